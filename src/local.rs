@@ -1,0 +1,142 @@
+//! Files on this machine: reading what people saved, and writing so that a crash leaves no half.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{Read, Write},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
+use serde::de::DeserializeOwned;
+use tempfile::NamedTempFile;
+
+pub const PUBLIC: u32 = 0o666;
+pub const PRIVATE: u32 = 0o600;
+
+/// Reads UTF-8, or UTF-16 with a byte-order mark, as Windows shells and editors write it.
+pub fn read_text(path: &Path) -> Result<String> {
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    decode(&bytes).with_context(|| path.display().to_string())
+}
+
+/// Like [`read_text`], for a file that is too large to hold.
+pub fn open_text(path: &Path) -> std::io::Result<impl Read + use<>> {
+    Ok(encoding_rs_io::DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(File::open(path)?))
+}
+
+/// PEM as its strict parsers want it: without the indents and blank lines that pasting adds.
+pub fn read_pem(path: &Path) -> Result<String> {
+    Ok(read_text(path)?
+        .split(['\r', '\n'])
+        .map(str::trim)
+        .filter(|line| !line.is_empty())
+        .flat_map(|line| [line, "\n"])
+        .collect())
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    if text.contains('\0') {
+        bail!("holds NUL bytes, like a binary file or UTF-16 without a byte-order mark; save it as UTF-8");
+    }
+    if damaged {
+        let line = text.lines().position(|line| line.contains('\u{fffd}')).unwrap_or(0) + 1;
+        bail!("line {line} is not valid {}; save the file as UTF-8", encoding.name());
+    }
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    toml::from_str(text).map_err(|error| anyhow!("{}", error.to_string().trim_end()))
+}
+
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// A hidden file that [`install`] can move into `folder`. It is deleted when dropped.
+pub fn scratch_file(folder: &Path, mode: u32) -> Result<NamedTempFile> {
+    tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(folder).with_context(
+        || format!("cannot write in {}; check that it exists and is writable", folder.display()),
+    )
+}
+
+/// Puts a finished file in place, atomically and durably.
+pub fn install(file: NamedTempFile, path: &Path) -> Result<()> {
+    file.as_file().sync_all().with_context(|| cannot_write(path))?;
+    file.persist(path).map_err(|failure| failure.error).with_context(|| cannot_write(path))?;
+    sync(folder_of(path))
+}
+
+/// Like [`install`], but never replaces a file.
+pub fn install_new(file: NamedTempFile, path: &Path) -> Result<()> {
+    file.as_file().sync_all().with_context(|| cannot_write(path))?;
+    file.persist_noclobber(path).map_err(|failure| failure.error).with_context(|| cannot_write(path))?;
+    sync(folder_of(path))
+}
+
+pub fn write_atomically(path: &Path, data: &[u8], mode: u32) -> Result<()> {
+    let mut file = scratch_file(folder_of(path), mode)?;
+    file.write_all(data).with_context(|| cannot_write(path))?;
+    install(file, path)
+}
+
+pub fn sync(path: &Path) -> Result<()> {
+    File::open(path).and_then(|file| file.sync_all()).with_context(|| cannot_write(path))
+}
+
+pub fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
+}
+
+/// Makes other processes that lock this folder wait until the result is dropped.
+pub fn lock_folder(folder: &Path) -> Result<File> {
+    let lock = File::open(folder).and_then(|file| file.lock().map(|()| file));
+    lock.with_context(|| format!("cannot use the directory {}", folder.display()))
+}
+
+/// A local file as a stream of chunks.
+pub fn chunks(mut file: impl Read) -> impl Iterator<Item = std::io::Result<Bytes>> {
+    const SIZE: usize = 64 * 1024;
+    std::iter::from_fn(move || {
+        let mut chunk = Vec::with_capacity(SIZE);
+        let length = file.by_ref().take(SIZE as u64).read_to_end(&mut chunk);
+        length.map(|length| (length > 0).then(|| chunk.into())).transpose()
+    })
+}
+
+/// Turns "no such file" into `None`.
+pub fn if_present<T>(result: std::io::Result<T>, path: &Path) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some).with_context(|| format!("cannot use {}", path.display())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marked_encodings_give_the_same_text() {
+        let utf16 =
+            |unit: fn(u16) -> [u8; 2]| "\u{feff}a=é".encode_utf16().flat_map(unit).collect::<Vec<_>>();
+        for bytes in [utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), "\u{feff}a=é".into(), "a=é".into()]
+        {
+            assert_eq!(decode(&bytes).unwrap(), "a=é");
+        }
+    }
+
+    #[test]
+    fn unmarked_encodings_are_named() {
+        assert!(decode(b"a\0=\0").unwrap_err().to_string().contains("UTF-16"));
+        assert!(decode(b"a\nb=\xe9").unwrap_err().to_string().contains("line 2 is not valid UTF-8"));
+    }
+}

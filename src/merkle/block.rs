@@ -1,0 +1,108 @@
+//! An aligned run of leaves, held without an allocation per leaf.
+
+use sha2::{Digest as _, Sha256};
+
+use super::{Leaf, OwnedLeaf, name_order};
+use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
+
+/// A power of two, so that a full block is a subtree. Stored pages depend on it.
+pub const BLOCK_LEAVES: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Block {
+    /// Each leaf's name and then its detail.
+    text: String,
+    slots: Vec<Slot>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Slot {
+    start: usize,
+    name_end: usize,
+    end: usize,
+    version: u64,
+}
+
+impl Block {
+    pub fn push(&mut self, leaf: Leaf) {
+        let start = self.text.len();
+        self.text.push_str(leaf.name);
+        self.text.push_str(leaf.detail);
+        self.slots.push(Slot {
+            start,
+            name_end: start + leaf.name.len(),
+            end: self.text.len(),
+            version: leaf.version,
+        });
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    pub fn text_size(&self) -> usize {
+        self.text.len()
+    }
+
+    fn leaf(&self, slot: &Slot) -> Leaf<'_> {
+        Leaf {
+            name: &self.text[slot.start..slot.name_end],
+            version: slot.version,
+            detail: &self.text[slot.name_end..slot.end],
+        }
+    }
+
+    pub fn get(&self, index: usize) -> Option<Leaf<'_>> {
+        self.slots.get(index).map(|slot| self.leaf(slot))
+    }
+
+    pub fn leaves(&self) -> impl DoubleEndedIterator<Item = Leaf<'_>> {
+        self.slots.iter().map(|slot| self.leaf(slot))
+    }
+
+    /// Where `name` is, or where it would be.
+    pub fn search(&self, name: &str) -> Result<usize, usize> {
+        self.slots.binary_search_by(|slot| name_order(self.leaf(slot).name, name))
+    }
+
+    /// The first leaf that does not come strictly after the one before it.
+    pub fn first_disorder(&self) -> Option<usize> {
+        let mut pairs = self.leaves().zip(self.leaves().skip(1));
+        pairs.position(|(left, right)| name_order(left.name, right.name).is_ge()).map(|index| index + 1)
+    }
+
+    pub fn hashes(&self) -> Vec<Digest> {
+        let mut canonical = String::new();
+        let hash = |leaf: Leaf| {
+            canonical.clear();
+            leaf.write_canonical(&mut canonical);
+            Digest(Sha256::digest(&canonical).into())
+        };
+        self.leaves().map(hash).collect()
+    }
+
+    /// Cuts leaves into blocks.
+    pub fn gather<E>(
+        mut leaves: impl Iterator<Item = Result<OwnedLeaf, E>>,
+    ) -> impl Iterator<Item = Result<Self, E>> {
+        std::iter::from_fn(move || {
+            let mut block = Self::default();
+            for leaf in leaves.by_ref().take(BLOCK_LEAVES) {
+                match leaf {
+                    Ok(leaf) => block.push(leaf.view()),
+                    Err(error) => return Some(Err(error)),
+                }
+            }
+            (!block.is_empty()).then_some(Ok(block))
+        })
+    }
+}
+
+/// A snapshot's entries as leaves. The canonical order of its keys is tree order.
+pub fn snapshot_blocks(snapshot: &Snapshot) -> Checked<impl Iterator<Item = Checked<Block>>> {
+    Ok(Block::gather(snapshot.entries()?.map(|(file, entry)| OwnedLeaf::from_entry(&file, entry))))
+}

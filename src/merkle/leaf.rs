@@ -1,0 +1,158 @@
+//! A leaf: a snapshot entry plus its name.
+
+use std::cmp::Ordering;
+
+use crate::{
+    digest::Digest,
+    fault::{Checked, Quoted, malformed},
+    limits::DEEPEST_JSON,
+    tuf::{Canonical, Content, Json, MetaFile, push_string},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Leaf<'a> {
+    pub name: &'a str,
+    pub version: u64,
+    /// The whole canonical leaf if it has further fields. Empty if name and version say it all.
+    pub detail: &'a str,
+}
+
+impl Leaf<'_> {
+    pub fn write_canonical(self, out: &mut String) {
+        if !self.detail.is_empty() {
+            return out.push_str(self.detail);
+        }
+        out.push_str("{\"name\":");
+        push_string(out, self.name);
+        out.push_str(",\"version\":");
+        out.push_str(itoa::Buffer::new().format(self.version));
+        out.push('}');
+    }
+
+    fn canonical(self) -> String {
+        let mut canonical = String::with_capacity(self.name.len() + self.detail.len() + 48);
+        self.write_canonical(&mut canonical);
+        canonical
+    }
+
+    pub fn hash(self) -> Digest {
+        Digest::of(self.canonical())
+    }
+
+    pub fn to_json(self) -> String {
+        crate::tuf::escape_controls(&self.canonical())
+    }
+
+    pub fn meta(self) -> Checked<MetaFile> {
+        if self.detail.is_empty() {
+            return Ok(MetaFile { version: self.version, content: Content::default() });
+        }
+        MetaFile::parse(Canonical::parse(self.to_json().as_bytes(), DEEPEST_JSON)?.json())
+    }
+
+    pub fn to_owned(self) -> OwnedLeaf {
+        OwnedLeaf { name: self.name.to_owned(), version: self.version, detail: self.detail.to_owned() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct OwnedLeaf {
+    pub name: String,
+    pub version: u64,
+    detail: String,
+}
+
+impl OwnedLeaf {
+    pub fn new(name: &str, version: u64) -> Self {
+        Self { name: name.to_owned(), version, detail: String::new() }
+    }
+
+    /// Reads `{"name": "a", "version": 3}`, or the TAP's `{"a.json": {"version": 3}}`.
+    pub fn parse(leaf: Json) -> Checked<Self> {
+        let fields = leaf.object()?;
+        let mut members = leaf.members()?;
+        match (fields.get("name"), members.next(), members.next()) {
+            (None, Some((file, entry)), None) => Self::from_entry(&file, entry),
+            _ => Self::with_name(&fields.required("name", Json::string)?, leaf),
+        }
+    }
+
+    pub fn from_entry(file: &str, entry: Json) -> Checked<Self> {
+        let name =
+            file.strip_suffix(".json").ok_or_else(|| malformed("a role's file name must end in .json"));
+        name.and_then(|name| Self::with_name(name, entry)).map_err(|problem| problem.at(Quoted(file)))
+    }
+
+    fn with_name(name: &str, entry: Json) -> Checked<Self> {
+        let fields = entry.object()?;
+        fields.refuse_other_spellings(&["name", "version"])?;
+        let mut leaf = Self::new(name, fields.required("version", Json::unsigned)?);
+        if entry.members()?.all(|(key, _)| key == "name" || key == "version") {
+            return Ok(leaf);
+        }
+        let mut quoted_name = String::new();
+        push_string(&mut quoted_name, name);
+        let mut members: Vec<_> = entry
+            .members()?
+            .filter(|(key, _)| key != "name")
+            .map(|(key, value)| (key, value.as_str()))
+            .collect();
+        members.insert(members.partition_point(|(key, _)| &**key < "name"), ("name".into(), &quoted_name));
+        for (index, (key, value)) in members.into_iter().enumerate() {
+            leaf.detail.push(if index == 0 { '{' } else { ',' });
+            push_string(&mut leaf.detail, &key);
+            leaf.detail.push(':');
+            leaf.detail.push_str(value);
+        }
+        leaf.detail.push('}');
+        Ok(leaf)
+    }
+
+    pub fn view(&self) -> Leaf<'_> {
+        Leaf { name: &self.name, version: self.version, detail: &self.detail }
+    }
+}
+
+/// Tree order: by the bytes of `name + ".json"`.
+pub fn name_order(left: &str, right: &str) -> Ordering {
+    let (left, right) = (left.as_bytes(), right.as_bytes());
+    let shared = left.len().min(right.len());
+    left[..shared].cmp(&right[..shared]).then_with(|| {
+        if left.len() == right.len() {
+            return Ordering::Equal;
+        }
+        left[shared..].iter().chain(b".json").cmp(right[shared..].iter().chain(b".json"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn leaf(text: &str) -> OwnedLeaf {
+        OwnedLeaf::parse(Canonical::parse(text.as_bytes(), 128).unwrap().json()).unwrap()
+    }
+
+    #[test]
+    fn order_includes_the_ending() {
+        let mut names = ["a", "a.json", "a.b", "a-b", "a0"];
+        names.sort_by(|a, b| name_order(a, b));
+        assert_eq!(names, ["a-b", "a.b", "a", "a.json", "a0"]);
+    }
+
+    #[test]
+    fn both_spellings_keep_unknown_fields_and_hash_alike() {
+        let flat = leaf(r#"{"x": "\n", "version": 3, "name": "a", "length": 7}"#);
+        assert_eq!(flat, leaf(r#"{"a.json": {"version": 3, "length": 7, "x": "\n"}}"#));
+        assert_eq!(
+            flat.view().hash(),
+            Digest::of("{\"length\":7,\"name\":\"a\",\"version\":3,\"x\":\"\n\"}")
+        );
+        assert_eq!(flat.view().meta().unwrap().content.length, Some(7));
+    }
+
+    #[test]
+    fn an_entry_cannot_rename_itself() {
+        assert_eq!(leaf(r#"{"a.json": {"version": 3, "name": "b"}}"#), OwnedLeaf::new("a", 3));
+    }
+}

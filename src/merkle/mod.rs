@@ -1,0 +1,20 @@
+//! TAP 16 trees: leaves, paths and roots, in blocks that hash side by side. No I/O.
+
+mod block;
+mod delta;
+mod file;
+mod hashing;
+mod leaf;
+mod listing;
+mod merge;
+mod page;
+mod tree;
+
+pub use block::{BLOCK_LEAVES, Block, snapshot_blocks};
+pub use delta::Delta;
+pub use file::{MerkleFile, Side, Step};
+pub use hashing::{Hashed, Input, Outline, hash_blocks, outline};
+pub use leaf::{Leaf, OwnedLeaf, name_order};
+pub use listing::Listing;
+pub use merge::merge;
+pub use tree::{Levels, root_of};

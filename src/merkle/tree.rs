@@ -1,0 +1,100 @@
+//! The hash tree over leaves, or over the roots of blocks.
+
+use rs_merkle::{Hasher, MerkleTree};
+
+use super::{Side, Step};
+use crate::digest::Digest;
+
+/// An inner node hashes the lower-case hex of its children.
+pub(super) fn parent(left: &Digest, right: &Digest) -> Digest {
+    let mut children = [0; 64];
+    children[..32].copy_from_slice(&left.0);
+    children[32..].copy_from_slice(&right.0);
+    Digest::of(const_hex::Buffer::<64>::new().format(&children))
+}
+
+#[derive(Clone)]
+struct HexPairs;
+
+impl Hasher for HexPairs {
+    type Hash = [u8; 32];
+
+    fn hash(data: &[u8]) -> [u8; 32] {
+        Digest::of(data).0
+    }
+
+    /// The last node of an odd level moves up unchanged.
+    fn concat_and_hash(left: &[u8; 32], right: Option<&[u8; 32]>) -> [u8; 32] {
+        right.map_or(*left, |right| parent(&Digest(*left), &Digest(*right)).0)
+    }
+}
+
+/// Every level of a small tree, from which paths are read.
+pub struct Levels {
+    tree: MerkleTree<HexPairs>,
+    width: usize,
+}
+
+impl Levels {
+    pub fn new(bottom: &[Digest]) -> Self {
+        let hashes: Vec<_> = bottom.iter().map(|digest| digest.0).collect();
+        Self { tree: MerkleTree::from_leaves(&hashes), width: bottom.len() }
+    }
+
+    /// The steps from the node at `index` up to the root.
+    pub fn path(&self, index: usize) -> Vec<Step> {
+        let levels = std::iter::successors(Some((index, self.width)), |&(index, width)| {
+            (width > 1).then_some((index / 2, width.div_ceil(2)))
+        });
+        let sides = levels
+            .filter(|&(index, width)| index ^ 1 < width)
+            .map(|(index, _)| if index % 2 == 0 { Side::Left } else { Side::Right });
+        let proof = self.tree.proof(&[index]);
+        sides
+            .zip(proof.proof_hashes())
+            .map(|(side, &sibling)| Step { side, sibling: Digest(sibling) })
+            .collect()
+    }
+}
+
+pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
+    Levels::new(bottom).tree.root().map(Digest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::merkle::BLOCK_LEAVES;
+
+    fn nodes(count: usize) -> Vec<Digest> {
+        (0..count).map(|index| Digest::of(index.to_string())).collect()
+    }
+
+    #[test]
+    fn an_odd_node_moves_up_unchanged() {
+        let [a, b, c] = nodes(3)[..] else { unreachable!() };
+        assert_eq!(root_of(&[a, b, c]), Some(Digest::of(format!("{}{c}", Digest::of(format!("{a}{b}"))))));
+        assert_eq!((root_of(&[a]), root_of(&[])), (Some(a), None));
+    }
+
+    #[test]
+    fn every_path_leads_to_the_root() {
+        for count in 1..=33 {
+            let (nodes, levels) = (nodes(count), Levels::new(&nodes(count)));
+            for (index, node) in nodes.iter().enumerate() {
+                assert_eq!(
+                    Some(levels.path(index).iter().fold(*node, |node, step| step.climb(node))),
+                    root_of(&nodes)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn the_tree_over_blocks_has_the_same_root() {
+        for count in [BLOCK_LEAVES, BLOCK_LEAVES + 1, 3 * BLOCK_LEAVES - 1, 4 * BLOCK_LEAVES + 5] {
+            let roots: Vec<_> = nodes(count).chunks(BLOCK_LEAVES).filter_map(root_of).collect();
+            assert_eq!(root_of(&roots), root_of(&nodes(count)));
+        }
+    }
+}

@@ -1,0 +1,342 @@
+//! One model for the four delegation formats: TUF 1.0, TAP 15, TAP 3 and TAP 3's 2016 draft.
+
+use std::{borrow::Cow, collections::BTreeSet};
+
+use glob::Pattern;
+
+use super::{
+    Json, Object, Root, Signers,
+    key::{KeyRing, key_ring},
+};
+use crate::{
+    digest::Digest,
+    fault::{Checked, Quoted, malformed},
+};
+
+/// A role as its delegator sees it.
+#[derive(Clone, Debug)]
+pub struct Delegate {
+    /// The name of its file and of its leaf. Draft TAP 3 roles may share one.
+    pub role: String,
+    pub signers: Signers,
+}
+
+impl Delegate {
+    pub fn top_level(root: &Root) -> Self {
+        Self { role: "targets".into(), signers: root.targets.clone() }
+    }
+
+    fn new(role: String, entry: &Object, ring: &KeyRing) -> Checked<Self> {
+        // Such a role's file would take the place of the top-level one in a client's directory.
+        if ["", "root", "timestamp", "snapshot", "targets"].contains(&role.as_str()) {
+            return Err(malformed(format!("a delegated role cannot be named {}", Quoted(&role))));
+        }
+        Ok(Self { role, signers: Signers::parse(entry, ring)? })
+    }
+
+    /// Equal for two delegates exactly when the same file and signatures satisfy both.
+    pub fn identity(&self) -> Digest {
+        Digest::of(format!("{}{}", self.signers.identity(), self.role))
+    }
+}
+
+/// The target paths that a delegation covers.
+#[derive(Clone, Debug)]
+pub enum Scope {
+    /// Each pattern, split at `/`.
+    Paths(Vec<Vec<Pattern>>),
+    HashPrefixes(Vec<String>),
+    Bin {
+        bit_length: u32,
+        number: u64,
+    },
+}
+
+impl Scope {
+    fn parse(entry: &Object) -> Checked<Self> {
+        let list =
+            |name| entry.get(name).filter(|list| list.as_str() != "null").map(Json::strings).transpose();
+        match (list("paths")?, list("path_hash_prefixes")?) {
+            (Some(paths), Some(prefixes)) if !paths.is_empty() && !prefixes.is_empty() => {
+                Err(malformed("a delegation has both paths and path_hash_prefixes"))
+            }
+            (_, Some(prefixes)) if !prefixes.is_empty() => Ok(Self::HashPrefixes(prefixes)),
+            (paths, _) => Ok(Self::Paths(
+                paths.iter().flatten().map(|path| path.split('/').map(wildcard).collect()).collect(),
+            )),
+        }
+    }
+
+    pub fn covers(&self, path: &str) -> bool {
+        match self {
+            Self::Paths(patterns) => patterns.iter().any(|parts| {
+                parts.len() == path.split('/').count()
+                    && parts.iter().zip(path.split('/')).all(|(pattern, part)| pattern.matches(part))
+            }),
+            Self::HashPrefixes(prefixes) => {
+                let hash = Digest::of(path).to_string();
+                prefixes.iter().any(|prefix| hash.starts_with(prefix))
+            }
+            Self::Bin { bit_length, number } => bin_number(path, *bit_length) == *number,
+        }
+    }
+}
+
+/// A shell pattern as `fnmatch` reads it: `**` is `*`, and an unclosed `[` is itself.
+pub(super) fn wildcard(pattern: &str) -> Pattern {
+    let mut characters: Vec<char> = pattern.chars().collect();
+    characters.dedup_by(|a, b| (*a, *b) == ('*', '*'));
+    let pattern = String::from_iter(characters);
+    Pattern::new(&pattern).or_else(|_| Pattern::new(&pattern.replace('[', "[[]"))).unwrap_or_default()
+}
+
+fn bin_number(path: &str, bit_length: u32) -> u64 {
+    let [a, b, c, d, ..] = Digest::of(path).0;
+    u64::from(u32::from_be_bytes([a, b, c, d])) >> (32 - bit_length)
+}
+
+#[derive(Clone, Debug)]
+pub struct Delegation {
+    pub scope: Scope,
+    pub terminating: bool,
+    /// In order of priority.
+    pub delegates: Vec<Delegate>,
+    pub agreement: usize,
+    /// The draft of TAP 3 ends the search when only some of the roles list a target.
+    pub dissent_is_fatal: bool,
+}
+
+impl Delegation {
+    fn new(entry: &Object, delegates: Vec<Delegate>, agreement: usize) -> Checked<Self> {
+        if agreement == 0 || agreement > delegates.len() {
+            return Err(malformed(format!(
+                "a delegation needs {agreement} of {} roles to agree",
+                delegates.len()
+            )));
+        }
+        let terminating = entry.optional("terminating", Json::boolean)?.unwrap_or(false);
+        Ok(Self { scope: Scope::parse(entry)?, terminating, delegates, agreement, dissent_is_fatal: false })
+    }
+}
+
+/// TAP 15. There can be 2^32 bins, so they are computed and never listed.
+#[derive(Clone, Debug)]
+pub struct Bins {
+    prefix: String,
+    bit_length: u32,
+    signers: Signers,
+}
+
+impl Bins {
+    fn parse(entry: &Object, ring: &KeyRing) -> Checked<Self> {
+        let Ok(bit_length @ 1..=32) = u32::try_from(entry.required("bit_length", Json::unsigned)?) else {
+            return Err(malformed("bit_length must be from 1 to 32"));
+        };
+        Ok(Self {
+            prefix: entry.required("name_prefix", Json::owned_string)?,
+            bit_length,
+            signers: Signers::parse(entry, ring)?,
+        })
+    }
+
+    pub fn count(&self) -> u64 {
+        1 << self.bit_length
+    }
+
+    pub fn name(&self, number: u64) -> String {
+        format!("{}-{number:0width$x}", self.prefix, width = self.bit_length.div_ceil(4) as usize)
+    }
+
+    pub fn number(&self, name: &str) -> Option<u64> {
+        let number = u64::from_str_radix(name.rsplit_once('-')?.1, 16).ok()?;
+        (number < self.count() && self.name(number) == name).then_some(number)
+    }
+
+    pub fn delegation(&self, number: u64) -> Delegation {
+        Delegation {
+            scope: Scope::Bin { bit_length: self.bit_length, number },
+            terminating: false,
+            delegates: vec![Delegate { role: self.name(number), signers: self.signers.clone() }],
+            agreement: 1,
+            dissent_is_fatal: false,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Delegations {
+    Listed(Vec<Delegation>),
+    Succinct(Bins),
+}
+
+impl Delegations {
+    pub(super) fn parse(signed: &Object) -> Checked<Self> {
+        let parsed = signed.optional("delegations", |delegations| match delegations.items() {
+            _ if delegations.as_str() == "null" => Ok(Self::Listed(Vec::new())),
+            Ok(entries) if signed.get("roles").is_some() => tap3_draft(signed, entries),
+            Ok(entries) => tap3(signed, entries),
+            Err(_) => tuf1(&delegations.object()?),
+        })?;
+        Ok(parsed.unwrap_or(Self::Listed(Vec::new())))
+    }
+
+    /// The delegations to consult for a target, in order of priority.
+    pub fn covering(&self, path: &str) -> Vec<Cow<'_, Delegation>> {
+        match self {
+            Self::Listed(listed) => {
+                listed.iter().filter(|entry| entry.scope.covers(path)).map(Cow::Borrowed).collect()
+            }
+            Self::Succinct(bins) => vec![Cow::Owned(bins.delegation(bin_number(path, bins.bit_length)))],
+        }
+    }
+}
+
+fn tuf1(delegations: &Object) -> Checked<Delegations> {
+    let ring = delegations.optional("keys", key_ring)?.unwrap_or_default();
+    let roles = delegations.get("roles").filter(|roles| roles.as_str() != "null");
+    if let Some(bins) = delegations.optional("succinct_roles", |bins| Bins::parse(&bins.object()?, &ring))? {
+        return match roles {
+            None => Ok(Delegations::Succinct(bins)),
+            Some(_) => Err(malformed("only one of roles and succinct_roles may be given")),
+        };
+    }
+    let listed = roles.map(Json::items).transpose()?.into_iter().flatten().map(|entry| {
+        let entry = entry.object()?;
+        Delegation::new(
+            &entry,
+            vec![Delegate::new(entry.required("name", Json::owned_string)?, &entry, &ring)?],
+            1,
+        )
+    });
+    let listed = listed.collect::<Checked<Vec<_>>>()?;
+    refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &delegate.role))?;
+    Ok(Delegations::Listed(listed))
+}
+
+fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
+    let ring = signed.optional("keys_for_delegations", key_ring)?.unwrap_or_default();
+    let delegate = |info: Json| {
+        let info = info.object()?;
+        let field = if info.get("rolename").is_some() { "rolename" } else { "name" };
+        Delegate::new(info.required(field, Json::owned_string)?, &info, &ring)
+    };
+    let listed = entries.map(|entry| {
+        let entry = entry.object()?;
+        let delegates: Vec<_> = entry.required("roleinfo", |roles| roles.items()?.map(delegate).collect())?;
+        refuse_repeats(delegates.iter().map(|delegate| &delegate.role))?;
+        let agreement = entry.required("min_roles_in_agreement", Json::positive)?;
+        Delegation::new(&entry, delegates, usize::try_from(agreement).unwrap_or(usize::MAX))
+    });
+    listed.collect::<Checked<_>>().map(Delegations::Listed)
+}
+
+fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
+    let ring = signed.required("keys", key_ring)?;
+    let mut roles = std::collections::BTreeMap::new();
+    for (name, info) in signed.required("roles", Json::members)? {
+        let info = info.object()?;
+        let file = info.optional("filename", Json::string)?;
+        let role = file.as_deref().map_or(&*name, |file| file.strip_suffix(".json").unwrap_or(file));
+        roles.insert(name.to_string(), Delegate::new(role.to_owned(), &info, &ring)?);
+    }
+    let delegate = |name: &String| {
+        roles
+            .get(name)
+            .cloned()
+            .ok_or_else(|| malformed(format!("the role {} is not in roles", Quoted(name))))
+    };
+    let listed = entries.map(|entry| {
+        let entry = entry.object()?;
+        let names = entry.required("roles", Json::strings)?;
+        refuse_repeats(names.iter())?;
+        let delegates = names.iter().map(delegate).collect::<Checked<_>>()?;
+        Ok(Delegation { dissent_is_fatal: true, ..Delegation::new(&entry, delegates, names.len())? })
+    });
+    listed.collect::<Checked<_>>().map(Delegations::Listed)
+}
+
+/// A name that is listed twice would agree with itself.
+pub(super) fn refuse_repeats<'a>(mut names: impl Iterator<Item = &'a String>) -> Checked<()> {
+    let mut seen = BTreeSet::new();
+    match names.find(|name| !seen.insert(*name)) {
+        Some(name) => Err(malformed(format!("{} is listed twice", Quoted(name)))),
+        None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::tuf::Canonical;
+
+    fn parse(signed: Value) -> Checked<Delegations> {
+        Delegations::parse(&Canonical::of(&signed)?.json().object()?)
+    }
+
+    fn roles_for(delegations: &Delegations, path: &str) -> Vec<String> {
+        delegations
+            .covering(path)
+            .iter()
+            .flat_map(|entry| &entry.delegates)
+            .map(|to| to.role.clone())
+            .collect()
+    }
+
+    fn single(name: &str, field: &str, value: &str) -> Checked<Delegations> {
+        parse(
+            json!({"delegations": {"keys": {}, "roles": [{"name": name, "keyids": [], "threshold": 1, field: [value]}]}}),
+        )
+    }
+
+    #[test]
+    fn a_star_stays_inside_one_folder() {
+        let covers = |pattern, path| !roles_for(&single("a", "paths", pattern).unwrap(), path).is_empty();
+        assert!(
+            covers("a/*.tgz", "a/b.tgz")
+                && covers("a/**", "a/b")
+                && covers("v?/[ab]", "v1/b")
+                && covers("[x*", "[xy")
+        );
+        assert!(!covers("*", "a/b") && !covers("a/**", "a/b/c") && !covers("{a,b}", "a"));
+    }
+
+    #[test]
+    fn hash_prefixes_select_by_sha256() {
+        let delegations = single("a", "path_hash_prefixes", "2d7").unwrap();
+        assert_eq!((roles_for(&delegations, "x").len(), roles_for(&delegations, "y").len()), (1, 0));
+    }
+
+    #[test]
+    fn bins_are_padded_to_the_width_of_the_last() {
+        let bins = |bits: u32| {
+            parse(json!({"delegations": {"keys": {}, "succinct_roles":
+                {"keyids": [], "threshold": 1, "bit_length": bits, "name_prefix": "b"}}}))
+        };
+        for (bits, name) in [(1, "b-0"), (5, "b-05"), (10, "b-0b5"), (32, "b-2d711642")] {
+            assert_eq!(roles_for(&bins(bits).unwrap(), "x"), [name]);
+        }
+        assert!(bins(0).is_err() && bins(33).is_err());
+    }
+
+    #[test]
+    fn both_tap3_formats_are_read() {
+        let accepted = |second: &str| {
+            parse(
+                json!({"keys_for_delegations": {}, "delegations": [{"paths": ["*"], "min_roles_in_agreement": 2,
+                "roleinfo": [{"rolename": "a", "keyids": [], "threshold": 1}, {"name": second, "keyids": [], "threshold": 1}]}]}),
+            )
+        };
+        assert_eq!(roles_for(&accepted("b").unwrap(), "x"), ["a", "b"]);
+        assert!(accepted("a").is_err());
+        let draft = parse(json!({"keys": {}, "delegations": [{"paths": ["*"], "roles": ["a", "b"]}],
+            "roles": {"a": {"keyids": [], "threshold": 1, "filename": "F.json"}, "b": {"keyids": [], "threshold": 1}}}));
+        assert_eq!(roles_for(&draft.unwrap(), "x"), ["F", "b"]);
+    }
+
+    #[test]
+    fn a_top_level_name_cannot_be_delegated() {
+        assert!(single("root", "paths", "*").is_err());
+    }
+}

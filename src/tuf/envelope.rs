@@ -1,0 +1,85 @@
+//! The `{"signed", "signatures"}` wrapper around all metadata, attestations and checkpoints.
+
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Canonical, Json};
+use crate::{
+    digest::Digest,
+    fault::{Checked, Quoted, malformed},
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Signature {
+    pub keyid: String,
+    pub sig: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Envelope {
+    document: Arc<Canonical>,
+    signed: Range<usize>,
+    digest: Digest,
+    pub signatures: Vec<Signature>,
+}
+
+impl Envelope {
+    pub fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
+        let document = Canonical::parse(bytes, max_depth)?;
+        let fields = document.json().object()?;
+        fields.refuse_other_spellings(&["signed"])?;
+        let signed = fields.required("signed", Ok)?.as_str();
+        let signatures = fields.required("signatures", signatures)?;
+        let start = signed.as_ptr().addr() - document.as_str().as_ptr().addr();
+        let (signed, digest) = (start..start + signed.len(), Digest::of(signed));
+        Ok(Self { document: Arc::new(document), signed, digest, signatures })
+    }
+
+    pub fn unsigned(signed: Canonical) -> Self {
+        let (length, digest) = (signed.as_str().len(), signed.digest());
+        Self { document: Arc::new(signed), signed: 0..length, digest, signatures: Vec::new() }
+    }
+
+    pub fn signed(&self) -> Json<'_> {
+        Json::from_canonical(&self.document.as_str()[self.signed.clone()])
+    }
+
+    /// The bytes that signatures cover.
+    pub fn message(&self) -> &[u8] {
+        self.signed().as_str().as_bytes()
+    }
+
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// Replaces any signature under the same keyid, since clients refuse two.
+    pub fn add_signature(&mut self, signature: Signature) {
+        self.signatures.retain(|other| other.keyid != signature.keyid);
+        self.signatures.push(signature);
+    }
+
+    pub fn to_json(&self) -> String {
+        format!(
+            r#"{{"signatures":{},"signed":{}}}"#,
+            serde_json::json!(self.signatures),
+            self.signed().to_standard()
+        )
+    }
+}
+
+fn signatures(list: Json) -> Checked<Vec<Signature>> {
+    let (mut signatures, mut keyids) = (Vec::new(), BTreeSet::new());
+    for entry in list.items()? {
+        let entry = entry.object()?;
+        let keyid = entry.required("keyid", Json::owned_string)?;
+        if !keyids.insert(keyid.clone()) {
+            return Err(malformed(format!("two signatures under the keyid {}", Quoted(&keyid))));
+        }
+        if let Ok(sig) = entry.required("sig", Json::owned_string) {
+            signatures.push(Signature { keyid, sig });
+        }
+    }
+    Ok(signatures)
+}

@@ -1,0 +1,93 @@
+//! The names of a repository's files, in URLs and on disk.
+
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Makes one URL segment or file name of any text.
+pub fn percent_encode(text: &str) -> Cow<'_, str> {
+    utf8_percent_encode(text, RESERVED).into()
+}
+
+/// A file below a base URL.
+#[derive(Clone, Debug)]
+pub struct FileName {
+    pub folders: Vec<String>,
+    /// Not yet encoded. A `/` in it belongs to a role's name.
+    pub name: String,
+    /// Whether a cache may hold something other than what the server has under this name now.
+    pub changes: bool,
+}
+
+impl FileName {
+    pub fn changing(name: impl Into<String>) -> Self {
+        Self { folders: Vec::new(), name: name.into(), changes: true }
+    }
+
+    pub fn timestamp() -> Self {
+        Self::changing("timestamp.json")
+    }
+
+    /// A new epoch may use a version again.
+    pub fn old_timestamp(version: u64) -> Self {
+        Self::changing(format!("{version}.timestamp.json"))
+    }
+
+    /// A cached 404 would hide a rotation.
+    pub fn root_after(version: u64) -> Self {
+        Self::changing(format!("{}.root.json", u128::from(version) + 1))
+    }
+
+    pub fn inside(mut self, folder: &str) -> Self {
+        self.folders.insert(0, folder.to_owned());
+        self
+    }
+
+    pub fn url_path(&self) -> String {
+        self.folders
+            .iter()
+            .map(|folder| percent_encode(folder) + "/")
+            .chain([percent_encode(&self.name)])
+            .collect()
+    }
+
+    /// The name that a web server looks for, unless that would leave the directory or be ambiguous.
+    pub fn on_disk(&self) -> Cow<'_, str> {
+        if self.name.contains(['/', '\0', '%']) {
+            percent_encode(&self.name)
+        } else {
+            Cow::Borrowed(&self.name)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Naming {
+    pub consistent: bool,
+}
+
+impl Naming {
+    fn file(self, version: u64, stem: &str, ending: &str) -> FileName {
+        let name =
+            if self.consistent { format!("{version}.{stem}{ending}") } else { format!("{stem}{ending}") };
+        FileName { folders: Vec::new(), name, changes: !self.consistent }
+    }
+
+    pub fn role(self, version: u64, role: &str) -> FileName {
+        self.file(version, role, ".json")
+    }
+
+    pub fn merkle_file(self, tree_version: u64, role: &str) -> FileName {
+        self.file(tree_version, role, "-snapshot.json")
+    }
+
+    pub fn listing(self, tree_version: u64) -> FileName {
+        self.file(tree_version, "leaves", ".jsonl")
+    }
+
+    pub fn delta(self, tree_version: u64) -> FileName {
+        self.file(tree_version, "leaves-delta", ".jsonl")
+    }
+}

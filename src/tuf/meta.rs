@@ -1,0 +1,129 @@
+//! What signed metadata says about another file: its version, length and hashes.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256, Sha512};
+
+use super::{Header, Json, Object};
+use crate::fault::{Cause, Checked};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Content {
+    pub length: Option<u64>,
+    pub hashes: BTreeMap<String, String>,
+}
+
+impl Content {
+    pub(super) fn parse(entry: &Object) -> Checked<Self> {
+        let hashes = |hashes: Json| {
+            hashes
+                .members()?
+                .map(|(name, hex)| Ok((name.into_owned(), hex.owned_string()?)))
+                .collect::<Checked<_>>()
+        };
+        Ok(Self {
+            length: entry.optional("length", Json::unsigned)?,
+            hashes: entry.optional("hashes", hashes)?.unwrap_or_default(),
+        })
+    }
+
+    /// Whether the hashes single out one file.
+    pub fn is_pinned(&self) -> bool {
+        self.hashes.contains_key("sha256") || self.hashes.contains_key("sha512")
+    }
+
+    pub fn start_check(&self) -> ContentCheck<'_> {
+        ContentCheck {
+            expected: self,
+            length: 0,
+            sha256: self.hashes.contains_key("sha256").then(Sha256::new),
+            sha512: self.hashes.contains_key("sha512").then(Sha512::new),
+        }
+    }
+
+    pub fn check(&self, bytes: &[u8]) -> Checked<()> {
+        let mut check = self.start_check();
+        check.update(bytes);
+        check.finish()
+    }
+}
+
+/// Checks a file as it streams past.
+pub struct ContentCheck<'a> {
+    expected: &'a Content,
+    length: u64,
+    sha256: Option<Sha256>,
+    sha512: Option<Sha512>,
+}
+
+impl ContentCheck<'_> {
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.length += bytes.len() as u64;
+        self.sha256.iter_mut().for_each(|hash| hash.update(bytes));
+        self.sha512.iter_mut().for_each(|hash| hash.update(bytes));
+    }
+
+    pub fn finish(self) -> Checked<()> {
+        let mismatch = |message: String| Err(Cause::HashMismatch.because(message));
+        if let Some(length) = self.expected.length.filter(|&length| length != self.length) {
+            return mismatch(format!("{} bytes, but the signed length is {length}", self.length));
+        }
+        if !self.expected.hashes.is_empty() && !self.expected.is_pinned() {
+            return mismatch("the signed metadata lists neither a sha256 nor a sha512 hash for it".into());
+        }
+        let found = [
+            ("sha256", self.sha256.map(|hash| const_hex::encode(hash.finalize()))),
+            ("sha512", self.sha512.map(|hash| const_hex::encode(hash.finalize()))),
+        ];
+        for (algorithm, found) in found {
+            if found.zip(self.expected.hashes.get(algorithm)).is_some_and(|(a, b)| !a.eq_ignore_ascii_case(b))
+            {
+                return mismatch(format!("its {algorithm} hash is not the signed one"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// An entry of a timestamp's or a snapshot's `meta`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MetaFile {
+    pub version: u64,
+    pub content: Content,
+}
+
+impl MetaFile {
+    pub fn parse(entry: Json) -> Checked<Self> {
+        let entry = entry.object()?;
+        entry.refuse_other_spellings(&["version", "length", "hashes"])?;
+        Ok(Self { version: entry.required("version", Json::unsigned)?, content: Content::parse(&entry)? })
+    }
+
+    pub(super) fn check_version(&self, header: &Header) -> Checked<()> {
+        if header.version == self.version {
+            return Ok(());
+        }
+        Err(Cause::HashMismatch
+            .because(format!("version {}, where {} is listed", header.version, self.version)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::digest::Digest;
+
+    #[test]
+    fn every_known_hash_must_match_and_an_unknown_one_is_not_enough() {
+        let good = Digest::of("x").to_string();
+        let passes = |hashes: &[(&str, &str)]| {
+            let hashes = hashes.iter().map(|&(name, hex)| (name.into(), hex.into())).collect();
+            Content { length: None, hashes }.check(b"x").is_ok()
+        };
+        assert!(passes(&[("sha256", &good), ("md5", "00")]));
+        assert!(passes(&[("sha256", &good.to_uppercase())]));
+        assert!(!passes(&[("sha256", &good), ("sha512", "00")]));
+        assert!(!passes(&[("md5", "00")]));
+    }
+}

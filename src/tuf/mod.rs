@@ -1,0 +1,27 @@
+//! TUF metadata as real tools write it. No I/O. Section numbers are those of the TUF specification 1.0.
+
+mod canonical;
+mod delegation;
+mod envelope;
+mod file_name;
+mod json;
+mod key;
+mod map;
+mod meta;
+mod roles;
+mod root;
+mod search;
+mod targets;
+
+pub use canonical::{Canonical, push_string};
+pub use delegation::{Bins, Delegate, Delegation, Delegations, Scope};
+pub use envelope::{Envelope, Signature};
+pub use file_name::{FileName, Naming, percent_encode};
+pub use json::{Json, Object, escape_controls};
+pub use key::{Fingerprint, KeySet, PublicKey, Signers, repository_threshold};
+pub use map::Map;
+pub use meta::{Content, MetaFile};
+pub use roles::{Header, Snapshot, Timestamp};
+pub use root::{Root, Verified};
+pub use search::{RoleLoader, find_target, poll_delegates};
+pub use targets::Targets;

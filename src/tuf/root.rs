@@ -1,0 +1,123 @@
+//! The root role, and the checks that start from it.
+
+use std::ops::Deref;
+
+use super::{
+    Envelope, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp, key::key_ring,
+};
+use crate::fault::{Checked, Quoted, malformed};
+
+/// Metadata whose signatures were checked. Only this file makes one. Expiry is the caller's to judge.
+#[derive(Clone, Debug)]
+pub struct Verified<T>(T);
+
+impl<T> Deref for Verified<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Root {
+    pub envelope: Envelope,
+    pub header: Header,
+    pub naming: Naming,
+    pub root: Signers,
+    pub timestamp: Signers,
+    pub snapshot: Signers,
+    pub targets: Signers,
+}
+
+impl Root {
+    fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
+        let envelope = Envelope::parse(bytes, max_depth)?;
+        let signed = envelope.signed().object()?;
+        let header = Header::parse(&signed, "root")?;
+        let ring = signed.required("keys", key_ring)?;
+        let role = |name| {
+            signed.required("roles", |roles| {
+                roles.object()?.required(name, |role| Signers::parse(&role.object()?, &ring))
+            })
+        };
+        Ok(Self {
+            header,
+            naming: Naming {
+                consistent: signed.optional("consistent_snapshot", Json::boolean)?.unwrap_or(false),
+            },
+            root: role("root")?,
+            timestamp: role("timestamp")?,
+            snapshot: role("snapshot")?,
+            targets: role("targets")?,
+            envelope: envelope.clone(),
+        })
+    }
+
+    /// Section 5.2: a root obtained out of band must meet its own threshold.
+    pub fn trust(bytes: &[u8], max_depth: usize) -> Checked<Verified<Self>> {
+        let root = Self::parse(bytes, max_depth)?;
+        root.root.check(&root.envelope, "its own root")?;
+        Ok(Verified(root))
+    }
+
+    pub fn version(&self) -> u64 {
+        self.header.version
+    }
+}
+
+impl Verified<Root> {
+    /// Sections 5.3.4 and 5.3.5: signed by the old and the new keys, and exactly one version on.
+    pub fn next(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
+        let next = Root::trust(bytes, max_depth)?;
+        self.root.check(&next.envelope, "the previous root's")?;
+        if next.version() - 1 != self.version() {
+            return Err(malformed(format!(
+                "root version {} cannot follow version {}",
+                next.version(),
+                self.version()
+            )));
+        }
+        Ok(next)
+    }
+
+    /// Section 5.4.2, with the signatures of `auditors` still to come. Signatures that do not count are
+    /// dropped, so that nobody can have padding stored and served.
+    pub fn verify_timestamp(
+        &self,
+        mut timestamp: Timestamp,
+        auditors: &KeySet,
+    ) -> Checked<Verified<Timestamp>> {
+        self.timestamp.check_without(&timestamp.envelope, "timestamp", auditors)?;
+        timestamp.envelope.signatures = self
+            .timestamp
+            .valid_signatures(&timestamp.envelope)
+            .map(|(signature, _)| signature.clone())
+            .collect();
+        Ok(Verified(timestamp))
+    }
+
+    /// Section 5.5.3.
+    pub fn verify_snapshot(&self, snapshot: Snapshot) -> Checked<Verified<Snapshot>> {
+        self.snapshot.check(&snapshot.envelope, "snapshot")?;
+        Ok(Verified(snapshot))
+    }
+}
+
+impl Targets {
+    /// Sections 5.6.2 to 5.6.4.
+    pub fn verify(
+        bytes: &[u8],
+        role: &str,
+        listed: &MetaFile,
+        signers: &Signers,
+        max_depth: usize,
+    ) -> Checked<Verified<Self>> {
+        listed.content.check(bytes)?;
+        let envelope = Envelope::parse(bytes, max_depth)?;
+        signers.check(&envelope, &Quoted(role).to_string())?;
+        let targets = Self::from_envelope(&envelope)?;
+        listed.check_version(&targets.header)?;
+        Ok(Verified(targets))
+    }
+}

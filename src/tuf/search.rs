@@ -1,0 +1,164 @@
+//! Finds what a repository says about a target (section 5.6.7, with TAP 3).
+
+use std::{collections::BTreeSet, rc::Rc};
+
+use super::{Content, Delegate, Delegation, Targets};
+use crate::fault::{Cause, Fault, Quoted, malformed, separate};
+
+/// Bounds the work that one publisher's delegations can cause.
+const MOST_VISITS: usize = 128;
+
+pub trait RoleLoader {
+    /// Gives the role only if it is good for this delegate's keys.
+    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault>;
+}
+
+pub fn find_target(
+    loader: &mut impl RoleLoader,
+    top: &Delegate,
+    path: &str,
+) -> Result<Option<Content>, Fault> {
+    Ok(Search { loader, path, visits: 0 }.visit(top, &mut BTreeSet::new())?.content())
+}
+
+/// What each role of a multi-role delegation says about a target.
+pub fn poll_delegates(
+    loader: &mut impl RoleLoader,
+    delegation: &Delegation,
+    path: &str,
+) -> anyhow::Result<Votes> {
+    Search { loader, path, visits: 0 }.poll(delegation, &BTreeSet::new())
+}
+
+/// The answers of several roles or repositories, in order of priority.
+pub struct Votes(pub Vec<crate::fault::Checked<Option<Content>>>);
+
+impl Votes {
+    pub fn listed(&self) -> impl Iterator<Item = &Content> {
+        self.0.iter().flatten().flatten()
+    }
+
+    pub fn conflict(&self) -> bool {
+        self.listed().any(|content| Some(content) != self.listed().next())
+    }
+
+    /// The first answer that `needed` voters share. A voter that failed is passed over only when it
+    /// could not have changed the result, or blocking its file would pick the winner.
+    pub fn winner(&self, needed: usize) -> Result<Option<Content>, Fault> {
+        let support = |content: &Content| self.listed().filter(|other| *other == content).count();
+        let winner = self.listed().find(|content| support(content) >= needed);
+        let Some(failure) = self.0.iter().find_map(|vote| vote.as_ref().err()) else {
+            return Ok(winner.cloned());
+        };
+        let mut ahead =
+            self.0.iter().take_while(|vote| vote.as_ref().ok().and_then(Option::as_ref) != winner);
+        match winner {
+            Some(content)
+                if self.0.len() - support(content) < needed || ahead.all(|vote| matches!(vote, Ok(None))) =>
+            {
+                Ok(Some(content.clone()))
+            }
+            _ => Err(failure.clone().into()),
+        }
+    }
+}
+
+enum Outcome {
+    Found(Content),
+    Absent,
+    /// Absent, and a terminating delegation forbids looking further.
+    Terminated,
+}
+
+impl Outcome {
+    fn content(self) -> Option<Content> {
+        if let Self::Found(content) = self { Some(content) } else { None }
+    }
+}
+
+struct Search<'a, L> {
+    loader: &'a mut L,
+    path: &'a str,
+    visits: usize,
+}
+
+impl<L: RoleLoader> Search<'_, L> {
+    fn visit(&mut self, delegate: &Delegate, visited: &mut BTreeSet<String>) -> Result<Outcome, Fault> {
+        if !visited.insert(delegate.role.clone()) {
+            return Ok(Outcome::Absent);
+        }
+        self.visits += 1;
+        if self.visits > MOST_VISITS {
+            let message =
+                format!("the search for {} visits more than {MOST_VISITS} roles", Quoted(self.path));
+            return Err(Cause::TooLarge.because(message).into());
+        }
+        let role = self.loader.load(delegate)?;
+        if let Some(content) = role.targets.get(self.path) {
+            return Ok(Outcome::Found(content.clone()));
+        }
+        for delegation in role.delegations.covering(self.path) {
+            let outcome = match &delegation.delegates[..] {
+                [only] => self.visit(only, visited)?,
+                _ => self.agree(&delegation, visited)?,
+            };
+            match outcome {
+                Outcome::Absent if delegation.terminating => return Ok(Outcome::Terminated),
+                Outcome::Absent => {}
+                decided => return Ok(decided),
+            }
+        }
+        Ok(Outcome::Absent)
+    }
+
+    fn agree(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> Result<Outcome, Fault> {
+        let votes = self.poll(delegation, visited)?;
+        match votes.winner(delegation.agreement)? {
+            Some(content) => Ok(Outcome::Found(content)),
+            None if delegation.dissent_is_fatal && votes.listed().next().is_some() => Err(malformed(
+                format!("the roles that must all sign {} do not agree on it", Quoted(self.path)),
+            )
+            .into()),
+            None => Ok(Outcome::Absent),
+        }
+    }
+
+    /// Each role searches on its own, since two may share a file or a descendant.
+    fn poll(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> anyhow::Result<Votes> {
+        let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Outcome::content));
+        delegation.delegates.iter().map(vote).collect::<anyhow::Result<_>>().map(Votes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A digit votes for that length, `-` lists nothing and `!` failed.
+    fn winner(votes: &str, needed: usize) -> Result<Option<u64>, ()> {
+        let vote = |vote: char| match vote {
+            '!' => Err(malformed("broken")),
+            _ => Ok(vote
+                .to_digit(10)
+                .map(|length| Content { length: Some(length.into()), ..Content::default() })),
+        };
+        let winner = Votes(votes.chars().map(vote).collect()).winner(needed).map_err(drop)?;
+        Ok(winner.and_then(|content| content.length))
+    }
+
+    #[test]
+    fn the_first_answer_with_enough_support_wins() {
+        assert_eq!(winner("1221", 2), Ok(Some(1)));
+        assert_eq!(winner("122", 2), Ok(Some(2)));
+        assert_eq!(winner("12-", 2), Ok(None));
+    }
+
+    #[test]
+    fn a_failure_is_passed_over_only_if_it_cannot_matter() {
+        assert_eq!(winner("!22", 2), Ok(Some(2)));
+        assert_eq!(winner("2!", 1), Ok(Some(2)));
+        assert_eq!(winner("!2", 1), Err(()));
+        assert_eq!(winner("122!", 2), Err(()));
+        assert_eq!(winner("1!-", 2), Err(()));
+    }
+}
