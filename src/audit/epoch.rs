@@ -1,0 +1,110 @@
+//! When a key rotation resets history.
+
+use serde::{Deserialize, Serialize};
+
+use crate::tuf::{KeySet, Root, Signers};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Epoch {
+    /// The root version that began it.
+    pub name: u64,
+    timestamp: Tenure,
+    snapshot: Tenure,
+}
+
+impl Epoch {
+    pub fn begin(root: &Root) -> Self {
+        Self {
+            name: root.version(),
+            timestamp: Tenure::new(&root.timestamp),
+            snapshot: Tenure::new(&root.snapshot),
+        }
+    }
+
+    /// Takes in the next root, and says whether it begins a new epoch. `plain` is whether the last
+    /// passed timestamp had no Merkle root (TUF 5.3.11).
+    pub fn advance(&mut self, next: &Root, auditors: &KeySet, plain: bool) -> bool {
+        let snapshot_rotated = self.snapshot.advance(Grant::of(&next.snapshot), &KeySet::new());
+        let resets =
+            self.timestamp.advance(Grant::of(&next.timestamp), auditors) || (plain && snapshot_rotated);
+        if resets {
+            *self = Self::begin(next);
+        }
+        resets
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Grant {
+    keys: KeySet,
+    threshold: u64,
+}
+
+impl Grant {
+    fn of(signers: &Signers) -> Self {
+        Self { keys: signers.fingerprints(), threshold: signers.threshold }
+    }
+}
+
+/// Every form that a role has had since it was last rotated.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Tenure(Vec<Grant>);
+
+impl Tenure {
+    fn new(signers: &Signers) -> Self {
+        Self(vec![Grant::of(signers)])
+    }
+
+    /// A rotation is spent when it is seen. Otherwise one that reset nothing, as a snapshot key's does
+    /// under a tree, would let any later root wipe the history.
+    fn advance(&mut self, next: Grant, auditors: &KeySet) -> bool {
+        let authorised = self.0.iter().flat_map(|grant| &grant.keys);
+        let revoked: KeySet =
+            authorised.filter(|key| !auditors.contains(key) && !next.keys.contains(key)).copied().collect();
+        let rotated = self.0.iter().any(|grant| {
+            revoked.len() as u64 >= crate::tuf::repository_threshold(&grant.keys, grant.threshold, auditors)
+        });
+        if rotated {
+            self.0.clear();
+        }
+        if !self.0.contains(&next) {
+            self.0.push(next);
+        }
+        rotated
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::digest::Digest;
+
+    /// Each letter is a key, and X and Y are auditors'. Gives the steps that rotate the role.
+    fn rotations(steps: &[(&str, u64)]) -> Vec<usize> {
+        let keys = |letters: &str| letters.bytes().map(|letter| Digest::of([letter])).collect::<KeySet>();
+        let grant = |index: usize| Grant { keys: keys(steps[index].0), threshold: steps[index].1 };
+        let mut tenure = Tenure(vec![grant(0)]);
+        (1..steps.len()).filter(|&index| tenure.advance(grant(index), &keys("XY"))).collect()
+    }
+
+    #[test]
+    fn adding_keys_thresholds_and_auditors_reset_nothing() {
+        assert!(rotations(&[("a", 1), ("ab", 1), ("ab", 2), ("abX", 3), ("abY", 3)]).is_empty());
+    }
+
+    #[test]
+    fn revocations_add_up_across_roots() {
+        assert_eq!(rotations(&[("abc", 2), ("bcd", 2), ("cde", 2), ("cde", 2)]), [2]);
+    }
+
+    #[test]
+    fn the_lowest_repository_threshold_counts() {
+        assert_eq!(rotations(&[("ab", 1), ("ab", 2), ("bc", 2)]), [2]);
+        assert_eq!(rotations(&[("aX", 2), ("bX", 2)]), [1]);
+    }
+
+    #[test]
+    fn a_key_that_returns_is_not_revoked() {
+        assert!(rotations(&[("ab", 2), ("bc", 2), ("ab", 2)]).is_empty());
+    }
+}

@@ -1,0 +1,61 @@
+//! A portable proof of one violation, made of what the repository signed.
+
+mod verify;
+
+use serde::{Deserialize, Serialize};
+
+use super::ViolationKind;
+use crate::tuf::KeySet;
+
+const TYPE: &str = "audit-evidence";
+const FORMAT: u64 = 1;
+
+/// Documents are kept as text, because a timestamp's hashes cover a snapshot's exact bytes.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Evidence {
+    #[serde(rename = "_type")]
+    document_type: String,
+    format: u64,
+    pub kind: ViolationKind,
+    pub role: Option<String>,
+    /// The keys that the auditor left out of the timestamp threshold. Only a claim.
+    pub auditor_keys: KeySet,
+    pub roots: Vec<String>,
+    /// What the offending timestamp contradicts, unless it contradicts itself.
+    pub earlier: Option<Exhibit>,
+    pub offending: Exhibit,
+}
+
+/// A timestamp, and as much of what it names as the proof needs.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Exhibit {
+    pub timestamp: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub merkle_files: Vec<String>,
+}
+
+/// The part of the evidence that depends on the violation.
+pub struct Proof {
+    pub kind: ViolationKind,
+    pub role: Option<String>,
+    pub earlier: Option<Exhibit>,
+    pub offending: Exhibit,
+}
+
+impl Evidence {
+    pub fn new(proof: Proof, roots: Vec<String>, auditor_keys: KeySet) -> Self {
+        let Proof { kind, role, earlier, offending } = proof;
+        Self {
+            document_type: TYPE.into(),
+            format: FORMAT,
+            kind,
+            role,
+            auditor_keys,
+            roots,
+            earlier,
+            offending,
+        }
+    }
+}

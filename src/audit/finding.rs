@@ -1,0 +1,219 @@
+//! What a poll can find, and the verdict that follows.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    fault::{Quoted, Unverifiable},
+    names::named_enum,
+};
+
+const LISTED_PER_KIND: u64 = 100;
+
+named_enum! {
+    /// From best to worst.
+    Verdict { Ok = "ok", Unverifiable = "unverifiable", Violation = "violation" }
+}
+
+named_enum! {
+    ViolationKind {
+        Rollback = "rollback",
+        RoleRemoved = "role_removed",
+        Equivocation = "equivocation",
+        InconsistentTree = "inconsistent_tree",
+    }
+}
+
+named_enum! {
+    WarningKind {
+        RoleRewritten = "role_rewritten",
+        MissingRole = "missing_role",
+        BadRole = "bad_role",
+        MisplacedTarget = "misplaced_target",
+        RoleDisagreement = "role_disagreement",
+        MapDisagreement = "map_disagreement",
+    }
+}
+
+/// Misbehaviour that the repository's own signatures prove.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Violation {
+    Rollback {
+        role: String,
+        previous: u64,
+        found: u64,
+    },
+    SnapshotRollback {
+        previous: u64,
+        found: u64,
+    },
+    RoleRemoved {
+        role: String,
+        previous: u64,
+    },
+    Equivocation,
+    /// The leaf at `position` does not come strictly after the one before it.
+    Disorder {
+        role: String,
+        position: usize,
+    },
+    SnapshotDiffers,
+}
+
+impl Violation {
+    pub fn kind(&self) -> ViolationKind {
+        match self {
+            Self::Rollback { .. } | Self::SnapshotRollback { .. } => ViolationKind::Rollback,
+            Self::RoleRemoved { .. } => ViolationKind::RoleRemoved,
+            Self::Equivocation => ViolationKind::Equivocation,
+            Self::Disorder { .. } | Self::SnapshotDiffers => ViolationKind::InconsistentTree,
+        }
+    }
+
+    pub fn finding(&self, timestamp_version: u64) -> Finding {
+        let (role, previous, found) = match self {
+            Self::Rollback { role, previous, found } => (Some(role.as_str()), Some(*previous), Some(*found)),
+            Self::SnapshotRollback { previous, found } => (Some("snapshot"), Some(*previous), Some(*found)),
+            Self::RoleRemoved { role, previous } => (Some(role.as_str()), Some(*previous), None),
+            Self::Disorder { role, .. } => (Some(role.as_str()), None, None),
+            Self::Equivocation | Self::SnapshotDiffers => (None, None, None),
+        };
+        let message = match self {
+            Self::Rollback { role, previous, found } => {
+                format!("role {} fell from version {previous} to {found}", Quoted(role))
+            }
+            Self::SnapshotRollback { previous, found } => {
+                format!("the snapshot fell from version {previous} to {found}")
+            }
+            Self::RoleRemoved { role, previous } => {
+                format!("role {}, last at version {previous}, is gone", Quoted(role))
+            }
+            Self::Equivocation => {
+                format!("two different timestamps are signed as version {timestamp_version}")
+            }
+            Self::Disorder { role, .. } => {
+                format!("the tree repeats a name or breaks the order at {}", Quoted(role))
+            }
+            Self::SnapshotDiffers => "the signed snapshot and the signed tree hold different leaves".into(),
+        };
+        let finding = Finding::new(self.kind().name(), Some(timestamp_version), message);
+        Finding { role: role.map(str::to_owned), previous, found, ..finding }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Finding {
+    pub kind: String,
+    pub timestamp_version: Option<u64>,
+    pub role: Option<String>,
+    pub previous: Option<u64>,
+    pub found: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<String>,
+    pub message: String,
+}
+
+impl Finding {
+    fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {
+        Self {
+            kind: kind.into(),
+            timestamp_version,
+            role: None,
+            previous: None,
+            found: None,
+            target: None,
+            message,
+        }
+    }
+
+    pub fn unverifiable(problem: &Unverifiable, timestamp_version: Option<u64>) -> Self {
+        Self::new(problem.cause.name(), timestamp_version, problem.message.clone())
+    }
+
+    pub fn warning(kind: WarningKind, timestamp_version: u64, role: Option<&str>, message: String) -> Self {
+        Self { role: role.map(str::to_owned), ..Self::new(kind.name(), Some(timestamp_version), message) }
+    }
+
+    pub fn about_target(self, target: &str) -> Self {
+        Self { target: Some(target.to_owned()), ..self }
+    }
+}
+
+/// The first findings of each kind, and a count of them all.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Findings {
+    pub listed: Vec<Finding>,
+    counts: BTreeMap<String, u64>,
+}
+
+impl Findings {
+    pub fn add(&mut self, finding: Finding) {
+        self.add_with(&finding.kind.clone(), || finding);
+    }
+
+    /// Spares the formatting of millions of findings that would not be listed.
+    pub fn add_with(&mut self, kind: &str, finding: impl FnOnce() -> Finding) {
+        if self.count(kind) < LISTED_PER_KIND {
+            self.listed.push(finding());
+        }
+        self.add_unlisted(kind, 1);
+    }
+
+    pub fn add_unlisted(&mut self, kind: &str, more: u64) {
+        match self.counts.get_mut(kind) {
+            Some(count) => *count = count.saturating_add(more),
+            None if more > 0 => _ = self.counts.insert(kind.to_owned(), more),
+            None => {}
+        }
+    }
+
+    pub fn extend(&mut self, other: &Self) {
+        other.listed.iter().for_each(|finding| self.add(finding.clone()));
+        for (kind, count) in &other.counts {
+            self.add_unlisted(kind, count.saturating_sub(other.of_kind(kind).count() as u64));
+        }
+    }
+
+    pub fn of_kind(&self, kind: &str) -> impl Iterator<Item = &Finding> {
+        self.listed.iter().filter(move |finding| finding.kind == kind)
+    }
+
+    pub fn count(&self, kind: &str) -> u64 {
+        self.counts.get(kind).copied().unwrap_or(0)
+    }
+
+    pub fn total(&self) -> u64 {
+        self.counts.values().fold(0, |total, count| total.saturating_add(*count))
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        if ViolationKind::ALL.iter().any(|kind| self.count(kind.name()) > 0) {
+            Verdict::Violation
+        } else if self.counts.is_empty() {
+            Verdict::Ok
+        } else {
+            Verdict::Unverifiable
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fault::malformed;
+
+    #[test]
+    fn a_violation_outranks_and_long_lists_are_counted() {
+        let mut findings = Findings::default();
+        assert_eq!(findings.verdict(), Verdict::Ok);
+        findings.add(Finding::unverifiable(&malformed("x"), None));
+        assert_eq!(findings.verdict(), Verdict::Unverifiable);
+        (0..150).for_each(|_| findings.add(Violation::Equivocation.finding(1)));
+        findings.extend(&findings.clone());
+        assert_eq!(
+            (findings.verdict(), findings.listed.len(), findings.total()),
+            (Verdict::Violation, 102, 302)
+        );
+    }
+}

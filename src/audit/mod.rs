@@ -1,0 +1,21 @@
+//! The audit's decisions. No I/O: time, history and metadata all arrive as arguments.
+
+mod attestation;
+mod compare;
+mod epoch;
+mod evidence;
+mod finding;
+mod history;
+mod keys;
+mod policy;
+mod report;
+
+pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
+pub use compare::Comparison;
+pub use epoch::Epoch;
+pub use evidence::{Evidence, Exhibit, Proof};
+pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
+pub use history::{History, MISSES_IN_A_ROW, Outcome, PassedSnapshot, Sighting, Standing};
+pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
+pub use policy::Policy;
+pub use report::{Incident, Report};

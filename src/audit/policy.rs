@@ -1,0 +1,59 @@
+//! Optional limits that an operator puts on a repository.
+
+use std::time::Duration;
+
+use super::History;
+use crate::{
+    fault::{Cause, Checked},
+    tuf::Timestamp,
+};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Policy {
+    pub require_full_history: bool,
+    pub max_version_jump: Option<u64>,
+    pub max_lifetime: Option<Duration>,
+}
+
+impl Policy {
+    pub fn check_jump(&self, what: impl FnOnce() -> String, previous: u64, found: u64) -> Checked<()> {
+        match self.max_version_jump.filter(|&most| found.saturating_sub(previous) > most) {
+            Some(most) => Err(Cause::Policy.because(format!(
+                "{} jumps from version {previous} to {found}, more than max_version_jump ({most}) allows",
+                what()
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// `gap` is the number of versions since the last passed one that were never audited.
+    pub fn check_timestamp(
+        &self,
+        timestamp: &Timestamp,
+        history: &History,
+        gap: u64,
+        now: jiff::Timestamp,
+    ) -> Checked<()> {
+        let (version, expires) = (timestamp.version(), timestamp.header.expires);
+        let lifetime = Duration::try_from(expires.duration_since(now)).unwrap_or_default();
+        if let Some(most) = self.max_lifetime.filter(|&most| lifetime > most) {
+            let most = humantime::format_duration(most);
+            return Err(Cause::Policy.because(format!(
+                "timestamp version {version} expires at {expires}, beyond max_lifetime ({most})"
+            )));
+        }
+        let Some(passed) = &history.passed else { return Ok(()) };
+        self.check_jump(|| "the timestamp".into(), passed.version, version)?;
+        if let Some((floor, snapshot)) = passed.snapshot_floor.zip(timestamp.snapshot.as_ref()) {
+            self.check_jump(|| "the snapshot".into(), floor.version, snapshot.version)?;
+        }
+        if self.require_full_history && gap > 0 {
+            return Err(Cause::HistoryGap.because(format!(
+                "{gap} of the timestamp versions between {} and {version} could not be audited, \
+                 and require_full_history is set",
+                passed.version
+            )));
+        }
+        Ok(())
+    }
+}

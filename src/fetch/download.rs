@@ -1,0 +1,264 @@
+//! One attempt at one file, within limits of size and time.
+
+use std::{
+    error::Error,
+    fs::File,
+    path::{Path, PathBuf},
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use reqwest::{
+    Certificate, Client, Response, StatusCode,
+    header::{AUTHORIZATION, CACHE_CONTROL, HeaderValue, LOCATION, RETRY_AFTER},
+    redirect,
+};
+use url::Url;
+
+use super::Location;
+use crate::{
+    fault::{Cause, Checked, Unverifiable},
+    limits::Limit,
+    local,
+};
+
+const MOST_REDIRECTS: usize = 5;
+const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+#[derive(Debug)]
+pub struct Failure {
+    pub problem: Unverifiable,
+    pub(super) retry: Retry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Retry {
+    Never,
+    Soon,
+    /// The attempt already cost a whole timeout.
+    Stalled,
+    After(Duration),
+}
+
+impl Failure {
+    pub(super) fn unreachable(message: impl Into<String>, retry: Retry) -> Self {
+        Self { problem: Cause::Unreachable.because(message), retry }
+    }
+
+    fn transport(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        let cause = std::iter::successors(Some(&error as &dyn Error), |&error| error.source()).last();
+        Self::unreachable(
+            cause.map_or_else(String::new, |cause| cause.to_string().escape_debug().to_string()),
+            Retry::Soon,
+        )
+    }
+
+    fn stalled(timeout: Duration) -> Self {
+        Self::unreachable(
+            format!("no data for {} (timeout)", humantime::format_duration(timeout)),
+            Retry::Stalled,
+        )
+    }
+}
+
+impl From<Unverifiable> for Failure {
+    fn from(problem: Unverifiable) -> Self {
+        Self { problem, retry: Retry::Never }
+    }
+}
+
+/// An HTTP client that keeps its connections.
+#[derive(Clone)]
+pub struct Network {
+    client: Client,
+    timeout: Duration,
+}
+
+impl Network {
+    pub fn new(timeout: Duration, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let extra_roots = ca_file.map(certificates).transpose()?.unwrap_or_default();
+        let builder = || {
+            Client::builder()
+                .user_agent(concat!("tuf-auditor/", env!("CARGO_PKG_VERSION")))
+                .redirect(redirect::Policy::none())
+                .retry(reqwest::retry::never())
+                .http2_adaptive_window(true)
+        };
+        // A machine without system roots can still use plain HTTP and `ca_file`.
+        let client = builder()
+            .tls_certs_merge(extra_roots.clone())
+            .build()
+            .or_else(|_| builder().tls_certs_only(extra_roots).build());
+        Ok(Self { client: client.context("cannot set up TLS; check ca_file")?, timeout })
+    }
+
+    /// Follows redirects itself, so that the token stops at the first one to another origin.
+    pub(super) async fn get(
+        &self,
+        address: &str,
+        mut token: Option<&HeaderValue>,
+        revalidate: bool,
+    ) -> Result<Response, Failure> {
+        let refused = |message: &str| Failure::unreachable(message, Retry::Never);
+        let mut url = Url::parse(address).map_err(|_| refused("not a URL"))?;
+        for _ in 0..=MOST_REDIRECTS {
+            let mut request = self.client.get(url);
+            if let Some(token) = token {
+                request = request.header(AUTHORIZATION, token);
+            }
+            if revalidate {
+                request = request.header(CACHE_CONTROL, "no-cache");
+            }
+            let response = tokio::time::timeout(self.timeout, request.send()).await;
+            let response =
+                response.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
+            let Some(location) =
+                response.headers().get(LOCATION).filter(|_| response.status().is_redirection())
+            else {
+                return Ok(response);
+            };
+            let from = response.url();
+            url = location
+                .to_str()
+                .ok()
+                .and_then(|to| from.join(to).ok())
+                .ok_or_else(|| refused("an invalid redirect"))?;
+            match (from.scheme(), url.scheme()) {
+                (_, "https") | ("http", "http") => token = token.filter(|_| url.origin() == from.origin()),
+                _ => return Err(refused("refused a redirect from HTTPS to HTTP or to another scheme")),
+            }
+        }
+        Err(refused("a redirect loop, or too many redirects"))
+    }
+
+    /// The status and body of any answer, for callers to whom errors have meaning.
+    pub async fn exchange(
+        &self,
+        base: &Location,
+        route: &str,
+        limit: Limit,
+    ) -> Checked<(StatusCode, Vec<u8>)> {
+        let attempt = async {
+            let Location::Directory(folder) = base else {
+                let response = self.get(&format!("{base}{route}"), None, true).await?;
+                return Ok((response.status(), self.download(Body::Http(response), limit).read_all().await?));
+            };
+            // Like a bucket, a directory ignores the query.
+            match self.open_file(&[folder.join(route.split('?').next().unwrap_or(route))], limit) {
+                Err(failure) if failure.problem.cause == Cause::MissingFile => {
+                    Ok((StatusCode::NOT_FOUND, Vec::new()))
+                }
+                file => Ok((StatusCode::OK, file?.read_all().await?)),
+            }
+        };
+        attempt.await.map_err(|failure: Failure| failure.problem)
+    }
+
+    pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<Download, Failure> {
+        let status = response.status();
+        if status == StatusCode::OK {
+            limit.check(response.content_length().unwrap_or(0), "bytes")?;
+            return Ok(self.download(Body::Http(response), limit));
+        }
+        let retry = match (status.as_u16(), retry_after(&response)) {
+            (429 | 503, Some(delay)) => Retry::After(delay.min(LONGEST_RETRY_AFTER)),
+            (408 | 429 | 500.., _) => Retry::Soon,
+            _ => Retry::Never,
+        };
+        // Reading a short error page to its end keeps the connection usable.
+        let page = self.download(Body::Http(response), Limit::signed_length(16 * 1024));
+        _ = tokio::time::timeout(Duration::from_millis(200), page.read_all()).await;
+        // Object stores answer 403 for a file that is not there.
+        let cause =
+            if matches!(status.as_u16(), 403 | 404) { Cause::MissingFile } else { Cause::Unreachable };
+        Err(Failure { problem: cause.because(format!("HTTP {status}")), retry })
+    }
+
+    pub(super) fn open_file(&self, candidates: &[PathBuf], limit: Limit) -> Result<Download, Failure> {
+        for path in candidates {
+            match path.metadata() {
+                Ok(metadata) if metadata.is_file() => {
+                    limit.check(metadata.len(), "bytes")?;
+                    return Ok(self.download(Body::File(File::open(path).map_err(unreadable)?), limit));
+                }
+                Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                    return Err(unreadable(error));
+                }
+                _ => {}
+            }
+        }
+        Err(Cause::MissingFile.because("no such file").into())
+    }
+
+    fn download(&self, body: Body, limit: Limit) -> Download {
+        Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
+    }
+}
+
+fn unreadable(error: std::io::Error) -> Failure {
+    Failure::unreachable(error.to_string(), Retry::Never)
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<Certificate>> {
+    let found = Certificate::from_pem_bundle(local::read_pem(path)?.as_bytes()).unwrap_or_default();
+    ensure!(!found.is_empty(), "{} holds no PEM certificate, which ca_file needs", path.display());
+    Ok(found)
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    let seconds = value.trim().parse().map(Duration::from_secs).ok();
+    seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
+}
+
+enum Body {
+    Http(Response),
+    File(File),
+}
+
+pub(super) struct Download {
+    body: Body,
+    limit: Limit,
+    timeout: Duration,
+    pub received: u64,
+    /// Time spent waiting for the server, and the bytes that came of it. Time spent hashing is not its fault.
+    window: (Duration, usize),
+}
+
+impl Download {
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+        let started = Instant::now();
+        let chunk = match &mut self.body {
+            Body::Http(response) => {
+                let chunk = tokio::time::timeout(self.timeout, response.chunk()).await;
+                chunk.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?
+            }
+            Body::File(file) => local::chunks(file).next().transpose().map_err(unreadable)?,
+        };
+        let Some(chunk) = chunk else { return Ok(None) };
+        self.received += chunk.len() as u64;
+        self.limit.check(self.received, "bytes")?;
+        self.window = (self.window.0 + started.elapsed(), self.window.1 + chunk.len());
+        if self.window.0 >= self.timeout {
+            let (waited, bytes) = std::mem::take(&mut self.window);
+            if (bytes as f64) < waited.as_secs_f64() * SLOWEST_BYTES_PER_SECOND {
+                return Err(Failure::unreachable(
+                    "the download is slower than 1 KiB/s (timeout)",
+                    Retry::Stalled,
+                ));
+            }
+        }
+        Ok(Some(chunk))
+    }
+
+    pub async fn read_all(mut self) -> Result<Vec<u8>, Failure> {
+        let mut all = Vec::new();
+        while let Some(chunk) = self.chunk().await? {
+            all.extend_from_slice(&chunk);
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,29 @@
+//! TUF files that the user hands over.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+
+use super::Location;
+use crate::{
+    limits::Limits,
+    local,
+    tuf::{Map, Root, Verified},
+};
+
+/// Reads a root that the user obtained out of band.
+pub fn read_root(path: &Path, limits: &Limits) -> Result<(Verified<Root>, String)> {
+    let text = local::read_text(path)?;
+    let root = Root::trust(text.as_bytes(), limits.json_depth).map_err(|problem| {
+        anyhow!("{}: {problem}; give an unchanged root.json from the repository's owner", path.display())
+    })?;
+    Ok((root, text))
+}
+
+pub fn read_map(path: &Path) -> Result<Map> {
+    let map = Map::parse(local::read_text(path)?.as_bytes()).and_then(|map| {
+        map.repositories.keys().try_for_each(|name| Location::of_mapped(&map, name, "metadata").map(drop))?;
+        Ok(map)
+    });
+    map.with_context(|| format!("{} is not a usable TAP 4 map", path.display()))
+}

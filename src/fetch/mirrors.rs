@@ -1,0 +1,255 @@
+//! A blocking view of a repository's mirrors, with failover.
+//!
+//! Each value drives its own connections on the calling thread, so one repository cannot hold up another.
+
+use std::{cmp::Reverse, ops::ControlFlow, path::Path, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, future::join_all, stream};
+use tokio::runtime::Runtime;
+
+use super::{Failure, Location, Network, Source, SourceStats, download::Retry, source::Attempts};
+use crate::{
+    fault::{Cause, Checked, Fault, Unverifiable},
+    limits::{Limit, Limits},
+    tuf::{FileName, Root, Verified},
+};
+
+/// A mirror that hangs must not add a whole timeout to every poll.
+const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
+
+pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
+
+pub struct Mirrors {
+    sources: Vec<Source>,
+    runtime: Runtime,
+}
+
+impl Mirrors {
+    pub fn new(stats: &[std::sync::Arc<SourceStats>], network: &Network) -> anyhow::Result<Self> {
+        let sources = stats.iter().map(|stats| Source::new(stats.clone(), network)).collect();
+        Ok(Self { sources, runtime: super::runtime()? })
+    }
+
+    pub fn at(locations: &[Location], network: &Network) -> anyhow::Result<Self> {
+        Self::new(&locations.iter().cloned().map(SourceStats::new).collect::<Vec<_>>(), network)
+    }
+
+    /// The token is for the first URL's origin. A mirror elsewhere is another party.
+    pub fn authorise(&mut self, token_file: &Path) -> anyhow::Result<()> {
+        let (token, home) = (Source::read_token(token_file)?, self.sources.first().and_then(Source::origin));
+        self.sources
+            .iter_mut()
+            .filter(|source| source.origin() == home)
+            .for_each(|source| source.token = Some(token.clone()));
+        Ok(())
+    }
+
+    /// Sends `other`'s token to the same origins as `other` does.
+    pub fn share_token_of(&mut self, other: &Self) {
+        for source in &mut self.sources {
+            source.token = other
+                .sources
+                .iter()
+                .find(|it| it.origin() == source.origin())
+                .and_then(|it| it.token.clone());
+        }
+    }
+
+    /// Gives every mirror a new chance.
+    pub fn forgive(&self) {
+        self.sources.iter().for_each(|source| source.was_down.set(!source.stats.up.swap(true, Relaxed)));
+    }
+
+    /// How long until some mirror is willing to be asked again.
+    pub fn pause(&self) -> Duration {
+        self.sources.iter().map(Source::pause).min().unwrap_or_default()
+    }
+
+    /// Healthy mirrors first, and among them the freshest.
+    fn ranked(&self) -> Vec<&Source> {
+        let mut ranked: Vec<_> = self.sources.iter().collect();
+        ranked.sort_by_key(|source| {
+            Reverse((source.stats.up.load(Relaxed), source.stats.timestamp_version.load(Relaxed)))
+        });
+        ranked
+    }
+
+    /// Asks all mirrors side by side. If none has a good file, the error is the most telling one.
+    pub fn ask_each<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
+    ) -> Checked<Vec<T>> {
+        let some_were_up = self.sources.iter().any(|source| !source.was_down.get());
+        let answers = self.runtime.block_on(join_all(self.sources.iter().map(async |source| {
+            let fetch = source.fetch(file, limit, Attempts::new(false));
+            let bytes = if source.was_down.get() && some_were_up {
+                let late = || Cause::Unreachable.because("still down or slow");
+                tokio::time::timeout(GRACE_AFTER_AN_OUTAGE, fetch).await.unwrap_or_else(|_| Err(late()))
+            } else {
+                fetch.await
+            };
+            bytes
+                .and_then(|bytes| check(bytes, &source.stats))
+                .map_err(|problem| blame(source, file, problem))
+        })));
+        let (mut good, mut problems) = (Vec::new(), Vec::new());
+        for answer in answers {
+            match answer {
+                Ok(value) => good.push(value),
+                Err(problem) => problems.push(problem),
+            }
+        }
+        // One mirror's "not there" stands against another's outage or damage.
+        problems.sort_by_key(|problem| problem.cause != Cause::MissingFile);
+        if good.is_empty() { Err(most_telling(problems)) } else { Ok(good) }
+    }
+
+    pub fn get<T>(&self, file: &FileName, limit: Limit, check: impl Fn(Vec<u8>) -> Checked<T>) -> Checked<T> {
+        self.runtime.block_on(self.first_good(file, limit, false, check))
+    }
+
+    async fn first_good<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        bulk: bool,
+        check: impl Fn(Vec<u8>) -> Checked<T>,
+    ) -> Checked<T> {
+        let mut problems = Vec::new();
+        for source in self.ranked() {
+            if !worth_asking(source, &problems) {
+                break;
+            }
+            match source.fetch(file, limit, Attempts::new(bulk)).await.and_then(&check) {
+                Ok(value) => return Ok(value),
+                Err(problem) => problems.push(blame(source, file, problem)),
+            }
+        }
+        Err(most_telling(problems))
+    }
+
+    /// Fetches a file for each item, `concurrency` at a time, and gives the results in any order.
+    pub fn get_many<I, T>(
+        &self,
+        items: impl Iterator<Item = (I, FileName)>,
+        (limit, concurrency): (Limit, usize),
+        check: impl Fn(&I, Vec<u8>) -> Checked<T>,
+        mut take: impl FnMut(I, Checked<T>) -> ControlFlow<()>,
+    ) {
+        let fetch = async |(item, file): (I, FileName)| {
+            let result = self.first_good(&file, limit, true, |bytes| check(&item, bytes)).await;
+            (item, result)
+        };
+        self.runtime.block_on(async {
+            let mut results = stream::iter(items).map(fetch).buffer_unordered(concurrency);
+            while let Some((item, result)) = results.next().await {
+                if take(item, result).is_break() {
+                    break;
+                }
+            }
+        });
+    }
+
+    /// Streams a file into `consume`, which starts over after a broken download or a bad copy.
+    pub fn stream<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        mut consume: impl FnMut(Chunks) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut problems = Vec::new();
+        for source in self.ranked() {
+            if !worth_asking(source, &problems) {
+                break;
+            }
+            let mut attempts = Attempts::new(false);
+            let problem = loop {
+                let mut retry = Retry::Never;
+                match self.stream_once(source, file, limit, &mut retry, &mut consume) {
+                    Err(Fault::Repository(_))
+                        if self.runtime.block_on(source.wait_to_retry(retry, &mut attempts)) => {}
+                    Err(Fault::Repository(problem)) => break problem,
+                    done => return done,
+                }
+            };
+            problems.push(blame(source, file, problem));
+        }
+        Err(most_telling(problems).into())
+    }
+
+    fn stream_once<T>(
+        &self,
+        source: &Source,
+        file: &FileName,
+        limit: Limit,
+        retry: &mut Retry,
+        consume: &mut impl FnMut(Chunks) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let mut note = |failure: Failure| {
+            *retry = failure.retry;
+            Fault::from(failure.problem)
+        };
+        let mut download = self.runtime.block_on(source.open(file, limit)).map_err(&mut note)?;
+        let result = consume(
+            &mut std::iter::from_fn(|| {
+                self.runtime.block_on(download.chunk()).map_err(&mut note).transpose()
+            })
+            .fuse(),
+        );
+        source.stats.bytes.fetch_add(download.received, Relaxed);
+        result
+    }
+
+    /// The next root and its text, or None at the end of the chain. Any other failure could hide a rotation.
+    pub fn next_root(
+        &self,
+        root: &Verified<Root>,
+        limits: &Limits,
+    ) -> Checked<Option<(Verified<Root>, String)>> {
+        let answers = self.ask_each(&FileName::root_after(root.version()), limits.root, |bytes, _| {
+            Ok((root.next(&bytes, limits.json_depth)?, String::from_utf8_lossy(&bytes).into_owned()))
+        });
+        match answers {
+            Err(problem) if problem.cause == Cause::MissingFile => Ok(None),
+            answers => Ok(answers?.into_iter().next()),
+        }
+    }
+
+    /// A role's file, which TAP 4 lets a repository keep in `delegations/`.
+    pub fn get_role<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        check: impl Fn(Vec<u8>) -> Checked<T>,
+    ) -> Checked<T> {
+        self.get(file, limit, &check).or_else(|first| match first.cause {
+            Cause::MissingFile => self
+                .get(&file.clone().inside("delegations"), limit, &check)
+                .map_err(|second| if second.cause == Cause::MissingFile { first } else { second }),
+            _ => Err(first),
+        })
+    }
+}
+
+/// Once a healthy mirror has said that a file is absent, waiting for a broken one is not worth it.
+fn worth_asking(source: &Source, problems: &[Unverifiable]) -> bool {
+    source.stats.up.load(Relaxed) || !problems.iter().any(|problem| problem.cause == Cause::MissingFile)
+}
+
+fn blame(source: &Source, file: &FileName, problem: Unverifiable) -> Unverifiable {
+    // Many files are optional, but a mirror without a timestamp is of no use.
+    if problem.cause != Cause::MissingFile || file.name == "timestamp.json" {
+        source.stats.up.store(false, Relaxed);
+        source.stats.errors.fetch_add(1, Relaxed);
+    }
+    problem.at(source.stats.location.address(file))
+}
+
+/// An answer says more than an outage.
+fn most_telling(problems: Vec<Unverifiable>) -> Unverifiable {
+    let best = problems.into_iter().min_by_key(|problem| problem.cause == Cause::Unreachable);
+    best.unwrap_or_else(|| Cause::Unreachable.because("no URL is configured"))
+}

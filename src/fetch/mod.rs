@@ -1,0 +1,21 @@
+//! Reads a repository's files over HTTP or from a directory.
+
+mod download;
+mod given;
+mod location;
+mod mirrors;
+mod source;
+
+use download::Failure;
+pub use download::Network;
+pub use given::{read_map, read_root};
+pub use location::Location;
+pub use mirrors::Mirrors;
+use source::Source;
+pub use source::SourceStats;
+
+/// A runtime that makes progress only while the calling thread waits on it.
+pub fn runtime() -> anyhow::Result<tokio::runtime::Runtime> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    anyhow::Context::context(runtime, "cannot start I/O; check the limit on open files")
+}

@@ -1,0 +1,169 @@
+//! One server or directory: its credentials, its retries and its health.
+
+use std::{
+    cell::Cell,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+use reqwest::header::HeaderValue;
+
+use super::{
+    Failure, Location, Network,
+    download::{Download, Retry},
+    location::paths_on_disk,
+};
+use crate::{fault::Checked, limits::Limit, local, tuf::FileName};
+
+/// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
+const RETRIES: usize = 6;
+/// A longer Retry-After ends the poll, and the schedule honours it.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Debug)]
+pub struct SourceStats {
+    pub location: Location,
+    /// Whether all that it served in the last poll was good.
+    pub up: AtomicBool,
+    pub timestamp_version: AtomicU64,
+    pub errors: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+impl SourceStats {
+    pub fn new(location: Location) -> Arc<Self> {
+        let (timestamp_version, errors, bytes) = Default::default();
+        Arc::new(Self { location, up: AtomicBool::new(true), timestamp_version, errors, bytes })
+    }
+}
+
+pub struct Source {
+    pub stats: Arc<SourceStats>,
+    network: Network,
+    pub(super) token: Option<HeaderValue>,
+    not_before: Cell<Instant>,
+    /// Whether it failed in the poll before this one.
+    pub(super) was_down: Cell<bool>,
+}
+
+impl Source {
+    pub fn new(stats: Arc<SourceStats>, network: &Network) -> Self {
+        Self {
+            stats,
+            network: network.clone(),
+            token: None,
+            not_before: Cell::new(Instant::now()),
+            was_down: Cell::new(false),
+        }
+    }
+
+    /// No error may quote the file's contents.
+    pub fn read_token(path: &Path) -> anyhow::Result<HeaderValue> {
+        let text = local::read_text(path)?;
+        let token = Some(text.trim())
+            .filter(|token| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()));
+        let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
+        let mut header = header
+            .with_context(|| format!("{} must hold the bearer token alone, on one line", path.display()))?;
+        header.set_sensitive(true);
+        Ok(header)
+    }
+
+    pub(super) fn origin(&self) -> Option<url::Origin> {
+        match &self.stats.location {
+            Location::Http(url) => Some(url.origin()),
+            Location::Directory(_) => None,
+        }
+    }
+
+    /// How much of a Retry-After is left.
+    pub(super) fn pause(&self) -> Duration {
+        self.not_before.get().saturating_duration_since(Instant::now())
+    }
+
+    pub(super) async fn open(&self, file: &FileName, limit: Limit) -> Result<Download, Failure> {
+        match self.pause() {
+            Duration::ZERO => {}
+            pause if pause <= PATIENCE => tokio::time::sleep(pause).await,
+            pause => {
+                return Err(Failure::unreachable(
+                    format!("the server asked to wait; {}s are left", pause.as_secs()),
+                    Retry::Never,
+                ));
+            }
+        }
+        match &self.stats.location {
+            Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
+            http => {
+                let response =
+                    self.network.get(&http.address(file), self.token.as_ref(), file.changes).await?;
+                self.network.accept(response, limit).await
+            }
+        }
+    }
+
+    pub(super) async fn fetch(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        mut attempts: Attempts,
+    ) -> Checked<Vec<u8>> {
+        loop {
+            let outcome = async { self.open(file, limit).await?.read_all().await }.await;
+            match outcome {
+                Ok(bytes) => {
+                    self.stats.bytes.fetch_add(bytes.len() as u64, Relaxed);
+                    return Ok(bytes);
+                }
+                Err(failure) if self.wait_to_retry(failure.retry, &mut attempts).await => {}
+                Err(failure) => return Err(failure.problem),
+            }
+        }
+    }
+
+    pub(super) async fn wait_to_retry(&self, retry: Retry, attempts: &mut Attempts) -> bool {
+        let asked = match retry {
+            Retry::Never => return false,
+            Retry::Stalled if !std::mem::take(&mut attempts.forgive_a_stall) => return false,
+            Retry::Soon | Retry::Stalled => Duration::ZERO,
+            Retry::After(delay) => {
+                self.not_before.set(self.not_before.get().max(Instant::now() + delay));
+                delay
+            }
+        };
+        attempts.asked_to_wait += asked;
+        let Some(delay) = attempts.delays.next().filter(|_| attempts.asked_to_wait <= PATIENCE) else {
+            return false;
+        };
+        tokio::time::sleep(delay).await;
+        true
+    }
+}
+
+/// The retries that are left for one file.
+pub(super) struct Attempts {
+    delays: ExponentialBackoff,
+    asked_to_wait: Duration,
+    forgive_a_stall: bool,
+}
+
+impl Attempts {
+    /// `forgive_a_stall` is for one file among very many, where giving up wastes the rest.
+    pub fn new(forgive_a_stall: bool) -> Self {
+        let delays = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(10))
+            .with_max_times(RETRIES)
+            .with_jitter();
+        Self {
+            delays: delays.with_jitter_seed(fastrand::u64(..)).build(),
+            asked_to_wait: Duration::ZERO,
+            forgive_a_stall,
+        }
+    }
+}

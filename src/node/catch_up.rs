@@ -1,0 +1,78 @@
+//! Audits the timestamps that were published between two polls.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use super::{
+    Auditor,
+    poll::{Authentic, Poll},
+};
+use crate::{
+    audit::{MISSES_IN_A_ROW, Standing, Verdict},
+    fault::{Cause, Fault, malformed, separate},
+    tuf::FileName,
+};
+
+impl Auditor {
+    pub(super) fn catch_up(&mut self, current: &Authentic, poll: &mut Poll) -> Result<(), Fault> {
+        let backlog = self.walk_back(current, poll)?;
+        let started = Instant::now();
+        for digest in backlog.into_iter().rev() {
+            // Where an audit takes longer than the release interval, the backlog would only ever grow.
+            if started.elapsed() >= self.settings().catch_up_time
+                && !self.settings().policy.require_full_history
+            {
+                break;
+            }
+            let Ok(timestamp) = self.authenticate(self.store().seen_timestamp(digest)?.as_bytes()) else {
+                continue;
+            };
+            match separate(self.audit(&timestamp, poll, false))? {
+                Err(problem) if problem.cause == Cause::Unreachable || poll.overtaken => {
+                    return Err(problem.into());
+                }
+                Err(problem) => {
+                    tracing::debug!(version = timestamp.version(), "skipped an old timestamp: {problem}");
+                    poll.status.note_verdict(timestamp.version(), digest, Verdict::Unverifiable);
+                }
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The digests of the unjudged timestamps before `current`, newest first.
+    fn walk_back(&self, current: &Authentic, poll: &mut Poll) -> Result<Vec<crate::digest::Digest>, Fault> {
+        let head = self.store().head();
+        let (epoch, settings) = (head.history.epoch.name, self.settings());
+        let versions = head.history.passed.as_ref().map_or(1, |passed| passed.version.saturating_add(1))
+            ..current.version();
+        let refused = BTreeSet::from_iter(self.store().refused_versions(epoch, versions.clone())?);
+        let (mut backlog, mut misses) = (Vec::new(), 0);
+        for version in versions.rev().filter(|version| !refused.contains(version)) {
+            if misses == MISSES_IN_A_ROW || backlog.len() >= settings.max_catch_up {
+                break;
+            }
+            let found =
+                self.mirrors.get(&FileName::old_timestamp(version), settings.limits.timestamp, |bytes| {
+                    let timestamp = self.authenticate(&bytes)?;
+                    if timestamp.version() == version {
+                        Ok(timestamp)
+                    } else {
+                        Err(malformed("another version"))
+                    }
+                });
+            misses += 1;
+            match found {
+                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
+                Ok(timestamp) if self.remember(&timestamp, poll)?.epoch == epoch => {
+                    misses = 0;
+                    if let Standing::Unjudged = self.standing(&timestamp, poll)? {
+                        backlog.push(timestamp.digest());
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(backlog)
+    }
+}

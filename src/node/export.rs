@@ -1,0 +1,203 @@
+//! Copies what the node has signed to a directory or a bucket, under the paths of the HTTP API.
+
+use std::{
+    fmt,
+    str::FromStr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use backon::{BackoffBuilder, ExponentialBuilder};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::{
+    Attribute, Attributes, ObjectStore, RetryConfig, aws::AmazonS3Builder, local::LocalFileSystem, path::Path,
+};
+use url::Url;
+
+use super::Repository;
+use crate::{digest::Digest, store::Store};
+
+/// How many entries `log` gives when no limit is asked for.
+pub const DEFAULT_LOG_PAGE: usize = 100;
+const UPLOADS_AT_ONCE: usize = 8;
+
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct Destination(Url);
+
+impl FromStr for Destination {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let usable = |url: &Url| match url.scheme() {
+            "file" => url.to_file_path().is_ok(),
+            "s3" => url.has_host() && url.username().is_empty() && url.password().is_none(),
+            _ => false,
+        };
+        Url::parse(text)
+            .ok()
+            .filter(usable)
+            .map(Self)
+            .ok_or("expected file:///absolute/path or s3://bucket/prefix")
+    }
+}
+
+impl TryFrom<String> for Destination {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+pub struct Exporter {
+    repository: Arc<Repository>,
+    destination: Destination,
+    bucket: Box<dyn ObjectStore>,
+    base: String,
+    /// What was last written of the files that change.
+    written: [Option<Digest>; 4],
+}
+
+type File = (String, Vec<u8>);
+
+impl Exporter {
+    /// None if the repository is not exported.
+    pub fn new(repository: &Arc<Repository>) -> Result<Option<Self>> {
+        let Some(destination) = repository.settings.export.clone() else { return Ok(None) };
+        let url = &destination.0;
+        let bucket: Box<dyn ObjectStore> = if url.scheme() == "s3" {
+            let retry = RetryConfig {
+                max_retries: 2,
+                retry_timeout: Duration::from_secs(30),
+                ..RetryConfig::default()
+            };
+            let builder = AmazonS3Builder::from_env()
+                .with_bucket_name(url.host_str().unwrap_or_default())
+                .with_retry(retry);
+            Box::new(
+                builder
+                    .build()
+                    .with_context(|| format!("cannot export to {url}; check the AWS_* variables"))?,
+            )
+        } else {
+            Box::new(LocalFileSystem::new().with_fsync(true))
+        };
+        let prefix = Path::from_url_path(url.path()).with_context(|| format!("cannot export to {url}"))?;
+        let base = format!("{prefix}/v1/repositories/{}", repository.name());
+        Ok(Some(Self { repository: repository.clone(), destination, bucket, base, written: [None; 4] }))
+    }
+
+    /// Exports after every poll, and keeps trying after a failure.
+    pub async fn keep_exporting(mut self) {
+        let backoff = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(250))
+            .without_max_times()
+            .with_jitter();
+        let mut delays = backoff.build();
+        loop {
+            let outcome = self.export().await;
+            let was_failing = std::mem::replace(&mut self.repository.live().export_failing, outcome.is_err());
+            match outcome {
+                Ok(()) => {
+                    delays = backoff.build();
+                    self.repository.polled.notified().await;
+                }
+                Err(error) => {
+                    if !was_failing {
+                        tracing::warn!(repository = self.repository.name(), "{error:#}; trying again");
+                    }
+                    tokio::time::sleep(delays.next().unwrap_or_default()).await;
+                }
+            }
+        }
+    }
+
+    /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
+    pub async fn export(&mut self) -> Result<()> {
+        let (status, head) = (self.repository.store.status(), self.repository.store.head());
+        while let from = self.repository.exported.load(Relaxed) + 1
+            && from <= head.sequence()
+        {
+            let (files, last) = self.with_store(move |store| entries(store, from)).await?;
+            stream::iter(files)
+                .map(|file| self.put(file))
+                .buffer_unordered(UPLOADS_AT_ONCE)
+                .try_collect::<()>()
+                .await?;
+            let destination = self.destination.to_string();
+            self.with_store(move |store| store.note_exported(&destination, last)).await?;
+            self.repository.exported.store(last, Relaxed);
+        }
+        let log =
+            self.with_store(|store| Ok(serde_json::to_string(&store.log(1, DEFAULT_LOG_PAGE)?)?)).await?;
+        let changing = [
+            ("key", Some(self.repository.describe_key().to_string())),
+            ("log", Some(log)),
+            ("metadata/timestamp.json", head.latest.as_ref().map(|latest| latest.timestamp.clone())),
+            ("checkpoint", status.checkpoint.clone()),
+        ];
+        for (index, (path, text)) in changing.into_iter().enumerate() {
+            if let Some(text) = text.filter(|text| self.written[index] != Some(Digest::of(text))) {
+                let digest = Digest::of(&text);
+                self.put((path.to_owned(), text.into_bytes())).await?;
+                self.written[index] = Some(digest);
+            }
+        }
+        Ok(())
+    }
+
+    async fn with_store<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let store = self.repository.store.clone();
+        tokio::task::spawn_blocking(move || work(&store)).await?
+    }
+
+    async fn put(&self, (path, bytes): File) -> Result<()> {
+        let mut attributes = Attributes::new();
+        if self.destination.0.scheme() == "s3" {
+            let lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
+            attributes.insert(Attribute::ContentType, "application/json".into());
+            attributes.insert(
+                Attribute::CacheControl,
+                if lasting { "public, max-age=60" } else { "no-cache" }.into(),
+            );
+        }
+        let location = Path::parse(format!("{}/{path}", self.base))?;
+        let stored = self.bucket.put_opts(&location, bytes.into(), attributes.into()).await;
+        stored.map(drop).map_err(|error| {
+            anyhow::anyhow!(
+                "cannot export {path} to {}: {}",
+                self.destination,
+                error.to_string().escape_debug()
+            )
+        })
+    }
+}
+
+/// The files of a run of attestations, and the sequence number of the last.
+fn entries(store: &Store, from: u64) -> Result<(Vec<File>, u64)> {
+    #[derive(serde::Deserialize)]
+    struct Entry {
+        signed: crate::audit::Attestation,
+    }
+    let (mut files, mut last) = (Vec::new(), from);
+    for entry in store.log(from, DEFAULT_LOG_PAGE)? {
+        let Entry { signed } = serde_json::from_str(entry.get())?;
+        let signature =
+            store.countersignature(signed.timestamp_sha256)?.context("a signature is being committed")?;
+        files.push((format!("attestations/{}", signed.sequence), entry.get().into()));
+        files.push((format!("signatures/{}", signed.timestamp_sha256), serde_json::to_vec(&signature)?));
+        last = signed.sequence;
+    }
+    Ok((files, last))
+}

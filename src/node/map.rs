@@ -1,0 +1,167 @@
+//! Compares the repositories that a TAP 4 file ties together, from what their deep audits verified.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+
+use super::Auditor;
+use crate::{
+    audit::{Finding, Findings, Report, WarningKind},
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Quoted},
+    limits::DEEPEST_JSON,
+    store::{Status, Store},
+    tuf::{Delegate, Envelope, Map, RoleLoader, Targets, find_target},
+};
+
+const MOST_PARSED_ROLES: usize = 1024;
+
+/// Loads the roles that the last deep audit verified.
+pub(super) struct CachedRoles<'a> {
+    store: &'a Store,
+    parsed: BTreeMap<Digest, Rc<Targets>>,
+}
+
+impl<'a> CachedRoles<'a> {
+    pub fn new(store: &'a Store) -> Self {
+        Self { store, parsed: BTreeMap::new() }
+    }
+
+    pub fn parse(file: &[u8]) -> Checked<Targets> {
+        Targets::from_envelope(&Envelope::parse(file, DEEPEST_JSON)?)
+    }
+
+    fn by_identity(&mut self, identity: Digest) -> Result<Rc<Targets>, Fault> {
+        if let Some(role) = self.parsed.get(&identity) {
+            return Ok(role.clone());
+        }
+        let (_, file) = self
+            .store
+            .cached_role(identity)?
+            .ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
+        let role = Rc::new(Self::parse(&file)?);
+        if self.parsed.len() >= MOST_PARSED_ROLES {
+            self.parsed.pop_last();
+        }
+        self.parsed.insert(identity, role.clone());
+        Ok(role)
+    }
+}
+
+impl RoleLoader for CachedRoles<'_> {
+    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
+        self.by_identity(delegate.identity())
+    }
+}
+
+/// One repository's view of its map.
+pub struct MapAudit {
+    map: Arc<Map>,
+    /// The repositories that share a mapping with this one, itself included.
+    stores: BTreeMap<String, Arc<Store>>,
+    compared_runs: Vec<u64>,
+    pub(super) warnings: Findings,
+}
+
+impl MapAudit {
+    /// None if no mapping ties `name` to another repository.
+    pub fn new(map: &Arc<Map>, name: &str, stores: &[Arc<Store>]) -> Option<Self> {
+        let tied: BTreeSet<_> =
+            map.mappings_that_tie(name).flat_map(|mapping| &mapping.repositories).collect();
+        let stores: BTreeMap<_, _> = stores
+            .iter()
+            .filter(|store| tied.contains(&store.name))
+            .map(|store| (store.name.clone(), store.clone()))
+            .collect();
+        (!stores.is_empty()).then(|| Self {
+            map: map.clone(),
+            stores,
+            compared_runs: Vec::new(),
+            warnings: Findings::default(),
+        })
+    }
+
+    fn disagreements(&self, name: &str, version: u64) -> Result<Findings> {
+        let mut views = BTreeMap::new();
+        for (name, store) in &self.stores {
+            views.insert(
+                name.as_str(),
+                (Delegate::top_level(&*store.current_root()?), CachedRoles::new(store)),
+            );
+        }
+        let mut warnings = Findings::default();
+        for path in self.mapped_paths(name)? {
+            for mapping in self.map.mappings.iter().filter(|mapping| mapping.covers(&path)) {
+                if !mapping.repositories.iter().all(|member| views.contains_key(member.as_str())) {
+                    if mapping.terminating { break } else { continue }
+                }
+                let votes = mapping.poll(|member| {
+                    let (top, roles) = views.get_mut(member).context("a mapped repository is not audited")?;
+                    find_target(roles, top, &path)
+                })?;
+                let agreed = matches!(votes.winner(mapping.threshold), Ok(Some(_)));
+                let lacking = !agreed && votes.listed().next().is_some() && votes.0.iter().all(Result::is_ok);
+                if (votes.conflict() || lacking) && mapping.repositories.iter().any(|member| member == name) {
+                    let message = format!(
+                        "the repositories {} disagree on {}",
+                        mapping.repositories.join(", "),
+                        Quoted(&path)
+                    );
+                    warnings.add(
+                        Finding::warning(WarningKind::MapDisagreement, version, None, message)
+                            .about_target(&path),
+                    );
+                    break;
+                }
+                if agreed || mapping.terminating {
+                    break;
+                }
+            }
+        }
+        Ok(warnings)
+    }
+
+    fn mapped_paths(&self, name: &str) -> Result<BTreeSet<String>> {
+        let mut paths = BTreeSet::new();
+        for store in self.stores.values() {
+            for delegate in store.cached_delegates() {
+                let role = store.cached_role(delegate?)?.and_then(|(_, file)| CachedRoles::parse(&file).ok());
+                let listed = role.into_iter().flat_map(|role| role.targets.into_keys());
+                paths.extend(
+                    listed
+                        .filter(|path| self.map.mappings_that_tie(name).any(|mapping| mapping.covers(path))),
+                );
+            }
+        }
+        Ok(paths)
+    }
+}
+
+impl Auditor {
+    /// Adds `map_disagreement` warnings to the report of the last poll, once all sides have had a deep audit.
+    pub fn compare_across_map(&mut self, mut report: Report) -> Result<Report> {
+        let repository = self.repository.clone();
+        let Some(map) = self.map.as_mut().filter(|_| repository.settings.deep) else { return Ok(report) };
+        let runs = map
+            .stores
+            .values()
+            .map(|store| store.status().deep.as_ref().map(|deep| deep.run))
+            .collect::<Option<Vec<_>>>();
+        let Some(runs) = runs.filter(|runs| *runs != map.compared_runs) else { return Ok(report) };
+        let found = map.disagreements(repository.name(), report.timestamp_version.unwrap_or(0))?;
+        let (kind, before) = (WarningKind::MapDisagreement, map.warnings.total());
+        *repository.live().warnings.entry(kind).or_default() += found.total().saturating_sub(before);
+        report.warnings.retain(|warning| warning.kind != kind.name());
+        report.warnings.extend(found.listed.iter().cloned());
+        report.warning_count = report.warning_count.saturating_sub(before).saturating_add(found.total());
+        (map.warnings, map.compared_runs) = (found, runs);
+        repository
+            .store
+            .save_status(Status { report: Some(report.clone()), ..(*repository.store.status()).clone() })?;
+        Ok(report)
+    }
+}

@@ -1,0 +1,113 @@
+//! When a node polls, and what it says about it.
+
+use std::time::{Duration, Instant};
+
+use super::Auditor;
+use crate::audit::{Report, Verdict};
+
+/// How soon a client's question can bring on another poll.
+const QUESTION_GAP: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF_FACTOR: u32 = 8;
+const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+
+/// Polls until the process ends.
+pub fn keep_polling(mut auditor: Auditor) {
+    let repository = auditor.repository.clone();
+    let _span = tracing::error_span!("poll", repository = repository.name()).entered();
+    let (mut journal, mut failures) = (Journal::default(), 0u32);
+    loop {
+        let started = Instant::now();
+        let outcome = auditor.poll().and_then(|report| auditor.compare_across_map(report));
+        journal.record(&outcome);
+        let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
+        failures = if failed { failures.saturating_add(1) } else { 0 };
+
+        let delay = backoff(repository.settings.interval, failures)
+            .mul_f64(0.9 + 0.2 * fastrand::f64())
+            .max(auditor.pause());
+        // Anyone can ask, so questions must not keep a failing, expensive audit running without a break.
+        let rest = if failed {
+            started.elapsed().max(QUESTION_GAP)
+        } else {
+            QUESTION_GAP.saturating_sub(started.elapsed())
+        };
+        let rest = rest.max(auditor.pause()).min(delay);
+        std::thread::sleep(rest);
+        repository.wait_for_question(delay - rest);
+    }
+}
+
+/// One failure is usually a release caught halfway, so the wait grows only from the second.
+fn backoff(interval: Duration, failures: u32) -> Duration {
+    let factor = 2u32.saturating_pow(failures.saturating_sub(1)).min(LONGEST_BACKOFF_FACTOR);
+    interval.saturating_mul(factor).min(LONGEST_BACKOFF).max(interval)
+}
+
+/// Logs news at once, and a state that lasts at its 1st, 10th, 100th … poll.
+#[derive(Default)]
+struct Journal {
+    state: String,
+    repeats: u64,
+}
+
+impl Journal {
+    fn is_due(&mut self, state: String) -> bool {
+        self.repeats = if state == self.state { self.repeats + 1 } else { 1 };
+        self.state = state;
+        10u64.pow(self.repeats.ilog10()) == self.repeats
+    }
+
+    fn record(&mut self, outcome: &anyhow::Result<Report>) {
+        let report = match outcome {
+            Ok(report) => report,
+            Err(error) => {
+                if self.is_due("local error".into()) {
+                    tracing::error!(polls = self.repeats, "{error:#}");
+                }
+                return;
+            }
+        };
+        // An outage that keeps changing its symptom is still one outage.
+        let due = self.is_due(format!("{} {}", report.verdict, report.warning_count));
+        if report.audited.is_empty() && !(due && (self.repeats == 1 || report.verdict != Verdict::Ok)) {
+            return;
+        }
+        let (version, polls) = (report.timestamp_version, self.repeats);
+        if report.countersignature.is_some() {
+            tracing::info!(version, leaves = report.leaves, epoch = report.epoch, "the timestamp is signed");
+        }
+        for finding in report.findings.iter().take(5) {
+            let (kind, version, total) = (&finding.kind, finding.timestamp_version, report.finding_count);
+            match report.verdict {
+                Verdict::Violation => tracing::error!(kind, version, total, polls, "{}", finding.message),
+                _ => tracing::warn!(kind, version, polls, "{}", finding.message),
+            }
+        }
+        if let Some(first) = report.warnings.first() {
+            tracing::warn!(kind = first.kind, total = report.warning_count, "{}", first.message);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wait_doubles_up_to_a_bound_and_never_shrinks() {
+        let waits = |seconds| {
+            [0, 1, 2, 3, 4, u32::MAX]
+                .map(|failures| backoff(Duration::from_secs(seconds), failures).as_secs())
+        };
+        assert_eq!(waits(30), [30, 30, 60, 120, 240, 240]);
+        assert_eq!(waits(200), [200, 200, 300, 300, 300, 300]);
+        assert_eq!(waits(3600), [3600; 6]);
+    }
+
+    #[test]
+    fn a_lasting_state_is_logged_ever_more_rarely() {
+        let mut journal = Journal::default();
+        assert_eq!((0..5000).filter(|_| journal.is_due("down".into())).count(), 4);
+        assert!(journal.is_due("up".into()));
+    }
+}

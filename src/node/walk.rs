@@ -1,0 +1,145 @@
+//! Finds a tree's names from history and the delegations, where the repository lists them nowhere.
+//!
+//! Names are only hints, so role files are read unverified. The rebuilt root shows whether all were found.
+
+use std::{collections::BTreeMap, ops::ControlFlow};
+
+use super::examine::{Examination, require_root};
+use crate::{
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Unverifiable},
+    merkle::{Block, Input, OwnedLeaf, name_order},
+    store::{Draft, Tree},
+    tuf::{Delegations, Envelope, Targets},
+};
+
+/// A delegation can name 2^32 bins, so give up once this many more are absent than present.
+const SPARE_MISSES: usize = 4096;
+
+#[derive(Default)]
+struct Walk {
+    /// Every name that was tried, with its leaf if it has a valid path.
+    tried: BTreeMap<String, Option<OwnedLeaf>>,
+    found: usize,
+    first_problem: Option<Unverifiable>,
+}
+
+impl Examination<'_> {
+    pub fn walk(&mut self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+        let mut walk = Walk::default();
+        self.auditor.start_progress("walking the delegations", None);
+        let outcome = self.walk_until_complete(&mut walk, root, draft);
+        let (Err(Fault::Repository(problem)), Some(old)) = (&outcome, self.old.clone()) else {
+            return outcome;
+        };
+        // The tree is incomplete, but the paths that were valid can still convict.
+        let mut fallen = Vec::new();
+        for block in old.blocks_from(self.store, 0) {
+            let falls = |old: &crate::merkle::Leaf| {
+                walk.tried.get(old.name).and_then(Option::as_ref).is_some_and(|new| new.version < old.version)
+            };
+            fallen.extend(block?.leaves().filter(falls).map(|leaf| leaf.to_owned()));
+        }
+        Self::fetch_files(
+            self.auditor,
+            (self.timestamp.tree_version(), root),
+            fallen.into_iter(),
+            |leaf| &leaf.name,
+            |old, file| {
+                file.into_iter().for_each(|file| self.compare_file(old.view(), file));
+                ControlFlow::Continue(())
+            },
+        );
+        Err(problem.clone().into())
+    }
+
+    fn walk_until_complete(&self, walk: &mut Walk, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+        if let Some(old) = &self.old {
+            for block in old.blocks_from(self.store, 0) {
+                self.probe(walk, root, block?.leaves().map(|leaf| leaf.name.to_owned()), old.leaves)?;
+            }
+            if let Ok(tree) = require_root(self.rebuild(walk, draft)?, root) {
+                return Ok(tree);
+            }
+        }
+        let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves);
+        self.probe(walk, root, ["targets".to_owned()].into_iter(), spare)?;
+        let (mut unread, mut queued) = (vec!["targets".to_owned()], std::collections::BTreeSet::new());
+        while let Some(role) = unread.pop() {
+            let Some(leaf) = walk.tried.get(&role).cloned().flatten() else { continue };
+            let found_before = walk.found;
+            let children: Vec<String> = match self.delegations_of(&leaf) {
+                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
+                Err(problem) => {
+                    walk.first_problem.get_or_insert(problem);
+                    continue;
+                }
+                Ok(Delegations::Listed(listed)) => {
+                    let names: Vec<_> =
+                        listed.into_iter().flat_map(|entry| entry.delegates).map(|to| to.role).collect();
+                    self.probe(walk, root, names.iter().cloned(), spare)?;
+                    names
+                }
+                Ok(Delegations::Succinct(bins)) => {
+                    self.probe(walk, root, (0..bins.count()).map(|number| bins.name(number)), spare)?;
+                    walk.tried.keys().filter(|name| bins.number(name).is_some()).cloned().collect()
+                }
+            };
+            // Most roles delegate nothing, so stop reading them as soon as the tree is whole.
+            if walk.found - found_before > walk.found / 8
+                && let Ok(tree) = require_root(self.rebuild(walk, draft)?, root)
+            {
+                return Ok(tree);
+            }
+            unread.extend(children.into_iter().filter(|child| queued.insert(child.clone())));
+        }
+        let whole = require_root(self.rebuild(walk, draft)?, root);
+        Ok(whole.map_err(|mismatch| walk.first_problem.take().unwrap_or(mismatch))?)
+    }
+
+    fn probe(
+        &self,
+        walk: &mut Walk,
+        root: Digest,
+        names: impl Iterator<Item = String>,
+        spare_misses: usize,
+    ) -> Checked<()> {
+        let (limits, mut outage) = (&self.auditor.settings().limits, Ok(()));
+        let walk = std::cell::RefCell::new(walk);
+        let untried = names.filter(|name| !walk.borrow().tried.contains_key(name));
+        Self::fetch_files(
+            self.auditor,
+            (self.timestamp.tree_version(), root),
+            untried,
+            String::as_str,
+            |name, file| {
+                let mut walk = walk.borrow_mut();
+                match &file {
+                    Ok(_) => walk.found += 1,
+                    Err(problem) if problem.cause == Cause::Unreachable => outage = Err(problem.clone()),
+                    Err(problem) => _ = walk.first_problem.get_or_insert_with(|| problem.clone()),
+                }
+                walk.tried.insert(name, file.ok().map(|file| file.leaf));
+                outage = outage.clone().and(limits.leaves.check(walk.found as u64, "leaves"));
+                let hopeless = walk.tried.len() > 2 * walk.found + spare_misses;
+                if outage.is_err() || hopeless { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            },
+        );
+        outage
+    }
+
+    fn delegations_of(&self, leaf: &OwnedLeaf) -> Checked<Delegations> {
+        let (file, limits) =
+            (self.auditor.root.naming.role(leaf.version, &leaf.name), &self.auditor.settings().limits);
+        self.auditor.mirrors.get_role(&file, limits.role, |bytes| {
+            Ok(Targets::from_envelope(&Envelope::parse(&bytes, limits.json_depth)?)?.delegations)
+        })
+    }
+
+    fn rebuild(&self, walk: &Walk, draft: &mut Draft) -> Result<Tree, Fault> {
+        let mut leaves: Vec<_> = walk.tried.values().flatten().collect();
+        leaves.sort_by(|left, right| name_order(&left.name, &right.name));
+        let blocks = Block::gather(leaves.into_iter().cloned().map(Ok)).map(|block| block.map(Input::Leaves));
+        draft.build(blocks, self.old.as_deref(), &self.auditor.settings().limits)
+    }
+}

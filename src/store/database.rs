@@ -1,0 +1,158 @@
+//! sled itself, with the durability and the error messages that it lacks.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::local;
+
+const DIRECTORY: &str = "history";
+const CACHE_BYTES: u64 = 4 << 20;
+/// sled refuses all writes after one has failed, so stop short of a full disk.
+const FREE_BYTES_NEEDED: u64 = 2 << 20;
+
+pub(super) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
+    format!(
+        "the history in {} is damaged ({why}), so nothing is signed; move that directory away, then restore a backup \
+         or start again with a new key",
+        folder.display()
+    )
+}
+
+pub(super) struct Database {
+    pub folder: PathBuf,
+    db: sled::Db,
+    pub records: sled::Tree,
+    pub pages: sled::Tree,
+    pub role_cache: sled::Tree,
+    /// sled names the files for large values by a rising number. Those below this one are synced.
+    unsynced_from: AtomicU64,
+}
+
+impl Database {
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(DIRECTORY).exists()
+    }
+
+    pub fn open(folder: &Path) -> Result<Self> {
+        let path = folder.join(DIRECTORY);
+        let open = || {
+            // The flusher thread would sync twice a second for every repository, busy or not.
+            let db =
+                sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+            let (records, pages, role_cache) =
+                (db.open_tree("records")?, db.open_tree("pages")?, db.open_tree("roles")?);
+            sled::Result::Ok(Self {
+                folder: folder.to_owned(),
+                db,
+                records,
+                pages,
+                role_cache,
+                unsynced_from: 0.into(),
+            })
+        };
+        // sled panics on some kinds of damage.
+        let opened =
+            std::panic::catch_unwind(open).map_err(|_| anyhow!(damaged(folder, "sled cannot read it")))?;
+        opened.map_err(|error| explain(folder, error))
+    }
+
+    pub fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
+        result.map_err(|error| explain(&self.folder, error))
+    }
+
+    pub fn damage(&self, why: impl std::fmt::Display) -> anyhow::Error {
+        anyhow!(damaged(&self.folder, why))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.pages.is_empty()
+    }
+
+    pub fn delete(self) -> Result<()> {
+        let path = self.folder.join(DIRECTORY);
+        drop(self);
+        fs::remove_dir_all(&path).with_context(|| local::cannot_write(&path))
+    }
+
+    /// A record is the generation that wrote it, then JSON.
+    pub fn encode(generation: u64, value: &impl Serialize) -> Result<Vec<u8>> {
+        let mut bytes = generation.to_be_bytes().to_vec();
+        serde_json::to_writer(&mut bytes, value)?;
+        Ok(bytes)
+    }
+
+    /// None for a record from a generation after `published`.
+    pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8], published: u64) -> Result<Option<T>> {
+        let (generation, json) =
+            bytes.split_first_chunk().ok_or_else(|| self.damage("a record is cut short"))?;
+        let visible = u64::from_be_bytes(*generation) <= published;
+        visible
+            .then(|| serde_json::from_slice(json).map_err(|_| self.damage("a record is unreadable")))
+            .transpose()
+    }
+
+    pub fn read<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>, published: u64) -> Result<Option<T>> {
+        self.checked(self.records.get(key))?.map_or(Ok(None), |bytes| self.decode(&bytes, published))
+    }
+
+    pub fn check_space(&self) -> Result<()> {
+        let free = rustix::fs::statvfs(&self.folder).map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
+        let free = free.with_context(|| format!("cannot use {}", self.folder.display()))?;
+        ensure!(
+            free >= FREE_BYTES_NEEDED,
+            "the disk of {} is full, so nothing is signed; free some space",
+            self.folder.display()
+        );
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.checked(self.db.flush()).map(drop)
+    }
+
+    /// On Linux, sled's flush uses `sync_file_range`, which skips the drive's cache, and it never syncs
+    /// the files that hold large values. A power cut could undo either.
+    pub fn make_durable(&self) -> Result<()> {
+        self.flush()?;
+        let (path, from) = (self.folder.join(DIRECTORY), self.unsynced_from.load(Relaxed));
+        let blobs = path.join("blobs");
+        let mut next = from;
+        for entry in fs::read_dir(&blobs).with_context(|| local::cannot_write(&blobs))?.flatten() {
+            let number = entry.file_name().to_str().and_then(|name| name.parse::<u64>().ok());
+            if let Some(number) = number.filter(|&number| number >= from) {
+                local::if_present(fs::File::open(entry.path()).and_then(|file| file.sync_all()), &blobs)?;
+                next = next.max(number + 1);
+            }
+        }
+        if next != from {
+            local::sync(&blobs)?;
+        }
+        if from == 0 {
+            [&path.join("conf"), &path, &self.folder].into_iter().try_for_each(|path| local::sync(path))?;
+        }
+        self.unsynced_from.store(next.max(1), Relaxed);
+        local::sync(&path.join("db"))
+    }
+
+    pub fn size_on_disk(&self) -> u64 {
+        self.db.size_on_disk().unwrap_or(0)
+    }
+}
+
+fn explain(folder: &Path, error: sled::Error) -> anyhow::Error {
+    match error {
+        sled::Error::Io(error) if error.kind() != std::io::ErrorKind::UnexpectedEof => anyhow!(
+            "cannot use the history in {}: {error}; nothing is signed until the disk is writable, has space, \
+             and the auditor is restarted",
+            folder.display()
+        ),
+        sled::Error::Corruption { .. } => anyhow!(damaged(folder, "a checksum is wrong")),
+        other => anyhow!(damaged(folder, other)),
+    }
+}

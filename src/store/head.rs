@@ -1,0 +1,97 @@
+//! The one record that every commit replaces.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Blob;
+use crate::{
+    audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
+    digest::Digest,
+    tuf::{KeySet, Root, Signature},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Head {
+    /// Counts commits.
+    pub generation: u64,
+    /// Pages from here on are not committed.
+    pub(super) next_page: u64,
+    /// This auditor's public keys in hex, with the present one last.
+    pub keys: Vec<String>,
+    /// Set by `restore` until a key is chosen.
+    pub restored: bool,
+    pub co_auditors: CoAuditors,
+    /// The version of the root that seeded the history.
+    pub first_root: u64,
+    pub history: History,
+    pub leaves: Option<Leaves>,
+    pub latest: Option<Latest>,
+    pub incidents: BTreeMap<ViolationKind, u64>,
+    pub open_incidents: BTreeMap<ViolationKind, u64>,
+    pub skipped_total: u64,
+}
+
+/// Where the last passed tree is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Leaves {
+    pub index: Blob,
+    /// A plain repository's signed snapshot, which evidence needs in place of a path.
+    pub snapshot: Option<Blob>,
+}
+
+/// The end of the log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Latest {
+    pub sequence: u64,
+    pub attestation_sha256: Digest,
+    pub issued_at: jiff::Timestamp,
+    pub epoch: u64,
+    pub key: String,
+    pub timestamp_version: u64,
+    pub timestamp_sha256: Digest,
+    pub countersignature: Signature,
+    /// With the counter-signature among its signatures.
+    pub timestamp: String,
+}
+
+impl Head {
+    pub(super) fn new(root: &Root) -> Self {
+        Self {
+            generation: 0,
+            next_page: 0,
+            keys: Vec::new(),
+            restored: false,
+            co_auditors: CoAuditors::default(),
+            first_root: root.version(),
+            history: History::new(root),
+            leaves: None,
+            latest: None,
+            incidents: BTreeMap::new(),
+            open_incidents: BTreeMap::new(),
+            skipped_total: 0,
+        }
+    }
+
+    pub fn sequence(&self) -> u64 {
+        self.latest.as_ref().map_or(0, |latest| latest.sequence)
+    }
+
+    pub fn incident_count(&self) -> u64 {
+        self.incidents.values().sum()
+    }
+
+    pub fn open_incident_count(&self) -> u64 {
+        self.open_incidents.values().sum()
+    }
+
+    /// This auditor's keys, past and present.
+    pub fn own_keys(&self) -> KeySet {
+        self.keys.iter().filter_map(|key| parse_key(key).ok()).map(|key| key_fingerprint(&key)).collect()
+    }
+
+    /// The key of the last attestation, if the present one is another.
+    pub fn previous_key(&self) -> Option<String> {
+        self.latest.as_ref().map(|latest| latest.key.clone()).filter(|key| Some(key) != self.keys.last())
+    }
+}

@@ -1,0 +1,127 @@
+//! One repository's history in sled.
+//!
+//! New pages go under new keys and are made durable. Then one batch switches the head, together with the
+//! attestation. Readers see a record only once the head that covers it is on disk and sealed.
+
+mod backup;
+mod database;
+mod head;
+mod pages;
+mod records;
+mod role_cache;
+mod seal;
+mod state;
+mod status;
+mod transaction;
+mod tree;
+
+use std::{
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+};
+
+use anyhow::{Result, ensure};
+
+pub use backup::{back_up, is_backup, restore};
+use database::Database;
+pub use head::{Head, Latest, Leaves};
+pub use pages::{Blob, Draft};
+pub use records::Signed;
+use seal::Seal;
+pub use state::{StateDir, check_name};
+pub use status::{Deep, Status};
+pub use transaction::Transaction;
+pub use tree::Tree;
+
+use crate::tuf::{Root, Verified};
+
+/// Of the records, the pages and the seal. A change needs a migration from every released value.
+pub const FORMAT: u32 = 1;
+
+pub struct Store {
+    pub name: String,
+    database: Database,
+    head: RwLock<Arc<Head>>,
+    status: RwLock<Arc<Status>>,
+    /// Held while writing. Once it holds a reason, nothing more is written.
+    writer: Mutex<Option<String>>,
+}
+
+impl Store {
+    /// None if there never was a history in `folder`.
+    fn open(folder: &Path, name: &str) -> Result<Option<Self>> {
+        let seal = Seal::read(folder)?;
+        if !Database::exists(folder) {
+            ensure!(seal.is_none(), database::damaged(folder, "its database is gone"));
+            return Ok(None);
+        }
+        let database = Database::open(folder)?;
+        let head = database.read::<Head>(records::HEAD, u64::MAX)?;
+        Seal::check(seal.as_ref(), head.as_ref())
+            .map_err(|why| anyhow::anyhow!(database::damaged(folder, why)))?;
+        let Some(head) = head else { return Self::discard_unfinished(database).map(|()| None) };
+        let status = database.read(records::STATUS, head.generation)?.unwrap_or_default();
+        // A crash may have come between a commit and its seal.
+        if seal.is_none_or(|seal| seal.generation < head.generation) {
+            database.make_durable()?;
+            Seal::write(folder, &head)?;
+        }
+        database.discard_pages_from(head.next_page)?;
+        database.sweep()?;
+        Ok(Some(Self::assemble(name, database, head, status)))
+    }
+
+    /// A crash during the very first start can leave a database without a head, and nothing else in it.
+    fn discard_unfinished(database: Database) -> Result<()> {
+        ensure!(database.is_empty(), database::damaged(&database.folder, "its head record is gone"));
+        database.delete()
+    }
+
+    fn create(folder: &Path, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Self> {
+        let store = Self::assemble(name, Database::open(folder)?, Head::new(root), Status::default());
+        store.commit(|transaction| transaction.put_root(root.version(), root_text))?;
+        Ok(store)
+    }
+
+    fn assemble(name: &str, database: Database, head: Head, status: Status) -> Self {
+        let (head, status) = (RwLock::new(Arc::new(head)), RwLock::new(Arc::new(status)));
+        Self { name: name.to_owned(), database, head, status, writer: Mutex::new(None) }
+    }
+
+    /// The last durable head.
+    pub fn head(&self) -> Arc<Head> {
+        self.head.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn status(&self) -> Arc<Status> {
+        self.status.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
+    pub fn save_status(&self, status: Status) -> Result<()> {
+        self.note(records::STATUS, &status)?;
+        self.database.flush()?;
+        *self.status.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(status);
+        Ok(())
+    }
+
+    pub fn size_on_disk(&self) -> u64 {
+        self.database.size_on_disk()
+    }
+
+    /// Waits for a commit that is under way, and keeps any other waiting until the process ends.
+    fn close(&self) {
+        std::mem::forget(self.writer.lock());
+    }
+
+    fn lock(&self) -> Result<MutexGuard<'_, Option<String>>> {
+        let writer = self
+            .writer
+            .lock()
+            .map_err(|_| anyhow::anyhow!("a commit was interrupted; restart the auditor"))?;
+        match &*writer {
+            Some(reason) => Err(anyhow::anyhow!("{reason}")),
+            None => Ok(writer),
+        }
+    }
+}

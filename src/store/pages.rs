@@ -1,0 +1,135 @@
+//! Large values. A page is compressed, checksummed and never changed.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::{Database, Store, records};
+use crate::digest::Digest;
+
+const BLOB_PART: usize = 64 * 1024;
+const PAGES_PER_SPACE_CHECK: u64 = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PageRef {
+    pub(super) id: u64,
+    /// Detects a damaged database that gives another page for the id.
+    pub(super) checksum: u64,
+}
+
+/// Bytes kept in a row of pages.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Blob(Vec<PageRef>);
+
+impl Blob {
+    pub fn parts(&self) -> &[PageRef] {
+        &self.0
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = u64> {
+        self.0.iter().map(|page| page.id)
+    }
+}
+
+fn checksum(stored: &[u8]) -> u64 {
+    let [a, b, c, d, e, f, g, h, ..] = Digest::of(stored).0;
+    u64::from_be_bytes([a, b, c, d, e, f, g, h])
+}
+
+pub(super) fn compress(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
+    zstd::bulk::compress(bytes, 1)
+}
+
+pub(super) fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
+    zstd::decode_all(stored).ok()
+}
+
+/// Pages that no head refers to yet. Dropping the draft removes them. A store has one at a time.
+pub struct Draft<'a> {
+    pub(super) store: &'a Store,
+    ids: Range<u64>,
+}
+
+impl Store {
+    pub fn draft(&self) -> Draft<'_> {
+        let next = self.head().next_page;
+        Draft { store: self, ids: next..next }
+    }
+
+    pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
+        let stored = self.database.checked(self.database.pages.get(page.id.to_be_bytes()))?;
+        let bytes =
+            stored.filter(|stored| checksum(stored) == page.checksum).and_then(|stored| decompress(&stored));
+        bytes.ok_or_else(|| self.database.damage(format!("page {} is gone or changed", page.id)))
+    }
+
+    pub fn blob(&self, blob: &Blob) -> Result<Vec<u8>> {
+        blob.0.iter().try_fold(Vec::new(), |mut all, &part| {
+            all.extend(self.page(part)?);
+            Ok(all)
+        })
+    }
+}
+
+impl Draft<'_> {
+    pub(super) fn put_page(&mut self, compressed: Vec<u8>) -> Result<PageRef> {
+        let (database, page) =
+            (&self.store.database, PageRef { id: self.ids.end, checksum: checksum(&compressed) });
+        if (page.id - self.ids.start).is_multiple_of(PAGES_PER_SPACE_CHECK) {
+            drop(self.store.lock()?);
+            database.check_space()?;
+        }
+        self.ids.end += 1;
+        database.checked(database.pages.insert(page.id.to_be_bytes(), compressed))?;
+        Ok(page)
+    }
+
+    pub fn put_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
+        bytes.chunks(BLOB_PART).map(|part| self.put_page(compress(part)?)).collect::<Result<_>>().map(Blob)
+    }
+
+    pub fn clear(&mut self) -> Result<()> {
+        self.store.database.remove_pages(self.ids.clone())?;
+        self.ids.end = self.ids.start;
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> u64 {
+        self.ids.start = self.ids.end;
+        self.ids.end
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        // Whatever stays is overwritten by the next draft, or removed at the next start.
+        _ = self.clear();
+    }
+}
+
+pub(super) fn runs(mut ids: Vec<u64>) -> Vec<Range<u64>> {
+    ids.sort_unstable();
+    ids.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len() as u64).collect()
+}
+
+impl Database {
+    fn remove_pages(&self, mut ids: Range<u64>) -> Result<()> {
+        ids.try_for_each(|id| self.checked(self.pages.remove(id.to_be_bytes())).map(drop))
+    }
+
+    /// Removes what a draft left behind in a crash.
+    pub(super) fn discard_pages_from(&self, first: u64) -> Result<()> {
+        self.pages
+            .range(first.to_be_bytes()..)
+            .keys()
+            .try_for_each(|key| self.checked(self.pages.remove(self.checked(key)?)).map(drop))
+    }
+
+    /// Removes the pages that the last commit freed. It names them, so that no start has to scan all pages.
+    pub(super) fn sweep(&self) -> Result<()> {
+        let Some(garbage) = self.read::<Vec<Range<u64>>>(records::GARBAGE, u64::MAX)? else { return Ok(()) };
+        garbage.into_iter().try_for_each(|ids| self.remove_pages(ids))?;
+        self.checked(self.records.remove(records::GARBAGE)).map(drop)
+    }
+}

@@ -1,0 +1,175 @@
+//! The keys of the small records, and reading them.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+
+use super::{Blob, Database, Store};
+use crate::{
+    audit::{Countersignature, Incident, Outcome, Sighting},
+    digest::Digest,
+    limits::DEEPEST_JSON,
+    tuf::{Root, Signature, Verified},
+};
+
+pub(super) const HEAD: &[u8] = b"head";
+pub(super) const STATUS: &[u8] = b"status";
+pub(super) const GARBAGE: &[u8] = b"garbage";
+pub(super) const EXPORTED: &[u8] = b"exported";
+
+fn numbered(prefix: &str, numbers: &[u64]) -> Vec<u8> {
+    prefix.bytes().chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
+}
+
+pub(super) fn root_key(version: u64) -> Vec<u8> {
+    numbered("root/", &[version])
+}
+
+pub(super) fn version_key(epoch: u64, version: u64) -> Vec<u8> {
+    numbered("version/", &[epoch, version])
+}
+
+pub(super) fn log_key(sequence: u64) -> Vec<u8> {
+    numbered("log/", &[sequence])
+}
+
+pub(super) fn incident_key(number: u64) -> Vec<u8> {
+    numbered("incident/", &[number])
+}
+
+pub(super) fn sighting_key(timestamp: Digest) -> Vec<u8> {
+    [b"seen/", &timestamp.0[..]].concat()
+}
+
+pub(super) fn signed_key(timestamp: Digest) -> Vec<u8> {
+    [b"signed/", &timestamp.0[..]].concat()
+}
+
+pub(super) fn snapshot_key(snapshot: Digest) -> Vec<u8> {
+    [b"snapshot/", &snapshot.0[..]].concat()
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Signed {
+    pub signature: Signature,
+    pub sequence: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct IncidentRecord {
+    pub incident: Incident,
+    pub evidence: Blob,
+}
+
+impl Store {
+    pub(super) fn read<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
+        self.database.read(key, self.head().generation)
+    }
+
+    /// Writes a record that the next commit makes durable, and whose loss breaks no promise.
+    pub(super) fn note(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
+        let _writer = self.lock()?;
+        self.database.check_space()?;
+        self.database
+            .checked(self.database.records.insert(key, Database::encode(self.head().generation, value)?))
+            .map(drop)
+    }
+
+    pub fn root_text(&self, version: u64) -> Result<Option<String>> {
+        self.read(root_key(version))
+    }
+
+    pub fn current_root(&self) -> Result<Verified<Root>> {
+        let text = self.root_text(self.head().history.root_version)?;
+        let root = text.and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok());
+        root.ok_or_else(|| self.database.damage("its root is unreadable"))
+    }
+
+    pub fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>> {
+        self.read(sighting_key(timestamp))
+    }
+
+    /// The text of a timestamp that history refers to.
+    pub fn seen_timestamp(&self, timestamp: Digest) -> Result<String> {
+        Ok(self.sighting(timestamp)?.ok_or_else(|| self.database.damage("a timestamp is gone"))?.timestamp)
+    }
+
+    /// Remembers the first authentic timestamp of a version.
+    pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
+        self.note(sighting_key(timestamp), sighting)?;
+        self.note(version_key(sighting.epoch, version), &timestamp)
+    }
+
+    pub fn first_of_version(&self, epoch: u64, version: u64) -> Result<Option<Digest>> {
+        self.read(version_key(epoch, version))
+    }
+
+    /// The versions in `versions` whose timestamp was refused.
+    pub fn refused_versions(&self, epoch: u64, versions: std::ops::Range<u64>) -> Result<Vec<u64>> {
+        let mut refused = Vec::new();
+        let keys = version_key(epoch, versions.start)..version_key(epoch, versions.end.max(versions.start));
+        for entry in self.database.records.range(keys) {
+            let (key, value) = self.database.checked(entry)?;
+            let sighting =
+                self.database.decode(&value, u64::MAX)?.map_or(Ok(None), |digest| self.sighting(digest))?;
+            if sighting.is_some_and(|sighting| matches!(sighting.outcome, Outcome::Refused(_))) {
+                refused.extend(key.last_chunk().copied().map(u64::from_be_bytes));
+            }
+        }
+        Ok(refused)
+    }
+
+    /// The last epoch in which this snapshot passed.
+    pub fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {
+        self.read(snapshot_key(snapshot))
+    }
+
+    pub fn attestation(&self, sequence: u64) -> Result<Option<Box<RawValue>>> {
+        self.read(log_key(sequence))
+    }
+
+    pub fn log(&self, from: u64, limit: usize) -> Result<Vec<Box<RawValue>>> {
+        let entry = |sequence| {
+            self.attestation(sequence)?.ok_or_else(|| self.database.damage("an attestation is gone"))
+        };
+        (from.max(1)..=self.head().sequence()).take(limit).map(entry).collect()
+    }
+
+    pub fn countersignature(&self, timestamp: Digest) -> Result<Option<Countersignature>> {
+        let Some(Signed { signature: Signature { keyid, sig }, sequence }) =
+            self.read(signed_key(timestamp))?
+        else {
+            return Ok(None);
+        };
+        Ok(self.attestation(sequence)?.map(|attestation| Countersignature { keyid, sig, attestation }))
+    }
+
+    /// Oldest first.
+    pub fn incidents(&self, from: u64, limit: usize) -> Result<Vec<Incident>> {
+        // An acknowledgement that is being committed must not hide its incident.
+        let read = |number| self.database.read::<IncidentRecord>(incident_key(number), u64::MAX).transpose();
+        let records = (from.max(1)..=self.head().incident_count()).take(limit).filter_map(read);
+        records.map(|record| Ok(record?.incident)).collect()
+    }
+
+    pub fn latest_incidents(&self, limit: usize) -> Result<Vec<Incident>> {
+        self.incidents((self.head().incident_count() + 1).saturating_sub(limit as u64), limit)
+    }
+
+    pub fn evidence(&self, number: u64) -> Result<Option<Blob>> {
+        Ok(self.read::<IncidentRecord>(incident_key(number))?.map(|record| record.evidence))
+    }
+
+    /// The last attestation that was copied to `destination`.
+    pub fn exported(&self, destination: &str) -> Result<u64> {
+        Ok(self
+            .read::<(String, u64)>(EXPORTED)?
+            .filter(|(to, _)| to == destination)
+            .map_or(0, |(_, sequence)| sequence))
+    }
+
+    pub fn note_exported(&self, destination: &str, sequence: u64) -> Result<()> {
+        self.note(EXPORTED, &(destination, sequence))?;
+        self.database.flush()
+    }
+}

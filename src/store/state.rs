@@ -1,0 +1,132 @@
+//! The state directory: one lock, one socket, and a folder per repository.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File, TryLockError},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Seal, Store};
+use crate::{
+    fault::Quoted,
+    local,
+    tuf::{Root, Verified},
+};
+
+/// A name becomes a directory, a URL segment and a metric label.
+pub fn check_name(name: &str) -> Result<()> {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    ensure!(
+        plain && name.len() <= 100 && name.starts_with(|first: char| first.is_ascii_alphanumeric()),
+        "{} cannot name a repository; use up to 100 letters, digits, dots, dashes and underscores, \
+         starting with a letter or digit",
+        Quoted(name)
+    );
+    Ok(())
+}
+
+pub(super) fn create_folder(path: &Path) -> Result<()> {
+    let created = fs::DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created
+        .with_context(|| format!("cannot create {}; the state directory must be writable", path.display()))?;
+    local::sync(local::folder_of(path))
+}
+
+pub struct StateDir {
+    pub path: PathBuf,
+    open: Mutex<BTreeMap<String, Arc<Store>>>,
+    _lock: File,
+}
+
+impl StateDir {
+    /// Takes the directory for this process, creating it if need be.
+    pub fn lock(path: &Path) -> Result<Self> {
+        if !path.is_dir() {
+            create_folder(path)?;
+        }
+        let unwritable =
+            || format!("cannot write in {}; the state directory must be writable", path.display());
+        let lock =
+            File::options().create(true).append(true).open(path.join("lock")).with_context(unwritable)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), open: Mutex::default(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => bail!(
+                "{0} is in use by another running tuf-auditor; stop that one, or ask it with `tuf-auditor status --state {0}`",
+                path.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).with_context(unwritable),
+        }
+    }
+
+    /// Like [`Self::lock`], for commands that would be misled by a new, empty directory.
+    pub fn lock_existing(path: &Path) -> Result<Self> {
+        ensure!(
+            path.join("repositories").is_dir(),
+            "{} holds no auditor state; check --state",
+            path.display()
+        );
+        Self::lock(path)
+    }
+
+    pub fn folder(&self, name: &str) -> PathBuf {
+        self.path.join("repositories").join(name)
+    }
+
+    /// The repositories that have a folder, whether or not they are configured.
+    pub fn names(&self) -> Result<Vec<String>> {
+        let folder = self.path.join("repositories");
+        let entries = local::if_present(fs::read_dir(&folder), &folder)?.into_iter().flatten().flatten();
+        let names = entries
+            .filter(|entry| entry.path().is_dir())
+            .filter_map(|entry| entry.file_name().into_string().ok());
+        let mut names: Vec<_> = names.filter(|name| check_name(name).is_ok()).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    fn opened(&self) -> MutexGuard<'_, BTreeMap<String, Arc<Store>>> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// None if the repository has no history.
+    pub fn store(&self, name: &str) -> Result<Option<Arc<Store>>> {
+        check_name(name)?;
+        let mut opened = self.opened();
+        if !opened.contains_key(name) {
+            opened.extend(
+                Store::open(&self.folder(name), name)?.map(|store| (name.to_owned(), Arc::new(store))),
+            );
+        }
+        Ok(opened.get(name).cloned())
+    }
+
+    pub fn stores(&self) -> Result<Vec<Arc<Store>>> {
+        self.names()?.iter().filter_map(|name| self.store(name).transpose()).collect()
+    }
+
+    pub fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Arc<Store>> {
+        let folder = self.folder(name);
+        [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
+        let store = Arc::new(Store::create(&folder, name, root, root_text)?);
+        self.opened().insert(name.to_owned(), store.clone());
+        Ok(store)
+    }
+
+    /// Another repository that signs, or ever signed, with this key.
+    pub fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
+        let uses = |other: &String| {
+            other != name
+                && Seal::read(&self.folder(other))
+                    .is_ok_and(|seal| seal.is_some_and(|seal| seal.keys.iter().any(|it| it == key)))
+        };
+        Ok(self.names()?.into_iter().find(uses))
+    }
+
+    pub fn close(&self) {
+        self.opened().values().for_each(|store| store.close());
+    }
+}

@@ -1,0 +1,125 @@
+//! The only way to change the head.
+
+use std::sync::{Arc, PoisonError};
+
+use anyhow::Result;
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::{
+    Blob, Database, Draft, Head, Leaves, Seal, Signed, Store, Tree,
+    records::{self, IncidentRecord},
+};
+use crate::{
+    audit::{Incident, Sighting},
+    digest::Digest,
+};
+
+pub struct Transaction<'a> {
+    pub head: Head,
+    store: &'a Store,
+    batch: sled::Batch,
+    garbage: Vec<u64>,
+}
+
+impl Store {
+    /// Makes all of `change` durable, or none of it, and only then lets readers see it.
+    pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+        let mut writer = self.lock()?;
+        self.database.check_space()?;
+        let before = self.head();
+        let head = Head { generation: before.generation + 1, ..(*before).clone() };
+        let mut transaction =
+            Transaction { head, store: self, batch: sled::Batch::default(), garbage: Vec::new() };
+        let result = change(&mut transaction)?;
+        let wrote_pages = transaction.head.next_page != before.next_page;
+        // After a failed write nobody knows what the disk holds, so only a restart may go on.
+        let head =
+            transaction.persist(wrote_pages).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
+        self.database.sweep().inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        Ok(result)
+    }
+
+    /// Says whether the incident was open, or None if there is no such incident.
+    pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
+        self.commit(|transaction| {
+            let key = records::incident_key(number);
+            let Some(mut record) = self.read::<IncidentRecord>(&key)? else { return Ok(None) };
+            let was_open = !std::mem::replace(&mut record.incident.acknowledged, true);
+            let open = transaction.head.open_incidents.entry(record.incident.kind).or_default();
+            *open = open.saturating_sub(was_open.into());
+            transaction.put(key, &record)?;
+            Ok(Some(was_open))
+        })
+    }
+}
+
+impl Transaction<'_> {
+    fn put(&mut self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
+        self.batch.insert(key.as_ref(), Database::encode(self.head.generation, value)?);
+        Ok(())
+    }
+
+    fn persist(mut self, wrote_pages: bool) -> Result<Head> {
+        let database = &self.store.database;
+        if wrote_pages {
+            database.make_durable()?;
+        }
+        if !self.garbage.is_empty() {
+            let runs = super::pages::runs(std::mem::take(&mut self.garbage));
+            self.put(records::GARBAGE, &runs)?;
+        }
+        self.batch.insert(records::HEAD, Database::encode(self.head.generation, &self.head)?);
+        database.checked(database.records.apply_batch(self.batch))?;
+        database.make_durable()?;
+        Seal::write(&database.folder, &self.head)?;
+        Ok(self.head)
+    }
+
+    pub fn put_root(&mut self, version: u64, text: &str) -> Result<()> {
+        self.put(records::root_key(version), &text)
+    }
+
+    pub fn put_sighting(&mut self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
+        if self.store.first_of_version(sighting.epoch, version)?.is_none() {
+            self.put(records::version_key(sighting.epoch, version), &timestamp)?;
+        }
+        self.put(records::sighting_key(timestamp), sighting)
+    }
+
+    pub fn put_snapshot(&mut self, snapshot: Digest) -> Result<()> {
+        let epoch = self.head.history.epoch.name;
+        self.put(records::snapshot_key(snapshot), &epoch)
+    }
+
+    pub fn put_attestation(&mut self, sequence: u64, envelope: String) -> Result<()> {
+        self.put(records::log_key(sequence), &RawValue::from_string(envelope)?)
+    }
+
+    pub fn put_signed(&mut self, timestamp: Digest, signed: &Signed) -> Result<()> {
+        self.put(records::signed_key(timestamp), signed)
+    }
+
+    pub fn open_incident(&mut self, incident: impl FnOnce(String) -> Incident, evidence: Blob) -> Result<()> {
+        let number = self.head.incident_count() + 1;
+        let incident = incident(Incident::id(&self.store.name, number));
+        *self.head.incidents.entry(incident.kind).or_default() += 1;
+        *self.head.open_incidents.entry(incident.kind).or_default() += 1;
+        self.put(records::incident_key(number), &IncidentRecord { incident, evidence })
+    }
+
+    /// Keeps every page that the draft wrote.
+    pub fn keep(&mut self, draft: Draft) {
+        self.head.next_page = draft.finish();
+    }
+
+    /// Switches to another tree, or to none, and frees the pages that only `old` used.
+    pub fn replace_leaves(&mut self, old: Option<&Tree>, new: Option<(&Tree, Leaves)>) {
+        let (tree, leaves) = new.unzip();
+        self.garbage.extend(old.iter().flat_map(|old| old.pages_not_in(tree)));
+        if let Some(Leaves { index, snapshot }) = std::mem::replace(&mut self.head.leaves, leaves) {
+            self.garbage.extend(index.ids().chain(snapshot.iter().flat_map(Blob::ids)));
+        }
+    }
+}
