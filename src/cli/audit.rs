@@ -1,0 +1,132 @@
+//! `audit` and `run`.
+
+use std::{
+    net::{SocketAddr, TcpListener},
+    num::NonZeroU32,
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, anyhow};
+use indicatif::MultiProgress;
+
+use super::{
+    LOCAL_ERROR,
+    config::Config,
+    options::{Options, Span},
+    output::{self, say},
+};
+use crate::{
+    audit::{Report, Verdict},
+    node::{Auditor, Exporter},
+    server::Node,
+    store::StateDir,
+};
+
+#[derive(clap::Args)]
+pub struct Audit {
+    /// Audit the repositories of this TOML file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print one line of JSON per repository
+    #[arg(long)]
+    json: bool,
+    /// Judge expiry at this RFC 3339 time instead of now
+    #[arg(long, value_name = "TIME")]
+    at: Option<jiff::Timestamp>,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Audit {
+    pub fn execute(self) -> Result<u8> {
+        let config = Config::resolve(self.config.as_deref(), self.options)?;
+        let state = StateDir::lock(&config.state)?;
+        let (mut auditors, bars) = (config.open(&state)?, MultiProgress::new());
+        let outcomes: Vec<_> = std::thread::scope(|scope| {
+            let threads = auditors.iter_mut().map(|auditor| {
+                auditor.at = self.at;
+                auditor.progress = output::progress_bar(&bars, auditor.repository.name());
+                scope.spawn(move || {
+                    let outcome = auditor.poll();
+                    auditor.progress.finish_and_clear();
+                    outcome
+                })
+            });
+            let finished = |thread: std::thread::ScopedJoinHandle<_>| {
+                thread.join().unwrap_or_else(|_| Err(anyhow!("an internal error")))
+            };
+            threads.collect::<Vec<_>>().into_iter().map(finished).collect()
+        });
+        let mut codes = Vec::new();
+        for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
+            let outcome = outcome.and_then(|report| auditor.compare_across_map(report)).and_then(|report| {
+                codes.push(exit_code(&report));
+                say(if self.json {
+                    serde_json::to_string(&report)?
+                } else {
+                    output::describe(&report, None, &config.state)
+                });
+                export(auditor)
+            });
+            if let Err(error) = outcome {
+                output::complain(&error.context(format!("repository {}", auditor.repository.name())));
+                codes.push(LOCAL_ERROR);
+            }
+        }
+        Ok(codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0))
+    }
+}
+
+/// Among the failures, the lowest is the worst.
+fn exit_code(report: &Report) -> u8 {
+    match report.verdict {
+        Verdict::Ok => 0,
+        Verdict::Violation => 1,
+        Verdict::Unverifiable => 3,
+    }
+}
+
+/// The next run resumes a failed export, so it does not change the verdict's exit code.
+fn export(auditor: &Auditor) -> Result<()> {
+    let Some(mut exporter) = Exporter::new(&auditor.repository)? else { return Ok(()) };
+    if let Err(error) = crate::fetch::runtime()?.block_on(exporter.export()) {
+        tracing::warn!("{error:#}; the next run will try again");
+    }
+    Ok(())
+}
+
+#[derive(clap::Args)]
+pub struct Run {
+    /// Audit the repositories of this TOML file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The address of the HTTP API [default: 127.0.0.1:8470]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+    /// Time between polls [default: 30s]
+    #[arg(long, value_name = "DURATION")]
+    interval: Option<Span>,
+    /// Clients served at once [default: 4096]
+    #[arg(long, value_name = "N")]
+    max_connections: Option<NonZeroU32>,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Run {
+    pub fn execute(self) -> Result<()> {
+        let mut flags = self.options;
+        (flags.listen, flags.interval, flags.max_connections) =
+            (self.listen, self.interval, self.max_connections);
+        let config = Config::resolve(self.config.as_deref(), flags)?;
+        let state = StateDir::lock(&config.state)?;
+        let auditors = config.open(&state)?;
+        let listener = TcpListener::bind(config.listen)
+            .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
+        let (address, repositories) = (listener.local_addr()?, auditors.len());
+        let node = Node::start(state, auditors, listener, config.max_connections)?;
+        tracing::info!(repositories, "listening on http://{address}/");
+        node.run_until_signalled();
+        Ok(())
+    }
+}

@@ -1,0 +1,177 @@
+//! Turns flags and a config file into the repositories to audit.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{options::Options, output::say};
+use crate::{
+    fetch::{Location, read_map},
+    local,
+    node::{self, Auditor, MapAudit, Settings},
+    server::DEFAULT_MAX_CONNECTIONS,
+    store::StateDir,
+    tuf::Map,
+};
+
+pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);
+
+pub struct Config {
+    pub state: PathBuf,
+    pub listen: SocketAddr,
+    pub max_connections: usize,
+    repositories: Vec<Settings>,
+    map: Option<Arc<Map>>,
+}
+
+impl Config {
+    /// A flag outranks a `[[repository]]`, which outranks the top of the file.
+    pub fn resolve(file: Option<&Path>, flags: Options) -> Result<Self> {
+        let Some(file) = file else {
+            ensure!(flags.url.is_some(), "give the repository's metadata URL, or --config FILE");
+            return Self::new(&flags, vec![flags.clone().into_settings()?], None);
+        };
+        if let Some(setting) = flags.setting_of_one_repository() {
+            bail!("with --config, set {setting} in a [[repository]] of the file and not on the command line");
+        }
+        let text = local::read_text(file)?;
+        Self::parse(&text, local::folder_of(file), &flags).with_context(|| file.display().to_string())
+    }
+
+    fn new(node: &Options, repositories: Vec<Settings>, map: Option<Map>) -> Result<Self> {
+        Ok(Self {
+            state: node
+                .state
+                .clone()
+                .context("no state directory is set; give --state DIR, or state = \"DIR\" in the config")?,
+            listen: node.listen.unwrap_or(DEFAULT_LISTEN),
+            max_connections: node
+                .max_connections
+                .map_or(DEFAULT_MAX_CONNECTIONS, |count| count.get() as usize),
+            repositories,
+            map: map.map(Arc::new),
+        })
+    }
+
+    fn parse(text: &str, folder: &Path, flags: &Options) -> Result<Self> {
+        let mut top = local::parse_toml::<Options>(text)?.relative_to(folder);
+        if let Some(setting) = top.setting_of_one_repository() {
+            bail!("{setting} belongs in a [[repository]] table, not at the top");
+        }
+        let mut entries = Vec::new();
+        for table in std::mem::take(&mut top.repository) {
+            let place =
+                format!("the [[repository]] at line {}", text[..table.span().start].split('\n').count());
+            let entry = table.into_inner().relative_to(folder);
+            let node_wide =
+                entry.state.is_some() || entry.listen.is_some() || entry.max_connections.is_some();
+            ensure!(
+                !(node_wide || entry.map.is_some() || entry.roots.is_some() || !entry.repository.is_empty()),
+                "{place}: state, listen, max_connections, map and roots belong at the top, above every [[repository]]"
+            );
+            entries.push((place, entry));
+        }
+        let map = top.map.as_deref().map(read_map).transpose()?;
+        match (&map, &top.roots) {
+            (Some(map), Some(roots)) => add_mapped(&mut entries, map, roots)?,
+            (None, None) => {}
+            _ => bail!(
+                "map and roots go together: roots is the directory that has NAME/root.json for each repository"
+            ),
+        }
+        ensure!(
+            !entries.is_empty(),
+            "no repository is configured; add a [[repository]] with name, urls and root"
+        );
+        let (mut names, mut repositories) = (BTreeSet::new(), Vec::new());
+        for (place, entry) in entries {
+            let mut named = Options::default();
+            (named.name, named.url, named.urls) = (entry.name.clone(), entry.url.clone(), entry.urls.clone());
+            let settings = named.or(flags).or(&entry).or(&top).into_settings().context(place.clone())?;
+            ensure!(names.insert(settings.name.clone()), "{place}: the name {} is used twice", settings.name);
+            repositories.push(settings);
+        }
+        Self::new(&flags.clone().or(&top), repositories, map)
+    }
+
+    /// A timestamp does not name its repository, so a shared key would let one vouch for another's rollback.
+    fn refuse_shared_keys(&self) -> Result<()> {
+        let mut owners = BTreeMap::new();
+        for settings in &self.repositories {
+            let Some(key) = settings.key.as_deref().map(crate::signer::Signer::public_key_in).transpose()?
+            else {
+                continue;
+            };
+            if let Some(other) = owners.insert(key.to_bytes(), &settings.name) {
+                bail!("the repositories {other} and {} share a key; give each its own", settings.name);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn open(&self, state: &StateDir) -> Result<Vec<Auditor>> {
+        self.refuse_shared_keys()?;
+        let mut auditors = self
+            .repositories
+            .iter()
+            .map(|settings| node::open(state, settings.clone()))
+            .collect::<Result<Vec<_>>>()?;
+        let stores: Vec<_> = auditors
+            .iter()
+            .filter(|it| it.repository.settings.deep)
+            .map(|it| it.repository.store.clone())
+            .collect();
+        for auditor in &mut auditors {
+            auditor.map =
+                self.map.as_ref().and_then(|map| MapAudit::new(map, auditor.repository.name(), &stores));
+        }
+        Ok(auditors)
+    }
+}
+
+/// A `[[repository]]` with the name of a mapped one adds its settings to that one.
+fn add_mapped(entries: &mut Vec<(String, Options)>, map: &Map, roots: &Path) -> Result<()> {
+    for name in map.repositories.keys() {
+        let index =
+            entries.iter().position(|(_, entry)| entry.name.as_ref() == Some(name)).unwrap_or_else(|| {
+                entries.push(("the map".into(), Options::default()));
+                entries.len() - 1
+            });
+        let (_, entry) = &mut entries[index];
+        entry.name = Some(name.clone());
+        entry.root.get_or_insert_with(|| roots.join(name).join("root.json"));
+        if entry.url.is_none() && entry.urls.is_empty() {
+            entry.urls = Location::of_mapped(map, name, "metadata")?;
+        }
+    }
+    Ok(())
+}
+
+pub fn check(file: &Path) -> Result<()> {
+    let config = Config::resolve(Some(file), Options::default())?;
+    config.refuse_shared_keys().with_context(|| file.display().to_string())?;
+    for settings in &config.repositories {
+        node::check(settings).with_context(|| format!("{}: repository {}", file.display(), settings.name))?;
+    }
+    say(format_args!(
+        "{} is valid: state in {}, listening on {}",
+        file.display(),
+        config.state.display(),
+        config.listen
+    ));
+    for settings in &config.repositories {
+        let urls: Vec<_> = settings.urls.iter().map(Location::to_string).collect();
+        say(format_args!(
+            "  {}: {} every {}",
+            settings.name,
+            urls.join(", "),
+            humantime::format_duration(settings.interval)
+        ));
+    }
+    Ok(())
+}

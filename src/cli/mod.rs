@@ -1,0 +1,186 @@
+//! The command line.
+
+mod audit;
+mod client;
+mod config;
+mod demo;
+mod operate;
+mod options;
+mod output;
+mod publish;
+mod verify;
+
+use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use tracing_subscriber::EnvFilter;
+
+use output::say;
+
+const LOCAL_ERROR: u8 = 2;
+
+/// Audits TUF repositories, and counter-signs a timestamp only when nothing was rolled back
+#[derive(Parser)]
+#[command(
+    name = "tuf-auditor",
+    version,
+    max_term_width = 110,
+    after_help = "New here? Try `tuf-auditor demo`."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// The form of the log on stderr. RUST_LOG sets its level
+    #[arg(long, global = true, default_value = "text", env = "TUF_AUDITOR_LOG_FORMAT", display_order = 900)]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch the real node catch a rollback in a sample repository
+    Demo(demo::Demo),
+    /// Poll once, then exit: 0 ok, 1 violation, 3 unverifiable, 2 local error
+    Audit(audit::Audit),
+    /// Run the node: poll, counter-sign and serve
+    Run(audit::Run),
+    /// Show the last report of each repository
+    Status(operate::Status),
+    /// List, acknowledge and export incidents
+    #[command(subcommand)]
+    Incidents(operate::Incidents),
+    /// Make or show an auditor key
+    #[command(subcommand)]
+    Key(operate::Key),
+    /// Work with a config file
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Save every history, without the private keys
+    Backup(operate::Archive),
+    /// Load a backup into a state directory that lacks its histories
+    Restore(operate::Archive),
+    /// Ask whether enough auditors vouch for a timestamp: exit 0 or 1
+    Verify(verify::Verify),
+    /// Check a proof of misbehaviour
+    #[command(subcommand)]
+    Evidence(verify::Evidence),
+    /// Check an auditor's log
+    #[command(subcommand)]
+    Log(verify::Log),
+    /// A TUF client that knows TAPs 3, 4, 15 and 16, and asks auditors
+    Client(client::Client),
+    /// Add a Merkle tree and a new timestamp to a metadata directory
+    Publish(publish::Publish),
+    /// Remove the trees of earlier epochs from a metadata directory
+    Gc(publish::Gc),
+    /// Print shell completions
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page, or write one per command
+    Man {
+        /// Write the pages into this directory
+        #[arg(long, value_name = "DIR")]
+        out_dir: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+enum ConfigCommand {
+    /// Read a config and every file that it names, without touching the state or the network
+    Check { file: PathBuf },
+}
+
+/// Runs the `tuf-auditor` program.
+pub fn main() -> ExitCode {
+    let Arguments { command, log_format } = Arguments::parse();
+    let level = match command {
+        Command::Run(_) => "info",
+        Command::Demo(_) => "off",
+        _ => "warn",
+    };
+    start_logging(log_format, level);
+    raise_open_file_limit();
+    let failure = match command {
+        // These answer yes or no, and a check that could not be made is a no.
+        Command::Verify(_) | Command::Evidence(_) | Command::Log(_) | Command::Client(_) => 1,
+        Command::Publish(_) | Command::Gc(_) | Command::Demo(_) => 1,
+        _ => LOCAL_ERROR,
+    };
+    ExitCode::from(execute(command).unwrap_or_else(|error| {
+        match log_format {
+            LogFormat::Text => output::complain(&error),
+            LogFormat::Json => tracing::error!("{error:#}"),
+        }
+        failure
+    }))
+}
+
+fn execute(command: Command) -> Result<u8> {
+    match command {
+        Command::Audit(audit) => return audit.execute(),
+        Command::Verify(verify) => return verify.execute(),
+        Command::Evidence(evidence) => return evidence.execute(),
+        Command::Demo(demo) => demo.execute()?,
+        Command::Run(run) => run.execute()?,
+        Command::Status(status) => status.execute()?,
+        Command::Incidents(incidents) => incidents.execute()?,
+        Command::Key(key) => key.execute()?,
+        Command::Config(ConfigCommand::Check { file }) => config::check(&file)?,
+        Command::Backup(archive) => archive.back_up()?,
+        Command::Restore(archive) => archive.restore()?,
+        Command::Log(log) => log.execute()?,
+        Command::Client(client) => client.execute()?,
+        Command::Publish(publish) => publish.execute()?,
+        Command::Gc(gc) => gc.execute()?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "tuf-auditor", &mut script);
+            say(String::from_utf8_lossy(&script));
+        }
+        Command::Man { out_dir: Some(folder) } => {
+            let written = std::fs::create_dir_all(&folder)
+                .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder));
+            anyhow::Context::with_context(written, || crate::local::cannot_write(&folder))?;
+        }
+        Command::Man { out_dir: None } => {
+            clap_mangen::Man::new(Arguments::command()).render(&mut std::io::stdout())?
+        }
+    }
+    Ok(0)
+}
+
+fn start_logging(format: LogFormat, level: &str) {
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| EnvFilter::new(format!("off,tuf_auditor={level}")));
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    _ = match format {
+        LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => logger.json().flatten_event(true).with_span_list(false).try_init(),
+    };
+}
+
+/// Each repository holds a database and connections, and the usual soft limit is only 1,024.
+fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        Arguments::command().debug_assert();
+    }
+}

@@ -1,0 +1,205 @@
+//! Commands for a node's operator, whether it is running or stopped.
+
+use std::{
+    fs::File,
+    io::{BufReader, BufWriter, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use serde::de::DeserializeOwned;
+
+use super::output::{describe, say};
+use crate::{
+    audit::Incident,
+    local,
+    server::admin::{self, Request, Summary},
+    signer::{self, Signer},
+    store::{self, StateDir},
+};
+
+#[derive(clap::Args)]
+pub struct State {
+    /// The node's state directory
+    #[arg(long, value_name = "DIR", env = "TUF_AUDITOR_STATE")]
+    state: PathBuf,
+}
+
+impl State {
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let mut reply = Vec::new();
+        admin::ask(&self.state, request, &mut reply)?;
+        serde_json::from_slice(&reply).context("the running node is another version; use its binary")
+    }
+
+    /// `-` is stdout. A file appears whole or not at all.
+    fn save(&self, request: &Request, path: &Path, mode: u32) -> Result<()> {
+        if path == Path::new("-") {
+            return admin::ask(&self.state, request, &mut std::io::stdout().lock());
+        }
+        let file = local::scratch_file(local::folder_of(path), mode)?;
+        let mut out = BufWriter::new(file.as_file());
+        admin::ask(&self.state, request, &mut out)?;
+        out.flush().with_context(|| local::cannot_write(path))?;
+        drop(out);
+        local::install(file, path)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Status {
+    #[command(flatten)]
+    state: State,
+    /// Print each report as a line of JSON, with open_incidents added
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn execute(self) -> Result<()> {
+        for Summary { name, report, open_incidents } in self.state.ask::<Vec<Summary>>(&Request::Status)? {
+            if self.json {
+                let mut line =
+                    report.map_or(Ok(serde_json::json!({"repository": name})), serde_json::to_value)?;
+                line["open_incidents"] = open_incidents.into();
+                say(line);
+            } else {
+                say(report.map_or(format!("{name}: no poll has ended yet"), |it| {
+                    describe(&it, Some(open_incidents), &self.state.state)
+                }));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Incidents {
+    /// List every incident, oldest first
+    List {
+        #[command(flatten)]
+        state: State,
+        /// Print a line of JSON per incident
+        #[arg(long)]
+        json: bool,
+    },
+    /// Acknowledge incidents, which ends their alert. The timestamps stay refused
+    Ack {
+        #[arg(value_name = "ID", required_unless_present = "all")]
+        ids: Vec<String>,
+        /// Every open incident
+        #[arg(long, conflicts_with = "ids")]
+        all: bool,
+        #[command(flatten)]
+        state: State,
+    },
+    /// Write an incident's evidence, which anyone can check with `evidence verify`
+    Export {
+        id: String,
+        /// Where to write it; - is stdout
+        #[arg(long, short, value_name = "FILE", default_value = "-")]
+        output: PathBuf,
+        #[command(flatten)]
+        state: State,
+    },
+}
+
+impl Incidents {
+    pub fn execute(self) -> Result<()> {
+        match self {
+            Self::List { state, json } => {
+                let incidents: Vec<Incident> = state.ask(&Request::Incidents)?;
+                for incident in &incidents {
+                    say(if json { serde_json::to_string(incident)? } else { incident_line(incident) });
+                }
+                match incidents.iter().find(|incident| !incident.acknowledged) {
+                    _ if json => {}
+                    Some(Incident { id, .. }) => say(format_args!(
+                        "Save a proof with `incidents export {id}`, and end its alert with `incidents ack {id}`."
+                    )),
+                    None => say("No open incidents."),
+                }
+            }
+            Self::Ack { mut ids, all, state } => {
+                if all {
+                    let incidents: Vec<Incident> = state.ask(&Request::Incidents)?;
+                    ids.extend(
+                        incidents
+                            .into_iter()
+                            .filter(|incident| !incident.acknowledged)
+                            .map(|incident| incident.id),
+                    );
+                }
+                for id in ids {
+                    let was_open: bool = state.ask(&Request::Acknowledge(id.clone()))?;
+                    say(format_args!("{id} {} acknowledged", if was_open { "is" } else { "was already" }));
+                }
+            }
+            Self::Export { id, output, state } => {
+                state.save(&Request::Evidence(id), &output, local::PUBLIC)?
+            }
+        }
+        Ok(())
+    }
+}
+
+fn incident_line(incident: &Incident) -> String {
+    let Incident { id, kind, opened_at, timestamp_version, message, .. } = incident;
+    let standing = if incident.acknowledged { "acknowledged" } else { "OPEN" };
+    format!("{id}  {standing:12}  {opened_at}  {kind} in timestamp {timestamp_version}: {message}")
+}
+
+#[derive(clap::Subcommand)]
+pub enum Key {
+    /// Write a new Ed25519 key as PKCS#8 PEM with mode 0600, and show it
+    Generate { file: PathBuf },
+    /// Print a key's keyid and public half, as root.json wants them
+    Show { file: PathBuf },
+}
+
+impl Key {
+    pub fn execute(self) -> Result<()> {
+        let key = match self {
+            Self::Generate { file } => Signer::generate(&file)?,
+            Self::Show { file } => Signer::load(&file)?,
+        };
+        say(format_args!("{:#}", signer::describe(&key.public, &signer::keyid(&key.public, None))));
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Archive {
+    /// The backup; - is stdout or stdin
+    file: PathBuf,
+    #[command(flatten)]
+    state: State,
+}
+
+impl Archive {
+    pub fn back_up(self) -> Result<()> {
+        let replaces_something_else =
+            self.file != Path::new("-") && self.file.exists() && !store::is_backup(&self.file);
+        ensure!(
+            !replaces_something_else,
+            "{} exists and is not a backup; choose another name",
+            self.file.display()
+        );
+        self.state.save(&Request::Backup, &self.file, local::PRIVATE)
+    }
+
+    pub fn restore(self) -> Result<()> {
+        let source = if self.file == Path::new("-") { Path::new("/dev/stdin") } else { &self.file };
+        let file = File::open(source).with_context(|| format!("cannot read {}", source.display()))?;
+        let state = StateDir::lock(&self.state.state)?;
+        let names = store::restore(&state, BufReader::new(file))
+            .with_context(|| format!("cannot restore {}", source.display()))?;
+        say(format_args!(
+            "Restored {} into {}.\nA backup does not know what was signed after it. Without --key, the next start makes \
+             a new key, which is the safe way back; see docs/operations.md before using the old one.",
+            names.join(", "),
+            state.path.display()
+        ));
+        Ok(())
+    }
+}

@@ -1,0 +1,282 @@
+//! The settings, defined once for flags and for the config file.
+
+use std::{
+    net::SocketAddr,
+    num::{NonZeroU16, NonZeroU32},
+    path::{Path, PathBuf},
+    str::FromStr,
+    time::Duration,
+};
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Deserializer, de};
+use toml::Spanned;
+
+use crate::{
+    audit::Policy,
+    fetch::Location,
+    limits::DEEPEST_JSON,
+    node::{Destination, LeafMode, Settings},
+    store::check_name,
+    time::parse_positive_duration,
+};
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        parse_positive_duration(text).map(Self)
+    }
+}
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Size(u64);
+
+const SIZE_FORMS: &str = "expected a number of bytes, or a size such as \"4 MiB\"";
+
+impl FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(|size: bytesize::ByteSize| Self(size.0)).map_err(|_| SIZE_FORMS)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text.parse(),
+            other => other.to_string().parse(),
+        }
+        .map_err(de::Error::custom)
+    }
+}
+
+/// Flags, the top of a config file, or one `[[repository]]` in it.
+#[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+#[serde(default, deny_unknown_fields)]
+pub struct Options {
+    /// The metadata base URL, or a directory
+    #[arg(value_name = "URL")]
+    pub url: Option<Location>,
+    /// A trusted root.json, obtained out of band. It only seeds an empty history
+    #[arg(long, value_name = "FILE")]
+    pub root: Option<PathBuf>,
+    /// Where history and keys are kept
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// The repository's name in routes, metrics and the state directory [default: default]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// The auditor's key: PKCS#8 PEM, or the .pub file of a key in ssh-agent [default: made in the state directory]
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
+    /// Let a key from outside the state directory start an empty history
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    new_history: Option<bool>,
+    /// Another copy of the repository; may be repeated
+    #[arg(long = "mirror", value_name = "URL")]
+    pub urls: Vec<Location>,
+    /// Another auditor's /v1/repositories/NAME, to compare timestamps with; may be repeated
+    #[arg(long = "peer", value_name = "URL")]
+    peers: Vec<Location>,
+    /// Where a tree's leaves come from [default: files]
+    #[arg(long)]
+    leaves: Option<LeafMode>,
+    /// Another auditor's key in root's timestamp role; may be repeated
+    #[arg(long = "co-auditor", value_name = "KEYID")]
+    co_auditors: Vec<String>,
+    /// Also verify the roles behind the leaves, and warn of their faults
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    deep: Option<bool>,
+    /// Copy what is signed to file:///PATH or s3://BUCKET/PREFIX
+    #[arg(long, value_name = "URL")]
+    export: Option<Destination>,
+    /// Sign although the clock is behind the last signature, because it was wrong then
+    #[arg(long)]
+    #[serde(skip)]
+    accept_clock: bool,
+
+    /// Sign nothing after a timestamp version that could not be audited
+    #[arg(long, num_args = 0, default_missing_value = "true", help_heading = "Policy")]
+    require_full_history: Option<bool>,
+    /// Refuse a version that rises by more than this
+    #[arg(long, value_name = "N", help_heading = "Policy")]
+    max_version_jump: Option<u64>,
+    /// Refuse a timestamp that expires further ahead than this, such as 14d
+    #[arg(long, value_name = "DURATION", help_heading = "Policy")]
+    max_lifetime: Option<Span>,
+
+    /// Merkle files in flight at once [default: 32]
+    #[arg(long, value_name = "N", help_heading = "Network")]
+    concurrency: Option<NonZeroU16>,
+    /// How long a download may stall [default: 30s]
+    #[arg(long, value_name = "DURATION", help_heading = "Network")]
+    timeout: Option<Span>,
+    /// PEM certificates to trust beside the system's
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    ca_file: Option<PathBuf>,
+    /// A bearer token for the first URL's origin
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    token_file: Option<PathBuf>,
+
+    /// [default: 4MiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_root_size: Option<Size>,
+    /// [default: 1MiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_timestamp_size: Option<Size>,
+    /// Of a Merkle file or a line of a listing [default: 64KiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_leaf_size: Option<Size>,
+    /// [default: 512MiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_snapshot_size: Option<Size>,
+    /// Of a targets role [default: 128MiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_role_size: Option<Size>,
+    /// Of a whole listing or delta [default: 16GiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_listing_size: Option<Size>,
+    /// [default: 100000000]
+    #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
+    max_leaves: Option<u64>,
+    /// [default: 128]
+    #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
+    max_json_depth: Option<usize>,
+    /// Root versions followed in one poll [default: 1024]
+    #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
+    max_new_roots: Option<NonZeroU32>,
+    /// Missed timestamps looked for in one poll [default: 1000]
+    #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
+    max_catch_up: Option<usize>,
+    /// Time for missed timestamps before the current one is audited [default: 60s]
+    #[arg(long, value_name = "DURATION", help_heading = "Limits", hide_short_help = true)]
+    catch_up_time: Option<Span>,
+
+    // `run` has flags for the next three.
+    #[arg(skip)]
+    pub interval: Option<Span>,
+    #[arg(skip)]
+    pub listen: Option<SocketAddr>,
+    #[arg(skip)]
+    pub max_connections: Option<NonZeroU32>,
+    #[arg(skip)]
+    pub map: Option<PathBuf>,
+    #[arg(skip)]
+    pub roots: Option<PathBuf>,
+    #[arg(skip)]
+    pub repository: Vec<Spanned<Options>>,
+}
+
+impl Options {
+    /// Takes from `fallback` what is not set here, apart from what names one repository.
+    pub fn or(mut self, fallback: &Self) -> Self {
+        macro_rules! inherit {
+            ($($field:ident)+) => { $(self.$field = self.$field.or_else(|| fallback.$field.clone());)+ };
+        }
+        inherit!(
+            state listen max_connections root key new_history leaves deep export interval require_full_history
+            max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
+            max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
+            max_catch_up catch_up_time
+        );
+        self.co_auditors.extend(fallback.co_auditors.iter().cloned());
+        self.peers.extend(fallback.peers.iter().cloned());
+        self.accept_clock |= fallback.accept_clock;
+        self
+    }
+
+    /// The first setting present that makes sense for one repository only.
+    pub fn setting_of_one_repository(&self) -> Option<&'static str> {
+        let present = [
+            ("name", self.name.is_some()),
+            ("urls", self.url.is_some() || !self.urls.is_empty()),
+            ("root", self.root.is_some()),
+            ("peers", !self.peers.is_empty()),
+            ("token_file", self.token_file.is_some()),
+        ];
+        present.into_iter().find(|(_, present)| *present).map(|(name, _)| name)
+    }
+
+    pub fn relative_to(mut self, folder: &Path) -> Self {
+        let paths = [
+            &mut self.root,
+            &mut self.state,
+            &mut self.key,
+            &mut self.ca_file,
+            &mut self.token_file,
+            &mut self.map,
+            &mut self.roots,
+        ];
+        paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
+        self.url
+            .iter_mut()
+            .chain(&mut self.urls)
+            .chain(&mut self.peers)
+            .for_each(|url| *url = url.clone().relative_to(folder));
+        self
+    }
+
+    pub fn into_settings(self) -> Result<Settings> {
+        let (name, urls) = (
+            self.name.unwrap_or_else(|| "default".into()),
+            Vec::from_iter(self.url.into_iter().chain(self.urls)),
+        );
+        check_name(&name)?;
+        ensure!(!urls.is_empty(), "repository {name} has no URL; give urls = [\"https://…\"]");
+        let defaults = Settings::new(name, urls);
+        let mut limits = defaults.limits;
+        let sizes = [
+            (&mut limits.root, self.max_root_size),
+            (&mut limits.timestamp, self.max_timestamp_size),
+            (&mut limits.leaf, self.max_leaf_size),
+            (&mut limits.snapshot, self.max_snapshot_size),
+            (&mut limits.role, self.max_role_size),
+            (&mut limits.listing, self.max_listing_size),
+            (&mut limits.leaves, self.max_leaves.map(Size)),
+            (&mut limits.new_roots, self.max_new_roots.map(|count| Size(count.get().into()))),
+        ];
+        sizes.into_iter().for_each(|(limit, size)| limit.most = size.map_or(limit.most, |size| size.0));
+        limits.json_depth = self.max_json_depth.unwrap_or(limits.json_depth);
+        ensure!(limits.json_depth <= DEEPEST_JSON, "max_json_depth can be at most {DEEPEST_JSON}");
+        let duration = |span: Option<Span>, default| span.map_or(default, |span| span.0);
+        Ok(Settings {
+            root: self.root,
+            key: self.key,
+            new_history: self.new_history.unwrap_or_default(),
+            accept_clock: self.accept_clock,
+            peers: self.peers,
+            leaves: self.leaves.unwrap_or(defaults.leaves),
+            co_auditors: self.co_auditors,
+            policy: Policy {
+                require_full_history: self.require_full_history.unwrap_or_default(),
+                max_version_jump: self.max_version_jump,
+                max_lifetime: self.max_lifetime.map(|span| span.0),
+            },
+            deep: self.deep.unwrap_or_default(),
+            concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),
+            timeout: duration(self.timeout, defaults.timeout),
+            interval: duration(self.interval, defaults.interval),
+            max_catch_up: self.max_catch_up.unwrap_or(defaults.max_catch_up),
+            catch_up_time: duration(self.catch_up_time, defaults.catch_up_time),
+            ca_file: self.ca_file,
+            token_file: self.token_file,
+            export: self.export,
+            limits,
+            ..defaults
+        })
+    }
+}

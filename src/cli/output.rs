@@ -1,0 +1,140 @@
+//! What the commands print for people.
+
+use std::{
+    fmt::{Display, Write as _},
+    io::Write,
+    path::Path,
+    time::Duration,
+};
+
+use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
+
+use crate::{
+    audit::{Finding, Report, Verdict},
+    fault::Cause,
+};
+
+const FINDINGS_SHOWN: usize = 5;
+
+/// Unlike `println!`, does not panic when the reader has gone.
+pub fn say(line: impl Display) {
+    _ = writeln!(std::io::stdout(), "{line}");
+}
+
+pub fn complain(error: &anyhow::Error) {
+    _ = writeln!(std::io::stderr(), "error: {error:#}");
+}
+
+/// Shown on stderr, and only if that is a terminal.
+pub fn progress_bar(bars: &MultiProgress, label: &str) -> ProgressBar {
+    if bars.is_hidden() {
+        return ProgressBar::hidden();
+    }
+    let count = |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+        _ = match (state.pos(), state.len()) {
+            (0, _) => Ok(()),
+            (done, Some(total)) => write!(out, "{}/{total}", done.min(total)),
+            (done, None) => write!(out, "{done}"),
+        };
+    };
+    let style = ProgressStyle::with_template("{spinner} {prefix}: {msg} {bar:30} {count}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner()).with_key("count", count);
+    let bar = bars.add(
+        ProgressBar::no_length().with_style(style).with_prefix(label.to_owned()).with_message("polling"),
+    );
+    bar.enable_steady_tick(Duration::from_millis(100));
+    bar
+}
+
+pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// What was checked, what failed and what to do.
+pub fn describe(report: &Report, open_incidents: Option<u64>, state: &Path) -> String {
+    let version =
+        report.timestamp_version.map_or("no timestamp".into(), |version| format!("timestamp {version}"));
+    let outcome = match (&report.countersignature, report.timestamp_version) {
+        (Some(_), _) => "is counter-signed",
+        (None, Some(_)) => "is not signed",
+        (None, None) => "could be verified",
+    };
+    let verdict = if report.verdict == Verdict::Violation { "VIOLATION" } else { report.verdict.name() };
+    let mut text = format!("{}: {verdict}, {version} {outcome}", report.repository);
+    _ = write!(text, "\n  checked  root {} (epoch {})", report.root_version, report.epoch);
+    if report.timestamp_version.is_some() && report.leaves > 0 {
+        let source = if report.merkle_root.is_some() { "Merkle tree" } else { "snapshot" };
+        _ = write!(text, ", {source} of {}", counted(report.leaves, "role", "roles"));
+    }
+    match report.audited[..] {
+        [] if report.countersignature.is_some() => text.push_str(", nothing new"),
+        [] | [_] => {}
+        [first, .., last] => _ = write!(text, ", {} timestamps from {first} to {last}", report.audited.len()),
+    }
+    if report.skipped > 0 {
+        _ = write!(
+            text,
+            "\n  skipped  {} in this epoch",
+            counted(report.skipped, "timestamp version", "timestamp versions")
+        );
+    }
+    list(&mut text, "failed ", &report.findings, report.finding_count);
+    list(&mut text, "warning", &report.warnings, report.warning_count);
+    if let Some(time) = report.polled_at.filter(|_| open_incidents.is_some()) {
+        _ = write!(text, "\n  polled   {time}");
+    }
+    if let Some(open) = open_incidents.filter(|&open| open > 0) {
+        _ = write!(text, "\n  open     {}", counted(open, "incident", "incidents"));
+    }
+    if report.verdict == Verdict::Violation || open_incidents.is_some_and(|open| open > 0) {
+        let state = state.display();
+        _ = write!(
+            text,
+            "\n  next     tell the repository's operators; `tuf-auditor incidents list --state {state}` leads to the proof"
+        );
+    } else if let Some(cause) =
+        report.findings.first().and_then(|first| Cause::ALL.iter().find(|cause| cause.name() == first.kind))
+    {
+        _ = write!(text, "\n  next     {}", advice(*cause));
+    }
+    text
+}
+
+fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
+    for finding in findings.iter().take(FINDINGS_SHOWN) {
+        let version =
+            finding.timestamp_version.map(|version| format!(" in timestamp {version}")).unwrap_or_default();
+        _ = write!(text, "\n  {label}  {}{version}: {}", finding.kind, finding.message);
+    }
+    if let Some(more) = total.checked_sub(FINDINGS_SHOWN as u64).filter(|&more| more > 0) {
+        _ = write!(text, "\n  {label}  and {more} more; --json lists up to 100 of a kind");
+    }
+}
+
+fn advice(cause: Cause) -> &'static str {
+    match cause {
+        Cause::Unreachable => "check the URL and the network, then try again",
+        Cause::MissingFile => {
+            "check that the URL is the metadata directory; if it is, a release may be half uploaded"
+        }
+        Cause::BadSignature => {
+            "check that this state and root belong to this repository, and name any other auditor with --co-auditor"
+        }
+        Cause::Malformed => {
+            "check that the URL serves TUF metadata; if it does, tell the repository's operators"
+        }
+        Cause::Expired => "check this machine's clock; if it is right, the repository must sign again",
+        Cause::Stale => "try again later; if it lasts, a cache is stuck or someone is replaying old metadata",
+        Cause::RootMismatch | Cause::HashMismatch => {
+            "try again, since a release may be under way; if it lasts, tell the repository's operators"
+        }
+        Cause::TooLarge => "raise the limit only if the repository is really that large",
+        Cause::HistoryGap => {
+            "have the repository restore the missing N.timestamp.json, or accept the gap without --require-full-history"
+        }
+        Cause::Policy => {
+            "ask the repository's operators whether this was meant, and raise the limit only if it was"
+        }
+    }
+}

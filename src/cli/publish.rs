@@ -1,0 +1,89 @@
+//! `publish` and `gc`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::MultiProgress;
+
+use super::{
+    options::Span,
+    output::{counted, progress_bar, say},
+};
+use crate::publisher::{Directory, Published, Release, RoleKey, collect_garbage};
+
+#[derive(clap::Args)]
+struct Target {
+    metadata_dir: PathBuf,
+    /// An auditor's key in root's timestamp role, whose signature comes later; may be repeated
+    #[arg(long = "co-auditor", visible_alias = "auditor", value_name = "KEYID")]
+    co_auditors: Vec<String>,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Publish {
+    /// A PKCS#8 PEM key (Ed25519, ECDSA or RSA); repeat it to meet a threshold
+    #[arg(long, value_name = "FILE", required_unless_present = "dry_run")]
+    timestamp_key: Vec<PathBuf>,
+    /// The timestamp's lifetime
+    #[arg(long, value_name = "DURATION", default_value = "1d")]
+    expires: Span,
+    /// Take the leaves from this listing, in tree order, instead of from a snapshot
+    #[arg(long, value_name = "FILE")]
+    leaves_from: Option<PathBuf>,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Publish {
+    pub fn execute(self) -> Result<()> {
+        let keys = self.timestamp_key.iter().map(|file| RoleKey::load(file)).collect::<Result<Vec<_>>>()?;
+        let directory = Directory::open(&self.target.metadata_dir, &self.target.co_auditors)?;
+        let (progress, dry_run) = (progress_bar(&MultiProgress::new(), "publish"), self.target.dry_run);
+        let release = Release {
+            keys: &keys,
+            lifetime: self.expires.0,
+            leaves_from: self.leaves_from.as_deref(),
+            dry_run,
+            progress: &progress,
+        };
+        let outcome = release.publish(&directory);
+        progress.finish_and_clear();
+        let Published { timestamp_version, merkle_root, leaves, new_tree, .. } = outcome?;
+        say(format_args!(
+            "{} timestamp {timestamp_version} for {} tree of {}, merkle_root {merkle_root}",
+            if dry_run { "Would publish" } else { "Published" },
+            if new_tree { "a new" } else { "the unchanged" },
+            counted(leaves, "leaf", "leaves"),
+        ));
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Gc {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Gc {
+    pub fn execute(self) -> Result<()> {
+        let Target { metadata_dir, co_auditors, dry_run } = self.target;
+        let mut files = 0u64;
+        let trees = collect_garbage(&Directory::open(&metadata_dir, &co_auditors)?, dry_run, |name| {
+            files += 1;
+            if dry_run {
+                say(name.escape_debug());
+            }
+        })?;
+        let verb = if dry_run { "Would remove" } else { "Removed" };
+        say(format_args!(
+            "{verb} {} of {} from earlier epochs",
+            counted(files, "file", "files"),
+            counted(trees.len(), "tree", "trees")
+        ));
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! Commands that check what others signed: `verify`, `evidence verify` and `log verify`.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result};
+use ed25519_dalek::VerifyingKey;
+
+use super::output::{counted, say};
+use crate::{
+    audit::{self, parse_key},
+    client::{Auditors, verify_log},
+    fault::{Quoted, malformed},
+    fetch::{Location, Network, read_root, runtime},
+    limits::Limits,
+    local,
+    node::Settings,
+    time::parse_duration,
+    tuf::Envelope,
+};
+
+#[derive(clap::Args)]
+pub struct Patience {
+    /// How long to wait for an auditor that has not seen the timestamp yet [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
+    wait: Option<Duration>,
+    /// Demand a checkpoint this fresh, and a timestamp that was not superseded longer ago
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
+    max_age: Option<Duration>,
+}
+
+impl Patience {
+    pub fn auditors_in(&self, file: &std::path::Path) -> Result<Auditors> {
+        let auditors = self.wait.into_iter().fold(Auditors::from_file(file)?, Auditors::with_wait);
+        Ok(self.max_age.into_iter().fold(auditors, Auditors::with_max_age))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    timestamp_file: PathBuf,
+    /// A TOML file with the quorum, and each auditor's URL and pinned key
+    #[arg(long, value_name = "FILE")]
+    auditors: PathBuf,
+    /// Count only the counter-signatures in the file
+    #[arg(long, conflicts_with_all = ["wait", "max_age"])]
+    offline: bool,
+    #[command(flatten)]
+    patience: Patience,
+}
+
+impl Verify {
+    pub fn execute(self) -> Result<u8> {
+        let (auditors, timestamp) =
+            (self.patience.auditors_in(&self.auditors)?, local::read_text(&self.timestamp_file)?);
+        let outcome = match self.offline {
+            true => auditors.verify_offline(timestamp.as_bytes()),
+            false => runtime()?.block_on(auditors.verify(timestamp.as_bytes())),
+        };
+        let outcome = outcome.with_context(|| self.timestamp_file.display().to_string())?;
+        say(&outcome);
+        Ok((!outcome.has_quorum()).into())
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Evidence {
+    /// Check a proof offline, without trusting the auditor: exit 0 if it holds, 1 if not
+    Verify {
+        file: PathBuf,
+        /// A root.json of the repository that you trust, from before the incident
+        #[arg(long, value_name = "FILE")]
+        root: PathBuf,
+        /// A key in root's timestamp role that you know to be an auditor's; may be repeated
+        #[arg(long = "auditor", value_name = "KEYID")]
+        auditors: Vec<String>,
+    },
+}
+
+impl Evidence {
+    pub fn execute(self) -> Result<u8> {
+        let Self::Verify { file, root, auditors } = self;
+        let (root, _) = read_root(&root, &Limits::DEFAULT)?;
+        let evidence = serde_json::from_str::<audit::Evidence>(&local::read_text(&file)?);
+        let evidence = evidence
+            .map_err(|error| malformed(format!("not an evidence file: {}", Quoted(&error.to_string()))));
+        let verdict = evidence.and_then(|evidence| evidence.verify(root, &auditors));
+        match &verdict {
+            Ok(proved) => say(format_args!("The evidence holds: {proved}.")),
+            Err(problem) => say(format_args!("The evidence in {} does not hold: {problem}.", file.display())),
+        }
+        Ok(verdict.is_err().into())
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Log {
+    /// Check the whole chain of attestations against the checkpoint: exit 0 or 1
+    Verify {
+        /// The auditor's /v1/repositories/NAME, or the same path in its export
+        url: Location,
+        /// The auditor's present public key
+        #[arg(long, value_name = "HEX", value_parser = parse_key)]
+        key: VerifyingKey,
+        /// A checkpoint saved earlier, which the log must still contain
+        #[arg(long, value_name = "FILE")]
+        checkpoint: Option<PathBuf>,
+        /// Save the verified checkpoint here, for the next check
+        #[arg(long, value_name = "FILE")]
+        save: Option<PathBuf>,
+        /// PEM certificates to trust beside the system's
+        #[arg(long, value_name = "FILE")]
+        ca_file: Option<PathBuf>,
+    },
+}
+
+impl Log {
+    pub fn execute(self) -> Result<()> {
+        let Self::Verify { url, key, checkpoint, save, ca_file } = self;
+        let read = |file: &PathBuf| {
+            Envelope::parse(local::read_text(file)?.as_bytes(), Limits::DEFAULT.json_depth)
+                .with_context(|| file.display().to_string())
+        };
+        let (saved, network) = (
+            checkpoint.as_ref().map(read).transpose()?,
+            Network::new(Settings::DEFAULT_TIMEOUT, ca_file.as_deref())?,
+        );
+        let (checkpoint, envelope) = runtime()?
+            .block_on(verify_log(&network, &url, key, saved.as_ref()))
+            .context("the log does not verify")?;
+        save.map(|file| local::write_atomically(&file, envelope.to_json().as_bytes(), local::PUBLIC))
+            .transpose()?;
+        say(format_args!(
+            "The log of {} verifies: {}{}, with a checkpoint from {}.",
+            Quoted(&checkpoint.repository),
+            counted(checkpoint.sequence, "attestation", "attestations"),
+            if saved.is_some() { " that extend the saved checkpoint" } else { "" },
+            checkpoint.issued_at
+        ));
+        Ok(())
+    }
+}

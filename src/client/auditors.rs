@@ -1,0 +1,142 @@
+//! The auditors that a client trusts.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+use ed25519_dalek::VerifyingKey;
+use serde::{Deserialize, Deserializer, de};
+
+use crate::{
+    audit::{key_fingerprint, parse_key},
+    fetch::Location,
+    local,
+    tuf::KeySet,
+};
+
+/// Why a check could not be made. An auditor that is down or refuses is an [`Answer`](super::Answer), not an error.
+#[derive(Debug)]
+pub struct Error(String);
+
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl Error {
+    pub(super) fn new(error: impl Into<anyhow::Error>) -> Self {
+        Self(format!("{:#}", error.into()))
+    }
+}
+
+/// Pinned auditors, and how many of them must vouch for a timestamp.
+#[derive(Clone, Debug)]
+pub struct Auditors {
+    pub(super) quorum: usize,
+    pub(super) pinned: Vec<Pinned>,
+    pub(super) wait: Duration,
+    pub(super) max_age: Option<Duration>,
+    pub(super) ca_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    quorum: std::num::NonZeroUsize,
+    ca_file: Option<PathBuf>,
+    auditor: Vec<Pinned>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Pinned {
+    pub url: Location,
+    #[serde(deserialize_with = "hex_key")]
+    pub key: VerifyingKey,
+    /// Its name in a TAP 4 map, where that is not the last part of the URL.
+    repository: Option<String>,
+}
+
+fn hex_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<VerifyingKey, D::Error> {
+    parse_key(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+}
+
+impl Auditors {
+    /// Reads the text of an auditors file: a `quorum`, and an `[[auditor]]` with `url` and `key` for each.
+    ///
+    /// # Errors
+    /// If the text is not such a file, or lists fewer auditors than its quorum.
+    pub fn from_toml(text: &str) -> Result<Self, Error> {
+        Self::parse(text, Path::new("")).map_err(Error::new)
+    }
+
+    /// Reads an auditors file.
+    ///
+    /// # Errors
+    /// As [`Self::from_toml`], or if the file cannot be read.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let text = local::read_text(path).map_err(Error::new)?;
+        Self::parse(&text, local::folder_of(path))
+            .with_context(|| path.display().to_string())
+            .map_err(Error::new)
+    }
+
+    fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
+        let File { quorum, ca_file, auditor } = local::parse_toml(text)?;
+        ensure!(
+            quorum.get() <= auditor.len(),
+            "a quorum of {quorum} can never be met by {} auditors; lower it or add some",
+            auditor.len()
+        );
+        Ok(Self {
+            quorum: quorum.get(),
+            pinned: auditor
+                .into_iter()
+                .map(|pinned| Pinned { url: pinned.url.relative_to(folder), ..pinned })
+                .collect(),
+            wait: Duration::from_secs(5),
+            max_age: None,
+            ca_file: ca_file.map(|file| folder.join(file)),
+        })
+    }
+
+    /// Sets how long to wait for an auditor that has not seen the timestamp yet. The default is 5 seconds.
+    #[must_use]
+    pub fn with_wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// Counts an auditor only if its checkpoint is at most this old, and it has not known a newer timestamp
+    /// for longer than this. Without it, an old signature holds until the timestamp expires.
+    #[must_use]
+    pub fn with_max_age(self, max_age: Duration) -> Self {
+        Self { max_age: Some(max_age), ..self }
+    }
+
+    pub(super) fn keys(&self) -> KeySet {
+        self.pinned.iter().map(|pinned| key_fingerprint(&pinned.key)).collect()
+    }
+
+    /// The auditors of one repository of a map. Another repository's key must not count, since a timestamp
+    /// does not name its repository.
+    pub(crate) fn of_repository(&self, name: &str) -> anyhow::Result<Self> {
+        let audits = |pinned: &&Pinned| match &pinned.repository {
+            Some(repository) => repository == name,
+            None => pinned.url.to_string().ends_with(&format!("/{name}/")),
+        };
+        let pinned: Vec<_> = self.pinned.iter().filter(audits).cloned().collect();
+        ensure!(
+            pinned.len() >= self.quorum,
+            "the auditors file has {} auditors for repository {name}, short of its quorum; add repository = \"{name}\" to them",
+            pinned.len()
+        );
+        Ok(Self { pinned, ..self.clone() })
+    }
+}

@@ -1,0 +1,141 @@
+//! Verified, streamed downloads of targets, from one repository or through a TAP 4 map.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+
+use super::{Options, TrustStore, Updater};
+use crate::{
+    fault::{Cause, Checked, Fault, Quoted, malformed, separate},
+    fetch::Location,
+    limits::Limit,
+    local,
+    tuf::{Content, FileName, Map},
+};
+
+pub struct Download<'a> {
+    pub target: &'a str,
+    pub into: &'a Path,
+}
+
+impl Download<'_> {
+    fn not_found(&self) -> Fault {
+        Cause::MissingFile.because(format!("no trusted role lists the target {}", Quoted(self.target))).into()
+    }
+
+    /// The folders and the name. None of them can lead out of a directory or a base URL.
+    fn parts(&self) -> Checked<(Vec<String>, String)> {
+        let mut parts: Vec<_> =
+            self.target.split('/').filter(|part| !matches!(*part, "" | ".")).map(str::to_owned).collect();
+        match parts.pop() {
+            Some(name) if !self.target.split('/').any(|part| part == "..") => Ok((parts, name)),
+            _ => Err(malformed(format!(
+                "the target {} does not name a file inside the target directory",
+                Quoted(self.target)
+            ))),
+        }
+    }
+
+    fn fetch(&self, content: &Content, updater: &Updater, urls: &[Location]) -> Result<PathBuf, Fault> {
+        let (folders, name) = self.parts()?;
+        let path = self.into.join(PathBuf::from_iter(&folders)).join(&name);
+        if is_cached(&path, content) {
+            return Ok(path);
+        }
+        let hash = content.hashes.get("sha256").or(content.hashes.get("sha512"));
+        let hash = hash.ok_or_else(|| {
+            Cause::HashMismatch.because(format!("{} has no sha256 or sha512 hash", Quoted(self.target)))
+        })?;
+        let name = if updater.root.naming.consistent { format!("{hash}.{name}") } else { name };
+        let file = FileName { folders, name, changes: !updater.root.naming.consistent };
+        let mut mirrors = updater.options.mirrors(urls)?;
+        mirrors.share_token_of(&updater.mirrors);
+        fs::create_dir_all(self.into).with_context(|| local::cannot_write(self.into))?;
+        let verified =
+            mirrors.stream(&file, Limit::signed_length(content.length.unwrap_or(0)), |chunks| {
+                let (mut scratch, mut check) =
+                    (local::scratch_file(self.into, local::PUBLIC)?, content.start_check());
+                for chunk in chunks {
+                    let chunk = chunk?;
+                    check.update(&chunk);
+                    scratch.write_all(&chunk).with_context(|| local::cannot_write(&path))?;
+                }
+                check.finish()?;
+                Ok(scratch)
+            })?;
+        fs::create_dir_all(local::folder_of(&path)).with_context(|| local::cannot_write(&path))?;
+        local::install(verified, &path)?;
+        Ok(path)
+    }
+}
+
+fn is_cached(path: &Path, content: &Content) -> bool {
+    let mut check = content.start_check();
+    let read = File::open(path)
+        .and_then(|file| local::chunks(file).try_for_each(|chunk| chunk.map(|chunk| check.update(&chunk))));
+    read.is_ok() && check.finish().is_ok()
+}
+
+pub fn download(updater: &mut Updater, urls: &[Location], request: &Download) -> Result<PathBuf, Fault> {
+    let content = updater.find(request.target)?.ok_or_else(|| request.not_found())?;
+    request.fetch(&content, updater, urls)
+}
+
+/// The repositories of a map, each refreshed when it is first needed.
+pub struct MappedClient<'a> {
+    pub map: &'a Map,
+    metadata_dir: &'a Path,
+    options: Options,
+    updaters: BTreeMap<String, Checked<Updater>>,
+}
+
+impl<'a> MappedClient<'a> {
+    pub fn new(map: &'a Map, metadata_dir: &'a Path, options: Options) -> Self {
+        Self {
+            map,
+            metadata_dir,
+            options: Options { tap4_layout: true, ..options },
+            updaters: BTreeMap::new(),
+        }
+    }
+
+    fn urls(&self, name: &str, folder: &str) -> Checked<Vec<Location>> {
+        Location::of_mapped(self.map, name, folder)
+    }
+
+    pub fn refresh(&mut self, name: &str) -> Result<&mut Updater, Fault> {
+        if !self.updaters.contains_key(name) {
+            let mut options = self.options.clone();
+            if self.map.repositories.len() > 1 {
+                options.auditors =
+                    options.auditors.map(|auditors| auditors.of_repository(name)).transpose()?;
+            }
+            let store = TrustStore::open(&self.metadata_dir.join(name))?;
+            let updater = separate(Updater::refresh(store, &self.urls(name, "metadata")?, options))?;
+            self.updaters
+                .insert(name.to_owned(), updater.map_err(|problem| problem.at(format!("repository {name}"))));
+        }
+        let updater = self.updaters.get_mut(name).context("the repository was just added")?;
+        Ok(updater.as_mut().map_err(|problem| problem.clone())?)
+    }
+
+    /// The hashes are agreed by then, so any repository of the mapping may supply the bytes.
+    pub fn download(&mut self, request: &Download) -> Result<PathBuf, Fault> {
+        let map = self.map;
+        let (content, mapping) = map
+            .find_target(request.target, |name| self.refresh(name)?.find(request.target))?
+            .ok_or_else(|| request.not_found())?;
+        let mut outcome = Err(request.not_found());
+        for name in &mapping.repositories {
+            if let (Some(Ok(updater)), Err(Fault::Repository(_))) = (self.updaters.get(name), &outcome) {
+                outcome = request.fetch(&content, updater, &self.urls(name, "targets")?);
+            }
+        }
+        outcome
+    }
+}

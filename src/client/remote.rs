@@ -1,0 +1,77 @@
+//! Reads one auditor's signed statements, from a node or from its export.
+
+use std::collections::BTreeMap;
+
+use ed25519_dalek::VerifyingKey;
+use reqwest::StatusCode;
+
+use crate::{
+    audit::{Attestation, Checkpoint, Statement},
+    fault::{Cause, Checked},
+    fetch::{Location, Network},
+    limits::{Limit, Limits},
+    tuf::{Canonical, Envelope, Json},
+};
+
+pub(super) const DEPTH: usize = Limits::DEFAULT.json_depth;
+const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply");
+
+pub(super) struct Remote<'a> {
+    pub network: &'a Network,
+    pub url: &'a Location,
+}
+
+impl Remote<'_> {
+    pub async fn exchange(&self, route: &str) -> Checked<(StatusCode, Vec<u8>)> {
+        self.network.exchange(self.url, route, LARGEST_REPLY).await
+    }
+
+    async fn get<T>(&self, route: &str, read: impl FnOnce(&[u8]) -> Checked<T>) -> Checked<T> {
+        let outcome = self.exchange(route).await.and_then(|(status, body)| match status.as_u16() {
+            200 => read(&body),
+            403 | 404 => Err(Cause::MissingFile.because(format!("HTTP {status}"))),
+            _ => Err(Cause::Unreachable.because(format!("HTTP {status}"))),
+        });
+        outcome.map_err(|problem| problem.at(format!("{}{route}", self.url)))
+    }
+
+    pub async fn checkpoint(&self, key: &VerifyingKey) -> Checked<(Checkpoint, Envelope)> {
+        self.get("checkpoint", |body| {
+            let envelope = Envelope::parse(body, DEPTH)?;
+            Ok((Checkpoint::verify(&envelope, key)?, envelope))
+        })
+        .await
+    }
+
+    /// The entries with these sequence numbers, not yet verified. An export ignores the query and has
+    /// each entry as a file of its own.
+    pub async fn entries(&self, first: u64, last: u64) -> Checked<Vec<Envelope>> {
+        let numbered = |entry: Json| {
+            let envelope = Envelope::parse(entry.to_standard().as_bytes(), DEPTH)?;
+            let sequence = envelope.signed().object()?.required("sequence", Json::positive)?;
+            Ok((sequence, envelope))
+        };
+        let route = format!("log?from={first}&limit={}", last - first + 1);
+        let page = self
+            .get(&route, |body| Canonical::parse(body, DEPTH)?.json().items()?.map(numbered).collect())
+            .await;
+        let mut page: BTreeMap<_, _> = match page {
+            Err(problem) if problem.cause == Cause::MissingFile => BTreeMap::new(),
+            page => page?,
+        };
+        let mut entries = Vec::new();
+        for sequence in first..=last {
+            entries.push(match page.remove(&sequence) {
+                Some(entry) => entry,
+                None => {
+                    self.get(&format!("attestations/{sequence}"), |body| Envelope::parse(body, DEPTH)).await?
+                }
+            });
+        }
+        Ok(entries)
+    }
+
+    pub async fn attestation(&self, sequence: u64, key: &VerifyingKey) -> Checked<Attestation> {
+        Attestation::verify(&self.entries(sequence, sequence).await?.remove(0), key)
+    }
+}

@@ -1,0 +1,47 @@
+//! Asks third-party auditors whether they vouch for a TUF timestamp.
+//!
+//! This crate is mainly the `tuf-auditor` program. The library is the check behind its `verify` command,
+//! for TUF clients that want a quorum of auditors before they trust a timestamp.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use tuf_auditor::Auditors;
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     let auditors = Auditors::from_file("auditors.toml")?.with_max_age(Duration::from_secs(600));
+//!     let outcome = auditors.verify(&std::fs::read("timestamp.json")?).await?;
+//!     for reply in outcome.replies() {
+//!         println!("{}: {}", reply.url, reply.answer);
+//!     }
+//!     if !outcome.has_quorum() {
+//!         return Err("too few auditors vouch for this timestamp".into());
+//!     }
+//!     Ok(())
+//! }
+//! ```
+
+#![warn(missing_docs)]
+
+mod audit;
+mod cli;
+mod client;
+mod digest;
+mod fault;
+mod fetch;
+mod limits;
+mod local;
+mod merkle;
+mod names;
+mod node;
+mod publisher;
+mod server;
+mod signer;
+mod store;
+mod time;
+mod tuf;
+
+#[doc(hidden)]
+pub use cli::main;
+pub use client::{Answer, Auditors, Error, Outcome, Reply};

@@ -1,0 +1,188 @@
+//! A new tree on its way into the directory. It streams, and holds only a hash per block.
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File},
+    io::{BufWriter, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use indicatif::ProgressBar;
+use tempfile::NamedTempFile;
+
+use super::Directory;
+use crate::{
+    audit::{Comparison, Policy},
+    digest::Digest,
+    fault::{Fault, Quoted, malformed},
+    limits::Limits,
+    local,
+    merkle::{Block, Input, Leaf, Levels, Listing, MerkleFile, merge, name_order, outline, snapshot_blocks},
+    tuf::{Naming, Snapshot},
+};
+
+/// What most file systems allow.
+const LONGEST_FILE_NAME: usize = 255;
+
+pub enum Leaves {
+    Snapshot(Snapshot),
+    Listing(PathBuf),
+}
+
+impl Leaves {
+    fn blocks(&self) -> Result<Box<dyn Iterator<Item = Result<Block, Fault>> + '_>> {
+        Ok(match self {
+            Self::Snapshot(snapshot) => Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))),
+            Self::Listing(path) => {
+                let unreadable = move || format!("cannot read {}", path.display());
+                let text = local::open_text(path).with_context(unreadable)?;
+                let chunks = local::chunks(text).map(move |chunk| Ok(chunk.with_context(unreadable)?));
+                Box::new(Listing::new(chunks, &Limits::DEFAULT).blocks().map(|block| match block {
+                    Err(Fault::Repository(problem)) => Err(problem.at(path.display()).into()),
+                    other => other,
+                }))
+            }
+        })
+    }
+}
+
+pub struct Staged {
+    pub root: Digest,
+    pub leaves: usize,
+    block_roots: Vec<Digest>,
+    listing: NamedTempFile,
+    delta: Option<NamedTempFile>,
+}
+
+fn write_line(out: &mut impl Write, leaf: Leaf) -> Result<(), Fault> {
+    Ok(writeln!(out, "{}", leaf.to_json()).context("cannot write in the metadata directory")?)
+}
+
+impl Staged {
+    pub fn read(leaves: &Leaves, folder: &Path, progress: &ProgressBar) -> Result<Self> {
+        let listing = local::scratch_file(folder, local::PUBLIC)?;
+        let (mut out, mut names) = (BufWriter::new(listing.as_file()), NameCheck::default());
+        progress.set_message("hashing leaves");
+        let outline =
+            outline(leaves.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |block| {
+                progress.inc(block.len() as u64);
+                block
+                    .leaves()
+                    .try_for_each(|leaf| names.check(leaf.name).and_then(|()| write_line(&mut out, leaf)))
+            })?;
+        out.into_inner().map_err(|error| error.into_error()).with_context(|| local::cannot_write(folder))?;
+        let root = outline.root().context("a tree needs at least one leaf")?;
+        Ok(Self { root, leaves: outline.leaves, block_roots: outline.block_roots, listing, delta: None })
+    }
+
+    fn staged_leaves(&self) -> Leaves {
+        Leaves::Listing(self.listing.path().to_owned())
+    }
+
+    /// Refuses a rollback, and writes the delta if there was a tree with the root `from` before.
+    pub fn compare(&mut self, old: &Leaves, from: Option<Digest>, folder: &Path) -> Result<()> {
+        let (delta, mut comparison) =
+            (local::scratch_file(folder, local::PUBLIC)?, Comparison::new(0, Policy::default()));
+        let mut out = BufWriter::new(delta.as_file());
+        writeln!(out, "{}", serde_json::json!({"from": from}))?;
+        merge(old.blocks()?, self.staged_leaves().blocks()?, |old, new| {
+            comparison.compare(old, new);
+            new.filter(|&new| Some(new) != old).map_or(Ok(()), |new| write_line(&mut out, new))
+        })?;
+        out.into_inner().map_err(|error| error.into_error()).with_context(|| local::cannot_write(folder))?;
+        if let Some(first) = comparison.violations.listed.first() {
+            bail!(
+                "refusing to publish a rollback: {} ({} in all); versions can fall and roles can go only after the \
+                 timestamp key is rotated",
+                first.message,
+                comparison.violations.total()
+            );
+        }
+        self.delta = from.map(|_| delta);
+        Ok(())
+    }
+
+    pub fn write_merkle_files(
+        &self,
+        directory: &Directory,
+        tree_version: u64,
+        progress: &ProgressBar,
+    ) -> Result<()> {
+        progress.reset();
+        progress.set_length(self.leaves as u64);
+        progress.set_message("writing Merkle files");
+        let (top, naming) = (Levels::new(&self.block_roots), directory.root.naming);
+        let scratch = directory.path.join(".merkle-file");
+        for (index, block) in self.staged_leaves().blocks()?.enumerate() {
+            let block = block?;
+            let (levels, above) = (Levels::new(&block.hashes()), top.path(index));
+            for (offset, leaf) in block.leaves().enumerate() {
+                let file =
+                    MerkleFile { leaf: leaf.to_owned(), path: [&levels.path(offset)[..], &above].concat() };
+                let path = directory.file(&naming.merkle_file(tree_version, leaf.name));
+                // A numbered file has no reader until its timestamp exists. An unnumbered one has.
+                let written = match naming.consistent {
+                    true => fs::write(&path, file.to_json()),
+                    false => fs::write(&scratch, file.to_json()).and_then(|()| fs::rename(&scratch, &path)),
+                };
+                written.with_context(|| local::cannot_write(&path))?;
+            }
+            progress.inc(block.len() as u64);
+        }
+        sync_file_system(&directory.path).with_context(|| local::cannot_write(&directory.path))
+    }
+
+    pub fn install_listing(self, directory: &Directory, tree_version: u64) -> Result<()> {
+        let naming = directory.root.naming;
+        let delta_path = directory.file(&naming.delta(tree_version));
+        match self.delta {
+            Some(delta) => local::install(delta, &delta_path)?,
+            None => _ = local::if_present(fs::remove_file(&delta_path), &delta_path)?,
+        }
+        local::install(self.listing, &directory.file(&naming.listing(tree_version)))
+    }
+}
+
+/// One call for all the files, where a sync of each would take far longer than writing them.
+fn sync_file_system(folder: &Path) -> std::io::Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::fs::syncfs(File::open(folder)?)?;
+    #[cfg(not(target_os = "linux"))]
+    rustix::fs::sync();
+    File::open(folder)?.sync_all()
+}
+
+/// Checks names as they stream past.
+#[derive(Default)]
+struct NameCheck {
+    previous: Option<String>,
+    /// Each `x` for which there is a role `x-snapshot`. That role sorts before `x`.
+    taken: BTreeSet<String>,
+}
+
+impl NameCheck {
+    fn check(&mut self, name: &str) -> Result<(), Fault> {
+        let refuse = |why: String| Err(malformed(format!("role {}: {why}", Quoted(name))).into());
+        if let Some(previous) = self.previous.as_ref().filter(|previous| name_order(previous, name).is_ge()) {
+            return refuse(format!(
+                "it follows {}; sort the leaves by the bytes of name + \".json\", each name once",
+                Quoted(previous)
+            ));
+        }
+        if self.taken.contains(name) {
+            return refuse(format!(
+                "its Merkle file would collide with the file of role {}; rename one",
+                Quoted(&format!("{name}-snapshot"))
+            ));
+        }
+        if (Naming { consistent: true }).merkle_file(u64::from(u32::MAX), name).on_disk().len()
+            > LONGEST_FILE_NAME
+        {
+            return refuse("the name is too long for a file; shorten it".into());
+        }
+        self.taken.extend(name.strip_suffix("-snapshot").map(str::to_owned));
+        name.clone_into(self.previous.get_or_insert_default());
+        Ok(())
+    }
+}

@@ -1,0 +1,238 @@
+//! The status page. maud escapes every value, and the policy allows no script and no outside asset.
+
+use std::{cmp::Reverse, sync::atomic::Ordering::Relaxed};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use jiff::Timestamp;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use crate::{
+    audit::{Finding, Incident, Report, Verdict},
+    digest::Digest,
+    fault::Quoted,
+    node::Repository,
+    store::Status,
+    time::rough_duration,
+};
+
+const STYLE: &str = include_str!("page.css");
+const REFRESH_SECONDS: u32 = 15;
+const ROWS: usize = 8;
+
+pub fn content_security_policy() -> String {
+    let style = BASE64_STANDARD.encode(Digest::of(STYLE).0);
+    format!(
+        "default-src 'none'; style-src 'sha256-{style}'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    )
+}
+
+/// `origin` is how the reader reached this node, for the text to paste.
+pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &str) -> String {
+    let now = Timestamp::now();
+    let mut cards: Vec<_> = repositories.map(|repository| Card::new(repository, now)).collect();
+    cards.sort_by_key(|card| Reverse((card.open_incidents > 0, card.report.verdict)));
+    let troubled = cards.iter().filter(|card| card.needs_attention()).count();
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta http-equiv="refresh" content=(REFRESH_SECONDS);
+                link rel="icon" href="data:,";
+                title { @if troubled > 0 { "(" (troubled) ") " } "tuf-auditor" }
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                header {
+                    h1 { "tuf-auditor" }
+                    p {
+                        (cards.len()) @if cards.len() == 1 { " repository, " } @else { " repositories, " }
+                        @match troubled { 0 => "all well", 1 => "1 needs attention", _ => { (troubled) " need attention" } }
+                    }
+                }
+                main { @for card in &cards { (card.render(origin)) } }
+                footer {
+                    "Version " (env!("CARGO_PKG_VERSION")) " · as of " (now.strftime("%F %T UTC")) " · "
+                    a href="metrics" { "metrics" } " · " a href="openapi.json" { "API" }
+                }
+            }
+        }
+    };
+    page.into_string()
+}
+
+struct Card<'a> {
+    repository: &'a Repository,
+    report: Report,
+    status: std::sync::Arc<Status>,
+    open_incidents: u64,
+    stopped: bool,
+    now: Timestamp,
+}
+
+impl<'a> Card<'a> {
+    fn new(repository: &'a Repository, now: Timestamp) -> Self {
+        let (store, stopped) = (&repository.store, repository.live().local_error.is_some());
+        Self {
+            repository,
+            report: repository.report(),
+            status: store.status(),
+            open_incidents: store.head().open_incident_count(),
+            stopped,
+            now,
+        }
+    }
+
+    fn needs_attention(&self) -> bool {
+        self.report.verdict != Verdict::Ok || self.open_incidents > 0 || self.stopped
+    }
+
+    fn route(&self, below: &str) -> String {
+        format!("v1/repositories/{}{below}", self.repository.name())
+    }
+
+    fn ago(&self, time: Timestamp) -> String {
+        format!("{} ago", rough_duration(self.now.duration_since(time)))
+    }
+
+    fn render(&self, origin: &str) -> Markup {
+        let report = &self.report;
+        let (class, label) = match report.polled_at {
+            _ if self.stopped => ("violation", "not signing"),
+            None => ("unverifiable", "first poll"),
+            Some(_) => (report.verdict.name(), report.verdict.name()),
+        };
+        html! {
+            section.repository id=(self.repository.name()) {
+                div.title {
+                    h2 { a href=(self.route("")) { (self.repository.name()) } }
+                    span.badge.(class) { (label) }
+                    @if self.open_incidents > 0 {
+                        span.badge.outline { (self.open_incidents) " open incident" @if self.open_incidents > 1 { "s" } }
+                    }
+                    @if let Some(time) = report.polled_at { span.muted.when { "polled " (self.ago(time)) } }
+                }
+                @if self.stopped { p.alarm { "A fault on the auditor's own machine has stopped signing. Its log has the cause." } }
+                (self.figures())
+                (self.strip())
+                (findings("Findings", &report.findings, report.finding_count))
+                (self.incidents())
+                (findings("Warnings", &report.warnings, report.warning_count))
+                (self.sources())
+                (self.key(origin))
+            }
+        }
+    }
+
+    fn figures(&self) -> Markup {
+        let or_dash = |version: Option<u64>| version.map_or("–".into(), |version| version.to_string());
+        let soonest = self.status.expiry.iter().min_by_key(|(_, expiry)| expiry.expires);
+        html! {
+            dl.figures {
+                div { dt { "Signed version" } dd { (or_dash(self.report.signed_version)) } }
+                div { dt { "Observed version" } dd { (or_dash(Some(self.status.observed_version).filter(|&version| version > 0))) } }
+                div {
+                    @match soonest {
+                        Some((role, expiry)) if expiry.expires <= self.now => { dt { "Expired: " (role) } dd.alarm { (self.ago(expiry.expires)) } }
+                        Some((role, expiry)) => { dt { "Expires: " (role) } dd { "in " (rough_duration(expiry.expires.duration_since(self.now))) } }
+                        None => { dt { "Expires" } dd { "–" } }
+                    }
+                }
+                div { dt { "Epoch" } dd { (self.report.epoch) } }
+                div { dt { "Leaves" } dd { (self.report.leaves) } }
+            }
+        }
+    }
+
+    /// Each verdict has its own mark, for readers who cannot tell the colours apart.
+    fn strip(&self) -> Markup {
+        html! {
+            @if !self.status.recent.is_empty() {
+                h3 { "Recent timestamps" }
+                ol.strip {
+                    @for recent in &self.status.recent {
+                        li.(recent.verdict) title={ "Version " (recent.version) ": " (recent.verdict) } {
+                            @match recent.verdict { Verdict::Ok => "✓", Verdict::Unverifiable => "?", Verdict::Violation => "✕" }
+                            " " (recent.version)
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn incidents(&self) -> Markup {
+        let Ok(incidents) = self.repository.store.latest_incidents(ROWS) else {
+            return html! { p.alarm { "The incidents cannot be read." } };
+        };
+        let change = |incident: &Incident| match (incident.previous, incident.found) {
+            (Some(previous), Some(found)) => format!(" {previous} → {found}"),
+            (Some(previous), None) => format!(" {previous} → gone"),
+            _ => String::new(),
+        };
+        html! {
+            @if !incidents.is_empty() {
+                h3 { a href=(self.route("/incidents")) { "Incidents" } }
+                ul.rows {
+                    @for incident in incidents.iter().rev() {
+                        li.acknowledged[incident.acknowledged] {
+                            span.kind.alarm[!incident.acknowledged] { (incident.kind) }
+                            span.what {
+                                @if let Some(role) = &incident.role { code { (Quoted(role)) } (change(incident)) " " }
+                                "in timestamp " (incident.timestamp_version)
+                                @if incident.finding_count > 1 { ", and " (incident.finding_count - 1) " more" }
+                            }
+                            span.muted {
+                                (incident.id) " · " @if incident.acknowledged { "acknowledged" } @else { "open" } " · " (self.ago(incident.opened_at)) " · "
+                                a href=(self.route(&format!("/incidents/{}/evidence", incident.id))) { "evidence" }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn sources(&self) -> Markup {
+        let sources: Vec<_> = self.repository.mirrors.iter().chain(&self.repository.peers).collect();
+        html! {
+            @if sources.len() > 1 {
+                h3 { "Mirrors and peers" }
+                ul.rows {
+                    @for source in sources {
+                        li {
+                            @if source.up.load(Relaxed) { span.kind { "up" } } @else { span.kind.alarm { "failing" } }
+                            span.what { (source.location) }
+                            span.muted { "version " (source.timestamp_version.load(Relaxed)) }
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn key(&self, origin: &str) -> Markup {
+        let described = self.repository.describe_key();
+        let (keyid, key, hex) =
+            (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
+        html! {
+            div.keys {
+                div { h3 { "For " code { "keys" } " in root.json" } pre { (keyid) ": " (key) } }
+                div {
+                    h3 { "For an auditors file" }
+                    pre { "[[auditor]]\nurl = \"" (origin) "/" (self.route("")) "\"\nkey = \"" (hex) "\"" }
+                }
+            }
+        }
+    }
+}
+
+fn findings(title: &str, listed: &[Finding], total: u64) -> Markup {
+    html! {
+        @if total > 0 {
+            h3 { (title) @if total > ROWS as u64 { " (" (ROWS) " of " (total) ")" } }
+            ul.rows { @for finding in listed.iter().take(ROWS) { li { span.kind { (finding.kind) } span.what { (finding.message) } } } }
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! The public, read-only HTTP API.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::Result;
+use axum::{
+    Router,
+    body::Body,
+    extract::{MatchedPath, Path, Query, Request, State},
+    http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use futures_util::StreamExt;
+use prometheus::IntCounterVec;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    metrics, page,
+    signatures::{Answer, SignatureCache},
+};
+use crate::{
+    audit::Incident,
+    fetch::Location,
+    node::{DEFAULT_LOG_PAGE, Repository},
+    store::Store,
+    tuf::FileName,
+};
+
+const LONGEST_LIST: usize = 1000;
+const REVALIDATE: &str = "no-cache";
+/// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
+const BRIEFLY: &str = "public, max-age=60";
+const LASTING: &str = "public, max-age=86400";
+
+struct App {
+    repositories: BTreeMap<String, (Arc<Repository>, SignatureCache)>,
+    requests: IntCounterVec,
+}
+
+type Shared = State<Arc<App>>;
+type Reply = Result<Response, Refusal>;
+
+pub fn router(repositories: Vec<Arc<Repository>>) -> Result<Router> {
+    let repositories =
+        repositories.into_iter().map(|it| (it.name().to_owned(), (it, SignatureCache::default()))).collect();
+    let app = Arc::new(App { repositories, requests: metrics::request_counter()? });
+    let routes = [
+        ("/", get(status_page)),
+        ("/healthz", get(async || "ok\n")),
+        // The port opens only once the stored state is loaded.
+        ("/readyz", get(async || "ok\n")),
+        ("/metrics", get(scrape)),
+        ("/openapi.json", get(async || json_text(include_str!("openapi.json"), REVALIDATE))),
+        ("/v1/repositories", get(reports)),
+        ("/v1/repositories/{name}", get(report)),
+        ("/v1/repositories/{name}/key", get(key)),
+        ("/v1/repositories/{name}/signatures/{digest}", get(signature)),
+        ("/v1/repositories/{name}/metadata/{file}", get(metadata)),
+        ("/v1/repositories/{name}/log", get(log)),
+        ("/v1/repositories/{name}/attestations/{sequence}", get(attestation)),
+        ("/v1/repositories/{name}/checkpoint", get(checkpoint)),
+        ("/v1/repositories/{name}/incidents", get(incidents)),
+        ("/v1/repositories/{name}/incidents/{id}/evidence", get(evidence)),
+    ];
+    let mut router = Router::new();
+    for (path, handler) in routes {
+        app.requests.with_label_values(&[path, "200"]);
+        router = router.route(path, handler);
+    }
+    let router = router.fallback(async || Refusal::not_found("no such route; see /openapi.json"));
+    Ok(router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app))
+}
+
+/// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.
+async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    let mut response = next.run(request).await;
+    app.requests
+        .with_label_values(&[route.as_ref().map_or("other", MatchedPath::as_str), response.status().as_str()])
+        .inc();
+    let headers = response.headers_mut();
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+struct Refusal(StatusCode, &'static str);
+
+impl Refusal {
+    fn not_found(message: &'static str) -> Self {
+        Self(StatusCode::NOT_FOUND, message)
+    }
+}
+
+/// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        tracing::debug!("cannot answer a request: {error:#}");
+        Self(StatusCode::INTERNAL_SERVER_ERROR, "the auditor cannot read its history")
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, axum::Json(serde_json::json!({"error": self.1}))).into_response()
+    }
+}
+
+fn json_text(body: impl Into<Body>, cache: &'static str) -> Response {
+    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, cache)];
+    (headers.map(|(name, value)| (name, HeaderValue::from_static(value))), body.into()).into_response()
+}
+
+fn json(value: &impl Serialize) -> Reply {
+    Ok(json_text(serde_json::to_vec(value).map_err(anyhow::Error::from)?, REVALIDATE))
+}
+
+impl App {
+    fn entry(&self, name: &str) -> Result<&(Arc<Repository>, SignatureCache), Refusal> {
+        self.repositories.get(name).ok_or(Refusal::not_found("no such repository; see /v1/repositories"))
+    }
+
+    fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
+        Ok(&self.entry(name)?.0)
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Repository> {
+        self.repositories.values().map(|(repository, _)| &**repository)
+    }
+}
+
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+async fn read<T: Send + 'static>(
+    repository: &Repository,
+    work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let store = repository.store.clone();
+    off_thread(move || work(&store)).await
+}
+
+async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
+    let host = request.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let scheme = if request.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https") {
+        "https"
+    } else {
+        "http"
+    };
+    let origin = format!("{scheme}://{}", host.as_ref().map_or("HOST", Authority::as_str));
+    let html = off_thread(move || Ok(page::render(app.all(), &origin))).await?;
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, page::content_security_policy()),
+        (header::REFERRER_POLICY, "no-referrer".into()),
+    ];
+    Ok((headers, axum::response::Html(html)).into_response())
+}
+
+async fn scrape(State(app): Shared) -> Reply {
+    let text = off_thread(move || metrics::render(app.all(), &app.requests)).await?;
+    Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
+}
+
+async fn reports(State(app): Shared) -> Reply {
+    json(&app.all().map(Repository::report).collect::<Vec<_>>())
+}
+
+async fn report(State(app): Shared, Path(name): Path<String>) -> Reply {
+    json(&app.repository(&name)?.report())
+}
+
+async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
+    json(&app.repository(&name)?.describe_key())
+}
+
+async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
+    let (repository, cache) = app.entry(&name)?;
+    let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
+    let generation = repository.store.head().generation;
+    let answer = match cache.get(generation, digest) {
+        Some(answer) => Some(answer),
+        None => {
+            let answer = read(repository, move |store| Answer::look_up(store, digest)).await?;
+            answer.inspect(|answer| cache.put(generation, digest, answer.clone()))
+        }
+    };
+    match answer {
+        Some(Answer::Signed(body)) => Ok(json_text(body, BRIEFLY)),
+        Some(Answer::Refused(body)) => {
+            Ok((StatusCode::CONFLICT, json_text(body, "no-store")).into_response())
+        }
+        None => {
+            repository.ask_for_poll();
+            Err(Refusal::not_found("this timestamp is neither signed nor refused; ask again in a second"))
+        }
+    }
+}
+
+async fn metadata(State(app): Shared, Path((name, file)): Path<(String, String)>) -> Reply {
+    let repository = app.repository(&name)?;
+    let head = repository.store.head();
+    let root_version = match file.as_str() {
+        "timestamp.json" => {
+            let latest = head.latest.as_ref().ok_or(Refusal::not_found("nothing is signed yet"))?;
+            return Ok(json_text(latest.timestamp.clone(), REVALIDATE));
+        }
+        "root.json" => Some(head.history.root_version),
+        _ => file.strip_suffix(".root.json").and_then(|version| version.parse().ok()),
+    };
+    // A root that is not yet audited would not fit the timestamp served here, so the chain ends before it.
+    if let Some(version) = root_version.filter(|&version| version >= head.first_root) {
+        let root = read(repository, move |store| store.root_text(version)).await?;
+        let cache = if file == "root.json" { REVALIDATE } else { LASTING };
+        return Ok(json_text(root.ok_or(Refusal::not_found("no such root has been verified"))?, cache));
+    }
+    // Some servers decode %2F before they resolve "..", and would then leave the base URL.
+    if file.split(['/', '\\']).any(|part| part == "." || part == "..") {
+        return Err(Refusal::not_found("not a metadata file"));
+    }
+    let base = repository.settings.urls.iter().find(|url| matches!(url, Location::Http(_)));
+    let base = base.ok_or(Refusal::not_found("the repository has no URL to redirect to"))?;
+    Ok((StatusCode::FOUND, [(header::LOCATION, base.address(&FileName::changing(file)))]).into_response())
+}
+
+#[derive(Deserialize)]
+struct Range {
+    from: Option<u64>,
+    limit: Option<usize>,
+}
+
+async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+    let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
+    json(&read(app.repository(&name)?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
+}
+
+async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {
+    let entry = read(app.repository(&name)?, move |store| store.attestation(sequence)).await?;
+    Ok(json_text(entry.ok_or(Refusal::not_found("no such attestation"))?.get().to_owned(), LASTING))
+}
+
+async fn checkpoint(State(app): Shared, Path(name): Path<String>) -> Reply {
+    let checkpoint = app.repository(&name)?.store.status().checkpoint.clone();
+    Ok(json_text(checkpoint.ok_or(Refusal::not_found("the first poll has not ended"))?, REVALIDATE))
+}
+
+async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+    let limit = range.limit.unwrap_or(LONGEST_LIST).min(LONGEST_LIST);
+    let list = move |store: &Store| {
+        range.from.map_or_else(|| store.latest_incidents(limit), |from| store.incidents(from, limit))
+    };
+    json(&read(app.repository(&name)?, list).await?)
+}
+
+async fn evidence(State(app): Shared, Path((name, id)): Path<(String, String)>) -> Reply {
+    let (repository, unknown) = (app.repository(&name)?, || Refusal::not_found("no such incident"));
+    let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
+    let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
+    // A plain repository's evidence holds two snapshots, so it is streamed.
+    let store = repository.store.clone();
+    let parts = futures_util::stream::iter(blob.parts().to_vec()).then(move |part| {
+        let store = store.clone();
+        off_thread(move || store.page(part))
+    });
+    let download = format!("attachment; filename=\"evidence-{}.json\"", Incident::id(&name, number));
+    Ok(([(header::CONTENT_DISPOSITION, download)], json_text(Body::from_stream(parts), REVALIDATE))
+        .into_response())
+}

@@ -1,0 +1,53 @@
+//! Prepared answers for the route that every client asks.
+
+use std::{
+    collections::HashMap,
+    sync::{PoisonError, RwLock},
+};
+
+use anyhow::Result;
+use bytes::Bytes;
+use serde_json::json;
+
+use crate::{audit::Outcome, digest::Digest, store::Store};
+
+const MOST_ANSWERS: usize = 256;
+
+#[derive(Clone)]
+pub enum Answer {
+    Signed(Bytes),
+    Refused(Bytes),
+}
+
+impl Answer {
+    pub fn look_up(store: &Store, digest: Digest) -> Result<Option<Self>> {
+        if let Some(signature) = store.countersignature(digest)? {
+            return Ok(Some(Self::Signed(serde_json::to_vec(&signature)?.into())));
+        }
+        let Some(Outcome::Refused(findings)) = store.sighting(digest)?.map(|sighting| sighting.outcome)
+        else {
+            return Ok(None);
+        };
+        let body = json!({"verdict": findings.verdict(), "findings": findings.listed, "finding_count": findings.total()});
+        Ok(Some(Self::Refused(body.to_string().into())))
+    }
+}
+
+/// Each answer holds for one generation of the store.
+#[derive(Default)]
+pub struct SignatureCache(RwLock<HashMap<Digest, (u64, Answer)>>);
+
+impl SignatureCache {
+    pub fn get(&self, generation: u64, digest: Digest) -> Option<Answer> {
+        let answers = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        answers.get(&digest).filter(|(held, _)| *held == generation).map(|(_, answer)| answer.clone())
+    }
+
+    pub fn put(&self, generation: u64, digest: Digest, answer: Answer) {
+        let mut answers = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if answers.len() >= MOST_ANSWERS {
+            answers.clear();
+        }
+        answers.insert(digest, (generation, answer));
+    }
+}
