@@ -87,6 +87,9 @@ pub struct Checkpoint {
     /// The key that signed the last entry, if it was another one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_key: Option<String>,
+    /// Beside the verdict `unverifiable`: when a poll last found the current timestamp signed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_ok: Option<jiff::Timestamp>,
     pub verdict: Verdict,
     pub issued_at: jiff::Timestamp,
 }

@@ -81,10 +81,19 @@ impl History {
         Self { root_version: root.version(), epoch: Epoch::begin(root), passed: None, last_passed: None }
     }
 
+    /// Whether the last timestamp that passed had no Merkle root.
+    pub fn is_plain(&self) -> bool {
+        self.last_passed.is_some_and(|(_, plain)| plain)
+    }
+
+    pub fn has_ever_passed(&self) -> bool {
+        self.last_passed.is_some()
+    }
+
     /// Says whether the root reset the history.
     pub fn take_root(&mut self, next: &Root, auditors: &KeySet) -> bool {
         self.root_version = next.version();
-        let resets = self.epoch.advance(next, auditors, self.last_passed.is_some_and(|(_, plain)| plain));
+        let resets = self.epoch.advance(next, auditors, self.is_plain());
         if resets {
             self.passed = None;
         }
@@ -120,7 +129,7 @@ impl History {
         (found < previous).then_some(Violation::SnapshotRollback { previous, found })
     }
 
-    /// The last passed state, if `timestamp` names exactly that and so needs no downloads.
+    /// The last passed state, if `timestamp` names exactly that.
     pub fn unchanged_in(&self, timestamp: &Timestamp, root: &Root) -> Option<&Passed> {
         self.passed.as_ref().filter(|passed| {
             let snapshot = passed.snapshot.as_ref();

@@ -36,7 +36,7 @@ pub struct Client {
     auditors: Option<PathBuf>,
     #[command(flatten)]
     patience: Patience,
-    /// Compare each role used with this many earlier trees of the epoch
+    /// Compare each role used with this many earlier trees of the epoch. A server can withhold them; only auditors stop that
     #[arg(long, value_name = "N", default_value_t = 0)]
     check_history: usize,
     /// How long a download may stall

@@ -33,6 +33,9 @@ pub struct Publish {
     /// Take the leaves from this listing, in tree order, instead of from a snapshot
     #[arg(long, value_name = "FILE")]
     leaves_from: Option<PathBuf>,
+    /// Publish this snapshot and not the highest, as after a fast-forward
+    #[arg(long, value_name = "N", conflicts_with = "leaves_from")]
+    snapshot_version: Option<u64>,
     #[command(flatten)]
     target: Target,
 }
@@ -46,14 +49,16 @@ impl Publish {
             keys: &keys,
             lifetime: self.expires.0,
             leaves_from: self.leaves_from.as_deref(),
+            snapshot_version: self.snapshot_version,
             dry_run,
             progress: &progress,
         };
         let outcome = release.publish(&directory);
         progress.finish_and_clear();
-        let Published { timestamp_version, merkle_root, leaves, new_tree, .. } = outcome?;
+        let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = outcome?;
+        let source = snapshot_version.map_or("the listing".into(), |version| format!("snapshot {version}"));
         say(format_args!(
-            "{} timestamp {timestamp_version} for {} tree of {}, merkle_root {merkle_root}",
+            "{} timestamp {timestamp_version} for {} tree of {} from {source}, merkle_root {merkle_root}",
             if dry_run { "Would publish" } else { "Published" },
             if new_tree { "a new" } else { "the unchanged" },
             counted(leaves, "leaf", "leaves"),
@@ -71,16 +76,17 @@ pub struct Gc {
 impl Gc {
     pub fn execute(self) -> Result<()> {
         let Target { metadata_dir, co_auditors, dry_run } = self.target;
-        let mut files = 0u64;
-        let trees = collect_garbage(&Directory::open(&metadata_dir, &co_auditors)?, dry_run, |name| {
+        let (directory, mut files) = (Directory::open(&metadata_dir, &co_auditors)?, 0u64);
+        let trees = collect_garbage(&directory, dry_run, |name| {
             files += 1;
             if dry_run {
                 say(name.escape_debug());
             }
         })?;
+        let epoch = directory.epoch;
         let verb = if dry_run { "Would remove" } else { "Removed" };
         say(format_args!(
-            "{verb} {} of {} from earlier epochs",
+            "{verb} {} of {} from before epoch {epoch}",
             counted(files, "file", "files"),
             counted(trees.len(), "tree", "trees")
         ));

@@ -70,6 +70,9 @@ pub enum Evidence {
         /// A root.json of the repository that you trust, from before the incident
         #[arg(long, value_name = "FILE")]
         root: PathBuf,
+        /// A newer root, in case the file leaves out a key rotation; repeat it for each, in order
+        #[arg(long = "later-root", value_name = "FILE")]
+        later_roots: Vec<PathBuf>,
         /// A key in root's timestamp role that you know to be an auditor's; may be repeated
         #[arg(long = "auditor", value_name = "KEYID")]
         auditors: Vec<String>,
@@ -78,12 +81,17 @@ pub enum Evidence {
 
 impl Evidence {
     pub fn execute(self) -> Result<u8> {
-        let Self::Verify { file, root, auditors } = self;
+        let Self::Verify { file, root, later_roots, auditors } = self;
+        let later_roots =
+            later_roots.iter().map(|file| local::read_text(file)).collect::<Result<Vec<_>>>()?;
         let (root, _) = read_root(&root, &Limits::DEFAULT)?;
         let evidence = serde_json::from_str::<audit::Evidence>(&local::read_text(&file)?);
         let evidence = evidence
             .map_err(|error| malformed(format!("not an evidence file: {}", Quoted(&error.to_string()))));
-        let verdict = evidence.and_then(|evidence| evidence.verify(root, &auditors));
+        let verdict = evidence.and_then(|mut evidence| {
+            evidence.roots.extend(later_roots);
+            evidence.verify(root, &auditors)
+        });
         match &verdict {
             Ok(proved) => say(format_args!("The evidence holds: {proved}.")),
             Err(problem) => say(format_args!("The evidence in {} does not hold: {problem}.", file.display())),
@@ -120,6 +128,8 @@ impl Log {
             Envelope::parse(local::read_text(file)?.as_bytes(), Limits::DEFAULT.json_depth)
                 .with_context(|| file.display().to_string())
         };
+        // The first of a series of checks has nothing saved yet.
+        let checkpoint = checkpoint.filter(|file| Some(file) != save.as_ref() || file.exists());
         let (saved, network) = (
             checkpoint.as_ref().map(read).transpose()?,
             Network::new(Settings::DEFAULT_TIMEOUT, ca_file.as_deref())?,

@@ -124,12 +124,22 @@ impl Auditors {
         self.pinned.iter().map(|pinned| key_fingerprint(&pinned.key)).collect()
     }
 
+    pub(super) fn require_one_repository(&self) -> anyhow::Result<()> {
+        let mut names = self.pinned.iter().filter_map(|pinned| pinned.repository.as_ref());
+        let first = names.next();
+        ensure!(
+            names.all(|name| Some(name) == first),
+            "the auditors file is for several repositories; list only this one's auditors"
+        );
+        Ok(())
+    }
+
     /// The auditors of one repository of a map. Another repository's key must not count, since a timestamp
     /// does not name its repository.
-    pub(crate) fn of_repository(&self, name: &str) -> anyhow::Result<Self> {
+    pub(super) fn of_repository(&self, name: &str, is_the_only_one: bool) -> anyhow::Result<Self> {
         let audits = |pinned: &&Pinned| match &pinned.repository {
             Some(repository) => repository == name,
-            None => pinned.url.to_string().ends_with(&format!("/{name}/")),
+            None => is_the_only_one || pinned.url.to_string().ends_with(&format!("/{name}/")),
         };
         let pinned: Vec<_> = self.pinned.iter().filter(audits).cloned().collect();
         ensure!(

@@ -111,10 +111,10 @@ impl<'a> MappedClient<'a> {
     pub fn refresh(&mut self, name: &str) -> Result<&mut Updater, Fault> {
         if !self.updaters.contains_key(name) {
             let mut options = self.options.clone();
-            if self.map.repositories.len() > 1 {
-                options.auditors =
-                    options.auditors.map(|auditors| auditors.of_repository(name)).transpose()?;
-            }
+            options.auditors = options
+                .auditors
+                .map(|all| all.of_repository(name, self.map.repositories.len() == 1))
+                .transpose()?;
             let store = TrustStore::open(&self.metadata_dir.join(name))?;
             let updater = separate(Updater::refresh(store, &self.urls(name, "metadata")?, options))?;
             self.updaters

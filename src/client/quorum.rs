@@ -13,7 +13,7 @@ use super::{
     remote::{DEPTH, Remote},
 };
 use crate::{
-    audit::{Attestation, Countersignature, Finding, Statement},
+    audit::{Attestation, Countersignature, Finding, Statement, Verdict},
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
     fetch::Network,
@@ -145,6 +145,7 @@ impl Auditors {
         if self.max_age.is_some() {
             return Err(Error::new(malformed("a maximum age cannot be checked offline")));
         }
+        self.require_one_repository().map_err(Error::new)?;
         Ok(self.tally_embedded(Some(&parse(timestamp)?)))
     }
 
@@ -171,6 +172,7 @@ impl Auditors {
         needs_attestations: bool,
         enough: impl Fn(&Outcome) -> bool,
     ) -> anyhow::Result<Outcome> {
+        self.require_one_repository()?;
         let mut outcome =
             self.tally_embedded(Some(timestamp).filter(|_| !needs_attestations && self.max_age.is_none()));
         let network = &Network::new(REPLY_TIME, self.ca_file.as_deref())?;
@@ -295,6 +297,13 @@ async fn check_age(
         };
     let (checkpoint, _) = remote.checkpoint(key).await?;
     check("its checkpoint was signed", checkpoint.issued_at)?;
+    // An auditor that is cut off from the repository cannot know what has been superseded.
+    if checkpoint.verdict == Verdict::Unverifiable {
+        check(
+            "it last verified the repository",
+            checkpoint.last_ok.unwrap_or(attestation.issued_at).max(attestation.issued_at),
+        )?;
+    }
     let forked = || Err(malformed("its log does not continue from this attestation"));
     match checkpoint.sequence.cmp(&attestation.sequence) {
         std::cmp::Ordering::Less => check("it signed this timestamp", attestation.issued_at),

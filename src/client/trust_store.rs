@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
+    audit::Epoch,
     fetch::read_root,
     limits::Limits,
     local,
@@ -94,7 +95,9 @@ impl TrustStore {
         };
         let timestamp = self.timestamp()?;
         let plain = timestamp.as_ref().is_none_or(|timestamp| timestamp.merkle_root.is_none());
-        if timestamp.is_some_and(|timestamp| revoked(&timestamp.envelope, &old.timestamp, &new.timestamp))
+        // The second test is for a client that does not know which keys are auditors'.
+        if Epoch::begin(old).advance(new, auditors, plain)
+            || timestamp.is_some_and(|timestamp| revoked(&timestamp.envelope, &old.timestamp, &new.timestamp))
             || (plain
                 && self
                     .snapshot()?

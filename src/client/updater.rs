@@ -66,10 +66,10 @@ impl Updater {
         let (versions, earlier_trees, roles) = (store.versions()?, Vec::new(), BTreeMap::new());
         let mut updater =
             Self { store, mirrors, options, now, root, timestamp, snapshot, versions, earlier_trees, roles };
-        match (updater.timestamp.merkle_root, updater.timestamp.snapshot.clone()) {
-            (None, Some(listed)) => updater.update_snapshot(&listed, vouchers.as_ref())?,
-            _ => updater.earlier_trees = updater.find_earlier_trees()?,
+        if let (None, Some(listed)) = (updater.timestamp.merkle_root, updater.timestamp.snapshot.clone()) {
+            updater.update_snapshot(&listed, vouchers.as_ref())?;
         }
+        updater.earlier_trees = updater.find_earlier_trees()?;
         updater.load(&Delegate::top_level(&updater.root))?;
         Ok(updater)
     }
@@ -144,9 +144,16 @@ fn update_timestamp(
     now: jiff::Timestamp,
 ) -> Result<(Verified<Timestamp>, Option<Outcome>), Fault> {
     let (trusted, auditors) = (store.timestamp()?, options.auditor_keys());
-    let (mut timestamp, mut to_store) = mirrors.get(&FileName::timestamp(), LIMITS.timestamp, |bytes| {
+    let offers = mirrors.ask_each(&FileName::timestamp(), LIMITS.timestamp, |bytes, _| {
         let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
-        root.verify_timestamp(fetched.clone(), &auditors)?;
+        root.verify_timestamp(fetched.clone(), &auditors).map_err(|problem| {
+            match root.timestamp.threshold {
+                2.. if auditors.is_empty() => {
+                    problem.cause.because(format!("{problem}; if root requires an auditor, give --auditors"))
+                }
+                _ => problem,
+            }
+        })?;
         let (timestamp, to_store) = match &trusted {
             Some(trusted)
                 if fetched.version() == trusted.version() && fetched.digest() != trusted.digest() =>
@@ -159,6 +166,9 @@ fn update_timestamp(
         timestamp.header.check_expiry("timestamp", now)?;
         Ok((timestamp, to_store))
     })?;
+    let newest = offers.into_iter().rev().max_by_key(|(timestamp, _)| timestamp.version());
+    let (mut timestamp, mut to_store) =
+        newest.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))?;
     let vouchers =
         options.auditors.as_ref().map(|auditors| ask_auditors(auditors, root, &timestamp)).transpose()?;
     if let Some(vouchers) =

@@ -74,7 +74,7 @@ impl From<Unverifiable> for Failure {
 #[derive(Clone)]
 pub struct Network {
     client: Client,
-    timeout: Duration,
+    pub(super) timeout: Duration,
 }
 
 impl Network {
@@ -190,7 +190,9 @@ impl Network {
                 _ => {}
             }
         }
-        Err(Cause::MissingFile.because("no such file").into())
+        Err(Cause::MissingFile
+            .because("no such file on this machine (a URL starts with https:// or http://)")
+            .into())
     }
 
     fn download(&self, body: Body, limit: Limit) -> Download {

@@ -15,7 +15,6 @@ use crate::{
     tuf::{FileName, Root, Verified},
 };
 
-/// A mirror that hangs must not add a whole timeout to every poll.
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
 
 pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
@@ -23,12 +22,19 @@ pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
 pub struct Mirrors {
     sources: Vec<Source>,
     runtime: Runtime,
+    timeout: Duration,
+    optional: bool,
 }
 
 impl Mirrors {
     pub fn new(stats: &[std::sync::Arc<SourceStats>], network: &Network) -> anyhow::Result<Self> {
         let sources = stats.iter().map(|stats| Source::new(stats.clone(), network)).collect();
-        Ok(Self { sources, runtime: super::runtime()? })
+        Ok(Self { sources, runtime: super::runtime()?, timeout: network.timeout, optional: false })
+    }
+
+    /// For sources that a poll can do without.
+    pub fn optional(self) -> Self {
+        Self { optional: true, ..self }
     }
 
     pub fn at(locations: &[Location], network: &Network) -> anyhow::Result<Self> {
@@ -82,15 +88,19 @@ impl Mirrors {
         limit: Limit,
         check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
     ) -> Checked<Vec<T>> {
-        let some_were_up = self.sources.iter().any(|source| !source.was_down.get());
+        let all_were_down = self.sources.iter().all(|source| source.was_down.get());
         let answers = self.runtime.block_on(join_all(self.sources.iter().map(async |source| {
-            let fetch = source.fetch(file, limit, Attempts::new(false));
-            let bytes = if source.was_down.get() && some_were_up {
-                let late = || Cause::Unreachable.because("still down or slow");
-                tokio::time::timeout(GRACE_AFTER_AN_OUTAGE, fetch).await.unwrap_or_else(|_| Err(late()))
-            } else {
-                fetch.await
+            // Among several, one that hangs or drips must not hold up every poll.
+            let deadline = match self.sources.len() {
+                _ if source.was_down.get() && (self.optional || !all_were_down) => {
+                    GRACE_AFTER_AN_OUTAGE.min(self.timeout)
+                }
+                1 if !self.optional => Duration::MAX,
+                _ => self.timeout,
             };
+            let bytes = tokio::time::timeout(deadline, source.fetch(file, limit, Attempts::new(false))).await;
+            let bytes =
+                bytes.unwrap_or_else(|_| Err(Cause::Unreachable.because("it answers too slowly (timeout)")));
             bytes
                 .and_then(|bytes| check(bytes, &source.stats))
                 .map_err(|problem| blame(source, file, problem))
@@ -119,9 +129,10 @@ impl Mirrors {
         check: impl Fn(Vec<u8>) -> Checked<T>,
     ) -> Checked<T> {
         let mut problems = Vec::new();
-        for source in self.ranked() {
-            if !worth_asking(source, &problems) {
-                break;
+        let ranked = self.ranked();
+        for &source in &ranked {
+            if !worth_asking(source, ranked[0], &problems) {
+                continue;
             }
             match source.fetch(file, limit, Attempts::new(bulk)).await.and_then(&check) {
                 Ok(value) => return Ok(value),
@@ -161,9 +172,10 @@ impl Mirrors {
         mut consume: impl FnMut(Chunks) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let mut problems = Vec::new();
-        for source in self.ranked() {
-            if !worth_asking(source, &problems) {
-                break;
+        let ranked = self.ranked();
+        for &source in &ranked {
+            if !worth_asking(source, ranked[0], &problems) {
+                continue;
             }
             let mut attempts = Attempts::new(false);
             let problem = loop {
@@ -234,9 +246,11 @@ impl Mirrors {
     }
 }
 
-/// Once a healthy mirror has said that a file is absent, waiting for a broken one is not worth it.
-fn worth_asking(source: &Source, problems: &[Unverifiable]) -> bool {
-    source.stats.up.load(Relaxed) || !problems.iter().any(|problem| problem.cause == Cause::MissingFile)
+/// Once a healthy mirror has said that a file is absent, a faulty one is asked only if it is ahead.
+fn worth_asking(source: &Source, healthiest: &Source, problems: &[Unverifiable]) -> bool {
+    source.stats.up.load(Relaxed)
+        || source.stats.timestamp_version.load(Relaxed) > healthiest.stats.timestamp_version.load(Relaxed)
+        || !problems.iter().any(|problem| problem.cause == Cause::MissingFile)
 }
 
 fn blame(source: &Source, file: &FileName, problem: Unverifiable) -> Unverifiable {

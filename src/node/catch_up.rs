@@ -9,7 +9,8 @@ use super::{
 use crate::{
     audit::{MISSES_IN_A_ROW, Standing, Verdict},
     fault::{Cause, Fault, malformed, separate},
-    tuf::FileName,
+    limits::DEEPEST_JSON,
+    tuf::{FileName, Root, Signers},
 };
 
 impl Auditor {
@@ -40,6 +41,17 @@ impl Auditor {
         Ok(())
     }
 
+    /// A new auditor has seen nothing of earlier epochs. Where a key outlived the revocation that began this
+    /// one, it cannot tell which side that key's timestamps are from.
+    fn role_before_an_unwatched_reset(&self) -> anyhow::Result<Option<Signers>> {
+        let history = &self.store().head().history;
+        let before =
+            if history.has_ever_passed() { None } else { self.store().root_text(history.epoch.name - 1)? };
+        Ok(before
+            .and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok())
+            .map(|root| root.timestamp.clone()))
+    }
+
     /// The digests of the unjudged timestamps before `current`, newest first.
     fn walk_back(&self, current: &Authentic, poll: &mut Poll) -> Result<Vec<crate::digest::Digest>, Fault> {
         let head = self.store().head();
@@ -47,7 +59,7 @@ impl Auditor {
         let versions = head.history.passed.as_ref().map_or(1, |passed| passed.version.saturating_add(1))
             ..current.version();
         let refused = BTreeSet::from_iter(self.store().refused_versions(epoch, versions.clone())?);
-        let (mut backlog, mut misses) = (Vec::new(), 0);
+        let (mut backlog, mut misses, revoked) = (Vec::new(), 0, self.role_before_an_unwatched_reset()?);
         for version in versions.rev().filter(|version| !refused.contains(version)) {
             if misses == MISSES_IN_A_ROW || backlog.len() >= settings.max_catch_up {
                 break;
@@ -64,6 +76,10 @@ impl Auditor {
             misses += 1;
             match found {
                 Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
+                Ok(timestamp)
+                    if revoked.as_ref().is_some_and(|role| {
+                        role.check_without(&timestamp.envelope, "", &self.auditor_keys()).is_ok()
+                    }) => {}
                 Ok(timestamp) if self.remember(&timestamp, poll)?.epoch == epoch => {
                     misses = 0;
                     if let Standing::Unjudged = self.standing(&timestamp, poll)? {

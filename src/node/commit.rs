@@ -10,7 +10,9 @@ use super::{
     poll::{Authentic, Poll},
 };
 use crate::{
-    audit::{Attestation, Exhibit, Findings, Incident, Outcome, Proof, Sighting, Verdict, Violation},
+    audit::{
+        Attestation, Exhibit, Findings, Incident, Outcome, Proof, Sighting, Verdict, Violation, ViolationKind,
+    },
     digest::Digest,
     fault::{Cause, Fault},
     signer,
@@ -248,8 +250,12 @@ impl Auditor {
         let (epoch, outcome) = (store.head().history.epoch.name, Outcome::Refused(findings.clone()));
         let sighting = Sighting { epoch, timestamp: timestamp.envelope.to_json(), outcome: outcome.clone() };
         let mut draft = store.draft();
-        let evidence =
-            proofs.into_iter().map(|proof| Ok((proof.kind, draft.put_blob(&self.evidence(proof)?)?)));
+        let latest = (1..=store.head().incident_count()).rev().take(ViolationKind::ALL.len());
+        let earlier =
+            latest.filter_map(|number| store.evidence(number).transpose()).collect::<Result<Vec<_>>>()?;
+        let evidence = proofs
+            .into_iter()
+            .map(|proof| Ok((proof.kind, draft.put_evidence(&self.evidence(proof)?, &earlier)?)));
         let evidence = evidence.collect::<Result<Vec<_>>>()?;
         store.commit(|transaction| {
             transaction.keep(draft);

@@ -7,6 +7,7 @@ use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     ops::ControlFlow,
     rc::Rc,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -22,11 +23,18 @@ use crate::{
 };
 
 const ROLES_PER_BATCH: usize = 256;
+// These bound what one publisher's delegations can cost the whole repository.
+const MOST_SCOPES: usize = 32;
+const MOST_KEY_SETS_PER_ROLE: usize = 16;
+const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);
+/// After this many unreachable files, the rest would only wait for the same outage.
+const MOST_OUTAGES: usize = 16;
 
-/// One delegation to one role. The top-level role has no scope.
+/// One delegation to one role.
 struct Edge {
     delegate: Delegate,
-    scope: Option<Rc<Scope>>,
+    /// Its own scope first, then those of the delegations above it.
+    scopes: Vec<Rc<Scope>>,
 }
 
 struct DeepAudit<'a> {
@@ -37,6 +45,11 @@ struct DeepAudit<'a> {
     /// The block that the last leaf came from.
     block: Option<(usize, Block)>,
     verified: BTreeSet<Digest>,
+    /// Per role, the identities of the delegates under which it was tried.
+    tried: BTreeMap<String, BTreeSet<Digest>>,
+    /// Further delegations to a role, which may cover more of its targets.
+    further: Vec<Edge>,
+    outages: usize,
     expanded: BTreeSet<String>,
     warned: BTreeSet<(WarningKind, String)>,
     /// Per role, the targets that no delegation to it has covered so far.
@@ -93,9 +106,12 @@ impl<'a> DeepAudit<'a> {
             auditor,
             tree,
             version,
-            queue: [Edge { delegate: Delegate::top_level(&auditor.root), scope: None }].into(),
+            queue: [Edge { delegate: Delegate::top_level(&auditor.root), scopes: Vec::new() }].into(),
             block: None,
             verified: BTreeSet::new(),
+            tried: BTreeMap::new(),
+            further: Vec::new(),
+            outages: 0,
             expanded: BTreeSet::new(),
             warned: BTreeSet::new(),
             misplaced: BTreeMap::new(),
@@ -109,12 +125,18 @@ impl<'a> DeepAudit<'a> {
 
     fn run(&mut self) -> Result<()> {
         self.auditor.start_progress("verifying roles", Some(self.tree.leaves));
-        while !self.queue.is_empty() {
+        while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
             self.auditor.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
         }
-        self.auditor.store().keep_cached_roles(&self.verified)?;
+        if self.outages == 0 {
+            self.auditor.store().keep_cached_roles(&self.verified)?;
+        }
+        for edge in std::mem::take(&mut self.further) {
+            let outside = |path: &String| edge.scopes.iter().any(|scope| !scope.covers(path));
+            self.misplaced.entry(edge.delegate.role).and_modify(|paths| paths.retain(outside));
+        }
         for (role, paths) in std::mem::take(&mut self.misplaced) {
             for path in paths {
                 let message =
@@ -125,9 +147,17 @@ impl<'a> DeepAudit<'a> {
                 );
             }
         }
-        std::mem::take(&mut self.multi_role)
-            .iter()
-            .try_for_each(|delegation| self.check_agreement(delegation))
+        let (started, mut roles) = (Instant::now(), CachedRoles::new(self.auditor.store()));
+        for delegation in std::mem::take(&mut self.multi_role) {
+            if started.elapsed() > TIME_FOR_AGREEMENTS {
+                tracing::warn!(
+                    "the deep audit has left some multi-role delegations unchecked, for lack of time"
+                );
+                break;
+            }
+            self.check_agreement(&delegation, &mut roles)?;
+        }
+        Ok(())
     }
 
     fn warn_once(&mut self, kind: WarningKind, role: &str, why: &str) {
@@ -154,6 +184,11 @@ impl<'a> DeepAudit<'a> {
         let (auditor, mut wanted) = (self.auditor, Vec::new());
         let (store, settings) = (auditor.store(), auditor.settings());
         for edge in batch {
+            let tried = self.tried.entry(edge.delegate.role.clone()).or_default();
+            if tried.len() >= MOST_KEY_SETS_PER_ROLE || !tried.insert(edge.delegate.identity()) {
+                self.further.push(edge);
+                continue;
+            }
             let Some(leaf) = self.leaf(&edge.delegate.role)? else {
                 self.warn_once(
                     WarningKind::MissingRole,
@@ -165,7 +200,7 @@ impl<'a> DeepAudit<'a> {
             let cached =
                 store.cached_role(edge.delegate.identity())?.filter(|(hash, _)| *hash == leaf.view().hash());
             match cached.and_then(|(_, file)| CachedRoles::parse(&file).ok()) {
-                Some(role) => self.visit(&edge, &role)?,
+                Some(role) => self.visit(edge, &role)?,
                 None => wanted.push((edge, leaf)),
             }
         }
@@ -198,9 +233,13 @@ impl<'a> DeepAudit<'a> {
                         Err(problem) if problem.cause == Cause::MissingFile && !in_subfolder => {
                             wanted.push((edge, leaf))
                         }
-                        fetched => outcome = self.take_download(&edge, &leaf, fetched),
+                        fetched => outcome = self.take_download(edge, &leaf, fetched),
                     }
-                    if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+                    if outcome.is_ok() && self.outages < MOST_OUTAGES {
+                        ControlFlow::Continue(())
+                    } else {
+                        ControlFlow::Break(())
+                    }
                 },
             );
             outcome?;
@@ -210,7 +249,7 @@ impl<'a> DeepAudit<'a> {
 
     fn take_download(
         &mut self,
-        edge: &Edge,
+        edge: Edge,
         leaf: &OwnedLeaf,
         fetched: Checked<(crate::tuf::Verified<Targets>, Vec<u8>)>,
     ) -> Result<()> {
@@ -237,50 +276,58 @@ impl<'a> DeepAudit<'a> {
                 );
             }
             Cause::Unreachable => {
-                // The rest would only wait for the same outage. The next poll goes on from the cache.
-                (self.repeat_at, self.queue) = (jiff::Timestamp::MIN, VecDeque::new());
+                // The next poll goes on from the cache.
+                (self.repeat_at, self.outages) = (jiff::Timestamp::MIN, self.outages + 1);
                 self.warn_once(WarningKind::MissingRole, &leaf.name, &problem.message);
             }
             _ => self.warn_once(WarningKind::BadRole, &leaf.name, &problem.message),
         }
     }
 
-    fn visit(&mut self, edge: &Edge, role: &Targets) -> Result<()> {
+    fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
         let name = &edge.delegate.role;
         self.verified.insert(edge.delegate.identity());
         match role.header.check_expiry("its", self.auditor.expiry_time()) {
             Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
         }
-        let outside = |path: &String| edge.scope.as_ref().is_some_and(|scope| !scope.covers(path));
         if !self.expanded.insert(name.clone()) {
-            self.misplaced.entry(name.clone()).and_modify(|paths| paths.retain(outside));
+            self.further.push(edge);
             return Ok(());
         }
-        let paths: Vec<_> = role.targets.keys().filter(|path| outside(path)).cloned().collect();
+        let paths: Vec<_> = role
+            .targets
+            .keys()
+            .filter(|path| edge.scopes.first().is_some_and(|scope| !scope.covers(path)))
+            .cloned()
+            .collect();
         self.misplaced.extend((!paths.is_empty()).then(|| (name.clone(), paths)));
         self.targets_expiry.get_or_insert(role.header.expires);
         match &role.delegations {
             Delegations::Listed(listed) => {
-                listed.iter().cloned().for_each(|delegation| self.enqueue(delegation))
+                listed.iter().cloned().for_each(|delegation| self.enqueue(delegation, &edge))
             }
-            Delegations::Succinct(bins) => self.enqueue_bins(bins)?,
+            Delegations::Succinct(bins) => self.enqueue_bins(bins, &edge)?,
         }
         Ok(())
     }
 
-    fn enqueue(&mut self, delegation: Delegation) {
+    fn enqueue(&mut self, delegation: Delegation, from: &Edge) {
         if delegation.delegates.len() > 1 {
             self.multi_role.push(delegation.clone());
         }
-        let scope = Rc::new(delegation.scope);
+        let scopes: Vec<_> = [Rc::new(delegation.scope)]
+            .into_iter()
+            .chain(from.scopes.iter().cloned())
+            .take(MOST_SCOPES)
+            .collect();
         self.queue.extend(
-            delegation.delegates.into_iter().map(|delegate| Edge { delegate, scope: Some(scope.clone()) }),
+            delegation.delegates.into_iter().map(|delegate| Edge { delegate, scopes: scopes.clone() }),
         );
     }
 
     /// Goes by the leaves that exist, since there can be 2^32 bins.
-    fn enqueue_bins(&mut self, bins: &Bins) -> Result<()> {
+    fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) -> Result<()> {
         let (store, last) = (self.auditor.store(), bins.name(bins.count() - 1));
         let start = self.tree.search(store, &bins.name(0))?.unwrap_or_else(|gap| gap);
         let mut present = BTreeSet::new();
@@ -299,12 +346,11 @@ impl<'a> DeepAudit<'a> {
             WarningKind::MissingRole.name(),
             bins.count() - (present.len() + listed.len()) as u64,
         );
-        present.into_iter().for_each(|number| self.enqueue(bins.delegation(number)));
+        present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
         Ok(())
     }
 
-    fn check_agreement(&mut self, delegation: &Delegation) -> Result<()> {
-        let mut roles = CachedRoles::new(self.auditor.store());
+    fn check_agreement(&mut self, delegation: &Delegation, roles: &mut CachedRoles) -> Result<()> {
         let mut paths = BTreeSet::new();
         for delegate in &delegation.delegates {
             let role = crate::fault::separate(roles.load(delegate))?;
@@ -318,10 +364,8 @@ impl<'a> DeepAudit<'a> {
         let names: Vec<_> =
             delegation.delegates.iter().take(10).map(|delegate| Quoted(&delegate.role).to_string()).collect();
         for path in paths {
-            if !matches!(
-                poll_delegates(&mut roles, delegation, &path)?.winner(delegation.agreement),
-                Ok(Some(_))
-            ) {
+            if !matches!(poll_delegates(roles, delegation, &path)?.winner(delegation.agreement), Ok(Some(_)))
+            {
                 let message = format!(
                     "fewer than {} of the roles {} agree on {}",
                     delegation.agreement,

@@ -62,17 +62,31 @@ impl<'a> Examination<'a> {
 
     /// Goes on after a problem for as long as a violation could still be proved, since that outranks it.
     pub fn run(mut self, history: &History, draft: &mut Draft, is_current: bool) -> Result<Found> {
-        if let Some(passed) = history.unchanged_in(self.timestamp, &self.auditor.root) {
-            self.found.snapshot = passed.snapshot.clone();
+        let unchanged = history.unchanged_in(self.timestamp, &self.auditor.root);
+        let last_snapshot = unchanged.and_then(|passed| passed.snapshot.as_ref());
+        // Only hashes show without a download that a snapshot is the same.
+        let listed = self
+            .timestamp
+            .snapshot
+            .as_ref()
+            .filter(|listed| unchanged.is_none() || !listed.content.is_pinned());
+        let snapshot = listed.and_then(|listed| self.fetch_snapshot(listed));
+        let digest = |snapshot: &PassedSnapshot| snapshot.digest;
+        if unchanged.is_some()
+            && (listed.is_none() || self.found.snapshot.as_ref().map(digest) == last_snapshot.map(digest))
+        {
+            self.found.snapshot = last_snapshot.cloned();
             self.found.tree = self.old.clone().map(|old| (old, Warrant::MerkleRoot));
             return Ok(self.found);
         }
         let reads_files = self.auditor.settings().leaves == LeafMode::Files;
         let mut files_checked = false;
-        match (&self.timestamp.snapshot, self.timestamp.merkle_root) {
-            (Some(listed), _) => self.leaves_from_snapshot(listed, draft)?,
-            (None, Some(root)) => files_checked = self.leaves_without_snapshot(root, draft)?,
-            (None, None) => {}
+        match (snapshot, self.timestamp.merkle_root) {
+            (Some(snapshot), _) => self.leaves_from_snapshot(&snapshot, draft)?,
+            (None, Some(root)) if self.timestamp.snapshot.is_none() => {
+                files_checked = self.leaves_without_snapshot(root, draft)?
+            }
+            (None, _) => {}
         }
         self.compare_with_history()?;
         self.discount_a_replayed_snapshot(history)?;
@@ -88,10 +102,13 @@ impl<'a> Examination<'a> {
                 Some(_) => {}
             }
         }
-        history
-            .snapshot_rollback(self.timestamp)
-            .into_iter()
-            .for_each(|violation| self.found.comparison.convict(violation));
+        // A plain repository may restart its versions under a new snapshot key, and anyone can withhold the
+        // root that says so. Only a snapshot that this root accepts rules that out.
+        let may_be_a_recovery =
+            history.is_plain() && self.timestamp.merkle_root.is_none() && self.found.snapshot.is_none();
+        if let Some(violation) = history.snapshot_rollback(self.timestamp).filter(|_| !may_be_a_recovery) {
+            self.found.comparison.convict(violation);
+        }
         let fast_forward = self.found.comparison.fast_forward.take();
         self.found.problem = self.found.problem.or(fast_forward);
         Ok(self.found)
@@ -101,10 +118,9 @@ impl<'a> Examination<'a> {
         self.found.problem.is_none() && self.found.comparison.to_prove.is_empty()
     }
 
-    fn leaves_from_snapshot(&mut self, listed: &MetaFile, draft: &mut Draft) -> Result<()> {
-        let Some(snapshot) = self.fetch_snapshot(listed) else { return Ok(()) };
-        let file = self.auditor.root.naming.role(listed.version, "snapshot");
-        let built = snapshot_blocks(&snapshot).map_err(Into::into).and_then(|blocks| {
+    fn leaves_from_snapshot(&mut self, snapshot: &Snapshot, draft: &mut Draft) -> Result<()> {
+        let file = self.auditor.root.naming.role(snapshot.header.version, "snapshot");
+        let built = snapshot_blocks(snapshot).map_err(Into::into).and_then(|blocks| {
             draft.build(
                 blocks.map(|block| Ok(Input::Leaves(block?))),
                 self.old.as_deref(),

@@ -123,10 +123,21 @@ impl Exporter {
     /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
     pub async fn export(&mut self) -> Result<()> {
         let (status, head) = (self.repository.store.status(), self.repository.store.head());
+        let last = format!("attestations/{}", self.repository.exported.load(Relaxed));
+        if self.written == [None; 4]
+            && matches!(self.get(&last).await, Err(object_store::Error::NotFound { .. }))
+        {
+            self.repository.exported.store(0, Relaxed);
+        }
         while let from = self.repository.exported.load(Relaxed) + 1
             && from <= head.sequence()
         {
             let (files, last) = self.with_store(move |store| entries(store, from)).await?;
+            stream::iter(files.clone())
+                .map(|file| self.refuse_to_rewrite(file))
+                .buffer_unordered(UPLOADS_AT_ONCE)
+                .try_collect::<()>()
+                .await?;
             stream::iter(files)
                 .map(|file| self.put(file))
                 .buffer_unordered(UPLOADS_AT_ONCE)
@@ -160,6 +171,26 @@ impl Exporter {
     ) -> Result<T> {
         let store = self.repository.store.clone();
         tokio::task::spawn_blocking(move || work(&store)).await?
+    }
+
+    async fn get(&self, path: &str) -> object_store::Result<bytes::Bytes> {
+        self.bucket
+            .get_opts(&Path::parse(format!("{}/{path}", self.base))?, Default::default())
+            .await?
+            .bytes()
+            .await
+    }
+
+    /// After a restore, the export may be the only record of what was signed since the backup.
+    async fn refuse_to_rewrite(&self, (path, bytes): File) -> Result<()> {
+        let differs =
+            path.starts_with("attestations/") && self.get(&path).await.is_ok_and(|there| there != bytes);
+        anyhow::ensure!(
+            !differs,
+            "{} holds another log, which differs at {path}; export to a new place",
+            self.destination
+        );
+        Ok(())
     }
 
     async fn put(&self, (path, bytes): File) -> Result<()> {

@@ -14,9 +14,10 @@ use crate::{
     audit::{Checkpoint, Finding, Findings, Outcome, Report, Sighting, Standing, Statement, Verdict},
     fault::{Cause, Checked, Fault, separate},
     fetch::{Mirrors, Network},
+    limits::DEEPEST_JSON,
     signer::{self, Signer},
     store::{Status, Store, Tree},
-    tuf::{FileName, KeySet, Root, Signature, Timestamp, Verified},
+    tuf::{Envelope, FileName, KeySet, Root, Signature, Timestamp, Verified},
 };
 
 /// Smaller steps back are ordinary time synchronisation.
@@ -63,7 +64,7 @@ impl Auditor {
         let mut mirrors = Mirrors::new(&repository.mirrors, &network()?)?;
         settings.token_file.as_deref().map(|file| mirrors.authorise(file)).transpose()?;
         let peers = (!repository.peers.is_empty())
-            .then(|| Mirrors::new(&repository.peers, &network()?))
+            .then(|| Mirrors::new(&repository.peers, &network()?).map(Mirrors::optional))
             .transpose()?;
         let (tree, accept_clock) = (repository.store.tree()?.map(Arc::new), settings.accept_clock);
         Ok(Self {
@@ -228,16 +229,27 @@ impl Auditor {
 
     /// Records an authentic timestamp the first time that it is seen, and catches equivocation.
     pub(super) fn remember(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Sighting, Fault> {
-        if let Some(known) = self.store().sighting(timestamp.digest())? {
+        let epoch = self.store().head().history.epoch.name;
+        let known = self.store().sighting(timestamp.digest())?;
+        if let Some(known) = known.filter(|known| known.epoch == epoch || self.could_be_a_replay(known)) {
             return Ok(known);
         }
-        let epoch = self.store().head().history.epoch.name;
         if let Some(rival) = self.store().first_of_version(epoch, timestamp.version())? {
             return self.refuse_equivocation(timestamp, rival, poll);
         }
         let sighting = Sighting { epoch, timestamp: timestamp.envelope.to_json(), outcome: Outcome::Pending };
         self.store().note_sighting(timestamp.version(), timestamp.digest(), &sighting)?;
         Ok(sighting)
+    }
+
+    /// Whether the signatures seen before a reset are still enough. If they are not, the new keys have signed
+    /// the same body afresh, and it is a timestamp of this epoch.
+    fn could_be_a_replay(&self, earlier: &Sighting) -> bool {
+        let (role, auditors) = (&self.root.timestamp, self.auditor_keys());
+        Envelope::parse(earlier.timestamp.as_bytes(), DEEPEST_JSON).is_ok_and(|envelope| {
+            role.signers_by_material(&envelope).difference(&auditors).count() as u64
+                >= role.repository_threshold(&auditors)
+        })
     }
 
     pub(super) fn standing(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Standing, Fault> {
@@ -302,6 +314,7 @@ impl Auditor {
             sequence: head.sequence(),
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
+            last_ok: status.last_ok.filter(|_| verdict == Verdict::Unverifiable),
             verdict,
             issued_at: now,
         };
@@ -311,7 +324,7 @@ impl Auditor {
         Ok(report)
     }
 
-    pub(super) fn sign_statement(&self, statement: &impl Statement) -> Result<crate::tuf::Envelope> {
+    pub(super) fn sign_statement(&self, statement: &impl Statement) -> Result<Envelope> {
         let mut envelope = statement.to_envelope()?;
         envelope.add_signature(self.signer.sign(&envelope, &self.root)?);
         Ok(envelope)

@@ -28,8 +28,12 @@ impl Auditor {
             (Violation::SnapshotRollback { .. }, _) => {
                 let floor =
                     passed.and_then(|passed| passed.snapshot_floor).context("history names no snapshot")?;
-                earlier =
-                    Some(Exhibit { timestamp: store.seen_timestamp(floor.named_by)?, ..Exhibit::default() });
+                let mut exhibit =
+                    Exhibit { timestamp: store.seen_timestamp(floor.named_by)?, ..Exhibit::default() };
+                if head.history.is_plain() && timestamp.merkle_root.is_none() {
+                    (exhibit.snapshot, offending.snapshot) = (self.snapshot_from_history()?, snapshot());
+                }
+                earlier = Some(exhibit);
             }
             (Violation::Rollback { role, .. } | Violation::RoleRemoved { role, .. }, tree) => {
                 (earlier, proved_role) = (Some(self.exhibit_from_history(role)?), Some(role.clone()));
@@ -52,12 +56,15 @@ impl Auditor {
         let (store, head) = (self.store(), self.store().head());
         let (passed, tree) =
             head.history.passed.as_ref().zip(self.tree.as_ref()).context("history holds no tree")?;
-        let mut exhibit = Exhibit { timestamp: store.seen_timestamp(passed.digest)?, ..Exhibit::default() };
-        match head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref()) {
-            Some(snapshot) => exhibit.snapshot = Some(String::from_utf8(store.blob(snapshot)?)?),
-            None => exhibit.merkle_files = files_around(store, tree, role)?,
-        }
-        Ok(exhibit)
+        let snapshot = self.snapshot_from_history()?;
+        let merkle_files = if snapshot.is_some() { Vec::new() } else { files_around(store, tree, role)? };
+        Ok(Exhibit { timestamp: store.seen_timestamp(passed.digest)?, snapshot, merkle_files })
+    }
+
+    fn snapshot_from_history(&self) -> Result<Option<String>> {
+        let head = self.store().head();
+        let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
+        blob.map(|blob| Ok(String::from_utf8(self.store().blob(blob)?)?)).transpose()
     }
 
     /// The finished file, with the root chain.

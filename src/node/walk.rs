@@ -91,7 +91,9 @@ impl Examination<'_> {
             {
                 return Ok(tree);
             }
-            unread.extend(children.into_iter().filter(|child| queued.insert(child.clone())));
+            unread.extend(children.into_iter().filter(|child| {
+                matches!(walk.tried.get(child), Some(Some(_))) && queued.insert(child.clone())
+            }));
         }
         let whole = require_root(self.rebuild(walk, draft)?, root);
         Ok(whole.map_err(|mismatch| walk.first_problem.take().unwrap_or(mismatch))?)

@@ -1,13 +1,14 @@
 //! What a metadata directory already holds.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, File},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
-use super::staging::Leaves;
+use super::{ledger::Ledger, staging::Leaves};
 use crate::{
     audit::{Epoch, named_keys},
     fetch::read_root,
@@ -16,14 +17,14 @@ use crate::{
     tuf::{FileName, KeySet, Root, Signers, Snapshot, Timestamp, Verified},
 };
 
-/// A copy of the last timestamp published, since the repository's own tool may overwrite the others.
-pub(super) const LAST_PUBLISHED: &str = ".last-published";
 const DEPTH: usize = Limits::DEFAULT.json_depth;
 
 pub struct Directory {
     pub(super) path: PathBuf,
     pub(super) root: Verified<Root>,
     pub(super) auditors: KeySet,
+    pub epoch: u64,
+    pub(super) ledger: Ledger,
     /// The timestamp role of each root in the present epoch, and of each before it.
     present_roles: Vec<Signers>,
     earlier_roles: Vec<Signers>,
@@ -35,7 +36,7 @@ pub struct Directory {
 
 impl Directory {
     pub fn open(path: &Path, co_auditors: &[String]) -> Result<Self> {
-        let lock = local::lock_folder(path)?;
+        let (lock, ledger) = (local::lock_folder(path)?, Ledger::read(path)?);
         let [mut roots, mut timestamps, mut snapshots] = [Vec::<u64>::new(), Vec::new(), Vec::new()];
         for name in file_names(path)? {
             match name?.split_once('.').and_then(|(number, rest)| Some((number.parse().ok()?, rest))) {
@@ -51,7 +52,8 @@ impl Directory {
         let first = roots.first().map_or("root.json".into(), |version| format!("{version}.root.json"));
         let (mut root, _) = read_root(&path.join(first), &Limits::DEFAULT)
             .context("the directory needs its root metadata")?;
-        let (mut epoch, mut auditors) = (Epoch::begin(&root), named_keys(&root, co_auditors));
+        let (mut epoch, mut auditors) =
+            (Epoch::begin(&root), &named_keys(&root, co_auditors) | &ledger.auditors);
         let (mut present_roles, mut earlier_roles) = (vec![root.timestamp.clone()], Vec::new());
         for version in roots.iter().skip(1) {
             let file = path.join(format!("{version}.root.json"));
@@ -68,6 +70,8 @@ impl Directory {
             path: path.to_owned(),
             root,
             auditors,
+            epoch: epoch.name,
+            ledger,
             present_roles,
             earlier_roles,
             timestamps,
@@ -99,115 +103,165 @@ impl Directory {
             .any(|role| !role.repository_signers(&timestamp.envelope, &self.auditors).is_empty())
     }
 
-    /// Whether a key of the present epoch signed it, and did so in a way that the present epoch accepts.
     fn is_present(&self, timestamp: &Timestamp) -> bool {
-        self.present_roles
-            .iter()
-            .rev()
-            .any(|role| role.check_without(&timestamp.envelope, "", &self.auditors).is_ok())
-            || (self.signed_by(&self.present_roles, timestamp)
-                && !self.signed_by(&self.earlier_roles, timestamp))
+        if !self.signed_by(&self.earlier_roles, timestamp) {
+            return self.signed_by(&self.present_roles, timestamp);
+        }
+        !self.ledger.precedes(self.epoch, timestamp.version())
+            && self
+                .present_roles
+                .iter()
+                .any(|role| role.check_without(&timestamp.envelope, "", &self.auditors).is_ok())
     }
 
     pub(super) fn is_from_an_earlier_epoch(&self, timestamp: &Timestamp) -> bool {
         !self.is_present(timestamp) && self.signed_by(&self.earlier_roles, timestamp)
     }
 
-    fn unnumbered_timestamps(&self) -> Result<Vec<Timestamp>> {
-        [FileName::changing(LAST_PUBLISHED), FileName::timestamp()]
-            .iter()
-            .filter_map(|name| self.timestamp(name).transpose())
-            .collect()
+    /// The last timestamp published here, the current one, then the numbered ones from the newest.
+    fn all_timestamps(&self) -> impl Iterator<Item = Result<Timestamp>> {
+        let last =
+            self.ledger.last_timestamp.iter().map(|text| Ok(Timestamp::parse(text.as_bytes(), DEPTH)?));
+        let names = [FileName::timestamp()]
+            .into_iter()
+            .chain(self.timestamps.iter().rev().copied().map(FileName::old_timestamp));
+        last.chain(names.filter_map(|name| self.timestamp(&name).transpose()))
     }
 
-    /// The timestamps of the present epoch: the last one published here, then the newest first.
-    fn present_timestamps(&self) -> Result<impl Iterator<Item = Result<Timestamp>>> {
-        let numbered = self
-            .timestamps
-            .iter()
-            .rev()
-            .filter_map(|&version| self.timestamp(&FileName::old_timestamp(version)).transpose());
-        let all = self.unnumbered_timestamps()?.into_iter().map(Ok).chain(numbered);
-        Ok(all.filter(|timestamp| timestamp.as_ref().map_or(true, |timestamp| self.is_present(timestamp))))
+    fn present_timestamps(&self) -> impl Iterator<Item = Result<Timestamp>> {
+        self.all_timestamps()
+            .filter(|timestamp| timestamp.as_ref().map_or(true, |timestamp| self.is_present(timestamp)))
     }
 
-    /// Above every version of this epoch, since using one twice is equivocation.
-    pub(super) fn next_timestamp_version(&self) -> Result<u64> {
-        let present = self.present_timestamps()?.take(3).collect::<Result<Vec<_>>>()?;
+    /// Above every version of this epoch, since using one twice is equivocation. A timestamp without a
+    /// snapshot numbers its own tree, so it must be above every tree too.
+    pub(super) fn next_timestamp_version(&self, numbers_its_tree: bool) -> Result<u64> {
+        let present = self.present_timestamps().take(3).collect::<Result<Vec<_>>>()?;
         let newest = if present.is_empty() {
             Vec::from_iter(self.timestamp(&FileName::timestamp())?)
         } else {
             present
         };
-        let highest = newest.iter().map(Timestamp::version).max().unwrap_or(0);
+        let used = |it: &Timestamp| {
+            it.version().max(if numbers_its_tree && it.merkle_root.is_some() { it.tree_version() } else { 0 })
+        };
+        let highest = newest.iter().map(used).max().unwrap_or(0);
         highest
             .checked_add(1)
             .context("the timestamp version cannot rise; rotate the timestamp key and remove timestamp.json")
     }
 
-    /// The snapshot with the highest version, passing over those that a fast-forward left behind.
-    pub(super) fn current_snapshot(&self) -> Result<(Snapshot, Vec<u8>)> {
-        let current = self.timestamp(&FileName::timestamp())?.filter(|timestamp| self.is_present(timestamp));
-        let mut left_behind = Vec::new();
-        for &version in self
-            .timestamps
-            .iter()
-            .filter(|&&version| current.as_ref().is_some_and(|it| version > it.version()))
-        {
-            let old = self
-                .timestamp(&FileName::old_timestamp(version))?
-                .filter(|old| self.is_from_an_earlier_epoch(old));
-            left_behind.extend(
-                old.map(|old| old.tree_version())
-                    .filter(|&old| current.as_ref().is_some_and(|it| old > it.tree_version())),
-            );
+    fn listed_snapshot(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {
+        let Some(listed) = &timestamp.snapshot else { return Ok(None) };
+        let bytes = self.read(&self.root.naming.role(listed.version, "snapshot"))?;
+        Ok(bytes.and_then(|bytes| Snapshot::parse_listed(&bytes, listed, DEPTH).ok()))
+    }
+
+    /// The highest snapshot version, passing over those that a fast-forward in an earlier epoch left behind.
+    fn newest_snapshot_version(&self) -> Result<u64> {
+        let highest = self.snapshots.last().copied().unwrap_or(1);
+        let in_use = self.present_timestamps().next().transpose()?.map(|timestamp| timestamp.tree_version());
+        if self.earlier_roles.is_empty() || !self.root.naming.consistent || in_use == Some(highest) {
+            return Ok(highest);
         }
-        let version =
-            self.snapshots.iter().rev().find(|version| !left_behind.contains(version)).copied().unwrap_or(1);
+        let mut spent = BTreeSet::new();
+        for timestamp in self.all_timestamps() {
+            let timestamp = timestamp?;
+            let ahead = timestamp.tree_version() > in_use.unwrap_or(highest.saturating_sub(1));
+            if ahead
+                && self.is_from_an_earlier_epoch(&timestamp)
+                && self.listed_snapshot(&timestamp)?.is_some()
+            {
+                spent.insert(timestamp.tree_version());
+            }
+        }
+        if in_use.is_some() {
+            return Ok(self
+                .snapshots
+                .iter()
+                .rfind(|version| !spent.contains(version))
+                .copied()
+                .unwrap_or(highest));
+        }
+        let modified = |version| {
+            self.file(&self.root.naming.role(version, "snapshot"))
+                .metadata()
+                .and_then(|it| it.modified())
+                .ok()
+        };
+        let rival = self
+            .snapshots
+            .iter()
+            .rfind(|&&version| spent.contains(&highest) && modified(version) > modified(highest));
+        match rival {
+            Some(lower) => bail!(
+                "snapshot {highest} is from before the key rotation, and snapshot {lower} was written later; \
+                 choose one with --snapshot-version"
+            ),
+            None => Ok(highest),
+        }
+    }
+
+    pub(super) fn snapshot(&self, version: Option<u64>) -> Result<(Snapshot, Vec<u8>)> {
+        let version = version.map_or_else(|| self.newest_snapshot_version(), Ok)?;
         let name = self.root.naming.role(version, "snapshot");
         let place = self.file(&name).display().to_string();
         let bytes = self
             .read(&name)?
             .with_context(|| format!("{place} is not there; write a snapshot first, or use --leaves-from"))?;
-        let snapshot = Snapshot::parse(&bytes, DEPTH)
-            .and_then(|snapshot| self.root.verify_snapshot(snapshot))
-            .context(place.clone())?;
+        let snapshot =
+            Snapshot::parse(&bytes, DEPTH).and_then(|snapshot| self.root.verify_snapshot(snapshot));
+        let snapshot = snapshot.with_context(|| {
+            format!("cannot use {place}; sign it, or choose another with --snapshot-version")
+        })?;
         let fits = !self.root.naming.consistent || snapshot.header.version == version;
         anyhow::ensure!(fits, "{place} holds version {}; rename it", snapshot.header.version);
         Ok(((*snapshot).clone(), bytes))
     }
 
-    /// What a new release must not fall behind: the last tree, or before there is one, the last other snapshot.
-    pub(super) fn previous_release(
-        &self,
-        snapshot_version: Option<u64>,
-    ) -> Result<Option<(Timestamp, Leaves)>> {
-        for timestamp in self.present_timestamps()? {
-            let timestamp = timestamp?;
+    /// The last tree of this epoch.
+    pub(super) fn previous_tree(&self) -> Result<Option<(Timestamp, Leaves)>> {
+        for timestamp in self.present_timestamps() {
+            let Some(timestamp) = Some(timestamp?).filter(|timestamp| timestamp.merkle_root.is_some()) else {
+                continue;
+            };
             let listing = self.file(&self.root.naming.listing(timestamp.tree_version()));
-            if timestamp.merkle_root.is_some() && listing.exists() {
-                return Ok(Some((timestamp, Leaves::Listing(listing))));
-            }
-            let listed = timestamp
-                .snapshot
-                .as_ref()
-                .filter(|listed| timestamp.merkle_root.is_some() || Some(listed.version) != snapshot_version);
-            let Some(listed) = listed else { continue };
-            let bytes = self.read(&self.root.naming.role(listed.version, "snapshot"))?;
-            let snapshot = bytes.and_then(|bytes| Snapshot::parse_listed(&bytes, listed, DEPTH).ok());
-            match snapshot {
-                Some(snapshot)
-                    if timestamp.merkle_root.is_some()
-                        || self.root.snapshot.check(&snapshot.envelope, "").is_ok() =>
-                {
-                    return Ok(Some((timestamp, Leaves::Snapshot(snapshot))));
-                }
-                // A plain repository starts again with a new snapshot key (TUF 5.3.11).
-                Some(_) => break,
-                None => {}
+            let leaves = if listing.exists() {
+                Some(Leaves::Listing(listing))
+            } else {
+                self.listed_snapshot(&timestamp)?.map(Leaves::Snapshot)
+            };
+            if let Some(leaves) = leaves {
+                return Ok(Some((timestamp, leaves)));
             }
         }
         Ok(None)
+    }
+
+    /// The last snapshot other than `publishing` that may have reached clients without a tree.
+    pub(super) fn previous_plain_snapshot(&self, publishing: Option<u64>) -> Result<Option<Snapshot>> {
+        let mut newest = self.present_timestamps().take(8).collect::<Result<Vec<_>>>()?;
+        newest.sort_by_key(|timestamp| std::cmp::Reverse(timestamp.version()));
+        let snapshot = match newest
+            .iter()
+            .find(|it| it.merkle_root.is_some() || Some(it.tree_version()) != publishing)
+        {
+            Some(timestamp) if timestamp.merkle_root.is_some() => None,
+            Some(timestamp) => self.listed_snapshot(timestamp)?,
+            // Without numbered timestamps, nothing says which epoch a snapshot is from, unless there is but one.
+            None => match self
+                .snapshots
+                .iter()
+                .rfind(|&&version| Some(version) < publishing && self.earlier_roles.is_empty())
+            {
+                Some(&version) => self
+                    .read(&self.root.naming.role(version, "snapshot"))?
+                    .and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()),
+                None => None,
+            },
+        };
+        // A plain repository starts again with a new snapshot key (TUF 5.3.11).
+        Ok(snapshot.filter(|snapshot| self.root.snapshot.check(&snapshot.envelope, "").is_ok()))
     }
 }
 

@@ -1,6 +1,6 @@
 //! Removes the trees of earlier epochs, as TAP 16 allows.
 
-use std::{collections::BTreeSet, fs, path::Path};
+use std::{collections::BTreeSet, fs};
 
 use anyhow::{Context, Result};
 
@@ -14,7 +14,7 @@ pub fn collect_garbage(
     mut removed: impl FnMut(&str),
 ) -> Result<BTreeSet<u64>> {
     let (mut garbage, mut in_use, mut trees) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-    for &version in directory.timestamps.iter().filter(|_| directory.root.naming.consistent) {
+    for &version in &directory.timestamps {
         let Some(timestamp) = directory.timestamp(&FileName::old_timestamp(version))? else { continue };
         if directory.is_from_an_earlier_epoch(&timestamp) { &mut garbage } else { &mut in_use }
             .insert(timestamp.tree_version());
@@ -28,10 +28,18 @@ pub fn collect_garbage(
         else {
             continue;
         };
-        let path = directory.path.join(&name);
-        if garbage.contains(&version) && !in_use.contains(&version) && belongs_to_a_tree(rest, &path) {
+        let is_old = directory
+            .ledger
+            .root_of_tree(version)
+            .map_or(garbage.contains(&version), |root| root < directory.epoch);
+        if !is_old || in_use.contains(&version) || !directory.root.naming.consistent {
+            continue;
+        }
+        for name in files_of_a_tree(directory, &name, version, rest) {
             if !dry_run {
+                let path = directory.path.join(&name);
                 fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
+                _ = path.ancestors().skip(1).take(name.matches('/').count()).try_for_each(fs::remove_dir);
             }
             removed(&name);
             trees.insert(version);
@@ -40,10 +48,19 @@ pub fn collect_garbage(
     Ok(trees)
 }
 
-/// A role may be named `x-snapshot`, so only the contents tell a Merkle file from a role's own.
-fn belongs_to_a_tree(name: &str, path: &Path) -> bool {
-    let is_merkle_file =
-        || fs::read(path).is_ok_and(|bytes| MerkleFile::parse(&bytes, Limits::DEFAULT.json_depth).is_ok());
-    matches!(name, "leaves.jsonl" | "leaves-delta.jsonl")
-        || (name.ends_with("-snapshot.json") && is_merkle_file())
+/// The file and its nested copy, if it is part of a tree. A role may be named `x-snapshot`, so only the
+/// contents tell a Merkle file from a role's own.
+fn files_of_a_tree(directory: &Directory, name: &str, version: u64, after_version: &str) -> Vec<String> {
+    if matches!(after_version, "leaves.jsonl" | "leaves-delta.jsonl") {
+        return vec![name.to_owned()];
+    }
+    let bytes =
+        after_version.ends_with("-snapshot.json").then(|| fs::read(directory.path.join(name)).ok()).flatten();
+    let Some(file) = bytes.and_then(|bytes| MerkleFile::parse(&bytes, Limits::DEFAULT.json_depth).ok())
+    else {
+        return Vec::new();
+    };
+    let own_name = directory.root.naming.merkle_file(version, &file.leaf.name);
+    let nested = own_name.nested_on_disk().filter(|nested| directory.path.join(nested).is_file());
+    [name].into_iter().chain(nested).map(str::to_owned).collect()
 }

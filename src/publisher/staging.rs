@@ -113,20 +113,29 @@ impl Staged {
         progress.set_length(self.leaves as u64);
         progress.set_message("writing Merkle files");
         let (top, naming) = (Levels::new(&self.block_roots), directory.root.naming);
-        let scratch = directory.path.join(".merkle-file");
+        let (scratch, mut replaces) = (directory.path.join(".merkle-file"), None);
         for (index, block) in self.staged_leaves().blocks()?.enumerate() {
             let block = block?;
             let (levels, above) = (Levels::new(&block.hashes()), top.path(index));
             for (offset, leaf) in block.leaves().enumerate() {
-                let file =
-                    MerkleFile { leaf: leaf.to_owned(), path: [&levels.path(offset)[..], &above].concat() };
-                let path = directory.file(&naming.merkle_file(tree_version, leaf.name));
-                // A numbered file has no reader until its timestamp exists. An unnumbered one has.
-                let written = match naming.consistent {
-                    true => fs::write(&path, file.to_json()),
-                    false => fs::write(&scratch, file.to_json()).and_then(|()| fs::rename(&scratch, &path)),
+                let text =
+                    MerkleFile { leaf: leaf.to_owned(), path: [&levels.path(offset)[..], &above].concat() }
+                        .to_json();
+                let name = naming.merkle_file(tree_version, leaf.name);
+                let (flat, nested) =
+                    (directory.file(&name), name.nested_on_disk().map(|name| directory.path.join(name)));
+                // A new numbered file has no reader until its timestamp exists. Any other may have.
+                let may_be_read = *replaces.get_or_insert_with(|| !naming.consistent || flat.exists());
+                let write = |path: &Path| match may_be_read {
+                    true => fs::write(&scratch, &text).and_then(|()| fs::rename(&scratch, path)),
+                    false => fs::write(path, &text),
                 };
-                written.with_context(|| local::cannot_write(&path))?;
+                write(&flat).with_context(|| local::cannot_write(&flat))?;
+                if let Some(path) = nested {
+                    fs::create_dir_all(local::folder_of(&path))
+                        .and_then(|()| write(&path))
+                        .with_context(|| local::cannot_write(&path))?;
+                }
             }
             progress.inc(block.len() as u64);
         }

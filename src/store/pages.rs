@@ -1,6 +1,6 @@
 //! Large values. A page is compressed, checksummed and never changed.
 
-use std::ops::Range;
+use std::{collections::HashMap, ops::Range};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -9,6 +9,7 @@ use super::{Database, Store, records};
 use crate::digest::Digest;
 
 const BLOB_PART: usize = 64 * 1024;
+const SHARED_LINE: usize = 4096;
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -87,6 +88,25 @@ impl Draft<'_> {
 
     pub fn put_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
         bytes.chunks(BLOB_PART).map(|part| self.put_page(compress(part)?)).collect::<Result<_>>().map(Blob)
+    }
+
+    /// A fault that lasts opens an incident per timestamp, each with the same snapshots on lines of their own.
+    /// Evidence is never freed, so those lines can share the pages of `earlier`.
+    pub fn put_evidence(&mut self, bytes: &[u8], earlier: &[Blob]) -> Result<Blob> {
+        let known: HashMap<_, _> =
+            earlier.iter().flat_map(Blob::parts).map(|page| (page.checksum, *page)).collect();
+        let lines: Vec<_> = bytes.split_inclusive(|&byte| byte == b'\n').collect();
+        let mut pages = Vec::new();
+        for run in lines.chunk_by(|a, b| a.len().max(b.len()) < SHARED_LINE) {
+            for part in run.concat().chunks(BLOB_PART) {
+                let stored = compress(part)?;
+                pages.push(match known.get(&checksum(&stored)) {
+                    Some(&same) if self.store.page(same)? == part => same,
+                    _ => self.put_page(stored)?,
+                });
+            }
+        }
+        Ok(Blob(pages))
     }
 
     pub fn clear(&mut self) -> Result<()> {

@@ -55,7 +55,7 @@ impl StateDir {
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), open: Mutex::default(), _lock: lock }),
             Err(TryLockError::WouldBlock) => bail!(
-                "{0} is in use by another running tuf-auditor; stop that one, or ask it with `tuf-auditor status --state {0}`",
+                "{} is in use by another running tuf-auditor; wait for it or stop it. If it is a node, `status` and `incidents` reach it",
                 path.display()
             ),
             Err(TryLockError::Error(error)) => Err(error).with_context(unwritable),

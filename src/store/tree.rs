@@ -1,5 +1,7 @@
 //! A Merkle tree as pages: one per block, found through an index that fits in memory.
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 
 use super::{
@@ -139,14 +141,16 @@ impl Tree {
     }
 
     /// The indexes of the blocks that `other` does not have in the same place.
-    fn differing<'a>(&'a self, other: Option<&'a Self>) -> impl Iterator<Item = usize> + 'a {
+    fn differing<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = usize> + 'a {
         let page = |tree: &Self, index| tree.entries.get(index).map(|entry: &Entry| entry.page);
-        (0..self.entries.len())
-            .filter(move |&index| other.and_then(|other| page(other, index)) != page(self, index))
+        (0..self.entries.len()).filter(move |&index| page(other, index) != page(self, index))
     }
 
-    pub(super) fn pages_not_in<'a>(&'a self, other: Option<&'a Self>) -> impl Iterator<Item = u64> + 'a {
-        self.differing(other).map(|index| self.entries[index].page.id)
+    /// A delta can shift a page to another place, so this goes by id.
+    pub(super) fn pages_not_in(&self, other: Option<&Self>) -> Vec<u64> {
+        let kept: HashSet<_> =
+            other.iter().flat_map(|other| &other.entries).map(|entry| entry.page.id).collect();
+        self.entries.iter().map(|entry| entry.page.id).filter(|id| !kept.contains(id)).collect()
     }
 
     /// Visits every name whose leaf may differ. Both trees are in strict order, so the names in a block
@@ -157,8 +161,8 @@ impl Tree {
         new: &Self,
         mut visit: impl FnMut(Option<Leaf>, Option<Leaf>),
     ) -> Result<()> {
-        let old_blocks = self.differing(Some(new)).map(|index| self.block(store, index));
-        let new_blocks = new.differing(Some(self)).map(|index| new.block(store, index));
+        let old_blocks = self.differing(new).map(|index| self.block(store, index));
+        let new_blocks = new.differing(self).map(|index| new.block(store, index));
         merge(old_blocks, new_blocks, |old, new| {
             visit(old, new);
             Ok(())

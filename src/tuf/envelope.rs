@@ -72,8 +72,8 @@ impl Envelope {
 fn signatures(list: Json) -> Checked<Vec<Signature>> {
     let (mut signatures, mut keyids) = (Vec::new(), BTreeSet::new());
     for entry in list.items()? {
-        let entry = entry.object()?;
-        let keyid = entry.required("keyid", Json::owned_string)?;
+        let Ok(entry) = entry.object() else { continue };
+        let Ok(keyid) = entry.required("keyid", Json::owned_string) else { continue };
         if !keyids.insert(keyid.clone()) {
             return Err(malformed(format!("two signatures under the keyid {}", Quoted(&keyid))));
         }

@@ -53,13 +53,15 @@ impl FileName {
             .collect()
     }
 
-    /// The name that a web server looks for, unless that would leave the directory or be ambiguous.
+    /// The name that a web server looks for, unless that is not a name inside the directory.
     pub fn on_disk(&self) -> Cow<'_, str> {
-        if self.name.contains(['/', '\0', '%']) {
-            percent_encode(&self.name)
-        } else {
-            Cow::Borrowed(&self.name)
-        }
+        if self.name.contains(['/', '\0']) { percent_encode(&self.name) } else { Cow::Borrowed(&self.name) }
+    }
+
+    /// Where a server that decodes `%2F` looks for a name with a slash, if that is inside the directory.
+    pub fn nested_on_disk(&self) -> Option<&str> {
+        let safe = self.name.split('/').all(|part| !matches!(part, "" | "." | "..") && !part.contains('\0'));
+        (safe && self.name.contains('/')).then_some(&self.name)
     }
 }
 

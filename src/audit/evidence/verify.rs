@@ -50,8 +50,10 @@ impl Evidence {
         let place = since.map_or(format!("in timestamp {version}"), |since| {
             format!("between timestamps {since} and {version}")
         });
+        let (first, last) = (chain[0].version(), chain[chain.len() - 1].version());
+        let roots = if first == last { format!("root {first}") } else { format!("roots {first} to {last}") };
         Ok(format!(
-            "the repository's own keys signed that, {place}, {}{caveat}",
+            "the repository's own keys under {roots} signed that, {place}, {}{caveat}",
             violation.finding(version).message
         ))
     }
@@ -81,6 +83,9 @@ impl Evidence {
             "the offending timestamp is not the later one",
         )?;
         let Some(role) = &self.role else {
+            let bare = [earlier, later].iter().any(|shown| shown.snapshot.is_none());
+            let plain = [earlier, later].iter().all(|shown| shown.timestamp.merkle_root.is_none());
+            require(!(plain && bare), "without both snapshots, a new snapshot key could explain the fall")?;
             let versions = earlier.timestamp.snapshot.as_ref().zip(later.timestamp.snapshot.as_ref());
             let fall = versions.filter(|(previous, found)| found.version < previous.version);
             let (previous, found) = fall.ok_or_else(|| malformed("the snapshot version does not fall"))?;
@@ -220,7 +225,7 @@ fn refuse_if_a_reset_explains_it(
             if epoch.advance(root, auditors, plain) && place > first {
                 return Err(malformed(format!(
                     "the documents could be from either side of the key rotation in root version {}, across which \
-                     versions may fall; if you know that all are later, give that root instead",
+                     versions may fall; only if you know from elsewhere that all are later, give that root instead",
                     root.version()
                 )));
             }

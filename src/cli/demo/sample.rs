@@ -115,7 +115,14 @@ impl Sample {
             self.versions.iter().map(|(file, version)| (file, json!({"version": version}))).collect();
         self.write("snapshot", "snapshot", self.snapshot_version, json!({"meta": meta}), &self.online_key)?;
         let (keys, progress) = (std::slice::from_ref(&self.online_key), &ProgressBar::hidden());
-        let release = Release { keys, lifetime: 7 * DAY, leaves_from: None, dry_run: false, progress };
+        let release = Release {
+            keys,
+            lifetime: 7 * DAY,
+            leaves_from: None,
+            snapshot_version: None,
+            dry_run: false,
+            progress,
+        };
         let directory = Directory::open(&self.folder, &[])?;
         if honestly { release.publish(&directory) } else { release.publish_even_a_rollback(&directory) }
     }

@@ -1,0 +1,76 @@
+//! What `publish` remembers in the directory. The repository's own tool may overwrite the timestamps, and a
+//! key can sign in two epochs, so the metadata alone does not say which epoch a tree is from.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    local,
+    tuf::{KeySet, Timestamp},
+};
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub last_timestamp: Option<String>,
+    pub auditors: KeySet,
+    /// What was published under each root version.
+    under_root: BTreeMap<u64, Span>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Span {
+    timestamps: RangeInclusive<u64>,
+    trees: Vec<RangeInclusive<u64>>,
+}
+
+fn path(folder: &Path) -> PathBuf {
+    folder.join(".published")
+}
+
+impl Ledger {
+    pub fn read(folder: &Path) -> Result<Self> {
+        let Some(bytes) = local::if_present(fs::read(path(folder)), &path(folder))? else {
+            return Ok(Self::default());
+        };
+        serde_json::from_slice(&bytes)
+            .with_context(|| format!("{} is damaged; restore or remove it", path(folder).display()))
+    }
+
+    pub fn record(folder: &Path, root_version: u64, timestamp: &Timestamp, auditors: &KeySet) -> Result<()> {
+        let (mut ledger, version, tree) =
+            (Self::read(folder)?, timestamp.version(), timestamp.tree_version());
+        let span = ledger
+            .under_root
+            .entry(root_version)
+            .or_insert(Span { timestamps: version..=version, trees: Vec::new() });
+        span.timestamps = *span.timestamps.start()..=version;
+        match span.trees.last_mut() {
+            Some(run) if run.contains(&tree) => {}
+            Some(run) if run.end().checked_add(1) == Some(tree) => *run = *run.start()..=tree,
+            _ => span.trees.push(tree..=tree),
+        }
+        (ledger.last_timestamp, ledger.auditors) = (Some(timestamp.envelope.to_json()), auditors.clone());
+        local::write_atomically(&path(folder), &serde_json::to_vec(&ledger)?, local::PUBLIC)
+    }
+
+    /// The root version under which this tree was last published.
+    pub fn root_of_tree(&self, tree: u64) -> Option<u64> {
+        self.under_root
+            .iter()
+            .rfind(|(_, span)| span.trees.iter().any(|run| run.contains(&tree)))
+            .map(|(root, _)| *root)
+    }
+
+    /// Whether this timestamp version was reached before `epoch` began, and not used since.
+    pub fn precedes(&self, epoch: u64, version: u64) -> bool {
+        self.under_root.range(..epoch).any(|(_, span)| version <= *span.timestamps.end())
+            && !self.under_root.range(epoch..).any(|(_, span)| span.timestamps.contains(&version))
+    }
+}
