@@ -1,0 +1,206 @@
+//! Timestamps between polls, and epochs.
+
+use crate::support::*;
+
+#[test]
+fn a_rollback_between_polls_is_found_beside_a_signature() {
+    let (mut repository, watch) = signed(LISTED);
+    for version in [6, 5, 7] {
+        repository.release(&[("app", version)]);
+    }
+    let report = watch.audit();
+    assert_eq!(
+        json!([report["verdict"], report["audited"], report["skipped"]]),
+        json!(["violation", [2, 3, 4], 0])
+    );
+    assert_eq!(report["findings"][0]["timestamp_version"], 3);
+    assert!(report["countersignature"].is_object());
+    watch.signs();
+}
+
+#[test]
+fn an_unverifiable_timestamp_is_skipped_but_an_outage_ends_the_poll() {
+    let (mut repository, watch) = signed(PLAIN);
+    (0..3).for_each(|_| _ = repository.release(&[]));
+    watch.server.fail("2.snapshot.json", 500);
+    watch.refuses("unreachable");
+    watch.server.fail("2.snapshot.json", 404);
+    let report = watch.signs();
+    assert_eq!(json!([report["audited"], report["skipped"]]), json!([[3, 4], 1]));
+}
+
+#[test]
+fn full_history_waits_for_a_gap_to_be_filled() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--require-full-history"]);
+    (0..3).for_each(|_| _ = repository.release(&[]));
+    let missing = repository.files.take("3.timestamp.json");
+    watch.refuses("history_gap");
+    repository.files.put("3.timestamp.json", missing);
+    assert_eq!(watch.signs()["audited"], json!([3, 4]));
+}
+
+#[test]
+fn the_walk_back_is_bounded() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.timestamp_version = u64::MAX - 6;
+    repository.stamp();
+    watch.signs();
+    assert_eq!(watch.server.asked().len(), 2 + 16);
+    (0..5).for_each(|_| _ = repository.stamp());
+    assert_eq!(
+        watch.with(&[&"--max-catch-up=2"]).signs()["audited"],
+        json!([u64::MAX - 2, u64::MAX - 1, u64::MAX])
+    );
+}
+
+#[test]
+fn a_backlog_that_takes_too_long_gives_way_to_the_current_timestamp() {
+    let (mut repository, watch) = signed(PLAIN);
+    (0..4).for_each(|_| _ = repository.release(&[]));
+    watch.server.intercept(|request, _| {
+        std::thread::sleep(std::time::Duration::from_millis(if request.name.ends_with("snapshot.json") {
+            400
+        } else {
+            0
+        }));
+        None
+    });
+    let report = watch.with(&[&"--catch-up-time=300ms"]).signs();
+    assert_eq!(json!([report["audited"], report["skipped"]]), json!([[2, 5], 2]));
+}
+
+#[test]
+fn files_overwritten_during_the_audit_do_not_stall_it() {
+    let (mut repository, watch) = signed(UNVERSIONED);
+    repository.release(&[("app", 4)]);
+    let repository = std::sync::Mutex::new(repository);
+    watch.server.intercept(move |request, _| {
+        if request.name == "web-snapshot.json" {
+            repository.lock().unwrap().release(&[("app", 5)]);
+        }
+        None
+    });
+    let report = watch.audit();
+    assert_eq!(json!([report["verdict"], report["signed_version"]]), json!(["ok", 2]));
+}
+
+#[test]
+fn only_a_revocation_resets_history() {
+    type Change = fn(&mut Repository);
+    let cases: [(Shape, Change, bool); 8] = [
+        (BOTH, |it| it.rotate("timestamp"), true),
+        (PLAIN, |it| it.rotate("snapshot"), true),
+        (BOTH, |it| it.rotate("snapshot"), false),
+        (PLAIN, |it| it.rotate("targets"), false),
+        (BOTH, |it| it.set_keys("timestamp", vec![it.keys["timestamp"][0].labelled("new")]), false),
+        (BOTH, |it| it.set_keys("timestamp", vec![it.keys["timestamp"][0].clone(), Key::new()]), false),
+        (BOTH, |it| it.write_root(json!({"note": 1})), false),
+        (LISTED, |it| it.rotate("timestamp"), true),
+    ];
+    for (shape, change, resets) in cases {
+        let (mut repository, watch) = signed(shape);
+        change(&mut repository);
+        repository.release(&[("app", 1)]);
+        let report = watch.audit();
+        assert_eq!(
+            json!([report["verdict"], report["epoch"]]),
+            if resets { json!(["ok", 2]) } else { json!(["violation", 1]) }
+        );
+    }
+}
+
+#[test]
+fn a_snapshot_rotation_under_a_tree_is_not_saved_up() {
+    let (mut repository, watch) = signed(BOTH);
+    repository.rotate("snapshot");
+    repository.shape = PLAIN;
+    repository.release(&[]);
+    watch.signs();
+    repository.write_root(json!({}));
+    repository.release(&[("app", 1)]);
+    watch.refuses("rollback");
+}
+
+#[test]
+fn a_replay_from_before_a_reset_is_stale() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.timestamp_version = 900;
+    repository.stamp();
+    watch.signs();
+    let fast_forwarded = repository.files.text("timestamp.json");
+    repository.rotate("snapshot");
+    repository.timestamp_version = 0;
+    repository.release(&[("app", 1)]);
+    watch.signs();
+    repository.files.put("timestamp.json", fast_forwarded);
+    watch.refuses("stale");
+}
+
+#[test]
+fn a_recovery_published_during_a_poll_is_no_false_alarm() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.snapshot_version = 900;
+    repository.release(&[]);
+    watch.signs();
+    let repository = std::sync::Mutex::new(Some(repository));
+    watch.server.intercept(move |request, _| {
+        if let Some(mut repository) = repository.lock().unwrap().take_if(|_| request.name == "timestamp.json")
+        {
+            repository.rotate("snapshot");
+            (repository.snapshot_version, repository.timestamp_version) = (1, 0);
+            repository.release(&[]);
+        }
+        None
+    });
+    assert_eq!(watch.signs()["epoch"], 2);
+}
+
+#[test]
+fn a_root_must_follow_from_the_one_before() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.files.put("2.root.json", repository.files.text("1.root.json"));
+    watch.refuses("malformed");
+    repository.rotate("root");
+    watch.refuses("bad_signature");
+    watch.server.fail("2.root.json", 502);
+    watch.refuses("unreachable");
+    watch.server.fail("2.root.json", 403);
+    watch.signs();
+}
+
+#[test]
+fn withholding_the_root_of_a_recovery_is_no_false_alarm() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[]);
+    watch.signs();
+    repository.rotate("snapshot");
+    repository.snapshot_version = 0;
+    repository.release(&[("app", 1)]);
+    watch.server.fail("2.root.json", 404);
+    watch.refuses("bad_signature");
+    watch.server.mend();
+    watch.signs();
+}
+
+#[test]
+fn new_keys_may_sign_an_old_body_afresh() {
+    let (mut repository, watch) = signed(LISTED);
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    repository.rotate("timestamp");
+    repository.timestamp_version -= 1;
+    repository.stamp();
+    watch.signs();
+}
+
+#[test]
+fn a_new_auditor_does_not_walk_back_across_a_reset() {
+    let mut repository = Repository::new(LISTED);
+    let lasting = repository.keys["timestamp"][0].clone();
+    repository.set_keys("timestamp", vec![lasting.clone(), Key::new()]);
+    repository.release(&[("app", 900)]);
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.release(&[("app", 2)]);
+    assert_eq!(Watch::new(&repository).signs()["audited"], json!([2]));
+}

@@ -1,0 +1,116 @@
+//! The client against TAP 16, and what it remembers.
+
+use crate::support::*;
+
+fn offering(shape: Shape) -> (Repository, Watch) {
+    let mut repository = Repository::new(shape);
+    repository.offer("app", "app/x", "mended");
+    repository.release(&[("app", 3)]);
+    let watch = Watch::new(&repository);
+    (repository, watch)
+}
+
+#[test]
+fn a_tree_costs_two_merkle_files_and_a_second_run_downloads_no_role_or_target() {
+    let (_, watch) = offering(BOTH);
+    let client = Client::new(&watch);
+    assert_eq!(client.download("app/x", &[]).unwrap(), "mended");
+    let asked = watch.server.asked();
+    assert_eq!(
+        asked[..6],
+        [
+            "2.root.json",
+            "timestamp.json",
+            "1.targets-snapshot.json",
+            "1.targets.json",
+            "1.app-snapshot.json",
+            "3.app.json"
+        ]
+    );
+    client.download("app/x", &[]).unwrap();
+    assert_eq!(
+        watch.server.asked(),
+        ["2.root.json", "timestamp.json", "1.targets-snapshot.json", "1.app-snapshot.json"]
+    );
+}
+
+#[test]
+fn versions_are_remembered_across_shapes_until_the_key_is_revoked() {
+    for (before, after) in [(BOTH, BOTH), (PLAIN, PLAIN), (PLAIN, LISTED), (LISTED, PLAIN)] {
+        let (mut repository, watch) = offering(before);
+        let client = Client::new(&watch);
+        client.download("app/x", &[]).unwrap();
+        repository.shape = after;
+        repository.offer("app", "app/x", "flawed");
+        repository.set_keys("timestamp", vec![repository.keys["timestamp"][0].labelled("renamed")]);
+        repository.release(&[("app", 2)]);
+        fails_with(client.download("app/x", &[]), "fell from version 3 to 2");
+        repository.rotate("timestamp");
+        repository.release(&[]);
+        assert_eq!(client.download("app/x", &[]).unwrap(), "flawed");
+    }
+}
+
+#[test]
+fn earlier_trees_are_compared_within_the_epoch() {
+    let (mut repository, watch) = offering(BOTH);
+    repository.release(&[("app", 2)]);
+    repository.release(&[("lib", 2)]);
+    repository.stamp();
+    Client::new(&watch).download("app/x", &[&"--check-history=1"]).unwrap();
+    fails_with(Client::new(&watch).download("app/x", &[&"--check-history=2"]), "rollback");
+    repository.rotate("timestamp");
+    repository.release(&[]);
+    Client::new(&watch).download("app/x", &[&"--check-history=9"]).unwrap();
+}
+
+#[test]
+fn a_wrong_leaf_role_or_target_leaves_nothing_behind() {
+    let target = format!("targets/app/{}.x", sha256("mended"));
+    let cases = [
+        ("1.app-snapshot.json", ":3}", ":2}", "merkle_root"),
+        ("3.app.json", "2099", "2098", "signatures"),
+        (&target, "mended", "fended", "sha256"),
+        (&target, "mended", "mended and more", "longer than"),
+    ];
+    for (file, from, to, message) in cases {
+        let (repository, watch) = offering(BOTH);
+        repository.files.put(file, repository.files.text(file).replace(from, to));
+        let client = Client::new(&watch);
+        fails_with(client.download("app/x", &[]), message);
+        assert_eq!(std::fs::read_dir(client.folder.path().join("out")).into_iter().flatten().count(), 0);
+    }
+}
+
+#[test]
+fn old_or_expired_metadata_is_refused() {
+    let (mut repository, watch) = offering(PLAIN);
+    let (client, first) = (Client::new(&watch), repository.files.text("timestamp.json"));
+    repository.release(&[]);
+    client.download("app/x", &[]).unwrap();
+    repository.files.put("timestamp.json", first);
+    fails_with(client.download("app/x", &[]), "the timestamp fell");
+    repository.body("app")["expires"] = PAST.into();
+    repository.release(&[("app", 4)]);
+    fails_with(client.download("app/x", &[]), "expired");
+}
+
+#[test]
+fn a_target_cannot_leave_the_target_directory() {
+    let (mut repository, watch) = offering(PLAIN);
+    repository.offer("targets", "../escape", "x");
+    repository.release(&[]);
+    fails_with(Client::new(&watch).download("../escape", &[]), "inside the target directory");
+}
+
+#[test]
+fn revoking_a_spare_key_recovers_from_its_fast_forward() {
+    let (mut repository, watch) = offering(BOTH);
+    let (client, lasting) = (Client::new(&watch), repository.keys["timestamp"][0].clone());
+    repository.set_keys("timestamp", vec![lasting.clone(), Key::new()]);
+    repository.release(&[("app", 900)]);
+    client.download("app/x", &[]).unwrap();
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.release(&[("app", 4)]);
+    client.download("app/x", &[]).unwrap();
+}

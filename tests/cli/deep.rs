@@ -1,0 +1,94 @@
+//! The deep audit's warnings and downloads.
+
+use crate::support::*;
+
+fn warnings(report: &Value) -> Vec<String> {
+    let text = |warning: &Value| {
+        format!("{} {}", warning["kind"].as_str().unwrap(), warning["role"].as_str().unwrap())
+    };
+    let mut all: Vec<_> = report["warnings"].as_array().unwrap().iter().map(text).collect();
+    all.sort();
+    all
+}
+
+#[test]
+fn warnings_last_until_mended_and_never_withhold_the_signature() {
+    let mut repository =
+        Repository::with_roles(BOTH, &["absent", "expired", "leafless", "rehashed", "stray", "stale"]);
+    repository.body("expired")["expires"] = PAST.into();
+    repository.extras.insert("rehashed".into(), json!({"hashes": {"sha256": "00"}}));
+    repository.offer("stray", "elsewhere/x", "x");
+    repository.versions.remove("leafless");
+    repository.release(&[("stale", 2)]);
+    repository.files.take("1.absent.json");
+    repository.files.put("2.stale.json", repository.files.text("1.stray.json"));
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    let all = [
+        "bad_role expired",
+        "bad_role rehashed",
+        "bad_role stale",
+        "misplaced_target stray",
+        "missing_role absent",
+        "missing_role leafless",
+    ];
+    assert_eq!(warnings(&watch.signs()), all);
+    assert_eq!(warnings(&watch.signs()), all);
+    assert_eq!(watch.server.asked().len(), 2);
+    repository.extras.clear();
+    repository.release(&[("leafless", 1)]);
+    let node = watch.start();
+    eventually(|| (node.metric("warnings", "") == 2.0).then_some(()));
+    assert!(node.get("/").body.contains("misplaced_target"));
+}
+
+#[test]
+fn downloads_follow_changed_leaves_and_changed_delegations() {
+    let (mut repository, watch) = signed(LISTING_ONLY);
+    let watch = watch.with(&[&"--deep"]);
+    let roles = || {
+        let mut asked = watch.server.asked();
+        asked.retain(|name| !["root", "timestamp", "leaves"].iter().any(|other| name.contains(other)));
+        asked
+    };
+    watch.signs();
+    assert_eq!(roles().len(), 5);
+    repository.release(&[("lib", 2)]);
+    assert_eq!(watch.signs()["warning_count"], 0);
+    assert_eq!(roles(), ["2.lib.json"]);
+    repository.body("targets")["delegations"]["roles"][3]["threshold"] = 2.into();
+    repository.release(&[("targets", 2)]);
+    assert_eq!(warnings(&watch.signs()), ["bad_role web"]);
+    assert_eq!(roles(), ["2.targets.json", "1.web.json"]);
+}
+
+#[test]
+fn a_target_in_the_wrong_bin_is_misplaced() {
+    let mut repository = Repository::with_roles(PLAIN, &["bin-0", "bin-1", "bin-3"]);
+    let key = repository.delegate.clone();
+    repository.body("targets")["delegations"] = json!({"keys": key.ring(), "succinct_roles": key.signs(json!({"bit_length": 2, "name_prefix": "bin"}))});
+    repository.offer("bin-0", "x", "right");
+    repository.offer("bin-3", "x", "wrong");
+    repository.release(&[]);
+    assert_eq!(
+        warnings(&Watch::new(&repository).with(&[&"--deep"]).signs()),
+        ["misplaced_target bin-3", "missing_role bin-2"]
+    );
+}
+
+#[test]
+fn a_role_cannot_widen_its_own_paths_and_an_outage_keeps_the_cache() {
+    let mut repository = Repository::new(PLAIN);
+    let key = repository.delegate.clone();
+    repository.body("app")["delegations"] =
+        json!({"keys": key.ring(), "roles": [key.signs(json!({"name": "app", "paths": ["*/*"]}))]});
+    repository.offer("app", "lib/x", "x");
+    repository.release(&[]);
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    assert_eq!(warnings(&watch.signs()), ["misplaced_target app"]);
+    repository.release(&[("targets", 2)]);
+    watch.server.fail("2.targets.json", 401);
+    assert_eq!(warnings(&watch.signs()), ["missing_role targets"]);
+    watch.server.mend();
+    watch.signs();
+    assert_eq!(watch.server.asked()[2..], ["2.targets.json"]);
+}

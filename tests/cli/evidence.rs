@@ -1,0 +1,176 @@
+//! Proofs hold for real faults, and for nothing that is assembled from an honest history.
+
+use crate::support::*;
+
+fn verify(watch: &Watch, proof: &Value) -> Output {
+    run(&[&"evidence", &"verify", &watch.write("proof.json", proof.to_string()), &"--root", &watch.root])
+}
+
+/// Refuses the current timestamp, and gives the evidence.
+fn convict(watch: &Watch, kind: &str) -> Value {
+    watch.refuses(kind);
+    let incident = watch.incidents().into_iter().rfind(|incident| incident["kind"] == kind).unwrap();
+    serde_json::from_str(&watch.admin(&[&"incidents", &"export", &incident["id"].as_str().unwrap()]).ok().out)
+        .unwrap()
+}
+
+#[test]
+fn every_kind_is_proved_in_every_shape_and_for_no_other_root() {
+    let stranger = Watch::new(&Repository::new(PLAIN));
+    for shape in [BOTH, PLAIN, LISTING_ONLY, WALKED] {
+        let (mut repository, watch) = signed(shape);
+        repository.equivocate();
+        verify(&watch, &convict(&watch, "equivocation")).exits(0, "two different timestamps");
+        // The first leaf, one in the middle and the last.
+        for role in ["app-cli", "lib", "web"] {
+            repository.versions.remove(role);
+            repository.release(&[]);
+            verify(&watch, &convict(&watch, "role_removed")).exits(0, role);
+            repository.versions.insert(role.into(), 1);
+        }
+        repository.release(&[("app", 2)]);
+        let proof = convict(&watch, "rollback");
+        verify(&watch, &proof).exits(0, "role \"app\" fell from version 3 to 2");
+        verify(&stranger, &proof).exits(1, "does not hold");
+    }
+}
+
+#[test]
+fn inconsistent_trees_and_falling_snapshots_are_proved() {
+    for (shape, message) in [(BOTH, "different leaves"), (LISTING_ONLY, "breaks the order")] {
+        let (mut repository, watch) = signed(shape);
+        repository.prepare(&[]);
+        repository.write_tree(&repository.leaves().into_iter().rev().collect::<Vec<_>>());
+        repository.stamp();
+        verify(&watch, &convict(&watch, "inconsistent_tree")).exits(0, message);
+    }
+    let (mut repository, watch) = signed(PLAIN);
+    let first = repository.timestamp.clone();
+    repository.release(&[]);
+    watch.signs();
+    repository.timestamp = first;
+    repository.stamp();
+    verify(&watch, &convict(&watch, "rollback")).exits(0, "the snapshot fell from version 2 to 1");
+}
+
+#[test]
+fn a_proof_in_a_large_tree_is_small_and_crosses_pages() {
+    let mut repository = Repository::new(LISTING_ONLY);
+    repository.add_bulk(3000);
+    repository.release(&[]);
+    let watch = Watch::new(&repository);
+    watch.signs();
+    repository.versions.remove("bulk01022");
+    repository.release(&[]);
+    let proof = convict(&watch, "role_removed");
+    verify(&watch, &proof).exits(0, "bulk01022");
+    assert!(proof.to_string().len() < 10_000);
+}
+
+#[test]
+fn nothing_from_an_honest_history_verifies() {
+    let mut repository = Repository::new(LISTED);
+    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let lasting = Key::new();
+    repository.release(&[("app", 3)]);
+    repository.release(&[("app", 4)]);
+    repository.set_keys("timestamp", vec![Key::new(), lasting.clone()]);
+    repository.release(&[("app", 2)]);
+    // This key signs on both sides of a reset.
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.release(&[("app", 1)]);
+    let exhibit = |timestamp: u64, tree: u64, roles: &[&str]| {
+        let paths: Vec<_> =
+            roles.iter().map(|role| files.text(&format!("{tree}.{role}-snapshot.json"))).collect();
+        json!({"timestamp": files.text(&format!("{timestamp}.timestamp.json")), "merkle_files": paths})
+    };
+    let app = |version| exhibit(version, version, &["app"]);
+    let cases = [
+        ("rollback", app(2), app(1), "not the later one"),
+        ("rollback", app(1), app(2), "does not fall"),
+        ("rollback", app(2), app(3), "either side of the key rotation"),
+        ("rollback", app(3), app(4), "either side of the key rotation"),
+        ("rollback", app(1), exhibit(2, 3, &["app"]), "another tree"),
+        ("role_removed", app(1), exhibit(2, 2, &["app-cli", "lib"]), "two neighbours"),
+        ("role_removed", app(1), exhibit(2, 2, &["lib"]), "two neighbours"),
+        ("role_removed", app(1), exhibit(2, 2, &["app-cli"]), "two neighbours"),
+        ("role_removed", app(1), exhibit(2, 2, &["web"]), "two neighbours"),
+        ("role_removed", app(1), exhibit(2, 2, &[]), "two neighbours"),
+        ("equivocation", app(1), app(1), "the same"),
+        ("equivocation", app(1), app(2), "different versions"),
+        ("inconsistent_tree", Value::Null, exhibit(2, 2, &["lib", "app"]), "no leaves out of order"),
+        ("inconsistent_tree", Value::Null, exhibit(2, 2, &["app", "app"]), "no leaves out of order"),
+    ];
+    let roots: Vec<_> = (1..=3).map(|version| files.text(&format!("{version}.root.json"))).collect();
+    for (kind, earlier, offending, why) in cases {
+        let proof = json!({"_type": "audit-evidence", "format": 1, "kind": kind, "role": "app", "auditor_keys": [],
+            "roots": roots, "earlier": earlier, "offending": offending});
+        verify(&watch, &proof).exits(1, why);
+    }
+}
+
+#[test]
+fn an_auditor_in_the_threshold_cannot_frame_the_repository() {
+    let own = Key::new();
+    let mut repository = Repository::new(LISTED);
+    repository.root_version = 0;
+    repository.add_auditors(std::slice::from_ref(&own));
+    repository.release(&[("app", 3)]);
+    let watch = Watch::new(&repository);
+    let key_file = own.save(watch.path());
+    let watch = watch.with(&[&"--key", &key_file, &"--new-history"]);
+    watch.signs();
+    let rollback = repository.release(&[("app", 2)]);
+    let mut proof = convict(&watch, "rollback");
+    verify(&watch, &proof).exits(0, &repository.keys["timestamp"][0].id);
+    proof["offending"]["timestamp"] = envelope(&rollback, std::slice::from_ref(&own)).into();
+    for claimed in [&own.id, &repository.keys["timestamp"][0].id] {
+        proof["auditor_keys"] = json!([claimed]);
+        verify(&watch, &proof).exits(1, "not signed by the keys");
+    }
+}
+
+#[test]
+fn leaving_out_the_root_of_a_recovery_proves_nothing() {
+    let mut repository = Repository::new(PLAIN);
+    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    (0..3).for_each(|_| _ = repository.release(&[]));
+    repository.rotate("snapshot");
+    repository.snapshot_version = 0;
+    repository.release(&[]);
+    let mut proof = json!({"_type": "audit-evidence", "format": 1, "kind": "rollback", "auditor_keys": [], "roots": [],
+        "earlier": {"timestamp": files.text("3.timestamp.json")}, "offending": {"timestamp": files.text("4.timestamp.json")}});
+    verify(&watch, &proof).exits(1, "without both snapshots");
+    (proof["earlier"]["snapshot"], proof["offending"]["snapshot"]) =
+        (files.text("3.snapshot.json").into(), files.text("1.snapshot.json").into());
+    verify(&watch, &proof).exits(1, "not signed by the keys");
+
+    // Timestamps alone cannot show a snapshot key's rotation, so the reader must bring the later root.
+    let first = files.text("4.timestamp.json");
+    repository.equivocate();
+    (proof["kind"], proof["earlier"], proof["offending"]) = (
+        json!("equivocation"),
+        json!({"timestamp": first}),
+        json!({"timestamp": files.text("4.timestamp.json")}),
+    );
+    let (file, later) =
+        (watch.write("proof.json", proof.to_string()), watch.write("later.json", files.text("2.root.json")));
+    run(&[&"evidence", &"verify", &file, &"--root", &watch.root, &"--later-root", &later])
+        .exits(1, "either side");
+}
+
+#[test]
+fn a_lasting_fault_stores_its_snapshots_once() {
+    let mut repository = Repository::new(PLAIN);
+    repository.versions.extend((0..2000).map(|number| (format!("bulk{}", sha256(format!("{number}"))), 1)));
+    repository.release(&[("app", 3)]);
+    let watch = Watch::new(&repository);
+    watch.signs();
+    repository.prepare(&[("app", 2)]);
+    let mut size_after = |incidents| {
+        (0..incidents).for_each(|_| _ = repository.stamp());
+        verify(&watch, &convict(&watch, "rollback")).ok();
+        watch.admin(&[&"backup", &"-"]).ok().out.len()
+    };
+    assert!(size_after(1) * 3 > size_after(5) * 2);
+}

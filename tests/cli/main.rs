@@ -1,0 +1,19 @@
+//! The real binary against repositories on loopback.
+
+mod audit;
+mod catch_up;
+mod client;
+mod config;
+mod crash;
+mod deep;
+mod delegations;
+mod evidence;
+mod keys;
+mod model;
+mod network;
+mod node;
+mod publish;
+mod quorum;
+mod split_view;
+mod state;
+mod support;

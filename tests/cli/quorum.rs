@@ -1,0 +1,232 @@
+//! Asking auditors, and auditing them.
+
+use std::path::{Path, PathBuf};
+
+use tuf_auditor::{Answer, Auditors};
+
+use crate::support::*;
+
+fn auditors_file(watch: &Watch, quorum: usize, auditors: &[(String, String)]) -> PathBuf {
+    let tables: String = auditors
+        .iter()
+        .map(|(url, key)| format!("[[auditor]]\nurl = \"{url}\"\nkey = \"{key}\"\n"))
+        .collect();
+    watch.write("auditors.toml", format!("quorum = {quorum}\n{tables}"))
+}
+
+fn pin(node: &Node) -> (String, String) {
+    (node.url(), node.key())
+}
+
+fn verify(watch: &Watch, timestamp: &str, auditors: &Path, flags: Arguments) -> Output {
+    Output::of(
+        command(&[&"verify", &watch.write("timestamp.json", timestamp), &"--auditors", &auditors])
+            .args(flags),
+    )
+}
+
+#[test]
+fn a_quorum_counts_distinct_pinned_keys_and_says_what_each_answered() {
+    let (mut repository, watch) = signed(BOTH);
+    let other = Watch::new(&repository);
+    let (first, second, down) = (watch.start(), other.start(), Server::new(&Files::default()));
+    down.fail("", 500);
+    let current = |repository: &Repository| repository.files.text("timestamp.json");
+    let file = auditors_file(&watch, 2, &[pin(&first), pin(&first), (second.url(), Key::new().hex().into())]);
+    verify(&watch, &current(&repository), &file, &[&"--wait=60s"])
+        .exits(1, "1 signed, 2 needed")
+        .exits(1, "not by the pinned key");
+    let file = auditors_file(&watch, 2, &[pin(&first), (down.base, Key::new().hex().into()), pin(&second)]);
+    repository.release(&[("app", 4)]);
+    verify(&watch, &current(&repository), &file, &[&"--wait=60s"]).exits(0, "unreachable: HTTP 500");
+    repository.release(&[("app", 2)]);
+    verify(&watch, &current(&repository), &file, &[&"--wait=60s"])
+        .exits(1, "refused: rollback: role \"app\" fell from version 4 to 2");
+    verify(&watch, &current(&repository).replace("2099", "2098"), &file, &[&"--wait=0s"])
+        .exits(1, "no signature");
+}
+
+#[test]
+fn the_library_checks_a_countersigned_file_offline() {
+    let (repository, watch) = signed(BOTH);
+    let node = watch.start();
+    let auditors = Auditors::from_file(auditors_file(&watch, 1, &[pin(&node)])).unwrap();
+    let (countersigned, bare) =
+        (node.get("metadata/timestamp.json").body, repository.files.text("timestamp.json"));
+    let asking = auditors.clone();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let online = runtime
+        .block_on(runtime.spawn(async move { asking.verify(bare.as_bytes()).await }))
+        .unwrap()
+        .unwrap();
+    assert_eq!(online.replies()[0].answer, Answer::Signed);
+    drop(node);
+    assert!(auditors.verify_offline(countersigned.as_bytes()).unwrap().has_quorum());
+    assert!(!auditors.verify_offline(countersigned.replace("2099", "2098").as_bytes()).unwrap().has_quorum());
+    assert!(
+        auditors.verify_offline(b"{}").is_err() && Auditors::from_toml("quorum = 0\nauditor = []").is_err()
+    );
+}
+
+#[test]
+fn a_maximum_age_refuses_a_superseded_timestamp_and_a_silent_auditor() {
+    let (mut repository, watch) = signed(BOTH);
+    let export = watch.path().join("export");
+    let watch = watch.with(&[&"--export", &format!("file://{}", export.display())]);
+    let (old, node) = (repository.files.text("timestamp.json"), watch.start());
+    node.signs(&repository.release(&[]));
+    let (new, copy) = (
+        repository.files.text("timestamp.json"),
+        (format!("file://{}/v1/repositories/default", export.display()), node.key()),
+    );
+    for auditor in [pin(&node), copy] {
+        let file = auditors_file(&watch, 1, &[auditor]);
+        verify(&watch, &old, &file, &[&"--max-age=1h", &"--wait=60s"]).ok();
+        eventually(|| {
+            verify(&watch, &old, &file, &[&"--max-age=3s"]).out.contains("superseded").then_some(())
+        });
+        eventually(|| (verify(&watch, &new, &file, &[&"--max-age=3s"]).code == 0).then_some(()));
+    }
+    drop(node);
+    let file = watch.path().join("auditors.toml");
+    eventually(|| {
+        verify(&watch, &new, &file, &[&"--max-age=1s"])
+            .out
+            .contains("its checkpoint was signed")
+            .then_some(())
+    });
+    verify(&watch, &new, &file, &[]).ok();
+}
+
+#[test]
+fn a_failed_export_lags_and_resumes_without_stopping_the_audit() {
+    let (mut repository, watch) = signed(PLAIN);
+    let blocker = watch.write("export", "a file where the directory should be");
+    let watch = watch.with(&[&"--export", &format!("file://{}", blocker.display())]);
+    let node = watch.start();
+    let timestamp = repository.release(&[]);
+    node.signs(&timestamp);
+    assert_eq!(node.metric("export_lag_attestations", ""), 2.0);
+    std::fs::remove_file(&blocker).unwrap();
+    eventually(|| (node.metric("export_lag_attestations", "") == 0.0).then_some(()));
+    for path in [
+        &format!("signatures/{}", digest(&timestamp)),
+        "attestations/1",
+        "log",
+        "key",
+        "metadata/timestamp.json",
+    ] {
+        let copy = || std::fs::read_to_string(blocker.join("v1/repositories/default").join(path)).ok();
+        eventually(|| copy().filter(|copy| *copy == node.get(path).body));
+    }
+}
+
+#[test]
+fn a_client_collects_signatures_for_the_threshold_and_checks_a_loose_snapshot() {
+    let own = Key::new();
+    let mut repository = Repository::new(PLAIN);
+    repository.pins_snapshot = false;
+    repository.add_auditors(&[own.labelled("auditor")]);
+    repository.offer("app", "app/x", "flawed");
+    repository.release(&[]);
+    repository.offer("app", "app/x", "mended");
+    let timestamp = repository.release(&[("app", 2)]);
+    let watch = Watch::new(&repository);
+    let key_file = own.save(watch.path());
+    let watch = watch.with(&[&"--key", &key_file, &"--new-history"]);
+    let node = watch.start();
+    node.signs(&timestamp);
+    let file = auditors_file(&watch, 1, &[pin(&node)]);
+    fails_with(Client::new(&watch).download("app/x", &[]), "1 of 2 required signatures");
+    assert_eq!(Client::new(&watch).download("app/x", &[&"--auditors", &file]).unwrap(), "mended");
+
+    repository.versions.insert("app".into(), 1);
+    repository.write_snapshot(json!({}));
+    fails_with(
+        Client::new(&watch).download("app/x", &[&"--auditors", &file]),
+        "not the snapshot that the auditors saw",
+    );
+    node.refuses(&repository.release(&[]));
+    let client = Client::new(&watch);
+    fails_with(client.download("app/x", &[&"--auditors", &file]), "quorum is not met");
+    assert!(!client.folder.path().join("trusted/timestamp.json").exists());
+}
+
+/// Serves a log that `key` signed, with these timestamp versions.
+fn fake_log(key: &Key, versions: &[u64]) -> Files {
+    let (files, mut previous) = (Files::default(), Value::Null);
+    let statement = |kind, mut fields: Value| {
+        (fields["_type"], fields["format"], fields["repository"], fields["issued_at"]) =
+            (json!(kind), json!(1), json!("r"), json!(PAST));
+        fields
+    };
+    for (sequence, version) in (1..).zip(versions) {
+        let entry = statement(
+            "audit-attestation",
+            json!({"sequence": sequence, "previous": previous, "epoch": 1, "timestamp_version": version,
+            "timestamp_sha256": sha256(version.to_string()), "leaves": 1, "history_from": 1, "skipped": 0}),
+        );
+        files.put(&format!("attestations/{sequence}"), envelope(&entry, std::slice::from_ref(key)));
+        previous = digest(&entry).into();
+    }
+    let checkpoint = statement(
+        "audit-checkpoint",
+        json!({"sequence": versions.len(), "attestation_sha256": previous, "verdict": "ok"}),
+    );
+    files.put("checkpoint", envelope(&checkpoint, std::slice::from_ref(key)));
+    files
+}
+
+#[test]
+fn an_auditor_that_rewrites_its_log_is_caught() {
+    let (key, folder) = (Key::new(), tempfile::tempdir().unwrap());
+    let saved = folder.path().join("saved");
+    std::fs::write(&saved, fake_log(&key, &[1, 2]).text("checkpoint")).unwrap();
+    let check = |files: &Files| {
+        run(&[&"log", &"verify", &Server::new(files).base, &"--key", &key.hex(), &"--checkpoint", &saved])
+    };
+    check(&fake_log(&key, &[1, 2, 5])).exits(0, "3 attestations that extend");
+    check(&fake_log(&key, &[1, 3, 5])).exits(1, "rewritten");
+    check(&fake_log(&key, &[1])).exits(1, "shrunk");
+    check(&fake_log(&key, &[1, 2, 5, 4])).exits(1, "does not rise");
+    let spliced = fake_log(&key, &[1, 2, 5, 7]);
+    spliced.put("attestations/3", fake_log(&key, &[1, 2, 6]).text("attestations/3"));
+    check(&spliced).exits(1, "entry 3: it is not the entry");
+    std::fs::write(&saved, fake_log(&Key::new(), &[1, 2]).text("checkpoint")).unwrap();
+    check(&fake_log(&key, &[1, 2])).exits(1, "not signed by any key");
+}
+
+#[test]
+fn an_auditor_that_is_cut_off_or_of_another_repository_does_not_count() {
+    let (repository, watch) = signed(PLAIN);
+    watch.server.fail("", 401);
+    let (node, timestamp) = (watch.start(), repository.files.text("timestamp.json"));
+    let file = auditors_file(&watch, 1, &[pin(&node)]);
+    eventually(|| {
+        verify(&watch, &timestamp, &file, &[&"--max-age=3s"])
+            .out
+            .contains("last verified the repository")
+            .then_some(())
+    });
+    let entry = |name| {
+        format!("[[auditor]]\nurl = \"{}\"\nkey = \"{}\"\nrepository = \"{name}\"\n", node.url(), node.key())
+    };
+    let file = watch.write("two.toml", format!("quorum = 1\n{}{}", entry("a"), entry("b")));
+    verify(&watch, &timestamp, &file, &[]).exits(1, "several repositories");
+}
+
+#[test]
+fn an_emptied_export_is_refilled_and_another_log_is_not_overwritten() {
+    let (repository, watch) = signed(PLAIN);
+    let export = watch.path().join("export");
+    let (flag, entry) = (
+        format!("--export=file://{}", export.display()),
+        export.join("v1/repositories/default/attestations/1"),
+    );
+    watch.try_audit(&[&flag]).ok();
+    let first = std::fs::read(&entry).unwrap();
+    std::fs::remove_dir_all(&export).unwrap();
+    watch.try_audit(&[&flag]).ok();
+    Watch::new(&repository).try_audit(&[&flag]).exits(0, "holds another log");
+    assert_eq!(std::fs::read(&entry).unwrap(), first);
+}

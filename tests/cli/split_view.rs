@@ -1,0 +1,78 @@
+//! Mirrors and peers.
+
+use crate::support::*;
+
+fn evidence_holds(watch: &Watch) {
+    let proof = watch.admin(&[&"incidents", &"export", &"default-1"]).ok().out;
+    run(&[&"evidence", &"verify", &watch.write("proof.json", proof), &"--root", &watch.root])
+        .exits(0, "two different timestamps");
+}
+
+#[test]
+fn mirrors_that_differ_get_neither_timestamp_signed() {
+    let (mut repository, watch) = signed(BOTH);
+    repository.release(&[("app", 4)]);
+    let mirror = Server::new(&repository.files.frozen());
+    repository.equivocate();
+    let mut watch = watch.with(&[&"--mirror", &mirror.url()]);
+    watch.refuses("equivocation");
+    watch.flags.clear();
+    watch.refuses("equivocation");
+    assert_eq!(watch.incidents().len(), 1);
+    evidence_holds(&watch);
+}
+
+#[test]
+fn a_peer_proves_equivocation_but_never_becomes_current() {
+    let (mut repository, ours) = signed(BOTH);
+    let before = repository.files.text("timestamp.json");
+    let theirs = Watch::new(&repository);
+    let peer = theirs.start();
+    peer.signs(&repository.release(&[("app", 4)]));
+    theirs.server.fail("", 401);
+    repository.files.put("timestamp.json", before);
+    let ours = ours.with(&[&"--peer", &peer.url(), &"--peer", &theirs.server.base]);
+    assert_eq!(ours.signs()["timestamp_version"], 1);
+    drop(peer);
+    repository.equivocate();
+    ours.refuses("equivocation");
+    evidence_holds(&ours);
+}
+
+#[test]
+fn one_bad_mirror_changes_no_verdict_and_shows_in_metrics() {
+    for shape in [BOTH, LISTED] {
+        for fault in ["lagging", "down", "damaged", "damaged below the timestamp"] {
+            let mut repository = Repository::new(shape);
+            repository.release(&[]);
+            let mut watch = Watch::new(&repository);
+            let (good, lagging) = (Server::new(&repository.files), repository.files.frozen());
+            repository.rotate("timestamp");
+            let latest = repository.release(&[("app", 2)]);
+            match fault {
+                "lagging" => watch.server = Server::new(&lagging),
+                "down" => watch.server.fail("", 401),
+                _ => watch.server.intercept(move |request, stream| {
+                    (fault == "damaged" || request.name.starts_with("2.") && !request.name.contains("root"))
+                        .then(|| final_reply(stream, 200, "", b"{}"))
+                }),
+            }
+            let watch = watch.with(&[&"--mirror", &good.url()]);
+            let node = watch.start();
+            node.signs(&latest);
+            eventually(|| (node.metric("polls_total", "\"ok\"") > 1.0).then_some(()));
+            assert_eq!(node.metric("polls_total", "unverifiable"), 0.0, "{fault}");
+            assert!(node.metric("source_errors_total", &watch.server.url()) > 0.0, "{fault}");
+            assert_eq!(node.metric("source_timestamp_version", &good.url()), 2.0);
+        }
+    }
+}
+
+#[test]
+fn a_bad_optional_file_does_not_hand_the_audit_to_a_lagging_mirror() {
+    let (mut repository, watch) = signed(LISTING_ONLY);
+    let lagging = Server::new(&repository.files.frozen());
+    repository.release(&[("app", 4)]);
+    repository.files.put("2.leaves-delta.jsonl", "junk");
+    watch.with(&[&"--mirror", &lagging.url()]).signs();
+}
