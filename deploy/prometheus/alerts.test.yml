@@ -1,0 +1,147 @@
+# promtool test rules alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: each violation pages at once and until it is acknowledged
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="rollback"}'
+        values: 0 1x60 0x5
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="role_removed"}'
+        values: 0 1x60 0x5
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="equivocation"}'
+        values: 0 1x60 0x5
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="inconsistent_tree"}'
+        values: 0 1x60 0x5
+    promql_expr_test:
+      - eval_time: 0m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(Rollback|RoleRemoved|Equivocation|InconsistentTree)"})
+        exp_samples: []
+      - eval_time: 1m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(Rollback|RoleRemoved|Equivocation|InconsistentTree)"})
+        exp_samples:
+          - labels: '{alertname="TufRollback", repository="a", severity="critical"}'
+            value: 1
+          - labels: '{alertname="TufRoleRemoved", repository="a", severity="critical"}'
+            value: 1
+          - labels: '{alertname="TufEquivocation", repository="a", severity="critical"}'
+            value: 1
+          - labels: '{alertname="TufInconsistentTree", repository="a", severity="critical"}'
+            value: 1
+      - eval_time: 60m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufRollback"})
+        exp_samples:
+          - labels: '{alertname="TufRollback", repository="a", severity="critical"}'
+            value: 1
+      - eval_time: 63m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(Rollback|RoleRemoved|Equivocation|InconsistentTree)"})
+        exp_samples: []
+  - name: silence is measured against the poll interval
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_poll_interval_seconds{repository="unsigned"}'
+        values: 30x40
+      - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="unsigned"}'
+        values: 0x40
+      - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="unsigned"}'
+        values: 0+60x40
+      - series: 'tuf_auditor_poll_interval_seconds{repository="stuck"}'
+        values: 30x40
+      - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="stuck"}'
+        values: 0x40
+      - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="stuck"}'
+        values: 0x40
+      - series: 'tuf_auditor_poll_interval_seconds{repository="hourly"}'
+        values: 3600x40
+      - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="hourly"}'
+        values: 0x40
+      - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="hourly"}'
+        values: 0x40
+    promql_expr_test:
+      - eval_time: 10m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(NothingSigned|AuditorNotPolling)"})
+        exp_samples: []
+      - eval_time: 30m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(NothingSigned|AuditorNotPolling)"})
+        exp_samples:
+          - labels: '{alertname="TufNothingSigned", repository="unsigned", severity="warning"}'
+            value: 1
+          - labels: '{alertname="TufNothingSigned", repository="stuck", severity="warning"}'
+            value: 1
+          - labels: '{alertname="TufAuditorNotPolling", repository="stuck", severity="critical"}'
+            value: 1
+  - name: an auditor that is down or has left the scrape config
+    interval: 1m
+    input_series:
+      - series: 'up{job="tuf-auditor"}'
+        values: 1 0x4 1x4 stale
+    promql_expr_test:
+      - eval_time: 2m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufAuditorDown"})
+        exp_samples: []
+      - eval_time: 4m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufAuditorDown"})
+        exp_samples:
+          - labels: '{alertname="TufAuditorDown", severity="critical"}'
+            value: 1
+      - eval_time: 8m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufAuditorDown"})
+        exp_samples: []
+      - eval_time: 15m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufAuditorDown"})
+        exp_samples:
+          - labels: '{alertname="TufAuditorDown", severity="critical"}'
+            value: 1
+  - name: expiry is relative to the lifetime
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_metadata_expiry_timestamp_seconds{repository="renewed", role="timestamp"}'
+        values: 300+60x70
+      - series: 'tuf_auditor_metadata_lifetime_seconds{repository="renewed", role="timestamp"}'
+        values: 300x70
+      - series: 'tuf_auditor_metadata_expiry_timestamp_seconds{repository="frozen", role="timestamp"}'
+        values: 3600x70
+      - series: 'tuf_auditor_metadata_lifetime_seconds{repository="frozen", role="timestamp"}'
+        values: 3600x70
+      - series: 'tuf_auditor_metadata_expiry_timestamp_seconds{repository="unknown", role="timestamp"}'
+        values: 0x70
+      - series: 'tuf_auditor_metadata_lifetime_seconds{repository="unknown", role="timestamp"}'
+        values: 0x70
+    promql_expr_test:
+      - eval_time: 50m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufMetadataNearExpiry"})
+        exp_samples: []
+      - eval_time: 57m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufMetadataNearExpiry"})
+        exp_samples:
+          - labels: '{alertname="TufMetadataNearExpiry", repository="frozen", severity="warning"}'
+            value: 1
+  - name: resets, local faults, mirrors and exports
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_epoch{repository="a"}'
+        values: 1x4 2x80
+      - series: 'tuf_auditor_local_error{repository="a"}'
+        values: 0x4 1x40 0x40
+      - series: 'tuf_auditor_source_up{repository="a", kind="mirror"}'
+        values: 1x4 0x40 1x40
+      - series: 'tuf_auditor_export_lag_attestations{repository="a"}'
+        values: 0x4 2x40 0x40
+    promql_expr_test:
+      - eval_time: 4m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(EpochReset|AuditorLocalError|SourceFailing|ExportFailing)"})
+        exp_samples: []
+      - eval_time: 40m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(EpochReset|AuditorLocalError|SourceFailing|ExportFailing)"})
+        exp_samples:
+          - labels: '{alertname="TufEpochReset", repository="a", severity="info"}'
+            value: 1
+          - labels: '{alertname="TufAuditorLocalError", repository="a", severity="critical"}'
+            value: 1
+          - labels: '{alertname="TufSourceFailing", repository="a", severity="info"}'
+            value: 1
+          - labels: '{alertname="TufExportFailing", repository="a", severity="warning"}'
+            value: 1
+      - eval_time: 80m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(EpochReset|AuditorLocalError|SourceFailing|ExportFailing)"})
+        exp_samples: []
