@@ -30,6 +30,9 @@ mod client;
 mod digest;
 mod fault;
 mod fetch;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod limits;
 mod local;
 mod merkle;

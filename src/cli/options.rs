@@ -119,7 +119,7 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", help_heading = "Policy")]
     max_lifetime: Option<Span>,
 
-    /// Merkle files in flight at once [default: 32]
+    /// Merkle files in flight at once [default: 64]
     #[arg(long, value_name = "N", help_heading = "Network")]
     concurrency: Option<NonZeroU16>,
     /// How long a download may stall [default: 30s]

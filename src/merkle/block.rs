@@ -1,7 +1,5 @@
 //! An aligned run of leaves, held without an allocation per leaf.
 
-use sha2::{Digest as _, Sha256};
-
 use super::{Leaf, OwnedLeaf, name_order};
 use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
 
@@ -24,6 +22,12 @@ struct Slot {
 }
 
 impl Block {
+    /// With room for a full block of short names.
+    pub fn roomy() -> Self {
+        Self { text: String::with_capacity(16 * BLOCK_LEAVES), slots: Vec::with_capacity(BLOCK_LEAVES) }
+    }
+
+    #[inline]
     pub fn push(&mut self, leaf: Leaf) {
         let start = self.text.len();
         self.text.push_str(leaf.name);
@@ -48,6 +52,7 @@ impl Block {
         self.text.len()
     }
 
+    #[inline]
     fn leaf(&self, slot: &Slot) -> Leaf<'_> {
         Leaf {
             name: &self.text[slot.start..slot.name_end],
@@ -56,6 +61,7 @@ impl Block {
         }
     }
 
+    #[inline]
     pub fn get(&self, index: usize) -> Option<Leaf<'_>> {
         self.slots.get(index).map(|slot| self.leaf(slot))
     }
@@ -76,13 +82,16 @@ impl Block {
     }
 
     pub fn hashes(&self) -> Vec<Digest> {
-        let mut canonical = String::new();
-        let hash = |leaf: Leaf| {
-            canonical.clear();
+        let (mut canonical, mut ends) =
+            (String::with_capacity(self.text.len() + 32 * self.len()), Vec::with_capacity(self.len()));
+        for leaf in self.leaves() {
             leaf.write_canonical(&mut canonical);
-            Digest(Sha256::digest(&canonical).into())
-        };
-        self.leaves().map(hash).collect()
+            ends.push(canonical.len());
+        }
+        let mut start = 0;
+        ends.into_iter()
+            .map(|end| Digest::of(&canonical.as_bytes()[std::mem::replace(&mut start, end)..end]))
+            .collect()
     }
 
     /// Cuts leaves into blocks.
@@ -90,7 +99,7 @@ impl Block {
         mut leaves: impl Iterator<Item = Result<OwnedLeaf, E>>,
     ) -> impl Iterator<Item = Result<Self, E>> {
         std::iter::from_fn(move || {
-            let mut block = Self::default();
+            let mut block = Self::roomy();
             for leaf in leaves.by_ref().take(BLOCK_LEAVES) {
                 match leaf {
                     Ok(leaf) => block.push(leaf.view()),

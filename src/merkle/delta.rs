@@ -40,7 +40,7 @@ where
     }
 
     fn fill_block(&mut self) -> Result<Option<Input>, Fault> {
-        let mut block = Block::default();
+        let mut block = Block::roomy();
         while block.len() < BLOCK_LEAVES {
             if self.old.1 == self.old.0.len() && self.next_block < self.first_names.len() {
                 self.old = ((self.load)(self.next_block)?, 0);

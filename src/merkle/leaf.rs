@@ -18,6 +18,7 @@ pub struct Leaf<'a> {
 }
 
 impl Leaf<'_> {
+    #[inline]
     pub fn write_canonical(self, out: &mut String) {
         if !self.detail.is_empty() {
             return out.push_str(self.detail);
@@ -84,6 +85,12 @@ impl OwnedLeaf {
     }
 
     fn with_name(name: &str, entry: Json) -> Checked<Self> {
+        // Most snapshot entries are only this, and canonical text has no other way to write it.
+        if let Some(version) =
+            entry.as_str().strip_prefix("{\"version\":").and_then(|rest| rest.strip_suffix('}')?.parse().ok())
+        {
+            return Ok(Self::new(name, version));
+        }
         let fields = entry.object()?;
         fields.refuse_other_spellings(&["name", "version"])?;
         let mut leaf = Self::new(name, fields.required("version", Json::unsigned)?);
@@ -114,6 +121,7 @@ impl OwnedLeaf {
 }
 
 /// Tree order: by the bytes of `name + ".json"`.
+#[inline]
 pub fn name_order(left: &str, right: &str) -> Ordering {
     let (left, right) = (left.as_bytes(), right.as_bytes());
     let shared = left.len().min(right.len());

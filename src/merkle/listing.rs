@@ -24,7 +24,7 @@ impl Lines {
     }
 
     pub fn parse(&self) -> Checked<Block> {
-        let (mut block, mut start) = (Block::default(), 0);
+        let (mut block, mut start) = (Block::roomy(), 0);
         for &(end, number) in &self.ends {
             let line = &self.text[start..end];
             match bare_leaf(line) {

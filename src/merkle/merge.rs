@@ -42,6 +42,7 @@ pub fn merge<E>(
             (None, None) => return Ok(()),
             (Some(_), None) => Ordering::Less,
             (None, Some(_)) => Ordering::Greater,
+            (Some(old), Some(new)) if old.name == new.name => Ordering::Equal,
             (Some(old), Some(new)) => name_order(old.name, new.name),
         };
         visit(old.leaf().filter(|_| order.is_le()), new.leaf().filter(|_| order.is_ge()))?;

@@ -21,7 +21,7 @@ impl Block {
     }
 
     pub fn from_page(mut page: &[u8]) -> Option<Self> {
-        let (mut block, mut name) = (Self::default(), Vec::new());
+        let (mut block, mut name) = (Self::roomy(), Vec::new());
         while !page.is_empty() && block.len() < BLOCK_LEAVES {
             let shared =
                 usize::try_from(take_number(&mut page)?).ok().filter(|&shared| shared <= name.len())?;
@@ -43,6 +43,7 @@ fn push_number(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
+#[inline]
 fn push_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     push_number(out, bytes.len() as u64);
     out.extend_from_slice(bytes);

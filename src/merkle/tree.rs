@@ -57,8 +57,17 @@ impl Levels {
     }
 }
 
+/// The root alone. Encoding a whole level before hashing it lets the processor overlap the hashes, which
+/// [`Levels`] cannot do one pair at a time.
 pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
-    Levels::new(bottom).tree.root().map(Digest)
+    let mut level: Vec<[u8; 32]> = bottom.iter().map(|digest| digest.0).collect();
+    while level.len() > 1 {
+        let odd = if level.len() % 2 == 1 { level.pop() } else { None };
+        let hex = const_hex::encode(level.as_flattened());
+        level.clear();
+        level.extend(hex.as_bytes().as_chunks::<128>().0.iter().map(|pair| Digest::of(pair).0).chain(odd));
+    }
+    level.pop().map(Digest)
 }
 
 #[cfg(test)]

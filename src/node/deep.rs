@@ -5,14 +5,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
-    ops::ControlFlow,
     rc::Rc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 
-use super::{Auditor, map::CachedRoles, poll::Authentic};
+use super::{Auditor, map::CachedRoles, merkle_files::go_on_if, poll::Authentic};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -235,11 +234,7 @@ impl<'a> DeepAudit<'a> {
                         }
                         fetched => outcome = self.take_download(edge, &leaf, fetched),
                     }
-                    if outcome.is_ok() && self.outages < MOST_OUTAGES {
-                        ControlFlow::Continue(())
-                    } else {
-                        ControlFlow::Break(())
-                    }
+                    go_on_if(outcome.is_ok() && self.outages < MOST_OUTAGES)
                 },
             );
             outcome?;

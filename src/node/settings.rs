@@ -55,7 +55,7 @@ impl Settings {
             co_auditors: Vec::new(),
             policy: Policy::default(),
             deep: false,
-            concurrency: 32,
+            concurrency: 64,
             timeout: Self::DEFAULT_TIMEOUT,
             interval: Duration::from_secs(30),
             max_catch_up: 1000,

@@ -4,7 +4,10 @@
 
 use std::{collections::BTreeMap, ops::ControlFlow};
 
-use super::examine::{Examination, require_root};
+use super::{
+    examine::{Examination, require_root},
+    merkle_files::go_on_if,
+};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Unverifiable},
@@ -124,7 +127,7 @@ impl Examination<'_> {
                 walk.tried.insert(name, file.ok().map(|file| file.leaf));
                 outage = outage.clone().and(limits.leaves.check(walk.found as u64, "leaves"));
                 let hopeless = walk.tried.len() > 2 * walk.found + spare_misses;
-                if outage.is_err() || hopeless { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                go_on_if(outage.is_ok() && !hopeless)
             },
         );
         outage

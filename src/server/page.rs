@@ -185,7 +185,7 @@ impl<'a> Card<'a> {
                             }
                             span.muted {
                                 (incident.id) " · " @if incident.acknowledged { "acknowledged" } @else { "open" } " · " (self.ago(incident.opened_at)) " · "
-                                a href=(self.route(&format!("/incidents/{}/evidence", incident.id))) { "evidence" }
+                                a download href=(self.route(&format!("/incidents/{}/evidence", incident.id))) { "evidence" }
                             }
                         }
                     }

@@ -22,6 +22,8 @@ use std::{
 
 use anyhow::{Result, ensure};
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup, restore};
 use database::Database;
 pub use head::{Head, Latest, Leaves};

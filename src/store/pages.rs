@@ -1,6 +1,6 @@
 //! Large values. A page is compressed, checksummed and never changed.
 
-use std::{collections::HashMap, ops::Range};
+use std::{cell::RefCell, collections::HashMap, ops::Range};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -9,6 +9,8 @@ use super::{Database, Store, records};
 use crate::digest::Digest;
 
 const BLOB_PART: usize = 64 * 1024;
+/// Far above a block of the longest leaves. A forged backup could claim any size.
+const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
@@ -39,11 +41,15 @@ fn checksum(stored: &[u8]) -> u64 {
 }
 
 pub(super) fn compress(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
-    zstd::bulk::compress(bytes, 1)
+    thread_local!(static CONTEXT: RefCell<zstd::zstd_safe::CCtx<'static>> = RefCell::default());
+    let mut stored = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
+    let outcome = CONTEXT.with_borrow_mut(|context| context.compress(&mut stored, bytes, 1));
+    outcome.map(|_| stored).map_err(|code| std::io::Error::other(zstd::zstd_safe::get_error_name(code)))
 }
 
 pub(super) fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
-    zstd::decode_all(stored).ok()
+    let size = zstd::zstd_safe::get_frame_content_size(stored).ok()??;
+    zstd::bulk::decompress(stored, usize::try_from(size).ok().filter(|&size| size <= LARGEST_PAGE)?).ok()
 }
 
 /// Pages that no head refers to yet. Dropping the draft removes them. A store has one at a time.

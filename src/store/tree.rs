@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
+use rayon::prelude::*;
 
 use super::{
     Blob, Draft, Store,
@@ -17,6 +18,8 @@ use crate::{
         name_order, root_of,
     },
 };
+
+const BLOCKS_PER_READ: usize = 16;
 
 #[derive(Clone, Debug)]
 struct Entry {
@@ -140,10 +143,16 @@ impl Tree {
         (position / BLOCK_LEAVES..self.entries.len()).map(|index| self.block(store, index))
     }
 
-    /// The indexes of the blocks that `other` does not have in the same place.
-    fn differing<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = usize> + 'a {
-        let page = |tree: &Self, index| tree.entries.get(index).map(|entry: &Entry| entry.page);
-        (0..self.entries.len()).filter(move |&index| page(other, index) != page(self, index))
+    /// The blocks that `other` does not have in the same place, decoded a few at a time on all cores.
+    fn blocks_not_in(&self, store: &Store, other: &Self) -> impl Iterator<Item = Result<Block>> {
+        let differs = |&index: &usize| {
+            other.entries.get(index).is_none_or(|entry| entry.page != self.entries[index].page)
+        };
+        let indexes: Vec<_> = (0..self.entries.len()).filter(differs).collect();
+        let batches: Vec<_> = indexes.chunks(BLOCKS_PER_READ).map(<[_]>::to_vec).collect();
+        batches
+            .into_iter()
+            .flat_map(|batch| batch.into_par_iter().map(|index| self.block(store, index)).collect::<Vec<_>>())
     }
 
     /// A delta can shift a page to another place, so this goes by id.
@@ -161,8 +170,7 @@ impl Tree {
         new: &Self,
         mut visit: impl FnMut(Option<Leaf>, Option<Leaf>),
     ) -> Result<()> {
-        let old_blocks = self.differing(new).map(|index| self.block(store, index));
-        let new_blocks = new.differing(self).map(|index| new.block(store, index));
+        let (old_blocks, new_blocks) = (self.blocks_not_in(store, new), new.blocks_not_in(store, self));
         merge(old_blocks, new_blocks, |old, new| {
             visit(old, new);
             Ok(())

@@ -4,7 +4,7 @@
 
 use serde::Serialize;
 
-use super::json::{Json, unescaped};
+use super::json::{Json, quote_or_backslash, unescaped};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, Unverifiable, malformed},
@@ -50,6 +50,7 @@ impl Canonical {
 }
 
 /// Appends `text` as a canonical string.
+#[inline]
 pub fn push_string(out: &mut String, text: &str) {
     out.push('"');
     if text.bytes().any(|byte| byte == b'"' || byte == b'\\') {
@@ -84,6 +85,7 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
+    #[cold]
     fn error(&self, what: &str) -> Unverifiable {
         if self.at >= self.text.len() {
             return malformed("the JSON ends early; the file is cut short");
@@ -99,16 +101,19 @@ impl Parser<'_> {
     }
 
     /// Skips white space and shows the next byte.
+    #[inline]
     fn peek(&mut self) -> Option<u8> {
         self.at += self.rest().iter().take_while(|byte| matches!(byte, b' ' | b'\n' | b'\r' | b'\t')).count();
         self.rest().first().copied()
     }
 
+    #[inline]
     fn copy(&mut self, length: usize) {
         self.out.push_str(&self.text[self.at..self.at + length]);
         self.at += length;
     }
 
+    #[inline]
     fn take(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
         if found {
@@ -118,6 +123,7 @@ impl Parser<'_> {
         found
     }
 
+    #[inline]
     fn expect(&mut self, byte: u8) -> Checked<()> {
         if self.take(byte) { Ok(()) } else { Err(self.error(&format!("expected `{}`", char::from(byte)))) }
     }
@@ -163,8 +169,7 @@ impl Parser<'_> {
     fn string(&mut self) -> Checked<()> {
         self.expect(b'"')?;
         loop {
-            let plain =
-                &self.rest()[..memchr::memchr2(b'"', b'\\', self.rest()).unwrap_or(self.rest().len())];
+            let plain = &self.rest()[..quote_or_backslash(self.rest()).unwrap_or(self.rest().len())];
             // A fold has no early exit, so it is vectorised.
             if plain.iter().fold(false, |found, &byte| found | (byte < 0x20)) {
                 return Err(self.error("a raw control character or line break in the string"));

@@ -124,8 +124,9 @@ pub fn escape_controls(canonical: &str) -> String {
 }
 
 /// The text that the inside of a canonical string stands for.
+#[inline]
 pub(super) fn unescaped(inner: &str) -> Cow<'_, str> {
-    if !inner.as_bytes().contains(&b'\\') {
+    if !inner.bytes().fold(false, |found, byte| found | (byte == b'\\')) {
         return Cow::Borrowed(inner);
     }
     let mut characters = inner.chars();
@@ -133,6 +134,13 @@ pub(super) fn unescaped(inner: &str) -> Cow<'_, str> {
         characters.next().and_then(|next| if next == '\\' { characters.next() } else { Some(next) })
     })
     .collect()
+}
+
+/// Most strings are short names, for which a vector search costs more than it saves.
+#[inline]
+pub(super) fn quote_or_backslash(text: &[u8]) -> Option<usize> {
+    let near = text.iter().take(8).position(|&byte| byte == b'"' || byte == b'\\');
+    near.or_else(|| Some(8 + memchr::memchr2(b'"', b'\\', text.get(8..)?)?))
 }
 
 /// Cuts the first value, and the `,` or `:` after it, off `rest`.
@@ -144,7 +152,7 @@ fn take_value<'a>(rest: &mut &'a str) -> Option<Json<'a>> {
             b'{' | b'[' => depth += 1,
             b'}' | b']' => depth = depth.checked_sub(1)?,
             b'"' => loop {
-                end += 1 + memchr::memchr2(b'"', b'\\', bytes.get(end + 1..)?)?;
+                end += 1 + quote_or_backslash(bytes.get(end + 1..)?)?;
                 if bytes[end] == b'"' {
                     break;
                 }

@@ -1,0 +1,151 @@
+//! Entry points for `cargo fuzz`, which cannot reach private modules. Only fuzzing and tests compile this.
+
+use ed25519_dalek::{Signer, SigningKey};
+use serde_json::{Value, json};
+
+use crate::{
+    audit::{Evidence, key_fingerprint},
+    digest::Digest,
+    limits::Limits,
+    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, snapshot_blocks},
+    store::{Tree, read_frames},
+    tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
+};
+
+const DEPTH: usize = 64;
+
+/// Whatever is accepted means the same to serde_json, and is a fixed point.
+pub fn canonical(input: &[u8]) {
+    let Ok(parsed) = Canonical::parse(input, DEPTH) else { return };
+    let standard = parsed.json().to_standard();
+    assert_eq!(Canonical::parse(standard.as_bytes(), DEPTH).as_ref(), Ok(&parsed));
+    assert!(serde_json::from_slice::<serde::de::IgnoredAny>(input).is_ok());
+    // serde_json reads -0 as a float, and gives some keys a meaning of its own.
+    if !input.windows(2).any(|pair| pair == b"-0" || pair == b"$s") {
+        assert_eq!(serde_json::from_slice::<Value>(input).ok(), serde_json::from_str(&standard).ok());
+    }
+}
+
+/// Every role, every delegation format, and maps.
+pub fn metadata(input: &[u8]) {
+    _ = (Root::trust(input, DEPTH), Timestamp::parse(input, DEPTH));
+    Map::parse(input).iter().flat_map(|map| &map.mappings).for_each(|mapping| _ = mapping.covers("a/b"));
+    if let Ok(snapshot) = Snapshot::parse(input, DEPTH) {
+        assert!(
+            snapshot_blocks(&snapshot)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .all(|block| block.first_disorder().is_none())
+        );
+    }
+    let Ok(envelope) = Envelope::parse(input, DEPTH) else { return };
+    assert_eq!(
+        Envelope::parse(envelope.to_json().as_bytes(), DEPTH).map(|again| again.digest()),
+        Ok(envelope.digest())
+    );
+    Targets::from_envelope(&envelope).iter().for_each(|role| _ = role.delegations.covering("a/b"));
+}
+
+/// A file survives being written and read again.
+pub fn merkle_file(input: &[u8]) {
+    if let Ok(file) = MerkleFile::parse(input, DEPTH) {
+        assert_eq!(
+            MerkleFile::verify(file.to_json().as_bytes(), &file.leaf.name, file.root(), DEPTH).as_ref(),
+            Ok(&file)
+        );
+    }
+}
+
+/// The streaming reader agrees with a plain one, and a delta keeps the tree in order.
+pub fn listing(input: &[u8]) {
+    let blocks =
+        || Listing::new(input.chunks(7).map(|chunk| Ok(chunk.to_vec().into())), &Limits::DEFAULT).blocks();
+    let lines =
+        input.split(|&byte| byte == b'\n').filter(|line| !line.iter().all(|byte| b" \r\t".contains(byte)));
+    let plain = Block::gather(
+        lines.map(|line| OwnedLeaf::parse(Canonical::parse(line, Limits::DEFAULT.json_depth)?.json())),
+    );
+    assert_eq!(blocks().collect::<Result<Vec<_>, _>>().ok(), plain.collect::<Result<Vec<_>, _>>().ok());
+    let mut old = Block::default();
+    old.push(OwnedLeaf::new("b", 1).view());
+    for input in
+        Delta::new(blocks(), vec!["b"], |_| Ok(old.clone())).into_iter().flatten().map_while(Result::ok)
+    {
+        assert!(!matches!(input, crate::merkle::Input::Leaves(block) if block.first_disorder().is_some()));
+    }
+}
+
+/// Pages and the index over them.
+pub fn page(input: &[u8]) {
+    _ = Tree::from_index(input);
+    if let Some(block) = Block::from_page(input) {
+        assert_eq!(Block::from_page(&block.to_page()), Some(block));
+    }
+}
+
+/// Signs what the input holds, so that the checks behind the signatures are reached.
+pub fn evidence(input: &[u8]) {
+    let secret = SigningKey::from_bytes(&[7; 32]);
+    let keyid = key_fingerprint(&secret.verifying_key()).to_string();
+    let sign = |signed: &str| {
+        let mut envelope = Envelope::unsigned(Canonical::parse(signed.as_bytes(), DEPTH).ok()?);
+        envelope.add_signature(Signature {
+            keyid: keyid.clone(),
+            sig: const_hex::encode(secret.sign(envelope.message()).to_bytes()),
+        });
+        Some(envelope.to_json())
+    };
+    let Ok(mut evidence) = serde_json::from_slice::<Evidence>(input) else { return };
+    for exhibit in evidence.earlier.iter_mut().chain([&mut evidence.offending]) {
+        let first =
+            exhibit.merkle_files.first().and_then(|file| MerkleFile::parse(file.as_bytes(), DEPTH).ok());
+        let root = first.map_or(Digest([0; 32]), |file| file.root()).to_string();
+        exhibit.timestamp = sign(&exhibit.timestamp.replace("ROOT", &root)).unwrap_or_default();
+        exhibit.snapshot = exhibit.snapshot.as_deref().and_then(sign);
+    }
+    let role = json!({"keyids": [keyid], "threshold": 1});
+    let root = json!({"_type": "root", "spec_version": "1.0", "version": 1, "expires": "2099-01-01T00:00:00Z",
+        "keys": {&keyid: PublicKey::ed25519_object(&secret.verifying_key())},
+        "roles": {"root": role, "timestamp": role, "snapshot": role, "targets": role}});
+    let root = Root::trust(sign(&root.to_string()).unwrap_or_default().as_bytes(), DEPTH);
+    _ = evidence.verify(root.expect("the fixed root is valid"), &[]);
+}
+
+/// No frame is larger than the input that it came from.
+pub fn backup(input: &[u8]) {
+    _ = read_frames(input, |_, key, value| {
+        assert!(key.len() + value.len() < input.len());
+        Ok(())
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each find of the fuzzer goes into `tests/seeds`, and so into this test.
+    #[test]
+    fn every_seed_and_every_cut_of_it_passes() {
+        type Target = fn(&[u8]);
+        let targets: [(&str, Target); 7] = [
+            ("canonical", canonical),
+            ("metadata", metadata),
+            ("merkle_file", merkle_file),
+            ("listing", listing),
+            ("page", page),
+            ("evidence", evidence),
+            ("backup", backup),
+        ];
+        for (name, target) in targets {
+            let seeds: Vec<_> =
+                std::fs::read_dir(format!("{}/tests/seeds/{name}", env!("CARGO_MANIFEST_DIR")))
+                    .unwrap()
+                    .collect();
+            assert!(!seeds.is_empty());
+            for seed in seeds.into_iter().map(|entry| std::fs::read(entry.unwrap().path()).unwrap()) {
+                (0..=seed.len()).for_each(|length| target(&seed[..length]));
+            }
+        }
+    }
+}
