@@ -1,0 +1,99 @@
+//! A running node: its answers, its growth, and many repositories at once.
+
+use std::{fs, process::Command, time::Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::{
+    input::{Site, spread},
+    listings::{LISTING, TEN_MILLION},
+    rig::{AUDITOR, Node, Rig, disk_megabytes, settle, wait_until, wrk},
+};
+
+pub fn signatures(rig: &Rig) -> Result<()> {
+    let (mut site, state) = (Site::new(rig.path("signatures"))?, rig.state()?);
+    site.prepare(spread(1000, 1, 1), false)?;
+    let (digest, node) =
+        (site.publish()?, rig.node("signatures", state.path(), &[LISTING, "--interval=100ms"])?);
+    node.seconds_to_sign(&digest)?;
+    fs::write(rig.path("signature"), node.signature("default", &digest).context("no signature")?)?;
+    let url = format!("http://{}/v1/repositories/default/signatures/{digest}", node.address);
+    let ((baseline, _), (rate, p99)) = (wrk(&format!("http://{}/signature", rig.address), 5)?, wrk(&url, 5)?);
+    println!(
+        "  idle: {rate:.0}/s, p99 {p99}; nginx {baseline:.0}/s; {:.0}% of that",
+        100.0 * rate / baseline
+    );
+
+    site.prepare(spread(3 * TEN_MILLION, 1, 1).map(|(number, ..)| (number, 2, true)), false)?;
+    settle();
+    let (large, (rate, p99)) = (site.publish()?, wrk(&url, 3)?);
+    ensure!(node.signature("default", &large).is_none(), "the audit ended before the load did");
+    node.seconds_to_sign(&large)?;
+    println!("  during an audit of 30M leaves: {rate:.0}/s, p99 {p99}");
+    Ok(fs::remove_dir_all(&site.folder)?)
+}
+
+pub fn soak(rig: &Rig) -> Result<()> {
+    const LEAVES: u64 = 20_000;
+    let (mut site, state) = (Site::new(rig.path("soak"))?, rig.state()?);
+    let node = rig.node("soak", state.path(), &[LISTING, "--interval=1ms", "--max-catch-up=0"])?;
+    for release in 1..=10_000 {
+        site.prepare(spread(LEAVES, 10, release), true)?;
+        node.seconds_to_sign(&site.publish()?)?;
+        fs::remove_file(site.folder.join(format!("{release}.leaves.jsonl")))?;
+        if release % 2000 == 0 {
+            let (disk, memory) = (disk_megabytes(state.path())?, node.peak_megabytes()?);
+            let backup = Command::new(AUDITOR)
+                .args(["backup", "-", "--state"])
+                .arg(state.path())
+                .output()?
+                .stdout
+                .len() as f64
+                / 1e6;
+            println!(
+                "  {release} releases in {} epochs: {disk:.1} MB on disk, {backup:.1} MB of live records, peak memory {memory:.0} MB",
+                release / 2000
+            );
+            site.repository.rotate("timestamp");
+        }
+    }
+    Ok(())
+}
+
+pub fn many_repositories(rig: &Rig) -> Result<()> {
+    let (mut config, mut sites) =
+        (String::from("state = \"many-state\"\nleaves = \"listing\"\ninterval = \"1s\"\n"), Vec::new());
+    for name in (0..200).map(|number| format!("many-{number}")) {
+        config += &format!(
+            "[[repository]]\nname = \"{name}\"\nurls = [\"http://{}/{name}\"]\nroot = \"{name}/1.root.json\"\n",
+            rig.address
+        );
+        sites.push((Site::new(rig.path(&name))?, name));
+    }
+    fs::write(rig.path("many.toml"), config)?;
+    let mut command = Command::new(AUDITOR);
+    command.args(["run", "--config"]).arg(rig.path("many.toml"));
+    settle();
+    let node = Node::start(command)?;
+    println!("  200 repositories, first start: ready in {:.2} s", node.seconds_to_ready);
+    for version in [1, 2] {
+        sites.iter_mut().try_for_each(|(site, _)| site.prepare(spread(10_000, 10, version), false))?;
+        settle();
+        let started = Instant::now();
+        let digests = sites.iter_mut().map(|(site, _)| site.publish()).collect::<Result<Vec<_>>>()?;
+        for ((_, name), digest) in sites.iter().zip(digests) {
+            wait_until(|| node.signature(name, &digest).is_some())?;
+        }
+        println!(
+            "  release {version} of 10,000 leaves in all at once: signed in {:.2} s",
+            started.elapsed().as_secs_f64()
+        );
+    }
+    let scrape = wait_until(|| node.get("/metrics").is_some())?;
+    println!(
+        "  peak memory {:.0} MB; {:.0} MB on disk; a scrape takes {scrape:.3} s",
+        node.peak_megabytes()?,
+        disk_megabytes(&rig.path("many-state"))?
+    );
+    Ok(())
+}
