@@ -1,0 +1,87 @@
+"""The shipped rules and dashboard in a real Prometheus and Alertmanager."""
+
+import json
+import re
+import urllib.parse
+
+import yaml
+
+from rig import AUDITOR, SOURCE, Quiet, eventually, free_address, get, run, wait_for
+
+SHIPPED = SOURCE / "deploy/prometheus"
+
+
+def test_the_rules_pass_their_tests_and_each_has_a_runbook_section():
+    run("promtool", "check", "config", SHIPPED / "prometheus.yml")
+    run("promtool", "test", "rules", SHIPPED / "alerts.test.yml")
+    run("amtool", "check-config", SHIPPED / "alertmanager.yml")
+    [group] = yaml.safe_load((SHIPPED / "alerts.yml").read_text())["groups"]
+    sections = re.findall(r"^## (\w+)$", (SOURCE / "docs/runbook.md").read_text(), re.MULTILINE)
+    links = [rule["annotations"]["runbook_url"] for rule in group["rules"]]
+    assert links == [f"docs/runbook.md#{section.lower()}" for section in sections]
+
+
+def start_monitoring(rig, webhook):
+    prometheus, alertmanager = free_address(), free_address()
+    routing = (SHIPPED / "alertmanager.yml").read_text().replace("https://pager.example.org/hook", webhook)
+    config = (SHIPPED / "prometheus.yml").read_text().replace("15s", "1s")
+    config = config.replace("alertmanager:9093", alertmanager).replace("tuf-auditor:8470", rig.address)
+    rig.write("alerts.yml", (SHIPPED / "alerts.yml").read_text())
+    rig.spawn(
+        "prometheus-alertmanager",
+        f"--config.file={rig.write('alertmanager.yml', routing)}",
+        f"--storage.path={rig.folder / 'alerts'}",
+        f"--web.listen-address={alertmanager}",
+        "--cluster.listen-address=",
+    )
+    rig.spawn(
+        "prometheus",
+        f"--config.file={rig.write('prometheus.yml', config)}",
+        f"--storage.tsdb.path={rig.folder / 'series'}",
+        f"--web.listen-address={prometheus}",
+        "--rules.alert.resend-delay=1s",
+    )
+    wait_for(f"http://{prometheus}/-/ready")
+
+    def query(expression):
+        status, body = get(f"http://{prometheus}/api/v1/query?" + urllib.parse.urlencode({"query": expression}))
+        assert status == 200, (expression, body)
+        return [sample for sample in json.loads(body)["data"]["result"] if sample["value"][1] != "NaN"]
+
+    return query
+
+
+def test_a_rollback_reaches_the_pager_and_every_panel_has_data(rig):
+    pages = []
+
+    class Pager(Quiet):
+        def do_POST(self):
+            pages.extend(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["alerts"])
+            self.send_response(200)
+            self.end_headers()
+
+    repository = rig.repository()
+    good, node = repository.release(5), rig.node()
+    wait_for(f"{node}/signatures/{good}")
+    metrics = wait_for(f"http://{rig.address}/metrics")
+    run("promtool", "check", "metrics", input=metrics)
+    names = set(re.findall(r"^# TYPE tuf_auditor_(\w+)", metrics, re.MULTILINE))
+    assert set(re.findall(r"tuf_auditor_(\w+)", (SHIPPED / "alerts.yml").read_text())) <= names
+    assert names <= set(re.findall(r"`(\w+)", (SOURCE / "docs/http-api.md").read_text()))
+    query = start_monitoring(rig, rig.serve(Pager))
+    eventually(lambda: query("tuf_auditor_signed_version == 1"))
+    assert not query('ALERTS{alertstate="firing"}')
+
+    repository.release(4)
+    labels = eventually(lambda: pages)[0]["labels"]
+    assert (labels["alertname"], labels["severity"], labels["repository"]) == ("TufRollback", "critical", "default")
+
+    dashboard = json.loads((SOURCE / "dashboards/tuf-auditor.json").read_text())
+    assert [variable["name"] for variable in dashboard["templating"]["list"]] == ["datasource", "repository"]
+    expressions = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
+    assert expressions
+    for expression in expressions:
+        assert query(expression.replace("$repository", "default").replace("$__rate_interval", "1m")), expression
+
+    run(AUDITOR, "incidents", "ack", "default-1", "--state", rig.state)
+    eventually(lambda: not query('ALERTS{alertname="TufRollback"}'))

@@ -1,0 +1,79 @@
+"""HTTPS, HTTP/2, tokens and proxies, against nginx."""
+
+import os
+import shutil
+import socket
+import threading
+
+import pytest
+
+from rig import Quiet, eventually, free_address, get, run
+
+
+@pytest.fixture
+def https(rig):
+    """The address of an nginx that has a certificate from a private CA and wants a token."""
+    rig.repository().release(1)
+    new_key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
+    run("openssl", "req", "-x509", *new_key, "-subj", "/CN=ca", "-keyout", "ca.key", "-out", "ca.pem", cwd=rig.folder)
+    leaf = "-subj /CN=leaf -CA ca.pem -CAkey ca.key -keyout leaf.key -out leaf.pem".split()
+    extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    run("openssl", "req", "-x509", *new_key, *leaf, *extensions, cwd=rig.folder)
+    address = free_address()
+    temporary = "".join(f"{kind}_temp_path .;" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
+    config = f"""daemon off; master_process off; pid nginx.pid; events {{}}
+        http {{ {temporary} log_format brief '$server_protocol $connection $gzip_ratio'; access_log access.log brief;
+            gzip on; gzip_types *; gzip_min_length 1;
+            server {{ listen {address} ssl http2; ssl_certificate leaf.pem; ssl_certificate_key leaf.key; root .;
+                if ($http_authorization != "Bearer s3cret") {{ return 401; }}
+                location /insecure/ {{ return 302 {rig.url}/timestamp.json; }} }} }}"""
+    rig.spawn("nginx", "-p", rig.folder, "-c", rig.write("nginx.conf", config), "-e", "stderr")
+    eventually(lambda: get(f"http://{address}")[0])
+    rig.write("token", "s3cret\n")
+    return address
+
+
+def audit(rig, url, *flags, **options):
+    return run(*rig.command("audit", *flags, url=url), cwd=rig.folder, **options)
+
+
+def test_a_private_repository_over_http2(rig, https):
+    url = f"https://{https}/metadata"
+    assert "UnknownIssuer" in audit(rig, url, "--token-file=token", code=3)
+    assert "401" in audit(rig, url, "--ca-file=ca.pem", code=3)
+    audit(rig, url, "--ca-file=ca.pem", "--token-file=token")
+    requests = [line.split() for line in (rig.folder / "access.log").read_text().splitlines()[-2:]]
+    assert {(protocol, connection) for protocol, connection, _ in requests} == {("HTTP/2.0", requests[0][1])}
+    assert all(ratio != "-" for _, _, ratio in requests)
+
+
+def test_a_redirect_to_plain_http_is_refused(rig, https):
+    assert "HTTPS to HTTP" in audit(rig, f"https://{https}/insecure", "--ca-file=ca.pem", "--token-file=token", code=3)
+
+
+def test_the_proxy_variables_are_honoured(rig, https):
+    seen = []
+
+    class Proxy(Quiet):
+        def do_CONNECT(self):
+            seen.append((self.path, self.headers["Authorization"]))
+            with socket.create_connection(https.split(":")) as upstream:
+                self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+                threading.Thread(target=relay, args=(upstream, self.connection), daemon=True).start()
+                relay(self.connection, upstream)
+
+        def do_GET(self):
+            seen.append(self.path)
+            self.send_error(502)
+
+    def relay(source, sink):
+        shutil.copyfileobj(source.makefile("rb", 0), sink.makefile("wb", 0))
+
+    proxy = rig.serve(Proxy)
+    flags = ["--ca-file=ca.pem", "--token-file=token"]
+    audit(rig, f"https://{https}/metadata", *flags, env=os.environ | {"HTTPS_PROXY": proxy})
+    assert seen == [(https, None)]
+    audit(rig, rig.url, env=os.environ | {"http_proxy": proxy, "NO_PROXY": "127.0.0.1"})
+    assert len(seen) == 1
+    audit(rig, rig.url, env=os.environ | {"http_proxy": proxy}, code=3)
+    assert seen[1] == f"{rig.url}/2.root.json"
