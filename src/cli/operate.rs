@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 
 use super::output::{describe, say};
@@ -26,10 +26,14 @@ pub struct State {
 }
 
 impl State {
-    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+    /// The reply, and beside it the error for any history that the reply had to leave out.
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
         let mut reply = Vec::new();
-        admin::ask(&self.state, request, &mut reply)?;
-        serde_json::from_slice(&reply).context("the running node is another version; use its binary")
+        let outcome = admin::ask(&self.state, request, &mut reply);
+        match serde_json::from_slice(&reply) {
+            Ok(reply) => Ok((reply, outcome)),
+            Err(_) => outcome.and(Err(anyhow!("the running node is another version; use its binary"))),
+        }
     }
 
     /// `-` is stdout. A file appears whole or not at all.
@@ -57,7 +61,8 @@ pub struct Status {
 
 impl Status {
     pub fn execute(self) -> Result<()> {
-        for Summary { name, report, open_incidents } in self.state.ask::<Vec<Summary>>(&Request::Status)? {
+        let (summaries, outcome) = self.state.ask::<Vec<Summary>>(&Request::Status)?;
+        for Summary { name, report, open_incidents } in summaries {
             if self.json {
                 let mut line =
                     report.map_or(Ok(serde_json::json!({"repository": name})), serde_json::to_value)?;
@@ -69,7 +74,7 @@ impl Status {
                 }));
             }
         }
-        Ok(())
+        outcome
     }
 }
 
@@ -108,10 +113,11 @@ impl Incidents {
     pub fn execute(self) -> Result<()> {
         match self {
             Self::List { state, json } => {
-                let incidents: Vec<Incident> = state.ask(&Request::Incidents)?;
+                let (incidents, outcome) = state.ask::<Vec<Incident>>(&Request::Incidents)?;
                 for incident in &incidents {
                     say(if json { serde_json::to_string(incident)? } else { incident_line(incident) });
                 }
+                outcome?;
                 match incidents.iter().find(|incident| !incident.acknowledged) {
                     _ if json => {}
                     Some(Incident { id, .. }) => say(format_args!(
@@ -120,20 +126,16 @@ impl Incidents {
                     None => say("No open incidents."),
                 }
             }
-            Self::Ack { mut ids, all, state } => {
-                if all {
-                    let incidents: Vec<Incident> = state.ask(&Request::Incidents)?;
-                    ids.extend(
-                        incidents
-                            .into_iter()
-                            .filter(|incident| !incident.acknowledged)
-                            .map(|incident| incident.id),
-                    );
-                }
-                for id in ids {
-                    let was_open: bool = state.ask(&Request::Acknowledge(id.clone()))?;
+            Self::Ack { ids, all, state } => {
+                let (listed, outcome) =
+                    if all { state.ask::<Vec<Incident>>(&Request::Incidents)? } else { (Vec::new(), Ok(())) };
+                let open =
+                    listed.into_iter().filter(|incident| !incident.acknowledged).map(|incident| incident.id);
+                for id in ids.into_iter().chain(open) {
+                    let (was_open, _) = state.ask::<bool>(&Request::Acknowledge(id.clone()))?;
                     say(format_args!("{id} {} acknowledged", if was_open { "is" } else { "was already" }));
                 }
+                outcome?;
             }
             Self::Export { id, output, state } => {
                 state.save(&Request::Evidence(id), &output, local::PUBLIC)?

@@ -89,8 +89,7 @@ impl TrustStore {
     /// repository recovers from a fast-forward. They go first, so that a crash cannot skip it.
     pub(super) fn replace_root(&self, old: &Root, new: &Root, bytes: &[u8], auditors: &KeySet) -> Result<()> {
         let revoked = |envelope: &Envelope, old: &Signers, new: &Signers| {
-            let count =
-                |role: &Signers| role.signers_by_material(envelope).difference(auditors).count() as u64;
+            let count = |role: &Signers| role.count_by_material(envelope, auditors);
             count(new) < count(old) && count(new) < new.repository_threshold(auditors)
         };
         let timestamp = self.timestamp()?;

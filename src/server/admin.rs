@@ -18,7 +18,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -61,22 +61,12 @@ fn execute(state: &StateDir, request: &Request, out: &mut dyn Write) -> Result<(
         Ok((state.store(name)?.ok_or_else(|| unknown(id))?, number))
     };
     match request {
-        Request::Status => {
-            let summary = |store: &Arc<Store>| Summary {
-                name: store.name.clone(),
-                report: store.status().report.clone(),
-                open_incidents: store.head().open_incident_count(),
-            };
-            serde_json::to_writer(out, &state.stores()?.iter().map(summary).collect::<Vec<_>>())?;
-        }
-        Request::Incidents => {
-            let lists = state
-                .stores()?
-                .iter()
-                .map(|store| store.incidents(1, usize::MAX))
-                .collect::<Result<Vec<_>>>()?;
-            serde_json::to_writer(out, &lists.concat())?;
-        }
+        Request::Status => list_all(state, out, |store| {
+            let (report, open_incidents) =
+                (store.status().report.clone(), store.head().open_incident_count());
+            Ok(vec![Summary { name: store.name.clone(), report, open_incidents }])
+        })?,
+        Request::Incidents => list_all(state, out, |store| store.incidents(1, usize::MAX))?,
         Request::Acknowledge(id) => {
             let (store, number) = locate(id)?;
             serde_json::to_writer(out, &store.acknowledge(number)?.ok_or_else(|| unknown(id))?)?;
@@ -89,6 +79,24 @@ fn execute(state: &StateDir, request: &Request, out: &mut dyn Write) -> Result<(
         }
         Request::Backup => store::back_up(state, out)?,
     }
+    Ok(())
+}
+
+/// Writes what the readable histories give before it fails, so that a damaged one hides no other.
+fn list_all<T: Serialize>(
+    state: &StateDir,
+    out: &mut dyn Write,
+    list: impl Fn(&Store) -> Result<Vec<T>>,
+) -> Result<()> {
+    let (mut all, mut errors) = (Vec::new(), Vec::new());
+    for name in state.names()? {
+        match state.store(&name).and_then(|store| store.as_deref().map(&list).transpose()) {
+            Ok(items) => all.extend(items.into_iter().flatten()),
+            Err(error) => errors.push(format!("{error:#}")),
+        }
+    }
+    serde_json::to_writer(out, &all)?;
+    ensure!(errors.is_empty(), errors.join("\n"));
     Ok(())
 }
 

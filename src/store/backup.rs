@@ -11,7 +11,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest as _, Sha256};
 
-use super::{Database, FORMAT, Head, Seal, StateDir, Store, check_name, records, state::create_folder};
+use super::{
+    Database, FORMAT, Head, Seal, StateDir, Store, check_name, parts, records, state::create_folder,
+};
 use crate::local;
 
 const MAGIC: &str = "tuf-auditor backup format ";
@@ -70,12 +72,15 @@ pub fn back_up(state: &StateDir, out: &mut dyn Write) -> Result<()> {
 
 impl Store {
     fn write_frames(&self, out: &mut impl Write) -> Result<()> {
-        let (_writer, database) = (self.lock()?, &self.database);
+        let (_writer, database) = (self.lock()?, self.database());
         write_frame(out, REPOSITORY, self.name.as_bytes(), b"")?;
-        let committed_pages = database.pages.range(..self.head().next_page.to_be_bytes());
-        for (tag, entries) in [(RECORD, database.records.iter()), (PAGE, committed_pages)] {
-            for entry in entries {
+        let first_uncommitted = self.head().next_page.to_be_bytes();
+        for (tag, tree) in [(RECORD, &database.records), (PAGE, &database.pages)] {
+            for entry in parts::scan(tree) {
                 let (key, value) = database.checked(entry)?;
+                if tag == PAGE && key[..] >= first_uncommitted[..] {
+                    break;
+                }
                 write_frame(out, tag, &key, &value)?;
             }
         }
@@ -137,12 +142,13 @@ pub fn restore(state: &StateDir, input: impl BufRead) -> Result<Vec<String>> {
             );
             current.take().map(finish_restore).transpose()?;
             create_folder(&scratch.path().join(&name))?;
-            current = Some(Database::open(&scratch.path().join(&name))?);
+            current = Some(Database::open(&scratch.path().join(&name), 0)?);
             names.push(name);
             Ok(())
         }
         // The export may have gone on since, or to a bucket that is gone.
         (RECORD, Some(_)) if key == records::EXPORTED => Ok(()),
+        (RECORD, Some(_)) if key == records::COMPACT_SIZE => Ok(()),
         (RECORD, Some(database)) => database.checked(database.records.insert(key, value)).map(drop),
         (PAGE, Some(database)) => database.checked(database.pages.insert(key, value)).map(drop),
         _ => bail!("the backup is damaged; use another copy"),
@@ -159,7 +165,7 @@ fn finish_restore(database: Database) -> Result<()> {
     let head = Head { restored: true, ..head.context("the backup is damaged; use another copy")? };
     database.checked(database.records.insert(records::HEAD, Database::encode(head.generation, &head)?))?;
     database.make_durable()?;
-    Seal::write(&database.folder, &head)
+    Seal::write(&database, &head)
 }
 
 fn move_folder(from: &Path, to: &Path) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::{
     fs,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -11,7 +11,8 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::local;
 
-const DIRECTORY: &str = "history";
+/// The number of the copy follows.
+const DIRECTORY_PREFIX: &str = "history-";
 const CACHE_BYTES: u64 = 4 << 20;
 /// sled refuses all writes after one has failed, so stop short of a full disk.
 const FREE_BYTES_NEEDED: u64 = 2 << 20;
@@ -24,23 +25,54 @@ pub(super) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
     )
 }
 
+fn entries_of(folder: &Path, wanted: impl Fn(&str) -> bool) -> Result<Vec<PathBuf>> {
+    let entries = local::if_present(fs::read_dir(folder), folder)?.into_iter().flatten().flatten();
+    Ok(entries.filter(|entry| entry.file_name().to_str().is_some_and(&wanted)).map(|it| it.path()).collect())
+}
+
 pub(super) struct Database {
     pub folder: PathBuf,
+    /// Counts compactions.
+    pub number: u64,
     db: sled::Db,
     pub records: sled::Tree,
     pub pages: sled::Tree,
     pub role_cache: sled::Tree,
     /// sled names the files for large values by a rising number. Those below this one are synced.
     unsynced_from: AtomicU64,
+    doomed: AtomicBool,
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        if self.doomed.load(Relaxed) {
+            // What stays is removed at the next start.
+            _ = fs::remove_dir_all(self.path());
+        }
+    }
 }
 
 impl Database {
-    pub fn exists(folder: &Path) -> bool {
-        folder.join(DIRECTORY).exists()
+    pub fn path_in(folder: &Path, number: u64) -> PathBuf {
+        folder.join(format!("{DIRECTORY_PREFIX}{number}"))
     }
 
-    pub fn open(folder: &Path) -> Result<Self> {
-        let path = folder.join(DIRECTORY);
+    fn path(&self) -> PathBuf {
+        Self::path_in(&self.folder, self.number)
+    }
+
+    pub fn all_in(folder: &Path) -> Result<Vec<PathBuf>> {
+        let numbered = |name: &str| name.strip_prefix(DIRECTORY_PREFIX)?.parse::<u64>().ok();
+        entries_of(folder, |name| numbered(name).is_some())
+    }
+
+    pub fn open(folder: &Path, number: u64) -> Result<Self> {
+        let path = Self::path_in(folder, number);
+        // sled writes an index of its log at each start. If it is killed while doing so, it takes the
+        // half-written file for the newest index, and never opens again.
+        for unfinished in entries_of(&path, |name| name.ends_with(".generating"))? {
+            fs::remove_file(&unfinished).with_context(|| local::cannot_write(&unfinished))?;
+        }
         let open = || {
             // The flusher thread would sync twice a second for every repository, busy or not.
             let db =
@@ -49,17 +81,23 @@ impl Database {
                 (db.open_tree("records")?, db.open_tree("pages")?, db.open_tree("roles")?);
             sled::Result::Ok(Self {
                 folder: folder.to_owned(),
+                number,
                 db,
                 records,
                 pages,
                 role_cache,
                 unsynced_from: 0.into(),
+                doomed: false.into(),
             })
         };
         // sled panics on some kinds of damage.
         let opened =
             std::panic::catch_unwind(open).map_err(|_| anyhow!(damaged(folder, "sled cannot read it")))?;
         opened.map_err(|error| explain(folder, error))
+    }
+
+    pub fn trees(&self) -> [&sled::Tree; 3] {
+        [&self.records, &self.pages, &self.role_cache]
     }
 
     pub fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
@@ -70,14 +108,17 @@ impl Database {
         anyhow!(damaged(&self.folder, why))
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.pages.is_empty()
+    /// Readers may still be at work in it.
+    pub fn delete_when_unused(&self) {
+        self.doomed.store(true, Relaxed);
     }
 
-    pub fn delete(self) -> Result<()> {
-        let path = self.folder.join(DIRECTORY);
-        drop(self);
-        fs::remove_dir_all(&path).with_context(|| local::cannot_write(&path))
+    /// Removes what a crash during a compaction has left.
+    pub fn delete_others(&self) -> Result<()> {
+        for other in Self::all_in(&self.folder)?.iter().filter(|&path| *path != self.path()) {
+            local::if_present(fs::remove_dir_all(other), other)?;
+        }
+        Ok(())
     }
 
     /// A record is the generation that wrote it, then JSON.
@@ -101,11 +142,14 @@ impl Database {
         self.checked(self.records.get(key))?.map_or(Ok(None), |bytes| self.decode(&bytes, published))
     }
 
-    pub fn check_space(&self) -> Result<()> {
+    pub fn free_bytes(&self) -> Result<u64> {
         let free = rustix::fs::statvfs(&self.folder).map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
-        let free = free.with_context(|| format!("cannot use {}", self.folder.display()))?;
+        free.with_context(|| format!("cannot use {}", self.folder.display()))
+    }
+
+    pub fn check_space(&self) -> Result<()> {
         ensure!(
-            free >= FREE_BYTES_NEEDED,
+            self.free_bytes()? >= FREE_BYTES_NEEDED,
             "the disk of {} is full, so nothing is signed; free some space",
             self.folder.display()
         );
@@ -120,7 +164,7 @@ impl Database {
     /// the files that hold large values. A power cut could undo either.
     pub fn make_durable(&self) -> Result<()> {
         self.flush()?;
-        let (path, from) = (self.folder.join(DIRECTORY), self.unsynced_from.load(Relaxed));
+        let (path, from) = (self.path(), self.unsynced_from.load(Relaxed));
         let blobs = path.join("blobs");
         let mut next = from;
         for entry in fs::read_dir(&blobs).with_context(|| local::cannot_write(&blobs))?.flatten() {

@@ -4,9 +4,11 @@
 //! attestation. Readers see a record only once the head that covers it is on disk and sealed.
 
 mod backup;
+mod compaction;
 mod database;
 mod head;
 mod pages;
+mod parts;
 mod records;
 mod role_cache;
 mod seal;
@@ -25,7 +27,7 @@ use anyhow::{Result, ensure};
 #[cfg(any(test, fuzzing))]
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup, restore};
-use database::Database;
+use database::{Database, damaged};
 pub use head::{Head, Latest, Leaves};
 pub use pages::{Blob, Draft};
 pub use records::Signed;
@@ -35,14 +37,17 @@ pub use status::{Deep, Status};
 pub use transaction::Transaction;
 pub use tree::Tree;
 
-use crate::tuf::{Root, Verified};
+use crate::{
+    local,
+    tuf::{Root, Verified},
+};
 
 /// Of the records, the pages and the seal. A change needs a migration from every released value.
 pub const FORMAT: u32 = 1;
 
 pub struct Store {
     pub name: String,
-    database: Database,
+    database: RwLock<Arc<Database>>,
     head: RwLock<Arc<Head>>,
     status: RwLock<Arc<Status>>,
     /// Held while writing. Once it holds a reason, nothing more is written.
@@ -52,42 +57,62 @@ pub struct Store {
 impl Store {
     /// None if there never was a history in `folder`.
     fn open(folder: &Path, name: &str) -> Result<Option<Self>> {
-        let seal = Seal::read(folder)?;
-        if !Database::exists(folder) {
-            ensure!(seal.is_none(), database::damaged(folder, "its database is gone"));
+        let Some(seal) = Seal::read(folder)? else {
+            ensure!(Database::all_in(folder)?.is_empty(), damaged(folder, format!("{} is gone", seal::FILE)));
             return Ok(None);
-        }
-        let database = Database::open(folder)?;
-        let head = database.read::<Head>(records::HEAD, u64::MAX)?;
-        Seal::check(seal.as_ref(), head.as_ref())
-            .map_err(|why| anyhow::anyhow!(database::damaged(folder, why)))?;
-        let Some(head) = head else { return Self::discard_unfinished(database).map(|()| None) };
+        };
+        let (database, head) = match Self::open_sealed(folder, &seal) {
+            // A crash during the very first start can leave a database in any state, with nothing in it.
+            Err(_) if seal.generation == 0 => return Ok(None),
+            opened => opened?,
+        };
         let status = database.read(records::STATUS, head.generation)?.unwrap_or_default();
         // A crash may have come between a commit and its seal.
-        if seal.is_none_or(|seal| seal.generation < head.generation) {
+        if seal.generation < head.generation {
             database.make_durable()?;
-            Seal::write(folder, &head)?;
+            Seal::write(&database, &head)?;
         }
-        database.discard_pages_from(head.next_page)?;
+        database.delete_others()?;
+        database.remove_pages(head.next_page..u64::MAX)?;
         database.sweep()?;
         Ok(Some(Self::assemble(name, database, head, status)))
     }
 
-    /// A crash during the very first start can leave a database without a head, and nothing else in it.
-    fn discard_unfinished(database: Database) -> Result<()> {
-        ensure!(database.is_empty(), database::damaged(&database.folder, "its head record is gone"));
-        database.delete()
+    fn open_sealed(folder: &Path, seal: &Seal) -> Result<(Database, Head)> {
+        ensure!(Database::path_in(folder, seal.database).exists(), damaged(folder, "its database is gone"));
+        let database = Database::open(folder, seal.database)?;
+        let head = database.read::<Head>(records::HEAD, u64::MAX)?;
+        let found = head.as_ref().map_or(0, |head| head.generation);
+        match head {
+            Some(head) if found >= seal.generation => Ok((database, head)),
+            _ => Err(database.damage(format!("it holds {found} of its {} commits", seal.generation))),
+        }
     }
 
+    /// Only where [`Self::open`] has found no history.
     fn create(folder: &Path, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Self> {
-        let store = Self::assemble(name, Database::open(folder)?, Head::new(root), Status::default());
+        let unfinished = Database::path_in(folder, 0);
+        local::if_present(std::fs::remove_dir_all(&unfinished), &unfinished)?;
+        Seal::begin(folder)?;
+        let store = Self::assemble(name, Database::open(folder, 0)?, Head::new(root), Status::default());
         store.commit(|transaction| transaction.put_root(root.version(), root_text))?;
         Ok(store)
     }
 
     fn assemble(name: &str, database: Database, head: Head, status: Status) -> Self {
         let (head, status) = (RwLock::new(Arc::new(head)), RwLock::new(Arc::new(status)));
-        Self { name: name.to_owned(), database, head, status, writer: Mutex::new(None) }
+        Self {
+            name: name.to_owned(),
+            database: RwLock::new(Arc::new(database)),
+            head,
+            status,
+            writer: Mutex::new(None),
+        }
+    }
+
+    /// Take the head first, so that the database is never older than it.
+    fn database(&self) -> Arc<Database> {
+        self.database.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// The last durable head.
@@ -102,13 +127,13 @@ impl Store {
     /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
     pub fn save_status(&self, status: Status) -> Result<()> {
         self.note(records::STATUS, &status)?;
-        self.database.flush()?;
+        self.database().flush()?;
         *self.status.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(status);
         Ok(())
     }
 
     pub fn size_on_disk(&self) -> u64 {
-        self.database.size_on_disk()
+        self.database().size_on_disk()
     }
 
     /// Waits for a commit that is under way, and keeps any other waiting until the process ends.

@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashMap, ops::Range};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Database, Store, records};
+use super::{Database, Store, parts, records};
 use crate::digest::Digest;
 
 const BLOB_PART: usize = 64 * 1024;
@@ -35,7 +35,7 @@ impl Blob {
     }
 }
 
-fn checksum(stored: &[u8]) -> u64 {
+pub(super) fn checksum(stored: &[u8]) -> u64 {
     let [a, b, c, d, e, f, g, h, ..] = Digest::of(stored).0;
     u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }
@@ -65,10 +65,11 @@ impl Store {
     }
 
     pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
-        let stored = self.database.checked(self.database.pages.get(page.id.to_be_bytes()))?;
+        let database = self.database();
+        let stored = database.checked(parts::get(&database.pages, &page.id.to_be_bytes()))?;
         let bytes =
             stored.filter(|stored| checksum(stored) == page.checksum).and_then(|stored| decompress(&stored));
-        bytes.ok_or_else(|| self.database.damage(format!("page {} is gone or changed", page.id)))
+        bytes.ok_or_else(|| self.database().damage(format!("page {} is gone or changed", page.id)))
     }
 
     pub fn blob(&self, blob: &Blob) -> Result<Vec<u8>> {
@@ -82,13 +83,13 @@ impl Store {
 impl Draft<'_> {
     pub(super) fn put_page(&mut self, compressed: Vec<u8>) -> Result<PageRef> {
         let (database, page) =
-            (&self.store.database, PageRef { id: self.ids.end, checksum: checksum(&compressed) });
+            (self.store.database(), PageRef { id: self.ids.end, checksum: checksum(&compressed) });
         if (page.id - self.ids.start).is_multiple_of(PAGES_PER_SPACE_CHECK) {
             drop(self.store.lock()?);
             database.check_space()?;
         }
         self.ids.end += 1;
-        database.checked(database.pages.insert(page.id.to_be_bytes(), compressed))?;
+        database.checked(parts::put(&database.pages, &page.id.to_be_bytes(), &compressed))?;
         Ok(page)
     }
 
@@ -116,7 +117,7 @@ impl Draft<'_> {
     }
 
     pub fn clear(&mut self) -> Result<()> {
-        self.store.database.remove_pages(self.ids.clone())?;
+        self.store.database().remove_pages(self.ids.clone())?;
         self.ids.end = self.ids.start;
         Ok(())
     }
@@ -140,16 +141,8 @@ pub(super) fn runs(mut ids: Vec<u64>) -> Vec<Range<u64>> {
 }
 
 impl Database {
-    fn remove_pages(&self, mut ids: Range<u64>) -> Result<()> {
-        ids.try_for_each(|id| self.checked(self.pages.remove(id.to_be_bytes())).map(drop))
-    }
-
-    /// Removes what a draft left behind in a crash.
-    pub(super) fn discard_pages_from(&self, first: u64) -> Result<()> {
-        self.pages
-            .range(first.to_be_bytes()..)
-            .keys()
-            .try_for_each(|key| self.checked(self.pages.remove(self.checked(key)?)).map(drop))
+    pub(super) fn remove_pages(&self, ids: Range<u64>) -> Result<()> {
+        self.checked(parts::remove_range(&self.pages, ids.start.to_be_bytes()..ids.end.to_be_bytes()))
     }
 
     /// Removes the pages that the last commit freed. It names them, so that no start has to scan all pages.

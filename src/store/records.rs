@@ -15,6 +15,7 @@ use crate::{
 pub(super) const HEAD: &[u8] = b"head";
 pub(super) const STATUS: &[u8] = b"status";
 pub(super) const GARBAGE: &[u8] = b"garbage";
+pub(super) const COMPACT_SIZE: &[u8] = b"compact-size";
 pub(super) const EXPORTED: &[u8] = b"exported";
 
 fn numbered(prefix: &str, numbers: &[u64]) -> Vec<u8> {
@@ -63,15 +64,17 @@ pub(super) struct IncidentRecord {
 
 impl Store {
     pub(super) fn read<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
-        self.database.read(key, self.head().generation)
+        let published = self.head().generation;
+        self.database().read(key, published)
     }
 
     /// Writes a record that the next commit makes durable, and whose loss breaks no promise.
     pub(super) fn note(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
         let _writer = self.lock()?;
-        self.database.check_space()?;
-        self.database
-            .checked(self.database.records.insert(key, Database::encode(self.head().generation, value)?))
+        let database = self.database();
+        database.check_space()?;
+        database
+            .checked(database.records.insert(key, Database::encode(self.head().generation, value)?))
             .map(drop)
     }
 
@@ -82,7 +85,7 @@ impl Store {
     pub fn current_root(&self) -> Result<Verified<Root>> {
         let text = self.root_text(self.head().history.root_version)?;
         let root = text.and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok());
-        root.ok_or_else(|| self.database.damage("its root is unreadable"))
+        root.ok_or_else(|| self.database().damage("its root is unreadable"))
     }
 
     pub fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>> {
@@ -91,7 +94,7 @@ impl Store {
 
     /// The text of a timestamp that history refers to.
     pub fn seen_timestamp(&self, timestamp: Digest) -> Result<String> {
-        Ok(self.sighting(timestamp)?.ok_or_else(|| self.database.damage("a timestamp is gone"))?.timestamp)
+        Ok(self.sighting(timestamp)?.ok_or_else(|| self.database().damage("a timestamp is gone"))?.timestamp)
     }
 
     /// Remembers the first authentic timestamp of a version.
@@ -106,12 +109,12 @@ impl Store {
 
     /// The versions in `versions` whose timestamp was refused.
     pub fn refused_versions(&self, epoch: u64, versions: std::ops::Range<u64>) -> Result<Vec<u64>> {
-        let mut refused = Vec::new();
+        let (mut refused, database) = (Vec::new(), self.database());
         let keys = version_key(epoch, versions.start)..version_key(epoch, versions.end.max(versions.start));
-        for entry in self.database.records.range(keys) {
-            let (key, value) = self.database.checked(entry)?;
+        for entry in database.records.range(keys) {
+            let (key, value) = database.checked(entry)?;
             let sighting =
-                self.database.decode(&value, u64::MAX)?.map_or(Ok(None), |digest| self.sighting(digest))?;
+                database.decode(&value, u64::MAX)?.map_or(Ok(None), |digest| self.sighting(digest))?;
             if sighting.is_some_and(|sighting| matches!(sighting.outcome, Outcome::Refused(_))) {
                 refused.extend(key.last_chunk().copied().map(u64::from_be_bytes));
             }
@@ -130,7 +133,7 @@ impl Store {
 
     pub fn log(&self, from: u64, limit: usize) -> Result<Vec<Box<RawValue>>> {
         let entry = |sequence| {
-            self.attestation(sequence)?.ok_or_else(|| self.database.damage("an attestation is gone"))
+            self.attestation(sequence)?.ok_or_else(|| self.database().damage("an attestation is gone"))
         };
         (from.max(1)..=self.head().sequence()).take(limit).map(entry).collect()
     }
@@ -147,7 +150,8 @@ impl Store {
     /// Oldest first.
     pub fn incidents(&self, from: u64, limit: usize) -> Result<Vec<Incident>> {
         // An acknowledgement that is being committed must not hide its incident.
-        let read = |number| self.database.read::<IncidentRecord>(incident_key(number), u64::MAX).transpose();
+        let read =
+            |number| self.database().read::<IncidentRecord>(incident_key(number), u64::MAX).transpose();
         let records = (from.max(1)..=self.head().incident_count()).take(limit).filter_map(read);
         records.map(|record| Ok(record?.incident)).collect()
     }
@@ -170,6 +174,6 @@ impl Store {
 
     pub fn note_exported(&self, destination: &str, sequence: u64) -> Result<()> {
         self.note(EXPORTED, &(destination, sequence))?;
-        self.database.flush()
+        self.database().flush()
     }
 }

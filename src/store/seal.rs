@@ -1,4 +1,4 @@
-//! A small file beside the database that says how far it had got.
+//! A small file that names the database and says how far it had got.
 //!
 //! sled recovers from damage by silently going back to an earlier state. An auditor that went back with
 //! it would sign a rollback of what it has forgotten.
@@ -8,15 +8,17 @@ use std::{fs, path::Path};
 use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{FORMAT, Head, database::damaged};
+use super::{Database, FORMAT, Head, database::damaged};
 use crate::local;
 
-const FILE: &str = "seal.json";
+pub(super) const FILE: &str = "seal.json";
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Seal {
     format: u32,
+    /// 0 until the first commit.
     pub generation: u64,
+    pub database: u64,
     /// A copy of the head's, so that a shared key is noticed without opening every history.
     pub keys: Vec<String>,
 }
@@ -39,26 +41,30 @@ impl Seal {
         serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
     }
 
-    pub fn write(folder: &Path, head: &Head) -> Result<()> {
-        let seal = Self { format: FORMAT, generation: head.generation, keys: head.keys.clone() };
+    /// Comes before the database, so that a database without a seal is always damage.
+    pub fn begin(folder: &Path) -> Result<()> {
+        Self { format: FORMAT, generation: 0, database: 0, keys: Vec::new() }.save(folder)
+    }
+
+    pub fn write(database: &Database, head: &Head) -> Result<()> {
+        Self {
+            format: FORMAT,
+            generation: head.generation,
+            database: database.number,
+            keys: head.keys.clone(),
+        }
+        .save(&database.folder)
+    }
+
+    fn save(&self, folder: &Path) -> Result<()> {
         // One fixed name, so that crashes leave no pile of temporary files.
         let (scratch, path) = (folder.join("seal.new"), folder.join(FILE));
         let write = || {
-            fs::write(&scratch, serde_json::to_vec(&seal)?)?;
+            fs::write(&scratch, serde_json::to_vec(self)?)?;
             fs::File::open(&scratch)?.sync_all()?;
             fs::rename(&scratch, &path)
         };
         anyhow::Context::with_context(write(), || local::cannot_write(&path))?;
         local::sync(folder)
-    }
-
-    pub fn check(seal: Option<&Self>, head: Option<&Head>) -> Result<(), String> {
-        match (seal.map(|seal| seal.generation), head.map_or(0, |head| head.generation)) {
-            (Some(sealed), found) if found < sealed => {
-                Err(format!("it holds {found} of its {sealed} commits"))
-            }
-            (None, 2..) => Err(format!("{FILE} is gone")),
-            _ => Ok(()),
-        }
     }
 }

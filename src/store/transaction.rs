@@ -26,7 +26,7 @@ impl Store {
     /// Makes all of `change` durable, or none of it, and only then lets readers see it.
     pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         let mut writer = self.lock()?;
-        self.database.check_space()?;
+        self.database().check_space()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
         let mut transaction =
@@ -37,7 +37,7 @@ impl Store {
         let head =
             transaction.persist(wrote_pages).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
         *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
-        self.database.sweep().inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        self.database().sweep().inspect_err(|error| *writer = Some(format!("{error:#}")))?;
         Ok(result)
     }
 
@@ -62,7 +62,7 @@ impl Transaction<'_> {
     }
 
     fn persist(mut self, wrote_pages: bool) -> Result<Head> {
-        let database = &self.store.database;
+        let database = self.store.database();
         if wrote_pages {
             database.make_durable()?;
         }
@@ -73,7 +73,7 @@ impl Transaction<'_> {
         self.batch.insert(records::HEAD, Database::encode(self.head.generation, &self.head)?);
         database.checked(database.records.apply_batch(self.batch))?;
         database.make_durable()?;
-        Seal::write(&database.folder, &self.head)?;
+        Seal::write(&database, &self.head)?;
         Ok(self.head)
     }
 

@@ -97,7 +97,7 @@ impl Store {
     pub fn tree(&self) -> Result<Option<Tree>> {
         let read = |index| {
             Tree::from_index(&self.blob(index)?)
-                .ok_or_else(|| self.database.damage("its index is unreadable"))
+                .ok_or_else(|| self.database().damage("its index is unreadable"))
         };
         self.head().leaves.as_ref().map(|leaves| read(&leaves.index)).transpose()
     }
@@ -135,7 +135,7 @@ impl Tree {
     pub fn block(&self, store: &Store, index: usize) -> Result<Block> {
         let page = self.entries.get(index).map(|entry| store.page(entry.page)).transpose()?;
         page.and_then(|page| Block::from_page(&page))
-            .ok_or_else(|| store.database.damage(format!("block {index} is unreadable")))
+            .ok_or_else(|| store.database().damage(format!("block {index} is unreadable")))
     }
 
     /// The blocks from the one that holds the leaf at `position`.
@@ -193,7 +193,7 @@ impl Tree {
         let (index, offset) = (position / BLOCK_LEAVES, position % BLOCK_LEAVES);
         let block = self.block(store, index)?;
         let leaf =
-            block.get(offset).ok_or_else(|| store.database.damage(format!("leaf {position} is gone")))?;
+            block.get(offset).ok_or_else(|| store.database().damage(format!("leaf {position} is gone")))?;
         let roots: Vec<_> = self.entries.iter().map(|entry| entry.root).collect();
         let path = [Levels::new(&block.hashes()).path(offset), Levels::new(&roots).path(index)].concat();
         Ok(MerkleFile { leaf: leaf.to_owned(), path })

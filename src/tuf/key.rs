@@ -174,12 +174,14 @@ impl Signers {
         })
     }
 
-    /// The role's keys that signed under any keyid. It tries every pair, so it is not for outside input.
-    pub fn signers_by_material(&self, envelope: &Envelope) -> KeySet {
+    /// How many of the role's keys, leaving out `auditors`, signed under any keyid. It tries every pair, so it
+    /// is not for outside input.
+    pub fn count_by_material(&self, envelope: &Envelope, auditors: &KeySet) -> u64 {
         let signed = |key: &&Arc<PublicKey>| {
             envelope.signatures.iter().any(|it| key.verifies(envelope.message(), &it.sig))
         };
-        self.keys.values().filter(signed).map(|key| key.fingerprint()).collect()
+        let signers: KeySet = self.keys.values().filter(signed).map(|key| key.fingerprint()).collect();
+        signers.difference(auditors).count() as u64
     }
 
     /// The distinct keys that signed, leaving out `auditors`.

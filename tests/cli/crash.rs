@@ -1,4 +1,4 @@
-//! SIGKILL at random moments of starting, polling, committing and sweeping.
+//! SIGKILL at random moments of starting, polling, committing, sweeping and compacting.
 
 use std::{collections::BTreeMap, process::Stdio, time::Duration};
 
@@ -40,6 +40,9 @@ fn no_served_signature_is_lost_and_no_rollback_against_one_is_signed() {
 
         // A name at the front shifts every page, so that there is something to sweep.
         version += 1;
+        repository.change_ballast(300_000);
+        // Old listings would fill the memory over a long run.
+        repository.files.0.lock().unwrap().retain(|name, _| !name.ends_with(".jsonl"));
         let release = repository.release(&[("app", version), (&format!("bulk-{round}"), 1)]);
         // The wait grows when the kill came before the signature and shrinks when it came after.
         std::thread::sleep(longest_wait.mul_f64(random.f64()));

@@ -16,17 +16,17 @@ fn folder(watch: &Watch) -> PathBuf {
 fn a_damaged_history_never_starts_again_under_its_key() {
     type Damage = fn(&Path, &[u8]);
     let cases: [(Damage, &str); 7] = [
-        (|it, _| fs::remove_dir_all(it.join("history")).unwrap(), "is damaged"),
-        (|it, _| fs::write(it.join("history/db"), "").unwrap(), "is damaged"),
-        (|it, _| fs::write(it.join("history/db"), vec![0x5a; 600_000]).unwrap(), "is damaged"),
-        (|it, earlier| fs::write(it.join("history/db"), earlier).unwrap(), "is damaged"),
+        (|it, _| fs::remove_dir_all(it.join("history-0")).unwrap(), "is damaged"),
+        (|it, _| fs::write(it.join("history-0/db"), "").unwrap(), "is damaged"),
+        (|it, _| fs::write(it.join("history-0/db"), vec![0x5a; 600_000]).unwrap(), "is damaged"),
+        (|it, earlier| fs::write(it.join("history-0/db"), earlier).unwrap(), "is damaged"),
         (|it, _| fs::remove_file(it.join("seal.json")).unwrap(), "seal.json is gone"),
         (|it, _| fs::write(it.join("seal.json"), r#"{"format": 2}"#).unwrap(), "upgrade tuf-auditor"),
         (|it, _| fs::remove_file(it.join("key.pem")).unwrap(), "give that key with --key"),
     ];
     for (damage, message) in cases {
         let (mut repository, watch) = signed(BOTH);
-        let earlier = fs::read(folder(&watch).join("history/db")).unwrap();
+        let earlier = fs::read(folder(&watch).join("history-0/db")).unwrap();
         repository.release(&[("app", 9)]);
         watch.signs();
         damage(&folder(&watch), &earlier);
@@ -45,7 +45,7 @@ fn flipped_bytes_never_get_a_rollback_signed() {
         let (mut repository, watch) = signed(LISTING_ONLY);
         repository.release(&[("app", 9)]);
         watch.signs();
-        let database = folder(&watch).join("history/db");
+        let database = folder(&watch).join("history-0/db");
         let mut bytes = fs::read(&database).unwrap();
         let used = bytes.iter().rposition(|&byte| byte != 0).unwrap();
         bytes[random.usize(..used)] ^= 0xff;
@@ -160,4 +160,53 @@ fn the_state_and_the_backup_of_format_1_open_whole() {
         here(&[&"evidence", &"verify", &"proof", &"--root=metadata/1.root.json"])
             .exits(0, "from version 5 to 4");
     }
+}
+
+#[test]
+fn what_a_crash_leaves_behind_is_cleared() {
+    let (mut repository, watch) = signed(PLAIN);
+    let (index, copy) =
+        (folder(&watch).join("history-0/snap.FFFF.generating"), folder(&watch).join("history-1"));
+    fs::write(&index, "").unwrap();
+    fs::create_dir(&copy).unwrap();
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    assert!(!index.exists() && !copy.exists());
+}
+
+#[test]
+fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
+    let (mut repository, watch) = signed(LISTING_ONLY);
+    let node = watch.start();
+    node.refuses(&repository.release(&[("app", 2)]));
+    let (evidence, mut signatures) = (node.get("incidents/default-1/evidence").body, Vec::new());
+    for version in 4..34 {
+        repository.change_ballast(1_000_000);
+        let release = repository.release(&[("app", version)]);
+        signatures.push((node.signs(&release), release));
+    }
+    eventually(|| (node.metric("store_bytes", "") < 15e6).then_some(()));
+    eventually(|| (!folder(&watch).join("history-0").exists()).then_some(()));
+    drop(node);
+
+    let node = watch.start();
+    assert!(signatures.iter().all(|(signature, release)| node.signs(release) == *signature));
+    assert_eq!(node.get("incidents/default-1/evidence").body, evidence);
+    node.refuses(&repository.release(&[("app", 32)]));
+}
+
+#[test]
+fn a_damaged_history_hides_no_other_and_replaces_no_backup() {
+    let (mut repository, watch) = signed(PLAIN);
+    let backup = watch.path().join("backup");
+    watch.try_audit(&[&"--name=broken"]).ok();
+    watch.admin(&[&"backup", &backup]).ok();
+    let whole = fs::read(&backup).unwrap();
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    fs::remove_file(watch.state.join("repositories/broken/seal.json")).unwrap();
+    watch.admin(&[&"status"]).exits(2, "broken is damaged").exits(2, "default: VIOLATION");
+    watch.admin(&[&"incidents", &"list"]).exits(2, "broken is damaged").exits(2, "default-1");
+    watch.admin(&[&"backup", &backup]).exits(2, "broken is damaged");
+    assert_eq!(fs::read(&backup).unwrap(), whole);
 }

@@ -376,6 +376,15 @@ impl Repository {
         self.stamp()
     }
 
+    /// Replaces leaves that take about `bytes` in a history, however they are compressed.
+    pub fn change_ballast(&mut self, bytes: usize) {
+        for name in (0..bytes / 30_000).map(|number| format!("bulk-ballast{number}")) {
+            let noise = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(40_000));
+            self.extras.insert(name.clone(), json!({"noise": noise}));
+            self.versions.entry(name).or_insert(1);
+        }
+    }
+
     /// Leaves without role files, for trees that span several pages.
     pub fn add_bulk(&mut self, count: usize) {
         self.versions.extend((0..count).map(|number| (format!("bulk{number:05}"), 5)));
