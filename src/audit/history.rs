@@ -9,17 +9,23 @@ use crate::{
     tuf::{Header, KeySet, MetaFile, Root, Timestamp},
 };
 
-/// A walk back through `N.timestamp.json` gives up after this many.
-pub const MISSES_IN_A_ROW: u32 = 16;
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct History {
     pub root_version: u64,
     pub epoch: Epoch,
     /// None until a timestamp passes in this epoch.
     pub passed: Option<Passed>,
-    /// The last timestamp that passed in any epoch, and whether it had no Merkle root.
-    last_passed: Option<(Digest, bool)>,
+    /// In any epoch.
+    last_passed: Option<LastPassed>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct LastPassed {
+    digest: Digest,
+    epoch: u64,
+    version: u64,
+    /// It had no Merkle root.
+    plain: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -83,7 +89,7 @@ impl History {
 
     /// Whether the last timestamp that passed had no Merkle root.
     pub fn is_plain(&self) -> bool {
-        self.last_passed.is_some_and(|(_, plain)| plain)
+        self.last_passed.is_some_and(|last| last.plain)
     }
 
     pub fn has_ever_passed(&self) -> bool {
@@ -106,10 +112,17 @@ impl History {
             |why: String| Standing::Stale(Cause::Stale.because(format!("timestamp version {version} {why}")));
         // A key can stay authorised across a reset, so anyone can replay what it signed before. Only a
         // timestamp that may still be the repository's newest can open the new epoch.
-        let may_carry_over = self.passed.is_none()
-            && (matches!(sighting.outcome, Outcome::Pending)
-                || self.last_passed.is_some_and(|(last, _)| last == digest));
+        let may_be_the_newest = self.last_passed.is_none_or(|last| {
+            last.digest == digest || (sighting.epoch, version) > (last.epoch, last.version)
+        });
+        let may_carry_over = self.passed.is_none() && may_be_the_newest;
+        // Nor may a replay of a refused timestamp raise the alarm again once a later one has passed.
+        let superseded =
+            self.last_passed.is_some_and(|last| (sighting.epoch, version) < (last.epoch, last.version));
         match (&sighting.outcome, &self.passed) {
+            (Outcome::Refused(_), _) if superseded => {
+                stale("was refused, and a later one has passed since".into())
+            }
             (Outcome::Refused(findings), _) => Standing::Refused(findings.clone()),
             _ if sighting.epoch != self.epoch.name && !may_carry_over => {
                 stale(format!("is from before the key rotation in root version {}", self.epoch.name))
@@ -159,7 +172,12 @@ impl History {
             .snapshot
             .as_ref()
             .map(|snapshot| SnapshotFloor { version: snapshot.version, named_by: digest });
-        self.last_passed = Some((digest, timestamp.merkle_root.is_none()));
+        self.last_passed = Some(LastPassed {
+            digest,
+            epoch: self.epoch.name,
+            version,
+            plain: timestamp.merkle_root.is_none(),
+        });
         self.passed = Some(Passed {
             digest,
             version,

@@ -15,7 +15,7 @@ pub use compare::Comparison;
 pub use epoch::Epoch;
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
-pub use history::{History, MISSES_IN_A_ROW, Outcome, PassedSnapshot, Sighting, Standing};
+pub use history::{History, Outcome, PassedSnapshot, Sighting, Standing};
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use policy::Policy;
 pub use report::{Incident, Report};

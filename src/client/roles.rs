@@ -7,11 +7,10 @@ use super::{
     updater::{LIMITS, rollback},
 };
 use crate::{
-    audit::MISSES_IN_A_ROW,
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
-    tuf::{Delegate, FileName, RoleLoader, Targets, Timestamp},
+    tuf::{Delegate, RoleLoader, Targets},
 };
 
 impl RoleLoader for Updater {
@@ -91,36 +90,23 @@ impl Updater {
 
     /// The trees before the current one that the present timestamp keys signed.
     pub(super) fn find_earlier_trees(&self) -> Checked<Vec<(u64, Digest)>> {
-        let (wanted, mut trees, mut misses) = (self.options.check_history, Vec::new(), 0);
+        let (wanted, mut trees) = (self.options.check_history, Vec::new());
         if wanted > 0 && !self.root.naming.consistent {
             tracing::warn!("without consistent snapshots the repository keeps no earlier trees to compare");
             return Ok(trees);
         }
-        let budget = wanted.saturating_mul(1000);
-        for version in (1..self.timestamp.version()).rev().take(budget) {
-            if trees.len() == wanted || misses == MISSES_IN_A_ROW {
-                break;
-            }
-            let found = self.mirrors.get(&FileName::old_timestamp(version), LIMITS.timestamp, |bytes| {
-                self.root.verify_timestamp(
-                    Timestamp::parse(&bytes, LIMITS.json_depth)?,
-                    &self.options.auditor_keys(),
-                )
-            });
-            misses += 1;
-            match found {
-                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem),
-                Ok(old) if old.version() == version => {
-                    misses = 0;
-                    let is_new = |root: &Digest| {
-                        Some(*root) != self.timestamp.merkle_root
-                            && trees.iter().all(|(_, seen)| seen != root)
-                    };
-                    let tree = old.merkle_root.filter(is_new).map(|root| (old.tree_version(), root));
-                    trees.extend(tree);
-                }
-                _ => {}
-            }
+        let versions = (1..self.timestamp.version()).rev().take(wanted.saturating_mul(1000));
+        let mut earlier =
+            self.mirrors.old_timestamps(versions, &self.root, self.options.auditor_keys(), &LIMITS);
+        while trees.len() < wanted
+            && let Some(old) = earlier.fetch_next()?
+        {
+            earlier.count_as_found();
+            let is_new = |root: &Digest| {
+                Some(*root) != self.timestamp.merkle_root && trees.iter().all(|(_, seen)| seen != root)
+            };
+            let tree = old.merkle_root.filter(is_new).map(|root| (old.tree_version(), root));
+            trees.extend(tree);
         }
         if trees.len() < wanted {
             tracing::warn!(

@@ -89,7 +89,10 @@ impl TrustStore {
     /// repository recovers from a fast-forward. They go first, so that a crash cannot skip it.
     pub(super) fn replace_root(&self, old: &Root, new: &Root, bytes: &[u8], auditors: &KeySet) -> Result<()> {
         let revoked = |envelope: &Envelope, old: &Signers, new: &Signers| {
-            let count = |role: &Signers| role.count_by_material(envelope, auditors);
+            // A stored file is as the server sent it, with any number of useless signatures.
+            let mut envelope = envelope.clone();
+            envelope.signatures.retain(|it| old.has_keyid(&it.keyid) || new.has_keyid(&it.keyid));
+            let count = |role: &Signers| role.count_by_material(&envelope, auditors);
             count(new) < count(old) && count(new) < new.repository_threshold(auditors)
         };
         let timestamp = self.timestamp()?;

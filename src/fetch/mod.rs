@@ -4,6 +4,7 @@ mod download;
 mod given;
 mod location;
 mod mirrors;
+mod old_timestamps;
 mod source;
 
 use download::Failure;

@@ -7,10 +7,10 @@ use super::{
     poll::{Authentic, Poll},
 };
 use crate::{
-    audit::{MISSES_IN_A_ROW, Standing, Verdict},
-    fault::{Cause, Fault, malformed, separate},
+    audit::{Standing, Verdict},
+    fault::{Cause, Fault, separate},
     limits::DEEPEST_JSON,
-    tuf::{FileName, Root, Signers},
+    tuf::{Root, Signers},
 };
 
 impl Auditor {
@@ -59,34 +59,20 @@ impl Auditor {
         let versions = head.history.passed.as_ref().map_or(1, |passed| passed.version.saturating_add(1))
             ..current.version();
         let refused = BTreeSet::from_iter(self.store().refused_versions(epoch, versions.clone())?);
-        let (mut backlog, mut misses, revoked) = (Vec::new(), 0, self.role_before_an_unwatched_reset()?);
-        for version in versions.rev().filter(|version| !refused.contains(version)) {
-            if misses == MISSES_IN_A_ROW || backlog.len() >= settings.max_catch_up {
-                break;
-            }
-            let found =
-                self.mirrors.get(&FileName::old_timestamp(version), settings.limits.timestamp, |bytes| {
-                    let timestamp = self.authenticate(&bytes)?;
-                    if timestamp.version() == version {
-                        Ok(timestamp)
-                    } else {
-                        Err(malformed("another version"))
-                    }
-                });
-            misses += 1;
-            match found {
-                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
-                Ok(timestamp)
-                    if revoked.as_ref().is_some_and(|role| {
-                        role.check_without(&timestamp.envelope, "", &self.auditor_keys()).is_ok()
-                    }) => {}
-                Ok(timestamp) if self.remember(&timestamp, poll)?.epoch == epoch => {
-                    misses = 0;
-                    if let Standing::Unjudged = self.standing(&timestamp, poll)? {
-                        backlog.push(timestamp.digest());
-                    }
+        let (mut backlog, revoked) = (Vec::new(), self.role_before_an_unwatched_reset()?);
+        let versions = versions.rev().filter(|version| !refused.contains(version));
+        let mut old =
+            self.mirrors.old_timestamps(versions, &self.root, self.auditor_keys(), &settings.limits);
+        while backlog.len() < settings.max_catch_up
+            && let Some(timestamp) = old.fetch_next()?
+        {
+            let fits =
+                |role: &Signers| role.check_without(&timestamp.envelope, "", &self.auditor_keys()).is_ok();
+            if !revoked.as_ref().is_some_and(fits) && self.remember(&timestamp, poll)?.epoch == epoch {
+                old.count_as_found();
+                if let Standing::Unjudged = self.standing(&timestamp, poll)? {
+                    backlog.push(timestamp.digest());
                 }
-                _ => {}
             }
         }
         Ok(backlog)

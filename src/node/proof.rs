@@ -37,7 +37,8 @@ impl Auditor {
             }
             (Violation::Rollback { role, .. } | Violation::RoleRemoved { role, .. }, tree) => {
                 (earlier, proved_role) = (Some(self.exhibit_from_history(role)?), Some(role.clone()));
-                match (found.rolled_back_file.as_ref().filter(|file| file.leaf.name == *role), tree) {
+                let fell = matches!(violation, Violation::Rollback { .. });
+                match (found.rolled_back_file.as_ref().filter(|file| fell && file.leaf.name == *role), tree) {
                     (Some(file), _) => offending.merkle_files = vec![file.to_json()],
                     (None, Some((tree, Warrant::MerkleRoot))) => {
                         offending.merkle_files = files_around(store, tree, role)?

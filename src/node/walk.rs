@@ -1,8 +1,13 @@
 //! Finds a tree's names from history and the delegations, where the repository lists them nowhere.
 //!
-//! Names are only hints, so role files are read unverified. The rebuilt root shows whether all were found.
+//! Names are only hints, so a role file that verifies nowhere is read all the same. The rebuilt root shows
+//! whether all names were found.
 
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    ops::ControlFlow,
+};
 
 use super::{
     examine::{Examination, require_root},
@@ -10,14 +15,16 @@ use super::{
 };
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked, Fault, Unverifiable},
+    fault::{Cause, Checked, Fault, Unverifiable, malformed},
     merkle::{Block, Input, OwnedLeaf, name_order},
     store::{Draft, Tree},
-    tuf::{Delegations, Envelope, Targets},
+    tuf::{Delegate, Delegations, Envelope, Targets},
 };
 
 /// A delegation can name 2^32 bins, so give up once this many more are absent than present.
 const SPARE_MISSES: usize = 4096;
+/// What each role has left after that, so that one publisher cannot keep another's roles from being found.
+const SPARE_MISSES_PER_ROLE: usize = 64;
 
 #[derive(Default)]
 struct Walk {
@@ -67,25 +74,24 @@ impl Examination<'_> {
         }
         let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves);
         self.probe(walk, root, ["targets".to_owned()].into_iter(), spare)?;
-        let (mut unread, mut queued) = (vec!["targets".to_owned()], std::collections::BTreeSet::new());
-        while let Some(role) = unread.pop() {
-            let Some(leaf) = walk.tried.get(&role).cloned().flatten() else { continue };
+        let (mut unread, mut queued) = (vec![Delegate::top_level(&self.auditor.root)], BTreeSet::new());
+        while let Some(delegate) = unread.pop() {
+            let Some(leaf) = walk.tried.get(&*delegate.role).cloned().flatten() else { continue };
             let found_before = walk.found;
-            let children: Vec<String> = match self.delegations_of(&leaf) {
+            let children: Vec<Delegate> = match self.delegations_of(&delegate, &leaf) {
                 Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
                 Err(problem) => {
                     walk.first_problem.get_or_insert(problem);
                     continue;
                 }
                 Ok(Delegations::Listed(listed)) => {
-                    let names: Vec<_> =
-                        listed.into_iter().flat_map(|entry| entry.delegates).map(|to| to.role).collect();
-                    self.probe(walk, root, names.iter().cloned(), spare)?;
-                    names
+                    let children: Vec<_> = listed.into_iter().flat_map(|entry| entry.delegates).collect();
+                    self.probe(walk, root, children.iter().map(|child| child.role.to_string()), spare)?;
+                    children
                 }
                 Ok(Delegations::Succinct(bins)) => {
                     self.probe(walk, root, (0..bins.count()).map(|number| bins.name(number)), spare)?;
-                    walk.tried.keys().filter(|name| bins.number(name).is_some()).cloned().collect()
+                    walk.tried.keys().filter_map(|name| Some(bins.delegate(bins.number(name)?))).collect()
                 }
             };
             // Most roles delegate nothing, so stop reading them as soon as the tree is whole.
@@ -95,7 +101,7 @@ impl Examination<'_> {
                 return Ok(tree);
             }
             unread.extend(children.into_iter().filter(|child| {
-                matches!(walk.tried.get(child), Some(Some(_))) && queued.insert(child.clone())
+                matches!(walk.tried.get(&*child.role), Some(Some(_))) && queued.insert(child.role.clone())
             }));
         }
         let whole = require_root(self.rebuild(walk, draft)?, root);
@@ -110,7 +116,9 @@ impl Examination<'_> {
         spare_misses: usize,
     ) -> Checked<()> {
         let (limits, mut outage) = (&self.auditor.settings().limits, Ok(()));
-        let walk = std::cell::RefCell::new(walk);
+        let spare_misses =
+            spare_misses.max((walk.tried.len() + SPARE_MISSES_PER_ROLE).saturating_sub(2 * walk.found));
+        let walk = RefCell::new(walk);
         let untried = names.filter(|name| !walk.borrow().tried.contains_key(name));
         Self::fetch_files(
             self.auditor,
@@ -133,12 +141,17 @@ impl Examination<'_> {
         outage
     }
 
-    fn delegations_of(&self, leaf: &OwnedLeaf) -> Checked<Delegations> {
+    fn delegations_of(&self, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Delegations> {
         let (file, limits) =
             (self.auditor.root.naming.role(leaf.version, &leaf.name), &self.auditor.settings().limits);
-        self.auditor.mirrors.get_role(&file, limits.role, |bytes| {
-            Ok(Targets::from_envelope(&Envelope::parse(&bytes, limits.json_depth)?)?.delegations)
-        })
+        let last_read = RefCell::new(None);
+        let verified = self.auditor.mirrors.get_role(&file, limits.role, |bytes| {
+            let envelope = Envelope::parse(&bytes, limits.json_depth)?;
+            last_read.replace(Some(Targets::from_envelope(&envelope)?.delegations));
+            // Sends the request on to the next mirror if this one has left delegations out.
+            delegate.signers.check(&envelope, "its delegator's")
+        });
+        last_read.into_inner().ok_or_else(|| verified.err().unwrap_or_else(|| malformed("no role was read")))
     }
 
     fn rebuild(&self, walk: &Walk, draft: &mut Draft) -> Result<Tree, Fault> {

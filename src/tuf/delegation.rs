@@ -1,6 +1,6 @@
 //! One model for the four delegation formats: TUF 1.0, TAP 15, TAP 3 and TAP 3's 2016 draft.
 
-use std::{borrow::Cow, collections::BTreeSet};
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use glob::Pattern;
 
@@ -13,11 +13,22 @@ use crate::{
     fault::{Checked, Quoted, malformed},
 };
 
+/// Names are copied for every bin, and matching a pattern recurses once per `*`.
+const LONGEST_NAME: usize = 1024;
+const LONGEST_PATTERN: usize = 4096;
+
+fn refuse_long(text: &str, longest: usize) -> Checked<()> {
+    if text.len() > longest {
+        return Err(malformed(format!("{} is longer than {longest} bytes", Quoted(text))));
+    }
+    Ok(())
+}
+
 /// A role as its delegator sees it.
 #[derive(Clone, Debug)]
 pub struct Delegate {
     /// The name of its file and of its leaf. Draft TAP 3 roles may share one.
-    pub role: String,
+    pub role: Arc<str>,
     pub signers: Signers,
 }
 
@@ -31,7 +42,8 @@ impl Delegate {
         if ["", "root", "timestamp", "snapshot", "targets"].contains(&role.as_str()) {
             return Err(malformed(format!("a delegated role cannot be named {}", Quoted(&role))));
         }
-        Ok(Self { role, signers: Signers::parse(entry, ring)? })
+        refuse_long(&role, LONGEST_NAME)?;
+        Ok(Self { role: role.into(), signers: Signers::parse(entry, ring)? })
     }
 
     /// Equal for two delegates exactly when the same file and signatures satisfy both.
@@ -61,9 +73,12 @@ impl Scope {
                 Err(malformed("a delegation has both paths and path_hash_prefixes"))
             }
             (_, Some(prefixes)) if !prefixes.is_empty() => Ok(Self::HashPrefixes(prefixes)),
-            (paths, _) => Ok(Self::Paths(
-                paths.iter().flatten().map(|path| path.split('/').map(wildcard).collect()).collect(),
-            )),
+            (paths, _) => paths
+                .iter()
+                .flatten()
+                .map(|path| path.split('/').map(wildcard).collect())
+                .collect::<Checked<_>>()
+                .map(Self::Paths),
         }
     }
 
@@ -83,11 +98,12 @@ impl Scope {
 }
 
 /// A shell pattern as `fnmatch` reads it: `**` is `*`, and an unclosed `[` is itself.
-pub(super) fn wildcard(pattern: &str) -> Pattern {
+pub(super) fn wildcard(pattern: &str) -> Checked<Pattern> {
+    refuse_long(pattern, LONGEST_PATTERN)?;
     let mut characters: Vec<char> = pattern.chars().collect();
     characters.dedup_by(|a, b| (*a, *b) == ('*', '*'));
     let pattern = String::from_iter(characters);
-    Pattern::new(&pattern).or_else(|_| Pattern::new(&pattern.replace('[', "[[]"))).unwrap_or_default()
+    Ok(Pattern::new(&pattern).or_else(|_| Pattern::new(&pattern.replace('[', "[[]"))).unwrap_or_default())
 }
 
 fn bin_number(path: &str, bit_length: u32) -> u64 {
@@ -132,11 +148,9 @@ impl Bins {
         let Ok(bit_length @ 1..=32) = u32::try_from(entry.required("bit_length", Json::unsigned)?) else {
             return Err(malformed("bit_length must be from 1 to 32"));
         };
-        Ok(Self {
-            prefix: entry.required("name_prefix", Json::owned_string)?,
-            bit_length,
-            signers: Signers::parse(entry, ring)?,
-        })
+        let prefix = entry.required("name_prefix", Json::owned_string)?;
+        refuse_long(&prefix, LONGEST_NAME)?;
+        Ok(Self { prefix, bit_length, signers: Signers::parse(entry, ring)? })
     }
 
     pub fn count(&self) -> u64 {
@@ -152,11 +166,15 @@ impl Bins {
         (number < self.count() && self.name(number) == name).then_some(number)
     }
 
+    pub fn delegate(&self, number: u64) -> Delegate {
+        Delegate { role: self.name(number).into(), signers: self.signers.clone() }
+    }
+
     pub fn delegation(&self, number: u64) -> Delegation {
         Delegation {
             scope: Scope::Bin { bit_length: self.bit_length, number },
             terminating: false,
-            delegates: vec![Delegate { role: self.name(number), signers: self.signers.clone() }],
+            delegates: vec![self.delegate(number)],
             agreement: 1,
             dissent_is_fatal: false,
         }
@@ -209,7 +227,7 @@ fn tuf1(delegations: &Object) -> Checked<Delegations> {
         )
     });
     let listed = listed.collect::<Checked<Vec<_>>>()?;
-    refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &delegate.role))?;
+    refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &*delegate.role))?;
     Ok(Delegations::Listed(listed))
 }
 
@@ -223,7 +241,7 @@ fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked
     let listed = entries.map(|entry| {
         let entry = entry.object()?;
         let delegates: Vec<_> = entry.required("roleinfo", |roles| roles.items()?.map(delegate).collect())?;
-        refuse_repeats(delegates.iter().map(|delegate| &delegate.role))?;
+        refuse_repeats(delegates.iter().map(|delegate| &*delegate.role))?;
         let agreement = entry.required("min_roles_in_agreement", Json::positive)?;
         Delegation::new(&entry, delegates, usize::try_from(agreement).unwrap_or(usize::MAX))
     });
@@ -248,7 +266,7 @@ fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> C
     let listed = entries.map(|entry| {
         let entry = entry.object()?;
         let names = entry.required("roles", Json::strings)?;
-        refuse_repeats(names.iter())?;
+        refuse_repeats(names.iter().map(String::as_str))?;
         let delegates = names.iter().map(delegate).collect::<Checked<_>>()?;
         Ok(Delegation { dissent_is_fatal: true, ..Delegation::new(&entry, delegates, names.len())? })
     });
@@ -256,7 +274,7 @@ fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> C
 }
 
 /// A name that is listed twice would agree with itself.
-pub(super) fn refuse_repeats<'a>(mut names: impl Iterator<Item = &'a String>) -> Checked<()> {
+pub(super) fn refuse_repeats<'a>(mut names: impl Iterator<Item = &'a str>) -> Checked<()> {
     let mut seen = BTreeSet::new();
     match names.find(|name| !seen.insert(*name)) {
         Some(name) => Err(malformed(format!("{} is listed twice", Quoted(name)))),
@@ -280,7 +298,7 @@ mod tests {
             .covering(path)
             .iter()
             .flat_map(|entry| &entry.delegates)
-            .map(|to| to.role.clone())
+            .map(|to| to.role.to_string())
             .collect()
     }
 
@@ -333,6 +351,17 @@ mod tests {
         let draft = parse(json!({"keys": {}, "delegations": [{"paths": ["*"], "roles": ["a", "b"]}],
             "roles": {"a": {"keyids": [], "threshold": 1, "filename": "F.json"}, "b": {"keyids": [], "threshold": 1}}}));
         assert_eq!(roles_for(&draft.unwrap(), "x"), ["F", "b"]);
+    }
+
+    #[test]
+    fn names_and_patterns_cannot_exhaust_memory_or_the_stack() {
+        let stars = |count| single("a", "paths", &"*a".repeat(count));
+        assert_eq!(roles_for(&stars(LONGEST_PATTERN / 2).unwrap(), &"a".repeat(LONGEST_PATTERN)), ["a"]);
+        assert!(stars(LONGEST_PATTERN / 2 + 1).is_err());
+        let long = "a".repeat(LONGEST_NAME + 1);
+        assert!(single(&long, "paths", "*").is_err());
+        let bins = json!({"keyids": [], "threshold": 1, "bit_length": 1, "name_prefix": long});
+        assert!(parse(json!({"delegations": {"succinct_roles": bins}})).is_err());
     }
 
     #[test]

@@ -78,7 +78,10 @@ impl PublicKey {
     }
 
     pub fn verifies(&self, message: &[u8], signature_hex: &str) -> bool {
-        let Ok(bytes) = const_hex::decode(signature_hex) else { return false };
+        // The decoder takes a leading 0x. Clients do not, and the auditor serves the signatures that it accepts.
+        let bytes =
+            const_hex::decode(signature_hex).ok().filter(|bytes| signature_hex.len() == 2 * bytes.len());
+        let Some(bytes) = bytes else { return false };
         match self {
             Self::Ed25519(key) => ed25519_dalek::Signature::from_slice(&bytes)
                 .and_then(|signature| key.verify_strict(message, &signature)),
@@ -129,7 +132,7 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 /// Who may sign a role, and how many of them must.
 #[derive(Clone, Debug)]
 pub struct Signers {
-    keys: KeyRing,
+    keys: Arc<KeyRing>,
     pub threshold: u64,
 }
 
@@ -140,7 +143,7 @@ impl Signers {
             .into_iter()
             .filter_map(|keyid| ring.get(&keyid).cloned().map(|key| (keyid, key)))
             .collect();
-        Ok(Self { keys, threshold: role.required("threshold", Json::positive)? })
+        Ok(Self { keys: Arc::new(keys), threshold: role.required("threshold", Json::positive)? })
     }
 
     pub fn keys(&self) -> impl Iterator<Item = (&str, &PublicKey)> {
@@ -149,6 +152,10 @@ impl Signers {
 
     pub fn fingerprints(&self) -> KeySet {
         self.keys.values().map(|key| key.fingerprint()).collect()
+    }
+
+    pub fn has_keyid(&self, keyid: &str) -> bool {
+        self.keys.contains_key(keyid)
     }
 
     pub fn keyid_of(&self, fingerprint: Fingerprint) -> Option<&str> {

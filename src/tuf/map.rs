@@ -101,7 +101,7 @@ impl Mapping {
     fn parse(entry: Json, draft: bool) -> Checked<Self> {
         let entry = entry.object()?;
         let repositories = entry.required("repositories", Json::strings)?;
-        refuse_repeats(repositories.iter())?;
+        refuse_repeats(repositories.iter().map(String::as_str))?;
         let all = repositories.len() as u64;
         let threshold = if draft { all } else { entry.optional("threshold", Json::positive)?.unwrap_or(all) };
         if !(1..=all).contains(&threshold) {
@@ -110,7 +110,11 @@ impl Mapping {
             )));
         }
         Ok(Self {
-            paths: entry.required("paths", Json::strings)?.iter().map(|path| wildcard(path)).collect(),
+            paths: entry
+                .required("paths", Json::strings)?
+                .iter()
+                .map(|path| wildcard(path))
+                .collect::<Checked<_>>()?,
             repositories,
             threshold: threshold as usize,
             terminating: entry.optional("terminating", Json::boolean)?.unwrap_or(false),

@@ -69,8 +69,10 @@ impl Root {
 impl Verified<Root> {
     /// Sections 5.3.4 and 5.3.5: signed by the old and the new keys, and exactly one version on.
     pub fn next(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
-        let next = Root::trust(bytes, max_depth)?;
+        let next = Root::parse(bytes, max_depth)?;
+        // The old keys first: whoever sent the file chose the new ones, and how long they take to check.
         self.root.check(&next.envelope, "the previous root's")?;
+        next.root.check(&next.envelope, "its own root")?;
         if next.version() - 1 != self.version() {
             return Err(malformed(format!(
                 "root version {} cannot follow version {}",
@@ -78,7 +80,7 @@ impl Verified<Root> {
                 self.version()
             )));
         }
-        Ok(next)
+        Ok(Verified(next))
     }
 
     /// Section 5.4.2, with the signatures of `auditors` still to come. Signatures that do not count are

@@ -84,7 +84,7 @@ struct Search<'a, L> {
 
 impl<L: RoleLoader> Search<'_, L> {
     fn visit(&mut self, delegate: &Delegate, visited: &mut BTreeSet<String>) -> Result<Outcome, Fault> {
-        if !visited.insert(delegate.role.clone()) {
+        if !visited.insert(delegate.role.to_string()) {
             return Ok(Outcome::Absent);
         }
         self.visits += 1;

@@ -204,3 +204,32 @@ fn a_new_auditor_does_not_walk_back_across_a_reset() {
     repository.release(&[("app", 2)]);
     assert_eq!(Watch::new(&repository).signs()["audited"], json!([2]));
 }
+
+#[test]
+fn a_stale_timestamp_does_not_open_the_next_epoch() {
+    let mut repository = Repository::new(LISTED);
+    let lasting = repository.keys["timestamp"][0].clone();
+    repository.set_keys("timestamp", vec![lasting.clone(), Key::new()]);
+    repository.release(&[("app", 1)]);
+    let old = repository.files.take("1.timestamp.json");
+    repository.release(&[("app", 5)]);
+    let watch = Watch::new(&repository);
+    watch.signs();
+    repository.files.put("timestamp.json", old);
+    watch.refuses("stale");
+    repository.set_keys("timestamp", vec![lasting]);
+    watch.refuses("stale");
+    repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
+    assert_eq!(watch.signs()["epoch"], 3);
+}
+
+#[test]
+fn a_replay_of_a_refused_timestamp_is_no_new_alarm() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    repository.release(&[("app", 4)]);
+    watch.signs();
+    repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
+    watch.refuses("stale");
+}

@@ -174,3 +174,44 @@ fn a_lasting_fault_stores_its_snapshots_once() {
     };
     assert!(size_after(1) * 3 > size_after(5) * 2);
 }
+
+#[test]
+fn a_snapshot_named_by_version_does_not_date_its_timestamp() {
+    let mut repository = Repository::new(PLAIN);
+    repository.pins_snapshot = false;
+    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    (0..3).for_each(|_| _ = repository.release(&[]));
+    let earlier =
+        json!({"timestamp": files.text("3.timestamp.json"), "snapshot": files.text("3.snapshot.json")});
+    let before_the_recovery = files.text("1.snapshot.json");
+    repository.rotate("snapshot");
+    repository.snapshot_version = 0;
+    repository.release(&[("app", 3)]);
+    let offending = json!({"timestamp": files.text("4.timestamp.json"), "snapshot": before_the_recovery});
+    let forged = json!({"_type": "audit-evidence", "format": 1, "kind": "rollback", "auditor_keys": [],
+        "roots": [files.text("2.root.json")], "earlier": earlier, "offending": offending});
+    verify(&watch, &forged).exits(1, "either side");
+
+    watch.signs();
+    repository.release(&[("app", 2)]);
+    verify(&watch, &convict(&watch, "rollback")).exits(0, "from version 3 to 2.");
+}
+
+#[test]
+fn a_revocation_between_the_documents_is_never_passed_over() {
+    let mut repository = Repository::new(LISTED);
+    let (lasting, spare) = (repository.keys["timestamp"][0].clone(), Key::new());
+    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    repository.release(&[("app", 3)]);
+    watch.signs();
+    repository.rotate("snapshot");
+    repository.release(&[("app", 2)]);
+    let mut proof = convict(&watch, "rollback");
+    verify(&watch, &proof).exits(0, "last in root version 2");
+
+    repository.set_keys("timestamp", vec![lasting.clone(), spare.clone()]);
+    repository.set_keys("timestamp", vec![lasting]);
+    proof["roots"] = (1..=4).map(|version| files.text(&format!("{version}.root.json"))).collect();
+    proof["auditor_keys"] = json!([spare.id]);
+    verify(&watch, &proof).exits(1, "either side");
+}

@@ -132,3 +132,14 @@ fn auditors_fill_the_threshold_but_cannot_speak_for_the_repository() {
     repository.release(&[("app", 2)]);
     watch.refuses("rollback");
 }
+
+#[test]
+fn a_signature_that_clients_cannot_read_does_not_count() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.stamp();
+    repository.files.put(
+        "timestamp.json",
+        repository.files.text("timestamp.json").replace(r#""sig": ""#, r#""sig": "0x"#),
+    );
+    watch.refuses("bad_signature");
+}

@@ -210,3 +210,18 @@ fn the_token_stays_with_the_repository() {
         assert!(!text.contains("s3cret"));
     }
 }
+
+#[test]
+fn absent_bins_of_one_publisher_hide_no_role_of_another() {
+    let mut repository = Repository::with_roles(WALKED, &["honest", "wasteful-1", "wasteful-2"]);
+    let key = repository.delegate.clone();
+    for role in ["wasteful-1", "wasteful-2"] {
+        let bins = key.signs(json!({"bit_length": 32, "name_prefix": role}));
+        repository.body(role)["delegations"] = json!({"keys": key.ring(), "succinct_roles": bins});
+    }
+    let names = Vec::from_iter((0..200).map(|number| format!("bulk{number}")));
+    let roles = Vec::from_iter(names.iter().map(|name| key.signs(json!({"name": name, "paths": ["*"]}))));
+    repository.body("honest")["delegations"] = json!({"keys": key.ring(), "roles": roles});
+    repository.release(&Vec::from_iter(names.iter().map(|name| (name.as_str(), 1))));
+    assert_eq!(Watch::new(&repository).signs()["leaves"], 204);
+}

@@ -76,3 +76,12 @@ fn a_bad_optional_file_does_not_hand_the_audit_to_a_lagging_mirror() {
     repository.files.put("2.leaves-delta.jsonl", "junk");
     watch.with(&[&"--mirror", &lagging.url()]).signs();
 }
+
+#[test]
+fn a_mirror_cannot_hide_delegations_from_the_walk() {
+    let mut repository = Repository::new(WALKED);
+    repository.release(&[]);
+    let good = Server::new(&repository.files.frozen());
+    repository.files.put("1.targets.json", envelope(&metadata("targets", 1, json!({"targets": {}})), &[]));
+    Watch::new(&repository).with(&[&"--mirror", &good.url()]).signs();
+}

@@ -6,6 +6,7 @@ import signal
 import subprocess
 
 import pytest
+
 from rig import run
 
 WRITES = ["mkdir", "write", "pwrite64", "ftruncate", "fsync", "rename", "unlink", "unlinkat"]

@@ -1,11 +1,16 @@
 //! A portable proof of one violation, made of what the repository signed.
 
+mod resets;
+mod shown;
 mod verify;
 
 use serde::{Deserialize, Serialize};
 
 use super::ViolationKind;
-use crate::tuf::KeySet;
+use crate::{
+    fault::{Checked, malformed},
+    tuf::KeySet,
+};
 
 const TYPE: &str = "audit-evidence";
 const FORMAT: u64 = 1;
@@ -58,4 +63,8 @@ impl Evidence {
             offending,
         }
     }
+}
+
+fn require(holds: bool, otherwise: &str) -> Checked<()> {
+    if holds { Ok(()) } else { Err(malformed(otherwise)) }
 }

@@ -1,17 +1,12 @@
 //! Checks evidence with nothing but a trusted root.
 
-use super::{Evidence, Exhibit, FORMAT, TYPE};
+use super::{Evidence, FORMAT, TYPE, require, resets::Periods, shown::Shown};
 use crate::{
-    audit::{Epoch, Violation, ViolationKind, named_keys},
+    audit::{Violation, ViolationKind, named_keys},
     fault::{Checked, Quoted, malformed},
     limits::DEEPEST_JSON,
-    merkle::{MerkleFile, OwnedLeaf, Side, name_order, root_of, snapshot_blocks},
-    tuf::{KeySet, Root, Snapshot, Timestamp, Verified},
+    tuf::{KeySet, Root, Timestamp, Verified},
 };
-
-fn require(holds: bool, otherwise: &str) -> Checked<()> {
-    if holds { Ok(()) } else { Err(malformed(otherwise)) }
-}
 
 impl Evidence {
     /// Explains in a sentence what is proved. `known_auditors` are the auditor keys that the reader vouches for.
@@ -41,9 +36,18 @@ impl Evidence {
             "the exhibits show another kind of violation than the file names",
         )?;
         let shown: Vec<_> = earlier.iter().chain([&offending]).collect();
-        refuse_if_a_reset_explains_it(&shown, &chain, auditors)?;
-        let caveat =
-            if known_auditors.is_empty() { short_threshold_caveat(&shown, &chain)? } else { String::new() };
+        let periods = Periods::of(&shown, &chain, self.role.is_some());
+        periods.refuse_if_a_reset_explains_it(auditors)?;
+        let mut caveat = periods.revocation_caveat();
+        if known_auditors.is_empty() {
+            // Calling a revoked key an auditor's would hide a reset.
+            periods.refuse_if_a_reset_explains_it(&KeySet::new()).map_err(|problem| {
+                malformed(format!(
+                    "{problem}; if it only replaced an auditor, name the auditors' keys with --auditor"
+                ))
+            })?;
+            caveat += &short_threshold_caveat(&shown, &chain)?;
+        }
 
         let version = offending.timestamp.version();
         let since = earlier.map(|earlier| earlier.timestamp.version()).filter(|&earlier| earlier != version);
@@ -108,130 +112,6 @@ fn equivocation(first: &Timestamp, second: &Timestamp) -> Checked<Violation> {
     require(first.version() == second.version(), "the timestamps have different versions")?;
     require(first.digest() != second.digest(), "the timestamps are the same")?;
     Ok(Violation::Equivocation)
-}
-
-/// An exhibit whose signatures, hashes and paths hold.
-struct Shown {
-    timestamp: Timestamp,
-    snapshot: Option<Snapshot>,
-    files: Vec<MerkleFile>,
-    /// The places in the chain at which the repository could have published it.
-    roots: Vec<usize>,
-    /// The same for a snapshot that the timestamp names only by version, which may be of another time.
-    loose_snapshot_roots: Vec<usize>,
-}
-
-impl Shown {
-    fn check(exhibit: &Exhibit, chain: &[Verified<Root>], auditors: &KeySet) -> Checked<Self> {
-        let timestamp = Timestamp::parse(exhibit.timestamp.as_bytes(), DEEPEST_JSON)?;
-        let snapshot = exhibit.snapshot.as_ref().map(|text| {
-            let listed =
-                timestamp.snapshot.as_ref().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
-            Snapshot::parse_listed(text.as_bytes(), listed, DEEPEST_JSON)
-        });
-        let snapshot = snapshot.transpose()?;
-        let snapshot_fits =
-            |root: &Root| snapshot.as_ref().is_none_or(|it| root.snapshot.check(&it.envelope, "").is_ok());
-        let snapshot_roots: Vec<_> = (0..chain.len()).filter(|&index| snapshot_fits(&chain[index])).collect();
-        let authentic =
-            |index: &usize| chain[*index].timestamp.check_without(&timestamp.envelope, "", auditors).is_ok();
-        let roots: Vec<_> = snapshot_roots.iter().copied().filter(authentic).collect();
-        require(
-            !roots.is_empty(),
-            "not signed by the keys of the given root or of one that follows from it",
-        )?;
-
-        let files = exhibit.merkle_files.iter().map(|text| MerkleFile::parse(text.as_bytes(), DEEPEST_JSON));
-        let files = files.collect::<Checked<Vec<_>>>()?;
-        require(
-            files.iter().all(|file| Some(file.root()) == timestamp.merkle_root),
-            "a path is from another tree",
-        )?;
-        let loose = snapshot.is_some()
-            && timestamp.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned());
-        Ok(Self {
-            timestamp,
-            snapshot,
-            files,
-            roots,
-            loose_snapshot_roots: if loose { snapshot_roots } else { Vec::new() },
-        })
-    }
-
-    /// None if the role is shown to be absent.
-    fn version_of(&self, role: &str) -> Checked<Option<u64>> {
-        if let Some(snapshot) = &self.snapshot {
-            let entry = snapshot.entries()?.find(|(file, _)| file.strip_suffix(".json") == Some(role));
-            return entry.map(|(file, entry)| Ok(OwnedLeaf::from_entry(&file, entry)?.version)).transpose();
-        }
-        let before = |file: &MerkleFile| name_order(&file.leaf.name, role).is_lt();
-        let after = |file: &MerkleFile| name_order(&file.leaf.name, role).is_gt();
-        let only = |turns: &[Side], side| turns.iter().all(|&turn| turn == side);
-        let absent = match &self.files[..] {
-            [file] if file.leaf.name == role => return Ok(Some(file.leaf.version)),
-            [edge] => only(&edge.position(), if before(edge) { Side::Right } else { Side::Left }),
-            [left, right] if before(left) && after(right) => {
-                let (left, right) = (left.position(), right.position());
-                let fork = left.iter().zip(&right).take_while(|(a, b)| a == b).count();
-                matches!((&left[fork..], &right[fork..]),
-                    ([Side::Left, left @ ..], [Side::Right, right @ ..]) if only(left, Side::Right) && only(right, Side::Left))
-            }
-            _ => false,
-        };
-        require(absent, "the paths show neither the role nor its two neighbours").map(|()| None)
-    }
-
-    fn inconsistency(&self) -> Checked<Violation> {
-        if let (Some(snapshot), Some(signed_root)) = (&self.snapshot, self.timestamp.merkle_root) {
-            let roots = snapshot_blocks(snapshot)?.map(|block| block.map(|block| root_of(&block.hashes())));
-            let roots: Vec<_> = roots.filter_map(Result::transpose).collect::<Checked<_>>()?;
-            require(root_of(&roots) != Some(signed_root), "the snapshot holds exactly the tree's leaves")?;
-            return Ok(Violation::SnapshotDiffers);
-        }
-        match &self.files[..] {
-            [left, right]
-                if left.position() < right.position()
-                    && name_order(&left.leaf.name, &right.leaf.name).is_ge() =>
-            {
-                Ok(Violation::Disorder { role: right.leaf.name.clone(), position: 0 })
-            }
-            _ => Err(malformed("the paths show no leaves out of order")),
-        }
-    }
-}
-
-/// Versions may fall across a reset, so the proof fails if the documents could be from two epochs.
-fn refuse_if_a_reset_explains_it(
-    shown: &[&Shown],
-    chain: &[Verified<Root>],
-    auditors: &KeySet,
-) -> Checked<()> {
-    let documents: Vec<(&[usize], bool)> = shown
-        .iter()
-        .flat_map(|it| {
-            [&it.roots[..], &it.loose_snapshot_roots[..]]
-                .map(|roots| (roots, it.timestamp.merkle_root.is_none()))
-        })
-        .collect();
-    for (index, &(roots, plain)) in documents.iter().enumerate() {
-        let others = documents.iter().enumerate().filter(|&(other, _)| other != index);
-        let (Some(&first), Some(&last)) =
-            (roots.first(), others.filter_map(|(_, other)| other.0.last()).max())
-        else {
-            continue;
-        };
-        let mut epoch = Epoch::begin(&chain[0]);
-        for (place, root) in chain.iter().enumerate().take(last + 1).skip(1) {
-            if epoch.advance(root, auditors, plain) && place > first {
-                return Err(malformed(format!(
-                    "the documents could be from either side of the key rotation in root version {}, across which \
-                     versions may fall; only if you know from elsewhere that all are later, give that root instead",
-                    root.version()
-                )));
-            }
-        }
-    }
-    Ok(())
 }
 
 /// A root does not say which keys are auditors'. One that calls the repository's key an auditor's could

@@ -1,0 +1,126 @@
+//! Gets each role's file, from the cache or the repository, and verifies it.
+
+use anyhow::Result;
+
+use super::{DeepAudit, Edge, MOST_OUTAGES};
+use crate::{
+    audit::WarningKind,
+    fault::{Cause, Checked, Unverifiable},
+    merkle::OwnedLeaf,
+    node::{map::CachedRoles, merkle_files::go_on_if},
+    tuf::{Targets, Verified},
+};
+
+/// Bounds what one publisher's delegations can cost the whole repository.
+const MOST_KEY_SETS_PER_ROLE: usize = 16;
+
+impl DeepAudit<'_> {
+    fn leaf(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
+        let Some(index) = self.tree.block_of(role) else { return Ok(None) };
+        let (_, block) = match self.block.take().filter(|(held, _)| *held == index) {
+            Some(held) => self.block.insert(held),
+            None => self.block.insert((index, self.tree.block(self.auditor.store(), index)?)),
+        };
+        Ok(block.search(role).ok().and_then(|offset| block.get(offset)).map(|leaf| leaf.to_owned()))
+    }
+
+    pub fn visit_batch(&mut self, batch: Vec<Edge>) -> Result<()> {
+        let (auditor, mut wanted) = (self.auditor, Vec::new());
+        let (store, settings) = (auditor.store(), auditor.settings());
+        for edge in batch {
+            let tried = self.tried.entry(edge.delegate.role.to_string()).or_default();
+            if tried.len() >= MOST_KEY_SETS_PER_ROLE || !tried.insert(edge.delegate.identity()) {
+                self.further.push(edge);
+                continue;
+            }
+            let Some(leaf) = self.leaf(&edge.delegate.role)? else {
+                self.warn_once(
+                    WarningKind::MissingRole,
+                    &edge.delegate.role,
+                    "it is delegated to, but has no leaf",
+                );
+                continue;
+            };
+            let cached =
+                store.cached_role(edge.delegate.identity())?.filter(|(hash, _)| *hash == leaf.view().hash());
+            match cached.and_then(|(_, file)| CachedRoles::parse(&file).ok()) {
+                Some(role) => self.visit(edge, &role)?,
+                None => wanted.push((edge, leaf)),
+            }
+        }
+        let file = |leaf: &OwnedLeaf| auditor.root.naming.role(leaf.version, &leaf.name);
+        let verify = |(edge, leaf): &(Edge, OwnedLeaf), bytes: Vec<u8>| {
+            let signers = &edge.delegate.signers;
+            Ok((
+                Targets::verify(
+                    &bytes,
+                    &leaf.name,
+                    &leaf.view().meta()?,
+                    signers,
+                    settings.limits.json_depth,
+                )?,
+                bytes,
+            ))
+        };
+        for in_subfolder in [false, true] {
+            let mut outcome = Ok(());
+            let files = std::mem::take(&mut wanted).into_iter().map(|item| {
+                let file = if in_subfolder { file(&item.1).inside("delegations") } else { file(&item.1) };
+                (item, file)
+            });
+            auditor.mirrors.get_many(
+                files,
+                (settings.limits.role, settings.concurrency.min(8)),
+                verify,
+                |(edge, leaf), fetched| {
+                    match fetched {
+                        Err(problem) if problem.cause == Cause::MissingFile && !in_subfolder => {
+                            wanted.push((edge, leaf))
+                        }
+                        fetched => outcome = self.take_download(edge, &leaf, fetched),
+                    }
+                    go_on_if(outcome.is_ok() && self.outages < MOST_OUTAGES)
+                },
+            );
+            outcome?;
+        }
+        Ok(())
+    }
+
+    fn take_download(
+        &mut self,
+        edge: Edge,
+        leaf: &OwnedLeaf,
+        fetched: Checked<(Verified<Targets>, Vec<u8>)>,
+    ) -> Result<()> {
+        match fetched {
+            Ok((role, bytes)) => {
+                self.auditor.store().cache_role(edge.delegate.identity(), leaf.view().hash(), &bytes)?;
+                self.visit(edge, &role)
+            }
+            Err(problem) => {
+                self.note_failure(leaf, &problem);
+                Ok(())
+            }
+        }
+    }
+
+    fn note_failure(&mut self, leaf: &OwnedLeaf, problem: &Unverifiable) {
+        self.incomplete = true;
+        match problem.cause {
+            Cause::MissingFile => {
+                self.warn_once(
+                    WarningKind::MissingRole,
+                    &leaf.name,
+                    &format!("the file of version {} is not there", leaf.version),
+                );
+            }
+            Cause::Unreachable => {
+                // The next poll goes on from the cache.
+                (self.repeat_at, self.outages) = (jiff::Timestamp::MIN, self.outages + 1);
+                self.warn_once(WarningKind::MissingRole, &leaf.name, &problem.message);
+            }
+            _ => self.warn_once(WarningKind::BadRole, &leaf.name, &problem.message),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The deep audit: verifies the roles behind the leaves. It only ever warns.
+//!
+//! Verified files are cached by delegation and leaf, so downloads follow what changed while the warnings
+//! always describe the whole repository.
+
+mod agreement;
+mod download;
+mod visit;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    rc::Rc,
+};
+
+use anyhow::Result;
+
+use super::{Auditor, poll::Authentic};
+use crate::{
+    audit::{Finding, Findings, WarningKind},
+    digest::Digest,
+    fault::Quoted,
+    merkle::Block,
+    store::{Deep, Status, Tree},
+    tuf::{Delegate, Delegation, Scope},
+};
+
+const ROLES_PER_BATCH: usize = 256;
+/// After this many unreachable files, the rest would only wait for the same outage.
+const MOST_OUTAGES: usize = 16;
+
+/// One delegation to one role.
+struct Edge {
+    delegate: Delegate,
+    /// Its own scope first, then those of the delegations above it.
+    scopes: Vec<Rc<Scope>>,
+}
+
+struct DeepAudit<'a> {
+    auditor: &'a Auditor,
+    tree: &'a Tree,
+    version: u64,
+    queue: VecDeque<Edge>,
+    /// The block that the last leaf came from.
+    block: Option<(usize, Block)>,
+    verified: BTreeSet<Digest>,
+    /// Per role, the identities of the delegates under which it was tried.
+    tried: BTreeMap<String, BTreeSet<Digest>>,
+    /// Further delegations to a role, which may cover more of its targets.
+    further: Vec<Edge>,
+    outages: usize,
+    expanded: BTreeSet<String>,
+    warned: BTreeSet<(WarningKind, String)>,
+    /// Per role, the targets that no delegation to it has covered so far.
+    misplaced: BTreeMap<String, Vec<String>>,
+    multi_role: Vec<Delegation>,
+    warnings: Findings,
+    incomplete: bool,
+    repeat_at: jiff::Timestamp,
+    targets_expiry: Option<jiff::Timestamp>,
+}
+
+impl Auditor {
+    /// Says whether it had anything to do.
+    pub(super) fn audit_deeply(&self, timestamp: &Authentic, status: &mut Status) -> Result<bool> {
+        let Some(tree) = self.tree.as_deref() else { return Ok(false) };
+        let up_to_date = |last: &Deep| {
+            (last.tree, last.root_version) == (tree.root, self.root.version())
+                && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
+                && self.expiry_time() < last.repeat_at
+                // A restored history has its status, but not the cache.
+                && (last.incomplete_at.is_some() || self.store().cached_delegates().next().is_some())
+        };
+        if status.deep.as_ref().is_some_and(up_to_date) {
+            return Ok(false);
+        }
+        let mut audit = DeepAudit::new(self, tree, timestamp.version());
+        audit.run()?;
+        let last = status.deep.take();
+        let mut news = Findings::default();
+        for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
+            let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
+            news.add_unlisted(kind, audit.warnings.count(kind).saturating_sub(before));
+        }
+        self.repository.count_warnings(&news);
+        audit
+            .targets_expiry
+            .into_iter()
+            .for_each(|expires| status.note_expiry("targets", expires, jiff::Timestamp::now()));
+        status.deep = Some(Deep {
+            tree: tree.root,
+            root_version: self.root.version(),
+            incomplete_at: audit.incomplete.then(|| timestamp.digest()),
+            repeat_at: audit.repeat_at,
+            warnings: audit.warnings,
+            run: last.map_or(1, |last| last.run + 1),
+        });
+        Ok(true)
+    }
+}
+
+impl<'a> DeepAudit<'a> {
+    fn new(auditor: &'a Auditor, tree: &'a Tree, version: u64) -> Self {
+        Self {
+            auditor,
+            tree,
+            version,
+            queue: [Edge { delegate: Delegate::top_level(&auditor.root), scopes: Vec::new() }].into(),
+            block: None,
+            verified: BTreeSet::new(),
+            tried: BTreeMap::new(),
+            further: Vec::new(),
+            outages: 0,
+            expanded: BTreeSet::new(),
+            warned: BTreeSet::new(),
+            misplaced: BTreeMap::new(),
+            multi_role: Vec::new(),
+            warnings: Findings::default(),
+            incomplete: false,
+            repeat_at: jiff::Timestamp::MAX,
+            targets_expiry: None,
+        }
+    }
+
+    fn run(&mut self) -> Result<()> {
+        self.auditor.start_progress("verifying roles", Some(self.tree.leaves));
+        while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
+            let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
+            self.auditor.progress.inc(batch.len() as u64);
+            self.visit_batch(batch)?;
+        }
+        if self.outages == 0 {
+            self.auditor.store().keep_cached_roles(&self.verified)?;
+        }
+        for edge in std::mem::take(&mut self.further) {
+            let outside = |path: &String| edge.scopes.iter().any(|scope| !scope.covers(path));
+            self.misplaced.entry(edge.delegate.role.to_string()).and_modify(|paths| paths.retain(outside));
+        }
+        for (role, paths) in std::mem::take(&mut self.misplaced) {
+            for path in paths {
+                let message =
+                    format!("role {} lists {}, which is not delegated to it", Quoted(&role), Quoted(&path));
+                self.warnings.add(
+                    Finding::warning(WarningKind::MisplacedTarget, self.version, Some(&role), message)
+                        .about_target(&path),
+                );
+            }
+        }
+        self.check_agreements()
+    }
+
+    fn warn_once(&mut self, kind: WarningKind, role: &str, why: &str) {
+        if self.warned.insert((kind, role.to_owned())) {
+            self.warnings.add(Finding::warning(
+                kind,
+                self.version,
+                Some(role),
+                format!("role {}: {why}", Quoted(role)),
+            ));
+        }
+    }
+}

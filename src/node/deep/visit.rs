@@ -1,0 +1,82 @@
+//! Checks a verified role's expiry and targets, and queues the roles that it delegates to.
+
+use std::{collections::BTreeSet, rc::Rc};
+
+use anyhow::Result;
+
+use super::{DeepAudit, Edge};
+use crate::{
+    audit::WarningKind,
+    tuf::{Bins, Delegation, Delegations, Targets},
+};
+
+/// Bounds what a long chain of delegations can cost.
+const MOST_SCOPES: usize = 32;
+
+impl DeepAudit<'_> {
+    pub fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
+        let name = &edge.delegate.role;
+        self.verified.insert(edge.delegate.identity());
+        match role.header.check_expiry("its", self.auditor.expiry_time()) {
+            Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
+            Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
+        }
+        if !self.expanded.insert(name.to_string()) {
+            self.further.push(edge);
+            return Ok(());
+        }
+        let paths: Vec<_> = role
+            .targets
+            .keys()
+            .filter(|path| edge.scopes.first().is_some_and(|scope| !scope.covers(path)))
+            .cloned()
+            .collect();
+        self.misplaced.extend((!paths.is_empty()).then(|| (name.to_string(), paths)));
+        self.targets_expiry.get_or_insert(role.header.expires);
+        match &role.delegations {
+            Delegations::Listed(listed) => {
+                listed.iter().cloned().for_each(|delegation| self.enqueue(delegation, &edge))
+            }
+            Delegations::Succinct(bins) => self.enqueue_bins(bins, &edge)?,
+        }
+        Ok(())
+    }
+
+    fn enqueue(&mut self, delegation: Delegation, from: &Edge) {
+        if delegation.delegates.len() > 1 {
+            self.multi_role.push(delegation.clone());
+        }
+        let scopes: Vec<_> = [Rc::new(delegation.scope)]
+            .into_iter()
+            .chain(from.scopes.iter().cloned())
+            .take(MOST_SCOPES)
+            .collect();
+        self.queue.extend(
+            delegation.delegates.into_iter().map(|delegate| Edge { delegate, scopes: scopes.clone() }),
+        );
+    }
+
+    /// Goes by the leaves that exist, since there can be 2^32 bins.
+    fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) -> Result<()> {
+        let (store, last) = (self.auditor.store(), bins.name(bins.count() - 1));
+        let start = self.tree.search(store, &bins.name(0))?.unwrap_or_else(|gap| gap);
+        let mut present = BTreeSet::new();
+        for block in self.tree.blocks_from(store, start) {
+            let block = block?;
+            present.extend(block.leaves().filter_map(|leaf| bins.number(leaf.name)));
+            if block.search(&last) != Err(block.len()) {
+                break;
+            }
+        }
+        let listed: Vec<_> = (0..bins.count()).filter(|number| !present.contains(number)).take(100).collect();
+        for &number in &listed {
+            self.warn_once(WarningKind::MissingRole, &bins.name(number), "this bin has no leaf");
+        }
+        self.warnings.add_unlisted(
+            WarningKind::MissingRole.name(),
+            bins.count() - (present.len() + listed.len()) as u64,
+        );
+        present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
+        Ok(())
+    }
+}
