@@ -7,7 +7,7 @@ use crate::{
     audit::{Evidence, key_fingerprint},
     digest::Digest,
     limits::Limits,
-    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, snapshot_blocks},
+    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Side, Step, snapshot_blocks},
     store::{Tree, read_frames},
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
 };
@@ -47,13 +47,17 @@ pub fn metadata(input: &[u8]) {
     Targets::from_envelope(&envelope).iter().for_each(|role| _ = role.delegations.covering("a/b"));
 }
 
-/// A file survives being written and read again.
+/// A file survives being written and read again, and the short cut recognises only what the parser accepts.
 pub fn merkle_file(input: &[u8]) {
-    if let Ok(file) = MerkleFile::parse(input, DEPTH) {
-        assert_eq!(
-            MerkleFile::verify(file.to_json().as_bytes(), &file.leaf.name, file.root(), DEPTH).as_ref(),
-            Ok(&file)
-        );
+    let parsed = MerkleFile::parse(input, DEPTH);
+    if let Ok(file) = &parsed {
+        let again = MerkleFile::verify(file.to_json().as_bytes(), &file.leaf.name, file.root(), DEPTH);
+        assert_eq!(again.as_ref(), Ok(file));
+    }
+    let step = Step { side: Side::Left, sibling: Digest([0; 32]) };
+    let fixed = (0..3).map(|steps| MerkleFile { leaf: OwnedLeaf::new("a", 1), path: vec![step; steps] });
+    for expected in fixed.filter(|expected| expected.is_plainly_written_in(input, DEPTH)) {
+        assert_eq!(parsed, Ok(expected));
     }
 }
 

@@ -11,11 +11,13 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use crate::repository::{LISTING_ONLY, Repository, digest};
+use crate::repository::{LISTING_ONLY, Repository, digest, sha256};
 
 pub struct Site {
     pub folder: PathBuf,
     pub repository: Repository,
+    /// Whether each leaf has its role's SHA-256, which does not compress.
+    pub with_hashes: bool,
 }
 
 /// The roots of the complete subtrees so far, with their heights.
@@ -48,7 +50,7 @@ impl Stack {
 
 impl Site {
     pub fn new(folder: PathBuf) -> Result<Self> {
-        let site = Self { folder, repository: Repository::with_roles(LISTING_ONLY, &[]) };
+        let site = Self { folder, repository: Repository::with_roles(LISTING_ONLY, &[]), with_hashes: false };
         site.flush()?;
         Ok(site)
     }
@@ -75,7 +77,11 @@ impl Site {
         let (mut stack, mut line) = (Stack::default(), String::new());
         for (number, version, changed) in leaves {
             line.clear();
-            write!(line, r#"{{"name":"bin-{number:08x}","version":{version}}}"#)?;
+            line.push('{');
+            if self.with_hashes {
+                write!(line, r#""hashes":{{"sha256":"{}"}},"#, sha256(format!("{number}.{version}")))?;
+            }
+            write!(line, r#""name":"bin-{number:08x}","version":{version}}}"#)?;
             stack.push(&line);
             line.push('\n');
             listing.write_all(line.as_bytes())?;

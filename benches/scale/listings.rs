@@ -113,3 +113,17 @@ pub fn fifty_million(rig: &Rig) -> Result<()> {
     println!("  delta that raises 100: {:.3} s", node.seconds_to_sign(&site.publish()?)?);
     Ok(fs::remove_dir_all(&site.folder)?)
 }
+
+pub fn with_hashes(rig: &Rig) -> Result<()> {
+    let (mut site, state) = (Site::new(rig.path("hashes"))?, rig.state()?);
+    site.with_hashes = true;
+    for (what, first) in [("first audit", 16), ("a leaf inserted at the front", 15), ("and another", 14)] {
+        site.prepare((first..TEN_MILLION + 16).map(|number| (number, 1, false)), false)?;
+        site.publish()?;
+        settle();
+        let cost = measure(&rig.auditor("audit", (&rig.address, "hashes"), state.path(), &[LISTING]))?;
+        println!("  10M leaves with hashes, {what}: {cost}; {:.0} MB on disk", disk_megabytes(state.path())?);
+        fs::remove_file(site.folder.join(format!("{}.leaves.jsonl", site.repository.timestamp_version)))?;
+    }
+    Ok(())
+}

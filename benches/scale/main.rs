@@ -16,12 +16,13 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 11] = [
+const ROWS: [(&str, Row); 12] = [
     ("files", files::hundred_thousand),
     ("latency", files::with_latency),
     ("snapshot", files::snapshot),
     ("listing", listings::first_audits),
     ("delta", listings::later_releases),
+    ("hashes", listings::with_hashes),
     ("signatures", nodes::signatures),
     ("soak", nodes::soak),
     ("many", nodes::many_repositories),

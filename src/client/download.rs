@@ -52,7 +52,7 @@ impl Download<'_> {
             Cause::HashMismatch.because(format!("{} has no sha256 or sha512 hash", Quoted(self.target)))
         })?;
         let name = if updater.root.naming.consistent { format!("{hash}.{name}") } else { name };
-        let file = FileName { folders, name, changes: !updater.root.naming.consistent };
+        let file = FileName { folders, name, changes: !updater.root.naming.consistent, other_folder: None };
         let mut mirrors = updater.options.mirrors(urls)?;
         mirrors.share_token_of(&updater.mirrors);
         fs::create_dir_all(self.into).with_context(|| local::cannot_write(self.into))?;

@@ -33,11 +33,8 @@ impl RoleLoader for Updater {
                     self.root.naming.role(leaf.version, name),
                     LIMITS.role.or_signed_length(listed.content.length),
                 );
-                let keep = |bytes: Vec<u8>| Ok((check(&bytes)?, bytes));
-                let (role, bytes) = match self.options.tap4_layout {
-                    true => self.mirrors.get_role(&file, limit, keep)?,
-                    false => self.mirrors.get(&file, limit, keep)?,
-                };
+                let file = if self.options.tap4_layout { file.or_in_delegations() } else { file };
+                let (role, bytes) = self.mirrors.get(&file, limit, |bytes| Ok((check(&bytes)?, bytes)))?;
                 self.store.write(name, &bytes)?;
                 role
             }

@@ -98,12 +98,12 @@ impl Network {
     /// Follows redirects itself, so that the token stops at the first one to another origin.
     pub(super) async fn get(
         &self,
-        address: &str,
+        mut url: Url,
         mut token: Option<&HeaderValue>,
         revalidate: bool,
     ) -> Result<Response, Failure> {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
-        let mut url = Url::parse(address).map_err(|_| refused("not a URL"))?;
+
         for _ in 0..=MOST_REDIRECTS {
             let mut request = self.client.get(url);
             if let Some(token) = token {
@@ -142,9 +142,15 @@ impl Network {
         limit: Limit,
     ) -> Checked<(StatusCode, Vec<u8>)> {
         let attempt = async {
-            let Location::Directory(folder) = base else {
-                let response = self.get(&format!("{base}{route}"), None, true).await?;
-                return Ok((response.status(), self.download(Body::Http(response), limit).read_all().await?));
+            let folder = match base {
+                Location::Directory(folder) => folder,
+                Location::Http(base) => {
+                    let response = self.get(below(base, route)?, None, true).await?;
+                    return Ok((
+                        response.status(),
+                        self.download(Body::Http(response), limit).read_all().await?,
+                    ));
+                }
             };
             // Like a bucket, a directory ignores the query.
             match self.open_file(&[folder.join(route.split('?').next().unwrap_or(route))], limit) {
@@ -198,6 +204,11 @@ impl Network {
     fn download(&self, body: Body, limit: Limit) -> Download {
         Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
     }
+}
+
+/// Parses only `path`. The leading dot keeps one that starts with a slash below `base`.
+pub(super) fn below(base: &Url, path: &str) -> Result<Url, Failure> {
+    base.join(&["./", path].concat()).map_err(|_| Failure::unreachable("not a URL", Retry::Never))
 }
 
 fn unreadable(error: std::io::Error) -> Failure {

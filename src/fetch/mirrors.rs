@@ -2,10 +2,13 @@
 //!
 //! Each value drives its own connections on the calling thread, so one repository cannot hold up another.
 
-use std::{cmp::Reverse, ops::ControlFlow, path::Path, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    cell::RefCell, cmp::Reverse, ops::ControlFlow, path::Path, sync::atomic::Ordering::Relaxed,
+    time::Duration,
+};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, future::join_all, stream};
+use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::runtime::Runtime;
 
 use super::{Failure, Location, Network, Source, SourceStats, download::Retry, source::Attempts};
@@ -128,6 +131,22 @@ impl Mirrors {
         bulk: bool,
         check: impl Fn(Vec<u8>) -> Checked<T>,
     ) -> Checked<T> {
+        let mut outcome = self.first_good_at(file, limit, bulk, &check).await;
+        let is_missing = |outcome: &Checked<T>| matches!(outcome, Err(it) if it.cause == Cause::MissingFile);
+        if let Some(folder) = file.other_folder.filter(|_| is_missing(&outcome)) {
+            let second = self.first_good_at(&file.clone().inside(folder), limit, bulk, &check).await;
+            outcome = if is_missing(&second) { outcome } else { second };
+        }
+        outcome
+    }
+
+    async fn first_good_at<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        bulk: bool,
+        check: impl Fn(Vec<u8>) -> Checked<T>,
+    ) -> Checked<T> {
         let mut problems = Vec::new();
         let ranked = self.ranked();
         for &source in &ranked {
@@ -145,23 +164,24 @@ impl Mirrors {
     /// Fetches a file for each item, `concurrency` at a time, and gives the results in any order.
     pub fn get_many<I, T>(
         &self,
-        items: impl Iterator<Item = (I, FileName)>,
+        items: impl Iterator<Item = I>,
+        file_of: impl Fn(&I) -> FileName,
         (limit, concurrency): (Limit, usize),
         check: impl Fn(&I, Vec<u8>) -> Checked<T>,
-        mut take: impl FnMut(I, Checked<T>) -> ControlFlow<()>,
+        take: impl FnMut(I, Checked<T>) -> ControlFlow<()>,
     ) {
-        let fetch = async |(item, file): (I, FileName)| {
-            let result = self.first_good(&file, limit, true, |bytes| check(&item, bytes)).await;
-            (item, result)
-        };
-        self.runtime.block_on(async {
-            let mut results = stream::iter(items).map(fetch).buffer_unordered(concurrency);
-            while let Some((item, result)) = results.next().await {
-                if take(item, result).is_break() {
-                    break;
-                }
+        let (items, take) = (RefCell::new(items.fuse()), RefCell::new(take));
+        let next_item = || items.borrow_mut().next();
+        // Workers that last are cheaper than a future per file.
+        let work = async |_| {
+            while let Some(item) = next_item() {
+                let result = self.first_good(&file_of(&item), limit, true, |bytes| check(&item, bytes)).await;
+                take.borrow_mut()(item, result)?;
             }
-        });
+            ControlFlow::Continue(())
+        };
+        let workers = (0..concurrency).map(work).collect::<FuturesUnordered<_>>();
+        self.runtime.block_on(workers.any(async |ending| ending.is_break()));
     }
 
     /// Streams a file into `consume`, which starts over after a broken download or a bad copy.
@@ -228,21 +248,6 @@ impl Mirrors {
             Err(problem) if problem.cause == Cause::MissingFile => Ok(None),
             answers => Ok(answers?.into_iter().next()),
         }
-    }
-
-    /// A role's file, which TAP 4 lets a repository keep in `delegations/`.
-    pub fn get_role<T>(
-        &self,
-        file: &FileName,
-        limit: Limit,
-        check: impl Fn(Vec<u8>) -> Checked<T>,
-    ) -> Checked<T> {
-        self.get(file, limit, &check).or_else(|first| match first.cause {
-            Cause::MissingFile => self
-                .get(&file.clone().inside("delegations"), limit, &check)
-                .map_err(|second| if second.cause == Cause::MissingFile { first } else { second }),
-            _ => Err(first),
-        })
     }
 }
 

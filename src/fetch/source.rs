@@ -16,7 +16,7 @@ use reqwest::header::HeaderValue;
 
 use super::{
     Failure, Location, Network,
-    download::{Download, Retry},
+    download::{Download, Retry, below},
     location::paths_on_disk,
 };
 use crate::{fault::Checked, limits::Limit, local, tuf::FileName};
@@ -100,9 +100,11 @@ impl Source {
         }
         match &self.stats.location {
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
-            http => {
-                let response =
-                    self.network.get(&http.address(file), self.token.as_ref(), file.changes).await?;
+            Location::Http(base) => {
+                let response = self
+                    .network
+                    .get(below(base, &file.url_path())?, self.token.as_ref(), file.changes)
+                    .await?;
                 self.network.accept(response, limit).await
             }
         }

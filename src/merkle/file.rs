@@ -2,7 +2,10 @@
 
 use std::fmt::Write;
 
-use super::{OwnedLeaf, tree::parent};
+use super::{
+    Block, OwnedLeaf,
+    tree::{all_paths, parent},
+};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
@@ -14,6 +17,12 @@ use crate::{
 pub enum Side {
     Left,
     Right,
+}
+
+impl Side {
+    pub(super) fn of(index_in_level: usize) -> Self {
+        if index_in_level.is_multiple_of(2) { Self::Left } else { Self::Right }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +48,12 @@ pub struct MerkleFile {
 }
 
 impl MerkleFile {
+    /// The file of each leaf in a block whose root has the path `above`.
+    pub fn all_in(block: &Block, above: &[Step]) -> Vec<Self> {
+        let paths = all_paths(&block.hashes(), above);
+        block.leaves().zip(paths).map(|(leaf, path)| Self { leaf: leaf.to_owned(), path }).collect()
+    }
+
     pub fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let document = Canonical::parse(bytes, max_depth)?;
         let file = document.json().object()?;

@@ -2,6 +2,7 @@
 
 mod block;
 mod delta;
+mod expected;
 mod file;
 mod hashing;
 mod leaf;

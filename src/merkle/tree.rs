@@ -46,9 +46,7 @@ impl Levels {
         let levels = std::iter::successors(Some((index, self.width)), |&(index, width)| {
             (width > 1).then_some((index / 2, width.div_ceil(2)))
         });
-        let sides = levels
-            .filter(|&(index, width)| index ^ 1 < width)
-            .map(|(index, _)| if index % 2 == 0 { Side::Left } else { Side::Right });
+        let sides = levels.filter(|&(index, width)| index ^ 1 < width).map(|(index, _)| Side::of(index));
         let proof = self.tree.proof(&[index]);
         sides
             .zip(proof.proof_hashes())
@@ -57,17 +55,41 @@ impl Levels {
     }
 }
 
-/// The root alone. Encoding a whole level before hashing it lets the processor overlap the hashes, which
-/// [`Levels`] cannot do one pair at a time.
+/// Encoding a whole level before hashing it lets the processor overlap the hashes, which [`Levels`] cannot do
+/// one pair at a time.
+fn climb(level: &mut Vec<[u8; 32]>) {
+    let odd = if level.len() % 2 == 1 { level.pop() } else { None };
+    let hex = const_hex::encode(level.as_flattened());
+    level.clear();
+    level.extend(hex.as_bytes().as_chunks::<128>().0.iter().map(|pair| Digest::of(pair).0).chain(odd));
+}
+
 pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
     let mut level: Vec<[u8; 32]> = bottom.iter().map(|digest| digest.0).collect();
     while level.len() > 1 {
-        let odd = if level.len() % 2 == 1 { level.pop() } else { None };
-        let hex = const_hex::encode(level.as_flattened());
-        level.clear();
-        level.extend(hex.as_bytes().as_chunks::<128>().0.iter().map(|pair| Digest::of(pair).0).chain(odd));
+        climb(&mut level);
     }
     level.pop().map(Digest)
+}
+
+/// The path of every node at once, each going on with `above`.
+pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
+    let mut level: Vec<[u8; 32]> = bottom.iter().map(|digest| digest.0).collect();
+    let mut levels = Vec::new();
+    while level.len() > 1 {
+        levels.push(level.clone());
+        climb(&mut level);
+    }
+    let path_of = |index: usize| {
+        let mut path = Vec::with_capacity(levels.len() + above.len());
+        path.extend(levels.iter().enumerate().filter_map(|(height, level)| {
+            let node = index >> height;
+            Some(Step { side: Side::of(node), sibling: Digest(*level.get(node ^ 1)?) })
+        }));
+        path.extend_from_slice(above);
+        path
+    };
+    (0..bottom.len()).map(path_of).collect()
 }
 
 #[cfg(test)]
@@ -90,6 +112,7 @@ mod tests {
     fn every_path_leads_to_the_root() {
         for count in 1..=33 {
             let (nodes, levels) = (nodes(count), Levels::new(&nodes(count)));
+            assert_eq!(all_paths(&nodes, &[]), Vec::from_iter((0..count).map(|index| levels.path(index))));
             for (index, node) in nodes.iter().enumerate() {
                 assert_eq!(
                     Some(levels.path(index).iter().fold(*node, |node, step| step.climb(node))),

@@ -145,7 +145,7 @@ impl Examination<'_> {
         let (file, limits) =
             (self.auditor.root.naming.role(leaf.version, &leaf.name), &self.auditor.settings().limits);
         let last_read = RefCell::new(None);
-        let verified = self.auditor.mirrors.get_role(&file, limits.role, |bytes| {
+        let verified = self.auditor.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
             let envelope = Envelope::parse(&bytes, limits.json_depth)?;
             last_read.replace(Some(Targets::from_envelope(&envelope)?.delegations));
             // Sends the request on to the next mirror if this one has left delegations out.

@@ -116,12 +116,8 @@ impl Staged {
         let (scratch, mut replaces) = (directory.path.join(".merkle-file"), None);
         for (index, block) in self.staged_leaves().blocks()?.enumerate() {
             let block = block?;
-            let (levels, above) = (Levels::new(&block.hashes()), top.path(index));
-            for (offset, leaf) in block.leaves().enumerate() {
-                let text =
-                    MerkleFile { leaf: leaf.to_owned(), path: [&levels.path(offset)[..], &above].concat() }
-                        .to_json();
-                let name = naming.merkle_file(tree_version, leaf.name);
+            for file in MerkleFile::all_in(&block, &top.path(index)) {
+                let (text, name) = (file.to_json(), naming.merkle_file(tree_version, &file.leaf.name));
                 let (flat, nested) =
                     (directory.file(&name), name.nested_on_disk().map(|name| directory.path.join(name)));
                 // A new numbered file has no reader until its timestamp exists. Any other may have.

@@ -189,13 +189,23 @@ impl Tree {
         Ok(self.block(store, index)?.search(name).map(position).map_err(position))
     }
 
+    /// Every leaf with its path, a block at a time.
+    pub fn merkle_files(&self, store: &Store) -> impl Iterator<Item = Result<Vec<MerkleFile>>> {
+        let above_blocks = self.above_blocks();
+        let blocks = self.blocks_from(store, 0).enumerate();
+        blocks.map(move |(index, block)| Ok(MerkleFile::all_in(&block?, &above_blocks.path(index))))
+    }
+
+    fn above_blocks(&self) -> Levels {
+        Levels::new(&self.entries.iter().map(|entry| entry.root).collect::<Vec<_>>())
+    }
+
     pub fn merkle_file(&self, store: &Store, position: usize) -> Result<MerkleFile> {
         let (index, offset) = (position / BLOCK_LEAVES, position % BLOCK_LEAVES);
         let block = self.block(store, index)?;
         let leaf =
             block.get(offset).ok_or_else(|| store.database().damage(format!("leaf {position} is gone")))?;
-        let roots: Vec<_> = self.entries.iter().map(|entry| entry.root).collect();
-        let path = [Levels::new(&block.hashes()).path(offset), Levels::new(&roots).path(index)].concat();
+        let path = [Levels::new(&block.hashes()).path(offset), self.above_blocks().path(index)].concat();
         Ok(MerkleFile { leaf: leaf.to_owned(), path })
     }
 }

@@ -19,11 +19,13 @@ pub struct FileName {
     pub name: String,
     /// Whether a cache may hold something other than what the server has under this name now.
     pub changes: bool,
+    /// Where else to look if it is not there.
+    pub other_folder: Option<&'static str>,
 }
 
 impl FileName {
     pub fn changing(name: impl Into<String>) -> Self {
-        Self { folders: Vec::new(), name: name.into(), changes: true }
+        Self { folders: Vec::new(), name: name.into(), changes: true, other_folder: None }
     }
 
     pub fn timestamp() -> Self {
@@ -38,6 +40,11 @@ impl FileName {
     /// A cached 404 would hide a rotation.
     pub fn root_after(version: u64) -> Self {
         Self::changing(format!("{}.root.json", u128::from(version) + 1))
+    }
+
+    /// TAP 4 lets a repository keep a role's file in `delegations/`.
+    pub fn or_in_delegations(self) -> Self {
+        Self { other_folder: Some("delegations"), ..self }
     }
 
     pub fn inside(mut self, folder: &str) -> Self {
@@ -74,7 +81,7 @@ impl Naming {
     fn file(self, version: u64, stem: &str, ending: &str) -> FileName {
         let name =
             if self.consistent { format!("{version}.{stem}{ending}") } else { format!("{stem}{ending}") };
-        FileName { folders: Vec::new(), name, changes: !self.consistent }
+        FileName { folders: Vec::new(), name, changes: !self.consistent, other_folder: None }
     }
 
     pub fn role(self, version: u64, role: &str) -> FileName {

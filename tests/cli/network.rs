@@ -167,6 +167,17 @@ fn retry_after_silences_the_node_even_when_clients_ask() {
 }
 
 #[test]
+fn retry_after_may_be_a_date() {
+    let (_, watch) = signed(PLAIN);
+    let later = httpdate::fmt_http_date(std::time::SystemTime::now() + Duration::from_secs(600));
+    watch
+        .server
+        .answer("", move |stream| final_reply(stream, 503, &format!("Retry-After: {later}\r\n"), b""));
+    watch.refuses("unreachable");
+    assert_eq!(watch.server.asked().len(), 1);
+}
+
+#[test]
 fn an_outage_is_logged_a_few_times_only() {
     let (_, watch) = signed(PLAIN);
     watch.server.fail("timestamp.json", 401);

@@ -77,3 +77,5 @@ def test_the_proxy_variables_are_honoured(rig, https):
     assert len(seen) == 1
     audit(rig, rig.url, env=os.environ | {"http_proxy": proxy}, code=3)
     assert seen[1] == f"{rig.url}/2.root.json"
+    audit(rig, f"https://{https}/metadata", *flags, env=os.environ | {"ALL_PROXY": proxy})
+    assert seen[-1] == (https, None)

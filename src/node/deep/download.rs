@@ -48,7 +48,7 @@ impl DeepAudit<'_> {
                 None => wanted.push((edge, leaf)),
             }
         }
-        let file = |leaf: &OwnedLeaf| auditor.root.naming.role(leaf.version, &leaf.name);
+
         let verify = |(edge, leaf): &(Edge, OwnedLeaf), bytes: Vec<u8>| {
             let signers = &edge.delegate.signers;
             Ok((
@@ -62,29 +62,18 @@ impl DeepAudit<'_> {
                 bytes,
             ))
         };
-        for in_subfolder in [false, true] {
-            let mut outcome = Ok(());
-            let files = std::mem::take(&mut wanted).into_iter().map(|item| {
-                let file = if in_subfolder { file(&item.1).inside("delegations") } else { file(&item.1) };
-                (item, file)
-            });
-            auditor.mirrors.get_many(
-                files,
-                (settings.limits.role, settings.concurrency.min(8)),
-                verify,
-                |(edge, leaf), fetched| {
-                    match fetched {
-                        Err(problem) if problem.cause == Cause::MissingFile && !in_subfolder => {
-                            wanted.push((edge, leaf))
-                        }
-                        fetched => outcome = self.take_download(edge, &leaf, fetched),
-                    }
-                    go_on_if(outcome.is_ok() && self.outages < MOST_OUTAGES)
-                },
-            );
-            outcome?;
-        }
-        Ok(())
+        let mut outcome = Ok(());
+        auditor.mirrors.get_many(
+            wanted.into_iter(),
+            |(_, leaf)| auditor.root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
+            (settings.limits.role, settings.concurrency.min(8)),
+            verify,
+            |(edge, leaf), fetched| {
+                outcome = self.take_download(edge, &leaf, fetched);
+                go_on_if(outcome.is_ok() && self.outages < MOST_OUTAGES)
+            },
+        );
+        outcome
     }
 
     fn take_download(
