@@ -6,7 +6,7 @@ use crate::{
     digest::Digest,
     fault::{Checked, Quoted, malformed},
     limits::DEEPEST_JSON,
-    tuf::{Canonical, Content, Json, MetaFile, push_string},
+    tuf::{Canonical, Content, Json, MetaFile, Object, push_string},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,11 +71,17 @@ impl OwnedLeaf {
     /// Reads `{"name": "a", "version": 3}`, or the TAP's `{"a.json": {"version": 3}}`.
     pub fn parse(leaf: Json) -> Checked<Self> {
         let fields = leaf.object()?;
-        let mut members = leaf.members()?;
-        match (fields.get("name"), members.next(), members.next()) {
-            (None, Some((file, entry)), None) => Self::from_entry(&file, entry),
-            _ => Self::with_name(&fields.required("name", Json::string)?, leaf),
+        if let (None, [(file, entry)]) = (fields.get("name"), fields.as_slice()) {
+            return Self::from_entry(file, *entry);
         }
+        let plain = Self::from_fields(&fields.required("name", Json::string)?, &fields)?;
+        let has_detail = fields.as_slice().len() > 2;
+        Ok(Self { detail: if has_detail { leaf.as_str().to_owned() } else { String::new() }, ..plain })
+    }
+
+    fn from_fields(name: &str, fields: &Object) -> Checked<Self> {
+        fields.refuse_other_spellings(&["name", "version"])?;
+        Ok(Self::new(name, fields.required("version", Json::unsigned)?))
     }
 
     pub fn from_entry(file: &str, entry: Json) -> Checked<Self> {
@@ -92,22 +98,19 @@ impl OwnedLeaf {
             return Ok(Self::new(name, version));
         }
         let fields = entry.object()?;
-        fields.refuse_other_spellings(&["name", "version"])?;
-        let mut leaf = Self::new(name, fields.required("version", Json::unsigned)?);
-        if entry.members()?.all(|(key, _)| key == "name" || key == "version") {
+        let mut leaf = Self::from_fields(name, &fields)?;
+        let others = fields.as_slice().iter().filter(|(key, _)| key != "name");
+        let mut members: Vec<_> = others.map(|(key, value)| (&**key, value.as_str())).collect();
+        if members.len() == 1 {
             return Ok(leaf);
         }
         let mut quoted_name = String::new();
         push_string(&mut quoted_name, name);
-        let mut members: Vec<_> = entry
-            .members()?
-            .filter(|(key, _)| key != "name")
-            .map(|(key, value)| (key, value.as_str()))
-            .collect();
-        members.insert(members.partition_point(|(key, _)| &**key < "name"), ("name".into(), &quoted_name));
+        members.insert(members.partition_point(|&(key, _)| key < "name"), ("name", &quoted_name));
+        leaf.detail.reserve(entry.as_str().len() + quoted_name.len() + "\"name\":,".len());
         for (index, (key, value)) in members.into_iter().enumerate() {
             leaf.detail.push(if index == 0 { '{' } else { ',' });
-            push_string(&mut leaf.detail, &key);
+            push_string(&mut leaf.detail, key);
             leaf.detail.push(':');
             leaf.detail.push_str(value);
         }

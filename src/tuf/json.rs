@@ -80,6 +80,11 @@ impl<'a> Json<'a> {
 pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
 
 impl<'a> Object<'a> {
+    /// In ascending order of key.
+    pub fn as_slice(&self) -> &[(Cow<'a, str>, Json<'a>)] {
+        &self.0
+    }
+
     pub fn get(&self, name: &str) -> Option<Json<'a>> {
         self.0.iter().find(|(key, _)| key == name).map(|&(_, value)| value)
     }
