@@ -121,7 +121,9 @@ impl Incidents {
                 match incidents.iter().find(|incident| !incident.acknowledged) {
                     _ if json => {}
                     Some(Incident { id, .. }) => say(format_args!(
-                        "Save a proof with `incidents export {id}`, and end its alert with `incidents ack {id}`."
+                        "Save a proof with `tuf-auditor incidents export {id} --state {0} --output proof.json`,\n\
+                         and end its alert with `tuf-auditor incidents ack {id} --state {0}`.",
+                        state.state.display()
                     )),
                     None => say("No open incidents."),
                 }

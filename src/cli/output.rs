@@ -37,7 +37,7 @@ pub fn progress_bar(bars: &MultiProgress, label: &str) -> ProgressBar {
             (done, None) => write!(out, "{done}"),
         };
     };
-    let style = ProgressStyle::with_template("{spinner} {prefix}: {msg} {bar:30} {count}");
+    let style = ProgressStyle::with_template("{spinner} {prefix}: {msg} {wide_bar} {count}");
     let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner()).with_key("count", count);
     let bar = bars.add(
         ProgressBar::no_length().with_style(style).with_prefix(label.to_owned()).with_message("polling"),
@@ -93,7 +93,8 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, state: &Path) -> S
             text,
             "\n  next     tell the repository's operators; `tuf-auditor incidents list --state {state}` leads to the proof"
         );
-    } else if let Some(cause) =
+    }
+    if let Some(cause) =
         report.findings.first().and_then(|first| Cause::ALL.iter().find(|cause| cause.name() == first.kind))
     {
         _ = write!(text, "\n  next     {}", advice(*cause));

@@ -143,7 +143,7 @@ impl Log {
             "The log of {} verifies: {}{}, with a checkpoint from {}.",
             Quoted(&checkpoint.repository),
             counted(checkpoint.sequence, "attestation", "attestations"),
-            if saved.is_some() { " that extend the saved checkpoint" } else { "" },
+            if saved.is_some() { ", none changed since the saved checkpoint" } else { "" },
             checkpoint.issued_at
         ));
         Ok(())

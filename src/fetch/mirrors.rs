@@ -67,7 +67,10 @@ impl Mirrors {
 
     /// Gives every mirror a new chance.
     pub fn forgive(&self) {
-        self.sources.iter().for_each(|source| source.was_down.set(!source.stats.up.swap(true, Relaxed)));
+        for source in &self.sources {
+            source.was_down.set(!source.stats.up.swap(true, Relaxed));
+            source.had_an_outage.set(false);
+        }
     }
 
     /// How long until some mirror is willing to be asked again.
@@ -78,9 +81,7 @@ impl Mirrors {
     /// Healthy mirrors first, and among them the freshest.
     fn ranked(&self) -> Vec<&Source> {
         let mut ranked: Vec<_> = self.sources.iter().collect();
-        ranked.sort_by_key(|source| {
-            Reverse((source.stats.up.load(Relaxed), source.stats.timestamp_version.load(Relaxed)))
-        });
+        ranked.sort_by_key(|source| Reverse((source.stats.up.load(Relaxed), source.freshness())));
         ranked
     }
 
@@ -116,7 +117,9 @@ impl Mirrors {
             }
         }
         // One mirror's "not there" stands against another's outage or damage.
-        problems.sort_by_key(|problem| problem.cause != Cause::MissingFile);
+        if problems.iter().any(|(_, problem)| problem.cause == Cause::MissingFile) {
+            problems.retain(|(_, problem)| problem.cause == Cause::MissingFile);
+        }
         if good.is_empty() { Err(most_telling(problems)) } else { Ok(good) }
     }
 
@@ -251,24 +254,30 @@ impl Mirrors {
     }
 }
 
-/// Once a healthy mirror has said that a file is absent, a faulty one is asked only if it is ahead.
-fn worth_asking(source: &Source, healthiest: &Source, problems: &[Unverifiable]) -> bool {
+/// Once a healthy mirror has said that a file is absent, a faulty one is asked only if it is ahead. A file that
+/// is bad everywhere leaves none healthy, and then all that answer are asked.
+fn worth_asking(source: &Source, healthiest: &Source, problems: &[(&Source, Unverifiable)]) -> bool {
     source.stats.up.load(Relaxed)
-        || source.stats.timestamp_version.load(Relaxed) > healthiest.stats.timestamp_version.load(Relaxed)
-        || !problems.iter().any(|problem| problem.cause == Cause::MissingFile)
+        || source.freshness() > healthiest.freshness()
+        || !(healthiest.stats.up.load(Relaxed) || source.had_an_outage.get())
+        || !problems.iter().any(|(_, problem)| problem.cause == Cause::MissingFile)
 }
 
-fn blame(source: &Source, file: &FileName, problem: Unverifiable) -> Unverifiable {
+fn blame<'a>(source: &'a Source, file: &FileName, problem: Unverifiable) -> (&'a Source, Unverifiable) {
+    source.had_an_outage.set(source.had_an_outage.get() || problem.cause == Cause::Unreachable);
     // Many files are optional, but a mirror without a timestamp is of no use.
     if problem.cause != Cause::MissingFile || file.name == "timestamp.json" {
         source.stats.up.store(false, Relaxed);
         source.stats.errors.fetch_add(1, Relaxed);
     }
-    problem.at(source.stats.location.address(file))
+    (source, problem.at(source.stats.location.address(file)))
 }
 
-/// An answer says more than an outage.
-fn most_telling(problems: Vec<Unverifiable>) -> Unverifiable {
-    let best = problems.into_iter().min_by_key(|problem| problem.cause == Cause::Unreachable);
-    best.unwrap_or_else(|| Cause::Unreachable.because("no URL is configured"))
+/// An answer says more than an outage, and a fresh mirror more than one that lags. Between equals, one's "not
+/// there" stands against another's damage, which could otherwise keep a fallback from being tried.
+fn most_telling(problems: Vec<(&Source, Unverifiable)>) -> Unverifiable {
+    let best = problems.into_iter().min_by_key(|(source, Unverifiable { cause, .. })| {
+        (*cause == Cause::Unreachable, Reverse(source.freshness()), *cause != Cause::MissingFile)
+    });
+    best.map_or_else(|| Cause::Unreachable.because("no URL is configured"), |(_, problem)| problem)
 }

@@ -2,7 +2,7 @@
 
 use super::Mirrors;
 use crate::{
-    fault::{Cause, Checked, malformed},
+    fault::{Cause, Checked},
     limits::Limits,
     tuf::{FileName, KeySet, Root, Timestamp, Verified},
 };
@@ -40,10 +40,11 @@ impl<V: Iterator<Item = u64>> OldTimestamps<'_, V> {
             self.misses += 1;
             let found = self.mirrors.get(&FileName::old_timestamp(version), self.limits.timestamp, |bytes| {
                 let timestamp = Timestamp::parse(&bytes, self.limits.json_depth)?;
-                if timestamp.version() != version {
-                    return Err(malformed("another version"));
-                }
-                self.root.verify_timestamp(timestamp, &self.auditors)
+                let authentic = self.root.verify_timestamp(timestamp, &self.auditors).ok();
+                // An honest mirror keeps what revoked keys signed, so that is no fault of the mirror's.
+                authentic
+                    .filter(|it| it.version() == version)
+                    .ok_or_else(|| Cause::MissingFile.because("a miss"))
             });
             match found {
                 Err(problem) if problem.cause != Cause::Unreachable => {}

@@ -50,6 +50,8 @@ pub struct Source {
     not_before: Cell<Instant>,
     /// Whether it failed in the poll before this one.
     pub(super) was_down: Cell<bool>,
+    /// Whether it gave no answer at some point of this poll, so that asking again may cost a timeout.
+    pub(super) had_an_outage: Cell<bool>,
 }
 
 impl Source {
@@ -60,6 +62,7 @@ impl Source {
             token: None,
             not_before: Cell::new(Instant::now()),
             was_down: Cell::new(false),
+            had_an_outage: Cell::new(false),
         }
     }
 
@@ -80,6 +83,11 @@ impl Source {
             Location::Http(url) => Some(url.origin()),
             Location::Directory(_) => None,
         }
+    }
+
+    /// The version of the last timestamp that it served.
+    pub(super) fn freshness(&self) -> u64 {
+        self.stats.timestamp_version.load(Relaxed)
     }
 
     /// How much of a Retry-After is left.

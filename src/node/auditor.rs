@@ -1,6 +1,6 @@
 //! What an auditor keeps between polls: its key, its connections, and the root and tree that it trusts.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
@@ -91,7 +91,11 @@ impl Auditor {
         &head.own_keys() | &head.co_auditors.configured(&self.settings().co_auditors)
     }
 
-    pub(super) fn start_progress(&self, what: &'static str, total: Option<usize>) -> &ProgressBar {
+    pub(super) fn start_progress(
+        &self,
+        what: impl Into<Cow<'static, str>>,
+        total: Option<usize>,
+    ) -> &ProgressBar {
         self.progress.reset();
         self.progress.set_message(what);
         total.map_or_else(|| self.progress.unset_length(), |total| self.progress.set_length(total as u64));

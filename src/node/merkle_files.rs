@@ -77,7 +77,8 @@ impl Examination<'_> {
         blocks: impl Iterator<Item = Result<Vec<I>>>,
         work: impl FnOnce(&mut dyn Iterator<Item = I>),
     ) -> Result<()> {
-        self.auditor.start_progress("checking Merkle files", Some(tree.leaves));
+        let what = format!("Merkle files of timestamp {}", self.timestamp.version());
+        self.auditor.start_progress(what, Some(tree.leaves));
         let mut outcome = Ok(());
         work(&mut blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok()).flatten());
         outcome

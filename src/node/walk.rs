@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked, Fault, Unverifiable, malformed},
+    fault::{Cause, Checked, Fault, Unverifiable},
     merkle::{Block, Input, OwnedLeaf, name_order},
     store::{Draft, Tree},
     tuf::{Delegate, Delegations, Envelope, Targets},
@@ -144,14 +144,19 @@ impl Examination<'_> {
     fn delegations_of(&self, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Delegations> {
         let (file, limits) =
             (self.auditor.root.naming.role(leaf.version, &leaf.name), &self.auditor.settings().limits);
-        let last_read = RefCell::new(None);
+        let (listed, unverified) = (leaf.view().meta(), RefCell::new(None));
+        // Verifying sends the request on to the next mirror if this one has left delegations out.
         let verified = self.auditor.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
-            let envelope = Envelope::parse(&bytes, limits.json_depth)?;
-            last_read.replace(Some(Targets::from_envelope(&envelope)?.delegations));
-            // Sends the request on to the next mirror if this one has left delegations out.
-            delegate.signers.check(&envelope, "its delegator's")
+            let role = listed.clone().and_then(|listed| {
+                Targets::verify(&bytes, &leaf.name, &listed, &delegate.signers, limits.json_depth)
+            });
+            if role.is_err() {
+                let envelope = Envelope::parse(&bytes, limits.json_depth)?;
+                unverified.replace(Some(Targets::from_envelope(&envelope)?.delegations));
+            }
+            Ok(role?.delegations.clone())
         });
-        last_read.into_inner().ok_or_else(|| verified.err().unwrap_or_else(|| malformed("no role was read")))
+        verified.or_else(|problem| unverified.into_inner().ok_or(problem))
     }
 
     fn rebuild(&self, walk: &Walk, draft: &mut Draft) -> Result<Tree, Fault> {

@@ -30,7 +30,7 @@ impl Store {
                 // After a failure nobody knows which of the two the seal names.
                 Seal::write(&new, &self.head()).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
                 *self.database.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(new);
-                old.delete_when_unused();
+                old.delete_when_unused(true);
                 tracing::debug!(from = size, to = self.size_on_disk(), "compacted the history");
             }
             Err(error) => tracing::warn!("the history keeps its unused space for now: {error:#}"),
@@ -45,7 +45,9 @@ impl Database {
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;
         let new = Self::open(&self.folder, self.number + 1)?;
-        self.fill(&new).inspect_err(|_| new.delete_when_unused())?;
+        new.delete_when_unused(true);
+        self.fill(&new)?;
+        new.delete_when_unused(false);
         Ok(new)
     }
 

@@ -19,8 +19,8 @@ const FREE_BYTES_NEEDED: u64 = 2 << 20;
 
 pub(super) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
     format!(
-        "the history in {} is damaged ({why}), so nothing is signed; move that directory away, then restore a backup \
-         or start again with a new key",
+        "the history in {} is damaged ({why}), so nothing is signed; move that folder out of the state directory, \
+         then restore a backup or start again with a new key",
         folder.display()
     )
 }
@@ -101,7 +101,11 @@ impl Database {
     }
 
     pub fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
-        result.map_err(|error| explain(&self.folder, error))
+        result.map_err(|error| match self.doomed.load(Relaxed) {
+            // Nothing depends on this database, so signing goes on.
+            true => anyhow!("cannot use {}: {error}", self.path().display()),
+            false => explain(&self.folder, error),
+        })
     }
 
     pub fn damage(&self, why: impl std::fmt::Display) -> anyhow::Error {
@@ -109,8 +113,8 @@ impl Database {
     }
 
     /// Readers may still be at work in it.
-    pub fn delete_when_unused(&self) {
-        self.doomed.store(true, Relaxed);
+    pub fn delete_when_unused(&self, delete: bool) {
+        self.doomed.store(delete, Relaxed);
     }
 
     /// Removes what a crash during a compaction has left.

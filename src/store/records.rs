@@ -149,11 +149,17 @@ impl Store {
 
     /// Oldest first.
     pub fn incidents(&self, from: u64, limit: usize) -> Result<Vec<Incident>> {
+        let numbers = (from.max(1)..=self.head().incident_count()).take(limit);
+        numbers
+            .filter_map(|number| self.incident(number).transpose())
+            .map(|record| Ok(record?.incident))
+            .collect()
+    }
+
+    fn incident(&self, number: u64) -> Result<Option<IncidentRecord>> {
         // An acknowledgement that is being committed must not hide its incident.
-        let read =
-            |number| self.database().read::<IncidentRecord>(incident_key(number), u64::MAX).transpose();
-        let records = (from.max(1)..=self.head().incident_count()).take(limit).filter_map(read);
-        records.map(|record| Ok(record?.incident)).collect()
+        let published = if number <= self.head().incident_count() { u64::MAX } else { 0 };
+        self.database().read(incident_key(number), published)
     }
 
     pub fn latest_incidents(&self, limit: usize) -> Result<Vec<Incident>> {
@@ -161,7 +167,7 @@ impl Store {
     }
 
     pub fn evidence(&self, number: u64) -> Result<Option<Blob>> {
-        Ok(self.read::<IncidentRecord>(incident_key(number))?.map(|record| record.evidence))
+        Ok(self.incident(number)?.map(|record| record.evidence))
     }
 
     /// The last attestation that was copied to `destination`.

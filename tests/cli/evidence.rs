@@ -191,6 +191,12 @@ fn a_snapshot_named_by_version_does_not_date_its_timestamp() {
     let forged = json!({"_type": "audit-evidence", "format": 1, "kind": "rollback", "auditor_keys": [],
         "roots": [files.text("2.root.json")], "earlier": earlier, "offending": offending});
     verify(&watch, &forged).exits(1, "either side");
+    let mut twins = forged;
+    let rival = metadata("timestamp", 4, json!({"meta": {"snapshot.json": {"version": 1}}, "epoch": 1}));
+    (twins["kind"], twins["role"]) = (json!("equivocation"), json!("app"));
+    twins["earlier"] = json!({"timestamp": envelope(&rival, &repository.keys["timestamp"]), "snapshot": before_the_recovery});
+
+    verify(&watch, &twins).exits(1, "either side");
 
     watch.signs();
     repository.release(&[("app", 2)]);
@@ -213,5 +219,7 @@ fn a_revocation_between_the_documents_is_never_passed_over() {
     repository.set_keys("timestamp", vec![lasting]);
     proof["roots"] = (1..=4).map(|version| files.text(&format!("{version}.root.json"))).collect();
     proof["auditor_keys"] = json!([spare.id]);
-    verify(&watch, &proof).exits(1, "either side");
+    verify(&watch, &proof).exits(1, &format!("add --auditor {}", spare.id));
+    let file = watch.path().join("proof.json");
+    run(&[&"evidence", &"verify", &file, &"--root", &watch.root, &"--auditor", &spare.id]).ok();
 }

@@ -185,7 +185,7 @@ fn an_auditor_that_rewrites_its_log_is_caught() {
     let check = |files: &Files| {
         run(&[&"log", &"verify", &Server::new(files).base, &"--key", &key.hex(), &"--checkpoint", &saved])
     };
-    check(&fake_log(&key, &[1, 2, 5])).exits(0, "3 attestations that extend");
+    check(&fake_log(&key, &[1, 2, 5])).exits(0, "3 attestations, none changed");
     check(&fake_log(&key, &[1, 3, 5])).exits(1, "rewritten");
     check(&fake_log(&key, &[1])).exits(1, "shrunk");
     check(&fake_log(&key, &[1, 2, 5, 4])).exits(1, "does not rise");

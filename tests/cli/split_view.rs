@@ -80,8 +80,39 @@ fn a_bad_optional_file_does_not_hand_the_audit_to_a_lagging_mirror() {
 #[test]
 fn a_mirror_cannot_hide_delegations_from_the_walk() {
     let mut repository = Repository::new(WALKED);
-    repository.release(&[]);
+    repository.release(&[("targets", 2)]);
     let good = Server::new(&repository.files.frozen());
-    repository.files.put("1.targets.json", envelope(&metadata("targets", 1, json!({"targets": {}})), &[]));
+    for (version, keys) in [(2, &[][..]), (1, &repository.keys["targets"])] {
+        repository
+            .files
+            .put("2.targets.json", envelope(&metadata("targets", version, json!({"targets": {}})), keys));
+        Watch::new(&repository).with(&[&"--mirror", &good.url()]).signs();
+    }
+}
+
+#[test]
+fn a_file_that_is_bad_everywhere_does_not_end_failover() {
+    type Spoil = fn(&mut Repository);
+    let cases: [Spoil; 2] = [
+        |it| it.files.put("1.timestamp.json", "{}"),
+        |it| it.files.put("1.targets.json", it.files.text("1.targets.json").replace("2099", "2098")),
+    ];
+    for spoil in cases {
+        let mut repository = Repository::new(WALKED);
+        (0..2).for_each(|_| _ = repository.release(&[]));
+        spoil(&mut repository);
+        let good = Server::new(&repository.files.frozen());
+        repository.files.take("2.lib-snapshot.json");
+        Watch::new(&repository).with(&[&"--mirror", &good.url()]).signs();
+    }
+}
+
+#[test]
+fn junk_from_one_mirror_does_not_hide_a_fallback() {
+    let mut repository = Repository::new(WALKED);
+    repository.release(&[]);
+    repository.files.put("delegations/1.targets.json", repository.files.take("1.targets.json"));
+    let good = Server::new(&repository.files.frozen());
+    ["1.leaves.jsonl", "1.targets.json"].into_iter().for_each(|name| repository.files.put(name, "junk"));
     Watch::new(&repository).with(&[&"--mirror", &good.url()]).signs();
 }

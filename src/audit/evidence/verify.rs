@@ -36,14 +36,18 @@ impl Evidence {
             "the exhibits show another kind of violation than the file names",
         )?;
         let shown: Vec<_> = earlier.iter().chain([&offending]).collect();
-        let periods = Periods::of(&shown, &chain, self.role.is_some());
+        let about_a_role = matches!(violation, Violation::Rollback { .. } | Violation::RoleRemoved { .. });
+        let periods = Periods::of(&shown, &chain, about_a_role);
         periods.refuse_if_a_reset_explains_it(auditors)?;
         let mut caveat = periods.revocation_caveat();
         if known_auditors.is_empty() {
             // Calling a revoked key an auditor's would hide a reset.
             periods.refuse_if_a_reset_explains_it(&KeySet::new()).map_err(|problem| {
+                let listed = chain.iter().flat_map(|root| root.timestamp.fingerprints()).collect();
+                let flags = String::from_iter(auditors.intersection(&listed).map(|key| format!(" --auditor {key}")));
                 malformed(format!(
-                    "{problem}; if it only replaced an auditor, name the auditors' keys with --auditor"
+                    "{problem}. The file says that only an auditor was replaced; if you know these keys to be \
+                     auditors', add{flags}"
                 ))
             })?;
             caveat += &short_threshold_caveat(&shown, &chain)?;
