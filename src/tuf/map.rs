@@ -4,11 +4,7 @@ use std::collections::BTreeMap;
 
 use glob::Pattern;
 
-use super::{
-    Canonical, Content, Json,
-    delegation::{refuse_repeats, wildcard},
-    search::Votes,
-};
+use super::{Canonical, Content, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
 use crate::{
     fault::{Checked, Fault, Quoted, malformed, separate},
     limits::Limits,
