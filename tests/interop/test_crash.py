@@ -14,7 +14,7 @@ WRITES = ["mkdir", "write", "pwrite64", "ftruncate", "fsync", "rename", "unlink"
 
 def kill_at_every_write(rig, restore, check):
     """Calls `restore`, kills an audit, and gives `check` what that had printed."""
-    kills = 0
+    killed_in = set()
     for call in WRITES:
         for number in itertools.count(1):
             restore()
@@ -25,8 +25,8 @@ def kill_at_every_write(rig, restore, check):
                 break
             assert result.returncode == -signal.SIGKILL, result.stderr
             check(result.stdout)
-            kills += 1
-    assert kills > 20
+            killed_in.add(call)
+    assert killed_in >= {"write", "pwrite64", "fsync"}
 
 
 def test_a_killed_first_start_starts_again(rig):
