@@ -204,8 +204,7 @@ fn check_succession(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
 }
 
 fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {
-    let loose = timestamp.merkle_root.is_none()
-        && timestamp.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned());
+    let loose = timestamp.merkle_root.is_none() && timestamp.names_snapshot_loosely();
     let enough = |outcome: &Outcome| {
         let mut snapshots = outcome.vouched().filter_map(|vouched| vouched.snapshot_sha256);
         outcome.has_quorum()

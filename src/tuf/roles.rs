@@ -91,6 +91,11 @@ impl Timestamp {
         self.envelope.digest()
     }
 
+    /// Whether it names a snapshot without a hash, so that another of that version would fit too.
+    pub fn names_snapshot_loosely(&self) -> bool {
+        self.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned())
+    }
+
     /// The number in the names of this timestamp's Merkle files, listing and delta.
     pub fn tree_version(&self) -> u64 {
         self.snapshot.as_ref().map_or(self.header.version, |snapshot| snapshot.version)

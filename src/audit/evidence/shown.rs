@@ -53,8 +53,7 @@ impl Shown {
             files.iter().all(|file| Some(file.root()) == timestamp.merkle_root),
             "a path is from another tree",
         )?;
-        let loose = snapshot.is_some()
-            && timestamp.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned());
+        let loose = snapshot.is_some() && timestamp.names_snapshot_loosely();
         Ok(Self {
             timestamp,
             snapshot,
