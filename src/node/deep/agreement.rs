@@ -7,11 +7,10 @@ use std::{
 
 use anyhow::Result;
 
-use super::DeepAudit;
+use super::{DeepAudit, cached_roles::CachedRoles};
 use crate::{
     audit::{Finding, WarningKind},
     fault::{Quoted, separate},
-    node::map::CachedRoles,
     tuf::{Delegation, RoleLoader, poll_delegates},
 };
 

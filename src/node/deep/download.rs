@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::{DeepAudit, Edge, MOST_OUTAGES};
+use super::{DeepAudit, Edge, MOST_OUTAGES, cached_roles::CachedRoles};
 use crate::{
     audit::WarningKind,
     fault::{Cause, Checked, Unverifiable},
     merkle::OwnedLeaf,
-    node::{map::CachedRoles, merkle_files::go_on_if},
+    node::gather::go_on_if,
     tuf::{Targets, Verified},
 };
 

@@ -4,7 +4,9 @@
 //! always describe the whole repository.
 
 mod agreement;
+mod cached_roles;
 mod download;
+mod map;
 mod visit;
 
 use std::{
@@ -14,7 +16,9 @@ use std::{
 
 use anyhow::Result;
 
-use super::{Auditor, poll::Authentic};
+pub use map::MapAudit;
+
+use super::{Auditor, polling::Authentic};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -61,7 +65,7 @@ struct DeepAudit<'a> {
 
 impl Auditor {
     /// Says whether it had anything to do.
-    pub(super) fn audit_deeply(&self, timestamp: &Authentic, status: &mut Status) -> Result<bool> {
+    pub fn audit_deeply(&self, timestamp: &Authentic, status: &mut Status) -> Result<bool> {
         let Some(tree) = self.tree.as_deref() else { return Ok(false) };
         let up_to_date = |last: &Deep| {
             (last.tree, last.root_version) == (tree.root, self.root.version())

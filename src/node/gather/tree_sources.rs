@@ -4,14 +4,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::{
-    LeafMode,
-    examine::{Examination, Warrant, require_root},
-};
+use super::examine::{Examination, Warrant, require_root};
 use crate::{
     digest::Digest,
     fault::{Cause, Fault, malformed, separate},
     merkle::{BLOCK_LEAVES, Delta, Input, Listing},
+    node::LeafMode,
     store::{Draft, Tree},
 };
 

@@ -15,7 +15,7 @@ use crate::{
 };
 
 impl Auditor {
-    pub(super) fn authenticate(&self, bytes: &[u8]) -> Checked<Authentic> {
+    pub fn authenticate(&self, bytes: &[u8]) -> Checked<Authentic> {
         self.root.verify_timestamp(
             Timestamp::parse(bytes, self.settings().limits.json_depth)?,
             &self.auditor_keys(),
@@ -30,7 +30,7 @@ impl Auditor {
     }
 
     /// Every view is remembered before any is judged, so that neither side of a split is signed.
-    pub(super) fn find_current(&self, poll: &mut Poll) -> Result<Authentic, Fault> {
+    pub fn find_current(&self, poll: &mut Poll) -> Result<Authentic, Fault> {
         let offered = self.timestamps_of(&self.mirrors);
         let from_peers = self.peers.iter().flat_map(|peers| self.timestamps_of(peers).unwrap_or_default());
         for timestamp in offered.iter().flatten().cloned().chain(from_peers) {
@@ -49,7 +49,7 @@ impl Auditor {
     }
 
     /// Records an authentic timestamp the first time that it is seen, and catches equivocation.
-    pub(super) fn remember(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Sighting, Fault> {
+    pub fn remember(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Sighting, Fault> {
         let epoch = self.store().head().history.epoch.name;
         let known = self.store().sighting(timestamp.digest())?;
         if let Some(known) = known.filter(|known| known.epoch == epoch || self.could_be_a_replay(known)) {
@@ -72,7 +72,7 @@ impl Auditor {
         })
     }
 
-    pub(super) fn standing(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Standing, Fault> {
+    pub fn standing(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Standing, Fault> {
         let (sighting, head) = (self.remember(timestamp, poll)?, self.store().head());
         let standing = head.history.standing(timestamp, &sighting);
         // A timestamp from before a reset must give way to the new epoch's own of that version.

@@ -14,11 +14,11 @@ use crate::{
     tuf::{Signature, Timestamp, Verified},
 };
 
-pub(super) type Authentic = Verified<Timestamp>;
+pub type Authentic = Verified<Timestamp>;
 
 /// What one poll has found so far.
 #[derive(Default)]
-pub(super) struct Poll {
+pub struct Poll {
     pub findings: Findings,
     pub warnings: Findings,
     pub audited: Vec<u64>,

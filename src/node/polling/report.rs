@@ -6,7 +6,7 @@ use super::{Auditor, poll::Poll};
 use crate::audit::{Checkpoint, Report, Verdict};
 
 impl Auditor {
-    pub(super) fn publish(&self, poll: &mut Poll) -> Result<Report> {
+    pub fn publish(&self, poll: &mut Poll) -> Result<Report> {
         let (head, now, verdict) = (self.store().head(), self.clock()?, poll.findings.verdict());
         let (current, status) = (poll.current.as_ref(), &mut poll.status);
         let blank = self.repository.blank_report();

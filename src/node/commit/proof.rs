@@ -2,18 +2,18 @@
 
 use anyhow::{Context, Result};
 
-use super::{
-    Auditor,
-    examine::{Found, Warrant},
-};
 use crate::{
     audit::{Evidence, Exhibit, Proof, Violation},
+    node::{
+        Auditor,
+        gather::{Found, Warrant},
+    },
     store::{Store, Tree},
     tuf::Timestamp,
 };
 
 impl Auditor {
-    pub(super) fn prove(&self, violation: &Violation, timestamp: &Timestamp, found: &Found) -> Result<Proof> {
+    pub fn prove(&self, violation: &Violation, timestamp: &Timestamp, found: &Found) -> Result<Proof> {
         let (store, head) = (self.store(), self.store().head());
         let passed = head.history.passed.as_ref();
         let snapshot =
@@ -69,7 +69,7 @@ impl Auditor {
     }
 
     /// The finished file, with the root chain.
-    pub(super) fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
+    pub fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
         let head = self.store().head();
         let roots = (head.first_root..=head.history.root_version)
             .filter_map(|version| self.store().root_text(version).transpose());

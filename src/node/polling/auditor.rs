@@ -6,10 +6,10 @@ use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use jiff::SignedDuration;
 
-use super::{MapAudit, Repository, Settings};
 use crate::{
     audit::Statement,
     fetch::{Mirrors, Network},
+    node::{MapAudit, Repository, Settings},
     signer::Signer,
     store::{Store, Tree},
     tuf::{Envelope, KeySet, Root, Verified},
@@ -25,17 +25,17 @@ pub struct Auditor {
     pub map: Option<MapAudit>,
     /// Judge expiry at this time instead of now.
     pub at: Option<jiff::Timestamp>,
-    pub(super) signer: Signer,
-    pub(super) mirrors: Mirrors,
-    pub(super) peers: Option<Mirrors>,
-    pub(super) root: Verified<Root>,
+    pub signer: Signer,
+    pub mirrors: Mirrors,
+    pub peers: Option<Mirrors>,
+    pub root: Verified<Root>,
     /// The index of the last passed tree.
-    pub(super) tree: Option<Arc<Tree>>,
-    pub(super) accept_clock: bool,
+    pub tree: Option<Arc<Tree>>,
+    pub accept_clock: bool,
 }
 
 impl Auditor {
-    pub(super) fn new(repository: Arc<Repository>, signer: Signer, root: Verified<Root>) -> Result<Self> {
+    pub fn new(repository: Arc<Repository>, signer: Signer, root: Verified<Root>) -> Result<Self> {
         let settings = &repository.settings;
         let network = || Network::new(settings.timeout, settings.ca_file.as_deref());
         let mut mirrors = Mirrors::new(&repository.mirrors, &network()?)?;
@@ -58,20 +58,20 @@ impl Auditor {
         })
     }
 
-    pub(super) fn store(&self) -> &Store {
+    pub fn store(&self) -> &Store {
         &self.repository.store
     }
 
-    pub(super) fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &Settings {
         &self.repository.settings
     }
 
-    pub(super) fn expiry_time(&self) -> jiff::Timestamp {
+    pub fn expiry_time(&self) -> jiff::Timestamp {
         self.at.unwrap_or_else(jiff::Timestamp::now)
     }
 
     /// The time in whole seconds. A clock that was set back would revive expired metadata.
-    pub(super) fn clock(&self) -> Result<jiff::Timestamp> {
+    pub fn clock(&self) -> Result<jiff::Timestamp> {
         let now = crate::time::whole_seconds(jiff::Timestamp::now());
         let signed = self.store().head().latest.as_ref().map(|latest| latest.issued_at);
         // Once a poll has been ok, its time is the later one, or the one that the operator accepted.
@@ -86,16 +86,12 @@ impl Auditor {
         Ok(now.max(floor))
     }
 
-    pub(super) fn auditor_keys(&self) -> KeySet {
+    pub fn auditor_keys(&self) -> KeySet {
         let head = self.store().head();
         &head.own_keys() | &head.co_auditors.configured(&self.settings().co_auditors)
     }
 
-    pub(super) fn start_progress(
-        &self,
-        what: impl Into<Cow<'static, str>>,
-        total: Option<usize>,
-    ) -> &ProgressBar {
+    pub fn start_progress(&self, what: impl Into<Cow<'static, str>>, total: Option<usize>) -> &ProgressBar {
         self.progress.reset();
         self.progress.set_message(what);
         total.map_or_else(|| self.progress.unset_length(), |total| self.progress.set_length(total as u64));
@@ -103,11 +99,11 @@ impl Auditor {
     }
 
     /// How long the repository has asked not to be disturbed.
-    pub(super) fn pause(&self) -> Duration {
+    pub fn pause(&self) -> Duration {
         self.mirrors.pause()
     }
 
-    pub(super) fn sign_statement(&self, statement: &impl Statement) -> Result<Envelope> {
+    pub fn sign_statement(&self, statement: &impl Statement) -> Result<Envelope> {
         let mut envelope = statement.to_envelope()?;
         envelope.add_signature(self.signer.sign(&envelope, &self.root)?);
         Ok(envelope)

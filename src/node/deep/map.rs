@@ -2,61 +2,19 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    rc::Rc,
     sync::Arc,
 };
 
 use anyhow::{Context, Result};
 
-use super::Auditor;
+use super::cached_roles::CachedRoles;
 use crate::{
     audit::{Finding, Findings, Report, WarningKind},
-    digest::Digest,
-    fault::{Cause, Checked, Fault, Quoted},
-    limits::DEEPEST_JSON,
+    fault::Quoted,
+    node::Auditor,
     store::{Status, Store},
-    tuf::{Delegate, Envelope, Map, RoleLoader, Targets, find_target},
+    tuf::{Delegate, Map, find_target},
 };
-
-const MOST_PARSED_ROLES: usize = 1024;
-
-/// Loads the roles that the last deep audit verified.
-pub(super) struct CachedRoles<'a> {
-    store: &'a Store,
-    parsed: BTreeMap<Digest, Rc<Targets>>,
-}
-
-impl<'a> CachedRoles<'a> {
-    pub fn new(store: &'a Store) -> Self {
-        Self { store, parsed: BTreeMap::new() }
-    }
-
-    pub fn parse(file: &[u8]) -> Checked<Targets> {
-        Targets::from_envelope(&Envelope::parse(file, DEEPEST_JSON)?)
-    }
-
-    fn by_identity(&mut self, identity: Digest) -> Result<Rc<Targets>, Fault> {
-        if let Some(role) = self.parsed.get(&identity) {
-            return Ok(role.clone());
-        }
-        let (_, file) = self
-            .store
-            .cached_role(identity)?
-            .ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
-        let role = Rc::new(Self::parse(&file)?);
-        if self.parsed.len() >= MOST_PARSED_ROLES {
-            self.parsed.pop_last();
-        }
-        self.parsed.insert(identity, role.clone());
-        Ok(role)
-    }
-}
-
-impl RoleLoader for CachedRoles<'_> {
-    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
-        self.by_identity(delegate.identity())
-    }
-}
 
 /// One repository's view of its map.
 pub struct MapAudit {
@@ -64,7 +22,7 @@ pub struct MapAudit {
     /// The repositories that share a mapping with this one, itself included.
     stores: BTreeMap<String, Arc<Store>>,
     compared_runs: Vec<u64>,
-    pub(super) warnings: Findings,
+    pub warnings: Findings,
 }
 
 impl MapAudit {

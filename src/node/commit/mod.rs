@@ -1,13 +1,15 @@
 //! Every change to history, and the only place where a timestamp is signed.
 
+mod proof;
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 use super::{
     Auditor,
-    examine::{Examination, Found},
-    poll::{Authentic, Poll},
+    gather::{Examination, Found},
+    polling::{Authentic, Poll},
 };
 use crate::{
     audit::{
@@ -22,7 +24,7 @@ use crate::{
 
 impl Auditor {
     /// The root and the reset that it may bring are one commit.
-    pub(super) fn take_root(&mut self, root: Verified<Root>, text: &str) -> Result<()> {
+    pub fn take_root(&mut self, root: Verified<Root>, text: &str) -> Result<()> {
         let reset = self.store().commit(|transaction| {
             transaction.put_root(root.version(), text)?;
             let head = &mut transaction.head;
@@ -45,12 +47,7 @@ impl Auditor {
     }
 
     /// Passes or refuses an unjudged timestamp. If it can do neither, it fails with the reason.
-    pub(super) fn audit(
-        &mut self,
-        timestamp: &Authentic,
-        poll: &mut Poll,
-        is_current: bool,
-    ) -> Result<(), Fault> {
+    pub fn audit(&mut self, timestamp: &Authentic, poll: &mut Poll, is_current: bool) -> Result<(), Fault> {
         let (store, head) = (self.repository.store.clone(), self.store().head());
         let (history, version) = (&head.history, timestamp.version());
         let since = history.passed.as_ref().map_or(version, |passed| passed.version);
@@ -125,7 +122,7 @@ impl Auditor {
 
     /// The counter-signature for the current timestamp, which has passed. It is made late if the root had
     /// expired then, and again if the auditor's key has changed.
-    pub(super) fn endorse(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Signature, Fault> {
+    pub fn endorse(&self, timestamp: &Authentic, poll: &mut Poll) -> Result<Signature, Fault> {
         let head = self.store().head();
         let passed = head.history.passed.as_ref().context("nothing has passed")?;
         if !poll.audited.contains(&timestamp.version()) {
@@ -214,7 +211,7 @@ impl Auditor {
         Ok(signature)
     }
 
-    pub(super) fn refuse_equivocation(
+    pub fn refuse_equivocation(
         &self,
         timestamp: &Authentic,
         rival: Digest,

@@ -14,7 +14,7 @@ use crate::{
 };
 
 impl Auditor {
-    pub(super) fn catch_up(&mut self, current: &Authentic, poll: &mut Poll) -> Result<(), Fault> {
+    pub fn catch_up(&mut self, current: &Authentic, poll: &mut Poll) -> Result<(), Fault> {
         let backlog = self.walk_back(current, poll)?;
         let started = Instant::now();
         for digest in backlog.into_iter().rev() {

@@ -1,8 +1,8 @@
 //! Copies what the node has signed to a directory or a bucket, under the paths of the HTTP API.
 
+mod destination;
+
 use std::{
-    fmt,
-    str::FromStr,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -13,7 +13,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::{
     Attribute, Attributes, ObjectStore, RetryConfig, aws::AmazonS3Builder, local::LocalFileSystem, path::Path,
 };
-use url::Url;
+
+pub use destination::Destination;
 
 use super::Repository;
 use crate::{digest::Digest, store::Store};
@@ -21,41 +22,6 @@ use crate::{digest::Digest, store::Store};
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 const UPLOADS_AT_ONCE: usize = 8;
-
-#[derive(Clone, Debug, serde::Deserialize)]
-#[serde(try_from = "String")]
-pub struct Destination(Url);
-
-impl FromStr for Destination {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let usable = |url: &Url| match url.scheme() {
-            "file" => url.to_file_path().is_ok(),
-            "s3" => url.has_host() && url.username().is_empty() && url.password().is_none(),
-            _ => false,
-        };
-        Url::parse(text)
-            .ok()
-            .filter(usable)
-            .map(Self)
-            .ok_or("expected file:///absolute/path or s3://bucket/prefix")
-    }
-}
-
-impl TryFrom<String> for Destination {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        text.parse()
-    }
-}
-
-impl fmt::Display for Destination {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
 
 pub struct Exporter {
     repository: Arc<Repository>,

@@ -17,14 +17,14 @@ use crate::{
 /// One is enough to convict.
 const MOST_ROLLBACKS_SOUGHT: usize = 10_000;
 
-pub(super) fn go_on_if(condition: bool) -> ControlFlow<()> {
+pub fn go_on_if(condition: bool) -> ControlFlow<()> {
     if condition { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
 }
 
 impl Examination<'_> {
     /// Gives `take` the checked file of each item, in any order, until it breaks off.
     pub fn fetch_files<I>(
-        auditor: &super::Auditor,
+        auditor: &crate::node::Auditor,
         (tree_version, root): (u64, Digest),
         items: impl Iterator<Item = I>,
         name: impl Fn(&I) -> &str,

@@ -4,24 +4,24 @@ use std::{cell::RefCell, sync::Arc};
 
 use anyhow::Result;
 
-use super::{Auditor, LeafMode, poll::Authentic};
 use crate::{
     audit::{Comparison, History, PassedSnapshot, Violation},
     digest::Digest,
     fault::{Cause, Checked, Unverifiable, separate},
     merkle::{Input, MerkleFile, snapshot_blocks},
+    node::{Auditor, LeafMode, polling::Authentic},
     store::{Draft, Store, Tree},
     tuf::{FileName, MetaFile, Snapshot},
 };
 
 /// What makes a tree's leaves the repository's own word.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Warrant {
+pub enum Warrant {
     MerkleRoot,
     SignedSnapshot,
 }
 
-pub(super) struct Examination<'a> {
+pub struct Examination<'a> {
     pub auditor: &'a Auditor,
     pub store: &'a Store,
     pub timestamp: &'a Authentic,
@@ -29,7 +29,7 @@ pub(super) struct Examination<'a> {
     pub found: Found,
 }
 
-pub(super) struct Found {
+pub struct Found {
     pub comparison: Comparison,
     /// The first reason, short of a violation, why the timestamp cannot pass.
     pub problem: Option<Unverifiable>,
@@ -214,7 +214,7 @@ impl<'a> Examination<'a> {
     }
 }
 
-pub(super) fn require_root(tree: Tree, root: Digest) -> Checked<Tree> {
+pub fn require_root(tree: Tree, root: Digest) -> Checked<Tree> {
     if tree.root == Some(root) {
         return Ok(tree);
     }
