@@ -50,6 +50,8 @@ pub struct Store {
     database: RwLock<Arc<Database>>,
     head: RwLock<Arc<Head>>,
     status: RwLock<Arc<Status>>,
+    /// The last tree that was read or written, and the index that it is stored under.
+    tree: Mutex<Option<(Blob, Arc<Tree>)>>,
     /// Held while writing. Once it holds a reason, nothing more is written.
     writer: Mutex<Option<String>>,
 }
@@ -106,6 +108,7 @@ impl Store {
             database: RwLock::new(Arc::new(database)),
             head,
             status,
+            tree: Mutex::new(None),
             writer: Mutex::new(None),
         }
     }

@@ -114,12 +114,18 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// Switches to another tree, or to none, and frees the pages that only `old` used.
-    pub fn replace_leaves(&mut self, old: Option<&Tree>, new: Option<(&Tree, Leaves)>) {
-        let (tree, leaves) = new.unzip();
-        self.garbage.extend(old.iter().flat_map(|old| old.pages_not_in(tree)));
-        if let Some(Leaves { index, snapshot }) = std::mem::replace(&mut self.head.leaves, leaves) {
+    /// Switches to another tree, or to none, and frees the pages that only the old one used.
+    pub fn replace_leaves(&mut self, new: Option<(&Arc<Tree>, Leaves)>) -> Result<()> {
+        if let Some(old) = self.store.tree()? {
+            self.garbage.extend(old.pages_not_in(new.as_ref().map(|(tree, _)| &***tree)));
+        }
+        if let Some(Leaves { index, snapshot }) = self.head.leaves.take() {
             self.garbage.extend(index.ids().chain(snapshot.iter().flat_map(Blob::ids)));
         }
+        if let Some((tree, leaves)) = new {
+            self.store.keep_in_memory(&leaves.index, tree);
+            self.head.leaves = Some(leaves);
+        }
+        Ok(())
     }
 }

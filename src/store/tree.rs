@@ -1,6 +1,9 @@
 //! A Merkle tree as pages: one per block, found through an index that fits in memory.
 
-use std::collections::HashSet;
+use std::{
+    collections::HashSet,
+    sync::{Arc, PoisonError},
+};
 
 use anyhow::Result;
 use rayon::prelude::*;
@@ -94,12 +97,22 @@ impl Draft<'_> {
 
 impl Store {
     /// The last passed tree.
-    pub fn tree(&self) -> Result<Option<Tree>> {
-        let read = |index| {
-            Tree::from_index(&self.blob(index)?)
-                .ok_or_else(|| self.database().damage("its index is unreadable"))
-        };
-        self.head().leaves.as_ref().map(|leaves| read(&leaves.index)).transpose()
+    pub fn tree(&self) -> Result<Option<Arc<Tree>>> {
+        let head = self.head();
+        let Some(leaves) = &head.leaves else { return Ok(None) };
+        if let Some((index, tree)) = &*self.tree.lock().unwrap_or_else(PoisonError::into_inner)
+            && *index == leaves.index
+        {
+            return Ok(Some(tree.clone()));
+        }
+        let tree = Tree::from_index(&self.blob(&leaves.index)?);
+        let tree = Arc::new(tree.ok_or_else(|| self.database().damage("its index is unreadable"))?);
+        self.keep_in_memory(&leaves.index, &tree);
+        Ok(Some(tree))
+    }
+
+    pub(super) fn keep_in_memory(&self, index: &Blob, tree: &Arc<Tree>) {
+        *self.tree.lock().unwrap_or_else(PoisonError::into_inner) = Some((index.clone(), tree.clone()));
     }
 }
 

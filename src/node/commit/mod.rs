@@ -31,7 +31,7 @@ impl Auditor {
             head.co_auditors.learn(&root, &self.settings().co_auditors);
             let reset = head.history.take_root(&root, &(&head.own_keys() | &head.co_auditors.ever()));
             if reset {
-                transaction.replace_leaves(self.tree.as_deref(), None);
+                transaction.replace_leaves(None)?;
             }
             Ok(reset)
         })?;
@@ -40,7 +40,6 @@ impl Auditor {
                 epoch = root.version(),
                 "the repository rotated its keys, so history starts again"
             );
-            self.tree = None;
         }
         self.root = root;
         Ok(())
@@ -54,7 +53,7 @@ impl Auditor {
         let gap = history
             .gap_before(version, store.refused_versions(history.epoch.name, since..version)?.len() as u64);
         let mut draft = store.draft();
-        let mut examination = Examination::new(self, timestamp);
+        let mut examination = Examination::new(self, timestamp)?;
         examination.note(self.settings().policy.check_timestamp(timestamp, history, gap, self.expiry_time()));
         let found = examination.run(history, &mut draft, is_current)?;
         if is_current {
@@ -83,7 +82,7 @@ impl Auditor {
     ) -> Result<()> {
         let (tree, _) = found.tree.context("a timestamp cannot pass without its leaves")?;
         let mut leaves = None;
-        if !self.tree.as_ref().is_some_and(|old| Arc::ptr_eq(old, &tree)) {
+        if !self.store().tree()?.is_some_and(|old| Arc::ptr_eq(&old, &tree)) {
             let snapshot = found.snapshot_bytes.filter(|_| timestamp.merkle_root.is_none());
             let snapshot = snapshot.map(|bytes| draft.put_blob(&bytes)).transpose()?;
             leaves = Some(Leaves { index: draft.put_index(&tree)?, snapshot });
@@ -92,7 +91,7 @@ impl Auditor {
         let signed = self.store().commit(|transaction| {
             transaction.keep(draft);
             if let Some(leaves) = leaves {
-                transaction.replace_leaves(self.tree.as_deref(), Some((&tree, leaves)));
+                transaction.replace_leaves(Some((&tree, leaves)))?;
             }
             found.snapshot.iter().try_for_each(|snapshot| transaction.put_snapshot(snapshot.digest))?;
             let head = &mut transaction.head;
@@ -111,7 +110,6 @@ impl Auditor {
             transaction.put_sighting(timestamp.version(), timestamp.digest(), &sighting)?;
             fresh.then(|| self.countersign(transaction, timestamp)).transpose()
         })?;
-        self.tree = Some(tree);
         self.repository.count_warnings(&warnings);
         poll.warnings.extend(&warnings);
         poll.audited.push(timestamp.version());

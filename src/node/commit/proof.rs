@@ -56,9 +56,9 @@ impl Auditor {
     fn exhibit_from_history(&self, role: &str) -> Result<Exhibit> {
         let (store, head) = (self.store(), self.store().head());
         let (passed, tree) =
-            head.history.passed.as_ref().zip(self.tree.as_ref()).context("history holds no tree")?;
+            head.history.passed.as_ref().zip(store.tree()?).context("history holds no tree")?;
         let snapshot = self.snapshot_from_history()?;
-        let merkle_files = if snapshot.is_some() { Vec::new() } else { files_around(store, tree, role)? };
+        let merkle_files = if snapshot.is_some() { Vec::new() } else { files_around(store, &tree, role)? };
         Ok(Exhibit { timestamp: store.seen_timestamp(passed.digest)?, snapshot, merkle_files })
     }
 

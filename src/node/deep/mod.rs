@@ -66,7 +66,7 @@ struct DeepAudit<'a> {
 impl Auditor {
     /// Says whether it had anything to do.
     pub fn audit_deeply(&self, timestamp: &Authentic, status: &mut Status) -> Result<bool> {
-        let Some(tree) = self.tree.as_deref() else { return Ok(false) };
+        let Some(tree) = self.store().tree()? else { return Ok(false) };
         let up_to_date = |last: &Deep| {
             (last.tree, last.root_version) == (tree.root, self.root.version())
                 && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
@@ -77,7 +77,7 @@ impl Auditor {
         if status.deep.as_ref().is_some_and(up_to_date) {
             return Ok(false);
         }
-        let mut audit = DeepAudit::new(self, tree, timestamp.version());
+        let mut audit = DeepAudit::new(self, &tree, timestamp.version());
         audit.run()?;
         let last = status.deep.take();
         let mut news = Findings::default();

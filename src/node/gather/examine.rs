@@ -43,7 +43,7 @@ pub struct Found {
 }
 
 impl<'a> Examination<'a> {
-    pub fn new(auditor: &'a Auditor, timestamp: &'a Authentic) -> Self {
+    pub fn new(auditor: &'a Auditor, timestamp: &'a Authentic) -> Result<Self> {
         let comparison = Comparison::new(timestamp.version(), auditor.settings().policy);
         let found = Found {
             comparison,
@@ -53,7 +53,7 @@ impl<'a> Examination<'a> {
             snapshot_bytes: None,
             rolled_back_file: None,
         };
-        Self { auditor, store: auditor.store(), timestamp, old: auditor.tree.clone(), found }
+        Ok(Self { auditor, store: auditor.store(), timestamp, old: auditor.store().tree()?, found })
     }
 
     pub fn note<T>(&mut self, outcome: Checked<T>) -> Option<T> {

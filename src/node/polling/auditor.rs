@@ -1,4 +1,4 @@
-//! What an auditor keeps between polls: its key, its connections, and the root and tree that it trusts.
+//! What an auditor keeps between polls: its key, its connections, and the root that it trusts.
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
@@ -11,7 +11,7 @@ use crate::{
     fetch::{Mirrors, Network},
     node::{MapAudit, Repository, Settings},
     signer::Signer,
-    store::{Store, Tree},
+    store::Store,
     tuf::{Envelope, KeySet, Root, Verified},
 };
 
@@ -29,8 +29,6 @@ pub struct Auditor {
     pub mirrors: Mirrors,
     pub peers: Option<Mirrors>,
     pub root: Verified<Root>,
-    /// The index of the last passed tree.
-    pub tree: Option<Arc<Tree>>,
     pub accept_clock: bool,
 }
 
@@ -43,7 +41,9 @@ impl Auditor {
         let peers = (!repository.peers.is_empty())
             .then(|| Mirrors::new(&repository.peers, &network()?).map(Mirrors::optional))
             .transpose()?;
-        let (tree, accept_clock) = (repository.store.tree()?.map(Arc::new), settings.accept_clock);
+        let accept_clock = settings.accept_clock;
+        // A damaged index stops the start, and not just the first poll.
+        repository.store.tree()?;
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
@@ -53,7 +53,6 @@ impl Auditor {
             mirrors,
             peers,
             root,
-            tree,
             accept_clock,
         })
     }
