@@ -8,6 +8,7 @@ mod polling;
 mod repository;
 mod settings;
 mod setup;
+mod upstream;
 
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, Exporter};

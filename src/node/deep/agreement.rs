@@ -19,7 +19,7 @@ const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);
 
 impl DeepAudit<'_> {
     pub fn check_agreements(&mut self) -> Result<()> {
-        let (started, mut roles) = (Instant::now(), CachedRoles::new(self.auditor.store()));
+        let (started, mut roles) = (Instant::now(), CachedRoles::new(self.store));
         for delegation in std::mem::take(&mut self.multi_role) {
             if started.elapsed() > TIME_FOR_AGREEMENTS {
                 tracing::warn!(

@@ -7,7 +7,7 @@ use crate::{
     audit::WarningKind,
     fault::{Cause, Checked, Unverifiable},
     merkle::OwnedLeaf,
-    node::gather::go_on_if,
+    node::{gather::go_on_if, upstream::Upstream},
     tuf::{Targets, Verified},
 };
 
@@ -19,14 +19,14 @@ impl DeepAudit<'_> {
         let Some(index) = self.tree.block_of(role) else { return Ok(None) };
         let (_, block) = match self.block.take().filter(|(held, _)| *held == index) {
             Some(held) => self.block.insert(held),
-            None => self.block.insert((index, self.tree.block(self.auditor.store(), index)?)),
+            None => self.block.insert((index, self.tree.block(self.store, index)?)),
         };
         Ok(block.search(role).ok().and_then(|offset| block.get(offset)).map(|leaf| leaf.to_owned()))
     }
 
     pub fn visit_batch(&mut self, batch: Vec<Edge>) -> Result<()> {
-        let (auditor, mut wanted) = (self.auditor, Vec::new());
-        let (store, settings) = (auditor.store(), auditor.settings());
+        let Upstream { mirrors, root, settings, .. } = self.upstream;
+        let mut wanted = Vec::new();
         for edge in batch {
             let tried = self.tried.entry(edge.delegate.role.to_string()).or_default();
             if tried.len() >= MOST_KEY_SETS_PER_ROLE || !tried.insert(edge.delegate.identity()) {
@@ -41,8 +41,10 @@ impl DeepAudit<'_> {
                 );
                 continue;
             };
-            let cached =
-                store.cached_role(edge.delegate.identity())?.filter(|(hash, _)| *hash == leaf.view().hash());
+            let cached = self
+                .store
+                .cached_role(edge.delegate.identity())?
+                .filter(|(hash, _)| *hash == leaf.view().hash());
             match cached.and_then(|(_, file)| CachedRoles::parse(&file).ok()) {
                 Some(role) => self.visit(edge, &role)?,
                 None => wanted.push((edge, leaf)),
@@ -63,9 +65,9 @@ impl DeepAudit<'_> {
             ))
         };
         let mut outcome = Ok(());
-        auditor.mirrors.get_many(
+        mirrors.get_many(
             wanted.into_iter(),
-            |(_, leaf)| auditor.root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
+            |(_, leaf)| root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
             (settings.limits.role, settings.concurrency.min(8)),
             verify,
             |(edge, leaf), fetched| {
@@ -84,7 +86,7 @@ impl DeepAudit<'_> {
     ) -> Result<()> {
         match fetched {
             Ok((role, bytes)) => {
-                self.auditor.store().cache_role(edge.delegate.identity(), leaf.view().hash(), &bytes)?;
+                self.store.cache_role(edge.delegate.identity(), leaf.view().hash(), &bytes)?;
                 self.visit(edge, &role)
             }
             Err(problem) => {

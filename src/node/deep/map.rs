@@ -11,7 +11,7 @@ use super::cached_roles::CachedRoles;
 use crate::{
     audit::{Finding, Findings, Report, WarningKind},
     fault::Quoted,
-    node::Auditor,
+    node::Repository,
     store::{Status, Store},
     tuf::{Delegate, Map, find_target},
 };
@@ -97,26 +97,22 @@ impl MapAudit {
         }
         Ok(paths)
     }
-}
 
-impl Auditor {
     /// Adds `map_disagreement` warnings to the report of the last poll, once all sides have had a deep audit.
-    pub fn compare_across_map(&mut self, mut report: Report) -> Result<Report> {
-        let repository = self.repository.clone();
-        let Some(map) = self.map.as_mut().filter(|_| repository.settings.deep) else { return Ok(report) };
-        let runs = map
+    pub fn compare(&mut self, repository: &Repository, mut report: Report) -> Result<Report> {
+        let runs = self
             .stores
             .values()
             .map(|store| store.status().deep.as_ref().map(|deep| deep.run))
             .collect::<Option<Vec<_>>>();
-        let Some(runs) = runs.filter(|runs| *runs != map.compared_runs) else { return Ok(report) };
-        let found = map.disagreements(repository.name(), report.timestamp_version.unwrap_or(0))?;
-        let (kind, before) = (WarningKind::MapDisagreement, map.warnings.total());
+        let Some(runs) = runs.filter(|runs| *runs != self.compared_runs) else { return Ok(report) };
+        let found = self.disagreements(repository.name(), report.timestamp_version.unwrap_or(0))?;
+        let (kind, before) = (WarningKind::MapDisagreement, self.warnings.total());
         *repository.live().warnings.entry(kind).or_default() += found.total().saturating_sub(before);
         report.warnings.retain(|warning| warning.kind != kind.name());
         report.warnings.extend(found.listed.iter().cloned());
         report.warning_count = report.warning_count.saturating_sub(before).saturating_add(found.total());
-        (map.warnings, map.compared_runs) = (found, runs);
+        (self.warnings, self.compared_runs) = (found, runs);
         repository
             .store
             .save_status(Status { report: Some(report.clone()), ..(*repository.store.status()).clone() })?;

@@ -18,14 +18,14 @@ use anyhow::Result;
 
 pub use map::MapAudit;
 
-use super::{Auditor, polling::Authentic};
+use super::upstream::Upstream;
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
     merkle::Block,
-    store::{Deep, Status, Tree},
-    tuf::{Delegate, Delegation, Scope},
+    store::{Deep, Status, Store, Tree},
+    tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 
 const ROLES_PER_BATCH: usize = 256;
@@ -40,7 +40,9 @@ struct Edge {
 }
 
 struct DeepAudit<'a> {
-    auditor: &'a Auditor,
+    upstream: Upstream<'a>,
+    store: &'a Store,
+    now: jiff::Timestamp,
     tree: &'a Tree,
     version: u64,
     queue: VecDeque<Edge>,
@@ -63,52 +65,64 @@ struct DeepAudit<'a> {
     targets_expiry: Option<jiff::Timestamp>,
 }
 
-impl Auditor {
-    /// Says whether it had anything to do.
-    pub fn audit_deeply(&self, timestamp: &Authentic, status: &mut Status) -> Result<bool> {
-        let Some(tree) = self.store().tree()? else { return Ok(false) };
-        let up_to_date = |last: &Deep| {
-            (last.tree, last.root_version) == (tree.root, self.root.version())
-                && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
-                && self.expiry_time() < last.repeat_at
-                // A restored history has its status, but not the cache.
-                && (last.incomplete_at.is_some() || self.store().cached_delegates().next().is_some())
-        };
-        if status.deep.as_ref().is_some_and(up_to_date) {
-            return Ok(false);
-        }
-        let mut audit = DeepAudit::new(self, &tree, timestamp.version());
-        audit.run()?;
-        let last = status.deep.take();
-        let mut news = Findings::default();
-        for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
-            let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
-            news.add_unlisted(kind, audit.warnings.count(kind).saturating_sub(before));
-        }
-        self.repository.count_warnings(&news);
-        audit
-            .targets_expiry
-            .into_iter()
-            .for_each(|expires| status.note_expiry("targets", expires, jiff::Timestamp::now()));
-        status.deep = Some(Deep {
-            tree: tree.root,
-            root_version: self.root.version(),
-            incomplete_at: audit.incomplete.then(|| timestamp.digest()),
-            repeat_at: audit.repeat_at,
-            warnings: audit.warnings,
-            run: last.map_or(1, |last| last.run + 1),
-        });
-        Ok(true)
+/// Audits the last passed tree, whose timestamp is `timestamp`, with expiry judged at `now`. Gives the warnings
+/// that are new, or None if there was nothing to do.
+pub fn audit_deeply(
+    upstream: Upstream,
+    store: &Store,
+    timestamp: &Timestamp,
+    now: jiff::Timestamp,
+    status: &mut Status,
+) -> Result<Option<Findings>> {
+    let Some(tree) = store.tree()? else { return Ok(None) };
+    let root_version = upstream.root.version();
+    let up_to_date = |last: &Deep| {
+        (last.tree, last.root_version) == (tree.root, root_version)
+            && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
+            && now < last.repeat_at
+            // A restored history has its status, but not the cache.
+            && (last.incomplete_at.is_some() || store.cached_delegates().next().is_some())
+    };
+    if status.deep.as_ref().is_some_and(up_to_date) {
+        return Ok(None);
     }
+    let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now);
+    audit.run()?;
+    let last = status.deep.take();
+    let mut news = Findings::default();
+    for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
+        let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
+        news.add_unlisted(kind, audit.warnings.count(kind).saturating_sub(before));
+    }
+    if let Some(expires) = audit.targets_expiry {
+        status.note_expiry("targets", expires, jiff::Timestamp::now());
+    }
+    status.deep = Some(Deep {
+        tree: tree.root,
+        root_version,
+        incomplete_at: audit.incomplete.then(|| timestamp.digest()),
+        repeat_at: audit.repeat_at,
+        warnings: audit.warnings,
+        run: last.map_or(1, |last| last.run + 1),
+    });
+    Ok(Some(news))
 }
 
 impl<'a> DeepAudit<'a> {
-    fn new(auditor: &'a Auditor, tree: &'a Tree, version: u64) -> Self {
+    fn new(
+        upstream: Upstream<'a>,
+        store: &'a Store,
+        tree: &'a Tree,
+        version: u64,
+        now: jiff::Timestamp,
+    ) -> Self {
         Self {
-            auditor,
+            upstream,
+            store,
+            now,
             tree,
             version,
-            queue: [Edge { delegate: Delegate::top_level(&auditor.root), scopes: Vec::new() }].into(),
+            queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
             block: None,
             verified: BTreeSet::new(),
             tried: BTreeMap::new(),
@@ -126,14 +140,14 @@ impl<'a> DeepAudit<'a> {
     }
 
     fn run(&mut self) -> Result<()> {
-        self.auditor.start_progress("verifying roles", Some(self.tree.leaves));
+        self.upstream.start_progress("verifying roles", Some(self.tree.leaves));
         while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
-            self.auditor.progress.inc(batch.len() as u64);
+            self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
         }
         if self.outages == 0 {
-            self.auditor.store().keep_cached_roles(&self.verified)?;
+            self.store.keep_cached_roles(&self.verified)?;
         }
         for edge in std::mem::take(&mut self.further) {
             let outside = |path: &String| edge.scopes.iter().any(|scope| !scope.covers(path));

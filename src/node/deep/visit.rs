@@ -17,7 +17,7 @@ impl DeepAudit<'_> {
     pub fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
         let name = &edge.delegate.role;
         self.verified.insert(edge.delegate.identity());
-        match role.header.check_expiry("its", self.auditor.expiry_time()) {
+        match role.header.check_expiry("its", self.now) {
             Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
         }
@@ -58,7 +58,7 @@ impl DeepAudit<'_> {
 
     /// Goes by the leaves that exist, since there can be 2^32 bins.
     fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) -> Result<()> {
-        let (store, last) = (self.auditor.store(), bins.name(bins.count() - 1));
+        let (store, last) = (self.store, bins.name(bins.count() - 1));
         let start = self.tree.search(store, &bins.name(0))?.unwrap_or_else(|gap| gap);
         let mut present = BTreeSet::new();
         for block in self.tree.blocks_from(store, start) {

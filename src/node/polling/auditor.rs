@@ -9,7 +9,7 @@ use jiff::SignedDuration;
 use crate::{
     audit::Statement,
     fetch::{Mirrors, Network},
-    node::{MapAudit, Repository, Settings},
+    node::{MapAudit, Repository, Settings, upstream::Upstream},
     signer::Signer,
     store::Store,
     tuf::{Envelope, KeySet, Root, Verified},
@@ -95,6 +95,15 @@ impl Auditor {
         self.progress.set_message(what);
         total.map_or_else(|| self.progress.unset_length(), |total| self.progress.set_length(total as u64));
         &self.progress
+    }
+
+    pub fn upstream(&self) -> Upstream<'_> {
+        Upstream {
+            mirrors: &self.mirrors,
+            root: &self.root,
+            settings: self.settings(),
+            progress: &self.progress,
+        }
     }
 
     /// How long the repository has asked not to be disturbed.

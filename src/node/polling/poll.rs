@@ -9,6 +9,7 @@ use crate::{
     audit::{Finding, Findings, Report, Standing},
     fault::{Fault, separate},
     fetch::Mirrors,
+    node::deep::audit_deeply,
     signer,
     store::Status,
     tuf::{Signature, Timestamp, Verified},
@@ -67,11 +68,22 @@ impl Auditor {
         }
         // Clients have their signature by now, and need not wait for the deep audit.
         let report = self.publish(&mut poll)?;
-        match poll.current.take().filter(|_| self.settings().deep && poll.countersignature.is_some()) {
-            Some(current) if self.audit_deeply(&current, &mut poll.status)? => {
-                poll.current = Some(current);
+        let Some(current) = poll.current.as_ref() else { return Ok(report) };
+        if !self.settings().deep || poll.countersignature.is_none() {
+            return Ok(report);
+        }
+        match audit_deeply(self.upstream(), self.store(), current, self.expiry_time(), &mut poll.status)? {
+            Some(new_warnings) => {
+                self.repository.count_warnings(&new_warnings);
                 self.publish(&mut poll)
             }
+            None => Ok(report),
+        }
+    }
+
+    pub fn compare_across_map(&mut self, report: Report) -> Result<Report> {
+        match &mut self.map {
+            Some(map) if self.repository.settings.deep => map.compare(&self.repository, report),
             _ => Ok(report),
         }
     }

@@ -1,0 +1,31 @@
+//! What it takes to download and check a repository's files.
+
+use std::borrow::Cow;
+
+use indicatif::ProgressBar;
+
+use super::Settings;
+use crate::{
+    fetch::Mirrors,
+    tuf::{Root, Verified},
+};
+
+/// It has no key and no history, so whoever holds only this can neither sign nor commit.
+#[derive(Clone, Copy)]
+pub struct Upstream<'a> {
+    pub mirrors: &'a Mirrors,
+    pub root: &'a Verified<Root>,
+    pub settings: &'a Settings,
+    pub progress: &'a ProgressBar,
+}
+
+impl Upstream<'_> {
+    pub fn start_progress(&self, what: impl Into<Cow<'static, str>>, total: Option<usize>) {
+        self.progress.reset();
+        self.progress.set_message(what);
+        match total {
+            Some(total) => self.progress.set_length(total as u64),
+            None => self.progress.unset_length(),
+        }
+    }
+}
