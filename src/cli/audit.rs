@@ -44,7 +44,7 @@ impl Audit {
         let (mut auditors, bars) = (config.open(&state)?, MultiProgress::new());
         let outcomes: Vec<_> = std::thread::scope(|scope| {
             let threads = auditors.iter_mut().map(|auditor| {
-                auditor.at = self.at;
+                auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
                     let outcome = auditor.poll();

@@ -1,5 +1,6 @@
 //! The auditor at work: fetch, judge, commit, publish, and when to do it again.
 
+mod clock;
 mod commit;
 mod deep;
 mod export;

@@ -54,7 +54,12 @@ impl Auditor {
             .gap_before(version, store.refused_versions(history.epoch.name, since..version)?.len() as u64);
         let mut draft = store.draft();
         let mut examination = Examination::new(self, timestamp)?;
-        examination.note(self.settings().policy.check_timestamp(timestamp, history, gap, self.expiry_time()));
+        examination.note(self.settings().policy.check_timestamp(
+            timestamp,
+            history,
+            gap,
+            self.clock.expiry_time(),
+        ));
         let found = examination.run(history, &mut draft, is_current)?;
         if is_current {
             poll.leaves = found.tree.as_ref().map(|(tree, _)| tree.leaves as u64);
@@ -102,11 +107,10 @@ impl Auditor {
                 timestamp: timestamp.envelope.to_json(),
                 outcome: Outcome::Passed,
             };
-            let fresh = head
-                .history
-                .passed
-                .iter()
-                .all(|passed| passed.check_expiry(&self.root, timestamp, self.expiry_time()).is_ok());
+            let fresh =
+                head.history.passed.iter().all(|passed| {
+                    passed.check_expiry(&self.root, timestamp, self.clock.expiry_time()).is_ok()
+                });
             transaction.put_sighting(timestamp.version(), timestamp.digest(), &sighting)?;
             fresh.then(|| self.countersign(transaction, timestamp)).transpose()
         })?;
@@ -126,7 +130,7 @@ impl Auditor {
         if !poll.audited.contains(&timestamp.version()) {
             poll.warnings.extend(&passed.warnings);
         }
-        passed.check_expiry(&self.root, timestamp, self.expiry_time())?;
+        passed.check_expiry(&self.root, timestamp, self.clock.expiry_time())?;
         let standing = head.latest.as_ref().filter(|latest| {
             (latest.timestamp_sha256, latest.epoch, &latest.key)
                 == (timestamp.digest(), head.history.epoch.name, &self.signer.public_hex())
@@ -183,7 +187,7 @@ impl Auditor {
             leaves: passed.leaves,
             history_from: passed.history_from,
             skipped: passed.skipped,
-            issued_at: self.clock()?,
+            issued_at: self.clock.signing_time(self.store())?,
         };
         let (entry, signature) =
             (self.sign_statement(&attestation)?, self.signer.sign(&timestamp.envelope, &self.root)?);
@@ -241,7 +245,8 @@ impl Auditor {
             poll.overtaken = true;
             return Err(Cause::Stale.because("the root changed during the poll").into());
         }
-        let (store, version, opened_at) = (self.store(), timestamp.version(), self.clock()?);
+        let (store, version, opened_at) =
+            (self.store(), timestamp.version(), self.clock.signing_time(self.store())?);
         let (epoch, outcome) = (store.head().history.epoch.name, Outcome::Refused(findings.clone()));
         let sighting = Sighting { epoch, timestamp: timestamp.envelope.to_json(), outcome: outcome.clone() };
         let mut draft = store.draft();

@@ -2,34 +2,28 @@
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use indicatif::ProgressBar;
-use jiff::SignedDuration;
 
 use crate::{
     audit::Statement,
     fetch::{Mirrors, Network},
-    node::{MapAudit, Repository, Settings, upstream::Upstream},
+    node::{MapAudit, Repository, Settings, clock::Clock, upstream::Upstream},
     signer::Signer,
     store::Store,
     tuf::{Envelope, KeySet, Root, Verified},
 };
-
-/// Smaller steps back are ordinary time synchronisation.
-const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(5);
 
 /// Polls one repository, on one thread.
 pub struct Auditor {
     pub repository: Arc<Repository>,
     pub progress: ProgressBar,
     pub map: Option<MapAudit>,
-    /// Judge expiry at this time instead of now.
-    pub at: Option<jiff::Timestamp>,
+    pub clock: Clock,
     pub signer: Signer,
     pub mirrors: Mirrors,
     pub peers: Option<Mirrors>,
     pub root: Verified<Root>,
-    pub accept_clock: bool,
 }
 
 impl Auditor {
@@ -41,19 +35,18 @@ impl Auditor {
         let peers = (!repository.peers.is_empty())
             .then(|| Mirrors::new(&repository.peers, &network()?).map(Mirrors::optional))
             .transpose()?;
-        let accept_clock = settings.accept_clock;
+        let clock = Clock { at: None, may_step_back: settings.accept_clock };
         // A damaged index stops the start, and not just the first poll.
         repository.store.tree()?;
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
             map: None,
-            at: None,
+            clock,
             signer,
             mirrors,
             peers,
             root,
-            accept_clock,
         })
     }
 
@@ -63,26 +56,6 @@ impl Auditor {
 
     pub fn settings(&self) -> &Settings {
         &self.repository.settings
-    }
-
-    pub fn expiry_time(&self) -> jiff::Timestamp {
-        self.at.unwrap_or_else(jiff::Timestamp::now)
-    }
-
-    /// The time in whole seconds. A clock that was set back would revive expired metadata.
-    pub fn clock(&self) -> Result<jiff::Timestamp> {
-        let now = crate::time::whole_seconds(jiff::Timestamp::now());
-        let signed = self.store().head().latest.as_ref().map(|latest| latest.issued_at);
-        // Once a poll has been ok, its time is the later one, or the one that the operator accepted.
-        let Some(floor) = self.store().status().last_ok.or(signed).filter(|_| !self.accept_clock) else {
-            return Ok(now);
-        };
-        ensure!(
-            floor.duration_since(now) <= CLOCK_TOLERANCE,
-            "the clock has stepped back: it says {now}, and this auditor signed at {floor}, so nothing is signed; \
-             correct the clock, or pass --accept-clock once if it was wrong before"
-        );
-        Ok(now.max(floor))
     }
 
     pub fn auditor_keys(&self) -> KeySet {

@@ -38,7 +38,7 @@ impl Auditor {
     pub fn poll(&mut self) -> Result<Report> {
         let started = Instant::now();
         let outcome = self.poll_and_report();
-        self.accept_clock &= !outcome.as_ref().is_ok_and(|report| report.countersignature.is_some());
+        self.clock.may_step_back &= !outcome.as_ref().is_ok_and(|report| report.countersignature.is_some());
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         let mut live = self.repository.live();
         live.local_error = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -54,7 +54,7 @@ impl Auditor {
     }
 
     fn poll_and_report(&mut self) -> Result<Report> {
-        self.clock()?;
+        self.clock.signing_time(self.store())?;
         std::iter::once(&self.mirrors).chain(&self.peers).for_each(Mirrors::forgive);
         let mut poll = Poll { status: (*self.store().status()).clone(), ..Poll::default() };
         let mut outcome = separate(self.look(&mut poll))?;
@@ -72,7 +72,13 @@ impl Auditor {
         if !self.settings().deep || poll.countersignature.is_none() {
             return Ok(report);
         }
-        match audit_deeply(self.upstream(), self.store(), current, self.expiry_time(), &mut poll.status)? {
+        match audit_deeply(
+            self.upstream(),
+            self.store(),
+            current,
+            self.clock.expiry_time(),
+            &mut poll.status,
+        )? {
             Some(new_warnings) => {
                 self.repository.count_warnings(&new_warnings);
                 self.publish(&mut poll)

@@ -7,7 +7,8 @@ use crate::audit::{Checkpoint, Report, Verdict};
 
 impl Auditor {
     pub fn publish(&self, poll: &mut Poll) -> Result<Report> {
-        let (head, now, verdict) = (self.store().head(), self.clock()?, poll.findings.verdict());
+        let (head, now, verdict) =
+            (self.store().head(), self.clock.signing_time(self.store())?, poll.findings.verdict());
         let (current, status) = (poll.current.as_ref(), &mut poll.status);
         let blank = self.repository.blank_report();
         poll.audited.sort_unstable();

@@ -1,0 +1,39 @@
+//! The two times that an auditor goes by.
+
+use anyhow::{Result, ensure};
+use jiff::SignedDuration;
+
+use crate::{store::Store, time::whole_seconds};
+
+/// Smaller steps back are ordinary time synchronisation.
+const TOLERANCE: SignedDuration = SignedDuration::from_secs(5);
+
+pub struct Clock {
+    /// Judge expiry at this time instead of now.
+    pub at: Option<jiff::Timestamp>,
+    /// The operator has said that the clock was wrong before.
+    pub may_step_back: bool,
+}
+
+impl Clock {
+    pub fn expiry_time(&self) -> jiff::Timestamp {
+        self.at.unwrap_or_else(jiff::Timestamp::now)
+    }
+
+    /// The time for statements, in whole seconds. A clock that was set back would revive expired metadata.
+    pub fn signing_time(&self, store: &Store) -> Result<jiff::Timestamp> {
+        let now = whole_seconds(jiff::Timestamp::now());
+        if self.may_step_back {
+            return Ok(now);
+        }
+        let signed = store.head().latest.as_ref().map(|latest| latest.issued_at);
+        // Once a poll has been ok, its time is the later one, or the one that the operator accepted.
+        let Some(floor) = store.status().last_ok.or(signed) else { return Ok(now) };
+        ensure!(
+            floor.duration_since(now) <= TOLERANCE,
+            "the clock has stepped back: it says {now}, and this auditor signed at {floor}, so nothing is signed; \
+             correct the clock, or pass --accept-clock once if it was wrong before"
+        );
+        Ok(now.max(floor))
+    }
+}
