@@ -7,6 +7,7 @@ use crate::{
 };
 
 /// All that was found about one timestamp.
+#[derive(Clone)]
 pub struct Comparison {
     timestamp_version: u64,
     policy: Policy,

@@ -1,12 +1,12 @@
-//! What the auditor remembers, apart from the leaves, and where a timestamp stands against it.
+//! What the auditor remembers, apart from the leaves, and about each timestamp that it has seen.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, Findings, Violation};
+use super::{Epoch, Findings, SignedSnapshot, Violation};
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked, Unverifiable},
-    tuf::{Header, KeySet, MetaFile, Root, Timestamp},
+    fault::Checked,
+    tuf::{KeySet, Root, Timestamp},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -16,14 +16,14 @@ pub struct History {
     /// None until a timestamp passes in this epoch.
     pub passed: Option<Passed>,
     /// In any epoch.
-    last_passed: Option<LastPassed>,
+    pub(super) last_passed: Option<LastPassed>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct LastPassed {
-    digest: Digest,
-    epoch: u64,
-    version: u64,
+pub(super) struct LastPassed {
+    pub digest: Digest,
+    pub epoch: u64,
+    pub version: u64,
     /// It had no Merkle root.
     plain: bool,
 }
@@ -34,20 +34,11 @@ pub struct Passed {
     pub version: u64,
     pub merkle_root: Option<Digest>,
     pub leaves: u64,
-    pub snapshot: Option<PassedSnapshot>,
+    pub snapshot: Option<SignedSnapshot>,
     pub snapshot_floor: Option<SnapshotFloor>,
     pub history_from: u64,
     pub skipped: u64,
     pub warnings: Findings,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PassedSnapshot {
-    pub listed: MetaFile,
-    pub digest: Digest,
-    pub expires: jiff::Timestamp,
-    /// The identity of the snapshot role that it was verified against.
-    pub signers: Digest,
 }
 
 /// The last snapshot version named. It outlives timestamps that name none, or dropping the snapshot
@@ -74,14 +65,6 @@ pub enum Outcome {
     Refused(Findings),
 }
 
-#[derive(Debug)]
-pub enum Standing {
-    Unjudged,
-    LastPassed,
-    Refused(Findings),
-    Stale(Unverifiable),
-}
-
 impl History {
     pub fn new(root: &Root) -> Self {
         Self { root_version: root.version(), epoch: Epoch::begin(root), passed: None, last_passed: None }
@@ -92,81 +75,41 @@ impl History {
         self.last_passed.is_some_and(|last| last.plain)
     }
 
-    pub fn has_ever_passed(&self) -> bool {
-        self.last_passed.is_some()
-    }
-
-    /// Says whether the root reset the history.
-    pub fn take_root(&mut self, next: &Root, auditors: &KeySet) -> bool {
+    pub(super) fn take_root(&mut self, next: &Root, auditors: &KeySet) {
         self.root_version = next.version();
-        let resets = self.epoch.advance(next, auditors, self.is_plain());
-        if resets {
+        if self.epoch.advance(next, auditors, self.is_plain()) {
             self.passed = None;
         }
-        resets
     }
 
-    pub fn standing(&self, timestamp: &Timestamp, sighting: &Sighting) -> Standing {
-        let (version, digest) = (timestamp.version(), timestamp.digest());
-        let stale =
-            |why: String| Standing::Stale(Cause::Stale.because(format!("timestamp version {version} {why}")));
-        // A key can stay authorised across a reset, so anyone can replay what it signed before. Only a
-        // timestamp that may still be the repository's newest can open the new epoch.
-        let may_be_the_newest = self.last_passed.is_none_or(|last| {
-            last.digest == digest || (sighting.epoch, version) > (last.epoch, last.version)
-        });
-        let may_carry_over = self.passed.is_none() && may_be_the_newest;
-        // Nor may a replay of a refused timestamp raise the alarm again once a later one has passed.
-        let superseded =
-            self.last_passed.is_some_and(|last| (sighting.epoch, version) < (last.epoch, last.version));
-        match (&sighting.outcome, &self.passed) {
-            (Outcome::Refused(_), _) if superseded => {
-                stale("was refused, and a later one has passed since".into())
-            }
-            (Outcome::Refused(findings), _) => Standing::Refused(findings.clone()),
-            _ if sighting.epoch != self.epoch.name && !may_carry_over => {
-                stale(format!("is from before the key rotation in root version {}", self.epoch.name))
-            }
-            (_, Some(passed)) if passed.digest == digest => Standing::LastPassed,
-            (_, Some(passed)) if version <= passed.version => stale(format!(
-                "is behind version {}, which has passed; a cache or mirror may be lagging",
-                passed.version
-            )),
-            _ => Standing::Unjudged,
-        }
+    pub(super) fn sighting_of(&self, timestamp: &Timestamp, outcome: Outcome) -> Sighting {
+        Sighting { epoch: self.epoch.name, timestamp: timestamp.envelope.to_json(), outcome }
     }
 
-    pub fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
+    pub(super) fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
         let (previous, found) =
             (self.passed.as_ref()?.snapshot_floor?.version, timestamp.snapshot.as_ref()?.version);
         (found < previous).then_some(Violation::SnapshotRollback { previous, found })
     }
 
     /// The last passed state, if `timestamp` names exactly that.
-    pub fn unchanged_in(&self, timestamp: &Timestamp, root: &Root) -> Option<&Passed> {
-        self.passed.as_ref().filter(|passed| {
-            let snapshot = passed.snapshot.as_ref();
-            passed.merkle_root == timestamp.merkle_root
-                && snapshot.map(|snapshot| &snapshot.listed) == timestamp.snapshot.as_ref()
-                && snapshot.is_none_or(|snapshot| snapshot.signers == root.snapshot.identity())
-        })
+    pub(super) fn unchanged_in(&self, timestamp: &Timestamp, root: &Root) -> Option<&Passed> {
+        let passed = self.passed.as_ref()?;
+        let same_snapshot = match &passed.snapshot {
+            Some(snapshot) => snapshot.still_fits(timestamp, root),
+            None => timestamp.snapshot.is_none(),
+        };
+        (same_snapshot && passed.merkle_root == timestamp.merkle_root).then_some(passed)
     }
 
-    /// How many versions before `version` were never audited, given that `refused` of them were refused.
-    pub fn gap_before(&self, version: u64, refused: u64) -> u64 {
-        self.passed
-            .as_ref()
-            .map_or(0, |passed| version.saturating_sub(passed.version).saturating_sub(1 + refused))
-    }
-
-    pub fn pass(
+    pub(super) fn pass(
         &mut self,
         timestamp: &Timestamp,
         leaves: u64,
-        snapshot: Option<PassedSnapshot>,
+        snapshot: Option<SignedSnapshot>,
         gap: u64,
         warnings: Findings,
-    ) {
+    ) -> Passed {
         let (digest, version, before) = (timestamp.digest(), timestamp.version(), self.passed.take());
         let floor = timestamp
             .snapshot
@@ -178,7 +121,7 @@ impl History {
             version,
             plain: timestamp.merkle_root.is_none(),
         });
-        self.passed = Some(Passed {
+        let passed = Passed {
             digest,
             version,
             merkle_root: timestamp.merkle_root,
@@ -188,18 +131,21 @@ impl History {
             history_from: before.as_ref().map_or(version, |before| before.history_from),
             skipped: before.map_or(0, |before| before.skipped).saturating_add(gap),
             warnings,
-        });
+        };
+        self.passed = Some(passed.clone());
+        passed
     }
 }
 
 impl Passed {
-    /// Expired metadata moves history forward, but is not signed.
-    pub fn check_expiry(&self, root: &Root, timestamp: &Timestamp, now: jiff::Timestamp) -> Checked<()> {
+    pub(super) fn check_expiry(
+        &self,
+        root: &Root,
+        timestamp: &Timestamp,
+        now: jiff::Timestamp,
+    ) -> Checked<()> {
         root.header.check_expiry("root", now)?;
         timestamp.header.check_expiry("timestamp", now)?;
-        self.snapshot.as_ref().map_or(Ok(()), |snapshot| {
-            Header { version: snapshot.listed.version, expires: snapshot.expires }
-                .check_expiry("snapshot", now)
-        })
+        self.snapshot.as_ref().map_or(Ok(()), |snapshot| snapshot.check_expiry(now))
     }
 }

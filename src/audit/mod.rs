@@ -6,16 +6,23 @@ mod epoch;
 mod evidence;
 mod finding;
 mod history;
+mod judge;
 mod keys;
 mod policy;
 mod report;
+mod snapshot;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use compare::Comparison;
 pub use epoch::Epoch;
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
-pub use history::{History, Outcome, PassedSnapshot, Sighting, Standing};
+pub use history::{History, Outcome, Passed, Sighting};
+pub use judge::{
+    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, NewRoot, Rebuilt, Ruling,
+    Sight, Signable, Source, Standing, Trust, VersionSearch,
+};
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
-pub use policy::Policy;
+pub use policy::{LeafMode, Policy};
 pub use report::{Incident, Report};
+pub use snapshot::SignedSnapshot;

@@ -1,18 +1,43 @@
-//! Optional limits that an operator puts on a repository.
+//! What an operator asks of a repository, and how far the audit goes.
 
 use std::time::Duration;
 
-use super::History;
+use super::Passed;
 use crate::{
     fault::{Cause, Checked},
     tuf::Timestamp,
 };
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LeafMode {
+    /// Download every Merkle file and check its path
+    Files,
+    /// Take the leaves from the snapshot, the delta or the listing
+    Listing,
+}
+
+#[derive(Clone, Copy, Debug)]
 pub struct Policy {
+    pub leaves: LeafMode,
     pub require_full_history: bool,
+    pub max_catch_up: usize,
+    pub catch_up_time: Duration,
     pub max_version_jump: Option<u64>,
     pub max_lifetime: Option<Duration>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            leaves: LeafMode::Files,
+            require_full_history: false,
+            max_catch_up: 1000,
+            catch_up_time: Duration::from_secs(60),
+            max_version_jump: None,
+            max_lifetime: None,
+        }
+    }
 }
 
 impl Policy {
@@ -30,7 +55,7 @@ impl Policy {
     pub fn check_timestamp(
         &self,
         timestamp: &Timestamp,
-        history: &History,
+        passed: Option<&Passed>,
         gap: u64,
         now: jiff::Timestamp,
     ) -> Checked<()> {
@@ -42,7 +67,7 @@ impl Policy {
                 "timestamp version {version} expires at {expires}, beyond max_lifetime ({most})"
             )));
         }
-        let Some(passed) = &history.passed else { return Ok(()) };
+        let Some(passed) = passed else { return Ok(()) };
         self.check_jump(|| "the timestamp".into(), passed.version, version)?;
         if let Some((floor, snapshot)) = passed.snapshot_floor.zip(timestamp.snapshot.as_ref()) {
             self.check_jump(|| "the snapshot".into(), floor.version, snapshot.version)?;

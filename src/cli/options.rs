@@ -13,10 +13,10 @@ use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
 
 use crate::{
-    audit::Policy,
+    audit::{LeafMode, Policy},
     fetch::Location,
     limits::DEEPEST_JSON,
-    node::{Destination, LeafMode, Settings},
+    node::{Destination, Settings},
     store::check_name,
     time::parse_positive_duration,
 };
@@ -259,9 +259,11 @@ impl Options {
             new_history: self.new_history.unwrap_or_default(),
             accept_clock: self.accept_clock,
             peers: self.peers,
-            leaves: self.leaves.unwrap_or(defaults.leaves),
             co_auditors: self.co_auditors,
             policy: Policy {
+                leaves: self.leaves.unwrap_or(defaults.policy.leaves),
+                max_catch_up: self.max_catch_up.unwrap_or(defaults.policy.max_catch_up),
+                catch_up_time: duration(self.catch_up_time, defaults.policy.catch_up_time),
                 require_full_history: self.require_full_history.unwrap_or_default(),
                 max_version_jump: self.max_version_jump,
                 max_lifetime: self.max_lifetime.map(|span| span.0),
@@ -270,8 +272,6 @@ impl Options {
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),
             timeout: duration(self.timeout, defaults.timeout),
             interval: duration(self.interval, defaults.interval),
-            max_catch_up: self.max_catch_up.unwrap_or(defaults.max_catch_up),
-            catch_up_time: duration(self.catch_up_time, defaults.catch_up_time),
             ca_file: self.ca_file,
             token_file: self.token_file,
             export: self.export,

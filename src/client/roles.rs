@@ -7,6 +7,7 @@ use super::{
     updater::{LIMITS, rollback},
 };
 use crate::{
+    audit::{Trust, VersionSearch},
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
@@ -92,13 +93,15 @@ impl Updater {
             tracing::warn!("without consistent snapshots the repository keeps no earlier trees to compare");
             return Ok(trees);
         }
-        let versions = (1..self.timestamp.version()).rev().take(wanted.saturating_mul(1000));
-        let mut earlier =
-            self.mirrors.old_timestamps(versions, &self.root, self.options.auditor_keys(), &LIMITS);
+        let (newest, auditors) = (self.timestamp.version(), self.options.auditor_keys());
+        let oldest = newest.saturating_sub((wanted as u64).saturating_mul(1000)).max(1);
+        let (mut search, trust) =
+            (VersionSearch::newest_first(oldest..newest), Trust { root: &self.root, auditors: &auditors });
         while trees.len() < wanted
-            && let Some(old) = earlier.fetch_next()?
+            && let Some(version) = search.next_version()
         {
-            earlier.count_as_found();
+            let Some(old) = self.mirrors.old_timestamp(version, trust, &LIMITS)? else { continue };
+            search.count_as_found();
             let is_new = |root: &Digest| {
                 Some(*root) != self.timestamp.merkle_root && trees.iter().all(|(_, seen)| seen != root)
             };

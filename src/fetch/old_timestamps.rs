@@ -1,60 +1,27 @@
-//! Walks back through `N.timestamp.json`.
+//! Reads `N.timestamp.json`.
 
 use super::Mirrors;
 use crate::{
+    audit::{Authentic, Trust},
     fault::{Cause, Checked},
     limits::Limits,
-    tuf::{FileName, KeySet, Root, Timestamp, Verified},
+    tuf::{FileName, Timestamp},
 };
 
-const MISSES_IN_A_ROW: u32 = 16;
-
-/// Gives the authentic timestamps of `versions`. Each is a miss unless the caller calls [`Self::count_as_found`].
-pub struct OldTimestamps<'a, V> {
-    mirrors: &'a Mirrors,
-    root: &'a Verified<Root>,
-    auditors: KeySet,
-    limits: &'a Limits,
-    versions: V,
-    misses: u32,
-}
-
 impl Mirrors {
-    pub fn old_timestamps<'a, V>(
-        &'a self,
-        versions: V,
-        root: &'a Verified<Root>,
-        auditors: KeySet,
-        limits: &'a Limits,
-    ) -> OldTimestamps<'a, V> {
-        OldTimestamps { mirrors: self, root, auditors, limits, versions, misses: 0 }
-    }
-}
-
-impl<V: Iterator<Item = u64>> OldTimestamps<'_, V> {
-    /// None at the end of the versions, or after too many misses. An outage is an error.
-    pub fn fetch_next(&mut self) -> Checked<Option<Verified<Timestamp>>> {
-        while self.misses < MISSES_IN_A_ROW
-            && let Some(version) = self.versions.next()
-        {
-            self.misses += 1;
-            let found = self.mirrors.get(&FileName::old_timestamp(version), self.limits.timestamp, |bytes| {
-                let timestamp = Timestamp::parse(&bytes, self.limits.json_depth)?;
-                let authentic = self.root.verify_timestamp(timestamp, &self.auditors).ok();
+    /// None if no mirror has an authentic timestamp of this version. An outage is an error.
+    pub fn old_timestamp(&self, version: u64, trust: Trust, limits: &Limits) -> Checked<Option<Authentic>> {
+        let found = self.get(&FileName::old_timestamp(version), limits.timestamp, |bytes| {
+            let timestamp = Timestamp::parse(&bytes, limits.json_depth)?;
+            match trust.root.verify_timestamp(timestamp, trust.auditors) {
+                Ok(authentic) if authentic.version() == version => Ok(authentic),
                 // An honest mirror keeps what revoked keys signed, so that is no fault of the mirror's.
-                authentic
-                    .filter(|it| it.version() == version)
-                    .ok_or_else(|| Cause::MissingFile.because("a miss"))
-            });
-            match found {
-                Err(problem) if problem.cause != Cause::Unreachable => {}
-                found => return found.map(Some),
+                _ => Err(Cause::MissingFile.because("a miss")),
             }
+        });
+        match found {
+            Err(problem) if problem.cause != Cause::Unreachable => Ok(None),
+            found => found.map(Some),
         }
-        Ok(None)
-    }
-
-    pub fn count_as_found(&mut self) {
-        self.misses = 0;
     }
 }

@@ -15,5 +15,5 @@ pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, Exporter};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;
-pub use settings::{LeafMode, Settings};
+pub use settings::Settings;
 pub use setup::{check, open};

@@ -5,15 +5,6 @@ use std::{path::PathBuf, time::Duration};
 use super::Destination;
 use crate::{audit::Policy, fetch::Location, limits::Limits};
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum LeafMode {
-    /// Download every Merkle file and check its path
-    Files,
-    /// Take the leaves from the snapshot, the delta or the listing
-    Listing,
-}
-
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub name: String,
@@ -24,15 +15,12 @@ pub struct Settings {
     pub new_history: bool,
     pub accept_clock: bool,
     pub peers: Vec<Location>,
-    pub leaves: LeafMode,
     pub co_auditors: Vec<String>,
     pub policy: Policy,
     pub deep: bool,
     pub concurrency: usize,
     pub timeout: Duration,
     pub interval: Duration,
-    pub max_catch_up: usize,
-    pub catch_up_time: Duration,
     pub ca_file: Option<PathBuf>,
     pub token_file: Option<PathBuf>,
     pub export: Option<Destination>,
@@ -51,15 +39,12 @@ impl Settings {
             new_history: false,
             accept_clock: false,
             peers: Vec::new(),
-            leaves: LeafMode::Files,
             co_auditors: Vec::new(),
             policy: Policy::default(),
             deep: false,
             concurrency: 64,
             timeout: Self::DEFAULT_TIMEOUT,
             interval: Duration::from_secs(30),
-            max_catch_up: 1000,
-            catch_up_time: Duration::from_secs(60),
             ca_file: None,
             token_file: None,
             export: None,

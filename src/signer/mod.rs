@@ -1,6 +1,7 @@
 //! The auditor's Ed25519 key, in a file or in ssh-agent.
 
 mod agent;
+mod statements;
 
 use std::{io::Write, os::unix::fs::PermissionsExt, path::Path};
 
@@ -9,6 +10,8 @@ use ed25519_dalek::{
     Signer as _, SigningKey, VerifyingKey,
     pkcs8::{DecodePrivateKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
 };
+
+pub use statements::LogEntry;
 
 use crate::{
     audit::key_fingerprint,
@@ -83,7 +86,8 @@ impl Signer {
         const_hex::encode(self.public)
     }
 
-    pub fn sign(&self, envelope: &Envelope, root: &Root) -> Result<Signature> {
+    /// Private, so that `statements.rs` is the whole list of what gets signed.
+    fn sign(&self, envelope: &Envelope, root: &Root) -> Result<Signature> {
         let signature = match &self.secret {
             Some(secret) => secret.sign(envelope.message()),
             None => agent::sign(&self.public, envelope.message())?,

@@ -90,6 +90,11 @@ impl Head {
         self.keys.iter().filter_map(|key| parse_key(key).ok()).map(|key| key_fingerprint(&key)).collect()
     }
 
+    /// Its own keys, and those that the `configured` co-auditors have stood for.
+    pub fn auditor_keys(&self, configured: &[String]) -> KeySet {
+        &self.own_keys() | &self.co_auditors.configured(configured)
+    }
+
     /// The key of the last attestation, if the present one is another.
     pub fn previous_key(&self) -> Option<String> {
         self.latest.as_ref().map(|latest| latest.key.clone()).filter(|key| Some(key) != self.keys.last())

@@ -51,7 +51,7 @@ pub(super) fn snapshot_key(snapshot: Digest) -> Vec<u8> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Signed {
+pub(super) struct Signed {
     pub signature: Signature,
     pub sequence: u64,
 }
@@ -82,10 +82,15 @@ impl Store {
         self.read(root_key(version))
     }
 
+    /// None for a root before the one that seeded the history, or beyond the present one.
+    pub fn root(&self, version: u64) -> Result<Option<Verified<Root>>> {
+        let Some(text) = self.root_text(version)? else { return Ok(None) };
+        let root = Root::trust(text.as_bytes(), DEEPEST_JSON);
+        root.map(Some).map_err(|_| self.database().damage("a root is unreadable"))
+    }
+
     pub fn current_root(&self) -> Result<Verified<Root>> {
-        let text = self.root_text(self.head().history.root_version)?;
-        let root = text.and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok());
-        root.ok_or_else(|| self.database().damage("its root is unreadable"))
+        self.root(self.head().history.root_version)?.ok_or_else(|| self.database().damage("its root is gone"))
     }
 
     pub fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>> {

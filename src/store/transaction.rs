@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{
-    Blob, Database, Draft, Head, Leaves, Seal, Signed, Store, Tree,
-    records::{self, IncidentRecord},
+    Blob, Database, Draft, Head, Latest, Leaves, Seal, Sealed, Store, Tree,
+    records::{self, IncidentRecord, Signed},
 };
 use crate::{
     audit::{Incident, Sighting},
@@ -20,6 +20,7 @@ pub struct Transaction<'a> {
     store: &'a Store,
     batch: sled::Batch,
     garbage: Vec<u64>,
+    sealed: Option<Sealed>,
 }
 
 impl Store {
@@ -29,8 +30,13 @@ impl Store {
         self.database().check_space()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
-        let mut transaction =
-            Transaction { head, store: self, batch: sled::Batch::default(), garbage: Vec::new() };
+        let mut transaction = Transaction {
+            head,
+            store: self,
+            batch: sled::Batch::default(),
+            garbage: Vec::new(),
+            sealed: None,
+        };
         let result = change(&mut transaction)?;
         let wrote_pages = transaction.head.next_page != before.next_page;
         // After a failed write nobody knows what the disk holds, so only a restart may go on.
@@ -66,6 +72,10 @@ impl Transaction<'_> {
         if wrote_pages {
             database.make_durable()?;
         }
+        if let Some(Sealed { latest, attestation }) = self.sealed.take() {
+            self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
+            self.put_latest(latest)?;
+        }
         if !self.garbage.is_empty() {
             let runs = super::pages::runs(std::mem::take(&mut self.garbage));
             self.put(records::GARBAGE, &runs)?;
@@ -93,12 +103,17 @@ impl Transaction<'_> {
         self.put(records::snapshot_key(snapshot), &epoch)
     }
 
-    pub fn put_attestation(&mut self, sequence: u64, envelope: String) -> Result<()> {
-        self.put(records::log_key(sequence), &RawValue::from_string(envelope)?)
+    /// Not even this transaction's head shows it.
+    pub fn append_to_log(&mut self, sealed: Sealed) {
+        self.sealed = Some(sealed);
     }
 
-    pub fn put_signed(&mut self, timestamp: Digest, signed: &Signed) -> Result<()> {
-        self.put(records::signed_key(timestamp), signed)
+    /// Replaces the end of the log, as it is served.
+    pub fn put_latest(&mut self, latest: Latest) -> Result<()> {
+        let signed = Signed { signature: latest.countersignature.clone(), sequence: latest.sequence };
+        self.put(records::signed_key(latest.timestamp_sha256), &signed)?;
+        self.head.latest = Some(latest);
+        Ok(())
     }
 
     pub fn open_incident(&mut self, incident: impl FnOnce(String) -> Incident, evidence: Blob) -> Result<()> {

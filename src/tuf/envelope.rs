@@ -60,6 +60,14 @@ impl Envelope {
         self.signatures.push(signature);
     }
 
+    /// Adds each, and sorts them all, so that the same signatures always give the same text.
+    pub fn merge_signatures(&mut self, more: impl IntoIterator<Item = Signature>) {
+        for signature in more {
+            self.add_signature(signature);
+        }
+        self.signatures.sort_by(|a, b| a.keyid.cmp(&b.keyid));
+    }
+
     pub fn to_json(&self) -> String {
         format!(
             r#"{{"signatures":{},"signed":{}}}"#,

@@ -41,6 +41,12 @@ pub struct Exhibit {
     pub merkle_files: Vec<String>,
 }
 
+impl Exhibit {
+    pub fn of_timestamp(timestamp: String) -> Self {
+        Self { timestamp, ..Self::default() }
+    }
+}
+
 /// The part of the evidence that depends on the violation.
 pub struct Proof {
     pub kind: ViolationKind,

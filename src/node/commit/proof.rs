@@ -3,79 +3,81 @@
 use anyhow::{Context, Result};
 
 use crate::{
-    audit::{Evidence, Exhibit, Proof, Violation},
-    node::{
-        Auditor,
-        gather::{Found, Warrant},
-    },
+    audit::{Conviction, Exhibit, Proof, Violation},
+    node::gather::Material,
     store::{Store, Tree},
-    tuf::Timestamp,
 };
 
-impl Auditor {
-    pub fn prove(&self, violation: &Violation, timestamp: &Timestamp, found: &Found) -> Result<Proof> {
-        let (store, head) = (self.store(), self.store().head());
-        let passed = head.history.passed.as_ref();
-        let snapshot =
-            || found.snapshot_bytes.as_deref().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        let mut offending = Exhibit { timestamp: timestamp.envelope.to_json(), ..Exhibit::default() };
-        let (mut earlier, mut proved_role) = (None, None);
-        match (violation, &found.tree) {
-            (Violation::SnapshotDiffers, _) => offending.snapshot = snapshot(),
-            (Violation::Disorder { position, .. }, Some((tree, _))) => {
-                offending.merkle_files = files(store, tree, position - 1..position + 1)?;
+pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {
+    conviction.to_prove.iter().map(|violation| prove(store, violation, conviction, material)).collect()
+}
+
+fn prove(
+    store: &Store,
+    violation: &Violation,
+    conviction: &Conviction,
+    material: &Material,
+) -> Result<Proof> {
+    let (head, timestamp) = (store.head(), &conviction.timestamp);
+    let mut proof = Proof {
+        kind: violation.kind(),
+        role: None,
+        earlier: None,
+        offending: Exhibit::of_timestamp(timestamp.envelope.to_json()),
+    };
+    match violation {
+        Violation::Equivocation => {
+            let (_, rival) = conviction.rival.as_ref().context("an equivocation without a rival")?;
+            proof.earlier = Some(Exhibit::of_timestamp(rival.timestamp.clone()));
+        }
+        Violation::SnapshotDiffers => proof.offending.snapshot = material.signed_snapshot(),
+        Violation::Disorder { position, .. } => {
+            let tree = material.tree.as_ref().context("no tree shows the disorder")?;
+            proof.offending.merkle_files = files(store, tree, position - 1..position + 1)?;
+        }
+        Violation::SnapshotRollback { .. } => {
+            let floor = head.history.passed.as_ref().and_then(|passed| passed.snapshot_floor);
+            let named_by = floor.context("history names no snapshot")?.named_by;
+            let mut earlier = Exhibit::of_timestamp(store.seen_timestamp(named_by)?);
+            if head.history.is_plain() && timestamp.merkle_root.is_none() {
+                earlier.snapshot = snapshot_from_history(store)?;
+                proof.offending.snapshot = material.signed_snapshot();
             }
-            (Violation::SnapshotRollback { .. }, _) => {
-                let floor =
-                    passed.and_then(|passed| passed.snapshot_floor).context("history names no snapshot")?;
-                let mut exhibit =
-                    Exhibit { timestamp: store.seen_timestamp(floor.named_by)?, ..Exhibit::default() };
-                if head.history.is_plain() && timestamp.merkle_root.is_none() {
-                    (exhibit.snapshot, offending.snapshot) = (self.snapshot_from_history()?, snapshot());
+            proof.earlier = Some(earlier);
+        }
+        Violation::Rollback { role, .. } | Violation::RoleRemoved { role, .. } => {
+            proof.role = Some(role.clone());
+            proof.earlier = Some(exhibit_from_history(store, role)?);
+            let fell = matches!(violation, Violation::Rollback { .. });
+            match (&material.fallen_file, &material.tree) {
+                (Some(file), _) if fell && file.leaf.name == *role => {
+                    proof.offending.merkle_files = vec![file.to_json()];
                 }
-                earlier = Some(exhibit);
-            }
-            (Violation::Rollback { role, .. } | Violation::RoleRemoved { role, .. }, tree) => {
-                (earlier, proved_role) = (Some(self.exhibit_from_history(role)?), Some(role.clone()));
-                let fell = matches!(violation, Violation::Rollback { .. });
-                match (found.rolled_back_file.as_ref().filter(|file| fell && file.leaf.name == *role), tree) {
-                    (Some(file), _) => offending.merkle_files = vec![file.to_json()],
-                    (None, Some((tree, Warrant::MerkleRoot))) => {
-                        offending.merkle_files = files_around(store, tree, role)?
-                    }
-                    (None, _) => offending.snapshot = snapshot(),
+                (_, Some(tree)) if timestamp.merkle_root.is_some() && tree.root == timestamp.merkle_root => {
+                    proof.offending.merkle_files = files_around(store, tree, role)?;
                 }
-            }
-            (Violation::Disorder { .. } | Violation::Equivocation, _) => {
-                anyhow::bail!("no tree shows {violation:?}")
+                _ => proof.offending.snapshot = material.signed_snapshot(),
             }
         }
-        Ok(Proof { kind: violation.kind(), role: proved_role, earlier, offending })
     }
+    Ok(proof)
+}
 
-    fn exhibit_from_history(&self, role: &str) -> Result<Exhibit> {
-        let (store, head) = (self.store(), self.store().head());
-        let (passed, tree) =
-            head.history.passed.as_ref().zip(store.tree()?).context("history holds no tree")?;
-        let snapshot = self.snapshot_from_history()?;
-        let merkle_files = if snapshot.is_some() { Vec::new() } else { files_around(store, &tree, role)? };
-        Ok(Exhibit { timestamp: store.seen_timestamp(passed.digest)?, snapshot, merkle_files })
+fn exhibit_from_history(store: &Store, role: &str) -> Result<Exhibit> {
+    let head = store.head();
+    let (passed, tree) = head.history.passed.as_ref().zip(store.tree()?).context("history holds no tree")?;
+    let mut exhibit = Exhibit::of_timestamp(store.seen_timestamp(passed.digest)?);
+    exhibit.snapshot = snapshot_from_history(store)?;
+    if exhibit.snapshot.is_none() {
+        exhibit.merkle_files = files_around(store, &tree, role)?;
     }
+    Ok(exhibit)
+}
 
-    fn snapshot_from_history(&self) -> Result<Option<String>> {
-        let head = self.store().head();
-        let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
-        blob.map(|blob| Ok(String::from_utf8(self.store().blob(blob)?)?)).transpose()
-    }
-
-    /// The finished file, with the root chain.
-    pub fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
-        let head = self.store().head();
-        let roots = (head.first_root..=head.history.root_version)
-            .filter_map(|version| self.store().root_text(version).transpose());
-        let auditors = &head.own_keys() | &head.co_auditors.ever();
-        Ok(serde_json::to_vec_pretty(&Evidence::new(proof, roots.collect::<Result<_>>()?, auditors))?)
-    }
+fn snapshot_from_history(store: &Store) -> Result<Option<String>> {
+    let head = store.head();
+    let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
+    blob.map(|blob| Ok(String::from_utf8(store.blob(blob)?)?)).transpose()
 }
 
 /// The role's own Merkle file, or those of the leaves on either side of where it would be.

@@ -1,216 +1,117 @@
-//! Gathers what one timestamp names, and holds it against history. Nothing is committed here.
+//! Fetches one timestamp's snapshot and leaves, and compares them with the last passed tree.
 
 use std::{cell::RefCell, sync::Arc};
 
 use anyhow::Result;
 
 use crate::{
-    audit::{Comparison, History, PassedSnapshot, Violation},
+    audit::{Comparison, Rebuilt, SignedSnapshot, Violation},
     digest::Digest,
-    fault::{Cause, Checked, Unverifiable, separate},
-    merkle::{Input, MerkleFile, snapshot_blocks},
-    node::{Auditor, LeafMode, polling::Authentic},
+    fault::{Cause, Checked, Fault, malformed, separate},
+    merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
+    node::upstream::Upstream,
     store::{Draft, Store, Tree},
-    tuf::{FileName, MetaFile, Snapshot},
+    tuf::{Snapshot, Timestamp},
 };
 
-/// What makes a tree's leaves the repository's own word.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Warrant {
-    MerkleRoot,
-    SignedSnapshot,
-}
-
-pub struct Examination<'a> {
-    pub auditor: &'a Auditor,
-    pub store: &'a Store,
-    pub timestamp: &'a Authentic,
-    pub old: Option<Arc<Tree>>,
-    pub found: Found,
-}
-
-pub struct Found {
-    pub comparison: Comparison,
-    /// The first reason, short of a violation, why the timestamp cannot pass.
-    pub problem: Option<Unverifiable>,
-    /// All the leaves, if they could be had.
-    pub tree: Option<(Arc<Tree>, Warrant)>,
-    /// Only if it is signed and is the one that the timestamp names.
-    pub snapshot: Option<PassedSnapshot>,
-    pub snapshot_bytes: Option<Vec<u8>>,
+/// What is kept of one timestamp's files until the ruling on it is committed.
+pub struct Material<'a> {
+    /// The pages of `tree`.
+    pub draft: Draft<'a>,
+    pub tree: Option<Arc<Tree>>,
+    pub snapshot: Option<FetchedSnapshot>,
     /// A path that proves the first rollback without the whole tree.
-    pub rolled_back_file: Option<MerkleFile>,
+    pub fallen_file: Option<MerkleFile>,
+    pub(super) files_read: FilesRead,
 }
 
-impl<'a> Examination<'a> {
-    pub fn new(auditor: &'a Auditor, timestamp: &'a Authentic) -> Result<Self> {
-        let comparison = Comparison::new(timestamp.version(), auditor.settings().policy);
-        let found = Found {
-            comparison,
-            problem: None,
-            tree: None,
-            snapshot: None,
-            snapshot_bytes: None,
-            rolled_back_file: None,
+/// Kept even if it is badly signed: if its entries make the signed Merkle root, they can still convict.
+pub struct FetchedSnapshot {
+    parsed: Snapshot,
+    /// None if it is badly signed.
+    pub signed_bytes: Option<Vec<u8>>,
+}
+
+/// Which Merkle files were read on the way to the leaves.
+pub(super) enum FilesRead {
+    None,
+    All,
+    /// Too few for the whole tree. These leaves of history had lower ones among them.
+    Some {
+        fallen: Vec<OwnedLeaf>,
+    },
+}
+
+impl<'a> Material<'a> {
+    pub(super) fn new(draft: Draft<'a>) -> Self {
+        Self { draft, tree: None, snapshot: None, fallen_file: None, files_read: FilesRead::None }
+    }
+
+    pub fn signed_snapshot(&self) -> Option<String> {
+        let bytes = self.snapshot.as_ref()?.signed_bytes.as_ref()?;
+        Some(String::from_utf8_lossy(bytes).into_owned())
+    }
+}
+
+pub(super) fn fetch_snapshot(
+    upstream: Upstream,
+    timestamp: &Timestamp,
+    material: &mut Material,
+) -> Checked<SignedSnapshot> {
+    let listed = timestamp.snapshot.as_ref().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
+    let (root, limits) = (upstream.root, &upstream.settings.limits);
+    let (file, kept) = (root.naming.role(listed.version, "snapshot"), RefCell::new(&mut material.snapshot));
+    upstream.progress.set_message("reading the snapshot");
+    upstream.mirrors.get(&file, limits.snapshot.or_signed_length(listed.content.length), |bytes| {
+        let parsed = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;
+        let verified = root.verify_snapshot(parsed.clone());
+        **kept.borrow_mut() =
+            Some(FetchedSnapshot { parsed, signed_bytes: verified.is_ok().then_some(bytes) });
+        Ok(SignedSnapshot::new(&verified?, listed, root))
+    })
+}
+
+pub(super) struct Examination<'a> {
+    pub upstream: Upstream<'a>,
+    pub store: &'a Store,
+    pub timestamp: &'a Timestamp,
+    /// The last passed tree.
+    pub old: Option<Arc<Tree>>,
+}
+
+impl Examination<'_> {
+    pub fn rebuild_and_compare(&self, material: &mut Material) -> Result<Checked<Rebuilt>> {
+        let built = match (&self.timestamp.snapshot, self.timestamp.merkle_root) {
+            (None, Some(root)) => self.leaves_without_snapshot(root, material),
+            _ => self.leaves_from_snapshot(material),
         };
-        Ok(Self { auditor, store: auditor.store(), timestamp, old: auditor.store().tree()?, found })
+        let tree = match separate(built)? {
+            Ok(tree) => material.tree.insert(Arc::new(tree)),
+            Err(problem) => return Ok(Err(problem)),
+        };
+        let mut changes = Comparison::new(self.timestamp.version(), self.upstream.settings.policy);
+        let mut disorder = None;
+        if let Some(position) = tree.disorder {
+            let role = tree.merkle_file(self.store, position)?.leaf.name;
+            disorder = Some(Violation::Disorder { role, position });
+        } else if let Some(old) = &self.old {
+            old.compare(self.store, tree, |old, new| changes.compare(old, new))?;
+        }
+        Ok(Ok(Rebuilt { count: tree.leaves as u64, root: tree.root, disorder, changes }))
     }
 
-    pub fn note<T>(&mut self, outcome: Checked<T>) -> Option<T> {
-        outcome.map_err(|problem| self.found.problem.get_or_insert(problem)).ok()
-    }
-
-    /// Goes on after a problem for as long as a violation could still be proved, since that outranks it.
-    pub fn run(mut self, history: &History, draft: &mut Draft, is_current: bool) -> Result<Found> {
-        let unchanged = history.unchanged_in(self.timestamp, &self.auditor.root);
-        let last_snapshot = unchanged.and_then(|passed| passed.snapshot.as_ref());
-        // Only hashes show without a download that a snapshot is the same.
-        let listed = self
-            .timestamp
-            .snapshot
-            .as_ref()
-            .filter(|listed| unchanged.is_none() || !listed.content.is_pinned());
-        let snapshot = listed.and_then(|listed| self.fetch_snapshot(listed));
-        let digest = |snapshot: &PassedSnapshot| snapshot.digest;
-        if unchanged.is_some()
-            && (listed.is_none() || self.found.snapshot.as_ref().map(digest) == last_snapshot.map(digest))
-        {
-            self.found.snapshot = last_snapshot.cloned();
-            self.found.tree = self.old.clone().map(|old| (old, Warrant::MerkleRoot));
-            return Ok(self.found);
-        }
-        let reads_files = self.auditor.settings().leaves == LeafMode::Files;
-        let mut files_checked = false;
-        match (snapshot, self.timestamp.merkle_root) {
-            (Some(snapshot), _) => self.leaves_from_snapshot(&snapshot, draft)?,
-            (None, Some(root)) if self.timestamp.snapshot.is_none() => {
-                files_checked = self.leaves_without_snapshot(root, draft)?
-            }
-            (None, _) => {}
-        }
-        self.compare_with_history()?;
-        self.discount_a_replayed_snapshot(history)?;
-        if let Some(root) = self.timestamp.merkle_root.filter(|_| reads_files && !files_checked) {
-            match self
-                .found
-                .tree
-                .clone()
-                .filter(|(tree, _)| tree.root == Some(root) && tree.disorder.is_none())
-            {
-                None => self.search_files_for_rollbacks(root)?,
-                Some((tree, _)) if self.is_clean() => self.check_all_files(&tree, root, is_current)?,
-                Some(_) => {}
-            }
-        }
-        // A plain repository may restart its versions under a new snapshot key, and anyone can withhold the
-        // root that says so. Only a snapshot that this root accepts rules that out.
-        let may_be_a_recovery =
-            history.is_plain() && self.timestamp.merkle_root.is_none() && self.found.snapshot.is_none();
-        if let Some(violation) = history.snapshot_rollback(self.timestamp).filter(|_| !may_be_a_recovery) {
-            self.found.comparison.convict(violation);
-        }
-        let fast_forward = self.found.comparison.fast_forward.take();
-        self.found.problem = self.found.problem.or(fast_forward);
-        Ok(self.found)
-    }
-
-    fn is_clean(&self) -> bool {
-        self.found.problem.is_none() && self.found.comparison.to_prove.is_empty()
-    }
-
-    fn leaves_from_snapshot(&mut self, snapshot: &Snapshot, draft: &mut Draft) -> Result<()> {
-        let file = self.auditor.root.naming.role(snapshot.header.version, "snapshot");
-        let built = snapshot_blocks(snapshot).map_err(Into::into).and_then(|blocks| {
-            draft.build(
-                blocks.map(|block| Ok(Input::Leaves(block?))),
-                self.old.as_deref(),
-                &self.auditor.settings().limits,
-            )
+    fn leaves_from_snapshot(&self, material: &mut Material) -> Result<Tree, Fault> {
+        let Upstream { root, settings, .. } = self.upstream;
+        let Some(FetchedSnapshot { parsed, .. }) = &material.snapshot else {
+            return Err(Cause::MissingFile.because("the snapshot could not be read").into());
+        };
+        let built = snapshot_blocks(parsed).map_err(Fault::from).and_then(|blocks| {
+            let blocks = blocks.map(|block| Ok(Input::Leaves(block?)));
+            material.draft.build(blocks, self.old.as_deref(), &settings.limits)
         });
-        let Some(tree) = self.note(separate(built)?.map_err(|problem| problem.at(self.address(&file))))
-        else {
-            return Ok(());
-        };
-        let warrant = match self.timestamp.merkle_root {
-            Some(root) if tree.root == Some(root) => Warrant::MerkleRoot,
-            _ if self.found.snapshot.is_none() => return Ok(()),
-            Some(_) => {
-                self.found.comparison.convict(Violation::SnapshotDiffers);
-                Warrant::SignedSnapshot
-            }
-            None => Warrant::SignedSnapshot,
-        };
-        self.found.tree = Some((Arc::new(tree), warrant));
-        Ok(())
-    }
-
-    /// Gives a badly signed snapshot too: if its entries make the signed Merkle root, they can still convict.
-    fn fetch_snapshot(&mut self, listed: &MetaFile) -> Option<Snapshot> {
-        let (root, limits) = (&self.auditor.root, &self.auditor.settings().limits);
-        let (file, last_parsed) = (root.naming.role(listed.version, "snapshot"), RefCell::new(None));
-        self.auditor.progress.set_message("reading the snapshot");
-        let fetched = self.auditor.mirrors.get(
-            &file,
-            limits.snapshot.or_signed_length(listed.content.length),
-            |bytes| {
-                let snapshot = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;
-                last_parsed.replace(Some(snapshot.clone()));
-                Ok((root.verify_snapshot(snapshot)?, bytes))
-            },
-        );
-        if let Some((snapshot, bytes)) = self.note(fetched) {
-            let (digest, expires, signers) =
-                (snapshot.envelope.digest(), snapshot.header.expires, root.snapshot.identity());
-            self.found.snapshot = Some(PassedSnapshot { listed: listed.clone(), digest, expires, signers });
-            self.found.snapshot_bytes = Some(bytes);
-        }
-        last_parsed
-            .into_inner()
-            .filter(|_| self.found.snapshot.is_some() || self.timestamp.merkle_root.is_some())
-    }
-
-    fn compare_with_history(&mut self) -> Result<()> {
-        let (Some((tree, _)), comparison) = (&self.found.tree, &mut self.found.comparison) else {
-            return Ok(());
-        };
-        match (tree.disorder, &self.old) {
-            (Some(position), _) => {
-                comparison.convict(Violation::Disorder {
-                    role: tree.merkle_file(self.store, position)?.leaf.name,
-                    position,
-                });
-                Ok(())
-            }
-            (None, Some(old)) => old.compare(self.store, tree, |old, new| comparison.compare(old, new)),
-            (None, None) => Ok(()),
-        }
-    }
-
-    /// If a timestamp names its snapshot by version alone, anyone can answer with an earlier epoch's
-    /// snapshot of that version. What that shows is not the repository's misbehaviour.
-    fn discount_a_replayed_snapshot(&mut self, history: &History) -> Result<()> {
-        let rests_on_snapshot =
-            self.found.tree.as_ref().is_some_and(|(_, warrant)| *warrant == Warrant::SignedSnapshot);
-        let loose = self
-            .found
-            .snapshot
-            .as_ref()
-            .filter(|snapshot| rests_on_snapshot && !snapshot.listed.content.is_pinned());
-        let Some(snapshot) = loose.filter(|_| !self.found.comparison.to_prove.is_empty()) else {
-            return Ok(());
-        };
-        if self.store.epoch_of_snapshot(snapshot.digest)?.is_some_and(|epoch| epoch != history.epoch.name) {
-            let message =
-                format!("snapshot version {} is a copy from before a key rotation", snapshot.listed.version);
-            self.found.problem = Some(Cause::Stale.because(message));
-            self.found.comparison = Comparison::new(self.timestamp.version(), self.auditor.settings().policy);
-            self.found.tree = None;
-        }
-        Ok(())
-    }
-
-    pub fn address(&self, file: &FileName) -> String {
-        self.auditor.settings().urls.first().map(|base| base.address(file)).unwrap_or_default()
+        let file = root.naming.role(parsed.header.version, "snapshot");
+        let address = settings.urls.first().map(|base| base.address(&file)).unwrap_or_default();
+        Ok(separate(built)?.map_err(|problem| problem.at(address))?)
     }
 }
 

@@ -1,9 +1,120 @@
-//! Downloads what a timestamp names, and rebuilds its tree.
+//! Downloads roots and timestamps and what they name, and rebuilds trees. It reports facts and decides nothing.
 
 mod examine;
 mod merkle_files;
 mod tree_sources;
 mod walk;
 
-pub use examine::{Examination, Found, Warrant};
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::Result;
+use examine::Examination;
+pub use examine::Material;
+use indicatif::ProgressBar;
 pub use merkle_files::go_on_if;
+
+use super::{
+    Settings,
+    polling::{Gather, RootFile, Subject},
+    upstream::Upstream,
+};
+use crate::{
+    audit::{Authentic, Rebuilt, SignedSnapshot, Trust},
+    fault::Checked,
+    fetch::Mirrors,
+    merkle::OwnedLeaf,
+    store::Store,
+    tuf::{FileName, Root, Verified},
+};
+
+/// Lasts for one poll.
+pub struct Gatherer<'a> {
+    mirrors: &'a Mirrors,
+    peers: Option<&'a Mirrors>,
+    /// For the last passed tree, and for the pages of the next.
+    store: &'a Store,
+    settings: &'a Settings,
+    progress: &'a ProgressBar,
+}
+
+impl<'a> Gatherer<'a> {
+    pub fn new(
+        mirrors: &'a Mirrors,
+        peers: Option<&'a Mirrors>,
+        store: &'a Store,
+        settings: &'a Settings,
+        progress: &'a ProgressBar,
+    ) -> Self {
+        mirrors.forgive();
+        if let Some(peers) = peers {
+            peers.forgive();
+        }
+        Self { mirrors, peers, store, settings, progress }
+    }
+
+    fn timestamps_of(&self, sources: &Mirrors, trust: Trust) -> Checked<Vec<Authentic>> {
+        let limits = &self.settings.limits;
+        sources.ask_each(&FileName::timestamp(), limits.timestamp, |bytes, source| {
+            let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
+            source.timestamp_version.store(timestamp.version(), Relaxed);
+            Ok(timestamp)
+        })
+    }
+
+    fn upstream<'s>(&'s self, root: &'s Verified<Root>) -> Upstream<'s> {
+        Upstream { mirrors: self.mirrors, root, settings: self.settings, progress: self.progress }
+    }
+
+    fn examination<'s>(&'s self, subject: Subject<'s>) -> Result<Examination<'s>> {
+        let (upstream, timestamp) = (self.upstream(subject.trust.root), subject.timestamp);
+        Ok(Examination { upstream, store: self.store, timestamp, old: self.store.tree()? })
+    }
+}
+
+impl<'a> Gather for Gatherer<'a> {
+    type Material = Material<'a>;
+
+    fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>> {
+        let next = self.mirrors.next_root(root, &self.settings.limits)?;
+        if next.is_some() {
+            self.settings.limits.new_roots.check(count, "new roots in one poll")?;
+        }
+        Ok(next)
+    }
+
+    fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>> {
+        self.timestamps_of(self.mirrors, trust)
+    }
+
+    fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic> {
+        self.peers.and_then(|peers| self.timestamps_of(peers, trust).ok()).unwrap_or_default()
+    }
+
+    fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>> {
+        self.mirrors.old_timestamp(version, trust, &self.settings.limits)
+    }
+
+    fn new_material(&self) -> Material<'a> {
+        Material::new(self.store.draft())
+    }
+
+    fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
+        examine::fetch_snapshot(self.upstream(subject.trust.root), subject.timestamp, material)
+    }
+
+    fn leaves(&self, subject: Subject, material: &mut Material) -> Result<Checked<Rebuilt>> {
+        self.examination(subject)?.rebuild_and_compare(material)
+    }
+
+    fn fallen_leaves(
+        &self,
+        subject: Subject,
+        material: &mut Material,
+    ) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>> {
+        self.examination(subject)?.search_files_for_rollbacks(material)
+    }
+
+    fn merkle_files(&self, subject: Subject, material: &mut Material) -> Result<Checked<()>> {
+        self.examination(subject)?.check_all_files(material)
+    }
+}

@@ -1,38 +1,34 @@
 //! The leaves of a tree whose timestamp names no snapshot: from the delta, the listing or a walk.
 
-use std::sync::Arc;
-
-use anyhow::Result;
-
-use super::examine::{Examination, Warrant, require_root};
+use super::examine::{Examination, Material, require_root};
 use crate::{
+    audit::LeafMode,
     digest::Digest,
     fault::{Cause, Fault, malformed, separate},
     merkle::{BLOCK_LEAVES, Delta, Input, Listing},
-    node::LeafMode,
     store::{Draft, Tree},
 };
 
 impl Examination<'_> {
-    /// Says whether the Merkle files were read on the way.
-    pub fn leaves_without_snapshot(&mut self, root: Digest, draft: &mut Draft) -> Result<bool> {
+    pub fn leaves_without_snapshot(&self, root: Digest, material: &mut Material) -> Result<Tree, Fault> {
         // The delta is only a short cut, so nothing that is wrong with it counts.
-        let listed = match separate(self.apply_delta(root, draft))? {
-            Ok(tree) => Ok(tree),
-            Err(_) => separate(self.read_listing(root, draft))?,
-        };
-        let walks = self.auditor.settings().leaves == LeafMode::Files
-            && listed.as_ref().is_err_and(|problem| problem.cause == Cause::MissingFile);
-        let tree = if walks { separate(self.walk(root, draft))? } else { listed };
-        self.found.tree = self.note(tree).map(|tree| (Arc::new(tree), Warrant::MerkleRoot));
-        Ok(walks)
+        if let Ok(tree) = separate(self.apply_delta(root, &mut material.draft))? {
+            return Ok(tree);
+        }
+        let may_walk = self.upstream.settings.policy.leaves == LeafMode::Files;
+        match self.read_listing(root, &mut material.draft) {
+            Err(Fault::Repository(problem)) if may_walk && problem.cause == Cause::MissingFile => {
+                self.walk(root, material)
+            }
+            listed => listed,
+        }
     }
 
     fn apply_delta(&self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
         let old = self.old.as_deref().ok_or_else(|| malformed("no tree to apply a delta to"))?;
         let (file, limits) =
-            (self.auditor.root.naming.delta(self.timestamp.tree_version()), &self.auditor.settings().limits);
-        let built = self.auditor.mirrors.stream(&file, limits.listing, |chunks| {
+            (self.upstream.root.naming.delta(self.timestamp.tree_version()), &self.upstream.settings.limits);
+        let built = self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
             let mut delta = Listing::new(chunks, limits);
             if Some(delta.delta_base()?) != old.root {
                 return Ok(None);
@@ -45,15 +41,14 @@ impl Examination<'_> {
 
     fn read_listing(&self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
         let (file, limits) = (
-            self.auditor.root.naming.listing(self.timestamp.tree_version()),
-            &self.auditor.settings().limits,
+            self.upstream.root.naming.listing(self.timestamp.tree_version()),
+            &self.upstream.settings.limits,
         );
-        self.auditor.mirrors.stream(&file, limits.listing, |chunks| {
-            let progress =
-                self.auditor.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves));
+        self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
+            self.upstream.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves));
             let blocks = Listing::new(chunks, limits).map(|lines| lines.map(Input::Lines));
             let tree = draft.build(
-                blocks.inspect(|_| progress.inc(BLOCK_LEAVES as u64)),
+                blocks.inspect(|_| self.upstream.progress.inc(BLOCK_LEAVES as u64)),
                 self.old.as_deref(),
                 limits,
             )?;

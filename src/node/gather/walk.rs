@@ -6,17 +6,16 @@
 use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet},
-    ops::ControlFlow,
 };
 
 use super::{
-    examine::{Examination, require_root},
+    examine::{Examination, FilesRead, Material, require_root},
     merkle_files::go_on_if,
 };
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Unverifiable},
-    merkle::{Block, Input, OwnedLeaf, name_order},
+    merkle::{Block, Input, Leaf, OwnedLeaf, name_order},
     store::{Draft, Tree},
     tuf::{Delegate, Delegations, Envelope, Targets},
 };
@@ -35,32 +34,26 @@ struct Walk {
 }
 
 impl Examination<'_> {
-    pub fn walk(&mut self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+    pub fn walk(&self, root: Digest, material: &mut Material) -> Result<Tree, Fault> {
         let mut walk = Walk::default();
-        self.auditor.start_progress("walking the delegations", None);
-        let outcome = self.walk_until_complete(&mut walk, root, draft);
-        let (Err(Fault::Repository(problem)), Some(old)) = (&outcome, self.old.clone()) else {
-            return outcome;
+        self.upstream.start_progress("walking the delegations", None);
+        let outcome = self.walk_until_complete(&mut walk, root, &mut material.draft);
+        material.files_read = match outcome {
+            Ok(_) => FilesRead::All,
+            Err(_) => FilesRead::Some { fallen: self.fallen_in(&walk)? },
         };
-        // The tree is incomplete, but the paths that were valid can still convict.
+        outcome
+    }
+
+    fn fallen_in(&self, walk: &Walk) -> anyhow::Result<Vec<OwnedLeaf>> {
         let mut fallen = Vec::new();
+        let Some(old) = &self.old else { return Ok(fallen) };
+        let falls =
+            |old: &Leaf| matches!(walk.tried.get(old.name), Some(Some(new)) if new.version < old.version);
         for block in old.blocks_from(self.store, 0) {
-            let falls = |old: &crate::merkle::Leaf| {
-                walk.tried.get(old.name).and_then(Option::as_ref).is_some_and(|new| new.version < old.version)
-            };
-            fallen.extend(block?.leaves().filter(falls).map(|leaf| leaf.to_owned()));
+            fallen.extend(block?.leaves().filter(falls).map(Leaf::to_owned));
         }
-        Self::fetch_files(
-            self.auditor,
-            (self.timestamp.tree_version(), root),
-            fallen.into_iter(),
-            |leaf| &leaf.name,
-            |old, file| {
-                file.into_iter().for_each(|file| self.compare_file(old.view(), file));
-                ControlFlow::Continue(())
-            },
-        );
-        Err(problem.clone().into())
+        Ok(fallen)
     }
 
     fn walk_until_complete(&self, walk: &mut Walk, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
@@ -74,7 +67,7 @@ impl Examination<'_> {
         }
         let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves);
         self.probe(walk, root, ["targets".to_owned()].into_iter(), spare)?;
-        let (mut unread, mut queued) = (vec![Delegate::top_level(&self.auditor.root)], BTreeSet::new());
+        let (mut unread, mut queued) = (vec![Delegate::top_level(self.upstream.root)], BTreeSet::new());
         while let Some(delegate) = unread.pop() {
             let Some(leaf) = walk.tried.get(&*delegate.role).cloned().flatten() else { continue };
             let found_before = walk.found;
@@ -115,38 +108,32 @@ impl Examination<'_> {
         names: impl Iterator<Item = String>,
         spare_misses: usize,
     ) -> Checked<()> {
-        let (limits, mut outage) = (&self.auditor.settings().limits, Ok(()));
+        let (limits, mut outage) = (&self.upstream.settings.limits, Ok(()));
         let spare_misses =
             spare_misses.max((walk.tried.len() + SPARE_MISSES_PER_ROLE).saturating_sub(2 * walk.found));
         let walk = RefCell::new(walk);
         let untried = names.filter(|name| !walk.borrow().tried.contains_key(name));
-        Self::fetch_files(
-            self.auditor,
-            (self.timestamp.tree_version(), root),
-            untried,
-            String::as_str,
-            |name, file| {
-                let mut walk = walk.borrow_mut();
-                match &file {
-                    Ok(_) => walk.found += 1,
-                    Err(problem) if problem.cause == Cause::Unreachable => outage = Err(problem.clone()),
-                    Err(problem) => _ = walk.first_problem.get_or_insert_with(|| problem.clone()),
-                }
-                walk.tried.insert(name, file.ok().map(|file| file.leaf));
-                outage = outage.clone().and(limits.leaves.check(walk.found as u64, "leaves"));
-                let hopeless = walk.tried.len() > 2 * walk.found + spare_misses;
-                go_on_if(outage.is_ok() && !hopeless)
-            },
-        );
+        self.fetch_files(root, untried, String::as_str, |name, file| {
+            let mut walk = walk.borrow_mut();
+            match &file {
+                Ok(_) => walk.found += 1,
+                Err(problem) if problem.cause == Cause::Unreachable => outage = Err(problem.clone()),
+                Err(problem) => _ = walk.first_problem.get_or_insert_with(|| problem.clone()),
+            }
+            walk.tried.insert(name, file.ok().map(|file| file.leaf));
+            outage = outage.clone().and(limits.leaves.check(walk.found as u64, "leaves"));
+            let hopeless = walk.tried.len() > 2 * walk.found + spare_misses;
+            go_on_if(outage.is_ok() && !hopeless)
+        });
         outage
     }
 
     fn delegations_of(&self, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Delegations> {
         let (file, limits) =
-            (self.auditor.root.naming.role(leaf.version, &leaf.name), &self.auditor.settings().limits);
+            (self.upstream.root.naming.role(leaf.version, &leaf.name), &self.upstream.settings.limits);
         let (listed, unverified) = (leaf.view().meta(), RefCell::new(None));
         // Verifying sends the request on to the next mirror if this one has left delegations out.
-        let verified = self.auditor.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
+        let verified = self.upstream.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
             let role = listed.clone().and_then(|listed| {
                 Targets::verify(&bytes, &leaf.name, &listed, &delegate.signers, limits.json_depth)
             });
@@ -163,6 +150,6 @@ impl Examination<'_> {
         let mut leaves: Vec<_> = walk.tried.values().flatten().collect();
         leaves.sort_by(|left, right| name_order(&left.name, &right.name));
         let blocks = Block::gather(leaves.into_iter().cloned().map(Ok)).map(|block| block.map(Input::Leaves));
-        draft.build(blocks, self.old.as_deref(), &self.auditor.settings().limits)
+        draft.build(blocks, self.old.as_deref(), &self.upstream.settings.limits)
     }
 }

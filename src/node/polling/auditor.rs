@@ -1,17 +1,23 @@
-//! What an auditor keeps between polls: its key, its connections, and the root that it trusts.
+//! What an auditor keeps between polls, and how it hands the parts of that to each job.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use indicatif::ProgressBar;
 
+use super::{report::Reporter, round::Round};
 use crate::{
-    audit::Statement,
+    audit::Report,
     fetch::{Mirrors, Network},
-    node::{MapAudit, Repository, Settings, clock::Clock, upstream::Upstream},
-    signer::Signer,
-    store::Store,
-    tuf::{Envelope, KeySet, Root, Verified},
+    node::{
+        MapAudit, Repository, clock::Clock, commit::Committer, deep::audit_deeply, gather::Gatherer,
+        upstream::Upstream,
+    },
+    signer::{self, Signer},
+    tuf::{Root, Verified},
 };
 
 /// Polls one repository, on one thread.
@@ -20,10 +26,10 @@ pub struct Auditor {
     pub progress: ProgressBar,
     pub map: Option<MapAudit>,
     pub clock: Clock,
-    pub signer: Signer,
-    pub mirrors: Mirrors,
-    pub peers: Option<Mirrors>,
-    pub root: Verified<Root>,
+    signer: Signer,
+    mirrors: Mirrors,
+    peers: Option<Mirrors>,
+    root: Verified<Root>,
 }
 
 impl Auditor {
@@ -31,10 +37,13 @@ impl Auditor {
         let settings = &repository.settings;
         let network = || Network::new(settings.timeout, settings.ca_file.as_deref());
         let mut mirrors = Mirrors::new(&repository.mirrors, &network()?)?;
-        settings.token_file.as_deref().map(|file| mirrors.authorise(file)).transpose()?;
-        let peers = (!repository.peers.is_empty())
-            .then(|| Mirrors::new(&repository.peers, &network()?).map(Mirrors::optional))
-            .transpose()?;
+        if let Some(file) = &settings.token_file {
+            mirrors.authorise(file)?;
+        }
+        let peers = match repository.peers[..] {
+            [] => None,
+            _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional()),
+        };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         // A damaged index stops the start, and not just the first poll.
         repository.store.tree()?;
@@ -50,43 +59,77 @@ impl Auditor {
         })
     }
 
-    pub fn store(&self) -> &Store {
-        &self.repository.store
+    /// An error is this machine's fault. What is wrong with the repository is in the report.
+    pub fn poll(&mut self) -> Result<Report> {
+        let started = Instant::now();
+        let outcome = self.poll_and_report();
+        self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
+        let mut live = self.repository.live();
+        live.local_error = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        live.keyid = signer::keyid(&self.signer.public, Some(&self.root));
+        if let Ok(report) = &outcome {
+            *live.polls.entry(report.verdict).or_default() += 1;
+            if report.countersignature.is_some() {
+                self.clock.may_step_back = false;
+            }
+        }
+        drop(live);
+        self.repository.polled.notify_one();
+        // The verdict is out by now, and stands whatever becomes of this.
+        if outcome.is_ok()
+            && let Err(error) = self.repository.store.compact_if_bloated()
+        {
+            tracing::error!("{error:#}");
+        }
+        outcome
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.repository.settings
+    fn poll_and_report(&mut self) -> Result<Report> {
+        let Self { repository, progress, clock, signer, mirrors, peers, root, map } = self;
+        let (store, settings) = (&*repository.store, &repository.settings);
+        clock.signing_time(store)?;
+        let mut status = (*store.status()).clone();
+
+        let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
+        let mut committer = Committer::new(store, signer, settings, clock, root);
+        let poll = Round::run(&gatherer, &mut committer)?;
+        let countersignature = match &poll.current {
+            Some(current) if poll.current_is_signed => Some(committer.serve(current)?),
+            _ => None,
+        };
+        repository.count_warnings(&poll.warnings);
+        for &(version, digest, verdict) in &poll.verdicts {
+            status.note_verdict(version, digest, verdict);
+        }
+
+        // Clients have their signature by now, and need not wait for the deep audit.
+        let reporter =
+            Reporter { repository, signer, clock, root, map: map.as_ref(), poll: &poll, countersignature };
+        let report = reporter.publish(&mut status)?;
+        if settings.deep
+            && poll.current_is_signed
+            && let Some(current) = &poll.current
+        {
+            let upstream = Upstream { mirrors, root, settings, progress };
+            if let Some(new_warnings) =
+                audit_deeply(upstream, store, current, clock.expiry_time(), &mut status)?
+            {
+                repository.count_warnings(&new_warnings);
+                return reporter.publish(&mut status);
+            }
+        }
+        Ok(report)
     }
 
-    pub fn auditor_keys(&self) -> KeySet {
-        let head = self.store().head();
-        &head.own_keys() | &head.co_auditors.configured(&self.settings().co_auditors)
-    }
-
-    pub fn start_progress(&self, what: impl Into<Cow<'static, str>>, total: Option<usize>) -> &ProgressBar {
-        self.progress.reset();
-        self.progress.set_message(what);
-        total.map_or_else(|| self.progress.unset_length(), |total| self.progress.set_length(total as u64));
-        &self.progress
-    }
-
-    pub fn upstream(&self) -> Upstream<'_> {
-        Upstream {
-            mirrors: &self.mirrors,
-            root: &self.root,
-            settings: self.settings(),
-            progress: &self.progress,
+    pub fn compare_across_map(&mut self, report: Report) -> Result<Report> {
+        match &mut self.map {
+            Some(map) if self.repository.settings.deep => map.compare(&self.repository, report),
+            _ => Ok(report),
         }
     }
 
     /// How long the repository has asked not to be disturbed.
-    pub fn pause(&self) -> Duration {
+    pub(super) fn pause(&self) -> Duration {
         self.mirrors.pause()
-    }
-
-    pub fn sign_statement(&self, statement: &impl Statement) -> Result<Envelope> {
-        let mut envelope = statement.to_envelope()?;
-        envelope.add_signature(self.signer.sign(&envelope, &self.root)?);
-        Ok(envelope)
     }
 }

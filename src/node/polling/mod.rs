@@ -1,12 +1,10 @@
 //! Polls a repository, once or on a schedule.
 
 mod auditor;
-mod catch_up;
-mod poll;
 mod report;
+mod round;
 mod schedule;
-mod sightings;
 
 pub use auditor::Auditor;
-pub use poll::{Authentic, Poll};
+pub use round::{Gather, Memory, RootFile, Subject};
 pub use schedule::keep_polling;

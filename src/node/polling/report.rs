@@ -2,64 +2,106 @@
 
 use anyhow::Result;
 
-use super::{Auditor, poll::Poll};
-use crate::audit::{Checkpoint, Report, Verdict};
+use super::round::Poll;
+use crate::{
+    audit::{Checkpoint, Findings, Report, Verdict},
+    node::{MapAudit, Repository, clock::Clock},
+    signer::Signer,
+    store::Status,
+    tuf::{Root, Signature},
+};
 
-impl Auditor {
-    pub fn publish(&self, poll: &mut Poll) -> Result<Report> {
-        let (head, now, verdict) =
-            (self.store().head(), self.clock.signing_time(self.store())?, poll.findings.verdict());
-        let (current, status) = (poll.current.as_ref(), &mut poll.status);
-        let blank = self.repository.blank_report();
-        poll.audited.sort_unstable();
-        poll.audited.dedup();
-        let mut report = Report {
-            verdict,
-            timestamp_version: current.map(|current| current.version()),
-            timestamp_sha256: current.map(|current| current.digest()),
-            merkle_root: current.and_then(|current| current.merkle_root),
-            leaves: poll.leaves.unwrap_or(blank.leaves),
-            audited: poll.audited.clone(),
-            findings: poll.findings.listed.clone(),
-            finding_count: poll.findings.total(),
-            countersignature: poll.countersignature.clone(),
-            polled_at: Some(now),
-            ..blank
-        };
-        let mut warnings = poll.warnings.clone();
-        status.deep.iter().filter(|_| self.settings().deep).for_each(|deep| warnings.extend(&deep.warnings));
-        self.map.iter().for_each(|map| warnings.extend(&map.warnings));
-        report.set_warnings(warnings);
+pub(super) struct Reporter<'a> {
+    pub repository: &'a Repository,
+    pub signer: &'a Signer,
+    pub clock: &'a Clock,
+    pub root: &'a Root,
+    pub map: Option<&'a MapAudit>,
+    pub poll: &'a Poll,
+    /// Of the current timestamp, as the store has it.
+    pub countersignature: Option<Signature>,
+}
 
-        status.note_expiry("root", self.root.header.expires, now);
-        if let Some(current) = current {
-            status.observed_version = current.version();
-            status.note_expiry("timestamp", current.header.expires, now);
-            let own_verdict = if report.countersignature.is_some() { Verdict::Ok } else { verdict };
-            status.note_verdict(current.version(), current.digest(), own_verdict);
-        }
-        match head.history.passed.as_ref().and_then(|passed| passed.snapshot.as_ref()) {
-            Some(snapshot) => status.note_expiry("snapshot", snapshot.expires, now),
-            None => _ = status.expiry.remove("snapshot"),
-        }
-        if !self.settings().deep {
-            status.expiry.remove("targets");
-        }
-        if report.countersignature.is_some() {
-            status.last_ok = Some(now);
-        }
+impl Reporter<'_> {
+    pub fn publish(&self, status: &mut Status) -> Result<Report> {
+        let store = &self.repository.store;
+        let (head, now) = (store.head(), self.clock.signing_time(store)?);
+        let report = self.report(status, now);
+        self.update(status, now);
         let checkpoint = Checkpoint {
             repository: report.repository.clone(),
             sequence: head.sequence(),
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
-            last_ok: status.last_ok.filter(|_| verdict == Verdict::Unverifiable),
-            verdict,
+            last_ok: if report.verdict == Verdict::Unverifiable { status.last_ok } else { None },
+            verdict: report.verdict,
             issued_at: now,
         };
-        status.checkpoint = Some(self.sign_statement(&checkpoint)?.to_json());
+        status.checkpoint = Some(self.signer.sign_checkpoint(&checkpoint, self.root)?.to_json());
         status.report = Some(report.clone());
-        self.store().save_status(status.clone())?;
+        store.save_status(status.clone())?;
         Ok(report)
+    }
+
+    fn report(&self, status: &Status, now: jiff::Timestamp) -> Report {
+        let (poll, current, blank) = (self.poll, self.poll.current.as_ref(), self.repository.blank_report());
+        let mut audited = poll.audited.clone();
+        audited.sort_unstable();
+        audited.dedup();
+        let mut report = Report {
+            verdict: poll.findings.verdict(),
+            timestamp_version: current.map(|current| current.version()),
+            timestamp_sha256: current.map(|current| current.digest()),
+            merkle_root: current.and_then(|current| current.merkle_root),
+            leaves: poll.leaves.unwrap_or(blank.leaves),
+            audited,
+            findings: poll.findings.listed.clone(),
+            finding_count: poll.findings.total(),
+            countersignature: self.countersignature.clone(),
+            polled_at: Some(now),
+            ..blank
+        };
+        report.set_warnings(self.warnings(status));
+        report
+    }
+
+    fn warnings(&self, status: &Status) -> Findings {
+        let (head, mut warnings) = (self.repository.store.head(), self.poll.warnings.clone());
+        if let (Some(current), Some(passed)) = (&self.poll.current, &head.history.passed)
+            && current.digest() == passed.digest
+            && !self.poll.audited.contains(&passed.version)
+        {
+            warnings.extend(&passed.warnings);
+        }
+        if self.repository.settings.deep
+            && let Some(deep) = &status.deep
+        {
+            warnings.extend(&deep.warnings);
+        }
+        if let Some(map) = self.map {
+            warnings.extend(&map.warnings);
+        }
+        warnings
+    }
+
+    fn update(&self, status: &mut Status, now: jiff::Timestamp) {
+        let (poll, head) = (self.poll, self.repository.store.head());
+        status.note_expiry("root", self.root.header.expires, now);
+        if let Some(current) = &poll.current {
+            status.observed_version = current.version();
+            status.note_expiry("timestamp", current.header.expires, now);
+            let verdict = if poll.current_is_signed { Verdict::Ok } else { poll.findings.verdict() };
+            status.note_verdict(current.version(), current.digest(), verdict);
+        }
+        match head.history.passed.as_ref().and_then(|passed| passed.snapshot.as_ref()) {
+            Some(snapshot) => status.note_expiry("snapshot", snapshot.expires(), now),
+            None => _ = status.expiry.remove("snapshot"),
+        }
+        if !self.repository.settings.deep {
+            status.expiry.remove("targets");
+        }
+        if poll.current_is_signed {
+            status.last_ok = Some(now);
+        }
     }
 }

@@ -1,0 +1,70 @@
+//! Which of the timestamps between two polls are audited.
+
+use std::{collections::BTreeSet, ops::Range, time::Duration};
+
+use super::{Authentic, Judge};
+use crate::{
+    fault::{Cause, Unverifiable},
+    tuf::Root,
+};
+
+const MISSES_IN_A_ROW: u32 = 16;
+
+/// The versions of `N.timestamp.json` to ask for. Each is a miss unless it is counted as found.
+pub struct VersionSearch {
+    versions: Range<u64>,
+    passed_over: BTreeSet<u64>,
+    misses: u32,
+}
+
+impl VersionSearch {
+    pub fn newest_first(versions: Range<u64>) -> Self {
+        Self { versions, passed_over: BTreeSet::new(), misses: 0 }
+    }
+
+    pub fn versions(&self) -> Range<u64> {
+        self.versions.clone()
+    }
+
+    pub fn pass_over(&mut self, versions: impl IntoIterator<Item = u64>) {
+        self.passed_over.extend(versions);
+    }
+
+    pub fn count_as_found(&mut self) {
+        self.misses = 0;
+    }
+
+    /// None at the end of the versions, or after too many misses.
+    pub fn next_version(&mut self) -> Option<u64> {
+        if self.misses == MISSES_IN_A_ROW {
+            return None;
+        }
+        self.misses += 1;
+        self.versions.rfind(|version| !self.passed_over.contains(version))
+    }
+}
+
+impl Judge<'_> {
+    pub fn backlog(&self, current: &Authentic) -> VersionSearch {
+        let first = self.history.passed.as_ref().map_or(1, |passed| passed.version.saturating_add(1));
+        VersionSearch::newest_first(first..current.version())
+    }
+
+    /// A new auditor has seen nothing of earlier epochs. Where a key outlived the revocation that began this
+    /// one, it cannot tell which side that key's timestamps are from.
+    pub fn may_catch_up_with(&self, old: &Authentic, root_before_the_epoch: Option<&Root>) -> bool {
+        let fits = |root: &Root| root.timestamp.check_without(&old.envelope, "", self.trust.auditors).is_ok();
+        self.history.last_passed.is_some() || !root_before_the_epoch.is_some_and(fits)
+    }
+
+    /// Where an audit takes longer than the release interval, the backlog would only ever grow.
+    pub fn has_time_to_catch_up(&self, spent: Duration) -> bool {
+        self.policy.require_full_history || spent < self.policy.catch_up_time
+    }
+
+    /// Whether the audit may go on past an earlier timestamp that has this problem. After an outage it could
+    /// still be audited.
+    pub fn may_skip(&self, problem: &Unverifiable) -> bool {
+        problem.cause != Cause::Unreachable
+    }
+}

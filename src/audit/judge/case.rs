@@ -1,0 +1,91 @@
+//! What the judge is told about one timestamp. These are facts, and none is a verdict.
+
+use std::ops::Range;
+
+use super::Authentic;
+use crate::{
+    audit::{Comparison, Sighting, SignedSnapshot, Violation},
+    digest::Digest,
+    fault::Checked,
+    merkle::OwnedLeaf,
+};
+
+/// Where a timestamp was found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    /// As a mirror's `timestamp.json`.
+    Mirror,
+    /// As `N.timestamp.json`.
+    Backlog,
+    Peer,
+}
+
+/// Each names the field of the [`Case`] that the judge waits for.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Need {
+    Rival,
+    RefusedVersions(Range<u64>),
+    Snapshot,
+    Leaves,
+    FallenLeaves,
+    MerkleFiles,
+    NewestTimestamp,
+    NextRoot,
+}
+
+/// A field is None until the judge has needed it.
+pub struct Case<'a> {
+    pub timestamp: &'a Authentic,
+    pub source: Source,
+    /// What is on record about it, if it was seen before.
+    pub sighting: Option<Sighting>,
+    /// Another timestamp that is on record with its version in this epoch.
+    pub rival: Option<Option<(Digest, Sighting)>>,
+    /// How many versions of the range were refused in this epoch.
+    pub refused_versions: Option<u64>,
+    pub snapshot: Option<Checked<NamedSnapshot>>,
+    /// From the snapshot if the timestamp names one, even if that is badly signed.
+    pub leaves: Option<Checked<Rebuilt>>,
+    /// Leaves of history, each with a lower one that has a valid path to the timestamp's Merkle root.
+    pub fallen_leaves: Option<Vec<(OwnedLeaf, OwnedLeaf)>>,
+    /// Whether every leaf's Merkle file is there and right.
+    pub merkle_files: Option<Checked<()>>,
+    /// What the repository serves now.
+    pub newest_timestamp: Option<Checked<Authentic>>,
+    /// Whether a root has appeared since the poll began.
+    pub has_next_root: Option<bool>,
+}
+
+impl<'a> Case<'a> {
+    pub fn new(timestamp: &'a Authentic, source: Source, sighting: Option<Sighting>) -> Self {
+        Self {
+            timestamp,
+            source,
+            sighting,
+            rival: None,
+            refused_versions: None,
+            snapshot: None,
+            leaves: None,
+            fallen_leaves: None,
+            merkle_files: None,
+            newest_timestamp: None,
+            has_next_root: None,
+        }
+    }
+}
+
+pub struct NamedSnapshot {
+    pub signed: SignedSnapshot,
+    /// The last epoch in which it passed.
+    pub passed_in: Option<u64>,
+}
+
+/// A tree that was built from leaves, whoever sent them.
+pub struct Rebuilt {
+    pub count: u64,
+    pub root: Option<Digest>,
+    /// Its first leaf that is out of order. Such a tree is not compared.
+    pub disorder: Option<Violation>,
+    /// How it differs from the last passed tree.
+    pub changes: Comparison,
+}

@@ -1,0 +1,52 @@
+//! What is kept of a snapshot whose signatures hold.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    digest::Digest,
+    fault::Checked,
+    tuf::{Header, MetaFile, Root, Snapshot, Timestamp, Verified},
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SignedSnapshot {
+    /// How the timestamp named it.
+    listed: MetaFile,
+    digest: Digest,
+    expires: jiff::Timestamp,
+    /// The identity of the snapshot role that it was verified against.
+    #[serde(rename = "signers")]
+    role: Digest,
+}
+
+impl SignedSnapshot {
+    pub fn new(snapshot: &Verified<Snapshot>, listed: &MetaFile, root: &Root) -> Self {
+        Self {
+            listed: listed.clone(),
+            digest: snapshot.envelope.digest(),
+            expires: snapshot.header.expires,
+            role: root.snapshot.identity(),
+        }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.listed.version
+    }
+
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    pub fn expires(&self) -> jiff::Timestamp {
+        self.expires
+    }
+
+    /// Whether the timestamp names it in the same words, and root asks for the same signatures.
+    pub fn still_fits(&self, timestamp: &Timestamp, root: &Root) -> bool {
+        timestamp.snapshot.as_ref() == Some(&self.listed) && self.role == root.snapshot.identity()
+    }
+
+    pub fn check_expiry(&self, now: jiff::Timestamp) -> Checked<()> {
+        Header { version: self.version(), expires: self.expires }.check_expiry("snapshot", now)
+    }
+}

@@ -1,0 +1,72 @@
+//! Turns proofs into evidence files and incidents.
+
+use anyhow::{Context, Result};
+
+use super::Committer;
+use crate::{
+    audit::{Evidence, Findings, Incident, Proof, ViolationKind},
+    digest::Digest,
+    store::{Blob, Draft, Transaction},
+};
+
+/// Incidents whose evidence is written, but not yet committed. Their ids come with the commit.
+pub(super) struct NewIncidents<'a> {
+    draft: Draft<'a>,
+    incidents: Vec<(Incident, Blob)>,
+}
+
+impl NewIncidents<'_> {
+    pub fn open(self, transaction: &mut Transaction) -> Result<()> {
+        transaction.keep(self.draft);
+        for (incident, evidence) in self.incidents {
+            transaction.open_incident(|id| Incident { id, ..incident }, evidence)?;
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Committer<'a> {
+    pub(super) fn prepare_incidents(
+        &self,
+        timestamp_version: u64,
+        timestamp_sha256: Digest,
+        findings: &Findings,
+        proofs: Vec<Proof>,
+    ) -> Result<NewIncidents<'a>> {
+        let (store, opened_at) = (self.store, self.clock.signing_time(self.store)?);
+        let latest = (1..=self.head.incident_count()).rev().take(ViolationKind::ALL.len());
+        let earlier_evidence =
+            latest.filter_map(|number| store.evidence(number).transpose()).collect::<Result<Vec<_>>>()?;
+        let mut new = NewIncidents { draft: store.draft(), incidents: Vec::new() };
+        for proof in proofs {
+            let kind = proof.kind;
+            let first = findings.of_kind(kind.name()).next().context("a proof without a finding")?.clone();
+            let incident = Incident {
+                id: String::new(),
+                repository: store.name.clone(),
+                kind,
+                epoch: self.epoch(),
+                timestamp_version,
+                timestamp_sha256,
+                role: first.role,
+                previous: first.previous,
+                found: first.found,
+                message: first.message,
+                finding_count: findings.count(kind.name()),
+                opened_at,
+                acknowledged: false,
+            };
+            let evidence = new.draft.put_evidence(&self.evidence(proof)?, &earlier_evidence)?;
+            new.incidents.push((incident, evidence));
+        }
+        Ok(new)
+    }
+
+    /// The finished file, with the root chain.
+    fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
+        let versions = self.head.first_root..=self.head.history.root_version;
+        let roots = versions.filter_map(|version| self.store.root_text(version).transpose());
+        let auditors = &self.head.own_keys() | &self.head.co_auditors.ever();
+        Ok(serde_json::to_vec_pretty(&Evidence::new(proof, roots.collect::<Result<_>>()?, auditors))?)
+    }
+}

@@ -1,0 +1,63 @@
+//! Audits the timestamps that were published between two polls.
+
+use std::time::Instant;
+
+use super::{Gather, Memory, Round, Stop};
+use crate::{
+    audit::{Authentic, Source, Standing, Verdict},
+    digest::Digest,
+};
+
+impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
+    pub(super) fn catch_up(&mut self, current: &Authentic) -> Result<(), Stop> {
+        let backlog = self.find_backlog(current)?;
+        let started = Instant::now();
+        for (_, digest) in backlog {
+            if !self.memory.judge().has_time_to_catch_up(started.elapsed()) {
+                break;
+            }
+            if let Some(timestamp) = self.memory.seen_timestamp(digest)? {
+                self.hear_or_skip(&timestamp, Source::Backlog)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn hear_or_skip(&mut self, timestamp: &Authentic, source: Source) -> Result<(), Stop> {
+        let Err(problem) = self.hear(timestamp, source)? else { return Ok(()) };
+        if !self.memory.judge().may_skip(&problem) {
+            return Err(problem.into());
+        }
+        tracing::debug!(version = timestamp.version(), "skipped an old timestamp: {problem}");
+        self.poll.verdicts.push((timestamp.version(), timestamp.digest(), Verdict::Unverifiable));
+        Ok(())
+    }
+
+    /// The unjudged timestamps before `current`, oldest first. There may be too many to hold more than digests.
+    fn find_backlog(&mut self, current: &Authentic) -> Result<Vec<(u64, Digest)>, Stop> {
+        let judge = self.memory.judge();
+        let (mut search, most) = (judge.backlog(current), judge.policy.max_catch_up);
+        let epoch = judge.history.epoch.name;
+        let root_before = self.memory.root(epoch - 1)?;
+        search.pass_over(self.memory.refused_versions(search.versions())?);
+        let mut backlog = Vec::new();
+        while backlog.len() < most
+            && let Some(version) = search.next_version()
+        {
+            let judge = self.memory.judge();
+            let Some(old) = self.gather.old_timestamp(version, judge.trust)? else { continue };
+            if !judge.may_catch_up_with(&old, root_before.as_deref()) {
+                continue;
+            }
+            self.sight(&old, Source::Backlog)?;
+            if self.memory.sighting(old.digest())?.is_some_and(|sighting| sighting.epoch == epoch) {
+                search.count_as_found();
+                if let Standing::Unjudged = self.standing(&old, Source::Backlog)? {
+                    backlog.push((version, old.digest()));
+                }
+            }
+        }
+        backlog.sort_unstable();
+        Ok(backlog)
+    }
+}

@@ -1,0 +1,73 @@
+//! The two sides of a round that do I/O. The exhaustive check puts a small world behind them.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use crate::{
+    audit::{Authentic, Cleared, Conviction, Judge, NewRoot, Rebuilt, Sighting, SignedSnapshot, Trust},
+    digest::Digest,
+    fault::Checked,
+    merkle::OwnedLeaf,
+    tuf::{Root, Verified},
+};
+
+/// A root, and its text as it was served.
+pub type RootFile = (Verified<Root>, String);
+
+/// The timestamp whose files are wanted.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub timestamp: &'a Authentic,
+    pub trust: Trust<'a>,
+}
+
+/// Downloads, verifies and rebuilds. It decides no verdict.
+pub trait Gather {
+    /// What is kept of one timestamp's files, to store them or to prove a violation with them.
+    type Material;
+
+    /// None at the end of the chain. `count` is its place among the new roots of this poll.
+    fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>>;
+    /// One from each mirror that has an authentic one. It fails if none has.
+    fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
+    fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic>;
+    /// None if it is not there or not authentic.
+    fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>>;
+
+    fn new_material(&self) -> Self::Material;
+    // These answer the judge's needs. The fields of `Case` say what each means.
+    fn snapshot(&self, subject: Subject, material: &mut Self::Material) -> Checked<SignedSnapshot>;
+    fn leaves(&self, subject: Subject, material: &mut Self::Material) -> Result<Checked<Rebuilt>>;
+    fn fallen_leaves(
+        &self,
+        subject: Subject,
+        material: &mut Self::Material,
+    ) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>>;
+    fn merkle_files(&self, subject: Subject, material: &mut Self::Material) -> Result<Checked<()>>;
+}
+
+/// Remembers, and makes the judge's rulings durable. It decides nothing.
+pub trait Memory {
+    type Material;
+
+    /// With the history of the last commit.
+    fn judge(&self) -> Judge<'_>;
+    fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>>;
+    /// A timestamp that is on record, unless the present root rejects it.
+    fn seen_timestamp(&self, timestamp: Digest) -> Result<Option<Authentic>>;
+    /// The timestamp that is on record with this version in this epoch.
+    fn holder_of(&self, version: u64) -> Result<Option<Digest>>;
+    /// In this epoch.
+    fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
+    fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
+    fn root(&self, version: u64) -> Result<Option<Verified<Root>>>;
+    /// Every key that has ever been an auditor's.
+    fn all_auditors(&self, next: &Root) -> crate::tuf::KeySet;
+
+    fn take_root(&mut self, root: RootFile, ruling: NewRoot) -> Result<()>;
+    fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()>;
+    /// Counter-signs too, if the ruling allows it.
+    fn pass(&mut self, cleared: &Cleared, material: Self::Material) -> Result<()>;
+    fn refuse(&mut self, conviction: &Conviction, material: Self::Material) -> Result<()>;
+}

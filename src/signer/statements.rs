@@ -1,0 +1,66 @@
+//! All that the auditor's key ever signs.
+
+use anyhow::Result;
+
+use super::Signer;
+use crate::{
+    audit::{Attestation, Checkpoint, Signable, SignedSnapshot, Statement},
+    store::{Head, Latest, Sealed},
+    tuf::{Envelope, Root},
+};
+
+/// Where and when an entry joins the log.
+pub struct LogEntry<'a> {
+    pub repository: &'a str,
+    pub after: &'a Head,
+    pub issued_at: jiff::Timestamp,
+}
+
+impl Signer {
+    /// Signs a timestamp that the judge has cleared, and its attestation.
+    pub fn countersign(&self, signable: &Signable, entry: &LogEntry, root: &Root) -> Result<Sealed> {
+        let (cleared, head) = (signable.cleared(), entry.after);
+        let passed = cleared.passed();
+        let attestation = Attestation {
+            repository: entry.repository.to_owned(),
+            sequence: head.sequence() + 1,
+            previous: head.latest.as_ref().map(|latest| latest.attestation_sha256),
+            previous_key: head.previous_key(),
+            epoch: cleared.history().epoch.name,
+            timestamp_version: passed.version,
+            timestamp_sha256: passed.digest,
+            merkle_root: passed.merkle_root,
+            snapshot_sha256: passed.snapshot.as_ref().map(SignedSnapshot::digest),
+            leaves: passed.leaves,
+            history_from: passed.history_from,
+            skipped: passed.skipped,
+            issued_at: entry.issued_at,
+        };
+        let signed_attestation = self.sign_statement(&attestation, root)?;
+        let mut timestamp = cleared.timestamp().envelope.clone();
+        let countersignature = self.sign(&timestamp, root)?;
+        timestamp.merge_signatures([countersignature.clone()]);
+        let latest = Latest {
+            sequence: attestation.sequence,
+            attestation_sha256: signed_attestation.digest(),
+            issued_at: attestation.issued_at,
+            epoch: attestation.epoch,
+            key: self.public_hex(),
+            timestamp_version: attestation.timestamp_version,
+            timestamp_sha256: attestation.timestamp_sha256,
+            countersignature,
+            timestamp: timestamp.to_json(),
+        };
+        Ok(Sealed::new(latest, signed_attestation.to_json()))
+    }
+
+    pub fn sign_checkpoint(&self, checkpoint: &Checkpoint, root: &Root) -> Result<Envelope> {
+        self.sign_statement(checkpoint, root)
+    }
+
+    fn sign_statement(&self, statement: &impl Statement, root: &Root) -> Result<Envelope> {
+        let mut envelope = statement.to_envelope()?;
+        envelope.add_signature(self.sign(&envelope, root)?);
+        Ok(envelope)
+    }
+}
