@@ -7,6 +7,7 @@ mod config;
 mod crash;
 mod deep;
 mod delegations;
+mod epochs;
 mod evidence;
 mod keys;
 mod model;

@@ -1,63 +1,33 @@
-//! When a key rotation resets history.
+//! When a role counts as revoked.
 
 use serde::{Deserialize, Serialize};
 
-use crate::tuf::{KeySet, Root, Signers};
+use crate::tuf::{KeySet, Signers};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Epoch {
-    /// The root version that began it.
-    pub name: u64,
-    timestamp: Tenure,
-    snapshot: Tenure,
-}
-
-impl Epoch {
-    pub fn begin(root: &Root) -> Self {
-        Self {
-            name: root.version(),
-            timestamp: Tenure::new(&root.timestamp),
-            snapshot: Tenure::new(&root.snapshot),
-        }
-    }
-
-    /// Takes in the next root, and says whether it begins a new epoch. `plain` is whether the last
-    /// passed timestamp had no Merkle root (TUF 5.3.11).
-    pub fn advance(&mut self, next: &Root, auditors: &KeySet, plain: bool) -> bool {
-        let snapshot_rotated = self.snapshot.advance(Grant::of(&next.snapshot), &KeySet::new());
-        let resets =
-            self.timestamp.advance(Grant::of(&next.timestamp), auditors) || (plain && snapshot_rotated);
-        if resets {
-            *self = Self::begin(next);
-        }
-        resets
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Grant {
+pub struct Grant {
     keys: KeySet,
     threshold: u64,
 }
 
 impl Grant {
-    fn of(signers: &Signers) -> Self {
+    pub fn of(signers: &Signers) -> Self {
         Self { keys: signers.fingerprints(), threshold: signers.threshold }
     }
 }
 
 /// Every form that a role has had since it was last rotated.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Tenure(Vec<Grant>);
+pub struct Tenure(Vec<Grant>);
 
 impl Tenure {
-    fn new(signers: &Signers) -> Self {
+    pub fn new(signers: &Signers) -> Self {
         Self(vec![Grant::of(signers)])
     }
 
     /// A rotation is spent when it is seen. Otherwise one that reset nothing, as a snapshot key's does
     /// under a tree, would let any later root wipe the history.
-    fn advance(&mut self, next: Grant, auditors: &KeySet) -> bool {
+    pub fn advance(&mut self, next: Grant, auditors: &KeySet) -> bool {
         let authorised = self.0.iter().flat_map(|grant| &grant.keys);
         let revoked: KeySet =
             authorised.filter(|key| !auditors.contains(key) && !next.keys.contains(key)).copied().collect();
