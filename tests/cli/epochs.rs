@@ -139,3 +139,13 @@ fn a_stale_timestamp_does_not_open_the_next_epoch() {
     repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
     assert_eq!(watch.signs()["epoch"], 3);
 }
+
+#[test]
+fn swapping_an_auditor_that_this_one_was_never_told_of_resets_nothing() {
+    let (mut repository, watch) = signed(BOTH);
+    let second = Key::new();
+    repository.add_auditors(&[Key::new()]);
+    repository.add_auditors(std::slice::from_ref(&second));
+    repository.release(&[("app", 2)]);
+    watch.with(&[&"--co-auditor", &second.id]).refuses("rollback");
+}

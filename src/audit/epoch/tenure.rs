@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::tuf::{KeySet, Signers};
+use crate::tuf::{KeySet, Signers, repository_threshold};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
@@ -13,6 +13,12 @@ pub struct Grant {
 impl Grant {
     pub fn of(signers: &Signers) -> Self {
         Self { keys: signers.fingerprints(), threshold: signers.threshold }
+    }
+
+    /// Whether the repository keys that `next` lacks could have signed alone under this grant.
+    fn is_revoked_by(&self, next: &Self, auditors: &KeySet) -> bool {
+        let gone = self.keys.iter().filter(|key| !next.keys.contains(key) && !auditors.contains(key));
+        gone.count() as u64 >= repository_threshold(&self.keys, self.threshold, auditors)
     }
 }
 
@@ -28,12 +34,7 @@ impl Tenure {
     /// A rotation is spent when it is seen. Otherwise one that reset nothing, as a snapshot key's does
     /// under a tree, would let any later root wipe the history.
     pub fn advance(&mut self, next: Grant, auditors: &KeySet) -> bool {
-        let authorised = self.0.iter().flat_map(|grant| &grant.keys);
-        let revoked: KeySet =
-            authorised.filter(|key| !auditors.contains(key) && !next.keys.contains(key)).copied().collect();
-        let rotated = self.0.iter().any(|grant| {
-            revoked.len() as u64 >= crate::tuf::repository_threshold(&grant.keys, grant.threshold, auditors)
-        });
+        let rotated = self.0.iter().any(|grant| grant.is_revoked_by(&next, auditors));
         if rotated {
             self.0.clear();
         }
@@ -71,6 +72,11 @@ mod tests {
     fn the_lowest_repository_threshold_counts() {
         assert_eq!(rotations(&[("ab", 1), ("ab", 2), ("bc", 2)]), [2]);
         assert_eq!(rotations(&[("aX", 2), ("bX", 2)]), [1]);
+    }
+
+    #[test]
+    fn keys_that_never_met_a_threshold_together_do_not_add_up() {
+        assert!(rotations(&[("a", 1), ("ab", 2), ("ac", 2), ("ad", 2)]).is_empty());
     }
 
     #[test]
