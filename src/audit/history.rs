@@ -2,30 +2,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, Findings, SignedSnapshot, Violation};
+use super::{Authentic, Entry, Epoch, Findings, SignedSnapshot, Violation};
 use crate::{
     digest::Digest,
     fault::Checked,
-    tuf::{KeySet, Root, Timestamp},
+    tuf::{Root, Timestamp},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct History {
     pub root_version: u64,
     pub epoch: Epoch,
-    /// None until a timestamp passes in this epoch.
+    /// The last timestamp that passed, even if its epoch has ended. Store format 1 dropped it then.
     pub passed: Option<Passed>,
-    /// In any epoch.
-    pub(super) last_passed: Option<LastPassed>,
+    pub last_passed: Option<LastPassed>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct LastPassed {
+pub struct LastPassed {
     pub digest: Digest,
     pub epoch: u64,
     pub version: u64,
-    /// It had no Merkle root.
-    plain: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +38,15 @@ pub struct Passed {
     pub warnings: Findings,
 }
 
+/// What the audit of a clean timestamp has found.
+pub(super) struct Contents {
+    pub snapshot: Option<SignedSnapshot>,
+    pub leaves: u64,
+    /// The versions since the last passed one that were never audited.
+    pub newly_skipped: u64,
+    pub warnings: Findings,
+}
+
 /// The last snapshot version named. It outlives timestamps that name none, or dropping the snapshot
 /// for one release would launder a rollback.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -52,6 +58,7 @@ pub struct SnapshotFloor {
 /// An authentic timestamp that the auditor has seen.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sighting {
+    /// In which it was first seen or judged. While a reset is pending, that is the epoch to come.
     pub epoch: u64,
     pub timestamp: String,
     pub outcome: Outcome,
@@ -70,20 +77,17 @@ impl History {
         Self { root_version: root.version(), epoch: Epoch::begin(root), passed: None, last_passed: None }
     }
 
-    /// Whether the last timestamp that passed had no Merkle root.
-    pub fn is_plain(&self) -> bool {
-        self.last_passed.is_some_and(|last| last.plain)
+    /// What nothing may fall below. None until a timestamp passes in this epoch.
+    pub fn floor(&self) -> Option<&Passed> {
+        if self.epoch.awaits_its_first_timestamp() { None } else { self.passed.as_ref() }
     }
 
-    pub(super) fn take_root(&mut self, next: &Root, auditors: &KeySet) {
-        self.root_version = next.version();
-        if self.epoch.advance(next, auditors, self.is_plain()) {
-            self.passed = None;
-        }
+    pub fn is_last_passed(&self, timestamp: &Timestamp) -> bool {
+        self.last_passed.is_some_and(|last| last.digest == timestamp.digest())
     }
 
     pub(super) fn sighting_of(&self, timestamp: &Timestamp, outcome: Outcome) -> Sighting {
-        Sighting { epoch: self.epoch.name, timestamp: timestamp.envelope.to_json(), outcome }
+        Sighting { epoch: self.epoch.next_name(), timestamp: timestamp.envelope.to_json(), outcome }
     }
 
     pub(super) fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
@@ -102,25 +106,19 @@ impl History {
         (same_snapshot && passed.merkle_root == timestamp.merkle_root).then_some(passed)
     }
 
-    pub(super) fn pass(
-        &mut self,
-        timestamp: &Timestamp,
-        leaves: u64,
-        snapshot: Option<SignedSnapshot>,
-        gap: u64,
-        warnings: Findings,
-    ) -> Passed {
-        let (digest, version, before) = (timestamp.digest(), timestamp.version(), self.passed.take());
+    pub(super) fn pass(&mut self, timestamp: &Authentic, entry: Entry, contents: Contents) -> Passed {
+        let Contents { snapshot, leaves, newly_skipped, warnings } = contents;
+        let (digest, version) = (timestamp.digest(), timestamp.version());
+        let before = if entry == Entry::Continues { self.passed.take() } else { None };
+        self.epoch.pass_timestamp(timestamp, entry);
+        if let Some(snapshot) = &snapshot {
+            self.epoch.pass_snapshot(snapshot);
+        }
         let floor = timestamp
             .snapshot
             .as_ref()
             .map(|snapshot| SnapshotFloor { version: snapshot.version, named_by: digest });
-        self.last_passed = Some(LastPassed {
-            digest,
-            epoch: self.epoch.name,
-            version,
-            plain: timestamp.merkle_root.is_none(),
-        });
+        self.last_passed = Some(LastPassed { digest, epoch: self.epoch.name, version });
         let passed = Passed {
             digest,
             version,
@@ -129,7 +127,7 @@ impl History {
             snapshot,
             snapshot_floor: floor.or(before.as_ref().and_then(|before| before.snapshot_floor)),
             history_from: before.as_ref().map_or(version, |before| before.history_from),
-            skipped: before.map_or(0, |before| before.skipped).saturating_add(gap),
+            skipped: before.map_or(0, |before| before.skipped).saturating_add(newly_skipped),
             warnings,
         };
         self.passed = Some(passed.clone());

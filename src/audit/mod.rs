@@ -14,13 +14,13 @@ mod snapshot;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use compare::Comparison;
-pub use epoch::Epoch;
+pub use epoch::{Entry, Epoch, LastPass, Shape};
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
 pub use history::{History, Outcome, Passed, Sighting};
 pub use judge::{
-    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, NewRoot, Rebuilt, Ruling,
-    Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, NewRoot, Rebuilt, Rival,
+    Ruling, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use policy::{LeafMode, Policy};

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     digest::Digest,
     fault::Checked,
-    tuf::{Header, MetaFile, Root, Snapshot, Timestamp, Verified},
+    tuf::{Header, KeySet, MetaFile, Root, Snapshot, Timestamp, Verified},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +17,8 @@ pub struct SignedSnapshot {
     /// The identity of the snapshot role that it was verified against.
     #[serde(rename = "signers")]
     role: Digest,
+    #[serde(default, rename = "keys")]
+    signers: KeySet,
 }
 
 impl SignedSnapshot {
@@ -26,6 +28,7 @@ impl SignedSnapshot {
             digest: snapshot.envelope.digest(),
             expires: snapshot.header.expires,
             role: root.snapshot.identity(),
+            signers: snapshot.signers().clone(),
         }
     }
 
@@ -35,6 +38,10 @@ impl SignedSnapshot {
 
     pub fn digest(&self) -> Digest {
         self.digest
+    }
+
+    pub fn signers(&self) -> &KeySet {
+        &self.signers
     }
 
     pub fn expires(&self) -> jiff::Timestamp {

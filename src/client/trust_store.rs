@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    audit::Epoch,
+    audit::{Epoch, Shape},
     fetch::read_root,
     limits::Limits,
     local,
@@ -87,7 +87,13 @@ impl TrustStore {
 
     /// Section 5.3.11: versions are forgotten when the keys that signed them are revoked, which is how a
     /// repository recovers from a fast-forward. They go first, so that a crash cannot skip it.
-    pub(super) fn replace_root(&self, old: &Root, new: &Root, bytes: &[u8], auditors: &KeySet) -> Result<()> {
+    pub(super) fn replace_root(
+        &self,
+        old: &Verified<Root>,
+        new: &Verified<Root>,
+        bytes: &[u8],
+        auditors: &KeySet,
+    ) -> Result<()> {
         let revoked = |envelope: &Envelope, old: &Signers, new: &Signers| {
             // A stored file is as the server sent it, with any number of useless signatures.
             let mut envelope = envelope.clone();
@@ -98,7 +104,8 @@ impl TrustStore {
         let timestamp = self.timestamp()?;
         let plain = timestamp.as_ref().is_none_or(|timestamp| timestamp.merkle_root.is_none());
         // The second test is for a client that does not know which keys are auditors'.
-        if Epoch::begin(old).advance(new, auditors, plain)
+        let shape = if plain { Shape::Plain } else { Shape::Tree };
+        if !Epoch::resets_in(&[old.clone(), new.clone()], auditors, shape).is_empty()
             || timestamp.is_some_and(|timestamp| revoked(&timestamp.envelope, &old.timestamp, &new.timestamp))
             || (plain
                 && self

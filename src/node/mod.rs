@@ -9,6 +9,7 @@ mod polling;
 mod repository;
 mod settings;
 mod setup;
+mod upgrade;
 mod upstream;
 
 pub use deep::MapAudit;

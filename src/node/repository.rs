@@ -100,7 +100,7 @@ impl Repository {
             merkle_root: None,
             leaves: passed.map_or(0, |passed| passed.leaves),
             audited: Vec::new(),
-            skipped: passed.map_or(0, |passed| passed.skipped),
+            skipped: head.history.floor().map_or(0, |floor| floor.skipped),
             findings: Vec::new(),
             finding_count: 0,
             warnings: Vec::new(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Auditor, Repository, Settings};
+use super::{Auditor, Repository, Settings, upgrade::upgrade};
 use crate::{
     fetch::{Mirrors, Network, read_root},
     signer::Signer,
@@ -63,6 +63,7 @@ fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
             inner_key.display()
         ),
     };
+    upgrade(&store)?;
     let root = store.current_root()?;
     adopt(&store, &settings, &signer, &root)?;
     Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 
 use super::{ledger::Ledger, staging::Leaves};
 use crate::{
-    audit::{Epoch, named_keys},
+    audit::{Epoch, Shape, named_keys},
     fetch::read_root,
     limits::Limits,
     local,
@@ -52,25 +52,25 @@ impl Directory {
         let first = roots.first().map_or("root.json".into(), |version| format!("{version}.root.json"));
         let (mut root, _) = read_root(&path.join(first), &Limits::DEFAULT)
             .context("the directory needs its root metadata")?;
-        let (mut epoch, mut auditors) =
-            (Epoch::begin(&root), &named_keys(&root, co_auditors) | &ledger.auditors);
-        let (mut present_roles, mut earlier_roles) = (vec![root.timestamp.clone()], Vec::new());
+        let mut chain = vec![root.clone()];
         for version in roots.iter().skip(1) {
             let file = path.join(format!("{version}.root.json"));
             root = root
                 .next(local::read_text(&file)?.as_bytes(), DEPTH)
                 .with_context(|| file.display().to_string())?;
-            auditors.extend(named_keys(&root, co_auditors));
-            if epoch.advance(&root, &auditors, false) {
-                earlier_roles.append(&mut present_roles);
-            }
-            present_roles.push(root.timestamp.clone());
+            chain.push(root.clone());
         }
+        let mut auditors = ledger.auditors.clone();
+        auditors.extend(chain.iter().flat_map(|root| named_keys(root, co_auditors)));
+        let epoch = Epoch::resets_in(&chain, &auditors, Shape::Tree).pop().unwrap_or(chain[0].version());
+        let (earlier, present) = chain.split_at(chain.partition_point(|root| root.version() < epoch));
+        let [earlier_roles, present_roles] =
+            [earlier, present].map(|roots| roots.iter().map(|root| root.timestamp.clone()).collect());
         Ok(Self {
             path: path.to_owned(),
             root,
             auditors,
-            epoch: epoch.name,
+            epoch,
             ledger,
             present_roles,
             earlier_roles,

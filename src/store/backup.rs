@@ -12,7 +12,8 @@ use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest as _, Sha256};
 
 use super::{
-    Database, FORMAT, Head, Seal, StateDir, Store, check_name, parts, records, state::create_folder,
+    Database, FORMAT, Head, OLDEST_FORMAT, Seal, StateDir, Store, check_name, parts, records,
+    state::create_folder,
 };
 use crate::local;
 
@@ -101,8 +102,8 @@ pub(crate) fn read_frames(
         .and_then(|line| line.strip_prefix(MAGIC)?.trim_end().parse::<u32>().ok());
     let format = format.context("this is not a tuf-auditor backup")?;
     ensure!(
-        format == FORMAT,
-        "the backup has format {format}, and this version reads format {FORMAT}; upgrade tuf-auditor"
+        (OLDEST_FORMAT..=FORMAT).contains(&format),
+        "the backup has format {format}, and this version reads up to {FORMAT}; upgrade tuf-auditor"
     );
     let mut input = Hashing(input, Sha256::new_with_prefix(header));
     let field = |input: &mut Hashing<_>| {

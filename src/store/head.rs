@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Blob;
+use super::{Blob, FORMAT, OLDEST_FORMAT};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -13,6 +13,9 @@ use crate::{
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head {
+    /// Older than [`FORMAT`] until an auditor has opened the history and upgraded it.
+    #[serde(default = "oldest_format")]
+    pub format: u32,
     /// Counts commits.
     pub generation: u64,
     /// Pages from here on are not committed.
@@ -30,6 +33,10 @@ pub struct Head {
     pub incidents: BTreeMap<ViolationKind, u64>,
     pub open_incidents: BTreeMap<ViolationKind, u64>,
     pub skipped_total: u64,
+}
+
+fn oldest_format() -> u32 {
+    OLDEST_FORMAT
 }
 
 /// Where the last passed tree is.
@@ -58,6 +65,7 @@ pub struct Latest {
 impl Head {
     pub(super) fn new(root: &Root) -> Self {
         Self {
+            format: FORMAT,
             generation: 0,
             next_page: 0,
             keys: Vec::new(),

@@ -44,7 +44,8 @@ use crate::{
 };
 
 /// Of the records, the pages and the seal. A change needs a migration from every released value.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
+const OLDEST_FORMAT: u32 = 1;
 
 pub struct Store {
     pub name: String,

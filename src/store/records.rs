@@ -102,13 +102,16 @@ impl Store {
         Ok(self.sighting(timestamp)?.ok_or_else(|| self.database().damage("a timestamp is gone"))?.timestamp)
     }
 
-    /// Remembers the first authentic timestamp of a version.
     pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
         self.note(sighting_key(timestamp), sighting)?;
-        self.note(version_key(sighting.epoch, version), &timestamp)
+        if self.holder_of(sighting.epoch, version)?.is_none() {
+            self.note(version_key(sighting.epoch, version), &timestamp)?;
+        }
+        Ok(())
     }
 
-    pub fn first_of_version(&self, epoch: u64, version: u64) -> Result<Option<Digest>> {
+    /// The timestamp of this version that passed, or else the first that was seen.
+    pub fn holder_of(&self, epoch: u64, version: u64) -> Result<Option<Digest>> {
         self.read(version_key(epoch, version))
     }
 

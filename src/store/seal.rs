@@ -8,7 +8,7 @@ use std::{fs, path::Path};
 use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Database, FORMAT, Head, database::damaged};
+use super::{Database, FORMAT, Head, OLDEST_FORMAT, database::damaged};
 use crate::local;
 
 pub(super) const FILE: &str = "seal.json";
@@ -34,8 +34,8 @@ impl Seal {
         let unreadable = |_| anyhow!(damaged(folder, format!("{FILE} is unreadable")));
         let Versioned { format } = serde_json::from_slice(&bytes).map_err(unreadable)?;
         ensure!(
-            format == FORMAT,
-            "the history in {} has format {format}, and this version reads format {FORMAT}; upgrade tuf-auditor",
+            (OLDEST_FORMAT..=FORMAT).contains(&format),
+            "the history in {} has format {format}, and this version reads up to {FORMAT}; upgrade tuf-auditor",
             folder.display()
         );
         serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
@@ -48,7 +48,7 @@ impl Seal {
 
     pub fn write(database: &Database, head: &Head) -> Result<()> {
         Self {
-            format: FORMAT,
+            format: head.format,
             generation: head.generation,
             database: database.number,
             keys: head.keys.clone(),

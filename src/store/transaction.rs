@@ -11,7 +11,7 @@ use super::{
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
-    audit::{Incident, Sighting},
+    audit::{Incident, Outcome, Sighting},
     digest::Digest,
 };
 
@@ -92,7 +92,9 @@ impl Transaction<'_> {
     }
 
     pub fn put_sighting(&mut self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
-        if self.store.first_of_version(sighting.epoch, version)?.is_none() {
+        if matches!(sighting.outcome, Outcome::Passed)
+            || self.store.holder_of(sighting.epoch, version)?.is_none()
+        {
             self.put(records::version_key(sighting.epoch, version), &timestamp)?;
         }
         self.put(records::sighting_key(timestamp), sighting)
@@ -129,17 +131,14 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// Switches to another tree, or to none, and frees the pages that only the old one used.
-    pub fn replace_leaves(&mut self, new: Option<(&Arc<Tree>, Leaves)>) -> Result<()> {
+    /// Switches to another tree, and frees the pages that only the old one used.
+    pub fn replace_leaves(&mut self, tree: &Arc<Tree>, leaves: Leaves) -> Result<()> {
         if let Some(old) = self.store.tree()? {
-            self.garbage.extend(old.pages_not_in(new.as_ref().map(|(tree, _)| &***tree)));
+            self.garbage.extend(old.pages_not_in(tree));
         }
-        if let Some(Leaves { index, snapshot }) = self.head.leaves.take() {
+        self.store.keep_in_memory(&leaves.index, tree);
+        if let Some(Leaves { index, snapshot }) = self.head.leaves.replace(leaves) {
             self.garbage.extend(index.ids().chain(snapshot.iter().flat_map(Blob::ids)));
-        }
-        if let Some((tree, leaves)) = new {
-            self.store.keep_in_memory(&leaves.index, tree);
-            self.head.leaves = Some(leaves);
         }
         Ok(())
     }

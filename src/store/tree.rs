@@ -169,9 +169,8 @@ impl Tree {
     }
 
     /// A delta can shift a page to another place, so this goes by id.
-    pub(super) fn pages_not_in(&self, other: Option<&Self>) -> Vec<u64> {
-        let kept: HashSet<_> =
-            other.iter().flat_map(|other| &other.entries).map(|entry| entry.page.id).collect();
+    pub(super) fn pages_not_in(&self, other: &Self) -> Vec<u64> {
+        let kept: HashSet<_> = other.entries.iter().map(|entry| entry.page.id).collect();
         self.entries.iter().map(|entry| entry.page.id).filter(|id| !kept.contains(id)).collect()
     }
 

@@ -200,15 +200,16 @@ impl Signers {
         repository_threshold(&self.fingerprints(), self.threshold, auditors)
     }
 
-    pub fn check(&self, envelope: &Envelope, role: &str) -> Checked<()> {
+    pub fn check(&self, envelope: &Envelope, role: &str) -> Checked<KeySet> {
         self.check_without(envelope, role, &KeySet::new())
     }
 
-    pub fn check_without(&self, envelope: &Envelope, role: &str, auditors: &KeySet) -> Checked<()> {
-        let (found, needed) =
-            (self.repository_signers(envelope, auditors).len(), self.repository_threshold(auditors));
+    /// Gives the keys that counted.
+    pub fn check_without(&self, envelope: &Envelope, role: &str, auditors: &KeySet) -> Checked<KeySet> {
+        let signers = self.repository_signers(envelope, auditors);
+        let (found, needed) = (signers.len(), self.repository_threshold(auditors));
         if found as u64 >= needed {
-            return Ok(());
+            return Ok(signers);
         }
         let hint =
             if self.keys.is_empty() { "; the role has no key of a supported type and size" } else { "" };

@@ -9,13 +9,23 @@ use crate::fault::{Checked, Quoted, malformed};
 
 /// Metadata whose signatures were checked. Only this file makes one. Expiry is the caller's to judge.
 #[derive(Clone, Debug)]
-pub struct Verified<T>(T);
+pub struct Verified<T> {
+    metadata: T,
+    signers: KeySet,
+}
+
+impl<T> Verified<T> {
+    /// The keys that counted towards its own role's threshold.
+    pub fn signers(&self) -> &KeySet {
+        &self.signers
+    }
+}
 
 impl<T> Deref for Verified<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.0
+        &self.metadata
     }
 }
 
@@ -57,8 +67,8 @@ impl Root {
     /// Section 5.2: a root obtained out of band must meet its own threshold.
     pub fn trust(bytes: &[u8], max_depth: usize) -> Checked<Verified<Self>> {
         let root = Self::parse(bytes, max_depth)?;
-        root.root.check(&root.envelope, "its own root")?;
-        Ok(Verified(root))
+        let signers = root.root.check(&root.envelope, "its own root")?;
+        Ok(Verified { metadata: root, signers })
     }
 
     pub fn version(&self) -> u64 {
@@ -72,7 +82,7 @@ impl Verified<Root> {
         let next = Root::parse(bytes, max_depth)?;
         // The old keys first: whoever sent the file chose the new ones, and how long they take to check.
         self.root.check(&next.envelope, "the previous root's")?;
-        next.root.check(&next.envelope, "its own root")?;
+        let signers = next.root.check(&next.envelope, "its own root")?;
         if next.version() - 1 != self.version() {
             return Err(malformed(format!(
                 "root version {} cannot follow version {}",
@@ -80,7 +90,7 @@ impl Verified<Root> {
                 self.version()
             )));
         }
-        Ok(Verified(next))
+        Ok(Verified { metadata: next, signers })
     }
 
     /// Section 5.4.2, with the signatures of `auditors` still to come. Signatures that do not count are
@@ -90,19 +100,19 @@ impl Verified<Root> {
         mut timestamp: Timestamp,
         auditors: &KeySet,
     ) -> Checked<Verified<Timestamp>> {
-        self.timestamp.check_without(&timestamp.envelope, "timestamp", auditors)?;
+        let signers = self.timestamp.check_without(&timestamp.envelope, "timestamp", auditors)?;
         timestamp.envelope.signatures = self
             .timestamp
             .valid_signatures(&timestamp.envelope)
             .map(|(signature, _)| signature.clone())
             .collect();
-        Ok(Verified(timestamp))
+        Ok(Verified { metadata: timestamp, signers })
     }
 
     /// Section 5.5.3.
     pub fn verify_snapshot(&self, snapshot: Snapshot) -> Checked<Verified<Snapshot>> {
-        self.snapshot.check(&snapshot.envelope, "snapshot")?;
-        Ok(Verified(snapshot))
+        let signers = self.snapshot.check(&snapshot.envelope, "snapshot")?;
+        Ok(Verified { metadata: snapshot, signers })
     }
 }
 
@@ -117,9 +127,9 @@ impl Targets {
     ) -> Checked<Verified<Self>> {
         listed.content.check(bytes)?;
         let envelope = Envelope::parse(bytes, max_depth)?;
-        signers.check(&envelope, &Quoted(role).to_string())?;
+        let signers = signers.check(&envelope, &Quoted(role).to_string())?;
         let targets = Self::from_envelope(&envelope)?;
         listed.check_version(&targets.header)?;
-        Ok(Verified(targets))
+        Ok(Verified { metadata: targets, signers })
     }
 }

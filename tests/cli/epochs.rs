@@ -149,3 +149,110 @@ fn swapping_an_auditor_that_this_one_was_never_told_of_resets_nothing() {
     repository.release(&[("app", 2)]);
     watch.with(&[&"--co-auditor", &second.id]).refuses("rollback");
 }
+
+#[test]
+fn after_a_snapshot_rotation_the_timestamp_key_alone_gains_nothing() {
+    let (mut repository, watch) = signed(PLAIN);
+    let [_, lasting] = repository.overlap("snapshot");
+    repository.release(&[]);
+    let old_snapshot = repository.timestamp.clone();
+    repository.release(&[("app", 4)]);
+    watch.signs();
+    repository.set_keys("snapshot", vec![lasting]);
+    assert_eq!(watch.signs()["epoch"], 1);
+
+    repository.timestamp = old_snapshot;
+    repository.stamp();
+    assert!(watch.refuses("stale")["message"].as_str().unwrap().contains("only with a new snapshot"));
+    repository.shape = LISTED;
+    repository.release(&[("app", 1)]);
+    watch.refuses("stale");
+    repository.shape = PLAIN;
+    repository.release(&[("app", 2)]);
+    assert_eq!(watch.signs()["epoch"], 3);
+}
+
+#[test]
+fn a_prepared_reset_lapses_when_a_timestamp_passes_without_it() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.rotate("snapshot");
+    repository.shape = LISTED;
+    repository.release(&[]);
+    watch.signs();
+    repository.shape = PLAIN;
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+}
+
+#[test]
+fn a_key_that_stayed_opens_the_epoch_only_above_what_it_signed() {
+    let (mut repository, watch) = signed(BOTH);
+    let [_, lasting] = repository.overlap("timestamp");
+    repository.release(&[]);
+    let never_seen = repository.files.take("2.timestamp.json");
+    repository.release(&[("app", 4)]);
+    watch.signs();
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.files.put("timestamp.json", never_seen);
+    assert!(watch.refuses("stale")["message"].as_str().unwrap().contains("above version 3"));
+}
+
+#[test]
+fn a_role_may_go_with_a_gentle_rotation_whenever_the_auditor_polls() {
+    for (role, shape) in [("timestamp", BOTH), ("snapshot", PLAIN)] {
+        for timing in ["in step", "missed a release", "saw the root first"] {
+            let (mut repository, watch) = signed(shape);
+            let [_, lasting] = repository.overlap(role);
+            repository.release(&[]);
+            watch.signs();
+            if timing == "missed a release" {
+                repository.release(&[("app", 4)]);
+            }
+            repository.set_keys(role, vec![lasting]);
+            if timing == "saw the root first" {
+                watch.signs();
+            }
+            repository.versions.remove("lib");
+            repository.release(&[("app", 5)]);
+            assert_eq!(watch.signs()["epoch"], 3, "{role}, {timing}");
+            repository.release(&[("app", 4)]);
+            watch.refuses("rollback");
+        }
+    }
+}
+
+#[test]
+fn a_hidden_root_makes_no_alarm_of_a_recovery_that_has_a_tree_or_uses_a_version_again() {
+    for (shape, last_timestamp) in [(BOTH, 2), (PLAIN, 1)] {
+        let (mut repository, watch) = signed(PLAIN);
+        repository.snapshot_version = 900;
+        repository.release(&[]);
+        watch.signs();
+        repository.rotate("snapshot");
+        (repository.shape, repository.snapshot_version, repository.timestamp_version) =
+            (shape, 1, last_timestamp);
+        repository.release(&[("app", 1)]);
+        watch.server.fail("2.root.json", 404);
+        assert_eq!(watch.audit()["verdict"], "unverifiable");
+        watch.server.mend();
+        watch.signs();
+    }
+}
+
+#[test]
+fn a_late_signature_needs_the_audited_snapshot_under_the_present_root() {
+    let mut repository = Repository::new(BOTH);
+    repository.pins_snapshot = false;
+    repository.write_root(json!({"expires": PAST}));
+    repository.release(&[]);
+    let (watch, audited) = (Watch::new(&repository), repository.files.text("1.snapshot.json"));
+    watch.refuses("expired");
+    let old_key = repository.keys["snapshot"].clone();
+    repository.rotate("snapshot");
+    watch.refuses("bad_signature");
+    repository.write_snapshot(json!({"note": "another body"}));
+    watch.refuses("hash_mismatch");
+    repository.set_keys("snapshot", old_key);
+    repository.files.put("1.snapshot.json", audited);
+    assert_eq!(watch.signs()["audited"], json!([]));
+}

@@ -116,3 +116,18 @@ fn junk_from_one_mirror_does_not_hide_a_fallback() {
     ["1.leaves.jsonl", "1.targets.json"].into_iter().for_each(|name| repository.files.put(name, "junk"));
     Watch::new(&repository).with(&[&"--mirror", &good.url()]).signs();
 }
+
+#[test]
+fn a_plain_split_view_is_proved_with_the_snapshot_that_the_peer_leads_to() {
+    let (mut repository, ours) = signed(PLAIN);
+    repository.release(&[("app", 4)]);
+    let mut theirs = Watch::new(&repository);
+    theirs.server = Server::new(&repository.files.frozen());
+    let peer = theirs.start();
+    peer.wait_for("attestations/2", 200);
+    (repository.snapshot_version, repository.timestamp_version) = (1, 1);
+    repository.release(&[("app", 5)]);
+    let ours = ours.with(&[&"--peer", &peer.url()]);
+    ours.refuses("equivocation");
+    evidence_holds(&ours);
+}

@@ -1,18 +1,71 @@
-//! When a key rotation resets history.
+//! When a key rotation resets history. The auditor, the client, `publish` and `evidence verify` all ask here.
+//!
+//! A root that revokes a role only makes a reset *pending*. The reset takes effect at the first timestamp that
+//! *opens* the new epoch. Metadata does not name its epoch, so all that dates a document is who signed it.
 
+mod format_1;
+mod key_log;
 mod tenure;
 
+pub use format_1::LastPass;
+use key_log::KeyLog;
 use serde::{Deserialize, Serialize};
 use tenure::{Grant, Tenure};
 
-use crate::tuf::{KeySet, Root};
+use super::{Authentic, SignedSnapshot, Trust};
+use crate::tuf::{KeySet, Root, Timestamp, Verified};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shape {
+    /// Without a Merkle root.
+    Plain,
+    Tree,
+}
+
+impl Shape {
+    pub fn of(timestamp: &Timestamp) -> Self {
+        if timestamp.merkle_root.is_some() { Self::Tree } else { Self::Plain }
+    }
+}
+
+/// How a timestamp follows the last one that passed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Entry {
+    /// History holds.
+    Continues,
+    /// History starts again, because timestamp keys were revoked.
+    OpensByTimestamp,
+    /// History starts again, because snapshot keys were revoked (TUF 5.3.11).
+    OpensBySnapshot,
+}
+
+/// Timestamp keys were revoked, but the timestamp could be a replay from before.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Barred {
+    /// Its keys signed this version before the rotation.
+    pub version_to_exceed: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Epoch {
     /// The root version that began it.
     pub name: u64,
     timestamp: Tenure,
     snapshot: Tenure,
+    // Store format 1 lacks the rest. `format_1.rs` fills it in.
+    #[serde(default)]
+    timestamp_keys: KeyLog,
+    #[serde(default)]
+    snapshot_keys: KeyLog,
+    /// The root that revoked timestamp keys, until a timestamp passes.
+    pending_timestamp_reset: Option<u64>,
+    /// The root that revoked snapshot keys, until a timestamp passes.
+    pending_snapshot_reset: Option<u64>,
+    /// The root of the last snapshot reset that took effect.
+    last_snapshot_reset: Option<u64>,
+    /// Of the last timestamp that passed.
+    last_shape: Option<Shape>,
 }
 
 impl Epoch {
@@ -21,18 +74,134 @@ impl Epoch {
             name: root.version(),
             timestamp: Tenure::new(&root.timestamp),
             snapshot: Tenure::new(&root.snapshot),
+            timestamp_keys: KeyLog::new(&root.timestamp),
+            snapshot_keys: KeyLog::new(&root.snapshot),
+            pending_timestamp_reset: None,
+            pending_snapshot_reset: None,
+            last_snapshot_reset: None,
+            last_shape: None,
         }
     }
 
-    /// Takes in the next root, and says whether it begins a new epoch. `plain` is whether the last
-    /// passed timestamp had no Merkle root (TUF 5.3.11).
-    pub fn advance(&mut self, next: &Root, auditors: &KeySet, plain: bool) -> bool {
-        let snapshot_rotated = self.snapshot.advance(Grant::of(&next.snapshot), &KeySet::new());
-        let resets =
-            self.timestamp.advance(Grant::of(&next.timestamp), auditors) || (plain && snapshot_rotated);
-        if resets {
-            *self = Self::begin(next);
+    /// The versions of the roots in `chain` that begin an epoch, if every timestamp has this shape.
+    pub fn resets_in(chain: &[Verified<Root>], auditors: &KeySet, shape: Shape) -> Vec<u64> {
+        let Some((first, later)) = chain.split_first() else { return Vec::new() };
+        let (mut epoch, mut resets) = (Self::begin(first), Vec::new());
+        epoch.enter(Entry::Continues, shape);
+        for root in later {
+            epoch.take_root(root, auditors);
+            if epoch.awaits_a_reset() {
+                resets.push(root.version());
+                epoch.enter(Entry::OpensBySnapshot, shape);
+            }
         }
         resets
+    }
+
+    /// Takes the next root. Taking the same one again changes nothing, unless `auditors` has changed.
+    pub fn take_root(&mut self, root: &Root, auditors: &KeySet) {
+        self.timestamp_keys.list(&root.timestamp, root.version());
+        self.snapshot_keys.list(&root.snapshot, root.version());
+        // A tree needs no snapshot key, so nobody recovers from anything by revoking one.
+        let revokes_snapshot_keys = self.snapshot.advance(Grant::of(&root.snapshot), &KeySet::new());
+        if revokes_snapshot_keys && self.last_shape != Some(Shape::Tree) {
+            self.pending_snapshot_reset = Some(root.version());
+        }
+        if self.timestamp.advance(Grant::of(&root.timestamp), auditors) {
+            self.revoke_timestamp_keys(root);
+        }
+    }
+
+    /// Also for those who cannot rule out that `root` revoked timestamp keys.
+    pub fn revoke_timestamp_keys(&mut self, root: &Root) {
+        self.name = root.version();
+        self.pending_timestamp_reset = Some(root.version());
+        self.timestamp = Tenure::new(&root.timestamp);
+        self.snapshot = Tenure::new(&root.snapshot);
+    }
+
+    pub fn awaits_a_reset(&self) -> bool {
+        self.pending_timestamp_reset.is_some() || self.pending_snapshot_reset.is_some()
+    }
+
+    /// Whether [`Self::entry`] depends on the snapshot.
+    pub fn awaits_a_snapshot(&self) -> bool {
+        self.pending_snapshot_reset.is_some()
+    }
+
+    /// Whether the last timestamp that passed belongs to an epoch that has ended.
+    pub fn awaits_its_first_timestamp(&self) -> bool {
+        self.pending_timestamp_reset.is_some()
+    }
+
+    /// The name that it will have if a pending reset takes effect.
+    pub fn next_name(&self) -> u64 {
+        self.name.max(self.pending_snapshot_reset.unwrap_or(0))
+    }
+
+    /// `snapshot` is the one that the timestamp names, as verified under the present root.
+    pub fn entry(
+        &self,
+        timestamp: &Authentic,
+        snapshot: Option<&SignedSnapshot>,
+        trust: Trust,
+    ) -> Result<Entry, Barred> {
+        if let (Some(revoked_in), Some(snapshot)) = (self.pending_snapshot_reset, snapshot) {
+            let bar = self.snapshot_keys.highest_still_accepted(&trust.root.snapshot, &KeySet::new());
+            if self.snapshot_keys.has_a_new_key(snapshot.signers(), revoked_in) || snapshot.version() > bar {
+                return Ok(Entry::OpensBySnapshot);
+            }
+        }
+        let Some(revoked_in) = self.pending_timestamp_reset else { return Ok(Entry::Continues) };
+        let bar = self.timestamp_keys.highest_still_accepted(&trust.root.timestamp, trust.auditors);
+        if self.timestamp_keys.has_a_new_key(timestamp.signers(), revoked_in) || timestamp.version() > bar {
+            return Ok(Entry::OpensByTimestamp);
+        }
+        Err(Barred { version_to_exceed: bar })
+    }
+
+    /// Whether signatures show that these were made after every revocation whose reset is pending.
+    pub fn is_after_the_revocations(&self, timestamp: &Authentic, snapshot: Option<&SignedSnapshot>) -> bool {
+        let Some(last) = self.pending_timestamp_reset.max(self.pending_snapshot_reset) else { return true };
+        self.timestamp_is_since(timestamp, last)
+            || snapshot.is_some_and(|it| self.snapshot_is_since(it, last))
+    }
+
+    /// Whether it has the signature of a key that no root before this version listed.
+    pub fn timestamp_is_since(&self, timestamp: &Authentic, root_version: u64) -> bool {
+        self.timestamp_keys.has_a_new_key(timestamp.signers(), root_version)
+    }
+
+    pub fn snapshot_is_since(&self, snapshot: &SignedSnapshot, root_version: u64) -> bool {
+        self.snapshot_keys.has_a_new_key(snapshot.signers(), root_version)
+    }
+
+    /// Whether a snapshot reset could lie between this timestamp and the last that passed: one that a hidden root
+    /// has made since, or one that the timestamp's keys have outlived.
+    pub fn could_be_across_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
+        self.last_shape != Some(Shape::Tree)
+            || Shape::of(timestamp) == Shape::Plain
+            || self.last_snapshot_reset.is_some_and(|root| !self.timestamp_is_since(timestamp, root))
+    }
+
+    /// A new timestamp has passed. A pending reset takes effect with it, or lapses.
+    pub fn pass_timestamp(&mut self, timestamp: &Authentic, entry: Entry) {
+        self.enter(entry, Shape::of(timestamp));
+        self.timestamp_keys.note_pass(timestamp.signers(), timestamp.version());
+    }
+
+    pub fn pass_snapshot(&mut self, snapshot: &SignedSnapshot) {
+        self.snapshot_keys.note_pass(snapshot.signers(), snapshot.version());
+    }
+
+    fn enter(&mut self, entry: Entry, shape: Shape) {
+        // A new auditor takes the first timestamp's shape for that of those before.
+        if entry == Entry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == Shape::Plain {
+            self.name = self.next_name();
+            self.last_snapshot_reset = self.pending_snapshot_reset;
+            self.timestamp.forget_earlier_grants();
+        }
+        (self.pending_timestamp_reset, self.pending_snapshot_reset) = (None, None);
+        self.last_shape = Some(shape);
     }
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::tuf::{KeySet, Signers, repository_threshold};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Grant {
     keys: KeySet,
     threshold: u64,
@@ -22,8 +22,8 @@ impl Grant {
     }
 }
 
-/// Every form that a role has had since it was last rotated.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// Every form that a role has had since it was last revoked, with the present one last.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tenure(Vec<Grant>);
 
 impl Tenure {
@@ -38,10 +38,13 @@ impl Tenure {
         if rotated {
             self.0.clear();
         }
-        if !self.0.contains(&next) {
-            self.0.push(next);
-        }
+        self.0.retain(|grant| *grant != next);
+        self.0.push(next);
         rotated
+    }
+
+    pub fn forget_earlier_grants(&mut self) {
+        self.0.drain(..self.0.len().saturating_sub(1));
     }
 }
 

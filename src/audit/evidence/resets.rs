@@ -2,7 +2,7 @@
 
 use super::shown::Shown;
 use crate::{
-    audit::Epoch,
+    audit::{Epoch, Shape},
     fault::{Checked, malformed},
     tuf::{KeySet, Root, Signers, Verified},
 };
@@ -10,8 +10,8 @@ use crate::{
 /// The roots that could have come after one document and before another.
 struct Period {
     places: std::ops::RangeInclusive<usize>,
-    /// The first document's timestamp has no tree.
-    plain: bool,
+    /// Of the first document's timestamp.
+    shape: Shape,
 }
 
 pub(super) struct Periods<'a> {
@@ -28,24 +28,24 @@ impl<'a> Periods<'a> {
                 if earlier.snapshot.is_some() && snapshot_version(earlier) <= snapshot_version(later));
         let mut documents = Vec::new();
         for it in shown {
-            let plain = it.timestamp.merkle_root.is_none();
+            let shape = Shape::of(&it.timestamp);
             let unbound = it.loose.as_ref().filter(|_| !snapshots_suffice);
-            documents.push((unbound.map_or(&it.roots, |loose| &loose.timestamp_roots), plain));
-            documents.extend(it.loose.as_ref().map(|loose| (&loose.snapshot_roots, plain)));
+            documents.push((unbound.map_or(&it.roots, |loose| &loose.timestamp_roots), shape));
+            documents.extend(it.loose.as_ref().map(|loose| (&loose.snapshot_roots, shape)));
         }
-        let periods = documents.iter().enumerate().filter_map(|(index, &(roots, plain))| {
+        let periods = documents.iter().enumerate().filter_map(|(index, &(roots, shape))| {
             let others = documents.iter().enumerate().filter(|&(other, _)| other != index);
             let last = *others.filter_map(|(_, (roots, _))| roots.last()).max()?;
-            Some(Period { places: roots.first()? + 1..=last, plain })
+            Some(Period { places: roots.first()? + 1..=last, shape })
         });
         Self { chain, periods: periods.collect() }
     }
 
     pub fn refuse_if_a_reset_explains_it(&self, auditors: &KeySet) -> Checked<()> {
-        for Period { places, plain } in &self.periods {
-            let mut epoch = Epoch::begin(&self.chain[0]);
+        for Period { places, shape } in &self.periods {
+            let resets = Epoch::resets_in(self.chain, auditors, *shape);
             for (place, root) in self.chain.iter().enumerate().skip(1) {
-                if epoch.advance(root, auditors, *plain) && places.contains(&place) {
+                if resets.contains(&root.version()) && places.contains(&place) {
                     return Err(malformed(format!(
                         "the documents could be from either side of the key rotation in root version {}, across \
                          which versions may fall; only if you know from elsewhere that all are later, give that \

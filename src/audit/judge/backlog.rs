@@ -3,10 +3,7 @@
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use super::{Authentic, Judge};
-use crate::{
-    fault::{Cause, Unverifiable},
-    tuf::Root,
-};
+use crate::fault::{Cause, Unverifiable};
 
 const MISSES_IN_A_ROW: u32 = 16;
 
@@ -46,15 +43,12 @@ impl VersionSearch {
 
 impl Judge<'_> {
     pub fn backlog(&self, current: &Authentic) -> VersionSearch {
-        let first = self.history.passed.as_ref().map_or(1, |passed| passed.version.saturating_add(1));
+        let first = match &self.history.passed {
+            Some(passed) if !self.history.epoch.awaits_a_reset() => passed.version.saturating_add(1),
+            // Versions may have started again.
+            _ => 1,
+        };
         VersionSearch::newest_first(first..current.version())
-    }
-
-    /// A new auditor has seen nothing of earlier epochs. Where a key outlived the revocation that began this
-    /// one, it cannot tell which side that key's timestamps are from.
-    pub fn may_catch_up_with(&self, old: &Authentic, root_before_the_epoch: Option<&Root>) -> bool {
-        let fits = |root: &Root| root.timestamp.check_without(&old.envelope, "", self.trust.auditors).is_ok();
-        self.history.last_passed.is_some() || !root_before_the_epoch.is_some_and(fits)
     }
 
     /// Where an audit takes longer than the release interval, the backlog would only ever grow.

@@ -24,6 +24,7 @@ pub enum Source {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Need {
     Rival,
+    RivalsSnapshot,
     RefusedVersions(Range<u64>),
     Snapshot,
     Leaves,
@@ -40,7 +41,8 @@ pub struct Case<'a> {
     /// What is on record about it, if it was seen before.
     pub sighting: Option<Sighting>,
     /// Another timestamp that is on record with its version in this epoch.
-    pub rival: Option<Option<(Digest, Sighting)>>,
+    pub rival: Option<Option<Rival>>,
+    pub rivals_snapshot: Option<Checked<NamedSnapshot>>,
     /// How many versions of the range were refused in this epoch.
     pub refused_versions: Option<u64>,
     pub snapshot: Option<Checked<NamedSnapshot>>,
@@ -63,6 +65,7 @@ impl<'a> Case<'a> {
             source,
             sighting,
             rival: None,
+            rivals_snapshot: None,
             refused_versions: None,
             snapshot: None,
             leaves: None,
@@ -72,6 +75,11 @@ impl<'a> Case<'a> {
             has_next_root: None,
         }
     }
+}
+
+pub struct Rival {
+    pub timestamp: Authentic,
+    pub sighting: Sighting,
 }
 
 pub struct NamedSnapshot {

@@ -1,50 +1,94 @@
 //! What the repository's own signatures prove against a timestamp.
 
-use super::{Case, Judge, NamedSnapshot, Need, Rebuilt, ruling::Halt};
+use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, ruling::Halt};
 use crate::{
-    audit::{Comparison, LeafMode, Violation, ViolationKind},
+    audit::{Comparison, Entry, LeafMode, Outcome, Violation, ViolationKind},
     fault::{Cause, Checked},
 };
 
 impl Judge<'_> {
     /// None if the timestamp names no snapshot.
     pub(super) fn snapshot<'c>(&self, case: &'c Case) -> Result<Option<Checked<&'c NamedSnapshot>>, Need> {
-        if case.timestamp.snapshot.is_none() {
-            return Ok(None);
-        }
-        Ok(Some(case.snapshot.as_ref().ok_or(Need::Snapshot)?.as_ref().map_err(Clone::clone)))
+        snapshot_of(case.timestamp, &case.snapshot, Need::Snapshot)
     }
 
     pub(super) fn no_changes(&self, case: &Case) -> Comparison {
         Comparison::new(case.timestamp.version(), *self.policy)
     }
 
-    /// Goes on after a problem for as long as a violation could still be proved.
-    pub(super) fn charges(&self, case: &Case) -> Result<Comparison, Halt> {
+    /// Goes on after a problem for as long as a violation could still be proved. If something fell but a reset
+    /// could explain it, the timestamp is neither passed nor refused.
+    pub(super) fn charges(&self, case: &Case, entry: Entry) -> Result<Comparison, Halt> {
         let leaves = self.vouched_leaves(case)?.ok();
-        let mut charges = leaves.map_or_else(|| self.no_changes(case), |leaves| leaves.changes.clone());
         let contradiction = leaves.and_then(|leaves| contradiction(case, leaves));
-        let has_the_signed_tree = leaves.is_some() && contradiction.is_none();
+        let mut charges = self.no_changes(case);
+        if entry == Entry::Continues {
+            if let Some(leaves) = leaves {
+                charges = leaves.changes.clone();
+            }
+            if leaves.is_none() || contradiction.is_some() {
+                self.add_fallen_leaves(case, &mut charges)?;
+            }
+        }
+        if let Some(leaves) = leaves
+            && (contradiction.is_some() || !charges.to_prove.is_empty())
+        {
+            self.rule_out_a_replayed_snapshot(case, leaves)?;
+        }
+        if entry == Entry::Continues
+            && let Some(violation) = self.history.snapshot_rollback(case.timestamp)
+        {
+            charges.convict(violation);
+        }
+        if let Some(fall) = charges.violations.listed.first() {
+            match self.rule_out_a_reset(case, &fall.message) {
+                // The contradiction stands without the fall.
+                Err(Halt::Wait(_)) if contradiction.is_some() => charges = self.no_changes(case),
+                ruled_out => ruled_out?,
+            }
+        }
         if let Some(violation) = contradiction {
             charges.convict(violation);
         }
-        if let Some(leaves) = leaves
-            && !charges.to_prove.is_empty()
-        {
-            self.refuse_a_replayed_snapshot(case, leaves)?;
-        }
-        if !has_the_signed_tree {
-            self.add_fallen_leaves(case, &mut charges)?;
-        }
-        // A plain repository may restart its versions under a new snapshot key, and anyone can withhold the
-        // root that says so. Only a snapshot that this root accepts rules that out.
-        let may_be_a_recovery = self.history.is_plain()
-            && case.timestamp.merkle_root.is_none()
-            && !matches!(self.snapshot(case)?, Some(Ok(_)));
-        if !may_be_a_recovery && let Some(violation) = self.history.snapshot_rollback(case.timestamp) {
-            charges.convict(violation);
-        }
         Ok(charges)
+    }
+
+    pub(super) fn convict(&self, case: &Case, charges: Comparison) -> Result<Box<Conviction>, Halt> {
+        require_the_same_root(case)?;
+        let Comparison { violations: findings, to_prove, .. } = charges;
+        let sighting = self.history.sighting_of(case.timestamp, Outcome::Refused(findings.clone()));
+        let timestamp = case.timestamp.clone();
+        Ok(Box::new(Conviction { timestamp, sighting, findings, to_prove, rival: None }))
+    }
+
+    fn rule_out_a_reset(&self, case: &Case, fall: &str) -> Result<(), Halt> {
+        self.rule_out_a_snapshot_reset(case, case.timestamp, || self.snapshot(case))?;
+        // A pending reset may have taken effect in a timestamp that the auditor was not shown.
+        if self.history.epoch.awaits_a_snapshot() {
+            let message = format!(
+                "{fall}; root version {} revoked snapshot keys, but versions may start again only with a new snapshot",
+                self.history.epoch.next_name()
+            );
+            return Err(Cause::Stale.because(message).into());
+        }
+        Ok(())
+    }
+
+    /// A plain repository may restart its versions under a new snapshot key, and anyone can hide the root that
+    /// says so, or replay a timestamp from before it. Only a snapshot that this root accepts rules that out.
+    pub(super) fn rule_out_a_snapshot_reset<'c>(
+        &self,
+        case: &Case,
+        timestamp: &Authentic,
+        snapshot: impl FnOnce() -> Result<Option<Checked<&'c NamedSnapshot>>, Need>,
+    ) -> Result<(), Halt> {
+        if self.history.epoch.could_be_across_a_snapshot_reset(timestamp)
+            && let Some(Err(problem)) = snapshot()?
+        {
+            require_the_same_root(case)?;
+            return Err(problem.into());
+        }
+        Ok(())
     }
 
     /// One valid path proves a rollback, so withholding the snapshot or the listing must not hide it.
@@ -60,7 +104,7 @@ impl Judge<'_> {
 
     /// If a timestamp names its snapshot by version alone, anyone can answer with an earlier epoch's
     /// snapshot of that version. What that shows is not the repository's misbehaviour.
-    fn refuse_a_replayed_snapshot(&self, case: &Case, leaves: &Rebuilt) -> Result<(), Halt> {
+    fn rule_out_a_replayed_snapshot(&self, case: &Case, leaves: &Rebuilt) -> Result<(), Halt> {
         let rests_on_the_tree =
             case.timestamp.merkle_root.is_some() && leaves.root == case.timestamp.merkle_root;
         if case.timestamp.names_snapshot_loosely()
@@ -74,6 +118,22 @@ impl Judge<'_> {
         }
         Ok(())
     }
+}
+
+/// An honest recovery publishes a root and then lower versions. Both may have come since the root was read.
+fn require_the_same_root(case: &Case) -> Result<(), Halt> {
+    if case.has_next_root.ok_or(Need::NextRoot)? { Err(Halt::StartOver) } else { Ok(()) }
+}
+
+pub(super) fn snapshot_of<'c>(
+    timestamp: &Authentic,
+    gathered: &'c Option<Checked<NamedSnapshot>>,
+    need: Need,
+) -> Result<Option<Checked<&'c NamedSnapshot>>, Need> {
+    if timestamp.snapshot.is_none() {
+        return Ok(None);
+    }
+    Ok(Some(gathered.as_ref().ok_or(need)?.as_ref().map_err(Clone::clone)))
 }
 
 /// A fault that the timestamp has whatever came before it.

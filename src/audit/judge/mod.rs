@@ -6,6 +6,7 @@
 mod backlog;
 mod case;
 mod charges;
+mod entry;
 mod roots;
 mod rule;
 mod ruling;
@@ -13,7 +14,7 @@ mod sight;
 mod standing;
 
 pub use backlog::VersionSearch;
-pub use case::{Case, NamedSnapshot, Need, Rebuilt, Source};
+pub use case::{Case, NamedSnapshot, Need, Rebuilt, Rival, Source};
 pub use roots::NewRoot;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
 pub use sight::Sight;

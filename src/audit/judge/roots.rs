@@ -1,10 +1,7 @@
 //! What a new root does to history.
 
 use super::Judge;
-use crate::{
-    audit::History,
-    tuf::{KeySet, Root},
-};
+use crate::{audit::History, tuf::Root};
 
 /// The history that follows from a root. Only the judge makes one.
 pub struct NewRoot {
@@ -19,9 +16,10 @@ impl NewRoot {
 
 impl Judge<'_> {
     /// `next` follows from the present root. `auditors` are all the keys that have ever been auditors'.
-    pub fn take_root(&self, next: &Root, auditors: &KeySet) -> NewRoot {
+    pub fn take_root(&self, next: &Root, auditors: &crate::tuf::KeySet) -> NewRoot {
         let mut history = self.history.clone();
-        history.take_root(next, auditors);
+        history.root_version = next.version();
+        history.epoch.take_root(next, auditors);
         NewRoot { history }
     }
 }

@@ -1,53 +1,42 @@
 //! The ruling on one timestamp: the only way to a counter-signature.
 
-use super::{Case, Cleared, Conviction, Judge, Need, Rebuilt, Ruling, Source, Standing, ruling::Halt};
+use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, ruling::Halt};
 use crate::{
-    audit::{Comparison, LeafMode, Outcome, Passed, SignedSnapshot},
+    audit::{Entry, Findings, LeafMode, Outcome, Passed, SignedSnapshot, history::Contents},
     fault::{Cause, Checked},
 };
-
-/// What a timestamp names, once all of it has passed.
-struct Contents {
-    snapshot: Option<SignedSnapshot>,
-    leaves: u64,
-    changes: Comparison,
-}
 
 impl Judge<'_> {
     pub fn rule(&self, case: &Case) -> Result<Ruling, Need> {
         match self.check(case) {
             Ok(ruling) => Ok(ruling),
             Err(Halt::Wait(problem)) => Ok(Ruling::Wait(problem)),
+            Err(Halt::StartOver) => Ok(Ruling::StartOver),
             Err(Halt::Need(need)) => Err(need),
         }
     }
 
     /// The timestamp's signatures (5.4.2) were checked when it became `Authentic`.
     fn check(&self, case: &Case) -> Result<Ruling, Halt> {
-        // 5.4.3.1: the timestamp's version rises.
-        match self.standing(case)? {
-            Standing::Unjudged => {}
-            Standing::Stale(problem) | Standing::Expired(problem) => return Err(problem.into()),
-            Standing::Signed | Standing::Refused(_) => {
-                return Err(Cause::Stale.because("the timestamp has been judged").into());
-            }
-        }
+        // 5.3.11 and 5.4.3.1: the timestamp's version rises, or it opens an epoch.
+        let entry = self.entry(case)?;
         if let Some(passed) = self.passed_with_the_same_contents(case)? {
-            let skipped = self.check_policy(case)?;
-            let changes = self.no_changes(case);
-            let contents = Contents { snapshot: passed.snapshot.clone(), leaves: passed.leaves, changes };
-            return Ok(self.clear(case, contents, skipped));
+            let contents = Contents {
+                snapshot: passed.snapshot.clone(),
+                leaves: passed.leaves,
+                newly_skipped: self.check_policy(case, entry)?,
+                warnings: Findings::default(),
+            };
+            return Ok(self.clear(case, entry, contents));
         }
+        self.check_a_late_signature(case, entry)?;
 
         // 5.4.3.2 and 5.5.5: nothing falls. A violation outranks every other problem, so it comes first.
-        let charges = self.charges(case)?;
+        let charges = self.charges(case, entry)?;
         if !charges.to_prove.is_empty() {
-            return Ok(match self.convict(case, charges)? {
-                Some(conviction) => Ruling::Refuse(conviction),
-                None => Ruling::StartOver,
-            });
+            return Ok(Ruling::Refuse(self.convict(case, charges)?));
         }
-        let skipped = self.check_policy(case)?;
+        let newly_skipped = self.check_policy(case, entry)?;
         // 5.5.2 to 5.5.4: the snapshot is the one that the timestamp names, and is signed.
         let snapshot = self.snapshot(case)?.transpose()?.map(|named| named.signed.clone());
         // TAP 16: every leaf was seen, and clients can get their paths.
@@ -56,7 +45,7 @@ impl Judge<'_> {
         if let Some(fast_forward) = charges.fast_forward {
             return Err(fast_forward.into());
         }
-        Ok(self.clear(case, Contents { snapshot, leaves, changes: charges }, skipped))
+        Ok(self.clear(case, entry, Contents { snapshot, leaves, newly_skipped, warnings: charges.warnings }))
     }
 
     /// The last passed state, if the timestamp names exactly that. Then nothing can have fallen.
@@ -72,6 +61,21 @@ impl Judge<'_> {
             }
         }
         Ok(Some(passed))
+    }
+
+    /// A timestamp that passed before is signed only with the snapshot that it had then, and only if the present
+    /// root accepts that.
+    fn check_a_late_signature(&self, case: &Case, entry: Entry) -> Result<(), Halt> {
+        if entry == Entry::Continues
+            && self.history.is_last_passed(case.timestamp)
+            && let Some(Passed { snapshot: Some(audited), .. }) = &self.history.passed
+            && let Some(named) = self.snapshot(case)?.transpose()?
+            && named.signed.digest() != audited.digest()
+        {
+            let message = format!("snapshot version {} is not the one that was audited", audited.version());
+            return Err(Cause::HashMismatch.because(message).into());
+        }
+        Ok(())
     }
 
     /// All the leaves, if the Merkle root or a signed snapshot makes them the repository's own word.
@@ -94,18 +98,17 @@ impl Judge<'_> {
     }
 
     /// Gives the number of versions before this one that were never audited.
-    fn check_policy(&self, case: &Case) -> Result<u64, Halt> {
-        let version = case.timestamp.version();
-        let skipped = match &self.history.passed {
-            Some(passed) if passed.digest == case.timestamp.digest() => return Ok(0),
-            Some(passed) => {
-                let between = passed.version + 1..version;
+    fn check_policy(&self, case: &Case, entry: Entry) -> Result<u64, Halt> {
+        let before = if entry == Entry::Continues { self.history.passed.as_ref() } else { None };
+        let skipped = match before {
+            Some(before) if before.version < case.timestamp.version() => {
+                let between = before.version + 1..case.timestamp.version();
                 let refused = case.refused_versions.ok_or(Need::RefusedVersions(between.clone()))?;
                 (between.end - between.start).saturating_sub(refused)
             }
-            None => 0,
+            _ => 0,
         };
-        self.policy.check_timestamp(case.timestamp, self.history.passed.as_ref(), skipped, self.now)?;
+        self.policy.check_timestamp(case.timestamp, before, skipped, self.now)?;
         Ok(skipped)
     }
 
@@ -127,25 +130,13 @@ impl Judge<'_> {
         Err(problem.clone().into())
     }
 
-    fn clear(&self, case: &Case, contents: Contents, newly_skipped: u64) -> Ruling {
-        let Contents { snapshot, leaves, changes } = contents;
+    fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
+        let newly_skipped = contents.newly_skipped;
         let (timestamp, mut history) = (case.timestamp.clone(), self.history.clone());
-        let passed = history.pass(&timestamp, leaves, snapshot, newly_skipped, changes.warnings);
+        let passed = history.pass(&timestamp, entry, contents);
         // 5.3.10, 5.4.4 and 5.5.6.
         let expired = passed.check_expiry(self.trust.root, &timestamp, self.now).err();
         let sighting = history.sighting_of(&timestamp, Outcome::Passed);
         Ruling::Pass(Box::new(Cleared { timestamp, history, passed, sighting, newly_skipped, expired }))
-    }
-
-    /// None if the poll must start over. An honest recovery publishes a root and then lower versions, and both
-    /// may have come since the root was read.
-    pub(super) fn convict(&self, case: &Case, charges: Comparison) -> Result<Option<Box<Conviction>>, Need> {
-        if case.has_next_root.ok_or(Need::NextRoot)? {
-            return Ok(None);
-        }
-        let Comparison { violations: findings, to_prove, .. } = charges;
-        let sighting = self.history.sighting_of(case.timestamp, Outcome::Refused(findings.clone()));
-        let timestamp = case.timestamp.clone();
-        Ok(Some(Box::new(Conviction { timestamp, sighting, findings, to_prove, rival: None })))
     }
 }

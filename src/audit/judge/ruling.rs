@@ -77,6 +77,7 @@ pub struct Conviction {
 pub(super) enum Halt {
     Need(Need),
     Wait(Unverifiable),
+    StartOver,
 }
 
 impl From<Need> for Halt {

@@ -1,11 +1,7 @@
 //! What goes on record when a timestamp is seen, and whether two share a version.
 
-use super::{Case, Conviction, Judge, Need};
-use crate::{
-    audit::{Outcome, Sighting, Violation},
-    limits::DEEPEST_JSON,
-    tuf::Envelope,
-};
+use super::{Case, Conviction, Judge, Need, charges::snapshot_of, ruling::Halt};
+use crate::audit::{Outcome, Sighting, Violation};
 
 pub enum Sight {
     Known,
@@ -17,34 +13,44 @@ pub enum Sight {
 
 impl Judge<'_> {
     pub fn sight(&self, case: &Case) -> Result<Sight, Need> {
-        if let Some(known) = &case.sighting
-            && (known.epoch == self.history.epoch.name || self.could_be_a_replay(known))
-        {
-            return Ok(Sight::Known);
-        }
-        let Some((digest, rival)) = case.rival.as_ref().ok_or(Need::Rival)? else {
-            return Ok(Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending)));
-        };
-        let mut charges = self.no_changes(case);
-        charges.convict(Violation::Equivocation);
-        let Some(mut conviction) = self.convict(case, charges)? else { return Ok(Sight::StartOver) };
-        // Neither side of a split is signed, unless one has been judged already.
-        let rival = match rival.outcome {
-            Outcome::Pending => {
-                Sighting { timestamp: rival.timestamp.clone(), ..conviction.sighting.clone() }
+        let epoch = &self.history.epoch;
+        let sight = match &case.sighting {
+            None => Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending)),
+            // An old body that a new key signs afresh is a timestamp of this epoch.
+            Some(old) if old.epoch < epoch.name && epoch.timestamp_is_since(case.timestamp, epoch.name) => {
+                Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending))
             }
-            Outcome::Passed | Outcome::Refused(_) => rival.clone(),
+            Some(Sighting { outcome: Outcome::Pending, .. }) if !self.is_from_an_earlier_epoch(case)? => {
+                Sight::Known
+            }
+            Some(_) => return Ok(Sight::Known),
         };
-        conviction.rival = Some((*digest, rival));
-        Ok(Sight::Equivocation(conviction))
+        match self.equivocation(case) {
+            Ok(Some(conviction)) => Ok(Sight::Equivocation(conviction)),
+            Ok(None) | Err(Halt::Wait(_)) => Ok(sight),
+            Err(Halt::StartOver) => Ok(Sight::StartOver),
+            Err(Halt::Need(need)) => Err(need),
+        }
     }
 
-    /// Whether the signatures seen before a reset are still enough. If they are not, the new keys have signed
-    /// the same body afresh, and it is a timestamp of this epoch.
-    fn could_be_a_replay(&self, earlier: &Sighting) -> bool {
-        let (role, auditors) = (&self.trust.root.timestamp, self.trust.auditors);
-        Envelope::parse(earlier.timestamp.as_bytes(), DEEPEST_JSON).is_ok_and(|envelope| {
-            role.count_by_material(&envelope, auditors) >= role.repository_threshold(auditors)
-        })
+    fn equivocation(&self, case: &Case) -> Result<Option<Box<Conviction>>, Halt> {
+        let Some(rival) = case.rival.as_ref().ok_or(Need::Rival)? else { return Ok(None) };
+        let rival_is_unjudged = matches!(rival.sighting.outcome, Outcome::Pending);
+        self.rule_out_a_snapshot_reset(case, case.timestamp, || self.snapshot(case))?;
+        if rival_is_unjudged {
+            let snapshot = || snapshot_of(&rival.timestamp, &case.rivals_snapshot, Need::RivalsSnapshot);
+            self.rule_out_a_snapshot_reset(case, &rival.timestamp, snapshot)?;
+        }
+
+        let mut charges = self.no_changes(case);
+        charges.convict(Violation::Equivocation);
+        let mut conviction = self.convict(case, charges)?;
+        // Neither side of a split is signed, unless one has been already.
+        let mut record = rival.sighting.clone();
+        if rival_is_unjudged {
+            record = self.history.sighting_of(&rival.timestamp, conviction.sighting.outcome.clone());
+        }
+        conviction.rival = Some((rival.timestamp.digest(), record));
+        Ok(Some(conviction))
     }
 }

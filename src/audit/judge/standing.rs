@@ -1,9 +1,13 @@
 //! Where a timestamp stands against history, before anything that it names is downloaded.
 
-use super::{Authentic, Case, Judge, LastSigned, Need};
+use super::{
+    Authentic, Case, Judge, LastSigned,
+    entry::{behind, stale},
+    ruling::Halt,
+};
 use crate::{
-    audit::{Findings, Outcome},
-    fault::{Cause, Unverifiable},
+    audit::{Findings, Outcome, history::LastPassed},
+    fault::Unverifiable,
 };
 
 #[derive(Debug)]
@@ -19,51 +23,53 @@ pub enum Standing {
 }
 
 impl Judge<'_> {
-    pub fn standing(&self, case: &Case) -> Result<Standing, Need> {
-        let (history, version, digest) = (self.history, case.timestamp.version(), case.timestamp.digest());
-        let stale = |why: String| {
-            Ok(Standing::Stale(Cause::Stale.because(format!("timestamp version {version} {why}"))))
+    pub fn standing(&self, case: &Case) -> Standing {
+        match self.standing_on_record(case) {
+            Standing::Unjudged => match self.entry(case) {
+                Err(Halt::Wait(problem)) => Standing::Stale(problem),
+                Ok(_) | Err(Halt::Need(_) | Halt::StartOver) => Standing::Unjudged,
+            },
+            judged => judged,
+        }
+    }
+
+    pub(super) fn standing_on_record(&self, case: &Case) -> Standing {
+        let (Some(sighting), last_passed) = (&case.sighting, self.history.last_passed) else {
+            return Standing::Unjudged;
         };
-        let seen_in = case.sighting.as_ref().map_or(history.epoch.name, |sighting| sighting.epoch);
-        if let Some(Outcome::Refused(findings)) = case.sighting.as_ref().map(|sighting| &sighting.outcome) {
+        let place = (sighting.epoch, case.timestamp.version());
+        match (&sighting.outcome, last_passed) {
             // A replay must not raise the alarm again once a later one has passed.
-            if history.last_passed.is_some_and(|last| (seen_in, version) < (last.epoch, last.version)) {
-                return stale("was refused, and a later one has passed since".into());
+            (Outcome::Refused(_), Some(last)) if place < (last.epoch, last.version) => {
+                Standing::Stale(stale(case, "was refused, and a later one has passed since"))
             }
-            return Ok(Standing::Refused(findings.clone()));
-        }
-        // A key can stay authorised across a reset, so anyone can replay what it signed before. Only a
-        // timestamp that may still be the repository's newest can open the new epoch.
-        let may_be_the_newest = history
-            .last_passed
-            .is_none_or(|last| last.digest == digest || (seen_in, version) > (last.epoch, last.version));
-        if seen_in != history.epoch.name && !(history.passed.is_none() && may_be_the_newest) {
-            return stale(format!("is from before the key rotation in root version {}", history.epoch.name));
-        }
-        match &history.passed {
-            Some(passed) if passed.digest == digest => {
-                if let Err(problem) = passed.check_expiry(self.trust.root, case.timestamp, self.now) {
-                    return Ok(Standing::Expired(problem));
-                }
-                let is_signed = self.last_signed == Some(LastSigned { epoch: history.epoch.name, digest });
-                Ok(if is_signed { Standing::Signed } else { Standing::Unjudged })
+            (Outcome::Refused(findings), _) => Standing::Refused(findings.clone()),
+            (Outcome::Passed, Some(last)) if last.digest == case.timestamp.digest() => {
+                self.standing_of_the_last(case, last)
             }
-            Some(passed) if version <= passed.version => stale(format!(
-                "is behind version {}, which has passed; a cache or mirror may be lagging",
-                passed.version
-            )),
-            _ if case.rival.as_ref().ok_or(Need::Rival)?.is_some() => {
-                stale("has been replaced since a key rotation".into())
+            (Outcome::Passed, Some(last)) if last.epoch == sighting.epoch => {
+                Standing::Stale(behind(case, last.version))
             }
-            _ => Ok(Standing::Unjudged),
+            (Outcome::Passed, _) => Standing::Stale(stale(case, "is from before a key rotation")),
+            (Outcome::Pending, _) => Standing::Unjudged,
         }
+    }
+
+    /// It stays signed across a rotation for as long as it is the newest, and sets no floor for the new epoch.
+    fn standing_of_the_last(&self, case: &Case, last: LastPassed) -> Standing {
+        let Some(passed) = &self.history.passed else { return Standing::Unjudged };
+        if let Err(problem) = passed.check_expiry(self.trust.root, case.timestamp, self.now) {
+            return Standing::Expired(problem);
+        }
+        let is_signed = self.last_signed == Some(LastSigned { epoch: last.epoch, digest: last.digest });
+        if is_signed { Standing::Signed } else { Standing::Unjudged }
     }
 
     /// Which of the timestamps that the mirrors offer is the current one. The first wins a tie.
     pub fn current<'c>(&self, offered: &[(Case<'c>, Standing)]) -> Option<&'c Authentic> {
         let rank = |(case, standing): &&(Case, Standing)| {
             let in_this_epoch =
-                case.sighting.as_ref().is_some_and(|seen| seen.epoch == self.history.epoch.name);
+                case.sighting.as_ref().is_some_and(|seen| seen.epoch >= self.history.epoch.name);
             (in_this_epoch, case.timestamp.version(), matches!(standing, Standing::Refused(_)))
         };
         offered.iter().rev().max_by_key(rank).map(|(case, _)| case.timestamp)

@@ -56,7 +56,11 @@ impl<'a> Committer<'a> {
 
     fn commit(&mut self, change: impl FnOnce(&Self, &mut Transaction) -> Result<()>) -> Result<()> {
         self.store.commit(|transaction| change(self, transaction))?;
+        let epoch_before = self.epoch();
         self.head = self.store.head();
+        if self.epoch() > epoch_before {
+            tracing::info!(epoch = self.epoch(), "the repository rotated its keys, so history starts again");
+        }
         Ok(())
     }
 
@@ -82,8 +86,8 @@ impl<'a> Memory for Committer<'a> {
         }
         self.commit(|this, transaction| {
             transaction.keep(draft);
-            if leaves.is_some() {
-                transaction.replace_leaves(leaves)?;
+            if let Some((tree, leaves)) = leaves {
+                transaction.replace_leaves(tree, leaves)?;
             }
             transaction.head.history = cleared.history().clone();
             transaction.head.skipped_total =
@@ -120,19 +124,12 @@ impl<'a> Memory for Committer<'a> {
 
     /// The root and the reset that it may bring are one commit.
     fn take_root(&mut self, (root, text): RootFile, ruling: NewRoot) -> Result<()> {
-        let epoch_before = self.epoch();
         self.commit(|this, transaction| {
             transaction.put_root(root.version(), &text)?;
             transaction.head.co_auditors.learn(&root, &this.settings.co_auditors);
             transaction.head.history = ruling.into_history();
-            if transaction.head.history.passed.is_none() {
-                transaction.replace_leaves(None)?;
-            }
             Ok(())
         })?;
-        if self.epoch() != epoch_before {
-            tracing::info!(epoch = self.epoch(), "the repository rotated its keys, so history starts again");
-        }
         (*self.root, self.auditors) = (root, self.head.auditor_keys(&self.settings.co_auditors));
         Ok(())
     }
@@ -167,7 +164,7 @@ impl<'a> Memory for Committer<'a> {
     }
 
     fn holder_of(&self, version: u64) -> Result<Option<Digest>> {
-        self.store.first_of_version(self.epoch(), version)
+        self.store.holder_of(self.head.history.epoch.next_name(), version)
     }
 
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>> {
@@ -176,10 +173,6 @@ impl<'a> Memory for Committer<'a> {
 
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {
         self.store.epoch_of_snapshot(snapshot)
-    }
-
-    fn root(&self, version: u64) -> Result<Option<Verified<Root>>> {
-        self.store.root(version)
     }
 
     fn all_auditors(&self, next: &Root) -> KeySet {

@@ -39,8 +39,9 @@ fn prove(
             let floor = head.history.passed.as_ref().and_then(|passed| passed.snapshot_floor);
             let named_by = floor.context("history names no snapshot")?.named_by;
             let mut earlier = Exhibit::of_timestamp(store.seen_timestamp(named_by)?);
-            if head.history.is_plain() && timestamp.merkle_root.is_none() {
-                earlier.snapshot = snapshot_from_history(store)?;
+            // Only a plain timestamp's snapshot is kept. A new snapshot key could explain a fall after one.
+            earlier.snapshot = snapshot_from_history(store)?;
+            if earlier.snapshot.is_some() {
                 proof.offending.snapshot = material.signed_snapshot();
             }
             proof.earlier = Some(earlier);

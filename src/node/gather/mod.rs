@@ -19,7 +19,7 @@ use super::{
     upstream::Upstream,
 };
 use crate::{
-    audit::{Authentic, Rebuilt, SignedSnapshot, Trust},
+    audit::{Authentic, Rebuilt, SignedSnapshot, Source, Trust},
     fault::Checked,
     fetch::Mirrors,
     merkle::OwnedLeaf,
@@ -99,7 +99,18 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
-        examine::fetch_snapshot(self.upstream(subject.trust.root), subject.timestamp, material)
+        let upstream = self.upstream(subject.trust.root);
+        let from_mirrors = examine::fetch_snapshot(upstream, subject.timestamp, material);
+        // In a split view, only the peer can lead to the snapshot that it was shown.
+        if from_mirrors.is_err()
+            && subject.source == Source::Peer
+            && let Some(mirrors) = self.peers
+            && let Ok(snapshot) =
+                examine::fetch_snapshot(Upstream { mirrors, ..upstream }, subject.timestamp, material)
+        {
+            return Ok(snapshot);
+        }
+        from_mirrors
     }
 
     fn leaves(&self, subject: Subject, material: &mut Material) -> Result<Checked<Rebuilt>> {

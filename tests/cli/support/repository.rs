@@ -269,6 +269,14 @@ impl Repository {
         self.set_keys(role, vec![Key::new()]);
     }
 
+    /// The first half of a gentle rotation: a new key joins the role and takes over the signing. Gives both keys.
+    pub fn overlap(&mut self, role: &'static str) -> [Key; 2] {
+        let keys = [self.keys[role][0].clone(), Key::new()];
+        self.set_keys(role, keys.to_vec());
+        self.keys.insert(role, vec![keys[1].clone()]);
+        keys
+    }
+
     pub fn add_auditors(&mut self, auditors: &[Key]) {
         (self.auditors, self.timestamp_threshold) = (auditors.to_vec(), 1 + auditors.len() as u64);
         self.write_root(json!({}));

@@ -37,25 +37,19 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     fn find_backlog(&mut self, current: &Authentic) -> Result<Vec<(u64, Digest)>, Stop> {
         let judge = self.memory.judge();
         let (mut search, most) = (judge.backlog(current), judge.policy.max_catch_up);
-        let epoch = judge.history.epoch.name;
-        let root_before = self.memory.root(epoch - 1)?;
         search.pass_over(self.memory.refused_versions(search.versions())?);
         let mut backlog = Vec::new();
         while backlog.len() < most
             && let Some(version) = search.next_version()
         {
-            let judge = self.memory.judge();
-            let Some(old) = self.gather.old_timestamp(version, judge.trust)? else { continue };
-            if !judge.may_catch_up_with(&old, root_before.as_deref()) {
-                continue;
-            }
+            let Some(old) = self.gather.old_timestamp(version, self.memory.judge().trust)? else { continue };
             self.sight(&old, Source::Backlog)?;
-            if self.memory.sighting(old.digest())?.is_some_and(|sighting| sighting.epoch == epoch) {
-                search.count_as_found();
-                if let Standing::Unjudged = self.standing(&old, Source::Backlog)? {
-                    backlog.push((version, old.digest()));
-                }
+            match self.standing(&old, Source::Backlog)? {
+                Standing::Unjudged => backlog.push((version, old.digest())),
+                Standing::Stale(_) => continue,
+                Standing::Signed | Standing::Expired(_) | Standing::Refused(_) => {}
             }
+            search.count_as_found();
         }
         backlog.sort_unstable();
         Ok(backlog)

@@ -1,12 +1,12 @@
 //! Puts one timestamp before the judge, and supplies what the judge needs until it answers.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{Gather, Memory, Round, Stop, Subject};
 use crate::{
     audit::{
-        Authentic, Case, Cleared, Conviction, Judge, NamedSnapshot, Need, Ruling, Sight, Source, Standing,
-        Verdict,
+        Authentic, Case, Cleared, Conviction, Judge, NamedSnapshot, Need, Rival, Ruling, Sight, Source,
+        Standing, Verdict,
     },
     fault::{Cause, Checked},
 };
@@ -17,7 +17,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     }
 
     pub(super) fn standing(&self, timestamp: &Authentic, source: Source) -> Result<Standing> {
-        Ok(self.ask(&mut self.case(timestamp, source)?, |judge, case| judge.standing(case))?.0)
+        Ok(self.memory.judge().standing(&self.case(timestamp, source)?))
     }
 
     pub(super) fn sight(&mut self, timestamp: &Authentic, source: Source) -> Result<(), Stop> {
@@ -62,15 +62,14 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
 
     fn supply(&self, need: Need, case: &mut Case, material: &mut G::Material) -> Result<()> {
         let (gather, memory, trust) = (self.gather, &*self.memory, self.memory.judge().trust);
-        let subject = Subject { timestamp: case.timestamp, trust };
+        let subject = Subject { timestamp: case.timestamp, source: case.source, trust };
         match need {
-            Need::Rival => {
-                case.rival = Some(match memory.holder_of(case.timestamp.version())? {
-                    Some(holder) if holder != case.timestamp.digest() => {
-                        memory.sighting(holder)?.map(|sighting| (holder, sighting))
-                    }
-                    _ => None,
-                });
+            Need::Rival => case.rival = Some(self.rival_of(case.timestamp)?),
+            Need::RivalsSnapshot => {
+                let rival = case.rival.as_ref().and_then(Option::as_ref).context("there is no rival")?;
+                // Whoever showed it may have been a peer.
+                let subject = Subject { timestamp: &rival.timestamp, source: Source::Peer, trust };
+                case.rivals_snapshot = Some(self.named_snapshot(subject, &mut gather.new_material())?);
             }
             Need::RefusedVersions(versions) => {
                 case.refused_versions = Some(memory.refused_versions(versions)?.len() as u64);
@@ -93,6 +92,13 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         Ok(())
     }
 
+    fn rival_of(&self, timestamp: &Authentic) -> Result<Option<Rival>> {
+        let holder = self.memory.holder_of(timestamp.version())?;
+        let Some(holder) = holder.filter(|&holder| holder != timestamp.digest()) else { return Ok(None) };
+        let on_record = self.memory.seen_timestamp(holder)?.zip(self.memory.sighting(holder)?);
+        Ok(on_record.map(|(timestamp, sighting)| Rival { timestamp, sighting }))
+    }
+
     fn named_snapshot(&self, subject: Subject, material: &mut G::Material) -> Result<Checked<NamedSnapshot>> {
         Ok(match self.gather.snapshot(subject, material) {
             Ok(signed) => {
@@ -104,8 +110,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
 
     fn pass(&mut self, cleared: &Cleared, material: G::Material) -> Result<()> {
         let passed = cleared.passed();
-        let is_news =
-            self.memory.judge().history.passed.as_ref().is_none_or(|last| last.digest != passed.digest);
+        let before = self.memory.judge().history.last_passed.map(|last| (last.epoch, last.digest));
+        let is_news = before != Some((cleared.history().epoch.name, passed.digest));
         self.memory.pass(cleared, material)?;
         if is_news {
             self.poll.warnings.extend(&passed.warnings);

@@ -5,7 +5,9 @@ use std::ops::Range;
 use anyhow::Result;
 
 use crate::{
-    audit::{Authentic, Cleared, Conviction, Judge, NewRoot, Rebuilt, Sighting, SignedSnapshot, Trust},
+    audit::{
+        Authentic, Cleared, Conviction, Judge, NewRoot, Rebuilt, Sighting, SignedSnapshot, Source, Trust,
+    },
     digest::Digest,
     fault::Checked,
     merkle::OwnedLeaf,
@@ -19,6 +21,7 @@ pub type RootFile = (Verified<Root>, String);
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub timestamp: &'a Authentic,
+    pub source: Source,
     pub trust: Trust<'a>,
 }
 
@@ -56,12 +59,11 @@ pub trait Memory {
     fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>>;
     /// A timestamp that is on record, unless the present root rejects it.
     fn seen_timestamp(&self, timestamp: Digest) -> Result<Option<Authentic>>;
-    /// The timestamp that is on record with this version in this epoch.
+    /// The timestamp of this version that passed, or else the first that was seen. New sightings say in which epoch.
     fn holder_of(&self, version: u64) -> Result<Option<Digest>>;
     /// In this epoch.
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
-    fn root(&self, version: u64) -> Result<Option<Verified<Root>>>;
     /// Every key that has ever been an auditor's.
     fn all_auditors(&self, next: &Root) -> crate::tuf::KeySet;
 

@@ -1,0 +1,55 @@
+//! What is known of each key that an online role has ever had.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::tuf::{Fingerprint, KeySet, Signers};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct KeyLog(BTreeMap<Fingerprint, KeyRecord>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct KeyRecord {
+    /// The first root version that listed it, or 0 if it was there from the start.
+    listed_since: u64,
+    /// The version of the last document that passed with its signature, or 0.
+    last_passed: u64,
+}
+
+impl KeyLog {
+    pub fn new(role: &Signers) -> Self {
+        let mut log = Self::default();
+        log.list(role, 0);
+        log
+    }
+
+    pub fn list(&mut self, role: &Signers, root_version: u64) {
+        for key in role.fingerprints() {
+            self.0.entry(key).or_insert(KeyRecord { listed_since: root_version, last_passed: 0 });
+        }
+    }
+
+    pub fn note_pass(&mut self, signers: &KeySet, version: u64) {
+        for key in signers {
+            if let Some(record) = self.0.get_mut(key) {
+                record.last_passed = version;
+            }
+        }
+    }
+
+    /// Anyone can strip signatures, so one by an old key proves nothing. Only one by a new key dates a document.
+    pub fn has_a_new_key(&self, signers: &KeySet, since_root: u64) -> bool {
+        signers.iter().filter_map(|key| self.0.get(key)).any(|record| record.listed_since >= since_root)
+    }
+
+    /// No document that has passed, and that `role` still accepts, has a higher version.
+    pub fn highest_still_accepted(&self, role: &Signers, auditors: &KeySet) -> u64 {
+        let keys = role.fingerprints();
+        let records = keys.difference(auditors).filter_map(|key| self.0.get(key));
+        let mut versions: Vec<u64> = records.map(|record| record.last_passed).collect();
+        versions.sort_unstable();
+        let threshold = usize::try_from(role.repository_threshold(auditors)).unwrap_or(usize::MAX);
+        versions.into_iter().nth_back(threshold - 1).unwrap_or(0)
+    }
+}
