@@ -47,7 +47,7 @@ impl CoAuditors {
         configured.iter().filter_map(|name| self.0.get(name)).flatten().copied().collect()
     }
 
-    /// Replacing a co-auditor must reset nothing, even if it left the config before it left the root.
+    /// Also those that are no longer configured, which may have been mistakes.
     pub fn ever(&self) -> KeySet {
         self.0.values().flatten().copied().collect()
     }

@@ -19,7 +19,7 @@ pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
 pub use history::{History, Outcome, Passed, Sighting};
 pub use judge::{
-    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, NewRoot, Rebuilt, Rival,
+    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,
     Ruling, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};

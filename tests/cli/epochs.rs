@@ -256,3 +256,32 @@ fn a_late_signature_needs_the_audited_snapshot_under_the_present_root() {
     repository.files.put("1.snapshot.json", audited);
     assert_eq!(watch.signs()["audited"], json!([]));
 }
+
+#[test]
+fn a_mistake_in_co_auditors_has_no_effect_once_it_is_removed() {
+    for rotates_meanwhile in [false, true] {
+        let (mut repository, watch) = signed(BOTH);
+        let mistake = format!("--co-auditor={}", repository.keys["timestamp"][0].id);
+        watch.try_audit(&[&mistake]).exits(3, "bad_signature");
+        repository.rotate("timestamp");
+        if rotates_meanwhile {
+            watch.try_audit(&[&mistake]).exits(3, "bad_signature");
+        }
+        repository.release(&[("app", 1)]);
+        assert_eq!(watch.signs()["epoch"], 2);
+    }
+}
+
+#[test]
+fn an_auditor_that_leaves_the_root_and_then_the_config_resets_nothing() {
+    let (mut repository, watch) = signed(BOTH);
+    let other = Key::new();
+    repository.auditors = vec![other.clone()];
+    for _ in 0..2 {
+        repository.write_root(json!({}));
+        watch.try_audit(&[&"--co-auditor", &other.id]).ok();
+        repository.auditors.clear();
+    }
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+}

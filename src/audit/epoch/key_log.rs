@@ -38,6 +38,10 @@ impl KeyLog {
         }
     }
 
+    pub fn has_passed_anything(&self, key: &Fingerprint) -> bool {
+        self.0.get(key).is_some_and(|record| record.last_passed > 0)
+    }
+
     /// Anyone can strip signatures, so one by an old key proves nothing. Only one by a new key dates a document.
     pub fn has_a_new_key(&self, signers: &KeySet, since_root: u64) -> bool {
         signers.iter().filter_map(|key| self.0.get(key)).any(|record| record.listed_since >= since_root)

@@ -110,6 +110,10 @@ impl Epoch {
         if self.timestamp.advance(Grant::of(&root.timestamp), auditors) {
             self.revoke_timestamp_keys(root);
         }
+        // A key that has signed for the repository may be among the auditors by mistake, so it stays on record.
+        let mut departed = auditors - &root.timestamp.fingerprints();
+        departed.retain(|key| !self.timestamp_keys.has_passed_anything(key));
+        self.timestamp.forget_auditors(&departed);
     }
 
     /// Also for those who cannot rule out that `root` revoked timestamp keys.

@@ -43,6 +43,15 @@ impl Tenure {
         rotated
     }
 
+    /// Removes auditors that have left the role, so that they do not turn into revoked keys when they leave the
+    /// config too.
+    pub fn forget_auditors(&mut self, departed: &KeySet) {
+        for grant in &mut self.0 {
+            grant.threshold = repository_threshold(&grant.keys, grant.threshold, departed);
+            grant.keys.retain(|key| !departed.contains(key));
+        }
+    }
+
     pub fn forget_earlier_grants(&mut self) {
         self.0.drain(..self.0.len().saturating_sub(1));
     }

@@ -15,7 +15,7 @@ mod standing;
 
 pub use backlog::VersionSearch;
 pub use case::{Case, NamedSnapshot, Need, Rebuilt, Rival, Source};
-pub use roots::NewRoot;
+pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
 pub use sight::Sight;
 pub use standing::Standing;

@@ -66,7 +66,10 @@ impl<'a> Committer<'a> {
     fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
         let versions = self.head.first_root..=self.head.history.root_version;
         let roots = versions.filter_map(|version| self.store.root_text(version).transpose());
-        let auditors = &self.head.own_keys() | &self.head.co_auditors.ever();
-        Ok(serde_json::to_vec_pretty(&Evidence::new(proof, roots.collect::<Result<_>>()?, auditors))?)
+        Ok(serde_json::to_vec_pretty(&Evidence::new(
+            proof,
+            roots.collect::<Result<_>>()?,
+            self.auditors.clone(),
+        ))?)
     }
 }

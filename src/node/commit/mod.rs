@@ -15,7 +15,7 @@ use super::{
     polling::{Memory, RootFile},
 };
 use crate::{
-    audit::{Authentic, Cleared, Conviction, Judge, LastSigned, NewRoot, Sighting, Trust},
+    audit::{Authentic, Cleared, Conviction, Judge, LastSigned, Revision, Sighting, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
     signer::{LogEntry, Signer},
@@ -123,15 +123,22 @@ impl<'a> Memory for Committer<'a> {
     }
 
     /// The root and the reset that it may bring are one commit.
-    fn take_root(&mut self, (root, text): RootFile, ruling: NewRoot) -> Result<()> {
+    fn take_root(&mut self, (root, text): RootFile, revision: Revision) -> Result<()> {
         self.commit(|this, transaction| {
             transaction.put_root(root.version(), &text)?;
             transaction.head.co_auditors.learn(&root, &this.settings.co_auditors);
-            transaction.head.history = ruling.into_history();
+            transaction.head.history = revision.into_history();
             Ok(())
         })?;
         (*self.root, self.auditors) = (root, self.head.auditor_keys(&self.settings.co_auditors));
         Ok(())
+    }
+
+    fn revise(&mut self, revision: Revision) -> Result<()> {
+        self.commit(|_, transaction| {
+            transaction.head.history = revision.into_history();
+            Ok(())
+        })
     }
 
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()> {
@@ -173,11 +180,5 @@ impl<'a> Memory for Committer<'a> {
 
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {
         self.store.epoch_of_snapshot(snapshot)
-    }
-
-    fn all_auditors(&self, next: &Root) -> KeySet {
-        let mut co_auditors = self.head.co_auditors.clone();
-        co_auditors.learn(next, &self.settings.co_auditors);
-        &self.head.own_keys() | &co_auditors.ever()
     }
 }

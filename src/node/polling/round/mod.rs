@@ -103,11 +103,14 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     }
 
     fn follow_roots(&mut self) -> Result<(), Stop> {
+        if let Some(revision) = self.memory.judge().review_the_root() {
+            self.memory.revise(revision)?;
+        }
         for count in 1.. {
             let judge = self.memory.judge();
             let Some(next) = self.gather.next_root(judge.trust.root, count)? else { break };
-            let ruling = judge.take_root(&next.0, &self.memory.all_auditors(&next.0));
-            self.memory.take_root(next, ruling)?;
+            let revision = judge.take_root(&next.0);
+            self.memory.take_root(next, revision)?;
         }
         Ok(())
     }

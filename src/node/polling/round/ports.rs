@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     audit::{
-        Authentic, Cleared, Conviction, Judge, NewRoot, Rebuilt, Sighting, SignedSnapshot, Source, Trust,
+        Authentic, Cleared, Conviction, Judge, Rebuilt, Revision, Sighting, SignedSnapshot, Source, Trust,
     },
     digest::Digest,
     fault::Checked,
@@ -64,10 +64,9 @@ pub trait Memory {
     /// In this epoch.
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
-    /// Every key that has ever been an auditor's.
-    fn all_auditors(&self, next: &Root) -> crate::tuf::KeySet;
 
-    fn take_root(&mut self, root: RootFile, ruling: NewRoot) -> Result<()>;
+    fn take_root(&mut self, root: RootFile, revision: Revision) -> Result<()>;
+    fn revise(&mut self, revision: Revision) -> Result<()>;
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()>;
     /// Counter-signs too, if the ruling allows it.
     fn pass(&mut self, cleared: &Cleared, material: Self::Material) -> Result<()>;
