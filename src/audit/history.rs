@@ -16,6 +16,9 @@ pub struct History {
     /// The last timestamp that passed, even if its epoch has ended. Store format 1 dropped it then.
     pub passed: Option<Passed>,
     pub last_passed: Option<LastPassed>,
+    /// How many timestamps have passed since the history has had store format 2.
+    #[serde(default)]
+    passes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -62,6 +65,9 @@ pub struct Sighting {
     pub epoch: u64,
     pub timestamp: String,
     pub outcome: Outcome,
+    /// `History::passes` when it got that outcome.
+    #[serde(default)]
+    passes_before: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,7 +80,13 @@ pub enum Outcome {
 
 impl History {
     pub fn new(root: &Root) -> Self {
-        Self { root_version: root.version(), epoch: Epoch::begin(root), passed: None, last_passed: None }
+        Self {
+            root_version: root.version(),
+            epoch: Epoch::begin(root),
+            passed: None,
+            last_passed: None,
+            passes: 0,
+        }
     }
 
     /// What nothing may fall below. None until a timestamp passes in this epoch.
@@ -86,8 +98,19 @@ impl History {
         self.last_passed.is_some_and(|last| last.digest == timestamp.digest())
     }
 
+    /// Whether another timestamp has passed after it, in time or in version.
+    pub(super) fn has_moved_on_from(&self, sighting: &Sighting, version: u64) -> bool {
+        self.passes > sighting.passes_before
+            || self.last_passed.is_some_and(|last| (last.epoch, last.version) > (sighting.epoch, version))
+    }
+
     pub(super) fn sighting_of(&self, timestamp: &Timestamp, outcome: Outcome) -> Sighting {
-        Sighting { epoch: self.epoch.next_name(), timestamp: timestamp.envelope.to_json(), outcome }
+        Sighting {
+            epoch: self.epoch.next_name(),
+            timestamp: timestamp.envelope.to_json(),
+            outcome,
+            passes_before: self.passes,
+        }
     }
 
     pub(super) fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
@@ -110,6 +133,9 @@ impl History {
         let Contents { snapshot, leaves, newly_skipped, warnings } = contents;
         let (digest, version) = (timestamp.digest(), timestamp.version());
         let before = if entry == Entry::Continues { self.passed.take() } else { None };
+        if !self.is_last_passed(timestamp) {
+            self.passes += 1;
+        }
         self.epoch.pass_timestamp(timestamp, entry);
         if let Some(snapshot) = &snapshot {
             self.epoch.pass_snapshot(snapshot);

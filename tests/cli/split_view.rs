@@ -131,3 +131,23 @@ fn a_plain_split_view_is_proved_with_the_snapshot_that_the_peer_leads_to() {
     ours.refuses("equivocation");
     evidence_holds(&ours);
 }
+
+#[test]
+fn a_bad_high_version_on_one_mirror_does_not_hold_up_a_clean_one_on_another() {
+    for is_refused in [true, false] {
+        let (mut repository, watch) = signed(PLAIN);
+        (repository.timestamp_version, repository.snapshot_version) = (999, 999);
+        repository.release(&[("app", 2)]);
+        if !is_refused {
+            repository.files.take("1000.snapshot.json");
+        }
+        let mirror = Server::new(&repository.files.frozen());
+        let watch = watch.with(&[&"--mirror", &mirror.url()]);
+        watch.refuses(if is_refused { "rollback" } else { "missing_file" });
+        (repository.timestamp_version, repository.snapshot_version) = (1, 1);
+        repository.release(&[("app", 4)]);
+        let report = watch.audit();
+        assert_eq!(report["signed_version"], 2);
+        assert_eq!(report["verdict"], if is_refused { "ok" } else { "unverifiable" });
+    }
+}

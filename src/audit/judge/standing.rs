@@ -1,5 +1,7 @@
 //! Where a timestamp stands against history, before anything that it names is downloaded.
 
+use std::cmp::Reverse;
+
 use super::{
     Authentic, Case, Judge, LastSigned,
     entry::{behind, stale},
@@ -7,7 +9,7 @@ use super::{
 };
 use crate::{
     audit::{Findings, Outcome, history::LastPassed},
-    fault::Unverifiable,
+    fault::{Cause, Unverifiable},
 };
 
 #[derive(Debug)]
@@ -16,10 +18,17 @@ pub enum Standing {
     Unjudged,
     /// It is the last that passed, and the present key has signed it.
     Signed,
-    /// It is the last that passed, and it or its root or snapshot has expired.
-    Expired(Unverifiable),
+    /// It is neither refused nor superseded, but cannot be signed for now.
+    Waiting(Unverifiable),
     Refused(Findings),
     Stale(Unverifiable),
+}
+
+impl Standing {
+    /// Of an unjudged timestamp, once the ruling on it was to wait.
+    pub fn after_waiting(problem: Unverifiable) -> Self {
+        if problem.cause == Cause::Stale { Self::Stale(problem) } else { Self::Waiting(problem) }
+    }
 }
 
 impl Judge<'_> {
@@ -37,11 +46,12 @@ impl Judge<'_> {
         let (Some(sighting), last_passed) = (&case.sighting, self.history.last_passed) else {
             return Standing::Unjudged;
         };
-        let place = (sighting.epoch, case.timestamp.version());
         match (&sighting.outcome, last_passed) {
-            // A replay must not raise the alarm again once a later one has passed.
-            (Outcome::Refused(_), Some(last)) if place < (last.epoch, last.version) => {
-                Standing::Stale(stale(case, "was refused, and a later one has passed since"))
+            // A replay must not raise the alarm again once another has passed.
+            (Outcome::Refused(_), _)
+                if self.history.has_moved_on_from(sighting, case.timestamp.version()) =>
+            {
+                Standing::Stale(stale(case, "was refused, and another has passed since"))
             }
             (Outcome::Refused(findings), _) => Standing::Refused(findings.clone()),
             (Outcome::Passed, Some(last)) if last.digest == case.timestamp.digest() => {
@@ -59,19 +69,29 @@ impl Judge<'_> {
     fn standing_of_the_last(&self, case: &Case, last: LastPassed) -> Standing {
         let Some(passed) = &self.history.passed else { return Standing::Unjudged };
         if let Err(problem) = passed.check_expiry(self.trust.root, case.timestamp, self.now) {
-            return Standing::Expired(problem);
+            return Standing::Waiting(problem);
         }
         let is_signed = self.last_signed == Some(LastSigned { epoch: last.epoch, digest: last.digest });
         if is_signed { Standing::Signed } else { Standing::Unjudged }
     }
 
-    /// Which of the timestamps that the mirrors offer is the current one. The first wins a tie.
-    pub fn current<'c>(&self, offered: &[(Case<'c>, Standing)]) -> Option<&'c Authentic> {
-        let rank = |(case, standing): &&(Case, Standing)| {
-            let in_this_epoch =
-                case.sighting.as_ref().is_some_and(|seen| seen.epoch >= self.history.epoch.name);
-            (in_this_epoch, case.timestamp.version(), matches!(standing, Standing::Refused(_)))
-        };
-        offered.iter().rev().max_by_key(rank).map(|(case, _)| case.timestamp)
+    /// The order in which the mirrors' timestamps get a ruling. Once one passes, the rest are stale. Until then
+    /// each has its turn, so that a bad one on one mirror does not hold up a clean one on another.
+    pub fn newest_first(&self, mut offered: Vec<Authentic>) -> Vec<Authentic> {
+        offered.sort_by_key(|timestamp| Reverse(timestamp.version()));
+        offered.dedup_by(|a, b| a.digest() == b.digest() && a.signers() == b.signers());
+        offered
+    }
+
+    /// The one of the mirrors' timestamps that the poll's verdict is about.
+    pub fn current(&self, offered: Vec<(Authentic, Standing)>) -> Option<(Authentic, Standing)> {
+        offered.into_iter().min_by_key(|(timestamp, standing)| {
+            let among_equals = match standing {
+                Standing::Refused(_) => 0,
+                Standing::Signed => 1,
+                _ => 2,
+            };
+            (matches!(standing, Standing::Stale(_)), Reverse(timestamp.version()), among_equals)
+        })
     }
 }

@@ -53,7 +53,9 @@ impl Reporter<'_> {
             timestamp_version: current.map(|current| current.version()),
             timestamp_sha256: current.map(|current| current.digest()),
             merkle_root: current.and_then(|current| current.merkle_root),
-            leaves: poll.leaves.unwrap_or(blank.leaves),
+            leaves: current
+                .and_then(|current| poll.leaves.get(&current.digest()))
+                .map_or(blank.leaves, |&count| count),
             audited,
             findings: poll.findings.listed.clone(),
             finding_count: poll.findings.total(),

@@ -47,7 +47,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             match self.standing(&old, Source::Backlog)? {
                 Standing::Unjudged => backlog.push((version, old.digest())),
                 Standing::Stale(_) => continue,
-                Standing::Signed | Standing::Expired(_) | Standing::Refused(_) => {}
+                Standing::Signed | Standing::Waiting(_) | Standing::Refused(_) => {}
             }
             search.count_as_found();
         }

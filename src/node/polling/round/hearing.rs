@@ -34,8 +34,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     pub(super) fn hear(&mut self, timestamp: &Authentic, source: Source) -> Result<Checked<()>, Stop> {
         let mut case = self.case(timestamp, source)?;
         let (ruling, material) = self.ask(&mut case, |judge, case| judge.rule(case))?;
-        if let (Source::Mirror, Some(Ok(leaves))) = (source, &case.leaves) {
-            self.poll.leaves = Some(leaves.count);
+        if let Some(Ok(leaves)) = &case.leaves {
+            self.poll.leaves.insert(timestamp.digest(), leaves.count);
         }
         match ruling {
             Ruling::Pass(cleared) => self.pass(&cleared, material)?,

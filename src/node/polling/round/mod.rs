@@ -4,6 +4,8 @@ mod catch_up;
 mod hearing;
 mod ports;
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 
 pub use ports::{Gather, Memory, RootFile, Subject};
@@ -26,8 +28,8 @@ pub struct Poll {
     pub verdicts: Vec<(u64, Digest, Verdict)>,
     pub current: Option<Authentic>,
     pub current_is_signed: bool,
-    /// The size of the last tree that a mirror's timestamp named, if one was rebuilt.
-    pub leaves: Option<u64>,
+    /// The size of each tree that was rebuilt, by timestamp.
+    pub leaves: BTreeMap<Digest, u64>,
 }
 
 /// What ends a look at the repository early.
@@ -87,19 +89,35 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
             self.sight(timestamp, Source::Peer)?;
         }
 
-        let (offered, mut standings) = (offered?, Vec::new());
+        let offered = self.memory.judge().newest_first(offered?);
+        self.poll.current = offered.first().cloned();
+        let standings = self.audit_each(offered)?;
+        let current = self.memory.judge().current(standings);
+        let (current, standing) =
+            current.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))?;
+        self.conclude(current, standing)
+    }
+
+    /// Gives where each stands once all have had their turn.
+    fn audit_each(&mut self, offered: Vec<Authentic>) -> Result<Vec<(Authentic, Standing)>, Stop> {
+        let mut problems = Vec::new();
         for timestamp in &offered {
-            standings
-                .push((self.case(timestamp, Source::Mirror)?, self.standing(timestamp, Source::Mirror)?));
+            let mut problem = None;
+            if let Standing::Unjudged = self.standing(timestamp, Source::Mirror)? {
+                self.catch_up(timestamp)?;
+                problem = self.hear(timestamp, Source::Mirror)?.err();
+            }
+            problems.push(problem);
         }
-        let current = self.memory.judge().current(&standings);
-        let current = current.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))?;
-        self.poll.current = Some(current.clone());
-        if let Standing::Unjudged = self.standing(current, Source::Mirror)? {
-            self.catch_up(current)?;
-            self.hear(current, Source::Mirror)??;
+        let mut standings = Vec::new();
+        for (timestamp, problem) in offered.into_iter().zip(problems) {
+            let standing = match (self.standing(&timestamp, Source::Mirror)?, problem) {
+                (Standing::Unjudged, Some(problem)) => Standing::after_waiting(problem),
+                (standing, _) => standing,
+            };
+            standings.push((timestamp, standing));
         }
-        self.conclude(current)
+        Ok(standings)
     }
 
     fn follow_roots(&mut self) -> Result<(), Stop> {
@@ -115,14 +133,15 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         Ok(())
     }
 
-    fn conclude(&mut self, current: &Authentic) -> Result<(), Stop> {
-        match self.standing(current, Source::Mirror)? {
+    fn conclude(&mut self, current: Authentic, standing: Standing) -> Result<(), Stop> {
+        let was_ruled_on_now = self.poll.audited.contains(&current.version());
+        self.poll.current = Some(current);
+        match standing {
             Standing::Signed => self.poll.current_is_signed = true,
-            Standing::Stale(problem) | Standing::Expired(problem) => return Err(problem.into()),
-            Standing::Refused(findings) if !self.poll.audited.contains(&current.version()) => {
-                self.poll.findings.extend(&findings);
-            }
-            Standing::Refused(_) | Standing::Unjudged => {}
+            Standing::Refused(_) if was_ruled_on_now => {}
+            Standing::Refused(findings) => self.poll.findings.extend(&findings),
+            Standing::Stale(problem) | Standing::Waiting(problem) => return Err(problem.into()),
+            Standing::Unjudged => return Err(Cause::Stale.because("history changed during the poll").into()),
         }
         Ok(())
     }
