@@ -9,7 +9,7 @@ use anyhow::Result;
 use bytes::Bytes;
 use serde_json::json;
 
-use crate::{audit::Outcome, digest::Digest, store::Store};
+use crate::{digest::Digest, store::Store};
 
 const MOST_ANSWERS: usize = 256;
 
@@ -24,8 +24,7 @@ impl Answer {
         if let Some(signature) = store.countersignature(digest)? {
             return Ok(Some(Self::Signed(serde_json::to_vec(&signature)?.into())));
         }
-        let Some(Outcome::Refused(findings)) = store.sighting(digest)?.map(|sighting| sighting.outcome)
-        else {
+        let Some(findings) = store.refusal(digest)? else {
             return Ok(None);
         };
         let body = json!({"verdict": findings.verdict(), "findings": findings.listed, "finding_count": findings.total()});

@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 
 use super::{Blob, Database, Store};
 use crate::{
-    audit::{Countersignature, Incident, Outcome, Sighting},
+    audit::{Countersignature, Findings, Incident, Outcome, Sighting},
     digest::Digest,
     limits::DEEPEST_JSON,
     tuf::{Root, Signature, Verified},
@@ -121,9 +121,9 @@ impl Store {
         let keys = version_key(epoch, versions.start)..version_key(epoch, versions.end.max(versions.start));
         for entry in database.records.range(keys) {
             let (key, value) = database.checked(entry)?;
-            let sighting =
-                database.decode(&value, u64::MAX)?.map_or(Ok(None), |digest| self.sighting(digest))?;
-            if sighting.is_some_and(|sighting| matches!(sighting.outcome, Outcome::Refused(_))) {
+            if let Some(digest) = database.decode(&value, u64::MAX)?
+                && self.refusal(digest)?.is_some()
+            {
                 refused.extend(key.last_chunk().copied().map(u64::from_be_bytes));
             }
         }
@@ -146,7 +146,24 @@ impl Store {
         (from.max(1)..=self.head().sequence()).take(limit).map(entry).collect()
     }
 
+    /// Why the timestamp was refused, if it was.
+    pub fn refusal(&self, timestamp: Digest) -> Result<Option<Findings>> {
+        Ok(match self.sighting(timestamp)? {
+            Some(Sighting { outcome: Outcome::Refused(findings), .. }) => Some(findings),
+            _ => None,
+        })
+    }
+
+    /// Whether it was signed in one epoch, and refused in a later one when new keys had signed its body afresh.
+    pub fn is_withdrawn(&self, timestamp: Digest) -> Result<bool> {
+        Ok(self.read::<Signed>(signed_key(timestamp))?.is_some() && self.refusal(timestamp)?.is_some())
+    }
+
+    /// None for a signature that is withdrawn.
     pub fn countersignature(&self, timestamp: Digest) -> Result<Option<Countersignature>> {
+        if self.refusal(timestamp)?.is_some() {
+            return Ok(None);
+        }
         let Some(Signed { signature: Signature { keyid, sig }, sequence }) =
             self.read(signed_key(timestamp))?
         else {

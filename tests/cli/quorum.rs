@@ -230,3 +230,28 @@ fn an_emptied_export_is_refilled_and_another_log_is_not_overwritten() {
     Watch::new(&repository).try_audit(&[&flag]).exits(0, "holds another log");
     assert_eq!(std::fs::read(&entry).unwrap(), first);
 }
+
+#[test]
+fn a_refusal_outranks_an_earlier_epochs_signature_at_the_endpoint_and_in_the_export() {
+    let mut repository = Repository::new(BOTH);
+    repository.timestamp_version = 999;
+    let old = repository.release(&[]);
+    let watch = Watch::new(&repository);
+    let export = |folder: &str| format!("--export=file://{}", watch.path().join(folder).display());
+    let is_exported = |folder: &str| {
+        watch.path().join(folder).join("v1/repositories/default/signatures").join(digest(&old)).exists()
+    };
+    watch.try_audit(&[&export("early")]).ok();
+    repository.rotate("timestamp");
+    repository.timestamp_version = 1;
+    repository.release(&[("app", 5)]);
+    watch.try_audit(&[&export("early")]).ok();
+    assert!(is_exported("early"));
+
+    repository.files.put("timestamp.json", envelope(&old, &repository.keys["timestamp"]));
+    for folder in ["early", "late"] {
+        assert_eq!(watch.try_audit(&[&export(folder)]).exits(1, "rollback").err, "");
+        assert!(!is_exported(folder));
+    }
+    assert_eq!(watch.start().get(&format!("signatures/{}", digest(&old))).status, 409);
+}

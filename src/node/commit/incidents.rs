@@ -45,7 +45,7 @@ impl<'a> Committer<'a> {
                 id: String::new(),
                 repository: store.name.clone(),
                 kind,
-                epoch: self.epoch(),
+                epoch: self.head.history.epoch.next_name(),
                 timestamp_version,
                 timestamp_sha256,
                 role: first.role,

@@ -1,5 +1,6 @@
 //! Copies what the node has signed to a directory or a bucket, under the paths of the HTTP API.
 
+mod changes;
 mod destination;
 
 use std::{
@@ -7,11 +8,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::{
-    Attribute, Attributes, ObjectStore, RetryConfig, aws::AmazonS3Builder, local::LocalFileSystem, path::Path,
+    Attribute, Attributes, ObjectStore, ObjectStoreExt, RetryConfig, aws::AmazonS3Builder,
+    local::LocalFileSystem, path::Path,
 };
 
 pub use destination::Destination;
@@ -30,6 +32,8 @@ pub struct Exporter {
     base: String,
     /// What was last written of the files that change.
     written: [Option<Digest>; 4],
+    /// The incidents up to this number have had their withdrawn signatures removed.
+    incidents_applied: u64,
 }
 
 type File = (String, Vec<u8>);
@@ -58,7 +62,14 @@ impl Exporter {
         };
         let prefix = Path::from_url_path(url.path()).with_context(|| format!("cannot export to {url}"))?;
         let base = format!("{prefix}/v1/repositories/{}", repository.name());
-        Ok(Some(Self { repository: repository.clone(), destination, bucket, base, written: [None; 4] }))
+        Ok(Some(Self {
+            repository: repository.clone(),
+            destination,
+            bucket,
+            base,
+            written: [None; 4],
+            incidents_applied: 0,
+        }))
     }
 
     /// Exports after every poll, and keeps trying after a failure.
@@ -95,10 +106,12 @@ impl Exporter {
         {
             self.repository.exported.store(0, Relaxed);
         }
+        // A bucket that allows no removal still gets the rest.
+        let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
         while let from = self.repository.exported.load(Relaxed) + 1
             && from <= head.sequence()
         {
-            let (files, last) = self.with_store(move |store| entries(store, from)).await?;
+            let (files, last) = self.with_store(move |store| changes::entries(store, from)).await?;
             stream::iter(files.clone())
                 .map(|file| self.refuse_to_rewrite(file))
                 .buffer_unordered(UPLOADS_AT_ONCE)
@@ -128,6 +141,22 @@ impl Exporter {
                 self.written[index] = Some(digest);
             }
         }
+        removed
+    }
+
+    async fn remove_withdrawn_signatures(&mut self, last_incident: u64) -> Result<()> {
+        let incidents = self.incidents_applied + 1..=last_incident;
+        for path in self.with_store(|store| changes::withdrawn(store, incidents)).await? {
+            match self.bucket.delete(&Path::parse(format!("{}/{path}", self.base))?).await {
+                Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
+                Err(error) => bail!(
+                    "cannot remove the refused {path} from {}: {}; allow the auditor to delete there",
+                    self.destination,
+                    error.to_string().escape_debug()
+                ),
+            }
+        }
+        self.incidents_applied = last_incident;
         Ok(())
     }
 
@@ -179,22 +208,4 @@ impl Exporter {
             )
         })
     }
-}
-
-/// The files of a run of attestations, and the sequence number of the last.
-fn entries(store: &Store, from: u64) -> Result<(Vec<File>, u64)> {
-    #[derive(serde::Deserialize)]
-    struct Entry {
-        signed: crate::audit::Attestation,
-    }
-    let (mut files, mut last) = (Vec::new(), from);
-    for entry in store.log(from, DEFAULT_LOG_PAGE)? {
-        let Entry { signed } = serde_json::from_str(entry.get())?;
-        let signature =
-            store.countersignature(signed.timestamp_sha256)?.context("a signature is being committed")?;
-        files.push((format!("attestations/{}", signed.sequence), entry.get().into()));
-        files.push((format!("signatures/{}", signed.timestamp_sha256), serde_json::to_vec(&signature)?));
-        last = signed.sequence;
-    }
-    Ok((files, last))
 }
