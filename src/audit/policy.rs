@@ -75,7 +75,7 @@ impl Policy {
         if self.require_full_history && gap > 0 {
             return Err(Cause::HistoryGap.because(format!(
                 "{gap} of the timestamp versions between {} and {version} could not be audited, \
-                 and require_full_history is set (one poll looks for at most max_catch_up)",
+                 and require_full_history is set (each poll audits at most max_catch_up of them)",
                 passed.version
             )));
         }

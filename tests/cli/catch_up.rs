@@ -95,3 +95,13 @@ fn a_replay_of_a_refused_timestamp_is_no_new_alarm() {
     repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
     watch.refuses("stale");
 }
+
+#[test]
+fn full_history_works_off_a_long_backlog_oldest_first() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--require-full-history", &"--max-catch-up=2"]);
+    (0..4).for_each(|_| _ = repository.release(&[]));
+    assert_eq!(watch.audit()["audited"], json!([2, 3]));
+    let report = watch.signs();
+    assert_eq!(json!([report["audited"], report["skipped"]]), json!([[4, 5], 0]));
+}

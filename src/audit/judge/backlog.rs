@@ -10,13 +10,19 @@ const MISSES_IN_A_ROW: u32 = 16;
 /// The versions of `N.timestamp.json` to ask for. Each is a miss unless it is counted as found.
 pub struct VersionSearch {
     versions: Range<u64>,
+    order: Order,
     passed_over: BTreeSet<u64>,
     misses: u32,
 }
 
+enum Order {
+    NewestFirst,
+    OldestFirst,
+}
+
 impl VersionSearch {
     pub fn newest_first(versions: Range<u64>) -> Self {
-        Self { versions, passed_over: BTreeSet::new(), misses: 0 }
+        Self { versions, order: Order::NewestFirst, passed_over: BTreeSet::new(), misses: 0 }
     }
 
     pub fn versions(&self) -> Range<u64> {
@@ -37,18 +43,28 @@ impl VersionSearch {
             return None;
         }
         self.misses += 1;
-        self.versions.rfind(|version| !self.passed_over.contains(version))
+        let is_wanted = |version: &u64| !self.passed_over.contains(version);
+        match self.order {
+            Order::NewestFirst => self.versions.rfind(is_wanted),
+            Order::OldestFirst => self.versions.find(is_wanted),
+        }
     }
 }
 
 impl Judge<'_> {
     pub fn backlog(&self, current: &Authentic) -> VersionSearch {
-        let first = match &self.history.passed {
-            Some(passed) if !self.history.epoch.awaits_a_reset() => passed.version.saturating_add(1),
+        let passed = match &self.history.passed {
+            Some(passed) if !self.history.epoch.awaits_a_reset() => passed,
             // Versions may have started again.
-            _ => 1,
+            _ => return VersionSearch::newest_first(1..current.version()),
         };
-        VersionSearch::newest_first(first..current.version())
+        let search = VersionSearch::newest_first(passed.version.saturating_add(1)..current.version());
+        // What one poll leaves over is skipped, or with a full history is left for the next.
+        if self.policy.require_full_history {
+            VersionSearch { order: Order::OldestFirst, ..search }
+        } else {
+            search
+        }
     }
 
     /// Where an audit takes longer than the release interval, the backlog would only ever grow.
