@@ -151,3 +151,19 @@ fn a_bad_high_version_on_one_mirror_does_not_hold_up_a_clean_one_on_another() {
         assert_eq!(report["verdict"], if is_refused { "ok" } else { "unverifiable" });
     }
 }
+
+#[test]
+fn a_new_auditor_starts_from_what_its_peer_has_signed() {
+    for shape in [BOTH, PLAIN] {
+        let mut repository = Repository::new(shape);
+        let [_, lasting] = repository.overlap("timestamp");
+        repository.set_keys("timestamp", vec![lasting]);
+        let good = repository.release(&[("app", 3)]);
+        let theirs = Watch::new(&repository);
+        let peer = theirs.start();
+        peer.signs(&good);
+        repository.release(&[("app", 2)]);
+        repository.files.take("1.timestamp.json");
+        Watch::new(&repository).with(&[&"--peer", &peer.url()]).refuses("rollback");
+    }
+}

@@ -23,7 +23,13 @@ impl Judge<'_> {
 
         // What the repository serves now is the best guess at the first of an epoch. Anything else needs proof.
         let is_dated = epoch.is_after_the_revocations(case.timestamp, snapshot.map(|named| &named.signed));
-        if case.source == Source::Backlog && !is_dated {
+        let needs_a_date = match case.source {
+            Source::Mirror => false,
+            // A new auditor has nothing better than its peers' word.
+            Source::Peer => history.last_passed.is_some(),
+            Source::Backlog => true,
+        };
+        if needs_a_date && !is_dated {
             return Err(from_before("could be from").into());
         }
         // It is here for a late signature. That makes it the floor, so that no reset follows a new signature.

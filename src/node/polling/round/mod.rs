@@ -91,6 +91,12 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
 
         let offered = self.memory.judge().newest_first(offered?);
         self.poll.current = offered.first().cloned();
+        for timestamp in self.memory.judge().starting_points(from_peers) {
+            if let Standing::Unjudged = self.standing(&timestamp, Source::Peer)? {
+                self.catch_up(&timestamp)?;
+                self.hear_or_skip(&timestamp, Source::Peer)?;
+            }
+        }
         let standings = self.audit_each(offered)?;
         let current = self.memory.judge().current(standings);
         let (current, standing) =
