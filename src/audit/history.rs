@@ -19,6 +19,9 @@ pub struct History {
     /// How many timestamps have passed since the history has had store format 2.
     #[serde(default)]
     passes: u64,
+    /// Until the roots before the one that seeded the history have been read.
+    #[serde(default)]
+    pub(super) began_late: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -86,6 +89,7 @@ impl History {
             passed: None,
             last_passed: None,
             passes: 0,
+            began_late: root.version() > 1,
         }
     }
 

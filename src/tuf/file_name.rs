@@ -37,6 +37,10 @@ impl FileName {
         Self::changing(format!("{version}.timestamp.json"))
     }
 
+    pub fn root(version: u64) -> Self {
+        Self::changing(format!("{version}.root.json"))
+    }
+
     /// A cached 404 would hide a rotation.
     pub fn root_after(version: u64) -> Self {
         Self::changing(format!("{}.root.json", u128::from(version) + 1))

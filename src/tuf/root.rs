@@ -93,6 +93,21 @@ impl Verified<Root> {
         Ok(Verified { metadata: next, signers })
     }
 
+    /// The root before this one: it has the version before, and its keys signed this one.
+    pub fn previous(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
+        let previous = Root::parse(bytes, max_depth)?;
+        if previous.version() != self.version() - 1 {
+            return Err(malformed(format!(
+                "root version {} cannot come before version {}",
+                previous.version(),
+                self.version()
+            )));
+        }
+        previous.root.check(&self.envelope, "the previous root's")?;
+        let signers = previous.root.check(&previous.envelope, "its own root")?;
+        Ok(Verified { metadata: previous, signers })
+    }
+
     /// Section 5.4.2, with the signatures of `auditors` still to come. Signatures that do not count are
     /// dropped, so that nobody can have padding stored and served.
     pub fn verify_timestamp(

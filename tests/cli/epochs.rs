@@ -285,3 +285,27 @@ fn an_auditor_that_leaves_the_root_and_then_the_config_resets_nothing() {
     repository.release(&[("app", 2)]);
     watch.refuses("rollback");
 }
+
+#[test]
+fn a_new_auditor_with_a_late_root_reads_where_its_epoch_began() {
+    let mut repository = Repository::new(LISTED);
+    let [_, lasting] = repository.overlap("timestamp");
+    repository.release(&[("app", 900)]);
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.write_root(json!({}));
+    repository.release(&[("app", 2)]);
+    let first_audit = |repository: &Repository| {
+        let watch = Watch::new(repository);
+        watch.write("root.json", repository.files.text(&format!("{}.root.json", repository.root_version)));
+        let report = watch.signs();
+        json!([report["epoch"], report["audited"]])
+    };
+    assert_eq!(first_audit(&repository), json!([3, [2]]));
+    repository.files.put("3.root.json", Repository::new(LISTED).files.text("1.root.json"));
+    assert_eq!(first_audit(&repository), json!([4, [2]]));
+
+    repository.rotate("timestamp");
+    repository.write_root(json!({}));
+    (0..2).for_each(|_| _ = repository.release(&[]));
+    assert_eq!(first_audit(&repository), json!([5, [3, 4]]));
+}

@@ -1,7 +1,10 @@
 //! What roots do to history.
 
 use super::Judge;
-use crate::{audit::History, tuf::Root};
+use crate::{
+    audit::{Epoch, History},
+    tuf::{Root, Verified},
+};
 
 /// The history that follows from the roots. Only the judge makes one.
 pub struct Revision {
@@ -20,6 +23,27 @@ impl Judge<'_> {
         let mut history = self.history.clone();
         history.root_version = next.version();
         history.epoch.take_root(next, self.trust.auditors);
+        Revision { history }
+    }
+
+    /// A new auditor that is given a late root has yet to learn where its epoch began.
+    pub fn needs_earlier_roots(&self) -> bool {
+        self.history.began_late
+    }
+
+    /// `earlier` leads up to the present root, and is as much of the chain as could be had.
+    pub fn take_earlier_roots(&self, earlier: &[Verified<Root>]) -> Revision {
+        let oldest = earlier.first().unwrap_or(self.trust.root);
+        let mut epoch = Epoch::begin(oldest);
+        // Anyone can hide a root, so one that is not there may have had any keys.
+        if oldest.version() > 1 {
+            epoch.revoke_timestamp_keys(oldest);
+        }
+        for root in earlier.iter().chain([self.trust.root]) {
+            epoch.take_root(root, self.trust.auditors);
+        }
+        let mut history = self.history.clone();
+        (history.epoch, history.began_late) = (epoch, false);
         Revision { history }
     }
 

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     audit::{Authentic, Rebuilt, SignedSnapshot, Source, Trust},
-    fault::Checked,
+    fault::{Cause, Checked},
     fetch::Mirrors,
     merkle::OwnedLeaf,
     store::Store,
@@ -80,6 +80,25 @@ impl<'a> Gather for Gatherer<'a> {
             self.settings.limits.new_roots.check(count, "new roots in one poll")?;
         }
         Ok(next)
+    }
+
+    fn earlier_roots(&self, root: &Verified<Root>) -> Checked<Vec<Verified<Root>>> {
+        let (limits, mut roots) = (&self.settings.limits, Vec::new());
+        for version in (1..root.version()).rev().take(limits.new_roots.most as usize) {
+            let later = roots.last().unwrap_or(root);
+            // Old roots may be in a dialect that is not read, which is no fault of the mirror's.
+            let verify = |bytes: Vec<u8>| {
+                let previous = later.previous(&bytes, limits.json_depth);
+                previous.map_err(|problem| Cause::MissingFile.because(problem.message))
+            };
+            match self.mirrors.get(&FileName::root(version), limits.root, verify) {
+                Ok(previous) => roots.push(previous),
+                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem),
+                Err(_) => break,
+            }
+        }
+        roots.reverse();
+        Ok(roots)
     }
 
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>> {

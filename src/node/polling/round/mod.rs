@@ -3,6 +3,7 @@
 mod catch_up;
 mod hearing;
 mod ports;
+mod roots;
 
 use std::collections::BTreeMap;
 
@@ -124,19 +125,6 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
             standings.push((timestamp, standing));
         }
         Ok(standings)
-    }
-
-    fn follow_roots(&mut self) -> Result<(), Stop> {
-        if let Some(revision) = self.memory.judge().review_the_root() {
-            self.memory.revise(revision)?;
-        }
-        for count in 1.. {
-            let judge = self.memory.judge();
-            let Some(next) = self.gather.next_root(judge.trust.root, count)? else { break };
-            let revision = judge.take_root(&next.0);
-            self.memory.take_root(next, revision)?;
-        }
-        Ok(())
     }
 
     fn conclude(&mut self, current: Authentic, standing: Standing) -> Result<(), Stop> {

@@ -32,6 +32,8 @@ pub trait Gather {
 
     /// None at the end of the chain. `count` is its place among the new roots of this poll.
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>>;
+    /// The roots that lead up to this one, oldest first, as far back as they are there. An outage is an error.
+    fn earlier_roots(&self, root: &Verified<Root>) -> Checked<Vec<Verified<Root>>>;
     /// One from each mirror that has an authentic one. It fails if none has.
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
     fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic>;
