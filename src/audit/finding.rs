@@ -10,6 +10,8 @@ use crate::{
 };
 
 const LISTED_PER_KIND: u64 = 100;
+/// The `role` of an equivocation between two roots.
+pub const ROOT: &str = "root";
 
 named_enum! {
     /// From best to worst.
@@ -115,6 +117,13 @@ pub struct Finding {
 }
 
 impl Finding {
+    /// It is about no timestamp.
+    pub fn two_roots(version: u64) -> Self {
+        let message = format!("two different roots are signed as version {version}");
+        let finding = Self::new(ViolationKind::Equivocation.name(), None, message);
+        Self { role: Some(ROOT.into()), found: Some(version), ..finding }
+    }
+
     fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {
         Self {
             kind: kind.into(),

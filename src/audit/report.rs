@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Finding, Findings, Verdict, ViolationKind};
+use super::{Finding, Findings, Verdict, ViolationKind, finding::ROOT};
 use crate::{digest::Digest, tuf::Signature};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ impl Report {
     }
 }
 
-/// One kind of violation in one timestamp.
+/// One kind of violation in one timestamp, or a second root with one version.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Incident {
     pub id: String,
@@ -57,6 +57,11 @@ pub struct Incident {
 impl Incident {
     pub fn id(repository: &str, number: u64) -> String {
         format!("{repository}-{number}")
+    }
+
+    /// Two roots with one version are no timestamp's fault. The incident names the last that had passed.
+    pub fn is_about_a_timestamp(&self) -> bool {
+        !(self.kind == ViolationKind::Equivocation && self.role.as_deref() == Some(ROOT))
     }
 
     pub fn split_id(id: &str) -> Option<(&str, u64)> {

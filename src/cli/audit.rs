@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     audit::{Report, Verdict},
-    node::{Auditor, Exporter},
+    node::{Auditor, Chores, Exporter},
     server::Node,
     store::StateDir,
 };
@@ -47,7 +47,7 @@ impl Audit {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let outcome = auditor.poll();
+                    let outcome = auditor.poll(Chores::default());
                     auditor.progress.finish_and_clear();
                     outcome
                 })

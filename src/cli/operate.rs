@@ -150,7 +150,12 @@ impl Incidents {
 fn incident_line(incident: &Incident) -> String {
     let Incident { id, kind, opened_at, timestamp_version, message, .. } = incident;
     let standing = if incident.acknowledged { "acknowledged" } else { "OPEN" };
-    format!("{id}  {standing:12}  {opened_at}  {kind} in timestamp {timestamp_version}: {message}")
+    let place = if incident.is_about_a_timestamp() {
+        format!(" in timestamp {timestamp_version}")
+    } else {
+        String::new()
+    };
+    format!("{id}  {standing:12}  {opened_at}  {kind}{place}: {message}")
 }
 
 #[derive(clap::Subcommand)]

@@ -14,7 +14,7 @@ mod upstream;
 
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, Exporter};
-pub use polling::{Auditor, keep_polling};
+pub use polling::{Auditor, Chores, keep_polling};
 pub use repository::Repository;
 pub use settings::Settings;
 pub use setup::{check, open};

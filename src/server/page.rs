@@ -179,8 +179,10 @@ impl<'a> Card<'a> {
                         li.acknowledged[incident.acknowledged] {
                             span.kind.alarm[!incident.acknowledged] { (incident.kind) }
                             span.what {
-                                @if let Some(role) = &incident.role { code { (Quoted(role)) } (change(incident)) " " }
-                                "in timestamp " (incident.timestamp_version)
+                                @if incident.is_about_a_timestamp() {
+                                    @if let Some(role) = &incident.role { code { (Quoted(role)) } (change(incident)) " " }
+                                    "in timestamp " (incident.timestamp_version)
+                                } @else { (incident.message) }
                                 @if incident.finding_count > 1 { ", and " (incident.finding_count - 1) " more" }
                             }
                             span.muted {

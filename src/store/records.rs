@@ -46,6 +46,10 @@ pub(super) fn signed_key(timestamp: Digest) -> Vec<u8> {
     [b"signed/", &timestamp.0[..]].concat()
 }
 
+pub(super) fn refused_root_key(root: Digest) -> Vec<u8> {
+    [b"refused-root/", &root.0[..]].concat()
+}
+
 pub(super) fn snapshot_key(snapshot: Digest) -> Vec<u8> {
     [b"snapshot/", &snapshot.0[..]].concat()
 }
@@ -91,6 +95,10 @@ impl Store {
 
     pub fn current_root(&self) -> Result<Verified<Root>> {
         self.root(self.head().history.root_version)?.ok_or_else(|| self.database().damage("its root is gone"))
+    }
+
+    pub fn has_refused_root(&self, root: Digest) -> Result<bool> {
+        Ok(self.read::<u64>(refused_root_key(root))?.is_some())
     }
 
     pub fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>> {

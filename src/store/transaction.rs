@@ -91,6 +91,10 @@ impl Transaction<'_> {
         self.put(records::root_key(version), &text)
     }
 
+    pub fn put_refused_root(&mut self, root: Digest, version: u64) -> Result<()> {
+        self.put(records::refused_root_key(root), &version)
+    }
+
     pub fn put_sighting(&mut self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
         if matches!(sighting.outcome, Outcome::Passed)
             || self.store.holder_of(sighting.epoch, version)?.is_none()

@@ -93,6 +93,23 @@ impl Verified<Root> {
         Ok(Verified { metadata: next, signers })
     }
 
+    /// Another root with this one's version, signed as this one had to be or by this one's keys. `previous` is the
+    /// root before both, if it is known.
+    pub fn twin(&self, previous: Option<&Root>, bytes: &[u8], max_depth: usize) -> Checked<Self> {
+        let twin = Root::parse(bytes, max_depth)?;
+        if twin.version() != self.version() {
+            return Err(malformed("the roots have different versions"));
+        }
+        if twin.envelope.digest() == self.envelope.digest() {
+            return Err(malformed("the roots are the same"));
+        }
+        if previous.is_none_or(|previous| previous.root.check(&twin.envelope, "").is_err()) {
+            self.root.check(&twin.envelope, "the repository's root")?;
+        }
+        let signers = twin.root.check(&twin.envelope, "its own root")?;
+        Ok(Verified { metadata: twin, signers })
+    }
+
     /// The root before this one: it has the version before, and its keys signed this one.
     pub fn previous(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let previous = Root::parse(bytes, max_depth)?;

@@ -18,3 +18,4 @@ mod quorum;
 mod split_view;
 mod state;
 mod support;
+mod two_roots;

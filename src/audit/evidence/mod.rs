@@ -2,11 +2,12 @@
 
 mod resets;
 mod shown;
+mod two_roots;
 mod verify;
 
 use serde::{Deserialize, Serialize};
 
-use super::ViolationKind;
+use super::{ViolationKind, finding::ROOT};
 use crate::{
     fault::{Checked, malformed},
     tuf::KeySet,
@@ -31,9 +32,12 @@ pub struct Evidence {
     pub offending: Exhibit,
 }
 
-/// A timestamp, and as much of what it names as the proof needs.
+/// A timestamp, and as much of what it names as the proof needs. Or a root alone.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Exhibit {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root: Option<String>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub timestamp: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snapshot: Option<String>,
@@ -53,6 +57,14 @@ pub struct Proof {
     pub role: Option<String>,
     pub earlier: Option<Exhibit>,
     pub offending: Exhibit,
+}
+
+impl Proof {
+    pub fn of_two_roots(known: String, twin: String) -> Self {
+        let exhibit = |root| Exhibit { root: Some(root), ..Exhibit::default() };
+        let (earlier, offending) = (Some(exhibit(known)), exhibit(twin));
+        Self { kind: ViolationKind::Equivocation, role: Some(ROOT.into()), earlier, offending }
+    }
 }
 
 impl Evidence {

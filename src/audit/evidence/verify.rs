@@ -13,7 +13,10 @@ impl Evidence {
     pub fn verify(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
         require(self.document_type == TYPE, "this is not an evidence file")?;
         require(self.format == FORMAT, "the evidence is in a newer format; upgrade tuf-auditor")?;
-        let chain = self.chain(trusted)?;
+        if let Some(twin) = &self.offending.root {
+            return self.verify_two_roots(trusted, twin);
+        }
+        let chain = chain_from(trusted, &self.roots)?;
         let known: KeySet = chain.iter().flat_map(|root| named_keys(root, known_auditors)).collect();
         let auditors = if known_auditors.is_empty() { &self.auditor_keys } else { &known };
         let offending =
@@ -66,25 +69,6 @@ impl Evidence {
         ))
     }
 
-    /// The trusted root and those that follow from it. Earlier ones cannot be verified backwards.
-    fn chain(&self, trusted: Verified<Root>) -> Checked<Vec<Verified<Root>>> {
-        let mut chain = vec![trusted];
-        for text in &self.roots {
-            let (root, last) = (Root::trust(text.as_bytes(), DEEPEST_JSON)?, &chain[chain.len() - 1]);
-            let place = format!("root version {}", root.version());
-            if root.version() == last.version() {
-                require(
-                    root.envelope.digest() == last.envelope.digest(),
-                    "is not the root that was given; this may be another repository",
-                )
-                .map_err(|problem| problem.at(place))?;
-            } else if root.version() > last.version() {
-                chain.push(last.next(text.as_bytes(), DEEPEST_JSON).map_err(|problem| problem.at(place))?);
-            }
-        }
-        Ok(chain)
-    }
-
     fn regression(&self, earlier: &Shown, later: &Shown) -> Checked<Violation> {
         require(
             earlier.timestamp.version() < later.timestamp.version(),
@@ -110,6 +94,28 @@ impl Evidence {
             _ => Err(malformed(format!("the version of {} does not fall", Quoted(role)))),
         }
     }
+}
+
+/// The trusted root and those that follow from it. Earlier ones cannot be verified backwards.
+pub(super) fn chain_from<'a>(
+    trusted: Verified<Root>,
+    roots: impl IntoIterator<Item = &'a String>,
+) -> Checked<Vec<Verified<Root>>> {
+    let mut chain = vec![trusted];
+    for text in roots {
+        let (root, last) = (Root::trust(text.as_bytes(), DEEPEST_JSON)?, &chain[chain.len() - 1]);
+        let place = format!("root version {}", root.version());
+        if root.version() == last.version() {
+            require(
+                root.envelope.digest() == last.envelope.digest(),
+                "is not the root that was given; this may be another repository",
+            )
+            .map_err(|problem| problem.at(place))?;
+        } else if root.version() > last.version() {
+            chain.push(last.next(text.as_bytes(), DEEPEST_JSON).map_err(|problem| problem.at(place))?);
+        }
+    }
+    Ok(chain)
 }
 
 fn equivocation(first: &Timestamp, second: &Timestamp) -> Checked<Violation> {

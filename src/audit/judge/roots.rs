@@ -2,7 +2,8 @@
 
 use super::Judge;
 use crate::{
-    audit::{Epoch, History},
+    audit::{Epoch, Finding, Findings, History},
+    fault::{Cause, Unverifiable},
     tuf::{Root, Verified},
 };
 
@@ -45,6 +46,19 @@ impl Judge<'_> {
         let mut history = self.history.clone();
         (history.epoch, history.began_late) = (epoch, false);
         Revision { history }
+    }
+
+    /// Whether another root with the present version could be the cause: clients on its side of the fork would
+    /// accept what is badly signed here.
+    pub fn could_be_a_fork(&self, problem: &Unverifiable) -> bool {
+        problem.cause == Cause::BadSignature
+    }
+
+    /// `twin` is a second valid root with the present version. The auditor stays on its own chain.
+    pub fn convict_root(&self, twin: &Verified<Root>) -> Findings {
+        let mut findings = Findings::default();
+        findings.add(Finding::two_roots(twin.version()));
+        findings
     }
 
     /// None unless the present root means something else since `co_auditors` has changed.

@@ -6,7 +6,7 @@ mod served;
 
 use std::{ops::Range, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::{
     Settings,
@@ -15,7 +15,7 @@ use super::{
     polling::{Memory, RootFile},
 };
 use crate::{
-    audit::{Authentic, Cleared, Conviction, Judge, LastSigned, Revision, Sighting, Trust},
+    audit::{Authentic, Cleared, Conviction, Findings, Judge, LastSigned, Proof, Revision, Sighting, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
     signer::{LogEntry, Signer},
@@ -141,6 +141,18 @@ impl<'a> Memory for Committer<'a> {
         })
     }
 
+    fn refuse_root(&mut self, (twin, text): RootFile, findings: &Findings) -> Result<()> {
+        let known = self.store.root_text(self.root.version())?.context("the present root is not stored")?;
+        let last = self.head.history.last_passed;
+        let (version, digest) = last.map_or((0, Digest([0; 32])), |last| (last.version, last.digest));
+        let incidents =
+            self.prepare_incidents(version, digest, findings, vec![Proof::of_two_roots(known, text)])?;
+        self.commit(|_, transaction| {
+            transaction.put_refused_root(twin.envelope.digest(), twin.version())?;
+            incidents.open(transaction)
+        })
+    }
+
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()> {
         self.store.note_sighting(timestamp.version(), timestamp.digest(), sighting)
     }
@@ -176,6 +188,14 @@ impl<'a> Memory for Committer<'a> {
 
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>> {
         self.store.refused_versions(self.epoch(), versions)
+    }
+
+    fn previous_root(&self) -> Result<Option<Verified<Root>>> {
+        self.store.root(self.root.version() - 1)
+    }
+
+    fn has_refused_root(&self, root: Digest) -> Result<bool> {
+        self.store.has_refused_root(root)
     }
 
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {

@@ -101,6 +101,15 @@ impl<'a> Gather for Gatherer<'a> {
         Ok(roots)
     }
 
+    fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile> {
+        let limits = &self.settings.limits;
+        let answers = self.mirrors.ask_each(&FileName::root(root.version()), limits.root, |bytes, _| {
+            let twin = root.twin(previous, &bytes, limits.json_depth).ok();
+            Ok(twin.map(|twin| (twin, String::from_utf8_lossy(&bytes).into_owned())))
+        });
+        answers.into_iter().flatten().flatten().collect()
+    }
+
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>> {
         self.timestamps_of(self.mirrors, trust)
     }

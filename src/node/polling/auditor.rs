@@ -8,7 +8,10 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{report::Reporter, round::Round};
+use super::{
+    report::Reporter,
+    round::{Chores, Round},
+};
 use crate::{
     audit::Report,
     fetch::{Mirrors, Network},
@@ -60,9 +63,9 @@ impl Auditor {
     }
 
     /// An error is this machine's fault. What is wrong with the repository is in the report.
-    pub fn poll(&mut self) -> Result<Report> {
+    pub fn poll(&mut self, chores: Chores) -> Result<Report> {
         let started = Instant::now();
-        let outcome = self.poll_and_report();
+        let outcome = self.poll_and_report(chores);
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         let mut live = self.repository.live();
         live.local_error = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -84,7 +87,7 @@ impl Auditor {
         outcome
     }
 
-    fn poll_and_report(&mut self) -> Result<Report> {
+    fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
         let Self { repository, progress, clock, signer, mirrors, peers, root, map } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         clock.signing_time(store)?;
@@ -92,7 +95,7 @@ impl Auditor {
 
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
         let mut committer = Committer::new(store, signer, settings, clock, root);
-        let poll = Round::run(&gatherer, &mut committer)?;
+        let poll = Round::run(&gatherer, &mut committer, chores)?;
         let countersignature = match &poll.current {
             Some(current) if poll.current_is_signed => Some(committer.serve(current)?),
             _ => None,

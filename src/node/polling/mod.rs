@@ -6,5 +6,5 @@ mod round;
 mod schedule;
 
 pub use auditor::Auditor;
-pub use round::{Gather, Memory, RootFile, Subject};
+pub use round::{Chores, Gather, Memory, RootFile, Subject};
 pub use schedule::keep_polling;

@@ -10,12 +10,19 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 pub use ports::{Gather, Memory, RootFile, Subject};
+use roots::Reread;
 
 use crate::{
     audit::{Authentic, Finding, Findings, Source, Standing, Verdict},
     digest::Digest,
     fault::{Cause, Unverifiable},
 };
+
+/// What a poll does beyond looking for news.
+#[derive(Clone, Copy, Default)]
+pub struct Chores {
+    pub read_the_root_again: bool,
+}
 
 /// What a round has found.
 #[derive(Default)]
@@ -60,8 +67,11 @@ pub struct Round<'a, G, M> {
 
 impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     /// An error is this machine's fault. What is wrong with the repository is among the findings.
-    pub fn run(gather: &'a G, memory: &'a mut M) -> Result<Poll> {
+    pub fn run(gather: &'a G, memory: &'a mut M, chores: Chores) -> Result<Poll> {
         let mut round = Self { gather, memory, poll: Poll::default() };
+        if chores.read_the_root_again {
+            round.read_the_root_again(Reread::Routine)?;
+        }
         let outcome = match round.look() {
             Err(Stop::StartOver) => round.look(),
             outcome => outcome,
@@ -72,6 +82,9 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
             Err(Stop::Repository(problem)) => problem,
             Err(Stop::StartOver) => Cause::Stale.because("the root keeps changing during the poll"),
         };
+        if round.memory.judge().could_be_a_fork(&problem) {
+            round.read_the_root_again(Reread::AfterABadSignature)?;
+        }
         let version = round.poll.current.as_ref().map(|current| current.version());
         round.poll.findings.add(Finding::unverifiable(&problem, version));
         Ok(round.poll)

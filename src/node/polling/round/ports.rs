@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use crate::{
     audit::{
-        Authentic, Cleared, Conviction, Judge, Rebuilt, Revision, Sighting, SignedSnapshot, Source, Trust,
+        Authentic, Cleared, Conviction, Findings, Judge, Rebuilt, Revision, Sighting, SignedSnapshot, Source,
+        Trust,
     },
     digest::Digest,
     fault::Checked,
@@ -34,6 +35,8 @@ pub trait Gather {
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>>;
     /// The roots that lead up to this one, oldest first, as far back as they are there. An outage is an error.
     fn earlier_roots(&self, root: &Verified<Root>) -> Checked<Vec<Verified<Root>>>;
+    /// The valid roots with this one's version that differ from it, on any mirror.
+    fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile>;
     /// One from each mirror that has an authentic one. It fails if none has.
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
     fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic>;
@@ -66,9 +69,13 @@ pub trait Memory {
     /// In this epoch.
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
+    /// The root before the present one, unless that seeded the history.
+    fn previous_root(&self) -> Result<Option<Verified<Root>>>;
+    fn has_refused_root(&self, root: Digest) -> Result<bool>;
 
     fn take_root(&mut self, root: RootFile, revision: Revision) -> Result<()>;
     fn revise(&mut self, revision: Revision) -> Result<()>;
+    fn refuse_root(&mut self, twin: RootFile, findings: &Findings) -> Result<()>;
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()>;
     /// Counter-signs too, if the ruling allows it.
     fn pass(&mut self, cleared: &Cleared, material: Self::Material) -> Result<()>;

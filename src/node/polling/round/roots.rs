@@ -1,6 +1,17 @@
-//! Follows the chain of roots.
+//! Follows the chain of roots, and looks for a fork in it.
+
+use anyhow::Result;
 
 use super::{Gather, Memory, Round, Stop};
+
+/// Why the present root is read again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reread {
+    /// Only a second root that is not yet known is a finding.
+    Routine,
+    /// A known one is a finding too, because it explains the failure.
+    AfterABadSignature,
+}
 
 impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     pub(super) fn follow_roots(&mut self) -> Result<(), Stop> {
@@ -15,8 +26,26 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         for count in 1.. {
             let judge = self.memory.judge();
             let Some(next) = self.gather.next_root(judge.trust.root, count)? else { break };
-            let revision = judge.take_root(&next.0);
+            self.read_the_root_again(Reread::Routine)?;
+            let revision = self.memory.judge().take_root(&next.0);
             self.memory.take_root(next, revision)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn read_the_root_again(&mut self, why: Reread) -> Result<()> {
+        let previous = self.memory.previous_root()?;
+        for twin in self.gather.twins_of(self.memory.judge().trust.root, previous.as_deref()) {
+            let findings = self.memory.judge().convict_root(&twin.0);
+            let is_new = !self.memory.has_refused_root(twin.0.envelope.digest())?;
+            if is_new {
+                self.memory.refuse_root(twin, &findings)?;
+            }
+            let is_reported =
+                findings.listed.iter().all(|finding| self.poll.findings.listed.contains(finding));
+            if (is_new || why == Reread::AfterABadSignature) && !is_reported {
+                self.poll.findings.extend(&findings);
+            }
         }
         Ok(())
     }
