@@ -71,6 +71,9 @@ pub struct Attestation {
     pub leaves: u64,
     pub history_from: u64,
     pub skipped: u64,
+    /// When the auditor first knew this timestamp or a later one. The entry before is out of date since then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub known_since: Option<jiff::Timestamp>,
     pub issued_at: jiff::Timestamp,
 }
 
@@ -90,6 +93,9 @@ pub struct Checkpoint {
     /// Beside the verdict `unverifiable`: when a poll last found the current timestamp signed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_ok: Option<jiff::Timestamp>,
+    /// Since when the auditor has known a newer timestamp that it has neither signed nor refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newer_since: Option<jiff::Timestamp>,
     pub verdict: Verdict,
     pub issued_at: jiff::Timestamp,
 }

@@ -1,6 +1,7 @@
 //! The audit's decisions. No I/O: time, history and metadata all arrive as arguments.
 
 mod attestation;
+mod awaited;
 mod compare;
 mod epoch;
 mod evidence;
@@ -13,6 +14,7 @@ mod report;
 mod snapshot;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
+pub use awaited::{Awaited, Newer};
 pub use compare::Comparison;
 pub use epoch::{Entry, Epoch, LastPass, Shape};
 pub use evidence::{Evidence, Exhibit, Proof};

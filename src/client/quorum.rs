@@ -307,10 +307,17 @@ async fn check_age(
     let forked = || Err(malformed("its log does not continue from this attestation"));
     match checkpoint.sequence.cmp(&attestation.sequence) {
         std::cmp::Ordering::Less => check("it signed this timestamp", attestation.issued_at),
-        std::cmp::Ordering::Equal if checkpoint.attestation_sha256 == Some(digest) => Ok(()),
+        std::cmp::Ordering::Equal if checkpoint.attestation_sha256 == Some(digest) => {
+            match checkpoint.newer_since {
+                Some(since) => check("it learnt of a newer timestamp", since),
+                None => Ok(()),
+            }
+        }
         std::cmp::Ordering::Equal => forked(),
         std::cmp::Ordering::Greater => match remote.attestation(attestation.sequence + 1, key).await? {
-            next if next.previous == Some(digest) => check("this timestamp was superseded", next.issued_at),
+            next if next.previous == Some(digest) => {
+                check("this timestamp was superseded", next.known_since.unwrap_or(next.issued_at))
+            }
             _ => forked(),
         },
     }

@@ -13,6 +13,7 @@ use crate::{
 pub struct LogEntry<'a> {
     pub repository: &'a str,
     pub after: &'a Head,
+    pub known_since: jiff::Timestamp,
     pub issued_at: jiff::Timestamp,
 }
 
@@ -34,6 +35,7 @@ impl Signer {
             leaves: passed.leaves,
             history_from: passed.history_from,
             skipped: passed.skipped,
+            known_since: Some(entry.known_since),
             issued_at: entry.issued_at,
         };
         let signed_attestation = self.sign_statement(&attestation, root)?;

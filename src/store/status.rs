@@ -1,11 +1,11 @@
-//! What the last poll saw. No signature depends on it.
+//! What the last poll saw. No ruling depends on it.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    audit::{Findings, Report, Verdict},
+    audit::{Awaited, Findings, Report, Verdict},
     digest::Digest,
 };
 
@@ -21,6 +21,8 @@ pub struct Status {
     pub recent: Vec<Recent>,
     pub expiry: BTreeMap<String, Expiry>,
     pub deep: Option<Deep>,
+    #[serde(default)]
+    pub awaited: Awaited,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

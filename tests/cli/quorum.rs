@@ -255,3 +255,28 @@ fn a_refusal_outranks_an_earlier_epochs_signature_at_the_endpoint_and_in_the_exp
     }
     assert_eq!(watch.start().get(&format!("signatures/{}", digest(&old))).status, 409);
 }
+
+#[test]
+fn a_maximum_age_counts_from_when_a_newer_timestamp_was_first_known() {
+    let (mut repository, mut watch) = signed(PLAIN);
+    let (old, frozen) = (repository.files.text("timestamp.json"), repository.files.frozen());
+    watch.server = Server::new(&frozen);
+    let (newer, theirs) = (repository.release(&[]), Watch::new(&repository));
+    let peer = theirs.start();
+    peer.signs(&newer);
+    let watch = watch.with(&[&"--peer", &peer.url()]);
+    let node = watch.start();
+    let file = auditors_file(&watch, 1, &[pin(&node)]);
+    verify(&watch, &old, &file, &[&"--max-age=1h", &"--wait=60s"]).ok();
+    eventually(|| {
+        verify(&watch, &old, &file, &[&"--max-age=4s"]).out.contains("learnt of a newer").then_some(())
+    });
+
+    for name in ["2.snapshot.json", "timestamp.json"] {
+        frozen.put(name, repository.files.text(name));
+    }
+    node.signs(&newer);
+    eventually(|| (node.wait_for("checkpoint", 200)["signed"]["sequence"] == 2).then_some(()));
+    assert_eq!(node.wait_for("checkpoint", 200)["signed"]["newer_since"], Value::Null);
+    verify(&watch, &old, &file, &[&"--max-age=4s"]).exits(1, "superseded");
+}

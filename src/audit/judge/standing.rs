@@ -8,7 +8,7 @@ use super::{
     ruling::Halt,
 };
 use crate::{
-    audit::{Findings, Outcome, history::LastPassed},
+    audit::{Findings, Newer, Outcome, history::LastPassed},
     fault::{Cause, Unverifiable},
 };
 
@@ -73,6 +73,15 @@ impl Judge<'_> {
         }
         let is_signed = self.last_signed == Some(LastSigned { epoch: last.epoch, digest: last.digest });
         if is_signed { Standing::Signed } else { Standing::Unjudged }
+    }
+
+    /// Some if it may supersede the last signed timestamp, and is neither signed nor refused.
+    pub fn newer(&self, case: &Case) -> Option<Newer> {
+        let (version, digest) = (case.timestamp.version(), case.timestamp.digest());
+        let is_of_this_epoch = case.sighting.as_ref()?.epoch >= self.history.epoch.name;
+        let is_above = self.history.floor().is_none_or(|floor| version > floor.version);
+        let is_unjudged = matches!(self.standing(case), Standing::Unjudged);
+        (is_of_this_epoch && is_above && is_unjudged).then_some(Newer { version, digest })
     }
 
     /// The order in which the mirrors' timestamps get a ruling. Once one passes, the rest are stale. Until then

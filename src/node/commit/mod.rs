@@ -28,6 +28,7 @@ pub struct Committer<'a> {
     signer: &'a Signer,
     settings: &'a Settings,
     clock: &'a Clock,
+    poll_started: jiff::Timestamp,
     root: &'a mut Verified<Root>,
     /// As of this thread's last commit. Other threads only acknowledge incidents.
     head: Arc<Head>,
@@ -40,6 +41,7 @@ impl<'a> Committer<'a> {
         signer: &'a Signer,
         settings: &'a Settings,
         clock: &'a Clock,
+        poll_started: jiff::Timestamp,
         root: &'a mut Verified<Root>,
     ) -> Self {
         let head = store.head();
@@ -48,6 +50,7 @@ impl<'a> Committer<'a> {
             signer,
             settings,
             clock,
+            poll_started,
             root,
             auditors: head.auditor_keys(&settings.co_auditors),
             head,
@@ -98,7 +101,14 @@ impl<'a> Memory for Committer<'a> {
             }
             if let Some(signable) = cleared.signable() {
                 let issued_at = this.clock.signing_time(this.store)?;
-                let entry = LogEntry { repository: &this.settings.name, after: &transaction.head, issued_at };
+                let known_since =
+                    this.store.status().awaited.known_since(timestamp.version()).unwrap_or(this.poll_started);
+                let entry = LogEntry {
+                    repository: &this.settings.name,
+                    after: &transaction.head,
+                    known_since,
+                    issued_at,
+                };
                 let sealed = this.signer.countersign(&signable, &entry, this.root)?;
                 transaction.append_to_log(sealed);
             }

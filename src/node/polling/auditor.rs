@@ -90,20 +90,18 @@ impl Auditor {
     fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
         let Self { repository, progress, clock, signer, mirrors, peers, root, map } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
-        clock.signing_time(store)?;
+        let started = clock.signing_time(store)?;
         let mut status = (*store.status()).clone();
 
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
-        let mut committer = Committer::new(store, signer, settings, clock, root);
+        let mut committer = Committer::new(store, signer, settings, clock, started, root);
         let poll = Round::run(&gatherer, &mut committer, chores)?;
         let countersignature = match &poll.current {
             Some(current) if poll.current_is_signed => Some(committer.serve(current)?),
             _ => None,
         };
         repository.count_warnings(&poll.warnings);
-        for &(version, digest, verdict) in &poll.verdicts {
-            status.note_verdict(version, digest, verdict);
-        }
+        poll.record_in(&mut status, store.head().sequence(), started);
 
         // Clients have their signature by now, and need not wait for the deep audit.
         let reporter =

@@ -11,6 +11,20 @@ use crate::{
     tuf::{Root, Signature},
 };
 
+impl Poll {
+    /// `sequence` is the end of the log after the poll, which began at `started`.
+    pub(super) fn record_in(&self, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
+        let mut refused = Vec::new();
+        for &(version, digest, verdict) in &self.verdicts {
+            status.note_verdict(version, digest, verdict);
+            if verdict == Verdict::Violation {
+                refused.push(digest);
+            }
+        }
+        status.awaited.update(&self.newer, &refused, sequence, started);
+    }
+}
+
 pub(super) struct Reporter<'a> {
     pub repository: &'a Repository,
     pub signer: &'a Signer,
@@ -34,6 +48,7 @@ impl Reporter<'_> {
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
             last_ok: if report.verdict == Verdict::Unverifiable { status.last_ok } else { None },
+            newer_since: status.awaited.since(),
             verdict: report.verdict,
             issued_at: now,
         };

@@ -13,7 +13,7 @@ pub use ports::{Gather, Memory, RootFile, Subject};
 use roots::Reread;
 
 use crate::{
-    audit::{Authentic, Finding, Findings, Source, Standing, Verdict},
+    audit::{Authentic, Finding, Findings, Newer, Source, Standing, Verdict},
     digest::Digest,
     fault::{Cause, Unverifiable},
 };
@@ -36,6 +36,8 @@ pub struct Poll {
     pub verdicts: Vec<(u64, Digest, Verdict)>,
     pub current: Option<Authentic>,
     pub current_is_signed: bool,
+    /// What mirrors and peers show beyond the last signed timestamp.
+    pub newer: Vec<Newer>,
     /// The size of each tree that was rebuilt, by timestamp.
     pub leaves: BTreeMap<Digest, u64>,
 }
@@ -62,13 +64,15 @@ impl From<anyhow::Error> for Stop {
 pub struct Round<'a, G, M> {
     gather: &'a G,
     memory: &'a mut M,
+    /// By mirrors and peers.
+    shown: Vec<Authentic>,
     poll: Poll,
 }
 
 impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     /// An error is this machine's fault. What is wrong with the repository is among the findings.
     pub fn run(gather: &'a G, memory: &'a mut M, chores: Chores) -> Result<Poll> {
-        let mut round = Self { gather, memory, poll: Poll::default() };
+        let mut round = Self { gather, memory, shown: Vec::new(), poll: Poll::default() };
         if chores.read_the_root_again {
             round.read_the_root_again(Reread::Routine)?;
         }
@@ -76,24 +80,35 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
             Err(Stop::StartOver) => round.look(),
             outcome => outcome,
         };
-        let problem = match outcome {
-            Ok(()) => return Ok(round.poll),
+        match outcome {
+            Ok(()) => {}
             Err(Stop::Local(error)) => return Err(error),
-            Err(Stop::Repository(problem)) => problem,
-            Err(Stop::StartOver) => Cause::Stale.because("the root keeps changing during the poll"),
-        };
-        if round.memory.judge().could_be_a_fork(&problem) {
-            round.read_the_root_again(Reread::AfterABadSignature)?;
+            Err(Stop::Repository(problem)) => round.report(&problem)?,
+            Err(Stop::StartOver) => {
+                round.report(&Cause::Stale.because("the root keeps changing during the poll"))?
+            }
         }
-        let version = round.poll.current.as_ref().map(|current| current.version());
-        round.poll.findings.add(Finding::unverifiable(&problem, version));
+        for timestamp in &round.shown {
+            let newer = round.memory.judge().newer(&round.case(timestamp, Source::Mirror)?);
+            round.poll.newer.extend(newer);
+        }
         Ok(round.poll)
+    }
+
+    fn report(&mut self, problem: &Unverifiable) -> Result<()> {
+        if self.memory.judge().could_be_a_fork(problem) {
+            self.read_the_root_again(Reread::AfterABadSignature)?;
+        }
+        let version = self.poll.current.as_ref().map(|current| current.version());
+        self.poll.findings.add(Finding::unverifiable(problem, version));
+        Ok(())
     }
 
     fn look(&mut self) -> Result<(), Stop> {
         self.follow_roots()?;
         let trust = self.memory.judge().trust;
         let (offered, from_peers) = (self.gather.timestamps(trust), self.gather.timestamps_of_peers(trust));
+        self.shown = offered.iter().flatten().chain(&from_peers).cloned().collect();
 
         // Every view is on record before any is judged, so that neither side of a split is signed.
         for timestamp in offered.iter().flatten() {
