@@ -19,3 +19,4 @@ mod split_view;
 mod state;
 mod support;
 mod two_roots;
+mod walk;

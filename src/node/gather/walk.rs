@@ -6,6 +6,7 @@
 use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet},
+    ops::ControlFlow,
 };
 
 use super::{
@@ -17,20 +18,43 @@ use crate::{
     fault::{Cause, Checked, Fault, Unverifiable},
     merkle::{Block, Input, Leaf, OwnedLeaf, name_order},
     store::{Draft, Tree},
-    tuf::{Delegate, Delegations, Envelope, Targets},
+    tuf::{Bins, Delegate, Delegations, Envelope, Targets},
 };
 
 /// A delegation can name 2^32 bins, so give up once this many more are absent than present.
 const SPARE_MISSES: usize = 4096;
 /// What each role has left after that, so that one publisher cannot keep another's roles from being found.
 const SPARE_MISSES_PER_ROLE: usize = 64;
+/// Then the walk checks whether the server is down, or only fails on some names.
+const OUTAGES_BEFORE_A_CHECK: usize = 16;
 
 #[derive(Default)]
 struct Walk {
     /// Every name that was tried, with its leaf if it has a valid path.
     tried: BTreeMap<String, Option<OwnedLeaf>>,
     found: usize,
+    /// The first and last name of each set of bins that was tried.
+    bins_tried: BTreeSet<(String, String)>,
+    // Neither matters unless the tree stays incomplete.
+    first_outage: Option<Unverifiable>,
     first_problem: Option<Unverifiable>,
+    /// Since the server last showed that it answers.
+    outages: usize,
+}
+
+impl Walk {
+    fn note(&mut self, problem: Unverifiable) {
+        if problem.cause == Cause::Unreachable {
+            self.outages += 1;
+            self.first_outage.get_or_insert(problem);
+        } else {
+            self.first_problem.get_or_insert(problem);
+        }
+    }
+
+    fn has_leaf(&self, name: &str) -> bool {
+        matches!(self.tried.get(name), Some(Some(_)))
+    }
 }
 
 impl Examination<'_> {
@@ -72,9 +96,9 @@ impl Examination<'_> {
             let Some(leaf) = walk.tried.get(&*delegate.role).cloned().flatten() else { continue };
             let found_before = walk.found;
             let children: Vec<Delegate> = match self.delegations_of(&delegate, &leaf) {
-                Err(problem) if problem.cause == Cause::Unreachable => return Err(problem.into()),
                 Err(problem) => {
-                    walk.first_problem.get_or_insert(problem);
+                    walk.note(problem);
+                    self.give_up_if_the_server_is_down(walk, root)?;
                     continue;
                 }
                 Ok(Delegations::Listed(listed)) => {
@@ -82,10 +106,7 @@ impl Examination<'_> {
                     self.probe(walk, root, children.iter().map(|child| child.role.to_string()), spare)?;
                     children
                 }
-                Ok(Delegations::Succinct(bins)) => {
-                    self.probe(walk, root, (0..bins.count()).map(|number| bins.name(number)), spare)?;
-                    walk.tried.keys().filter_map(|name| Some(bins.delegate(bins.number(name)?))).collect()
-                }
+                Ok(Delegations::Succinct(bins)) => self.probe_bins(walk, root, &bins, spare)?,
             };
             // Most roles delegate nothing, so stop reading them as soon as the tree is whole.
             if walk.found - found_before > walk.found / 8
@@ -93,12 +114,32 @@ impl Examination<'_> {
             {
                 return Ok(tree);
             }
-            unread.extend(children.into_iter().filter(|child| {
-                matches!(walk.tried.get(&*child.role), Some(Some(_))) && queued.insert(child.role.clone())
-            }));
+            unread.extend(
+                children
+                    .into_iter()
+                    .filter(|child| walk.has_leaf(&child.role) && queued.insert(child.role.clone())),
+            );
         }
         let whole = require_root(self.rebuild(walk, draft)?, root);
-        Ok(whole.map_err(|mismatch| walk.first_problem.take().unwrap_or(mismatch))?)
+        Ok(whole
+            .map_err(|mismatch| walk.first_outage.take().or(walk.first_problem.take()).unwrap_or(mismatch))?)
+    }
+
+    /// Any number of roles can delegate to the same bins, and only the first costs anything.
+    fn probe_bins(
+        &self,
+        walk: &mut Walk,
+        root: Digest,
+        bins: &Bins,
+        spare_misses: usize,
+    ) -> Checked<Vec<Delegate>> {
+        if !walk.bins_tried.insert((bins.name(0), bins.name(bins.count() - 1))) {
+            return Ok(Vec::new());
+        }
+        let mut asked = 0;
+        let names = (0..bins.count()).inspect(|_| asked += 1).map(|number| bins.name(number));
+        self.probe(walk, root, names, spare_misses)?;
+        Ok((0..asked).map(|number| bins.delegate(number)).filter(|bin| walk.has_leaf(&bin.role)).collect())
     }
 
     fn probe(
@@ -108,24 +149,45 @@ impl Examination<'_> {
         names: impl Iterator<Item = String>,
         spare_misses: usize,
     ) -> Checked<()> {
-        let (limits, mut outage) = (&self.upstream.settings.limits, Ok(()));
+        let most_leaves = self.upstream.settings.limits.leaves;
         let spare_misses =
             spare_misses.max((walk.tried.len() + SPARE_MISSES_PER_ROLE).saturating_sub(2 * walk.found));
-        let walk = RefCell::new(walk);
-        let untried = names.filter(|name| !walk.borrow().tried.contains_key(name));
-        self.fetch_files(root, untried, String::as_str, |name, file| {
-            let mut walk = walk.borrow_mut();
-            match &file {
-                Ok(_) => walk.found += 1,
-                Err(problem) if problem.cause == Cause::Unreachable => outage = Err(problem.clone()),
-                Err(problem) => _ = walk.first_problem.get_or_insert_with(|| problem.clone()),
-            }
-            walk.tried.insert(name, file.ok().map(|file| file.leaf));
-            outage = outage.clone().and(limits.leaves.check(walk.found as u64, "leaves"));
-            let hopeless = walk.tried.len() > 2 * walk.found + spare_misses;
-            go_on_if(outage.is_ok() && !hopeless)
-        });
-        outage
+        let is_hopeless = |walk: &Walk| walk.tried.len() > 2 * walk.found + spare_misses;
+        let (mut names, walk) = (names.peekable(), RefCell::new(walk));
+        while names.peek().is_some() && !is_hopeless(&walk.borrow()) {
+            // Pauses for a check on the server, and lets the requests in flight finish.
+            let until_a_check =
+                std::iter::from_fn(|| names.next_if(|_| walk.borrow().outages < OUTAGES_BEFORE_A_CHECK));
+            let untried = until_a_check.filter(|name| !walk.borrow().tried.contains_key(name));
+            self.fetch_files(root, untried, String::as_str, |name, file| {
+                let mut walk = walk.borrow_mut();
+                let leaf = file.map(|file| file.leaf).map_err(|problem| walk.note(problem)).ok();
+                walk.found += usize::from(leaf.is_some());
+                walk.tried.insert(name, leaf);
+                go_on_if(walk.found as u64 <= most_leaves.most && !is_hopeless(&walk))
+            });
+            most_leaves.check(walk.borrow().found as u64, "leaves")?;
+            self.give_up_if_the_server_is_down(&mut walk.borrow_mut(), root)?;
+        }
+        Ok(())
+    }
+
+    /// A publisher can delegate to names that a server chokes on, but has no say in the top-level role's.
+    fn give_up_if_the_server_is_down(&self, walk: &mut Walk, root: Digest) -> Checked<()> {
+        let mut outcome = Ok(());
+        if walk.outages >= OUTAGES_BEFORE_A_CHECK {
+            self.fetch_files(
+                root,
+                ["targets"].into_iter(),
+                |name| name,
+                |_, file| {
+                    outcome = file.map(drop);
+                    ControlFlow::Continue(())
+                },
+            );
+            walk.outages = 0;
+        }
+        outcome
     }
 
     fn delegations_of(&self, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Delegations> {
