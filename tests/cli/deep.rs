@@ -33,7 +33,7 @@ fn warnings_last_until_mended_and_never_withhold_the_signature() {
     ];
     assert_eq!(warnings(&watch.signs()), all);
     assert_eq!(warnings(&watch.signs()), all);
-    assert_eq!(watch.server.asked().len(), 2);
+    assert!(!watch.server.asked().iter().any(|name| name.contains("stray")));
     repository.extras.clear();
     repository.release(&[("leafless", 1)]);
     let node = watch.start();
@@ -91,4 +91,22 @@ fn a_role_cannot_widen_its_own_paths_and_an_outage_keeps_the_cache() {
     watch.server.mend();
     watch.signs();
     assert_eq!(watch.server.asked()[2..], ["2.targets.json"]);
+}
+
+#[test]
+fn a_missing_file_is_asked_for_again_without_a_new_timestamp() {
+    let mut repository = Repository::new(PLAIN);
+    repository.release(&[]);
+    let (app, lib) = (repository.files.take("1.app.json"), repository.files.take("1.lib.json"));
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    watch.signs();
+    repository.files.put("1.app.json", app);
+    assert_eq!(warnings(&watch.signs()), ["missing_role lib"]);
+    let node = watch.start();
+    eventually(|| (node.metric("polls_total", "\"ok\"") > 2.0).then_some(()));
+    repository.files.put("1.lib.json", lib);
+    eventually(|| (node.metric("warnings", "") == 0.0).then_some(()));
+    drop(node);
+    watch.signs();
+    assert_eq!(watch.server.asked(), ["2.root.json", "timestamp.json"]);
 }

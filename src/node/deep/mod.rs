@@ -18,7 +18,7 @@ use anyhow::Result;
 
 pub use map::MapAudit;
 
-use super::upstream::Upstream;
+use super::{Chores, upstream::Upstream};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -65,6 +65,13 @@ struct DeepAudit<'a> {
     targets_expiry: Option<jiff::Timestamp>,
 }
 
+/// Whether the last deep audit could not get some role's file.
+pub fn missed_a_file(status: &Status) -> bool {
+    status.deep.as_ref().is_some_and(|last| {
+        last.incomplete_at.is_some() && last.warnings.count(WarningKind::MissingRole.name()) > 0
+    })
+}
+
 /// Audits the last passed tree, whose timestamp is `timestamp`, with expiry judged at `now`. Gives the warnings
 /// that are new, or None if there was nothing to do.
 pub fn audit_deeply(
@@ -72,6 +79,7 @@ pub fn audit_deeply(
     store: &Store,
     timestamp: &Timestamp,
     now: jiff::Timestamp,
+    chores: Chores,
     status: &mut Status,
 ) -> Result<Option<Findings>> {
     let Some(tree) = store.tree()? else { return Ok(None) };
@@ -83,7 +91,8 @@ pub fn audit_deeply(
             // A restored history has its status, but not the cache.
             && (last.incomplete_at.is_some() || store.cached_delegates().next().is_some())
     };
-    if status.deep.as_ref().is_some_and(up_to_date) {
+    let asks_again = chores.ask_for_missing_roles && missed_a_file(status);
+    if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
         return Ok(None);
     }
     let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now);

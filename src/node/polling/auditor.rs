@@ -113,7 +113,7 @@ impl Auditor {
         {
             let upstream = Upstream { mirrors, root, settings, progress };
             if let Some(new_warnings) =
-                audit_deeply(upstream, store, current, clock.expiry_time(), &mut status)?
+                audit_deeply(upstream, store, current, clock.expiry_time(), chores, &mut status)?
             {
                 repository.count_warnings(&new_warnings);
                 return reporter.publish(&mut status);

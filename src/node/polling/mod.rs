@@ -1,5 +1,6 @@
 //! Polls a repository, once or on a schedule.
 
+mod agenda;
 mod auditor;
 mod report;
 mod round;

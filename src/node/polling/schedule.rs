@@ -2,27 +2,26 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Auditor, Chores};
-use crate::audit::{Report, Verdict};
+use super::{Auditor, agenda::Agenda};
+use crate::{
+    audit::{Report, Verdict},
+    node::deep::missed_a_file,
+};
 
 /// How soon a client's question can bring on another poll.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF_FACTOR: u32 = 8;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
-const ROOT_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// Polls until the process ends.
 pub fn keep_polling(mut auditor: Auditor) {
     let repository = auditor.repository.clone();
     let _span = tracing::error_span!("poll", repository = repository.name()).entered();
     let (mut journal, mut failures) = (Journal::default(), 0u32);
-    let mut root_is_due = Instant::now();
+    let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
     loop {
         let started = Instant::now();
-        let chores = Chores { read_the_root_again: started >= root_is_due };
-        if chores.read_the_root_again {
-            root_is_due = started + ROOT_INTERVAL;
-        }
+        let chores = agenda.chores_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(chores).and_then(|report| auditor.compare_across_map(report));
         journal.record(&outcome);
         let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);

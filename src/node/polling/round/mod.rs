@@ -22,6 +22,8 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub struct Chores {
     pub read_the_root_again: bool,
+    /// In the deep audit.
+    pub ask_for_missing_roles: bool,
 }
 
 /// What a round has found.

@@ -1,0 +1,55 @@
+//! When a node does the chores that would be a waste in every poll.
+
+use std::time::{Duration, Instant};
+
+use super::Chores;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+pub(super) struct Agenda {
+    interval: Duration,
+    root_is_due: Instant,
+    missing_roles_are_due: Instant,
+    /// Doubles for as long as a role's file stays missing.
+    wait_for_missing_roles: Duration,
+}
+
+impl Agenda {
+    /// Everything is due at the start, or a node that restarts often would never get to it.
+    pub fn new(interval: Duration, now: Instant) -> Self {
+        Self { interval, root_is_due: now, missing_roles_are_due: now, wait_for_missing_roles: interval }
+    }
+
+    pub fn chores_at(&mut self, now: Instant, a_role_is_missing: bool) -> Chores {
+        let mut chores = Chores::default();
+        if now >= self.root_is_due {
+            chores.read_the_root_again = true;
+            self.root_is_due = now + HOUR;
+        }
+        if !a_role_is_missing {
+            (self.missing_roles_are_due, self.wait_for_missing_roles) = (now, self.interval);
+        } else if now >= self.missing_roles_are_due {
+            chores.ask_for_missing_roles = true;
+            self.wait_for_missing_roles = self.wait_for_missing_roles.saturating_mul(2).min(HOUR);
+            self.missing_roles_are_due = now + self.wait_for_missing_roles;
+        }
+        chores
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_root_is_read_hourly_and_missing_roles_ever_more_rarely() {
+        let (start, minute) = (Instant::now(), Duration::from_secs(60));
+        let mut agenda = Agenda::new(minute, start);
+        let polls =
+            Vec::from_iter((0..190).map(|count| agenda.chores_at(start + minute * count, count != 185)));
+        let minutes =
+            |is_due: fn(&Chores) -> bool| Vec::from_iter((0..190).filter(|&count| is_due(&polls[count])));
+        assert_eq!(minutes(|it| it.read_the_root_again), [0, 60, 120, 180]);
+        assert_eq!(minutes(|it| it.ask_for_missing_roles), [0, 2, 6, 14, 30, 62, 122, 182, 186, 188]);
+    }
+}
