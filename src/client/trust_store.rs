@@ -9,15 +9,16 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    audit::{Epoch, Shape},
+    audit::{Entry, Epoch, SignedSnapshot},
     fetch::read_root,
     limits::Limits,
     local,
-    tuf::{Envelope, KeySet, Root, Signers, Snapshot, Timestamp, Verified, percent_encode},
+    tuf::{KeySet, Root, Snapshot, Timestamp, Verified, percent_encode},
 };
 
-/// No role can have this name, since it does not end in `.json`.
+// No role can have these names, since they do not end in `.json`.
 const VERSIONS: &str = "seen-versions";
+const EPOCH: &str = "epoch";
 const DEPTH: usize = Limits::DEFAULT.json_depth;
 
 pub struct TrustStore {
@@ -85,38 +86,72 @@ impl TrustStore {
         local::write_atomically(&self.folder.join(VERSIONS), &serde_json::to_vec(versions)?, local::PUBLIC)
     }
 
-    /// Section 5.3.11: versions are forgotten when the keys that signed them are revoked, which is how a
-    /// repository recovers from a fast-forward. They go first, so that a crash cannot skip it.
+    /// Where the trusted metadata stands, under the trusted `root`.
+    pub(super) fn epoch(&self, root: &Verified<Root>, auditors: &KeySet) -> Result<Epoch> {
+        let path = self.folder.join(EPOCH);
+        let Some(bytes) = local::if_present(fs::read(&path), &path)? else {
+            return self.epoch_from_the_metadata(root, auditors);
+        };
+        let mut epoch: Epoch = serde_json::from_slice(&bytes)
+            .with_context(|| format!("{} is damaged; delete it, and it is made again", path.display()))?;
+        // Someone may have replaced root.json by hand.
+        epoch.take_root(root, auditors);
+        Ok(epoch)
+    }
+
+    fn epoch_from_the_metadata(&self, root: &Verified<Root>, auditors: &KeySet) -> Result<Epoch> {
+        let mut epoch = Epoch::begin(root);
+        let timestamp = self.timestamp()?.and_then(|stored| root.verify_timestamp(stored, auditors).ok());
+        let Some(timestamp) = timestamp else { return Ok(epoch) };
+        epoch.pass_timestamp(&timestamp, Entry::Continues);
+        if let (Some(listed), Some(stored)) = (&timestamp.snapshot, self.snapshot()?)
+            && let Ok(snapshot) = root.verify_snapshot(stored)
+        {
+            epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, listed, root));
+        }
+        Ok(epoch)
+    }
+
+    pub(super) fn save_epoch(&self, epoch: &Epoch) -> Result<()> {
+        let (path, bytes) = (self.folder.join(EPOCH), serde_json::to_vec(epoch)?);
+        if fs::read(&path).is_ok_and(|stored| stored == bytes) {
+            return Ok(());
+        }
+        local::write_atomically(&path, &bytes, local::PUBLIC)
+    }
+
+    /// The epoch goes first, so that a crash cannot skip a reset.
     pub(super) fn replace_root(
         &self,
         old: &Verified<Root>,
-        new: &Verified<Root>,
+        new: &Root,
         bytes: &[u8],
         auditors: &KeySet,
     ) -> Result<()> {
-        let revoked = |envelope: &Envelope, old: &Signers, new: &Signers| {
-            // A stored file is as the server sent it, with any number of useless signatures.
-            let mut envelope = envelope.clone();
-            envelope.signatures.retain(|it| old.has_keyid(&it.keyid) || new.has_keyid(&it.keyid));
-            let count = |role: &Signers| role.count_by_material(&envelope, auditors);
-            count(new) < count(old) && count(new) < new.repository_threshold(auditors)
-        };
-        let timestamp = self.timestamp()?;
-        let plain = timestamp.as_ref().is_none_or(|timestamp| timestamp.merkle_root.is_none());
-        // The second test is for a client that does not know which keys are auditors'.
-        let shape = if plain { Shape::Plain } else { Shape::Tree };
-        if !Epoch::resets_in(&[old.clone(), new.clone()], auditors, shape).is_empty()
-            || timestamp.is_some_and(|timestamp| revoked(&timestamp.envelope, &old.timestamp, &new.timestamp))
-            || (plain
-                && self
-                    .snapshot()?
-                    .is_some_and(|snapshot| revoked(&snapshot.envelope, &old.snapshot, &new.snapshot)))
-        {
-            let mut forgotten = [self.folder.join(VERSIONS), self.path("snapshot"), self.path("timestamp")];
-            forgotten
-                .iter_mut()
-                .try_for_each(|path| local::if_present(fs::remove_file(&*path), path).map(drop))?;
+        let mut epoch = self.epoch(old, auditors)?;
+        epoch.take_root(new, auditors);
+        // A client may not know which keys are auditors', and so how few a thief needs.
+        if self.timestamp_loses_its_threshold(old, new, auditors)? {
+            epoch.revoke_timestamp_keys(new);
         }
+        self.save_epoch(&epoch)?;
         self.write("root", bytes)
+    }
+
+    fn timestamp_loses_its_threshold(&self, old: &Root, new: &Root, auditors: &KeySet) -> Result<bool> {
+        let Some(Timestamp { mut envelope, .. }) = self.timestamp()? else { return Ok(false) };
+        let (old, new) = (&old.timestamp, &new.timestamp);
+        // A stored file is as the server sent it, with any number of useless signatures.
+        envelope.signatures.retain(|it| old.has_keyid(&it.keyid) || new.has_keyid(&it.keyid));
+        let left = new.count_by_material(&envelope, auditors);
+        Ok(left < old.count_by_material(&envelope, auditors) && left < new.repository_threshold(auditors))
+    }
+
+    /// Section 5.3.11: this is how a repository recovers from a fast-forward.
+    pub(super) fn forget_versions(&self) -> Result<()> {
+        for path in [self.folder.join(VERSIONS), self.path("snapshot"), self.path("timestamp")] {
+            local::if_present(fs::remove_file(&path), &path)?;
+        }
+        Ok(())
     }
 }

@@ -114,3 +114,62 @@ fn revoking_a_spare_key_recovers_from_its_fast_forward() {
     repository.release(&[("app", 4)]);
     client.download("app/x", &[]).unwrap();
 }
+
+#[test]
+fn the_new_keys_snapshot_lets_versions_start_again() {
+    for is_from_an_older_release in [false, true] {
+        let (mut repository, watch) = offering(PLAIN);
+        let client = Client::new(&watch);
+        client.download("app/x", &[]).unwrap();
+        if is_from_an_older_release {
+            std::fs::remove_file(client.folder.path().join("trusted/epoch")).unwrap();
+        }
+        repository.rotate("snapshot");
+        repository.offer("app", "app/x", "flawed");
+        fails_with(client.download("app/x", &[]), "by snapshot keys");
+        repository.timestamp_version = 0;
+        repository.release(&[("app", 2)]);
+        assert_eq!(client.download("app/x", &[]).unwrap(), "flawed");
+    }
+}
+
+#[test]
+fn after_a_snapshot_rotation_a_tree_alone_forgets_nothing() {
+    let (mut repository, watch) = offering(PLAIN);
+    let client = Client::new(&watch);
+    client.download("app/x", &[]).unwrap();
+    repository.rotate("snapshot");
+    repository.shape = LISTED;
+    repository.release(&[("app", 2)]);
+    fails_with(client.download("app/x", &[]), "fell from version 3 to 2");
+}
+
+#[test]
+fn a_key_that_stayed_cannot_replay_what_it_signed_before() {
+    let (mut repository, watch) = offering(PLAIN);
+    let [_, lasting] = repository.overlap("timestamp");
+    let client = Client::new(&watch);
+    repository.release(&[]);
+    repository.release(&[("app", 4)]);
+    client.download("app/x", &[]).unwrap();
+    repository.set_keys("timestamp", vec![lasting]);
+    client.download("app/x", &[]).unwrap();
+    repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
+    fails_with(client.download("app/x", &[]), "not above version 3");
+    repository.release(&[("app", 1)]);
+    client.download("app/x", &[]).unwrap();
+}
+
+#[test]
+fn revocations_add_up_across_roots() {
+    let (mut repository, watch) = offering(PLAIN);
+    let (client, keys) = (Client::new(&watch), [(); 4].map(|()| Key::new()));
+    repository.timestamp_threshold = 2;
+    repository.set_keys("timestamp", keys.to_vec());
+    repository.release(&[("app", 900)]);
+    client.download("app/x", &[]).unwrap();
+    repository.set_keys("timestamp", keys[1..].to_vec());
+    repository.set_keys("timestamp", keys[2..].to_vec());
+    repository.release(&[("app", 4)]);
+    client.download("app/x", &[]).unwrap();
+}

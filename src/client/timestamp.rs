@@ -1,0 +1,177 @@
+//! Section 5.4 of the client workflow, with the auditors and with epochs.
+
+use super::{
+    Auditors, Options, Outcome, TrustStore,
+    updater::{LIMITS, fetch_snapshot, rollback},
+};
+use crate::{
+    audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust, key_fingerprint},
+    fault::{Cause, Checked, Fault},
+    fetch::Mirrors,
+    tuf::{FileName, KeySet, Root, Signature, Timestamp, Verified},
+};
+
+pub(super) struct TimestampUpdate<'a> {
+    pub store: &'a TrustStore,
+    pub mirrors: &'a Mirrors,
+    pub root: &'a Verified<Root>,
+    pub options: &'a Options,
+    pub now: jiff::Timestamp,
+}
+
+/// A timestamp, and the bytes to store unless it is the trusted one.
+type Offer = (Timestamp, Option<Vec<u8>>);
+
+impl TimestampUpdate<'_> {
+    /// Nothing is stored or forgotten short of the auditors' quorum.
+    pub fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<Outcome>), Fault> {
+        let (root, trusted) = (self.root, self.store.timestamp()?);
+        // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
+        let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
+        let (mut timestamp, mut to_store) = self.newest_offer(floor)?;
+        let mut vouchers = None;
+        if let Some(auditors) = &self.options.auditors {
+            let outcome = vouchers.insert(ask_auditors(auditors, root, &timestamp)?);
+            if root.timestamp.check(&timestamp.envelope, "").is_err() {
+                timestamp = countersigned(timestamp, root, outcome);
+                to_store = Some(timestamp.envelope.to_json().into_bytes());
+            }
+        }
+        root.timestamp
+            .check(&timestamp.envelope, "timestamp")
+            .map_err(|problem| problem.at("timestamp.json"))?;
+        let timestamp = root.verify_timestamp(timestamp, &self.options.auditor_keys())?;
+
+        match self.entry(epoch, &timestamp, trusted.as_ref(), vouchers.as_ref())? {
+            None => {}
+            Some(Entry::Continues) => epoch.pass_timestamp(&timestamp, Entry::Continues),
+            Some(opens) => {
+                self.store.forget_versions()?;
+                epoch.pass_timestamp(&timestamp, opens);
+            }
+        }
+        self.store.save_epoch(epoch)?;
+        if let Some(bytes) = to_store
+            && self.store.read("timestamp")?.as_ref() != Some(&bytes)
+        {
+            self.store.write("timestamp", &bytes)?;
+        }
+        Ok((timestamp, vouchers))
+    }
+
+    fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
+        let auditors = self.options.auditor_keys();
+        let offers = self.mirrors.ask_each(&FileName::timestamp(), LIMITS.timestamp, |bytes, _| {
+            let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
+            self.check_repository_signatures(&fetched, &auditors)?;
+            let offer = match floor {
+                // Section 5.4.3.1: the trusted one stays.
+                Some(trusted)
+                    if fetched.version() == trusted.version() && fetched.digest() != trusted.digest() =>
+                {
+                    (trusted.clone(), None)
+                }
+                Some(trusted) => {
+                    check_succession(trusted, &fetched)?;
+                    (fetched, Some(bytes))
+                }
+                None => (fetched, Some(bytes)),
+            };
+            offer.0.header.check_expiry("timestamp", self.now)?;
+            Ok(offer)
+        })?;
+        let newest = offers.into_iter().rev().max_by_key(|(timestamp, _)| timestamp.version());
+        newest.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))
+    }
+
+    fn check_repository_signatures(&self, timestamp: &Timestamp, auditors: &KeySet) -> Checked<()> {
+        let role = &self.root.timestamp;
+        match role.check_without(&timestamp.envelope, "timestamp", auditors) {
+            Err(problem) if role.threshold > 1 && auditors.is_empty() => {
+                Err(problem.cause.because(format!("{problem}; if root requires an auditor, give --auditors")))
+            }
+            checked => checked.map(drop),
+        }
+    }
+
+    /// None for the trusted timestamp itself, which leaves a reset pending.
+    fn entry(
+        &self,
+        epoch: &Epoch,
+        timestamp: &Authentic,
+        trusted: Option<&Timestamp>,
+        vouchers: Option<&Outcome>,
+    ) -> Checked<Option<Entry>> {
+        let is_trusted = trusted.is_some_and(|trusted| trusted.digest() == timestamp.digest());
+        let mut snapshot = None;
+        // A first refresh has nothing to forget, and under a tree it needs no snapshot.
+        if epoch.awaits_a_snapshot()
+            && trusted.is_some()
+            && let Some(listed) = &timestamp.snapshot
+        {
+            // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
+            let vouchers = if timestamp.merkle_root.is_some() { None } else { vouchers };
+            let (fetched, _) = fetch_snapshot(self.mirrors, self.root, listed, vouchers, self.now)?;
+            snapshot = Some(SignedSnapshot::new(&fetched, listed, self.root));
+        }
+        let trust = Trust { root: self.root, auditors: &self.options.auditor_keys() };
+        match (epoch.entry(timestamp, snapshot.as_ref(), trust), trusted) {
+            (Ok(Entry::Continues) | Err(_), _) if is_trusted => Ok(None),
+            (Ok(Entry::Continues), Some(trusted)) => {
+                check_succession(trusted, timestamp)?;
+                Ok(Some(Entry::Continues))
+            }
+            (Ok(entry), _) => Ok(Some(entry)),
+            (Err(barred), _) => Err(rollback(&format!(
+                "timestamp version {} is not above version {}, which its keys signed before the key rotation",
+                timestamp.version(),
+                barred.version_to_exceed
+            ))),
+        }
+    }
+}
+
+fn check_succession(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
+    let snapshots = trusted
+        .snapshot
+        .as_ref()
+        .zip(new.snapshot.as_ref())
+        .map(|(old, new)| ("snapshot", old.version, new.version));
+    match [("timestamp", trusted.version(), new.version())]
+        .into_iter()
+        .chain(snapshots)
+        .find(|(_, old, new)| new < old)
+    {
+        Some((role, old, new)) => Err(rollback(&format!("the {role} fell from version {old} to {new}"))),
+        None => Ok(()),
+    }
+}
+
+fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {
+    let loose = timestamp.merkle_root.is_none() && timestamp.names_snapshot_loosely();
+    let enough = |outcome: &Outcome| {
+        let mut snapshots = outcome.vouched().filter_map(|vouched| vouched.snapshot_sha256);
+        outcome.has_quorum()
+            && (!loose || snapshots.any(|snapshot| outcome.has_quorum_for_snapshot(snapshot)))
+            && root.timestamp.check(&countersigned(timestamp.clone(), root, outcome).envelope, "").is_ok()
+    };
+    let runtime = crate::fetch::runtime()?;
+    let outcome = runtime.block_on(auditors.ask(timestamp, loose, enough))?;
+    runtime.shutdown_background();
+    if !outcome.has_quorum() {
+        return Err(Cause::BadSignature
+            .because(format!("timestamp version {} is not trusted, as {outcome}", timestamp.version()))
+            .into());
+    }
+    Ok(outcome)
+}
+
+/// Adds each collected signature under the keyid that root gives its key.
+fn countersigned(mut timestamp: Timestamp, root: &Root, vouchers: &Outcome) -> Timestamp {
+    for vouched in vouchers.vouched() {
+        if let Some(keyid) = root.timestamp.keyid_of(key_fingerprint(&vouched.key)) {
+            timestamp.envelope.add_signature(Signature { keyid: keyid.to_owned(), sig: vouched.sig.clone() });
+        }
+    }
+    timestamp
+}
