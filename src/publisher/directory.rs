@@ -25,6 +25,7 @@ pub struct Directory {
     pub(super) auditors: KeySet,
     pub epoch: u64,
     pub(super) ledger: Ledger,
+    chain: Vec<Verified<Root>>,
     /// The timestamp role of each root in the present epoch, and of each before it.
     present_roles: Vec<Signers>,
     earlier_roles: Vec<Signers>,
@@ -72,6 +73,7 @@ impl Directory {
             auditors,
             epoch,
             ledger,
+            chain,
             present_roles,
             earlier_roles,
             timestamps,
@@ -133,10 +135,16 @@ impl Directory {
             .filter(|timestamp| timestamp.as_ref().map_or(true, |timestamp| self.is_present(timestamp)))
     }
 
-    /// Above every version of this epoch, since using one twice is equivocation. A timestamp without a
-    /// snapshot numbers its own tree, so it must be above every tree too.
+    /// Above every version of this epoch, since using one twice is equivocation, and above every one that root
+    /// still accepts, or it could not open an epoch. A timestamp without a snapshot numbers its own tree, so it
+    /// must be above every tree too.
     pub(super) fn next_timestamp_version(&self, numbers_its_tree: bool) -> Result<u64> {
-        let present = self.present_timestamps().take(3).collect::<Result<Vec<_>>>()?;
+        let counts = |timestamp: &Timestamp| {
+            self.is_present(timestamp)
+                || self.root.timestamp.check_without(&timestamp.envelope, "", &self.auditors).is_ok()
+        };
+        let counted = self.all_timestamps().filter(|timestamp| timestamp.as_ref().map_or(true, counts));
+        let present = counted.take(3).collect::<Result<Vec<_>>>()?;
         let newest = if present.is_empty() {
             Vec::from_iter(self.timestamp(&FileName::timestamp())?)
         } else {
@@ -260,8 +268,15 @@ impl Directory {
                 None => None,
             },
         };
-        // A plain repository starts again with a new snapshot key (TUF 5.3.11).
-        Ok(snapshot.filter(|snapshot| self.root.snapshot.check(&snapshot.envelope, "").is_ok()))
+        // A plain repository starts again with a snapshot by new keys, and not with a tree alone.
+        Ok(snapshot.filter(|snapshot| publishing.is_none() || !self.has_revoked_the_keys_of(snapshot)))
+    }
+
+    fn has_revoked_the_keys_of(&self, snapshot: &Snapshot) -> bool {
+        let last_to_accept =
+            self.chain.iter().rfind(|root| root.snapshot.check(&snapshot.envelope, "").is_ok());
+        let last_reset = Epoch::resets_in(&self.chain, &self.auditors, Shape::Plain).pop();
+        last_to_accept.is_none_or(|root| last_reset > Some(root.version()))
     }
 }
 

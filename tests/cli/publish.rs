@@ -196,3 +196,31 @@ fn recovery_from_a_fast_forward_leaves_the_thiefs_snapshot_behind() {
     assert!(!site.folder.join("1000.a").exists());
     assert_eq!(site.audit(&[])["timestamp_version"], 3);
 }
+
+#[test]
+fn a_key_that_stays_goes_on_above_what_it_has_signed() {
+    let mut site = Site::new(Repository::new(PLAIN));
+    let [_, lasting] = site.repository.overlap("timestamp");
+    site.release(&[], &[]).ok();
+    site.publish(&[]).exits(0, "timestamp 2");
+    site.audit(&[]);
+    site.repository.set_keys("timestamp", vec![lasting]);
+    site.repository.prepare(&[]);
+    // The repository's own tool has its own count.
+    site.repository.stamp();
+    site.repository.files.take("1.timestamp.json");
+    site.publish(&[]).exits(0, "timestamp 3");
+    assert_eq!(site.audit(&[])["epoch"], 3);
+}
+
+#[test]
+fn a_plain_floor_goes_only_with_a_revocation_and_a_new_snapshot() {
+    let mut site = Site::new(Repository::new(PLAIN));
+    site.repository.release(&[("app", 3)]);
+    site.repository.set_keys("snapshot", vec![site.repository.keys["snapshot"][0].labelled("renamed")]);
+    site.release(&[("app", 2)], &[]).exits(1, "from version 3 to 2");
+    site.repository.rotate("snapshot");
+    let listing = site.watch.write("leaves", lines(&site.repository.leaves()));
+    site.publish(&[&"--leaves-from", &listing]).exits(1, "from version 3 to 2");
+    site.release(&[], &[]).ok();
+}
