@@ -104,7 +104,7 @@ impl Violation {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Finding {
     pub kind: String,
     pub timestamp_version: Option<u64>,
@@ -150,7 +150,7 @@ impl Finding {
 }
 
 /// The first findings of each kind, and a count of them all.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Findings {
     pub listed: Vec<Finding>,
     counts: BTreeMap<String, u64>,

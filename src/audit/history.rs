@@ -9,7 +9,7 @@ use crate::{
     tuf::{Root, Timestamp},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct History {
     pub root_version: u64,
     pub epoch: Epoch,
@@ -24,14 +24,14 @@ pub struct History {
     pub(super) began_late: bool,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct LastPassed {
     pub digest: Digest,
     pub epoch: u64,
     pub version: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Passed {
     pub digest: Digest,
     pub version: u64,
@@ -55,14 +55,14 @@ pub(super) struct Contents {
 
 /// The last snapshot version named. It outlives timestamps that name none, or dropping the snapshot
 /// for one release would launder a rollback.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct SnapshotFloor {
     pub version: u64,
     pub named_by: Digest,
 }
 
 /// An authentic timestamp that the auditor has seen.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Sighting {
     /// In which it was first seen or judged. While a reset is pending, that is the epoch to come.
     pub epoch: u64,
@@ -73,7 +73,7 @@ pub struct Sighting {
     passes_before: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Pending,

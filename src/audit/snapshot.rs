@@ -8,7 +8,7 @@ use crate::{
     tuf::{Header, KeySet, MetaFile, Root, Snapshot, Timestamp, Verified},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct SignedSnapshot {
     /// How the timestamp named it.
     listed: MetaFile,

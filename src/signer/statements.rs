@@ -27,7 +27,7 @@ impl Signer {
             sequence: head.sequence() + 1,
             previous: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
-            epoch: cleared.history().epoch.name,
+            epoch: cleared.epoch(),
             timestamp_version: passed.version,
             timestamp_sha256: passed.digest,
             merkle_root: passed.merkle_root,

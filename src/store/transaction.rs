@@ -104,8 +104,7 @@ impl Transaction<'_> {
         self.put(records::sighting_key(timestamp), sighting)
     }
 
-    pub fn put_snapshot(&mut self, snapshot: Digest) -> Result<()> {
-        let epoch = self.head.history.epoch.name;
+    pub fn put_snapshot(&mut self, snapshot: Digest, epoch: u64) -> Result<()> {
         self.put(records::snapshot_key(snapshot), &epoch)
     }
 

@@ -8,7 +8,7 @@ use sha2::{Digest as _, Sha256, Sha512};
 use super::{Header, Json, Object};
 use crate::fault::{Cause, Checked};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Content {
     pub length: Option<u64>,
     pub hashes: BTreeMap<String, String>,
@@ -87,7 +87,7 @@ impl ContentCheck<'_> {
 }
 
 /// An entry of a timestamp's or a snapshot's `meta`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct MetaFile {
     pub version: u64,
     pub content: Content,

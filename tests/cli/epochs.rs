@@ -309,3 +309,35 @@ fn a_new_auditor_with_a_late_root_reads_where_its_epoch_began() {
     (0..2).for_each(|_| _ = repository.release(&[]));
     assert_eq!(first_audit(&repository), json!([5, [3, 4]]));
 }
+
+#[test]
+fn a_timestamp_that_came_ahead_of_its_root_is_signed_once_the_root_is_there() {
+    let (mut repository, watch) = signed(BOTH);
+    let [_, lasting] = repository.overlap("timestamp");
+    watch.signs();
+    repository.set_keys("timestamp", vec![lasting]);
+    (0..2).for_each(|_| _ = repository.release(&[]));
+    let (root, newest) = (repository.files.take("3.root.json"), repository.files.text("timestamp.json"));
+    watch.server.fail("snapshot.json", 404);
+    watch.refuses("missing_file");
+    watch.server.mend();
+    repository.files.put("3.root.json", root);
+    for timestamp in [repository.files.text("2.timestamp.json"), newest] {
+        repository.files.put("timestamp.json", timestamp);
+        watch.signs();
+    }
+}
+
+#[test]
+fn a_late_signature_sets_no_floor_for_the_next_epoch() {
+    let (mut repository, watch) = signed(BOTH);
+    let lasting = Key::new();
+    repository.keys.get_mut("timestamp").unwrap().push(lasting.clone());
+    repository.write_root(json!({"expires": PAST}));
+    repository.release(&[]);
+    watch.refuses("expired");
+    repository.set_keys("timestamp", vec![lasting]);
+    watch.signs();
+    repository.release(&[("app", 1)]);
+    watch.signs();
+}

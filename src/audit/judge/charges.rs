@@ -1,6 +1,6 @@
 //! What the repository's own signatures prove against a timestamp.
 
-use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, ruling::Halt};
+use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, entry::stale, ruling::Halt};
 use crate::{
     audit::{Comparison, Entry, LeafMode, Outcome, Violation, ViolationKind},
     fault::{Cause, Checked},
@@ -62,7 +62,7 @@ impl Judge<'_> {
     }
 
     fn rule_out_a_reset(&self, case: &Case, fall: &str) -> Result<(), Halt> {
-        self.rule_out_a_snapshot_reset(case, case.timestamp, || self.snapshot(case))?;
+        self.rule_out_another_epoch(case)?;
         // A pending reset may have taken effect in a timestamp that the auditor was not shown.
         if self.history.epoch.awaits_a_snapshot() {
             let message = format!(
@@ -72,6 +72,23 @@ impl Judge<'_> {
             return Err(Cause::Stale.because(message).into());
         }
         Ok(())
+    }
+
+    /// What was first seen before this epoch began may be from before, or may have come ahead of its root. So it can
+    /// pass, but it convicts only with a snapshot by a new key.
+    pub(super) fn rule_out_another_epoch(&self, case: &Case) -> Result<(), Halt> {
+        let epoch = &self.history.epoch;
+        if self.was_seen_in_an_earlier_epoch(case) {
+            let snapshot = self.snapshot(case)?.and_then(Result::ok);
+            if !snapshot.is_some_and(|named| epoch.snapshot_is_since(&named.signed, epoch.name)) {
+                return Err(stale(
+                    case,
+                    format!("is from before the key rotation in root version {}", epoch.name),
+                )
+                .into());
+            }
+        }
+        self.rule_out_a_snapshot_reset(case, case.timestamp, || self.snapshot(case))
     }
 
     /// A plain repository may restart its versions under a new snapshot key, and anyone can hide the root that

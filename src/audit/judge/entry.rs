@@ -1,6 +1,6 @@
 //! Whether a timestamp comes after the last passed one, and in which epoch.
 
-use super::{Case, Judge, NamedSnapshot, Need, Source, Standing, ruling::Halt};
+use super::{Case, Judge, NamedSnapshot, Source, ruling::Halt};
 use crate::{
     audit::{Entry, SignedSnapshot},
     fault::{Cause, Unverifiable},
@@ -12,14 +12,9 @@ pub(super) fn stale(case: &Case, why: impl std::fmt::Display) -> Unverifiable {
 
 impl Judge<'_> {
     pub(super) fn entry(&self, case: &Case) -> Result<Entry, Halt> {
-        if !matches!(self.standing_on_record(case), Standing::Unjudged) {
-            return Err(stale(case, "has been judged").into());
-        }
         let (history, epoch) = (self.history, &self.history.epoch);
         let snapshot = if epoch.awaits_a_snapshot() { self.snapshot(case)?.transpose()? } else { None };
-        let from_before = |verb| {
-            stale(case, format!("{verb} before the key rotation in root version {}", epoch.next_name()))
-        };
+        let rotation = epoch.next_name();
 
         // What the repository serves now is the best guess at the first of an epoch. Anything else needs proof.
         let is_dated = epoch.is_after_the_revocations(case.timestamp, snapshot.map(|named| &named.signed));
@@ -30,9 +25,13 @@ impl Judge<'_> {
             Source::Backlog => true,
         };
         if needs_a_date && !is_dated {
-            return Err(from_before("could be from").into());
+            return Err(stale(
+                case,
+                format!("could be from before the key rotation in root version {rotation}"),
+            )
+            .into());
         }
-        // It is here for a late signature. That makes it the floor, so that no reset follows a new signature.
+        // Only in a history from store format 1, which dropped the last timestamp's leaves at a reset.
         let is_last_passed = history.is_last_passed(case.timestamp);
         match epoch.entry(case.timestamp, snapshot.and_then(|named| self.possible_opener(named)), self.trust)
         {
@@ -51,17 +50,16 @@ impl Judge<'_> {
         if is_last_passed {
             return Ok(Entry::Continues);
         }
-        if self.is_from_an_earlier_epoch(case)? {
-            return Err(from_before("is from").into());
-        }
         match &history.passed {
             Some(passed) if case.timestamp.version() <= passed.version => {
                 Err(behind(case, passed.version).into())
             }
             // Store format 1 dropped the leaves when snapshot keys were revoked, so they cannot be compared.
-            None if history.last_passed.is_some() => {
-                Err(from_before("names no snapshot that is newer than those").into())
-            }
+            None if history.last_passed.is_some() => Err(stale(
+                case,
+                format!("needs a new snapshot, as root version {rotation} revoked snapshot keys"),
+            )
+            .into()),
             _ => Ok(Entry::Continues),
         }
     }
@@ -71,19 +69,6 @@ impl Judge<'_> {
         let epoch = &self.history.epoch;
         let may_open = named.passed_in.is_none() || epoch.snapshot_is_since(&named.signed, epoch.next_name());
         may_open.then_some(&named.signed)
-    }
-
-    /// Whether it was seen before this epoch began. The root may have been hidden then, so a snapshot by a new key
-    /// outweighs that.
-    pub(super) fn is_from_an_earlier_epoch(&self, case: &Case) -> Result<bool, Need> {
-        let epoch = &self.history.epoch;
-        if case.sighting.as_ref().is_none_or(|sighting| sighting.epoch >= epoch.name) {
-            return Ok(false);
-        }
-        Ok(match self.snapshot(case)? {
-            Some(Ok(named)) => !epoch.snapshot_is_since(&named.signed, epoch.name),
-            _ => true,
-        })
     }
 }
 

@@ -1,8 +1,10 @@
 //! The ruling on one timestamp: the only way to a counter-signature.
 
-use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, ruling::Halt};
+use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, Standing, entry::stale, ruling::Halt};
 use crate::{
-    audit::{Entry, Findings, LeafMode, Outcome, Passed, SignedSnapshot, history::Contents},
+    audit::{
+        Entry, Findings, History, LeafMode, Outcome, Passed, Sighting, SignedSnapshot, history::Contents,
+    },
     fault::{Cause, Checked},
 };
 
@@ -18,6 +20,12 @@ impl Judge<'_> {
 
     /// The timestamp's signatures (5.4.2) were checked when it became `Authentic`.
     fn check(&self, case: &Case) -> Result<Ruling, Halt> {
+        if !matches!(self.standing_on_record(case), Standing::Unjudged) {
+            return Err(stale(case, "has been judged").into());
+        }
+        if let Some((passed, sighting)) = self.awaits_a_late_signature(case) {
+            return self.sign_late(case, passed, sighting);
+        }
         // 5.3.11 and 5.4.3.1: the timestamp's version rises, or it opens an epoch.
         let entry = self.entry(case)?;
         if let Some(passed) = self.passed_with_the_same_contents(case)? {
@@ -29,7 +37,6 @@ impl Judge<'_> {
             };
             return Ok(self.clear(case, entry, contents));
         }
-        self.check_a_late_signature(case, entry)?;
 
         // 5.4.3.2 and 5.5.5: nothing falls. A violation outranks every other problem, so it comes first.
         let charges = self.charges(case, entry)?;
@@ -63,19 +70,23 @@ impl Judge<'_> {
         Ok(Some(passed))
     }
 
-    /// A timestamp that passed before is signed only with the snapshot that it had then, and only if the present
-    /// root accepts that.
-    fn check_a_late_signature(&self, case: &Case, entry: Entry) -> Result<(), Halt> {
-        if entry == Entry::Continues
-            && self.history.is_last_passed(case.timestamp)
-            && let Some(Passed { snapshot: Some(audited), .. }) = &self.history.passed
-            && let Some(named) = self.snapshot(case)?.transpose()?
-            && named.signed.digest() != audited.digest()
+    /// The last passed timestamp lacks a signature if its root had expired, or if the auditor's key has changed.
+    pub(super) fn awaits_a_late_signature(&self, case: &Case) -> Option<(&Passed, Sighting)> {
+        let (passed, sighting) = (self.history.passed.as_ref()?, case.sighting.as_ref()?);
+        let is_the_one = passed.digest == case.timestamp.digest() && sighting.outcome == Outcome::Passed;
+        is_the_one.then(|| (passed, sighting.clone()))
+    }
+
+    /// History stays as it is, so a pending reset stays pending. The present root must still accept the snapshot.
+    fn sign_late(&self, case: &Case, passed: &Passed, sighting: Sighting) -> Result<Ruling, Halt> {
+        if let Some(audited) = &passed.snapshot
+            && !audited.still_fits(case.timestamp, self.trust.root)
+            && self.snapshot(case)?.transpose()?.is_none_or(|named| named.signed.digest() != audited.digest())
         {
             let message = format!("snapshot version {} is not the one that was audited", audited.version());
             return Err(Cause::HashMismatch.because(message).into());
         }
-        Ok(())
+        Ok(self.cleared(case, self.history.clone(), passed.clone(), sighting, 0))
     }
 
     /// All the leaves, if the Merkle root or a signed snapshot makes them the repository's own word.
@@ -131,12 +142,23 @@ impl Judge<'_> {
     }
 
     fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
-        let newly_skipped = contents.newly_skipped;
-        let (timestamp, mut history) = (case.timestamp.clone(), self.history.clone());
-        let passed = history.pass(&timestamp, entry, contents);
+        let (mut history, newly_skipped) = (self.history.clone(), contents.newly_skipped);
+        let passed = history.pass(case.timestamp, entry, contents);
+        let sighting = history.sighting_of(case.timestamp, Outcome::Passed);
+        self.cleared(case, history, passed, sighting, newly_skipped)
+    }
+
+    fn cleared(
+        &self,
+        case: &Case,
+        history: History,
+        passed: Passed,
+        sighting: Sighting,
+        newly_skipped: u64,
+    ) -> Ruling {
         // 5.3.10, 5.4.4 and 5.5.6.
-        let expired = passed.check_expiry(self.trust.root, &timestamp, self.now).err();
-        let sighting = history.sighting_of(&timestamp, Outcome::Passed);
+        let expired = passed.check_expiry(self.trust.root, case.timestamp, self.now).err();
+        let timestamp = case.timestamp.clone();
         Ruling::Pass(Box::new(Cleared { timestamp, history, passed, sighting, newly_skipped, expired }))
     }
 }

@@ -43,6 +43,11 @@ impl Cleared {
         &self.sighting
     }
 
+    /// In which it passed. For a late signature, that epoch may have ended.
+    pub fn epoch(&self) -> u64 {
+        self.sighting.epoch
+    }
+
     pub fn newly_skipped(&self) -> u64 {
         self.newly_skipped
     }

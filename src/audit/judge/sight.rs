@@ -17,12 +17,13 @@ impl Judge<'_> {
         let sight = match &case.sighting {
             None => Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending)),
             // An old body that a new key signs afresh is a timestamp of this epoch.
-            Some(old) if old.epoch < epoch.name && epoch.timestamp_is_since(case.timestamp, epoch.name) => {
+            Some(_)
+                if self.was_seen_in_an_earlier_epoch(case)
+                    && epoch.timestamp_is_since(case.timestamp, epoch.name) =>
+            {
                 Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending))
             }
-            Some(Sighting { outcome: Outcome::Pending, .. }) if !self.is_from_an_earlier_epoch(case)? => {
-                Sight::Known
-            }
+            Some(Sighting { outcome: Outcome::Pending, .. }) => Sight::Known,
             Some(_) => return Ok(Sight::Known),
         };
         match self.equivocation(case) {
@@ -33,10 +34,14 @@ impl Judge<'_> {
         }
     }
 
+    pub(super) fn was_seen_in_an_earlier_epoch(&self, case: &Case) -> bool {
+        case.sighting.as_ref().is_some_and(|sighting| sighting.epoch < self.history.epoch.name)
+    }
+
     fn equivocation(&self, case: &Case) -> Result<Option<Box<Conviction>>, Halt> {
         let Some(rival) = case.rival.as_ref().ok_or(Need::Rival)? else { return Ok(None) };
         let rival_is_unjudged = matches!(rival.sighting.outcome, Outcome::Pending);
-        self.rule_out_a_snapshot_reset(case, case.timestamp, || self.snapshot(case))?;
+        self.rule_out_another_epoch(case)?;
         if rival_is_unjudged {
             let snapshot = || snapshot_of(&rival.timestamp, &case.rivals_snapshot, Need::RivalsSnapshot);
             self.rule_out_a_snapshot_reset(case, &rival.timestamp, snapshot)?;

@@ -24,21 +24,28 @@ pub enum Standing {
     Stale(Unverifiable),
 }
 
-impl Standing {
-    /// Of an unjudged timestamp, once the ruling on it was to wait.
-    pub fn after_waiting(problem: Unverifiable) -> Self {
-        if problem.cause == Cause::Stale { Self::Stale(problem) } else { Self::Waiting(problem) }
-    }
-}
-
 impl Judge<'_> {
     pub fn standing(&self, case: &Case) -> Standing {
         match self.standing_on_record(case) {
+            Standing::Unjudged if self.awaits_a_late_signature(case).is_some() => Standing::Unjudged,
             Standing::Unjudged => match self.entry(case) {
                 Err(Halt::Wait(problem)) => Standing::Stale(problem),
                 Ok(_) | Err(Halt::Need(_) | Halt::StartOver) => Standing::Unjudged,
             },
             judged => judged,
+        }
+    }
+
+    /// Once the mirrors' timestamps have had their turn. `problem` is why the ruling on this one was to wait.
+    pub fn final_standing(&self, case: &Case, problem: Option<Unverifiable>) -> Standing {
+        match (self.standing(case), problem) {
+            (Standing::Unjudged, Some(problem))
+                if problem.cause == Cause::Stale || self.was_seen_in_an_earlier_epoch(case) =>
+            {
+                Standing::Stale(problem)
+            }
+            (Standing::Unjudged, Some(problem)) => Standing::Waiting(problem),
+            (standing, _) => standing,
         }
     }
 
@@ -78,7 +85,7 @@ impl Judge<'_> {
     /// Some if it may supersede the last signed timestamp, and is neither signed nor refused.
     pub fn newer(&self, case: &Case) -> Option<Newer> {
         let (version, digest) = (case.timestamp.version(), case.timestamp.digest());
-        let is_of_this_epoch = case.sighting.as_ref()?.epoch >= self.history.epoch.name;
+        let is_of_this_epoch = !self.was_seen_in_an_earlier_epoch(case);
         let is_above = self.history.floor().is_none_or(|floor| version > floor.version);
         let is_unjudged = matches!(self.standing(case), Standing::Unjudged);
         (is_of_this_epoch && is_above && is_unjudged).then_some(Newer { version, digest })

@@ -97,7 +97,7 @@ impl<'a> Memory for Committer<'a> {
                 transaction.head.skipped_total.saturating_add(cleared.newly_skipped());
             transaction.put_sighting(timestamp.version(), timestamp.digest(), cleared.sighting())?;
             if let Some(snapshot) = &cleared.passed().snapshot {
-                transaction.put_snapshot(snapshot.digest())?;
+                transaction.put_snapshot(snapshot.digest(), cleared.epoch())?;
             }
             if let Some(signable) = cleared.signable() {
                 let issued_at = this.clock.signing_time(this.store)?;

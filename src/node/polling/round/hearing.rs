@@ -111,7 +111,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     fn pass(&mut self, cleared: &Cleared, material: G::Material) -> Result<()> {
         let passed = cleared.passed();
         let before = self.memory.judge().history.last_passed.map(|last| (last.epoch, last.digest));
-        let is_news = before != Some((cleared.history().epoch.name, passed.digest));
+        let is_news = before != Some((cleared.epoch(), passed.digest));
         self.memory.pass(cleared, material)?;
         if is_news {
             self.poll.warnings.extend(&passed.warnings);

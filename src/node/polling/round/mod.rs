@@ -148,10 +148,8 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         }
         let mut standings = Vec::new();
         for (timestamp, problem) in offered.into_iter().zip(problems) {
-            let standing = match (self.standing(&timestamp, Source::Mirror)?, problem) {
-                (Standing::Unjudged, Some(problem)) => Standing::after_waiting(problem),
-                (standing, _) => standing,
-            };
+            let standing =
+                self.memory.judge().final_standing(&self.case(&timestamp, Source::Mirror)?, problem);
             standings.push((timestamp, standing));
         }
         Ok(standings)
