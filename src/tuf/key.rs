@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -134,6 +134,8 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 pub struct Signers {
     keys: Arc<KeyRing>,
     pub threshold: u64,
+    /// Worked out when first needed, since that hashes every key.
+    fingerprints: Arc<OnceLock<KeySet>>,
 }
 
 impl Signers {
@@ -143,7 +145,11 @@ impl Signers {
             .into_iter()
             .filter_map(|keyid| ring.get(&keyid).cloned().map(|key| (keyid, key)))
             .collect();
-        Ok(Self { keys: Arc::new(keys), threshold: role.required("threshold", Json::positive)? })
+        Ok(Self {
+            keys: Arc::new(keys),
+            threshold: role.required("threshold", Json::positive)?,
+            fingerprints: Arc::default(),
+        })
     }
 
     pub fn keys(&self) -> impl Iterator<Item = (&str, &PublicKey)> {
@@ -151,7 +157,7 @@ impl Signers {
     }
 
     pub fn fingerprints(&self) -> KeySet {
-        self.keys.values().map(|key| key.fingerprint()).collect()
+        self.fingerprints.get_or_init(|| self.keys.values().map(|key| key.fingerprint()).collect()).clone()
     }
 
     pub fn has_keyid(&self, keyid: &str) -> bool {
