@@ -28,6 +28,8 @@ mod audit;
 mod cli;
 mod client;
 mod digest;
+#[cfg(test)]
+mod exhaustive;
 mod fault;
 mod fetch;
 #[cfg(any(test, fuzzing))]

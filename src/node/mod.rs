@@ -15,6 +15,8 @@ mod upstream;
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, Exporter};
 pub use polling::{Auditor, Chores, keep_polling};
+#[cfg(test)]
+pub use polling::{Gather, Memory, RootFile, Round, Subject};
 pub use repository::Repository;
 pub use settings::Settings;
 pub use setup::{check, open};

@@ -8,10 +8,7 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{
-    report::Reporter,
-    round::{Chores, Round},
-};
+use super::{Chores, Round, report::Reporter};
 use crate::{
     audit::Report,
     fetch::{Mirrors, Network},

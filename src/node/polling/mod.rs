@@ -7,5 +7,5 @@ mod round;
 mod schedule;
 
 pub use auditor::Auditor;
-pub use round::{Chores, Gather, Memory, RootFile, Subject};
+pub use round::{Chores, Gather, Memory, RootFile, Round, Subject};
 pub use schedule::keep_polling;

@@ -1,0 +1,137 @@
+//! The metadata of the small world, as plain values.
+
+use std::fmt;
+
+/// A set of keys, one bit each. The low byte is the timestamp role's, and the high byte the snapshot role's.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Keys(pub u16);
+
+impl Keys {
+    pub const NONE: Self = Self(0);
+    pub const OF_TIMESTAMPS: Self = Self(0x00ff);
+    pub const OF_SNAPSHOTS: Self = Self(0xff00);
+
+    pub fn numbers(self) -> impl DoubleEndedIterator<Item = u8> {
+        (0..16).filter(move |number| self.0 >> number & 1 == 1)
+    }
+
+    pub fn count(self) -> u32 {
+        self.0.count_ones()
+    }
+
+    pub fn among(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    /// The empty one too.
+    pub fn subsets(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), move |last| last.0.checked_sub(1).map(|bits| Self(bits & self.0)))
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let letters =
+            String::from_iter(self.numbers().map(|number| b"abcdefghstuvwxyz"[number as usize] as char));
+        write!(formatter, "[{letters}]")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Role {
+    pub keys: Keys,
+    pub threshold: u32,
+}
+
+impl Role {
+    pub fn accepts(self, signers: Keys) -> bool {
+        signers.among(self.keys).count() >= self.threshold
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Root {
+    pub version: u8,
+    pub timestamp: Role,
+    pub snapshot: Role,
+    pub is_expired: bool,
+}
+
+/// Two roles: one whose version moves, and one that can go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Leaves {
+    pub app: u8,
+    pub has_lib: bool,
+}
+
+impl Leaves {
+    pub fn is_below(self, other: Self) -> bool {
+        self.app < other.app || (other.has_lib && !self.has_lib)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Snapshot {
+    pub version: u8,
+    pub leaves: Leaves,
+    pub signers: Keys,
+    /// The place of the release that wrote it, which makes it unique as an expiry date would. None if forged.
+    pub release: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Names {
+    NoSnapshot,
+    ByHash(Snapshot),
+    ByVersion(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Timestamp {
+    pub version: u8,
+    pub snapshot: Names,
+    pub tree: Option<Leaves>,
+    pub signers: Keys,
+    /// As in [`Snapshot`].
+    pub release: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    Plain,
+    /// As Sigstore's: the snapshot is named by version alone.
+    PlainByVersion,
+    TreeAndSnapshot,
+    TreeAndSnapshotByVersion,
+    TreeAlone,
+}
+
+impl Shape {
+    pub const ALL: &[Self] = &[
+        Self::Plain,
+        Self::PlainByVersion,
+        Self::TreeAndSnapshot,
+        Self::TreeAndSnapshotByVersion,
+        Self::TreeAlone,
+    ];
+
+    pub fn has_a_tree(self) -> bool {
+        !matches!(self, Self::Plain | Self::PlainByVersion)
+    }
+
+    pub fn name(self, snapshot: Snapshot) -> Names {
+        match self {
+            Self::Plain | Self::TreeAndSnapshot => Names::ByHash(snapshot),
+            Self::PlainByVersion | Self::TreeAndSnapshotByVersion => Names::ByVersion(snapshot.version),
+            Self::TreeAlone => Names::NoSnapshot,
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! The counter-examples that no auditor can rule out, because metadata does not name its epoch.
+//!
+//! Each has a line in docs/security.md, and there are no others. None excuses a breach of property 1.
+
+use super::{
+    documents::{Names, Root, Shape, Snapshot, Timestamp},
+    memory::Pass,
+    repository::{Content, Release, Repository},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Exception {
+    HiddenRoot,
+    OldTakenForNew,
+    ReusedVersions,
+    SwappedSnapshot,
+    MissedChangeOfShape,
+}
+
+impl Exception {
+    pub const ALL: [Self; 5] = [
+        Self::HiddenRoot,
+        Self::OldTakenForNew,
+        Self::ReusedVersions,
+        Self::SwappedSnapshot,
+        Self::MissedChangeOfShape,
+    ];
+}
+
+/// The release that made this timestamp's body, if one did.
+fn release_of(repository: &Repository, timestamp: Timestamp) -> Option<&Release> {
+    Some(&repository.releases[timestamp.release? as usize])
+}
+
+/// Whether a client with this root could take the release. Where timestamp keys are what was revoked, that includes
+/// a client that goes by the tree and never reads the snapshot.
+fn is_acceptable(release: &Release, root: Root, revoked_timestamp_keys: bool) -> bool {
+    let tree_is_enough = revoked_timestamp_keys && release.shape.has_a_tree();
+    release.is_accepted_by(root) || (tree_is_enough && root.timestamp.accepts(release.timestamp.signers))
+}
+
+/// A release follows a revocation that is hidden from the auditor, whose `root` accepts the release all the same.
+pub fn hidden_root(repository: &Repository, root: Root, timestamp: Timestamp) -> bool {
+    release_of(repository, timestamp).is_some_and(|release| {
+        let of_timestamp_keys = repository.revokes_timestamp_keys(root.version, release.root);
+        let is_hidden = of_timestamp_keys || repository.revokes_snapshot_keys(root.version, release.root);
+        let fits_any_snapshot = matches!(timestamp.snapshot, Names::ByVersion(_));
+        is_hidden && (fits_any_snapshot || is_acceptable(release, root, of_timestamp_keys))
+    })
+}
+
+/// A release from before a revocation is served as current after it. Its keys have stayed, and neither it nor
+/// anything later that root still accepts had passed.
+pub fn old_taken_for_new(repository: &Repository, root: Root, pass: &Pass, passed: &[Release]) -> bool {
+    let old_timestamp = release_of(repository, pass.timestamp).is_some_and(|old| {
+        let is_before = repository.revokes_timestamp_keys(old.root, root.version)
+            || repository.revokes_snapshot_keys(old.root, root.version);
+        let outdates_it = |it: &Release| {
+            it.timestamp.release >= old.timestamp.release && root.timestamp.accepts(it.timestamp.signers)
+        };
+        is_before && !passed.iter().any(outdates_it)
+    });
+    let old_snapshot = pass.snapshot.is_some_and(|old| {
+        let Some(made_by) = old.release.map(|place| &repository.releases[place as usize]) else {
+            return false;
+        };
+        let outdates_it = |it: &Release| {
+            it.shape != Shape::TreeAlone
+                && it.snapshot.release >= old.release
+                && root.snapshot.accepts(it.snapshot.signers)
+        };
+        repository.revokes_snapshot_keys(made_by.root, root.version) && !passed.iter().any(outdates_it)
+    });
+    pass.was_served_as_current && (old_timestamp || old_snapshot)
+}
+
+/// The repository started its versions again, and one root accepts releases from both sides of that: the newest
+/// root of the time, or an older one under which the auditor has taken a later release.
+pub fn reused_versions(repository: &Repository, root_of: impl Fn(&Release) -> Option<Root>) -> bool {
+    repository.releases.iter().enumerate().any(|(place, release)| {
+        let Some(root) = root_of(release).filter(|_| release.content == Content::FallAndRenumber) else {
+            return false;
+        };
+        repository.releases[..place].iter().any(|earlier| {
+            is_acceptable(earlier, root, repository.revokes_timestamp_keys(earlier.root, release.root))
+        })
+    })
+}
+
+/// A timestamp names its snapshot by version alone, and is served with another epoch's snapshot of that version.
+pub fn swapped_snapshot(repository: &Repository, timestamp: Timestamp, served: Option<Snapshot>) -> bool {
+    match (release_of(repository, timestamp), served) {
+        (Some(release), Some(served)) => {
+            matches!(timestamp.snapshot, Names::ByVersion(_))
+                && served.release.is_some()
+                && served != release.snapshot
+        }
+        _ => false,
+    }
+}
+
+/// The repository recovered by revoking snapshot keys alone, and has had a tree too. One of the two releases around
+/// the revocation has not passed, so the auditor cannot know that it took effect.
+pub fn missed_change_of_shape(repository: &Repository, passed: &[Release]) -> bool {
+    let has_passed =
+        |release: &Release| passed.iter().any(|it| it.timestamp.release == release.timestamp.release);
+    let releases = &repository.releases;
+    (1..releases.len()).any(|place| {
+        let (before, after) = (&releases[place - 1], &releases[place]);
+        let recovers = after.falls() && !repository.revokes_timestamp_keys(before.root, after.root);
+        let missed_the_plain_one =
+            !has_passed(before) && releases[..place].iter().any(|it| it.shape.has_a_tree());
+        let missed_the_snapshot =
+            !has_passed(after) && releases[place..].iter().any(|it| it.shape == Shape::TreeAlone);
+        recovers && (missed_the_plain_one || missed_the_snapshot)
+    })
+}

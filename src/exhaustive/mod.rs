@@ -1,0 +1,112 @@
+//! Checks four properties of the real judge and the real round, over every short history of a small world.
+//!
+//! An honest repository publishes, a thief forges, the network hides, replays and reorders, and the auditor polls
+//! and crashes. `properties.rs` has the properties, `exceptions.rs` what excuses a breach, and `worlds.rs` the bounds.
+
+mod choices;
+mod documents;
+mod exceptions;
+mod memory;
+mod model;
+mod network;
+mod properties;
+mod repository;
+mod signing;
+mod thief;
+mod worlds;
+
+use std::{collections::BTreeSet, fmt::Write, sync::Arc};
+
+use documents::Keys;
+use exceptions::Exception;
+use model::{Model, State, Step};
+use rayon::prelude::*;
+use repository::Repository;
+use stateright::{Checker, HasDiscoveries, Model as _, Path};
+use worlds::World;
+
+#[derive(Default)]
+struct Tally {
+    scenarios: usize,
+    states: usize,
+    needed: BTreeSet<Exception>,
+}
+
+impl Tally {
+    fn plus(mut self, other: Self) -> Self {
+        self.needed.extend(other.needed);
+        Self {
+            scenarios: self.scenarios + other.scenarios,
+            states: self.states + other.states,
+            needed: self.needed,
+        }
+    }
+}
+
+fn check(worlds: Vec<World>) {
+    let mut total = Tally::default();
+    for world in worlds.into_iter().map(Arc::new) {
+        let tally =
+            check_world(&world).unwrap_or_else(|story| panic!("in the world \"{}\", {story}", world.name));
+        println!("{}: {} scenarios, {} states", world.name, tally.scenarios, tally.states);
+        total = total.plus(tally);
+    }
+    println!("in all: {} scenarios, {} states", total.scenarios, total.states);
+    assert_eq!(total.needed, BTreeSet::from(Exception::ALL), "an exception that excuses nothing must go");
+}
+
+/// Fails with the story of a counter-example.
+fn check_world(world: &Arc<World>) -> Result<Tally, String> {
+    let mut scenarios = Vec::new();
+    for repository in Repository::all(&world.plan) {
+        for stolen in repository.all_keys().among(world.stealable).subsets() {
+            // The worlds without a thief cover the empty set.
+            if stolen != Keys::NONE || world.stealable == Keys::NONE {
+                scenarios.push((repository.clone(), stolen));
+            }
+        }
+    }
+    let explore = |(repository, stolen)| {
+        let model = Model::new(world.clone(), repository, stolen);
+        let checker = model.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
+        if let Some((property, path)) =
+            checker.discoveries().into_iter().min_by_key(|(property, _)| *property)
+        {
+            return Err(format!("{property} does not hold:\n{}", story(checker.model(), path)));
+        }
+        let needed = checker.model().needed.lock().unwrap().clone();
+        Ok(Tally { scenarios: 1, states: checker.unique_state_count(), needed })
+    };
+    scenarios.into_par_iter().map(explore).try_reduce(Tally::default, |left, right| Ok(left.plus(right)))
+}
+
+fn story(model: &Model, path: Path<State, Step>) -> String {
+    let mut text = format!("stolen: {:?}\n", model.stolen);
+    for root in &model.repository.roots {
+        _ = writeln!(text, "{root:?}");
+    }
+    for release in &model.repository.releases {
+        _ = writeln!(text, "under root {}: {:?}, {:?}", release.root, release.content, release.timestamp);
+    }
+    for step in path.into_actions() {
+        _ = writeln!(text, "a poll is served:");
+        for served in step.served {
+            _ = writeln!(text, "    {served:?}");
+        }
+        if let Some(event) = step.last_event {
+            _ = writeln!(text, "  and ends at {event:?}");
+        }
+    }
+    text
+}
+
+#[test]
+fn the_properties_hold_over_every_short_history() {
+    check(worlds::quick());
+}
+
+#[test]
+#[ignore = "takes many minutes; CONTRIBUTING.md has the command"]
+fn the_properties_hold_over_longer_histories() {
+    check(worlds::deep());
+}

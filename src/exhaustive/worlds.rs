@@ -1,0 +1,178 @@
+//! The bounds of the check. One world with everything in it would never finish, so each stretches some bounds.
+
+use super::{
+    documents::{Keys, Shape},
+    repository::{
+        KeyChange::{self, *},
+        Plan,
+    },
+};
+use crate::audit::Policy;
+
+#[derive(Clone)]
+pub struct World {
+    pub name: &'static str,
+    pub plan: Plan,
+    pub mirrors: usize,
+    pub peers: usize,
+    /// How many files `N.timestamp.json` a hostile network serves in one poll.
+    pub old_timestamps: usize,
+    /// Whether the auditor may be given any root, and not just the first.
+    pub late_roots: bool,
+    pub policy: Policy,
+    /// The thief has any of these keys.
+    pub stealable: Keys,
+    pub forged_shapes: &'static [Shape],
+    /// How many different forgeries the auditor is shown. Each can be shown any number of times.
+    pub forgeries: usize,
+}
+
+const ALL_KEYS: Keys = Keys(u16::MAX);
+const PLAIN: &[Shape] = &[Shape::Plain];
+const TREE: &[Shape] = &[Shape::TreeAlone];
+const PLAIN_OR_TREE: &[Shape] = &[Shape::Plain, Shape::TreeAlone];
+const THREE_SHAPES: &[Shape] = &[Shape::Plain, Shape::TreeAndSnapshot, Shape::TreeAlone];
+
+/// Each change to one role alone, and to both at once.
+fn of_either_role(changes: &[KeyChange]) -> Vec<(KeyChange, KeyChange)> {
+    changes.iter().flat_map(|&change| [(change, Keep), (Keep, change), (change, change)]).collect()
+}
+
+/// One key per role, replaced at once.
+fn hard() -> Plan {
+    Plan {
+        keys: (1, 1),
+        first_root_is_expired: false,
+        changes: of_either_role(&[ReplaceAll]),
+        new_roots: 1,
+        releases: 3,
+        shapes: Shape::ALL,
+        changes_of_shape: 0,
+        spare_signatures: false,
+    }
+}
+
+/// Two timestamp keys, of which one stays.
+fn gentle_timestamp() -> Plan {
+    Plan { keys: (2, 1), changes: vec![(Retire, Keep)], ..hard() }
+}
+
+/// Two snapshot keys, of which one stays.
+fn gentle_snapshot() -> Plan {
+    Plan { keys: (1, 2), changes: vec![(Keep, Retire)], ..hard() }
+}
+
+/// Two keys per role, and either kind of rotation in either role or in both.
+fn mixed() -> Plan {
+    let mut changes = of_either_role(&[Retire, ReplaceAll]);
+    changes.extend([(Retire, ReplaceAll), (ReplaceAll, Retire)]);
+    Plan { keys: (2, 2), changes, ..hard() }
+}
+
+fn keyless(name: &'static str, plan: Plan) -> World {
+    World {
+        name,
+        plan,
+        mirrors: 1,
+        peers: 0,
+        old_timestamps: 1,
+        late_roots: false,
+        policy: Policy::default(),
+        stealable: Keys::NONE,
+        forged_shapes: &[],
+        forgeries: 0,
+    }
+}
+
+fn thief(name: &'static str, stealable: Keys, forged_shapes: &'static [Shape], plan: Plan) -> World {
+    World { stealable, forged_shapes, forgeries: 1, old_timestamps: 0, ..keyless(name, plan) }
+}
+
+/// For `cargo test`.
+pub fn quick() -> Vec<World> {
+    let short = |plan| Plan { releases: 2, ..plan };
+    let of = |shapes, plan| Plan { shapes, ..plan };
+    let full_history = Policy { require_full_history: true, ..Policy::default() };
+    let snapshot_rotation = Plan { changes: vec![(Keep, ReplaceAll)], ..hard() };
+    let thresholds =
+        Plan { changes: vec![(Require, Keep), (ReplaceNewest, Keep)], new_roots: 3, releases: 1, ..hard() };
+    vec![
+        keyless("hard rotations", hard()),
+        keyless("a gentle timestamp rotation", of(PLAIN_OR_TREE, gentle_timestamp())),
+        keyless("a gentle snapshot rotation", of(PLAIN, gentle_snapshot())),
+        keyless("both roles at once", short(of(THREE_SHAPES, mixed()))),
+        keyless(
+            "changes of shape",
+            Plan { changes_of_shape: 2, ..of(THREE_SHAPES, snapshot_rotation.clone()) },
+        ),
+        keyless(
+            "stripped signatures",
+            Plan { spare_signatures: true, ..short(of(TREE, gentle_timestamp())) },
+        ),
+        keyless("an expired root", Plan { first_root_is_expired: true, ..short(of(PLAIN_OR_TREE, mixed())) }),
+        World { late_roots: true, ..keyless("a late root", short(of(TREE, gentle_timestamp()))) },
+        World { mirrors: 2, ..keyless("two mirrors", short(of(PLAIN, hard()))) },
+        World { peers: 1, ..keyless("a peer", short(of(PLAIN, gentle_timestamp()))) },
+        World { policy: full_history, ..keyless("a full history", of(PLAIN, hard())) },
+        thief("any thief", ALL_KEYS, THREE_SHAPES, Plan { releases: 1, ..of(PLAIN, hard()) }),
+        thief("a timestamp thief, hard", Keys(1), PLAIN_OR_TREE, short(of(PLAIN, hard()))),
+        thief("a timestamp thief, gentle", Keys(1), PLAIN, short(of(PLAIN, gentle_snapshot()))),
+        thief("a thief of the spare key", Keys(1), TREE, short(of(TREE, gentle_timestamp()))),
+        thief(
+            "a snapshot thief",
+            Keys::OF_SNAPSHOTS,
+            &[],
+            short(of(&[Shape::PlainByVersion], snapshot_rotation)),
+        ),
+        thief("thresholds", Keys(0b1111), TREE, of(TREE, thresholds)),
+    ]
+}
+
+pub fn deep() -> Vec<World> {
+    let short = |plan| Plan { releases: 2, ..plan };
+    let of = |shapes, plan| Plan { shapes, ..plan };
+    let two_roots = Plan { changes: of_either_role(&[Add, Retire, ReplaceAll]), new_roots: 2, ..hard() };
+    let thresholds = Plan {
+        changes: vec![(Require, Keep), (Add, Keep), (Retire, Keep), (ReplaceNewest, Keep)],
+        new_roots: 3,
+        releases: 2,
+        ..hard()
+    };
+    vec![
+        keyless("any rotation", mixed()),
+        keyless("two roots", of(PLAIN_OR_TREE, two_roots.clone())),
+        keyless("changes of shape", Plan { changes_of_shape: 2, ..hard() }),
+        keyless(
+            "gentle changes of shape",
+            Plan { changes_of_shape: 2, ..of(THREE_SHAPES, gentle_snapshot()) },
+        ),
+        World {
+            old_timestamps: 3,
+            ..keyless("four releases", Plan { releases: 4, ..of(PLAIN_OR_TREE, hard()) })
+        },
+        keyless(
+            "stripped signatures",
+            Plan { spare_signatures: true, ..of(PLAIN_OR_TREE, gentle_timestamp()) },
+        ),
+        keyless("thresholds", of(TREE, thresholds)),
+        World { late_roots: true, ..keyless("a late root", short(of(PLAIN_OR_TREE, two_roots))) },
+        World { mirrors: 2, peers: 1, ..keyless("mirrors and a peer", short(of(PLAIN, mixed()))) },
+        thief("any thief, hard", ALL_KEYS, Shape::ALL, short(hard())),
+        thief(
+            "any thief, gentle timestamp",
+            ALL_KEYS,
+            THREE_SHAPES,
+            short(of(PLAIN_OR_TREE, gentle_timestamp())),
+        ),
+        thief("any thief, gentle snapshot", ALL_KEYS, THREE_SHAPES, short(of(PLAIN, gentle_snapshot()))),
+        World {
+            forgeries: 2,
+            ..thief(
+                "two forgeries",
+                Keys(0x0301),
+                PLAIN_OR_TREE,
+                Plan { releases: 1, changes: vec![(Keep, ReplaceAll)], ..of(PLAIN, hard()) },
+            )
+        },
+    ]
+}
