@@ -23,7 +23,10 @@ pub fn upgrade(store: &Store) -> Result<()> {
         transaction.head.format = FORMAT;
         Ok(())
     })?;
-    tracing::info!(repository = store.name, "upgraded the history to format {FORMAT}");
+    tracing::warn!(
+        repository = store.name,
+        "upgraded the history to format {FORMAT}, which older releases cannot open"
+    );
     Ok(())
 }
 

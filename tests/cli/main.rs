@@ -9,6 +9,7 @@ mod deep;
 mod delegations;
 mod epochs;
 mod evidence;
+mod format_1;
 mod keys;
 mod model;
 mod network;

@@ -144,24 +144,6 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
     node.refuses(&repository.release(&[("app", 3)]));
 }
 
-/// The archive holds a state and its backup, which have signed `targets` 5 and refused 4, and a repository at 3.
-#[test]
-fn the_state_and_the_backup_of_format_1_open_whole() {
-    let folder = tempfile::tempdir().unwrap();
-    let here = |arguments: Arguments| Output::of(command(arguments).current_dir(&folder));
-    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1.tar.gz");
-    Output::of(std::process::Command::new("tar").args(["-xzf", archive]).current_dir(&folder)).ok();
-    here(&[&"restore", &"backup", &"--state=restored"]).ok();
-    for state in ["--state=state", "--state=restored"] {
-        let key = Key::new().save(folder.path());
-        here(&[&"audit", &"metadata", &state, &"--key", &key, &"--accept-clock"])
-            .exits(1, "from version 5 to 3");
-        here(&[&"incidents", &"export", &"default-1", &state, &"--output=proof"]).ok();
-        here(&[&"evidence", &"verify", &"proof", &"--root=metadata/1.root.json"])
-            .exits(0, "from version 5 to 4");
-    }
-}
-
 #[test]
 fn what_a_crash_leaves_behind_is_cleared() {
     let (mut repository, watch) = signed(PLAIN);

@@ -64,7 +64,11 @@ pub struct Key {
 
 impl Key {
     pub fn new() -> Self {
-        let secret = SigningKey::from_bytes(&std::array::from_fn(|_| fastrand::u8(..)));
+        Self::from_seed(std::array::from_fn(|_| fastrand::u8(..)))
+    }
+
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        let secret = SigningKey::from_bytes(&seed);
         let public = json!({"keytype": "ed25519", "scheme": "ed25519", "keyval": {"public": const_hex::encode(secret.verifying_key())}});
         let pem = secret.to_pkcs8_pem(Default::default()).unwrap().to_string();
         Self {
