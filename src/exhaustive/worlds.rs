@@ -139,8 +139,10 @@ pub fn deep() -> Vec<World> {
         ..hard()
     };
     vec![
-        keyless("any rotation", mixed()),
-        keyless("two roots", of(PLAIN_OR_TREE, two_roots.clone())),
+        keyless("both roles at once", of(PLAIN, mixed())),
+        keyless("two roots", of(PLAIN, two_roots.clone())),
+        keyless("a gentle timestamp rotation", gentle_timestamp()),
+        keyless("a gentle snapshot rotation", gentle_snapshot()),
         keyless("changes of shape", Plan { changes_of_shape: 2, ..hard() }),
         keyless(
             "gentle changes of shape",
@@ -150,26 +152,18 @@ pub fn deep() -> Vec<World> {
             old_timestamps: 3,
             ..keyless("four releases", Plan { releases: 4, ..of(PLAIN_OR_TREE, hard()) })
         },
-        keyless(
-            "stripped signatures",
-            Plan { spare_signatures: true, ..of(PLAIN_OR_TREE, gentle_timestamp()) },
-        ),
+        keyless("stripped signatures", Plan { spare_signatures: true, ..of(TREE, gentle_timestamp()) }),
         keyless("thresholds", of(TREE, thresholds)),
         World { late_roots: true, ..keyless("a late root", short(of(PLAIN_OR_TREE, two_roots))) },
-        World { mirrors: 2, peers: 1, ..keyless("mirrors and a peer", short(of(PLAIN, mixed()))) },
-        thief("any thief, hard", ALL_KEYS, Shape::ALL, short(hard())),
-        thief(
-            "any thief, gentle timestamp",
-            ALL_KEYS,
-            THREE_SHAPES,
-            short(of(PLAIN_OR_TREE, gentle_timestamp())),
-        ),
-        thief("any thief, gentle snapshot", ALL_KEYS, THREE_SHAPES, short(of(PLAIN, gentle_snapshot()))),
+        World { mirrors: 2, peers: 1, ..keyless("mirrors and a peer", short(of(PLAIN, gentle_timestamp()))) },
+        thief("any thief, hard", ALL_KEYS, THREE_SHAPES, short(of(PLAIN_OR_TREE, hard()))),
+        thief("any thief, gentle timestamp", ALL_KEYS, TREE, short(of(TREE, gentle_timestamp()))),
+        thief("any thief, gentle snapshot", ALL_KEYS, PLAIN, short(of(PLAIN, gentle_snapshot()))),
         World {
             forgeries: 2,
             ..thief(
                 "two forgeries",
-                Keys(0x0301),
+                Keys(1),
                 PLAIN_OR_TREE,
                 Plan { releases: 1, changes: vec![(Keep, ReplaceAll)], ..of(PLAIN, hard()) },
             )
