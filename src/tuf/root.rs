@@ -110,7 +110,8 @@ impl Verified<Root> {
         Ok(Verified { metadata: twin, signers })
     }
 
-    /// The root before this one: it has the version before, and its keys signed this one.
+    /// The root before this one. Anyone can write a root that lists this one's signers, so this one's keys must have
+    /// signed it too. That leaves no way back across a rotation of the root keys.
     pub fn previous(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let previous = Root::parse(bytes, max_depth)?;
         if previous.version() != self.version() - 1 {
@@ -120,6 +121,7 @@ impl Verified<Root> {
                 self.version()
             )));
         }
+        self.root.check(&previous.envelope, "the next root's")?;
         previous.root.check(&self.envelope, "the previous root's")?;
         let signers = previous.root.check(&previous.envelope, "its own root")?;
         Ok(Verified { metadata: previous, signers })

@@ -341,3 +341,23 @@ fn a_late_signature_sets_no_floor_for_the_next_epoch() {
     repository.release(&[("app", 1)]);
     watch.signs();
 }
+
+#[test]
+fn an_earlier_root_that_only_lists_the_real_keys_is_not_believed() {
+    let (mut repository, forger) = (Repository::new(BOTH), Key::new());
+    let (root_key, keys) = (repository.keys["root"][0].clone(), [(); 3].map(|()| Key::new()));
+    repository.root_version = 0;
+    repository.keys.insert("timestamp", keys.to_vec());
+    repository.set_keys("root", vec![root_key.clone(), forger.clone()]);
+    let forged: Value = serde_json::from_str(&repository.files.text("1.root.json")).unwrap();
+    repository.files.put("1.root.json", envelope(&forged["signed"], &[forger]));
+    repository.timestamp_threshold = 2;
+    repository.set_keys("root", vec![root_key]);
+    repository.release(&[("app", 5)]);
+    let watch = Watch::new(&repository);
+    watch.write("root.json", repository.files.text("2.root.json"));
+    watch.signs();
+    repository.set_keys("timestamp", keys[1..].to_vec());
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+}
