@@ -31,7 +31,11 @@ impl TrustStore {
         let (root, text) = read_root(root_file, &Limits::DEFAULT)?;
         fs::create_dir_all(folder).with_context(|| local::cannot_write(folder))?;
         let store = Self { folder: folder.to_owned(), _lock: local::lock_folder(folder)? };
-        let Ok(trusted) = store.root() else { return store.write("root", text.as_bytes()) };
+        let Ok(trusted) = store.root() else {
+            let epoch = store.folder.join(EPOCH);
+            local::if_present(fs::remove_file(&epoch), &epoch)?;
+            return store.write("root", text.as_bytes());
+        };
         ensure!(
             root.version() > trusted.version() || root.envelope.digest() == trusted.envelope.digest(),
             "{} already trusts root version {}; use `refresh`, or empty the directory to start again",

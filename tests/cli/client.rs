@@ -173,3 +173,18 @@ fn revocations_add_up_across_roots() {
     repository.release(&[("app", 4)]);
     client.download("app/x", &[]).unwrap();
 }
+
+#[test]
+fn a_crash_before_the_new_root_is_stored_resets_nothing() {
+    let (mut repository, watch) = offering(PLAIN);
+    repository.rotate("timestamp");
+    repository.release(&[("app", 1)]);
+    repository.release(&[("app", 5)]);
+    repository.overlap("timestamp");
+    let client = Client::new(&watch);
+    client.download("app/x", &[]).unwrap();
+    std::fs::write(client.folder.path().join("trusted/root.json"), repository.files.text("2.root.json"))
+        .unwrap();
+    repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
+    fails_with(client.download("app/x", &[]), "the timestamp fell");
+}

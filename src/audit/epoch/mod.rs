@@ -55,6 +55,8 @@ pub struct Epoch {
     snapshot: Tenure,
     // Store format 1 lacks the rest. `format_1.rs` fills it in.
     #[serde(default)]
+    last_root: u64,
+    #[serde(default)]
     timestamp_keys: KeyLog,
     #[serde(default)]
     snapshot_keys: KeyLog,
@@ -74,6 +76,7 @@ impl Epoch {
             name: root.version(),
             timestamp: Tenure::new(&root.timestamp),
             snapshot: Tenure::new(&root.snapshot),
+            last_root: root.version(),
             timestamp_keys: KeyLog::new(&root.timestamp),
             snapshot_keys: KeyLog::new(&root.snapshot),
             pending_timestamp_reset: None,
@@ -100,6 +103,11 @@ impl Epoch {
 
     /// Takes the next root. Taking the same one again changes nothing, unless `auditors` has changed.
     pub fn take_root(&mut self, root: &Root, auditors: &KeySet) {
+        // A step back would make every key that was added since look revoked.
+        if root.version() < self.last_root {
+            return;
+        }
+        self.last_root = root.version();
         self.timestamp_keys.list(&root.timestamp, root.version());
         self.snapshot_keys.list(&root.snapshot, root.version());
         // A tree needs no snapshot key, so nobody recovers from anything by revoking one.
