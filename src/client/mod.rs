@@ -6,6 +6,7 @@ mod log;
 mod quorum;
 mod remote;
 mod roles;
+mod snapshot;
 mod timestamp;
 mod trust_store;
 mod updater;

@@ -2,7 +2,8 @@
 
 use super::{
     Auditors, Options, Outcome, TrustStore,
-    updater::{LIMITS, fetch_snapshot, rollback},
+    snapshot::FoundSnapshot,
+    updater::{LIMITS, rollback},
 };
 use crate::{
     audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust, key_fingerprint},
@@ -23,8 +24,8 @@ pub(super) struct TimestampUpdate<'a> {
 type Offer = (Timestamp, Option<Vec<u8>>);
 
 impl TimestampUpdate<'_> {
-    /// Nothing is stored or forgotten short of the auditors' quorum.
-    pub fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<Outcome>), Fault> {
+    /// Nothing is stored or forgotten short of the auditors' quorum. Gives a plain timestamp's snapshot too.
+    pub fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {
         let (root, trusted) = (self.root, self.store.timestamp()?);
         // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
@@ -42,7 +43,17 @@ impl TimestampUpdate<'_> {
             .map_err(|problem| problem.at("timestamp.json"))?;
         let timestamp = root.verify_timestamp(timestamp, &self.options.auditor_keys())?;
 
-        match self.entry(epoch, &timestamp, trusted.as_ref(), vouchers.as_ref())? {
+        let is_plain = timestamp.merkle_root.is_none();
+        let (mut found, mut signed) = (None, None);
+        if let Some(listed) = &timestamp.snapshot
+            && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
+        {
+            // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
+            let vouchers = if is_plain { vouchers.as_ref() } else { None };
+            let snapshot = &found.insert(self.find_snapshot(listed, vouchers)?).snapshot;
+            signed = Some(SignedSnapshot::new(snapshot, listed, root));
+        }
+        match self.entry(epoch, &timestamp, signed.as_ref(), trusted.as_ref())? {
             None => {}
             Some(Entry::Continues) => epoch.pass_timestamp(&timestamp, Entry::Continues),
             Some(opens) => {
@@ -56,7 +67,12 @@ impl TimestampUpdate<'_> {
         {
             self.store.write("timestamp", &bytes)?;
         }
-        Ok((timestamp, vouchers))
+        let plain_snapshot = match (&timestamp.snapshot, found) {
+            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, vouchers.as_ref())?),
+            (_, found) if is_plain => found,
+            _ => None,
+        };
+        Ok((timestamp, plain_snapshot))
     }
 
     fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
@@ -99,23 +115,12 @@ impl TimestampUpdate<'_> {
         &self,
         epoch: &Epoch,
         timestamp: &Authentic,
+        snapshot: Option<&SignedSnapshot>,
         trusted: Option<&Timestamp>,
-        vouchers: Option<&Outcome>,
     ) -> Checked<Option<Entry>> {
         let is_trusted = trusted.is_some_and(|trusted| trusted.digest() == timestamp.digest());
-        let mut snapshot = None;
-        // A first refresh has nothing to forget, and under a tree it needs no snapshot.
-        if epoch.awaits_a_snapshot()
-            && trusted.is_some()
-            && let Some(listed) = &timestamp.snapshot
-        {
-            // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
-            let vouchers = if timestamp.merkle_root.is_some() { None } else { vouchers };
-            let (fetched, _) = fetch_snapshot(self.mirrors, self.root, listed, vouchers, self.now)?;
-            snapshot = Some(SignedSnapshot::new(&fetched, listed, self.root));
-        }
         let trust = Trust { root: self.root, auditors: &self.options.auditor_keys() };
-        match (epoch.entry(timestamp, snapshot.as_ref(), trust), trusted) {
+        match (epoch.entry(timestamp, snapshot, trust), trusted) {
             (Ok(Entry::Continues) | Err(_), _) if is_trusted => Ok(None),
             (Ok(Entry::Continues), Some(trusted)) => {
                 check_succession(trusted, timestamp)?;
@@ -128,6 +133,15 @@ impl TimestampUpdate<'_> {
                 barred.version_to_exceed
             ))),
         }
+    }
+}
+
+/// Whether only its snapshot shows which side of a snapshot reset the timestamp is from. Under a tree, the download
+/// is worth it only to learn whether the trusted versions still hold.
+fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&Timestamp>) -> bool {
+    match timestamp.merkle_root {
+        None => epoch.awaits_a_snapshot() || epoch.has_outlived_a_snapshot_reset(timestamp),
+        Some(_) => epoch.awaits_a_snapshot() && trusted.is_some(),
     }
 }
 

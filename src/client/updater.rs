@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::PathBuf, rc::Rc, time::Duration};
 
-use super::{Auditors, Outcome, TrustStore, timestamp::TimestampUpdate};
+use super::{Auditors, TrustStore, snapshot::FoundSnapshot, timestamp::TimestampUpdate};
 use crate::{
     audit::{Comparison, Policy, SignedSnapshot},
     digest::Digest,
@@ -10,10 +10,7 @@ use crate::{
     fetch::{Location, Mirrors, Network},
     limits::Limits,
     merkle::{Block, merge, snapshot_blocks},
-    tuf::{
-        Content, Delegate, KeySet, MetaFile, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified,
-        find_target,
-    },
+    tuf::{Content, Delegate, KeySet, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified, find_target},
 };
 
 pub(super) const LIMITS: Limits = Limits::DEFAULT;
@@ -64,13 +61,13 @@ impl Updater {
         let mut epoch = store.epoch(&root, &options.auditor_keys())?;
         let update =
             TimestampUpdate { store: &store, mirrors: &mirrors, root: &root, options: &options, now };
-        let (timestamp, vouchers) = update.run(&mut epoch)?;
+        let (timestamp, plain_snapshot) = update.run(&mut epoch)?;
         let snapshot = store.snapshot()?.and_then(|snapshot| blocks_of(&snapshot).ok()).unwrap_or_default();
         let (versions, earlier_trees, roles) = (store.versions()?, Vec::new(), BTreeMap::new());
         let mut updater =
             Self { store, mirrors, options, now, root, timestamp, snapshot, versions, earlier_trees, roles };
-        if let (None, Some(listed)) = (updater.timestamp.merkle_root, updater.timestamp.snapshot.clone()) {
-            let snapshot = updater.update_snapshot(&listed, vouchers.as_ref())?;
+        if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot.clone()) {
+            let snapshot = updater.update_snapshot(found)?;
             epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &updater.root));
             updater.store.save_epoch(&epoch)?;
         }
@@ -84,17 +81,11 @@ impl Updater {
     }
 
     /// Section 5.5.
-    fn update_snapshot(
-        &mut self,
-        listed: &MetaFile,
-        vouchers: Option<&Outcome>,
-    ) -> Result<Verified<Snapshot>, Fault> {
-        if let Some(bytes) = self.store.read("snapshot")?
-            && let Ok(stored) = check_snapshot(&bytes, &self.root, listed, vouchers, self.now)
-        {
-            return Ok(stored);
+    fn update_snapshot(&mut self, found: FoundSnapshot) -> Result<Verified<Snapshot>, Fault> {
+        let FoundSnapshot { snapshot, bytes } = found;
+        if self.store.read("snapshot")?.as_ref() == Some(&bytes) {
+            return Ok(snapshot);
         }
-        let (snapshot, bytes) = fetch_snapshot(&self.mirrors, &self.root, listed, vouchers, self.now)?;
         let blocks = blocks_of(&snapshot).map_err(|problem| problem.at("snapshot.json"))?;
         let mut comparison = Comparison::new(self.timestamp.version(), Policy::default());
         merge(self.snapshot.iter().cloned().map(Ok), blocks.iter().cloned().map(Ok), |old, new| {
@@ -108,38 +99,6 @@ impl Updater {
         self.snapshot = blocks;
         Ok(snapshot)
     }
-}
-
-pub(super) fn fetch_snapshot(
-    mirrors: &Mirrors,
-    root: &Verified<Root>,
-    listed: &MetaFile,
-    vouchers: Option<&Outcome>,
-    now: jiff::Timestamp,
-) -> Checked<(Verified<Snapshot>, Vec<u8>)> {
-    let (file, limit) = (
-        root.naming.role(listed.version, "snapshot"),
-        LIMITS.snapshot.or_signed_length(listed.content.length),
-    );
-    mirrors.get(&file, limit, |bytes| Ok((check_snapshot(&bytes, root, listed, vouchers, now)?, bytes)))
-}
-
-fn check_snapshot(
-    bytes: &[u8],
-    root: &Verified<Root>,
-    listed: &MetaFile,
-    vouchers: Option<&Outcome>,
-    now: jiff::Timestamp,
-) -> Checked<Verified<Snapshot>> {
-    let snapshot = root.verify_snapshot(Snapshot::parse_listed(bytes, listed, LIMITS.json_depth)?)?;
-    // The counter-signature covers only a version number here, and a thief can sign two such snapshots.
-    if !listed.content.is_pinned()
-        && vouchers.is_some_and(|vouchers| !vouchers.has_quorum_for_snapshot(snapshot.envelope.digest()))
-    {
-        return Err(Cause::HashMismatch.because("this is not the snapshot that the auditors saw"));
-    }
-    snapshot.header.check_expiry("snapshot", now)?;
-    Ok(snapshot)
 }
 
 fn blocks_of(snapshot: &Snapshot) -> Checked<Vec<Block>> {

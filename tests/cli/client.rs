@@ -188,3 +188,20 @@ fn a_crash_before_the_new_root_is_stored_resets_nothing() {
     repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
     fails_with(client.download("app/x", &[]), "the timestamp fell");
 }
+
+#[test]
+fn a_replay_from_before_a_snapshot_reset_does_not_lock_the_client_out() {
+    let (mut repository, watch) = offering(PLAIN);
+    (repository.timestamp_version, repository.snapshot_version) = (99, 99);
+    repository.release(&[]);
+    let client = Client::new(&watch);
+    client.download("app/x", &[]).unwrap();
+    repository.rotate("snapshot");
+    (repository.timestamp_version, repository.snapshot_version) = (0, 0);
+    repository.release(&[]);
+    client.download("app/x", &[]).unwrap();
+    repository.files.put("timestamp.json", repository.files.text("100.timestamp.json"));
+    fails_with(client.download("app/x", &[]), "by snapshot keys");
+    repository.release(&[]);
+    client.download("app/x", &[]).unwrap();
+}

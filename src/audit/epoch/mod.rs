@@ -193,7 +193,11 @@ impl Epoch {
     pub fn could_be_across_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
         self.last_shape != Some(Shape::Tree)
             || Shape::of(timestamp) == Shape::Plain
-            || self.last_snapshot_reset.is_some_and(|root| !self.timestamp_is_since(timestamp, root))
+            || self.has_outlived_a_snapshot_reset(timestamp)
+    }
+
+    pub fn has_outlived_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
+        self.last_snapshot_reset.is_some_and(|root| !self.timestamp_is_since(timestamp, root))
     }
 
     /// A new timestamp has passed. A pending reset takes effect with it, or lapses.
