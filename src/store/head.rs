@@ -45,6 +45,14 @@ pub struct Leaves {
     pub index: Blob,
     /// A plain repository's signed snapshot, which evidence needs in place of a path.
     pub snapshot: Option<Blob>,
+    /// The last such snapshot, while the timestamps since have named none. Its version is still a floor.
+    pub earlier_snapshot: Option<Blob>,
+}
+
+impl Leaves {
+    pub fn last_plain_snapshot(&self) -> Option<&Blob> {
+        self.snapshot.as_ref().or(self.earlier_snapshot.as_ref())
+    }
 }
 
 /// The end of the log.

@@ -140,9 +140,13 @@ impl Transaction<'_> {
             self.garbage.extend(old.pages_not_in(tree));
         }
         self.store.keep_in_memory(&leaves.index, tree);
-        if let Some(Leaves { index, snapshot }) = self.head.leaves.replace(leaves) {
-            self.garbage.extend(index.ids().chain(snapshot.iter().flat_map(Blob::ids)));
+        if let Some(old) = &self.head.leaves {
+            self.garbage.extend(old.index.ids());
+            if old.last_plain_snapshot() != leaves.last_plain_snapshot() {
+                self.garbage.extend(old.last_plain_snapshot().into_iter().flat_map(Blob::ids));
+            }
         }
+        self.head.leaves = Some(leaves);
         Ok(())
     }
 }

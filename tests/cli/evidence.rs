@@ -223,3 +223,15 @@ fn a_revocation_between_the_documents_is_never_passed_over() {
     let file = watch.path().join("proof.json");
     run(&[&"evidence", &"verify", &file, &"--root", &watch.root, &"--auditor", &spare.id]).ok();
 }
+
+#[test]
+fn a_snapshot_that_falls_across_timestamps_without_one_is_proved() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[]);
+    repository.shape = LISTED;
+    (4..6).for_each(|version| _ = repository.release(&[("app", version)]));
+    watch.signs();
+    (repository.shape, repository.snapshot_version) = (PLAIN, 0);
+    repository.release(&[]);
+    verify(&watch, &convict(&watch, "rollback")).exits(0, "the snapshot fell from version 2 to 1");
+}

@@ -85,7 +85,11 @@ impl<'a> Memory for Committer<'a> {
                 Some(bytes) if timestamp.merkle_root.is_none() => Some(draft.put_blob(&bytes)?),
                 _ => None,
             };
-            leaves = Some((tree, Leaves { index: draft.put_index(tree)?, snapshot }));
+            let earlier_snapshot = match (&self.head.leaves, &timestamp.snapshot) {
+                (Some(old), None) => old.last_plain_snapshot().cloned(),
+                _ => None,
+            };
+            leaves = Some((tree, Leaves { index: draft.put_index(tree)?, snapshot, earlier_snapshot }));
         }
         self.commit(|this, transaction| {
             transaction.keep(draft);

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use crate::{
     audit::{Conviction, Exhibit, Proof, Violation},
     node::gather::Material,
-    store::{Store, Tree},
+    store::{Blob, Leaves, Store, Tree},
 };
 
 pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {
@@ -40,7 +40,7 @@ fn prove(
             let named_by = floor.context("history names no snapshot")?.named_by;
             let mut earlier = Exhibit::of_timestamp(store.seen_timestamp(named_by)?);
             // Only a plain timestamp's snapshot is kept. A new snapshot key could explain a fall after one.
-            earlier.snapshot = snapshot_from_history(store)?;
+            earlier.snapshot = text_of(store, head.leaves.as_ref().and_then(Leaves::last_plain_snapshot))?;
             if earlier.snapshot.is_some() {
                 proof.offending.snapshot = material.signed_snapshot();
             }
@@ -68,16 +68,14 @@ fn exhibit_from_history(store: &Store, role: &str) -> Result<Exhibit> {
     let head = store.head();
     let (passed, tree) = head.history.passed.as_ref().zip(store.tree()?).context("history holds no tree")?;
     let mut exhibit = Exhibit::of_timestamp(store.seen_timestamp(passed.digest)?);
-    exhibit.snapshot = snapshot_from_history(store)?;
+    exhibit.snapshot = text_of(store, head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref()))?;
     if exhibit.snapshot.is_none() {
         exhibit.merkle_files = files_around(store, &tree, role)?;
     }
     Ok(exhibit)
 }
 
-fn snapshot_from_history(store: &Store) -> Result<Option<String>> {
-    let head = store.head();
-    let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
+fn text_of(store: &Store, blob: Option<&Blob>) -> Result<Option<String>> {
     blob.map(|blob| Ok(String::from_utf8(store.blob(blob)?)?)).transpose()
 }
 
