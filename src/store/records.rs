@@ -58,6 +58,9 @@ pub(super) fn snapshot_key(snapshot: Digest) -> Vec<u8> {
 pub(super) struct Signed {
     pub signature: Signature,
     pub sequence: u64,
+    /// A later epoch has refused the timestamp. Only a new signature undoes that.
+    #[serde(default)]
+    pub withdrawn: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -164,15 +167,19 @@ impl Store {
 
     /// Whether it was signed in one epoch, and refused in a later one when new keys had signed its body afresh.
     pub fn is_withdrawn(&self, timestamp: Digest) -> Result<bool> {
-        Ok(self.read::<Signed>(signed_key(timestamp))?.is_some() && self.refusal(timestamp)?.is_some())
+        match self.read::<Signed>(signed_key(timestamp))? {
+            // Format 1 did not mark them.
+            Some(signed) => Ok(signed.withdrawn || self.refusal(timestamp)?.is_some()),
+            None => Ok(false),
+        }
     }
 
     /// None for a signature that is withdrawn.
     pub fn countersignature(&self, timestamp: Digest) -> Result<Option<Countersignature>> {
-        if self.refusal(timestamp)?.is_some() {
+        if self.is_withdrawn(timestamp)? {
             return Ok(None);
         }
-        let Some(Signed { signature: Signature { keyid, sig }, sequence }) =
+        let Some(Signed { signature: Signature { keyid, sig }, sequence, .. }) =
             self.read(signed_key(timestamp))?
         else {
             return Ok(None);

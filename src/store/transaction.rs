@@ -101,6 +101,11 @@ impl Transaction<'_> {
         {
             self.put(records::version_key(sighting.epoch, version), &timestamp)?;
         }
+        if let Outcome::Refused(_) = sighting.outcome
+            && let Some(signed) = self.store.read::<Signed>(records::signed_key(timestamp))?
+        {
+            self.put(records::signed_key(timestamp), &Signed { withdrawn: true, ..signed })?;
+        }
         self.put(records::sighting_key(timestamp), sighting)
     }
 
@@ -115,7 +120,11 @@ impl Transaction<'_> {
 
     /// Replaces the end of the log, as it is served.
     pub fn put_latest(&mut self, latest: Latest) -> Result<()> {
-        let signed = Signed { signature: latest.countersignature.clone(), sequence: latest.sequence };
+        let signed = Signed {
+            signature: latest.countersignature.clone(),
+            sequence: latest.sequence,
+            withdrawn: false,
+        };
         self.put(records::signed_key(latest.timestamp_sha256), &signed)?;
         self.head.latest = Some(latest);
         Ok(())

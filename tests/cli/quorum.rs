@@ -254,6 +254,12 @@ fn a_refusal_outranks_an_earlier_epochs_signature_at_the_endpoint_and_in_the_exp
         assert!(!is_exported(folder));
     }
     assert_eq!(watch.start().get(&format!("signatures/{}", digest(&old))).status, 409);
+
+    repository.rotate("timestamp");
+    repository.files.put("timestamp.json", envelope(&old, &repository.keys["timestamp"]));
+    watch.server.fail("snapshot.json", 404);
+    watch.refuses("missing_file");
+    assert_eq!(watch.start().get(&format!("signatures/{}", digest(&old))).status, 404);
 }
 
 #[test]
