@@ -49,7 +49,8 @@ pub struct Barred {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Epoch {
-    /// The root version that began it.
+    /// The root version that began it. A revocation of timestamp keys changes it at once, since that reset is
+    /// certain. One of snapshot keys changes it only when the reset takes effect.
     pub name: u64,
     timestamp: Tenure,
     snapshot: Tenure,
@@ -95,6 +96,7 @@ impl Epoch {
             epoch.take_root(root, auditors);
             if epoch.awaits_a_reset() {
                 resets.push(root.version());
+                // Whichever reset is pending takes effect.
                 epoch.enter(Entry::OpensBySnapshot, shape);
             }
         }

@@ -2,8 +2,8 @@
 
 use super::{Case, Judge, NamedSnapshot, Source, ruling::Halt};
 use crate::{
-    audit::{Entry, SignedSnapshot},
-    fault::{Cause, Unverifiable},
+    audit::{Entry, SignedSnapshot, epoch::Barred},
+    fault::{Cause, Checked, Unverifiable},
 };
 
 pub(super) fn stale(case: &Case, why: impl std::fmt::Display) -> Unverifiable {
@@ -14,54 +14,57 @@ impl Judge<'_> {
     pub(super) fn entry(&self, case: &Case) -> Result<Entry, Halt> {
         let (history, epoch) = (self.history, &self.history.epoch);
         let snapshot = if epoch.awaits_a_snapshot() { self.snapshot(case)?.transpose()? } else { None };
-        let rotation = epoch.next_name();
 
         // What the repository serves now is the best guess at the first of an epoch. Anything else needs proof.
-        let is_dated = epoch.is_after_the_revocations(case.timestamp, snapshot.map(|named| &named.signed));
         let needs_a_date = match case.source {
             Source::Mirror => false,
             // A new auditor has nothing better than its peers' word.
             Source::Peer => history.last_passed.is_some(),
             Source::Backlog => true,
         };
-        if needs_a_date && !is_dated {
-            return Err(stale(
-                case,
-                format!("could be from before the key rotation in root version {rotation}"),
-            )
-            .into());
-        }
-        // Only in a history from store format 1, which dropped the last timestamp's leaves at a reset.
-        let is_last_passed = history.is_last_passed(case.timestamp);
-        match epoch.entry(case.timestamp, snapshot.and_then(|named| self.possible_opener(named)), self.trust)
+        if needs_a_date
+            && !epoch.is_after_the_revocations(case.timestamp, snapshot.map(|named| &named.signed))
         {
-            Ok(Entry::Continues) => {}
-            Ok(opens) => return Ok(opens),
-            Err(_) if is_last_passed => return Ok(Entry::OpensByTimestamp),
-            Err(barred) => {
-                let why = format!(
-                    "could be from before the key rotation in root version {}; a key that stayed must go on above \
-                     version {}",
-                    epoch.name, barred.version_to_exceed
-                );
-                return Err(stale(case, why).into());
-            }
+            return Err(stale(case, self.could_be_a_replay()).into());
         }
-        if is_last_passed {
-            return Ok(Entry::Continues);
+
+        let entry =
+            epoch.entry(case.timestamp, snapshot.and_then(|named| self.possible_opener(named)), self.trust);
+        if history.passed.is_none() && history.last_passed.is_some() {
+            return Ok(self.entry_after_a_reset_of_format_1(case, entry)?);
         }
-        match &history.passed {
-            Some(passed) if case.timestamp.version() <= passed.version => {
+        match (entry, &history.passed) {
+            (Err(barred), _) => Err(self.barred(case, barred).into()),
+            (Ok(Entry::Continues), Some(passed)) if case.timestamp.version() <= passed.version => {
                 Err(behind(case, passed.version).into())
             }
-            // Store format 1 dropped the leaves when snapshot keys were revoked, so they cannot be compared.
-            None if history.last_passed.is_some() => Err(stale(
-                case,
-                format!("needs a new snapshot, as root version {rotation} revoked snapshot keys"),
-            )
-            .into()),
-            _ => Ok(Entry::Continues),
+            (Ok(entry), _) => Ok(entry),
         }
+    }
+
+    /// Store format 1 dropped the leaves as soon as keys were revoked. Only the same timestamp can bring them back.
+    fn entry_after_a_reset_of_format_1(&self, case: &Case, entry: Result<Entry, Barred>) -> Checked<Entry> {
+        if self.history.is_last_passed(case.timestamp) {
+            return Ok(entry.unwrap_or(Entry::OpensByTimestamp));
+        }
+        match entry {
+            Err(barred) => Err(self.barred(case, barred)),
+            Ok(Entry::Continues) => Err(stale(
+                case,
+                "follows a revocation of snapshot keys; the repository must publish a new snapshot, or rotate its \
+                 timestamp key",
+            )),
+            Ok(opens) => Ok(opens),
+        }
+    }
+
+    fn could_be_a_replay(&self) -> String {
+        format!("could be from before the key rotation in root version {}", self.history.epoch.next_name())
+    }
+
+    fn barred(&self, case: &Case, barred: Barred) -> Unverifiable {
+        let (why, version) = (self.could_be_a_replay(), barred.version_to_exceed);
+        stale(case, format!("{why}; a key that stayed must go on above version {version}"))
     }
 
     /// A snapshot that has passed before starts nothing again, unless a new key has signed it since.

@@ -64,9 +64,10 @@ pub trait Memory {
     fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>>;
     /// A timestamp that is on record, unless the present root rejects it.
     fn seen_timestamp(&self, timestamp: Digest) -> Result<Option<Authentic>>;
-    /// The timestamp of this version that passed, or else the first that was seen. New sightings say in which epoch.
+    /// The timestamp of this version that passed, or else the first that was seen. While a reset is pending,
+    /// that is in the epoch to come, where versions may start again.
     fn holder_of(&self, version: u64) -> Result<Option<Digest>>;
-    /// In this epoch.
+    /// In the present epoch, since they only matter if history holds.
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
     /// The root before the present one, unless that seeded the history.
