@@ -100,12 +100,14 @@ impl Model {
             return None;
         }
         let stuck = self.unsigned_after_a_few_polls(state, &setting)?;
-        let mut excuse = stuck.observer.lasting_excuse(repository);
-        if excuse.is_none() && stuck.observer.was_misled_by_a_hidden_root() {
+        let mut excuse = stuck.observer.excuse_for_no_signature(repository);
+        if excuse.is_none()
+            && let Some(for_one) = stuck.observer.excuse_for_one_timestamp()
+        {
             let refreshed = Setting { repository: &repository.refreshed(), ..setting };
             excuse = match self.unsigned_after_a_few_polls(&stuck, &refreshed) {
-                None => Some(Exception::HiddenRoot),
-                Some(stuck) => stuck.observer.lasting_excuse(repository),
+                None => Some(for_one),
+                Some(stuck) => stuck.observer.excuse_for_no_signature(refreshed.repository),
             };
         }
         Some(Breach { property: Property::HonestIsSigned, excuse })

@@ -1,6 +1,6 @@
 //! The four properties, in the terms of the honest repository and its clients. Nothing here asks the judge.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     documents::{Keys, Leaves, Root, Snapshot, Timestamp},
@@ -48,15 +48,29 @@ impl Signed {
     }
 }
 
+/// The last timestamp that passed.
+#[derive(Clone, Copy, Debug, PartialEq, Hash)]
+struct Floor {
+    timestamp: Timestamp,
+    /// The auditor's root when it passed.
+    root: u8,
+    is_signed: bool,
+}
+
 /// What someone who reads the auditor's log and knows the honest history has seen so far.
 #[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct Observer {
     last_signed: Option<Signed>,
-    /// A timestamp that has passed under this expired root, and gets its signature later.
-    unsigned: Option<(Timestamp, u8)>,
+    /// The last snapshot version that was signed, and under which root. It outlives timestamps that name none.
+    last_snapshot: Option<(u8, u8)>,
+    floor: Option<Floor>,
     /// The places of the honest releases that have passed, with the signatures that they had then.
     passed: BTreeSet<(u8, Keys)>,
-    /// The exceptions that have come to pass. Their effect on history lasts.
+    /// The places of those that passed with another release's snapshot.
+    swapped: BTreeSet<u8>,
+    /// The places of the honest releases that an exception has had refused.
+    refused: BTreeMap<u8, Exception>,
+    /// The exceptions that have come to pass.
     occurred: BTreeSet<Exception>,
     pub breach: Option<Breach>,
 }
@@ -69,66 +83,78 @@ pub struct Setting<'a> {
 impl Observer {
     /// `root` is the auditor's.
     pub fn observe(&mut self, event: Event, root: Root, setting: &Setting) {
-        let repository = setting.repository;
-        let breached = match event {
-            Event::Passed(pass) => {
-                self.note(
-                    Exception::SwappedSnapshot,
-                    exceptions::swapped_snapshot(repository, pass.timestamp, pass.snapshot),
-                );
-                if exceptions::hidden_root(repository, root, pass.timestamp) {
-                    self.note(Exception::HiddenRoot, true);
-                    let up_to_this_one =
-                        |it: &Release| (it.timestamp.release <= pass.timestamp.release).then_some(root);
-                    self.note(
-                        Exception::ReusedVersions,
-                        exceptions::reused_versions(repository, up_to_this_one),
-                    );
-                }
-                let passed = self.passed_releases(repository);
-                self.note(
-                    Exception::OldTakenForNew,
-                    exceptions::old_taken_for_new(repository, root, &pass, &passed),
-                );
-                self.passed.extend(pass.timestamp.release.map(|place| (place, pass.timestamp.signers)));
-                let body = Timestamp { signers: Keys::NONE, ..pass.timestamp };
-                let passed_under = match self.unsigned {
-                    Some((last, earlier)) if last == body => earlier,
-                    _ => root.version,
-                };
-                self.unsigned = (!pass.is_signed).then_some((body, passed_under));
-                if pass.is_signed { self.check_signature(&pass, root, passed_under, setting) } else { None }
-            }
+        self.breach = match event {
+            Event::Passed(pass) => self.observe_a_pass(&pass, root, setting),
             Event::Alarm { timestamp, rival, snapshots } => {
-                for (timestamp, snapshot) in [timestamp].into_iter().chain(rival).zip(snapshots) {
-                    self.note(
-                        Exception::SwappedSnapshot,
-                        exceptions::swapped_snapshot(repository, timestamp, snapshot),
-                    );
+                let accused = Vec::from_iter([timestamp].into_iter().chain(rival));
+                let excuse = self.excuse_for_an_alarm(&accused, snapshots, root, setting.repository);
+                if let Some(excuse) = excuse {
+                    self.occurred.insert(excuse);
+                    self.refused.extend(accused.iter().filter_map(|it| Some((it.release?, excuse))));
                 }
-                let is_hidden = |timestamp| exceptions::hidden_root(repository, root, timestamp);
-                self.note(Exception::HiddenRoot, is_hidden(timestamp) || rival.is_some_and(is_hidden));
-                (setting.stolen == Keys::NONE).then_some(Property::NoHarmWithoutKeys)
+                (setting.stolen == Keys::NONE)
+                    .then_some(Breach { property: Property::NoHarmWithoutKeys, excuse })
             }
         };
-        self.breach = breached
-            .map(|property| Breach { property, excuse: self.excuse(property, event, root, repository) });
-        self.occurred.extend(self.breach.and_then(|breach| breach.excuse));
     }
 
-    fn check_signature(
-        &mut self,
-        pass: &Pass,
-        root: Root,
-        passed_under: u8,
-        setting: &Setting,
-    ) -> Option<Property> {
-        let new = Signed { timestamp: pass.timestamp, snapshot: pass.snapshot, root: passed_under };
-        let old = self.last_signed.replace(new);
-        if new.snapshot.is_some_and(|snapshot| !root.snapshot.accepts(snapshot.signers)) {
-            return Some(Property::UnstolenKeysBoundTheThief);
+    fn observe_a_pass(&mut self, pass: &Pass, root: Root, setting: &Setting) -> Option<Breach> {
+        let (repository, timestamp) = (setting.repository, pass.timestamp);
+        let is_old = exceptions::old_taken_for_new(repository, root, pass, &self.passed_releases(repository));
+        let has_a_swapped_snapshot = exceptions::swapped_snapshot(repository, timestamp, pass.snapshot);
+        if is_old {
+            self.occurred.insert(Exception::OldTakenForNew);
         }
-        let (old, repository) = (old?, setting.repository);
+        if exceptions::hidden_root(repository, root, timestamp) {
+            self.occurred.insert(Exception::HiddenRoot);
+            if exceptions::reused_versions(repository, |it| {
+                (it.timestamp.release <= timestamp.release).then_some(root)
+            }) {
+                self.occurred.insert(Exception::ReusedVersions);
+            }
+        }
+        let excuse = if is_old {
+            Some(Exception::OldTakenForNew)
+        } else if has_a_swapped_snapshot {
+            Some(Exception::SwappedSnapshot)
+        } else {
+            self.excuse_against_the_floor(timestamp, repository)
+        };
+
+        // A timestamp that passed under an expired root gets its signature under a later one.
+        let passed_under = match self.floor {
+            Some(floor) if !floor.is_signed && floor.timestamp == timestamp => floor.root,
+            _ => root.version,
+        };
+        self.floor = Some(Floor { timestamp, root: passed_under, is_signed: pass.is_signed });
+        if has_a_swapped_snapshot {
+            self.swapped.extend(timestamp.release);
+        }
+        self.passed.extend(timestamp.release.map(|place| (place, timestamp.signers)));
+        if !pass.is_signed {
+            return None;
+        }
+        if root.is_expired || pass.snapshot.is_some_and(|snapshot| !root.snapshot.accepts(snapshot.signers)) {
+            return Some(Breach { property: Property::UnstolenKeysBoundTheThief, excuse: None });
+        }
+        match self
+            .check_signature(Signed { timestamp, snapshot: pass.snapshot, root: passed_under }, setting)?
+        {
+            property @ Property::NoRollbackUnderOneRoot => Some(Breach { property, excuse: None }),
+            property => Some(Breach { property, excuse }),
+        }
+    }
+
+    fn check_signature(&mut self, new: Signed, setting: &Setting) -> Option<Property> {
+        let (old, repository) = (self.last_signed.replace(new), setting.repository);
+        if let Some(snapshot) = new.snapshot
+            && let Some((version, root)) = self.last_snapshot.replace((snapshot.version, new.root))
+            && root == new.root
+            && snapshot.version < version
+        {
+            return Some(Property::NoRollbackUnderOneRoot);
+        }
+        let old = old?;
         if new.root == old.root && (new.is_below(&old) || new.timestamp.version <= old.timestamp.version) {
             return Some(Property::NoRollbackUnderOneRoot);
         }
@@ -147,49 +173,72 @@ impl Observer {
         is_older.then_some(Property::NoHarmWithoutKeys)
     }
 
-    fn excuse(
+    fn excuse_for_an_alarm(
         &self,
-        property: Property,
-        event: Event,
+        accused: &[Timestamp],
+        snapshots: [Option<Snapshot>; 2],
         root: Root,
         repository: &Repository,
     ) -> Option<Exception> {
-        if property == Property::NoRollbackUnderOneRoot {
-            return None;
-        }
-        if let Event::Alarm { timestamp, rival, .. } = event
-            && [timestamp].into_iter().chain(rival).any(|it| exceptions::hidden_root(repository, root, it))
-        {
+        if accused.iter().any(|&timestamp| exceptions::hidden_root(repository, root, timestamp)) {
             return Some(Exception::HiddenRoot);
         }
-        self.lasting_excuse(repository)
-    }
-
-    /// What can have left the auditor with a history that the honest repository does not fit.
-    pub fn lasting_excuse(&self, repository: &Repository) -> Option<Exception> {
-        let applies = |exception: &Exception| match exception {
-            Exception::HiddenRoot => false,
-            _ if self.occurred.contains(exception) => true,
-            Exception::ReusedVersions => {
-                exceptions::reused_versions(repository, |it| Some(repository.root(it.root)))
-            }
-            Exception::MissedChangeOfShape => {
-                exceptions::missed_change_of_shape(repository, &self.passed_releases(repository))
-            }
-            Exception::OldTakenForNew | Exception::SwappedSnapshot => false,
-        };
-        Exception::ALL.into_iter().find(applies)
-    }
-
-    /// A timestamp that was refused or superseded that way stays so, and the next one is signed.
-    pub fn was_misled_by_a_hidden_root(&self) -> bool {
-        self.occurred.contains(&Exception::HiddenRoot)
-    }
-
-    fn note(&mut self, exception: Exception, has_occurred: bool) {
-        if has_occurred {
-            self.occurred.insert(exception);
+        if accused
+            .iter()
+            .zip(snapshots)
+            .any(|(&it, snapshot)| exceptions::swapped_snapshot(repository, it, snapshot))
+        {
+            return Some(Exception::SwappedSnapshot);
         }
+        match *accused {
+            [one, other] => self.excuse_between(one, other, repository),
+            _ => self.excuse_against_the_floor(accused[0], repository),
+        }
+    }
+
+    /// Why the newest release is not signed.
+    pub fn excuse_for_no_signature(&self, repository: &Repository) -> Option<Exception> {
+        let newest = repository.last_release().timestamp;
+        match self.refused.get(&newest.release?) {
+            Some(&excuse) if excuse != Exception::HiddenRoot => Some(excuse),
+            _ => self.excuse_against_the_floor(newest, repository).or_else(|| {
+                // After a forgery has passed, an honest release from before it can still bar a key that stayed.
+                let passed = self.passed_releases(repository);
+                let mut higher = passed.iter().filter(|it| it.timestamp.version >= newest.version);
+                higher.find_map(|it| self.excuse_between(newest, it.timestamp, repository))
+            }),
+        }
+    }
+
+    fn excuse_against_the_floor(&self, timestamp: Timestamp, repository: &Repository) -> Option<Exception> {
+        self.excuse_between(timestamp, self.floor?.timestamp, repository)
+    }
+
+    /// Trouble between two releases has no excuse unless versions fell from the one to the other, or unless one
+    /// passed with a snapshot that is not its own.
+    fn excuse_between(&self, one: Timestamp, other: Timestamp, repository: &Repository) -> Option<Exception> {
+        if [one, other].iter().filter_map(|it| it.release).any(|place| self.swapped.contains(&place)) {
+            return Some(Exception::SwappedSnapshot);
+        }
+        let (one, other) = (usize::from(one.release?), usize::from(other.release?));
+        if !repository.releases[..=one.max(other)].iter().skip(one.min(other) + 1).any(Release::falls) {
+            return None;
+        }
+        if self.occurred.contains(&Exception::OldTakenForNew) {
+            return Some(Exception::OldTakenForNew);
+        }
+        if self.occurred.contains(&Exception::ReusedVersions)
+            || exceptions::reused_versions(repository, |release| Some(repository.root(release.root)))
+        {
+            return Some(Exception::ReusedVersions);
+        }
+        exceptions::missed_change_of_shape(repository, &self.passed_releases(repository))
+            .then_some(Exception::MissedChangeOfShape)
+    }
+
+    /// These can leave one honest timestamp refused or superseded. They do not excuse the same for the next.
+    pub fn excuse_for_one_timestamp(&self) -> Option<Exception> {
+        [Exception::HiddenRoot, Exception::OldTakenForNew].into_iter().find(|it| self.occurred.contains(it))
     }
 
     fn passed_releases(&self, repository: &Repository) -> Vec<Release> {
