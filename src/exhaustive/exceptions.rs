@@ -74,15 +74,31 @@ pub fn old_taken_for_new(repository: &Repository, root: Root, pass: &Pass, passe
     pass.was_served_as_current && (old_timestamp || old_snapshot)
 }
 
-/// The repository started its versions again, and one root accepts releases from both sides of that: the newest
-/// root of the time, or an older one under which the auditor has taken a later release.
-pub fn reused_versions(repository: &Repository, root_of: impl Fn(&Release) -> Option<Root>) -> bool {
+/// A release that `counts` started the versions again, and `root` accepts metadata from before it too.
+pub fn reused_versions(repository: &Repository, root: Root, counts: impl Fn(&Release) -> bool) -> bool {
     repository.releases.iter().enumerate().any(|(place, release)| {
-        let Some(root) = root_of(release).filter(|_| release.content == Content::FallAndRenumber) else {
+        if release.content != Content::FallAndRenumber || !counts(release) {
             return false;
-        };
-        repository.releases[..place].iter().any(|earlier| {
+        }
+        let before = &repository.releases[..place];
+        // The timestamp and the snapshot that root accepts need not be of one release.
+        let accepts_a_snapshot = before
+            .iter()
+            .any(|it| it.shape != Shape::TreeAlone && root.snapshot.accepts(it.snapshot.signers));
+        before.iter().any(|earlier| {
             is_acceptable(earlier, root, repository.revokes_timestamp_keys(earlier.root, release.root))
+                || (accepts_a_snapshot && root.timestamp.accepts(earlier.timestamp.signers))
+        })
+    })
+}
+
+/// The same, under any root from the revocation up to the release.
+pub fn reused_versions_after_the_revocation(repository: &Repository) -> bool {
+    repository.roots.iter().any(|&root| {
+        reused_versions(repository, root, |release| {
+            root.version <= release.root
+                && !repository.revokes_timestamp_keys(root.version, release.root)
+                && !repository.revokes_snapshot_keys(root.version, release.root)
         })
     })
 }
@@ -114,4 +130,12 @@ pub fn missed_change_of_shape(repository: &Repository, passed: &[Release]) -> bo
             !has_passed(after) && releases[place..].iter().any(|it| it.shape == Shape::TreeAlone);
         recovers && (missed_the_plain_one || missed_the_snapshot)
     })
+}
+
+/// The plain release before a revocation of snapshot keys passes only after it, and the auditor last knew a tree.
+pub fn late_change_of_shape(repository: &Repository, root: Root, last: Timestamp, next: Timestamp) -> bool {
+    last.tree.is_some()
+        && next.tree.is_none()
+        && release_of(repository, next)
+            .is_some_and(|it| repository.revokes_snapshot_keys(it.root, root.version))
 }

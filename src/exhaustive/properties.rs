@@ -66,7 +66,7 @@ pub struct Observer {
     floor: Option<Floor>,
     /// The places of the honest releases that have passed, with the signatures that they had then.
     passed: BTreeSet<(u8, Keys)>,
-    /// The places of those that passed with another release's snapshot.
+    /// The places of those that passed or were refused with another release's snapshot.
     swapped: BTreeSet<u8>,
     /// The places of the honest releases that an exception has had refused.
     refused: BTreeMap<u8, Exception>,
@@ -88,6 +88,9 @@ impl Observer {
             Event::Alarm { timestamp, rival, snapshots } => {
                 let accused = Vec::from_iter([timestamp].into_iter().chain(rival));
                 let excuse = self.excuse_for_an_alarm(&accused, snapshots, root, setting.repository);
+                if exceptions::swapped_snapshot(setting.repository, timestamp, snapshots[0]) {
+                    self.swapped.extend(timestamp.release);
+                }
                 if let Some(excuse) = excuse {
                     self.occurred.insert(excuse);
                     self.refused.extend(accused.iter().filter_map(|it| Some((it.release?, excuse))));
@@ -107,11 +110,15 @@ impl Observer {
         }
         if exceptions::hidden_root(repository, root, timestamp) {
             self.occurred.insert(Exception::HiddenRoot);
-            if exceptions::reused_versions(repository, |it| {
-                (it.timestamp.release <= timestamp.release).then_some(root)
-            }) {
+            if exceptions::reused_versions(repository, root, |it| it.timestamp.release <= timestamp.release) {
                 self.occurred.insert(Exception::ReusedVersions);
             }
+        }
+        if self
+            .floor
+            .is_some_and(|it| exceptions::late_change_of_shape(repository, root, it.timestamp, timestamp))
+        {
+            self.occurred.insert(Exception::MissedChangeOfShape);
         }
         let excuse = if is_old {
             Some(Exception::OldTakenForNew)
@@ -215,7 +222,7 @@ impl Observer {
     }
 
     /// Trouble between two releases has no excuse unless versions fell from the one to the other, or unless one
-    /// passed with a snapshot that is not its own.
+    /// was judged with a snapshot that is not its own.
     fn excuse_between(&self, one: Timestamp, other: Timestamp, repository: &Repository) -> Option<Exception> {
         if [one, other].iter().filter_map(|it| it.release).any(|place| self.swapped.contains(&place)) {
             return Some(Exception::SwappedSnapshot);
@@ -228,12 +235,13 @@ impl Observer {
             return Some(Exception::OldTakenForNew);
         }
         if self.occurred.contains(&Exception::ReusedVersions)
-            || exceptions::reused_versions(repository, |release| Some(repository.root(release.root)))
+            || exceptions::reused_versions_after_the_revocation(repository)
         {
             return Some(Exception::ReusedVersions);
         }
-        exceptions::missed_change_of_shape(repository, &self.passed_releases(repository))
-            .then_some(Exception::MissedChangeOfShape)
+        let missed_a_change = self.occurred.contains(&Exception::MissedChangeOfShape)
+            || exceptions::missed_change_of_shape(repository, &self.passed_releases(repository));
+        missed_a_change.then_some(Exception::MissedChangeOfShape)
     }
 
     /// These can leave one honest timestamp refused or superseded. They do not excuse the same for the next.
