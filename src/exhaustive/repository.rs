@@ -15,6 +15,7 @@ pub enum KeyChange {
     ReplaceAll,
     /// Adds a key and raises the threshold, as for an auditor.
     Require,
+    ReplaceOldest,
     ReplaceNewest,
 }
 
@@ -23,6 +24,7 @@ pub enum KeyChange {
 pub struct Plan {
     /// How many keys the first root gives the timestamp role and the snapshot role.
     pub keys: (u32, u32),
+    pub first_timestamp_threshold: u32,
     pub first_root_is_expired: bool,
     /// What a root may do to the timestamp role and to the snapshot role.
     pub changes: Vec<(KeyChange, KeyChange)>,
@@ -84,7 +86,7 @@ impl Repository {
             |first_key: u16, count: u32| Role { keys: Keys(first_key * ((1 << count) - 1)), threshold: 1 };
         let first = Root {
             version: 1,
-            timestamp: role(1, plan.keys.0),
+            timestamp: Role { threshold: plan.first_timestamp_threshold, ..role(1, plan.keys.0) },
             snapshot: role(0x100, plan.keys.1),
             is_expired: plan.first_root_is_expired,
         };
@@ -278,6 +280,7 @@ fn change(role: Role, change: KeyChange, unused: Keys) -> Option<Role> {
         }
         KeyChange::ReplaceAll => Some(Role { keys: first(unused, role.threshold), ..role }),
         KeyChange::Require => Some(Role { keys: role.keys.with(new), threshold: role.threshold + 1 }),
+        KeyChange::ReplaceOldest => Some(Role { keys: role.keys.without(oldest).with(new), ..role }),
         KeyChange::ReplaceNewest if role.keys.count() > 1 => {
             Some(Role { keys: all_but_the_newest.with(new), ..role })
         }

@@ -42,6 +42,7 @@ fn of_either_role(changes: &[KeyChange]) -> Vec<(KeyChange, KeyChange)> {
 fn hard() -> Plan {
     Plan {
         keys: (1, 1),
+        first_timestamp_threshold: 1,
         first_root_is_expired: false,
         changes: of_either_role(&[ReplaceAll]),
         new_roots: 1,
@@ -67,6 +68,17 @@ fn mixed() -> Plan {
     let mut changes = of_either_role(&[Retire, ReplaceAll]);
     changes.extend([(Retire, ReplaceAll), (ReplaceAll, Retire)]);
     Plan { keys: (2, 2), changes, ..hard() }
+}
+
+/// Two timestamp keys that must both sign, replaced in two roots.
+fn one_after_the_other() -> Plan {
+    Plan {
+        keys: (2, 1),
+        first_timestamp_threshold: 2,
+        changes: vec![(ReplaceOldest, Keep)],
+        new_roots: 2,
+        ..hard()
+    }
 }
 
 fn keyless(name: &'static str, plan: Plan) -> World {
@@ -109,6 +121,7 @@ pub fn quick() -> Vec<World> {
             "stripped signatures",
             Plan { spare_signatures: true, ..short(of(TREE, gentle_timestamp())) },
         ),
+        keyless("one key after the other", short(of(TREE, one_after_the_other()))),
         keyless("an expired root", Plan { first_root_is_expired: true, ..short(of(PLAIN_OR_TREE, mixed())) }),
         World { late_roots: true, ..keyless("a late root", short(of(TREE, gentle_timestamp()))) },
         World { mirrors: 2, ..keyless("two mirrors", short(of(PLAIN, hard()))) },
@@ -155,8 +168,15 @@ pub fn deep() -> Vec<World> {
         keyless("stripped signatures", Plan { spare_signatures: true, ..of(TREE, gentle_timestamp()) }),
         keyless("thresholds", of(TREE, thresholds)),
         World { late_roots: true, ..keyless("a late root", short(of(PLAIN_OR_TREE, two_roots))) },
+        World { peers: 1, ..keyless("a peer", of(PLAIN_OR_TREE, gentle_timestamp())) },
         World { mirrors: 2, peers: 1, ..keyless("mirrors and a peer", short(of(PLAIN, gentle_timestamp()))) },
         thief("any thief, hard", ALL_KEYS, THREE_SHAPES, short(of(PLAIN_OR_TREE, hard()))),
+        thief(
+            "any thief, a change of shape",
+            ALL_KEYS,
+            PLAIN,
+            Plan { new_roots: 0, changes_of_shape: 1, ..of(PLAIN_OR_TREE, hard()) },
+        ),
         thief("any thief, gentle timestamp", ALL_KEYS, TREE, short(of(TREE, gentle_timestamp()))),
         thief("any thief, gentle snapshot", ALL_KEYS, PLAIN, short(of(PLAIN, gentle_snapshot()))),
         World {
