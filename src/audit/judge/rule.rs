@@ -112,12 +112,13 @@ impl Judge<'_> {
     fn check_policy(&self, case: &Case, entry: Entry) -> Result<u64, Halt> {
         let before = if entry == Entry::Continues { self.history.passed.as_ref() } else { None };
         let skipped = match before {
-            Some(before) if before.version < case.timestamp.version() => {
+            // `entry` has seen to it that the version rises.
+            Some(before) => {
                 let between = before.version + 1..case.timestamp.version();
                 let refused = case.refused_versions.ok_or(Need::RefusedVersions(between.clone()))?;
                 (between.end - between.start).saturating_sub(refused)
             }
-            _ => 0,
+            None => 0,
         };
         self.policy.check_timestamp(case.timestamp, before, skipped, self.now)?;
         Ok(skipped)
