@@ -113,4 +113,11 @@ mod tests {
             [false, true, false, true]
         );
     }
+
+    #[test]
+    fn a_later_role_does_not_hide_a_jump() {
+        let mut comparison = compared("a", None, Some(11));
+        comparison.compare(None, Some(Leaf { name: "b", version: 1, detail: "" }));
+        assert!(comparison.fast_forward.is_some());
+    }
 }

@@ -225,4 +225,11 @@ mod tests {
             (Verdict::Violation, 102, 302)
         );
     }
+
+    #[test]
+    fn a_count_of_none_is_no_finding() {
+        let mut findings = Findings::default();
+        findings.add_unlisted("stale", 0);
+        assert_eq!(findings.verdict(), Verdict::Ok);
+    }
 }

@@ -52,3 +52,15 @@ impl CoAuditors {
         self.0.values().flatten().copied().collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_co_auditor_that_left_the_config_is_remembered_but_does_not_count() {
+        let key = KeySet::from([Fingerprint::of("key")]);
+        let known = CoAuditors([("gone".into(), key.clone())].into());
+        assert_eq!((known.ever(), known.configured(&[])), (key, KeySet::new()));
+    }
+}

@@ -82,3 +82,20 @@ impl Policy {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lifetime_may_equal_the_limit() {
+        let text = r#"{"signatures": [], "signed": {"_type": "timestamp", "spec_version": "1.0", "version": 1,
+            "expires": "1970-01-01T00:01:00Z", "meta": {"snapshot.json": {"version": 1}}}}"#;
+        let timestamp = Timestamp::parse(text.as_bytes(), 8).unwrap();
+        let allows = |seconds| {
+            let policy = Policy { max_lifetime: Some(Duration::from_secs(seconds)), ..Policy::default() };
+            policy.check_timestamp(&timestamp, None, 0, jiff::Timestamp::UNIX_EPOCH).is_ok()
+        };
+        assert_eq!([59, 60].map(allows), [false, true]);
+    }
+}

@@ -139,18 +139,20 @@ fn unsigned_lies_are_never_violations() {
 
 #[test]
 fn a_replayed_snapshot_of_an_earlier_epoch_is_no_violation() {
-    let mut repository = Repository::new(PLAIN);
-    (repository.pins_snapshot, repository.snapshot_version) = (false, 1);
-    repository.release(&[]);
-    let (watch, old) = (Watch::new(&repository), repository.files.text("2.snapshot.json"));
-    watch.signs();
-    repository.rotate("timestamp");
-    repository.snapshot_version = 0;
-    repository.release(&[("app", 5)]);
-    watch.signs();
-    repository.release(&[("app", 6)]);
-    repository.files.put("2.snapshot.json", old);
-    watch.refuses("stale");
+    for shape in [PLAIN, BOTH] {
+        let mut repository = Repository::new(shape);
+        (repository.pins_snapshot, repository.snapshot_version) = (false, 1);
+        repository.release(&[]);
+        let (watch, old) = (Watch::new(&repository), repository.files.text("2.snapshot.json"));
+        watch.signs();
+        repository.rotate("timestamp");
+        repository.snapshot_version = 0;
+        repository.release(&[("app", 5)]);
+        watch.signs();
+        repository.release(&[("app", 6)]);
+        repository.files.put("2.snapshot.json", old);
+        watch.refuses("stale");
+    }
 }
 
 #[test]
@@ -257,4 +259,31 @@ fn a_snapshot_named_only_by_version_is_read_for_each_timestamp() {
     repository.snapshot_version -= 1;
     repository.release(&[("app", 2)]);
     watch.refuses("rollback");
+}
+
+#[test]
+fn an_unsigned_snapshot_cannot_contradict_the_tree() {
+    let (mut repository, watch) = signed(BOTH);
+    repository.pins_snapshot = false;
+    repository.release(&[("app", 47)]);
+    repository.files.put("2.snapshot.json", repository.files.text("2.snapshot.json").replace(": 47", ": 1"));
+    watch.refuses("bad_signature");
+}
+
+#[test]
+fn one_snapshot_may_be_named_in_other_words() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.pins_snapshot = false;
+    repository.write_snapshot(json!({}));
+    repository.stamp();
+    watch.signs();
+}
+
+#[test]
+fn listing_mode_asks_for_no_merkle_file_when_the_snapshot_is_missing() {
+    let (mut repository, watch) = signed(Shape { merkle_files: false, ..BOTH });
+    repository.release(&[("app", 4)]);
+    repository.files.take("2.snapshot.json");
+    watch.refuses("missing_file");
+    assert!(!watch.server.asked().iter().any(|name| name.ends_with("-snapshot.json")));
 }

@@ -27,6 +27,7 @@ fn an_unverifiable_timestamp_is_skipped_but_an_outage_ends_the_poll() {
     watch.server.fail("2.snapshot.json", 404);
     let report = watch.signs();
     assert_eq!(json!([report["audited"], report["skipped"]]), json!([[3, 4], 1]));
+    assert_eq!(watch.start().metric("skipped_timestamps_total", ""), 1.0);
 }
 
 #[test]
@@ -92,6 +93,7 @@ fn a_replay_of_a_refused_timestamp_is_no_new_alarm() {
     watch.refuses("rollback");
     repository.release(&[("app", 4)]);
     watch.signs();
+    assert!(!watch.server.asked().contains(&"2.timestamp.json".into()));
     repository.files.put("timestamp.json", repository.files.text("2.timestamp.json"));
     watch.refuses("stale");
 }
@@ -104,4 +106,57 @@ fn full_history_works_off_a_long_backlog_oldest_first() {
     assert_eq!(watch.audit()["audited"], json!([2, 3]));
     let report = watch.signs();
     assert_eq!(json!([report["audited"], report["skipped"]]), json!([[4, 5], 0]));
+}
+
+#[test]
+fn a_backlog_may_be_longer_than_the_misses_that_end_the_search() {
+    let (mut repository, watch) = signed(PLAIN);
+    (0..20).for_each(|_| _ = repository.stamp());
+    assert_eq!(watch.signs()["skipped"], 0);
+}
+
+#[test]
+fn versions_that_start_again_are_caught_up_on() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.rotate("timestamp");
+    repository.timestamp_version = 0;
+    (4..6).for_each(|version| _ = repository.release(&[("app", version)]));
+    assert_eq!(watch.signs()["audited"], json!([1, 2]));
+}
+
+#[test]
+fn a_late_root_with_no_rotation_before_it_does_not_limit_the_catch_up() {
+    let mut repository = Repository::new(PLAIN);
+    repository.write_root(json!({}));
+    (0..2).for_each(|_| _ = repository.release(&[]));
+    let watch = Watch::new(&repository);
+    watch.write("root.json", repository.files.text("2.root.json"));
+    assert_eq!(watch.signs()["audited"], json!([1, 2]));
+}
+
+#[test]
+fn only_a_later_release_excuses_overwritten_files() {
+    let (mut repository, watch) = signed(UNVERSIONED);
+    repository.release(&[("app", 4)]);
+    repository.timestamp_version -= 1;
+    let repository = std::sync::Mutex::new(Some(repository));
+    watch.server.intercept(move |request, _| {
+        if let Some(mut repository) =
+            repository.lock().unwrap().take_if(|_| request.name == "web-snapshot.json")
+        {
+            repository.release(&[("app", 5)]);
+        }
+        None
+    });
+    watch.refuses("root_mismatch");
+}
+
+#[test]
+fn a_lagging_cache_is_named_as_such_and_costs_two_requests() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[]);
+    watch.signs();
+    repository.files.put("timestamp.json", repository.files.text("1.timestamp.json"));
+    assert!(watch.refuses("stale")["message"].as_str().unwrap().contains("is not above version 2"));
+    assert_eq!(watch.server.asked(), ["2.root.json", "timestamp.json"]);
 }

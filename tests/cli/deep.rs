@@ -32,7 +32,9 @@ fn warnings_last_until_mended_and_never_withhold_the_signature() {
         "missing_role leafless",
     ];
     assert_eq!(warnings(&watch.signs()), all);
-    assert_eq!(warnings(&watch.signs()), all);
+    let report = watch.signs();
+    assert_eq!(warnings(&report), all);
+    assert!(report["warnings"].as_array().unwrap().iter().any(|it| it["target"] == "elsewhere/x"));
     assert!(!watch.server.asked().iter().any(|name| name.contains("stray")));
     repository.extras.clear();
     repository.release(&[("leafless", 1)]);

@@ -51,7 +51,7 @@ fn a_replay_from_before_a_reset_is_stale() {
     repository.release(&[("app", 1)]);
     watch.signs();
     repository.files.put("timestamp.json", fast_forwarded);
-    watch.refuses("stale");
+    assert_eq!(watch.refuses("stale")["message"], "timestamp version 901 is from before a key rotation");
 }
 
 #[test]
@@ -178,7 +178,7 @@ fn a_prepared_reset_lapses_when_a_timestamp_passes_without_it() {
     repository.rotate("snapshot");
     repository.shape = LISTED;
     repository.release(&[]);
-    watch.signs();
+    assert_eq!(watch.signs()["epoch"], 1);
     repository.shape = PLAIN;
     repository.release(&[("app", 2)]);
     watch.refuses("rollback");
@@ -194,7 +194,12 @@ fn a_key_that_stayed_opens_the_epoch_only_above_what_it_signed() {
     watch.signs();
     repository.set_keys("timestamp", vec![lasting]);
     repository.files.put("timestamp.json", never_seen);
-    assert!(watch.refuses("stale")["message"].as_str().unwrap().contains("above version 3"));
+    assert_eq!(
+        watch.refuses("stale")["message"],
+        "timestamp version 2 could be from before the key rotation in root version 3; a key that stayed must go \
+         on above version 3"
+    );
+    assert!(!watch.server.asked().contains(&"1.timestamp.json".into()));
 }
 
 #[test]
@@ -358,6 +363,23 @@ fn an_earlier_root_that_only_lists_the_real_keys_is_not_believed() {
     watch.write("root.json", repository.files.text("2.root.json"));
     watch.signs();
     repository.set_keys("timestamp", keys[1..].to_vec());
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+}
+
+#[test]
+fn keys_that_went_before_a_snapshot_reset_do_not_add_up_with_those_after_it() {
+    let (mut repository, keys) = (Repository::new(PLAIN), [(); 5].map(|()| Key::new()));
+    (repository.root_version, repository.timestamp_threshold) = (0, 2);
+    repository.set_keys("timestamp", keys[..3].to_vec());
+    repository.release(&[]);
+    let watch = Watch::new(&repository);
+    watch.signs();
+    repository.set_keys("timestamp", keys[1..4].to_vec());
+    repository.rotate("snapshot");
+    repository.release(&[("app", 3)]);
+    assert_eq!(watch.signs()["epoch"], 3);
+    repository.set_keys("timestamp", keys[2..].to_vec());
     repository.release(&[("app", 2)]);
     watch.refuses("rollback");
 }

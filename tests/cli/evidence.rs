@@ -87,11 +87,13 @@ fn nothing_from_an_honest_history_verifies() {
     let app = |version| exhibit(version, version, &["app"]);
     let cases = [
         ("rollback", app(2), app(1), "not the later one"),
+        ("rollback", app(1), app(1), "not the later one"),
         ("rollback", app(1), app(2), "does not fall"),
         ("rollback", app(2), app(3), "either side of the key rotation"),
         ("rollback", app(3), app(4), "either side of the key rotation"),
         ("rollback", app(1), exhibit(2, 3, &["app"]), "another tree"),
         ("role_removed", app(1), exhibit(2, 2, &["app-cli", "lib"]), "two neighbours"),
+        ("role_removed", app(1), exhibit(2, 2, &["lib", "targets"]), "two neighbours"),
         ("role_removed", app(1), exhibit(2, 2, &["lib"]), "two neighbours"),
         ("role_removed", app(1), exhibit(2, 2, &["app-cli"]), "two neighbours"),
         ("role_removed", app(1), exhibit(2, 2, &["web"]), "two neighbours"),
@@ -234,4 +236,56 @@ fn a_snapshot_that_falls_across_timestamps_without_one_is_proved() {
     (repository.shape, repository.snapshot_version) = (PLAIN, 0);
     repository.release(&[]);
     verify(&watch, &convict(&watch, "rollback")).exits(0, "the snapshot fell from version 2 to 1");
+}
+
+#[test]
+fn what_stands_still_or_may_go_or_follows_new_keys_proves_nothing() {
+    let mut repository = Repository::new(PLAIN);
+    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    repository.versions.insert("root".into(), 1);
+    repository.release(&[("app", 3)]);
+    repository.stamp();
+    repository.versions.remove("root");
+    repository.release(&[]);
+    repository.rotate("timestamp");
+    repository.release(&[("app", 2)]);
+    let exhibit = |timestamp: u64, snapshot: u64| {
+        json!({"timestamp": files.text(&format!("{timestamp}.timestamp.json")),
+            "snapshot": files.text(&format!("{snapshot}.snapshot.json"))})
+    };
+    let cases = [
+        ("rollback", None, exhibit(2, 1), "does not fall"),
+        ("rollback", Some("app"), exhibit(3, 2), "does not fall"),
+        ("role_removed", Some("root"), exhibit(3, 2), "does not fall"),
+        ("rollback", Some("app"), exhibit(4, 3), "either side"),
+    ];
+    for (kind, role, offending, why) in cases {
+        let proof = json!({"_type": "audit-evidence", "format": 1, "kind": kind, "role": role, "auditor_keys": [],
+            "roots": [files.text("2.root.json")], "earlier": exhibit(1, 1), "offending": offending});
+        verify(&watch, &proof).exits(1, why);
+    }
+}
+
+#[test]
+fn a_root_that_revokes_nothing_adds_no_caveat() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.write_root(json!({}));
+    repository.release(&[("app", 2)]);
+    verify(&watch, &convict(&watch, "rollback")).exits(
+        0,
+        "roots 1 to 2 signed that, between timestamps 1 and 2, role \"app\" fell from version 3 to 2.",
+    );
+}
+
+#[test]
+fn a_snapshot_named_by_its_hash_dates_its_timestamp() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.rotate("snapshot");
+    repository.release(&[]);
+    let older = repository.timestamp.clone();
+    repository.release(&[]);
+    watch.signs();
+    repository.timestamp = older;
+    repository.stamp();
+    verify(&watch, &convict(&watch, "rollback")).exits(0, "the snapshot fell from version 3 to 2");
 }

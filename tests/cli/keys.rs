@@ -143,3 +143,15 @@ fn a_signature_that_clients_cannot_read_does_not_count() {
     );
     watch.refuses("bad_signature");
 }
+
+#[test]
+fn a_co_auditor_is_named_by_its_label_or_its_usual_keyid_or_its_public_key() {
+    let other = Key::new();
+    let mut repository = Repository::new(PLAIN);
+    repository.add_auditors(&[other.labelled("theirs")]);
+    repository.release(&[]);
+    for name in ["theirs", &other.id, other.hex()] {
+        Watch::new(&repository).with(&[&"--co-auditor", &name]).signs();
+    }
+    Watch::new(&repository).with(&[&"--co-auditor", &Key::new().hex()]).refuses("bad_signature");
+}

@@ -16,6 +16,7 @@ mod network;
 mod node;
 mod publish;
 mod quorum;
+mod replays;
 mod split_view;
 mod state;
 mod support;

@@ -167,3 +167,15 @@ fn the_demo_tells_its_story_on_any_free_port() {
     let output = run(&[&"demo", &"--once", &"--listen", &busy.local_addr().unwrap().to_string()]).ok();
     assert_eq!((output.out.matches("signed:").count(), output.out.matches("REFUSED").count()), (4, 2));
 }
+
+#[test]
+fn the_metrics_say_when_the_snapshot_expires() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.prepare(&[]);
+    repository.write_snapshot(json!({"expires": "2098-01-01T00:00:00Z"}));
+    repository.stamp();
+    let node = watch.start();
+    let series =
+        r#"tuf_auditor_metadata_expiry_timestamp_seconds{repository="default",role="snapshot"} 4039372800"#;
+    eventually(|| node.get("/metrics").body.contains(series).then_some(()));
+}

@@ -286,3 +286,11 @@ fn a_maximum_age_counts_from_when_a_newer_timestamp_was_first_known() {
     assert_eq!(node.wait_for("checkpoint", 200)["signed"]["newer_since"], Value::Null);
     verify(&watch, &old, &file, &[&"--max-age=4s"]).exits(1, "superseded");
 }
+
+#[test]
+fn a_refused_timestamp_does_not_count_as_newer() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    assert_eq!(watch.start().wait_for("checkpoint", 200)["signed"]["newer_since"], Value::Null);
+}

@@ -167,3 +167,14 @@ fn a_new_auditor_starts_from_what_its_peer_has_signed() {
         Watch::new(&repository).with(&[&"--peer", &peer.url()]).refuses("rollback");
     }
 }
+
+#[test]
+fn the_twin_of_a_signed_timestamp_sets_the_verdict_for_as_long_as_a_mirror_serves_it() {
+    let (mut repository, mut watch) = signed(BOTH);
+    watch.server = Server::new(&repository.files.frozen());
+    repository.equivocate();
+    let watch = watch.with(&[&"--mirror", &Server::new(&repository.files).url()]);
+    for _ in 0..2 {
+        watch.refuses("equivocation");
+    }
+}

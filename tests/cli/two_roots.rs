@@ -23,7 +23,8 @@ fn a_failing_signature_leads_to_the_second_root_and_a_proof_for_either_side() {
     repository.rotate("timestamp");
     repository.release(&[]);
     for _ in 0..2 {
-        assert_eq!(watch.refuses("equivocation")["role"], "root");
+        let finding = watch.refuses("equivocation");
+        assert_eq!(json!([finding["role"], finding["found"]]), json!(["root", 2]));
     }
     assert_eq!(watch.incidents().len(), 1);
     watch
@@ -58,6 +59,14 @@ fn a_node_reads_its_root_again_unprompted() {
 }
 
 #[test]
+fn two_timestamps_are_not_listed_as_two_roots() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.equivocate();
+    watch.refuses("equivocation");
+    watch.admin(&[&"incidents", &"list"]).exits(0, "equivocation in timestamp 1: two different timestamps");
+}
+
+#[test]
 fn other_bytes_or_other_signers_make_no_second_root() {
     let (mut repository, watch, first) = at_root_two();
     repository.keys.insert("timestamp", vec![Key::new()]);
@@ -66,4 +75,16 @@ fn other_bytes_or_other_signers_make_no_second_root() {
     watch.refuses("bad_signature");
     repository.rotate("root");
     watch.refuses("bad_signature");
+}
+
+#[test]
+fn a_late_fork_is_proved_from_the_first_root() {
+    let (mut repository, watch) = signed(PLAIN);
+    (0..2).for_each(|_| repository.write_root(json!({})));
+    watch.signs();
+    repository.root_version = 2;
+    repository.rotate("timestamp");
+    repository.release(&[]);
+    watch.refuses("equivocation");
+    verify(&watch, &repository.files.text("1.root.json")).exits(0, "signed as version 3");
 }

@@ -54,3 +54,35 @@ impl Epoch {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::{Signer, SigningKey};
+    use serde_json::json;
+
+    use super::*;
+    use crate::{
+        limits::DEEPEST_JSON,
+        tuf::{Canonical, Envelope, PublicKey, Signature},
+    };
+
+    fn first_root() -> Verified<Root> {
+        let key = SigningKey::from_bytes(&[1; 32]);
+        let role = json!({"keyids": ["a"], "threshold": 1});
+        let signed = json!({"_type": "root", "spec_version": "1.0", "version": 1, "expires": "2099-01-01T00:00:00Z",
+            "consistent_snapshot": true, "keys": {"a": PublicKey::ed25519_object(&key.verifying_key())},
+            "roles": {"root": role, "targets": role, "snapshot": role, "timestamp": role}});
+        let mut envelope = Envelope::unsigned(Canonical::of(&signed).unwrap());
+        let sig = const_hex::encode(key.sign(envelope.message()).to_bytes());
+        envelope.add_signature(Signature { keyid: "a".into(), sig });
+        Root::trust(envelope.to_json().as_bytes(), DEEPEST_JSON).unwrap()
+    }
+
+    #[test]
+    fn an_epoch_in_which_nothing_had_passed_keeps_its_name() {
+        let root = first_root();
+        let mut epoch = Epoch { name: 99, ..Epoch::begin(&root) };
+        epoch.complete_format_1(&[root], &KeySet::new(), None);
+        assert_eq!(epoch.name, 99);
+    }
+}
