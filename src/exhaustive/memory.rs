@@ -73,7 +73,7 @@ pub struct Pass {
     pub timestamp: Timestamp,
     pub snapshot: Option<Snapshot>,
     pub is_signed: bool,
-    /// A mirror or a peer served it as its `timestamp.json`.
+    /// A mirror served it as its `timestamp.json`, or a peer did so to a new auditor.
     pub was_served_as_current: bool,
 }
 
@@ -187,6 +187,7 @@ impl Memory for Store<'_> {
     }
 
     fn pass(&mut self, cleared: &Cleared, material: Material) -> Result<()> {
+        let is_a_new_auditor = self.judge().history.last_passed.is_none();
         let (digest, epoch) = (cleared.timestamp().digest(), cleared.epoch());
         let timestamp = self.wire.borrow().timestamp(cleared.timestamp());
         self.put_sighting(digest, timestamp, cleared.sighting());
@@ -202,10 +203,10 @@ impl Memory for Store<'_> {
         if is_signed {
             self.stored.last_signed = Some(LastSigned { epoch, digest });
         }
+        let is_this_one = |it: &Timestamp| Timestamp { signers: timestamp.signers, ..*it } == timestamp;
         let was_served_as_current = self.wire.borrow().served.iter().any(|served| match served {
-            Served::ByMirror(it) | Served::ByPeer(it) => {
-                Timestamp { signers: timestamp.signers, ..*it } == timestamp
-            }
+            Served::ByMirror(it) => is_this_one(it),
+            Served::ByPeer(it) => is_a_new_auditor && is_this_one(it),
             _ => false,
         });
         // What clients would get, which is not always what the auditor looked at.

@@ -132,3 +132,16 @@ fn a_snapshot_of_an_earlier_epoch_opens_no_later_one_however_high_its_version() 
     repository.stamp();
     watch.refuses("stale");
 }
+
+#[test]
+fn a_peer_that_lags_behind_a_gentle_rotation_sets_no_floor() {
+    let (mut repository, ours) = signed(LISTED);
+    let [_, lasting] = repository.overlap("timestamp");
+    let (old, mut theirs) = (repository.release(&[("app", 900)]), Watch::new(&repository));
+    theirs.server = Server::new(&repository.files.frozen());
+    let peer = theirs.start();
+    peer.signs(&old);
+    repository.set_keys("timestamp", vec![lasting]);
+    repository.release(&[("app", 4)]);
+    ours.with(&[&"--peer", &peer.url()]).signs();
+}
