@@ -35,6 +35,8 @@ named_enum! {
         MisplacedTarget = "misplaced_target",
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",
+        UnpinnedSnapshot = "unpinned_snapshot",
+        AuditorsMeetThreshold = "auditors_meet_threshold",
     }
 }
 

@@ -25,6 +25,8 @@ pub struct Policy {
     pub catch_up_time: Duration,
     pub max_version_jump: Option<u64>,
     pub max_lifetime: Option<Duration>,
+    /// None leaves it to root and history.
+    pub require_pinned_snapshot: Option<bool>,
 }
 
 impl Default for Policy {
@@ -36,6 +38,7 @@ impl Default for Policy {
             catch_up_time: Duration::from_secs(60),
             max_version_jump: None,
             max_lifetime: None,
+            require_pinned_snapshot: None,
         }
     }
 }

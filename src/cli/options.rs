@@ -118,6 +118,16 @@ pub struct Options {
     /// Refuse a timestamp that expires further ahead than this, such as 14d
     #[arg(long, value_name = "DURATION", help_heading = "Policy")]
     max_lifetime: Option<Span>,
+    /// Refuse a timestamp without its snapshot's hashes [default: if root lists this auditor and the epoch had them]
+    #[arg(
+        long,
+        value_name = "BOOL",
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true",
+        help_heading = "Policy"
+    )]
+    require_pinned_snapshot: Option<bool>,
 
     /// Merkle files in flight at once [default: 64]
     #[arg(long, value_name = "N", help_heading = "Network")]
@@ -191,7 +201,7 @@ impl Options {
             state listen max_connections root key new_history leaves deep export interval require_full_history
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
-            max_catch_up catch_up_time
+            max_catch_up catch_up_time require_pinned_snapshot
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -267,6 +277,7 @@ impl Options {
                 require_full_history: self.require_full_history.unwrap_or_default(),
                 max_version_jump: self.max_version_jump,
                 max_lifetime: self.max_lifetime.map(|span| span.0),
+                require_pinned_snapshot: self.require_pinned_snapshot,
             },
             deep: self.deep.unwrap_or_default(),
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),

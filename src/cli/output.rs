@@ -135,7 +135,7 @@ fn advice(cause: Cause) -> &'static str {
             "have the repository restore the missing N.timestamp.json, or accept the gap without --require-full-history"
         }
         Cause::Policy => {
-            "ask the repository's operators whether this was meant, and raise the limit only if it was"
+            "ask the repository's operators whether this was meant, and change the setting only if it was"
         }
     }
 }

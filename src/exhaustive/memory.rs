@@ -124,6 +124,7 @@ impl Memory for Store<'_> {
         Judge {
             history: &self.stored.history,
             last_signed: self.stored.last_signed,
+            own_keys: &self.auditors,
             trust: Trust { root: &self.root, auditors: &self.auditors },
             policy: &self.policy,
             now: jiff::Timestamp::constant(2_000_000_000, 0),

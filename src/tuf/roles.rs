@@ -91,6 +91,10 @@ impl Timestamp {
         self.envelope.digest()
     }
 
+    pub fn pins_snapshot(&self) -> bool {
+        self.snapshot.as_ref().is_some_and(|listed| listed.content.is_pinned())
+    }
+
     /// Whether it names a snapshot without a hash, so that another of that version would fit too.
     pub fn names_snapshot_loosely(&self) -> bool {
         self.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned())

@@ -17,6 +17,7 @@ mod node;
 mod publish;
 mod quorum;
 mod replays;
+mod required;
 mod split_view;
 mod state;
 mod support;

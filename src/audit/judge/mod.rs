@@ -7,6 +7,7 @@ mod backlog;
 mod case;
 mod charges;
 mod entry;
+mod reliance;
 mod roots;
 mod rule;
 mod ruling;
@@ -55,6 +56,8 @@ pub struct LastSigned {
 pub struct Judge<'a> {
     pub history: &'a History,
     pub last_signed: Option<LastSigned>,
+    /// This auditor's keys, past and present.
+    pub own_keys: &'a KeySet,
     pub trust: Trust<'a>,
     pub policy: &'a Policy,
     pub now: jiff::Timestamp,

@@ -32,6 +32,7 @@ pub struct Committer<'a> {
     root: &'a mut Verified<Root>,
     /// As of this thread's last commit. Other threads only acknowledge incidents.
     head: Arc<Head>,
+    own_keys: KeySet,
     auditors: KeySet,
 }
 
@@ -52,6 +53,7 @@ impl<'a> Committer<'a> {
             clock,
             poll_started,
             root,
+            own_keys: head.own_keys(),
             auditors: head.auditor_keys(&settings.co_auditors),
             head,
         }
@@ -181,6 +183,7 @@ impl<'a> Memory for Committer<'a> {
         Judge {
             history: &self.head.history,
             last_signed,
+            own_keys: &self.own_keys,
             trust: Trust { root: self.root, auditors: &self.auditors },
             policy: &self.settings.policy,
             now: self.clock.expiry_time(),

@@ -98,6 +98,7 @@ impl Auditor {
             _ => None,
         };
         repository.count_warnings(&poll.warnings);
+        repository.count_warnings(&poll.new_conditions(&status));
         poll.record_in(&mut status, store.head().sequence(), started);
 
         // Clients have their signature by now, and need not wait for the deep audit.

@@ -12,6 +12,18 @@ use crate::{
 };
 
 impl Poll {
+    /// The conditions that the report before did not have.
+    pub(super) fn new_conditions(&self, status: &Status) -> Findings {
+        let before = status.report.as_ref().map_or(&[][..], |report| &report.warnings);
+        let mut new = Findings::default();
+        for condition in &self.conditions.listed {
+            if before.iter().all(|warning| warning.kind != condition.kind) {
+                new.add(condition.clone());
+            }
+        }
+        new
+    }
+
     /// `sequence` is the end of the log after the poll, which began at `started`.
     pub(super) fn record_in(&self, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
         let mut refused = Vec::new();
@@ -90,6 +102,7 @@ impl Reporter<'_> {
         {
             warnings.extend(&passed.warnings);
         }
+        warnings.extend(&self.poll.conditions);
         if self.repository.settings.deep
             && let Some(deep) = &status.deep
         {

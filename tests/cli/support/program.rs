@@ -11,7 +11,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Repository, Response, Server, Shape, digest, get, is_signed_by};
+use super::{Key, Repository, Response, Server, Shape, digest, get, is_signed_by};
 
 pub type Arguments<'a> = &'a [&'a dyn AsRef<OsStr>];
 
@@ -105,6 +105,12 @@ impl Watch {
     pub fn with(mut self, flags: Arguments) -> Self {
         self.flags.extend(flags.iter().map(|flag| flag.as_ref().to_str().unwrap().to_owned()));
         self
+    }
+
+    /// Has the auditor sign with this key.
+    pub fn with_key(self, key: &Key) -> Self {
+        let file = key.save(self.path());
+        self.with(&[&"--key", &file, &"--new-history"])
     }
 
     pub fn path(&self) -> &Path {

@@ -32,6 +32,8 @@ pub struct Poll {
     pub findings: Findings,
     /// Of the timestamps that passed in this poll.
     pub warnings: Findings,
+    /// Warnings about how things stand, which every poll finds anew.
+    pub conditions: Findings,
     /// The versions that passed or were refused for the first time.
     pub audited: Vec<u64>,
     /// Every timestamp that got a ruling, in order.
@@ -157,9 +159,12 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
 
     fn conclude(&mut self, current: Authentic, standing: Standing) -> Result<(), Stop> {
         let was_ruled_on_now = self.poll.audited.contains(&current.version());
-        self.poll.current = Some(current);
+        let current = self.poll.current.insert(current);
         match standing {
-            Standing::Signed => self.poll.current_is_signed = true,
+            Standing::Signed => {
+                self.poll.conditions = self.memory.judge().weaknesses(current);
+                self.poll.current_is_signed = true;
+            }
             Standing::Refused(_) if was_ruled_on_now => {}
             Standing::Refused(findings) => self.poll.findings.extend(&findings),
             Standing::Stale(problem) | Standing::Waiting(problem) => return Err(problem.into()),
