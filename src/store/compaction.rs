@@ -13,7 +13,7 @@ const SLACK_BYTES: u64 = 8 << 20;
 const ENTRIES_PER_SPACE_CHECK: usize = 64;
 
 impl Store {
-    /// Pages and cached roles are written without the lock, so only the thread that writes them may call this.
+    /// Pages are written without the lock, so only the thread that writes them may call this.
     pub fn compact_if_bloated(&self) -> Result<()> {
         let (old, size) = (self.database(), self.size_on_disk());
         let compact_size = self.read::<u64>(records::COMPACT_SIZE)?;

@@ -37,7 +37,6 @@ pub(super) struct Database {
     db: sled::Db,
     pub records: sled::Tree,
     pub pages: sled::Tree,
-    pub role_cache: sled::Tree,
     /// sled names the files for large values by a rising number. Those below this one are synced.
     unsynced_from: AtomicU64,
     doomed: AtomicBool,
@@ -77,15 +76,13 @@ impl Database {
             // The flusher thread would sync twice a second for every repository, busy or not.
             let db =
                 sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
-            let (records, pages, role_cache) =
-                (db.open_tree("records")?, db.open_tree("pages")?, db.open_tree("roles")?);
+            let (records, pages) = (db.open_tree("records")?, db.open_tree("pages")?);
             sled::Result::Ok(Self {
                 folder: folder.to_owned(),
                 number,
                 db,
                 records,
                 pages,
-                role_cache,
                 unsynced_from: 0.into(),
                 doomed: false.into(),
             })
@@ -96,8 +93,9 @@ impl Database {
         opened.map_err(|error| explain(folder, error))
     }
 
-    pub fn trees(&self) -> [&sled::Tree; 3] {
-        [&self.records, &self.pages, &self.role_cache]
+    /// Format 1 also has a cache of role files, which the next compaction leaves behind.
+    pub fn trees(&self) -> [&sled::Tree; 2] {
+        [&self.records, &self.pages]
     }
 
     pub fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT};
+use super::{Blob, FORMAT, OLDEST_FORMAT, VerifiedRoles};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -29,6 +29,8 @@ pub struct Head {
     pub first_root: u64,
     pub history: History,
     pub leaves: Option<Leaves>,
+    /// Of the last deep audit.
+    pub roles: Option<VerifiedRoles>,
     pub latest: Option<Latest>,
     pub incidents: BTreeMap<ViolationKind, u64>,
     pub open_incidents: BTreeMap<ViolationKind, u64>,
@@ -82,6 +84,7 @@ impl Head {
             first_root: root.version(),
             history: History::new(root),
             leaves: None,
+            roles: None,
             latest: None,
             incidents: BTreeMap::new(),
             open_incidents: BTreeMap::new(),

@@ -6,11 +6,12 @@
 mod backup;
 mod compaction;
 mod database;
+mod garbage;
 mod head;
 mod pages;
 mod parts;
 mod records;
-mod role_cache;
+mod role_files;
 mod seal;
 mod sealed;
 mod state;
@@ -19,6 +20,7 @@ mod transaction;
 mod tree;
 
 use std::{
+    collections::HashMap,
     path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
 };
@@ -30,7 +32,8 @@ pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup, restore};
 use database::{Database, damaged};
 pub use head::{Head, Latest, Leaves};
-pub use pages::{Blob, Draft};
+pub use pages::{Blob, Draft, StoredFile};
+pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
 use seal::Seal;
 pub use sealed::Sealed;
 pub use state::{StateDir, check_name};
@@ -54,6 +57,8 @@ pub struct Store {
     status: RwLock<Arc<Status>>,
     /// The last tree that was read or written, and the index that it is stored under.
     tree: Mutex<Option<(Blob, Arc<Tree>)>>,
+    /// The indexes of the head that have been read.
+    role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
     /// Held while writing. Once it holds a reason, nothing more is written.
     writer: Mutex<Option<String>>,
 }
@@ -111,6 +116,7 @@ impl Store {
             head,
             status,
             tree: Mutex::new(None),
+            role_indexes: Mutex::default(),
             writer: Mutex::new(None),
         }
     }

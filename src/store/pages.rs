@@ -14,7 +14,7 @@ const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PageRef {
     pub(super) id: u64,
     /// Detects a damaged database that gives another page for the id.
@@ -22,8 +22,22 @@ pub struct PageRef {
 }
 
 /// Bytes kept in a row of pages.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Blob(pub(super) Vec<PageRef>);
+
+/// A repository's file, byte for byte.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Blob(Vec<PageRef>);
+pub struct StoredFile {
+    pub blob: Blob,
+    pub length: u64,
+    pub sha256: Digest,
+}
+
+impl StoredFile {
+    pub fn new(blob: Blob, bytes: &[u8]) -> Self {
+        Self { blob, length: bytes.len() as u64, sha256: Digest::of(bytes) }
+    }
+}
 
 impl Blob {
     pub fn parts(&self) -> &[PageRef] {
@@ -33,9 +47,13 @@ impl Blob {
     pub(super) fn ids(&self) -> impl Iterator<Item = u64> {
         self.0.iter().map(|page| page.id)
     }
+
+    pub(super) fn by_checksum<'a>(blobs: impl IntoIterator<Item = &'a Self>) -> HashMap<u64, PageRef> {
+        blobs.into_iter().flat_map(Self::parts).map(|page| (page.checksum, *page)).collect()
+    }
 }
 
-pub(super) fn checksum(stored: &[u8]) -> u64 {
+fn checksum(stored: &[u8]) -> u64 {
     let [a, b, c, d, e, f, g, h, ..] = Digest::of(stored).0;
     u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }
@@ -47,7 +65,7 @@ pub(super) fn compress(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
     outcome.map(|_| stored).map_err(|code| std::io::Error::other(zstd::zstd_safe::get_error_name(code)))
 }
 
-pub(super) fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
+fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
     let size = zstd::zstd_safe::get_frame_content_size(stored).ok()??;
     zstd::bulk::decompress(stored, usize::try_from(size).ok().filter(|&size| size <= LARGEST_PAGE)?).ok()
 }
@@ -97,21 +115,35 @@ impl Draft<'_> {
         bytes.chunks(BLOB_PART).map(|part| self.put_page(compress(part)?)).collect::<Result<_>>().map(Blob)
     }
 
+    pub fn put_file(&mut self, bytes: &[u8]) -> Result<StoredFile> {
+        Ok(StoredFile::new(self.put_blob(bytes)?, bytes))
+    }
+
+    /// Writes only the pages that are not among the `known` ones.
+    pub(super) fn put_sharing(
+        &mut self,
+        bytes: &[u8],
+        known: &HashMap<u64, PageRef>,
+    ) -> Result<Vec<PageRef>> {
+        let mut pages = Vec::new();
+        for part in bytes.chunks(BLOB_PART) {
+            let stored = compress(part)?;
+            pages.push(match known.get(&checksum(&stored)) {
+                Some(&same) if self.store.page(same)? == part => same,
+                _ => self.put_page(stored)?,
+            });
+        }
+        Ok(pages)
+    }
+
     /// A fault that lasts opens an incident per timestamp, each with the same snapshots on lines of their own.
     /// Evidence is never freed, so those lines can share the pages of `earlier`.
     pub fn put_evidence(&mut self, bytes: &[u8], earlier: &[Blob]) -> Result<Blob> {
-        let known: HashMap<_, _> =
-            earlier.iter().flat_map(Blob::parts).map(|page| (page.checksum, *page)).collect();
+        let known = Blob::by_checksum(earlier);
         let lines: Vec<_> = bytes.split_inclusive(|&byte| byte == b'\n').collect();
         let mut pages = Vec::new();
         for run in lines.chunk_by(|a, b| a.len().max(b.len()) < SHARED_LINE) {
-            for part in run.concat().chunks(BLOB_PART) {
-                let stored = compress(part)?;
-                pages.push(match known.get(&checksum(&stored)) {
-                    Some(&same) if self.store.page(same)? == part => same,
-                    _ => self.put_page(stored)?,
-                });
-            }
+            pages.extend(self.put_sharing(&run.concat(), &known)?);
         }
         Ok(Blob(pages))
     }

@@ -33,10 +33,6 @@ pub(super) fn get(tree: &sled::Tree, key: &[u8]) -> sled::Result<Option<Vec<u8>>
     Ok(None)
 }
 
-pub(super) fn remove(tree: &sled::Tree, key: &[u8]) -> sled::Result<()> {
-    remove_range(tree, part_key(key, 0)..part_key(key, u32::MAX))
-}
-
 pub(super) fn remove_range(tree: &sled::Tree, keys: Range<impl AsRef<[u8]>>) -> sled::Result<()> {
     tree.range(keys).keys().try_for_each(|key| tree.remove(key?).map(drop))
 }
@@ -67,7 +63,7 @@ mod tests {
         }
         tree.remove(part_key(b"a", 1)).unwrap();
         assert_eq!(get(&tree, b"a").unwrap(), None);
-        remove(&tree, b"a").unwrap();
+        remove_range(&tree, b"a"..b"b").unwrap();
         assert_eq!(Vec::from_iter(scan(&tree).map(|entry| entry.unwrap().1)), [b"neighbour"]);
     }
 }

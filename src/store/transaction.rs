@@ -38,10 +38,12 @@ impl Store {
             sealed: None,
         };
         let result = change(&mut transaction)?;
+        transaction.garbage.extend(self.pages_freed(&before, &transaction.head)?);
         let wrote_pages = transaction.head.next_page != before.next_page;
         // After a failed write nobody knows what the disk holds, so only a restart may go on.
         let head =
             transaction.persist(wrote_pages).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        self.forget_role_indexes_not_in(&head);
         *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
         self.database().sweep().inspect_err(|error| *writer = Some(format!("{error:#}")))?;
         Ok(result)
@@ -143,18 +145,12 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// Switches to another tree, and frees the pages that only the old one used.
+    /// Switches to another tree, and frees the blocks that only the old one used.
     pub fn replace_leaves(&mut self, tree: &Arc<Tree>, leaves: Leaves) -> Result<()> {
         if let Some(old) = self.store.tree()? {
             self.garbage.extend(old.pages_not_in(tree));
         }
         self.store.keep_in_memory(&leaves.index, tree);
-        if let Some(old) = &self.head.leaves {
-            self.garbage.extend(old.index.ids());
-            if old.last_plain_snapshot() != leaves.last_plain_snapshot() {
-                self.garbage.extend(old.last_plain_snapshot().into_iter().flat_map(Blob::ids));
-            }
-        }
         self.head.leaves = Some(leaves);
         Ok(())
     }

@@ -112,3 +112,26 @@ fn a_missing_file_is_asked_for_again_without_a_new_timestamp() {
     watch.signs();
     assert_eq!(watch.server.asked(), ["2.root.json", "timestamp.json"]);
 }
+
+#[test]
+fn replaced_role_files_are_freed_and_the_rest_is_in_the_backup() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    let mut size_after = |versions: std::ops::Range<u64>| {
+        for version in versions {
+            let noise = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(200_000));
+            repository.body("lib")["noise"] = noise.into();
+            repository.release(&[("lib", version)]);
+            watch.signs();
+        }
+        watch.admin(&[&"backup", &watch.path().join("backup")]).ok();
+        watch.path().join("backup").metadata().unwrap().len()
+    };
+    assert!(size_after(2..5) + 100_000 > size_after(5..9));
+
+    let restored = Watch::new(&repository).with(&[&"--deep"]);
+    restored.admin(&[&"restore", &watch.path().join("backup")]).ok();
+    repository.release(&[("web", 2)]);
+    assert_eq!(restored.signs()["warning_count"], 0);
+    assert_eq!(restored.server.asked()[2..], ["9.snapshot.json", "2.web.json"]);
+}

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -11,6 +12,7 @@ use super::{DeepAudit, cached_roles::CachedRoles};
 use crate::{
     audit::{Finding, WarningKind},
     fault::{Quoted, separate},
+    store::RoleFiles,
     tuf::{Delegation, RoleLoader, poll_delegates},
 };
 
@@ -18,8 +20,8 @@ use crate::{
 const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);
 
 impl DeepAudit<'_> {
-    pub fn check_agreements(&mut self) -> Result<()> {
-        let (started, mut roles) = (Instant::now(), CachedRoles::new(self.store));
+    pub fn check_agreements(&mut self, files: Arc<RoleFiles>) -> Result<()> {
+        let (started, mut roles) = (Instant::now(), CachedRoles::new(self.store, files));
         for delegation in std::mem::take(&mut self.multi_role) {
             if started.elapsed() > TIME_FOR_AGREEMENTS {
                 tracing::warn!(

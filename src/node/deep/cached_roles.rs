@@ -1,12 +1,12 @@
-//! The role files that the last deep audit verified.
+//! Reads the role files that a deep audit has verified.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{collections::BTreeMap, rc::Rc, sync::Arc};
 
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked, Fault},
+    fault::{Cause, Fault},
     limits::DEEPEST_JSON,
-    store::Store,
+    store::{RoleFile, RoleFiles, Store},
     tuf::{Delegate, Envelope, RoleLoader, Targets},
 };
 
@@ -14,37 +14,32 @@ const MOST_PARSED_ROLES: usize = 1024;
 
 pub struct CachedRoles<'a> {
     store: &'a Store,
+    files: Arc<RoleFiles>,
     parsed: BTreeMap<Digest, Rc<Targets>>,
 }
 
 impl<'a> CachedRoles<'a> {
-    pub fn new(store: &'a Store) -> Self {
-        Self { store, parsed: BTreeMap::new() }
+    pub fn new(store: &'a Store, files: Arc<RoleFiles>) -> Self {
+        Self { store, files, parsed: BTreeMap::new() }
     }
 
-    pub fn parse(file: &[u8]) -> Checked<Targets> {
-        Targets::from_envelope(&Envelope::parse(file, DEEPEST_JSON)?)
-    }
-
-    fn by_identity(&mut self, identity: Digest) -> Result<Rc<Targets>, Fault> {
-        if let Some(role) = self.parsed.get(&identity) {
-            return Ok(role.clone());
-        }
-        let (_, file) = self
-            .store
-            .cached_role(identity)?
-            .ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
-        let role = Rc::new(Self::parse(&file)?);
-        if self.parsed.len() >= MOST_PARSED_ROLES {
-            self.parsed.pop_last();
-        }
-        self.parsed.insert(identity, role.clone());
-        Ok(role)
+    pub fn read(store: &Store, role: &RoleFile) -> Result<Targets, Fault> {
+        Ok(Targets::from_envelope(&Envelope::parse(&store.blob(&role.file.blob)?, DEEPEST_JSON)?)?)
     }
 }
 
 impl RoleLoader for CachedRoles<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
-        self.by_identity(delegate.identity())
+        let file = self.files.of_delegate(delegate);
+        let file = file.ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
+        if let Some(role) = self.parsed.get(&file.delegate) {
+            return Ok(role.clone());
+        }
+        let role = Rc::new(Self::read(self.store, file)?);
+        if self.parsed.len() >= MOST_PARSED_ROLES {
+            self.parsed.pop_last();
+        }
+        self.parsed.insert(file.delegate, role.clone());
+        Ok(role)
     }
 }

@@ -5,9 +5,10 @@ use anyhow::Result;
 use super::{DeepAudit, Edge, MOST_OUTAGES, cached_roles::CachedRoles};
 use crate::{
     audit::WarningKind,
-    fault::{Cause, Checked, Unverifiable},
+    fault::{Cause, Checked, Unverifiable, separate},
     merkle::OwnedLeaf,
     node::{gather::go_on_if, upstream::Upstream},
+    store::RoleFile,
     tuf::{Targets, Verified},
 };
 
@@ -41,13 +42,14 @@ impl DeepAudit<'_> {
                 );
                 continue;
             };
-            let cached = self
-                .store
-                .cached_role(edge.delegate.identity())?
-                .filter(|(hash, _)| *hash == leaf.view().hash());
-            match cached.and_then(|(_, file)| CachedRoles::parse(&file).ok()) {
-                Some(role) => self.visit(edge, &role)?,
-                None => wanted.push((edge, leaf)),
+            if let Some(file) = self.earlier.of_delegate(&edge.delegate)
+                && file.leaf == leaf.view().hash()
+                && let Ok(role) = separate(CachedRoles::read(self.store, file))?
+            {
+                self.verified.push(file.clone());
+                self.visit(edge, &role)?;
+            } else {
+                wanted.push((edge, leaf));
             }
         }
 
@@ -86,7 +88,13 @@ impl DeepAudit<'_> {
     ) -> Result<()> {
         match fetched {
             Ok((role, bytes)) => {
-                self.store.cache_role(edge.delegate.identity(), leaf.view().hash(), &bytes)?;
+                self.verified.push(RoleFile {
+                    role: leaf.name.clone(),
+                    version: leaf.version,
+                    leaf: leaf.view().hash(),
+                    delegate: edge.delegate.identity(),
+                    file: self.draft.put_file(&bytes)?,
+                });
                 self.visit(edge, &role)
             }
             Err(problem) => {
@@ -96,8 +104,20 @@ impl DeepAudit<'_> {
         }
     }
 
+    /// A file that failed hides the roles below it. Those that still fit their leaves need no download later.
+    pub fn keep_unreached_files(&mut self) -> Result<()> {
+        for file in self.earlier.clone().all() {
+            if !self.tried.contains_key(&file.role)
+                && self.leaf(&file.role)?.is_some_and(|leaf| leaf.view().hash() == file.leaf)
+            {
+                self.verified.push(file.clone());
+            }
+        }
+        Ok(())
+    }
+
     fn note_failure(&mut self, leaf: &OwnedLeaf, problem: &Unverifiable) {
-        self.incomplete = true;
+        self.failures += 1;
         match problem.cause {
             Cause::MissingFile => {
                 self.warn_once(

@@ -10,9 +10,9 @@ use anyhow::{Context, Result};
 use super::cached_roles::CachedRoles;
 use crate::{
     audit::{Finding, Findings, Report, WarningKind},
-    fault::Quoted,
+    fault::{Quoted, separate},
     node::Repository,
-    store::{Status, Store},
+    store::{Status, Store, VerifiedRoles},
     tuf::{Delegate, Map, find_target},
 };
 
@@ -48,7 +48,10 @@ impl MapAudit {
         for (name, store) in &self.stores {
             views.insert(
                 name.as_str(),
-                (Delegate::top_level(&*store.current_root()?), CachedRoles::new(store)),
+                (
+                    Delegate::top_level(&*store.current_root()?),
+                    CachedRoles::new(store, store.last_role_files()?),
+                ),
             );
         }
         let mut warnings = Findings::default();
@@ -86,8 +89,8 @@ impl MapAudit {
     fn mapped_paths(&self, name: &str) -> Result<BTreeSet<String>> {
         let mut paths = BTreeSet::new();
         for store in self.stores.values() {
-            for delegate in store.cached_delegates() {
-                let role = store.cached_role(delegate?)?.and_then(|(_, file)| CachedRoles::parse(&file).ok());
+            for file in store.last_role_files()?.all() {
+                let role = separate(CachedRoles::read(store, file))?;
                 let listed = role.into_iter().flat_map(|role| role.targets.into_keys());
                 paths.extend(
                     listed
@@ -98,6 +101,10 @@ impl MapAudit {
         Ok(paths)
     }
 
+    fn role_indexes(&self) -> Vec<Option<VerifiedRoles>> {
+        self.stores.values().map(|store| store.head().roles.clone()).collect()
+    }
+
     /// Adds `map_disagreement` warnings to the report of the last poll, once all sides have had a deep audit.
     pub fn compare(&mut self, repository: &Repository, mut report: Report) -> Result<Report> {
         let runs = self
@@ -106,7 +113,13 @@ impl MapAudit {
             .map(|store| store.status().deep.as_ref().map(|deep| deep.run))
             .collect::<Option<Vec<_>>>();
         let Some(runs) = runs.filter(|runs| *runs != self.compared_runs) else { return Ok(report) };
-        let found = self.disagreements(repository.name(), report.timestamp_version.unwrap_or(0))?;
+        let before = self.role_indexes();
+        let found = self.disagreements(repository.name(), report.timestamp_version.unwrap_or(0));
+        // Another repository's deep audit may have freed files meanwhile. The next poll compares again.
+        if self.role_indexes() != before {
+            return Ok(report);
+        }
+        let found = found?;
         let (kind, before) = (WarningKind::MapDisagreement, self.warnings.total());
         *repository.live().warnings.entry(kind).or_default() += found.total().saturating_sub(before);
         report.warnings.retain(|warning| warning.kind != kind.name());

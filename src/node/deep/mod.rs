@@ -12,6 +12,7 @@ mod visit;
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     rc::Rc,
+    sync::Arc,
 };
 
 use anyhow::Result;
@@ -24,7 +25,7 @@ use crate::{
     digest::Digest,
     fault::Quoted,
     merkle::Block,
-    store::{Deep, Status, Store, Tree},
+    store::{Deep, Draft, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 
@@ -48,7 +49,11 @@ struct DeepAudit<'a> {
     queue: VecDeque<Edge>,
     /// The block that the last leaf came from.
     block: Option<(usize, Block)>,
-    verified: BTreeSet<Digest>,
+    /// What the deep audit before this one verified.
+    earlier: Arc<RoleFiles>,
+    verified: Vec<RoleFile>,
+    /// The pages of the files that are new.
+    draft: Draft<'a>,
     /// Per role, the identities of the delegates under which it was tried.
     tried: BTreeMap<String, BTreeSet<Digest>>,
     /// Further delegations to a role, which may cover more of its targets.
@@ -60,7 +65,8 @@ struct DeepAudit<'a> {
     misplaced: BTreeMap<String, Vec<String>>,
     multi_role: Vec<Delegation>,
     warnings: Findings,
-    incomplete: bool,
+    /// Files that could not be had or were bad.
+    failures: u64,
     repeat_at: jiff::Timestamp,
     targets_expiry: Option<jiff::Timestamp>,
 }
@@ -83,20 +89,28 @@ pub fn audit_deeply(
     status: &mut Status,
 ) -> Result<Option<Findings>> {
     let Some(tree) = store.tree()? else { return Ok(None) };
-    let root_version = upstream.root.version();
+    let (head, root_version) = (store.head(), upstream.root.version());
     let up_to_date = |last: &Deep| {
         (last.tree, last.root_version) == (tree.root, root_version)
             && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
             && now < last.repeat_at
-            // A restored history has its status, but not the cache.
-            && (last.incomplete_at.is_some() || store.cached_delegates().next().is_some())
+            && head.roles.as_ref().is_some_and(|roles| roles.tree == tree.root)
     };
     let asks_again = chores.ask_for_missing_roles && missed_a_file(status);
     if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
         return Ok(None);
     }
-    let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now);
-    audit.run()?;
+    let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now)?;
+    let files = audit.run()?;
+    let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
+    let roles = Some(VerifiedRoles { tree: tree.root, index, missing: audit.failures });
+    if roles != head.roles {
+        store.commit(|transaction| {
+            transaction.keep(audit.draft);
+            transaction.head.roles = roles;
+            Ok(())
+        })?;
+    }
     let last = status.deep.take();
     let mut news = Findings::default();
     for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
@@ -109,7 +123,7 @@ pub fn audit_deeply(
     status.deep = Some(Deep {
         tree: tree.root,
         root_version,
-        incomplete_at: audit.incomplete.then(|| timestamp.digest()),
+        incomplete_at: (audit.failures > 0).then(|| timestamp.digest()),
         repeat_at: audit.repeat_at,
         warnings: audit.warnings,
         run: last.map_or(1, |last| last.run + 1),
@@ -124,8 +138,8 @@ impl<'a> DeepAudit<'a> {
         tree: &'a Tree,
         version: u64,
         now: jiff::Timestamp,
-    ) -> Self {
-        Self {
+    ) -> Result<Self> {
+        Ok(Self {
             upstream,
             store,
             now,
@@ -133,7 +147,9 @@ impl<'a> DeepAudit<'a> {
             version,
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
             block: None,
-            verified: BTreeSet::new(),
+            earlier: store.last_role_files()?,
+            verified: Vec::new(),
+            draft: store.draft(),
             tried: BTreeMap::new(),
             further: Vec::new(),
             outages: 0,
@@ -142,21 +158,21 @@ impl<'a> DeepAudit<'a> {
             misplaced: BTreeMap::new(),
             multi_role: Vec::new(),
             warnings: Findings::default(),
-            incomplete: false,
+            failures: 0,
             repeat_at: jiff::Timestamp::MAX,
             targets_expiry: None,
-        }
+        })
     }
 
-    fn run(&mut self) -> Result<()> {
+    fn run(&mut self) -> Result<Arc<RoleFiles>> {
         self.upstream.start_progress("verifying roles", Some(self.tree.leaves));
         while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
             self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
         }
-        if self.outages == 0 {
-            self.store.keep_cached_roles(&self.verified)?;
+        if self.failures > 0 {
+            self.keep_unreached_files()?;
         }
         for edge in std::mem::take(&mut self.further) {
             let outside = |path: &String| edge.scopes.iter().any(|scope| !scope.covers(path));
@@ -172,7 +188,9 @@ impl<'a> DeepAudit<'a> {
                 );
             }
         }
-        self.check_agreements()
+        let files = Arc::new(RoleFiles::new(std::mem::take(&mut self.verified)));
+        self.check_agreements(files.clone())?;
+        Ok(files)
     }
 
     fn warn_once(&mut self, kind: WarningKind, role: &str, why: &str) {

@@ -16,7 +16,6 @@ const MOST_SCOPES: usize = 32;
 impl DeepAudit<'_> {
     pub fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
         let name = &edge.delegate.role;
-        self.verified.insert(edge.delegate.identity());
         match role.header.check_expiry("its", self.now) {
             Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),

@@ -1,0 +1,52 @@
+//! Which pages a commit frees: those that the old head leads to and the new one does not.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+
+use super::{Blob, Head, Store, VerifiedRoles};
+
+impl Head {
+    pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
+        self.roles.iter()
+    }
+
+    fn blobs(&self) -> Vec<&Blob> {
+        let mut blobs = Vec::from_iter(self.verified_roles().map(|roles| &roles.index));
+        if let Some(leaves) = &self.leaves {
+            blobs.push(&leaves.index);
+            blobs.extend(leaves.last_plain_snapshot());
+        }
+        blobs
+    }
+}
+
+impl Store {
+    /// Apart from the blocks of the tree, which `Transaction::replace_leaves` frees.
+    pub(super) fn pages_freed(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
+        let kept = new.blobs();
+        if old.blobs().iter().all(|blob| kept.contains(blob)) {
+            return Ok(Vec::new());
+        }
+        let mut freed: HashSet<u64> = old.blobs().into_iter().flat_map(Blob::ids).collect();
+        let mut has_dropped_roles = false;
+        for roles in old.verified_roles().filter(|roles| !kept.contains(&&roles.index)) {
+            freed.extend(self.pages_of_role_files(roles)?);
+            has_dropped_roles = true;
+        }
+        let mut in_use = Vec::from_iter(kept.into_iter().flat_map(Blob::ids));
+        if has_dropped_roles {
+            for roles in new.verified_roles() {
+                in_use.extend(self.pages_of_role_files(roles)?);
+            }
+        }
+        for id in in_use {
+            freed.remove(&id);
+        }
+        Ok(freed.into_iter().collect())
+    }
+
+    fn pages_of_role_files(&self, roles: &VerifiedRoles) -> Result<Vec<u64>> {
+        Ok(self.role_files(roles)?.all().iter().flat_map(|role| role.file.blob.ids()).collect())
+    }
+}
