@@ -4,6 +4,7 @@ pub mod admin;
 mod connections;
 mod metrics;
 mod page;
+mod reply;
 mod routes;
 mod signatures;
 

@@ -14,10 +14,11 @@ use axum::{
 };
 use futures_util::StreamExt;
 use prometheus::IntCounterVec;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{
     metrics, page,
+    reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, read},
     signatures::{Answer, SignatureCache},
 };
 use crate::{
@@ -29,10 +30,6 @@ use crate::{
 };
 
 const LONGEST_LIST: usize = 1000;
-const REVALIDATE: &str = "no-cache";
-/// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
-const BRIEFLY: &str = "public, max-age=60";
-const LASTING: &str = "public, max-age=86400";
 
 struct App {
     repositories: BTreeMap<String, (Arc<Repository>, SignatureCache)>,
@@ -40,7 +37,6 @@ struct App {
 }
 
 type Shared = State<Arc<App>>;
-type Reply = Result<Response, Refusal>;
 
 pub fn router(repositories: Vec<Arc<Repository>>) -> Result<Router> {
     let repositories =
@@ -86,37 +82,6 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     response
 }
 
-struct Refusal(StatusCode, &'static str);
-
-impl Refusal {
-    fn not_found(message: &'static str) -> Self {
-        Self(StatusCode::NOT_FOUND, message)
-    }
-}
-
-/// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
-impl From<anyhow::Error> for Refusal {
-    fn from(error: anyhow::Error) -> Self {
-        tracing::debug!("cannot answer a request: {error:#}");
-        Self(StatusCode::INTERNAL_SERVER_ERROR, "the auditor cannot read its history")
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, axum::Json(serde_json::json!({"error": self.1}))).into_response()
-    }
-}
-
-fn json_text(body: impl Into<Body>, cache: &'static str) -> Response {
-    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, cache)];
-    (headers.map(|(name, value)| (name, HeaderValue::from_static(value))), body.into()).into_response()
-}
-
-fn json(value: &impl Serialize) -> Reply {
-    Ok(json_text(serde_json::to_vec(value).map_err(anyhow::Error::from)?, REVALIDATE))
-}
-
 impl App {
     fn entry(&self, name: &str) -> Result<&(Arc<Repository>, SignatureCache), Refusal> {
         self.repositories.get(name).ok_or(Refusal::not_found("no such repository; see /v1/repositories"))
@@ -129,18 +94,6 @@ impl App {
     fn all(&self) -> impl Iterator<Item = &Repository> {
         self.repositories.values().map(|(repository, _)| &**repository)
     }
-}
-
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await?
-}
-
-async fn read<T: Send + 'static>(
-    repository: &Repository,
-    work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let store = repository.store.clone();
-    off_thread(move || work(&store)).await
 }
 
 async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {

@@ -1,0 +1,61 @@
+//! What the routes share: errors, cache rules, and reads of the store.
+
+use anyhow::Result;
+use axum::{
+    body::Body,
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use serde::Serialize;
+
+use crate::{node::Repository, store::Store};
+
+pub const REVALIDATE: &str = "no-cache";
+/// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
+pub const BRIEFLY: &str = "public, max-age=60";
+pub const LASTING: &str = "public, max-age=86400";
+
+pub type Reply = Result<Response, Refusal>;
+
+pub struct Refusal(StatusCode, &'static str);
+
+impl Refusal {
+    pub fn not_found(message: &'static str) -> Self {
+        Self(StatusCode::NOT_FOUND, message)
+    }
+}
+
+/// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        tracing::debug!("cannot answer a request: {error:#}");
+        Self(StatusCode::INTERNAL_SERVER_ERROR, "the auditor cannot read its history")
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, axum::Json(serde_json::json!({"error": self.1}))).into_response()
+    }
+}
+
+pub fn json_text(body: impl Into<Body>, cache: &'static str) -> Response {
+    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, cache)];
+    (headers.map(|(name, value)| (name, HeaderValue::from_static(value))), body.into()).into_response()
+}
+
+pub fn json(value: &impl Serialize) -> Reply {
+    Ok(json_text(serde_json::to_vec(value).map_err(anyhow::Error::from)?, REVALIDATE))
+}
+
+pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+pub async fn read<T: Send + 'static>(
+    repository: &Repository,
+    work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let store = repository.store.clone();
+    off_thread(move || work(&store)).await
+}
