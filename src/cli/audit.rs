@@ -47,8 +47,7 @@ impl Audit {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let outcome =
-                        auditor.poll(Chores { read_the_root_again: false, ask_for_missing_roles: true });
+                    let outcome = auditor.poll(Chores { ask_for_missing_roles: true, ..Chores::default() });
                     auditor.progress.finish_and_clear();
                     outcome
                 })

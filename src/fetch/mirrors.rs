@@ -40,6 +40,13 @@ impl Mirrors {
         Self { optional: true, ..self }
     }
 
+    pub fn with_query(mut self, query: &'static str) -> Self {
+        for source in &mut self.sources {
+            source.query = Some(query);
+        }
+        self
+    }
+
     pub fn at(locations: &[Location], network: &Network) -> anyhow::Result<Self> {
         Self::new(&locations.iter().cloned().map(SourceStats::new).collect::<Vec<_>>(), network)
     }

@@ -47,6 +47,7 @@ pub struct Source {
     pub stats: Arc<SourceStats>,
     network: Network,
     pub(super) token: Option<HeaderValue>,
+    pub(super) query: Option<&'static str>,
     not_before: Cell<Instant>,
     /// Whether it failed in the poll before this one.
     pub(super) was_down: Cell<bool>,
@@ -60,6 +61,7 @@ impl Source {
             stats,
             network: network.clone(),
             token: None,
+            query: None,
             not_before: Cell::new(Instant::now()),
             was_down: Cell::new(false),
             had_an_outage: Cell::new(false),
@@ -109,10 +111,9 @@ impl Source {
         match &self.stats.location {
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
             Location::Http(base) => {
-                let response = self
-                    .network
-                    .get(below(base, &file.url_path())?, self.token.as_ref(), file.changes)
-                    .await?;
+                let mut url = below(base, &file.url_path())?;
+                url.set_query(self.query);
+                let response = self.network.get(url, self.token.as_ref(), file.changes).await?;
                 self.network.accept(response, limit).await
             }
         }

@@ -7,6 +7,7 @@ mod export;
 mod gather;
 mod polling;
 mod repository;
+mod serving;
 mod settings;
 mod setup;
 mod upgrade;
@@ -18,5 +19,6 @@ pub use polling::{Auditor, Chores, keep_polling};
 #[cfg(test)]
 pub use polling::{Gather, Memory, RootFile, Round, Subject};
 pub use repository::Repository;
+pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;
 pub use setup::{check, open};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Auditor, Repository, Settings, upgrade::upgrade};
+use super::{Auditor, Repository, Settings, serving::Choice, upgrade::upgrade};
 use crate::{
     fetch::{Mirrors, Network, read_root},
     signer::Signer,
@@ -66,6 +66,9 @@ fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
     upgrade(&store)?;
     let root = store.current_root()?;
     adopt(&store, &settings, &signer, &root)?;
+    // The settings may have changed since the last run.
+    let now = jiff::Timestamp::now();
+    Choice { root: &root, settings: &settings, current: None, sealed_by: None, now }.commit(&store)?;
     Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)
 }
 

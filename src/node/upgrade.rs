@@ -3,10 +3,10 @@
 use anyhow::{Context, Result};
 
 use crate::{
-    audit::{LastPass, SignedSnapshot, Trust},
+    audit::{LastPass, Outcome, SignedSnapshot, Trust},
     limits::DEEPEST_JSON,
-    store::{FORMAT, Head, Store},
-    tuf::{KeySet, Root, Snapshot, Verified},
+    store::{FORMAT, Head, Release, Store, StoredFile, StoredSnapshot},
+    tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
 
 pub fn upgrade(store: &Store) -> Result<()> {
@@ -18,7 +18,16 @@ pub fn upgrade(store: &Store) -> Result<()> {
     let chain = versions.filter_map(|version| store.root(version).transpose()).collect::<Result<Vec<_>>>()?;
     let auditors = &head.own_keys() | &head.co_auditors.ever();
     let last = last_pass(store, &head, &chain, &auditors)?;
+    let mut upgraded = (*head).clone();
+    note_how_snapshots_were_named(store, &mut upgraded)?;
+    upgraded.snapshot = stored_snapshot(store, &head)?;
+    if let Some(release) = last_release(store, &upgraded)? {
+        upgraded.releases.add(release);
+    }
     store.commit(|transaction| {
+        let Head { history, snapshot, releases, .. } = upgraded;
+        (transaction.head.history, transaction.head.snapshot, transaction.head.releases) =
+            (history, snapshot, releases);
         transaction.head.history.epoch.complete_format_1(&chain, &auditors, last.as_ref());
         transaction.head.format = FORMAT;
         Ok(())
@@ -57,4 +66,50 @@ fn last_pass(
         });
     }
     Ok(Some(LastPass { timestamp, snapshot, epoch: last.epoch }))
+}
+
+fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
+    let last_epoch = head.history.last_passed.map(|last| last.epoch);
+    for sighting in store.sightings() {
+        let sighting = sighting?;
+        // One that is refused now may have been signed in an earlier epoch.
+        if sighting.outcome == Outcome::Pending {
+            continue;
+        }
+        let timestamp = Timestamp::parse(sighting.timestamp.as_bytes(), DEEPEST_JSON)?;
+        head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
+        if let Some(passed) = &mut head.history.passed
+            && (&sighting.outcome, Some(sighting.epoch)) == (&Outcome::Passed, last_epoch)
+        {
+            passed.epoch_has_pinned |= timestamp.pins_snapshot();
+        }
+    }
+    Ok(())
+}
+
+/// Format 1 kept only a plain timestamp's. The next poll fetches any other.
+fn stored_snapshot(store: &Store, head: &Head) -> Result<Option<StoredSnapshot>> {
+    let signed = head.history.passed.as_ref().and_then(|passed| passed.snapshot.clone());
+    let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
+    let Some((signed, blob)) = signed.zip(blob) else { return Ok(None) };
+    Ok(Some(StoredSnapshot { signed, file: StoredFile::new(blob.clone(), &store.blob(blob)?) }))
+}
+
+fn last_release(store: &Store, head: &Head) -> Result<Option<Release>> {
+    let Some(latest) = &head.latest else { return Ok(None) };
+    // None if it is withdrawn.
+    let Some(signature) = store.countersignature(latest.timestamp_sha256)? else { return Ok(None) };
+    let attestation = Envelope::parse(signature.attestation.get().as_bytes(), DEEPEST_JSON)?;
+    let snapshot_sha256 = attestation.signed().object()?.required("snapshot_sha256", Json::digest).ok();
+    let is_last_passed = head.history.last_passed.is_some_and(|last| last.digest == latest.timestamp_sha256);
+    Ok(Some(Release {
+        timestamp_version: latest.timestamp_version,
+        timestamp_sha256: latest.timestamp_sha256,
+        timestamp: latest.timestamp.clone(),
+        signed_at: latest.issued_at,
+        tree: store.tree()?.filter(|_| is_last_passed).and_then(|tree| tree.root),
+        snapshot_sha256,
+        snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),
+        roles: None,
+    }))
 }

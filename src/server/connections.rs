@@ -1,8 +1,15 @@
 //! Accepts connections, and bounds how many there are and how long each lasts.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::Router;
+use hyper::service::{Service, service_fn};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -12,9 +19,23 @@ use tokio::{net::TcpStream, sync::Semaphore, time::timeout};
 pub const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 /// For a request's headers, and for the next request on an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A connection is asked to close after this long, and dropped after twice this long.
+/// A connection is asked to close after this long. It is dropped when it then takes as long again for less than
+/// `PROGRESS`.
 const LIFETIME: Duration = Duration::from_secs(60);
+const PROGRESS: usize = 1 << 20;
 const LARGEST_REQUEST: usize = 16 * 1024;
+
+/// Comes with every request.
+pub struct Connection {
+    pub number: u64,
+    sent: AtomicUsize,
+}
+
+impl Connection {
+    pub fn note_sent(&self, bytes: usize) {
+        self.sent.fetch_add(bytes, Relaxed);
+    }
+}
 
 pub fn serve(
     listener: std::net::TcpListener,
@@ -25,12 +46,13 @@ pub fn serve(
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(max_connections));
     Ok(async move {
-        while let Ok(place) = places.clone().acquire_owned().await {
+        for number in 0..u64::MAX {
+            let Ok(place) = places.clone().acquire_owned().await else { break };
             match listener.accept().await {
                 Ok((stream, _)) => {
                     let router = router.clone();
                     tokio::spawn(async move {
-                        converse(stream, router).await;
+                        converse(stream, number, router).await;
                         drop(place);
                     });
                 }
@@ -41,16 +63,24 @@ pub fn serve(
     })
 }
 
-async fn converse(stream: TcpStream, router: Router) {
+async fn converse(stream: TcpStream, number: u64, router: Router) {
     _ = stream.set_nodelay(true);
+    let (router, state) = (TowerToHyperService::new(router), Arc::new(Connection { number, sent: 0.into() }));
+    let service = service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(state.clone());
+        router.call(request)
+    });
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
         .max_buf_size(LARGEST_REQUEST)
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router));
+        .serve_connection(TokioIo::new(stream), service);
     tokio::pin!(connection);
     if timeout(LIFETIME, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();
-        _ = timeout(LIFETIME, connection).await;
+        state.sent.store(0, Relaxed);
+        while timeout(LIFETIME, connection.as_mut()).await.is_err() && state.sent.swap(0, Relaxed) >= PROGRESS
+        {
+        }
     }
 }

@@ -169,6 +169,16 @@ impl Scrape {
                 "The last timestamp version signed.",
                 head.latest.as_ref().map_or(0, |it| it.timestamp_version),
             ),
+            (
+                "served_version",
+                "The timestamp version that clients get.",
+                head.releases.served().map_or(0, |served| served.timestamp_version),
+            ),
+            (
+                "clients_behind_since_timestamp_seconds",
+                "Since when clients cannot get or use a signed timestamp; 0 if they can.",
+                seconds(head.releases.behind_since),
+            ),
             ("observed_version", "The current authentic timestamp version.", status.observed_version),
             ("epoch", "The root version that began the epoch.", head.history.epoch.name),
             ("leaves", "Leaves in the last passed tree.", passed.map_or(0, |passed| passed.leaves)),

@@ -2,11 +2,13 @@
 
 pub mod admin;
 mod connections;
+mod metadata;
 mod metrics;
 mod page;
 mod reply;
 mod routes;
 mod signatures;
+mod visitors;
 
 use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc};
 

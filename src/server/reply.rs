@@ -1,14 +1,21 @@
 //! What the routes share: errors, cache rules, and reads of the store.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 use axum::{
     body::Body,
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use crate::{node::Repository, store::Store};
+use super::connections::Connection;
+use crate::{
+    node::Repository,
+    store::{Blob, Store},
+};
 
 pub const REVALIDATE: &str = "no-cache";
 /// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
@@ -58,4 +65,14 @@ pub async fn read<T: Send + 'static>(
 ) -> Result<T> {
     let store = repository.store.clone();
     off_thread(move || work(&store)).await
+}
+
+/// Streams a blob, a page at a time.
+pub fn pages(repository: &Repository, blob: &Blob, connection: Arc<Connection>) -> Body {
+    let store = repository.store.clone();
+    let pages = stream::iter(blob.parts().to_vec()).then(move |part| {
+        let store = store.clone();
+        off_thread(move || store.page(part))
+    });
+    Body::from_stream(pages.inspect_ok(move |page| connection.note_sent(page.len())))
 }

@@ -4,43 +4,51 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use axum::{
-    Router,
-    body::Body,
+    Extension, Router,
     extract::{MatchedPath, Path, Query, Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
+    http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority},
     middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::get,
 };
-use futures_util::StreamExt;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
 
 use super::{
+    connections::Connection,
+    metadata::Visit,
     metrics, page,
-    reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, read},
+    reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
     signatures::{Answer, SignatureCache},
+    visitors::Visitors,
 };
 use crate::{
     audit::Incident,
-    fetch::Location,
     node::{DEFAULT_LOG_PAGE, Repository},
     store::Store,
-    tuf::FileName,
 };
 
 const LONGEST_LIST: usize = 1000;
 
 struct App {
-    repositories: BTreeMap<String, (Arc<Repository>, SignatureCache)>,
+    repositories: BTreeMap<String, Entry>,
     requests: IntCounterVec,
+}
+
+struct Entry {
+    repository: Arc<Repository>,
+    signatures: SignatureCache,
+    visitors: Visitors,
 }
 
 type Shared = State<Arc<App>>;
 
 pub fn router(repositories: Vec<Arc<Repository>>) -> Result<Router> {
-    let repositories =
-        repositories.into_iter().map(|it| (it.name().to_owned(), (it, SignatureCache::default()))).collect();
+    let entry = |repository: Arc<Repository>| {
+        let (signatures, visitors) = Default::default();
+        (repository.name().to_owned(), Entry { repository, signatures, visitors })
+    };
+    let repositories = repositories.into_iter().map(entry).collect();
     let app = Arc::new(App { repositories, requests: metrics::request_counter()? });
     let routes = [
         ("/", get(status_page)),
@@ -83,16 +91,16 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
 }
 
 impl App {
-    fn entry(&self, name: &str) -> Result<&(Arc<Repository>, SignatureCache), Refusal> {
+    fn entry(&self, name: &str) -> Result<&Entry, Refusal> {
         self.repositories.get(name).ok_or(Refusal::not_found("no such repository; see /v1/repositories"))
     }
 
     fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
-        Ok(&self.entry(name)?.0)
+        Ok(&self.entry(name)?.repository)
     }
 
     fn all(&self) -> impl Iterator<Item = &Repository> {
-        self.repositories.values().map(|(repository, _)| &**repository)
+        self.repositories.values().map(|entry| &*entry.repository)
     }
 }
 
@@ -130,7 +138,7 @@ async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
 }
 
 async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
-    let (repository, cache) = app.entry(&name)?;
+    let Entry { repository, signatures: cache, .. } = app.entry(&name)?;
     let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
     let generation = repository.store.head().generation;
     let answer = match cache.get(generation, digest) {
@@ -152,30 +160,16 @@ async fn signature(State(app): Shared, Path((name, digest)): Path<(String, Strin
     }
 }
 
-async fn metadata(State(app): Shared, Path((name, file)): Path<(String, String)>) -> Reply {
-    let repository = app.repository(&name)?;
-    let head = repository.store.head();
-    let root_version = match file.as_str() {
-        "timestamp.json" => {
-            let latest = head.latest.as_ref().ok_or(Refusal::not_found("nothing is signed yet"))?;
-            return Ok(json_text(latest.timestamp.clone(), REVALIDATE));
-        }
-        "root.json" => Some(head.history.root_version),
-        _ => file.strip_suffix(".root.json").and_then(|version| version.parse().ok()),
-    };
-    // A root that is not yet audited would not fit the timestamp served here, so the chain ends before it.
-    if let Some(version) = root_version.filter(|&version| version >= head.first_root) {
-        let root = read(repository, move |store| store.root_text(version)).await?;
-        let cache = if file == "root.json" { REVALIDATE } else { LASTING };
-        return Ok(json_text(root.ok_or(Refusal::not_found("no such root has been verified"))?, cache));
-    }
-    // Some servers decode %2F before they resolve "..", and would then leave the base URL.
-    if file.split(['/', '\\']).any(|part| part == "." || part == "..") {
-        return Err(Refusal::not_found("not a metadata file"));
-    }
-    let base = repository.settings.urls.iter().find(|url| matches!(url, Location::Http(_)));
-    let base = base.ok_or(Refusal::not_found("the repository has no URL to redirect to"))?;
-    Ok((StatusCode::FOUND, [(header::LOCATION, base.address(&FileName::changing(file)))]).into_response())
+async fn metadata(
+    State(app): Shared,
+    Path((name, file)): Path<(String, String)>,
+    Extension(connection): Extension<Arc<Connection>>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Reply {
+    let Entry { repository, visitors, .. } = app.entry(&name)?;
+    let head = &repository.store.head();
+    Visit { repository, visitors, connection, uri: &uri, headers: &headers, head }.answer(file).await
 }
 
 #[derive(Deserialize)]
@@ -207,17 +201,16 @@ async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Q
     json(&read(app.repository(&name)?, list).await?)
 }
 
-async fn evidence(State(app): Shared, Path((name, id)): Path<(String, String)>) -> Reply {
+async fn evidence(
+    State(app): Shared,
+    Path((name, id)): Path<(String, String)>,
+    Extension(connection): Extension<Arc<Connection>>,
+) -> Reply {
     let (repository, unknown) = (app.repository(&name)?, || Refusal::not_found("no such incident"));
     let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
     let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
     // A plain repository's evidence holds two snapshots, so it is streamed.
-    let store = repository.store.clone();
-    let parts = futures_util::stream::iter(blob.parts().to_vec()).then(move |part| {
-        let store = store.clone();
-        off_thread(move || store.page(part))
-    });
+    let body = pages(repository, &blob, connection);
     let download = format!("attachment; filename=\"evidence-{}.json\"", Incident::id(&name, number));
-    Ok(([(header::CONTENT_DISPOSITION, download)], json_text(Body::from_stream(parts), REVALIDATE))
-        .into_response())
+    Ok(([(header::CONTENT_DISPOSITION, download)], json_text(body, REVALIDATE)).into_response())
 }

@@ -8,11 +8,13 @@ use super::{Blob, Head, Store, VerifiedRoles};
 
 impl Head {
     pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
-        self.roles.iter()
+        self.roles.iter().chain(self.releases.all().flat_map(|release| &release.roles))
     }
 
     fn blobs(&self) -> Vec<&Blob> {
         let mut blobs = Vec::from_iter(self.verified_roles().map(|roles| &roles.index));
+        let snapshots = self.snapshot.iter().chain(self.releases.all().flat_map(|release| &release.snapshot));
+        blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
         if let Some(leaves) = &self.leaves {
             blobs.push(&leaves.index);
             blobs.extend(leaves.last_plain_snapshot());

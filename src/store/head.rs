@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, VerifiedRoles};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Releases, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -29,9 +29,13 @@ pub struct Head {
     pub first_root: u64,
     pub history: History,
     pub leaves: Option<Leaves>,
+    /// Of the last timestamp that passed.
+    pub snapshot: Option<StoredSnapshot>,
     /// Of the last deep audit.
     pub roles: Option<VerifiedRoles>,
     pub latest: Option<Latest>,
+    #[serde(default)]
+    pub releases: Releases,
     pub incidents: BTreeMap<ViolationKind, u64>,
     pub open_incidents: BTreeMap<ViolationKind, u64>,
     pub skipped_total: u64,
@@ -84,8 +88,10 @@ impl Head {
             first_root: root.version(),
             history: History::new(root),
             leaves: None,
+            snapshot: None,
             roles: None,
             latest: None,
+            releases: Releases::default(),
             incidents: BTreeMap::new(),
             open_incidents: BTreeMap::new(),
             skipped_total: 0,

@@ -17,6 +17,7 @@ pub(super) const STATUS: &[u8] = b"status";
 pub(super) const GARBAGE: &[u8] = b"garbage";
 pub(super) const COMPACT_SIZE: &[u8] = b"compact-size";
 pub(super) const EXPORTED: &[u8] = b"exported";
+const SIGHTINGS: &[u8] = b"seen/";
 
 fn numbered(prefix: &str, numbers: &[u64]) -> Vec<u8> {
     prefix.bytes().chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
@@ -39,7 +40,7 @@ pub(super) fn incident_key(number: u64) -> Vec<u8> {
 }
 
 pub(super) fn sighting_key(timestamp: Digest) -> Vec<u8> {
-    [b"seen/", &timestamp.0[..]].concat()
+    [SIGHTINGS, &timestamp.0[..]].concat()
 }
 
 pub(super) fn signed_key(timestamp: Digest) -> Vec<u8> {
@@ -106,6 +107,14 @@ impl Store {
 
     pub fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>> {
         self.read(sighting_key(timestamp))
+    }
+
+    /// Every timestamp that was ever seen, in no order.
+    pub fn sightings(&self) -> impl Iterator<Item = Result<Sighting>> {
+        let database = self.database();
+        database.records.scan_prefix(SIGHTINGS).values().filter_map(move |value| {
+            database.checked(value).and_then(|value| database.decode(&value, u64::MAX)).transpose()
+        })
     }
 
     /// The text of a timestamp that history refers to.

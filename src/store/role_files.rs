@@ -19,6 +19,7 @@ pub struct VerifiedRoles {
     pub index: Blob,
     /// How many files could not be had or were bad.
     pub missing: u64,
+    pub has_merkle_files: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,8 +28,8 @@ pub struct RoleFile {
     pub version: u64,
     /// The hash of the leaf that it was verified against.
     pub leaf: Digest,
-    /// The identity of the delegate whose keys signed it.
-    pub delegate: Digest,
+    /// The identity of the delegate whose keys signed it. None for a Merkle file, whose `role` ends in `-snapshot`.
+    pub delegate: Option<Digest>,
     pub file: StoredFile,
 }
 
@@ -52,7 +53,7 @@ impl RoleFiles {
     }
 
     pub fn of_delegate(&self, delegate: &Delegate) -> Option<&RoleFile> {
-        let identity = delegate.identity();
+        let identity = Some(delegate.identity());
         self.of_role(&delegate.role).find(|file| file.delegate == identity)
     }
 }

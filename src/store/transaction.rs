@@ -107,6 +107,7 @@ impl Transaction<'_> {
             && let Some(signed) = self.store.read::<Signed>(records::signed_key(timestamp))?
         {
             self.put(records::signed_key(timestamp), &Signed { withdrawn: true, ..signed })?;
+            self.head.releases.withdraw(timestamp);
         }
         self.put(records::sighting_key(timestamp), sighting)
     }
@@ -128,6 +129,9 @@ impl Transaction<'_> {
             withdrawn: false,
         };
         self.put(records::signed_key(latest.timestamp_sha256), &signed)?;
+        if let Some(release) = self.head.releases.candidate_mut(latest.timestamp_sha256) {
+            release.timestamp = latest.timestamp.clone();
+        }
         self.head.latest = Some(latest);
         Ok(())
     }

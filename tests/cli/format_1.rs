@@ -121,3 +121,34 @@ fn a_history_in_which_nothing_had_passed_knows_its_rotations() {
     let report = watch.signs();
     assert_eq!(json!([report["epoch"], report["audited"]]), json!([2, [4]]));
 }
+
+#[test]
+fn the_last_release_is_served_at_once_and_its_epoch_has_had_hashes() {
+    let (mut repository, _) = three_releases();
+    let watch = restored(&repository, "signed");
+    watch.server.fail("", 503);
+    let node = watch.start();
+    assert_eq!(node.served().unwrap()["signed"]["version"], 3);
+    assert_eq!(node.get("metadata/3.snapshot.json").body, repository.files.text("3.snapshot.json"));
+    drop(node);
+
+    watch.server.mend();
+    let own = Key::new();
+    repository.keys.extend([("timestamp", vec![key(1), key(2)]), ("snapshot", vec![key(3), key(4)])]);
+    repository.add_auditors(std::slice::from_ref(&own));
+    repository.pins_snapshot = false;
+    repository.release(&[]);
+    watch.with_key(&own).refuses("policy");
+}
+
+#[test]
+fn a_snapshot_beside_a_tree_is_fetched_once_more() {
+    let (mut repository, _) = three_releases();
+    revoke(&mut repository, "snapshot", 5);
+    repository.shape = BOTH;
+    repository.release(&[]);
+    let watch = restored(&repository, "snapshot-reset");
+    watch.signs();
+    watch.server.fail("", 503);
+    assert_eq!(watch.start().get("metadata/4.snapshot.json").body, repository.files.text("4.snapshot.json"));
+}

@@ -18,6 +18,7 @@ mod publish;
 mod quorum;
 mod replays;
 mod required;
+mod serving;
 mod split_view;
 mod state;
 mod support;

@@ -161,7 +161,15 @@ impl Judge<'_> {
     ) -> Ruling {
         // 5.3.10, 5.4.4 and 5.5.6.
         let expired = passed.check_expiry(self.trust.root, case.timestamp, self.now).err();
-        let timestamp = case.timestamp.clone();
-        Ruling::Pass(Box::new(Cleared { timestamp, history, passed, sighting, newly_skipped, expired }))
+        let (timestamp, source) = (case.timestamp.clone(), case.source);
+        Ruling::Pass(Box::new(Cleared {
+            timestamp,
+            source,
+            history,
+            passed,
+            sighting,
+            newly_skipped,
+            expired,
+        }))
     }
 }

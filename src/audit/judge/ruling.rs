@@ -1,6 +1,6 @@
 //! The judge's answers. Only the judge can make a [`Cleared`], and only that gives a [`Signable`].
 
-use super::{Authentic, Need};
+use super::{Authentic, Need, Source};
 use crate::{
     audit::{Findings, History, Passed, Sighting, Violation},
     digest::Digest,
@@ -19,6 +19,7 @@ pub enum Ruling {
 /// A timestamp in which nothing fell, and the history that follows from it.
 pub struct Cleared {
     pub(super) timestamp: Authentic,
+    pub(super) source: Source,
     pub(super) history: History,
     pub(super) passed: Passed,
     pub(super) sighting: Sighting,
@@ -29,6 +30,10 @@ pub struct Cleared {
 impl Cleared {
     pub fn timestamp(&self) -> &Authentic {
         &self.timestamp
+    }
+
+    pub fn source(&self) -> Source {
+        self.source
     }
 
     pub fn history(&self) -> &History {

@@ -78,13 +78,14 @@ impl<'a> Memory for Committer<'a> {
     type Material = Material<'a>;
 
     /// History, the leaves, the attestation and the signature are one commit.
-    fn pass(&mut self, cleared: &Cleared, material: Material) -> Result<()> {
-        let Material { mut draft, tree, snapshot, .. } = material;
+    fn pass(&mut self, cleared: &Cleared, mut material: Material) -> Result<()> {
+        let snapshot = self.snapshot_of(cleared, &mut material)?;
+        let Material { mut draft, tree, .. } = material;
         let (timestamp, mut leaves) = (cleared.timestamp(), None);
         // Without a tree, the judge has found the stored one unchanged.
         if let Some(tree) = &tree {
-            let snapshot = match snapshot.and_then(|snapshot| snapshot.signed_bytes) {
-                Some(bytes) if timestamp.merkle_root.is_none() => Some(draft.put_blob(&bytes)?),
+            let snapshot = match &snapshot {
+                Some(snapshot) if timestamp.merkle_root.is_none() => Some(snapshot.file.blob.clone()),
                 _ => None,
             };
             let earlier_snapshot = match (&self.head.leaves, &timestamp.snapshot) {
@@ -93,8 +94,11 @@ impl<'a> Memory for Committer<'a> {
             };
             leaves = Some((tree, Leaves { index: draft.put_index(tree)?, snapshot, earlier_snapshot }));
         }
+        let tree_root = tree.clone().or(self.store.tree()?).and_then(|tree| tree.root);
         self.commit(|this, transaction| {
             transaction.keep(draft);
+            transaction.head.snapshot = snapshot;
+            transaction.head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
             if let Some((tree, leaves)) = leaves {
                 transaction.replace_leaves(tree, leaves)?;
             }
@@ -117,6 +121,7 @@ impl<'a> Memory for Committer<'a> {
                 };
                 let sealed = this.signer.countersign(&signable, &entry, this.root)?;
                 transaction.append_to_log(sealed);
+                this.add_release(&mut transaction.head, cleared, tree_root);
             }
             Ok(())
         })
@@ -129,11 +134,13 @@ impl<'a> Memory for Committer<'a> {
         let timestamp = &conviction.timestamp;
         let incidents =
             self.prepare_incidents(timestamp.version(), timestamp.digest(), &conviction.findings, proofs)?;
-        self.commit(|_, transaction| {
+        self.commit(|this, transaction| {
             transaction.put_sighting(timestamp.version(), timestamp.digest(), &conviction.sighting)?;
             if let Some((digest, rival)) = &conviction.rival {
                 transaction.put_sighting(timestamp.version(), *digest, rival)?;
             }
+            // Whoever learns of the refusal gets the last good release.
+            this.choice(None).apply(&mut transaction.head.releases);
             incidents.open(transaction)
         })
     }

@@ -1,13 +1,87 @@
-//! Keeps the served copy of the last signed timestamp usable. Nothing is signed here.
+//! Keeps what clients need to use a signed timestamp. Nothing is signed here.
 
 use anyhow::{Context, Result};
 
 use super::Committer;
 use crate::{
-    audit::Authentic, limits::DEEPEST_JSON, node::polling::Memory, signer, store::Latest, tuf::Signature,
+    audit::{Authentic, Cleared, SignedSnapshot, Source, key_fingerprint},
+    digest::Digest,
+    limits::DEEPEST_JSON,
+    node::{
+        gather::{Gatherer, Material},
+        polling::{Gather, Memory, Subject},
+        serving::Choice,
+    },
+    signer,
+    store::{Head, Latest, Release, StoredSnapshot},
+    tuf::Signature,
 };
 
 impl Committer<'_> {
+    pub(super) fn choice(&self, current: Option<Digest>) -> Choice<'_> {
+        let (root, settings) = (&**self.root, self.settings);
+        Choice { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() }
+    }
+
+    /// The judge has no snapshot fetched if hashes show that it is the stored one.
+    pub(super) fn snapshot_of(
+        &self,
+        cleared: &Cleared,
+        material: &mut Material,
+    ) -> Result<Option<StoredSnapshot>> {
+        let Some(signed) = &cleared.passed().snapshot else { return Ok(None) };
+        let stored = self.head.snapshot.as_ref().filter(|stored| stored.signed.digest() == signed.digest());
+        Ok(material.store_snapshot(signed, stored)?.or_else(|| stored.cloned()))
+    }
+
+    /// For a timestamp that is being signed. Its text gets the signature when that is unsealed.
+    pub(super) fn add_release(&self, head: &mut Head, cleared: &Cleared, tree: Option<Digest>) {
+        let timestamp = cleared.timestamp();
+        head.releases.add(Release {
+            timestamp_version: timestamp.version(),
+            timestamp_sha256: timestamp.digest(),
+            timestamp: timestamp.envelope.to_json(),
+            signed_at: jiff::Timestamp::now(),
+            tree,
+            snapshot_sha256: cleared.passed().snapshot.as_ref().map(SignedSnapshot::digest),
+            snapshot: head.snapshot.clone(),
+            roles: head.roles.clone().filter(|roles| roles.tree == tree),
+        });
+        // Clients do not follow a catch-up through the old releases.
+        if cleared.source() == Source::Mirror {
+            let sealed_by = Some(key_fingerprint(&self.signer.public));
+            Choice { sealed_by, ..self.choice(Some(timestamp.digest())) }.apply(&mut head.releases);
+        }
+    }
+
+    /// Fetches the signed timestamp's snapshot again if the store has no copy that clients would accept. Format 1
+    /// kept none beside a tree, and new snapshot keys may have signed the same body afresh.
+    pub fn keep_the_snapshot(&mut self, gatherer: &Gatherer, current: &Authentic) -> Result<()> {
+        let passed = self.head.history.passed.as_ref();
+        let Some(audited) = passed.and_then(|passed| passed.snapshot.as_ref()) else { return Ok(()) };
+        if let Some(stored) = &self.head.snapshot
+            && (current.pins_snapshot() || stored.signed.still_fits(current, self.root))
+        {
+            return Ok(());
+        }
+        let subject = Subject { timestamp: current, source: Source::Mirror, trust: self.judge().trust };
+        let mut material = gatherer.new_material();
+        let snapshot = match gatherer.snapshot(subject, &mut material) {
+            Ok(signed) if signed.digest() == audited.digest() => {
+                material.store_snapshot(&signed, self.head.snapshot.as_ref())?
+            }
+            _ => return Ok(()),
+        };
+        self.commit(|_, transaction| {
+            transaction.keep(material.draft);
+            if let Some(release) = transaction.head.releases.candidate_mut(current.digest()) {
+                release.snapshot = snapshot.clone();
+            }
+            transaction.head.snapshot = snapshot;
+            Ok(())
+        })
+    }
+
     /// Gives the stored counter-signature of `current`. A new root may have relabelled the keys since it was
     /// made, or the repository may have added signatures.
     pub fn serve(&mut self, current: &Authentic) -> Result<Signature> {
@@ -25,7 +99,12 @@ impl Committer<'_> {
         let timestamp = envelope.to_json();
         if timestamp != latest.timestamp {
             let updated = Latest { countersignature: countersignature.clone(), timestamp, ..latest };
-            self.commit(|_, transaction| transaction.put_latest(updated))?;
+            self.commit(|this, transaction| {
+                transaction.put_latest(updated)?;
+                // The new labels and the root that gives them go out together.
+                this.choice(Some(current.digest())).apply(&mut transaction.head.releases);
+                Ok(())
+            })?;
         }
         Ok(countersignature)
     }

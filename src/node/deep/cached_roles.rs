@@ -32,14 +32,14 @@ impl RoleLoader for CachedRoles<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
         let file = self.files.of_delegate(delegate);
         let file = file.ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
-        if let Some(role) = self.parsed.get(&file.delegate) {
+        if let Some(role) = self.parsed.get(&file.file.sha256) {
             return Ok(role.clone());
         }
         let role = Rc::new(Self::read(self.store, file)?);
         if self.parsed.len() >= MOST_PARSED_ROLES {
             self.parsed.pop_last();
         }
-        self.parsed.insert(file.delegate, role.clone());
+        self.parsed.insert(file.file.sha256, role.clone());
         Ok(role)
     }
 }

@@ -92,7 +92,7 @@ impl DeepAudit<'_> {
                     role: leaf.name.clone(),
                     version: leaf.version,
                     leaf: leaf.view().hash(),
-                    delegate: edge.delegate.identity(),
+                    delegate: Some(edge.delegate.identity()),
                     file: self.draft.put_file(&bytes)?,
                 });
                 self.visit(edge, &role)
@@ -104,10 +104,27 @@ impl DeepAudit<'_> {
         }
     }
 
+    /// They follow from the tree, so none is downloaded.
+    pub fn add_merkle_files(&mut self, version: u64) -> Result<()> {
+        for block in self.tree.merkle_files(self.store) {
+            for file in block? {
+                self.verified.push(RoleFile {
+                    role: format!("{}-snapshot", file.leaf.name),
+                    version,
+                    leaf: file.leaf.view().hash(),
+                    delegate: None,
+                    file: self.draft.put_file(file.to_json().as_bytes())?,
+                });
+            }
+        }
+        Ok(())
+    }
+
     /// A file that failed hides the roles below it. Those that still fit their leaves need no download later.
     pub fn keep_unreached_files(&mut self) -> Result<()> {
         for file in self.earlier.clone().all() {
-            if !self.tried.contains_key(&file.role)
+            if file.delegate.is_some()
+                && !self.tried.contains_key(&file.role)
                 && self.leaf(&file.role)?.is_some_and(|leaf| leaf.view().hash() == file.leaf)
             {
                 self.verified.push(file.clone());

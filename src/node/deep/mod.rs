@@ -90,20 +90,30 @@ pub fn audit_deeply(
 ) -> Result<Option<Findings>> {
     let Some(tree) = store.tree()? else { return Ok(None) };
     let (head, root_version) = (store.head(), upstream.root.version());
+    // The repository overwrites these with each release, as it does the roles.
+    let has_merkle_files = timestamp.merkle_root.is_some() && !upstream.root.naming.consistent;
     let up_to_date = |last: &Deep| {
         (last.tree, last.root_version) == (tree.root, root_version)
             && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
             && now < last.repeat_at
-            && head.roles.as_ref().is_some_and(|roles| roles.tree == tree.root)
+            && head
+                .roles
+                .as_ref()
+                .is_some_and(|roles| (roles.tree, roles.has_merkle_files) == (tree.root, has_merkle_files))
     };
-    let asks_again = chores.ask_for_missing_roles && missed_a_file(status);
+    let has_failures = head.roles.as_ref().is_some_and(|roles| roles.missing > 0);
+    let asks_again =
+        (chores.ask_for_missing_roles && missed_a_file(status)) || (chores.ask_for_bad_roles && has_failures);
     if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
         return Ok(None);
     }
     let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now)?;
+    if has_merkle_files {
+        audit.add_merkle_files(timestamp.tree_version())?;
+    }
     let files = audit.run()?;
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
-    let roles = Some(VerifiedRoles { tree: tree.root, index, missing: audit.failures });
+    let roles = Some(VerifiedRoles { tree: tree.root, index, missing: audit.failures, has_merkle_files });
     if roles != head.roles {
         store.commit(|transaction| {
             transaction.keep(audit.draft);

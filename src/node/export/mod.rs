@@ -131,7 +131,7 @@ impl Exporter {
         let changing = [
             ("key", Some(self.repository.describe_key().to_string())),
             ("log", Some(log)),
-            ("metadata/timestamp.json", head.latest.as_ref().map(|latest| latest.timestamp.clone())),
+            ("metadata/timestamp.json", head.releases.served().map(|served| served.timestamp.clone())),
             ("checkpoint", status.checkpoint.clone()),
         ];
         for (index, (path, text)) in changing.into_iter().enumerate() {

@@ -10,7 +10,7 @@ use crate::{
     fault::{Cause, Checked, Fault, malformed, separate},
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
-    store::{Draft, Store, Tree},
+    store::{Draft, Store, StoredSnapshot, Tree},
     tuf::{Snapshot, Timestamp},
 };
 
@@ -29,7 +29,7 @@ pub struct Material<'a> {
 pub struct FetchedSnapshot {
     parsed: Snapshot,
     /// None if it is badly signed.
-    pub signed_bytes: Option<Vec<u8>>,
+    signed_bytes: Option<Vec<u8>>,
 }
 
 /// Which Merkle files were read on the way to the leaves.
@@ -50,6 +50,29 @@ impl<'a> Material<'a> {
     pub fn signed_snapshot(&self) -> Option<String> {
         let bytes = self.snapshot.as_ref()?.signed_bytes.as_ref()?;
         Some(String::from_utf8_lossy(bytes).into_owned())
+    }
+
+    /// The file of this snapshot, if that is the one that was fetched. It is written unless it is the `stored` one.
+    pub fn store_snapshot(
+        &mut self,
+        signed: &SignedSnapshot,
+        stored: Option<&StoredSnapshot>,
+    ) -> Result<Option<StoredSnapshot>> {
+        let Some(FetchedSnapshot { parsed, signed_bytes: Some(bytes) }) = &self.snapshot else {
+            return Ok(None);
+        };
+        if parsed.envelope.digest() != signed.digest() {
+            return Ok(None);
+        }
+        let file = match stored {
+            Some(stored)
+                if stored.signed.digest() == signed.digest() && stored.file.sha256 == Digest::of(bytes) =>
+            {
+                stored.file.clone()
+            }
+            _ => self.draft.put_file(bytes)?,
+        };
+        Ok(Some(StoredSnapshot { signed: signed.clone(), file }))
     }
 }
 

@@ -8,16 +8,23 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{Chores, Round, report::Reporter};
+use super::{Chores, Round, report::Reporter, round::Poll};
 use crate::{
     audit::Report,
     fetch::{Mirrors, Network},
+    limits::DEEPEST_JSON,
     node::{
-        MapAudit, Repository, clock::Clock, commit::Committer, deep::audit_deeply, gather::Gatherer,
+        MapAudit, Repository,
+        clock::Clock,
+        commit::Committer,
+        deep::audit_deeply,
+        gather::Gatherer,
+        serving::{Choice, LAST_SIGNED_QUERY, is_urgent},
         upstream::Upstream,
     },
     signer::{self, Signer},
-    tuf::{Root, Verified},
+    store::Store,
+    tuf::{Root, Timestamp, Verified},
 };
 
 /// Polls one repository, on one thread.
@@ -30,6 +37,8 @@ pub struct Auditor {
     mirrors: Mirrors,
     peers: Option<Mirrors>,
     root: Verified<Root>,
+    /// Clients have just begun to wait for a signed release, so the next poll comes soon.
+    pub(super) is_in_a_hurry: bool,
 }
 
 impl Auditor {
@@ -42,7 +51,7 @@ impl Auditor {
         }
         let peers = match repository.peers[..] {
             [] => None,
-            _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional()),
+            _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional().with_query(LAST_SIGNED_QUERY)),
         };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         // A damaged index stops the start, and not just the first poll.
@@ -56,6 +65,7 @@ impl Auditor {
             mirrors,
             peers,
             root,
+            is_in_a_hurry: false,
         })
     }
 
@@ -85,7 +95,7 @@ impl Auditor {
     }
 
     fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
-        let Self { repository, progress, clock, signer, mirrors, peers, root, map } = self;
+        let Self { repository, progress, clock, signer, mirrors, peers, root, map, is_in_a_hurry } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let started = clock.signing_time(store)?;
         let mut status = (*store.status()).clone();
@@ -93,10 +103,19 @@ impl Auditor {
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
         let mut committer = Committer::new(store, signer, settings, clock, started, root);
         let poll = Round::run(&gatherer, &mut committer, chores)?;
-        let countersignature = match &poll.current {
-            Some(current) if poll.current_is_signed => Some(committer.serve(current)?),
-            _ => None,
+        let mut countersignature = None;
+        if let Some(current) = poll.signed() {
+            committer.keep_the_snapshot(&gatherer, current)?;
+            countersignature = Some(committer.serve(current)?);
+        }
+        let current = poll.signed().map(|current| current.digest());
+        let mut choose = || {
+            let now = jiff::Timestamp::now();
+            Choice { root, settings, current, sealed_by: None, now }.commit(store)?;
+            *is_in_a_hurry = is_urgent(&store.head().releases, now);
+            anyhow::Ok(*is_in_a_hurry)
         };
+        let chores = Chores { ask_for_bad_roles: choose()?, ..chores };
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&poll.new_conditions(&status));
         poll.record_in(&mut status, store.head().sequence(), started);
@@ -106,13 +125,13 @@ impl Auditor {
             Reporter { repository, signer, clock, root, map: map.as_ref(), poll: &poll, countersignature };
         let report = reporter.publish(&mut status)?;
         if settings.deep
-            && poll.current_is_signed
-            && let Some(current) = &poll.current
+            && let Some(timestamp) = due_a_deep_audit(store, &poll)?
         {
             let upstream = Upstream { mirrors, root, settings, progress };
             if let Some(new_warnings) =
-                audit_deeply(upstream, store, current, clock.expiry_time(), chores, &mut status)?
+                audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, &mut status)?
             {
+                choose()?;
                 repository.count_warnings(&new_warnings);
                 return reporter.publish(&mut status);
             }
@@ -130,5 +149,21 @@ impl Auditor {
     /// How long the repository has asked not to be disturbed.
     pub(super) fn pause(&self) -> Duration {
         self.mirrors.pause()
+    }
+}
+
+/// The last passed timestamp, if it is signed. Once the repository has moved on, its roles get a single audit, so
+/// that clients can stay on it during a refusal.
+fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
+    if let Some(current) = poll.signed() {
+        return Ok(Some(Timestamp::clone(current)));
+    }
+    let head = store.head();
+    let last_passed = head.history.passed.as_ref().map(|passed| passed.digest);
+    match head.releases.newest() {
+        Some(newest) if newest.roles.is_none() && Some(newest.timestamp_sha256) == last_passed => {
+            Ok(Some(Timestamp::parse(newest.timestamp.as_bytes(), DEEPEST_JSON)?))
+        }
+        _ => Ok(None),
     }
 }

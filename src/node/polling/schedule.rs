@@ -27,9 +27,11 @@ pub fn keep_polling(mut auditor: Auditor) {
         let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
         failures = if failed { failures.saturating_add(1) } else { 0 };
 
-        let delay = backoff(repository.settings.interval, failures)
-            .mul_f64(0.9 + 0.2 * fastrand::f64())
-            .max(auditor.pause());
+        let mut delay = backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
+        if std::mem::take(&mut auditor.is_in_a_hurry) {
+            delay = delay.min(QUESTION_GAP);
+        }
+        let delay = delay.max(auditor.pause());
         // Anyone can ask, so questions must not keep a failing, expensive audit running without a break.
         let rest = if failed {
             started.elapsed().max(QUESTION_GAP)

@@ -226,6 +226,27 @@ impl Node {
         self.wait_for(&format!("signatures/{}", digest(timestamp)), 409)
     }
 
+    /// Waits until clients get this timestamp, and gives it with its signatures.
+    #[track_caller]
+    pub fn serves(&self, timestamp: &Value) -> Value {
+        eventually(|| self.served().filter(|served| served["signed"] == *timestamp))
+    }
+
+    pub fn served(&self) -> Option<Value> {
+        let reply = self.get("metadata/timestamp.json");
+        (reply.status == 200).then(|| serde_json::from_str(&reply.body).unwrap())
+    }
+
+    /// Waits for a poll that begins after this call, and gives its report.
+    pub fn polls(&self) -> Value {
+        let count = || {
+            ["\"ok", "unverifiable", "violation"].map(|it| self.metric("polls_total", it)).iter().sum::<f64>()
+        };
+        let before = count();
+        eventually(|| (count() >= before + 2.0).then_some(()));
+        self.wait_for("/v1/repositories/default", 200)
+    }
+
     pub fn key(&self) -> String {
         self.wait_for("key", 200)["key"]["keyval"]["public"].as_str().unwrap().into()
     }
@@ -251,6 +272,7 @@ impl Drop for Node {
 /// A client's directories.
 pub struct Client<'a> {
     watch: &'a Watch,
+    metadata_url: String,
     pub folder: TempDir,
 }
 
@@ -258,7 +280,11 @@ impl<'a> Client<'a> {
     pub fn new(watch: &'a Watch) -> Self {
         let folder = tempfile::tempdir().unwrap();
         run(&[&"client", &"--metadata-dir", &folder.path().join("trusted"), &"init", &watch.root]).ok();
-        Self { watch, folder }
+        Self { watch, metadata_url: watch.server.url(), folder }
+    }
+
+    pub fn through(self, node: &Node) -> Self {
+        Self { metadata_url: format!("{}/metadata", node.url()), ..self }
     }
 
     /// The target's contents, or the error.
@@ -269,7 +295,7 @@ impl<'a> Client<'a> {
             &"--metadata-dir",
             &folder.join("trusted"),
             &"--metadata-url",
-            &server.url(),
+            &self.metadata_url,
         ]);
         command.args([
             "--target-name",

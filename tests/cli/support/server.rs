@@ -126,9 +126,14 @@ pub struct Response {
 }
 
 pub fn get(address: &str, path: &str) -> Response {
+    get_with(address, path, "")
+}
+
+/// Each of `headers` ends with CRLF.
+pub fn get_with(address: &str, path: &str, headers: &str) -> Response {
     let mut text = String::new();
     _ = TcpStream::connect(address).and_then(|mut stream| {
-        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n{headers}\r\n").as_bytes())?;
         stream.read_to_string(&mut text)
     });
     let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
@@ -136,5 +141,22 @@ pub fn get(address: &str, path: &str) -> Response {
         status: head.get(9..12).map_or(0, |code| code.parse().unwrap()),
         head: head.into(),
         body: body.into(),
+    }
+}
+
+/// A client that keeps its connection.
+pub struct KeptAlive(BufReader<TcpStream>);
+
+impl KeptAlive {
+    pub fn to(address: &str) -> Self {
+        Self(BufReader::new(TcpStream::connect(address).unwrap()))
+    }
+
+    pub fn get(&mut self, path: &str) -> String {
+        self.0.get_mut().write_all(format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").as_bytes()).unwrap();
+        let head =
+            Vec::from_iter((&mut self.0).lines().map(Result::unwrap).take_while(|line| !line.is_empty()));
+        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+        io::read_to_string((&mut self.0).take(length.parse().unwrap())).unwrap()
     }
 }

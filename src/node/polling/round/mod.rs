@@ -24,6 +24,8 @@ pub struct Chores {
     pub read_the_root_again: bool,
     /// In the deep audit.
     pub ask_for_missing_roles: bool,
+    /// Those that were there but wrong too, since a release may be half uploaded.
+    pub ask_for_bad_roles: bool,
 }
 
 /// What a round has found.
@@ -44,6 +46,13 @@ pub struct Poll {
     pub newer: Vec<Newer>,
     /// The size of each tree that was rebuilt, by timestamp.
     pub leaves: BTreeMap<Digest, u64>,
+}
+
+impl Poll {
+    /// The current timestamp, if it is signed.
+    pub fn signed(&self) -> Option<&Authentic> {
+        self.current.as_ref().filter(|_| self.current_is_signed)
+    }
 }
 
 /// What ends a look at the repository early.

@@ -1,0 +1,56 @@
+//! Remembers which release each client's timestamp was of.
+//!
+//! Without consistent snapshots a file's name does not say which release it is wanted for, and a client that is
+//! halfway through an update must get the rest of the one that it began with.
+
+use std::{
+    collections::HashMap,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use axum::http::HeaderMap;
+
+use super::connections::Connection;
+use crate::digest::Digest;
+
+const VISITORS_PER_GENERATION: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Visitor {
+    Connection(u64),
+    /// A proxy shares its connections among clients. Anyone can claim an address, but can only move it on to the
+    /// served release.
+    Forwarded(Digest),
+}
+
+impl Visitor {
+    pub fn of(connection: &Connection, headers: &HeaderMap) -> Self {
+        match headers.get("x-forwarded-for") {
+            Some(addresses) => Self::Forwarded(Digest::of(addresses)),
+            None => Self::Connection(connection.number),
+        }
+    }
+}
+
+/// The newer generation first. When that is full, the older one is forgotten.
+#[derive(Default)]
+pub struct Visitors(Mutex<[HashMap<Visitor, Option<Digest>>; 2]>);
+
+impl Visitors {
+    pub fn note(&self, visitor: Visitor, contents: Option<Digest>) {
+        let [newer, older] = &mut *self.generations();
+        if newer.len() >= VISITORS_PER_GENERATION {
+            *older = std::mem::take(newer);
+        }
+        newer.insert(visitor, contents);
+    }
+
+    /// The `Release::contents` of the last timestamp that it was given.
+    pub fn contents_for(&self, visitor: Visitor) -> Option<Digest> {
+        *self.generations().iter().find_map(|generation| generation.get(&visitor))?
+    }
+
+    fn generations(&self) -> MutexGuard<'_, [HashMap<Visitor, Option<Digest>>; 2]> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,164 @@
+//! Which files a node's `metadata/` gives, and when it moves on.
+
+use crate::support::*;
+
+const METADATA: &str = "/v1/repositories/default/metadata";
+const PLAIN_UNVERSIONED: Shape = Shape { consistent: false, ..PLAIN };
+
+fn release_offering(repository: &mut Repository, version: u64) -> Value {
+    repository.offer("app", "app/x", &format!("build {version}"));
+    repository.files.put("targets/app/x", format!("build {version}"));
+    repository.release(&[("app", version)])
+}
+
+#[test]
+fn the_audited_snapshot_and_the_one_before_outlive_a_restart_and_an_outage() {
+    for shape in [PLAIN, BOTH] {
+        let mut repository = Repository::new(shape);
+        repository.pins_snapshot = false;
+        repository.change_ballast(200_000);
+        let watch = Watch::new(&repository);
+        for version in 1..=3 {
+            repository.release(&[("app", version)]);
+            watch.signs();
+        }
+        // A refresh does not push out the one before.
+        repository.stamp();
+        watch.signs();
+        watch.server.fail("", 503);
+        let node = watch.start();
+        for file in ["2.snapshot.json", "3.snapshot.json"] {
+            assert!(node.get(&format!("metadata/{file}")).body == repository.files.text(file), "{file}");
+        }
+        for file in ["1.snapshot.json", "4.snapshot.json"] {
+            assert_eq!(node.get(&format!("metadata/{file}")).status, 404, "{file}");
+        }
+    }
+}
+
+#[test]
+fn an_old_snapshot_that_hashes_bind_is_redirected() {
+    let (_, watch) = signed(PLAIN);
+    assert_eq!(watch.start().get("metadata/7.snapshot.json").status, 302);
+}
+
+#[test]
+fn a_client_that_has_the_file_gets_no_body() {
+    let (_, watch) = signed(PLAIN);
+    let node = watch.start();
+    for file in ["timestamp.json", "1.snapshot.json", "1.root.json"] {
+        let tag = sha256(node.get(&format!("metadata/{file}")).body);
+        let ask = |tags| {
+            get_with(&node.address, &format!("{METADATA}/{file}"), &format!("If-None-Match: {tags}\r\n"))
+        };
+        let known = ask(format!("\"other\", W/\"{tag}\""));
+        assert_eq!((known.status, known.body.len()), (304, 0));
+        assert!(known.head.contains(&format!("etag: \"{tag}\"")));
+        assert_eq!(ask("\"other\"".into()).status, 200);
+    }
+}
+
+#[test]
+fn clients_do_not_follow_a_catch_up() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.pins_snapshot = false;
+    (4..20).for_each(|version| _ = repository.release(&[("app", version)]));
+    watch.signs();
+    assert_eq!(watch.start().get("metadata/1.snapshot.json").body, repository.files.text("1.snapshot.json"));
+}
+
+#[test]
+fn with_deep_clients_stay_on_the_last_good_release() {
+    for shape in [PLAIN, PLAIN_UNVERSIONED, UNVERSIONED, Shape { consistent: false, ..LISTED }] {
+        let mut repository = Repository::new(shape);
+        release_offering(&mut repository, 3);
+        let watch = Watch::new(&repository).with(&[&"--deep"]);
+        watch.signs();
+        let bad = repository.release(&[("app", 2), ("targets", 2)]);
+        repository.files.0.lock().unwrap().remove("3.app.json");
+        let node = watch.start();
+        node.refuses(&bad);
+        assert_eq!(Client::new(&watch).through(&node).download("app/x", &[]).unwrap(), "build 3");
+        node.serves(&release_offering(&mut repository, 4));
+        assert_eq!(Client::new(&watch).through(&node).download("app/x", &[]).unwrap(), "build 4");
+    }
+}
+
+#[test]
+fn a_good_release_just_before_a_refusal_is_served_with_its_roles() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    watch.signs();
+    let good = repository.release(&[("app", 4)]);
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    watch.server.fail("", 503);
+    let node = watch.start();
+    assert_eq!(node.served().unwrap()["signed"], good);
+    assert_eq!(node.get("metadata/4.app.json").body, repository.files.text("4.app.json"));
+}
+
+#[test]
+fn a_client_that_is_halfway_gets_the_rest_of_its_release() {
+    let (mut repository, watch) = signed(PLAIN_UNVERSIONED);
+    let watch = watch.with(&[&"--deep"]);
+    watch.signs();
+    let (node, old) = (watch.start(), repository.files.frozen());
+    let mut direct = KeptAlive::to(&node.address);
+    let proxied =
+        |file: &str| get_with(&node.address, &format!("{METADATA}/{file}"), "X-Forwarded-For: 192.0.2.1\r\n");
+    direct.get(&format!("{METADATA}/timestamp.json"));
+    proxied("timestamp.json");
+    node.serves(&repository.release(&[("app", 4)]));
+    for file in ["snapshot.json", "app.json"] {
+        assert_eq!(direct.get(&format!("{METADATA}/{file}")), old.text(file));
+        assert_eq!(proxied(file).body, old.text(file));
+        assert_eq!(node.get(&format!("metadata/{file}")).body, repository.files.text(file));
+    }
+    direct.get(&format!("{METADATA}/timestamp.json"));
+    assert_eq!(direct.get(&format!("{METADATA}/app.json")), repository.files.text("app.json"));
+}
+
+#[test]
+fn a_release_waits_for_a_late_role_file_but_not_for_ever() {
+    let (mut repository, watch) = signed(PLAIN_UNVERSIONED);
+    let watch = watch.with(&[&"--deep"]);
+    watch.signs();
+    let old = repository.files.text("app.json");
+    repository.rotate("timestamp");
+    let second = repository.release(&[("app", 4)]);
+    let late = repository.files.text("app.json");
+    repository.files.put("app.json", old);
+    watch.signs();
+    let node = Node::start(watch.command("run", &[&"--interval=1h"]), watch.path());
+    // The root goes with the release that it fits.
+    assert_eq!(
+        (&node.served().unwrap()["signed"]["version"], node.get("metadata/2.root.json").status),
+        (&json!(1), 404)
+    );
+    assert!(node.metric("clients_behind_since_timestamp_seconds", "") > 0.0);
+    repository.files.put("app.json", late.clone());
+    node.serves(&second);
+    assert_eq!((node.get("metadata/app.json").body, node.get("metadata/2.root.json").status), (late, 200));
+    assert_eq!(node.metric("clients_behind_since_timestamp_seconds", ""), 0.0);
+
+    repository.prepare(&[("app", 5)]);
+    repository.files.take("app.json");
+    let third = repository.stamp();
+    node.signs(&third);
+    node.serves(&third);
+    assert_eq!(node.get("metadata/app.json").status, 302);
+}
+
+#[test]
+fn a_snapshot_that_new_keys_sign_afresh_replaces_the_stored_copy() {
+    let mut repository = Repository::new(PLAIN);
+    repository.pins_snapshot = false;
+    repository.release(&[]);
+    let watch = Watch::new(&repository);
+    watch.signs();
+    repository.rotate("snapshot");
+    repository.write_snapshot(json!({}));
+    watch.signs();
+    assert_eq!(watch.start().get("metadata/1.snapshot.json").body, repository.files.text("1.snapshot.json"));
+}
