@@ -111,7 +111,7 @@ impl Location {
 }
 
 /// Tools write an awkward name as it is, percent-encoded, or as nested folders. None leaves `base`.
-pub(super) fn paths_on_disk(base: &Path, file: &FileName) -> Vec<PathBuf> {
+pub fn paths_on_disk(base: &Path, file: &FileName) -> Vec<PathBuf> {
     let folders = PathBuf::from_iter(&file.folders);
     let mut paths =
         Vec::from([&*file.on_disk(), &percent_encode(&file.name), &file.name].map(|name| folders.join(name)));

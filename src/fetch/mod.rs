@@ -10,7 +10,7 @@ mod source;
 use download::Failure;
 pub use download::Network;
 pub use given::{read_map, read_root};
-pub use location::Location;
+pub use location::{Location, paths_on_disk};
 pub use mirrors::Mirrors;
 use source::Source;
 pub use source::SourceStats;

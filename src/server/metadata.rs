@@ -9,7 +9,9 @@ use axum::{
 };
 
 use super::{
+    address::Address,
     connections::Connection,
+    directory,
     reply::{LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
     visitors::{Visitor, Visitors},
 };
@@ -18,7 +20,6 @@ use crate::{
     fetch::Location,
     node::{LAST_SIGNED_QUERY, Repository},
     store::{Head, Release, StoredFile},
-    tuf::FileName,
 };
 
 pub struct Visit<'a> {
@@ -32,32 +33,27 @@ pub struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    pub async fn answer(&self, file: String) -> Reply {
-        let (version, role) = match file.strip_suffix(".json") {
-            Some(stem) => split_version(stem),
-            None => return self.pass_on(file),
+    pub async fn answer(&self, address: &Address) -> Reply {
+        let file = address.joined();
+        let kept = match TopLevel::named(&file) {
+            Some(TopLevel::Timestamp) => return self.timestamp(),
+            Some(TopLevel::Root(None)) => return self.root(self.last_root(), REVALIDATE).await,
+            Some(TopLevel::Root(Some(version))) if version >= self.head.first_root => {
+                return self.root(version, LASTING).await;
+            }
+            Some(TopLevel::Root(_)) => None,
+            Some(TopLevel::Snapshot(version)) => self.snapshot(version).cloned(),
+            None if address.is_a_target() => None,
+            None => self.role_file(&file).await?,
         };
-        match (version, role) {
-            (None, "timestamp") => self.timestamp(),
-            (None, "root") => self.root(self.last_root(), REVALIDATE).await,
-            (Some(version), "root") if version >= self.head.first_root => self.root(version, LASTING).await,
-            (_, "snapshot") => match self.snapshot(version) {
-                Some(stored) => Ok(self.stored(stored)),
-                None if self.head.releases.has_named_loosely => {
-                    Err(Refusal::not_found("no such snapshot is kept; begin again with timestamp.json"))
-                }
-                // The timestamp's hashes bind it.
-                None => self.pass_on(file),
-            },
-            _ => match self.role_file(&file).await? {
-                Some(stored) => Ok(self.stored(&stored)),
-                None => self.pass_on(file),
-            },
+        match kept {
+            Some(stored) => Ok(self.stored(&stored)),
+            None => self.pass_on(address).await,
         }
     }
 
     fn wants_the_last_signed(&self) -> bool {
-        self.uri.query() == Some(LAST_SIGNED_QUERY)
+        self.uri.query().is_some_and(|query| query.trim_end_matches('=') == LAST_SIGNED_QUERY)
     }
 
     fn visitor(&self) -> Visitor {
@@ -112,7 +108,8 @@ impl Visit<'_> {
     }
 
     async fn role_file(&self, file: &str) -> Result<Option<StoredFile>, Refusal> {
-        let (stem, mut releases) = (file.strip_suffix(".json").unwrap_or(file), self.releases());
+        let Some(stem) = file.strip_suffix(".json") else { return Ok(None) };
+        let mut releases = self.releases();
         // A role's own name may start with a number.
         let (version, role) = match split_version(stem) {
             (None, _) if self.head.releases.consistent => return Ok(None),
@@ -158,20 +155,51 @@ impl Visit<'_> {
         ([(header::ETAG, tag)], response).into_response()
     }
 
-    fn pass_on(&self, file: String) -> Reply {
-        // Some servers decode %2F before they resolve "..", and would then leave the base URL.
-        if file.split(['/', '\\']).any(|part| part == "." || part == "..") {
-            return Err(Refusal::not_found("not a metadata file"));
+    /// For files that signatures or hashes bind, wherever they come from.
+    async fn pass_on(&self, address: &Address) -> Reply {
+        let is_bound = match address.lenient_name().as_deref().and_then(TopLevel::named) {
+            Some(TopLevel::Timestamp | TopLevel::Root(None)) => false,
+            Some(TopLevel::Root(Some(version))) => version < self.head.first_root,
+            Some(TopLevel::Snapshot(_)) => !self.head.releases.has_named_loosely,
+            None => true,
+        };
+        if !is_bound {
+            return Err(Refusal::not_found(
+                "no audited copy of this file is kept; begin again with timestamp.json",
+            ));
         }
-        let base = self.repository.settings.urls.iter().find(|url| matches!(url, Location::Http(_)));
-        let base = base.ok_or(Refusal::not_found("the repository has no URL to redirect to"))?;
-        Ok((StatusCode::FOUND, [(header::LOCATION, base.address(&FileName::changing(file)))]).into_response())
+        let urls = &self.repository.settings.urls;
+        match urls.iter().find(|url| matches!(url, Location::Http(_))).or(urls.first()) {
+            Some(Location::Directory(path)) => directory::serve(path, address, self.connection.clone()).await,
+            Some(base) => {
+                Ok((StatusCode::FOUND, [(header::LOCATION, base.address(address.file()))]).into_response())
+            }
+            None => Err(Refusal::not_found("the repository has no URL")),
+        }
     }
 }
 
-fn split_version(stem: &str) -> (Option<u64>, &str) {
-    match stem.split_once('.').map(|(version, role)| (version.parse(), role)) {
-        Some((Ok(version), role)) => (Some(version), role),
-        _ => (None, stem),
+/// The files that decide what a client installs, with the version in their names.
+enum TopLevel {
+    Timestamp,
+    Root(Option<u64>),
+    Snapshot(Option<u64>),
+}
+
+impl TopLevel {
+    fn named(file: &str) -> Option<Self> {
+        match split_version(file) {
+            (None, "timestamp.json") => Some(Self::Timestamp),
+            (version, "root.json") => Some(Self::Root(version)),
+            (version, "snapshot.json") => Some(Self::Snapshot(version)),
+            _ => None,
+        }
+    }
+}
+
+fn split_version(name: &str) -> (Option<u64>, &str) {
+    match name.split_once('.').map(|(version, rest)| (version.parse(), rest)) {
+        Some((Ok(version), rest)) => (Some(version), rest),
+        _ => (None, name),
     }
 }

@@ -1,7 +1,9 @@
 //! The running node: its public port, its admin socket, and the threads behind them.
 
+mod address;
 pub mod admin;
 mod connections;
+mod directory;
 mod metadata;
 mod metrics;
 mod page;

@@ -15,6 +15,7 @@ use prometheus::IntCounterVec;
 use serde::Deserialize;
 
 use super::{
+    address::Address,
     connections::Connection,
     metadata::Visit,
     metrics, page,
@@ -28,6 +29,7 @@ use crate::{
     store::Store,
 };
 
+const METADATA: &str = "/v1/repositories/{name}/metadata/{file}";
 const LONGEST_LIST: usize = 1000;
 
 struct App {
@@ -61,7 +63,8 @@ pub fn router(repositories: Vec<Arc<Repository>>) -> Result<Router> {
         ("/v1/repositories/{name}", get(report)),
         ("/v1/repositories/{name}/key", get(key)),
         ("/v1/repositories/{name}/signatures/{digest}", get(signature)),
-        ("/v1/repositories/{name}/metadata/{file}", get(metadata)),
+        (METADATA, get(metadata)),
+        ("/v1/repositories/{name}/metadata/{file}/{*path}", get(metadata)),
         ("/v1/repositories/{name}/log", get(log)),
         ("/v1/repositories/{name}/attestations/{sequence}", get(attestation)),
         ("/v1/repositories/{name}/checkpoint", get(checkpoint)),
@@ -160,16 +163,23 @@ async fn signature(State(app): Shared, Path((name, digest)): Path<(String, Strin
     }
 }
 
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+}
+
 async fn metadata(
     State(app): Shared,
-    Path((name, file)): Path<(String, String)>,
+    Path(Named { name }): Path<Named>,
     Extension(connection): Extension<Arc<Connection>>,
     uri: Uri,
     headers: HeaderMap,
 ) -> Reply {
     let Entry { repository, visitors, .. } = app.entry(&name)?;
+    let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
+    let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
-    Visit { repository, visitors, connection, uri: &uri, headers: &headers, head }.answer(file).await
+    Visit { repository, visitors, connection, uri: &uri, headers: &headers, head }.answer(&address).await
 }
 
 #[derive(Deserialize)]

@@ -85,7 +85,9 @@ fn a_question_brings_a_poll_forward_but_not_many() {
 fn redirects_stay_below_the_base_and_absence_is_not_cached() {
     let (_, watch) = signed(BOTH);
     let node = watch.start();
-    for file in ["..", "%2e%2e", "..%2Fsecret", "a%2F..%2F..%2Fsecret", "..%5Csecret", "a/b", "9.root.json"] {
+    let outside =
+        ["..", "%2e%2e", "..%2Fsecret", "a%2F..%2F..%2Fsecret", "..%5Csecret", "a/../../b", "a/%2E./b"];
+    for file in outside.into_iter().chain(["a//b", "a/b/", "a/..%20/b", "9.root.json", "%2Ftimestamp.json"]) {
         assert_eq!(node.get(&format!("metadata/{file}")).status, 404, "{file}");
     }
     for file in [
@@ -95,6 +97,7 @@ fn redirects_stay_below_the_base_and_absence_is_not_cached() {
         "a%0D%0AX%3A%20y",
         "a%3Fb%23c",
         "%252e%252e",
+        "targets/a/b%2Fc/d%20e%3F",
     ] {
         assert!(
             node.get(&format!("metadata/{file}"))

@@ -30,7 +30,8 @@ fn the_audited_snapshot_and_the_one_before_outlive_a_restart_and_an_outage() {
         for file in ["2.snapshot.json", "3.snapshot.json"] {
             assert!(node.get(&format!("metadata/{file}")).body == repository.files.text(file), "{file}");
         }
-        for file in ["1.snapshot.json", "4.snapshot.json"] {
+        let spellings = ["%2F3.snapshot.json", "3.snapshot.json%2F", "3.Snapshot.json", "3.snapshot.json;x"];
+        for file in spellings.into_iter().chain(["1.snapshot.json", "4.snapshot.json"]) {
             assert_eq!(node.get(&format!("metadata/{file}")).status, 404, "{file}");
         }
     }
@@ -161,4 +162,50 @@ fn a_snapshot_that_new_keys_sign_afresh_replaces_the_stored_copy() {
     repository.write_snapshot(json!({}));
     watch.signs();
     assert_eq!(watch.start().get("metadata/1.snapshot.json").body, repository.files.text("1.snapshot.json"));
+}
+
+#[test]
+fn a_directory_is_served_apart_from_its_secrets() {
+    let mut repository = Repository::new(PLAIN);
+    repository.pins_snapshot = false;
+    let timestamp = repository.release(&[]);
+    let watch = Watch::new(&repository);
+    let directory = watch.path().join("metadata");
+    repository.files.write_to(&directory);
+    let large = "x".repeat(200_000);
+    std::fs::create_dir_all(directory.join("targets/app")).unwrap();
+    for name in ["targets/app/x y", ".hidden.json", "timestamp.pem"] {
+        std::fs::write(directory.join(name), &large).unwrap();
+    }
+    std::os::unix::fs::symlink(&watch.root, directory.join("targets/link")).unwrap();
+    let state = directory.join("state");
+    let node =
+        Node::start(command(&[&"run", &directory, &"--root", &watch.root, &"--state", &state]), watch.path());
+    node.serves(&timestamp);
+    std::fs::write(directory.join("1.snapshot.json"), "swapped").unwrap();
+    for file in ["1.snapshot.json", "1.app.json"] {
+        assert_eq!(node.get(&format!("metadata/{file}")).body, repository.files.text(file));
+    }
+    assert!(node.get("metadata/targets/app/x%20y").body == large);
+    let secrets = [".hidden.json", "timestamp.pem", "state/repositories/default/key.pem", "targets/link"];
+    for file in secrets.into_iter().chain(["targets/app", "%2F1.snapshot.json", "targets/..%2Ftimestamp.pem"])
+    {
+        assert_eq!(node.get(&format!("metadata/{file}")).status, 404, "{file}");
+    }
+}
+
+#[test]
+fn a_role_with_a_slash_is_served_either_way_but_never_in_place_of_a_target() {
+    let mut repository = Repository::with_roles(PLAIN_UNVERSIONED, &["a/b", "targets/x", "3.c"]);
+    repository.release(&[]);
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    watch.signs();
+    let node = watch.start();
+    for (path, file) in [("a/b", "a/b"), ("a%2Fb", "a/b"), ("targets%2Fx", "targets/x"), ("3.c", "3.c")] {
+        assert_eq!(
+            node.get(&format!("metadata/{path}.json")).body,
+            repository.files.text(&format!("{file}.json"))
+        );
+    }
+    assert_eq!(node.get("metadata/targets/x.json").status, 302);
 }

@@ -19,9 +19,10 @@ def test_every_route_is_documented_and_answers_as_documented(rig):
     document = json.loads(wait_for(f"{base}/openapi.json"))
     validate(document)
     # The node starts a request counter for each route that it has.
-    assert set(re.findall(r'route="([^"]+)"', wait_for(f"{base}/metrics"))) == set(document["paths"])
+    routes = re.findall(r'route="([^"]+)"', wait_for(f"{base}/metrics"))
+    assert {route.replace("{*", "{") for route in routes} == set(document["paths"])
 
-    usual = {"name": "default", "digest": good, "file": "timestamp.json", "sequence": 1, "id": "default-1"}
+    usual = {"name": "default", "digest": good, "file": "timestamp.json", "path": "a/b", "sequence": 1, "id": "default-1"}
     variations = [{}, {"name": "other"}, {"digest": bad}, {"file": "5.targets.json"}, {"sequence": "x"}]
     for path, item in document["paths"].items():
         responses, seen = item["get"]["responses"], set()
@@ -31,5 +32,6 @@ def test_every_route_is_documented_and_answers_as_documented(rig):
             response = document["components"]["responses"]["NotFound"] if status == 404 else responses[str(status)]
             if content := response.get("content", {}).get("application/json"):
                 jsonschema.validate(json.loads(body), content["schema"] | {"components": document["components"]})
-        assert seen == set(responses), path
+        # These take a conditional request or a directory, which the tests of the binary have.
+        assert seen == set(responses) - {"304", "2XX"}, path
         assert get(base + path.format(**usual), "POST")[0] == 405

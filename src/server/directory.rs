@@ -1,0 +1,49 @@
+//! Serves the files of a repository that is a directory on this machine.
+
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use axum::{body::Body, http::header, response::IntoResponse};
+use futures_util::{TryStreamExt, stream};
+use tokio::io::AsyncReadExt;
+
+use super::{
+    address::Address,
+    connections::Connection,
+    reply::{REVALIDATE, Refusal, Reply, off_thread},
+};
+use crate::fetch::paths_on_disk;
+
+const CHUNK: usize = 64 * 1024;
+
+/// Keys or the auditor's own state may lie in the directory too, so only metadata and targets are served.
+pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connection>) -> Reply {
+    let unknown = Refusal::not_found("the repository has no such file");
+    let name = &address.file().name;
+    let is_metadata = name.ends_with(".json") || name.ends_with(".jsonl");
+    let is_hidden = address.parts().any(|part| part.starts_with('.'));
+    if !address.is_a_target() && (is_hidden || !is_metadata) {
+        return Err(unknown);
+    }
+    let (directory, paths) = (directory.to_owned(), paths_on_disk(directory, address.file()));
+    let (file, length) = off_thread(move || Ok(open_inside(&directory, &paths))).await?.ok_or(unknown)?;
+    let chunks = stream::try_unfold(tokio::fs::File::from_std(file).take(length), async |mut file| {
+        let mut chunk = Vec::with_capacity(CHUNK);
+        std::io::Result::Ok((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))
+    });
+    let body = Body::from_stream(chunks.inspect_ok(move |chunk| connection.note_sent(chunk.len())));
+    let headers = [(header::CONTENT_TYPE, "application/octet-stream"), (header::CACHE_CONTROL, REVALIDATE)];
+    Ok((headers, [(header::CONTENT_LENGTH, length)], body).into_response())
+}
+
+/// The first that is a plain file, and its length. A link must not lead out of the directory.
+fn open_inside(directory: &Path, paths: &[PathBuf]) -> Option<(File, u64)> {
+    let directory = directory.canonicalize().ok()?;
+    let mut resolved = paths.iter().filter_map(|path| path.canonicalize().ok());
+    let file = File::open(resolved.find(|path| path.starts_with(&directory) && path.is_file())?).ok()?;
+    let length = file.metadata().ok()?.len();
+    Some((file, length))
+}
