@@ -145,3 +145,26 @@ tests:
       - eval_time: 80m
         expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(EpochReset|AuditorLocalError|SourceFailing|ExportFailing)"})
         exp_samples: []
+  - name: clients that stay behind, unlike those of a busy repository
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_clients_behind_since_timestamp_seconds{repository="short"}'
+        values: 0 60x30 0x10
+      - series: 'tuf_auditor_poll_interval_seconds{repository="short"}'
+        values: 30x42
+      - series: 'tuf_auditor_clients_behind_since_timestamp_seconds{repository="busy"}'
+        values: 0+60x42
+      - series: 'tuf_auditor_poll_interval_seconds{repository="busy"}'
+        values: 30x42
+    promql_expr_test:
+      - eval_time: 8m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufClientsBehind"})
+        exp_samples: []
+      - eval_time: 20m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufClientsBehind"})
+        exp_samples:
+          - labels: '{alertname="TufClientsBehind", repository="short", severity="warning"}'
+            value: 1
+      - eval_time: 40m
+        expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufClientsBehind"})
+        exp_samples: []

@@ -39,6 +39,14 @@ groups:
         annotations:
           summary: "The current timestamp of {{ $labels.repository }} is not signed"
           runbook_url: docs/runbook.md#tufnothingsigned
+      - alert: TufClientsBehind
+        expr: time() - (tuf_auditor_clients_behind_since_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 300
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Clients of this auditor cannot get or use the signed timestamp of {{ $labels.repository }}"
+          runbook_url: docs/runbook.md#tufclientsbehind
       - alert: TufAuditorDown
         expr: up{job="tuf-auditor"} == 0 or absent(up{job="tuf-auditor"})
         for: 2m

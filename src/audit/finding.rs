@@ -36,6 +36,7 @@ named_enum! {
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",
         UnpinnedSnapshot = "unpinned_snapshot",
+        ShortOfThreshold = "short_of_threshold",
         AuditorsMeetThreshold = "auditors_meet_threshold",
     }
 }

@@ -68,7 +68,8 @@ fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
     adopt(&store, &settings, &signer, &root)?;
     // The settings may have changed since the last run.
     let now = jiff::Timestamp::now();
-    Choice { root: &root, settings: &settings, current: None, sealed_by: None, now }.commit(&store)?;
+    Choice { root: &root, settings: &settings, current: None, sealed_by: None, now }
+        .commit(&store, Vec::new())?;
     Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)
 }
 

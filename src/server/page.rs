@@ -30,7 +30,8 @@ pub fn content_security_policy() -> String {
 pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &str) -> String {
     let now = Timestamp::now();
     let mut cards: Vec<_> = repositories.map(|repository| Card::new(repository, now)).collect();
-    cards.sort_by_key(|card| Reverse((card.open_incidents > 0, card.report.verdict)));
+    cards
+        .sort_by_key(|card| Reverse((card.open_incidents > 0, card.report.verdict, card.clients_are_behind)));
     let troubled = cards.iter().filter(|card| card.needs_attention()).count();
     let page = html! {
         (DOCTYPE)
@@ -67,6 +68,8 @@ struct Card<'a> {
     report: Report,
     status: std::sync::Arc<Status>,
     open_incidents: u64,
+    served_version: Option<u64>,
+    clients_are_behind: bool,
     stopped: bool,
     now: Timestamp,
 }
@@ -74,18 +77,24 @@ struct Card<'a> {
 impl<'a> Card<'a> {
     fn new(repository: &'a Repository, now: Timestamp) -> Self {
         let (store, stopped) = (&repository.store, repository.live().local_error.is_some());
+        let head = store.head();
         Self {
             repository,
             report: repository.report(),
             status: store.status(),
-            open_incidents: store.head().open_incident_count(),
+            open_incidents: head.open_incident_count(),
+            served_version: head.releases.served().map(|served| served.timestamp_version),
+            clients_are_behind: head.releases.behind_since.is_some(),
             stopped,
             now,
         }
     }
 
     fn needs_attention(&self) -> bool {
-        self.report.verdict != Verdict::Ok || self.open_incidents > 0 || self.stopped
+        self.report.verdict != Verdict::Ok
+            || self.open_incidents > 0
+            || self.stopped
+            || self.clients_are_behind
     }
 
     fn route(&self, below: &str) -> String {
@@ -111,6 +120,7 @@ impl<'a> Card<'a> {
                     @if self.open_incidents > 0 {
                         span.badge.outline { (self.open_incidents) " open incident" @if self.open_incidents > 1 { "s" } }
                     }
+                    @if self.clients_are_behind { span.badge.unverifiable { "clients are behind" } }
                     @if let Some(time) = report.polled_at { span.muted.when { "polled " (self.ago(time)) } }
                 }
                 @if self.stopped { p.alarm { "A fault on the auditor's own machine has stopped signing. Its log has the cause." } }
@@ -131,6 +141,7 @@ impl<'a> Card<'a> {
         html! {
             dl.figures {
                 div { dt { "Signed version" } dd { (or_dash(self.report.signed_version)) } }
+                div { dt { "Served version" } dd { (or_dash(self.served_version)) } }
                 div { dt { "Observed version" } dd { (or_dash(Some(self.status.observed_version).filter(|&version| version > 0))) } }
                 div {
                     @match soonest {

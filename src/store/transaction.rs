@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{
-    Blob, Database, Draft, Head, Latest, Leaves, Seal, Sealed, Store, Tree,
+    Blob, Database, Draft, Head, Latest, Leaves, Releases, Seal, Sealed, Store, Tree,
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
@@ -134,6 +134,16 @@ impl Transaction<'_> {
         }
         self.head.latest = Some(latest);
         Ok(())
+    }
+
+    /// The end of the log gets the signatures that its release has gained.
+    pub fn put_releases(&mut self, releases: Releases) {
+        if let (Some(latest), Some(newest)) = (&mut self.head.latest, releases.newest())
+            && latest.timestamp_sha256 == newest.timestamp_sha256
+        {
+            latest.timestamp = newest.timestamp.clone();
+        }
+        self.head.releases = releases;
     }
 
     pub fn open_incident(&mut self, incident: impl FnOnce(String) -> Incident, evidence: Blob) -> Result<()> {

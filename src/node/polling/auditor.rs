@@ -19,7 +19,7 @@ use crate::{
         commit::Committer,
         deep::audit_deeply,
         gather::Gatherer,
-        serving::{Choice, LAST_SIGNED_QUERY, is_urgent},
+        serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
         upstream::Upstream,
     },
     signer::{self, Signer},
@@ -37,8 +37,9 @@ pub struct Auditor {
     mirrors: Mirrors,
     peers: Option<Mirrors>,
     root: Verified<Root>,
-    /// Clients have just begun to wait for a signed release, so the next poll comes soon.
-    pub(super) is_in_a_hurry: bool,
+    inquiry: Inquiry,
+    /// As the last poll left it.
+    pub(super) pace: Pace,
 }
 
 impl Auditor {
@@ -65,7 +66,8 @@ impl Auditor {
             mirrors,
             peers,
             root,
-            is_in_a_hurry: false,
+            inquiry: Inquiry::default(),
+            pace: Pace::Usual,
         })
     }
 
@@ -95,27 +97,24 @@ impl Auditor {
     }
 
     fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
-        let Self { repository, progress, clock, signer, mirrors, peers, root, map, is_in_a_hurry } = self;
+        let Self { repository, progress, clock, signer, mirrors, peers, root, map, inquiry, pace } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let started = clock.signing_time(store)?;
         let mut status = (*store.status()).clone();
 
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
         let mut committer = Committer::new(store, signer, settings, clock, started, root);
-        let poll = Round::run(&gatherer, &mut committer, chores)?;
+        let mut poll = Round::run(&gatherer, &mut committer, chores)?;
         let mut countersignature = None;
         if let Some(current) = poll.signed() {
             committer.keep_the_snapshot(&gatherer, current)?;
             countersignature = Some(committer.serve(current)?);
         }
         let current = poll.signed().map(|current| current.digest());
-        let mut choose = || {
-            let now = jiff::Timestamp::now();
-            Choice { root, settings, current, sealed_by: None, now }.commit(store)?;
-            *is_in_a_hurry = is_urgent(&store.head().releases, now);
-            anyhow::Ok(*is_in_a_hurry)
-        };
-        let chores = Chores { ask_for_bad_roles: choose()?, ..chores };
+        let choice = || Choice { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() };
+        let answered = inquiry.ask(&choice(), &store.head())?;
+        *pace = choice().commit(store, answered)?;
+        poll.conditions.extend(&choice().shortfalls(&store.head().releases));
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&poll.new_conditions(&status));
         poll.record_in(&mut status, store.head().sequence(), started);
@@ -127,11 +126,12 @@ impl Auditor {
         if settings.deep
             && let Some(timestamp) = due_a_deep_audit(store, &poll)?
         {
+            let chores = Chores { ask_for_bad_roles: *pace == Pace::Urgent, ..chores };
             let upstream = Upstream { mirrors, root, settings, progress };
             if let Some(new_warnings) =
                 audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, &mut status)?
             {
-                choose()?;
+                *pace = choice().commit(store, Vec::new())?;
                 repository.count_warnings(&new_warnings);
                 return reporter.publish(&mut status);
             }

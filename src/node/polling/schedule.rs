@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Auditor, agenda::Agenda};
 use crate::{
     audit::{Report, Verdict},
-    node::deep::missed_a_file,
+    node::{deep::missed_a_file, serving::Pace},
 };
 
 /// How soon a client's question can bring on another poll.
@@ -28,7 +28,7 @@ pub fn keep_polling(mut auditor: Auditor) {
         failures = if failed { failures.saturating_add(1) } else { 0 };
 
         let mut delay = backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
-        if std::mem::take(&mut auditor.is_in_a_hurry) {
+        if std::mem::replace(&mut auditor.pace, Pace::Usual) == Pace::Urgent {
             delay = delay.min(QUESTION_GAP);
         }
         let delay = delay.max(auditor.pause());

@@ -100,10 +100,20 @@ impl Choice<'_> {
     }
 }
 
-/// Whether clients have only just begun to wait, so that what is lacking may come at any moment.
-pub fn is_urgent(releases: &Releases, now: jiff::Timestamp) -> bool {
-    let Some(since) = releases.behind_since else { return false };
-    is_recent(since, now) || releases.newest().is_some_and(|newest| is_recent(newest.signed_at, now))
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    Usual,
+    /// Clients have only just begun to wait, and what is lacking may come at any moment.
+    Urgent,
+}
+
+impl Pace {
+    pub(super) fn of(releases: &Releases, now: jiff::Timestamp) -> Self {
+        let (Some(since), Some(newest)) = (releases.behind_since, releases.newest()) else {
+            return Self::Usual;
+        };
+        if is_recent(since, now) || is_recent(newest.signed_at, now) { Self::Urgent } else { Self::Usual }
+    }
 }
 
 /// A clock that is set back must not lengthen the wait.

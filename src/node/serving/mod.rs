@@ -1,32 +1,68 @@
 //! What stock clients get from the node: the newest signed release that they can use.
 
 mod choice;
+mod inquiry;
+mod peers;
 
 use anyhow::Result;
 
-pub use choice::{Choice, is_urgent};
+pub use choice::{Choice, Pace};
+pub use inquiry::Inquiry;
 
-use crate::store::Store;
+use crate::{
+    audit::{Finding, Findings, WarningKind},
+    store::{Release, Releases, Store},
+};
 
 /// Asks a node for what it has signed last, which its clients may not get yet. Exports and older nodes ignore it.
 pub const LAST_SIGNED_QUERY: &str = "last-signed";
 
 impl Choice<'_> {
-    /// An idle poll commits nothing.
-    pub fn commit(&self, store: &Store) -> Result<()> {
+    /// `answered` are releases that may have gained signatures. An idle poll commits nothing.
+    pub fn commit(&self, store: &Store, answered: Vec<Release>) -> Result<Pace> {
         let head = store.head();
         let mut releases = head.releases.clone();
+        for release in answered {
+            if let Some(candidate) = releases.candidate_mut(release.timestamp_sha256) {
+                *candidate = release;
+            }
+        }
         let roles = head.roles.as_ref().filter(|_| self.settings.deep);
         if let Some(roles) = roles {
             releases.attach_roles(roles);
         }
         self.apply(&mut releases);
+        let pace = Pace::of(&releases, self.now);
         if releases == head.releases && roles == head.roles.as_ref() {
-            return Ok(());
+            return Ok(pace);
         }
         store.commit(|transaction| {
-            (transaction.head.releases, transaction.head.roles) = (releases, roles.cloned());
-            Ok(())
+            transaction.head.roles = roles.cloned();
+            transaction.put_releases(releases);
+            Ok(pace)
         })
+    }
+
+    /// Why clients cannot get or use the current timestamp, although it is signed.
+    pub fn shortfalls(&self, releases: &Releases) -> Findings {
+        let mut warnings = Findings::default();
+        let Some(current) = releases.newest().filter(|it| Some(it.timestamp_sha256) == self.current) else {
+            return warnings;
+        };
+        let version = current.timestamp_version;
+        if !self.meets_the_threshold(current) {
+            let (found, needed) = (self.signers(current).len(), self.root.timestamp.threshold);
+            let message = format!(
+                "timestamp version {version} has {found} of the {needed} signatures that root asks for, so stock \
+                 clients cannot use it; every co-auditor must sign it, and be among the peers"
+            );
+            warnings.add(Finding::warning(
+                WarningKind::ShortOfThreshold,
+                version,
+                Some("timestamp"),
+                message,
+            ));
+        }
+        warnings
     }
 }

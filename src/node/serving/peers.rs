@@ -1,0 +1,39 @@
+//! Gets co-auditors' signatures from the peers. A peer is trusted for nothing.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use reqwest::StatusCode;
+
+use crate::{
+    fetch::{Location, Network},
+    limits::Limit,
+    tuf::{Fingerprint, PublicKey, Signature, Timestamp},
+};
+
+/// The next poll asks again, and must not wait long for a peer that hangs.
+const REPLY_TIME: Duration = Duration::from_secs(3);
+const LARGEST_REPLY: Limit = Limit::new(1 << 20, "the size of a peer's reply");
+
+/// Each of the `wanted` keys that has signed, with its signature.
+pub async fn ask_peers(
+    network: &Network,
+    peers: &[Location],
+    timestamp: &Timestamp,
+    mut wanted: Vec<&PublicKey>,
+) -> Vec<(Fingerprint, String)> {
+    let (route, message) = (&format!("signatures/{}", timestamp.digest()), timestamp.envelope.message());
+    let ask = |peer| tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY));
+    let (mut replies, mut found) = (FuturesUnordered::from_iter(peers.iter().map(ask)), Vec::new());
+    while !wanted.is_empty()
+        && let Some(reply) = replies.next().await
+    {
+        if let Ok(Ok((StatusCode::OK, body))) = reply
+            && let Ok(Signature { sig, .. }) = serde_json::from_slice(&body)
+            && let Some(place) = wanted.iter().position(|key| key.verifies(message, &sig))
+        {
+            found.push((wanted.remove(place).fingerprint(), sig));
+        }
+    }
+    found
+}
