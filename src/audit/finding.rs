@@ -37,6 +37,7 @@ named_enum! {
         MapDisagreement = "map_disagreement",
         UnpinnedSnapshot = "unpinned_snapshot",
         ShortOfThreshold = "short_of_threshold",
+        ShortOfQuorum = "short_of_quorum",
         AuditorsMeetThreshold = "auditors_meet_threshold",
     }
 }

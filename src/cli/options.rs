@@ -14,6 +14,7 @@ use toml::Spanned;
 
 use crate::{
     audit::{LeafMode, Policy},
+    client::Auditors,
     fetch::Location,
     limits::DEEPEST_JSON,
     node::{Destination, Settings},
@@ -98,6 +99,9 @@ pub struct Options {
     /// Another auditor's key in root's timestamp role; may be repeated
     #[arg(long = "co-auditor", value_name = "KEYID")]
     co_auditors: Vec<String>,
+    /// Serve a timestamp only once the quorum of this auditors file has signed it too
+    #[arg(long, value_name = "FILE")]
+    auditors: Option<PathBuf>,
     /// Also verify the roles behind the leaves, and warn of their faults
     #[arg(long, num_args = 0, default_missing_value = "true")]
     deep: Option<bool>,
@@ -198,7 +202,7 @@ impl Options {
             ($($field:ident)+) => { $(self.$field = self.$field.or_else(|| fallback.$field.clone());)+ };
         }
         inherit!(
-            state listen max_connections root key new_history leaves deep export interval require_full_history
+            state listen max_connections root auditors key new_history leaves deep export interval require_full_history
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot
@@ -216,6 +220,7 @@ impl Options {
             ("urls", self.url.is_some() || !self.urls.is_empty()),
             ("root", self.root.is_some()),
             ("peers", !self.peers.is_empty()),
+            ("auditors", self.auditors.is_some()),
             ("token_file", self.token_file.is_some()),
         ];
         present.into_iter().find(|(_, present)| *present).map(|(name, _)| name)
@@ -228,6 +233,7 @@ impl Options {
             &mut self.key,
             &mut self.ca_file,
             &mut self.token_file,
+            &mut self.auditors,
             &mut self.map,
             &mut self.roots,
         ];
@@ -247,6 +253,7 @@ impl Options {
         );
         check_name(&name)?;
         ensure!(!urls.is_empty(), "repository {name} has no URL; give urls = [\"https://…\"]");
+        let auditors = self.auditors.map(|file| Auditors::from_file(file)?.narrowed_to(&name)).transpose()?;
         let defaults = Settings::new(name, urls);
         let mut limits = defaults.limits;
         let sizes = [
@@ -270,6 +277,7 @@ impl Options {
             accept_clock: self.accept_clock,
             peers: self.peers,
             co_auditors: self.co_auditors,
+            auditors,
             policy: Policy {
                 leaves: self.leaves.unwrap_or(defaults.policy.leaves),
                 max_catch_up: self.max_catch_up.unwrap_or(defaults.policy.max_catch_up),

@@ -10,6 +10,7 @@ use anyhow::{Context, ensure};
 use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Deserializer, de};
 
+use super::Demands;
 use crate::{
     audit::{key_fingerprint, parse_key},
     fetch::Location,
@@ -42,6 +43,7 @@ pub struct Auditors {
     pub(super) pinned: Vec<Pinned>,
     pub(super) wait: Duration,
     pub(super) max_age: Option<Duration>,
+    pub(super) demands: Option<Demands>,
     pub(super) ca_file: Option<PathBuf>,
 }
 
@@ -103,6 +105,7 @@ impl Auditors {
                 .collect(),
             wait: Duration::from_secs(5),
             max_age: None,
+            demands: None,
             ca_file: ca_file.map(|file| folder.join(file)),
         })
     }

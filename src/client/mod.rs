@@ -1,6 +1,7 @@
 //! The client's side: asking auditors, auditing their logs, and the TUF client workflow.
 
 mod auditors;
+mod demands;
 mod download;
 mod log;
 mod quorum;
@@ -12,6 +13,7 @@ mod trust_store;
 mod updater;
 
 pub use auditors::{Auditors, Error};
+pub use demands::Demands;
 pub use download::{Download, MappedClient, download};
 pub use log::verify_log;
 pub use quorum::{Answer, Outcome, Reply};

@@ -134,7 +134,8 @@ impl Auditors {
     /// # Errors
     /// If the bytes are not a timestamp, or TLS cannot be set up.
     pub async fn verify(&self, timestamp: &[u8]) -> Result<Outcome, Error> {
-        self.ask(&parse(timestamp)?, false, |_| false).await.map_err(Error::new)
+        let (timestamp, network) = (parse(timestamp)?, self.network().map_err(Error::new)?);
+        self.ask(&network, &timestamp, false, |_| false).await.map_err(Error::new)
     }
 
     /// Counts only the counter-signatures in the file, and uses no network.
@@ -165,9 +166,14 @@ impl Auditors {
         Outcome { quorum: self.quorum, replies: self.pinned.iter().map(reply).collect() }
     }
 
+    pub(crate) fn network(&self) -> anyhow::Result<Network> {
+        Network::new(REPLY_TIME, self.ca_file.as_deref())
+    }
+
     /// Stops waiting for the rest once `enough` is satisfied.
     pub(super) async fn ask(
         &self,
+        network: &Network,
         timestamp: &Timestamp,
         needs_attestations: bool,
         enough: impl Fn(&Outcome) -> bool,
@@ -175,7 +181,6 @@ impl Auditors {
         self.require_one_repository()?;
         let mut outcome =
             self.tally_embedded(Some(timestamp).filter(|_| !needs_attestations && self.max_age.is_none()));
-        let network = &Network::new(REPLY_TIME, self.ca_file.as_deref())?;
         let unanswered =
             self.pinned.iter().enumerate().filter(|(index, _)| outcome.replies[*index].vouched.is_none());
         let mut questions = FuturesUnordered::new();
@@ -246,6 +251,9 @@ impl Auditors {
         }
         if let Some(max_age) = self.max_age {
             check_age(remote, key, (&attestation, envelope.digest()), max_age).await?;
+        }
+        if let Some(demands) = &self.demands {
+            demands.check(remote, key, &attestation).await?;
         }
         Ok(Vouched { key: *key, sig: reply.sig, snapshot_sha256: attestation.snapshot_sha256 })
     }

@@ -170,7 +170,7 @@ fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Resu
             && root.timestamp.check(&countersigned(timestamp.clone(), root, outcome).envelope, "").is_ok()
     };
     let runtime = crate::fetch::runtime()?;
-    let outcome = runtime.block_on(auditors.ask(timestamp, loose, enough))?;
+    let outcome = runtime.block_on(auditors.ask(&auditors.network()?, timestamp, loose, enough))?;
     runtime.shutdown_background();
     if !outcome.has_quorum() {
         return Err(Cause::BadSignature

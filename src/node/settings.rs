@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use super::Destination;
-use crate::{audit::Policy, fetch::Location, limits::Limits};
+use crate::{audit::Policy, client::Auditors, fetch::Location, limits::Limits};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -16,6 +16,8 @@ pub struct Settings {
     pub accept_clock: bool,
     pub peers: Vec<Location>,
     pub co_auditors: Vec<String>,
+    /// The quorum that must sign a timestamp too before clients get it.
+    pub auditors: Option<Auditors>,
     pub policy: Policy,
     pub deep: bool,
     pub concurrency: usize,
@@ -40,6 +42,7 @@ impl Settings {
             accept_clock: false,
             peers: Vec::new(),
             co_auditors: Vec::new(),
+            auditors: None,
             policy: Policy::default(),
             deep: false,
             concurrency: 64,

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Auditor, Repository, Settings, serving::Choice, upgrade::upgrade};
 use crate::{
+    client::Auditors,
     fetch::{Mirrors, Network, read_root},
     signer::Signer,
     store::{StateDir, Store},
@@ -18,6 +19,7 @@ pub fn check(settings: &Settings) -> Result<()> {
     let mut mirrors =
         Mirrors::at(&settings.urls, &Network::new(settings.timeout, settings.ca_file.as_deref())?)?;
     settings.token_file.as_deref().map(|file| mirrors.authorise(file)).transpose()?;
+    settings.auditors.as_ref().map(Auditors::network).transpose()?;
     settings.key.as_deref().map(Signer::load).transpose().map(drop)
 }
 
@@ -28,6 +30,8 @@ pub fn open(state: &StateDir, settings: Settings) -> Result<Auditor> {
 
 fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
     let name = &settings.name;
+    // A bad `ca_file` in the auditors file stops the start, and not each poll.
+    settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.folder(name).join("key.pem");
     let key_file = settings.key.as_ref().or(Some(&inner_key).filter(|file| file.exists()));
     let signer = key_file.map(|file| Signer::load(file)).transpose()?;

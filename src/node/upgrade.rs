@@ -111,5 +111,6 @@ fn last_release(store: &Store, head: &Head) -> Result<Option<Release>> {
         snapshot_sha256,
         snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),
         roles: None,
+        vouchers: KeySet::new(),
     }))
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{StoredFile, VerifiedRoles};
-use crate::{audit::SignedSnapshot, digest::Digest};
+use crate::{audit::SignedSnapshot, digest::Digest, tuf::KeySet};
 
 const MOST_CANDIDATES: usize = 8;
 
@@ -28,6 +28,8 @@ pub struct Release {
     pub snapshot: Option<StoredSnapshot>,
     /// None without a deep audit of this tree.
     pub roles: Option<VerifiedRoles>,
+    /// The keys from the node's auditors file that have signed it too, and attested the same snapshot.
+    pub vouchers: KeySet,
 }
 
 impl Release {

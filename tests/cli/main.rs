@@ -10,6 +10,7 @@ mod delegations;
 mod epochs;
 mod evidence;
 mod format_1;
+mod gate;
 mod keys;
 mod model;
 mod network;

@@ -1,22 +1,10 @@
 //! Asking auditors, and auditing them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tuf_auditor::{Answer, Auditors};
 
 use crate::support::*;
-
-fn auditors_file(watch: &Watch, quorum: usize, auditors: &[(String, String)]) -> PathBuf {
-    let tables: String = auditors
-        .iter()
-        .map(|(url, key)| format!("[[auditor]]\nurl = \"{url}\"\nkey = \"{key}\"\n"))
-        .collect();
-    watch.write("auditors.toml", format!("quorum = {quorum}\n{tables}"))
-}
-
-fn pin(node: &Node) -> (String, String) {
-    (node.url(), node.key())
-}
 
 fn verify(watch: &Watch, timestamp: &str, auditors: &Path, flags: Arguments) -> Output {
     Output::of(

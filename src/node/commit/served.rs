@@ -14,7 +14,7 @@ use crate::{
     },
     signer,
     store::{Head, Latest, Release, StoredSnapshot},
-    tuf::Signature,
+    tuf::{KeySet, Signature},
 };
 
 impl Committer<'_> {
@@ -46,6 +46,7 @@ impl Committer<'_> {
             snapshot_sha256: cleared.passed().snapshot.as_ref().map(SignedSnapshot::digest),
             snapshot: head.snapshot.clone(),
             roles: head.roles.clone().filter(|roles| roles.tree == tree),
+            vouchers: KeySet::new(),
         });
         // Clients do not follow a catch-up through the old releases.
         if cleared.source() == Source::Mirror {

@@ -114,7 +114,7 @@ impl Auditor {
         let choice = || Choice { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() };
         let answered = inquiry.ask(&choice(), &store.head())?;
         *pace = choice().commit(store, answered)?;
-        poll.conditions.extend(&choice().shortfalls(&store.head().releases));
+        poll.conditions.extend(&inquiry.shortfalls(&choice(), &store.head().releases));
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&poll.new_conditions(&status));
         poll.record_in(&mut status, store.head().sequence(), started);

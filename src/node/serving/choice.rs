@@ -50,7 +50,9 @@ impl Choice<'_> {
     }
 
     fn choose<'r>(&self, releases: &'r Releases) -> Option<&'r Release> {
-        let allowed = || releases.candidates().iter().filter(|release| self.has_its_roles(release, releases));
+        let is_allowed =
+            |release: &&Release| self.has_the_quorum(release) && self.has_its_roles(release, releases);
+        let allowed = || releases.candidates().iter().filter(is_allowed);
         if let Some(usable) = allowed().rfind(|release| self.meets_the_threshold(release)) {
             return Some(usable);
         }
@@ -76,6 +78,10 @@ impl Choice<'_> {
             (Some(served), Some(next)) if next.missing <= served.missing => true,
             (Some(_), Some(_)) => self.current == Some(release.timestamp_sha256) && self.is_overdue(releases),
         }
+    }
+
+    pub fn has_the_quorum(&self, release: &Release) -> bool {
+        self.settings.auditors.as_ref().is_none_or(|auditors| auditors.is_met_by(&release.vouchers))
     }
 
     pub fn meets_the_threshold(&self, release: &Release) -> bool {

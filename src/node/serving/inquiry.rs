@@ -1,24 +1,32 @@
 //! Asks other auditors about the releases that lack their signatures.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream::FuturesOrdered};
 
 use super::{Choice, Pace, peers::ask_peers};
 use crate::{
+    audit::{Finding, Findings, WarningKind},
+    client::{Auditors, Demands, Outcome},
     digest::Digest,
     fetch::{self, Network},
     limits::DEEPEST_JSON,
-    store::{Head, Release},
+    store::{Head, Release, Releases},
     tuf::{PublicKey, Signature, Timestamp},
 };
+
+/// How far a node that already serves a release may be behind its quorum and still move on. Caches lag, and a busy
+/// repository would otherwise always be ahead.
+const MOST_LAG: Duration = Duration::from_secs(600);
 
 /// Lasts from poll to poll.
 #[derive(Default)]
 pub struct Inquiry {
     /// When the others were last asked, and the newest release then.
     last: Option<(Instant, Digest)>,
+    /// What the auditors of the quorum said about that release.
+    outcome: Option<Outcome>,
 }
 
 impl Inquiry {
@@ -33,17 +41,47 @@ impl Inquiry {
             return Ok(Vec::new());
         }
         let errand = Errand { choice, head };
-        let lacking =
-            Vec::from_iter(head.releases.candidates().iter().rev().filter(|it| errand.lacks_something(it)));
+        let mut lacking = Vec::from_iter(head.releases.candidates().iter().rev());
+        lacking.retain(|release| errand.lacks_something(release));
         if lacking.is_empty() {
             return Ok(Vec::new());
         }
-        self.last = Some((Instant::now(), newest.timestamp_sha256));
         let runtime = fetch::runtime()?;
-        let answered = runtime.block_on(errand.ask_about_each(lacking));
+        let answers = runtime.block_on(errand.ask_about_each(lacking));
         // A name lookup that hangs must not hold up the poll.
         runtime.shutdown_background();
-        answered
+        let (answered, outcomes): (Vec<_>, Vec<_>) = answers?.into_iter().unzip();
+        self.last = Some((Instant::now(), newest.timestamp_sha256));
+        self.outcome = outcomes.into_iter().next().flatten();
+        Ok(answered)
+    }
+
+    /// Why clients cannot get or use the current timestamp, although it is signed.
+    pub fn shortfalls(&self, choice: &Choice, releases: &Releases) -> Findings {
+        let mut warnings = Findings::default();
+        let Some(current) = releases.newest().filter(|it| Some(it.timestamp_sha256) == choice.current) else {
+            return warnings;
+        };
+        let version = current.timestamp_version;
+        let mut warn =
+            |kind, message| warnings.add(Finding::warning(kind, version, Some("timestamp"), message));
+        if !choice.meets_the_threshold(current) {
+            let (found, needed) = (choice.signers(current).len(), choice.root.timestamp.threshold);
+            let message = format!(
+                "timestamp version {version} has {found} of the {needed} signatures that root asks for, so stock \
+                 clients cannot use it; every co-auditor must sign it, and be among the peers"
+            );
+            warn(WarningKind::ShortOfThreshold, message);
+        }
+        if !choice.has_the_quorum(current) {
+            let replies = self.outcome.iter().flat_map(Outcome::replies);
+            let answers =
+                String::from_iter(replies.map(|reply| format!("; {}: {}", reply.url, reply.answer)));
+            let message =
+                format!("clients do not get timestamp version {version} until the quorum has signed it");
+            warn(WarningKind::ShortOfQuorum, message + &answers);
+        }
+        warnings
     }
 }
 
@@ -52,9 +90,16 @@ struct Errand<'a> {
     head: &'a Head,
 }
 
+/// Peers and the quorum each have their own `ca_file`.
+struct Networks<'a> {
+    peers: Network,
+    quorum: Option<(&'a Auditors, Network)>,
+}
+
 impl Errand<'_> {
     fn lacks_something(&self, release: &Release) -> bool {
-        !self.choice.settings.peers.is_empty() && !self.absent_co_auditors(release).is_empty()
+        let has_peers = !self.choice.settings.peers.is_empty();
+        !self.choice.has_the_quorum(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
     }
 
     fn absent_co_auditors(&self, release: &Release) -> Vec<&PublicKey> {
@@ -65,31 +110,53 @@ impl Errand<'_> {
     }
 
     /// Side by side. Once one is usable, the older ones no longer matter.
-    async fn ask_about_each(&self, newest_first: Vec<&Release>) -> Result<Vec<Release>> {
+    async fn ask_about_each(&self, newest_first: Vec<&Release>) -> Result<Vec<(Release, Option<Outcome>)>> {
         let settings = self.choice.settings;
-        let network = Network::new(settings.timeout, settings.ca_file.as_deref())?;
+        let mut networks =
+            Networks { peers: Network::new(settings.timeout, settings.ca_file.as_deref())?, quorum: None };
+        if let Some(auditors) = &settings.auditors {
+            networks.quorum = Some((auditors, auditors.network()?));
+        }
         let mut questions =
-            FuturesOrdered::from_iter(newest_first.into_iter().map(|it| self.ask_about(it, &network)));
-        let mut answered = Vec::new();
-        while let Some(release) = questions.next().await {
-            let release = release?;
-            let is_usable = self.choice.meets_the_threshold(&release);
-            answered.push(release);
+            FuturesOrdered::from_iter(newest_first.into_iter().map(|it| self.ask_about(it, &networks)));
+        let mut answers = Vec::new();
+        while let Some(answer) = questions.next().await {
+            let (release, outcome) = answer?;
+            let is_usable = self.choice.has_the_quorum(&release) && self.choice.meets_the_threshold(&release);
+            answers.push((release, outcome));
             if is_usable {
                 break;
             }
         }
-        Ok(answered)
+        Ok(answers)
     }
 
-    async fn ask_about(&self, release: &Release, network: &Network) -> Result<Release> {
+    async fn ask_about(
+        &self,
+        release: &Release,
+        networks: &Networks<'_>,
+    ) -> Result<(Release, Option<Outcome>)> {
+        let (mut release, mut outcome) = (release.clone(), None);
         let mut timestamp = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?;
-        let wanted = self.absent_co_auditors(release);
-        let signatures = ask_peers(network, &self.choice.settings.peers, &timestamp, wanted).await;
+        let wanted = self.absent_co_auditors(&release);
+        let mut signatures =
+            ask_peers(&networks.peers, &self.choice.settings.peers, &timestamp, wanted).await;
+        if let Some((auditors, network)) = &networks.quorum
+            && !self.choice.has_the_quorum(&release)
+        {
+            let lag = if self.head.releases.served().is_some() { MOST_LAG } else { Duration::ZERO };
+            let demands = Demands { snapshot: release.snapshot_sha256, lag };
+            let outcome = outcome.insert(auditors.ask_with(demands, network, &timestamp).await?);
+            if outcome.has_quorum() {
+                release.vouchers = outcome.signatures().into_iter().map(|(key, _)| key).collect();
+            }
+            signatures.extend(outcome.signatures());
+        }
 
         let label =
             |(key, sig)| Some(Signature { keyid: self.choice.root.timestamp.keyid_of(key)?.into(), sig });
         timestamp.envelope.merge_signatures(signatures.into_iter().filter_map(label));
-        Ok(Release { timestamp: timestamp.envelope.to_json(), ..release.clone() })
+        release.timestamp = timestamp.envelope.to_json();
+        Ok((release, outcome))
     }
 }

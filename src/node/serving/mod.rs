@@ -9,10 +9,7 @@ use anyhow::Result;
 pub use choice::{Choice, Pace};
 pub use inquiry::Inquiry;
 
-use crate::{
-    audit::{Finding, Findings, WarningKind},
-    store::{Release, Releases, Store},
-};
+use crate::store::{Release, Store};
 
 /// Asks a node for what it has signed last, which its clients may not get yet. Exports and older nodes ignore it.
 pub const LAST_SIGNED_QUERY: &str = "last-signed";
@@ -41,28 +38,5 @@ impl Choice<'_> {
             transaction.put_releases(releases);
             Ok(pace)
         })
-    }
-
-    /// Why clients cannot get or use the current timestamp, although it is signed.
-    pub fn shortfalls(&self, releases: &Releases) -> Findings {
-        let mut warnings = Findings::default();
-        let Some(current) = releases.newest().filter(|it| Some(it.timestamp_sha256) == self.current) else {
-            return warnings;
-        };
-        let version = current.timestamp_version;
-        if !self.meets_the_threshold(current) {
-            let (found, needed) = (self.signers(current).len(), self.root.timestamp.threshold);
-            let message = format!(
-                "timestamp version {version} has {found} of the {needed} signatures that root asks for, so stock \
-                 clients cannot use it; every co-auditor must sign it, and be among the peers"
-            );
-            warnings.add(Finding::warning(
-                WarningKind::ShortOfThreshold,
-                version,
-                Some("timestamp"),
-                message,
-            ));
-        }
-        warnings
     }
 }

@@ -316,3 +316,15 @@ impl<'a> Client<'a> {
 pub fn fails_with(outcome: Result<String, String>, message: &str) {
     assert!(outcome.as_ref().is_err_and(|error| error.contains(message)), "wanted {message:?}: {outcome:?}");
 }
+
+pub fn auditors_file(watch: &Watch, quorum: usize, auditors: &[(String, String)]) -> PathBuf {
+    let tables: String = auditors
+        .iter()
+        .map(|(url, key)| format!("[[auditor]]\nurl = \"{url}\"\nkey = \"{key}\"\n"))
+        .collect();
+    watch.write("auditors.toml", format!("quorum = {quorum}\n{tables}"))
+}
+
+pub fn pin(node: &Node) -> (String, String) {
+    (node.url(), node.key())
+}

@@ -1,0 +1,101 @@
+//! A node that serves only what a quorum of other auditors has signed too.
+
+use crate::support::*;
+
+/// As Sigstore's, with `app` at version 3 in its second release, and two auditors that have signed both.
+fn audited_by_two() -> (Repository, Value, [(Watch, Node); 2]) {
+    let mut repository = Repository::new(PLAIN);
+    repository.pins_snapshot = false;
+    repository.release(&[("app", 2)]);
+    let good = repository.release(&[("app", 3)]);
+    let auditors = [(); 2].map(|()| {
+        let watch = Watch::new(&repository);
+        watch.signs();
+        let node = watch.start();
+        (watch, node)
+    });
+    (repository, good, auditors)
+}
+
+/// An auditor without a history, which sees its own copy of the repository.
+fn gated(repository: &Repository, auditors: &[(Watch, Node); 2]) -> Watch {
+    let mut watch = Watch::new(repository);
+    watch.server = Server::new(&repository.files.frozen());
+    let file = auditors_file(&watch, 2, &auditors.each_ref().map(|(_, node)| pin(node)));
+    watch.with(&[&"--auditors", &file])
+}
+
+#[track_caller]
+fn is_signed_but_not_served(watch: &Watch, answer: &str) {
+    let report = watch.signs();
+    assert_eq!(kinds(&report["warnings"]), ["short_of_quorum"]);
+    assert!(report["warnings"][0]["message"].as_str().unwrap().contains(answer), "{report:#}");
+    assert_eq!(watch.start().served(), None);
+}
+
+#[test]
+fn it_moves_on_only_with_the_quorum_and_needs_none_to_stay() {
+    let (mut repository, good, auditors) = audited_by_two();
+    let mut watch = gated(&repository, &auditors);
+    watch.server = Server::new(&repository.files);
+    let node = watch.start();
+    node.serves(&good);
+    node.serves(&repository.release(&[("app", 4)]));
+
+    let [_first, second] = auditors;
+    drop(second);
+    node.signs(&repository.release(&[("app", 5)]));
+    assert_eq!(kinds(&node.polls()["warnings"]), ["short_of_quorum"]);
+    drop(node);
+    let node = watch.start();
+    assert_eq!((node.metric("served_version", ""), node.metric("signed_version", "")), (3.0, 4.0));
+    assert_eq!(node.get("metadata/4.snapshot.json").status, 404);
+}
+
+#[test]
+fn a_rollback_that_an_empty_history_passes_is_not_served() {
+    let (mut repository, _, auditors) = audited_by_two();
+    let bad = repository.release(&[("app", 2)]);
+    auditors.iter().for_each(|(_, node)| _ = node.refuses(&bad));
+    let watch = gated(&repository, &auditors);
+    ["1.timestamp.json", "2.timestamp.json"].into_iter().for_each(|file| _ = watch.server.files.take(file));
+    is_signed_but_not_served(&watch, "refused: rollback");
+}
+
+#[test]
+fn a_snapshot_that_the_quorum_did_not_attest_is_not_served() {
+    let (mut repository, _, auditors) = audited_by_two();
+    let watch = gated(&repository, &auditors);
+    repository.files = watch.server.files.clone();
+    repository.versions.insert("app".into(), 2);
+    repository.write_snapshot(json!({}));
+    is_signed_but_not_served(&watch, "another snapshot");
+}
+
+#[test]
+fn an_old_release_that_the_quorum_once_signed_is_not_served() {
+    let (repository, good, auditors) = audited_by_two();
+    let replayed = || {
+        let watch = gated(&repository, &auditors);
+        watch.server.files.put("timestamp.json", repository.files.text("1.timestamp.json"));
+        watch
+    };
+    is_signed_but_not_served(&replayed(), "has since signed timestamp version 2");
+    replayed().with(&[&"--peer", &auditors[0].1.url()]).start().serves(&good);
+}
+
+#[test]
+fn what_was_served_before_the_quorum_was_set_is_withheld() {
+    let (_, watch) = signed(PLAIN);
+    let absent = (format!("{}/nobody", watch.server.base), Key::new().hex().to_owned());
+    let file = auditors_file(&watch, 1, &[absent]);
+    watch.server.fail("", 503);
+    assert_eq!(watch.with(&[&"--auditors", &file]).start().served(), None);
+}
+
+#[test]
+fn a_bad_auditors_file_stops_the_start() {
+    let (_, watch) = signed(PLAIN);
+    let file = auditors_file(&watch, 2, &[(watch.server.url(), Key::new().hex().to_owned())]);
+    watch.try_audit(&[&"--auditors", &file]).exits(2, "auditors.toml: a quorum of 2 can never be met");
+}
