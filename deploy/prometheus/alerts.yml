@@ -22,7 +22,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.repository }} signed two timestamps or two roots with one version"
+          summary: "{{ $labels.repository }} signed two timestamps, snapshots or roots with one version"
           runbook_url: docs/runbook.md#tufequivocation
       - alert: TufInconsistentTree
         expr: tuf_auditor_open_incidents{kind="inconsistent_tree"} > 0

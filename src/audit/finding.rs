@@ -12,6 +12,8 @@ use crate::{
 const LISTED_PER_KIND: u64 = 100;
 /// The `role` of an equivocation between two roots.
 pub const ROOT: &str = "root";
+/// The `role` of a finding about the snapshot itself. No delegated role can have that name.
+pub const SNAPSHOT: &str = "snapshot";
 
 named_enum! {
     /// From best to worst.
@@ -80,7 +82,7 @@ impl Violation {
     pub fn finding(&self, timestamp_version: u64) -> Finding {
         let (role, previous, found) = match self {
             Self::Rollback { role, previous, found } => (Some(role.as_str()), Some(*previous), Some(*found)),
-            Self::SnapshotRollback { previous, found } => (Some("snapshot"), Some(*previous), Some(*found)),
+            Self::SnapshotRollback { previous, found } => (Some(SNAPSHOT), Some(*previous), Some(*found)),
             Self::RoleRemoved { role, previous } => (Some(role.as_str()), Some(*previous), None),
             Self::Disorder { role, .. } => (Some(role.as_str()), None, None),
             Self::Equivocation | Self::SnapshotDiffers => (None, None, None),
@@ -126,6 +128,19 @@ impl Finding {
         let message = format!("two different roots are signed as version {version}");
         let finding = Self::new(ViolationKind::Equivocation.name(), None, message);
         Self { role: Some(ROOT.into()), found: Some(version), ..finding }
+    }
+
+    /// `fall` leads from the audited snapshot to the other.
+    pub fn two_snapshots(timestamp_version: u64, snapshot_version: u64, fall: &Violation) -> Self {
+        let fall = fall.finding(timestamp_version).message;
+        let message =
+            format!("two different snapshots are signed as version {snapshot_version}, and in one {fall}");
+        let finding = Self::new(ViolationKind::Equivocation.name(), Some(timestamp_version), message);
+        Self { role: Some(SNAPSHOT.into()), found: Some(snapshot_version), ..finding }
+    }
+
+    pub fn is_about_two_snapshots(&self) -> bool {
+        self.kind == ViolationKind::Equivocation.name() && self.role.as_deref() == Some(SNAPSHOT)
     }
 
     fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {

@@ -12,6 +12,7 @@ mod keys;
 mod policy;
 mod report;
 mod snapshot;
+mod swap;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use awaited::{Awaited, Newer};
@@ -22,7 +23,7 @@ pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningK
 pub use history::{History, Outcome, Passed, Sighting};
 pub use judge::{
     Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,
-    Ruling, Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use policy::{LeafMode, Policy};

@@ -57,6 +57,9 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, state: &Path) -> S
         report.timestamp_version.map_or("no timestamp".into(), |version| format!("timestamp {version}"));
     let outcome = match (&report.countersignature, report.timestamp_version) {
         (Some(_), _) => "is counter-signed",
+        (None, Some(_)) if report.findings.iter().any(Finding::is_about_two_snapshots) => {
+            "is now served with another snapshot"
+        }
         (None, Some(_)) => "is not signed",
         (None, None) => "could be verified",
     };

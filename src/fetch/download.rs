@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use bytes::Bytes;
 use reqwest::{
     Certificate, Client, Response, StatusCode,
-    header::{AUTHORIZATION, CACHE_CONTROL, HeaderValue, LOCATION, RETRY_AFTER},
+    header::{AUTHORIZATION, CACHE_CONTROL, HeaderMap, HeaderValue, LOCATION, RETRY_AFTER},
     redirect,
 };
 use url::Url;
@@ -100,17 +100,14 @@ impl Network {
         &self,
         mut url: Url,
         mut token: Option<&HeaderValue>,
-        revalidate: bool,
+        headers: HeaderMap,
     ) -> Result<Response, Failure> {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
 
         for _ in 0..=MOST_REDIRECTS {
-            let mut request = self.client.get(url);
+            let mut request = self.client.get(url).headers(headers.clone());
             if let Some(token) = token {
                 request = request.header(AUTHORIZATION, token);
-            }
-            if revalidate {
-                request = request.header(CACHE_CONTROL, "no-cache");
             }
             let response = tokio::time::timeout(self.timeout, request.send()).await;
             let response =
@@ -145,7 +142,8 @@ impl Network {
             let folder = match base {
                 Location::Directory(folder) => folder,
                 Location::Http(base) => {
-                    let response = self.get(below(base, route)?, None, true).await?;
+                    let response =
+                        self.get(below(base, route)?, None, revalidating(HeaderMap::new())).await?;
                     return Ok((
                         response.status(),
                         self.download(Body::Http(response), limit).read_all().await?,
@@ -204,6 +202,12 @@ impl Network {
     fn download(&self, body: Body, limit: Limit) -> Download {
         Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
     }
+}
+
+/// Asks caches on the way to check with the server.
+pub(super) fn revalidating(mut headers: HeaderMap) -> HeaderMap {
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    headers
 }
 
 /// Parses only `path`. The leading dot keeps one that starts with a slash below `base`.

@@ -11,7 +11,9 @@ use bytes::Bytes;
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::runtime::Runtime;
 
-use super::{Failure, Location, Network, Source, SourceStats, download::Retry, source::Attempts};
+use super::{
+    Conditions, Failure, Location, Network, Reread, Source, SourceStats, download::Retry, source::Attempts,
+};
 use crate::{
     fault::{Cause, Checked, Fault, Unverifiable},
     limits::{Limit, Limits},
@@ -243,6 +245,26 @@ impl Mirrors {
         );
         source.stats.bytes.fetch_add(download.received, Relaxed);
         result
+    }
+
+    /// From the mirror at this place in the list. None if it fails, takes longer than `deadline`, or has already
+    /// had an outage in this poll.
+    pub fn reread(
+        &self,
+        place: usize,
+        file: &FileName,
+        (limit, deadline): (Limit, Duration),
+        known: &Conditions,
+    ) -> Option<Reread> {
+        let source = self.sources.get(place).filter(|it| !it.had_an_outage.get() && it.pause().is_zero())?;
+        let attempt = async { tokio::time::timeout(deadline, source.reread(file, limit, known)).await };
+        let problem = match self.runtime.block_on(attempt) {
+            Ok(Ok(reread)) => return Some(reread),
+            Ok(Err(failure)) => failure.problem,
+            Err(_) => Cause::Unreachable.because("it answers too slowly (timeout)"),
+        };
+        tracing::debug!("{}", blame(source, file, problem).1);
+        None
     }
 
     /// The next root and its text, or None at the end of the chain. Any other failure could hide a rotation.

@@ -5,6 +5,7 @@ mod given;
 mod location;
 mod mirrors;
 mod old_timestamps;
+mod rereading;
 mod source;
 
 use download::Failure;
@@ -12,6 +13,7 @@ pub use download::Network;
 pub use given::{read_map, read_root};
 pub use location::{Location, paths_on_disk};
 pub use mirrors::Mirrors;
+pub use rereading::{Conditions, Reread};
 use source::Source;
 pub use source::SourceStats;
 

@@ -12,11 +12,15 @@ use std::{
 
 use anyhow::Context;
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
-use reqwest::header::HeaderValue;
+use reqwest::{
+    Response,
+    header::{HeaderMap, HeaderValue},
+};
+use url::Url;
 
 use super::{
     Failure, Location, Network,
-    download::{Download, Retry, below},
+    download::{Download, Retry, below, revalidating},
     location::paths_on_disk,
 };
 use crate::{fault::Checked, limits::Limit, local, tuf::FileName};
@@ -45,7 +49,7 @@ impl SourceStats {
 
 pub struct Source {
     pub stats: Arc<SourceStats>,
-    network: Network,
+    pub(super) network: Network,
     pub(super) token: Option<HeaderValue>,
     pub(super) query: Option<&'static str>,
     not_before: Cell<Instant>,
@@ -111,12 +115,21 @@ impl Source {
         match &self.stats.location {
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
             Location::Http(base) => {
-                let mut url = below(base, &file.url_path())?;
-                url.set_query(self.query);
-                let response = self.network.get(url, self.token.as_ref(), file.changes).await?;
-                self.network.accept(response, limit).await
+                self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await
             }
         }
+    }
+
+    pub(super) async fn request(
+        &self,
+        base: &Url,
+        file: &FileName,
+        headers: HeaderMap,
+    ) -> Result<Response, Failure> {
+        let mut url = below(base, &file.url_path())?;
+        url.set_query(self.query);
+        let headers = if file.changes { revalidating(headers) } else { headers };
+        self.network.get(url, self.token.as_ref(), headers).await
     }
 
     pub(super) async fn fetch(

@@ -71,9 +71,7 @@ fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
     let root = store.current_root()?;
     adopt(&store, &settings, &signer, &root)?;
     // The settings may have changed since the last run.
-    let now = jiff::Timestamp::now();
-    Choice { root: &root, settings: &settings, current: None, sealed_by: None, now }
-        .commit(&store, Vec::new())?;
+    Choice::new(&root, &settings, None).commit(&store, Vec::new())?;
     Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)
 }
 

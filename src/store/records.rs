@@ -55,6 +55,14 @@ pub(super) fn snapshot_key(snapshot: Digest) -> Vec<u8> {
     [b"snapshot/", &snapshot.0[..]].concat()
 }
 
+pub(super) fn seen_snapshot_key(snapshot: Digest) -> Vec<u8> {
+    [b"seen-snapshot/", &snapshot.0[..]].concat()
+}
+
+pub(super) fn refused_snapshot_key(snapshot: Digest) -> Vec<u8> {
+    [b"refused-snapshot/", &snapshot.0[..]].concat()
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Signed {
     pub signature: Signature,
@@ -153,6 +161,26 @@ impl Store {
     /// The last epoch in which this snapshot passed.
     pub fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {
         self.read(snapshot_key(snapshot))
+    }
+
+    /// The last epoch in which this snapshot passed, or else the first in which it was seen.
+    pub fn epoch_that_saw_snapshot(&self, snapshot: Digest) -> Result<Option<u64>> {
+        match self.epoch_of_snapshot(snapshot)? {
+            None => self.read(seen_snapshot_key(snapshot)),
+            passed_in => Ok(passed_in),
+        }
+    }
+
+    pub fn note_snapshot(&self, snapshot: Digest) -> Result<()> {
+        if self.epoch_that_saw_snapshot(snapshot)?.is_none() {
+            self.note(seen_snapshot_key(snapshot), &self.head().history.epoch.next_name())?;
+        }
+        Ok(())
+    }
+
+    /// In this epoch, as a second one behind a signed timestamp.
+    pub fn has_refused_snapshot(&self, snapshot: Digest) -> Result<bool> {
+        Ok(self.read(refused_snapshot_key(snapshot))? == Some(self.head().history.epoch.name))
     }
 
     pub fn attestation(&self, sequence: u64) -> Result<Option<Box<RawValue>>> {

@@ -97,6 +97,11 @@ impl Transaction<'_> {
         self.put(records::refused_root_key(root), &version)
     }
 
+    pub fn put_refused_snapshot(&mut self, snapshot: Digest) -> Result<()> {
+        let epoch = self.head.history.epoch.name;
+        self.put(records::refused_snapshot_key(snapshot), &epoch)
+    }
+
     pub fn put_sighting(&mut self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
         if matches!(sighting.outcome, Outcome::Passed)
             || self.store.holder_of(sighting.epoch, version)?.is_none()

@@ -23,5 +23,6 @@ mod serving;
 mod split_view;
 mod state;
 mod support;
+mod swaps;
 mod two_roots;
 mod walk;

@@ -7,7 +7,10 @@ mod verify;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ViolationKind, finding::ROOT};
+use super::{
+    ViolationKind,
+    finding::{ROOT, SNAPSHOT},
+};
 use crate::{
     fault::{Checked, malformed},
     tuf::KeySet,
@@ -64,6 +67,13 @@ impl Proof {
         let exhibit = |root| Exhibit { root: Some(root), ..Exhibit::default() };
         let (earlier, offending) = (Some(exhibit(known)), exhibit(twin));
         Self { kind: ViolationKind::Equivocation, role: Some(ROOT.into()), earlier, offending }
+    }
+
+    pub fn of_two_snapshots(timestamp: &str, audited: String, second: String) -> Self {
+        let exhibit =
+            |snapshot| Exhibit { snapshot: Some(snapshot), ..Exhibit::of_timestamp(timestamp.into()) };
+        let (earlier, offending) = (Some(exhibit(audited)), exhibit(second));
+        Self { kind: ViolationKind::Equivocation, role: Some(SNAPSHOT.into()), earlier, offending }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Evidence, FORMAT, TYPE, require, resets::Periods, shown::Shown};
 use crate::{
-    audit::{Violation, ViolationKind, named_keys},
+    audit::{Finding, Violation, ViolationKind, finding::SNAPSHOT, named_keys, swap::fall_between},
     fault::{Checked, Quoted, malformed},
     limits::DEEPEST_JSON,
     tuf::{KeySet, Root, Timestamp, Verified},
@@ -24,22 +24,27 @@ impl Evidence {
         let earlier = self.earlier.as_ref().map(|exhibit| Shown::check(exhibit, &chain, auditors));
         let earlier = earlier.transpose().map_err(|problem| problem.at("earlier"))?;
 
-        let violation = match (&earlier, self.kind) {
-            (None, ViolationKind::InconsistentTree) => offending.inconsistency()?,
+        let version = offending.timestamp.version();
+        let finding = match (&earlier, self.kind) {
+            (None, ViolationKind::InconsistentTree) => offending.inconsistency()?.finding(version),
+            (Some(earlier), ViolationKind::Equivocation) if self.role.as_deref() == Some(SNAPSHOT) => {
+                two_snapshots(earlier, &offending)?
+            }
             (Some(earlier), ViolationKind::Equivocation) => {
-                equivocation(&earlier.timestamp, &offending.timestamp)?
+                equivocation(&earlier.timestamp, &offending.timestamp)?.finding(version)
             }
             (Some(earlier), ViolationKind::Rollback | ViolationKind::RoleRemoved) => {
-                self.regression(earlier, &offending)?
+                self.regression(earlier, &offending)?.finding(version)
             }
             _ => return Err(malformed("the exhibits do not fit the kind of violation")),
         };
         require(
-            violation.kind() == self.kind,
+            finding.kind == self.kind.name(),
             "the exhibits show another kind of violation than the file names",
         )?;
         let shown: Vec<_> = earlier.iter().chain([&offending]).collect();
-        let about_a_role = matches!(violation, Violation::Rollback { .. } | Violation::RoleRemoved { .. });
+        let about_a_role =
+            self.role.is_some() && matches!(self.kind, ViolationKind::Rollback | ViolationKind::RoleRemoved);
         let periods = Periods::of(&shown, &chain, about_a_role);
         periods.refuse_if_a_reset_explains_it(auditors)?;
         let mut caveat = periods.revocation_caveat();
@@ -56,7 +61,6 @@ impl Evidence {
             caveat += &short_threshold_caveat(&shown, &chain)?;
         }
 
-        let version = offending.timestamp.version();
         let since = earlier.map(|earlier| earlier.timestamp.version()).filter(|&earlier| earlier != version);
         let place = since.map_or(format!("in timestamp {version}"), |since| {
             format!("between timestamps {since} and {version}")
@@ -65,7 +69,7 @@ impl Evidence {
         let roots = if first == last { format!("root {first}") } else { format!("roots {first} to {last}") };
         Ok(format!(
             "the repository's own keys under {roots} signed that, {place}, {}{caveat}",
-            violation.finding(version).message
+            finding.message
         ))
     }
 
@@ -122,6 +126,18 @@ fn equivocation(first: &Timestamp, second: &Timestamp) -> Checked<Violation> {
     require(first.version() == second.version(), "the timestamps have different versions")?;
     require(first.digest() != second.digest(), "the timestamps are the same")?;
     Ok(Violation::Equivocation)
+}
+
+fn two_snapshots(first: &Shown, second: &Shown) -> Checked<Finding> {
+    require(
+        first.timestamp.digest() == second.timestamp.digest(),
+        "the snapshots are of different timestamps",
+    )?;
+    let snapshots = first.snapshot.as_ref().zip(second.snapshot.as_ref());
+    let (audited, other) = snapshots.ok_or_else(|| malformed("the evidence does not show two snapshots"))?;
+    let fall = fall_between(audited, other)?
+        .ok_or_else(|| malformed("no role is lower or gone in the second snapshot"))?;
+    Ok(Finding::two_snapshots(first.timestamp.version(), other.header.version, &fall))
 }
 
 /// A root does not say which keys are auditors'. One that calls the repository's key an auditor's could

@@ -11,6 +11,7 @@ mod reliance;
 mod roots;
 mod rule;
 mod ruling;
+mod second_snapshot;
 mod sight;
 mod standing;
 
@@ -18,6 +19,7 @@ pub use backlog::VersionSearch;
 pub use case::{Case, NamedSnapshot, Need, Rebuilt, Rival, Source};
 pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
+pub use second_snapshot::SecondSnapshot;
 pub use sight::Sight;
 pub use standing::Standing;
 

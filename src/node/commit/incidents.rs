@@ -4,7 +4,9 @@ use anyhow::{Context, Result};
 
 use super::Committer;
 use crate::{
-    audit::{Evidence, Findings, Incident, Proof, ViolationKind},
+    audit::{
+        Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
+    },
     digest::Digest,
     store::{Blob, Draft, Transaction},
 };
@@ -60,6 +62,27 @@ impl<'a> Committer<'a> {
             new.incidents.push((incident, evidence));
         }
         Ok(new)
+    }
+
+    /// `texts` are those of the audited snapshot and of the `second`. The timestamp keeps its signature, which is
+    /// for the audited one.
+    pub fn refuse_snapshot(
+        &mut self,
+        timestamp: &Authentic,
+        second: &SignedSnapshot,
+        fall: &Violation,
+        texts: [&[u8]; 2],
+    ) -> Result<()> {
+        let mut findings = Findings::default();
+        findings.add(Finding::two_snapshots(timestamp.version(), second.version(), fall));
+        let [audited_text, second_text] = texts.map(|bytes| String::from_utf8_lossy(bytes).into_owned());
+        let proof = Proof::of_two_snapshots(&timestamp.envelope.to_json(), audited_text, second_text);
+        let incidents =
+            self.prepare_incidents(timestamp.version(), timestamp.digest(), &findings, vec![proof])?;
+        self.commit(|_, transaction| {
+            transaction.put_refused_snapshot(second.digest())?;
+            incidents.open(transaction)
+        })
     }
 
     /// The finished file, with the root chain.

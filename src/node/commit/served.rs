@@ -19,8 +19,7 @@ use crate::{
 
 impl Committer<'_> {
     pub(super) fn choice(&self, current: Option<Digest>) -> Choice<'_> {
-        let (root, settings) = (&**self.root, self.settings);
-        Choice { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() }
+        Choice::new(self.root, self.settings, current)
     }
 
     /// The judge has no snapshot fetched if hashes show that it is the stored one.

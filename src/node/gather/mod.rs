@@ -5,7 +5,7 @@ mod merkle_files;
 mod tree_sources;
 mod walk;
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{cell::RefCell, sync::atomic::Ordering::Relaxed};
 
 use anyhow::Result;
 use examine::Examination;
@@ -20,6 +20,7 @@ use super::{
 };
 use crate::{
     audit::{Authentic, Rebuilt, SignedSnapshot, Source, Trust},
+    digest::Digest,
     fault::{Cause, Checked},
     fetch::Mirrors,
     merkle::OwnedLeaf,
@@ -35,6 +36,15 @@ pub struct Gatherer<'a> {
     store: &'a Store,
     settings: &'a Settings,
     progress: &'a ProgressBar,
+    snapshots: RefCell<Snapshots>,
+}
+
+/// The validly signed snapshots that one poll has downloaded.
+#[derive(Default)]
+pub struct Snapshots {
+    pub from_mirrors: Vec<Digest>,
+    /// For a peer's timestamp, so a mirror may have another.
+    pub for_peers: Vec<Digest>,
 }
 
 impl<'a> Gatherer<'a> {
@@ -49,7 +59,11 @@ impl<'a> Gatherer<'a> {
         if let Some(peers) = peers {
             peers.forgive();
         }
-        Self { mirrors, peers, store, settings, progress }
+        Self { mirrors, peers, store, settings, progress, snapshots: RefCell::default() }
+    }
+
+    pub fn into_snapshots(self) -> Snapshots {
+        self.snapshots.into_inner()
     }
 
     fn timestamps_of(&self, sources: &Mirrors, trust: Trust) -> Checked<Vec<Authentic>> {
@@ -128,17 +142,22 @@ impl<'a> Gather for Gatherer<'a> {
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
         let upstream = self.upstream(subject.trust.root);
-        let from_mirrors = examine::fetch_snapshot(upstream, subject.timestamp, material);
-        // In a split view, only the peer can lead to the snapshot that it was shown.
-        if from_mirrors.is_err()
-            && subject.source == Source::Peer
-            && let Some(mirrors) = self.peers
-            && let Ok(snapshot) =
-                examine::fetch_snapshot(Upstream { mirrors, ..upstream }, subject.timestamp, material)
-        {
+        let mut fetch =
+            |mirrors| examine::fetch_snapshot(Upstream { mirrors, ..upstream }, subject.timestamp, material);
+        let Some(peers) = self.peers.filter(|_| subject.source == Source::Peer) else {
+            let snapshot = fetch(self.mirrors)?;
+            self.snapshots.borrow_mut().from_mirrors.push(snapshot.digest());
             return Ok(snapshot);
-        }
-        from_mirrors
+        };
+        let snapshot = if subject.timestamp.names_snapshot_loosely() {
+            // The peer has the one that it audited, and the mirrors may have another by now.
+            fetch(peers).or_else(|_| fetch(self.mirrors))?
+        } else {
+            // In a split view, only the peer has the snapshot that it was shown.
+            fetch(self.mirrors).or_else(|problem| fetch(peers).map_err(|_| problem))?
+        };
+        self.snapshots.borrow_mut().for_peers.push(snapshot.digest());
+        Ok(snapshot)
     }
 
     fn leaves(&self, subject: Subject, material: &mut Material) -> Result<Checked<Rebuilt>> {

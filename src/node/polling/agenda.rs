@@ -8,7 +8,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 pub(super) struct Agenda {
     interval: Duration,
-    root_is_due: Instant,
+    rereads_are_due: Instant,
     missing_roles_are_due: Instant,
     /// Doubles for as long as a role's file stays missing.
     wait_for_missing_roles: Duration,
@@ -17,14 +17,14 @@ pub(super) struct Agenda {
 impl Agenda {
     /// Everything is due at the start, or a node that restarts often would never get to it.
     pub fn new(interval: Duration, now: Instant) -> Self {
-        Self { interval, root_is_due: now, missing_roles_are_due: now, wait_for_missing_roles: interval }
+        Self { interval, rereads_are_due: now, missing_roles_are_due: now, wait_for_missing_roles: interval }
     }
 
     pub fn chores_at(&mut self, now: Instant, a_role_is_missing: bool) -> Chores {
         let mut chores = Chores::default();
-        if now >= self.root_is_due {
-            chores.read_the_root_again = true;
-            self.root_is_due = now + HOUR;
+        if now >= self.rereads_are_due {
+            (chores.read_the_root_again, chores.read_the_snapshot_in_full) = (true, true);
+            self.rereads_are_due = now + HOUR;
         }
         if !a_role_is_missing {
             (self.missing_roles_are_due, self.wait_for_missing_roles) = (now, self.interval);

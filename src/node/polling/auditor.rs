@@ -8,7 +8,12 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{Chores, Round, report::Reporter, round::Poll};
+use super::{
+    Chores, Round,
+    report::Reporter,
+    round::Poll,
+    swaps::{Patrol, SwapWatch},
+};
 use crate::{
     audit::Report,
     fetch::{Mirrors, Network},
@@ -23,7 +28,7 @@ use crate::{
         upstream::Upstream,
     },
     signer::{self, Signer},
-    store::Store,
+    store::{Status, Store},
     tuf::{Root, Timestamp, Verified},
 };
 
@@ -38,6 +43,7 @@ pub struct Auditor {
     peers: Option<Mirrors>,
     root: Verified<Root>,
     inquiry: Inquiry,
+    swaps: SwapWatch,
     /// As the last poll left it.
     pub(super) pace: Pace,
 }
@@ -67,6 +73,7 @@ impl Auditor {
             peers,
             root,
             inquiry: Inquiry::default(),
+            swaps: SwapWatch::default(),
             pace: Pace::Usual,
         })
     }
@@ -97,46 +104,88 @@ impl Auditor {
     }
 
     fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
-        let Self { repository, progress, clock, signer, mirrors, peers, root, map, inquiry, pace } = self;
-        let (store, settings) = (&*repository.store, &repository.settings);
-        let started = clock.signing_time(store)?;
+        let repository = self.repository.clone();
+        let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 
-        let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
-        let mut committer = Committer::new(store, signer, settings, clock, started, root);
-        let mut poll = Round::run(&gatherer, &mut committer, chores)?;
-        let mut countersignature = None;
-        if let Some(current) = poll.signed() {
-            committer.keep_the_snapshot(&gatherer, current)?;
-            countersignature = Some(committer.serve(current)?);
-        }
-        let current = poll.signed().map(|current| current.digest());
-        let choice = || Choice { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() };
-        let answered = inquiry.ask(&choice(), &store.head())?;
-        *pace = choice().commit(store, answered)?;
-        poll.conditions.extend(&inquiry.shortfalls(&choice(), &store.head().releases));
+        let mut poll = self.run_a_round(chores, started)?;
+        let answered = self.inquiry.ask(&choice(&self.root, &repository, &poll), &store.head())?;
+        self.pace = choice(&self.root, &repository, &poll).commit(store, answered)?;
+        let shortfalls =
+            self.inquiry.shortfalls(&choice(&self.root, &repository, &poll), &store.head().releases);
+        poll.conditions.extend(&shortfalls);
+        self.watch_for_swaps(&mut poll, chores, started)?;
+
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&poll.new_conditions(&status));
         poll.record_in(&mut status, store.head().sequence(), started);
-
         // Clients have their signature by now, and need not wait for the deep audit.
-        let reporter =
-            Reporter { repository, signer, clock, root, map: map.as_ref(), poll: &poll, countersignature };
-        let report = reporter.publish(&mut status)?;
-        if settings.deep
-            && let Some(timestamp) = due_a_deep_audit(store, &poll)?
-        {
-            let chores = Chores { ask_for_bad_roles: *pace == Pace::Urgent, ..chores };
-            let upstream = Upstream { mirrors, root, settings, progress };
-            if let Some(new_warnings) =
-                audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, &mut status)?
-            {
-                *pace = choice().commit(store, Vec::new())?;
-                repository.count_warnings(&new_warnings);
-                return reporter.publish(&mut status);
-            }
+        let report = self.reporter(&poll).publish(&mut status)?;
+        if repository.settings.deep && self.run_a_deep_audit(&poll, chores, &mut status)? {
+            return self.reporter(&poll).publish(&mut status);
         }
         Ok(report)
+    }
+
+    fn run_a_round(&mut self, chores: Chores, started: jiff::Timestamp) -> Result<Poll> {
+        let Self { repository, progress, clock, signer, mirrors, peers, root, .. } = self;
+        let (store, settings) = (&*repository.store, &repository.settings);
+        let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
+        let mut committer = Committer::new(store, signer, settings, clock, started, root);
+        let mut poll = Round::run(&gatherer, &mut committer, chores)?;
+        if let Some(current) = poll.signed() {
+            committer.keep_the_snapshot(&gatherer, current)?;
+            poll.countersignature = Some(committer.serve(current)?);
+        }
+        let snapshots = gatherer.into_snapshots();
+        for &snapshot in snapshots.from_mirrors.iter().chain(&snapshots.for_peers) {
+            store.note_snapshot(snapshot)?;
+        }
+        poll.snapshots = snapshots.from_mirrors;
+        Ok(poll)
+    }
+
+    fn watch_for_swaps(&mut self, poll: &mut Poll, chores: Chores, started: jiff::Timestamp) -> Result<()> {
+        let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
+        let Some(timestamp) = poll.signed() else { return Ok(()) };
+        let committer =
+            &mut Committer::new(&repository.store, signer, &repository.settings, clock, started, root);
+        let findings = swaps.look(Patrol {
+            repository,
+            mirrors,
+            committer,
+            timestamp,
+            downloaded: &poll.snapshots,
+            chores,
+        })?;
+        if findings.total() > 0 {
+            // Whoever copied it from the report to the repository would vouch for the swap.
+            poll.countersignature = None;
+            poll.findings.extend(&findings);
+        }
+        Ok(())
+    }
+
+    /// Says whether there was anything to do.
+    fn run_a_deep_audit(&mut self, poll: &Poll, chores: Chores, status: &mut Status) -> Result<bool> {
+        let Self { repository, progress, clock, mirrors, root, pace, .. } = self;
+        let (store, settings) = (&*repository.store, &repository.settings);
+        let Some(timestamp) = due_a_deep_audit(store, poll)? else { return Ok(false) };
+        let chores = Chores { ask_for_bad_roles: *pace == Pace::Urgent, ..chores };
+        let upstream = Upstream { mirrors, root, settings, progress };
+        let Some(new_warnings) =
+            audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, status)?
+        else {
+            return Ok(false);
+        };
+        repository.count_warnings(&new_warnings);
+        *pace = choice(root, repository, poll).commit(store, Vec::new())?;
+        Ok(true)
+    }
+
+    fn reporter<'a>(&'a self, poll: &'a Poll) -> Reporter<'a> {
+        let Self { repository, signer, clock, root, map, .. } = self;
+        Reporter { repository, signer, clock, root, map: map.as_ref(), poll }
     }
 
     pub fn compare_across_map(&mut self, report: Report) -> Result<Report> {
@@ -166,4 +215,8 @@ fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
         }
         _ => Ok(None),
     }
+}
+
+fn choice<'a>(root: &'a Root, repository: &'a Repository, poll: &Poll) -> Choice<'a> {
+    Choice::new(root, &repository.settings, poll.signed().map(|current| current.digest()))
 }

@@ -5,6 +5,7 @@ mod auditor;
 mod report;
 mod round;
 mod schedule;
+mod swaps;
 
 pub use auditor::Auditor;
 pub use round::{Chores, Gather, Memory, RootFile, Round, Subject};

@@ -8,7 +8,7 @@ use crate::{
     node::{MapAudit, Repository, clock::Clock},
     signer::Signer,
     store::Status,
-    tuf::{Root, Signature},
+    tuf::Root,
 };
 
 impl Poll {
@@ -44,8 +44,6 @@ pub(super) struct Reporter<'a> {
     pub root: &'a Root,
     pub map: Option<&'a MapAudit>,
     pub poll: &'a Poll,
-    /// Of the current timestamp, as the store has it.
-    pub countersignature: Option<Signature>,
 }
 
 impl Reporter<'_> {
@@ -86,7 +84,7 @@ impl Reporter<'_> {
             audited,
             findings: poll.findings.listed.clone(),
             finding_count: poll.findings.total(),
-            countersignature: self.countersignature.clone(),
+            countersignature: poll.countersignature.clone(),
             polled_at: Some(now),
             ..blank
         };

@@ -23,7 +23,11 @@ pub struct Choice<'a> {
     pub now: jiff::Timestamp,
 }
 
-impl Choice<'_> {
+impl<'a> Choice<'a> {
+    pub fn new(root: &'a Root, settings: &'a Settings, current: Option<Digest>) -> Self {
+        Self { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() }
+    }
+
     pub fn apply(&self, releases: &mut Releases) {
         let was_served = releases.served().map(|release| release.timestamp_sha256);
         let chosen = self.choose(releases);

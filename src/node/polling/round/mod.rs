@@ -16,12 +16,15 @@ use crate::{
     audit::{Authentic, Finding, Findings, Newer, Source, Standing, Verdict},
     digest::Digest,
     fault::{Cause, Unverifiable},
+    tuf::Signature,
 };
 
 /// What a poll does beyond looking for news.
 #[derive(Clone, Copy, Default)]
 pub struct Chores {
     pub read_the_root_again: bool,
+    /// Without a conditional request, which a server may answer wrongly.
+    pub read_the_snapshot_in_full: bool,
     /// In the deep audit.
     pub ask_for_missing_roles: bool,
     /// Those that were there but wrong too, since a release may be half uploaded.
@@ -42,6 +45,10 @@ pub struct Poll {
     pub verdicts: Vec<(u64, Digest, Verdict)>,
     pub current: Option<Authentic>,
     pub current_is_signed: bool,
+    /// Of the current timestamp, for the report.
+    pub countersignature: Option<Signature>,
+    /// The validly signed ones that were downloaded from a mirror.
+    pub snapshots: Vec<Digest>,
     /// What mirrors and peers show beyond the last signed timestamp.
     pub newer: Vec<Newer>,
     /// The size of each tree that was rebuilt, by timestamp.

@@ -1,0 +1,167 @@
+//! Reads the signed timestamp's snapshot again from each mirror, for as long as another could take its place.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::{Chores, Memory};
+use crate::{
+    audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Violation},
+    digest::Digest,
+    fetch::{Conditions, Mirrors, Reread},
+    limits::DEEPEST_JSON,
+    node::{Repository, commit::Committer},
+    store::StoredSnapshot,
+    tuf::{MetaFile, Snapshot},
+};
+
+/// A download is followed by a poll interval of rest for each of these that it took.
+const BYTES_PER_INTERVAL: usize = 1 << 20;
+/// After a failure, the rest is this many times as long as the attempt.
+const REST_AFTER_A_FAILURE: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_secs(3600);
+/// A mirror that drips must not hold up the polls.
+const SLOWEST_BYTES_PER_SECOND: u64 = 64 * 1024;
+
+/// Lasts from poll to poll.
+#[derive(Default)]
+pub struct SwapWatch {
+    /// The audited snapshot and the root version that `copies` were judged against.
+    subject: Option<(Digest, u64)>,
+    /// In the order of the mirrors.
+    copies: Vec<MirrorsCopy>,
+}
+
+/// What one mirror served last.
+#[derive(Default)]
+struct MirrorsCopy {
+    rests_until: Option<Instant>,
+    conditions: Conditions,
+    sha256: Option<Digest>,
+    fall: Option<Violation>,
+}
+
+pub struct Patrol<'a, 'c> {
+    pub repository: &'a Repository,
+    pub mirrors: &'a Mirrors,
+    pub committer: &'a mut Committer<'c>,
+    /// The current timestamp, which is signed.
+    pub timestamp: &'a Authentic,
+    /// The valid snapshots that this poll has downloaded from a mirror already.
+    pub downloaded: &'a [Digest],
+    pub chores: Chores,
+}
+
+/// A new root has appeared, so what looks like a swap may be a recovery.
+struct Undecided;
+
+impl SwapWatch {
+    /// A swap is a finding for as long as a mirror serves it.
+    pub fn look(&mut self, mut patrol: Patrol) -> Result<Findings> {
+        let (head, mut findings) = (patrol.repository.store.head(), Findings::default());
+        let (Some(audited), Some(listed)) = (&head.snapshot, &patrol.timestamp.snapshot) else {
+            return Ok(findings);
+        };
+        if !patrol.committer.judge().watches_for_swaps(patrol.timestamp) {
+            return Ok(findings);
+        }
+        self.copies.resize_with(patrol.repository.mirrors.len(), MirrorsCopy::default);
+        let subject = Some((audited.signed.digest(), head.history.root_version));
+        let has_read_the_only_copy =
+            self.copies.len() == 1 && patrol.downloaded.contains(&audited.signed.digest());
+        for (place, copy) in self.copies.iter_mut().enumerate() {
+            if self.subject != subject || has_read_the_only_copy {
+                *copy = MirrorsCopy { rests_until: copy.rests_until, ..MirrorsCopy::default() };
+            }
+            if !has_read_the_only_copy && copy.rests_until.is_none_or(|until| until <= Instant::now()) {
+                patrol.read_again(place, copy, audited, listed)?;
+            }
+            if let Some(fall) = &copy.fall {
+                let finding = Finding::two_snapshots(patrol.timestamp.version(), listed.version, fall);
+                if !findings.listed.contains(&finding) {
+                    findings.add(finding);
+                }
+            }
+        }
+        self.subject = subject;
+        Ok(findings)
+    }
+}
+
+impl Patrol<'_, '_> {
+    fn read_again(
+        &mut self,
+        place: usize,
+        copy: &mut MirrorsCopy,
+        audited: &StoredSnapshot,
+        listed: &MetaFile,
+    ) -> Result<()> {
+        let (settings, started) = (&self.repository.settings, Instant::now());
+        if self.chores.read_the_snapshot_in_full {
+            copy.conditions = Conditions::default();
+        }
+        let file = self.committer.judge().trust.root.naming.role(listed.version, "snapshot");
+        let limit = settings.limits.snapshot.or_signed_length(listed.content.length);
+        let deadline = settings
+            .timeout
+            .saturating_add(Duration::from_secs(audited.file.length / SLOWEST_BYTES_PER_SECOND));
+        let rest = match self.mirrors.reread(place, &file, (limit, deadline), &copy.conditions) {
+            None => started.elapsed() * REST_AFTER_A_FAILURE,
+            Some(Reread::Unchanged) => Duration::ZERO,
+            Some(Reread::Fresh(bytes, conditions)) => {
+                let sha256 = Some(Digest::of(&bytes));
+                if sha256 == copy.sha256 {
+                    copy.conditions = conditions;
+                } else if let Ok(fall) = self.examine(&bytes, audited, listed)? {
+                    *copy = MirrorsCopy { rests_until: None, conditions, sha256, fall };
+                }
+                settings
+                    .interval
+                    .saturating_mul(u32::try_from(bytes.len() / BYTES_PER_INTERVAL).unwrap_or(u32::MAX))
+            }
+        };
+        copy.rests_until = Some(Instant::now() + rest.min(LONGEST_REST));
+        Ok(())
+    }
+
+    /// What fell in this copy, if it is a swap. The first sight of one opens an incident.
+    fn examine(
+        &mut self,
+        bytes: &[u8],
+        audited: &StoredSnapshot,
+        listed: &MetaFile,
+    ) -> Result<Result<Option<Violation>, Undecided>> {
+        if Digest::of(bytes) == audited.file.sha256 {
+            return Ok(Ok(None));
+        }
+        let (store, limits, judge) =
+            (&self.repository.store, &self.repository.settings.limits, self.committer.judge());
+        let root = judge.trust.root;
+        // Clients would refuse it too. Without consistent snapshots it is often just the next release's.
+        let Ok(parsed) =
+            Snapshot::parse_listed(bytes, listed, limits.json_depth).and_then(|it| root.verify_snapshot(it))
+        else {
+            return Ok(Ok(None));
+        };
+        let signed = SignedSnapshot::new(&parsed, listed, root);
+        store.note_snapshot(signed.digest())?;
+        let second = SecondSnapshot {
+            signed: &signed,
+            parsed: &parsed,
+            seen_in: store.epoch_that_saw_snapshot(signed.digest())?,
+        };
+        let audited_bytes = store.blob(&audited.file.blob)?;
+        let Some(fall) =
+            judge.rule_on_a_second_snapshot(&Snapshot::parse(&audited_bytes, DEEPEST_JSON)?, &second)
+        else {
+            return Ok(Ok(None));
+        };
+        if matches!(self.mirrors.next_root(root, limits), Ok(Some(_))) {
+            return Ok(Err(Undecided));
+        }
+        if !store.has_refused_snapshot(signed.digest())? {
+            self.committer.refuse_snapshot(self.timestamp, &signed, &fall, [&audited_bytes, bytes])?;
+        }
+        Ok(Ok(Some(fall)))
+    }
+}
