@@ -87,10 +87,17 @@ fn an_old_release_that_the_quorum_once_signed_is_not_served() {
 #[test]
 fn what_was_served_before_the_quorum_was_set_is_withheld() {
     let (_, watch) = signed(PLAIN);
+    let export = watch.path().join("export");
+    let copy = export.join("v1/repositories/default/metadata/timestamp.json");
+    let watch = watch.with(&[&format!("--export=file://{}", export.display())]);
+    watch.signs();
+    assert!(copy.exists());
     let absent = (format!("{}/nobody", watch.server.base), Key::new().hex().to_owned());
     let file = auditors_file(&watch, 1, &[absent]);
     watch.server.fail("", 503);
-    assert_eq!(watch.with(&[&"--auditors", &file]).start().served(), None);
+    let node = watch.with(&[&"--auditors", &file]).start();
+    assert_eq!(node.served(), None);
+    eventually(|| (!copy.exists()).then_some(()));
 }
 
 #[test]

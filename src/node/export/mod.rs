@@ -24,6 +24,7 @@ use crate::{digest::Digest, store::Store};
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 const UPLOADS_AT_ONCE: usize = 8;
+const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
 
 pub struct Exporter {
     repository: Arc<Repository>,
@@ -131,7 +132,7 @@ impl Exporter {
         let changing = [
             ("key", Some(self.repository.describe_key().to_string())),
             ("log", Some(log)),
-            ("metadata/timestamp.json", head.releases.served().map(|served| served.timestamp.clone())),
+            (SERVED_TIMESTAMP, head.releases.served().map(|served| served.timestamp.clone())),
             ("checkpoint", status.checkpoint.clone()),
         ];
         for (index, (path, text)) in changing.into_iter().enumerate() {
@@ -141,23 +142,33 @@ impl Exporter {
                 self.written[index] = Some(digest);
             }
         }
+        // Without a log of its own, the node has not checked whose export this is.
+        if head.releases.served().is_none() && head.sequence() > 0 && self.get(SERVED_TIMESTAMP).await.is_ok()
+        {
+            self.remove(SERVED_TIMESTAMP).await?;
+            self.written = [None; 4];
+        }
         removed
     }
 
     async fn remove_withdrawn_signatures(&mut self, last_incident: u64) -> Result<()> {
         let incidents = self.incidents_applied + 1..=last_incident;
         for path in self.with_store(|store| changes::withdrawn(store, incidents)).await? {
-            match self.bucket.delete(&Path::parse(format!("{}/{path}", self.base))?).await {
-                Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
-                Err(error) => bail!(
-                    "cannot remove the refused {path} from {}: {}; allow the auditor to delete there",
-                    self.destination,
-                    error.to_string().escape_debug()
-                ),
-            }
+            self.remove(&path).await?;
         }
         self.incidents_applied = last_incident;
         Ok(())
+    }
+
+    async fn remove(&self, path: &str) -> Result<()> {
+        match self.bucket.delete(&Path::parse(format!("{}/{path}", self.base))?).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => bail!(
+                "cannot remove the withdrawn {path} from {}: {}; allow the auditor to delete there",
+                self.destination,
+                error.to_string().escape_debug()
+            ),
+        }
     }
 
     async fn with_store<T: Send + 'static>(
