@@ -115,19 +115,19 @@ class Rig:
         self.cleanup.callback(server.shutdown)
         return f"http://127.0.0.1:{server.server_port}"
 
-    def repository(self, **options):
-        repository = Repository(self.folder / "metadata", **options)
+    def repository(self, layout=Repository, **options):
+        repository = layout(self.folder / "metadata", **options)
         self.url = self.serve(functools.partial(Quiet, directory=repository.folder))
         return repository
 
-    def command(self, verb, *flags, url=None):
+    def command(self, verb, *flags, url=None, state="state"):
         root = self.folder / "metadata/1.root.json"
-        return [AUDITOR, verb, url or self.url, "--root", root, "--state", self.state, *flags]
+        return [AUDITOR, verb, url or self.url, "--root", root, "--state", self.folder / state, *flags]
 
-    def node(self, *flags, prefix=(), **options):
+    def node(self, *flags, prefix=(), url=None, state="state", interval="200ms", **options):
         """Gives the repository's URL on the node."""
         self.address = free_address()
-        command = self.command("run", "--listen", self.address, "--interval=200ms", *flags)
+        command = self.command("run", "--listen", self.address, "--interval", interval, *flags, url=url, state=state)
         self.process = self.spawn(*prefix, *command, **options)
         wait_for(f"http://{self.address}/readyz")
         return f"http://{self.address}/v1/repositories/default"

@@ -22,7 +22,14 @@ def test_every_route_is_documented_and_answers_as_documented(rig):
     routes = re.findall(r'route="([^"]+)"', wait_for(f"{base}/metrics"))
     assert {route.replace("{*", "{") for route in routes} == set(document["paths"])
 
-    usual = {"name": "default", "digest": good, "file": "timestamp.json", "path": "a/b", "sequence": 1, "id": "default-1"}
+    usual = {
+        "name": "default",
+        "digest": good,
+        "file": "timestamp.json",
+        "path": "a/b",
+        "sequence": 1,
+        "id": "default-1",
+    }
     variations = [{}, {"name": "other"}, {"digest": bad}, {"file": "5.targets.json"}, {"sequence": "x"}]
     for path, item in document["paths"].items():
         responses, seen = item["get"]["responses"], set()
