@@ -78,9 +78,43 @@ async fn converse(stream: TcpStream, number: u64, router: Router) {
     tokio::pin!(connection);
     if timeout(LIFETIME, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();
-        state.sent.store(0, Relaxed);
-        while timeout(LIFETIME, connection.as_mut()).await.is_err() && state.sent.swap(0, Relaxed) >= PROGRESS
-        {
+        finish_while_it_moves(connection, &state, LIFETIME).await;
+    }
+}
+
+/// False if it was dropped, for sending less than `PROGRESS` in one `period`.
+async fn finish_while_it_moves(exchange: impl Future, state: &Connection, period: Duration) -> bool {
+    tokio::pin!(exchange);
+    state.sent.store(0, Relaxed);
+    while timeout(period, exchange.as_mut()).await.is_err() {
+        if state.sent.swap(0, Relaxed) < PROGRESS {
+            return false;
         }
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{future::poll_fn, task::Poll};
+
+    use super::*;
+
+    /// Only the end of a period wakes the download, so no clock decides the result.
+    async fn finishes(bytes_per_step: impl Fn(usize) -> usize) -> bool {
+        let (state, mut step) = (Connection { number: 0, sent: PROGRESS.into() }, 0);
+        let download = poll_fn(|_| {
+            step += 1;
+            state.note_sent(bytes_per_step(step));
+            if step == 20 { Poll::Ready(()) } else { Poll::Pending }
+        });
+        finish_while_it_moves(download, &state, Duration::from_millis(1)).await
+    }
+
+    #[tokio::test]
+    async fn a_long_download_lasts_only_while_it_moves() {
+        assert!(finishes(|_| PROGRESS).await);
+        assert!(!finishes(|_| 1).await);
+        assert!(!finishes(|step| if step < 10 { PROGRESS } else { 0 }).await);
     }
 }
