@@ -108,6 +108,7 @@ fn last_release(store: &Store, head: &Head) -> Result<Option<Release>> {
         timestamp: latest.timestamp.clone(),
         signed_at: latest.issued_at,
         tree: store.tree()?.filter(|_| is_last_passed).and_then(|tree| tree.root),
+        epoch: head.epoch_of_the_leaves(),
         snapshot_sha256,
         snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),
         roles: None,

@@ -102,6 +102,11 @@ impl Head {
         self.latest.as_ref().map_or(0, |latest| latest.sequence)
     }
 
+    /// The epoch in which the last timestamp passed.
+    pub fn epoch_of_the_leaves(&self) -> u64 {
+        self.history.last_passed.map_or(0, |last| last.epoch)
+    }
+
     pub fn incident_count(&self) -> u64 {
         self.incidents.values().sum()
     }

@@ -23,6 +23,9 @@ pub struct Release {
     pub signed_at: jiff::Timestamp,
     /// The root of its leaves.
     pub tree: Option<Digest>,
+    /// In which those passed.
+    #[serde(default)]
+    pub epoch: u64,
     /// As attested. Store format 1 may lack the file itself.
     pub snapshot_sha256: Option<Digest>,
     pub snapshot: Option<StoredSnapshot>,
@@ -116,7 +119,9 @@ impl Releases {
     }
 
     pub fn attach_roles(&mut self, roles: &VerifiedRoles) {
-        for release in self.candidates.iter_mut().filter(|release| release.tree == roles.tree) {
+        for release in
+            self.candidates.iter_mut().filter(|it| (it.tree, it.epoch) == (roles.tree, roles.epoch))
+        {
             release.roles = Some(roles.clone());
         }
     }

@@ -16,6 +16,9 @@ use crate::{digest::Digest, tuf::Delegate};
 pub struct VerifiedRoles {
     /// The root of the leaves that they were verified against.
     pub tree: Option<Digest>,
+    /// In another epoch, the same leaves may stand for other files.
+    #[serde(default)]
+    pub epoch: u64,
     pub index: Blob,
     /// How many files could not be had or were bad.
     pub missing: u64,

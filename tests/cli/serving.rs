@@ -209,3 +209,15 @@ fn a_role_with_a_slash_is_served_either_way_but_never_in_place_of_a_target() {
     }
     assert_eq!(node.get("metadata/targets/x.json").status, 302);
 }
+
+#[test]
+fn a_version_that_a_new_epoch_uses_again_gets_its_new_file() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    watch.signs();
+    repository.rotate("timestamp");
+    watch.audit();
+    release_offering(&mut repository, 3);
+    watch.signs();
+    assert_eq!(watch.start().get("metadata/3.app.json").body, repository.files.text("3.app.json"));
+}

@@ -35,16 +35,17 @@ impl Committer<'_> {
 
     /// For a timestamp that is being signed. Its text gets the signature when that is unsealed.
     pub(super) fn add_release(&self, head: &mut Head, cleared: &Cleared, tree: Option<Digest>) {
-        let timestamp = cleared.timestamp();
+        let (timestamp, epoch) = (cleared.timestamp(), head.epoch_of_the_leaves());
         head.releases.add(Release {
             timestamp_version: timestamp.version(),
             timestamp_sha256: timestamp.digest(),
             timestamp: timestamp.envelope.to_json(),
             signed_at: jiff::Timestamp::now(),
             tree,
+            epoch,
             snapshot_sha256: cleared.passed().snapshot.as_ref().map(SignedSnapshot::digest),
             snapshot: head.snapshot.clone(),
-            roles: head.roles.clone().filter(|roles| roles.tree == tree),
+            roles: head.roles.clone().filter(|roles| (roles.tree, roles.epoch) == (tree, epoch)),
             vouchers: KeySet::new(),
         });
         // Clients do not follow a catch-up through the old releases.

@@ -25,6 +25,11 @@ impl DeepAudit<'_> {
         Ok(block.search(role).ok().and_then(|offset| block.get(offset)).map(|leaf| leaf.to_owned()))
     }
 
+    /// Whether the leaf stands for the file that an earlier deep audit has verified.
+    fn still_fits(&self, file: &RoleFile, leaf: &OwnedLeaf) -> bool {
+        file.leaf == leaf.view().hash() && (!self.is_a_new_epoch || is_pinned(leaf))
+    }
+
     pub fn visit_batch(&mut self, batch: Vec<Edge>) -> Result<()> {
         let Upstream { mirrors, root, settings, .. } = self.upstream;
         let mut wanted = Vec::new();
@@ -43,7 +48,7 @@ impl DeepAudit<'_> {
                 continue;
             };
             if let Some(file) = self.earlier.of_delegate(&edge.delegate)
-                && file.leaf == leaf.view().hash()
+                && self.still_fits(file, &leaf)
                 && let Ok(role) = separate(CachedRoles::read(self.store, file))?
             {
                 self.verified.push(file.clone());
@@ -125,7 +130,7 @@ impl DeepAudit<'_> {
         for file in self.earlier.clone().all() {
             if file.delegate.is_some()
                 && !self.tried.contains_key(&file.role)
-                && self.leaf(&file.role)?.is_some_and(|leaf| leaf.view().hash() == file.leaf)
+                && self.leaf(&file.role)?.is_some_and(|leaf| self.still_fits(file, &leaf))
             {
                 self.verified.push(file.clone());
             }
@@ -151,4 +156,8 @@ impl DeepAudit<'_> {
             _ => self.warn_once(WarningKind::BadRole, &leaf.name, &problem.message),
         }
     }
+}
+
+fn is_pinned(leaf: &OwnedLeaf) -> bool {
+    leaf.view().meta().is_ok_and(|listed| listed.content.is_pinned())
 }

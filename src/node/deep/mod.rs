@@ -51,6 +51,8 @@ struct DeepAudit<'a> {
     block: Option<(usize, Block)>,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
+    /// Versions may have started again since then.
+    is_a_new_epoch: bool,
     verified: Vec<RoleFile>,
     /// The pages of the files that are new.
     draft: Draft<'a>,
@@ -92,14 +94,15 @@ pub fn audit_deeply(
     let (head, root_version) = (store.head(), upstream.root.version());
     // The repository overwrites these with each release, as it does the roles.
     let has_merkle_files = timestamp.merkle_root.is_some() && !upstream.root.naming.consistent;
+    let epoch = head.epoch_of_the_leaves();
+    let is_of_these_leaves = |roles: &VerifiedRoles| {
+        (roles.tree, roles.epoch, roles.has_merkle_files) == (tree.root, epoch, has_merkle_files)
+    };
     let up_to_date = |last: &Deep| {
         (last.tree, last.root_version) == (tree.root, root_version)
             && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
             && now < last.repeat_at
-            && head
-                .roles
-                .as_ref()
-                .is_some_and(|roles| (roles.tree, roles.has_merkle_files) == (tree.root, has_merkle_files))
+            && head.roles.as_ref().is_some_and(is_of_these_leaves)
     };
     let has_failures = head.roles.as_ref().is_some_and(|roles| roles.missing > 0);
     let asks_again =
@@ -113,7 +116,8 @@ pub fn audit_deeply(
     }
     let files = audit.run()?;
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
-    let roles = Some(VerifiedRoles { tree: tree.root, index, missing: audit.failures, has_merkle_files });
+    let roles =
+        Some(VerifiedRoles { tree: tree.root, epoch, index, missing: audit.failures, has_merkle_files });
     if roles != head.roles {
         store.commit(|transaction| {
             transaction.keep(audit.draft);
@@ -149,6 +153,7 @@ impl<'a> DeepAudit<'a> {
         version: u64,
         now: jiff::Timestamp,
     ) -> Result<Self> {
+        let head = store.head();
         Ok(Self {
             upstream,
             store,
@@ -158,6 +163,10 @@ impl<'a> DeepAudit<'a> {
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
             block: None,
             earlier: store.last_role_files()?,
+            is_a_new_epoch: head
+                .roles
+                .as_ref()
+                .is_some_and(|roles| roles.epoch != head.epoch_of_the_leaves()),
             verified: Vec::new(),
             draft: store.draft(),
             tried: BTreeMap::new(),
