@@ -20,8 +20,8 @@ pub struct VerifiedRoles {
     #[serde(default)]
     pub epoch: u64,
     pub index: Blob,
-    /// How many files could not be had or were bad.
-    pub missing: u64,
+    /// Stands for the set of roles whose files could not be had or were bad, if there are any.
+    pub failures: Option<Digest>,
     pub has_merkle_files: bool,
 }
 

@@ -221,3 +221,27 @@ fn a_version_that_a_new_epoch_uses_again_gets_its_new_file() {
     watch.signs();
     assert_eq!(watch.start().get("metadata/3.app.json").body, repository.files.text("3.app.json"));
 }
+
+#[test]
+fn a_role_that_stays_missing_does_not_end_the_wait_for_another() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    repository.files.take("1.lib.json");
+    watch.signs();
+    repository.release(&[("targets", 2)]);
+    repository.files.take("2.targets.json");
+    watch.signs();
+    watch.server.fail("", 503);
+    assert_eq!(watch.start().served().unwrap()["signed"]["version"], 1);
+}
+
+#[test]
+fn a_file_that_was_wrong_is_stored_once_it_is_mended() {
+    let (repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    let good = repository.files.text("3.app.json");
+    repository.files.put("3.app.json", repository.files.text("1.lib.json"));
+    assert_eq!(kinds(&watch.signs()["warnings"]), ["bad_role"]);
+    repository.files.put("3.app.json", good);
+    assert_eq!(watch.signs()["warning_count"], 0);
+}

@@ -139,7 +139,7 @@ impl DeepAudit<'_> {
     }
 
     fn note_failure(&mut self, leaf: &OwnedLeaf, problem: &Unverifiable) {
-        self.failures += 1;
+        self.failures.insert(leaf.name.clone());
         match problem.cause {
             Cause::MissingFile => {
                 self.warn_once(

@@ -16,6 +16,7 @@ use std::{
 };
 
 use anyhow::Result;
+use serde_json::json;
 
 pub use map::MapAudit;
 
@@ -67,17 +68,15 @@ struct DeepAudit<'a> {
     misplaced: BTreeMap<String, Vec<String>>,
     multi_role: Vec<Delegation>,
     warnings: Findings,
-    /// Files that could not be had or were bad.
-    failures: u64,
+    /// The roles whose files could not be had or were bad.
+    failures: BTreeSet<String>,
     repeat_at: jiff::Timestamp,
     targets_expiry: Option<jiff::Timestamp>,
 }
 
-/// Whether the last deep audit could not get some role's file.
+/// Whether the last deep audit could not get a good copy of some role's file.
 pub fn missed_a_file(status: &Status) -> bool {
-    status.deep.as_ref().is_some_and(|last| {
-        last.incomplete_at.is_some() && last.warnings.count(WarningKind::MissingRole.name()) > 0
-    })
+    status.deep.as_ref().is_some_and(|last| last.incomplete_at.is_some())
 }
 
 /// Audits the last passed tree, whose timestamp is `timestamp`, with expiry judged at `now`. Gives the warnings
@@ -104,9 +103,7 @@ pub fn audit_deeply(
             && now < last.repeat_at
             && head.roles.as_ref().is_some_and(is_of_these_leaves)
     };
-    let has_failures = head.roles.as_ref().is_some_and(|roles| roles.missing > 0);
-    let asks_again =
-        (chores.ask_for_missing_roles && missed_a_file(status)) || (chores.ask_for_bad_roles && has_failures);
+    let asks_again = chores.ask_for_missing_roles && missed_a_file(status);
     if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
         return Ok(None);
     }
@@ -116,8 +113,8 @@ pub fn audit_deeply(
     }
     let files = audit.run()?;
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
-    let roles =
-        Some(VerifiedRoles { tree: tree.root, epoch, index, missing: audit.failures, has_merkle_files });
+    let failures = (!audit.failures.is_empty()).then(|| Digest::of(json!(audit.failures).to_string()));
+    let roles = Some(VerifiedRoles { tree: tree.root, epoch, index, failures, has_merkle_files });
     if roles != head.roles {
         store.commit(|transaction| {
             transaction.keep(audit.draft);
@@ -137,7 +134,7 @@ pub fn audit_deeply(
     status.deep = Some(Deep {
         tree: tree.root,
         root_version,
-        incomplete_at: (audit.failures > 0).then(|| timestamp.digest()),
+        incomplete_at: failures.map(|_| timestamp.digest()),
         repeat_at: audit.repeat_at,
         warnings: audit.warnings,
         run: last.map_or(1, |last| last.run + 1),
@@ -177,7 +174,7 @@ impl<'a> DeepAudit<'a> {
             misplaced: BTreeMap::new(),
             multi_role: Vec::new(),
             warnings: Findings::default(),
-            failures: 0,
+            failures: BTreeSet::new(),
             repeat_at: jiff::Timestamp::MAX,
             targets_expiry: None,
         })
@@ -190,7 +187,7 @@ impl<'a> DeepAudit<'a> {
             self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
         }
-        if self.failures > 0 {
+        if !self.failures.is_empty() {
             self.keep_unreached_files()?;
         }
         for edge in std::mem::take(&mut self.further) {

@@ -171,7 +171,8 @@ impl Auditor {
         let Self { repository, progress, clock, mirrors, root, pace, .. } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let Some(timestamp) = due_a_deep_audit(store, poll)? else { return Ok(false) };
-        let chores = Chores { ask_for_bad_roles: *pace == Pace::Urgent, ..chores };
+        let ask_for_missing_roles = chores.ask_for_missing_roles || *pace == Pace::Urgent;
+        let chores = Chores { ask_for_missing_roles, ..chores };
         let upstream = Upstream { mirrors, root, settings, progress };
         let Some(new_warnings) =
             audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, status)?

@@ -79,7 +79,7 @@ impl<'a> Choice<'a> {
             _ if !self.settings.deep => true,
             (None, _) => true,
             (Some(_), None) => false,
-            (Some(served), Some(next)) if next.missing <= served.missing => true,
+            (Some(served), Some(next)) if next.failures.is_none() || next.failures == served.failures => true,
             (Some(_), Some(_)) => self.current == Some(release.timestamp_sha256) && self.is_overdue(releases),
         }
     }

@@ -25,10 +25,8 @@ pub struct Chores {
     pub read_the_root_again: bool,
     /// Without a conditional request, which a server may answer wrongly.
     pub read_the_snapshot_in_full: bool,
-    /// In the deep audit.
+    /// In the deep audit. Those that were there but wrong too, since a release may be half uploaded.
     pub ask_for_missing_roles: bool,
-    /// Those that were there but wrong too, since a release may be half uploaded.
-    pub ask_for_bad_roles: bool,
 }
 
 /// What a round has found.
