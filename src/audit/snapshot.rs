@@ -53,6 +53,12 @@ impl SignedSnapshot {
         timestamp.snapshot.as_ref() == Some(&self.listed) && self.role == root.snapshot.identity()
     }
 
+    /// Whether this root accepts the keys that signed it.
+    pub fn fits_the_keys_of(&self, root: &Root) -> bool {
+        let listed = self.signers.intersection(&root.snapshot.fingerprints()).count() as u64;
+        self.role == root.snapshot.identity() || listed >= root.snapshot.threshold
+    }
+
     pub fn check_expiry(&self, now: jiff::Timestamp) -> Checked<()> {
         Header { version: self.version(), expires: self.expires }.check_expiry("snapshot", now)
     }

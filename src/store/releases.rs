@@ -118,11 +118,14 @@ impl Releases {
         self.candidates.drain(..place.unwrap_or(0));
     }
 
+    /// A release keeps the files that it has, if a new root only makes its top-level role fail.
     pub fn attach_roles(&mut self, roles: &VerifiedRoles) {
         for release in
             self.candidates.iter_mut().filter(|it| (it.tree, it.epoch) == (roles.tree, roles.epoch))
         {
-            release.roles = Some(roles.clone());
+            if roles.top_level.is_some() || release.roles.as_ref().is_none_or(|it| it.top_level.is_none()) {
+                release.roles = Some(roles.clone());
+            }
         }
     }
 }

@@ -22,6 +22,8 @@ pub struct VerifiedRoles {
     pub index: Blob,
     /// Stands for the set of roles whose files could not be had or were bad, if there are any.
     pub failures: Option<Digest>,
+    /// The identity of the keys that the top-level targets role was verified against, if it was.
+    pub top_level: Option<Digest>,
     pub has_merkle_files: bool,
 }
 

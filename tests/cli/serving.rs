@@ -245,3 +245,21 @@ fn a_file_that_was_wrong_is_stored_once_it_is_mended() {
     repository.files.put("3.app.json", good);
     assert_eq!(watch.signs()["warning_count"], 0);
 }
+
+#[test]
+fn a_root_with_new_keys_for_any_role_waits_for_its_release() {
+    for role in ["snapshot", "targets"] {
+        let (mut repository, watch) = signed(PLAIN);
+        let watch = watch.with(&[&"--deep"]);
+        let node = watch.start();
+        node.polls();
+        repository.rotate(role);
+        eventually(|| (node.metric("clients_behind_since_timestamp_seconds", "") > 0.0).then_some(()));
+        let stored = node.get("metadata/1.targets.json");
+        assert_eq!((stored.status, stored.body), (200, repository.files.text("1.targets.json")));
+        repository.offer("app", "app/x", "next");
+        node.serves(&repository.release(&[("targets", 2), ("app", 4)]));
+        assert_eq!(Client::new(&watch).through(&node).download("app/x", &[]).unwrap(), "next");
+        assert_eq!(node.metric("clients_behind_since_timestamp_seconds", ""), 0.0);
+    }
+}

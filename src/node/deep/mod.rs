@@ -114,7 +114,8 @@ pub fn audit_deeply(
     let files = audit.run()?;
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
     let failures = (!audit.failures.is_empty()).then(|| Digest::of(json!(audit.failures).to_string()));
-    let roles = Some(VerifiedRoles { tree: tree.root, epoch, index, failures, has_merkle_files });
+    let top_level = files.of_delegate(&Delegate::top_level(upstream.root)).and_then(|file| file.delegate);
+    let roles = Some(VerifiedRoles { tree: tree.root, epoch, index, failures, top_level, has_merkle_files });
     if roles != head.roles {
         store.commit(|transaction| {
             transaction.keep(audit.draft);

@@ -7,7 +7,7 @@ use crate::{
     limits::DEEPEST_JSON,
     node::Settings,
     store::{Release, Releases},
-    tuf::{Envelope, Fingerprint, KeySet, Root},
+    tuf::{Delegate, Envelope, Fingerprint, KeySet, Root},
 };
 
 /// How long clients stay on a release that works, while the next one lacks files or signatures.
@@ -31,15 +31,15 @@ impl<'a> Choice<'a> {
     pub fn apply(&self, releases: &mut Releases) {
         let was_served = releases.served().map(|release| release.timestamp_sha256);
         let chosen = self.choose(releases);
-        let is_usable = chosen.is_some_and(|release| self.meets_the_threshold(release));
+        let is_usable = chosen.is_some_and(|release| self.is_usable(release));
         let served = chosen.map(|release| release.timestamp_sha256);
         releases.serve(served);
         if is_usable {
             releases.drop_those_before_the_served();
         }
 
-        let is_the_newest = served == releases.newest().map(|release| release.timestamp_sha256);
-        let is_behind = !releases.candidates().is_empty() && !(is_usable && is_the_newest);
+        let is_behind =
+            releases.newest().is_some_and(|newest| !is_usable || served != Some(newest.timestamp_sha256));
         let has_moved_on = served != was_served;
         releases.behind_since = match releases.behind_since {
             _ if !is_behind => None,
@@ -57,7 +57,7 @@ impl<'a> Choice<'a> {
         let is_allowed =
             |release: &&Release| self.has_the_quorum(release) && self.has_its_roles(release, releases);
         let allowed = || releases.candidates().iter().filter(is_allowed);
-        if let Some(usable) = allowed().rfind(|release| self.meets_the_threshold(release)) {
+        if let Some(usable) = allowed().rfind(|release| self.is_usable(release)) {
             return Some(usable);
         }
         // Under the root that clients still get, the served one may be fine.
@@ -82,6 +82,19 @@ impl<'a> Choice<'a> {
             (Some(served), Some(next)) if next.failures.is_none() || next.failures == served.failures => true,
             (Some(_), Some(_)) => self.current == Some(release.timestamp_sha256) && self.is_overdue(releases),
         }
+    }
+
+    /// Whether a client with this root would accept it, as far as the node can tell.
+    fn is_usable(&self, release: &Release) -> bool {
+        let snapshot_fits = match &release.snapshot {
+            Some(snapshot) => snapshot.signed.fits_the_keys_of(self.root),
+            // Store format 1 kept none beside a tree.
+            None => release.snapshot_sha256.is_none(),
+        };
+        let verified_against = release.roles.as_ref().and_then(|roles| roles.top_level);
+        let targets_fit = !self.settings.deep
+            || verified_against.is_none_or(|keys| keys == Delegate::top_level(self.root).identity());
+        snapshot_fits && targets_fit && self.meets_the_threshold(release)
     }
 
     pub fn has_the_quorum(&self, release: &Release) -> bool {
