@@ -118,6 +118,15 @@ impl Releases {
         self.candidates.drain(..place.unwrap_or(0));
     }
 
+    /// Gives the newest release another copy of its snapshot.
+    pub fn attach_snapshot(&mut self, snapshot: &StoredSnapshot) {
+        if let Some(newest) = self.candidates.last_mut()
+            && newest.snapshot_sha256 == Some(snapshot.signed.digest())
+        {
+            newest.snapshot = Some(snapshot.clone());
+        }
+    }
+
     /// A release keeps the files that it has, if a new root only makes its top-level role fail.
     pub fn attach_roles(&mut self, roles: &VerifiedRoles) {
         for release in

@@ -10,6 +10,9 @@ use crate::{
     fault::{Checked, Quoted, malformed},
 };
 
+const GROWTH_BY_INDENTING: u64 = 4;
+const ROOM_FOR_SIGNATURES: u64 = 16 * 1024;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Signature {
     pub keyid: String,
@@ -52,6 +55,23 @@ impl Envelope {
 
     pub fn digest(&self) -> Digest {
         self.digest
+    }
+
+    /// Whether its file, of this length, has no more than every client reads. Anyone can add to what is not signed.
+    pub fn is_plain_in(&self, length: u64) -> bool {
+        let is_a_plain_signature = |entry: Json| {
+            entry.object().is_ok_and(|entry| {
+                let is_hex = entry
+                    .required("sig", Json::string)
+                    .is_ok_and(|sig| const_hex::check_raw(&*sig) && sig.len() % 2 == 0);
+                is_hex && entry.required("keyid", Json::string).is_ok() && entry.as_slice().len() == 2
+            })
+        };
+        let has_plain_fields = self.document.json().object().is_ok_and(|fields| {
+            let signatures = fields.required("signatures", Json::items);
+            fields.as_slice().len() == 2 && signatures.is_ok_and(|mut all| all.all(is_a_plain_signature))
+        });
+        has_plain_fields && length <= GROWTH_BY_INDENTING * self.signed.len() as u64 + ROOM_FOR_SIGNATURES
     }
 
     /// Replaces any signature under the same keyid, since clients refuse two.

@@ -19,6 +19,10 @@ impl<T> Verified<T> {
     pub fn signers(&self) -> &KeySet {
         &self.signers
     }
+
+    pub fn into_inner(self) -> T {
+        self.metadata
+    }
 }
 
 impl<T> Deref for Verified<T> {

@@ -13,7 +13,7 @@ use crate::{
         serving::Choice,
     },
     signer,
-    store::{Head, Latest, Release, StoredSnapshot},
+    store::{Draft, Head, Latest, Release, StoredSnapshot},
     tuf::{KeySet, Signature},
 };
 
@@ -73,12 +73,21 @@ impl Committer<'_> {
             }
             _ => return Ok(()),
         };
+        snapshot.map_or(Ok(()), |snapshot| self.keep_another_copy(snapshot, material.draft))
+    }
+
+    /// `bytes` have the same signed part as the audited snapshot.
+    pub fn replace_the_snapshot(&mut self, signed: SignedSnapshot, bytes: &[u8]) -> Result<()> {
+        let mut draft = self.store.draft();
+        let file = draft.put_file(bytes)?;
+        self.keep_another_copy(StoredSnapshot { signed, file }, draft)
+    }
+
+    fn keep_another_copy(&mut self, snapshot: StoredSnapshot, draft: Draft) -> Result<()> {
         self.commit(|_, transaction| {
-            transaction.keep(material.draft);
-            if let Some(release) = transaction.head.releases.candidate_mut(current.digest()) {
-                release.snapshot = snapshot.clone();
-            }
-            transaction.head.snapshot = snapshot;
+            transaction.keep(draft);
+            transaction.head.releases.attach_snapshot(&snapshot);
+            transaction.head.snapshot = Some(snapshot);
             Ok(())
         })
     }

@@ -2,18 +2,42 @@
 
 use anyhow::Result;
 
-use super::{DeepAudit, Edge, MOST_OUTAGES, cached_roles::CachedRoles};
+use super::{DeepAudit, Edge, MOST_OUTAGES};
 use crate::{
     audit::WarningKind,
-    fault::{Cause, Checked, Unverifiable, separate},
+    digest::Digest,
+    fault::{Cause, Checked, Unverifiable},
+    limits::DEEPEST_JSON,
     merkle::OwnedLeaf,
     node::{gather::go_on_if, upstream::Upstream},
     store::RoleFile,
-    tuf::{Targets, Verified},
+    tuf::{Envelope, Targets},
 };
 
 /// Bounds what one publisher's delegations can cost the whole repository.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;
+
+/// A stored file of a role.
+struct RoleCopy {
+    file: RoleFile,
+    role: Targets,
+    signed: Digest,
+    /// It is asked for again, and gives way to another copy of the same signed part.
+    is_odd: bool,
+}
+
+impl RoleCopy {
+    fn new(file: RoleFile, role: Targets, envelope: &Envelope, leaf: &OwnedLeaf) -> Self {
+        let is_odd = !is_pinned(leaf) && !envelope.is_plain_in(file.file.length);
+        Self { file, role, signed: envelope.digest(), is_odd }
+    }
+}
+
+struct Wanted {
+    edge: Edge,
+    leaf: OwnedLeaf,
+    odd_copy: Option<RoleCopy>,
+}
 
 impl DeepAudit<'_> {
     fn leaf(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
@@ -47,66 +71,78 @@ impl DeepAudit<'_> {
                 );
                 continue;
             };
-            if let Some(file) = self.earlier.of_delegate(&edge.delegate)
-                && self.still_fits(file, &leaf)
-                && let Ok(role) = separate(CachedRoles::read(self.store, file))?
-            {
-                self.verified.push(file.clone());
-                self.visit(edge, &role)?;
-            } else {
-                wanted.push((edge, leaf));
+            match self.cached(&edge, &leaf)? {
+                Some(copy) if !copy.is_odd => self.take(edge, copy)?,
+                odd_copy => wanted.push(Wanted { edge, leaf, odd_copy }),
             }
         }
 
-        let verify = |(edge, leaf): &(Edge, OwnedLeaf), bytes: Vec<u8>| {
-            let signers = &edge.delegate.signers;
-            Ok((
-                Targets::verify(
-                    &bytes,
-                    &leaf.name,
-                    &leaf.view().meta()?,
-                    signers,
-                    settings.limits.json_depth,
-                )?,
-                bytes,
-            ))
+        let verify = |Wanted { edge, leaf, .. }: &Wanted, bytes: Vec<u8>| {
+            let (signers, depth) = (&edge.delegate.signers, settings.limits.json_depth);
+            let role = Targets::verify(&bytes, &leaf.name, &leaf.view().meta()?, signers, depth)?;
+            Ok((role.into_inner(), Envelope::parse(&bytes, depth)?, bytes))
         };
         let mut outcome = Ok(());
         mirrors.get_many(
             wanted.into_iter(),
-            |(_, leaf)| root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
+            |Wanted { leaf, .. }| root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
             (settings.limits.role, settings.concurrency.min(8)),
             verify,
-            |(edge, leaf), fetched| {
-                outcome = self.take_download(edge, &leaf, fetched);
+            |wanted, fetched| {
+                outcome = self.take_download(wanted, fetched);
                 go_on_if(outcome.is_ok() && self.outages < MOST_OUTAGES)
             },
         );
         outcome
     }
 
+    fn cached(&self, edge: &Edge, leaf: &OwnedLeaf) -> Result<Option<RoleCopy>> {
+        let file = self.earlier.of_delegate(&edge.delegate).filter(|file| self.still_fits(file, leaf));
+        let Some(file) = file else { return Ok(None) };
+        let bytes = self.store.blob(&file.file.blob)?;
+        let Ok(envelope) = Envelope::parse(&bytes, DEEPEST_JSON) else { return Ok(None) };
+        Ok(Targets::from_envelope(&envelope)
+            .ok()
+            .map(|role| RoleCopy::new(file.clone(), role, &envelope, leaf)))
+    }
+
     fn take_download(
         &mut self,
-        edge: Edge,
-        leaf: &OwnedLeaf,
-        fetched: Checked<(Verified<Targets>, Vec<u8>)>,
+        wanted: Wanted,
+        fetched: Checked<(Targets, Envelope, Vec<u8>)>,
     ) -> Result<()> {
-        match fetched {
-            Ok((role, bytes)) => {
-                self.verified.push(RoleFile {
+        let Wanted { edge, leaf, odd_copy } = wanted;
+        match (fetched, odd_copy) {
+            (Ok((_, envelope, bytes)), Some(old))
+                if envelope.digest() != old.signed || Digest::of(&bytes) == old.file.file.sha256 =>
+            {
+                self.take(edge, old)
+            }
+            (Ok((role, envelope, bytes)), _) => {
+                let file = RoleFile {
                     role: leaf.name.clone(),
                     version: leaf.version,
                     leaf: leaf.view().hash(),
                     delegate: Some(edge.delegate.identity()),
                     file: self.draft.put_file(&bytes)?,
-                });
-                self.visit(edge, &role)
+                };
+                self.take(edge, RoleCopy::new(file, role, &envelope, &leaf))
             }
-            Err(problem) => {
-                self.note_failure(leaf, &problem);
+            (Err(problem), Some(old)) => {
+                self.outages += usize::from(problem.cause == Cause::Unreachable);
+                self.take(edge, old)
+            }
+            (Err(problem), None) => {
+                self.note_failure(&leaf, &problem);
                 Ok(())
             }
         }
+    }
+
+    fn take(&mut self, edge: Edge, copy: RoleCopy) -> Result<()> {
+        self.has_an_odd_copy |= copy.is_odd;
+        self.verified.push(copy.file);
+        self.visit(edge, &copy.role)
     }
 
     /// They follow from the tree, so none is downloaded.

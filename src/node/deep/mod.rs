@@ -70,6 +70,8 @@ struct DeepAudit<'a> {
     warnings: Findings,
     /// The roles whose files could not be had or were bad.
     failures: BTreeSet<String>,
+    /// Whether some file has more around its signed part than every client reads.
+    has_an_odd_copy: bool,
     repeat_at: jiff::Timestamp,
     targets_expiry: Option<jiff::Timestamp>,
 }
@@ -135,7 +137,7 @@ pub fn audit_deeply(
     status.deep = Some(Deep {
         tree: tree.root,
         root_version,
-        incomplete_at: failures.map(|_| timestamp.digest()),
+        incomplete_at: (failures.is_some() || audit.has_an_odd_copy).then(|| timestamp.digest()),
         repeat_at: audit.repeat_at,
         warnings: audit.warnings,
         run: last.map_or(1, |last| last.run + 1),
@@ -176,6 +178,7 @@ impl<'a> DeepAudit<'a> {
             multi_role: Vec::new(),
             warnings: Findings::default(),
             failures: BTreeSet::new(),
+            has_an_odd_copy: false,
             repeat_at: jiff::Timestamp::MAX,
             targets_expiry: None,
         })
@@ -188,7 +191,7 @@ impl<'a> DeepAudit<'a> {
             self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
         }
-        if !self.failures.is_empty() {
+        if !self.failures.is_empty() || self.outages >= MOST_OUTAGES {
             self.keep_unreached_files()?;
         }
         for edge in std::mem::take(&mut self.further) {

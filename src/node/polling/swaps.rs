@@ -112,7 +112,7 @@ impl Patrol<'_, '_> {
                 let sha256 = Some(Digest::of(&bytes));
                 if sha256 == copy.sha256 {
                     copy.conditions = conditions;
-                } else if let Ok(fall) = self.examine(&bytes, audited, listed)? {
+                } else if let Ok(fall) = self.examine(&bytes, listed)? {
                     *copy = MirrorsCopy { rests_until: None, conditions, sha256, fall };
                 }
                 settings
@@ -125,15 +125,12 @@ impl Patrol<'_, '_> {
     }
 
     /// What fell in this copy, if it is a swap. The first sight of one opens an incident.
-    fn examine(
-        &mut self,
-        bytes: &[u8],
-        audited: &StoredSnapshot,
-        listed: &MetaFile,
-    ) -> Result<Result<Option<Violation>, Undecided>> {
-        if Digest::of(bytes) == audited.file.sha256 {
+    fn examine(&mut self, bytes: &[u8], listed: &MetaFile) -> Result<Result<Option<Violation>, Undecided>> {
+        // Another mirror's copy may just have replaced the stored one.
+        let head = self.repository.store.head();
+        let Some(audited) = head.snapshot.as_ref().filter(|it| it.file.sha256 != Digest::of(bytes)) else {
             return Ok(Ok(None));
-        }
+        };
         let (store, limits, judge) =
             (&self.repository.store, &self.repository.settings.limits, self.committer.judge());
         let root = judge.trust.root;
@@ -151,11 +148,14 @@ impl Patrol<'_, '_> {
             seen_in: store.epoch_that_saw_snapshot(signed.digest())?,
         };
         let audited_bytes = store.blob(&audited.file.blob)?;
-        let Some(fall) =
-            judge.rule_on_a_second_snapshot(&Snapshot::parse(&audited_bytes, DEEPEST_JSON)?, &second)
-        else {
+        let first = Snapshot::parse(&audited_bytes, DEEPEST_JSON)?;
+        if signed.digest() == audited.signed.digest() {
+            if !first.envelope.is_plain_in(audited.file.length) {
+                self.committer.replace_the_snapshot(signed, bytes)?;
+            }
             return Ok(Ok(None));
-        };
+        }
+        let Some(fall) = judge.rule_on_a_second_snapshot(&first, &second) else { return Ok(Ok(None)) };
         if matches!(self.mirrors.next_root(root, limits), Ok(Some(_))) {
             return Ok(Err(Undecided));
         }
