@@ -69,9 +69,9 @@ pub async fn read<T: Send + 'static>(
 
 /// Streams a blob, a page at a time.
 pub fn pages(repository: &Repository, blob: &Blob, connection: Arc<Connection>) -> Body {
-    let store = repository.store.clone();
-    let pages = stream::iter(blob.parts().to_vec()).then(move |part| {
-        let store = store.clone();
+    let (store, blob) = (repository.store.clone(), repository.store.hold(blob));
+    let pages = stream::iter(0..blob.parts().len()).then(move |place| {
+        let (store, part) = (store.clone(), blob.parts()[place]);
         off_thread(move || store.page(part))
     });
     Body::from_stream(pages.inspect_ok(move |page| connection.note_sent(page.len())))

@@ -1,10 +1,16 @@
 //! Which pages a commit frees: those that the old head leads to and the new one does not.
 
-use std::collections::HashSet;
+use std::{
+    collections::HashSet,
+    sync::{Arc, MutexGuard, PoisonError, Weak},
+};
 
 use anyhow::Result;
 
 use super::{Blob, Head, Store, VerifiedRoles};
+
+/// Slow readers must not fill the disk. This is room for the largest snapshot.
+const MOST_LINGERING_PAGES: usize = 8192;
 
 impl Head {
     pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
@@ -24,8 +30,32 @@ impl Head {
 }
 
 impl Store {
+    /// Its pages stay for as long as the result does.
+    pub fn hold(&self, blob: &Blob) -> Arc<Blob> {
+        let (held, mut downloads) = (Arc::new(blob.clone()), self.downloads());
+        if downloads.len() == downloads.capacity() {
+            downloads.retain(|download| download.strong_count() > 0);
+        }
+        downloads.push(Arc::downgrade(&held));
+        held
+    }
+
+    fn downloads(&self) -> MutexGuard<'_, Vec<Weak<Blob>>> {
+        self.downloads.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives those that can go now, and leaves those that are held to a later commit.
+    pub(super) fn free_pages(&self, old: &Head, new: &mut Head) -> Result<Vec<u64>> {
+        let mut unused = std::mem::take(&mut new.lingering);
+        unused.extend(self.pages_left_behind(old, new)?);
+        let downloads = Vec::from_iter(self.downloads().iter().filter_map(Weak::upgrade));
+        let held: HashSet<u64> = downloads.iter().flat_map(|blob| blob.ids()).collect();
+        new.lingering = unused.extract_if(.., |id| held.contains(id)).take(MOST_LINGERING_PAGES).collect();
+        Ok(unused)
+    }
+
     /// Apart from the blocks of the tree, which `Transaction::replace_leaves` frees.
-    pub(super) fn pages_freed(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
+    fn pages_left_behind(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
         let kept = new.blobs();
         if old.blobs().iter().all(|blob| kept.contains(blob)) {
             return Ok(Vec::new());

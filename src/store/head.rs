@@ -20,6 +20,9 @@ pub struct Head {
     pub generation: u64,
     /// Pages from here on are not committed.
     pub(super) next_page: u64,
+    /// Pages that only a download still needed at the last commit.
+    #[serde(default)]
+    pub(super) lingering: Vec<u64>,
     /// This auditor's public keys in hex, with the present one last.
     pub keys: Vec<String>,
     /// Set by `restore` until a key is chosen.
@@ -82,6 +85,7 @@ impl Head {
             format: FORMAT,
             generation: 0,
             next_page: 0,
+            lingering: Vec::new(),
             keys: Vec::new(),
             restored: false,
             co_auditors: CoAuditors::default(),

@@ -23,7 +23,7 @@ mod tree;
 use std::{
     collections::HashMap,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak},
 };
 
 use anyhow::{Result, ensure};
@@ -61,6 +61,7 @@ pub struct Store {
     tree: Mutex<Option<(Blob, Arc<Tree>)>>,
     /// The indexes of the head that have been read.
     role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
+    downloads: Mutex<Vec<Weak<Blob>>>,
     /// Held while writing. Once it holds a reason, nothing more is written.
     writer: Mutex<Option<String>>,
 }
@@ -119,6 +120,7 @@ impl Store {
             status,
             tree: Mutex::new(None),
             role_indexes: Mutex::default(),
+            downloads: Mutex::default(),
             writer: Mutex::new(None),
         }
     }

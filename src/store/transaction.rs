@@ -38,7 +38,8 @@ impl Store {
             sealed: None,
         };
         let result = change(&mut transaction)?;
-        transaction.garbage.extend(self.pages_freed(&before, &transaction.head)?);
+        let freed = self.free_pages(&before, &mut transaction.head)?;
+        transaction.garbage.extend(freed);
         let wrote_pages = transaction.head.next_page != before.next_page;
         // After a failed write nobody knows what the disk holds, so only a restart may go on.
         let head =

@@ -297,3 +297,22 @@ fn a_copy_with_junk_gives_way_to_a_plain_one_and_to_nothing_else() {
         audits_and_serves(&junk, &str::to_owned);
     }
 }
+
+#[test]
+fn a_slow_download_outlasts_its_release() {
+    use std::io::{Read, Write};
+    let mut repository = Repository::new(PLAIN);
+    repository.prepare(&[]);
+    // Far more than the sockets hold.
+    repository.write_snapshot(json!({"padding": "x".repeat(20_000_000)}));
+    let first = repository.stamp();
+    let watch = Watch::new(&repository);
+    let node = watch.start();
+    node.serves(&first);
+    let (mut download, mut body) = (std::net::TcpStream::connect(&node.address).unwrap(), Vec::new());
+    write!(download, "GET {METADATA}/1.snapshot.json HTTP/1.0\r\n\r\n").unwrap();
+    download.read_exact(&mut [0]).unwrap();
+    (2..6).for_each(|version| _ = node.serves(&repository.release(&[("app", version)])));
+    download.read_to_end(&mut body).unwrap();
+    assert!(body.ends_with(&repository.files.get("1.snapshot.json").unwrap()));
+}
