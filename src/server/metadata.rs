@@ -1,6 +1,6 @@
 //! `metadata/`: the repository as it was audited, for clients that know nothing of auditors.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use axum::{
     body::Body,
@@ -67,7 +67,7 @@ impl Visit<'_> {
             return releases.candidates().iter().rev().chain(releases.before()).collect();
         }
         let mut likeliest_first = Vec::from_iter(releases.served().into_iter().chain(releases.before()));
-        if let Some(begun) = self.visitors.contents_for(self.visitor()) {
+        if let Some(begun) = self.visitors.contents_for(self.visitor(), Instant::now()) {
             likeliest_first.sort_by_key(|release| release.contents() != Some(begun));
         }
         likeliest_first

@@ -6,6 +6,7 @@
 use std::{
     collections::HashMap,
     sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
 };
 
 use axum::http::HeaderMap;
@@ -14,6 +15,8 @@ use super::connections::Connection;
 use crate::digest::Digest;
 
 const VISITORS_PER_GENERATION: usize = 4096;
+/// A later request from the same address is probably another client's.
+const LONGEST_VISIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Visitor {
@@ -32,9 +35,12 @@ impl Visitor {
     }
 }
 
+/// What each visitor was given last, and when.
+type Generation = HashMap<Visitor, (Option<Digest>, Instant)>;
+
 /// The newer generation first. When that is full, the older one is forgotten.
 #[derive(Default)]
-pub struct Visitors(Mutex<[HashMap<Visitor, Option<Digest>>; 2]>);
+pub struct Visitors(Mutex<[Generation; 2]>);
 
 impl Visitors {
     pub fn note(&self, visitor: Visitor, contents: Option<Digest>) {
@@ -42,15 +48,30 @@ impl Visitors {
         if newer.len() >= VISITORS_PER_GENERATION {
             *older = std::mem::take(newer);
         }
-        newer.insert(visitor, contents);
+        newer.insert(visitor, (contents, Instant::now()));
     }
 
     /// The `Release::contents` of the last timestamp that it was given.
-    pub fn contents_for(&self, visitor: Visitor) -> Option<Digest> {
-        *self.generations().iter().find_map(|generation| generation.get(&visitor))?
+    pub fn contents_for(&self, visitor: Visitor, now: Instant) -> Option<Digest> {
+        let (contents, given_at) =
+            *self.generations().iter().find_map(|generation| generation.get(&visitor))?;
+        contents.filter(|_| now.duration_since(given_at) < LONGEST_VISIT)
     }
 
-    fn generations(&self) -> MutexGuard<'_, [HashMap<Visitor, Option<Digest>>; 2]> {
+    fn generations(&self) -> MutexGuard<'_, [Generation; 2]> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_visit_ends() {
+        let (visitors, visitor, before) = (Visitors::default(), Visitor::Connection(1), Instant::now());
+        visitors.note(visitor, Some(Digest::of("release")));
+        assert_eq!(visitors.contents_for(visitor, before), Some(Digest::of("release")));
+        assert_eq!(visitors.contents_for(visitor, Instant::now() + LONGEST_VISIT), None);
     }
 }
