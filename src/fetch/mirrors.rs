@@ -260,6 +260,7 @@ impl Mirrors {
         let attempt = async { tokio::time::timeout(deadline, source.reread(file, limit, known)).await };
         let problem = match self.runtime.block_on(attempt) {
             Ok(Ok(reread)) => return Some(reread),
+            Ok(Err(failure)) if failure.problem.cause == Cause::MissingFile => return Some(Reread::Gone),
             Ok(Err(failure)) => failure.problem,
             Err(_) => Cause::Unreachable.because("it answers too slowly (timeout)"),
         };

@@ -16,6 +16,7 @@ pub struct Conditions(HeaderMap);
 
 pub enum Reread {
     Unchanged,
+    Gone,
     Fresh(Vec<u8>, Conditions),
 }
 

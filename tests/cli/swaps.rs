@@ -200,3 +200,13 @@ fn a_large_one_is_read_less_often() {
     });
     assert!(watch.server.asked().iter().filter(|name| *name == "1.snapshot.json").count() <= 1);
 }
+
+#[test]
+fn a_swap_that_is_deleted_is_no_longer_a_finding() {
+    let (mut repository, watch) = loosely_signed(PLAIN);
+    swap(&mut repository, 2);
+    let node = watch.start();
+    assert_eq!(node.polls()["verdict"], "violation");
+    repository.files.take("1.snapshot.json");
+    assert_eq!(node.polls()["verdict"], "ok");
+}

@@ -108,6 +108,10 @@ impl Patrol<'_, '_> {
         let rest = match self.mirrors.reread(place, &file, (limit, deadline), &copy.conditions) {
             None => started.elapsed() * REST_AFTER_A_FAILURE,
             Some(Reread::Unchanged) => Duration::ZERO,
+            Some(Reread::Gone) => {
+                *copy = MirrorsCopy::default();
+                Duration::ZERO
+            }
             Some(Reread::Fresh(bytes, conditions)) => {
                 let sha256 = Some(Digest::of(&bytes));
                 if sha256 == copy.sha256 {
