@@ -316,3 +316,16 @@ fn a_slow_download_outlasts_its_release() {
     download.read_to_end(&mut body).unwrap();
     assert!(body.ends_with(&repository.files.get("1.snapshot.json").unwrap()));
 }
+
+#[test]
+fn a_deep_audit_that_finds_nothing_new_commits_nothing() {
+    let (repository, watch) = signed(UNVERSIONED);
+    let watch = watch.with(&[&"--deep"]);
+    repository.files.take("lib.json");
+    let commits = || {
+        watch.signs();
+        std::fs::read_to_string(watch.state.join("repositories/default/seal.json")).unwrap()
+    };
+    assert_eq!(commits(), commits());
+    assert_eq!(watch.start().get("metadata/app-snapshot.json").status, 200);
+}

@@ -110,7 +110,9 @@ pub fn audit_deeply(
         return Ok(None);
     }
     let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now)?;
-    if has_merkle_files {
+    if head.roles.as_ref().is_some_and(is_of_these_leaves) {
+        audit.verified.extend(audit.earlier.all().iter().filter(|file| file.delegate.is_none()).cloned());
+    } else if has_merkle_files {
         audit.add_merkle_files(timestamp.tree_version())?;
     }
     let files = audit.run()?;
