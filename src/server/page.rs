@@ -231,6 +231,7 @@ impl<'a> Card<'a> {
             (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
         html! {
             div.keys {
+                div { h3 { "Metadata URL for clients" } pre { (origin) "/" (self.route("/metadata")) } }
                 div { h3 { "For " code { "keys" } " in root.json" } pre { (keyid) ": " (key) } }
                 div {
                     h3 { "For an auditors file" }
