@@ -95,7 +95,8 @@ fn what_was_served_before_the_quorum_was_set_is_withheld() {
     let absent = (format!("{}/nobody", watch.server.base), Key::new().hex().to_owned());
     let file = auditors_file(&watch, 1, &[absent]);
     watch.server.fail("", 503);
-    let node = watch.with(&[&"--auditors", &file]).start();
+    let watch = watch.with(&[&"--auditors", &file]);
+    let node = watch.start();
     assert_eq!(node.served(), None);
     eventually(|| (!copy.exists()).then_some(()));
 }
