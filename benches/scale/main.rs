@@ -16,7 +16,7 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 12] = [
+const ROWS: [(&str, Row); 13] = [
     ("files", files::hundred_thousand),
     ("latency", files::with_latency),
     ("snapshot", files::snapshot),
@@ -24,6 +24,7 @@ const ROWS: [(&str, Row); 12] = [
     ("delta", listings::later_releases),
     ("hashes", listings::with_hashes),
     ("signatures", nodes::signatures),
+    ("gate", nodes::gate),
     ("soak", nodes::soak),
     ("many", nodes::many_repositories),
     ("50m", listings::fifty_million),

@@ -3,11 +3,13 @@
 use std::{fs, process::Command, time::Instant};
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 
 use crate::{
     input::{Site, spread},
     listings::{LISTING, TEN_MILLION},
-    rig::{AUDITOR, Node, Rig, disk_megabytes, settle, wait_until, wrk},
+    repository::{PLAIN, Repository},
+    rig::{AUDITOR, Cost, Node, Rig, disk_megabytes, median_of, settle, wait_until, wrk},
 };
 
 pub fn signatures(rig: &Rig) -> Result<()> {
@@ -31,6 +33,39 @@ pub fn signatures(rig: &Rig) -> Result<()> {
     node.seconds_to_sign(&large)?;
     println!("  during an audit of 30M leaves: {rate:.0}/s, p99 {p99}");
     Ok(fs::remove_dir_all(&site.folder)?)
+}
+
+/// A node beside a CI job: from its start, without a history, until clients get a timestamp.
+pub fn gate(rig: &Rig) -> Result<()> {
+    const SERVED: &str = "/v1/repositories/default/metadata/timestamp.json";
+    let mut site = Site::new(rig.path("gate"))?;
+    site.repository = Repository::new(PLAIN);
+    site.repository.pins_snapshot = false;
+    site.repository.release(&[]);
+    site.flush()?;
+
+    let (mut file, mut auditors) = (String::from("quorum = 2\n"), Vec::new());
+    for _ in 0..3 {
+        let state = rig.state()?;
+        let node = rig.node("gate", state.path(), &[])?;
+        wait_until(|| node.get(SERVED).is_some())?;
+        let key: Value = serde_json::from_str(&node.get("/v1/repositories/default/key").context("no key")?)?;
+        let (address, key) = (&node.address, &key["key"]["keyval"]["public"]);
+        file += &format!("[[auditor]]\nurl = \"http://{address}/v1/repositories/default\"\nkey = {key}\n");
+        auditors.push((node, state));
+    }
+    fs::write(rig.path("gate.toml"), file)?;
+    let quorum = format!("--auditors={}", rig.path("gate.toml").display());
+    for (name, flags) in [("alone", &[][..]), ("behind 2 of 3 auditors", &[quorum.as_str()][..])] {
+        let cost = median_of(9, || {
+            let (state, started) = (rig.state()?, Instant::now());
+            let node = rig.node("gate", state.path(), flags)?;
+            wait_until(|| node.get(SERVED).is_some())?;
+            Ok(Cost { seconds: started.elapsed().as_secs_f64(), megabytes: node.peak_megabytes()? })
+        })?;
+        println!("  from a first start to a served timestamp, {name}: {cost}");
+    }
+    Ok(())
 }
 
 pub fn soak(rig: &Rig) -> Result<()> {
