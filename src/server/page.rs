@@ -230,8 +230,9 @@ impl<'a> Card<'a> {
         let (keyid, key, hex) =
             (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
         html! {
+            h3 { "Metadata URL for clients" }
+            pre { (origin) "/" (self.route("/metadata")) }
             div.keys {
-                div { h3 { "Metadata URL for clients" } pre { (origin) "/" (self.route("/metadata")) } }
                 div { h3 { "For " code { "keys" } " in root.json" } pre { (keyid) ": " (key) } }
                 div {
                     h3 { "For an auditors file" }

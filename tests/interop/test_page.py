@@ -36,9 +36,8 @@ def test_the_demo_page_is_readable_everywhere_and_loads_nothing_else(rig):
             page.get_by_role("link", name="evidence").last.click()
         assert download.value.suggested_filename == "evidence-demo-1.json"
         auditors = rig.write("auditors.toml", "quorum = 1\n" + page.locator("pre").last.inner_text())
-        stamp = rig.write(
-            "timestamp.json", page.request.get(f"{url}v1/repositories/demo/metadata/timestamp.json").text()
-        )
+        metadata_url = page.locator("pre").first.inner_text()
+        stamp = rig.write("timestamp.json", page.request.get(f"{metadata_url}/timestamp.json").text())
         subprocess.run([AUDITOR, "verify", stamp, "--auditors", auditors, "--max-age=1h"], check=True)
         with page.expect_event("load", timeout=60_000):
             pass
