@@ -4,16 +4,13 @@
 //! attestation. Readers see a record only once the head that covers it is on disk and sealed.
 
 mod backup;
-mod compaction;
-mod database;
+mod disk;
 mod garbage;
 mod head;
 mod pages;
-mod parts;
 mod records;
 mod releases;
 mod role_files;
-mod seal;
 mod sealed;
 mod state;
 mod status;
@@ -31,12 +28,15 @@ use anyhow::{Result, ensure};
 #[cfg(any(test, fuzzing))]
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup, restore};
-use database::{Database, damaged};
+use disk::{
+    database::{Database, damaged},
+    parts,
+    seal::{self, Seal},
+};
 pub use head::{Head, Latest, Leaves};
 pub use pages::{Blob, Draft, StoredFile};
 pub use releases::{Release, Releases, StoredSnapshot};
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
-use seal::Seal;
 pub use sealed::Sealed;
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Status};

@@ -17,7 +17,7 @@ const CACHE_BYTES: u64 = 4 << 20;
 /// sled refuses all writes after one has failed, so stop short of a full disk.
 const FREE_BYTES_NEEDED: u64 = 2 << 20;
 
-pub(super) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
+pub(in crate::store) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
     format!(
         "the history in {} is damaged ({why}), so nothing is signed; move that folder out of the state directory, \
          then restore a backup or start again with a new key",
@@ -30,7 +30,7 @@ fn entries_of(folder: &Path, wanted: impl Fn(&str) -> bool) -> Result<Vec<PathBu
     Ok(entries.filter(|entry| entry.file_name().to_str().is_some_and(&wanted)).map(|it| it.path()).collect())
 }
 
-pub(super) struct Database {
+pub(in crate::store) struct Database {
     pub folder: PathBuf,
     /// Counts compactions.
     pub number: u64,

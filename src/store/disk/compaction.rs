@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Result, ensure};
 
-use super::{Database, Seal, Store, parts, records};
+use crate::store::{Database, Seal, Store, parts, records};
 
 /// Beyond twice the size after the last copy. Doubling keeps the copying in proportion to the writing.
 const SLACK_BYTES: u64 = 8 << 20;

@@ -13,7 +13,7 @@ fn part_key(key: &[u8], part: u32) -> Vec<u8> {
 }
 
 /// The last part is always a short one, if need be an empty one.
-pub(super) fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> sled::Result<()> {
+pub(in crate::store) fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> sled::Result<()> {
     let whole = value.chunks_exact(PART);
     let last = whole.remainder();
     (0..)
@@ -21,7 +21,7 @@ pub(super) fn put(tree: &sled::Tree, key: &[u8], value: &[u8]) -> sled::Result<(
         .try_for_each(|(part, bytes)| tree.insert(part_key(key, part), bytes).map(drop))
 }
 
-pub(super) fn get(tree: &sled::Tree, key: &[u8]) -> sled::Result<Option<Vec<u8>>> {
+pub(in crate::store) fn get(tree: &sled::Tree, key: &[u8]) -> sled::Result<Option<Vec<u8>>> {
     let mut value = Vec::new();
     for part in 0..u32::MAX {
         let Some(bytes) = tree.get(part_key(key, part))? else { break };
@@ -33,12 +33,12 @@ pub(super) fn get(tree: &sled::Tree, key: &[u8]) -> sled::Result<Option<Vec<u8>>
     Ok(None)
 }
 
-pub(super) fn remove_range(tree: &sled::Tree, keys: Range<impl AsRef<[u8]>>) -> sled::Result<()> {
+pub(in crate::store) fn remove_range(tree: &sled::Tree, keys: Range<impl AsRef<[u8]>>) -> sled::Result<()> {
     tree.range(keys).keys().try_for_each(|key| tree.remove(key?).map(drop))
 }
 
 /// Every entry, in order. No key is empty.
-pub(super) fn scan(
+pub(in crate::store) fn scan(
     tree: &sled::Tree,
 ) -> impl Iterator<Item = sled::Result<(sled::IVec, sled::IVec)>> + use<> {
     let tree = tree.clone();

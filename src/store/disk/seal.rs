@@ -8,13 +8,15 @@ use std::{fs, path::Path};
 use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Database, FORMAT, Head, OLDEST_FORMAT, database::damaged};
-use crate::local;
+use crate::{
+    local,
+    store::{Database, FORMAT, Head, OLDEST_FORMAT, damaged},
+};
 
-pub(super) const FILE: &str = "seal.json";
+pub(in crate::store) const FILE: &str = "seal.json";
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Seal {
+pub(in crate::store) struct Seal {
     format: u32,
     /// 0 until the first commit.
     pub generation: u64,
