@@ -70,11 +70,10 @@ fn last_pass(
 
 fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
     let last_epoch = head.history.last_passed.map(|last| last.epoch);
-    for sighting in store.sightings() {
-        let sighting = sighting?;
+    store.for_each_sighting(|sighting| {
         // One that is refused now may have been signed in an earlier epoch.
         if sighting.outcome == Outcome::Pending {
-            continue;
+            return Ok(());
         }
         let timestamp = Timestamp::parse(sighting.timestamp.as_bytes(), DEEPEST_JSON)?;
         head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
@@ -83,8 +82,8 @@ fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
         {
             passed.epoch_has_pinned |= timestamp.pins_snapshot();
         }
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
 /// Format 1 kept only a plain timestamp's. The next poll fetches any other.

@@ -5,23 +5,25 @@
 
 use std::{
     io::{BufRead, BufWriter, Read, Seek, Write},
+    ops::Range,
     path::Path,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use sha2::{Digest as _, Sha256};
 
-use super::{
-    Database, FORMAT, Head, OLDEST_FORMAT, Seal, StateDir, Store, check_name, parts, records,
-    state::create_folder,
-};
+use super::{FORMAT, OLDEST_FORMAT, StateDir, Store, encoding::encode};
 use crate::local;
 
 const MAGIC: &str = "tuf-auditor backup format ";
-const REPOSITORY: u8 = b'N';
-const RECORD: u8 = b'R';
-const PAGE: u8 = b'P';
+pub(super) const REPOSITORY: u8 = b'N';
+pub(super) const RECORD: u8 = b'R';
+pub(super) const PAGE: u8 = b'P';
 const END: u8 = b'E';
+/// The key of the head's record.
+pub(super) const HEAD: &[u8] = b"head";
+/// Each begins with a letter.
+const EVERY_KEY: Range<&[u8]> = b"a"..b"\xff";
 
 fn write_frame(out: &mut impl Write, tag: u8, key: &[u8], value: &[u8]) -> std::io::Result<()> {
     let (key_length, value_length) = ((key.len() as u64).to_be_bytes(), (value.len() as u64).to_be_bytes());
@@ -73,17 +75,16 @@ pub fn back_up(state: &StateDir, out: &mut dyn Write) -> Result<()> {
 
 impl Store {
     fn write_frames(&self, out: &mut impl Write) -> Result<()> {
-        let (_writer, database) = (self.lock()?, self.database());
+        let (_writer, head) = (self.lock()?, self.head());
         write_frame(out, REPOSITORY, self.name.as_bytes(), b"")?;
-        let first_uncommitted = self.head().next_page.to_be_bytes();
-        for (tag, tree) in [(RECORD, &database.records), (PAGE, &database.pages)] {
-            for entry in parts::scan(tree) {
-                let (key, value) = database.checked(entry)?;
-                if tag == PAGE && key[..] >= first_uncommitted[..] {
-                    break;
-                }
-                write_frame(out, tag, &key, &value)?;
-            }
+        write_frame(out, RECORD, HEAD, &encode(head.generation, &*head)?)?;
+        self.scan(EVERY_KEY, |(key, value)| Ok(write_frame(out, RECORD, key, value)?))?;
+        let mut from = 0;
+        while let Some(id) = self.backend.next_page(from)?.filter(|&id| id < head.next_page) {
+            let page =
+                self.backend.page(id)?.ok_or_else(|| self.damage(format!("page {id} is cut short")))?;
+            write_frame(out, PAGE, &id.to_be_bytes(), &page)?;
+            from = id + 1;
         }
         Ok(out.flush()?)
     }
@@ -124,53 +125,4 @@ pub(crate) fn read_frames(
         }
         take(tag[0], key, value)?;
     }
-}
-
-/// Gives the names of the repositories. Nothing is put in place unless the whole backup is good.
-pub fn restore(state: &StateDir, input: impl BufRead) -> Result<Vec<String>> {
-    let scratch = tempfile::tempdir_in(&state.path).with_context(|| local::cannot_write(&state.path))?;
-    let (mut names, mut current) = (Vec::new(), None::<Database>);
-    read_frames(input, |tag, key, value| match (tag, &current) {
-        (REPOSITORY, _) => {
-            let name = String::from_utf8_lossy(&key).into_owned();
-            check_name(&name)?;
-            ensure!(!names.contains(&name), "the backup is damaged; use another copy");
-            let folder = state.folder(&name);
-            ensure!(
-                !folder.exists(),
-                "{} already exists, and a history is never overwritten; restore into an empty state directory",
-                folder.display()
-            );
-            current.take().map(finish_restore).transpose()?;
-            create_folder(&scratch.path().join(&name))?;
-            current = Some(Database::open(&scratch.path().join(&name), 0)?);
-            names.push(name);
-            Ok(())
-        }
-        // The export may have gone on since, or to a bucket that is gone.
-        (RECORD, Some(_)) if key == records::EXPORTED => Ok(()),
-        (RECORD, Some(_)) if key == records::COMPACT_SIZE => Ok(()),
-        (RECORD, Some(database)) => database.checked(database.records.insert(key, value)).map(drop),
-        (PAGE, Some(database)) => database.checked(database.pages.insert(key, value)).map(drop),
-        _ => bail!("the backup is damaged; use another copy"),
-    })?;
-    current.map(finish_restore).transpose()?;
-    for name in &names {
-        move_folder(&scratch.path().join(name), &state.folder(name))?;
-    }
-    Ok(names)
-}
-
-fn finish_restore(database: Database) -> Result<()> {
-    let head = database.read::<Head>(records::HEAD, u64::MAX).ok().flatten();
-    let head = Head { restored: true, ..head.context("the backup is damaged; use another copy")? };
-    database.checked(database.records.insert(records::HEAD, Database::encode(head.generation, &head)?))?;
-    database.make_durable()?;
-    Seal::write(&database, &head)
-}
-
-fn move_folder(from: &Path, to: &Path) -> Result<()> {
-    create_folder(local::folder_of(to))?;
-    std::fs::rename(from, to).with_context(|| local::cannot_write(to))?;
-    local::sync(local::folder_of(to))
 }

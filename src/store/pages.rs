@@ -5,14 +5,13 @@ use std::{cell::RefCell, collections::HashMap, ops::Range};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Database, Store, parts, records};
+use super::Store;
 use crate::digest::Digest;
 
 const BLOB_PART: usize = 64 * 1024;
 /// Far above a block of the longest leaves. A forged backup could claim any size.
 const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
-const PAGES_PER_SPACE_CHECK: u64 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PageRef {
@@ -83,11 +82,10 @@ impl Store {
     }
 
     pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
-        let database = self.database();
-        let stored = database.checked(parts::get(&database.pages, &page.id.to_be_bytes()))?;
+        let stored = self.backend.page(page.id)?;
         let bytes =
             stored.filter(|stored| checksum(stored) == page.checksum).and_then(|stored| decompress(&stored));
-        bytes.ok_or_else(|| self.database().damage(format!("page {} is gone or changed", page.id)))
+        bytes.ok_or_else(|| self.damage(format!("page {} is gone or changed", page.id)))
     }
 
     pub fn blob(&self, blob: &Blob) -> Result<Vec<u8>> {
@@ -100,14 +98,9 @@ impl Store {
 
 impl Draft<'_> {
     pub(super) fn put_page(&mut self, compressed: Vec<u8>) -> Result<PageRef> {
-        let (database, page) =
-            (self.store.database(), PageRef { id: self.ids.end, checksum: checksum(&compressed) });
-        if (page.id - self.ids.start).is_multiple_of(PAGES_PER_SPACE_CHECK) {
-            drop(self.store.lock()?);
-            database.check_space()?;
-        }
+        let page = PageRef { id: self.ids.end, checksum: checksum(&compressed) };
         self.ids.end += 1;
-        database.checked(parts::put(&database.pages, &page.id.to_be_bytes(), &compressed))?;
+        self.store.backend.put_page(page.id, &compressed)?;
         Ok(page)
     }
 
@@ -149,7 +142,9 @@ impl Draft<'_> {
     }
 
     pub fn clear(&mut self) -> Result<()> {
-        self.store.database().remove_pages(self.ids.clone())?;
+        if !self.ids.is_empty() {
+            self.store.backend.discard_pages(std::slice::from_ref(&self.ids))?;
+        }
         self.ids.end = self.ids.start;
         Ok(())
     }
@@ -170,17 +165,4 @@ impl Drop for Draft<'_> {
 pub(super) fn runs(mut ids: Vec<u64>) -> Vec<Range<u64>> {
     ids.sort_unstable();
     ids.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len() as u64).collect()
-}
-
-impl Database {
-    pub(super) fn remove_pages(&self, ids: Range<u64>) -> Result<()> {
-        self.checked(parts::remove_range(&self.pages, ids.start.to_be_bytes()..ids.end.to_be_bytes()))
-    }
-
-    /// Removes the pages that the last commit freed. It names them, so that no start has to scan all pages.
-    pub(super) fn sweep(&self) -> Result<()> {
-        let Some(garbage) = self.read::<Vec<Range<u64>>>(records::GARBAGE, u64::MAX)? else { return Ok(()) };
-        garbage.into_iter().try_for_each(|ids| self.remove_pages(ids))?;
-        self.checked(self.records.remove(records::GARBAGE)).map(drop)
-    }
 }

@@ -1,10 +1,16 @@
 //! The keys of the small records, and reading them.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
-use super::{Blob, Database, Store};
+use super::{
+    Blob, Store,
+    backend::Record,
+    encoding::{decode, encode},
+};
 use crate::{
     audit::{Countersignature, Findings, Incident, Outcome, Sighting},
     digest::Digest,
@@ -12,12 +18,11 @@ use crate::{
     tuf::{Root, Signature, Verified},
 };
 
-pub(super) const HEAD: &[u8] = b"head";
 pub(super) const STATUS: &[u8] = b"status";
-pub(super) const GARBAGE: &[u8] = b"garbage";
-pub(super) const COMPACT_SIZE: &[u8] = b"compact-size";
 pub(super) const EXPORTED: &[u8] = b"exported";
 const SIGHTINGS: &[u8] = b"seen/";
+const AFTER_THE_SIGHTINGS: &[u8] = b"seen0";
+const RECORDS_PER_READ: usize = 256;
 
 fn numbered(prefix: &str, numbers: &[u64]) -> Vec<u8> {
     prefix.bytes().chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
@@ -80,18 +85,33 @@ pub(super) struct IncidentRecord {
 
 impl Store {
     pub(super) fn read<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
-        let published = self.head().generation;
-        self.database().read(key, published)
+        self.read_up_to(self.head().generation, key.as_ref())
+    }
+
+    fn read_up_to<T: DeserializeOwned>(&self, generation: u64, key: &[u8]) -> Result<Option<T>> {
+        let Some(bytes) = self.backend.record(key)? else { return Ok(None) };
+        decode(&bytes, generation).map_err(|why| self.damage(why))
+    }
+
+    /// Gives `visit` every record in the range, even one of a commit that is under way.
+    pub(super) fn scan(
+        &self,
+        keys: Range<&[u8]>,
+        mut visit: impl FnMut(&Record) -> Result<()>,
+    ) -> Result<()> {
+        let mut from = keys.start.to_vec();
+        loop {
+            let records = self.backend.records(&from[..]..keys.end, RECORDS_PER_READ)?;
+            records.iter().try_for_each(&mut visit)?;
+            let Some((last, _)) = records.get(RECORDS_PER_READ - 1) else { return Ok(()) };
+            from = [last, &[0][..]].concat();
+        }
     }
 
     /// Writes a record that the next commit makes durable, and whose loss breaks no promise.
     pub(super) fn note(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
         let _writer = self.lock()?;
-        let database = self.database();
-        database.check_space()?;
-        database
-            .checked(database.records.insert(key, Database::encode(self.head().generation, value)?))
-            .map(drop)
+        self.backend.note(key.as_ref(), &encode(self.head().generation, value)?)
     }
 
     pub fn root_text(&self, version: u64) -> Result<Option<String>> {
@@ -102,11 +122,11 @@ impl Store {
     pub fn root(&self, version: u64) -> Result<Option<Verified<Root>>> {
         let Some(text) = self.root_text(version)? else { return Ok(None) };
         let root = Root::trust(text.as_bytes(), DEEPEST_JSON);
-        root.map(Some).map_err(|_| self.database().damage("a root is unreadable"))
+        root.map(Some).map_err(|_| self.damage("a root is unreadable"))
     }
 
     pub fn current_root(&self) -> Result<Verified<Root>> {
-        self.root(self.head().history.root_version)?.ok_or_else(|| self.database().damage("its root is gone"))
+        self.root(self.head().history.root_version)?.ok_or_else(|| self.damage("its root is gone"))
     }
 
     pub fn has_refused_root(&self, root: Digest) -> Result<bool> {
@@ -118,16 +138,15 @@ impl Store {
     }
 
     /// Every timestamp that was ever seen, in no order.
-    pub fn sightings(&self) -> impl Iterator<Item = Result<Sighting>> {
-        let database = self.database();
-        database.records.scan_prefix(SIGHTINGS).values().filter_map(move |value| {
-            database.checked(value).and_then(|value| database.decode(&value, u64::MAX)).transpose()
+    pub fn for_each_sighting(&self, mut visit: impl FnMut(Sighting) -> Result<()>) -> Result<()> {
+        self.scan(SIGHTINGS..AFTER_THE_SIGHTINGS, |(_, value)| {
+            decode(value, u64::MAX).map_err(|why| self.damage(why))?.map_or(Ok(()), &mut visit)
         })
     }
 
     /// The text of a timestamp that history refers to.
     pub fn seen_timestamp(&self, timestamp: Digest) -> Result<String> {
-        Ok(self.sighting(timestamp)?.ok_or_else(|| self.database().damage("a timestamp is gone"))?.timestamp)
+        Ok(self.sighting(timestamp)?.ok_or_else(|| self.damage("a timestamp is gone"))?.timestamp)
     }
 
     pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
@@ -144,17 +163,17 @@ impl Store {
     }
 
     /// The versions in `versions` whose timestamp was refused.
-    pub fn refused_versions(&self, epoch: u64, versions: std::ops::Range<u64>) -> Result<Vec<u64>> {
-        let (mut refused, database) = (Vec::new(), self.database());
+    pub fn refused_versions(&self, epoch: u64, versions: Range<u64>) -> Result<Vec<u64>> {
+        let mut refused = Vec::new();
         let keys = version_key(epoch, versions.start)..version_key(epoch, versions.end.max(versions.start));
-        for entry in database.records.range(keys) {
-            let (key, value) = database.checked(entry)?;
-            if let Some(digest) = database.decode(&value, u64::MAX)?
+        self.scan(&keys.start[..]..&keys.end[..], |(key, value)| {
+            if let Some(digest) = decode(value, u64::MAX).map_err(|why| self.damage(why))?
                 && self.refusal(digest)?.is_some()
             {
                 refused.extend(key.last_chunk().copied().map(u64::from_be_bytes));
             }
-        }
+            Ok(())
+        })?;
         Ok(refused)
     }
 
@@ -188,9 +207,8 @@ impl Store {
     }
 
     pub fn log(&self, from: u64, limit: usize) -> Result<Vec<Box<RawValue>>> {
-        let entry = |sequence| {
-            self.attestation(sequence)?.ok_or_else(|| self.database().damage("an attestation is gone"))
-        };
+        let entry =
+            |sequence| self.attestation(sequence)?.ok_or_else(|| self.damage("an attestation is gone"));
         (from.max(1)..=self.head().sequence()).take(limit).map(entry).collect()
     }
 
@@ -236,7 +254,7 @@ impl Store {
     fn incident(&self, number: u64) -> Result<Option<IncidentRecord>> {
         // An acknowledgement that is being committed must not hide its incident.
         let published = if number <= self.head().incident_count() { u64::MAX } else { 0 };
-        self.database().read(incident_key(number), published)
+        self.read_up_to(published, &incident_key(number))
     }
 
     pub fn latest_incidents(&self, limit: usize) -> Result<Vec<Incident>> {
@@ -257,6 +275,6 @@ impl Store {
 
     pub fn note_exported(&self, destination: &str, sequence: u64) -> Result<()> {
         self.note(EXPORTED, &(destination, sequence))?;
-        self.database().flush()
+        self.backend.flush()
     }
 }

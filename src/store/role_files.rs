@@ -90,8 +90,7 @@ impl Store {
         }
         let lines = self.blob(&roles.index)?;
         let files = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>();
-        let files =
-            Arc::new(RoleFiles(files.map_err(|_| self.database().damage("its roles are unreadable"))?));
+        let files = Arc::new(RoleFiles(files.map_err(|_| self.damage("its roles are unreadable"))?));
         in_memory.insert(roles.index.clone(), files.clone());
         Ok(files)
     }

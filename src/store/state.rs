@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Seal, Store};
+use super::{Store, disk::Disk};
 use crate::{
     fault::Quoted,
     local,
@@ -96,10 +96,10 @@ impl StateDir {
     pub fn store(&self, name: &str) -> Result<Option<Arc<Store>>> {
         check_name(name)?;
         let mut opened = self.opened();
-        if !opened.contains_key(name) {
-            opened.extend(
-                Store::open(&self.folder(name), name)?.map(|store| (name.to_owned(), Arc::new(store))),
-            );
+        if !opened.contains_key(name)
+            && let Some((disk, head)) = Disk::open(&self.folder(name))?
+        {
+            opened.insert(name.to_owned(), Arc::new(Store::open(name, Box::new(disk), head)?));
         }
         Ok(opened.get(name).cloned())
     }
@@ -111,7 +111,7 @@ impl StateDir {
     pub fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Arc<Store>> {
         let folder = self.folder(name);
         [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
-        let store = Arc::new(Store::create(&folder, name, root, root_text)?);
+        let store = Arc::new(Store::create(name, Box::new(Disk::create(&folder)?), root, root_text)?);
         self.opened().insert(name.to_owned(), store.clone());
         Ok(store)
     }
@@ -120,13 +120,12 @@ impl StateDir {
     pub fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
         let uses = |other: &String| {
             other != name
-                && Seal::read(&self.folder(other))
-                    .is_ok_and(|seal| seal.is_some_and(|seal| seal.keys.iter().any(|it| it == key)))
+                && Disk::keys_in(&self.folder(other)).is_ok_and(|keys| keys.iter().any(|it| it == key))
         };
         Ok(self.names()?.into_iter().find(uses))
     }
 
     pub fn close(&self) {
-        self.opened().values().for_each(|store| store.close());
+        self.opened().values().for_each(|store| store.backend.close());
     }
 }

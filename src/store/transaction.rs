@@ -7,7 +7,10 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{
-    Blob, Database, Draft, Head, Latest, Leaves, Releases, Seal, Sealed, Store, Tree,
+    Blob, Draft, Head, Latest, Leaves, Releases, Sealed, Store, Tree,
+    backend::{Commit, Record},
+    encoding::encode,
+    pages::runs,
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
@@ -18,7 +21,8 @@ use crate::{
 pub struct Transaction<'a> {
     pub head: Head,
     store: &'a Store,
-    batch: sled::Batch,
+    /// Of two with one key, the later counts.
+    records: Vec<Record>,
     garbage: Vec<u64>,
     sealed: Option<Sealed>,
 }
@@ -26,27 +30,20 @@ pub struct Transaction<'a> {
 impl Store {
     /// Makes all of `change` durable, or none of it, and only then lets readers see it.
     pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
-        let mut writer = self.lock()?;
-        self.database().check_space()?;
+        let _writer = self.lock()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
-        let mut transaction = Transaction {
-            head,
-            store: self,
-            batch: sled::Batch::default(),
-            garbage: Vec::new(),
-            sealed: None,
-        };
+        let mut transaction =
+            Transaction { head, store: self, records: Vec::new(), garbage: Vec::new(), sealed: None };
         let result = change(&mut transaction)?;
-        let freed = self.free_pages(&before, &mut transaction.head)?;
-        transaction.garbage.extend(freed);
-        let wrote_pages = transaction.head.next_page != before.next_page;
-        // After a failed write nobody knows what the disk holds, so only a restart may go on.
-        let head =
-            transaction.persist(wrote_pages).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        transaction.unseal()?;
+        let Transaction { mut head, records, mut garbage, .. } = transaction;
+        garbage.extend(self.free_pages(&before, &mut head)?);
+        let freed = &runs(garbage);
+        self.backend.commit(Commit { replaces: before.generation, head: &head, records, freed })?;
         self.forget_role_indexes_not_in(&head);
         *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
-        self.database().sweep().inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+        self.backend.discard_pages(freed)?;
         Ok(result)
     }
 
@@ -66,28 +63,14 @@ impl Store {
 
 impl Transaction<'_> {
     fn put(&mut self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
-        self.batch.insert(key.as_ref(), Database::encode(self.head.generation, value)?);
+        self.records.push((key.as_ref().to_vec(), encode(self.head.generation, value)?));
         Ok(())
     }
 
-    fn persist(mut self, wrote_pages: bool) -> Result<Head> {
-        let database = self.store.database();
-        if wrote_pages {
-            database.make_durable()?;
-        }
-        if let Some(Sealed { latest, attestation }) = self.sealed.take() {
-            self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
-            self.put_latest(latest)?;
-        }
-        if !self.garbage.is_empty() {
-            let runs = super::pages::runs(std::mem::take(&mut self.garbage));
-            self.put(records::GARBAGE, &runs)?;
-        }
-        self.batch.insert(records::HEAD, Database::encode(self.head.generation, &self.head)?);
-        database.checked(database.records.apply_batch(self.batch))?;
-        database.make_durable()?;
-        Seal::write(&database, &self.head)?;
-        Ok(self.head)
+    fn unseal(&mut self) -> Result<()> {
+        let Some(Sealed { latest, attestation }) = self.sealed.take() else { return Ok(()) };
+        self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
+        self.put_latest(latest)
     }
 
     pub fn put_root(&mut self, version: u64, text: &str) -> Result<()> {

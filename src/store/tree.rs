@@ -106,7 +106,7 @@ impl Store {
             return Ok(Some(tree.clone()));
         }
         let tree = Tree::from_index(&self.blob(&leaves.index)?);
-        let tree = Arc::new(tree.ok_or_else(|| self.database().damage("its index is unreadable"))?);
+        let tree = Arc::new(tree.ok_or_else(|| self.damage("its index is unreadable"))?);
         self.keep_in_memory(&leaves.index, &tree);
         Ok(Some(tree))
     }
@@ -148,7 +148,7 @@ impl Tree {
     pub fn block(&self, store: &Store, index: usize) -> Result<Block> {
         let page = self.entries.get(index).map(|entry| store.page(entry.page)).transpose()?;
         page.and_then(|page| Block::from_page(&page))
-            .ok_or_else(|| store.database().damage(format!("block {index} is unreadable")))
+            .ok_or_else(|| store.damage(format!("block {index} is unreadable")))
     }
 
     /// The blocks from the one that holds the leaf at `position`.
@@ -215,8 +215,7 @@ impl Tree {
     pub fn merkle_file(&self, store: &Store, position: usize) -> Result<MerkleFile> {
         let (index, offset) = (position / BLOCK_LEAVES, position % BLOCK_LEAVES);
         let block = self.block(store, index)?;
-        let leaf =
-            block.get(offset).ok_or_else(|| store.database().damage(format!("leaf {position} is gone")))?;
+        let leaf = block.get(offset).ok_or_else(|| store.damage(format!("leaf {position} is gone")))?;
         let path = [Levels::new(&block.hashes()).path(offset), self.above_blocks().path(index)].concat();
         Ok(MerkleFile { leaf: leaf.to_owned(), path })
     }

@@ -96,7 +96,7 @@ impl Auditor {
         self.repository.polled.notify_one();
         // The verdict is out by now, and stands whatever becomes of this.
         if outcome.is_ok()
-            && let Err(error) = self.repository.store.compact_if_bloated()
+            && let Err(error) = self.repository.store.tidy()
         {
             tracing::error!("{error:#}");
         }

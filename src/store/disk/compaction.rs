@@ -6,38 +6,35 @@ use std::sync::{Arc, PoisonError};
 
 use anyhow::{Result, ensure};
 
-use crate::store::{Database, Seal, Store, parts, records};
+use super::{COMPACT_SIZE, Database, Disk, Table};
+use crate::store::{backend::Backend, encoding::encode};
 
 /// Beyond twice the size after the last copy. Doubling keeps the copying in proportion to the writing.
 const SLACK_BYTES: u64 = 8 << 20;
 const ENTRIES_PER_SPACE_CHECK: usize = 64;
 
-impl Store {
-    /// Pages are written without the lock, so only the thread that writes them may call this.
-    pub fn compact_if_bloated(&self) -> Result<()> {
-        let (old, size) = (self.database(), self.size_on_disk());
-        let compact_size = self.read::<u64>(records::COMPACT_SIZE)?;
-        if compact_size.is_none() && self.head().leaves.is_some() {
-            // The first tree has replaced nothing.
-            return self.note(records::COMPACT_SIZE, &size);
-        }
+impl Disk {
+    pub(super) fn compact_if_bloated(&self) -> Result<()> {
+        let (mut writer, old) = (self.lock()?, self.database());
+        let (size, compact_size) = (old.size_on_disk(), old.read::<u64>(COMPACT_SIZE)?);
         if size <= compact_size.unwrap_or(0).saturating_mul(2).saturating_add(SLACK_BYTES) {
             return Ok(());
         }
-        let mut writer = self.lock()?;
         match old.copy() {
             Ok(new) => {
+                writer.seal.database = new.number;
                 // After a failure nobody knows which of the two the seal names.
-                Seal::write(&new, &self.head()).inspect_err(|error| *writer = Some(format!("{error:#}")))?;
+                let outcome = writer.seal.save(&new.folder);
+                writer.stop_if_failed(outcome)?;
+                tracing::debug!(from = size, to = new.size_on_disk(), "compacted the history");
                 *self.database.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(new);
                 old.delete_when_unused(true);
-                tracing::debug!(from = size, to = self.size_on_disk(), "compacted the history");
             }
             Err(error) => tracing::warn!("the history keeps its unused space for now: {error:#}"),
         }
         drop(writer);
-        self.note(records::COMPACT_SIZE, &self.size_on_disk())?;
-        self.database().flush()
+        self.note(COMPACT_SIZE, &encode(0, &self.database().size_on_disk())?)?;
+        self.flush()
     }
 }
 
@@ -52,8 +49,8 @@ impl Database {
     }
 
     fn fill(&self, new: &Self) -> Result<()> {
-        for (from, to) in self.trees().into_iter().zip(new.trees()) {
-            for (count, entry) in parts::scan(from).enumerate() {
+        for table in Table::ALL {
+            for (count, entry) in self.scan(table, b"").enumerate() {
                 // The room left over is for the commits of other repositories on this disk.
                 let has_room = || self.free_bytes().map(|free| free >= SLACK_BYTES);
                 ensure!(
@@ -61,8 +58,8 @@ impl Database {
                     "the disk of {} has no room for a copy; free some space",
                     self.folder.display()
                 );
-                let (key, value) = self.checked(entry)?;
-                new.checked(to.insert(key, value))?;
+                let (key, value) = entry?;
+                new.insert(table, &key, &value)?;
             }
         }
         new.make_durable()

@@ -2,14 +2,19 @@
 
 use std::{
     fs,
+    ops::Range,
     path::{Path, PathBuf},
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::DeserializeOwned;
+use sled::IVec;
 
-use crate::local;
+use crate::{
+    local,
+    store::{backend::Record, encoding::decode},
+};
 
 /// The number of the copy follows.
 const DIRECTORY_PREFIX: &str = "history-";
@@ -17,7 +22,7 @@ const CACHE_BYTES: u64 = 4 << 20;
 /// sled refuses all writes after one has failed, so stop short of a full disk.
 const FREE_BYTES_NEEDED: u64 = 2 << 20;
 
-pub(in crate::store) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
+pub(super) fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
     format!(
         "the history in {} is damaged ({why}), so nothing is signed; move that folder out of the state directory, \
          then restore a backup or start again with a new key",
@@ -30,13 +35,24 @@ fn entries_of(folder: &Path, wanted: impl Fn(&str) -> bool) -> Result<Vec<PathBu
     Ok(entries.filter(|entry| entry.file_name().to_str().is_some_and(&wanted)).map(|it| it.path()).collect())
 }
 
-pub(in crate::store) struct Database {
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Table {
+    Records,
+    Pages,
+}
+
+impl Table {
+    /// Format 1 also has a cache of role files, which the next compaction leaves behind.
+    pub const ALL: [Self; 2] = [Self::Records, Self::Pages];
+}
+
+pub(super) struct Database {
     pub folder: PathBuf,
     /// Counts compactions.
     pub number: u64,
     db: sled::Db,
-    pub records: sled::Tree,
-    pub pages: sled::Tree,
+    records: sled::Tree,
+    pages: sled::Tree,
     /// sled names the files for large values by a rising number. Those below this one are synced.
     unsynced_from: AtomicU64,
     doomed: AtomicBool,
@@ -93,12 +109,14 @@ impl Database {
         opened.map_err(|error| explain(folder, error))
     }
 
-    /// Format 1 also has a cache of role files, which the next compaction leaves behind.
-    pub fn trees(&self) -> [&sled::Tree; 2] {
-        [&self.records, &self.pages]
+    fn tree(&self, table: Table) -> &sled::Tree {
+        match table {
+            Table::Records => &self.records,
+            Table::Pages => &self.pages,
+        }
     }
 
-    pub fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
+    fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
         result.map_err(|error| match self.doomed.load(Relaxed) {
             // Nothing depends on this database, so signing goes on.
             true => anyhow!("cannot use {}: {error}", self.path().display()),
@@ -123,25 +141,53 @@ impl Database {
         Ok(())
     }
 
-    /// A record is the generation that wrote it, then JSON.
-    pub fn encode(generation: u64, value: &impl Serialize) -> Result<Vec<u8>> {
-        let mut bytes = generation.to_be_bytes().to_vec();
-        serde_json::to_writer(&mut bytes, value)?;
-        Ok(bytes)
+    pub fn get(&self, table: Table, key: &[u8]) -> Result<Option<IVec>> {
+        self.checked(self.tree(table).get(key))
     }
 
-    /// None for a record from a generation after `published`.
-    pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8], published: u64) -> Result<Option<T>> {
-        let (generation, json) =
-            bytes.split_first_chunk().ok_or_else(|| self.damage("a record is cut short"))?;
-        let visible = u64::from_be_bytes(*generation) <= published;
-        visible
-            .then(|| serde_json::from_slice(json).map_err(|_| self.damage("a record is unreadable")))
-            .transpose()
+    pub fn read<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let Some(bytes) = self.get(Table::Records, key)? else { return Ok(None) };
+        decode(&bytes, u64::MAX).map_err(|why| self.damage(why))
     }
 
-    pub fn read<T: DeserializeOwned>(&self, key: impl AsRef<[u8]>, published: u64) -> Result<Option<T>> {
-        self.checked(self.records.get(key))?.map_or(Ok(None), |bytes| self.decode(&bytes, published))
+    /// The entries from this key on. sled evicts from its cache only after many accesses, and an iterator touches
+    /// each node just once, so this goes by key.
+    pub fn scan(&self, table: Table, from: &[u8]) -> impl Iterator<Item = Result<(IVec, IVec)>> + use<'_> {
+        let tree = self.tree(table);
+        let after = |last: &sled::Result<(IVec, IVec)>| tree.get_gt(&last.as_ref().ok()?.0).transpose();
+        std::iter::successors(tree.range(from..).next(), after).map(|entry| self.checked(entry))
+    }
+
+    /// In a table whose keys begin with a page's id.
+    pub fn next_id(&self, table: Table, from: u64) -> Result<Option<u64>> {
+        let entry = self.scan(table, &from.to_be_bytes()).next().transpose()?;
+        Ok(entry.and_then(|(key, _)| key.first_chunk().copied().map(u64::from_be_bytes)))
+    }
+
+    pub fn insert(&self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
+        self.checked(self.tree(table).insert(key, value)).map(drop)
+    }
+
+    pub fn insert_at_once(&self, records: Vec<Record>) -> Result<()> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in records {
+            batch.insert(key, value);
+        }
+        self.checked(self.tree(Table::Records).apply_batch(batch))
+    }
+
+    pub fn remove(&self, table: Table, key: &[u8]) -> Result<()> {
+        self.checked(self.tree(table).remove(key)).map(drop)
+    }
+
+    /// In a table whose keys begin with a page's id. Shows each value to `removed`.
+    pub fn remove_ids(&self, table: Table, ids: &Range<u64>, mut removed: impl FnMut(&[u8])) -> Result<()> {
+        for entry in self.tree(table).range(ids.start.to_be_bytes()..ids.end.to_be_bytes()) {
+            let (key, value) = self.checked(entry)?;
+            self.remove(table, &key)?;
+            removed(&value);
+        }
+        Ok(())
     }
 
     pub fn free_bytes(&self) -> Result<u64> {

@@ -1,6 +1,222 @@
 //! A history in a folder, on sled.
+//!
+//! New pages go under new keys and are made durable. Then one batch switches the head, and the seal follows.
 
-pub(super) mod compaction;
-pub(super) mod database;
-pub(super) mod parts;
-pub(super) mod seal;
+mod compaction;
+mod database;
+mod parts;
+mod seal;
+
+use std::{
+    ops::Range,
+    path::Path,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
+};
+
+use anyhow::{Result, anyhow, ensure};
+use database::{Database, Table, damaged};
+use seal::Seal;
+
+use super::{
+    Head,
+    backend::{Backend, Commit, Record},
+    encoding::encode,
+};
+use crate::local;
+
+const HEAD: &[u8] = b"head";
+/// The pages that the last commit freed, so that no start has to scan all pages.
+const GARBAGE: &[u8] = b"garbage";
+const COMPACT_SIZE: &[u8] = b"compact-size";
+const PAGES_PER_SPACE_CHECK: u64 = 16;
+
+pub(super) struct Disk {
+    database: RwLock<Arc<Database>>,
+    /// Held while writing.
+    writer: Mutex<Writer>,
+}
+
+struct Writer {
+    seal: Seal,
+    has_new_pages: bool,
+    /// After a failed write nobody knows what the disk holds, so only a restart may go on.
+    failure: Option<String>,
+}
+
+impl Writer {
+    fn stop_if_failed<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect_err(|error| self.failure = Some(format!("{error:#}")))
+    }
+}
+
+impl Disk {
+    /// None if there never was a history in `folder`.
+    pub fn open(folder: &Path) -> Result<Option<(Self, Head)>> {
+        let Some(mut seal) = Seal::read(folder)? else {
+            ensure!(Database::all_in(folder)?.is_empty(), damaged(folder, format!("{} is gone", seal::FILE)));
+            return Ok(None);
+        };
+        let (database, head) = match Self::open_sealed(folder, &seal) {
+            // A crash during the very first start can leave a database in any state, with nothing in it.
+            Err(_) if seal.generation == 0 => return Ok(None),
+            opened => opened?,
+        };
+        // A crash may have come between a commit and its seal.
+        if seal.generation < head.generation {
+            database.make_durable()?;
+            seal = seal.after(&head);
+            seal.save(folder)?;
+        }
+        database.delete_others()?;
+        let mut unused: Vec<Range<u64>> = database.read(GARBAGE)?.unwrap_or_default();
+        unused.push(head.next_page..u64::MAX);
+        let disk = Self::assemble(database, seal);
+        disk.discard_pages(&unused)?;
+        Ok(Some((disk, head)))
+    }
+
+    fn open_sealed(folder: &Path, seal: &Seal) -> Result<(Database, Head)> {
+        ensure!(Database::path_in(folder, seal.database).exists(), damaged(folder, "its database is gone"));
+        let database = Database::open(folder, seal.database)?;
+        let head = database.read::<Head>(HEAD)?;
+        let found = head.as_ref().map_or(0, |head| head.generation);
+        match head {
+            Some(head) if found >= seal.generation => Ok((database, head)),
+            _ => Err(database.damage(format!("it holds {found} of its {} commits", seal.generation))),
+        }
+    }
+
+    /// Only where [`Self::open`] has found no history. The first commit replaces generation 0.
+    pub fn create(folder: &Path) -> Result<Self> {
+        let unfinished = Database::path_in(folder, 0);
+        local::if_present(std::fs::remove_dir_all(&unfinished), &unfinished)?;
+        let seal = Seal::first();
+        seal.save(folder)?;
+        Ok(Self::assemble(Database::open(folder, 0)?, seal))
+    }
+
+    fn assemble(database: Database, seal: Seal) -> Self {
+        let writer = Writer { seal, has_new_pages: false, failure: None };
+        Self { database: RwLock::new(Arc::new(database)), writer: Mutex::new(writer) }
+    }
+
+    /// The auditor keys of the history in `folder`, which need not be open.
+    pub fn keys_in(folder: &Path) -> Result<Vec<String>> {
+        Ok(Seal::read(folder)?.map(|seal| seal.keys).unwrap_or_default())
+    }
+
+    /// Whether the record is about this folder, and no part of the history.
+    pub fn is_housekeeping(key: &[u8]) -> bool {
+        [GARBAGE, COMPACT_SIZE].contains(&key)
+    }
+
+    fn database(&self) -> Arc<Database> {
+        self.database.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Take the database afterwards, since a compaction may have replaced it.
+    fn lock(&self) -> Result<MutexGuard<'_, Writer>> {
+        let writer =
+            self.writer.lock().map_err(|_| anyhow!("a write was interrupted; restart the auditor"))?;
+        match &writer.failure {
+            Some(reason) => Err(anyhow!("{reason}")),
+            None => Ok(writer),
+        }
+    }
+
+    fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
+        let (Commit { head, mut records, freed, .. }, database) = (commit, self.database());
+        if std::mem::take(&mut writer.has_new_pages) {
+            database.make_durable()?;
+        }
+        // The first tree has replaced nothing.
+        if head.leaves.is_some() && database.read::<u64>(COMPACT_SIZE)?.is_none() {
+            records.push((COMPACT_SIZE.into(), encode(0, &database.size_on_disk())?));
+        }
+        records.push((GARBAGE.into(), encode(head.generation, &freed)?));
+        records.push((HEAD.into(), encode(head.generation, head)?));
+        database.insert_at_once(records)?;
+        database.make_durable()?;
+        writer.seal = writer.seal.after(head);
+        writer.seal.save(&database.folder)
+    }
+}
+
+impl Backend for Disk {
+    fn record(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.database().get(Table::Records, key)?.map(|value| value.to_vec()))
+    }
+
+    fn records(&self, keys: Range<&[u8]>, limit: usize) -> Result<Vec<Record>> {
+        let (database, mut records) = (self.database(), Vec::new());
+        for entry in database.scan(Table::Records, keys.start) {
+            let (key, value) = entry?;
+            if *key >= *keys.end || records.len() == limit {
+                break;
+            }
+            if key != HEAD && !Self::is_housekeeping(&key) {
+                records.push((key.to_vec(), value.to_vec()));
+            }
+        }
+        Ok(records)
+    }
+
+    fn note(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let (_writer, database) = (self.lock()?, self.database());
+        database.check_space()?;
+        database.insert(Table::Records, key, value)
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.database().flush()
+    }
+
+    fn page(&self, id: u64) -> Result<Option<Vec<u8>>> {
+        parts::get(&self.database(), id)
+    }
+
+    fn next_page(&self, from: u64) -> Result<Option<u64>> {
+        self.database().next_id(Table::Pages, from)
+    }
+
+    fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
+        let (mut writer, database) = (self.lock()?, self.database());
+        if !writer.has_new_pages || id.is_multiple_of(PAGES_PER_SPACE_CHECK) {
+            database.check_space()?;
+        }
+        writer.has_new_pages = true;
+        parts::put(&database, id, bytes)
+    }
+
+    fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
+        let (mut writer, database) = (self.lock()?, self.database());
+        writer.stop_if_failed(ids.iter().try_for_each(|ids| database.remove_ids(Table::Pages, ids, |_| ())))
+    }
+
+    fn commit(&self, commit: Commit) -> Result<()> {
+        let mut writer = self.lock()?;
+        ensure!(
+            commit.replaces == writer.seal.generation,
+            "another commit came first, so this one is dropped"
+        );
+        self.database().check_space()?;
+        let outcome = self.persist(&mut writer, commit);
+        writer.stop_if_failed(outcome)
+    }
+
+    fn tidy(&self) -> Result<()> {
+        self.compact_if_bloated()
+    }
+
+    fn size_in_bytes(&self) -> u64 {
+        self.database().size_on_disk()
+    }
+
+    fn damage(&self, why: &str) -> anyhow::Error {
+        self.database().damage(why)
+    }
+
+    fn close(&self) {
+        std::mem::forget(self.writer.lock());
+    }
+}

@@ -8,15 +8,16 @@ use std::{fs, path::Path};
 use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::damaged;
 use crate::{
     local,
-    store::{Database, FORMAT, Head, OLDEST_FORMAT, damaged},
+    store::{FORMAT, Head, OLDEST_FORMAT},
 };
 
-pub(in crate::store) const FILE: &str = "seal.json";
+pub(super) const FILE: &str = "seal.json";
 
 #[derive(Serialize, Deserialize)]
-pub(in crate::store) struct Seal {
+pub(super) struct Seal {
     format: u32,
     /// 0 until the first commit.
     pub generation: u64,
@@ -43,22 +44,21 @@ impl Seal {
         serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
     }
 
-    /// Comes before the database, so that a database without a seal is always damage.
-    pub fn begin(folder: &Path) -> Result<()> {
-        Self { format: FORMAT, generation: 0, database: 0, keys: Vec::new() }.save(folder)
+    /// It is saved before the database exists, so that a database without a seal is always damage.
+    pub fn first() -> Self {
+        Self { format: FORMAT, generation: 0, database: 0, keys: Vec::new() }
     }
 
-    pub fn write(database: &Database, head: &Head) -> Result<()> {
+    pub fn after(&self, head: &Head) -> Self {
         Self {
             format: head.format,
             generation: head.generation,
-            database: database.number,
+            database: self.database,
             keys: head.keys.clone(),
         }
-        .save(&database.folder)
     }
 
-    fn save(&self, folder: &Path) -> Result<()> {
+    pub fn save(&self, folder: &Path) -> Result<()> {
         // One fixed name, so that crashes leave no pile of temporary files.
         let (scratch, path) = (folder.join("seal.new"), folder.join(FILE));
         let write = || {
