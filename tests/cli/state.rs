@@ -167,7 +167,9 @@ fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
         let release = repository.release(&[("app", version)]);
         signatures.push((node.signs(&release), release));
     }
-    eventually(|| (node.metric("store_bytes", "") < 15e6).then_some(()));
+    eventually(|| (node.metric("store_bytes", "") < 5e6).then_some(()));
+    // sled ignores a stray file here, but counts it in its size.
+    fs::File::create(folder(&watch).join("history-0/blobs/ballast")).unwrap().set_len(1 << 30).unwrap();
     eventually(|| (!folder(&watch).join("history-0").exists()).then_some(()));
     drop(node);
 
@@ -191,4 +193,28 @@ fn a_damaged_history_hides_no_other_and_replaces_no_backup() {
     watch.admin(&[&"incidents", &"list"]).exits(2, "broken is damaged").exits(2, "default-1");
     watch.admin(&[&"backup", &backup]).exits(2, "broken is damaged");
     assert_eq!(fs::read(&backup).unwrap(), whole);
+}
+
+#[test]
+fn a_damaged_page_file_never_gets_a_rollback_signed() {
+    type Damage = fn(&Path, &[u8]);
+    let cases: [Damage; 4] = [
+        |it, _| fs::remove_file(it).unwrap(),
+        |it, _| fs::write(it, "").unwrap(),
+        |it, _| fs::write(it, vec![0; fs::read(it).unwrap().len()]).unwrap(),
+        |it, earlier| fs::write(it, [earlier, earlier].concat()).unwrap(),
+    ];
+    for damage in cases {
+        let mut repository = Repository::new(LISTING_ONLY);
+        repository.change_ballast(60_000);
+        repository.release(&[("app", 3)]);
+        let watch = Watch::new(&repository);
+        watch.signs();
+        let (file, earlier) = (folder(&watch).join("pages"), fs::read(folder(&watch).join("pages")).unwrap());
+        repository.release(&[("app", 9)]);
+        watch.signs();
+        damage(&file, &earlier);
+        repository.release(&[("app", 3)]);
+        watch.try_audit(&[]).exits(2, "is damaged");
+    }
 }

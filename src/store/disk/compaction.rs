@@ -39,6 +39,16 @@ impl Disk {
 }
 
 impl Database {
+    /// The size after the last copy is no measure once much of that is gone, as after an upgrade from format 1.
+    pub fn note_shrinking(&self, bytes: u64) -> Result<()> {
+        if bytes >= SLACK_BYTES
+            && let Some(compact_size) = self.read::<u64>(COMPACT_SIZE)?
+        {
+            self.insert(Table::Records, COMPACT_SIZE, &encode(0, &compact_size.saturating_sub(bytes))?)?;
+        }
+        Ok(())
+    }
+
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;
         let new = Self::open(&self.folder, self.number + 1)?;

@@ -39,11 +39,13 @@ fn entries_of(folder: &Path, wanted: impl Fn(&str) -> bool) -> Result<Vec<PathBu
 pub(super) enum Table {
     Records,
     Pages,
+    /// Of the pages in the page file.
+    Places,
 }
 
 impl Table {
     /// Format 1 also has a cache of role files, which the next compaction leaves behind.
-    pub const ALL: [Self; 2] = [Self::Records, Self::Pages];
+    pub const ALL: [Self; 3] = [Self::Records, Self::Pages, Self::Places];
 }
 
 pub(super) struct Database {
@@ -53,6 +55,7 @@ pub(super) struct Database {
     db: sled::Db,
     records: sled::Tree,
     pages: sled::Tree,
+    places: sled::Tree,
     /// sled names the files for large values by a rising number. Those below this one are synced.
     unsynced_from: AtomicU64,
     doomed: AtomicBool,
@@ -92,13 +95,13 @@ impl Database {
             // The flusher thread would sync twice a second for every repository, busy or not.
             let db =
                 sled::Config::new().path(&path).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
-            let (records, pages) = (db.open_tree("records")?, db.open_tree("pages")?);
             sled::Result::Ok(Self {
                 folder: folder.to_owned(),
                 number,
+                records: db.open_tree("records")?,
+                pages: db.open_tree("pages")?,
+                places: db.open_tree("places")?,
                 db,
-                records,
-                pages,
                 unsynced_from: 0.into(),
                 doomed: false.into(),
             })
@@ -113,6 +116,7 @@ impl Database {
         match table {
             Table::Records => &self.records,
             Table::Pages => &self.pages,
+            Table::Places => &self.places,
         }
     }
 
@@ -196,8 +200,12 @@ impl Database {
     }
 
     pub fn check_space(&self) -> Result<()> {
+        self.check_space_for(0)
+    }
+
+    pub fn check_space_for(&self, bytes: usize) -> Result<()> {
         ensure!(
-            self.free_bytes()? >= FREE_BYTES_NEEDED,
+            self.free_bytes()? >= FREE_BYTES_NEEDED + bytes as u64,
             "the disk of {} is full, so nothing is signed; free some space",
             self.folder.display()
         );

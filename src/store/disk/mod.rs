@@ -1,10 +1,12 @@
-//! A history in a folder, on sled.
+//! A history in a folder: sled, a file for large pages, and a seal.
 //!
 //! New pages go under new keys and are made durable. Then one batch switches the head, and the seal follows.
 
 mod compaction;
 mod database;
-mod parts;
+mod free_space;
+mod page_file;
+mod pages;
 mod seal;
 
 use std::{
@@ -15,6 +17,8 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use database::{Database, Table, damaged};
+use page_file::PageFile;
+use pages::Pages;
 use seal::Seal;
 
 use super::{
@@ -32,6 +36,7 @@ const PAGES_PER_SPACE_CHECK: u64 = 16;
 
 pub(super) struct Disk {
     database: RwLock<Arc<Database>>,
+    page_file: PageFile,
     /// Held while writing.
     writer: Mutex<Writer>,
 }
@@ -70,9 +75,8 @@ impl Disk {
         database.delete_others()?;
         let mut unused: Vec<Range<u64>> = database.read(GARBAGE)?.unwrap_or_default();
         unused.push(head.next_page..u64::MAX);
-        let disk = Self::assemble(database, seal);
-        disk.discard_pages(&unused)?;
-        Ok(Some((disk, head)))
+        database.remove_pages(&unused)?;
+        Ok(Some((Self::assemble(database, seal)?, head)))
     }
 
     fn open_sealed(folder: &Path, seal: &Seal) -> Result<(Database, Head)> {
@@ -92,12 +96,13 @@ impl Disk {
         local::if_present(std::fs::remove_dir_all(&unfinished), &unfinished)?;
         let seal = Seal::first();
         seal.save(folder)?;
-        Ok(Self::assemble(Database::open(folder, 0)?, seal))
+        Self::assemble(Database::open(folder, 0)?, seal)
     }
 
-    fn assemble(database: Database, seal: Seal) -> Self {
+    fn assemble(database: Database, seal: Seal) -> Result<Self> {
+        let page_file = PageFile::open(&database.folder, &database.places()?)?;
         let writer = Writer { seal, has_new_pages: false, failure: None };
-        Self { database: RwLock::new(Arc::new(database)), writer: Mutex::new(writer) }
+        Ok(Self { database: RwLock::new(Arc::new(database)), page_file, writer: Mutex::new(writer) })
     }
 
     /// The auditor keys of the history in `folder`, which need not be open.
@@ -127,6 +132,7 @@ impl Disk {
     fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
         let (Commit { head, mut records, freed, .. }, database) = (commit, self.database());
         if std::mem::take(&mut writer.has_new_pages) {
+            self.page_file.make_durable()?;
             database.make_durable()?;
         }
         // The first tree has replaced nothing.
@@ -172,11 +178,11 @@ impl Backend for Disk {
     }
 
     fn page(&self, id: u64) -> Result<Option<Vec<u8>>> {
-        parts::get(&self.database(), id)
+        Pages { database: &self.database(), file: &self.page_file }.get(id)
     }
 
     fn next_page(&self, from: u64) -> Result<Option<u64>> {
-        self.database().next_id(Table::Pages, from)
+        Pages { database: &self.database(), file: &self.page_file }.next(from)
     }
 
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
@@ -185,12 +191,14 @@ impl Backend for Disk {
             database.check_space()?;
         }
         writer.has_new_pages = true;
-        parts::put(&database, id, bytes)
+        Pages { database: &database, file: &self.page_file }.put(id, bytes)
     }
 
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
         let (mut writer, database) = (self.lock()?, self.database());
-        writer.stop_if_failed(ids.iter().try_for_each(|ids| database.remove_ids(Table::Pages, ids, |_| ())))
+        let removed = writer.stop_if_failed(database.remove_pages(ids))?;
+        self.page_file.free(removed.places);
+        database.note_shrinking(removed.bytes_in_sled)
     }
 
     fn commit(&self, commit: Commit) -> Result<()> {
@@ -209,7 +217,7 @@ impl Backend for Disk {
     }
 
     fn size_in_bytes(&self) -> u64 {
-        self.database().size_on_disk()
+        self.database().size_on_disk() + self.page_file.size_on_disk()
     }
 
     fn damage(&self, why: &str) -> anyhow::Error {

@@ -1,0 +1,80 @@
+//! Pages by id: small ones in sled, and the others in the page file.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::{
+    Database, Table,
+    page_file::{PageFile, Place},
+};
+
+/// sled's cache counts a node of over 128 KiB as a few bytes, so it never evicts one. A node full of values of this
+/// size stays below that. Format 1 cut larger pages into such parts, of which the last is a shorter one.
+const PART: usize = 6 * 1024;
+
+fn part_key(id: u64, part: u32) -> Vec<u8> {
+    [&id.to_be_bytes()[..], &part.to_be_bytes()].concat()
+}
+
+pub(super) struct Pages<'a> {
+    pub database: &'a Database,
+    pub file: &'a PageFile,
+}
+
+impl Pages<'_> {
+    pub fn get(&self, id: u64) -> Result<Option<Vec<u8>>> {
+        if let Some(place) = self.database.get(Table::Places, &id.to_be_bytes())? {
+            return self.file.read(self.database.place(&place)?);
+        }
+        let mut page = Vec::new();
+        for part in 0..u32::MAX {
+            let Some(bytes) = self.database.get(Table::Pages, &part_key(id, part))? else { break };
+            page.extend_from_slice(&bytes);
+            if bytes.len() < PART {
+                return Ok(Some(page));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn next(&self, from: u64) -> Result<Option<u64>> {
+        let firsts =
+            [self.database.next_id(Table::Pages, from)?, self.database.next_id(Table::Places, from)?];
+        Ok(firsts.into_iter().flatten().min())
+    }
+
+    pub fn put(&self, id: u64, page: &[u8]) -> Result<()> {
+        if page.len() < PART {
+            return self.database.insert(Table::Pages, &part_key(id, 0), page);
+        }
+        self.database.check_space_for(page.len())?;
+        self.database.insert(Table::Places, &id.to_be_bytes(), &self.file.write(page)?.to_bytes())
+    }
+}
+
+/// What removing some pages has freed.
+#[derive(Default)]
+pub(super) struct Removed {
+    pub places: Vec<Place>,
+    pub bytes_in_sled: u64,
+}
+
+impl Database {
+    fn place(&self, bytes: &[u8]) -> Result<Place> {
+        Place::from_bytes(bytes).ok_or_else(|| self.damage("the place of a page is unreadable"))
+    }
+
+    pub fn places(&self) -> Result<Vec<Place>> {
+        self.scan(Table::Places, b"").map(|entry| self.place(&entry?.1)).collect()
+    }
+
+    pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Removed> {
+        let mut removed = Removed::default();
+        for ids in ids {
+            self.remove_ids(Table::Pages, ids, |part| removed.bytes_in_sled += part.len() as u64)?;
+            self.remove_ids(Table::Places, ids, |place| removed.places.extend(Place::from_bytes(place)))?;
+        }
+        Ok(removed)
+    }
+}
