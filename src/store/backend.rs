@@ -47,7 +47,9 @@ pub(super) trait Backend: Send + Sync {
     /// Makes the head, its records and its pages durable, all or none. Fails if another head has come since.
     fn commit(&self, commit: Commit) -> Result<()>;
 
-    /// Gives unused space back.
+    fn needs_tidying(&self) -> Result<bool>;
+
+    /// Gives unused space back. It may take long, and holds up nothing else.
     fn tidy(&self) -> Result<()>;
 
     fn size_in_bytes(&self) -> u64;

@@ -23,6 +23,7 @@ mod tree;
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak},
+    thread::JoinHandle,
 };
 
 use anyhow::Result;
@@ -105,8 +106,19 @@ impl Store {
         self.backend.size_in_bytes()
     }
 
-    pub fn tidy(&self) -> Result<()> {
-        self.backend.tidy()
+    /// Starts a thread that gives unused space back, if there is much. Its failure changes no verdict.
+    pub fn tidy(self: &Arc<Self>) -> Option<JoinHandle<()>> {
+        let complain = |error: anyhow::Error| tracing::error!(repository = self.name, "{error:#}");
+        if !self.backend.needs_tidying().map_err(complain).ok()? {
+            return None;
+        }
+        let store = self.clone();
+        let work = move || {
+            if let Err(error) = store.backend.tidy() {
+                tracing::error!(repository = store.name, "{error:#}");
+            }
+        };
+        std::thread::Builder::new().spawn(work).map_err(|error| complain(error.into())).ok()
     }
 
     fn damage(&self, why: impl std::fmt::Display) -> anyhow::Error {

@@ -94,12 +94,6 @@ impl Auditor {
         }
         drop(live);
         self.repository.polled.notify_one();
-        // The verdict is out by now, and stands whatever becomes of this.
-        if outcome.is_ok()
-            && let Err(error) = self.repository.store.tidy()
-        {
-            tracing::error!("{error:#}");
-        }
         outcome
     }
 

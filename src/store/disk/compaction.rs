@@ -1,6 +1,7 @@
 //! sled 0.34 keeps much of the space that it has freed, so a bloated database is replaced by a copy.
 //!
-//! The seal names the database that counts. Replacing the seal is the switch, so a crash leaves the old or the new.
+//! Writing goes on meanwhile, and the keys that it touches are copied again. The seal names the database that counts.
+//! Replacing the seal is the switch, so a crash leaves the old or the new.
 
 use std::sync::{Arc, PoisonError};
 
@@ -12,23 +13,35 @@ use crate::store::{backend::Backend, encoding::encode};
 /// Beyond twice the size after the last copy. Doubling keeps the copying in proportion to the writing.
 const SLACK_BYTES: u64 = 8 << 20;
 const ENTRIES_PER_SPACE_CHECK: usize = 64;
+const MOST_ROUNDS_OF_CATCHING_UP: usize = 8;
+const FEW_CHANGES: usize = 100;
 
 impl Disk {
-    pub(super) fn compact_if_bloated(&self) -> Result<()> {
-        let (mut writer, old) = (self.lock()?, self.database());
-        let (size, compact_size) = (old.size_on_disk(), old.read::<u64>(COMPACT_SIZE)?);
-        if size <= compact_size.unwrap_or(0).saturating_mul(2).saturating_add(SLACK_BYTES) {
-            return Ok(());
-        }
-        match old.copy() {
+    pub(super) fn is_bloated(&self) -> Result<bool> {
+        let database = self.database();
+        let compact_size = database.read::<u64>(COMPACT_SIZE)?.unwrap_or(0);
+        Ok(database.size_on_disk() > compact_size.saturating_mul(2).saturating_add(SLACK_BYTES))
+    }
+
+    /// Writers wait only while the last few changes are copied.
+    pub(super) fn compact(&self) -> Result<()> {
+        let Ok(_alone) = self.compaction.try_lock() else { return Ok(()) };
+        let old = self.database();
+        old.track_changes(true);
+        let copy = old.copy();
+        let mut writer = self.lock()?;
+        let copy = copy.and_then(|new| old.copy_changes_to(&new).map(|_| new));
+        old.track_changes(false);
+        match copy {
             Ok(new) => {
+                new.delete_when_unused(false);
                 writer.seal.database = new.number;
                 // After a failure nobody knows which of the two the seal names.
                 let outcome = writer.seal.save(&new.folder);
                 writer.stop_if_failed(outcome)?;
-                tracing::debug!(from = size, to = new.size_on_disk(), "compacted the history");
                 *self.database.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(new);
                 old.delete_when_unused(true);
+                tracing::debug!("compacted the history");
             }
             Err(error) => tracing::warn!("the history keeps its unused space for now: {error:#}"),
         }
@@ -49,13 +62,31 @@ impl Database {
         Ok(())
     }
 
+    /// It lacks the changes of its last moments, and is deleted unless the caller says otherwise.
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;
         let new = Self::open(&self.folder, self.number + 1)?;
         new.delete_when_unused(true);
         self.fill(&new)?;
-        new.delete_when_unused(false);
+        for _ in 0..MOST_ROUNDS_OF_CATCHING_UP {
+            if self.copy_changes_to(&new)? <= FEW_CHANGES {
+                break;
+            }
+        }
         Ok(new)
+    }
+
+    /// Makes the copy durable, and says how many keys had changed.
+    fn copy_changes_to(&self, new: &Self) -> Result<usize> {
+        let changes = self.take_changes();
+        for (table, key) in &changes {
+            match self.get(*table, key)? {
+                Some(value) => new.insert(*table, key, &value)?,
+                None => new.remove(*table, key)?,
+            }
+        }
+        new.make_durable()?;
+        Ok(changes.len())
     }
 
     fn fill(&self, new: &Self) -> Result<()> {

@@ -1,10 +1,14 @@
 //! sled itself, with the durability and the error messages that it lacks.
 
 use std::{
+    collections::BTreeSet,
     fs,
     ops::Range,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::{
+        Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -48,6 +52,8 @@ impl Table {
     pub const ALL: [Self; 3] = [Self::Records, Self::Pages, Self::Places];
 }
 
+type Changes = BTreeSet<(Table, Vec<u8>)>;
+
 pub(super) struct Database {
     pub folder: PathBuf,
     /// Counts compactions.
@@ -59,6 +65,8 @@ pub(super) struct Database {
     /// sled names the files for large values by a rising number. Those below this one are synced.
     unsynced_from: AtomicU64,
     doomed: AtomicBool,
+    /// During a compaction, the keys that it must copy again.
+    changes: Mutex<Option<Changes>>,
 }
 
 impl Drop for Database {
@@ -104,6 +112,7 @@ impl Database {
                 db,
                 unsynced_from: 0.into(),
                 doomed: false.into(),
+                changes: Mutex::default(),
             })
         };
         // sled panics on some kinds of damage.
@@ -169,19 +178,27 @@ impl Database {
     }
 
     pub fn insert(&self, table: Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.checked(self.tree(table).insert(key, value)).map(drop)
+        self.checked(self.tree(table).insert(key, value))?;
+        self.note_change(table, key);
+        Ok(())
     }
 
     pub fn insert_at_once(&self, records: Vec<Record>) -> Result<()> {
         let mut batch = sled::Batch::default();
-        for (key, value) in records {
-            batch.insert(key, value);
+        for (key, value) in &records {
+            batch.insert(&key[..], &value[..]);
         }
-        self.checked(self.tree(Table::Records).apply_batch(batch))
+        self.checked(self.tree(Table::Records).apply_batch(batch))?;
+        for (key, _) in &records {
+            self.note_change(Table::Records, key);
+        }
+        Ok(())
     }
 
     pub fn remove(&self, table: Table, key: &[u8]) -> Result<()> {
-        self.checked(self.tree(table).remove(key)).map(drop)
+        self.checked(self.tree(table).remove(key))?;
+        self.note_change(table, key);
+        Ok(())
     }
 
     /// In a table whose keys begin with a page's id. Shows each value to `removed`.
@@ -192,6 +209,25 @@ impl Database {
             removed(&value);
         }
         Ok(())
+    }
+
+    fn changes(&self) -> MutexGuard<'_, Option<Changes>> {
+        self.changes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// After the write, so that whoever takes the key reads the new value.
+    fn note_change(&self, table: Table, key: &[u8]) {
+        if let Some(changes) = &mut *self.changes() {
+            changes.insert((table, key.to_vec()));
+        }
+    }
+
+    pub fn track_changes(&self, tracks: bool) {
+        *self.changes() = tracks.then(Changes::new);
+    }
+
+    pub fn take_changes(&self) -> Changes {
+        self.changes().as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     pub fn free_bytes(&self) -> Result<u64> {

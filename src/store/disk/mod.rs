@@ -8,6 +8,8 @@ mod free_space;
 mod page_file;
 mod pages;
 mod seal;
+#[cfg(test)]
+mod tests;
 
 use std::{
     ops::Range,
@@ -39,6 +41,8 @@ pub(super) struct Disk {
     page_file: PageFile,
     /// Held while writing.
     writer: Mutex<Writer>,
+    /// Held while compacting.
+    compaction: Mutex<()>,
 }
 
 struct Writer {
@@ -102,7 +106,12 @@ impl Disk {
     fn assemble(database: Database, seal: Seal) -> Result<Self> {
         let page_file = PageFile::open(&database.folder, &database.places()?)?;
         let writer = Writer { seal, has_new_pages: false, failure: None };
-        Ok(Self { database: RwLock::new(Arc::new(database)), page_file, writer: Mutex::new(writer) })
+        Ok(Self {
+            database: RwLock::new(Arc::new(database)),
+            page_file,
+            writer: Mutex::new(writer),
+            compaction: Mutex::new(()),
+        })
     }
 
     /// The auditor keys of the history in `folder`, which need not be open.
@@ -212,8 +221,12 @@ impl Backend for Disk {
         writer.stop_if_failed(outcome)
     }
 
+    fn needs_tidying(&self) -> Result<bool> {
+        self.is_bloated()
+    }
+
     fn tidy(&self) -> Result<()> {
-        self.compact_if_bloated()
+        self.compact()
     }
 
     fn size_in_bytes(&self) -> u64 {

@@ -1,0 +1,92 @@
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::*;
+use crate::tuf::Root;
+
+fn first_head() -> Head {
+    let secret = ed25519_dalek::SigningKey::from_bytes(&[7; 32]);
+    let public = const_hex::encode(secret.verifying_key());
+    let role = json!({"keyids": ["a"], "threshold": 1});
+    let signed = json!({
+        "_type": "root", "spec_version": "1.0.31", "version": 1, "expires": "2099-01-01T00:00:00Z",
+        "keys": {"a": {"keytype": "ed25519", "scheme": "ed25519", "keyval": {"public": public}}},
+        "roles": {"root": role, "timestamp": role, "snapshot": role, "targets": role},
+    });
+    let sig =
+        const_hex::encode(ed25519_dalek::Signer::sign(&secret, signed.to_string().as_bytes()).to_bytes());
+    let root = json!({"signed": signed, "signatures": [{"keyid": "a", "sig": sig}]});
+    Head::new(&Root::trust(root.to_string().as_bytes(), 128).unwrap())
+}
+
+fn commit(disk: &Disk, head: &mut Head, records: Vec<Record>, freed: &[Range<u64>]) -> Result<()> {
+    head.generation += 1;
+    disk.commit(Commit { replaces: head.generation - 1, head, records, freed })
+}
+
+fn page(id: u64) -> Vec<u8> {
+    vec![id as u8; [100, 9000, 20_000][id as usize % 3]]
+}
+
+fn ids(disk: &Disk) -> Vec<u64> {
+    std::iter::successors(disk.next_page(0).unwrap(), |id| disk.next_page(id + 1).unwrap()).collect()
+}
+
+#[test]
+fn a_commit_fails_unless_it_names_the_present_head() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let (disk, mut stale) = (Disk::create(folder.path()).unwrap(), head.clone());
+    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
+    assert!(commit(&disk, &mut stale, vec![(b"fork".into(), b"".into())], &[]).is_err());
+    assert_eq!(disk.record(b"fork").unwrap(), None);
+    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
+}
+
+#[test]
+fn a_start_discards_what_was_freed_or_never_committed() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let disk = Disk::create(folder.path()).unwrap();
+    (0..9).for_each(|id| disk.put_page(id, &page(id)).unwrap());
+    head.next_page = 6;
+    commit(&disk, &mut head, Vec::new(), &[0..2, 3..4]).unwrap();
+    drop(disk);
+
+    let (disk, _) = Disk::open(folder.path()).unwrap().unwrap();
+    assert_eq!(ids(&disk), [2, 4, 5]);
+    let size = disk.page_file.size_on_disk();
+    disk.put_page(7, &page(7)).unwrap();
+    assert_eq!(disk.page_file.size_on_disk(), size);
+    assert!(ids(&disk).into_iter().all(|id| disk.page(id).unwrap() == Some(page(id))));
+}
+
+#[test]
+fn what_is_written_during_a_compaction_is_kept() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let (disk, mut records) = (Disk::create(folder.path()).unwrap(), BTreeMap::new());
+    let mut write = |round: u64| {
+        let record = (format!("record{}", round * 7919 % 500).into_bytes(), round.to_string().into_bytes());
+        records.insert(record.0.clone(), record.1.clone());
+        disk.put_page(round, &page(round)).unwrap();
+        head.next_page = round + 1;
+        let old = round.saturating_sub(4)..round.saturating_sub(3);
+        commit(&disk, &mut head, vec![record], std::slice::from_ref(&old)).unwrap();
+        disk.discard_pages(&[old]).unwrap();
+    };
+    (0..5000).for_each(|number| disk.note(format!("z{number}").as_bytes(), &[0; 500]).unwrap());
+    let mut rounds = 0;
+    std::thread::scope(|scope| {
+        let compactions = scope.spawn(|| (0..3).for_each(|_| disk.tidy().unwrap()));
+        while rounds < 5 || !compactions.is_finished() {
+            write(rounds);
+            rounds += 1;
+        }
+    });
+    drop(disk);
+
+    let (disk, stored_head) = Disk::open(folder.path()).unwrap().unwrap();
+    assert_eq!((disk.database().number, stored_head.generation), (3, rounds));
+    assert_eq!(disk.records(b"a"..b"z", usize::MAX).unwrap(), Vec::from_iter(records));
+    assert_eq!(ids(&disk), Vec::from_iter(rounds - 4..rounds));
+    assert!(ids(&disk).into_iter().all(|id| disk.page(id).unwrap() == Some(page(id))));
+}
