@@ -24,7 +24,12 @@ struct Slot {
 impl Block {
     /// With room for a full block of short names.
     pub fn roomy() -> Self {
-        Self { text: String::with_capacity(16 * BLOCK_LEAVES), slots: Vec::with_capacity(BLOCK_LEAVES) }
+        Self::with_room(16 * BLOCK_LEAVES)
+    }
+
+    /// A leaf with further fields holds its name twice, so this leaves some to spare.
+    pub(super) fn with_room(bytes: usize) -> Self {
+        Self { text: String::with_capacity(bytes + bytes / 4), slots: Vec::with_capacity(BLOCK_LEAVES) }
     }
 
     #[inline]

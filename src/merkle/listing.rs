@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{BLOCK_LEAVES, Block, Leaf, OwnedLeaf};
+use super::{BLOCK_LEAVES, Block, OwnedLeaf, usual::Usual};
 use crate::{
     digest::Digest,
     fault::{Checked, Fault, malformed},
@@ -24,12 +24,14 @@ impl Lines {
     }
 
     pub fn parse(&self) -> Checked<Block> {
-        let (mut block, mut start) = (Block::roomy(), 0);
+        let (mut block, mut start, mut scratch) = (Block::with_room(self.text.len()), 0, String::new());
+        // A leaf with hashes is two levels deep.
+        let may_take_the_short_cut = self.max_depth >= 2;
         for &(end, number) in &self.ends {
             let line = &self.text[start..end];
-            match bare_leaf(line) {
-                Some(leaf) => block.push(leaf),
-                None => {
+            match Usual::parse(line.strip_suffix(b"\r").unwrap_or(line)) {
+                Some(leaf) if may_take_the_short_cut => block.push_usual(&leaf, &mut scratch),
+                _ => {
                     let leaf = any_leaf(line, self.max_depth)
                         .map_err(|problem| problem.at(format!("line {number}")))?;
                     block.push(leaf.view());
@@ -45,35 +47,18 @@ fn any_leaf(line: &[u8], max_depth: usize) -> Checked<OwnedLeaf> {
     OwnedLeaf::parse(Canonical::parse(line, max_depth)?.json())
 }
 
-/// A short cut for the commonest line. Whatever it does not recognise goes to [`any_leaf`].
-fn bare_leaf(line: &[u8]) -> Option<Leaf<'_>> {
-    fn after<'a, const N: usize>(text: &'a [u8], token: &[u8; N]) -> Option<&'a [u8]> {
-        text.strip_prefix(token).map(|rest| rest.strip_prefix(b" ").unwrap_or(rest))
-    }
-    let rest = after(line, b"{\"name\":")?.strip_prefix(b"\"")?;
-    let (name, rest) =
-        rest.split_at(rest.iter().position(|&byte| byte == b'"' || byte == b'\\' || byte < 0x20)?);
-    let rest = after(after(rest, b"\",")?, b"\"version\":")?;
-    let digits = rest.strip_suffix(b"\r").unwrap_or(rest).strip_suffix(b"}")?;
-    if !matches!(digits, [b'1'..=b'9', ..]) {
-        return None;
-    }
-    let version = digits.iter().try_fold(0u64, |number, &digit| {
-        number.checked_mul(10)?.checked_add(u64::from(char::from(digit).to_digit(10)?))
-    })?;
-    Some(Leaf { name: str::from_utf8(name).ok()?, version, detail: "" })
-}
-
 pub struct Listing<C> {
     chunks: C,
     chunk: Bytes,
     limits: Limits,
     lines_read: u64,
+    /// The next block's text will be about as long as the last one's.
+    last_size: usize,
 }
 
 impl<C: Iterator<Item = Result<Bytes, Fault>>> Listing<C> {
     pub fn new(chunks: C, limits: &Limits) -> Self {
-        Self { chunks, chunk: Bytes::new(), limits: *limits, lines_read: 0 }
+        Self { chunks, chunk: Bytes::new(), limits: *limits, lines_read: 0, last_size: 0 }
     }
 
     /// Reads a delta's first line, which names the root that it applies to.
@@ -91,7 +76,7 @@ impl<C: Iterator<Item = Result<Bytes, Fault>>> Listing<C> {
 
     fn take_lines(&mut self, count: usize) -> Result<Option<Lines>, Fault> {
         let mut lines = Lines {
-            text: Vec::with_capacity(count * 48),
+            text: Vec::with_capacity(self.last_size + self.last_size / 8),
             ends: Vec::with_capacity(count),
             max_depth: self.limits.json_depth,
         };
@@ -109,6 +94,7 @@ impl<C: Iterator<Item = Result<Bytes, Fault>>> Listing<C> {
                 break;
             }
         }
+        self.last_size = lines.text.len();
         Ok((!lines.ends.is_empty()).then_some(lines))
     }
 
@@ -143,8 +129,6 @@ impl<C: Iterator<Item = Result<Bytes, Fault>>> Iterator for Listing<C> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
     fn names(text: &str, chunk_size: usize) -> Result<Vec<String>, String> {
@@ -172,19 +156,5 @@ mod tests {
         assert!(
             names(&format!("\n{}", "x".repeat(70_000)), 999).unwrap_err().contains("line 2: more than 65536")
         );
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig::with_cases(5000))]
-        #[test]
-        fn the_short_cut_agrees_with_the_general_parser(
-            line in r#"\{"name": ?"(a|é|\\n|\\"|\\|"|\x01|\x7f| ){0,3}", ?"version": ?(0|-1|01|7|1\.0|1844674407370955161[56]|7,"x":1)\}[\r}]?"#
-        ) {
-            let general = any_leaf(line.as_bytes(), 128);
-            match bare_leaf(line.as_bytes()) {
-                Some(leaf) => prop_assert_eq!(Ok(leaf.to_owned()), general),
-                None => prop_assert!(general.is_err() || line.contains(['\\', 'x']) || general.unwrap().version == 0),
-            }
-        }
     }
 }

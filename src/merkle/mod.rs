@@ -10,6 +10,7 @@ mod listing;
 mod merge;
 mod page;
 mod tree;
+mod usual;
 
 pub use block::{BLOCK_LEAVES, Block, snapshot_blocks};
 pub use delta::Delta;
