@@ -7,7 +7,7 @@ use crate::{
     audit::{Evidence, key_fingerprint},
     digest::Digest,
     limits::Limits,
-    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Side, Step, snapshot_blocks},
+    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, Piece, Side, Step, snapshot_blocks},
     store::{Tree, read_frames},
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
 };
@@ -61,7 +61,7 @@ pub fn merkle_file(input: &[u8]) {
     }
 }
 
-/// The streaming reader agrees with a plain one, and a delta keeps the tree in order.
+/// The streaming reader agrees with a plain one, a delta keeps the tree in order, and a page keeps its leaves.
 pub fn listing(input: &[u8]) {
     let blocks =
         || Listing::new(input.chunks(7).map(|chunk| Ok(chunk.to_vec().into())), &Limits::DEFAULT).blocks();
@@ -73,18 +73,20 @@ pub fn listing(input: &[u8]) {
     assert_eq!(blocks().collect::<Result<Vec<_>, _>>().ok(), plain.collect::<Result<Vec<_>, _>>().ok());
     let mut old = Block::default();
     old.push(OwnedLeaf::new("b", 1).view());
-    for input in
-        Delta::new(blocks(), vec!["b"], |_| Ok(old.clone())).into_iter().flatten().map_while(Result::ok)
-    {
-        assert!(!matches!(input, crate::merkle::Input::Leaves(block) if block.first_disorder().is_some()));
+    for piece in Delta::new(blocks(), &vec![old]).into_iter().flatten().map_while(Result::ok) {
+        assert!(!matches!(piece, Piece::Leaves(block) if block.first_disorder().is_some()));
+    }
+    for block in blocks().map_while(Result::ok) {
+        let Packed { text, hashes } = Packed::of(block.leaves());
+        assert_eq!(Block::unpack(&text, &hashes), Some(block));
     }
 }
 
 /// Pages and the index over them.
 pub fn page(input: &[u8]) {
     _ = Tree::from_index(input);
-    if let Some(block) = Block::from_page(input) {
-        assert_eq!(Block::from_page(&block.to_page()), Some(block));
+    for hashes in [0, 32, 96] {
+        _ = Block::unpack(input, &vec![0; hashes]);
     }
 }
 

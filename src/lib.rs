@@ -46,6 +46,7 @@ mod signer;
 mod store;
 mod time;
 mod tuf;
+mod workers;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -1,9 +1,11 @@
-//! An aligned run of leaves, held without an allocation per leaf.
+//! A run of leaves, held without an allocation per leaf.
+
+use std::ops::Range;
 
 use super::{Leaf, OwnedLeaf, name_order};
 use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
 
-/// A power of two, so that a full block is a subtree. Stored pages depend on it.
+/// A power of two, so that an aligned run of this many is a subtree. The store keeps their roots.
 pub const BLOCK_LEAVES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -75,6 +77,10 @@ impl Block {
         self.slots.iter().map(|slot| self.leaf(slot))
     }
 
+    pub fn leaves_in(&self, range: Range<usize>) -> impl Iterator<Item = Leaf<'_>> {
+        self.slots[range].iter().map(|slot| self.leaf(slot))
+    }
+
     /// Where `name` is, or where it would be.
     pub fn search(&self, name: &str) -> Result<usize, usize> {
         self.slots.binary_search_by(|slot| name_order(self.leaf(slot).name, name))
@@ -87,16 +93,20 @@ impl Block {
     }
 
     pub fn hashes(&self) -> Vec<Digest> {
-        let (mut canonical, mut ends) =
-            (String::with_capacity(self.text.len() + 32 * self.len()), Vec::with_capacity(self.len()));
+        // Writing all texts before hashing any lets the processor overlap the hashes.
+        let (mut bare, mut ends) = (String::with_capacity(48 * self.len()), Vec::with_capacity(self.len()));
         for leaf in self.leaves() {
-            leaf.write_canonical(&mut canonical);
-            ends.push(canonical.len());
+            if leaf.detail.is_empty() {
+                leaf.write_canonical(&mut bare);
+            }
+            ends.push(bare.len());
         }
         let mut start = 0;
-        ends.into_iter()
-            .map(|end| Digest::of(&canonical.as_bytes()[std::mem::replace(&mut start, end)..end]))
-            .collect()
+        let hash = |(leaf, end): (Leaf, usize)| {
+            let written = &bare[std::mem::replace(&mut start, end)..end];
+            Digest::of(if written.is_empty() { leaf.detail } else { written })
+        };
+        self.leaves().zip(ends).map(hash).collect()
     }
 
     /// Cuts leaves into blocks.

@@ -1,91 +1,145 @@
-//! Applies a delta to a tree, touching only the blocks that change or shift.
+//! Applies a delta to a tree, reading only the pages that it changes.
 
-use super::{BLOCK_LEAVES, Block, Input, merge::Cursor, name_order};
+use super::{BLOCK_LEAVES, Block, Leaf, merge::Cursor, name_order};
 use crate::fault::{Fault, malformed};
 
-/// Yields the blocks of the new tree. Nothing here is trusted until they give the signed root.
-pub struct Delta<'a, C, L> {
-    changes: Cursor<C>,
-    /// The first name in each block of the old tree.
-    first_names: Vec<&'a str>,
-    load: L,
-    next_block: usize,
-    /// The old block that is being copied, and how much of it has been.
-    old: (Block, usize),
+/// Leaves in strict order, cut into at least one page.
+pub trait Paged {
+    fn page_count(&self) -> usize;
+
+    fn first_name(&self, page: usize) -> anyhow::Result<String>;
+
+    /// The last page whose first name is not after this one, or else the first page.
+    fn page_for(&self, name: &str) -> anyhow::Result<usize>;
+
+    fn leaves(&self, page: usize) -> anyhow::Result<Block>;
 }
 
-impl<'a, C, L> Delta<'a, C, L>
-where
-    C: Iterator<Item = Result<Block, Fault>>,
-    L: FnMut(usize) -> anyhow::Result<Block>,
-{
-    pub fn new(changes: C, first_names: Vec<&'a str>, load: L) -> Result<Self, Fault> {
-        Ok(Self {
-            changes: Cursor::new(changes)?,
-            first_names,
-            load,
-            next_block: 0,
-            old: (Block::default(), 0),
-        })
+pub enum Piece {
+    /// A page of the old tree.
+    Unchanged(usize),
+    Leaves(Block),
+}
+
+/// Yields the pieces of the new tree. Nothing here is trusted until they give the signed root.
+pub struct Delta<'a, C, P> {
+    changes: Cursor<C>,
+    old: &'a P,
+    /// The first page that is neither yielded nor open.
+    next_page: usize,
+    /// The page of the next change. Those before it are unchanged.
+    next_changed_page: usize,
+    open: Option<OpenPage>,
+}
+
+/// The old page that changes are being merged into.
+struct OpenPage {
+    leaves: Block,
+    copied: usize,
+    /// The first name of the next page.
+    border: Option<String>,
+}
+
+impl OpenPage {
+    fn covers(&self, change: &Leaf) -> bool {
+        self.border.as_ref().is_none_or(|border| name_order(change.name, border).is_lt())
+    }
+}
+
+impl<'a, C: Iterator<Item = Result<Block, Fault>>, P: Paged> Delta<'a, C, P> {
+    pub fn new(changes: C, old: &'a P) -> Result<Self, Fault> {
+        let mut delta =
+            Self { changes: Cursor::new(changes)?, old, next_page: 0, next_changed_page: 0, open: None };
+        delta.find_the_next_change()?;
+        Ok(delta)
     }
 
-    fn next_block_is_untouched(&self) -> bool {
-        let aligned = self.old.1 == self.old.0.len() && self.next_block < self.first_names.len();
-        let following = self.first_names.get(self.next_block + 1);
-        aligned
-            && self
-                .changes
-                .leaf()
-                .is_none_or(|change| following.is_some_and(|name| name_order(change.name, name).is_ge()))
+    fn find_the_next_change(&mut self) -> Result<(), Fault> {
+        self.next_changed_page = match self.changes.leaf() {
+            Some(change) => self.old.page_for(change.name)?,
+            None => self.old.page_count(),
+        };
+        Ok(())
     }
 
-    fn fill_block(&mut self) -> Result<Option<Input>, Fault> {
-        let mut block = Block::roomy();
-        while block.len() < BLOCK_LEAVES {
-            if self.old.1 == self.old.0.len() && self.next_block < self.first_names.len() {
-                self.old = ((self.load)(self.next_block)?, 0);
-                self.next_block += 1;
+    fn next_piece(&mut self) -> Result<Option<Piece>, Fault> {
+        loop {
+            if let Some(mut page) = self.open.take() {
+                let block = self.merge_into(&mut page)?;
+                if !block.is_empty() {
+                    self.open = Some(page);
+                    return Ok(Some(Piece::Leaves(block)));
+                }
+                self.find_the_next_change()?;
             }
-            match (self.old.0.get(self.old.1), self.changes.leaf()) {
-                (None, None) => break,
-                (Some(old), change)
-                    if change.is_none_or(|change| name_order(old.name, change.name).is_lt()) =>
+            let page = self.next_page;
+            if page == self.old.page_count() {
+                return Ok(None);
+            }
+            self.next_page += 1;
+            if page < self.next_changed_page {
+                return Ok(Some(Piece::Unchanged(page)));
+            }
+            let is_the_last = self.next_page == self.old.page_count();
+            let border = if is_the_last { None } else { Some(self.old.first_name(self.next_page)?) };
+            self.open = Some(OpenPage { leaves: self.old.leaves(page)?, copied: 0, border });
+        }
+    }
+
+    /// The next block of what this page becomes. Empty when there is no more.
+    fn merge_into(&mut self, page: &mut OpenPage) -> Result<Block, Fault> {
+        let mut block = Block::default();
+        while block.len() < BLOCK_LEAVES {
+            let old = page.leaves.get(page.copied);
+            let is_due = |change: &Leaf| match old {
+                Some(old) => name_order(change.name, old.name).is_le(),
+                None => page.covers(change),
+            };
+            if let Some(change) = self.changes.leaf().filter(is_due) {
+                page.copied += usize::from(old.is_some_and(|old| old.name == change.name));
+                block.push(change);
+                self.changes.advance()?;
+                // Unread pages are taken to be in order with their neighbours, which only sorted changes ensure.
+                if let (Some(taken), Some(next)) = (block.leaves().next_back(), self.changes.leaf())
+                    && name_order(taken.name, next.name).is_ge()
                 {
-                    block.push(old);
-                    self.old.1 += 1;
+                    return Err(malformed("the delta's leaves are not in tree order").into());
                 }
-                (old, change) => {
-                    self.old.1 += usize::from(old.map(|leaf| leaf.name) == change.map(|leaf| leaf.name));
-                    change.into_iter().for_each(|change| block.push(change));
-                    self.changes.advance()?;
-                    // Unread blocks are taken to be in order with their neighbours, which only sorted changes ensure.
-                    let taken = block.leaves().next_back();
-                    if taken
-                        .zip(self.changes.leaf())
-                        .is_some_and(|(taken, next)| name_order(taken.name, next.name).is_ge())
-                    {
-                        return Err(malformed("the delta's leaves are not in tree order").into());
-                    }
-                }
+            } else if let Some(old) = old {
+                block.push(old);
+                page.copied += 1;
+            } else {
+                break;
             }
         }
-        Ok((!block.is_empty()).then_some(Input::Leaves(block)))
+        Ok(block)
     }
 }
 
-impl<C, L> Iterator for Delta<'_, C, L>
-where
-    C: Iterator<Item = Result<Block, Fault>>,
-    L: FnMut(usize) -> anyhow::Result<Block>,
-{
-    type Item = Result<Input, Fault>;
+impl<C: Iterator<Item = Result<Block, Fault>>, P: Paged> Iterator for Delta<'_, C, P> {
+    type Item = Result<Piece, Fault>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        if self.next_block_is_untouched() {
-            self.next_block += 1;
-            return Some(Ok(Input::Unchanged(self.next_block - 1)));
-        }
-        self.fill_block().transpose()
+        self.next_piece().transpose()
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+impl Paged for Vec<Block> {
+    fn page_count(&self) -> usize {
+        self.len()
+    }
+
+    fn first_name(&self, page: usize) -> anyhow::Result<String> {
+        Ok(self[page].leaves().take(1).map(|leaf| leaf.name).collect())
+    }
+
+    fn page_for(&self, name: &str) -> anyhow::Result<usize> {
+        Ok(self.iter().rposition(|page| page.search(name) != Err(0)).unwrap_or(0))
+    }
+
+    fn leaves(&self, page: usize) -> anyhow::Result<Block> {
+        Ok(self[page].clone())
     }
 }
 
@@ -98,28 +152,31 @@ mod tests {
     use super::*;
     use crate::merkle::OwnedLeaf;
 
-    fn blocks(versions: &BTreeMap<u32, u64>) -> Vec<Block> {
-        let leaves = versions
-            .iter()
-            .map(|(number, version)| Ok::<_, ()>(OwnedLeaf::new(&format!("{number:05}"), *version)));
-        Block::gather(leaves).map(Result::unwrap).collect()
+    fn leaves<'a>(versions: impl IntoIterator<Item = (&'a u32, &'a u64)>) -> Vec<OwnedLeaf> {
+        versions
+            .into_iter()
+            .map(|(number, version)| OwnedLeaf::new(&format!("{number:05}"), *version))
+            .collect()
     }
 
-    /// The new blocks, and how many of them were not read.
-    fn apply(old: &[Block], changes: &BTreeMap<u32, u64>) -> (Vec<Block>, usize) {
-        let first_names = old.iter().map(|block| block.get(0).unwrap().name).collect();
-        let delta =
-            Delta::new(blocks(changes).into_iter().map(Ok), first_names, |index| Ok(old[index].clone()));
-        let mut unchanged = 0;
-        let new = delta.unwrap().map(|input| match input.unwrap() {
-            Input::Leaves(block) => block,
-            Input::Unchanged(index) => {
-                unchanged += 1;
-                old[index].clone()
-            }
-            Input::Lines(_) => unreachable!(),
-        });
-        (new.collect(), unchanged)
+    fn blocks(leaves: Vec<OwnedLeaf>) -> Vec<Block> {
+        Block::gather(leaves.into_iter().map(Ok::<_, ()>)).map(Result::unwrap).collect()
+    }
+
+    /// The new leaves, and how many pages were not read.
+    fn apply(old: &BTreeMap<u32, u64>, changes: Vec<OwnedLeaf>) -> Result<(Vec<OwnedLeaf>, usize), Fault> {
+        let (old, mut new, mut unchanged) = (blocks(leaves(old)), Vec::new(), 0);
+        for piece in Delta::new(blocks(changes).into_iter().map(Ok), &old)? {
+            let block = match piece? {
+                Piece::Leaves(block) => block,
+                Piece::Unchanged(page) => {
+                    unchanged += 1;
+                    old[page].clone()
+                }
+            };
+            new.extend(block.leaves().map(Leaf::to_owned));
+        }
+        Ok((new, unchanged))
     }
 
     fn even_numbers(count: u32) -> BTreeMap<u32, u64> {
@@ -127,21 +184,30 @@ mod tests {
     }
 
     #[test]
-    fn a_raised_version_touches_one_block() {
-        assert_eq!(apply(&blocks(&even_numbers(5000)), &[(3000, 2)].into()).1, 4);
+    fn a_raised_version_or_a_new_name_touches_one_page() {
+        for number in [0, 3000, 3001, 99_999] {
+            assert_eq!(apply(&even_numbers(5000), leaves([(&number, &2)])).unwrap().1, 4);
+        }
+    }
+
+    #[test]
+    fn changes_must_be_in_strict_order() {
+        for [first, second] in [[3001, 3001], [3001, 2999], [9000, 3]] {
+            assert!(apply(&even_numbers(5000), leaves([(&first, &2), (&second, &2)])).is_err());
+        }
     }
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(64))]
         #[test]
-        fn a_delta_gives_the_blocks_of_the_full_listing(
+        fn a_delta_gives_the_leaves_of_the_full_listing(
             count in prop_oneof![Just(1024u32), Just(2048), 1..3000u32],
             changes in prop::collection::btree_map(prop_oneof![0..7000u32, 2046..2052u32], 2..9u64, 0..4),
         ) {
             let mut versions = even_numbers(count);
-            let (new, _) = apply(&blocks(&versions), &changes);
+            let (new, _) = apply(&versions, leaves(&changes)).unwrap();
             versions.extend(changes);
-            prop_assert_eq!(new, blocks(&versions));
+            prop_assert_eq!(new, leaves(&versions));
         }
     }
 }

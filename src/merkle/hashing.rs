@@ -1,27 +1,24 @@
 //! Hashes blocks on all cores while the caller reads the next ones.
 
-use std::{collections::VecDeque, sync::mpsc};
-
 use super::{Block, listing::Lines, name_order, root_of};
 use crate::{
     digest::Digest,
-    fault::{Checked, Fault},
+    fault::{Checked, Fault, malformed},
     limits::Limits,
+    workers::Workers,
 };
-
-const MOST_BLOCKS_IN_FLIGHT: usize = 32;
-const MOST_BYTES_IN_FLIGHT: usize = 32 << 20;
 
 pub enum Input {
     Lines(Lines),
     Leaves(Block),
-    /// The block at this index in the tree before, which need not be read or hashed again.
-    Unchanged(usize),
 }
 
-pub enum Hashed<T> {
-    Fresh { root: Digest, block: Block, extra: T },
-    Unchanged(usize),
+pub struct Hashed {
+    pub block: Block,
+    /// Of each leaf.
+    pub hashes: Vec<Digest>,
+    root: Digest,
+    first_disorder: Option<usize>,
 }
 
 /// What is known of a tree once all its blocks have passed.
@@ -35,18 +32,13 @@ pub struct Outline {
 }
 
 impl Outline {
-    pub fn add_unchanged(&mut self, root: Digest, leaves: usize) {
-        self.block_roots.push(root);
-        self.leaves += leaves;
-        self.last_name = None;
-    }
-
-    pub fn add(&mut self, root: Digest, block: &Block) {
+    fn add(&mut self, Hashed { block, root, first_disorder, .. }: &Hashed) {
         let border = self.last_name.as_deref().zip(block.get(0));
         let broken_border = border.is_some_and(|(last, first)| name_order(last, first.name).is_ge());
-        let disorder = if broken_border { Some(0) } else { block.first_disorder() };
+        let disorder = if broken_border { Some(0) } else { *first_disorder };
         self.disorder = self.disorder.or(disorder.map(|index| self.leaves + index));
-        self.add_unchanged(root, block.len());
+        self.block_roots.push(*root);
+        self.leaves += block.len();
         self.last_name = block.leaves().next_back().map(|leaf| leaf.name.to_owned());
     }
 
@@ -55,68 +47,36 @@ impl Outline {
     }
 }
 
-/// Hashes a whole tree, and shows each block to `visit`.
+/// Hashes a whole tree, and gives each block to `visit`, in order.
 pub fn outline(
     inputs: impl Iterator<Item = Result<Input, Fault>>,
     limits: &Limits,
-    mut visit: impl FnMut(&Block) -> Result<(), Fault>,
+    mut visit: impl FnMut(Hashed) -> Result<(), Fault>,
 ) -> Result<Outline, Fault> {
-    let mut outline = Outline::default();
-    for hashed in hash_blocks(inputs, |_| ()) {
-        if let Hashed::Fresh { root, block, .. } = hashed? {
-            outline.add(root, &block);
-            limits.leaves.check(outline.leaves as u64, "leaves")?;
-            visit(&block)?;
-        }
-    }
-    Ok(outline)
-}
-
-/// Gives the blocks back in order. `extra` runs on the hashing thread, while the block is in its cache.
-pub fn hash_blocks<T: Send + 'static>(
-    inputs: impl Iterator<Item = Result<Input, Fault>>,
-    extra: fn(&Block) -> T,
-) -> impl Iterator<Item = Result<Hashed<T>, Fault>> {
-    let (mut inputs, mut in_flight, mut bytes) = (inputs.fuse(), VecDeque::new(), 0);
-    std::iter::from_fn(move || {
-        while in_flight.len() < MOST_BLOCKS_IN_FLIGHT && bytes < MOST_BYTES_IN_FLIGHT {
-            let input = match inputs.next() {
-                Some(Ok(input)) => input,
-                Some(Err(fault)) => return Some(Err(fault)),
-                None => break,
-            };
+    let (mut inputs, mut workers, mut outline) = (inputs.fuse(), Workers::new(), Outline::default());
+    loop {
+        while !workers.is_full()
+            && let Some(input) = inputs.next().transpose()?
+        {
             let size = match &input {
                 Input::Lines(lines) => lines.size(),
                 Input::Leaves(block) => block.text_size(),
-                Input::Unchanged(_) => 0,
             };
-            let (sender, receiver) = mpsc::sync_channel(1);
-            let job = move || _ = sender.send(hash(input, extra));
-            if size == 0 {
-                job()
-            } else {
-                rayon::spawn_fifo(job)
-            }
-            bytes += size;
-            in_flight.push_back((size, receiver));
+            workers.start(size, || hash(input));
         }
-        let (size, receiver) = in_flight.pop_front()?;
-        bytes -= size;
-        Some(
-            receiver
-                .recv()
-                .map_err(|_| anyhow::anyhow!("a hashing thread stopped").into())
-                .and_then(|done| Ok(done?)),
-        )
-    })
+        let Some(hashed) = workers.next_result()?.transpose()? else { return Ok(outline) };
+        outline.add(&hashed);
+        limits.leaves.check(outline.leaves as u64, "leaves")?;
+        visit(hashed)?;
+    }
 }
 
-fn hash<T>(input: Input, extra: fn(&Block) -> T) -> Checked<Hashed<T>> {
+fn hash(input: Input) -> Checked<Hashed> {
     let block = match input {
         Input::Lines(lines) => lines.parse()?,
         Input::Leaves(block) => block,
-        Input::Unchanged(index) => return Ok(Hashed::Unchanged(index)),
     };
-    let root = root_of(&block.hashes()).ok_or_else(|| crate::fault::malformed("a block without leaves"))?;
-    Ok(Hashed::Fresh { root, extra: extra(&block), block })
+    let hashes = block.hashes();
+    let root = root_of(&hashes).ok_or_else(|| malformed("a block without leaves"))?;
+    Ok(Hashed { first_disorder: block.first_disorder(), block, hashes, root })
 }

@@ -13,10 +13,11 @@ mod tree;
 mod usual;
 
 pub use block::{BLOCK_LEAVES, Block, snapshot_blocks};
-pub use delta::Delta;
+pub use delta::{Delta, Paged, Piece};
 pub use file::{MerkleFile, Side, Step};
-pub use hashing::{Hashed, Input, Outline, hash_blocks, outline};
+pub use hashing::{Hashed, Input, outline};
 pub use leaf::{Leaf, OwnedLeaf, name_order};
 pub use listing::Listing;
 pub use merge::merge;
+pub use page::Packed;
 pub use tree::{Levels, root_of};

@@ -1,40 +1,99 @@
-//! A block as bytes for the store. Each name is kept as its difference from the one before.
+//! A run of leaves as bytes for the store.
 //!
-//! Per leaf: shared prefix length, suffix, version, detail. Numbers are LEB128, and each text follows
-//! its length.
+//! Per leaf: how much of its name it shares with the one before, the rest of the name, its version, and its form.
+//! Numbers are LEB128, and a text follows its length. The form is either the flags of a usual leaf, or the length of
+//! its whole text, which is always more. Store format 1 wrote every leaf with further fields as text.
 
-use super::{BLOCK_LEAVES, Block, Leaf};
+use super::{Block, Leaf, usual::Usual};
 
-impl Block {
-    pub fn to_page(&self) -> Vec<u8> {
-        let (mut page, mut previous) = (Vec::with_capacity(self.len() * 8), &[][..]);
-        for leaf in self.leaves() {
+const HAS_LENGTH: u64 = 1;
+const HAS_SHA256: u64 = 2;
+const HAS_SHA512: u64 = 4;
+const ALL_FLAGS: u64 = HAS_LENGTH | HAS_SHA256 | HAS_SHA512;
+
+#[derive(Default)]
+pub struct Packed {
+    pub text: Vec<u8>,
+    /// The hashes of the roles' files. They do not compress, and would keep the rest from it.
+    pub hashes: Vec<u8>,
+}
+
+impl Packed {
+    pub fn of<'a>(leaves: impl Iterator<Item = Leaf<'a>>) -> Self {
+        let (mut packed, mut previous) = (Self::default(), &[][..]);
+        for leaf in leaves {
             let name = leaf.name.as_bytes();
             let shared = name.iter().zip(previous).take_while(|(a, b)| a == b).count();
-            push_number(&mut page, shared as u64);
-            push_bytes(&mut page, &name[shared..]);
-            push_number(&mut page, leaf.version);
-            push_bytes(&mut page, leaf.detail.as_bytes());
+            push_number(&mut packed.text, shared as u64);
+            push_bytes(&mut packed.text, &name[shared..]);
+            push_number(&mut packed.text, leaf.version);
+            // A leaf's text is canonical, so a usual one is written back as it was.
+            match Usual::parse(leaf.detail.as_bytes()) {
+                Some(usual) => packed.push_fields(&usual),
+                None => push_bytes(&mut packed.text, leaf.detail.as_bytes()),
+            }
             previous = name;
         }
-        page
+        packed
     }
 
-    pub fn from_page(mut page: &[u8]) -> Option<Self> {
-        let (mut block, mut name) = (Self::roomy(), Vec::new());
-        while !page.is_empty() && block.len() < BLOCK_LEAVES {
-            let shared =
-                usize::try_from(take_number(&mut page)?).ok().filter(|&shared| shared <= name.len())?;
-            name.truncate(shared);
-            name.extend_from_slice(take_bytes(&mut page)?);
-            let version = take_number(&mut page)?;
-            let detail = str::from_utf8(take_bytes(&mut page)?).ok()?;
-            block.push(Leaf { name: str::from_utf8(&name).ok()?, version, detail });
+    fn push_fields(&mut self, leaf: &Usual) {
+        let flags = leaf.length.map_or(0, |_| HAS_LENGTH)
+            | leaf.sha256.map_or(0, |_| HAS_SHA256)
+            | leaf.sha512.map_or(0, |_| HAS_SHA512);
+        push_number(&mut self.text, flags);
+        if let Some(length) = leaf.length {
+            push_number(&mut self.text, length);
         }
-        (page.is_empty() && !block.is_empty()).then_some(block)
+        if let Some(hash) = &leaf.sha256 {
+            self.hashes.extend_from_slice(hash);
+        }
+        if let Some(hash) = &leaf.sha512 {
+            self.hashes.extend_from_slice(hash);
+        }
     }
 }
 
+impl Block {
+    /// Takes the two parts of a [`Packed`].
+    pub fn unpack(mut text: &[u8], mut hashes: &[u8]) -> Option<Self> {
+        let mut block = Self::with_room(3 * (text.len() + hashes.len()));
+        let (mut name_bytes, mut scratch) = (Vec::new(), String::new());
+        while !text.is_empty() {
+            let shared = usize::try_from(take_number(&mut text)?).ok()?;
+            if shared > name_bytes.len() {
+                return None;
+            }
+            name_bytes.truncate(shared);
+            let rest = take_number(&mut text)?;
+            name_bytes.extend_from_slice(take_bytes(&mut text, rest)?);
+            let name = str::from_utf8(&name_bytes).ok()?;
+            let (version, form) = (take_number(&mut text)?, take_number(&mut text)?);
+            if form > ALL_FLAGS {
+                block.push(Leaf {
+                    name,
+                    version,
+                    detail: str::from_utf8(take_bytes(&mut text, form)?).ok()?,
+                });
+                continue;
+            }
+            let mut leaf = Usual { name, version, ..Usual::default() };
+            if form & HAS_LENGTH != 0 {
+                leaf.length = Some(take_number(&mut text)?);
+            }
+            if form & HAS_SHA256 != 0 {
+                leaf.sha256 = Some(hashes.split_off(..32)?.try_into().ok()?);
+            }
+            if form & HAS_SHA512 != 0 {
+                leaf.sha512 = Some(hashes.split_off(..64)?.try_into().ok()?);
+            }
+            block.push_usual(&leaf, &mut scratch);
+        }
+        (hashes.is_empty() && !block.is_empty()).then_some(block)
+    }
+}
+
+#[inline]
 fn push_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
@@ -61,9 +120,8 @@ fn take_number(input: &mut &[u8]) -> Option<u64> {
     None
 }
 
-fn take_bytes<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let length = usize::try_from(take_number(input)?).ok()?;
-    input.split_off(..length)
+fn take_bytes<'a>(input: &mut &'a [u8], length: u64) -> Option<&'a [u8]> {
+    input.split_off(..usize::try_from(length).ok()?)
 }
 
 #[cfg(test)]
@@ -71,15 +129,34 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::{merkle::OwnedLeaf, tuf::Canonical};
+
+    fn block_of(lines: &[String]) -> Block {
+        let parse = |line: &String| OwnedLeaf::parse(Canonical::parse(line.as_bytes(), 128)?.json());
+        Block::gather(lines.iter().map(parse)).next().unwrap().unwrap()
+    }
+
+    #[test]
+    fn hashes_are_kept_as_bytes() {
+        let line =
+            format!(r#"{{"hashes":{{"sha256":"{}"}},"length":9,"name":"a","version":1}}"#, "ab".repeat(32));
+        let packed = Packed::of(block_of(&[line]).leaves());
+        assert_eq!((packed.text, packed.hashes), (vec![0, 1, b'a', 1, 3, 9], vec![0xab; 32]));
+    }
 
     proptest! {
         #[test]
-        fn a_page_gives_back_its_block(leaves in prop::collection::vec(("[aéè]{0,4}", any::<u64>(), ".{0,200}"), 1..20)) {
-            let mut block = Block::default();
-            leaves.iter().for_each(|(name, version, detail)| block.push(Leaf { name, version: *version, detail }));
-            let page = block.to_page();
-            prop_assert_eq!(Block::from_page(&page), Some(block));
-            prop_assert_eq!(Block::from_page(&page[..page.len() - 1]), None);
+        fn a_page_gives_back_its_leaves(
+            lines in prop::collection::vec(
+                r#"\{"name":"(a|é|è|\\n|\\"){0,4}","version":(0|[1-9][0-9]{0,18})(,"length":[1-9]{1,6})?(,"x":1)?(,"hashes":\{("sha256":"[0-9a-f]{63}[aA]"|"sha512":"[0-9a-f]{128}"|"sha256":"0{64}","sha512":"1{128}")?\})?\}"#,
+                1..20,
+            ),
+        ) {
+            let block = block_of(&lines);
+            let Packed { text, hashes } = Packed::of(block.leaves());
+            prop_assert_eq!(Block::unpack(&text, &hashes), Some(block));
+            prop_assert_eq!(Block::unpack(&text[..text.len() - 1], &hashes), None);
+            prop_assert_eq!(Block::unpack(&text, &[&hashes[..], &[0]].concat()), None);
         }
     }
 }

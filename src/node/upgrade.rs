@@ -4,38 +4,57 @@ use anyhow::{Context, Result};
 
 use crate::{
     audit::{LastPass, Outcome, SignedSnapshot, Trust},
+    digest::Digest,
     limits::DEEPEST_JSON,
     store::{FORMAT, Head, Release, Store, StoredFile, StoredSnapshot},
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
 
+const LEAVES_PER_REPORT: usize = 1_000_000;
+
 pub fn upgrade(store: &Store) -> Result<()> {
-    let head = store.head();
-    if head.format == FORMAT {
+    let mut next_report = 0;
+    let converted = store.convert_the_leaves(|done, total| {
+        if done >= next_report {
+            tracing::warn!(repository = store.name, "upgrading the history: {done} of {total} leaves");
+            next_report = done + LEAVES_PER_REPORT;
+        }
+    })?;
+    let mut upgraded = (*store.head()).clone();
+    if upgraded.format < FORMAT {
+        complete(store, &mut upgraded, converted.as_ref().and_then(|it| it.tree.root))?;
+    } else if converted.is_none() {
         return Ok(());
     }
-    let versions = head.first_root..=head.history.root_version;
-    let chain = versions.filter_map(|version| store.root(version).transpose()).collect::<Result<Vec<_>>>()?;
-    let auditors = &head.own_keys() | &head.co_auditors.ever();
-    let last = last_pass(store, &head, &chain, &auditors)?;
-    let mut upgraded = (*head).clone();
-    note_how_snapshots_were_named(store, &mut upgraded)?;
-    upgraded.snapshot = stored_snapshot(store, &head)?;
-    if let Some(release) = last_release(store, &upgraded)? {
-        upgraded.releases.add(release);
-    }
     store.commit(|transaction| {
-        let Head { history, snapshot, releases, .. } = upgraded;
-        (transaction.head.history, transaction.head.snapshot, transaction.head.releases) =
-            (history, snapshot, releases);
-        transaction.head.history.epoch.complete_format_1(&chain, &auditors, last.as_ref());
-        transaction.head.format = FORMAT;
+        let head = &mut transaction.head;
+        (head.history, head.snapshot, head.releases) =
+            (upgraded.history, upgraded.snapshot, upgraded.releases);
+        head.format = FORMAT;
+        if let Some(converted) = converted {
+            converted.install(transaction);
+        }
         Ok(())
     })?;
     tracing::warn!(
         repository = store.name,
         "upgraded the history to format {FORMAT}, which older releases cannot open"
     );
+    Ok(())
+}
+
+/// Adds what format 1 did not record. `tree` is the root of the stored leaves.
+fn complete(store: &Store, head: &mut Head, tree: Option<Digest>) -> Result<()> {
+    let versions = head.first_root..=head.history.root_version;
+    let chain = versions.filter_map(|version| store.root(version).transpose()).collect::<Result<Vec<_>>>()?;
+    let auditors = &head.own_keys() | &head.co_auditors.ever();
+    let last = last_pass(store, head, &chain, &auditors)?;
+    note_how_snapshots_were_named(store, head)?;
+    head.snapshot = stored_snapshot(store, head)?;
+    if let Some(release) = last_release(store, head, tree)? {
+        head.releases.add(release);
+    }
+    head.history.epoch.complete_format_1(&chain, &auditors, last.as_ref());
     Ok(())
 }
 
@@ -94,7 +113,7 @@ fn stored_snapshot(store: &Store, head: &Head) -> Result<Option<StoredSnapshot>>
     Ok(Some(StoredSnapshot { signed, file: StoredFile::new(blob.clone(), &store.blob(blob)?) }))
 }
 
-fn last_release(store: &Store, head: &Head) -> Result<Option<Release>> {
+fn last_release(store: &Store, head: &Head, tree: Option<Digest>) -> Result<Option<Release>> {
     let Some(latest) = &head.latest else { return Ok(None) };
     // None if it is withdrawn.
     let Some(signature) = store.countersignature(latest.timestamp_sha256)? else { return Ok(None) };
@@ -106,7 +125,7 @@ fn last_release(store: &Store, head: &Head) -> Result<Option<Release>> {
         timestamp_sha256: latest.timestamp_sha256,
         timestamp: latest.timestamp.clone(),
         signed_at: latest.issued_at,
-        tree: store.tree()?.filter(|_| is_last_passed).and_then(|tree| tree.root),
+        tree: tree.filter(|_| is_last_passed),
         epoch: head.epoch_of_the_leaves(),
         snapshot_sha256,
         snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),

@@ -18,7 +18,9 @@ use crate::{
     fault::{Fault, Quoted, malformed},
     limits::Limits,
     local,
-    merkle::{Block, Input, Leaf, Levels, Listing, MerkleFile, merge, name_order, outline, snapshot_blocks},
+    merkle::{
+        Block, Hashed, Input, Leaf, Levels, Listing, MerkleFile, merge, name_order, outline, snapshot_blocks,
+    },
     tuf::{Naming, Snapshot},
 };
 
@@ -64,13 +66,16 @@ impl Staged {
         let listing = local::scratch_file(folder, local::PUBLIC)?;
         let (mut out, mut names) = (BufWriter::new(listing.as_file()), NameCheck::default());
         progress.set_message("hashing leaves");
-        let outline =
-            outline(leaves.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |block| {
+        let outline = outline(
+            leaves.blocks()?.map(|block| block.map(Input::Leaves)),
+            &Limits::DEFAULT,
+            |Hashed { block, .. }| {
                 progress.inc(block.len() as u64);
                 block
                     .leaves()
                     .try_for_each(|leaf| names.check(leaf.name).and_then(|()| write_line(&mut out, leaf)))
-            })?;
+            },
+        )?;
         out.into_inner().map_err(|error| error.into_error()).with_context(|| local::cannot_write(folder))?;
         let root = outline.root().context("a tree needs at least one leaf")?;
         Ok(Self { root, leaves: outline.leaves, block_roots: outline.block_roots, listing, delta: None })

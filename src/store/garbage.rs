@@ -54,7 +54,7 @@ impl Store {
         Ok(unused)
     }
 
-    /// Apart from the blocks of the tree, which `Transaction::replace_leaves` frees.
+    /// Apart from the pages of the tree, which `Transaction::replace_leaves` frees.
     fn pages_left_behind(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
         let kept = new.blobs();
         if old.blobs().iter().all(|blob| kept.contains(blob)) {

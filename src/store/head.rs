@@ -51,6 +51,9 @@ fn oldest_format() -> u32 {
 /// Where the last passed tree is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Leaves {
+    /// Of the index and its pages.
+    #[serde(default = "oldest_format")]
+    pub format: u32,
     pub index: Blob,
     /// A plain repository's signed snapshot, which evidence needs in place of a path.
     pub snapshot: Option<Blob>,

@@ -1,4 +1,4 @@
-//! Large values. A page is compressed, checksummed and never changed.
+//! Large values. A page is checksummed and never changed.
 
 use std::{cell::RefCell, collections::HashMap, ops::Range};
 
@@ -52,7 +52,24 @@ impl Blob {
     }
 }
 
+/// A page's bytes as they are stored.
+pub(super) struct StoredPage {
+    bytes: Vec<u8>,
+    checksum: u64,
+}
+
+impl StoredPage {
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self { checksum: checksum(&bytes), bytes }
+    }
+}
+
+/// It finds accidents. A publisher can make two pages with the same one.
 fn checksum(stored: &[u8]) -> u64 {
+    crc_fast::crc64_nvme(stored)
+}
+
+fn checksum_of_format_1(stored: &[u8]) -> u64 {
     let [a, b, c, d, e, f, g, h, ..] = Digest::of(stored).0;
     u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }
@@ -64,7 +81,7 @@ pub(super) fn compress(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
     outcome.map(|_| stored).map_err(|code| std::io::Error::other(zstd::zstd_safe::get_error_name(code)))
 }
 
-fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
     let size = zstd::zstd_safe::get_frame_content_size(stored).ok()??;
     zstd::bulk::decompress(stored, usize::try_from(size).ok().filter(|&size| size <= LARGEST_PAGE)?).ok()
 }
@@ -81,11 +98,22 @@ impl Store {
         Draft { store: self, ids: next..next }
     }
 
+    pub(super) fn stored_page(&self, page: PageRef) -> Result<Vec<u8>> {
+        let is_whole = |stored: &Vec<u8>| {
+            checksum(stored) == page.checksum || checksum_of_format_1(stored) == page.checksum
+        };
+        let stored = self.backend.page(page.id)?.filter(is_whole);
+        stored.ok_or_else(|| self.damage(format!("page {} is gone or changed", page.id)))
+    }
+
+    pub(super) fn page_equals(&self, page: PageRef, other: &StoredPage) -> Result<bool> {
+        Ok(page.checksum == other.checksum && self.stored_page(page)? == other.bytes)
+    }
+
+    /// A part of a blob.
     pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
-        let stored = self.backend.page(page.id)?;
-        let bytes =
-            stored.filter(|stored| checksum(stored) == page.checksum).and_then(|stored| decompress(&stored));
-        bytes.ok_or_else(|| self.damage(format!("page {} is gone or changed", page.id)))
+        decompress(&self.stored_page(page)?)
+            .ok_or_else(|| self.damage(format!("page {} is unreadable", page.id)))
     }
 
     pub fn blob(&self, blob: &Blob) -> Result<Vec<u8>> {
@@ -97,15 +125,15 @@ impl Store {
 }
 
 impl Draft<'_> {
-    pub(super) fn put_page(&mut self, compressed: Vec<u8>) -> Result<PageRef> {
-        let page = PageRef { id: self.ids.end, checksum: checksum(&compressed) };
+    pub(super) fn put_page(&mut self, stored: &StoredPage) -> Result<PageRef> {
+        let page = PageRef { id: self.ids.end, checksum: stored.checksum };
         self.ids.end += 1;
-        self.store.backend.put_page(page.id, &compressed)?;
+        self.store.backend.put_page(page.id, &stored.bytes)?;
         Ok(page)
     }
 
     pub fn put_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
-        bytes.chunks(BLOB_PART).map(|part| self.put_page(compress(part)?)).collect::<Result<_>>().map(Blob)
+        self.put_sharing(bytes, &HashMap::new()).map(Blob)
     }
 
     pub fn put_file(&mut self, bytes: &[u8]) -> Result<StoredFile> {
@@ -120,10 +148,10 @@ impl Draft<'_> {
     ) -> Result<Vec<PageRef>> {
         let mut pages = Vec::new();
         for part in bytes.chunks(BLOB_PART) {
-            let stored = compress(part)?;
-            pages.push(match known.get(&checksum(&stored)) {
-                Some(&same) if self.store.page(same)? == part => same,
-                _ => self.put_page(stored)?,
+            let stored = StoredPage::new(compress(part)?);
+            pages.push(match known.get(&stored.checksum) {
+                Some(&same) if self.store.page_equals(same, &stored)? => same,
+                _ => self.put_page(&stored)?,
             });
         }
         Ok(pages)

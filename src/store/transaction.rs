@@ -148,13 +148,21 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// Switches to another tree, and frees the blocks that only the old one used.
+    /// Switches to another tree, and frees the pages that only the old one used.
     pub fn replace_leaves(&mut self, tree: &Arc<Tree>, leaves: Leaves) -> Result<()> {
-        if let Some(old) = self.store.tree()? {
-            self.garbage.extend(old.pages_not_in(tree));
-        }
+        let unused = self.store.tree()?.map(|old| old.page_ids_not_in(tree)).unwrap_or_default();
+        self.switch_leaves(tree, leaves, unused);
+        Ok(())
+    }
+
+    pub(super) fn switch_leaves(
+        &mut self,
+        tree: &Arc<Tree>,
+        leaves: Leaves,
+        unused: impl IntoIterator<Item = u64>,
+    ) {
+        self.garbage.extend(unused);
         self.store.keep_in_memory(&leaves.index, tree);
         self.head.leaves = Some(leaves);
-        Ok(())
     }
 }

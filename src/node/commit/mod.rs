@@ -19,7 +19,7 @@ use crate::{
     digest::Digest,
     limits::DEEPEST_JSON,
     signer::{LogEntry, Signer},
-    store::{Head, Leaves, Store, Transaction},
+    store::{FORMAT, Head, Leaves, Store, Transaction},
     tuf::{KeySet, Root, Verified},
 };
 
@@ -92,7 +92,10 @@ impl<'a> Memory for Committer<'a> {
                 (Some(old), None) => old.last_plain_snapshot().cloned(),
                 _ => None,
             };
-            leaves = Some((tree, Leaves { index: draft.put_index(tree)?, snapshot, earlier_snapshot }));
+            leaves = Some((
+                tree,
+                Leaves { format: FORMAT, index: draft.put_index(tree)?, snapshot, earlier_snapshot },
+            ));
         }
         let tree_root = tree.clone().or(self.store.tree()?).and_then(|tree| tree.root);
         self.commit(|this, transaction| {

@@ -8,7 +8,7 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
     limits::DEEPEST_JSON,
-    merkle::OwnedLeaf,
+    merkle::{OwnedLeaf, Paged},
     node::{gather::go_on_if, upstream::Upstream},
     store::RoleFile,
     tuf::{Envelope, Targets},
@@ -41,10 +41,14 @@ struct Wanted {
 
 impl DeepAudit<'_> {
     fn leaf(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
-        let Some(index) = self.tree.block_of(role) else { return Ok(None) };
+        let pages = self.tree.paged(self.store);
+        if pages.page_count() == 0 {
+            return Ok(None);
+        }
+        let index = pages.page_for(role)?;
         let (_, block) = match self.block.take().filter(|(held, _)| *held == index) {
             Some(held) => self.block.insert(held),
-            None => self.block.insert((index, self.tree.block(self.store, index)?)),
+            None => self.block.insert((index, pages.leaves(index)?)),
         };
         Ok(block.search(role).ok().and_then(|offset| block.get(offset)).map(|leaf| leaf.to_owned()))
     }

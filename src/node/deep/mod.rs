@@ -48,7 +48,7 @@ struct DeepAudit<'a> {
     tree: &'a Tree,
     version: u64,
     queue: VecDeque<Edge>,
-    /// The block that the last leaf came from.
+    /// The page that the last leaf came from.
     block: Option<(usize, Block)>,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,

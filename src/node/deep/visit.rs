@@ -60,7 +60,7 @@ impl DeepAudit<'_> {
         let (store, last) = (self.store, bins.name(bins.count() - 1));
         let start = self.tree.search(store, &bins.name(0))?.unwrap_or_else(|gap| gap);
         let mut present = BTreeSet::new();
-        for block in self.tree.blocks_from(store, start) {
+        for block in self.tree.pages_from(store, start) {
             let block = block?;
             present.extend(block.leaves().filter_map(|leaf| bins.number(leaf.name)));
             if block.search(&last) != Err(block.len()) {

@@ -113,7 +113,7 @@ impl Examination<'_> {
             search(&mut fallen.iter().cloned());
         } else {
             let blocks =
-                old.blocks_from(self.store, 0).map(|block| Ok(block?.leaves().map(Leaf::to_owned).collect()));
+                old.pages_from(self.store, 0).map(|block| Ok(block?.leaves().map(Leaf::to_owned).collect()));
             self.with_each(old, blocks, search)?;
         }
         Ok(fallen)

@@ -5,7 +5,7 @@ use crate::{
     audit::LeafMode,
     digest::Digest,
     fault::{Cause, Fault, malformed, separate},
-    merkle::{BLOCK_LEAVES, Delta, Input, Listing},
+    merkle::{BLOCK_LEAVES, Input, Listing},
     store::{Draft, Tree},
 };
 
@@ -33,8 +33,7 @@ impl Examination<'_> {
             if Some(delta.delta_base()?) != old.root {
                 return Ok(None);
             }
-            let blocks = Delta::new(delta.blocks(), old.first_names(), |index| old.block(self.store, index))?;
-            Ok(Some(require_root(draft.build(blocks, Some(old), limits)?, root)?))
+            Ok(Some(require_root(draft.apply_delta(delta.blocks(), old, limits)?, root)?))
         })?;
         Ok(built.ok_or_else(|| malformed("the delta is for another root"))?)
     }

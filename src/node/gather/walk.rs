@@ -74,7 +74,7 @@ impl Examination<'_> {
         let Some(old) = &self.old else { return Ok(fallen) };
         let falls =
             |old: &Leaf| matches!(walk.tried.get(old.name), Some(Some(new)) if new.version < old.version);
-        for block in old.blocks_from(self.store, 0) {
+        for block in old.pages_from(self.store, 0) {
             fallen.extend(block?.leaves().filter(falls).map(Leaf::to_owned));
         }
         Ok(fallen)
@@ -82,7 +82,7 @@ impl Examination<'_> {
 
     fn walk_until_complete(&self, walk: &mut Walk, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
         if let Some(old) = &self.old {
-            for block in old.blocks_from(self.store, 0) {
+            for block in old.pages_from(self.store, 0) {
                 self.probe(walk, root, block?.leaves().map(|leaf| leaf.name.to_owned()), old.leaves)?;
             }
             if let Ok(tree) = require_root(self.rebuild(walk, draft)?, root) {

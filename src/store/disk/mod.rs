@@ -9,7 +9,7 @@ mod page_file;
 mod pages;
 mod seal;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::{
     ops::Range,

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::*;
-use crate::tuf::Root;
+use crate::{store::Store, tuf::Root};
 
 fn first_head() -> Head {
     let secret = ed25519_dalek::SigningKey::from_bytes(&[7; 32]);
@@ -18,6 +18,11 @@ fn first_head() -> Head {
         const_hex::encode(ed25519_dalek::Signer::sign(&secret, signed.to_string().as_bytes()).to_bytes());
     let root = json!({"signed": signed, "signatures": [{"keyid": "a", "sig": sig}]});
     Head::new(&Root::trust(root.to_string().as_bytes(), 128).unwrap())
+}
+
+pub(in crate::store) fn empty_store() -> (Store, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    (Store::open("test", Box::new(Disk::create(folder.path()).unwrap()), first_head()).unwrap(), folder)
 }
 
 fn commit(disk: &Disk, head: &mut Head, records: Vec<Record>, freed: &[Range<u64>]) -> Result<()> {

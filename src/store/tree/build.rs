@@ -1,0 +1,52 @@
+//! The two ways to a new tree. Both write only the pages that the old one does not have.
+
+use super::{Tree, pager::Pager};
+use crate::{
+    fault::Fault,
+    limits::Limits,
+    merkle::{Block, Delta, Hashed, Input, Piece, outline},
+    store::Draft,
+};
+
+impl Draft<'_> {
+    /// From all of its leaves, in aligned blocks.
+    pub fn build(
+        &mut self,
+        inputs: impl Iterator<Item = Result<Input, Fault>>,
+        old: Option<&Tree>,
+        limits: &Limits,
+    ) -> Result<Tree, Fault> {
+        let mut pager = Pager::new(self, old)?;
+        let outline =
+            outline(inputs, limits, |Hashed { block, hashes, .. }| Ok(pager.push(block, Some(hashes))?))?;
+        let (tree, _) = pager.finish()?;
+        Ok(Tree { disorder: outline.disorder, ..tree.with_roots(outline.block_roots) })
+    }
+
+    /// From the leaves that are new or changed. `old` is not empty.
+    pub fn apply_delta(
+        &mut self,
+        changes: impl Iterator<Item = Result<Block, Fault>>,
+        old: &Tree,
+        limits: &Limits,
+    ) -> Result<Tree, Fault> {
+        let (store, mut leaves) = (self.store, 0);
+        let mut pager = Pager::new(self, Some(old))?;
+        for piece in Delta::new(changes, &old.paged(store))? {
+            match piece? {
+                Piece::Unchanged(page) => {
+                    leaves += old.pages[page].count;
+                    pager.keep(page)?;
+                }
+                Piece::Leaves(block) => {
+                    leaves += block.len();
+                    pager.push(block, None)?;
+                }
+            }
+            limits.leaves.check(leaves as u64, "leaves")?;
+        }
+        let (tree, origins) = pager.finish()?;
+        let block_roots = tree.rehash(store, old, &origins)?;
+        Ok(tree.with_roots(block_roots))
+    }
+}

@@ -1,0 +1,67 @@
+//! Rewrites a tree of store format 1, which had a page per block and no hashes of leaves.
+
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use super::{Tree, index::Reader, page::decode};
+use crate::{
+    digest::Digest,
+    fault::separate,
+    limits::{Limit, Limits},
+    merkle::{BLOCK_LEAVES, Input},
+    store::{Draft, FORMAT, Leaves, Store, Transaction, pages::PageRef},
+};
+
+/// The same tree in new pages. Until it is committed, the old ones are the history.
+pub struct Converted<'a> {
+    draft: Draft<'a>,
+    pub tree: Arc<Tree>,
+    leaves: Leaves,
+    old_pages: Vec<PageRef>,
+}
+
+/// The number of leaves, then per block: its page, its root and its first name.
+fn read_index(index: &[u8]) -> Option<(usize, Vec<PageRef>, Vec<Digest>)> {
+    let mut reader = Reader(index);
+    let (leaves, mut pages, mut roots) = (usize::try_from(reader.number()?).ok()?, Vec::new(), Vec::new());
+    while !reader.0.is_empty() {
+        pages.push(reader.reference()?);
+        roots.push(reader.digest()?);
+        reader.text()?;
+    }
+    Some((leaves, pages, roots))
+}
+
+impl Store {
+    /// None if there is nothing to convert. `progress` is told how many leaves are read, and of how many.
+    pub fn convert_the_leaves(
+        &self,
+        mut progress: impl FnMut(usize, usize),
+    ) -> Result<Option<Converted<'_>>> {
+        let head = self.head();
+        let Some(old) = head.leaves.as_ref().filter(|leaves| leaves.format < FORMAT) else { return Ok(None) };
+        let (count, old_pages, roots) =
+            read_index(&self.blob(&old.index)?).ok_or_else(|| self.damage("its index is unreadable"))?;
+        let blocks = old_pages.iter().enumerate().map(|(index, &page)| {
+            progress(index * BLOCK_LEAVES, count);
+            let block = decode(&self.stored_page(page)?);
+            Ok(Input::Leaves(block.ok_or_else(|| self.damage(format!("block {index} is unreadable")))?))
+        });
+        // They have passed, whatever the limit is now.
+        let limits = Limits { leaves: Limit::signed_length(u64::MAX), ..Limits::DEFAULT };
+        let mut draft = self.draft();
+        let tree = separate(draft.build(blocks, None, &limits))?.map_err(|problem| self.damage(problem))?;
+        let is_the_same = (tree.leaves, &tree.block_roots, tree.disorder) == (count, &roots, None);
+        ensure!(is_the_same, self.damage("its leaves do not give its root"));
+        let leaves = Leaves { format: FORMAT, index: draft.put_index(&tree)?, ..old.clone() };
+        Ok(Some(Converted { draft, tree: Arc::new(tree), leaves, old_pages }))
+    }
+}
+
+impl Converted<'_> {
+    pub fn install(self, transaction: &mut Transaction) {
+        transaction.keep(self.draft);
+        transaction.switch_leaves(&self.tree, self.leaves, self.old_pages.iter().map(|page| page.id));
+    }
+}
