@@ -11,20 +11,18 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use crate::repository::{LISTING_ONLY, Repository, digest, sha256};
+use crate::repository::{LISTING_ONLY, Repository, digest};
 
 pub struct Site {
     pub folder: PathBuf,
     pub repository: Repository,
-    /// Whether each leaf has its role's SHA-256, which does not compress.
-    pub with_hashes: bool,
 }
 
 /// The roots of the complete subtrees so far, with their heights.
 #[derive(Default)]
 struct Stack(Vec<([u8; 32], u32)>);
 
-fn parent(left: &[u8; 32], right: &[u8; 32]) -> [u8; 32] {
+pub fn parent(left: &[u8; 32], right: &[u8; 32]) -> [u8; 32] {
     let hex = |node| const_hex::Buffer::<32>::new().const_format(node);
     Sha256::new().chain_update(hex(left).as_str()).chain_update(hex(right).as_str()).finalize().into()
 }
@@ -50,7 +48,7 @@ impl Stack {
 
 impl Site {
     pub fn new(folder: PathBuf) -> Result<Self> {
-        let site = Self { folder, repository: Repository::with_roles(LISTING_ONLY, &[]), with_hashes: false };
+        let site = Self { folder, repository: Repository::with_roles(LISTING_ONLY, &[]) };
         site.flush()?;
         Ok(site)
     }
@@ -77,11 +75,7 @@ impl Site {
         let (mut stack, mut line) = (Stack::default(), String::new());
         for (number, version, changed) in leaves {
             line.clear();
-            line.push('{');
-            if self.with_hashes {
-                write!(line, r#""hashes":{{"sha256":"{}"}},"#, sha256(format!("{number}.{version}")))?;
-            }
-            write!(line, r#""name":"bin-{number:08x}","version":{version}}}"#)?;
+            write!(line, r#"{{"name":"bin-{number:08x}","version":{version}}}"#)?;
             stack.push(&line);
             line.push('\n');
             listing.write_all(line.as_bytes())?;

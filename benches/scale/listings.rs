@@ -1,4 +1,4 @@
-//! Listings and deltas.
+//! Listings and deltas of leaves that have only a regular name and a version.
 
 use std::{fs, hint::black_box, process::Command, time::Instant};
 
@@ -13,14 +13,18 @@ use crate::{
 pub const LISTING: &str = "--leaves=listing";
 pub const TEN_MILLION: u64 = 10_000_000;
 
-/// One core's SHA-256 of 256 bytes a leaf, which is what a leaf and an inner node cost.
-fn hashing_floor(leaves: u64) -> Result<Cost> {
-    median(|| {
-        let (started, mut hash, block) = (Instant::now(), Sha256::new(), [7; 256 * 100]);
-        (0..leaves / 100).for_each(|_| hash.update(black_box(&block)));
+/// Of SHA-256: one for such a leaf, and three for an inner node.
+const BLOCKS_PER_LEAF: u64 = 4;
+
+/// The seconds that one core takes for this many blocks of SHA-256 a leaf.
+pub fn hashing_floor(leaves: u64, blocks_per_leaf: u64) -> Result<f64> {
+    let cost = median(|| {
+        let (started, mut hash, block) = (Instant::now(), Sha256::new(), [7; 64 * 400]);
+        (0..leaves * blocks_per_leaf / 400).for_each(|_| hash.update(black_box(&block)));
         black_box(hash.finalize());
         Ok(Cost { seconds: started.elapsed().as_secs_f64(), megabytes: 0.0 })
-    })
+    })?;
+    Ok(cost.seconds)
 }
 
 fn site(rig: &Rig, name: &str, leaves: u64) -> Result<(Site, String)> {
@@ -32,7 +36,8 @@ fn site(rig: &Rig, name: &str, leaves: u64) -> Result<(Site, String)> {
 }
 
 fn first_audit(rig: &Rig, name: &str, leaves: u64) -> Result<()> {
-    let (cost, floor) = (median(|| rig.first_audit(name, &[LISTING]))?, hashing_floor(leaves)?.seconds);
+    let (cost, floor) =
+        (median(|| rig.first_audit(name, &[LISTING]))?, hashing_floor(leaves, BLOCKS_PER_LEAF)?);
     println!(
         "  first audit of {leaves} leaves: {cost}; raw SHA-256 {floor:.2} s; {:.2} times that",
         cost.seconds / floor
@@ -112,18 +117,4 @@ pub fn fifty_million(rig: &Rig) -> Result<()> {
     settle();
     println!("  delta that raises 100: {:.3} s", node.seconds_to_sign(&site.publish()?)?);
     Ok(fs::remove_dir_all(&site.folder)?)
-}
-
-pub fn with_hashes(rig: &Rig) -> Result<()> {
-    let (mut site, state) = (Site::new(rig.path("hashes"))?, rig.state()?);
-    site.with_hashes = true;
-    for (what, first) in [("first audit", 16), ("a leaf inserted at the front", 15), ("and another", 14)] {
-        site.prepare((first..TEN_MILLION + 16).map(|number| (number, 1, false)), false)?;
-        site.publish()?;
-        settle();
-        let cost = measure(&rig.auditor("audit", (&rig.address, "hashes"), state.path(), &[LISTING]))?;
-        println!("  10M leaves with hashes, {what}: {cost}; {:.0} MB on disk", disk_megabytes(state.path())?);
-        fs::remove_file(site.folder.join(format!("{}.leaves.jsonl", site.repository.timestamp_version)))?;
-    }
-    Ok(())
 }

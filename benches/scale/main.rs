@@ -6,6 +6,8 @@ mod files;
 mod input;
 mod listings;
 mod nodes;
+mod registry;
+mod registry_input;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/cli/support/repository.rs"]
 mod repository;
@@ -16,13 +18,15 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 13] = [
+const ROWS: [(&str, Row); 15] = [
+    ("registry", registry::ten_million),
+    ("registry-soak", registry::soak),
+    ("publish", registry::publish_a_million),
     ("files", files::hundred_thousand),
     ("latency", files::with_latency),
     ("snapshot", files::snapshot),
     ("listing", listings::first_audits),
     ("delta", listings::later_releases),
-    ("hashes", listings::with_hashes),
     ("signatures", nodes::signatures),
     ("gate", nodes::gate),
     ("soak", nodes::soak),
@@ -32,15 +36,19 @@ const ROWS: [(&str, Row); 13] = [
     ("client", files::client_bytes),
 ];
 
+/// They need tens of gigabytes of disk, so they run only when they are named.
+const LARGE_ROWS: [(&str, Row); 2] =
+    [("registry-50m", registry::fifty_million), ("publish-10m", registry::publish_ten_million)];
+
 fn main() -> Result<()> {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let names = ROWS.map(|(name, _)| name);
+    let all = [&ROWS[..], &LARGE_ROWS].concat();
+    let names = Vec::from_iter(all.iter().map(|(name, _)| *name));
     ensure!(wanted.iter().all(|name| names.contains(&name.as_str())), "the rows are: {}", names.join(", "));
     let rig = Rig::start()?;
-    for (name, row) in
-        ROWS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|it| it == name))
-    {
+    let named = all.into_iter().filter(|(name, _)| wanted.iter().any(|it| it == name));
+    for (name, row) in if wanted.is_empty() { ROWS.to_vec() } else { named.collect() } {
         println!("{name}");
         row(&rig)?;
     }

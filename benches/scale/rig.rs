@@ -232,8 +232,9 @@ impl Node {
         Ok(self.proc_field("status", "VmHWM:")? * 1024.0 / 1e6)
     }
 
+    /// What it has passed to the kernel or what that has had to send to the disk, whichever is more.
     pub fn written_megabytes(&self) -> Result<f64> {
-        Ok(self.proc_field("io", "wchar:")? / 1e6)
+        Ok(self.proc_field("io", "wchar:")?.max(self.proc_field("io", "write_bytes:")?) / 1e6)
     }
 }
 
