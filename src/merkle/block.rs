@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Leaf, OwnedLeaf, name_order};
+use super::{Leaf, OwnedLeaf, name_order, side_by_side::hash_each};
 use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
 
 /// A power of two, so that an aligned run of this many is a subtree. The store keeps their roots.
@@ -93,7 +93,6 @@ impl Block {
     }
 
     pub fn hashes(&self) -> Vec<Digest> {
-        // Writing all texts before hashing any lets the processor overlap the hashes.
         let (mut bare, mut ends) = (String::with_capacity(48 * self.len()), Vec::with_capacity(self.len()));
         for leaf in self.leaves() {
             if leaf.detail.is_empty() {
@@ -102,11 +101,10 @@ impl Block {
             ends.push(bare.len());
         }
         let mut start = 0;
-        let hash = |(leaf, end): (Leaf, usize)| {
+        hash_each(self.leaves().zip(ends).map(|(leaf, end)| {
             let written = &bare[std::mem::replace(&mut start, end)..end];
-            Digest::of(if written.is_empty() { leaf.detail } else { written })
-        };
-        self.leaves().zip(ends).map(hash).collect()
+            if written.is_empty() { leaf.detail.as_bytes() } else { written.as_bytes() }
+        }))
     }
 
     /// Cuts leaves into blocks.

@@ -9,6 +9,7 @@ mod leaf;
 mod listing;
 mod merge;
 mod page;
+mod side_by_side;
 mod tree;
 mod usual;
 

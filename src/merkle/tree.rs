@@ -2,7 +2,7 @@
 
 use rs_merkle::{Hasher, MerkleTree};
 
-use super::{Side, Step};
+use super::{Side, Step, side_by_side::hash_each};
 use crate::digest::Digest;
 
 /// An inner node hashes the lower-case hex of its children.
@@ -55,36 +55,36 @@ impl Levels {
     }
 }
 
-/// Encoding a whole level before hashing it lets the processor overlap the hashes, which [`Levels`] cannot do
-/// one pair at a time.
-fn climb(level: &mut Vec<[u8; 32]>) {
-    let odd = if level.len() % 2 == 1 { level.pop() } else { None };
-    let hex = const_hex::encode(level.as_flattened());
-    level.clear();
-    level.extend(hex.as_bytes().as_chunks::<128>().0.iter().map(|pair| Digest::of(pair).0).chain(odd));
+/// Hashes a whole level side by side, which [`Levels`] cannot do one pair at a time.
+fn climb(level: &[Digest]) -> Vec<Digest> {
+    let (pairs, odd) = level.as_chunks::<2>();
+    let hex =
+        const_hex::encode(Vec::from_iter(level[..2 * pairs.len()].iter().map(|node| node.0)).as_flattened());
+    let mut above = hash_each(hex.as_bytes().as_chunks::<128>().0.iter().map(|pair| &pair[..]));
+    above.extend(odd);
+    above
 }
 
 pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
-    let mut level: Vec<[u8; 32]> = bottom.iter().map(|digest| digest.0).collect();
+    let mut level = climb(bottom);
     while level.len() > 1 {
-        climb(&mut level);
+        level = climb(&level);
     }
-    level.pop().map(Digest)
+    level.pop()
 }
 
 /// The path of every node at once, each going on with `above`.
 pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
-    let mut level: Vec<[u8; 32]> = bottom.iter().map(|digest| digest.0).collect();
-    let mut levels = Vec::new();
+    let (mut level, mut levels) = (bottom.to_vec(), Vec::new());
     while level.len() > 1 {
-        levels.push(level.clone());
-        climb(&mut level);
+        let above = climb(&level);
+        levels.push(std::mem::replace(&mut level, above));
     }
     let path_of = |index: usize| {
         let mut path = Vec::with_capacity(levels.len() + above.len());
         path.extend(levels.iter().enumerate().filter_map(|(height, level)| {
             let node = index >> height;
-            Some(Step { side: Side::of(node), sibling: Digest(*level.get(node ^ 1)?) })
+            Some(Step { side: Side::of(node), sibling: *level.get(node ^ 1)? })
         }));
         path.extend_from_slice(above);
         path
