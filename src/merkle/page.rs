@@ -27,8 +27,7 @@ impl Packed {
             push_number(&mut packed.text, shared as u64);
             push_bytes(&mut packed.text, &name[shared..]);
             push_number(&mut packed.text, leaf.version);
-            // A leaf's text is canonical, so a usual one is written back as it was.
-            match Usual::parse(leaf.detail.as_bytes()) {
+            match Usual::of(leaf) {
                 Some(usual) => packed.push_fields(&usual),
                 None => push_bytes(&mut packed.text, leaf.detail.as_bytes()),
             }
@@ -148,7 +147,7 @@ mod tests {
         #[test]
         fn a_page_gives_back_its_leaves(
             lines in prop::collection::vec(
-                r#"\{"name":"(a|é|è|\\n|\\"){0,4}","version":(0|[1-9][0-9]{0,18})(,"length":[1-9]{1,6})?(,"x":1)?(,"hashes":\{("sha256":"[0-9a-f]{63}[aA]"|"sha512":"[0-9a-f]{128}"|"sha256":"0{64}","sha512":"1{128}")?\})?\}"#,
+                r#"\{"name":"(a|é|è|\\n|\\"){0,4}","version":(0|[1-9][0-9]{0,18})(,"length":[1-9]{1,6})?(,"[aimtx]":1)?(,"hashes":\{("sha256":"[0-9a-f]{63}[aA]"|"sha512":"[0-9a-f]{128}"|"sha256":"0{64}","sha512":"1{128}")?\})?\}"#,
                 1..20,
             ),
         ) {

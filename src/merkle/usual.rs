@@ -36,6 +36,24 @@ impl<'a> Usual<'a> {
         cursor.0.is_empty().then_some(Self { name: name?, version: version?, ..leaf })
     }
 
+    /// None for a leaf with other fields, or with none but its name and version.
+    #[inline]
+    pub fn of(leaf: Leaf<'a>) -> Option<Self> {
+        let mut cursor = Cursor(leaf.detail.as_bytes().strip_prefix(b"{")?);
+        let mut usual = Self { name: leaf.name, version: leaf.version, ..Self::default() };
+        if cursor.take(b"\"hashes\":") {
+            cursor.members(|cursor| usual.take_hash(cursor))?;
+            cursor.exactly(b",")?;
+        }
+        if cursor.take(b"\"length\":") {
+            usual.length = Some(cursor.number()?);
+            cursor.exactly(b",")?;
+        }
+        // The text is canonical and has both fields, so an escape or any other field makes the rest longer.
+        let digits = leaf.version.checked_ilog10().unwrap_or(0) as usize + 1;
+        (cursor.0.len() == r#""name":"","version":}"#.len() + leaf.name.len() + digits).then_some(usual)
+    }
+
     #[inline]
     fn take_hash(&mut self, cursor: &mut Cursor) -> Option<()> {
         if cursor.take(b"\"sha256\":") {
