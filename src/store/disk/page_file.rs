@@ -21,6 +21,7 @@ const FILE: &str = "pages";
 const SECTOR: u64 = 4096;
 /// A free run of this length goes back to the file system. Shorter ones are soon used again.
 const SHORTEST_HOLE: u64 = 1 << 20;
+const RUN_TO_WRITE_BACK: u64 = 8 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) struct Place {
@@ -54,6 +55,8 @@ pub(super) struct PageFile {
 struct Space {
     free: FreeSpace,
     has_unsynced_pages: bool,
+    /// The last pages written, if they lie in a row, and the disk has not been asked to take them yet.
+    run: Range<u64>,
 }
 
 impl PageFile {
@@ -67,7 +70,7 @@ impl PageFile {
             places.iter().all(|place| place.start + place.length <= length),
             damaged(folder, format!("the file {FILE} is gone or cut short"))
         );
-        let space = Mutex::new(Space { free, has_unsynced_pages: false });
+        let space = Mutex::new(Space { free, has_unsynced_pages: false, run: 0..0 });
         let pages = Self { path, file: file.map_or_else(OnceLock::new, OnceLock::from), space };
         // What a crash has left at the end.
         pages.cut_at(pages.space().free.end());
@@ -97,6 +100,11 @@ impl PageFile {
         if let Err(error) = file.write_all_at(page, place.start) {
             space.free.give_back(place.sectors());
             return Err(error).with_context(|| local::cannot_write(&self.path));
+        }
+        let start = if space.run.end == place.start { space.run.start } else { place.start };
+        space.run = start..place.sectors().end;
+        if space.run.end - start >= RUN_TO_WRITE_BACK {
+            start_writing_back(file, std::mem::take(&mut space.run));
         }
         Ok(place)
     }
@@ -160,4 +168,16 @@ impl PageFile {
     pub fn size_on_disk(&self) -> u64 {
         self.file.get().and_then(|file| file.metadata().ok()).map_or(0, |metadata| metadata.blocks() * 512)
     }
+}
+
+/// So that the disk works while a large tree is hashed, and not all at once in its commit. On this advice Linux starts
+/// to write the run, and keeps in its cache what is not yet written.
+fn start_writing_back(file: &File, run: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(
+        file,
+        run.start,
+        std::num::NonZero::new(run.end - run.start),
+        rustix::fs::Advice::DontNeed,
+    );
 }
