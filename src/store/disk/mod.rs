@@ -144,6 +144,11 @@ impl Disk {
             self.page_file.make_durable()?;
             database.make_durable()?;
         }
+        // An older release must never open a newer head, not even after a crash.
+        if writer.seal.format < head.format {
+            writer.seal.format = head.format;
+            writer.seal.save(&database.folder)?;
+        }
         // The first tree has replaced nothing.
         if head.leaves.is_some() && database.read::<u64>(COMPACT_SIZE)?.is_none() {
             records.push((COMPACT_SIZE.into(), encode(0, &database.size_on_disk())?));

@@ -18,7 +18,7 @@ pub(super) const FILE: &str = "seal.json";
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Seal {
-    format: u32,
+    pub format: u32,
     /// 0 until the first commit.
     pub generation: u64,
     pub database: u64,
