@@ -38,7 +38,7 @@ fn no_served_signature_is_lost_and_no_rollback_against_one_is_signed() {
             rollbacks.push(digest(&rollback));
         }
 
-        // A name at the front shifts every page, so that there is something to sweep.
+        // New ballast replaces pages, so that there is something to free.
         version += 1;
         repository.change_ballast(300_000);
         // Old listings would fill the memory over a long run.

@@ -10,6 +10,7 @@ mod delegations;
 mod epochs;
 mod evidence;
 mod format_1;
+mod formats;
 mod gate;
 mod keys;
 mod model;
