@@ -38,7 +38,8 @@ pub(super) trait Backend: Send + Sync {
     /// The lowest id of a page that is not below `from`.
     fn next_page(&self, from: u64) -> Result<Option<u64>>;
 
-    /// The page counts for nothing until a head is committed whose `next_page` is above `id`.
+    /// The page counts for nothing until a head is committed whose `next_page` is above `id`. Until then, a page
+    /// with the same id replaces it.
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
 
     /// For pages that were never committed, or that the last commit has freed.

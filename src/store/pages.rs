@@ -185,7 +185,7 @@ impl Draft<'_> {
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
-        // Whatever stays is overwritten by the next draft, or removed at the next start.
+        // Whatever stays is replaced by the next draft, or removed at the next start.
         _ = self.clear();
     }
 }

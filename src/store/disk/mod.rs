@@ -48,6 +48,8 @@ pub(super) struct Disk {
 struct Writer {
     seal: Seal,
     has_new_pages: bool,
+    /// No page that this process has put has this id or a higher one.
+    unused_from: u64,
     /// After a failed write nobody knows what the disk holds, so only a restart may go on.
     failure: Option<String>,
 }
@@ -105,7 +107,7 @@ impl Disk {
 
     fn assemble(database: Database, seal: Seal) -> Result<Self> {
         let page_file = PageFile::open(&database.folder, &database.places()?)?;
-        let writer = Writer { seal, has_new_pages: false, failure: None };
+        let writer = Writer { seal, has_new_pages: false, unused_from: 0, failure: None };
         Ok(Self {
             database: RwLock::new(Arc::new(database)),
             page_file,
@@ -136,6 +138,12 @@ impl Disk {
             Some(reason) => Err(anyhow!("{reason}")),
             None => Ok(writer),
         }
+    }
+
+    fn remove_pages(&self, writer: &mut Writer, ids: &[Range<u64>]) -> Result<()> {
+        let removed = writer.stop_if_failed(self.database().remove_pages(ids))?;
+        self.page_file.free(removed.places);
+        self.database().note_shrinking(removed.bytes_in_sled)
     }
 
     fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
@@ -204,15 +212,15 @@ impl Backend for Disk {
         if !writer.has_new_pages || id.is_multiple_of(PAGES_PER_SPACE_CHECK) {
             database.check_space()?;
         }
-        writer.has_new_pages = true;
+        if id < writer.unused_from {
+            self.remove_pages(&mut writer, std::slice::from_ref(&(id..id + 1)))?;
+        }
+        (writer.has_new_pages, writer.unused_from) = (true, writer.unused_from.max(id.saturating_add(1)));
         Pages { database: &database, file: &self.page_file }.put(id, bytes)
     }
 
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
-        let (mut writer, database) = (self.lock()?, self.database());
-        let removed = writer.stop_if_failed(database.remove_pages(ids))?;
-        self.page_file.free(removed.places);
-        database.note_shrinking(removed.bytes_in_sled)
+        self.remove_pages(&mut *self.lock()?, ids)
     }
 
     fn commit(&self, commit: Commit) -> Result<()> {

@@ -95,3 +95,14 @@ fn what_is_written_during_a_compaction_is_kept() {
     assert_eq!(ids(&disk), Vec::from_iter(rounds - 4..rounds));
     assert!(ids(&disk).into_iter().all(|id| disk.page(id).unwrap() == Some(page(id))));
 }
+
+#[test]
+fn a_page_replaces_one_that_a_failed_commit_has_left() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = Disk::create(folder.path()).unwrap();
+    for contents in [2, 0, 1, 5, 3] {
+        disk.put_page(0, &page(contents)).unwrap();
+        assert!(disk.page(0).unwrap() == Some(page(contents)));
+    }
+    assert_eq!(disk.page_file.size_on_disk(), 0);
+}
