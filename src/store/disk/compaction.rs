@@ -52,16 +52,6 @@ impl Disk {
 }
 
 impl Database {
-    /// The size after the last copy is no measure once much of that is gone, as after an upgrade from format 1.
-    pub fn note_shrinking(&self, bytes: u64) -> Result<()> {
-        if bytes >= SLACK_BYTES
-            && let Some(compact_size) = self.read::<u64>(COMPACT_SIZE)?
-        {
-            self.insert(Table::Records, COMPACT_SIZE, &encode(0, &compact_size.saturating_sub(bytes))?)?;
-        }
-        Ok(())
-    }
-
     /// It lacks the changes of its last moments, and is deleted unless the caller says otherwise.
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;

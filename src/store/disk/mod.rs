@@ -24,7 +24,7 @@ use pages::Pages;
 use seal::Seal;
 
 use super::{
-    Head,
+    Head, OLDEST_FORMAT,
     backend::{Backend, Commit, Record},
     encoding::encode,
 };
@@ -82,6 +82,10 @@ impl Disk {
         let mut unused: Vec<Range<u64>> = database.read(GARBAGE)?.unwrap_or_default();
         unused.push(head.next_page..u64::MAX);
         database.remove_pages(&unused)?;
+        // After an upgrade that did not finish, the older release may have used these ids again.
+        if seal.format == OLDEST_FORMAT {
+            database.remove_ids(Table::Places, &(0..u64::MAX), |_| ())?;
+        }
         Ok(Some((Self::assemble(database, seal)?, head)))
     }
 
@@ -141,19 +145,23 @@ impl Disk {
     }
 
     fn remove_pages(&self, writer: &mut Writer, ids: &[Range<u64>]) -> Result<()> {
-        let removed = writer.stop_if_failed(self.database().remove_pages(ids))?;
-        self.page_file.free(removed.places);
-        self.database().note_shrinking(removed.bytes_in_sled)
+        self.page_file.free(writer.stop_if_failed(self.database().remove_pages(ids))?);
+        Ok(())
     }
 
     fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
         let (Commit { head, mut records, freed, .. }, database) = (commit, self.database());
+        let is_an_upgrade = writer.seal.format < head.format;
+        if is_an_upgrade {
+            // The leaves are about to move out of sled, so its last size is no measure.
+            database.insert(Table::Records, COMPACT_SIZE, &encode(0, &0)?)?;
+        }
         if std::mem::take(&mut writer.has_new_pages) {
             self.page_file.make_durable()?;
             database.make_durable()?;
         }
         // An older release must never open a newer head, not even after a crash.
-        if writer.seal.format < head.format {
+        if is_an_upgrade {
             writer.seal.format = head.format;
             writer.seal.save(&database.folder)?;
         }

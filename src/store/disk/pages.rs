@@ -53,13 +53,6 @@ impl Pages<'_> {
     }
 }
 
-/// What removing some pages has freed.
-#[derive(Default)]
-pub(super) struct Removed {
-    pub places: Vec<Place>,
-    pub bytes_in_sled: u64,
-}
-
 impl Database {
     fn place(&self, bytes: &[u8]) -> Result<Place> {
         Place::from_bytes(bytes).ok_or_else(|| self.damage("the place of a page is unreadable"))
@@ -69,12 +62,13 @@ impl Database {
         self.scan(Table::Places, b"").map(|entry| self.place(&entry?.1)).collect()
     }
 
-    pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Removed> {
-        let mut removed = Removed::default();
+    /// Gives the places that they had in the page file.
+    pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
         for ids in ids {
-            self.remove_ids(Table::Pages, ids, |part| removed.bytes_in_sled += part.len() as u64)?;
-            self.remove_ids(Table::Places, ids, |place| removed.places.extend(Place::from_bytes(place)))?;
+            self.remove_ids(Table::Pages, ids, |_| ())?;
+            self.remove_ids(Table::Places, ids, |place| places.extend(Place::from_bytes(place)))?;
         }
-        Ok(removed)
+        Ok(places)
     }
 }

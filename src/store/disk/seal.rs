@@ -51,7 +51,7 @@ impl Seal {
 
     pub fn after(&self, head: &Head) -> Self {
         Self {
-            format: head.format,
+            format: self.format.max(head.format),
             generation: head.generation,
             database: self.database,
             keys: head.keys.clone(),

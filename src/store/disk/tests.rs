@@ -106,3 +106,17 @@ fn a_page_replaces_one_that_a_failed_commit_has_left() {
     }
     assert_eq!(disk.page_file.size_on_disk(), 0);
 }
+
+#[test]
+fn an_unfinished_upgrade_hides_no_page_of_the_older_release() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), Head { format: OLDEST_FORMAT, ..first_head() });
+    let disk = Disk::create(folder.path()).unwrap();
+    disk.lock().unwrap().seal.format = OLDEST_FORMAT;
+    disk.put_page(0, &page(1)).unwrap();
+    // As the older release writes it.
+    disk.database().insert(Table::Pages, &[0; 12], &page(0)).unwrap();
+    head.next_page = 1;
+    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
+    drop(disk);
+    assert!(Disk::open(folder.path()).unwrap().unwrap().0.page(0).unwrap() == Some(page(0)));
+}
