@@ -82,7 +82,7 @@ impl Store {
         let mut from = 0;
         while let Some(id) = self.backend.next_page(from)?.filter(|&id| id < head.next_page) {
             let page =
-                self.backend.page(id)?.ok_or_else(|| self.damage(format!("page {id} is cut short")))?;
+                self.backend.page(id)?.ok_or_else(|| self.damage(format!("page {id} is gone or changed")))?;
             write_frame(out, PAGE, &id.to_be_bytes(), &page)?;
             from = id + 1;
         }

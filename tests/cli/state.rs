@@ -196,7 +196,7 @@ fn a_damaged_history_hides_no_other_and_replaces_no_backup() {
 }
 
 #[test]
-fn a_damaged_page_file_never_gets_a_rollback_signed() {
+fn a_damaged_page_file_is_neither_trusted_nor_backed_up() {
     type Damage = fn(&Path, &[u8]);
     let cases: [Damage; 4] = [
         |it, _| fs::remove_file(it).unwrap(),
@@ -216,5 +216,6 @@ fn a_damaged_page_file_never_gets_a_rollback_signed() {
         damage(&file, &earlier);
         repository.release(&[("app", 3)]);
         watch.try_audit(&[]).exits(2, "is damaged");
+        watch.admin(&[&"backup", &watch.path().join("backup")]).exits(2, "is damaged");
     }
 }

@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use crc_fast::crc64_nvme;
 
 use super::{damaged, free_space::FreeSpace};
 use crate::local;
@@ -27,17 +28,19 @@ const RUN_TO_WRITE_BACK: u64 = 8 << 20;
 pub(super) struct Place {
     start: u64,
     length: u64,
+    /// For readers that do not know the page, as a backup does not.
+    checksum: u64,
 }
 
 impl Place {
     pub fn to_bytes(self) -> Vec<u8> {
-        [self.start, self.length].map(u64::to_be_bytes).concat()
+        [self.start, self.length, self.checksum].map(u64::to_be_bytes).concat()
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let ([start, length], []) = bytes.as_chunks() else { return None };
-        let (start, length) = (u64::from_be_bytes(*start), u64::from_be_bytes(*length));
-        start.checked_add(length.checked_next_multiple_of(SECTOR)?).map(|_| Self { start, length })
+        let (&[start, length, checksum], []) = bytes.as_chunks() else { return None };
+        let [start, length, checksum] = [start, length, checksum].map(u64::from_be_bytes);
+        start.checked_add(length.checked_next_multiple_of(SECTOR)?).map(|_| Self { start, length, checksum })
     }
 
     fn sectors(self) -> Range<u64> {
@@ -81,12 +84,12 @@ impl PageFile {
         self.space.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// None if the file no longer has it.
+    /// None if the file no longer has it whole.
     pub fn read(&self, place: Place) -> Result<Option<Vec<u8>>> {
         let Some(file) = self.file.get() else { return Ok(None) };
         let mut page = vec![0; usize::try_from(place.length)?];
         match file.read_exact_at(&mut page, place.start) {
-            Ok(()) => Ok(Some(page)),
+            Ok(()) => Ok((crc64_nvme(&page) == place.checksum).then_some(page)),
             Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Ok(None),
             Err(error) => Err(error).with_context(|| format!("cannot read {}", self.path.display())),
         }
@@ -95,7 +98,11 @@ impl PageFile {
     pub fn write(&self, page: &[u8]) -> Result<Place> {
         let mut space = self.space();
         let (file, length) = (self.create()?, page.len() as u64);
-        let place = Place { start: space.free.take(length.next_multiple_of(SECTOR)), length };
+        let place = Place {
+            start: space.free.take(length.next_multiple_of(SECTOR)),
+            length,
+            checksum: crc64_nvme(page),
+        };
         space.has_unsynced_pages = true;
         if let Err(error) = file.write_all_at(page, place.start) {
             space.free.give_back(place.sectors());
