@@ -31,6 +31,10 @@ impl FreeSpace {
         self.end
     }
 
+    pub fn gaps_of_at_least(&self, length: u64) -> impl Iterator<Item = Range<u64>> {
+        self.by_length.range((length, 0)..).map(|&(length, start)| start..start + length)
+    }
+
     /// From the smallest gap that is long enough, or else from the end. Gives the start.
     pub fn take(&mut self, length: u64) -> u64 {
         let Some(&(gap, start)) = self.by_length.range((length, 0)..).next() else {

@@ -75,7 +75,8 @@ impl PageFile {
         );
         let space = Mutex::new(Space { free, has_unsynced_pages: false, run: 0..0 });
         let pages = Self { path, file: file.map_or_else(OnceLock::new, OnceLock::from), space };
-        // What a crash has left at the end.
+        // What a crash has left.
+        pages.space().free.gaps_of_at_least(SHORTEST_HOLE).for_each(|gap| pages.punch(gap));
         pages.cut_at(pages.space().free.end());
         Ok(pages)
     }

@@ -120,3 +120,20 @@ fn an_unfinished_upgrade_hides_no_page_of_the_older_release() {
     drop(disk);
     assert!(Disk::open(folder.path()).unwrap().unwrap().0.page(0).unwrap() == Some(page(0)));
 }
+
+#[test]
+fn a_large_gap_goes_back_to_the_file_system_also_after_a_crash() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let disk = Disk::create(folder.path()).unwrap();
+    (0..60).for_each(|id| disk.put_page(id, &[7; 100_000]).unwrap());
+    head.next_page = 60;
+    let freed = [0..29, 30..59];
+    commit(&disk, &mut head, Vec::new(), &freed).unwrap();
+    disk.discard_pages(&freed[..1]).unwrap();
+    assert!(disk.page_file.size_on_disk() < 4_000_000);
+    drop(disk);
+
+    let (disk, _) = Disk::open(folder.path()).unwrap().unwrap();
+    assert!(disk.page_file.size_on_disk() < 1_000_000);
+    assert!([29, 59].into_iter().all(|id| disk.page(id).unwrap() == Some(vec![7; 100_000])));
+}
