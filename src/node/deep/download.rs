@@ -41,16 +41,12 @@ struct Wanted {
 
 impl DeepAudit<'_> {
     fn leaf(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
-        let pages = self.tree.paged(self.store);
-        if pages.page_count() == 0 {
-            return Ok(None);
+        let (pages, page) = (self.tree.paged(self.store), &mut self.last_page);
+        let is_elsewhere = page.search(role).is_err_and(|gap| gap == 0 || gap == page.len());
+        if is_elsewhere && pages.page_count() > 0 {
+            *page = pages.leaves(pages.page_for(role)?)?;
         }
-        let index = pages.page_for(role)?;
-        let (_, block) = match self.block.take().filter(|(held, _)| *held == index) {
-            Some(held) => self.block.insert(held),
-            None => self.block.insert((index, pages.leaves(index)?)),
-        };
-        Ok(block.search(role).ok().and_then(|offset| block.get(offset)).map(|leaf| leaf.to_owned()))
+        Ok(page.search(role).ok().and_then(|offset| page.get(offset)).map(|leaf| leaf.to_owned()))
     }
 
     /// Whether the leaf stands for the file that an earlier deep audit has verified.

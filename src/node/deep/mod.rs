@@ -49,7 +49,7 @@ struct DeepAudit<'a> {
     version: u64,
     queue: VecDeque<Edge>,
     /// The page that the last leaf came from.
-    block: Option<(usize, Block)>,
+    last_page: Block,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
     /// Versions may have started again since then.
@@ -163,7 +163,7 @@ impl<'a> DeepAudit<'a> {
             tree,
             version,
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
-            block: None,
+            last_page: Block::default(),
             earlier: store.last_role_files()?,
             is_a_new_epoch: head
                 .roles
