@@ -41,21 +41,24 @@ impl Watched {
         Ok((seconds, node.written_megabytes()? - before))
     }
 
-    fn releases(&mut self, count: usize, raised: usize, inserted: usize) -> Result<Vec<Release>> {
+    /// Gives the median time, and a line about them all.
+    fn releases(&mut self, count: usize, raised: usize, inserted: usize) -> Result<(f64, String)> {
+        let before = self.node.written_megabytes()?;
         let release = |_| self.registry.prepare(raised, inserted).and_then(|_| self.publish());
-        (0..count).map(release).collect()
+        let mut releases = (0..count).map(release).collect::<Result<Vec<_>>>()?;
+        // This also counts the tidying between releases.
+        let mean = (self.node.written_megabytes()? - before) / count as f64;
+        let most = releases.iter().map(|release| release.1).fold(0.0, f64::max);
+        releases.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let (middle, slowest) = (releases[count / 2].0, releases[count - 1].0);
+        Ok((
+            middle,
+            format!("{middle:.3} s, slowest {slowest:.3} s; {mean:.1} MB written, most {most:.1} MB"),
+        ))
     }
 }
 
-/// The median time, and a line about them all.
-fn describe(mut releases: Vec<Release>) -> (f64, String) {
-    releases.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (middle, slowest) = (releases[releases.len() / 2].0, releases[releases.len() - 1].0);
-    let most_written = releases.iter().map(|release| release.1).fold(0.0, f64::max);
-    (middle, format!("{middle:.3} s, slowest {slowest:.3} s; at most {most_written:.1} MB written"))
-}
-
-fn audit_and_follow(rig: &Rig, leaves: usize) -> Result<()> {
+fn audit_and_follow(rig: &Rig, leaves: usize, count: usize) -> Result<()> {
     let (mut registry, state) = (Registry::new(rig.path(NAME), leaves)?, rig.state()?);
     let digest = registry.site.publish()?;
     let first = median(|| {
@@ -72,10 +75,10 @@ fn audit_and_follow(rig: &Rig, leaves: usize) -> Result<()> {
     fs::remove_file(rig.path(NAME).join("1.leaves.jsonl"))?;
     settle();
     println!("  {:.0} MB on disk", disk_megabytes(state.path())?);
-    let (seconds, line) = describe(watched.releases(15, RAISED, INSERTED)?);
+    let (seconds, line) = watched.releases(count, RAISED, INSERTED)?;
     let floor = hashing_floor(leaves as u64, BLOCKS_OF_A_RELEASE)?;
     println!("  a release: {line}; raw SHA-256 {floor:.2} s; {:.2} times that", seconds / floor);
-    println!("  one that only raises 100: {}", describe(watched.releases(5, RAISED + INSERTED, 0)?).1);
+    println!("  one that only raises 100: {}", watched.releases(5, RAISED + INSERTED, 0)?.1);
 
     fs::remove_file(watched.registry.prepare(RAISED, INSERTED)?)?;
     watched.registry.write_the_listing()?;
@@ -93,11 +96,11 @@ fn audit_and_follow(rig: &Rig, leaves: usize) -> Result<()> {
 }
 
 pub fn ten_million(rig: &Rig) -> Result<()> {
-    audit_and_follow(rig, 10_000_000)
+    audit_and_follow(rig, 10_000_000, 51)
 }
 
 pub fn fifty_million(rig: &Rig) -> Result<()> {
-    audit_and_follow(rig, 50_000_000)
+    audit_and_follow(rig, 50_000_000, 15)
 }
 
 pub fn soak(rig: &Rig) -> Result<()> {
@@ -107,13 +110,10 @@ pub fn soak(rig: &Rig) -> Result<()> {
     let mut watched = Watched::start(rig, registry, &digest, state.path())?;
     println!("  at first: {:.0} MB on disk", disk_megabytes(state.path())?);
     for line in 1..=4 {
-        // This also counts what is written between releases.
-        let before = watched.node.written_megabytes()?;
-        let (_, releases) = describe(watched.releases(RELEASES_PER_LINE, RAISED, INSERTED)?);
-        let mean = (watched.node.written_megabytes()? - before) / RELEASES_PER_LINE as f64;
+        let (_, releases) = watched.releases(RELEASES_PER_LINE, RAISED, INSERTED)?;
         let (memory, disk) = (watched.node.peak_megabytes()?, disk_megabytes(state.path())?);
         println!(
-            "  up to release {}: {releases}, {mean:.1} MB on average; {disk:.0} MB on disk; peak memory {memory:.0} MB",
+            "  up to release {}: {releases}; {disk:.0} MB on disk; peak memory {memory:.0} MB",
             line * RELEASES_PER_LINE
         );
     }
