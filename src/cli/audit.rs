@@ -73,9 +73,7 @@ impl Audit {
                 codes.push(LOCAL_ERROR);
             }
         }
-        for tidying in auditors.iter().filter_map(|auditor| auditor.repository.store.tidy()) {
-            tidying.join().map_err(|_| anyhow!("an internal error"))?;
-        }
+        auditors.iter().for_each(|auditor| auditor.repository.store.tidy());
         Ok(codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0))
     }
 }

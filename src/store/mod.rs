@@ -17,13 +17,13 @@ mod role_files;
 mod sealed;
 mod state;
 mod status;
+mod tidying;
 mod transaction;
 mod tree;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak},
-    thread::JoinHandle,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool},
 };
 
 use anyhow::Result;
@@ -60,6 +60,7 @@ pub struct Store {
     downloads: Mutex<Vec<Weak<Blob>>>,
     /// Held during a commit, and to keep one from happening.
     writer: Mutex<()>,
+    waits_for_tidying: AtomicBool,
 }
 
 impl Store {
@@ -73,6 +74,7 @@ impl Store {
             role_indexes: Mutex::default(),
             downloads: Mutex::default(),
             writer: Mutex::new(()),
+            waits_for_tidying: false.into(),
         };
         let status = store.read(records::STATUS)?.unwrap_or_default();
         Ok(Self { status: RwLock::new(Arc::new(status)), ..store })
@@ -104,21 +106,6 @@ impl Store {
 
     pub fn size_on_disk(&self) -> u64 {
         self.backend.size_in_bytes()
-    }
-
-    /// Starts a thread that gives unused space back, if there is much. Its failure changes no verdict.
-    pub fn tidy(self: &Arc<Self>) -> Option<JoinHandle<()>> {
-        let complain = |error: anyhow::Error| tracing::error!(repository = self.name, "{error:#}");
-        if !self.backend.needs_tidying().map_err(complain).ok()? {
-            return None;
-        }
-        let store = self.clone();
-        let work = move || {
-            if let Err(error) = store.backend.tidy() {
-                tracing::error!(repository = store.name, "{error:#}");
-            }
-        };
-        std::thread::Builder::new().spawn(work).map_err(|error| complain(error.into())).ok()
     }
 
     fn damage(&self, why: impl std::fmt::Display) -> anyhow::Error {

@@ -1,9 +1,6 @@
 //! When a node polls, and what it says about it.
 
-use std::{
-    thread::JoinHandle,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use super::{Auditor, agenda::Agenda};
 use crate::{
@@ -22,14 +19,13 @@ pub fn keep_polling(mut auditor: Auditor) {
     let _span = tracing::error_span!("poll", repository = repository.name()).entered();
     let (mut journal, mut failures) = (Journal::default(), 0u32);
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
-    let mut tidying = None;
     loop {
         let started = Instant::now();
         let chores = agenda.chores_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(chores).and_then(|report| auditor.compare_across_map(report));
         journal.record(&outcome);
-        if outcome.is_ok() && tidying.as_ref().is_none_or(JoinHandle::is_finished) {
-            tidying = repository.store.tidy();
+        if outcome.is_ok() {
+            repository.store.tidy_in_the_background();
         }
         let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
         failures = if failed { failures.saturating_add(1) } else { 0 };

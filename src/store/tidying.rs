@@ -1,0 +1,45 @@
+//! Gives unused space back. A failure changes no verdict.
+
+use std::sync::{Arc, LazyLock, atomic::Ordering::Relaxed};
+
+use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
+
+use super::Store;
+
+/// One thread for every history. A copy needs tens of megabytes, which the allocator keeps for the thread that used
+/// them, and several copies at once would need their disk space at once.
+static TIDIER: LazyLock<Result<ThreadPool, ThreadPoolBuildError>> = LazyLock::new(|| {
+    let pool = ThreadPoolBuilder::new().num_threads(1).thread_name(|_| "tidy".into());
+    // Without a handler, rayon ends the process.
+    pool.panic_handler(|_| tracing::error!("tidying stopped on an internal error")).build()
+});
+
+impl Store {
+    /// Does nothing unless there is much to give back.
+    pub fn tidy(&self) {
+        if self.needs_tidying()
+            && let Err(error) = self.backend.tidy()
+        {
+            tracing::error!(repository = self.name, "{error:#}");
+        }
+    }
+
+    pub fn tidy_in_the_background(self: &Arc<Self>) {
+        if !self.needs_tidying() || self.waits_for_tidying.swap(true, Relaxed) {
+            return;
+        }
+        let store = self.clone();
+        match &*TIDIER {
+            Ok(tidier) => tidier.spawn_fifo(move || {
+                store.tidy();
+                store.waits_for_tidying.store(false, Relaxed);
+            }),
+            Err(error) => tracing::error!(repository = self.name, "cannot start a thread to tidy: {error}"),
+        }
+    }
+
+    fn needs_tidying(&self) -> bool {
+        let complain = |error: &anyhow::Error| tracing::error!(repository = self.name, "{error:#}");
+        self.backend.needs_tidying().inspect_err(complain).unwrap_or(false)
+    }
+}
