@@ -1,25 +1,29 @@
 //! Gives unused space back. A failure changes no verdict.
 
-use std::sync::{Arc, LazyLock, atomic::Ordering::Relaxed};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, LazyLock, atomic::Ordering::Relaxed},
+};
 
+use anyhow::anyhow;
 use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 
 use super::Store;
 
 /// One thread for every history. A copy needs tens of megabytes, which the allocator keeps for the thread that used
 /// them, and several copies at once would need their disk space at once.
-static TIDIER: LazyLock<Result<ThreadPool, ThreadPoolBuildError>> = LazyLock::new(|| {
-    let pool = ThreadPoolBuilder::new().num_threads(1).thread_name(|_| "tidy".into());
-    // Without a handler, rayon ends the process.
-    pool.panic_handler(|_| tracing::error!("tidying stopped on an internal error")).build()
-});
+static TIDIER: LazyLock<Result<ThreadPool, ThreadPoolBuildError>> =
+    LazyLock::new(|| ThreadPoolBuilder::new().num_threads(1).thread_name(|_| "tidy".into()).build());
 
 impl Store {
     /// Does nothing unless there is much to give back.
     pub fn tidy(&self) {
-        if self.needs_tidying()
-            && let Err(error) = self.backend.tidy()
-        {
+        if !self.needs_tidying() {
+            return;
+        }
+        // sled panics on some kinds of damage, which would end a node or replace an audit's exit code.
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.backend.tidy()));
+        if let Err(error) = outcome.unwrap_or_else(|_| Err(anyhow!("tidying stopped on an internal error"))) {
             tracing::error!(repository = self.name, "{error:#}");
         }
     }
