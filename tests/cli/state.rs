@@ -168,9 +168,11 @@ fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
         signatures.push((node.signs(&release), release));
     }
     eventually(|| (node.metric("store_bytes", "") < 5e6).then_some(()));
-    // sled ignores a stray file here, but counts it in its size.
-    fs::File::create(folder(&watch).join("history-0/blobs/ballast")).unwrap().set_len(1 << 30).unwrap();
-    eventually(|| (!folder(&watch).join("history-0").exists()).then_some(()));
+    for database in ["history-0", "history-1"].map(|name| folder(&watch).join(name)) {
+        // sled ignores a stray file here, but counts it in its size.
+        fs::File::create(database.join("blobs/ballast")).unwrap().set_len(1 << 30).unwrap();
+        eventually(|| (!database.exists()).then_some(()));
+    }
     drop(node);
 
     let node = watch.start();
