@@ -76,8 +76,8 @@ impl Store {
             writer: Mutex::new(()),
             waits_for_tidying: false.into(),
         };
-        let status = store.read(records::STATUS)?.unwrap_or_default();
-        Ok(Self { status: RwLock::new(Arc::new(status)), ..store })
+        store.load_status()?;
+        Ok(store)
     }
 
     /// `backend` is empty.
@@ -90,18 +90,6 @@ impl Store {
     /// The last durable head.
     pub fn head(&self) -> Arc<Head> {
         self.head.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub fn status(&self) -> Arc<Status> {
-        self.status.read().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
-    pub fn save_status(&self, status: Status) -> Result<()> {
-        self.note(records::STATUS, &status)?;
-        self.backend.flush()?;
-        *self.status.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(status);
-        Ok(())
     }
 
     pub fn size_on_disk(&self) -> u64 {

@@ -19,6 +19,7 @@ use crate::{
 };
 
 pub(super) const STATUS: &[u8] = b"status";
+pub(super) const PULSE: &[u8] = b"pulse";
 pub(super) const EXPORTED: &[u8] = b"exported";
 const SIGHTINGS: &[u8] = b"seen/";
 const AFTER_THE_SIGHTINGS: &[u8] = b"seen0";

@@ -1,9 +1,18 @@
 //! What the last poll saw. No ruling depends on it.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, PoisonError},
+};
 
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::{
+    Store,
+    encoding::encode,
+    records::{PULSE, STATUS},
+};
 use crate::{
     audit::{Awaited, Findings, Report, Verdict},
     digest::Digest,
@@ -53,7 +62,62 @@ pub struct Deep {
     pub run: u64,
 }
 
+/// The part of the status that every poll changes. It has a record of its own, so that an idle poll writes little.
+#[derive(Serialize, Deserialize)]
+struct Pulse {
+    checkpoint: Option<String>,
+    polled_at: Option<jiff::Timestamp>,
+    last_ok: Option<jiff::Timestamp>,
+}
+
+impl Store {
+    pub fn status(&self) -> Arc<Status> {
+        self.status.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn load_status(&self) -> Result<()> {
+        let mut status: Status = self.read(STATUS)?.unwrap_or_default();
+        if let Some(pulse) = self.read(PULSE)? {
+            status.put_pulse(pulse);
+        }
+        self.show_status(status);
+        Ok(())
+    }
+
+    /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
+    pub fn save_status(&self, status: Status) -> Result<()> {
+        let (_writer, generation) = (self.lock()?, self.head().generation);
+        let ((rest, pulse), (rest_before, _)) = (status.split(), self.status().split());
+        self.backend.note(PULSE, &encode(generation, &pulse)?)?;
+        let rest = encode(generation, &rest)?;
+        if rest != encode(generation, &rest_before)? {
+            self.backend.note(STATUS, &rest)?;
+        }
+        self.backend.flush()?;
+        self.show_status(status);
+        Ok(())
+    }
+
+    fn show_status(&self, status: Status) {
+        *self.status.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(status);
+    }
+}
+
 impl Status {
+    fn split(&self) -> (Self, Pulse) {
+        let mut rest = self.clone();
+        let polled_at = rest.report.as_mut().and_then(|report| report.polled_at.take());
+        let pulse = Pulse { checkpoint: rest.checkpoint.take(), polled_at, last_ok: rest.last_ok.take() };
+        (rest, pulse)
+    }
+
+    fn put_pulse(&mut self, Pulse { checkpoint, polled_at, last_ok }: Pulse) {
+        (self.checkpoint, self.last_ok) = (checkpoint, last_ok);
+        if let Some(report) = &mut self.report {
+            report.polled_at = polled_at;
+        }
+    }
+
     pub fn note_verdict(&mut self, version: u64, digest: Digest, verdict: Verdict) {
         match self.recent.iter_mut().find(|recent| recent.digest == digest) {
             Some(recent) if recent.verdict == Verdict::Unverifiable => recent.verdict = verdict,
