@@ -119,18 +119,18 @@ impl Scrape {
         for (kind, sources) in [("mirror", &repository.mirrors), ("peer", &repository.peers)] {
             for source in sources {
                 let url = source.location.to_string();
-                let labels = [("kind", kind), ("url", &url)];
+                let (labels, last_poll) = ([("kind", kind), ("url", &url)], status.source(&url));
                 set(
                     "source_up",
                     "1 if all that it served in the last poll was good.",
                     &labels,
-                    source.up.load(Relaxed).into(),
+                    last_poll.is_up.into(),
                 )?;
                 set(
                     "source_timestamp_version",
                     "The last authentic timestamp that it served.",
                     &labels,
-                    source.timestamp_version.load(Relaxed),
+                    last_poll.timestamp_version,
                 )?;
                 set(
                     "source_errors_total",

@@ -1,6 +1,6 @@
 //! The status page. maud escapes every value, and the policy allows no script and no outside asset.
 
-use std::{cmp::Reverse, sync::atomic::Ordering::Relaxed};
+use std::cmp::Reverse;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use jiff::Timestamp;
@@ -214,10 +214,11 @@ impl<'a> Card<'a> {
                 h3 { "Mirrors and peers" }
                 ul.rows {
                     @for source in sources {
+                        @let last_poll = self.status.source(&source.location.to_string());
                         li {
-                            @if source.up.load(Relaxed) { span.kind { "up" } } @else { span.kind.alarm { "failing" } }
+                            @if last_poll.is_up { span.kind { "up" } } @else { span.kind.alarm { "failing" } }
                             span.what { (source.location) }
-                            span.muted { "version " (source.timestamp_version.load(Relaxed)) }
+                            span.muted { "version " (last_poll.timestamp_version) }
                         }
                     }
                 }

@@ -32,6 +32,17 @@ pub struct Status {
     pub deep: Option<Deep>,
     #[serde(default)]
     pub awaited: Awaited,
+    /// Mirrors and peers, by URL.
+    #[serde(default)]
+    pub sources: BTreeMap<String, SourceStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct SourceStatus {
+    /// Whether all that it served in the poll was good.
+    pub is_up: bool,
+    /// Of the last authentic timestamp that it served.
+    pub timestamp_version: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -116,6 +127,11 @@ impl Status {
         if let Some(report) = &mut self.report {
             report.polled_at = polled_at;
         }
+    }
+
+    /// One that no poll has asked yet has not failed.
+    pub fn source(&self, url: &str) -> SourceStatus {
+        self.sources.get(url).copied().unwrap_or(SourceStatus { is_up: true, timestamp_version: 0 })
     }
 
     pub fn note_verdict(&mut self, version: u64, digest: Digest, verdict: Verdict) {

@@ -1,5 +1,7 @@
 //! The end of a poll: its report, its checkpoint, and the status that the server shows.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use anyhow::Result;
 
 use super::round::Poll;
@@ -7,7 +9,7 @@ use crate::{
     audit::{Checkpoint, Findings, Report, Verdict},
     node::{MapAudit, Repository, clock::Clock},
     signer::Signer,
-    store::Status,
+    store::{SourceStatus, Status},
     tuf::Root,
 };
 
@@ -131,5 +133,11 @@ impl Reporter<'_> {
         if poll.current_is_signed {
             status.last_ok = Some(now);
         }
+        let sources = self.repository.mirrors.iter().chain(&self.repository.peers).map(|source| {
+            let (is_up, timestamp_version) =
+                (source.up.load(Relaxed), source.timestamp_version.load(Relaxed));
+            (source.location.to_string(), SourceStatus { is_up, timestamp_version })
+        });
+        status.sources = sources.collect();
     }
 }
