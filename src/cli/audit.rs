@@ -19,7 +19,6 @@ use crate::{
     audit::{Report, Verdict},
     node::{Auditor, Chores, Exporter},
     server::Node,
-    store::StateDir,
 };
 
 #[derive(clap::Args)]
@@ -40,8 +39,8 @@ pub struct Audit {
 impl Audit {
     pub fn execute(self) -> Result<u8> {
         let config = Config::resolve(self.config.as_deref(), self.options)?;
-        let state = StateDir::lock(&config.state)?;
-        let (mut auditors, bars) = (config.open(&state)?, MultiProgress::new());
+        let histories = config.histories()?;
+        let (mut auditors, bars) = (config.open(&histories)?, MultiProgress::new());
         let outcomes: Vec<_> = std::thread::scope(|scope| {
             let threads = auditors.iter_mut().map(|auditor| {
                 auditor.clock.at = self.at;
@@ -120,12 +119,12 @@ impl Run {
         (flags.listen, flags.interval, flags.max_connections) =
             (self.listen, self.interval, self.max_connections);
         let config = Config::resolve(self.config.as_deref(), flags)?;
-        let state = StateDir::lock(&config.state)?;
-        let auditors = config.open(&state)?;
+        let histories = config.histories()?;
+        let auditors = config.open(&histories)?;
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
         let (address, repositories) = (listener.local_addr()?, auditors.len());
-        let node = Node::start(state, auditors, listener, config.max_connections)?;
+        let node = Node::start(histories, auditors, listener, config.max_connections)?;
         tracing::info!(repositories, "listening on http://{address}/");
         node.run_until_signalled();
         Ok(())

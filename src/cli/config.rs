@@ -15,7 +15,7 @@ use crate::{
     local,
     node::{self, Auditor, MapAudit, Settings},
     server::DEFAULT_MAX_CONNECTIONS,
-    store::StateDir,
+    store::{Histories, StateDir},
     tuf::Map,
 };
 
@@ -114,12 +114,16 @@ impl Config {
         Ok(())
     }
 
-    pub fn open(&self, state: &StateDir) -> Result<Vec<Auditor>> {
+    pub fn histories(&self) -> Result<Histories> {
+        StateDir::lock(&self.state).map(Histories::in_directory)
+    }
+
+    pub fn open(&self, histories: &Histories) -> Result<Vec<Auditor>> {
         self.refuse_shared_keys()?;
         let mut auditors = self
             .repositories
             .iter()
-            .map(|settings| node::open(state, settings.clone()))
+            .map(|settings| node::open(histories, settings.clone()))
             .collect::<Result<Vec<_>>>()?;
         let stores: Vec<_> = auditors
             .iter()

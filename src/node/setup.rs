@@ -9,7 +9,7 @@ use crate::{
     client::Auditors,
     fetch::{Mirrors, Network, read_root},
     signer::Signer,
-    store::{StateDir, Store},
+    store::{Histories, Store},
     tuf::Root,
 };
 
@@ -23,27 +23,30 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.key.as_deref().map(Signer::load).transpose().map(drop)
 }
 
-pub fn open(state: &StateDir, settings: Settings) -> Result<Auditor> {
+pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
     let name = settings.name.clone();
-    open_unnamed(state, settings).with_context(|| format!("repository {name}"))
+    open_unnamed(histories, settings).with_context(|| format!("repository {name}"))
 }
 
-fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
-    let name = &settings.name;
+fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
+    let (name, state) = (&settings.name, &histories.state);
     // A bad `ca_file` in the auditors file stops the start, and not each poll.
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.folder(name).join("key.pem");
     let key_file = settings.key.as_ref().or(Some(&inner_key).filter(|file| file.exists()));
     let signer = key_file.map(|file| Signer::load(file)).transpose()?;
-    if let Some(other) =
-        signer.as_ref().map(|signer| state.other_user_of(&signer.public_hex(), name)).transpose()?.flatten()
+    if let Some(other) = signer
+        .as_ref()
+        .map(|signer| histories.other_user_of(&signer.public_hex(), name))
+        .transpose()?
+        .flatten()
     {
         bail!(
             "its key is also the key of repository {other}; a timestamp does not name its repository, so a shared key \
              would let one vouch for the other's rollback. Give each its own key"
         );
     }
-    let store = match (state.store(name)?, key_file) {
+    let store = match (histories.store(name)?, key_file) {
         (Some(store), _) => store,
         (None, Some(file)) if !settings.new_history => bail!(
             "the key {} has no history in {}, and may have signed things that an empty one does not know; restore a \
@@ -55,7 +58,7 @@ fn open_unnamed(state: &StateDir, settings: Settings) -> Result<Auditor> {
             let file =
                 settings.root.as_deref().context("a new history needs a trusted root; give --root FILE")?;
             let (root, text) = read_root(file, &settings.limits)?;
-            state.create(name, &root, &text)?
+            histories.create(name, &root, &text)?
         }
     };
     let signer = match signer {

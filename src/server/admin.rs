@@ -25,7 +25,7 @@ use crate::{
     audit::{Incident, Report},
     fault::Quoted,
     local,
-    store::{self, StateDir, Store},
+    store::{self, Histories, StateDir, Store},
 };
 
 const SOCKET: &str = "admin.sock";
@@ -50,23 +50,23 @@ pub struct Summary {
 pub fn ask(state: &Path, request: &Request, out: &mut dyn Write) -> Result<()> {
     match with_socket_address(state, UnixStream::connect_addr) {
         Ok(stream) => relay(&stream, request, out),
-        Err(_) => execute(&StateDir::lock_existing(state)?, request, out),
+        Err(_) => execute(&Histories::in_directory(StateDir::lock_existing(state)?), request, out),
     }
 }
 
-fn execute(state: &StateDir, request: &Request, out: &mut dyn Write) -> Result<()> {
+fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) -> Result<()> {
     let unknown = |id| anyhow!("there is no incident {}; see `tuf-auditor incidents list`", Quoted(id));
     let locate = |id| -> Result<(Arc<Store>, u64)> {
         let (name, number) = Incident::split_id(id).ok_or_else(|| unknown(id))?;
-        Ok((state.store(name)?.ok_or_else(|| unknown(id))?, number))
+        Ok((histories.store(name)?.ok_or_else(|| unknown(id))?, number))
     };
     match request {
-        Request::Status => list_all(state, out, |store| {
+        Request::Status => list_all(histories, out, |store| {
             let (report, open_incidents) =
                 (store.status().report.clone(), store.head().open_incident_count());
             Ok(vec![Summary { name: store.name.clone(), report, open_incidents }])
         })?,
-        Request::Incidents => list_all(state, out, |store| store.incidents(1, usize::MAX))?,
+        Request::Incidents => list_all(histories, out, |store| store.incidents(1, usize::MAX))?,
         Request::Acknowledge(id) => {
             let (store, number) = locate(id)?;
             serde_json::to_writer(out, &store.acknowledge(number)?.ok_or_else(|| unknown(id))?)?;
@@ -77,20 +77,20 @@ fn execute(state: &StateDir, request: &Request, out: &mut dyn Write) -> Result<(
                 out.write_all(&store.page(part)?)?;
             }
         }
-        Request::Backup => store::back_up(state, out)?,
+        Request::Backup => store::back_up(histories, out)?,
     }
     Ok(())
 }
 
 /// Writes what the readable histories give before it fails, so that a damaged one hides no other.
 fn list_all<T: Serialize>(
-    state: &StateDir,
+    histories: &Histories,
     out: &mut dyn Write,
     list: impl Fn(&Store) -> Result<Vec<T>>,
 ) -> Result<()> {
     let (mut all, mut errors) = (Vec::new(), Vec::new());
-    for name in state.names()? {
-        match state.store(&name).and_then(|store| store.as_deref().map(&list).transpose()) {
+    for name in histories.names()? {
+        match histories.store(&name).and_then(|store| store.as_deref().map(&list).transpose()) {
             Ok(items) => all.extend(items.into_iter().flatten()),
             Err(error) => errors.push(format!("{error:#}")),
         }
@@ -108,9 +108,10 @@ fn with_socket_address<T>(state: &Path, act: fn(&SocketAddr) -> io::Result<T>) -
         .or_else(|_| SocketAddr::from_pathname(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))?)
 }
 
-pub(super) fn listen(state: Arc<StateDir>) -> Result<()> {
+pub(super) fn listen(histories: Arc<Histories>) -> Result<()> {
+    let state = &histories.state;
     // This process holds the lock, so any socket there was left by a crash.
-    stop_listening(&state);
+    stop_listening(state);
     let path = state.path.join(SOCKET);
     let listener = with_socket_address(&state.path, UnixListener::bind_addr)
         .with_context(|| local::cannot_write(&path))?;
@@ -118,9 +119,9 @@ pub(super) fn listen(state: Arc<StateDir>) -> Result<()> {
         .with_context(|| local::cannot_write(&path))?;
     std::thread::Builder::new().name("admin".into()).spawn(move || {
         for stream in listener.incoming() {
-            let state = state.clone();
+            let histories = histories.clone();
             if stream
-                .and_then(|stream| std::thread::Builder::new().spawn(move || answer(&state, &stream)))
+                .and_then(|stream| std::thread::Builder::new().spawn(move || answer(&histories, &stream)))
                 .is_err()
             {
                 std::thread::sleep(Duration::from_millis(100));
@@ -134,14 +135,14 @@ pub(super) fn stop_listening(state: &StateDir) {
     _ = fs::remove_file(state.path.join(SOCKET));
 }
 
-fn answer(state: &StateDir, mut stream: &UnixStream) -> Result<()> {
+fn answer(histories: &Histories, mut stream: &UnixStream) -> Result<()> {
     stream.set_read_timeout(Some(Duration::from_secs(10)))?;
     let mut line = String::new();
     BufReader::new(stream.take(4096)).read_line(&mut line)?;
     let mut chunks = BufWriter::with_capacity(64 * 1024, Chunked(stream));
     let request = serde_json::from_str(&line)
         .context("the running node is another version and does not know this request");
-    let outcome = request.and_then(|request| execute(state, &request, &mut chunks));
+    let outcome = request.and_then(|request| execute(histories, &request, &mut chunks));
     chunks.flush()?;
     stream.write_all(&0u64.to_be_bytes())?;
     Ok(serde_json::to_writer(stream, &outcome.err().map(|error| format!("{error:#}")))?)

@@ -24,21 +24,21 @@ pub use connections::{DEFAULT_MAX_CONNECTIONS, serve};
 
 use crate::{
     node::{self, Auditor, Exporter},
-    store::StateDir,
+    store::Histories,
 };
 
 /// Threads for reads of the store, which must not hold up the threads that answer requests.
 const STORE_READERS: usize = 8;
 
 pub struct Node {
-    state: Arc<StateDir>,
+    histories: Arc<Histories>,
     stop_signals: [Signal; 2],
     runtime: Option<Runtime>,
 }
 
 impl Node {
     pub fn start(
-        state: StateDir,
+        histories: Histories,
         auditors: Vec<Auditor>,
         listener: TcpListener,
         max_connections: usize,
@@ -50,8 +50,8 @@ impl Node {
         let inside = runtime.enter();
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let repositories: Vec<_> = auditors.iter().map(|auditor| auditor.repository.clone()).collect();
-        let state = Arc::new(state);
-        admin::listen(state.clone())?;
+        let histories = Arc::new(histories);
+        admin::listen(histories.clone())?;
         for exporter in repositories.iter().filter_map(|repository| Exporter::new(repository).transpose()) {
             runtime.spawn(exporter?.keep_exporting());
         }
@@ -67,7 +67,7 @@ impl Node {
             thread.context("cannot start a thread for each repository")?;
         }
         drop(inside);
-        Ok(Self { state, stop_signals, runtime: Some(runtime) })
+        Ok(Self { histories, stop_signals, runtime: Some(runtime) })
     }
 
     pub fn run_until_signalled(mut self) {
@@ -83,8 +83,8 @@ impl Node {
 /// A commit that is under way is finished. A download is simply dropped with the process.
 impl Drop for Node {
     fn drop(&mut self) {
-        admin::stop_listening(&self.state);
-        self.state.close();
+        admin::stop_listening(&self.histories.state);
+        self.histories.close();
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
 }

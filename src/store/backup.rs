@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest as _, Sha256};
 
-use super::{FORMAT, OLDEST_FORMAT, StateDir, Store, encoding::encode};
+use super::{FORMAT, Histories, OLDEST_FORMAT, Store, encoding::encode};
 use crate::local;
 
 const MAGIC: &str = "tuf-auditor backup format ";
@@ -56,10 +56,11 @@ pub fn is_backup(path: &Path) -> bool {
     read.is_ok() && path.is_file() && MAGIC.as_bytes().starts_with(&start)
 }
 
-pub fn back_up(state: &StateDir, out: &mut dyn Write) -> Result<()> {
+pub fn back_up(histories: &Histories, out: &mut dyn Write) -> Result<()> {
     let mut out = Hashing(out, Sha256::new());
     writeln!(out, "{MAGIC}{FORMAT}")?;
-    for store in state.stores()? {
+    let state = &histories.state;
+    for store in histories.stores()? {
         // Commits wait while a history is copied, so copy at the disk's speed and not at the reader's.
         let mut spool =
             tempfile::tempfile_in(&state.path).with_context(|| local::cannot_write(&state.path))?;

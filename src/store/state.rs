@@ -1,11 +1,9 @@
 //! The state directory: one lock, one socket, and a folder per repository.
 
 use std::{
-    collections::BTreeMap,
     fs::{self, File, TryLockError},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -38,7 +36,6 @@ pub(super) fn create_folder(path: &Path) -> Result<()> {
 
 pub struct StateDir {
     pub path: PathBuf,
-    open: Mutex<BTreeMap<String, Arc<Store>>>,
     _lock: File,
 }
 
@@ -53,7 +50,7 @@ impl StateDir {
         let lock =
             File::options().create(true).append(true).open(path.join("lock")).with_context(unwritable)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), open: Mutex::default(), _lock: lock }),
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
             Err(TryLockError::WouldBlock) => bail!(
                 "{} is in use by another running tuf-auditor; wait for it or stop it. If it is a node, `status` and `incidents` reach it",
                 path.display()
@@ -77,7 +74,7 @@ impl StateDir {
     }
 
     /// The repositories that have a folder, whether or not they are configured.
-    pub fn names(&self) -> Result<Vec<String>> {
+    pub(super) fn names(&self) -> Result<Vec<String>> {
         let folder = self.path.join("repositories");
         let entries = local::if_present(fs::read_dir(&folder), &folder)?.into_iter().flatten().flatten();
         let names = entries
@@ -88,44 +85,25 @@ impl StateDir {
         Ok(names)
     }
 
-    fn opened(&self) -> MutexGuard<'_, BTreeMap<String, Arc<Store>>> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    /// `name` has no history here.
+    pub(super) fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Store> {
+        let folder = self.folder(name);
+        [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
+        Store::create(name, Box::new(Disk::create(&folder)?), root, root_text)
     }
 
     /// None if the repository has no history.
-    pub fn store(&self, name: &str) -> Result<Option<Arc<Store>>> {
-        check_name(name)?;
-        let mut opened = self.opened();
-        if !opened.contains_key(name)
-            && let Some((disk, head)) = Disk::open(&self.folder(name))?
-        {
-            opened.insert(name.to_owned(), Arc::new(Store::open(name, Box::new(disk), head)?));
-        }
-        Ok(opened.get(name).cloned())
+    pub(super) fn open(&self, name: &str) -> Result<Option<Store>> {
+        Disk::open(&self.folder(name))?
+            .map(|(disk, head)| Store::open(name, Box::new(disk), head))
+            .transpose()
     }
 
-    pub fn stores(&self) -> Result<Vec<Arc<Store>>> {
-        self.names()?.iter().filter_map(|name| self.store(name).transpose()).collect()
-    }
-
-    pub fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Arc<Store>> {
-        let folder = self.folder(name);
-        [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
-        let store = Arc::new(Store::create(name, Box::new(Disk::create(&folder)?), root, root_text)?);
-        self.opened().insert(name.to_owned(), store.clone());
-        Ok(store)
-    }
-
-    /// Another repository that signs, or ever signed, with this key.
-    pub fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
+    pub(super) fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
         let uses = |other: &String| {
             other != name
                 && Disk::keys_in(&self.folder(other)).is_ok_and(|keys| keys.iter().any(|it| it == key))
         };
         Ok(self.names()?.into_iter().find(uses))
-    }
-
-    pub fn close(&self) {
-        self.opened().values().for_each(|store| store.backend.close());
     }
 }

@@ -20,7 +20,7 @@ use crate::{
     node::{self, Repository, Settings},
     publisher::Published,
     server::{DEFAULT_MAX_CONNECTIONS, Node},
-    store::StateDir,
+    store::{Histories, StateDir},
 };
 
 const ROLE: &str = "bin-2a7";
@@ -53,12 +53,12 @@ impl Demo {
         (settings.root, settings.interval) = (Some(metadata.join("1.root.json")), Duration::from_millis(250));
         let _files = serve_files(repository_listener, metadata.clone())?;
 
-        let state = StateDir::lock(&state_path)?;
-        let auditor = node::open(&state, settings)?;
+        let histories = Histories::in_directory(StateDir::lock(&state_path)?);
+        let auditor = node::open(&histories, settings)?;
         let repository = auditor.repository.clone();
         let listener = TcpListener::bind(self.listen).or_else(|_| TcpListener::bind(ANY_PORT))?;
         let address = listener.local_addr()?;
-        let node = Node::start(state, vec![auditor], listener, DEFAULT_MAX_CONNECTIONS)?;
+        let node = Node::start(histories, vec![auditor], listener, DEFAULT_MAX_CONNECTIONS)?;
 
         say(format_args!("Auditing a sample repository with 1,024 bins at {url}\n"));
         let refused = tell_story(&mut sample, &first, &repository)?;
