@@ -15,7 +15,7 @@ use crate::{
     local,
     server::admin::{self, Request, Summary},
     signer::{self, Signer},
-    store::{self, StateDir},
+    store::{self, Histories, StateDir},
 };
 
 #[derive(clap::Args)]
@@ -200,14 +200,14 @@ impl Archive {
     pub fn restore(self) -> Result<()> {
         let source = if self.file == Path::new("-") { Path::new("/dev/stdin") } else { &self.file };
         let file = File::open(source).with_context(|| format!("cannot read {}", source.display()))?;
-        let state = StateDir::lock(&self.state.state)?;
-        let names = store::restore(&state, BufReader::new(file))
+        let histories = Histories::in_directory(StateDir::lock(&self.state.state)?);
+        let names = store::restore(&histories, BufReader::new(file))
             .with_context(|| format!("cannot restore {}", source.display()))?;
         say(format_args!(
             "Restored {} into {}.\nA backup does not know what was signed after it. Without --key, the next start makes \
              a new key, which is the safe way back; see docs/operations.md before using the old one.",
             names.join(", "),
-            state.path.display()
+            histories.state.path.display()
         ));
         Ok(())
     }

@@ -9,6 +9,14 @@ use super::Head;
 /// A key and its value.
 pub(super) type Record = (Vec<u8>, Vec<u8>);
 
+/// The key of the head's record.
+pub(super) const HEAD: &[u8] = b"head";
+
+pub(super) enum Part<'a> {
+    Record { key: &'a [u8], value: &'a [u8] },
+    Page { id: u64, bytes: &'a [u8] },
+}
+
 pub(super) struct Commit<'a> {
     /// The generation of the head that this one was made from.
     pub replaces: u64,
@@ -35,9 +43,6 @@ pub(super) trait Backend: Send + Sync {
 
     fn page(&self, id: u64) -> Result<Option<Vec<u8>>>;
 
-    /// The lowest id of a page that is not below `from`.
-    fn next_page(&self, from: u64) -> Result<Option<u64>>;
-
     /// The page counts for nothing until a head is committed whose `next_page` is above `id`. Until then, a page
     /// with the same id replaces it.
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
@@ -47,6 +52,10 @@ pub(super) trait Backend: Send + Sync {
 
     /// Makes the head, its records and its pages durable, all or none. Fails if another head has come since.
     fn commit(&self, commit: Commit) -> Result<()>;
+
+    /// Gives `visit` one whole history: a head, then its records, then its pages. `head` is the last that this
+    /// process knows, and it commits nothing meanwhile.
+    fn copy(&self, head: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()>;
 
     fn needs_tidying(&self) -> Result<bool>;
 
@@ -60,4 +69,33 @@ pub(super) trait Backend: Send + Sync {
 
     /// Waits for a write that is under way, and keeps any other waiting until the process ends.
     fn close(&self);
+}
+
+/// Gives `visit` every record in the range, even one of a commit that is under way.
+pub(super) fn scan(
+    backend: &dyn Backend,
+    keys: Range<&[u8]>,
+    mut visit: impl FnMut(&Record) -> Result<()>,
+) -> Result<()> {
+    const RECORDS_PER_READ: usize = 256;
+    let mut from = keys.start.to_vec();
+    loop {
+        let records = backend.records(&from[..]..keys.end, RECORDS_PER_READ)?;
+        records.iter().try_for_each(&mut visit)?;
+        let Some((last, _)) = records.get(RECORDS_PER_READ - 1) else { return Ok(()) };
+        from = [last, &[0][..]].concat();
+    }
+}
+
+/// Takes in whole histories. Each is begun, filled and ended, and none counts before [`Import::finish`].
+pub(super) trait Import {
+    /// Fails if the repository has a history here.
+    fn begin(&mut self, name: &str) -> Result<()>;
+
+    /// Any part but the head.
+    fn put(&mut self, part: Part) -> Result<()>;
+
+    fn end(&mut self, head: Head) -> Result<()>;
+
+    fn finish(self: Box<Self>) -> Result<()>;
 }

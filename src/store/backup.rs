@@ -5,14 +5,13 @@
 
 use std::{
     io::{BufRead, BufWriter, Read, Seek, Write},
-    ops::Range,
     path::Path,
 };
 
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest as _, Sha256};
 
-use super::{FORMAT, Histories, OLDEST_FORMAT, Store, encoding::encode};
+use super::{FORMAT, Histories, OLDEST_FORMAT, Store, backend::Part};
 use crate::local;
 
 const MAGIC: &str = "tuf-auditor backup format ";
@@ -20,10 +19,6 @@ pub(super) const REPOSITORY: u8 = b'N';
 pub(super) const RECORD: u8 = b'R';
 pub(super) const PAGE: u8 = b'P';
 const END: u8 = b'E';
-/// The key of the head's record.
-pub(super) const HEAD: &[u8] = b"head";
-/// Each begins with a letter.
-const EVERY_KEY: Range<&[u8]> = b"a"..b"\xff";
 
 fn write_frame(out: &mut impl Write, tag: u8, key: &[u8], value: &[u8]) -> std::io::Result<()> {
     let (key_length, value_length) = ((key.len() as u64).to_be_bytes(), (value.len() as u64).to_be_bytes());
@@ -78,15 +73,10 @@ impl Store {
     fn write_frames(&self, out: &mut impl Write) -> Result<()> {
         let (_writer, head) = (self.lock()?, self.head());
         write_frame(out, REPOSITORY, self.name.as_bytes(), b"")?;
-        write_frame(out, RECORD, HEAD, &encode(head.generation, &*head)?)?;
-        self.scan(EVERY_KEY, |(key, value)| Ok(write_frame(out, RECORD, key, value)?))?;
-        let mut from = 0;
-        while let Some(id) = self.backend.next_page(from)?.filter(|&id| id < head.next_page) {
-            let page =
-                self.backend.page(id)?.ok_or_else(|| self.damage(format!("page {id} is gone or changed")))?;
-            write_frame(out, PAGE, &id.to_be_bytes(), &page)?;
-            from = id + 1;
-        }
+        self.backend.copy(&head, &mut |part| match part {
+            Part::Record { key, value } => Ok(write_frame(out, RECORD, key, value)?),
+            Part::Page { id, bytes } => Ok(write_frame(out, PAGE, &id.to_be_bytes(), bytes)?),
+        })?;
         Ok(out.flush()?)
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{StateDir, Store, check_name};
+use super::{StateDir, Store, backend::Import, check_name, disk::DiskImport};
 use crate::tuf::{Root, Verified};
 
 pub struct Histories {
@@ -49,6 +49,10 @@ impl Histories {
         let store = Arc::new(self.state.create(name, root, root_text)?);
         self.opened().insert(name.to_owned(), store.clone());
         Ok(store)
+    }
+
+    pub(super) fn import(&self) -> Result<Box<dyn Import + '_>> {
+        Ok(Box::new(DiskImport::new(&self.state)?))
     }
 
     /// Another repository that signs, or ever signed, with this key.

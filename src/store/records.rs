@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::{
     Blob, Store,
-    backend::Record,
+    backend::scan,
     encoding::{decode, encode},
 };
 use crate::{
@@ -23,7 +23,6 @@ pub(super) const PULSE: &[u8] = b"pulse";
 pub(super) const EXPORTED: &[u8] = b"exported";
 const SIGHTINGS: &[u8] = b"seen/";
 const AFTER_THE_SIGHTINGS: &[u8] = b"seen0";
-const RECORDS_PER_READ: usize = 256;
 
 fn numbered(prefix: &str, numbers: &[u64]) -> Vec<u8> {
     prefix.bytes().chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
@@ -94,21 +93,6 @@ impl Store {
         decode(&bytes, generation).map_err(|why| self.damage(why))
     }
 
-    /// Gives `visit` every record in the range, even one of a commit that is under way.
-    pub(super) fn scan(
-        &self,
-        keys: Range<&[u8]>,
-        mut visit: impl FnMut(&Record) -> Result<()>,
-    ) -> Result<()> {
-        let mut from = keys.start.to_vec();
-        loop {
-            let records = self.backend.records(&from[..]..keys.end, RECORDS_PER_READ)?;
-            records.iter().try_for_each(&mut visit)?;
-            let Some((last, _)) = records.get(RECORDS_PER_READ - 1) else { return Ok(()) };
-            from = [last, &[0][..]].concat();
-        }
-    }
-
     /// Writes a record that the next commit makes durable, and whose loss breaks no promise.
     pub(super) fn note(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
         let _writer = self.lock()?;
@@ -140,7 +124,7 @@ impl Store {
 
     /// Every timestamp that was ever seen, in no order.
     pub fn for_each_sighting(&self, mut visit: impl FnMut(Sighting) -> Result<()>) -> Result<()> {
-        self.scan(SIGHTINGS..AFTER_THE_SIGHTINGS, |(_, value)| {
+        scan(&*self.backend, SIGHTINGS..AFTER_THE_SIGHTINGS, |(_, value)| {
             decode(value, u64::MAX).map_err(|why| self.damage(why))?.map_or(Ok(()), &mut visit)
         })
     }
@@ -167,7 +151,7 @@ impl Store {
     pub fn refused_versions(&self, epoch: u64, versions: Range<u64>) -> Result<Vec<u64>> {
         let mut refused = Vec::new();
         let keys = version_key(epoch, versions.start)..version_key(epoch, versions.end.max(versions.start));
-        self.scan(&keys.start[..]..&keys.end[..], |(key, value)| {
+        scan(&*self.backend, &keys.start[..]..&keys.end[..], |(key, value)| {
             if let Some(digest) = decode(value, u64::MAX).map_err(|why| self.damage(why))?
                 && self.refusal(digest)?.is_some()
             {

@@ -5,6 +5,7 @@
 mod compaction;
 mod database;
 mod free_space;
+mod import;
 mod page_file;
 mod pages;
 mod seal;
@@ -19,21 +20,23 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use database::{Database, Table, damaged};
+pub(super) use import::DiskImport;
 use page_file::PageFile;
 use pages::Pages;
 use seal::Seal;
 
 use super::{
     Head, OLDEST_FORMAT,
-    backend::{Backend, Commit, Record},
+    backend::{Backend, Commit, HEAD, Part, Record, scan},
     encoding::encode,
 };
 use crate::local;
 
-const HEAD: &[u8] = b"head";
 /// The pages that the last commit freed, so that no start has to scan all pages.
 const GARBAGE: &[u8] = b"garbage";
 const COMPACT_SIZE: &[u8] = b"compact-size";
+/// Each begins with a letter.
+const EVERY_KEY: Range<&[u8]> = b"a"..b"\xff";
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
 pub(super) struct Disk {
@@ -144,6 +147,11 @@ impl Disk {
         }
     }
 
+    /// The lowest id of a page that is not below `from`.
+    fn next_page(&self, from: u64) -> Result<Option<u64>> {
+        Pages { database: &self.database(), file: &self.page_file }.next(from)
+    }
+
     fn remove_pages(&self, writer: &mut Writer, ids: &[Range<u64>]) -> Result<()> {
         self.page_file.free(writer.stop_if_failed(self.database().remove_pages(ids))?);
         Ok(())
@@ -211,10 +219,6 @@ impl Backend for Disk {
         Pages { database: &self.database(), file: &self.page_file }.get(id)
     }
 
-    fn next_page(&self, from: u64) -> Result<Option<u64>> {
-        Pages { database: &self.database(), file: &self.page_file }.next(from)
-    }
-
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
         let (mut writer, database) = (self.lock()?, self.database());
         if !writer.has_new_pages || id.is_multiple_of(PAGES_PER_SPACE_CHECK) {
@@ -240,6 +244,18 @@ impl Backend for Disk {
         self.database().check_space()?;
         let outcome = self.persist(&mut writer, commit);
         writer.stop_if_failed(outcome)
+    }
+
+    fn copy(&self, head: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()> {
+        visit(Part::Record { key: HEAD, value: &encode(head.generation, head)? })?;
+        scan(self, EVERY_KEY, |(key, value)| visit(Part::Record { key, value }))?;
+        let mut from = 0;
+        while let Some(id) = self.next_page(from)?.filter(|&id| id < head.next_page) {
+            let page = self.page(id)?.ok_or_else(|| self.damage(&format!("page {id} is gone or changed")))?;
+            visit(Part::Page { id, bytes: &page })?;
+            from = id + 1;
+        }
+        Ok(())
     }
 
     fn needs_tidying(&self) -> Result<bool> {

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     limits::Limits,
     merkle::{Input, OwnedLeaf, name_order},
-    store::{Leaves, disk::tests::empty_store},
+    store::{Leaves, backend::Part, disk::tests::empty_store},
     tuf::Canonical,
 };
 
@@ -105,8 +105,15 @@ impl History {
             assert_eq!((&file.leaf, Some(file.root())), (&expected[position], tree.root));
             assert_eq!(tree.search(store, &file.leaf.name).unwrap(), Ok(position));
         }
-        let next = |from| store.backend.next_page(from).unwrap();
-        let in_the_store = BTreeSet::from_iter(std::iter::successors(next(0), |id| next(id + 1)));
+        let mut in_the_store = BTreeSet::new();
+        let mut collect = |part: Part| {
+            if let Part::Page { id, .. } = part {
+                in_the_store.insert(id);
+            }
+            Ok(())
+        };
+        store.backend.copy(&store.head(), &mut collect).unwrap();
+        assert_eq!(store.backend.page(store.head().next_page).unwrap(), None);
         assert_eq!(in_the_store, tree.pages.iter().flat_map(Page::ids).chain(index.ids()).collect());
     }
 }
