@@ -88,6 +88,18 @@ pub fn write_atomically(path: &Path, data: &[u8], mode: u32) -> Result<()> {
     install(file, path)
 }
 
+/// Like [`write_atomically`], for a file with one writer. Its scratch file has a fixed name, so crashes leave no pile.
+pub fn replace(path: &Path, data: &[u8]) -> Result<()> {
+    let scratch = path.with_extension("new");
+    let write = || {
+        fs::write(&scratch, data)?;
+        File::open(&scratch)?.sync_all()?;
+        fs::rename(&scratch, path)
+    };
+    write().with_context(|| cannot_write(path))?;
+    sync(folder_of(path))
+}
+
 pub fn sync(path: &Path) -> Result<()> {
     File::open(path).and_then(|file| file.sync_all()).with_context(|| cannot_write(path))
 }

@@ -59,14 +59,6 @@ impl Seal {
     }
 
     pub fn save(&self, folder: &Path) -> Result<()> {
-        // One fixed name, so that crashes leave no pile of temporary files.
-        let (scratch, path) = (folder.join("seal.new"), folder.join(FILE));
-        let write = || {
-            fs::write(&scratch, serde_json::to_vec(self)?)?;
-            fs::File::open(&scratch)?.sync_all()?;
-            fs::rename(&scratch, &path)
-        };
-        anyhow::Context::with_context(write(), || local::cannot_write(&path))?;
-        local::sync(folder)
+        local::replace(&folder.join(FILE), &serde_json::to_vec(self)?)
     }
 }
