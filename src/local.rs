@@ -54,7 +54,16 @@ fn decode(bytes: &[u8]) -> Result<String> {
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    toml::from_str(text).map_err(|error| anyhow!("{}", error.to_string().trim_end()))
+    toml::from_str(text).map_err(|error| anyhow!(without_database_urls(error.to_string().trim_end())))
+}
+
+/// An error quotes its line, which may hold a password.
+fn without_database_urls(message: &str) -> String {
+    let hide = |line: &str| match line.find("postgres://").or(line.find("postgresql://")) {
+        Some(start) => format!("{}postgres://…", &line[..start]),
+        None => line.to_owned(),
+    };
+    Vec::from_iter(message.lines().map(hide)).join("\n")
 }
 
 pub fn folder_of(path: &Path) -> &Path {

@@ -63,7 +63,7 @@ impl Audit {
                 say(if self.json {
                     serde_json::to_string(&report)?
                 } else {
-                    output::describe(&report, None, &config.state)
+                    output::describe(&report, None, &format!("--state {}", config.state.display()))
                 });
                 export(auditor)
             });

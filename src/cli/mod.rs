@@ -7,6 +7,7 @@ mod demo;
 mod operate;
 mod options;
 mod output;
+mod place;
 mod publish;
 mod verify;
 
@@ -63,7 +64,7 @@ enum Command {
     Config(ConfigCommand),
     /// Save every history, without the private keys
     Backup(operate::Archive),
-    /// Load a backup into a state directory that lacks its histories
+    /// Load a backup into a state directory or a database that lacks its histories
     Restore(operate::Archive),
     /// Ask whether enough auditors vouch for a timestamp: exit 0 or 1
     Verify(verify::Verify),

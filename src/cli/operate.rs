@@ -9,27 +9,23 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 
-use super::output::{describe, say};
+use super::{
+    output::{describe, say},
+    place::{Place, PlaceFlags},
+};
 use crate::{
     audit::Incident,
     local,
-    server::admin::{self, Request, Summary},
+    server::admin::{Request, Summary},
     signer::{self, Signer},
-    store::{self, Histories, StateDir},
+    store,
 };
 
-#[derive(clap::Args)]
-pub struct State {
-    /// The node's state directory
-    #[arg(long, value_name = "DIR", env = "TUF_AUDITOR_STATE")]
-    state: PathBuf,
-}
-
-impl State {
+impl Place {
     /// The reply, and beside it the error for any history that the reply had to leave out.
-    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
+    fn ask_for<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
         let mut reply = Vec::new();
-        let outcome = admin::ask(&self.state, request, &mut reply);
+        let outcome = self.ask(request, &mut reply);
         match serde_json::from_slice(&reply) {
             Ok(reply) => Ok((reply, outcome)),
             Err(_) => outcome.and(Err(anyhow!("the running node is another version; use its binary"))),
@@ -39,11 +35,11 @@ impl State {
     /// `-` is stdout. A file appears whole or not at all.
     fn save(&self, request: &Request, path: &Path, mode: u32) -> Result<()> {
         if path == Path::new("-") {
-            return admin::ask(&self.state, request, &mut std::io::stdout().lock());
+            return self.ask(request, &mut std::io::stdout().lock());
         }
         let file = local::scratch_file(local::folder_of(path), mode)?;
         let mut out = BufWriter::new(file.as_file());
-        admin::ask(&self.state, request, &mut out)?;
+        self.ask(request, &mut out)?;
         out.flush().with_context(|| local::cannot_write(path))?;
         drop(out);
         local::install(file, path)
@@ -53,7 +49,7 @@ impl State {
 #[derive(clap::Args)]
 pub struct Status {
     #[command(flatten)]
-    state: State,
+    place: PlaceFlags,
     /// Print each report as a line of JSON, with open_incidents added
     #[arg(long)]
     json: bool,
@@ -61,7 +57,8 @@ pub struct Status {
 
 impl Status {
     pub fn execute(self) -> Result<()> {
-        let (summaries, outcome) = self.state.ask::<Vec<Summary>>(&Request::Status)?;
+        let place = self.place.resolve()?;
+        let (summaries, outcome) = place.ask_for::<Vec<Summary>>(&Request::Status)?;
         for Summary { name, report, open_incidents } in summaries {
             if self.json {
                 let mut line =
@@ -70,7 +67,7 @@ impl Status {
                 say(line);
             } else {
                 say(report.map_or(format!("{name}: no poll has ended yet"), |it| {
-                    describe(&it, Some(open_incidents), &self.state.state)
+                    describe(&it, Some(open_incidents), &place.flag())
                 }));
             }
         }
@@ -83,7 +80,7 @@ pub enum Incidents {
     /// List every incident, oldest first
     List {
         #[command(flatten)]
-        state: State,
+        place: PlaceFlags,
         /// Print a line of JSON per incident
         #[arg(long)]
         json: bool,
@@ -96,7 +93,7 @@ pub enum Incidents {
         #[arg(long, conflicts_with = "ids")]
         all: bool,
         #[command(flatten)]
-        state: State,
+        place: PlaceFlags,
     },
     /// Write an incident's evidence, which anyone can check with `evidence verify`
     Export {
@@ -105,15 +102,16 @@ pub enum Incidents {
         #[arg(long, short, value_name = "FILE", default_value = "-")]
         output: PathBuf,
         #[command(flatten)]
-        state: State,
+        place: PlaceFlags,
     },
 }
 
 impl Incidents {
     pub fn execute(self) -> Result<()> {
         match self {
-            Self::List { state, json } => {
-                let (incidents, outcome) = state.ask::<Vec<Incident>>(&Request::Incidents)?;
+            Self::List { place, json } => {
+                let place = place.resolve()?;
+                let (incidents, outcome) = place.ask_for::<Vec<Incident>>(&Request::Incidents)?;
                 for incident in &incidents {
                     say(if json { serde_json::to_string(incident)? } else { incident_line(incident) });
                 }
@@ -121,26 +119,30 @@ impl Incidents {
                 match incidents.iter().find(|incident| !incident.acknowledged) {
                     _ if json => {}
                     Some(Incident { id, .. }) => say(format_args!(
-                        "Save a proof with `tuf-auditor incidents export {id} --state {0} --output proof.json`,\n\
-                         and end its alert with `tuf-auditor incidents ack {id} --state {0}`.",
-                        state.state.display()
+                        "Save a proof with `tuf-auditor incidents export {id} {0} --output proof.json`,\n\
+                         and end its alert with `tuf-auditor incidents ack {id} {0}`.",
+                        place.flag()
                     )),
                     None => say("No open incidents."),
                 }
             }
-            Self::Ack { ids, all, state } => {
-                let (listed, outcome) =
-                    if all { state.ask::<Vec<Incident>>(&Request::Incidents)? } else { (Vec::new(), Ok(())) };
+            Self::Ack { ids, all, place } => {
+                let place = place.resolve()?;
+                let (listed, outcome) = if all {
+                    place.ask_for::<Vec<Incident>>(&Request::Incidents)?
+                } else {
+                    (Vec::new(), Ok(()))
+                };
                 let open =
                     listed.into_iter().filter(|incident| !incident.acknowledged).map(|incident| incident.id);
                 for id in ids.into_iter().chain(open) {
-                    let (was_open, _) = state.ask::<bool>(&Request::Acknowledge(id.clone()))?;
+                    let (was_open, _) = place.ask_for::<bool>(&Request::Acknowledge(id.clone()))?;
                     say(format_args!("{id} {} acknowledged", if was_open { "is" } else { "was already" }));
                 }
                 outcome?;
             }
-            Self::Export { id, output, state } => {
-                state.save(&Request::Evidence(id), &output, local::PUBLIC)?
+            Self::Export { id, output, place } => {
+                place.resolve()?.save(&Request::Evidence(id), &output, local::PUBLIC)?
             }
         }
         Ok(())
@@ -182,7 +184,7 @@ pub struct Archive {
     /// The backup; - is stdout or stdin
     file: PathBuf,
     #[command(flatten)]
-    state: State,
+    place: PlaceFlags,
 }
 
 impl Archive {
@@ -194,20 +196,27 @@ impl Archive {
             "{} exists and is not a backup; choose another name",
             self.file.display()
         );
-        self.state.save(&Request::Backup, &self.file, local::PRIVATE)
+        self.place.resolve()?.save(&Request::Backup, &self.file, local::PRIVATE)
     }
 
     pub fn restore(self) -> Result<()> {
         let source = if self.file == Path::new("-") { Path::new("/dev/stdin") } else { &self.file };
         let file = File::open(source).with_context(|| format!("cannot read {}", source.display()))?;
-        let histories = Histories::in_directory(StateDir::lock(&self.state.state)?);
+        let histories = self.place.resolve()?.open_for_a_restore()?;
         let names = store::restore(&histories, BufReader::new(file))
             .with_context(|| format!("cannot restore {}", source.display()))?;
+        let advice = match histories.database() {
+            None => {
+                "Without --key, the next start makes a new key, which is the safe way back; see docs/operations.md \
+                     before using the old one"
+            }
+            Some(_) => {
+                "Keep the old key only if the auditor was stopped before the backup; see docs/cluster.md"
+            }
+        };
         say(format_args!(
-            "Restored {} into {}.\nA backup does not know what was signed after it. Without --key, the next start makes \
-             a new key, which is the safe way back; see docs/operations.md before using the old one.",
-            names.join(", "),
-            histories.state.path.display()
+            "Restored {} into {histories}.\nA backup does not know what was signed after it. {advice}.",
+            names.join(", ")
         ));
         Ok(())
     }

@@ -3,7 +3,6 @@
 use std::{
     fmt::{Display, Write as _},
     io::Write,
-    path::Path,
     time::Duration,
 };
 
@@ -52,7 +51,8 @@ pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
 }
 
 /// What was checked, what failed and what to do.
-pub fn describe(report: &Report, open_incidents: Option<u64>, state: &Path) -> String {
+/// `place` is the flag that leads a command to the history.
+pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> String {
     let version =
         report.timestamp_version.map_or("no timestamp".into(), |version| format!("timestamp {version}"));
     let outcome = match (&report.countersignature, report.timestamp_version) {
@@ -91,10 +91,9 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, state: &Path) -> S
         _ = write!(text, "\n  open     {}", counted(open, "incident", "incidents"));
     }
     if report.verdict == Verdict::Violation || open_incidents.is_some_and(|open| open > 0) {
-        let state = state.display();
         _ = write!(
             text,
-            "\n  next     tell the repository's operators; `tuf-auditor incidents list --state {state}` leads to the proof"
+            "\n  next     tell the repository's operators; `tuf-auditor incidents list {place}` leads to the proof"
         );
     }
     if let Some(cause) =

@@ -29,7 +29,7 @@ pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
 }
 
 fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
-    let (name, state) = (&settings.name, &histories.state);
+    let (name, state) = (&settings.name, histories.state().context("an auditor needs a state directory")?);
     // A bad `ca_file` in the auditors file stops the start, and not each poll.
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.folder(name).join("key.pem");

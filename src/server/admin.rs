@@ -54,7 +54,7 @@ pub fn ask(state: &Path, request: &Request, out: &mut dyn Write) -> Result<()> {
     }
 }
 
-fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) -> Result<()> {
+pub fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) -> Result<()> {
     let unknown = |id| anyhow!("there is no incident {}; see `tuf-auditor incidents list`", Quoted(id));
     let locate = |id| -> Result<(Arc<Store>, u64)> {
         let (name, number) = Incident::split_id(id).ok_or_else(|| unknown(id))?;
@@ -109,7 +109,7 @@ fn with_socket_address<T>(state: &Path, act: fn(&SocketAddr) -> io::Result<T>) -
 }
 
 pub(super) fn listen(histories: Arc<Histories>) -> Result<()> {
-    let state = &histories.state;
+    let state = histories.state().context("a node needs a state directory")?;
     // This process holds the lock, so any socket there was left by a crash.
     stop_listening(state);
     let path = state.path.join(SOCKET);

@@ -83,7 +83,7 @@ impl Node {
 /// A commit that is under way is finished. A download is simply dropped with the process.
 impl Drop for Node {
     fn drop(&mut self) {
-        admin::stop_listening(&self.histories.state);
+        self.histories.state().into_iter().for_each(admin::stop_listening);
         self.histories.close();
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }

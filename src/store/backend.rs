@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::Head;
+use super::{Head, postgres::SharedHistory};
 
 /// A key and its value.
 pub(super) type Record = (Vec<u8>, Vec<u8>);
@@ -54,7 +54,7 @@ pub(super) trait Backend: Send + Sync {
     fn commit(&self, commit: Commit) -> Result<()>;
 
     /// Gives `visit` one whole history: a head, then its records, then its pages. `head` is the last that this
-    /// process knows, and it commits nothing meanwhile.
+    /// process knows. Unless the history is shared, nothing is committed meanwhile.
     fn copy(&self, head: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()>;
 
     fn needs_tidying(&self) -> Result<bool>;
@@ -69,6 +69,11 @@ pub(super) trait Backend: Send + Sync {
 
     /// Waits for a write that is under way, and keeps any other waiting until the process ends.
     fn close(&self);
+
+    /// Some if other processes write the history too.
+    fn shared(&self) -> Option<&SharedHistory> {
+        None
+    }
 }
 
 /// Gives `visit` every record in the range, even one of a commit that is under way.

@@ -1,4 +1,4 @@
-//! History as a stream that does not depend on sled. Private keys are not part of it.
+//! History as a stream that does not depend on where it is kept. Private keys are not part of it.
 //!
 //! A header line, then frames of a tag byte, a key and a value, each after its length as 8 big-endian
 //! bytes. The last frame's value is the SHA-256 of every byte before that frame.
@@ -54,26 +54,31 @@ pub fn is_backup(path: &Path) -> bool {
 pub fn back_up(histories: &Histories, out: &mut dyn Write) -> Result<()> {
     let mut out = Hashing(out, Sha256::new());
     writeln!(out, "{MAGIC}{FORMAT}")?;
-    let state = &histories.state;
     for store in histories.stores()? {
-        // Commits wait while a history is copied, so copy at the disk's speed and not at the reader's.
-        let mut spool =
-            tempfile::tempfile_in(&state.path).with_context(|| local::cannot_write(&state.path))?;
-        store
-            .write_frames(&mut BufWriter::new(&mut spool))
-            .with_context(|| format!("cannot copy the history of {}", store.name))?;
-        spool.rewind()?;
-        std::io::copy(&mut spool, &mut out)?;
+        let copied = match histories.state().filter(|_| !store.is_shared()) {
+            Some(state) => store.write_frames_through(&state.path, &mut out),
+            None => store.write_frames(&mut out),
+        };
+        copied.with_context(|| format!("cannot copy the history of {}", store.name))?;
     }
     let Hashing(mut out, checksum) = out;
     Ok(write_frame(&mut out, END, b"", &checksum.finalize())?)
 }
 
 impl Store {
+    /// Commits wait while a history on disk is copied, so it is copied at the disk's speed and not at the reader's.
+    fn write_frames_through(&self, folder: &Path, out: &mut impl Write) -> Result<()> {
+        let mut spool = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
+        let writer = self.lock()?;
+        self.write_frames(&mut BufWriter::new(&mut spool))?;
+        drop(writer);
+        spool.rewind()?;
+        Ok(std::io::copy(&mut spool, out).map(drop)?)
+    }
+
     fn write_frames(&self, out: &mut impl Write) -> Result<()> {
-        let (_writer, head) = (self.lock()?, self.head());
         write_frame(out, REPOSITORY, self.name.as_bytes(), b"")?;
-        self.backend.copy(&head, &mut |part| match part {
+        self.backend.copy(&self.head(), &mut |part| match part {
             Part::Record { key, value } => Ok(write_frame(out, RECORD, key, value)?),
             Part::Page { id, bytes } => Ok(write_frame(out, PAGE, &id.to_be_bytes(), bytes)?),
         })?;

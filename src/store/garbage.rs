@@ -17,7 +17,7 @@ impl Head {
         self.roles.iter().chain(self.releases.all().flat_map(|release| &release.roles))
     }
 
-    fn blobs(&self) -> Vec<&Blob> {
+    pub(super) fn blobs(&self) -> Vec<&Blob> {
         let mut blobs = Vec::from_iter(self.verified_roles().map(|roles| &roles.index));
         let snapshots = self.snapshot.iter().chain(self.releases.all().flat_map(|release| &release.snapshot));
         blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
@@ -78,7 +78,7 @@ impl Store {
         Ok(freed.into_iter().collect())
     }
 
-    fn pages_of_role_files(&self, roles: &VerifiedRoles) -> Result<Vec<u64>> {
+    pub(super) fn pages_of_role_files(&self, roles: &VerifiedRoles) -> Result<Vec<u64>> {
         Ok(self.role_files(roles)?.all().iter().flat_map(|role| role.file.blob.ids()).collect())
     }
 }

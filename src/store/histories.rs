@@ -2,43 +2,76 @@
 
 use std::{
     collections::BTreeMap,
+    fmt,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use anyhow::Result;
 
-use super::{StateDir, Store, backend::Import, check_name, disk::DiskImport};
+use super::{
+    Database, StateDir, Store, backend::Import, check_name, disk::DiskImport, postgres::DatabaseImport,
+};
 use crate::tuf::{Root, Verified};
 
 pub struct Histories {
-    pub state: StateDir,
+    place: Place,
     open: Mutex<BTreeMap<String, Arc<Store>>>,
+}
+
+enum Place {
+    Directory(StateDir),
+    Database(Arc<Database>),
 }
 
 impl Histories {
     pub fn in_directory(state: StateDir) -> Self {
-        Self { state, open: Mutex::default() }
+        Self { place: Place::Directory(state), open: Mutex::default() }
+    }
+
+    pub fn in_database(database: Database) -> Self {
+        Self { place: Place::Database(Arc::new(database)), open: Mutex::default() }
+    }
+
+    /// None for a command that was given only a database.
+    pub fn state(&self) -> Option<&StateDir> {
+        match &self.place {
+            Place::Directory(state) => Some(state),
+            Place::Database(database) => database.state(),
+        }
+    }
+
+    pub fn database(&self) -> Option<&Arc<Database>> {
+        match &self.place {
+            Place::Directory(_) => None,
+            Place::Database(database) => Some(database),
+        }
     }
 
     /// The repositories that are kept here, whether or not they are configured.
     pub fn names(&self) -> Result<Vec<String>> {
-        self.state.names()
+        match &self.place {
+            Place::Directory(state) => state.names(),
+            Place::Database(database) => database.names(),
+        }
     }
 
     fn opened(&self) -> MutexGuard<'_, BTreeMap<String, Arc<Store>>> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// None if the repository has no history.
+    /// As it is now. None if the repository has no history.
     pub fn store(&self, name: &str) -> Result<Option<Arc<Store>>> {
         check_name(name)?;
         let mut opened = self.opened();
-        if !opened.contains_key(name)
-            && let Some(store) = self.state.open(name)?
-        {
-            opened.insert(name.to_owned(), Arc::new(store));
+        if let Some(store) = opened.get(name).cloned() {
+            drop(opened);
+            return store.catch_up().map(|()| Some(store));
         }
-        Ok(opened.get(name).cloned())
+        let store = match &self.place {
+            Place::Directory(state) => state.open_unless_moved(name)?,
+            Place::Database(database) => database.open(name)?,
+        };
+        Ok(store.map(|store| opened.entry(name.to_owned()).or_insert(Arc::new(store)).clone()))
     }
 
     pub fn stores(&self) -> Result<Vec<Arc<Store>>> {
@@ -46,21 +79,44 @@ impl Histories {
     }
 
     pub fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Arc<Store>> {
-        let store = Arc::new(self.state.create(name, root, root_text)?);
+        let store = Arc::new(match &self.place {
+            Place::Directory(state) => state.create(name, root, root_text)?,
+            Place::Database(database) => database.create(name, root, root_text)?,
+        });
         self.opened().insert(name.to_owned(), store.clone());
         Ok(store)
     }
 
     pub(super) fn import(&self) -> Result<Box<dyn Import + '_>> {
-        Ok(Box::new(DiskImport::new(&self.state)?))
+        Ok(match &self.place {
+            Place::Directory(state) => Box::new(DiskImport::new(state)?),
+            Place::Database(database) => Box::new(DatabaseImport::new(database)?.with_pauses()?),
+        })
     }
 
     /// Another repository that signs, or ever signed, with this key.
     pub fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
-        self.state.other_user_of(key, name)
+        match &self.place {
+            Place::Directory(state) => state.other_user_of(key, name),
+            Place::Database(database) => database.other_user_of(key, name),
+        }
+    }
+
+    /// Refuses a key that is known to have signed what the database does not hold.
+    pub fn admit(&self, name: &str, key: &str) -> Result<()> {
+        self.database().map_or(Ok(()), |database| database.admit(name, key))
     }
 
     pub fn close(&self) {
         self.opened().values().for_each(|store| store.backend.close());
+    }
+}
+
+impl fmt::Display for Histories {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.place {
+            Place::Directory(state) => state.path.display().fmt(formatter),
+            Place::Database(database) => database.address().fmt(formatter),
+        }
     }
 }

@@ -11,13 +11,17 @@ mod garbage;
 mod head;
 mod histories;
 mod pages;
+mod postgres;
 mod records;
 mod releases;
 mod restore;
 mod role_files;
 mod sealed;
+mod sharing;
 mod state;
 mod status;
+#[cfg(test)]
+mod tests;
 mod tidying;
 mod transaction;
 mod tree;
@@ -35,6 +39,10 @@ pub use backup::{back_up, is_backup};
 pub use head::{Head, Latest, Leaves};
 pub use histories::Histories;
 pub use pages::{Blob, Draft, StoredFile};
+pub use postgres::{
+    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leases, Move, NodeId, Offer, Refused, Roll, Seat, Terms,
+    Unavailable,
+};
 pub use releases::{Release, Releases, StoredSnapshot};
 pub use restore::restore;
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
@@ -46,7 +54,7 @@ pub use tree::Tree;
 
 use crate::tuf::{Root, Verified};
 
-/// Of the records, the pages and the seal. A change needs a migration from every released value.
+/// Of the records, the pages, the seal and the tables. A change needs a migration from every released value.
 pub const FORMAT: u32 = 2;
 const OLDEST_FORMAT: u32 = 1;
 
@@ -92,6 +100,11 @@ impl Store {
     /// The last durable head.
     pub fn head(&self) -> Arc<Head> {
         self.head.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn show(&self, head: Head) {
+        self.forget_role_indexes_not_in(&head);
+        *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
     }
 
     pub fn size_on_disk(&self) -> u64 {

@@ -40,6 +40,11 @@ pub(super) fn log_key(sequence: u64) -> Vec<u8> {
     numbered("log/", &[sequence])
 }
 
+/// Only a commit in a database has one.
+pub(super) fn mark_key(generation: u64) -> Vec<u8> {
+    numbered("mark/", &[generation])
+}
+
 pub(super) fn incident_key(number: u64) -> Vec<u8> {
     numbered("incident/", &[number])
 }

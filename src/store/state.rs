@@ -8,12 +8,14 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Store, disk::Disk};
+use super::{Store, disk::Disk, postgres::Witness};
 use crate::{
     fault::Quoted,
     local,
     tuf::{Root, Verified},
 };
+
+const DATABASE: &str = "database";
 
 /// A name becomes a directory, a URL segment and a metric label.
 pub fn check_name(name: &str) -> Result<()> {
@@ -61,16 +63,22 @@ impl StateDir {
 
     /// Like [`Self::lock`], for commands that would be misled by a new, empty directory.
     pub fn lock_existing(path: &Path) -> Result<Self> {
-        ensure!(
-            path.join("repositories").is_dir(),
-            "{} holds no auditor state; check --state",
-            path.display()
-        );
+        let advice = if path.join(DATABASE).is_dir() {
+            "its node uses a database, so give --database"
+        } else {
+            "check --state"
+        };
+        ensure!(path.join("repositories").is_dir(), "{} holds no auditor state; {advice}", path.display());
         Self::lock(path)
     }
 
     pub fn folder(&self, name: &str) -> PathBuf {
         self.path.join("repositories").join(name)
+    }
+
+    /// For what a node keeps of histories that are in a database.
+    pub(super) fn database_folder(&self) -> PathBuf {
+        self.path.join(DATABASE)
     }
 
     /// The repositories that have a folder, whether or not they are configured.
@@ -100,10 +108,24 @@ impl StateDir {
     }
 
     pub(super) fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
-        let uses = |other: &String| {
-            other != name
-                && Disk::keys_in(&self.folder(other)).is_ok_and(|keys| keys.iter().any(|it| it == key))
-        };
-        Ok(self.names()?.into_iter().find(uses))
+        Ok(self.names()?.into_iter().find(|other| other != name && self.has_used(key, other)))
+    }
+
+    pub(super) fn has_used(&self, key: &str, name: &str) -> bool {
+        Disk::keys_in(&self.folder(name)).is_ok_and(|keys| keys.iter().any(|it| it == key))
+    }
+
+    /// Like [`Self::open`], unless this directory has seen the history go on in a database.
+    pub(super) fn open_unless_moved(&self, name: &str) -> Result<Option<Store>> {
+        let store = self.open(name)?;
+        if let Some(witness) = Witness::read(&Witness::path(self, name))? {
+            ensure!(
+                witness.is_in(|key| store.as_ref().map_or(Ok(None), |store| store.backend.record(key)))?,
+                "the history of {name} has gone on in a database, and {} lacks its last commit; give --database, or \
+                 restore a backup of the database into an empty state directory",
+                self.path.display()
+            );
+        }
+        Ok(store)
     }
 }

@@ -35,6 +35,9 @@ pub struct Status {
     /// Mirrors and peers, by URL.
     #[serde(default)]
     pub sources: BTreeMap<String, SourceStatus>,
+    /// For the nodes that do not export it themselves.
+    #[serde(default)]
+    pub export_failing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! The only way to change the head.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Result;
 use serde::Serialize;
@@ -11,12 +11,16 @@ use super::{
     backend::{Commit, Record},
     encoding::encode,
     pages::runs,
+    postgres::{Authority, Overtaken},
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
     audit::{Incident, Outcome, Sighting},
     digest::Digest,
 };
+
+/// The leader of a busy repository may commit first.
+const MOST_ATTEMPTS_TO_ACKNOWLEDGE: usize = 10;
 
 pub struct Transaction<'a> {
     pub head: Head,
@@ -30,7 +34,17 @@ pub struct Transaction<'a> {
 impl Store {
     /// Makes all of `change` durable, or none of it, and only then lets readers see it.
     pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
-        let _writer = self.lock()?;
+        self.commit_as(Authority::Leader, change)
+    }
+
+    fn commit_as<T>(
+        &self,
+        authority: Authority,
+        change: impl FnOnce(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        let (_writer, shared) = (self.lock()?, self.backend.shared());
+        // Another node may have acknowledged an incident. After any other news, the leader's commit fails.
+        shared.map(|shared| self.show_the_news(shared)).transpose()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
         let mut transaction =
@@ -40,16 +54,29 @@ impl Store {
         let Transaction { mut head, records, mut garbage, .. } = transaction;
         garbage.extend(self.free_pages(&before, &mut head)?);
         let freed = &runs(garbage);
-        self.backend.commit(Commit { replaces: before.generation, head: &head, records, freed })?;
-        self.forget_role_indexes_not_in(&head);
-        *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
+        let commit = Commit { replaces: before.generation, head: &head, records, freed };
+        match shared {
+            Some(shared) if authority == Authority::Anyone => shared.commit_as(authority, commit)?,
+            _ => self.backend.commit(commit)?,
+        }
+        self.show(head);
         self.backend.discard_pages(freed)?;
         Ok(result)
     }
 
     /// Says whether the incident was open, or None if there is no such incident.
     pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
-        self.commit(|transaction| {
+        for _ in 1..MOST_ATTEMPTS_TO_ACKNOWLEDGE {
+            match self.try_to_acknowledge(number) {
+                Err(error) if error.is::<Overtaken>() => {}
+                outcome => return outcome,
+            }
+        }
+        self.try_to_acknowledge(number)
+    }
+
+    fn try_to_acknowledge(&self, number: u64) -> Result<Option<bool>> {
+        self.commit_as(Authority::Anyone, |transaction| {
             let key = records::incident_key(number);
             let Some(mut record) = self.read::<IncidentRecord>(&key)? else { return Ok(None) };
             let was_open = !std::mem::replace(&mut record.incident.acknowledged, true);

@@ -10,7 +10,7 @@ mod page_file;
 mod pages;
 mod seal;
 #[cfg(test)]
-pub(super) mod tests;
+mod tests;
 
 use std::{
     ops::Range,
@@ -21,7 +21,7 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use database::{Database, Table, damaged};
 pub(super) use import::DiskImport;
-use page_file::PageFile;
+pub(super) use page_file::{PageFile, Place};
 use pages::Pages;
 use seal::Seal;
 

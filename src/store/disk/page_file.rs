@@ -25,7 +25,7 @@ const SHORTEST_HOLE: u64 = 1 << 20;
 const RUN_TO_WRITE_BACK: u64 = 8 << 20;
 
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(in crate::store) struct Place {
     start: u64,
     length: u64,
     /// For readers that do not know the page, as a backup does not.
@@ -48,7 +48,7 @@ impl Place {
     }
 }
 
-pub(super) struct PageFile {
+pub(in crate::store) struct PageFile {
     path: PathBuf,
     /// A small history never needs it.
     file: OnceLock<File>,

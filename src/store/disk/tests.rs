@@ -1,28 +1,10 @@
 use std::collections::BTreeMap;
 
-use serde_json::json;
-
 use super::*;
-use crate::{store::Store, tuf::Root};
+use crate::store::tests::first_root;
 
 fn first_head() -> Head {
-    let secret = ed25519_dalek::SigningKey::from_bytes(&[7; 32]);
-    let public = const_hex::encode(secret.verifying_key());
-    let role = json!({"keyids": ["a"], "threshold": 1});
-    let signed = json!({
-        "_type": "root", "spec_version": "1.0.31", "version": 1, "expires": "2099-01-01T00:00:00Z",
-        "keys": {"a": {"keytype": "ed25519", "scheme": "ed25519", "keyval": {"public": public}}},
-        "roles": {"root": role, "timestamp": role, "snapshot": role, "targets": role},
-    });
-    let sig =
-        const_hex::encode(ed25519_dalek::Signer::sign(&secret, signed.to_string().as_bytes()).to_bytes());
-    let root = json!({"signed": signed, "signatures": [{"keyid": "a", "sig": sig}]});
-    Head::new(&Root::trust(root.to_string().as_bytes(), 128).unwrap())
-}
-
-pub(in crate::store) fn empty_store() -> (Store, tempfile::TempDir) {
-    let folder = tempfile::tempdir().unwrap();
-    (Store::open("test", Box::new(Disk::create(folder.path()).unwrap()), first_head()).unwrap(), folder)
+    Head::new(&first_root().0)
 }
 
 fn commit(disk: &Disk, head: &mut Head, records: Vec<Record>, freed: &[Range<u64>]) -> Result<()> {
@@ -36,16 +18,6 @@ fn page(id: u64) -> Vec<u8> {
 
 fn ids(disk: &Disk) -> Vec<u64> {
     std::iter::successors(disk.next_page(0).unwrap(), |id| disk.next_page(id + 1).unwrap()).collect()
-}
-
-#[test]
-fn a_commit_fails_unless_it_names_the_present_head() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
-    let (disk, mut stale) = (Disk::create(folder.path()).unwrap(), head.clone());
-    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
-    assert!(commit(&disk, &mut stale, vec![(b"fork".into(), b"".into())], &[]).is_err());
-    assert_eq!(disk.record(b"fork").unwrap(), None);
-    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
 }
 
 #[test]

@@ -107,6 +107,10 @@ impl Tree {
         self.pages.iter().filter(|page| !shared.contains(&page.leaves.id)).collect()
     }
 
+    pub(super) fn page_ids(&self) -> impl Iterator<Item = u64> {
+        self.pages.iter().flat_map(Page::ids)
+    }
+
     pub(super) fn page_ids_not_in(&self, other: &Self) -> Vec<u64> {
         self.pages_not_in(other).into_iter().flat_map(Page::ids).collect()
     }

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     limits::Limits,
     merkle::{Input, OwnedLeaf, name_order},
-    store::{Leaves, backend::Part, disk::tests::empty_store},
+    store::{Leaves, backend::Part, tests::empty_store},
     tuf::Canonical,
 };
 
@@ -34,7 +34,7 @@ fn blocks(leaves: Vec<OwnedLeaf>) -> impl Iterator<Item = Result<Block, crate::f
 }
 
 struct History {
-    store: Store,
+    store: Arc<Store>,
     model: Model,
     _folder: tempfile::TempDir,
 }

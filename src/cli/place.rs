@@ -1,0 +1,88 @@
+//! Where the operator's commands find the histories: in a state directory, or in a database.
+
+use std::{io::Write, path::PathBuf};
+
+use anyhow::{Result, bail};
+
+use crate::{
+    server::admin::{self, Request},
+    store::{Address, Database, DatabaseUrl, Histories, StateDir},
+};
+
+pub const DATABASE_VARIABLE: &str = "TUF_AUDITOR_DATABASE";
+const STATE_VARIABLE: &str = "TUF_AUDITOR_STATE";
+
+/// The variables are not left to clap, because either flag must outrank both.
+#[derive(clap::Args)]
+pub struct PlaceFlags {
+    /// The node's state directory [env: TUF_AUDITOR_STATE]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    /// The nodes' database, as postgres://USER@HOST/NAME, in place of --state [env: TUF_AUDITOR_DATABASE]
+    #[arg(long, value_name = "URL")]
+    database: Option<DatabaseUrl>,
+    /// A file with the database's password [default: that of the URL, or PGPASSWORD]
+    #[arg(long, value_name = "FILE")]
+    database_password_file: Option<PathBuf>,
+}
+
+pub enum Place {
+    Directory(PathBuf),
+    Database(Box<Address>),
+}
+
+/// An empty one counts as not set.
+pub fn database_from_the_environment() -> Option<DatabaseUrl> {
+    let url = std::env::var_os(DATABASE_VARIABLE).filter(|url| !url.is_empty())?;
+    Some(url.to_string_lossy().into_owned().into())
+}
+
+impl PlaceFlags {
+    pub fn resolve(self) -> Result<Place> {
+        let (database, state) = match (self.database, self.state) {
+            (None, None) => {
+                let state = std::env::var_os(STATE_VARIABLE).filter(|state| !state.is_empty());
+                (database_from_the_environment(), state.map(PathBuf::from))
+            }
+            flags => flags,
+        };
+        match (database, state) {
+            (Some(url), _) => {
+                Ok(Place::Database(Box::new(Address::new(&url, self.database_password_file.as_deref())?)))
+            }
+            (None, Some(state)) => Ok(Place::Directory(state)),
+            (None, None) => {
+                bail!("give the node's state directory with --state DIR, or its database with --database URL")
+            }
+        }
+    }
+}
+
+impl Place {
+    /// For a command that a message suggests. The URL may hold a password.
+    pub fn flag(&self) -> String {
+        match self {
+            Self::Directory(state) => format!("--state {}", state.display()),
+            Self::Database(_) => "--database URL".into(),
+        }
+    }
+
+    pub fn ask(&self, request: &Request, out: &mut dyn Write) -> Result<()> {
+        match self {
+            Self::Directory(state) => admin::ask(state, request, out),
+            Self::Database(address) => admin::execute(
+                &Histories::in_database(Database::existing(Address::clone(address))?),
+                request,
+                out,
+            ),
+        }
+    }
+
+    /// Creates the directory or the tables if need be.
+    pub fn open_for_a_restore(self) -> Result<Histories> {
+        match self {
+            Self::Directory(state) => StateDir::lock(&state).map(Histories::in_directory),
+            Self::Database(address) => Database::for_a_restore(*address).map(Histories::in_database),
+        }
+    }
+}

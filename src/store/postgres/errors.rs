@@ -1,0 +1,60 @@
+//! What can go wrong with a database, in words for its operator.
+
+use tokio_postgres::error::{DbError, SqlState};
+
+use super::Address;
+
+/// The database gave no answer, or refused the request.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub(super) String);
+
+/// This node must not audit a repository. Its others are not affected.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(pub(super) String);
+
+#[derive(Debug, thiserror::Error)]
+#[error("another process has written the history first, so this change is dropped")]
+pub(in crate::store) struct Overtaken;
+
+pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavailable {
+    let (cause, advice) = match error.as_db_error() {
+        Some(refusal) => (refusal.message().to_owned(), advice_on(refusal)),
+        None => {
+            let cause = format!("{:#}", anyhow::Error::new(error));
+            let advice = advice_on_the_connection(&cause);
+            (cause, advice)
+        }
+    };
+    let cause = cause.replace(char::is_control, " ");
+    Unavailable(format!("cannot use {address}: {cause}; {advice}"))
+}
+
+fn advice_on(refusal: &DbError) -> &'static str {
+    match *refusal.code() {
+        SqlState::INVALID_PASSWORD => "check the user's name and the password",
+        SqlState::INVALID_AUTHORIZATION_SPECIFICATION => "check the user's name, sslmode and pg_hba.conf",
+        SqlState::INVALID_CATALOG_NAME => "create it, or check its name in the URL",
+        SqlState::INSUFFICIENT_PRIVILEGE | SqlState::INVALID_SCHEMA_NAME => {
+            "the user lacks rights: make it the database's owner, or grant it USAGE and CREATE on the schema, and \
+             SELECT, INSERT, UPDATE and DELETE on the tuf_auditor tables"
+        }
+        SqlState::TOO_MANY_CONNECTIONS => "raise max_connections; a node needs up to 9",
+        SqlState::UNDEFINED_TABLE => "the auditor's tables are gone; see docs/cluster.md",
+        _ => "see the server's log",
+    }
+}
+
+/// The driver tells these apart only in words.
+fn advice_on_the_connection(cause: &str) -> &'static str {
+    if cause.contains("password missing") {
+        "give one with --database-password-file or PGPASSWORD"
+    } else if cause.contains("TLS handshake") {
+        "check sslmode and sslrootcert, and that the server has a version 3 certificate that names its host"
+    } else if cause.contains("does not allow writes") {
+        "it is a replica, so name the primary"
+    } else {
+        "check that it is running and can be reached"
+    }
+}

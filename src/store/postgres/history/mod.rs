@@ -1,0 +1,263 @@
+//! One history in the database, as one process sees it.
+
+mod kept_pages;
+mod kept_records;
+mod news;
+mod write;
+
+use std::{
+    ops::Range,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use kept_pages::KeptPages;
+use kept_records::KeptRecords;
+pub(in crate::store) use news::News;
+pub(in crate::store) use write::Authority;
+
+use super::{
+    Database, Refused, Terms, Witness,
+    pool::Session,
+    rows::{self, Batch},
+};
+use crate::store::{
+    FORMAT, Head,
+    backend::{Backend, Commit, HEAD, Part, Record},
+    encoding::decode,
+};
+
+/// Tidying reads the size of every row.
+const TIME_BETWEEN_TIDYINGS: Duration = Duration::from_secs(300);
+
+pub(in crate::store) struct SharedHistory {
+    database: Arc<Database>,
+    name: String,
+    /// Pages of the draft. Held while writing and while reading the news, so that neither confuses the other.
+    unsent: Mutex<Batch>,
+    /// Never held while waiting.
+    standing: Mutex<Standing>,
+    records: KeptRecords,
+    pages: KeptPages,
+}
+
+/// What this process knows of the repository's row.
+#[derive(Clone, Default)]
+struct Standing {
+    /// The commit of the head that is shown.
+    commit: Option<Witness>,
+    next_page: u64,
+    stamp: i64,
+    claim: Claim,
+    bytes: u64,
+    /// None in a process that does not audit it.
+    terms: Option<Terms>,
+    /// Why this process must sign nothing.
+    objection: Option<String>,
+    /// The database lacks `commit`, so nothing in it can be shown.
+    has_gone_back: bool,
+    tidy_at: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Claim {
+    #[default]
+    None,
+    /// This process set the stamp, and has read everything that was written before.
+    Held,
+    /// Another process has changed the stamp.
+    Lost,
+}
+
+impl Standing {
+    fn revision(&self) -> Option<(i64, i64)> {
+        self.commit.as_ref().map(|commit| (commit.mark, self.stamp))
+    }
+}
+
+impl SharedHistory {
+    /// None if the repository has no history.
+    pub(super) fn open(database: &Arc<Database>, name: &str) -> Result<Option<(Self, Head)>> {
+        let witness = database.state().map(|state| Witness::read(&Witness::path(state, name)));
+        let history = Self {
+            database: database.clone(),
+            name: name.to_owned(),
+            unsent: Mutex::default(),
+            standing: Mutex::new(Standing { commit: witness.transpose()?.flatten(), ..Standing::default() }),
+            records: KeptRecords::default(),
+            pages: KeptPages::new(database.clone()),
+        };
+        let head = history.read_everything(&mut history.unsent())?;
+        Ok(head.map(|head| (history, head)))
+    }
+
+    /// Fails if the other nodes audit it on other terms.
+    pub fn join(&self, terms: Terms) -> Result<()> {
+        self.database.agree(&self.name, &terms)?;
+        self.standing().terms = Some(terms);
+        Ok(())
+    }
+
+    fn standing(&self) -> MutexGuard<'_, Standing> {
+        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn unsent(&self) -> MutexGuard<'_, Batch> {
+        self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn revision(&self) -> Option<(i64, i64)> {
+        self.standing().revision()
+    }
+
+    pub fn objection(&self) -> Option<String> {
+        self.standing().objection.clone()
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.standing().claim == Claim::Held
+    }
+
+    pub fn was_taken_over(&self) -> bool {
+        let standing = self.standing();
+        standing.claim == Claim::Lost && standing.objection.is_none()
+    }
+
+    /// For reading what belongs to the head that is shown.
+    fn session(&self) -> Result<Session<'_>> {
+        let standing = self.standing();
+        ensure!(!standing.has_gone_back, Refused(standing.objection.clone().unwrap_or_default()));
+        drop(standing);
+        self.database.pool.session()
+    }
+
+    /// Gives the head, and its record.
+    fn read_the_head(&self, session: &mut Session) -> Result<(Head, Vec<u8>)> {
+        let value = rows::record(session, &self.name, HEAD)?.unwrap_or_default();
+        let head: Option<Head> = decode(&value, u64::MAX).map_err(|why| self.damage(why))?;
+        let head = head.filter(|head| head.format <= FORMAT);
+        Ok((head.ok_or_else(|| self.damage("its head has an unknown format"))?, value))
+    }
+
+    /// No head is shown before this node would notice its loss.
+    fn witness(&self, commit: &Witness) -> Result<()> {
+        let is_known = self.standing().commit.as_ref().is_some_and(|known| known.mark == commit.mark);
+        match self.database.state() {
+            Some(state) if !is_known => commit.save(&Witness::path(state, &self.name)),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Backend for SharedHistory {
+    fn record(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        match self.records.get(key) {
+            Some(kept) => Ok(kept),
+            None => rows::record(&mut self.session()?, &self.name, key),
+        }
+    }
+
+    fn records(&self, keys: Range<&[u8]>, limit: usize) -> Result<Vec<Record>> {
+        rows::records(&mut self.session()?, &self.name, keys, limit)
+    }
+
+    fn note(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let (mut unsent, mut batch) = (self.unsent(), Batch::default());
+        batch.add(Part::Record { key, value });
+        self.write(&mut unsent, |session| batch.send(session, &self.name))?;
+        self.records.update(key, value);
+        Ok(())
+    }
+
+    /// Each note is a transaction.
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn page(&self, id: u64) -> Result<Option<Vec<u8>>> {
+        if let Some(page) = self.pages.get(id) {
+            return Ok(Some(page));
+        }
+        let next_page = self.standing().next_page;
+        if id < next_page {
+            return self.pages.fetch(&mut self.session()?, &self.name, id..next_page);
+        }
+        let unsent = self.unsent().pages.get(&id).cloned();
+        match unsent {
+            Some(page) => Ok(Some(page)),
+            None => {
+                Ok(rows::pages(&mut self.session()?, &self.name, id..id + 1)?.pop().map(|(_, page)| page))
+            }
+        }
+    }
+
+    fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
+        self.add_to_the_draft(id, bytes)
+    }
+
+    fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
+        // The commit has marked those that it freed, and tidying removes them.
+        let next_page = self.standing().next_page;
+        ids.iter().filter(|ids| ids.start >= next_page).try_for_each(|ids| self.remove_from_the_draft(ids))
+    }
+
+    fn commit(&self, commit: Commit) -> Result<()> {
+        self.commit_as(Authority::Leader, commit)
+    }
+
+    /// Other nodes go on committing, so the copy has a head of its own.
+    fn copy(&self, _: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()> {
+        let mut session = self.session()?;
+        session.begin_a_snapshot()?;
+        let (head, value) = self.read_the_head(&mut session)?;
+        visit(Part::Record { key: HEAD, value: &value })?;
+        rows::visit_all(&mut session, &self.name, head.next_page, visit)
+    }
+
+    fn needs_tidying(&self) -> Result<bool> {
+        Ok(self.standing().tidy_at.is_some_and(|due| due <= Instant::now()))
+    }
+
+    /// The delay spares downloads from other nodes. No head leads to a freed page, so any clock is safe.
+    fn tidy(&self) -> Result<()> {
+        self.standing().tidy_at = Some(Instant::now() + TIME_BETWEEN_TIDYINGS);
+        let (mut session, mark_before) = (self.session()?, self.standing().revision().map(|(mark, _)| mark));
+        session.execute(
+            "DELETE FROM tuf_auditor_pages WHERE repository = $1 AND freed_at < now() - interval '10 minutes'",
+            &[&self.name],
+        )?;
+        let row = session.first_row(
+            "UPDATE tuf_auditor_repositories SET bytes =
+                 (SELECT coalesce(sum(pg_column_size(pages.bytes)), 0) FROM tuf_auditor_pages AS pages
+                  WHERE repository = $1)
+               + (SELECT coalesce(sum(pg_column_size(key) + pg_column_size(value)), 0) FROM tuf_auditor_records
+                  WHERE repository = $1)
+             WHERE name = $1
+             RETURNING bytes, EXISTS (SELECT FROM tuf_auditor_pages WHERE repository = $1 AND freed_at IS NOT NULL)",
+            &[&self.name],
+        )?;
+        let (row, mut standing) = (row.ok_or_else(|| self.damage("it is gone"))?, self.standing());
+        standing.bytes = row.try_get::<_, i64>(0)?.cast_unsigned();
+        let has_freed_pages: bool = row.try_get(1)?;
+        if !has_freed_pages && standing.revision().map(|(mark, _)| mark) == mark_before {
+            standing.tidy_at = None;
+        }
+        Ok(())
+    }
+
+    fn size_in_bytes(&self) -> u64 {
+        self.standing().bytes
+    }
+
+    fn damage(&self, why: &str) -> anyhow::Error {
+        self.database.damage(&self.name, why)
+    }
+
+    /// The server ends a transaction that is cut off.
+    fn close(&self) {}
+
+    fn shared(&self) -> Option<&SharedHistory> {
+        Some(self)
+    }
+}

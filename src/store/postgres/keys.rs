@@ -1,0 +1,44 @@
+//! Which repository each key signs for, and which keys may sign no more.
+
+use anyhow::Result;
+
+use super::{Address, Witness, pool::Session, random};
+
+pub(super) fn owner(session: &mut Session, key: &str) -> Result<Option<String>> {
+    let row = session.first_row("SELECT repository FROM tuf_auditor_keys WHERE key = $1", &[&key])?;
+    Ok(row.map(|row| row.try_get(0)).transpose()?)
+}
+
+/// A key that has an owner keeps it.
+pub(super) fn register(session: &mut Session, name: &str, keys: &[String]) -> Result<()> {
+    let sql = "INSERT INTO tuf_auditor_keys SELECT unnest($1::text[]), $2 ON CONFLICT DO NOTHING";
+    session.execute(sql, &[&keys, &name]).map(drop)
+}
+
+/// Why the key must not sign, if it is barred.
+pub(super) fn objection_to(session: &mut Session, address: &Address, key: &str) -> Result<Option<String>> {
+    let barred = session.first_row("SELECT FROM tuf_auditor_keys WHERE key = $1 AND is_barred", &[&key])?;
+    Ok(barred.map(|_| format!("{address} went back: a node has seen a commit that it lacks{CONSEQUENCE}")))
+}
+
+const CONSEQUENCE: &str = ". This key may have signed what the history has forgotten, so it signs nothing more; \
+                           bring back the database that has that commit, or change keys as in docs/cluster.md";
+
+/// Stops the witness's keys on every node, also on those that never saw the lost commit. Gives the reason.
+pub(super) fn bar(mut session: Session, address: &Address, name: &str, witness: &Witness) -> Result<String> {
+    session.begin()?;
+    register(&mut session, name, &witness.keys)?;
+    let sql = "UPDATE tuf_auditor_keys SET is_barred = true WHERE key = ANY($1) AND repository = $2 AND NOT is_barred";
+    if session.execute(sql, &[&witness.keys, &name])? > 0 {
+        // This ends the leader's right to write, and makes every node look again.
+        session.execute(
+            "UPDATE tuf_auditor_repositories SET stamp = $2 WHERE name = $1",
+            &[&name, &random()?],
+        )?;
+    }
+    session.commit()?;
+    Ok(format!(
+        "{address} went back: it lacks commit {}, which this node has seen{CONSEQUENCE}",
+        witness.generation
+    ))
+}

@@ -1,0 +1,202 @@
+//! Histories in PostgreSQL, which several nodes share.
+//!
+//! Safety rests on `history::write`: a write counts only if nobody else has written since its author read the head.
+//! Leases only say which node should try.
+
+mod address;
+mod errors;
+mod history;
+mod import;
+mod keys;
+mod leases;
+mod pool;
+mod rows;
+mod schema;
+mod terms;
+mod tls;
+mod witness;
+
+use std::{sync::Arc, time::Duration};
+
+pub use address::{Address, DatabaseUrl};
+use anyhow::{Result, anyhow, ensure};
+pub(super) use errors::Overtaken;
+pub use errors::{Refused, Unavailable};
+pub(super) use history::{Authority, News, SharedHistory};
+pub(super) use import::DatabaseImport;
+pub use leases::{Leases, Move, NodeId, Offer, Roll, Seat};
+use pool::Pool;
+pub use terms::Terms;
+pub(super) use witness::Witness;
+
+use super::{
+    Head, StateDir, Store,
+    backend::{Import, Part},
+    disk::PageFile,
+    encoding::encode,
+    records,
+    state::create_folder,
+};
+use crate::{
+    local,
+    tuf::{Root, Verified},
+};
+
+pub const DEFAULT_LEASE: Duration = Duration::from_secs(6);
+/// A node has one more, for its lease.
+const CONNECTIONS: usize = 8;
+/// A node's lease shows an outage sooner. This is for a command, and for a connection that dies alone.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Database {
+    pool: Pool,
+    lease: Duration,
+    /// This process.
+    node: NodeId,
+    /// None for a command that only reads, acknowledges or restores.
+    local: Option<Local>,
+}
+
+struct Local {
+    state: StateDir,
+    /// Copies of pages, which last as long as the process.
+    pages: PageFile,
+}
+
+/// No count comes near the limit, unless a backup is forged.
+fn bigint(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+fn random() -> Result<i64> {
+    getrandom::u64()
+        .map(u64::cast_signed)
+        .map_err(|error| anyhow!("the system gave no random bytes: {error}"))
+}
+
+impl Database {
+    fn new(address: Address, lease: Duration) -> Result<Self> {
+        let pool = Pool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), lease)?;
+        Ok(Self { pool, lease, node: random()?, local: None })
+    }
+
+    /// Creates the tables if need be.
+    pub fn for_a_node(address: Address, lease: Duration, state: StateDir) -> Result<Self> {
+        let database = Self::new(address, lease)?;
+        schema::create_if_missing(&database.pool)?;
+        create_folder(&state.database_folder())?;
+        let pages = PageFile::open(&state.database_folder(), &[])?;
+        Ok(Self { local: Some(Local { state, pages }), ..database })
+    }
+
+    pub fn for_a_restore(address: Address) -> Result<Self> {
+        let database = Self::new(address, DEFAULT_LEASE)?;
+        schema::create_if_missing(&database.pool).map(|()| database)
+    }
+
+    /// For commands that would be misled by new, empty tables.
+    pub fn existing(address: Address) -> Result<Self> {
+        let database = Self::new(address, DEFAULT_LEASE)?;
+        ensure!(
+            schema::check(&mut database.pool.session()?, database.address())?,
+            "{} holds no auditor state that this user can see; check --database",
+            database.address()
+        );
+        Ok(database)
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.pool.address
+    }
+
+    pub(super) fn state(&self) -> Option<&StateDir> {
+        self.local.as_ref().map(|local| &local.state)
+    }
+
+    fn damage(&self, name: &str, why: &str) -> anyhow::Error {
+        anyhow!(
+            "the history of {name} in {} is damaged: {why}; restore a backup into an empty database, as in \
+             docs/cluster.md",
+            self.address()
+        )
+    }
+
+    pub(super) fn names(&self) -> Result<Vec<String>> {
+        let rows =
+            self.pool.session()?.query("SELECT name FROM tuf_auditor_repositories ORDER BY name", &[])?;
+        rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    }
+
+    /// None if the repository has no history.
+    pub(super) fn open(self: &Arc<Self>, name: &str) -> Result<Option<Store>> {
+        let opened = SharedHistory::open(self, name)?;
+        opened.map(|(history, head)| Store::open(name, Box::new(history), head)).transpose()
+    }
+
+    /// Gives another node's history, if that was quicker.
+    pub(super) fn create(
+        self: &Arc<Self>,
+        name: &str,
+        root: &Verified<Root>,
+        root_text: &str,
+    ) -> Result<Store> {
+        let created = DatabaseImport::new(self).and_then(|mut import| {
+            import.begin(name)?;
+            import.put(Part::Record {
+                key: &records::root_key(root.version()),
+                value: &encode(1, &root_text)?,
+            })?;
+            import.end(Head::new(root))?;
+            Box::new(import).finish()
+        });
+        match self.open(name)? {
+            Some(store) => Ok(store),
+            None => created.and(Err(self.damage(name, "it is gone"))),
+        }
+    }
+
+    pub(super) fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
+        Ok(keys::owner(&mut self.pool.session()?, key)?.filter(|owner| owner != name))
+    }
+
+    /// Refuses a key that may have signed something that the database does not hold.
+    pub(super) fn admit(&self, name: &str, key: &str) -> Result<()> {
+        if let Some(state) = self.state() {
+            self.compare_with_the_witness(state, name, key)?;
+            self.compare_with_the_disk(state, name, key)?;
+        }
+        let objection = keys::objection_to(&mut self.pool.session()?, self.address(), key)?;
+        objection.map_or(Ok(()), |why| Err(Refused(why).into()))
+    }
+
+    fn compare_with_the_witness(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
+        let path = Witness::path(state, name);
+        let Some(witness) = Witness::read(&path)? else { return Ok(()) };
+        let mut session = self.pool.session()?;
+        if witness.is_in(|record| rows::record(&mut session, name, record))? {
+            return Ok(());
+        }
+        let why = keys::bar(session, self.address(), name, &witness)?;
+        ensure!(witness.keys.iter().all(|barred| barred != key), Refused(why));
+        tracing::warn!(repository = name, "{} lacks what this node saw under another key", self.address());
+        local::if_present(std::fs::remove_file(&path), &path).map(drop)
+    }
+
+    /// The state directory may still have the history from before the move.
+    fn compare_with_the_disk(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
+        if !state.has_used(key, name) {
+            return Ok(());
+        }
+        let Some(on_disk) = state.open(name)? else { return Ok(()) };
+        let last_entry = records::log_key(on_disk.head().sequence());
+        ensure!(
+            on_disk.backend.record(&last_entry)?
+                == rows::record(&mut self.pool.session()?, name, &last_entry)?,
+            "{} has a history under this key, and {} lacks its last signature; move it there with `backup` and \
+             `restore`, as in docs/cluster.md",
+            state.folder(name).display(),
+            self.address()
+        );
+        Ok(())
+    }
+}

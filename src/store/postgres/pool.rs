@@ -1,0 +1,191 @@
+//! A few connections, for callers that block.
+
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use deadpool_postgres::{ConfigConnectImpl, Connect, Manager, ManagerConfig, Object, PoolError};
+use futures_util::future::BoxFuture;
+use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
+use tokio_postgres::{Client, Config, Row, types::ToSql};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::{
+    Address,
+    errors::{Unavailable, explain},
+};
+
+/// Enough to try several hosts.
+const SHORTEST_WAIT_FOR_A_CONNECTION: Duration = Duration::from_secs(15);
+
+/// Moves the bytes of every connection.
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("database").enable_all().build()
+});
+
+type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
+
+pub(super) struct Pool {
+    pub address: Arc<Address>,
+    connections: deadpool_postgres::Pool,
+    /// For each answer.
+    patience: Duration,
+    /// How long a paused process may keep others waiting for the rows of its transaction.
+    longest_pause: Duration,
+    outage: watch::Sender<Option<Unavailable>>,
+}
+
+struct Connector(Arc<Address>);
+
+impl Connect for Connector {
+    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
+        Box::pin(async {
+            ConfigConnectImpl { tls: MakeRustlsConnect::new(self.0.tls.clone()) }
+                .connect(&self.0.config())
+                .await
+        })
+    }
+}
+
+impl Pool {
+    pub fn new(
+        address: Arc<Address>,
+        size: usize,
+        patience: Duration,
+        longest_pause: Duration,
+    ) -> Result<Self> {
+        let manager =
+            Manager::from_connect(Config::new(), Connector(address.clone()), ManagerConfig::default());
+        let connections = deadpool_postgres::Pool::builder(manager).max_size(size).build()?;
+        Ok(Self { address, connections, patience, longest_pause, outage: watch::Sender::new(None) })
+    }
+
+    /// During an outage every call fails at once, also those that are under way.
+    pub fn set_outage(&self, outage: Option<Unavailable>) {
+        if outage.is_some() {
+            // After a failover they may lead nowhere, without being closed.
+            self.connections.retain(|_, _| false);
+        }
+        self.outage.send_replace(outage);
+    }
+
+    /// A thread has one at a time, or the threads could wait for each other.
+    pub fn session(&self) -> Result<Session<'_>> {
+        let connection =
+            self.wait(self.patience.max(SHORTEST_WAIT_FOR_A_CONNECTION), self.connections.get())?;
+        let connection = connection.map_err(|error| match error {
+            PoolError::Backend(error) => explain(&self.address, error),
+            other => Unavailable(format!("cannot use {}: {other}", self.address)),
+        })?;
+        Ok(Session { pool: self, connection: Some(connection), is_in_a_transaction: false })
+    }
+
+    /// The caller may be inside another runtime, so this does not use tokio's own `block_on`.
+    fn wait<T>(&self, patience: Duration, work: impl Future<Output = T>) -> Result<T> {
+        let _inside = RUNTIME.as_ref().map_err(|error| anyhow!("cannot start I/O: {error}"))?.enter();
+        let mut outages = self.outage.subscribe();
+        let outage = async { outages.wait_for(Option::is_some).await.ok().and_then(|outage| outage.clone()) };
+        let outcome = futures_executor::block_on(tokio::task::unconstrained(async {
+            tokio::select! {
+                biased;
+                Some(outage) = outage => Err(outage),
+                done = tokio::time::timeout(patience, work) => done.map_err(|_| self.silence(patience)),
+            }
+        }));
+        Ok(outcome?)
+    }
+
+    fn silence(&self, patience: Duration) -> Unavailable {
+        Unavailable(format!(
+            "cannot use {}: no answer in {}; check that it is running and can be reached, and so is any synchronous \
+             replica",
+            self.address,
+            humantime::format_duration(patience)
+        ))
+    }
+}
+
+/// One connection. Dropping it ends a transaction without a commit.
+pub(super) struct Session<'a> {
+    pool: &'a Pool,
+    /// None after a failure, when nobody knows what state it is in.
+    connection: Option<Object>,
+    is_in_a_transaction: bool,
+}
+
+impl Session<'_> {
+    fn call<T>(&mut self, work: impl AsyncFnOnce(&Object) -> Result<T, tokio_postgres::Error>) -> Result<T> {
+        let (pool, connection) = (self.pool, self.connection.as_ref());
+        let connection =
+            connection.ok_or_else(|| anyhow!("the connection to {} has failed", pool.address))?;
+        let outcome = pool.wait(pool.patience, work(connection));
+        let outcome = outcome.and_then(|answer| Ok(answer.map_err(|error| explain(&pool.address, error))?));
+        if outcome.is_err() {
+            self.close();
+        }
+        outcome
+    }
+
+    fn close(&mut self) {
+        drop(self.connection.take().map(Object::take));
+    }
+
+    pub fn query(&mut self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>> {
+        self.call(async |client| client.query(&client.prepare_cached(sql).await?, parameters).await)
+    }
+
+    pub fn first_row(&mut self, sql: &'static str, parameters: Parameters) -> Result<Option<Row>> {
+        Ok(self.query(sql, parameters)?.into_iter().next())
+    }
+
+    /// Gives the number of rows that it changed.
+    pub fn execute(&mut self, sql: &'static str, parameters: Parameters) -> Result<u64> {
+        self.call(async |client| client.execute(&client.prepare_cached(sql).await?, parameters).await)
+    }
+
+    pub fn run_script(&mut self, sql: &str) -> Result<()> {
+        self.call(async |client| client.batch_execute(sql).await)
+    }
+
+    /// Whatever the server's defaults are, its commit waits for the disk and for any synchronous replica.
+    pub fn begin(&mut self) -> Result<()> {
+        self.is_in_a_transaction = true;
+        self.run_script(&format!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED;
+             SET LOCAL idle_in_transaction_session_timeout = {};
+             SELECT set_config('synchronous_commit', 'on', true)
+             WHERE current_setting('synchronous_commit') <> 'remote_apply'",
+            self.pool.longest_pause.as_millis()
+        ))
+    }
+
+    /// Reads the database as it is now, however long that takes.
+    pub fn begin_a_snapshot(&mut self) -> Result<()> {
+        self.is_in_a_transaction = true;
+        self.run_script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?;
+        self.allow_pauses()
+    }
+
+    /// For a transaction that waits for a file or a pipe, and locks nothing that a node needs.
+    pub fn allow_pauses(&mut self) -> Result<()> {
+        self.run_script("SET LOCAL idle_in_transaction_session_timeout = 0")
+    }
+
+    /// After an error, the transaction may or may not have been committed.
+    pub fn commit(mut self) -> Result<()> {
+        self.run_script("COMMIT")?;
+        self.is_in_a_transaction = false;
+        Ok(())
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        if self.is_in_a_transaction {
+            // If this fails, the connection is closed, which has the same effect.
+            _ = self.run_script("ROLLBACK");
+        }
+    }
+}

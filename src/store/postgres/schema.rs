@@ -1,0 +1,47 @@
+//! Creates the tables, and checks their format.
+
+use anyhow::{Result, ensure};
+
+use super::{
+    Address,
+    pool::{Pool, Session},
+};
+use crate::store::FORMAT;
+
+/// "tufaudit". Nodes may start at the same moment.
+const LOCK: i64 = 0x7475_6661_7564_6974;
+
+/// False if the auditor's tables are not there.
+pub(super) fn check(session: &mut Session, address: &Address) -> Result<bool> {
+    let sql = "SELECT FROM pg_class WHERE relname = 'tuf_auditor_format' AND pg_table_is_visible(oid)";
+    if session.first_row(sql, &[])?.is_none() {
+        return Ok(false);
+    }
+    check_the_format(session, address).map(|()| true)
+}
+
+/// A newer node may migrate the tables while this one runs.
+pub(super) fn check_the_format(session: &mut Session, address: &Address) -> Result<()> {
+    let row = session.first_row("SELECT format FROM tuf_auditor_format", &[])?;
+    let format = row.map_or(Ok(0), |row| row.try_get::<_, i32>(0))?;
+    ensure!(
+        i64::from(format) <= FORMAT.into(),
+        "{address} has format {format} from a newer version, and this one reads up to {FORMAT}; upgrade tuf-auditor"
+    );
+    ensure!(
+        i64::from(format) == i64::from(FORMAT),
+        "{address} is damaged: tuf_auditor_format names no known format; see docs/cluster.md"
+    );
+    Ok(())
+}
+
+pub(super) fn create_if_missing(pool: &Pool) -> Result<()> {
+    let mut session = pool.session()?;
+    session.begin()?;
+    session.execute("SELECT pg_advisory_xact_lock($1)", &[&LOCK])?;
+    if !check(&mut session, &pool.address)? {
+        session.run_script(include_str!("schema.sql"))?;
+        session.execute("INSERT INTO tuf_auditor_format VALUES ($1)", &[&FORMAT.cast_signed()])?;
+    }
+    session.commit()
+}

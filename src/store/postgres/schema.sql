@@ -1,0 +1,55 @@
+CREATE TABLE tuf_auditor_format (format integer NOT NULL);
+
+-- Every write to a history first updates its row here, on the condition that it is as the writer last saw it.
+CREATE TABLE tuf_auditor_repositories (
+    name text COLLATE "C" PRIMARY KEY,
+    -- Of the head.
+    generation bigint NOT NULL DEFAULT 0,
+    next_page bigint NOT NULL DEFAULT 0,
+    -- Random, and new with each commit. It tells two heads of one generation apart.
+    mark bigint NOT NULL DEFAULT 0,
+    -- Random, and new with each write of the leader and each change of leader. Only the process that set it may write.
+    stamp bigint NOT NULL DEFAULT 0,
+    -- The node that polls it, if that node's row still exists.
+    leader bigint NOT NULL DEFAULT 0,
+    -- Rises when a client has asked another node about an unknown timestamp.
+    questions bigint NOT NULL DEFAULT 0,
+    bytes bigint NOT NULL DEFAULT 0,
+    -- The public key and the policy, as JSON.
+    terms text,
+    settings_version bigint NOT NULL DEFAULT 0
+) WITH (fillfactor = 50);
+
+CREATE TABLE tuf_auditor_records (
+    repository text COLLATE "C" REFERENCES tuf_auditor_repositories ON DELETE CASCADE,
+    key bytea,
+    value bytea NOT NULL,
+    PRIMARY KEY (repository, key)
+);
+
+CREATE TABLE tuf_auditor_pages (
+    repository text COLLATE "C" REFERENCES tuf_auditor_repositories ON DELETE CASCADE,
+    id bigint,
+    -- Since when no head leads to it. Other nodes may still be sending it to a client.
+    freed_at timestamptz,
+    bytes bytea NOT NULL,
+    PRIMARY KEY (repository, id)
+);
+-- Pages are compressed already.
+ALTER TABLE tuf_auditor_pages ALTER bytes SET STORAGE EXTERNAL;
+
+-- Public keys. A row outlasts its repository, because the key's signatures do.
+CREATE TABLE tuf_auditor_keys (
+    key text PRIMARY KEY,
+    repository text NOT NULL,
+    -- The database has lost commits that were made under this key, so it signs nothing more.
+    is_barred boolean NOT NULL DEFAULT false
+);
+
+CREATE TABLE tuf_auditor_nodes (
+    id bigint PRIMARY KEY,
+    expires_at timestamptz NOT NULL,
+    -- Those that it can lead, and among them those that it has lately failed at.
+    repositories text[] NOT NULL,
+    ailing text[] NOT NULL
+);

@@ -1,0 +1,66 @@
+//! What all nodes must agree on to be one auditor of a repository.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Result, ensure};
+
+use super::{Database, errors::Refused, keys, random};
+
+#[derive(Clone)]
+pub struct Terms {
+    pub key: String,
+    /// By the names of their settings. A default is left out, so that a release can add a setting.
+    pub policy: BTreeMap<&'static str, String>,
+    /// A higher one replaces the terms of a lower one.
+    pub version: u32,
+}
+
+impl Terms {
+    fn all(&self) -> BTreeMap<&str, &str> {
+        self.policy.iter().map(|(name, value)| (*name, value.as_str())).chain([("key", &*self.key)]).collect()
+    }
+
+    /// In words. None if there is none.
+    pub(super) fn difference_from(&self, stored: &str) -> Option<String> {
+        let (ours, theirs) = (self.all(), serde_json::from_str::<BTreeMap<String, String>>(stored));
+        let theirs = theirs.unwrap_or_default();
+        let names = BTreeSet::from_iter(ours.keys().copied().chain(theirs.keys().map(String::as_str)));
+        let differences = Vec::from_iter(names.into_iter().filter_map(|name| {
+            let (ours, theirs) = (ours.get(name).copied(), theirs.get(name).map(String::as_str));
+            let show = |value: Option<&str>| value.unwrap_or("the default").escape_debug().to_string();
+            let name = name.escape_debug();
+            (ours != theirs).then(|| format!("{name} is {} here and {} there", show(ours), show(theirs)))
+        }));
+        let words = "this node's key or policy differs from that of the nodes in the database";
+        (!differences.is_empty()).then(|| format!("{words}: {}", differences.join(", ")))
+    }
+}
+
+impl Database {
+    /// The first node sets the terms of a history.
+    pub(super) fn agree(&self, name: &str, terms: &Terms) -> Result<()> {
+        let mut session = self.pool.session()?;
+        session.begin()?;
+        keys::register(&mut session, name, std::slice::from_ref(&terms.key))?;
+        ensure!(
+            keys::owner(&mut session, &terms.key)?.as_deref() == Some(name),
+            "another repository has just begun to use its key; give each its own"
+        );
+        let sql =
+            "SELECT terms, settings_version FROM tuf_auditor_repositories WHERE name = $1 FOR NO KEY UPDATE";
+        let row = session.first_row(sql, &[&name])?.ok_or_else(|| self.damage(name, "it is gone"))?;
+        let (stored, version): (Option<&str>, i64) = (row.try_get(0)?, row.try_get(1)?);
+        if stored.is_none() || version < terms.version.into() {
+            // With a new stamp the leader looks at the terms again before it writes.
+            session.execute(
+                "UPDATE tuf_auditor_repositories SET terms = $2, settings_version = $3, stamp = $4 WHERE name = $1",
+                &[&name, &serde_json::to_string(&terms.all())?, &i64::from(terms.version), &random()?],
+            )?;
+        } else if let Some(difference) = stored.and_then(|stored| terms.difference_from(stored)) {
+            let next = version.saturating_add(1);
+            let advice = format!("use theirs, or set settings_version = {next} to change them for all nodes");
+            return Err(Refused(format!("{difference}; {advice}")).into());
+        }
+        session.commit()
+    }
+}

@@ -1,0 +1,98 @@
+//! What every backend must do. `TUF_AUDITOR_TEST_DATABASE` runs these and the tree's tests on PostgreSQL.
+
+use serde_json::json;
+
+use super::{backend::Commit, *};
+
+pub(super) fn first_root() -> (Verified<Root>, String) {
+    let secret = ed25519_dalek::SigningKey::from_bytes(&[7; 32]);
+    let public = const_hex::encode(secret.verifying_key());
+    let role = json!({"keyids": ["a"], "threshold": 1});
+    let signed = json!({
+        "_type": "root", "spec_version": "1.0.31", "version": 1, "expires": "2099-01-01T00:00:00Z",
+        "keys": {"a": {"keytype": "ed25519", "scheme": "ed25519", "keyval": {"public": public}}},
+        "roles": {"root": role, "timestamp": role, "snapshot": role, "targets": role},
+    });
+    let sig =
+        const_hex::encode(ed25519_dalek::Signer::sign(&secret, signed.to_string().as_bytes()).to_bytes());
+    let root = json!({"signed": signed, "signatures": [{"keyid": "a", "sig": sig}]});
+    (Root::trust(root.to_string().as_bytes(), 128).unwrap(), root.to_string())
+}
+
+pub(super) fn empty_store() -> (Arc<Store>, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let state = StateDir::lock(folder.path()).unwrap();
+    let histories = match std::env::var("TUF_AUDITOR_TEST_DATABASE") {
+        Ok(url) => {
+            let address = Address::new(&url.into(), None).unwrap();
+            Histories::in_database(Database::for_a_node(address, DEFAULT_LEASE * 10, state).unwrap())
+        }
+        Err(_) => Histories::in_directory(state),
+    };
+    let (name, (root, text)) = (format!("test-{}", fastrand::u64(..)), first_root());
+    let store = histories.create(&name, &root, &text).unwrap();
+    if let Some(database) = histories.database() {
+        Leases::new(database).unwrap().seize(&name).unwrap();
+    }
+    store.claim().unwrap();
+    (store, folder)
+}
+
+#[test]
+fn a_commit_fails_unless_it_names_the_present_head() {
+    let (store, _folder) = empty_store();
+    let stale = store.head().generation;
+    store.commit(|_| Ok(())).unwrap();
+    let records = vec![(b"fork".into(), b"".into())];
+    assert!(
+        store.backend.commit(Commit { replaces: stale, head: &store.head(), records, freed: &[] }).is_err()
+    );
+    assert_eq!(store.backend.record(b"fork").unwrap(), None);
+    store.claim().unwrap();
+    store.commit(|_| Ok(())).unwrap();
+}
+
+#[test]
+fn records_come_in_order_and_the_later_of_two_counts() {
+    let (store, _folder) = empty_store();
+    for key in [&b"j"[..], b"g\xff", b"g\x00", b"i", b"g\x00"] {
+        store.backend.note(key, b"noted").unwrap();
+    }
+    let keys =
+        |limit| Vec::from_iter(store.backend.records(b"g"..b"j", limit).unwrap().into_iter().map(|it| it.0));
+    assert_eq!(keys(9), [&b"g\x00"[..], b"g\xff", b"i"]);
+    assert_eq!(keys(1), [b"g\x00"]);
+    store
+        .commit(|transaction| ["first", "second"].into_iter().try_for_each(|it| transaction.put_root(2, it)))
+        .unwrap();
+    assert_eq!(store.root_text(2).unwrap().unwrap(), "second");
+}
+
+#[test]
+fn a_dropped_draft_leaves_nothing_whatever_its_size() {
+    let (store, _folder) = empty_store();
+    for size in [100, 10_000_000] {
+        let mut noise = vec![0; size];
+        fastrand::fill(&mut noise);
+        let mut draft = store.draft();
+        let blob = draft.put_blob(&noise).unwrap();
+        assert!(store.blob(&blob).unwrap() == noise);
+        drop(draft);
+        assert!(blob.ids().all(|id| store.backend.page(id).unwrap().is_none()));
+    }
+}
+
+#[test]
+fn a_poll_that_changes_only_the_times_does_not_rewrite_the_status() {
+    let (store, _folder) = empty_store();
+    let mut status = Status { observed_version: 7, ..Status::default() };
+    store.save_status(status.clone()).unwrap();
+    let before = store.backend.record(records::STATUS).unwrap();
+    // A record begins with the generation that wrote it, so a rewrite would show.
+    store.commit(|_| Ok(())).unwrap();
+    (status.checkpoint, status.last_ok) = (Some("later".into()), Some(jiff::Timestamp::UNIX_EPOCH));
+    store.save_status(status.clone()).unwrap();
+    assert_eq!(store.backend.record(records::STATUS).unwrap(), before);
+    store.load_status().unwrap();
+    assert_eq!(json!(*store.status()), json!(status));
+}
