@@ -11,13 +11,13 @@ use indicatif::MultiProgress;
 
 use super::{
     LOCAL_ERROR,
-    config::Config,
+    config::{Config, Opened},
     options::{Options, Span},
     output::{self, say},
 };
 use crate::{
     audit::{Report, Verdict},
-    node::{Auditor, Chores, Exporter},
+    node::{Auditor, Chores, Exporter, Guest},
     server::Node,
 };
 
@@ -40,7 +40,10 @@ impl Audit {
     pub fn execute(self) -> Result<u8> {
         let config = Config::resolve(self.config.as_deref(), self.options)?;
         let histories = config.histories()?;
-        let (mut auditors, bars) = (config.open(&histories)?, MultiProgress::new());
+        let (Opened { mut auditors, refused }, bars) = (config.open(&histories)?, MultiProgress::new());
+        let repositories = Vec::from_iter(auditors.iter().map(|auditor| auditor.repository.clone()));
+        let _membership =
+            histories.database().map(|database| Guest::arrive(database, &repositories)).transpose()?;
         let outcomes: Vec<_> = std::thread::scope(|scope| {
             let threads = auditors.iter_mut().map(|auditor| {
                 auditor.clock.at = self.at;
@@ -57,13 +60,17 @@ impl Audit {
             threads.collect::<Vec<_>>().into_iter().map(finished).collect()
         });
         let mut codes = Vec::new();
+        for (_, error) in &refused {
+            output::complain(error);
+            codes.push(LOCAL_ERROR);
+        }
         for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
             let outcome = outcome.and_then(|report| auditor.compare_across_map(report)).and_then(|report| {
                 codes.push(exit_code(&report));
                 say(if self.json {
                     serde_json::to_string(&report)?
                 } else {
-                    output::describe(&report, None, &format!("--state {}", config.state.display()))
+                    output::describe(&report, None, &config.place_flag())
                 });
                 export(auditor)
             });
@@ -120,11 +127,13 @@ impl Run {
             (self.listen, self.interval, self.max_connections);
         let config = Config::resolve(self.config.as_deref(), flags)?;
         let histories = config.histories()?;
-        let auditors = config.open(&histories)?;
+        let Opened { auditors, refused } = config.open(&histories)?;
+        let (refused, reasons): (Vec<_>, Vec<_>) = refused.into_iter().unzip();
+        reasons.iter().for_each(|reason| tracing::error!("{reason:#}"));
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
         let (address, repositories) = (listener.local_addr()?, auditors.len());
-        let node = Node::start(histories, auditors, listener, config.max_connections)?;
+        let node = Node::start(histories, auditors, refused, listener, config.max_connections)?;
         tracing::info!(repositories, "listening on http://{address}/");
         node.run_until_signalled();
         Ok(())

@@ -5,33 +5,50 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{options::Options, output::say};
+use super::{
+    options::Options,
+    output::say,
+    place::{Place, database_from_the_environment},
+};
 use crate::{
     fetch::{Location, read_map},
     local,
     node::{self, Auditor, MapAudit, Settings},
     server::DEFAULT_MAX_CONNECTIONS,
-    store::{Histories, StateDir},
+    store::{Address, DEFAULT_LEASE, Database, Histories, Refused, StateDir},
     tuf::Map,
 };
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);
 
+/// A lease is renewed at a roll call, and there are five a second.
+const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
+
 pub struct Config {
-    pub state: PathBuf,
+    state: PathBuf,
+    database: Option<Address>,
+    lease: Duration,
     pub listen: SocketAddr,
     pub max_connections: usize,
     repositories: Vec<Settings>,
     map: Option<Arc<Map>>,
 }
 
+pub struct Opened {
+    pub auditors: Vec<Auditor>,
+    /// The repositories that only other nodes may audit, and why.
+    pub refused: Vec<(String, anyhow::Error)>,
+}
+
 impl Config {
-    /// A flag outranks a `[[repository]]`, which outranks the top of the file.
-    pub fn resolve(file: Option<&Path>, flags: Options) -> Result<Self> {
+    /// A flag or a variable outranks a `[[repository]]`, which outranks the top of the file.
+    pub fn resolve(file: Option<&Path>, mut flags: Options) -> Result<Self> {
+        flags.database = flags.database.or_else(database_from_the_environment);
         let Some(file) = file else {
             ensure!(flags.url.is_some(), "give the repository's metadata URL, or --config FILE");
             return Self::new(&flags, vec![flags.clone().into_settings()?], None);
@@ -44,7 +61,20 @@ impl Config {
     }
 
     fn new(node: &Options, repositories: Vec<Settings>, map: Option<Map>) -> Result<Self> {
+        let password_file = node.database_password_file.as_deref();
+        let database = node.database.as_ref().map(|url| Address::new(url, password_file)).transpose()?;
+        if let (Some(_), Some(keyless)) = (&database, repositories.iter().find(|it| it.key.is_none())) {
+            bail!(
+                "repository {} has no key, and nodes that share a database must share one; make it with \
+                 `tuf-auditor key generate FILE`, and give it to every node with --key FILE, or key = \"FILE\"",
+                keyless.name
+            );
+        }
+        let lease = node.lease.map_or(DEFAULT_LEASE, |span| span.0);
+        ensure!(LEASES.contains(&lease), "lease must be between 1s and 1h");
         Ok(Self {
+            database,
+            lease,
             state: node
                 .state
                 .clone()
@@ -68,12 +98,11 @@ impl Config {
             let place =
                 format!("the [[repository]] at line {}", text[..table.span().start].split('\n').count());
             let entry = table.into_inner().relative_to(folder);
-            let node_wide =
-                entry.state.is_some() || entry.listen.is_some() || entry.max_connections.is_some();
-            ensure!(
-                !(node_wide || entry.map.is_some() || entry.roots.is_some() || !entry.repository.is_empty()),
-                "{place}: state, listen, max_connections, map and roots belong at the top, above every [[repository]]"
-            );
+            if let Some(setting) = entry.setting_of_the_node() {
+                bail!(
+                    "{place}: settings of the whole node, such as {setting}, belong at the top, above every [[repository]]"
+                );
+            }
             entries.push((place, entry));
         }
         let map = top.map.as_deref().map(read_map).transpose()?;
@@ -114,17 +143,35 @@ impl Config {
         Ok(())
     }
 
-    pub fn histories(&self) -> Result<Histories> {
-        StateDir::lock(&self.state).map(Histories::in_directory)
+    /// The flag that leads the operator's commands to the histories.
+    pub fn place_flag(&self) -> String {
+        self.database
+            .clone()
+            .map_or_else(|| Place::Directory(self.state.clone()), |it| Place::Database(it.into()))
+            .flag()
     }
 
-    pub fn open(&self, histories: &Histories) -> Result<Vec<Auditor>> {
+    pub fn histories(&self) -> Result<Histories> {
+        let state = StateDir::lock(&self.state)?;
+        Ok(match self.database.clone() {
+            Some(address) => Histories::in_database(Database::for_a_node(address, self.lease, state)?),
+            None => Histories::in_directory(state),
+        })
+    }
+
+    /// Fails if every repository is refused.
+    pub fn open(&self, histories: &Histories) -> Result<Opened> {
         self.refuse_shared_keys()?;
-        let mut auditors = self
-            .repositories
-            .iter()
-            .map(|settings| node::open(histories, settings.clone()))
-            .collect::<Result<Vec<_>>>()?;
+        let (mut auditors, mut refused) = (Vec::new(), Vec::new());
+        for settings in &self.repositories {
+            match node::open(histories, settings.clone()) {
+                Err(error) if error.is::<Refused>() => refused.push((settings.name.clone(), error)),
+                opened => auditors.push(opened?),
+            }
+        }
+        if auditors.is_empty() {
+            bail!(Vec::from_iter(refused.iter().map(|(_, error)| format!("{error:#}"))).join("\n"));
+        }
         let stores: Vec<_> = auditors
             .iter()
             .filter(|it| it.repository.settings.deep)
@@ -134,7 +181,7 @@ impl Config {
             auditor.map =
                 self.map.as_ref().and_then(|map| MapAudit::new(map, auditor.repository.name(), &stores));
         }
-        Ok(auditors)
+        Ok(Opened { auditors, refused })
     }
 }
 
@@ -168,6 +215,9 @@ pub fn check(file: &Path) -> Result<()> {
         config.state.display(),
         config.listen
     ));
+    if let Some(address) = &config.database {
+        say(format_args!("  history in {address}, which was not asked"));
+    }
     for settings in &config.repositories {
         let urls: Vec<_> = settings.urls.iter().map(Location::to_string).collect();
         say(format_args!(

@@ -18,7 +18,7 @@ use crate::{
     fetch::Location,
     limits::DEEPEST_JSON,
     node::{Destination, Settings},
-    store::check_name,
+    store::{DatabaseUrl, check_name},
     time::parse_positive_duration,
 };
 
@@ -113,6 +113,19 @@ pub struct Options {
     #[serde(skip)]
     accept_clock: bool,
 
+    /// Keep history in PostgreSQL, shared with other nodes: postgres://USER@HOST/NAME [env: TUF_AUDITOR_DATABASE]
+    #[arg(long, value_name = "URL", help_heading = "Several nodes")]
+    pub database: Option<DatabaseUrl>,
+    /// A file with the database's password [default: that of the URL, or PGPASSWORD]
+    #[arg(long, value_name = "FILE", help_heading = "Several nodes")]
+    pub database_password_file: Option<PathBuf>,
+    /// How long a silent node keeps its repositories [default: 6s]
+    #[arg(long, value_name = "DURATION", help_heading = "Several nodes")]
+    pub lease: Option<Span>,
+    /// Raise it to change the key or the policy for all nodes [default: 1]
+    #[arg(long, value_name = "N", help_heading = "Several nodes")]
+    settings_version: Option<NonZeroU32>,
+
     /// Sign nothing after a timestamp version that could not be audited
     #[arg(long, num_args = 0, default_missing_value = "true", help_heading = "Policy")]
     require_full_history: Option<bool>,
@@ -205,7 +218,7 @@ impl Options {
             state listen max_connections root auditors key new_history leaves deep export interval require_full_history
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
-            max_catch_up catch_up_time require_pinned_snapshot
+            max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -226,6 +239,22 @@ impl Options {
         present.into_iter().find(|(_, present)| *present).map(|(name, _)| name)
     }
 
+    /// The first setting present that makes sense for a whole node only.
+    pub fn setting_of_the_node(&self) -> Option<&'static str> {
+        let present = [
+            ("state", self.state.is_some()),
+            ("listen", self.listen.is_some()),
+            ("max_connections", self.max_connections.is_some()),
+            ("database", self.database.is_some()),
+            ("database_password_file", self.database_password_file.is_some()),
+            ("lease", self.lease.is_some()),
+            ("map", self.map.is_some()),
+            ("roots", self.roots.is_some()),
+            ("repository", !self.repository.is_empty()),
+        ];
+        present.into_iter().find(|(_, present)| *present).map(|(name, _)| name)
+    }
+
     pub fn relative_to(mut self, folder: &Path) -> Self {
         let paths = [
             &mut self.root,
@@ -234,10 +263,12 @@ impl Options {
             &mut self.ca_file,
             &mut self.token_file,
             &mut self.auditors,
+            &mut self.database_password_file,
             &mut self.map,
             &mut self.roots,
         ];
         paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
+        self.database = self.database.map(|url| url.relative_to(folder));
         self.url
             .iter_mut()
             .chain(&mut self.urls)
@@ -274,6 +305,7 @@ impl Options {
             root: self.root,
             key: self.key,
             new_history: self.new_history.unwrap_or_default(),
+            version: self.settings_version.map_or(defaults.version, NonZeroU32::get),
             accept_clock: self.accept_clock,
             peers: self.peers,
             co_auditors: self.co_auditors,

@@ -90,6 +90,13 @@ impl Auditors {
             .map_err(Error::new)
     }
 
+    /// The same for two files that differ only in order and in URLs.
+    pub(crate) fn describe_the_quorum(&self) -> String {
+        let mut keys = Vec::from_iter(self.pinned.iter().map(|pinned| const_hex::encode(pinned.key)));
+        keys.sort();
+        format!("{} of {}", self.quorum, keys.join(" "))
+    }
+
     fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
         let File { quorum, ca_file, auditor } = local::parse_toml(text)?;
         ensure!(

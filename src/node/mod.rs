@@ -1,6 +1,7 @@
 //! The auditor at work: fetch, judge, commit, publish, and when to do it again.
 
 mod clock;
+mod cluster;
 mod commit;
 mod deep;
 mod export;
@@ -10,9 +11,11 @@ mod repository;
 mod serving;
 mod settings;
 mod setup;
+mod succession;
 mod upgrade;
 mod upstream;
 
+pub use cluster::{Guest, Membership};
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, Exporter};
 pub use polling::{Auditor, Chores, keep_polling};

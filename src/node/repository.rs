@@ -2,8 +2,11 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, atomic::AtomicU64},
-    time::Duration,
+    sync::{
+        Arc, Condvar, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
 use ed25519_dalek::VerifyingKey;
@@ -30,19 +33,64 @@ pub struct Repository {
     /// Rung after every poll.
     pub polled: tokio::sync::Notify,
     live: Mutex<Live>,
-    question: Condvar,
+    /// Rung for a question, and for a new role.
+    bell: Condvar,
+}
+
+/// A node without a database always leads.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Role {
+    #[default]
+    Follower,
+    /// It polls and exports.
+    Leader,
+    /// It finishes what is under way, and then hands the repository to another node.
+    Leaving,
+}
+
+/// A poll or an export that is under way.
+pub(super) struct Duty<'a>(&'a Repository);
+
+impl Drop for Duty<'_> {
+    fn drop(&mut self) {
+        self.0.live().duties -= 1;
+    }
 }
 
 /// What lasts only as long as the process.
 #[derive(Clone, Default)]
 pub struct Live {
     pub keyid: String,
+    /// The version of the root that `keyid` is from.
+    keyid_root: u64,
     pub polls: BTreeMap<Verdict, u64>,
     pub warnings: BTreeMap<WarningKind, u64>,
     /// Why the last poll failed on this machine.
     pub local_error: Option<String>,
+    /// Why a shared history cannot be followed, or must not be signed for.
+    pub store_error: Option<String>,
     pub export_failing: bool,
+    /// Until then, another node should lead if it can.
+    pub(super) ailing_until: Option<Instant>,
+    has_given_up: bool,
+    role: Role,
+    duties: usize,
     asked: bool,
+}
+
+impl Live {
+    /// Whether a fault of this machine or its database keeps it from signing.
+    pub fn has_an_error(&self) -> bool {
+        self.local_error.is_some() || self.store_error.is_some() || self.has_given_up
+    }
+
+    pub fn leads(&self) -> bool {
+        self.role != Role::Follower
+    }
+
+    pub(super) fn is_ailing(&self) -> bool {
+        self.ailing_until.is_some_and(|until| Instant::now() < until)
+    }
 }
 
 impl Repository {
@@ -55,19 +103,24 @@ impl Repository {
         let duration = HistogramOpts::new("audit_duration_seconds", "How long polls took.")
             .const_label("repository", &settings.name)
             .buckets(vec![0.01, 0.05, 0.25, 1.0, 5.0, 30.0, 120.0, 600.0, 3600.0]);
-        let exported = settings.export.as_ref().map(|to| store.exported(&to.to_string())).transpose()?;
-        Ok(Self {
+        let repository = Self {
             mirrors: settings.urls.iter().cloned().map(SourceStats::new).collect(),
             peers: settings.peers.iter().map(|peer| SourceStats::new(peer.below("metadata"))).collect(),
             audit_duration: Histogram::with_opts(duration)?,
-            exported: exported.unwrap_or(0).into(),
+            exported: 0.into(),
             polled: tokio::sync::Notify::new(),
-            live: Mutex::new(Live { keyid: signer::keyid(&key, Some(root)), ..Live::default() }),
-            question: Condvar::new(),
+            live: Mutex::new(Live {
+                keyid: signer::keyid(&key, Some(root)),
+                keyid_root: root.version(),
+                role: if store.is_shared() { Role::Follower } else { Role::Leader },
+                ..Live::default()
+            }),
+            bell: Condvar::new(),
             settings,
             store,
             key,
-        })
+        };
+        repository.read_the_exported().map(|()| repository)
     }
 
     pub fn name(&self) -> &str {
@@ -121,12 +174,100 @@ impl Repository {
     /// A client asked about a timestamp that the auditor does not know yet.
     pub fn ask_for_poll(&self) {
         if !std::mem::replace(&mut self.live().asked, true) {
-            self.question.notify_one();
+            self.bell.notify_one();
         }
     }
 
+    pub(super) fn has_a_question(&self) -> bool {
+        self.live().asked
+    }
+
+    pub(super) fn forget_the_question(&self) {
+        self.live().asked = false;
+    }
+
     pub(super) fn wait_for_question(&self, longest: Duration) {
-        let waited = self.question.wait_timeout_while(self.live(), longest, |live| !live.asked);
-        waited.unwrap_or_else(PoisonError::into_inner).0.asked = false;
+        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked));
+    }
+
+    pub(super) fn set_role(&self, role: Role) {
+        let mut live = self.live();
+        let before = std::mem::replace(&mut live.role, role);
+        if role == Role::Follower && !live.is_ailing() {
+            live.local_error = None;
+        }
+        if role == Role::Leader && before != role {
+            // A new leader polls at once.
+            live.asked = true;
+            self.bell.notify_one();
+        }
+        let leads = live.leads();
+        drop(live);
+        if leads != (before != Role::Follower) {
+            tracing::info!(repository = self.name(), "this node {}", if leads { "leads" } else { "follows" });
+        }
+    }
+
+    /// Waits until this node leads. The poll answers every question so far.
+    pub(super) fn begin_a_poll(&self) -> Duty<'_> {
+        let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
+        let mut live = waited.unwrap_or_else(PoisonError::into_inner);
+        (live.duties, live.asked) = (live.duties + 1, false);
+        Duty(self)
+    }
+
+    /// None unless this node leads.
+    pub(super) fn begin_an_export(&self) -> Option<Duty<'_>> {
+        let mut live = self.live();
+        (live.role == Role::Leader).then(|| {
+            live.duties += 1;
+            Duty(self)
+        })
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.live().duties > 0
+    }
+
+    pub(super) fn can_be_led(&self) -> bool {
+        self.store.objection().is_none() && !self.live().has_given_up
+    }
+
+    /// A thread that it needs has panicked.
+    pub fn give_up(&self) {
+        tracing::error!(repository = self.name(), "stopped on an internal error; restart the auditor");
+        self.live().has_given_up = true;
+    }
+
+    /// Shows what other nodes have written. After a failure, what was shown before stays.
+    pub fn catch_up(&self) {
+        let failure = self.store.catch_up().and_then(|()| self.take_in_the_news()).err();
+        let error = failure.map(|error| format!("{error:#}")).or_else(|| self.store.objection());
+        let before = std::mem::replace(&mut self.live().store_error, error.clone());
+        if let Some(error) = error.filter(|error| Some(error) != before.as_ref()) {
+            tracing::error!(repository = self.name(), "{error}");
+        }
+    }
+
+    fn take_in_the_news(&self) -> anyhow::Result<()> {
+        if self.store.head().history.root_version != self.live().keyid_root {
+            self.note_the_root(&*self.store.current_root()?);
+        }
+        if !self.store.is_claimed() {
+            self.read_the_exported()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_the_root(&self, root: &Root) {
+        let mut live = self.live();
+        (live.keyid, live.keyid_root) = (signer::keyid(&self.key, Some(root)), root.version());
+    }
+
+    pub(super) fn read_the_exported(&self) -> anyhow::Result<()> {
+        if let Some(destination) = &self.settings.export {
+            self.exported.store(self.store.exported(&destination.to_string())?, Relaxed);
+        }
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use super::Destination;
-use crate::{audit::Policy, client::Auditors, fetch::Location, limits::Limits};
+use crate::{audit::Policy, client::Auditors, fetch::Location, limits::Limits, store::Release};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -13,6 +13,8 @@ pub struct Settings {
     pub root: Option<PathBuf>,
     pub key: Option<PathBuf>,
     pub new_history: bool,
+    /// Among nodes that share a database, a higher one replaces the key and the policy of a lower one.
+    pub version: u32,
     pub accept_clock: bool,
     pub peers: Vec<Location>,
     pub co_auditors: Vec<String>,
@@ -39,6 +41,7 @@ impl Settings {
             root: None,
             key: None,
             new_history: false,
+            version: 1,
             accept_clock: false,
             peers: Vec::new(),
             co_auditors: Vec::new(),
@@ -53,5 +56,9 @@ impl Settings {
             export: None,
             limits: Limits::DEFAULT,
         }
+    }
+
+    pub fn has_the_quorum(&self, release: &Release) -> bool {
+        self.auditors.as_ref().is_none_or(|auditors| auditors.is_met_by(&release.vouchers))
     }
 }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 
-use super::{Auditor, Repository, Settings, serving::Choice, upgrade::upgrade};
+use super::{Auditor, Repository, Settings, cluster::terms};
 use crate::{
     client::Auditors,
     fetch::{Mirrors, Network, read_root},
     signer::Signer,
-    store::{Histories, Store},
-    tuf::Root,
+    store::Histories,
 };
 
 /// Reads every file that the settings name, and touches no state.
@@ -46,13 +45,13 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
              would let one vouch for the other's rollback. Give each its own key"
         );
     }
+    signer.as_ref().map(|signer| histories.admit(name, &signer.public_hex())).transpose()?;
     let store = match (histories.store(name)?, key_file) {
         (Some(store), _) => store,
         (None, Some(file)) if !settings.new_history => bail!(
-            "the key {} has no history in {}, and may have signed things that an empty one does not know; restore a \
+            "the key {} has no history in {histories}, and may have signed things that an empty one does not know; restore a \
              backup, or pass --new-history if the key has never signed",
-            file.display(),
-            state.path.display()
+            file.display()
         ),
         (None, _) => {
             let file =
@@ -70,41 +69,12 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
             inner_key.display()
         ),
     };
-    upgrade(&store)?;
-    let root = store.current_root()?;
-    adopt(&store, &settings, &signer, &root)?;
-    // The settings may have changed since the last run.
-    Choice::new(&root, &settings, None).commit(&store, Vec::new())?;
-    Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)
-}
-
-/// Records the key and the co-auditors before anything is signed.
-fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Result<()> {
-    let (head, key) = (store.head(), signer.public_hex());
-    let mut co_auditors = head.co_auditors.clone();
-    co_auditors.learn(root, &settings.co_auditors);
-    let same_key = head.keys.last() == Some(&key);
-    if same_key && !head.restored && co_auditors == head.co_auditors {
-        return Ok(());
+    store.join(terms(&settings, signer.public_hex()))?;
+    let (root, is_shared) = (store.current_root()?, store.is_shared());
+    let mut auditor =
+        Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)?;
+    if !is_shared {
+        auditor.lead()?;
     }
-    let retired = !same_key && head.keys.contains(&key);
-    ensure!(
-        !retired || settings.key.is_some(),
-        "the key in the state directory was replaced by another; give that one with --key"
-    );
-    if head.restored && head.keys.contains(&key) {
-        tracing::warn!(
-            repository = store.name,
-            "a restored history does not know what this key signed after the backup"
-        );
-    } else if !same_key && !head.keys.is_empty() {
-        tracing::warn!(repository = store.name, key, "signing with a new key, which clients must now pin");
-    }
-    store.commit(|transaction| {
-        let head = &mut transaction.head;
-        head.keys.retain(|other| *other != key);
-        head.keys.push(key);
-        (head.restored, head.co_auditors) = (false, co_auditors);
-        Ok(())
-    })
+    Ok(auditor)
 }

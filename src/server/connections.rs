@@ -14,7 +14,11 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::{net::TcpStream, sync::Semaphore, time::timeout};
+use tokio::{
+    net::TcpStream,
+    sync::{Semaphore, watch},
+    time::timeout,
+};
 
 pub const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 /// For a request's headers, and for the next request on an idle connection.
@@ -37,22 +41,32 @@ impl Connection {
     }
 }
 
+/// Ends once the value is true, and never if its sender is gone.
+async fn until_set(flag: &mut watch::Receiver<bool>) {
+    if flag.wait_for(|&is_set| is_set).await.is_err() {
+        std::future::pending::<()>().await;
+    }
+}
+
+/// Once `closing` is true, the port closes, and so does each connection after its present answer.
 pub fn serve(
     listener: std::net::TcpListener,
     router: Router,
     max_connections: usize,
+    mut closing: watch::Receiver<bool>,
 ) -> std::io::Result<impl Future<Output = ()>> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(max_connections));
-    Ok(async move {
+    let for_connections = closing.clone();
+    let accept = async move {
         for number in 0..u64::MAX {
             let Ok(place) = places.clone().acquire_owned().await else { break };
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let router = router.clone();
+                    let (router, mut closing) = (router.clone(), for_connections.clone());
                     tokio::spawn(async move {
-                        converse(stream, number, router).await;
+                        converse(stream, number, router, &mut closing).await;
                         drop(place);
                     });
                 }
@@ -60,10 +74,11 @@ pub fn serve(
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
-    })
+    };
+    Ok(async move { tokio::select!(() = accept => (), () = until_set(&mut closing) => ()) })
 }
 
-async fn converse(stream: TcpStream, number: u64, router: Router) {
+async fn converse(stream: TcpStream, number: u64, router: Router, closing: &mut watch::Receiver<bool>) {
     _ = stream.set_nodelay(true);
     let (router, state) = (TowerToHyperService::new(router), Arc::new(Connection { number, sent: 0.into() }));
     let service = service_fn(|mut request: hyper::Request<_>| {
@@ -76,7 +91,12 @@ async fn converse(stream: TcpStream, number: u64, router: Router) {
         .max_buf_size(LARGEST_REQUEST)
         .serve_connection(TokioIo::new(stream), service);
     tokio::pin!(connection);
-    if timeout(LIFETIME, connection.as_mut()).await.is_err() {
+    let has_ended = tokio::select! {
+        biased;
+        ended = timeout(LIFETIME, connection.as_mut()) => ended.is_ok(),
+        () = until_set(closing) => false,
+    };
+    if !has_ended {
         connection.as_mut().graceful_shutdown();
         finish_while_it_moves(connection, &state, LIFETIME).await;
     }

@@ -75,7 +75,9 @@ impl Visit<'_> {
 
     fn timestamp(&self) -> Reply {
         let releases = &self.head.releases;
-        let release = if self.wants_the_last_signed() { releases.newest() } else { releases.served() };
+        // The leader may have chosen it before this node's quorum was set.
+        let served = releases.served().filter(|release| self.repository.settings.has_the_quorum(release));
+        let release = if self.wants_the_last_signed() { releases.newest() } else { served };
         let release = release.ok_or(Refusal::not_found("no timestamp is served yet; the report says why"))?;
         self.visitors.note(self.visitor(), release.contents());
         Ok(self.unless_known(Digest::of(&release.timestamp), REVALIDATE, || release.timestamp.clone().into()))

@@ -10,6 +10,9 @@ use crate::{
     node::Repository,
 };
 
+const LOCAL_ERROR: &str = "1 if a fault of this machine or its database stops signing.";
+const LEADER: &str = "1 on the node that polls the repository.";
+
 pub fn request_counter() -> Result<IntCounterVec> {
     Ok(IntCounterVec::new(
         Opts::new("http_requests_total", "Requests by route pattern and status."),
@@ -19,6 +22,7 @@ pub fn request_counter() -> Result<IntCounterVec> {
 
 pub fn render<'a>(
     repositories: impl Iterator<Item = &'a Repository>,
+    refused: &[String],
     requests: &IntCounterVec,
 ) -> Result<String> {
     let registry = Registry::new_custom(Some("tuf_auditor".into()), None)?;
@@ -28,6 +32,10 @@ pub fn render<'a>(
     for repository in repositories {
         scrape.registry.register(Box::new(repository.audit_duration.clone()))?;
         scrape.repository(repository)?;
+    }
+    for name in refused {
+        scrape.set("local_error", LOCAL_ERROR, &[("repository", name)], 1.0)?;
+        scrape.set("leader", LEADER, &[("repository", name)], 0.0)?;
     }
     Ok(TextEncoder::new().encode_to_string(&scrape.registry.gather())?)
 }
@@ -148,6 +156,7 @@ impl Scrape {
             .export
             .as_ref()
             .map_or(0, |_| head.sequence().saturating_sub(repository.exported.load(Relaxed)));
+        let export_failing = if live.leads() { live.export_failing } else { status.export_failing };
         let single = [
             (
                 "last_poll_timestamp_seconds",
@@ -185,14 +194,15 @@ impl Scrape {
             ("warnings", "Warnings in the last report.", report.map_or(0, |report| report.warning_count)),
             ("skipped_timestamps_total", "Timestamp versions that were never audited.", head.skipped_total),
             ("fetched_bytes_total", "Bytes downloaded, after decompression.", fetched),
-            ("store_bytes", "Size of the history on disk.", repository.store.size_on_disk()),
             (
-                "local_error",
-                "1 if the last poll failed because of this machine.",
-                live.local_error.is_some().into(),
+                "store_bytes",
+                "Size of the history on disk or in the database.",
+                repository.store.size_on_disk(),
             ),
+            ("local_error", LOCAL_ERROR, live.has_an_error().into()),
+            ("leader", LEADER, live.leads().into()),
             ("export_lag_attestations", "Attestations that are not yet exported.", lag),
-            ("export_failing", "1 if the last export failed.", live.export_failing.into()),
+            ("export_failing", "1 if the last export failed.", export_failing.into()),
         ];
         single.into_iter().try_for_each(|(name, help, value)| set(name, help, &[], value))
     }

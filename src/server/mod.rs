@@ -4,6 +4,7 @@ mod address;
 pub mod admin;
 mod connections;
 mod directory;
+mod freshness;
 mod metadata;
 mod metrics;
 mod page;
@@ -12,34 +13,43 @@ mod routes;
 mod signatures;
 mod visitors;
 
-use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc};
+use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use tokio::{
     runtime::Runtime,
     signal::unix::{Signal, SignalKind, signal},
+    sync::watch,
 };
 
 pub use connections::{DEFAULT_MAX_CONNECTIONS, serve};
 
 use crate::{
-    node::{self, Auditor, Exporter},
+    node::{self, Auditor, Exporter, Membership},
     store::Histories,
 };
 
 /// Threads for reads of the store, which must not hold up the threads that answer requests.
 const STORE_READERS: usize = 8;
 
+/// How long a node that has others beside it lets its clients finish.
+const LONGEST_DRAIN: Duration = Duration::from_secs(5);
+
 pub struct Node {
     histories: Arc<Histories>,
     stop_signals: [Signal; 2],
     runtime: Option<Runtime>,
+    membership: Option<Membership>,
+    /// The port and every connection have a receiver.
+    closing: watch::Sender<bool>,
 }
 
 impl Node {
+    /// `refused` names the repositories that are configured, and that only other nodes may audit.
     pub fn start(
         histories: Histories,
         auditors: Vec<Auditor>,
+        refused: Vec<String>,
         listener: TcpListener,
         max_connections: usize,
     ) -> Result<Self> {
@@ -55,19 +65,23 @@ impl Node {
         for exporter in repositories.iter().filter_map(|repository| Exporter::new(repository).transpose()) {
             runtime.spawn(exporter?.keep_exporting());
         }
-        runtime.spawn(serve(listener, routes::router(repositories)?, max_connections)?);
+        let (closing, router) = (watch::Sender::new(false), routes::router(&repositories, refused)?);
+        runtime.spawn(serve(listener, router, max_connections, closing.subscribe())?);
         for auditor in auditors {
             let repository = auditor.repository.clone();
             let thread =
                 std::thread::Builder::new().name(format!("poll {}", repository.name())).spawn(move || {
                     _ = std::panic::catch_unwind(AssertUnwindSafe(|| node::keep_polling(auditor)));
-                    repository.live().local_error =
-                        Some("polling stopped on an internal error; restart the auditor".into());
+                    repository.give_up();
                 });
             thread.context("cannot start a thread for each repository")?;
         }
         drop(inside);
-        Ok(Self { histories, stop_signals, runtime: Some(runtime) })
+        let membership = histories
+            .database()
+            .map(|database| Membership::of_a_node(database, &repositories))
+            .transpose()?;
+        Ok(Self { histories, stop_signals, runtime: Some(runtime), membership, closing })
     }
 
     pub fn run_until_signalled(mut self) {
@@ -80,9 +94,14 @@ impl Node {
     }
 }
 
-/// A commit that is under way is finished. A download is simply dropped with the process.
+/// A commit that is under way is finished. A lone node drops its downloads, so that its successor starts sooner.
 impl Drop for Node {
     fn drop(&mut self) {
+        if let (Some(membership), Some(runtime)) = (self.membership.take(), &self.runtime) {
+            self.closing.send_replace(true);
+            drop(membership);
+            _ = runtime.block_on(async { tokio::time::timeout(LONGEST_DRAIN, self.closing.closed()).await });
+        }
         self.histories.state().into_iter().for_each(admin::stop_listening);
         self.histories.close();
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);

@@ -76,7 +76,7 @@ struct Card<'a> {
 
 impl<'a> Card<'a> {
     fn new(repository: &'a Repository, now: Timestamp) -> Self {
-        let (store, stopped) = (&repository.store, repository.live().local_error.is_some());
+        let (store, stopped) = (&repository.store, repository.live().has_an_error());
         let head = store.head();
         Self {
             repository,

@@ -14,7 +14,7 @@ use serde::Serialize;
 use super::connections::Connection;
 use crate::{
     node::Repository,
-    store::{Blob, Store},
+    store::{Blob, Refused, Store, Unavailable},
 };
 
 pub const REVALIDATE: &str = "no-cache";
@@ -30,12 +30,19 @@ impl Refusal {
     pub fn not_found(message: &'static str) -> Self {
         Self(StatusCode::NOT_FOUND, message)
     }
+
+    pub fn unavailable(message: &'static str) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, message)
+    }
 }
 
 /// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::debug!("cannot answer a request: {error:#}");
+        if error.is::<Unavailable>() || error.is::<Refused>() {
+            return Self::unavailable("the auditor cannot use its database; try again later");
+        }
         Self(StatusCode::INTERNAL_SERVER_ERROR, "the auditor cannot read its history")
     }
 }

@@ -17,6 +17,7 @@ use serde::Deserialize;
 use super::{
     address::Address,
     connections::Connection,
+    freshness::Freshness,
     metadata::Visit,
     metrics, page,
     reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
@@ -34,6 +35,8 @@ const LONGEST_LIST: usize = 1000;
 
 struct App {
     repositories: BTreeMap<String, Entry>,
+    /// Those that only other nodes may audit.
+    refused: Vec<String>,
     requests: IntCounterVec,
 }
 
@@ -41,17 +44,18 @@ struct Entry {
     repository: Arc<Repository>,
     signatures: SignatureCache,
     visitors: Visitors,
+    freshness: Freshness,
 }
 
 type Shared = State<Arc<App>>;
 
-pub fn router(repositories: Vec<Arc<Repository>>) -> Result<Router> {
+pub fn router(repositories: &[Arc<Repository>], refused: Vec<String>) -> Result<Router> {
     let entry = |repository: Arc<Repository>| {
-        let (signatures, visitors) = Default::default();
-        (repository.name().to_owned(), Entry { repository, signatures, visitors })
+        let (signatures, visitors, freshness) = Default::default();
+        (repository.name().to_owned(), Entry { repository, signatures, visitors, freshness })
     };
-    let repositories = repositories.into_iter().map(entry).collect();
-    let app = Arc::new(App { repositories, requests: metrics::request_counter()? });
+    let repositories = repositories.iter().cloned().map(entry).collect();
+    let app = Arc::new(App { repositories, refused, requests: metrics::request_counter()? });
     let routes = [
         ("/", get(status_page)),
         ("/healthz", get(async || "ok\n")),
@@ -95,11 +99,17 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
 
 impl App {
     fn entry(&self, name: &str) -> Result<&Entry, Refusal> {
-        self.repositories.get(name).ok_or(Refusal::not_found("no such repository; see /v1/repositories"))
+        self.repositories.get(name).ok_or_else(|| match self.refused.iter().any(|it| it == name) {
+            true => Refusal::unavailable("this node refuses the repository, and its log says why"),
+            false => Refusal::not_found("no such repository; see /v1/repositories"),
+        })
     }
 
-    fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
-        Ok(&self.entry(name)?.repository)
+    /// With all that other nodes have committed so far.
+    async fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
+        let Entry { repository, freshness, .. } = self.entry(name)?;
+        freshness.ensure(repository).await;
+        Ok(repository)
     }
 
     fn all(&self) -> impl Iterator<Item = &Repository> {
@@ -124,7 +134,7 @@ async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
 }
 
 async fn scrape(State(app): Shared) -> Reply {
-    let text = off_thread(move || metrics::render(app.all(), &app.requests)).await?;
+    let text = off_thread(move || metrics::render(app.all(), &app.refused, &app.requests)).await?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }
 
@@ -133,20 +143,20 @@ async fn reports(State(app): Shared) -> Reply {
 }
 
 async fn report(State(app): Shared, Path(name): Path<String>) -> Reply {
-    json(&app.repository(&name)?.report())
+    json(&app.repository(&name).await?.report())
 }
 
 async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
-    json(&app.repository(&name)?.describe_key())
+    json(&app.repository(&name).await?.describe_key())
 }
 
 async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
     let Entry { repository, signatures: cache, .. } = app.entry(&name)?;
     let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
-    let generation = repository.store.head().generation;
-    let answer = match cache.get(generation, digest) {
+    let answer = match cache.get(repository.store.head().generation, digest) {
         Some(answer) => Some(answer),
         None => {
+            let generation = app.repository(&name).await?.store.head().generation;
             let answer = read(repository, move |store| Answer::look_up(store, digest)).await?;
             answer.inspect(|answer| cache.put(generation, digest, answer.clone()))
         }
@@ -175,7 +185,7 @@ async fn metadata(
     uri: Uri,
     headers: HeaderMap,
 ) -> Reply {
-    let Entry { repository, visitors, .. } = app.entry(&name)?;
+    let (repository, visitors) = (app.repository(&name).await?, &app.entry(&name)?.visitors);
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
@@ -190,16 +200,16 @@ struct Range {
 
 async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
-    json(&read(app.repository(&name)?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
+    json(&read(app.repository(&name).await?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
 }
 
 async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {
-    let entry = read(app.repository(&name)?, move |store| store.attestation(sequence)).await?;
+    let entry = read(app.repository(&name).await?, move |store| store.attestation(sequence)).await?;
     Ok(json_text(entry.ok_or(Refusal::not_found("no such attestation"))?.get().to_owned(), LASTING))
 }
 
 async fn checkpoint(State(app): Shared, Path(name): Path<String>) -> Reply {
-    let checkpoint = app.repository(&name)?.store.status().checkpoint.clone();
+    let checkpoint = app.repository(&name).await?.store.status().checkpoint.clone();
     Ok(json_text(checkpoint.ok_or(Refusal::not_found("the first poll has not ended"))?, REVALIDATE))
 }
 
@@ -208,7 +218,7 @@ async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Q
     let list = move |store: &Store| {
         range.from.map_or_else(|| store.latest_incidents(limit), |from| store.incidents(from, limit))
     };
-    json(&read(app.repository(&name)?, list).await?)
+    json(&read(app.repository(&name).await?, list).await?)
 }
 
 async fn evidence(
@@ -216,7 +226,7 @@ async fn evidence(
     Path((name, id)): Path<(String, String)>,
     Extension(connection): Extension<Arc<Connection>>,
 ) -> Reply {
-    let (repository, unknown) = (app.repository(&name)?, || Refusal::not_found("no such incident"));
+    let (repository, unknown) = (app.repository(&name).await?, || Refusal::not_found("no such incident"));
     let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
     let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
     // A plain repository's evidence holds two snapshots, so it is streamed.

@@ -5,10 +5,10 @@ mod destination;
 
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::{
@@ -24,6 +24,8 @@ use crate::{digest::Digest, store::Store};
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 const UPLOADS_AT_ONCE: usize = 8;
+/// A leader that was paused in an upload may finish it after its successor's.
+const TIME_BETWEEN_REWRITES: Duration = Duration::from_secs(60);
 const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
 
 pub struct Exporter {
@@ -35,6 +37,7 @@ pub struct Exporter {
     written: [Option<Digest>; 4],
     /// The incidents up to this number have had their withdrawn signatures removed.
     incidents_applied: u64,
+    rewritten_at: Instant,
 }
 
 type File = (String, Vec<u8>);
@@ -70,6 +73,7 @@ impl Exporter {
             base,
             written: [None; 4],
             incidents_applied: 0,
+            rewritten_at: Instant::now(),
         }))
     }
 
@@ -79,9 +83,15 @@ impl Exporter {
             .with_min_delay(Duration::from_millis(250))
             .without_max_times()
             .with_jitter();
-        let mut delays = backoff.build();
+        let (mut delays, repository) = (backoff.build(), self.repository.clone());
         loop {
-            let outcome = self.export().await;
+            let outcome = match repository.begin_an_export().filter(|_| repository.store.is_claimed()) {
+                Some(_duty) => self.export().await,
+                None => {
+                    self.written = [None; 4];
+                    Ok(())
+                }
+            };
             let was_failing = std::mem::replace(&mut self.repository.live().export_failing, outcome.is_err());
             match outcome {
                 Ok(()) => {
@@ -100,6 +110,9 @@ impl Exporter {
 
     /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
     pub async fn export(&mut self) -> Result<()> {
+        if self.repository.store.is_shared() && self.rewritten_at.elapsed() >= TIME_BETWEEN_REWRITES {
+            (self.written, self.rewritten_at) = ([None; 4], Instant::now());
+        }
         let (status, head) = (self.repository.store.status(), self.repository.store.head());
         let last = format!("attestations/{}", self.repository.exported.load(Relaxed));
         if self.written == [None; 4]
@@ -118,6 +131,7 @@ impl Exporter {
                 .buffer_unordered(UPLOADS_AT_ONCE)
                 .try_collect::<()>()
                 .await?;
+            self.confirm_the_lead().await?;
             stream::iter(files)
                 .map(|file| self.put(file))
                 .buffer_unordered(UPLOADS_AT_ONCE)
@@ -138,6 +152,7 @@ impl Exporter {
         for (index, (path, text)) in changing.into_iter().enumerate() {
             if let Some(text) = text.filter(|text| self.written[index] != Some(Digest::of(text))) {
                 let digest = Digest::of(&text);
+                self.confirm_the_lead().await?;
                 self.put((path.to_owned(), text.into_bytes())).await?;
                 self.written[index] = Some(digest);
             }
@@ -145,10 +160,18 @@ impl Exporter {
         // Without a log of its own, the node has not checked whose export this is.
         if head.releases.served().is_none() && head.sequence() > 0 && self.get(SERVED_TIMESTAMP).await.is_ok()
         {
+            self.confirm_the_lead().await?;
             self.remove(SERVED_TIMESTAMP).await?;
             self.written = [None; 4];
         }
         removed
+    }
+
+    /// Another node may have exported something newer since this export began.
+    async fn confirm_the_lead(&self) -> Result<()> {
+        let leads = self.with_store(|store| store.catch_up().map(|()| store.is_claimed())).await?;
+        ensure!(leads, "another node exports the repository now");
+        Ok(())
     }
 
     async fn remove_withdrawn_signatures(&mut self, last_incident: u64) -> Result<()> {
@@ -191,7 +214,7 @@ impl Exporter {
     async fn refuse_to_rewrite(&self, (path, bytes): File) -> Result<()> {
         let differs =
             path.starts_with("attestations/") && self.get(&path).await.is_ok_and(|there| there != bytes);
-        anyhow::ensure!(
+        ensure!(
             !differs,
             "{} holds another log, which differs at {path}; export to a new place",
             self.destination

@@ -25,9 +25,10 @@ use crate::{
         deep::audit_deeply,
         gather::Gatherer,
         serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
+        succession::take_the_lead,
         upstream::Upstream,
     },
-    signer::{self, Signer},
+    signer::Signer,
     store::{Status, Store},
     tuf::{Root, Timestamp, Verified},
 };
@@ -42,6 +43,8 @@ pub struct Auditor {
     mirrors: Mirrors,
     peers: Option<Mirrors>,
     root: Verified<Root>,
+    /// Whether `root` and the history were read after the last claim.
+    has_taken_the_lead: bool,
     inquiry: Inquiry,
     swaps: SwapWatch,
     /// As the last poll left it.
@@ -61,8 +64,6 @@ impl Auditor {
             _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional().with_query(LAST_SIGNED_QUERY)),
         };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
-        // A damaged index stops the start, and not just the first poll.
-        repository.store.tree()?;
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
@@ -72,20 +73,33 @@ impl Auditor {
             mirrors,
             peers,
             root,
+            has_taken_the_lead: false,
             inquiry: Inquiry::default(),
             swaps: SwapWatch::default(),
             pace: Pace::Usual,
         })
     }
 
+    /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
+    pub(in crate::node) fn lead(&mut self) -> Result<()> {
+        if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
+            self.has_taken_the_lead = false;
+            self.root = take_the_lead(&self.repository, &self.signer)?;
+            (self.inquiry, self.swaps, self.has_taken_the_lead) =
+                (Inquiry::default(), SwapWatch::default(), true);
+        }
+        Ok(())
+    }
+
     /// An error is this machine's fault. What is wrong with the repository is in the report.
     pub fn poll(&mut self, chores: Chores) -> Result<Report> {
         let started = Instant::now();
-        let outcome = self.poll_and_report(chores);
+        let outcome = self.lead().and_then(|()| self.poll_and_report(chores));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
+        self.repository.note_the_root(&self.root);
+        let error = outcome.as_ref().err().filter(|_| !self.repository.store.was_taken_over());
         let mut live = self.repository.live();
-        live.local_error = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        live.keyid = signer::keyid(&self.signer.public, Some(&self.root));
+        live.local_error = error.map(|error| format!("{error:#}"));
         if let Ok(report) = &outcome {
             *live.polls.entry(report.verdict).or_default() += 1;
             if report.countersignature.is_some() {

@@ -139,5 +139,6 @@ impl Reporter<'_> {
             (source.location.to_string(), SourceStatus { is_up, timestamp_version })
         });
         status.sources = sources.collect();
+        status.export_failing = self.repository.live().export_failing;
     }
 }

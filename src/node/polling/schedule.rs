@@ -5,33 +5,46 @@ use std::time::{Duration, Instant};
 use super::{Auditor, agenda::Agenda};
 use crate::{
     audit::{Report, Verdict},
-    node::{deep::missed_a_file, serving::Pace},
+    node::{Repository, deep::missed_a_file, serving::Pace},
 };
 
 /// How soon a client's question can bring on another poll.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF_FACTOR: u32 = 8;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
+/// After this many local errors in a row, another node should lead for `SICK_LEAVE`.
+const MOST_LOCAL_ERRORS: u32 = 3;
+const SICK_LEAVE: Duration = Duration::from_secs(300);
 
 /// Polls until the process ends.
 pub fn keep_polling(mut auditor: Auditor) {
     let repository = auditor.repository.clone();
     let _span = tracing::error_span!("poll", repository = repository.name()).entered();
-    let (mut journal, mut failures) = (Journal::default(), 0u32);
+    let (mut journal, mut failures, mut local_errors) = (Journal::default(), 0u32, 0);
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
     loop {
-        let started = Instant::now();
+        let (duty, started) = (repository.begin_a_poll(), Instant::now());
         let chores = agenda.chores_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(chores).and_then(|report| auditor.compare_across_map(report));
-        journal.record(&outcome);
+        drop(duty);
+        match &outcome {
+            Err(error) if repository.store.was_taken_over() => {
+                tracing::info!("the poll is dropped: {error:#}")
+            }
+            _ => journal.record(&outcome),
+        }
         if outcome.is_ok() {
             repository.store.tidy_in_the_background();
         }
+        local_errors = count_local_errors(&repository, local_errors);
+        // A takeover or a cut connection is over by now, and a fault that lasts should soon move the repository.
+        let tries_again =
+            outcome.is_err() && repository.store.is_shared() && local_errors < MOST_LOCAL_ERRORS;
         let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
         failures = if failed { failures.saturating_add(1) } else { 0 };
 
         let mut delay = backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
-        if std::mem::replace(&mut auditor.pace, Pace::Usual) == Pace::Urgent {
+        if std::mem::replace(&mut auditor.pace, Pace::Usual) == Pace::Urgent || tries_again {
             delay = delay.min(QUESTION_GAP);
         }
         let delay = delay.max(auditor.pause());
@@ -45,6 +58,14 @@ pub fn keep_polling(mut auditor: Auditor) {
         std::thread::sleep(rest);
         repository.wait_for_question(delay - rest);
     }
+}
+
+/// Those in a row. An outage of the database is no node's fault, and makes every node a follower.
+fn count_local_errors(repository: &Repository, before: u32) -> u32 {
+    let mut live = repository.live();
+    let count = if live.local_error.is_some() && live.leads() { before.saturating_add(1) } else { 0 };
+    live.ailing_until = (count >= MOST_LOCAL_ERRORS).then(|| Instant::now() + SICK_LEAVE);
+    count
 }
 
 /// One failure is usually a release caught halfway, so the wait grows only from the second.

@@ -54,8 +54,9 @@ impl<'a> Choice<'a> {
     }
 
     fn choose<'r>(&self, releases: &'r Releases) -> Option<&'r Release> {
-        let is_allowed =
-            |release: &&Release| self.has_the_quorum(release) && self.has_its_roles(release, releases);
+        let is_allowed = |release: &&Release| {
+            self.settings.has_the_quorum(release) && self.has_its_roles(release, releases)
+        };
         let allowed = || releases.candidates().iter().filter(is_allowed);
         if let Some(usable) = allowed().rfind(|release| self.is_usable(release)) {
             return Some(usable);
@@ -95,10 +96,6 @@ impl<'a> Choice<'a> {
         let targets_fit = !self.settings.deep
             || verified_against.is_none_or(|keys| keys == Delegate::top_level(self.root).identity());
         snapshot_fits && targets_fit && self.meets_the_threshold(release)
-    }
-
-    pub fn has_the_quorum(&self, release: &Release) -> bool {
-        self.settings.auditors.as_ref().is_none_or(|auditors| auditors.is_met_by(&release.vouchers))
     }
 
     pub fn meets_the_threshold(&self, release: &Release) -> bool {

@@ -73,7 +73,7 @@ impl Inquiry {
             );
             warn(WarningKind::ShortOfThreshold, message);
         }
-        if !choice.has_the_quorum(current) {
+        if !choice.settings.has_the_quorum(current) {
             let replies = self.outcome.iter().flat_map(Outcome::replies);
             let answers =
                 String::from_iter(replies.map(|reply| format!("; {}: {}", reply.url, reply.answer)));
@@ -99,7 +99,8 @@ struct Networks<'a> {
 impl Errand<'_> {
     fn lacks_something(&self, release: &Release) -> bool {
         let has_peers = !self.choice.settings.peers.is_empty();
-        !self.choice.has_the_quorum(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
+        !self.choice.settings.has_the_quorum(release)
+            || (has_peers && !self.absent_co_auditors(release).is_empty())
     }
 
     fn absent_co_auditors(&self, release: &Release) -> Vec<&PublicKey> {
@@ -122,7 +123,8 @@ impl Errand<'_> {
         let mut answers = Vec::new();
         while let Some(answer) = questions.next().await {
             let (release, outcome) = answer?;
-            let is_usable = self.choice.has_the_quorum(&release) && self.choice.meets_the_threshold(&release);
+            let is_usable =
+                self.choice.settings.has_the_quorum(&release) && self.choice.meets_the_threshold(&release);
             answers.push((release, outcome));
             if is_usable {
                 break;
@@ -142,7 +144,7 @@ impl Errand<'_> {
         let mut signatures =
             ask_peers(&networks.peers, &self.choice.settings.peers, &timestamp, wanted).await;
         if let Some((auditors, network)) = &networks.quorum
-            && !self.choice.has_the_quorum(&release)
+            && !self.choice.settings.has_the_quorum(&release)
         {
             let lag = if self.head.releases.served().is_some() { MOST_LAG } else { Duration::ZERO };
             let demands = Demands { snapshot: release.snapshot_sha256, lag };

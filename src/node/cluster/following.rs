@@ -1,0 +1,40 @@
+//! Keeps up with what other nodes write, on threads that may wait without putting the lease at risk.
+
+use std::sync::{Arc, mpsc::Receiver};
+
+use super::TICK;
+use crate::node::Repository;
+
+/// Each new head waits for the node's own disk.
+const CATCH_UPS_AT_ONCE: usize = 4;
+
+pub(super) fn catch_up(behind: &Receiver<Vec<Arc<Repository>>>) {
+    for repositories in behind {
+        std::thread::scope(|scope| {
+            for share in repositories.chunks(repositories.len().div_ceil(CATCH_UPS_AT_ONCE).max(1)) {
+                scope.spawn(|| share.iter().for_each(|repository| repository.catch_up()));
+            }
+        });
+    }
+}
+
+/// Runs until the process ends.
+pub(super) fn keep_copies(repositories: &[Arc<Repository>]) {
+    let mut generations = vec![0; repositories.len()];
+    loop {
+        for (repository, copied) in repositories.iter().zip(&mut generations) {
+            let head = repository.store.head();
+            if head.generation == *copied {
+                continue;
+            }
+            match repository.store.keep_copies_for(&head) {
+                Ok(()) => *copied = head.generation,
+                // An outage is logged elsewhere, and damage shows in the next poll.
+                Err(error) => {
+                    tracing::debug!(repository = repository.name(), "cannot copy role files: {error:#}")
+                }
+            }
+        }
+        std::thread::sleep(TICK);
+    }
+}

@@ -1,0 +1,46 @@
+//! `audit` beside running nodes: it takes its repositories from them, and they take them back when it has left.
+
+use std::{sync::Arc, time::Instant};
+
+use anyhow::Result;
+
+use super::{LeaseHolder, Membership, time_between_renewals};
+use crate::{
+    node::{Repository, repository::Role},
+    store::{Database, Leases, Offer},
+};
+
+pub struct Guest {
+    leases: Leases,
+    renewed_at: Instant,
+}
+
+impl Guest {
+    pub fn arrive(database: &Arc<Database>, repositories: &[Arc<Repository>]) -> Result<Membership> {
+        let guest = Self { leases: Leases::new(database)?, renewed_at: Instant::now() };
+        guest.renew()?;
+        for repository in repositories {
+            guest.leases.seize(repository.name())?;
+            repository.set_role(Role::Leader);
+        }
+        Membership::start(guest, repositories)
+    }
+
+    /// It offers to lead nothing, so no node hands it more.
+    fn renew(&self) -> Result<()> {
+        self.leases.renew(Some(&Offer::default())).map(drop)
+    }
+}
+
+impl LeaseHolder for Guest {
+    fn tick(&mut self) {
+        // The audit itself reports a database that has failed.
+        if self.renewed_at.elapsed() >= time_between_renewals(&self.leases) && self.renew().is_ok() {
+            self.renewed_at = Instant::now();
+        }
+    }
+
+    fn leave(&self) -> Result<()> {
+        self.leases.leave()
+    }
+}

@@ -1,0 +1,194 @@
+//! A node's roll call: it renews its lease, takes and gives repositories, and sees what the others have written.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::{Arc, mpsc::SyncSender},
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+
+use super::{LeaseHolder, plan::moves_of, time_between_renewals};
+use crate::{
+    node::{Repository, repository::Role},
+    store::{Leases, Offer, Roll},
+};
+
+/// A failure that came sooner may be one connection's, and a new one is tried before it counts as an outage.
+const QUICK_FAILURE: Duration = Duration::from_secs(1);
+/// Anyone can ask, and passing a question on is a write.
+const QUESTION_GAP: Duration = Duration::from_millis(500);
+
+pub(super) struct Member {
+    leases: Leases,
+    repositories: BTreeMap<String, Arc<Repository>>,
+    behind: SyncSender<Vec<Arc<Repository>>>,
+    /// None during an outage.
+    connected_at: Option<Instant>,
+    has_had_an_outage: bool,
+    /// The last offer that the database took, and when the lease was renewed.
+    renewal: Option<(Offer, Instant)>,
+    /// Each seat's count at the last roll call.
+    questions: HashMap<String, i64>,
+    asked_at: Option<Instant>,
+}
+
+impl LeaseHolder for Member {
+    fn tick(&mut self) {
+        let started = Instant::now();
+        let outcome = match self.attend() {
+            Err(_) if self.connected_at.is_some() && started.elapsed() < QUICK_FAILURE => self.attend(),
+            outcome => outcome,
+        };
+        if let Err(error) = outcome {
+            self.sit_out(&format!("{error:#}"));
+        }
+    }
+
+    fn leave(&self) -> Result<()> {
+        self.repositories.values().for_each(|repository| repository.set_role(Role::Follower));
+        self.leases.leave()
+    }
+}
+
+impl Member {
+    pub fn new(
+        leases: Leases,
+        repositories: &[Arc<Repository>],
+        behind: SyncSender<Vec<Arc<Repository>>>,
+    ) -> Self {
+        Self {
+            leases,
+            repositories: repositories.iter().map(|it| (it.name().to_owned(), it.clone())).collect(),
+            behind,
+            connected_at: Some(Instant::now()),
+            has_had_an_outage: false,
+            renewal: None,
+            questions: HashMap::new(),
+            asked_at: None,
+        }
+    }
+
+    fn sit_out(&mut self, cause: &str) {
+        if self.connected_at.take().is_some() {
+            tracing::error!(
+                "{cause}. Until it is back, nothing is signed, and clients get what was signed last"
+            );
+        }
+        (self.has_had_an_outage, self.renewal) = (true, None);
+        self.leases.set_outage(Some(cause));
+        for repository in self.repositories.values() {
+            repository.live().store_error = Some(cause.to_owned());
+            repository.set_role(Role::Follower);
+        }
+    }
+
+    fn attend(&mut self) -> Result<()> {
+        self.renew()?;
+        // After an outage every lease has run out, and the others need time to return.
+        if self.connected_at.is_some_and(|since| since.elapsed() >= self.leases.length()) {
+            self.leases.remove_the_silent()?;
+        }
+        let mut roll = self.leases.call_the_roll()?;
+        let connected_at = *self.connected_at.get_or_insert_with(|| {
+            tracing::info!("the database is back");
+            self.leases.set_outage(None);
+            Instant::now()
+        });
+        self.follow(&roll);
+        // It may have come back without its last commits, and a node that saw them must get to say so first.
+        if self.has_had_an_outage && connected_at.elapsed() < self.leases.length() / 2 {
+            return Ok(());
+        }
+        self.take_roles(&mut roll)?;
+        self.relay_questions(&roll)
+    }
+
+    fn offer(&self) -> Offer {
+        let mut offer = Offer::default();
+        for (name, repository) in self.repositories.iter().filter(|(_, it)| it.can_be_led()) {
+            offer.repositories.insert(name.clone());
+            if repository.live().is_ailing() {
+                offer.ailing.insert(name.clone());
+            }
+        }
+        offer
+    }
+
+    fn renew(&mut self) -> Result<()> {
+        let (offer, now) = (self.offer(), Instant::now());
+        let renewed_at = self.renewal.as_ref().filter(|(made, _)| *made == offer).map(|&(_, time)| time);
+        if renewed_at.is_some_and(|time| now - time < time_between_renewals(&self.leases)) {
+            return Ok(());
+        }
+        if renewed_at.is_none() || !self.leases.renew(None)? {
+            self.leases.renew(Some(&offer))?;
+        }
+        self.renewal = Some((offer, now));
+        Ok(())
+    }
+
+    fn follow(&self, roll: &Roll) {
+        let seats = HashMap::<_, _>::from_iter(roll.seats.iter().map(|seat| (seat.name.as_str(), seat)));
+        let is_behind = |repository: &&Arc<Repository>| {
+            let seat = seats.get(repository.name());
+            seat.is_none_or(|seat| !repository.store.is_up_to_date_with(seat))
+                || repository.live().store_error.is_some()
+        };
+        // If that thread is still busy, the next roll call tells it again.
+        _ = self.behind.try_send(self.repositories.values().filter(is_behind).cloned().collect());
+    }
+
+    /// Brings the seats of `roll` up to date with this node's moves.
+    fn take_roles(&self, roll: &mut Roll) -> Result<()> {
+        let node = self.leases.node();
+        let (mut moves, mut leaving) = (moves_of(node, roll), BTreeSet::new());
+        // A poll that is under way is finished first.
+        moves.retain(|it| {
+            let Some(repository) = self.repositories.get(it.name).filter(|_| it.from == node) else {
+                return true;
+            };
+            leaving.insert(it.name.to_owned());
+            repository.set_role(Role::Leaving);
+            !repository.is_busy()
+        });
+        let moved = if moves.is_empty() { BTreeSet::new() } else { self.leases.make_moves(&moves)? };
+        let made = moves.iter().filter(|it| moved.contains(it.name));
+        let new_leaders = HashMap::<_, _>::from_iter(made.map(|it| (it.name.to_owned(), it.to)));
+        for seat in &mut roll.seats {
+            seat.leader = new_leaders.get(&seat.name).copied().unwrap_or(seat.leader);
+        }
+        let own = BTreeSet::from_iter(roll.seats.iter().filter(|it| it.leader == node).map(|it| &it.name));
+        for (name, repository) in &self.repositories {
+            repository.set_role(match own.contains(name) && repository.can_be_led() {
+                false => Role::Follower,
+                true if leaving.contains(name) => Role::Leaving,
+                true => Role::Leader,
+            });
+        }
+        Ok(())
+    }
+
+    fn relay_questions(&mut self, roll: &Roll) -> Result<()> {
+        let mut asked = Vec::new();
+        for seat in &roll.seats {
+            let Some(repository) = self.repositories.get(&seat.name) else { continue };
+            let before = self.questions.insert(seat.name.clone(), seat.questions);
+            if seat.leader != self.leases.node() {
+                asked.extend(repository.has_a_question().then_some(seat.name.as_str()));
+            } else if before.is_some_and(|before| before != seat.questions) {
+                repository.ask_for_poll();
+            }
+        }
+        if !asked.is_empty() && self.asked_at.is_none_or(|time| time.elapsed() >= QUESTION_GAP) {
+            self.asked_at = Some(Instant::now());
+            for name in self.leases.pass_on_questions(&asked)? {
+                self.repositories
+                    .get(&name)
+                    .into_iter()
+                    .for_each(|repository| repository.forget_the_question());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Several nodes as one auditor: who polls what, and how the others keep up.
+//!
+//! Nothing here is needed for safety. If two nodes both believe that they lead, the store lets one of them commit.
+
+mod following;
+mod guest;
+mod member;
+mod plan;
+mod terms;
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, mpsc},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+pub use guest::Guest;
+use member::Member;
+pub use terms::terms;
+
+use super::Repository;
+use crate::store::{Database, Leases};
+
+/// Between two roll calls.
+const TICK: Duration = Duration::from_millis(200);
+/// If the database does not answer, the lease runs out instead.
+const LONGEST_FAREWELL: Duration = Duration::from_secs(2);
+
+/// Lasts until it is dropped, and then hands this process's repositories over.
+pub struct Membership {
+    stop: mpsc::Sender<()>,
+    has_left: mpsc::Receiver<()>,
+}
+
+impl Membership {
+    pub fn of_a_node(database: &Arc<Database>, repositories: &[Arc<Repository>]) -> Result<Self> {
+        let (behind, to_catch_up) = mpsc::sync_channel(1);
+        spawn("follow", repositories, move |_| following::catch_up(&to_catch_up))?;
+        spawn("copy", repositories, following::keep_copies)?;
+        let member = Member::new(Leases::new(database)?, repositories, behind);
+        Self::start(member, repositories)
+    }
+
+    fn start(mut holder: impl LeaseHolder, repositories: &[Arc<Repository>]) -> Result<Self> {
+        let ((stop, stopped), (left, has_left)) = (mpsc::channel(), mpsc::channel());
+        spawn("lease", repositories, move |_| {
+            holder.tick();
+            while stopped.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
+                holder.tick();
+            }
+            if let Err(error) = holder.leave() {
+                tracing::warn!("{error:#}; other nodes take over when the lease ends");
+            }
+            _ = left.send(());
+        })?;
+        Ok(Self { stop, has_left })
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        _ = self.stop.send(());
+        _ = self.has_left.recv_timeout(LONGEST_FAREWELL);
+    }
+}
+
+trait LeaseHolder: Send + 'static {
+    fn tick(&mut self);
+
+    fn leave(&self) -> Result<()>;
+}
+
+/// A few renewals may be late before the lease ends.
+fn time_between_renewals(leases: &Leases) -> Duration {
+    leases.length() / 6
+}
+
+fn spawn(
+    name: &'static str,
+    repositories: &[Arc<Repository>],
+    work: impl FnOnce(&[Arc<Repository>]) + Send + 'static,
+) -> Result<()> {
+    let repositories = repositories.to_vec();
+    let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
+        if catch_unwind(AssertUnwindSafe(|| work(&repositories))).is_err() {
+            repositories.iter().for_each(|repository| repository.give_up());
+        }
+    });
+    thread.map(drop).context("cannot start a thread")
+}

@@ -1,0 +1,55 @@
+//! What an auditor does to a history before its first poll, and each time that it takes over from another node.
+
+use anyhow::{Result, ensure};
+
+use super::{Repository, Settings, serving::Choice, upgrade::upgrade};
+use crate::{
+    signer::Signer,
+    store::Store,
+    tuf::{Root, Verified},
+};
+
+/// Gives the present root.
+pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<Verified<Root>> {
+    let (store, settings) = (&*repository.store, &repository.settings);
+    store.claim()?;
+    upgrade(store)?;
+    let root = store.current_root()?;
+    adopt(store, settings, signer, &root)?;
+    // The settings may have changed since the last run.
+    Choice::new(&root, settings, None).commit(store, Vec::new())?;
+    // A damaged index stops the start, and not just the first poll.
+    store.tree()?;
+    Ok(root)
+}
+
+/// Records the key and the co-auditors before anything is signed.
+fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Result<()> {
+    let (head, key) = (store.head(), signer.public_hex());
+    let mut co_auditors = head.co_auditors.clone();
+    co_auditors.learn(root, &settings.co_auditors);
+    let same_key = head.keys.last() == Some(&key);
+    if same_key && !head.restored && co_auditors == head.co_auditors {
+        return Ok(());
+    }
+    let retired = !same_key && head.keys.contains(&key);
+    ensure!(
+        !retired || settings.key.is_some(),
+        "the key in the state directory was replaced by another; give that one with --key"
+    );
+    if head.restored && head.keys.contains(&key) {
+        tracing::warn!(
+            repository = store.name,
+            "a restored history does not know what this key signed after the backup"
+        );
+    } else if !same_key && !head.keys.is_empty() {
+        tracing::warn!(repository = store.name, key, "signing with a new key, which clients must now pin");
+    }
+    store.commit(|transaction| {
+        let head = &mut transaction.head;
+        head.keys.retain(|other| *other != key);
+        head.keys.push(key);
+        (head.restored, head.co_auditors) = (false, co_auditors);
+        Ok(())
+    })
+}
