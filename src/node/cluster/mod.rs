@@ -5,6 +5,8 @@
 mod following;
 mod guest;
 mod member;
+#[cfg(test)]
+mod model;
 mod plan;
 mod terms;
 

@@ -1,0 +1,241 @@
+//! Every interleaving of two nodes' leases, claims, commits, crashes and lost answers, with one loss of commits.
+//!
+//! The moves are those of the real plan. The statements of `store::postgres::history` are written out again here,
+//! one step for each transaction, and the fault tests hold the real ones to the same rules.
+
+use stateright::{Checker, Model, Property};
+
+use super::plan::moves_of;
+use crate::store::{NodeId, Offer, Roll, Seat};
+
+const NODES: [usize; 2] = [0, 1];
+const VERSIONS: [u8; 2] = [1, 2];
+const MOST_COMMITS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Commit {
+    Signature { version: u8, node: usize },
+    Acknowledgement,
+}
+
+/// It stands for its own mark.
+type History = Vec<Commit>;
+
+fn versions(history: &[Commit]) -> impl Iterator<Item = u8> {
+    history.iter().filter_map(|commit| match commit {
+        Commit::Signature { version, .. } => Some(*version),
+        Commit::Acknowledgement => None,
+    })
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Database {
+    history: History,
+    /// The node that set it, if one did.
+    stamp: Option<usize>,
+    leader: usize,
+    has_a_lease: [bool; 2],
+    is_barred: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Node {
+    /// It is also the witness, so it outlasts a crash. Its signatures are served.
+    shown: History,
+    has_a_claim: bool,
+    /// A version that has passed against the head of that time, and is not committed yet.
+    passed: Option<u8>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct State {
+    database: Database,
+    nodes: [Node; 2],
+    has_gone_back: bool,
+    has_signed_on_a_known_loss: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Step {
+    /// At any time, since no clock is trusted.
+    ToggleLease(usize),
+    MakeMoves(usize),
+    Claim(usize),
+    CatchUp(usize),
+    Judge(usize, u8),
+    Commit {
+        node: usize,
+        is_answered: bool,
+    },
+    Crash(usize),
+    Acknowledge,
+    /// To this many commits, with the stamp of this node.
+    GoBack(usize, usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Flaw {
+    IgnoresTheStamp,
+    IgnoresTheMark,
+    ComparesOnlyCounts,
+    DoesNotBar,
+}
+
+struct Cluster(Option<Flaw>);
+
+impl Cluster {
+    fn has(&self, flaw: Flaw) -> bool {
+        self.0 == Some(flaw)
+    }
+
+    fn holds_the_stamp(&self, state: &State, node: usize) -> bool {
+        state.database.stamp == Some(node) || self.has(Flaw::IgnoresTheStamp)
+    }
+
+    fn catch_up(&self, state: &mut State, node: usize) {
+        let (holds_the_stamp, database) = (self.holds_the_stamp(state, node), &mut state.database);
+        let node = &mut state.nodes[node];
+        let is_continued = match self.has(Flaw::ComparesOnlyCounts) {
+            true => database.history.len() >= node.shown.len(),
+            false => database.history.starts_with(&node.shown),
+        };
+        if is_continued {
+            node.shown = database.history.clone();
+        } else if !self.has(Flaw::DoesNotBar) {
+            (database.is_barred, database.stamp) = (true, None);
+        }
+        node.has_a_claim &= is_continued && holds_the_stamp && !database.is_barred;
+    }
+
+    fn commit(&self, state: &mut State, node: usize, is_answered: bool) -> Option<()> {
+        let version = state.nodes[node].passed.take()?;
+        let Node { shown, has_a_claim, .. } = state.nodes[node].clone();
+        let has_the_mark = shown == state.database.history || self.has(Flaw::IgnoresTheMark);
+        let succeeds = has_a_claim && self.holds_the_stamp(state, node) && has_the_mark;
+        if succeeds {
+            state.has_signed_on_a_known_loss |= !state.database.history.starts_with(&shown);
+            state.database.history.push(Commit::Signature { version, node });
+        }
+        if succeeds && is_answered {
+            state.nodes[node].shown = state.database.history.clone();
+        } else {
+            state.nodes[node].has_a_claim = false;
+        }
+        Some(())
+    }
+}
+
+fn make_moves(database: &mut Database, node: usize) -> Option<()> {
+    let offer = Offer { repositories: ["a".into()].into(), ..Offer::default() };
+    let alive = NODES.into_iter().filter(|&node| database.has_a_lease[node]);
+    let roll = Roll {
+        nodes: alive.map(|node| (node as NodeId, offer.clone())).collect(),
+        seats: vec![Seat { name: "a".into(), leader: database.leader as NodeId, ..Seat::default() }],
+    };
+    (database.leader, database.stamp) = (moves_of(node as NodeId, &roll).first()?.to as usize, None);
+    Some(())
+}
+
+impl Model for Cluster {
+    type State = State;
+    type Action = Step;
+
+    fn init_states(&self) -> Vec<State> {
+        vec![State::default()]
+    }
+
+    fn actions(&self, state: &State, steps: &mut Vec<Step>) {
+        let commits = state.database.history.len();
+        for node in NODES {
+            steps.extend(
+                [Step::ToggleLease, Step::MakeMoves, Step::Claim, Step::CatchUp, Step::Crash]
+                    .map(|it| it(node)),
+            );
+            steps.extend(VERSIONS.map(|version| Step::Judge(node, version)));
+            if commits < MOST_COMMITS {
+                steps.extend([true, false].map(|is_answered| Step::Commit { node, is_answered }));
+            }
+            if !state.has_gone_back {
+                steps.extend((0..commits).map(|left| Step::GoBack(left, node)));
+            }
+        }
+        steps.extend((commits < MOST_COMMITS).then_some(Step::Acknowledge));
+    }
+
+    fn next_state(&self, before: &State, step: Step) -> Option<State> {
+        let mut state = before.clone();
+        match step {
+            Step::ToggleLease(node) => state.database.has_a_lease[node] ^= true,
+            Step::MakeMoves(node) => make_moves(&mut state.database, node)?,
+            // Only between polls.
+            Step::Claim(node) if state.database.leader != node || state.nodes[node].passed.is_some() => {
+                return None;
+            }
+            Step::Claim(node) => {
+                (state.database.stamp, state.nodes[node].has_a_claim) = (Some(node), true);
+                self.catch_up(&mut state, node);
+            }
+            Step::CatchUp(node) => self.catch_up(&mut state, node),
+            Step::Judge(node, version) => {
+                let node = &mut state.nodes[node];
+                node.passed = Some(version).filter(|_| versions(&node.shown).all(|signed| signed <= version));
+            }
+            Step::Commit { node, is_answered } => self.commit(&mut state, node, is_answered)?,
+            Step::Crash(node) => (state.nodes[node].has_a_claim, state.nodes[node].passed) = (false, None),
+            Step::Acknowledge => state.database.history.push(Commit::Acknowledgement),
+            Step::GoBack(left, node) => {
+                state.database.history.truncate(left);
+                (state.database.stamp, state.database.leader, state.has_gone_back) = (Some(node), node, true);
+            }
+        }
+        if let Step::Claim(node) | Step::CatchUp(node) = step
+            && !before.database.history.starts_with(&before.nodes[node].shown)
+        {
+            let can_sign = |node: &Node| node.has_a_claim && state.database.stamp.is_some();
+            state.has_signed_on_a_known_loss |= state.nodes.iter().any(can_sign);
+        }
+        Some(state)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::<Self>::always("the log never falls", |_, state| {
+                versions(&state.database.history).is_sorted()
+            }),
+            Property::<Self>::always("the log holds all that is served", |_, state| {
+                state.has_gone_back
+                    || state.nodes.iter().all(|node| state.database.history.starts_with(&node.shown))
+            }),
+            Property::<Self>::always("a known loss ends signing", |_, state| {
+                !state.has_signed_on_a_known_loss
+            }),
+            Property::<Self>::sometimes("both nodes believe that they lead", |_, state| {
+                !state.has_gone_back
+                    && state.nodes.iter().all(|node| node.has_a_claim && node.passed.is_some())
+            }),
+            Property::<Self>::sometimes("both nodes have signed", |_, state| {
+                let by = |node| state.database.history.contains(&Commit::Signature { version: 1, node });
+                !state.has_gone_back && NODES.into_iter().all(by)
+            }),
+        ]
+    }
+}
+
+#[test]
+fn no_interleaving_forks_the_log() {
+    let checker = Cluster(None).checker().spawn_bfs().join();
+    println!("{} states", checker.unique_state_count());
+    checker.assert_properties();
+}
+
+#[test]
+fn each_safeguard_is_needed() {
+    for (flaw, broken) in [
+        (Flaw::IgnoresTheStamp, "the log never falls"),
+        (Flaw::IgnoresTheMark, "a known loss ends signing"),
+        (Flaw::ComparesOnlyCounts, "a known loss ends signing"),
+        (Flaw::DoesNotBar, "a known loss ends signing"),
+    ] {
+        assert!(Cluster(Some(flaw)).checker().spawn_bfs().join().discovery(broken).is_some(), "{flaw:?}");
+    }
+}
