@@ -41,6 +41,9 @@ fn advice_on(refusal: &DbError) -> &'static str {
              SELECT, INSERT, UPDATE and DELETE on the tuf_auditor tables"
         }
         SqlState::TOO_MANY_CONNECTIONS => "raise max_connections; a node needs up to 9",
+        SqlState::LOCK_NOT_AVAILABLE => {
+            "another transaction is stuck; check that any synchronous replica is running"
+        }
         SqlState::UNDEFINED_TABLE => "the auditor's tables are gone; see docs/cluster.md",
         _ => "see the server's log",
     }

@@ -8,13 +8,11 @@ use std::{
 
 use anyhow::Result;
 
-use super::{Database, Unavailable, pool::Pool, random, schema};
+use super::{Database, Unavailable, longest_silence, pool::Pool, random, schema};
 use crate::local;
 
 /// Holds the id of the last process that used the state directory.
 const LAST_NODE: &str = "node";
-/// A short lease must not make a busy disk look like an outage.
-const SHORTEST_PATIENCE: Duration = Duration::from_secs(3);
 
 pub type NodeId = i64;
 
@@ -58,8 +56,8 @@ pub struct Leases {
 
 impl Leases {
     pub fn new(database: &Arc<Database>) -> Result<Self> {
-        let (address, lease) = (database.pool.address.clone(), database.lease);
-        let pool = Pool::new(address, 1, lease.max(SHORTEST_PATIENCE), lease)?;
+        let patience = longest_silence(database.lease);
+        let pool = Pool::new(database.pool.address.clone(), 1, patience, patience)?;
         let leases = Self { database: database.clone(), pool };
         leases.succeed_the_last_process()?;
         Ok(leases)
@@ -87,16 +85,18 @@ impl Leases {
         self.database.pool.set_outage(cause.map(|cause| Unavailable(cause.to_owned())));
     }
 
+    /// A renewal waits for any synchronous replica, so one that is away is an outage.
+    ///
     /// `offer` is None if it is as at the last call. False if the lease was lost, and the offer must be made again.
     pub fn renew(&self, offer: Option<&Offer>) -> Result<bool> {
-        let (mut session, seconds) = (self.pool.session()?, self.length().as_secs_f64());
-        schema::check_the_format(&mut session, self.database.address())?;
+        let seconds = self.length().as_secs_f64();
+        schema::check_the_format(&mut self.pool.session()?, self.database.address())?;
         let renewed = match offer {
-            None => session.execute(
+            None => self.pool.write(
                 "UPDATE tuf_auditor_nodes SET expires_at = now() + make_interval(secs => $2) WHERE id = $1",
                 &[&self.node(), &seconds],
             ),
-            Some(Offer { repositories, ailing }) => session.execute(
+            Some(Offer { repositories, ailing }) => self.pool.write(
                 "INSERT INTO tuf_auditor_nodes VALUES ($1, now() + make_interval(secs => $2), $3, $4)
                  ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at, repositories = $3, ailing = $4",
                 &[&self.node(), &seconds, &Vec::from_iter(repositories), &Vec::from_iter(ailing)],
@@ -106,7 +106,9 @@ impl Leases {
     }
 
     pub fn remove_the_silent(&self) -> Result<()> {
-        self.pool.session()?.execute("DELETE FROM tuf_auditor_nodes WHERE expires_at < now()", &[]).map(drop)
+        let sql = "DELETE FROM tuf_auditor_nodes
+                   WHERE id IN (SELECT id FROM tuf_auditor_nodes WHERE expires_at < now() FOR UPDATE SKIP LOCKED)";
+        self.pool.session()?.execute(sql, &[]).map(drop)
     }
 
     /// The others take this node's repositories at their next roll call.
@@ -115,7 +117,7 @@ impl Leases {
     }
 
     fn remove(&self, node: NodeId) -> Result<()> {
-        self.pool.session()?.execute("DELETE FROM tuf_auditor_nodes WHERE id = $1", &[&node]).map(drop)
+        self.pool.write("DELETE FROM tuf_auditor_nodes WHERE id = $1", &[&node]).map(drop)
     }
 
     pub fn call_the_roll(&self) -> Result<Roll> {
@@ -152,7 +154,7 @@ impl Leases {
     /// Takes the lead from whoever has it.
     pub fn seize(&self, name: &str) -> Result<()> {
         let sql = "UPDATE tuf_auditor_repositories SET leader = $2, stamp = $3 WHERE name = $1";
-        self.database.pool.session()?.execute(sql, &[&name, &self.node(), &random()?]).map(drop)
+        self.database.pool.write(sql, &[&name, &self.node(), &random()?]).map(drop)
     }
 
     /// Asks their leaders for a poll, and gives the names of those that were asked.

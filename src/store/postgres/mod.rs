@@ -68,6 +68,11 @@ fn bigint(number: u64) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
 }
 
+/// Of the database or of a node. A short lease must not make a busy machine look dead.
+fn longest_silence(lease: Duration) -> Duration {
+    lease.max(Duration::from_secs(3))
+}
+
 fn random() -> Result<i64> {
     getrandom::u64()
         .map(u64::cast_signed)
@@ -76,7 +81,7 @@ fn random() -> Result<i64> {
 
 impl Database {
     fn new(address: Address, lease: Duration) -> Result<Self> {
-        let pool = Pool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), lease)?;
+        let pool = Pool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), longest_silence(lease))?;
         Ok(Self { pool, lease, node: random()?, local: None })
     }
 

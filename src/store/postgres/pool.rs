@@ -15,6 +15,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{
     Address,
     errors::{Unavailable, explain},
+    random,
 };
 
 /// Enough to try several hosts.
@@ -80,6 +81,26 @@ impl Pool {
             other => Unavailable(format!("cannot use {}: {other}", self.address)),
         })?;
         Ok(Session { pool: self, connection: Some(connection), is_in_a_transaction: false })
+    }
+
+    /// One statement as a durable transaction. Gives the number of rows that it changed.
+    pub fn write(&self, sql: &'static str, parameters: Parameters) -> Result<u64> {
+        let mut session = self.session()?;
+        session.begin()?;
+        let changed = session.execute(sql, parameters)?;
+        session.commit().map(|()| changed)
+    }
+
+    /// Returns once any synchronous replica has all that could be read before.
+    ///
+    /// A commit shows without the replica's answer if its wait was cut short, as by a restart of the server. But
+    /// replication is in order, so a later write that is confirmed vouches for it.
+    pub fn wait_for_the_replica(&self) -> Result<()> {
+        let (mut session, id) = (self.session()?, random()?);
+        session.begin()?;
+        session.execute("INSERT INTO tuf_auditor_nodes VALUES ($1, now(), '{}', '{}')", &[&id])?;
+        session.execute("DELETE FROM tuf_auditor_nodes WHERE id = $1", &[&id])?;
+        session.commit()
     }
 
     /// The caller may be inside another runtime, so this does not use tokio's own `block_on`.
@@ -150,22 +171,28 @@ impl Session<'_> {
     }
 
     /// Whatever the server's defaults are, its commit waits for the disk and for any synchronous replica.
+    ///
+    /// A server that waits for a lock does not notice that its client has gone, so it must give up first.
     pub fn begin(&mut self) -> Result<()> {
         self.is_in_a_transaction = true;
         self.run_script(&format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED;
              SET LOCAL idle_in_transaction_session_timeout = {};
+             SET LOCAL lock_timeout = {};
              SELECT set_config('synchronous_commit', 'on', true)
              WHERE current_setting('synchronous_commit') <> 'remote_apply'",
-            self.pool.longest_pause.as_millis()
+            self.pool.longest_pause.as_millis(),
+            self.pool.patience.mul_f64(0.9).as_millis()
         ))
     }
 
-    /// Reads the database as it is now, however long that takes.
+    /// Reads the database as it is now.
     pub fn begin_a_snapshot(&mut self) -> Result<()> {
         self.is_in_a_transaction = true;
-        self.run_script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?;
-        self.allow_pauses()
+        self.run_script(&format!(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = {}",
+            self.pool.patience.as_millis()
+        ))
     }
 
     /// For a transaction that waits for a file or a pipe, and locks nothing that a node needs.

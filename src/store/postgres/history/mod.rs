@@ -142,11 +142,7 @@ impl SharedHistory {
 
     /// No head is shown before this node would notice its loss.
     fn witness(&self, commit: &Witness) -> Result<()> {
-        let is_known = self.standing().commit.as_ref().is_some_and(|known| known.mark == commit.mark);
-        match self.database.state() {
-            Some(state) if !is_known => commit.save(&Witness::path(state, &self.name)),
-            _ => Ok(()),
-        }
+        self.database.state().map_or(Ok(()), |state| commit.save(&Witness::path(state, &self.name)))
     }
 }
 
@@ -210,6 +206,7 @@ impl Backend for SharedHistory {
     fn copy(&self, _: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()> {
         let mut session = self.session()?;
         session.begin_a_snapshot()?;
+        session.allow_pauses()?;
         let (head, value) = self.read_the_head(&mut session)?;
         visit(Part::Record { key: HEAD, value: &value })?;
         rows::visit_all(&mut session, &self.name, head.next_page, visit)

@@ -96,7 +96,12 @@ impl SharedHistory {
         drop(session);
 
         let commit = Witness { generation: head.generation, mark, keys: head.keys.clone() };
-        self.witness(&commit)?;
+        let is_known = self.standing().commit.as_ref().is_some_and(|known| known.mark == mark);
+        // A command without a state directory serves nothing, and may lack the right to write.
+        if !is_known && self.database.state().is_some() {
+            self.database.pool.wait_for_the_replica()?;
+            self.witness(&commit)?;
+        }
         self.records.replace(kept);
         let mut standing = self.standing();
         (standing.commit, standing.next_page) = (Some(commit), head.next_page);
