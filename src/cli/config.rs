@@ -5,7 +5,7 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -162,7 +162,7 @@ impl Config {
     /// Fails if every repository is refused.
     pub fn open(&self, histories: &Histories) -> Result<Opened> {
         self.refuse_shared_keys()?;
-        let (mut auditors, mut refused) = (Vec::new(), Vec::new());
+        let (mut auditors, mut refused, started) = (Vec::new(), Vec::new(), Instant::now());
         for settings in &self.repositories {
             match node::open(histories, settings.clone()) {
                 Err(error) if error.is::<Refused>() => refused.push((settings.name.clone(), error)),
@@ -171,6 +171,10 @@ impl Config {
         }
         if auditors.is_empty() {
             bail!(Vec::from_iter(refused.iter().map(|(_, error)| format!("{error:#}"))).join("\n"));
+        }
+        // Before the port opens, so that a node that is ready can take over at once.
+        if let Some(database) = histories.database() {
+            std::thread::sleep(database.time_for_witnesses().saturating_sub(started.elapsed()));
         }
         let stores: Vec<_> = auditors
             .iter()

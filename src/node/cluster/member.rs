@@ -96,8 +96,7 @@ impl Member {
             Instant::now()
         });
         self.follow(&roll);
-        // It may have come back without its last commits, and a node that saw them must get to say so first.
-        if self.has_had_an_outage && connected_at.elapsed() < self.leases.length() / 2 {
+        if self.has_had_an_outage && connected_at.elapsed() < self.leases.time_for_witnesses() {
             return Ok(());
         }
         self.take_roles(&mut roll)?;

@@ -80,6 +80,10 @@ impl Leases {
         self.database.lease
     }
 
+    pub fn time_for_witnesses(&self) -> Duration {
+        self.database.time_for_witnesses()
+    }
+
     /// Makes every other use of the database fail at once, until it is called with None.
     pub fn set_outage(&self, cause: Option<&str>) {
         self.database.pool.set_outage(cause.map(|cause| Unavailable(cause.to_owned())));

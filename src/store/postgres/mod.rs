@@ -110,6 +110,12 @@ impl Database {
         Ok(database)
     }
 
+    /// A database may have come back without its last commits. A node that has just reached it leads nothing for this
+    /// long, so that one that saw them gets to say so first.
+    pub fn time_for_witnesses(&self) -> Duration {
+        (self.lease / 2).min(Duration::from_secs(3))
+    }
+
     pub fn address(&self) -> &Address {
         &self.pool.address
     }
