@@ -239,14 +239,16 @@ impl Repository {
         self.live().has_given_up = true;
     }
 
-    /// Shows what other nodes have written. After a failure, what was shown before stays.
-    pub fn catch_up(&self) {
+    /// Shows what other nodes have written. False after a failure, when what was shown before stays.
+    pub fn catch_up(&self) -> bool {
         let failure = self.store.catch_up().and_then(|()| self.take_in_the_news()).err();
+        let has_succeeded = failure.is_none();
         let error = failure.map(|error| format!("{error:#}")).or_else(|| self.store.objection());
         let before = std::mem::replace(&mut self.live().store_error, error.clone());
         if let Some(error) = error.filter(|error| Some(error) != before.as_ref()) {
             tracing::error!(repository = self.name(), "{error}");
         }
+        has_succeeded
     }
 
     fn take_in_the_news(&self) -> anyhow::Result<()> {

@@ -108,8 +108,10 @@ impl App {
     /// With all that other nodes have committed so far.
     async fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
         let Entry { repository, freshness, .. } = self.entry(name)?;
-        freshness.ensure(repository).await;
-        Ok(repository)
+        match freshness.ensure(repository).await {
+            true => Ok(repository),
+            false => Err(Refusal::unavailable("this node is behind the others, and its log says why")),
+        }
     }
 
     fn all(&self) -> impl Iterator<Item = &Repository> {
@@ -153,7 +155,8 @@ async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
 async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
     let Entry { repository, signatures: cache, .. } = app.entry(&name)?;
     let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
-    let answer = match cache.get(repository.store.head().generation, digest) {
+    let cached = cache.get(repository.store.head().generation, digest);
+    let answer = match cached.filter(|_| !repository.store.is_behind()) {
         Some(answer) => Some(answer),
         None => {
             let generation = app.repository(&name).await?.store.head().generation;

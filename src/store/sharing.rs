@@ -36,6 +36,11 @@ impl Store {
         self.load_status()
     }
 
+    /// Whether a later head is known to exist, which this process is still copying or cannot take in.
+    pub fn is_behind(&self) -> bool {
+        self.backend.shared().is_some_and(SharedHistory::is_behind)
+    }
+
     pub fn is_up_to_date_with(&self, seat: &Seat) -> bool {
         self.backend.shared().is_none_or(|shared| shared.revision() == Some(seat.revision))
     }

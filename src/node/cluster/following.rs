@@ -12,7 +12,7 @@ pub(super) fn catch_up(behind: &Receiver<Vec<Arc<Repository>>>) {
     for repositories in behind {
         std::thread::scope(|scope| {
             for share in repositories.chunks(repositories.len().div_ceil(CATCH_UPS_AT_ONCE).max(1)) {
-                scope.spawn(|| share.iter().for_each(|repository| repository.catch_up()));
+                scope.spawn(|| share.iter().for_each(|repository| _ = repository.catch_up()));
             }
         });
     }

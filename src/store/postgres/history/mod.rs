@@ -57,6 +57,8 @@ struct Standing {
     objection: Option<String>,
     /// The database lacks `commit`, so nothing in it can be shown.
     has_gone_back: bool,
+    /// The database answers and has a later head, which is not shown yet.
+    is_behind: bool,
     tidy_at: Option<Instant>,
 }
 
@@ -113,6 +115,10 @@ impl SharedHistory {
 
     pub fn objection(&self) -> Option<String> {
         self.standing().objection.clone()
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.standing().is_behind
     }
 
     pub fn is_claimed(&self) -> bool {

@@ -7,7 +7,7 @@ use crate::store::{
     Head,
     backend::Backend,
     postgres::{
-        Refused, Witness, keys,
+        Refused, Unavailable, Witness, keys,
         pool::Session,
         rows::{self, Batch},
         schema,
@@ -77,7 +77,10 @@ impl SharedHistory {
             self.records.read_the_notes(&mut session, &self.name)?;
             News::Notes
         } else {
-            News::Head(Box::new(self.take_the_head(session, mark)?))
+            self.standing().is_behind = !is_the_same_commit;
+            let head = self.take_the_head(session, mark);
+            self.standing().is_behind &= head.as_ref().is_err_and(|error| !error.is::<Unavailable>());
+            News::Head(Box::new(head?))
         };
         let mut standing = self.standing();
         (standing.stamp, standing.bytes, standing.objection, standing.has_gone_back) =
