@@ -44,16 +44,16 @@ pub(super) enum Role {
     Follower,
     /// It polls and exports.
     Leader,
-    /// It finishes what is under way, and then hands the repository to another node.
+    /// It finishes its poll, and then hands the repository to another node.
     Leaving,
 }
 
-/// A poll or an export that is under way.
-pub(super) struct Duty<'a>(&'a Repository);
+/// A poll that is under way.
+pub(super) struct Polling<'a>(&'a Repository);
 
-impl Drop for Duty<'_> {
+impl Drop for Polling<'_> {
     fn drop(&mut self) {
-        self.0.live().duties -= 1;
+        self.0.live().is_polling = false;
     }
 }
 
@@ -74,7 +74,7 @@ pub struct Live {
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
     role: Role,
-    duties: usize,
+    pub(super) is_polling: bool,
     asked: bool,
 }
 
@@ -209,24 +209,11 @@ impl Repository {
     }
 
     /// Waits until this node leads. The poll answers every question so far.
-    pub(super) fn begin_a_poll(&self) -> Duty<'_> {
+    pub(super) fn begin_a_poll(&self) -> Polling<'_> {
         let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
-        (live.duties, live.asked) = (live.duties + 1, false);
-        Duty(self)
-    }
-
-    /// None unless this node leads.
-    pub(super) fn begin_an_export(&self) -> Option<Duty<'_>> {
-        let mut live = self.live();
-        (live.role == Role::Leader).then(|| {
-            live.duties += 1;
-            Duty(self)
-        })
-    }
-
-    pub(super) fn is_busy(&self) -> bool {
-        self.live().duties > 0
+        (live.is_polling, live.asked) = (true, false);
+        Polling(self)
     }
 
     pub(super) fn can_be_led(&self) -> bool {

@@ -24,7 +24,7 @@ use crate::{digest::Digest, store::Store};
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 const UPLOADS_AT_ONCE: usize = 8;
-/// A leader that was paused in an upload may finish it after its successor's.
+/// A leader that was slow or paused in an upload may finish it after its successor's.
 const TIME_BETWEEN_REWRITES: Duration = Duration::from_secs(60);
 const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
 
@@ -83,14 +83,13 @@ impl Exporter {
             .with_min_delay(Duration::from_millis(250))
             .without_max_times()
             .with_jitter();
-        let (mut delays, repository) = (backoff.build(), self.repository.clone());
+        let mut delays = backoff.build();
         loop {
-            let outcome = match repository.begin_an_export().filter(|_| repository.store.is_claimed()) {
-                Some(_duty) => self.export().await,
-                None => {
-                    self.written = [None; 4];
-                    Ok(())
-                }
+            let outcome = if self.repository.store.is_claimed() {
+                self.export().await
+            } else {
+                self.written = [None; 4];
+                Ok(())
             };
             let was_failing = std::mem::replace(&mut self.repository.live().export_failing, outcome.is_err());
             match outcome {

@@ -23,10 +23,10 @@ pub fn keep_polling(mut auditor: Auditor) {
     let (mut journal, mut failures, mut local_errors) = (Journal::default(), 0u32, 0);
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
     loop {
-        let (duty, started) = (repository.begin_a_poll(), Instant::now());
+        let (polling, started) = (repository.begin_a_poll(), Instant::now());
         let chores = agenda.chores_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(chores).and_then(|report| auditor.compare_across_map(report));
-        drop(duty);
+        drop(polling);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {
                 tracing::info!("the poll is dropped: {error:#}")
