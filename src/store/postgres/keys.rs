@@ -17,7 +17,13 @@ pub(super) fn register(session: &mut Session, name: &str, keys: &[String]) -> Re
 
 /// Why the key must not sign, if it is barred.
 pub(super) fn objection_to(session: &mut Session, address: &Address, key: &str) -> Result<Option<String>> {
-    let barred = session.first_row("SELECT FROM tuf_auditor_keys WHERE key = $1 AND is_barred", &[&key])?;
+    let barred = session.first_row(
+        "SELECT FROM tuf_auditor_losses AS loss
+         WHERE loss.key = $1 AND NOT EXISTS (
+             SELECT FROM tuf_auditor_records AS record
+             WHERE record.repository = loss.repository AND record.key = record_key AND record.value = record_value)",
+        &[&key],
+    )?;
     Ok(barred.map(|_| format!("{address} went back: a node has seen a commit that it lacks{CONSEQUENCE}")))
 }
 
@@ -27,9 +33,9 @@ const CONSEQUENCE: &str = ". This key may have signed what the history has forgo
 /// Stops the witness's keys on every node, also on those that never saw the lost commit. Gives the reason.
 pub(super) fn bar(mut session: Session, address: &Address, name: &str, witness: &Witness) -> Result<String> {
     session.begin()?;
-    register(&mut session, name, &witness.keys)?;
-    let sql = "UPDATE tuf_auditor_keys SET is_barred = true WHERE key = ANY($1) AND repository = $2 AND NOT is_barred";
-    if session.execute(sql, &[&witness.keys, &name])? > 0 {
+    let (record_key, record_value) = witness.record()?;
+    let sql = "INSERT INTO tuf_auditor_losses SELECT unnest($1::text[]), $2, $3, $4 ON CONFLICT DO NOTHING";
+    if session.execute(sql, &[&witness.keys, &name, &record_key, &record_value])? > 0 {
         // This ends the leader's right to write, and makes every node look again.
         session.execute(
             "UPDATE tuf_auditor_repositories SET stamp = $2 WHERE name = $1",

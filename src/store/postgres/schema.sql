@@ -41,9 +41,16 @@ ALTER TABLE tuf_auditor_pages ALTER bytes SET STORAGE EXTERNAL;
 -- Public keys. A row outlasts its repository, because the key's signatures do.
 CREATE TABLE tuf_auditor_keys (
     key text PRIMARY KEY,
-    repository text NOT NULL,
-    -- The database has lost commits that were made under this key, so it signs nothing more.
-    is_barred boolean NOT NULL DEFAULT false
+    repository text NOT NULL
+);
+
+-- Commits that a node has seen and the database lacked. The key is barred for as long as that record is missing.
+CREATE TABLE tuf_auditor_losses (
+    key text,
+    repository text COLLATE "C",
+    record_key bytea,
+    record_value bytea,
+    PRIMARY KEY (key, repository, record_key, record_value)
 );
 
 CREATE TABLE tuf_auditor_nodes (
