@@ -58,7 +58,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
 }
 
 /// An error quotes its line, which may hold a password.
-fn without_database_urls(message: &str) -> String {
+pub fn without_database_urls(message: &str) -> String {
     let hide = |line: &str| match line.find("postgres://").or(line.find("postgresql://")) {
         Some(start) => format!("{}postgres://…", &line[..start]),
         None => line.to_owned(),

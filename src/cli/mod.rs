@@ -14,7 +14,7 @@ mod verify;
 use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum, error::ErrorKind};
 use tracing_subscriber::EnvFilter;
 
 use output::say;
@@ -98,7 +98,7 @@ enum ConfigCommand {
 
 /// Runs the `tuf-auditor` program.
 pub fn main() -> ExitCode {
-    let Arguments { command, log_format } = Arguments::parse();
+    let Arguments { command, log_format } = Arguments::try_parse().unwrap_or_else(|error| exit_with(error));
     let level = match command {
         Command::Run(_) => "info",
         Command::Demo(_) => "off",
@@ -119,6 +119,16 @@ pub fn main() -> ExitCode {
         }
         failure
     }))
+}
+
+/// clap quotes an argument that it did not expect, such as a database's URL without its flag.
+fn exit_with(error: clap::Error) -> ! {
+    let message = error.to_string();
+    let hidden = crate::local::without_database_urls(&message);
+    if error.kind() != ErrorKind::DisplayHelp && hidden.trim_end() != message.trim_end() {
+        clap::Error::raw(error.kind(), format!("{}\n", hidden.trim_start_matches("error: "))).exit();
+    }
+    error.exit()
 }
 
 fn execute(command: Command) -> Result<u8> {
