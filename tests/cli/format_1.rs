@@ -128,7 +128,7 @@ fn the_last_release_is_served_at_once_and_its_epoch_has_had_hashes() {
     let watch = restored(&repository, "signed");
     watch.server.fail("", 503);
     let node = watch.start();
-    assert_eq!(node.served().unwrap()["signed"]["version"], 3);
+    assert_eq!(eventually(|| node.served())["signed"]["version"], 3);
     assert_eq!(node.get("metadata/3.snapshot.json").body, repository.files.text("3.snapshot.json"));
     drop(node);
 

@@ -21,7 +21,8 @@ fn repository() -> Repository {
 }
 
 fn unpacked(repository: &Repository, format: u32, is_restored: bool) -> Watch {
-    let watch = Watch::new(repository).with(&[&"--accept-clock"]).with_key(&Key::new());
+    let watch = if is_restored { Watch::new(repository) } else { Watch::on_disk(repository) };
+    let watch = watch.with(&[&"--accept-clock"]).with_key(&Key::new());
     let archive = format!("{}/tests/formats/{format}-tree.tar.gz", env!("CARGO_MANIFEST_DIR"));
     Output::of(std::process::Command::new("tar").args(["-xzf", &archive]).current_dir(watch.path())).ok();
     if is_restored {

@@ -68,7 +68,7 @@ fn every_scheme() -> Vec<Key> {
 #[test]
 fn every_scheme_verifies_rejects_and_publishes() {
     for key in every_scheme() {
-        let (mut repository, watch) = signed(PLAIN);
+        let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
         repository.set_keys("timestamp", vec![key.clone()]);
         repository.stamp();
         watch.signs();

@@ -30,10 +30,8 @@ fn an_incident_outlives_a_crash_and_ends_when_acknowledged() {
     watch.admin(&[&"status"]).exits(0, "1 incident");
     watch.admin(&[&"incidents", &"ack", &"default-9"]).exits(2, "no incident");
     watch.admin(&[&"incidents", &"ack", &"--all"]).exits(0, "default-1 is acknowledged");
-    assert_eq!(
-        (node.metric("open_incidents", "rollback"), node.metric("violations_total", "rollback")),
-        (0.0, 1.0)
-    );
+    eventually(|| (node.metric("open_incidents", "rollback") == 0.0).then_some(()));
+    assert_eq!(node.metric("violations_total", "rollback"), 1.0);
     node.refuses(&bad);
     kill_process(Pid::from_child(&node.process), Signal::TERM).unwrap();
     assert!(node.process.wait().unwrap().success());

@@ -319,7 +319,7 @@ fn a_slow_download_outlasts_its_release() {
 
 #[test]
 fn a_deep_audit_that_finds_nothing_new_commits_nothing() {
-    let (repository, watch) = signed(UNVERSIONED);
+    let (repository, watch) = signed_by(Watch::on_disk, UNVERSIONED);
     let watch = watch.with(&[&"--deep"]);
     repository.files.take("lib.json");
     let commits = || {

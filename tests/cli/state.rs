@@ -25,7 +25,7 @@ fn a_damaged_history_never_starts_again_under_its_key() {
         (|it, _| fs::remove_file(it.join("key.pem")).unwrap(), "give that key with --key"),
     ];
     for (damage, message) in cases {
-        let (mut repository, watch) = signed(BOTH);
+        let (mut repository, watch) = signed_by(Watch::on_disk, BOTH);
         let earlier = fs::read(folder(&watch).join("history-0/db")).unwrap();
         repository.release(&[("app", 9)]);
         watch.signs();
@@ -42,7 +42,7 @@ fn a_damaged_history_never_starts_again_under_its_key() {
 fn flipped_bytes_never_get_a_rollback_signed() {
     let mut random = fastrand::Rng::with_seed(34);
     for _ in 0..20 {
-        let (mut repository, watch) = signed(LISTING_ONLY);
+        let (mut repository, watch) = signed_by(Watch::on_disk, LISTING_ONLY);
         repository.release(&[("app", 9)]);
         watch.signs();
         let database = folder(&watch).join("history-0/db");
@@ -86,7 +86,7 @@ fn the_given_root_only_seeds() {
 
 #[test]
 fn history_and_log_carry_across_a_new_auditor_key() {
-    let (mut repository, watch) = signed(PLAIN);
+    let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
     let saved = watch.path().join("checkpoint.json");
     let node = watch.start();
     let old_key = node.key();
@@ -124,7 +124,7 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
     drop(node);
     watch.admin(&[&"restore", &backup]).exits(2, "never overwritten");
 
-    let fresh = Watch::new(&repository);
+    let fresh = Watch::on_disk(&repository);
     let mut flipped = bytes.clone();
     flipped[bytes.len() - 60] ^= 1;
     let newer = [b"tuf-auditor backup format 3\n", &bytes[28..]].concat();
@@ -146,7 +146,7 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
 
 #[test]
 fn what_a_crash_leaves_behind_is_cleared() {
-    let (mut repository, watch) = signed(PLAIN);
+    let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
     let (index, copy) =
         (folder(&watch).join("history-0/snap.FFFF.generating"), folder(&watch).join("history-1"));
     fs::write(&index, "").unwrap();
@@ -158,7 +158,7 @@ fn what_a_crash_leaves_behind_is_cleared() {
 
 #[test]
 fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
-    let (mut repository, watch) = signed(LISTING_ONLY);
+    let (mut repository, watch) = signed_by(Watch::on_disk, LISTING_ONLY);
     let node = watch.start();
     node.refuses(&repository.release(&[("app", 2)]));
     let (evidence, mut signatures) = (node.get("incidents/default-1/evidence").body, Vec::new());
@@ -183,7 +183,7 @@ fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
 
 #[test]
 fn a_damaged_history_hides_no_other_and_replaces_no_backup() {
-    let (mut repository, watch) = signed(PLAIN);
+    let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
     let backup = watch.path().join("backup");
     watch.try_audit(&[&"--name=broken"]).ok();
     watch.admin(&[&"backup", &backup]).ok();
@@ -210,7 +210,7 @@ fn a_damaged_page_file_is_neither_trusted_nor_backed_up() {
         let mut repository = Repository::new(LISTING_ONLY);
         repository.change_ballast(60_000);
         repository.release(&[("app", 3)]);
-        let watch = Watch::new(&repository);
+        let watch = Watch::on_disk(&repository);
         watch.signs();
         let (file, earlier) = (folder(&watch).join("pages"), fs::read(folder(&watch).join("pages")).unwrap());
         repository.release(&[("app", 9)]);

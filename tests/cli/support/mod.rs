@@ -1,3 +1,4 @@
+mod database;
 pub mod program;
 pub mod repository;
 pub mod server;

@@ -11,13 +11,13 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Key, Repository, Response, Server, Shape, digest, get, is_signed_by};
+use super::{Key, Repository, Response, Server, Shape, database::Database, digest, get, is_signed_by};
 
 pub type Arguments<'a> = &'a [&'a dyn AsRef<OsStr>];
 
 pub fn command(arguments: Arguments) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tuf-auditor"));
-    command.args(arguments).env("NO_PROXY", "*").env_remove("RUST_LOG");
+    command.args(arguments).env("NO_PROXY", "*").env_remove("RUST_LOG").env_remove("TUF_AUDITOR_DATABASE");
     command
 }
 
@@ -82,13 +82,18 @@ pub struct Watch {
     pub root: PathBuf,
     pub state: PathBuf,
     pub flags: Vec<String>,
+    database: Option<Database>,
 }
 
 /// A repository with `app` at version 3, and an auditor that has signed it.
 pub fn signed(shape: Shape) -> (Repository, Watch) {
+    signed_by(Watch::new, shape)
+}
+
+pub fn signed_by(watch: fn(&Repository) -> Watch, shape: Shape) -> (Repository, Watch) {
     let mut repository = Repository::new(shape);
     repository.release(&[("app", 3)]);
-    let watch = Watch::new(&repository);
+    let watch = watch(&repository);
     watch.signs();
     (repository, watch)
 }
@@ -99,7 +104,13 @@ impl Watch {
         let (root, state) = (folder.path().join("root.json"), folder.path().join("state"));
         std::fs::write(&root, repository.files.text("1.root.json")).unwrap();
         let flags = if repository.shape.merkle_files { Vec::new() } else { vec!["--leaves=listing".into()] };
-        Self { server: Server::new(&repository.files), folder, root, state, flags }
+        let database = Database::from_the_environment(folder.path());
+        Self { server: Server::new(&repository.files), folder, root, state, flags, database }
+    }
+
+    /// For a test of the state directory itself.
+    pub fn on_disk(repository: &Repository) -> Self {
+        Self { database: None, ..Self::new(repository) }
     }
 
     pub fn with(mut self, flags: Arguments) -> Self {
@@ -126,6 +137,7 @@ impl Watch {
         let mut command =
             command(&[&verb, &self.server.url(), &"--root", &self.root, &"--state", &self.state]);
         command.args(&self.flags).args(more);
+        self.database.iter().for_each(|database| database.complete(&mut command));
         command
     }
 
@@ -134,7 +146,10 @@ impl Watch {
     }
 
     pub fn admin(&self, arguments: Arguments) -> Output {
-        Output::of(command(arguments).arg("--state").arg(&self.state))
+        match &self.database {
+            Some(database) => Output::of(command(arguments).arg("--database").arg(&database.url)),
+            None => Output::of(command(arguments).arg("--state").arg(&self.state)),
+        }
     }
 
     pub fn incidents(&self) -> Vec<Value> {
