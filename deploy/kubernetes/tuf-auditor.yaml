@@ -17,7 +17,7 @@ kind: StatefulSet
 metadata:
   name: tuf-auditor
 spec:
-  # Two nodes must never share a key. For availability, run another auditor with its own key and Service.
+  # Nodes may share a key only if they share a database. For that, see ../kubernetes-cluster.
   replicas: 1
   serviceName: tuf-auditor
   selector:

@@ -93,10 +93,16 @@ fn every_shipped_config_loads() {
     let (_, watch) = signed(PLAIN);
     let deploy = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy");
     let configs: Vec<_> = glob::glob(&format!("{}/**/*.toml", deploy.display())).unwrap().flatten().collect();
-    assert_eq!(configs.len(), 3);
+    assert_eq!(configs.len(), 5);
+    watch.write("password", "secret");
+    for name in ["key", "key.pem"] {
+        run(&[&"key", &"generate", &watch.path().join(name)]).ok();
+    }
     for config in configs {
-        run(&[&"config", &"check", &watch.write("config.toml", std::fs::read(config).unwrap())])
-            .exits(0, "is valid");
+        let text =
+            std::fs::read_to_string(config).unwrap().replace("/run/secrets/", "").replace("/secrets/", "");
+        let text = text.replace("?sslmode=verify-full&sslrootcert=database-ca.pem", "");
+        run(&[&"config", &"check", &watch.write("config.toml", text)]).exits(0, "is valid");
     }
 }
 

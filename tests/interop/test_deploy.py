@@ -1,5 +1,6 @@
 """The deployment files, as far as they can be checked without a container engine."""
 
+import pytest
 import yaml
 
 from rig import AUDITOR, SOURCE, run
@@ -14,16 +15,18 @@ def test_the_unit_is_valid_and_hardened(rig):
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 
 
-def test_the_manifests_fit_the_schemas():
-    manifest = DEPLOY / "kubernetes/tuf-auditor.yaml"
+@pytest.mark.parametrize(("folder", "replicas"), [("kubernetes", [None, 1]), ("kubernetes-cluster", [None, None, 3])])
+def test_the_manifests_fit_the_schemas(folder, replicas):
+    manifest = DEPLOY / folder / "tuf-auditor.yaml"
     run("kubernetes-validate", "--strict", manifest)
-    assert [item["spec"].get("replicas") for item in yaml.safe_load_all(manifest.read_text())] == [None, 1]
+    assert [item["spec"].get("replicas") for item in yaml.safe_load_all(manifest.read_text())] == replicas
 
 
-def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist():
-    file = DEPLOY / "compose/compose.yaml"
+@pytest.mark.parametrize(("folder", "mounts"), [("compose", 6), ("cluster", 3)])
+def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist(folder, mounts):
+    file = DEPLOY / folder / "compose.yaml"
     run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", file)
     services = yaml.safe_load(file.read_text())["services"]
     mounted = [volume.split(":")[0] for service in services.values() for volume in service["volumes"]]
     paths = [file.parent / source for source in mounted if source.startswith(".")]
-    assert len(paths) == 6 and all(path.exists() for path in paths)
+    assert len(paths) == mounts and all(path.exists() for path in paths)
