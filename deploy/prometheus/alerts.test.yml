@@ -168,3 +168,38 @@ tests:
       - eval_time: 40m
         expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"TufClientsBehind"})
         exp_samples: []
+  - name: a repository counts once however many nodes serve it, and one of them must lead
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="rollback", instance="1", pod="x"}'
+        values: 1x20
+      - series: 'tuf_auditor_open_incidents{repository="a", kind="rollback", instance="2", pod="y"}'
+        values: 1x20
+      - series: 'tuf_auditor_local_error{repository="a", instance="1", pod="x"}'
+        values: 1x20
+      - series: 'tuf_auditor_local_error{repository="a", instance="2", pod="y"}'
+        values: 0x9 1x10
+      - series: 'tuf_auditor_leader{repository="a", instance="1", pod="x"}'
+        values: 1 1 0x18
+      - series: 'tuf_auditor_leader{repository="a", instance="2", pod="y"}'
+        values: 0 0 0 1x6 0x10
+    promql_expr_test:
+      - eval_time: 2m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: &led
+          - labels: '{alertname="TufRollback"}'
+            value: 1
+          - labels: '{alertname="TufAuditorLocalError"}'
+            value: 1
+      - eval_time: 8m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: *led
+      - eval_time: 15m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples:
+          - labels: '{alertname="TufRollback"}'
+            value: 1
+          - labels: '{alertname="TufAuditorLocalError"}'
+            value: 1
+          - labels: '{alertname="TufAuditorNoLeader"}'
+            value: 1

@@ -1,38 +1,42 @@
 # Alerts for tuf-auditor. They expect the scrape job to be named "tuf-auditor".
 # Each runbook_url is a path in the source tree; prefix it with where you publish the docs.
+# An alert fires once for a repository, if it holds on any node. Nodes are told apart by the labels instance and pod.
 groups:
   - name: tuf-auditor
     rules:
       - alert: TufRollback
-        expr: tuf_auditor_open_incidents{kind="rollback"} > 0
+        expr: max without (instance, pod) (tuf_auditor_open_incidents{kind="rollback"} > 0)
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.repository }} signed a rollback"
           runbook_url: docs/runbook.md#tufrollback
       - alert: TufRoleRemoved
-        expr: tuf_auditor_open_incidents{kind="role_removed"} > 0
+        expr: max without (instance, pod) (tuf_auditor_open_incidents{kind="role_removed"} > 0)
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.repository }} dropped a role"
           runbook_url: docs/runbook.md#tufroleremoved
       - alert: TufEquivocation
-        expr: tuf_auditor_open_incidents{kind="equivocation"} > 0
+        expr: max without (instance, pod) (tuf_auditor_open_incidents{kind="equivocation"} > 0)
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.repository }} signed two timestamps, snapshots or roots with one version"
           runbook_url: docs/runbook.md#tufequivocation
       - alert: TufInconsistentTree
-        expr: tuf_auditor_open_incidents{kind="inconsistent_tree"} > 0
+        expr: max without (instance, pod) (tuf_auditor_open_incidents{kind="inconsistent_tree"} > 0)
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.repository }} signed an inconsistent tree"
           runbook_url: docs/runbook.md#tufinconsistenttree
       - alert: TufNothingSigned
-        expr: time() - tuf_auditor_last_ok_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 600
+        expr: >-
+          max without (instance, pod) (
+            time() - tuf_auditor_last_ok_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 600
+          )
         for: 5m
         labels:
           severity: warning
@@ -40,7 +44,10 @@ groups:
           summary: "The current timestamp of {{ $labels.repository }} is not signed"
           runbook_url: docs/runbook.md#tufnothingsigned
       - alert: TufClientsBehind
-        expr: time() - (tuf_auditor_clients_behind_since_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 300
+        expr: >-
+          max without (instance, pod) (
+            time() - (tuf_auditor_clients_behind_since_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 300
+          )
         for: 5m
         labels:
           severity: warning
@@ -56,7 +63,10 @@ groups:
           summary: "The auditor does not answer"
           runbook_url: docs/runbook.md#tufauditordown
       - alert: TufAuditorNotPolling
-        expr: time() - tuf_auditor_last_poll_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 900
+        expr: >-
+          max without (instance, pod) (
+            time() - tuf_auditor_last_poll_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 900
+          )
         for: 5m
         labels:
           severity: critical
@@ -64,17 +74,27 @@ groups:
           summary: "No poll of {{ $labels.repository }} has ended for a long time"
           runbook_url: docs/runbook.md#tufauditornotpolling
       - alert: TufAuditorLocalError
-        expr: tuf_auditor_local_error == 1
+        expr: max without (instance, pod) (tuf_auditor_local_error == 1)
         for: 1m
         labels:
           severity: critical
         annotations:
-          summary: "A fault on the auditor's machine stops signing for {{ $labels.repository }}"
+          summary: "A fault on a node or its database stops signing for {{ $labels.repository }}"
           runbook_url: docs/runbook.md#tufauditorlocalerror
+      - alert: TufAuditorNoLeader
+        expr: max without (instance, pod) (tuf_auditor_leader) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No node polls {{ $labels.repository }}"
+          runbook_url: docs/runbook.md#tufauditornoleader
       - alert: TufMetadataNearExpiry
         expr: >-
-          (tuf_auditor_metadata_expiry_timestamp_seconds > 0) - time()
-          < clamp_max(0.1 * tuf_auditor_metadata_lifetime_seconds, 14 * 86400)
+          max without (instance, pod) (
+            (tuf_auditor_metadata_expiry_timestamp_seconds > 0) - time()
+            < clamp_max(0.1 * tuf_auditor_metadata_lifetime_seconds, 14 * 86400)
+          )
         for: 1m
         labels:
           severity: warning
@@ -82,14 +102,14 @@ groups:
           summary: "The {{ $labels.role }} of {{ $labels.repository }} is near expiry or past it"
           runbook_url: docs/runbook.md#tufmetadatanearexpiry
       - alert: TufEpochReset
-        expr: changes(tuf_auditor_epoch[1h]) > 0
+        expr: max without (instance, pod) (changes(tuf_auditor_epoch[1h]) > 0)
         labels:
           severity: info
         annotations:
           summary: "{{ $labels.repository }} rotated its keys, and its history was reset"
           runbook_url: docs/runbook.md#tufepochreset
       - alert: TufSourceFailing
-        expr: tuf_auditor_source_up == 0
+        expr: max without (instance, pod) (tuf_auditor_source_up == 0)
         for: 30m
         labels:
           severity: info
@@ -97,7 +117,7 @@ groups:
           summary: "A {{ $labels.kind }} of {{ $labels.repository }} is failing"
           runbook_url: docs/runbook.md#tufsourcefailing
       - alert: TufExportFailing
-        expr: tuf_auditor_export_failing == 1 or tuf_auditor_export_lag_attestations > 0
+        expr: max without (instance, pod) (tuf_auditor_export_failing == 1 or tuf_auditor_export_lag_attestations > 0)
         for: 10m
         labels:
           severity: warning

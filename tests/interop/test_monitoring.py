@@ -21,11 +21,11 @@ def test_the_rules_pass_their_tests_and_each_has_a_runbook_section():
     assert links == [f"docs/runbook.md#{section.lower()}" for section in sections]
 
 
-def start_monitoring(rig, webhook):
+def start_monitoring(rig, webhook, nodes):
     prometheus, alertmanager = free_address(), free_address()
     routing = (SHIPPED / "alertmanager.yml").read_text().replace("https://pager.example.org/hook", webhook)
     config = (SHIPPED / "prometheus.yml").read_text().replace("15s", "1s")
-    config = config.replace("alertmanager:9093", alertmanager).replace("tuf-auditor:8470", rig.address)
+    config = config.replace("alertmanager:9093", alertmanager).replace('["tuf-auditor:8470"]', json.dumps(nodes))
     rig.write("alerts.yml", (SHIPPED / "alerts.yml").read_text())
     rig.spawn(
         "prometheus-alertmanager",
@@ -68,7 +68,7 @@ def test_a_rollback_reaches_the_pager_and_every_panel_has_data(rig):
     names = set(re.findall(r"^# TYPE tuf_auditor_(\w+)", metrics, re.MULTILINE))
     assert set(re.findall(r"tuf_auditor_(\w+)", (SHIPPED / "alerts.yml").read_text())) <= names
     assert names <= set(re.findall(r"`(\w+)", (SOURCE / "docs/http-api.md").read_text()))
-    query = start_monitoring(rig, rig.serve(Pager))
+    query = start_monitoring(rig, rig.serve(Pager), [rig.address])
     eventually(lambda: query("tuf_auditor_signed_version == 1"))
     assert not query('ALERTS{alertstate="firing"}')
 
@@ -85,3 +85,21 @@ def test_a_rollback_reaches_the_pager_and_every_panel_has_data(rig):
 
     run(AUDITOR, "incidents", "ack", "default-1", "--state", rig.state)
     eventually(lambda: not query('ALERTS{alertname="TufRollback"}'))
+
+
+def test_two_nodes_show_a_repository_once(rig, cluster):
+    repository = rig.repository()
+    good = repository.release(5)
+    nodes = [cluster.node(lease="1h").start() for _ in range(2)]
+    nodes[0].signs(good)
+    nodes[1].refuses(repository.release(4))
+    query = start_monitoring(rig, rig.serve(Quiet), [node.address for node in nodes])
+    eventually(lambda: len(query("tuf_auditor_open_incidents > 0")) == 2)
+    assert len(eventually(lambda: query('ALERTS{alertname="TufRollback"}'))) == 1
+
+    for panel in json.loads((SOURCE / "dashboards/tuf-auditor.json").read_text())["panels"]:
+        for target in panel["targets"]:
+            samples = query(target["expr"].replace("$repository", "default").replace("$__rate_interval", "1m"))
+            assert all(("instance" in it["metric"]) == ("each node" in panel["title"]) for it in samples), target
+            if panel["title"] == "Open incidents":
+                assert samples[0]["value"][1] == "1"
