@@ -1,11 +1,13 @@
 //! `cargo bench [-- ROW…]`: the release binary against nginx on loopback, each figure beside its baseline.
 //!
-//! Needs nginx, wrk and GNU time, and for the `snapshot` row a `python3` (or `$PYTHON`) that has python-tuf.
+//! Needs nginx, wrk, GNU time and PostgreSQL, and for the `snapshot` row a `python3` (or `$PYTHON`) that has python-tuf.
 
+mod cluster;
 mod files;
 mod input;
 mod listings;
 mod nodes;
+mod postgres;
 mod registry;
 mod registry_input;
 #[allow(dead_code, reason = "shared with the tests")]
@@ -18,7 +20,7 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 15] = [
+const ROWS: [(&str, Row); 19] = [
     ("registry", registry::ten_million),
     ("registry-soak", registry::soak),
     ("publish", registry::publish_a_million),
@@ -31,6 +33,10 @@ const ROWS: [(&str, Row); 15] = [
     ("gate", nodes::gate),
     ("soak", nodes::soak),
     ("many", nodes::many_repositories),
+    ("cluster", cluster::small),
+    ("cluster-takeover", cluster::takeover),
+    ("cluster-registry", cluster::registry),
+    ("cluster-many", cluster::many_repositories),
     ("50m", listings::fifty_million),
     ("million-files", files::million),
     ("client", files::client_bytes),

@@ -11,8 +11,8 @@ use crate::{
 };
 
 const NAME: &str = "registry";
-const RAISED: usize = 90;
-const INSERTED: usize = 10;
+pub const RAISED: usize = 90;
+pub const INSERTED: usize = 10;
 /// Of SHA-256. Such a leaf takes three, and so does an inner node.
 const BLOCKS_OF_A_FIRST_AUDIT: u64 = 6;
 const BLOCKS_OF_A_RELEASE: u64 = 3;

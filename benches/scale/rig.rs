@@ -15,6 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use axum::http::{StatusCode, Uri};
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub const AUDITOR: &str = env!("CARGO_BIN_EXE_tuf-auditor");
@@ -81,7 +82,7 @@ pub fn settle() {
     rustix::fs::sync();
 }
 
-fn free_address() -> Result<String> {
+pub fn free_address() -> Result<String> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
 }
 
@@ -217,6 +218,10 @@ impl Node {
 
     pub fn seconds_to_sign(&self, digest: &str) -> Result<f64> {
         wait_until(|| self.signature("default", digest).is_some())
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process.0), signal)?)
     }
 
     fn proc_field(&self, file: &str, label: &str) -> Result<f64> {
