@@ -3,7 +3,7 @@
 //! The moves are those of the real plan. The statements of `store::postgres::history` are written out again here,
 //! one step for each transaction, and the fault tests hold the real ones to the same rules.
 
-use stateright::{Checker, Model, Property};
+use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use super::plan::moves_of;
 use crate::store::{NodeId, Offer, Roll, Seat};
@@ -21,6 +21,10 @@ enum Commit {
 /// It stands for its own mark.
 type History = Vec<Commit>;
 
+fn signatures(history: &[Commit]) -> impl Iterator<Item = &Commit> {
+    history.iter().filter(|commit| **commit != Commit::Acknowledgement)
+}
+
 fn versions(history: &[Commit]) -> impl Iterator<Item = u8> {
     history.iter().filter_map(|commit| match commit {
         Commit::Signature { version, .. } => Some(*version),
@@ -34,7 +38,6 @@ struct Database {
     /// The node that set it, if one did.
     stamp: Option<usize>,
     leader: usize,
-    has_a_lease: [bool; 2],
     is_barred: bool,
 }
 
@@ -51,15 +54,19 @@ struct Node {
 struct State {
     database: Database,
     nodes: [Node; 2],
+    /// The lost ones count too.
+    commits: usize,
     has_gone_back: bool,
     has_signed_on_a_known_loss: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
-    /// At any time, since no clock is trusted.
-    ToggleLease(usize),
-    MakeMoves(usize),
+    /// Any lease may have run out at any time, since no clock is trusted.
+    MakeMoves {
+        node: usize,
+        has_a_lease: [bool; 2],
+    },
     Claim(usize),
     CatchUp(usize),
     Judge(usize, u8),
@@ -69,7 +76,7 @@ enum Step {
     },
     Crash(usize),
     Acknowledge,
-    /// To this many commits, with the stamp of this node.
+    /// To this many commits, when this node led.
     GoBack(usize, usize),
 }
 
@@ -125,9 +132,9 @@ impl Cluster {
     }
 }
 
-fn make_moves(database: &mut Database, node: usize) -> Option<()> {
+fn make_moves(database: &mut Database, node: usize, has_a_lease: [bool; 2]) -> Option<()> {
     let offer = Offer { repositories: ["a".into()].into(), ..Offer::default() };
-    let alive = NODES.into_iter().filter(|&node| database.has_a_lease[node]);
+    let alive = NODES.into_iter().filter(|&node| has_a_lease[node]);
     let roll = Roll {
         nodes: alive.map(|node| (node as NodeId, offer.clone())).collect(),
         seats: vec![Seat { name: "a".into(), leader: database.leader as NodeId, ..Seat::default() }],
@@ -145,28 +152,25 @@ impl Model for Cluster {
     }
 
     fn actions(&self, state: &State, steps: &mut Vec<Step>) {
-        let commits = state.database.history.len();
         for node in NODES {
-            steps.extend(
-                [Step::ToggleLease, Step::MakeMoves, Step::Claim, Step::CatchUp, Step::Crash]
-                    .map(|it| it(node)),
-            );
+            steps.extend([Step::Claim(node), Step::CatchUp(node), Step::Crash(node)]);
+            let leases = [[true, true], [true, false], [false, true]];
+            steps.extend(leases.map(|has_a_lease| Step::MakeMoves { node, has_a_lease }));
             steps.extend(VERSIONS.map(|version| Step::Judge(node, version)));
-            if commits < MOST_COMMITS {
+            if state.commits < MOST_COMMITS {
                 steps.extend([true, false].map(|is_answered| Step::Commit { node, is_answered }));
             }
             if !state.has_gone_back {
-                steps.extend((0..commits).map(|left| Step::GoBack(left, node)));
+                steps.extend((0..state.database.history.len()).map(|left| Step::GoBack(left, node)));
             }
         }
-        steps.extend((commits < MOST_COMMITS).then_some(Step::Acknowledge));
+        steps.extend((state.commits < MOST_COMMITS).then_some(Step::Acknowledge));
     }
 
     fn next_state(&self, before: &State, step: Step) -> Option<State> {
         let mut state = before.clone();
         match step {
-            Step::ToggleLease(node) => state.database.has_a_lease[node] ^= true,
-            Step::MakeMoves(node) => make_moves(&mut state.database, node)?,
+            Step::MakeMoves { node, has_a_lease } => make_moves(&mut state.database, node, has_a_lease)?,
             // Only between polls.
             Step::Claim(node) if state.database.leader != node || state.nodes[node].passed.is_some() => {
                 return None;
@@ -176,6 +180,7 @@ impl Model for Cluster {
                 self.catch_up(&mut state, node);
             }
             Step::CatchUp(node) => self.catch_up(&mut state, node),
+            Step::Judge(node, _) if !state.nodes[node].has_a_claim => return None,
             Step::Judge(node, version) => {
                 let node = &mut state.nodes[node];
                 node.passed = Some(version).filter(|_| versions(&node.shown).all(|signed| signed <= version));
@@ -185,9 +190,13 @@ impl Model for Cluster {
             Step::Acknowledge => state.database.history.push(Commit::Acknowledgement),
             Step::GoBack(left, node) => {
                 state.database.history.truncate(left);
-                (state.database.stamp, state.database.leader, state.has_gone_back) = (Some(node), node, true);
+                // Each signature replaces the stamp, so a node's last one never stood beside other signatures.
+                let fits = signatures(&state.database.history).eq(signatures(&state.nodes[node].shown));
+                (state.database.stamp, state.database.leader) = (fits.then_some(node), node);
+                state.has_gone_back = true;
             }
         }
+        state.commits += usize::from(state.database.history.len() > before.database.history.len());
         if let Step::Claim(node) | Step::CatchUp(node) = step
             && !before.database.history.starts_with(&before.nodes[node].shown)
         {
@@ -236,6 +245,7 @@ fn each_safeguard_is_needed() {
         (Flaw::ComparesOnlyCounts, "a known loss ends signing"),
         (Flaw::DoesNotBar, "a known loss ends signing"),
     ] {
-        assert!(Cluster(Some(flaw)).checker().spawn_bfs().join().discovery(broken).is_some(), "{flaw:?}");
+        let checker = Cluster(Some(flaw)).checker().finish_when(HasDiscoveries::AnyOf([broken].into()));
+        assert!(checker.spawn_bfs().join().discovery(broken).is_some(), "{flaw:?}");
     }
 }
