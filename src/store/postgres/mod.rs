@@ -4,6 +4,7 @@
 //! Leases only say which node should try.
 
 mod address;
+mod admission;
 mod errors;
 mod history;
 mod import;
@@ -37,10 +38,7 @@ use super::{
     records,
     state::create_folder,
 };
-use crate::{
-    local,
-    tuf::{Root, Verified},
-};
+use crate::tuf::{Root, Verified};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 /// A node has one more, for its lease.
@@ -168,46 +166,5 @@ impl Database {
 
     pub(super) fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
         Ok(keys::owner(&mut self.pool.session()?, key)?.filter(|owner| owner != name))
-    }
-
-    /// Refuses a key that may have signed something that the database does not hold.
-    pub(super) fn admit(&self, name: &str, key: &str) -> Result<()> {
-        if let Some(state) = self.state() {
-            self.compare_with_the_witness(state, name, key)?;
-            self.compare_with_the_disk(state, name, key)?;
-        }
-        let objection = keys::objection_to(&mut self.pool.session()?, self.address(), key)?;
-        objection.map_or(Ok(()), |why| Err(Refused(why).into()))
-    }
-
-    fn compare_with_the_witness(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
-        let path = Witness::path(state, name);
-        let Some(witness) = Witness::read(&path)? else { return Ok(()) };
-        let mut session = self.pool.session()?;
-        if witness.is_in(|record| rows::record(&mut session, name, record))? {
-            return Ok(());
-        }
-        let why = keys::bar(session, self.address(), name, &witness)?;
-        ensure!(witness.keys.iter().all(|barred| barred != key), Refused(why));
-        tracing::warn!(repository = name, "{} lacks what this node saw under another key", self.address());
-        local::if_present(std::fs::remove_file(&path), &path).map(drop)
-    }
-
-    /// The state directory may still have the history from before the move.
-    fn compare_with_the_disk(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
-        if !state.has_used(key, name) {
-            return Ok(());
-        }
-        let Some(on_disk) = state.open(name)? else { return Ok(()) };
-        let last_entry = records::log_key(on_disk.head().sequence());
-        ensure!(
-            on_disk.backend.record(&last_entry)?
-                == rows::record(&mut self.pool.session()?, name, &last_entry)?,
-            "{} has a history under this key, and {} lacks its last signature; move it there with `backup` and \
-             `restore`, as in docs/cluster.md",
-            state.folder(name).display(),
-            self.address()
-        );
-        Ok(())
     }
 }

@@ -1,16 +1,20 @@
 //! One audited repository, as the poller, the server and the exporter share it.
 
+mod role;
+
 use std::{
     collections::BTreeMap,
     sync::{
         Arc, Condvar, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use ed25519_dalek::VerifyingKey;
 use prometheus::{Histogram, HistogramOpts};
+
+pub(super) use role::Role;
 
 use super::Settings;
 use crate::{
@@ -35,26 +39,6 @@ pub struct Repository {
     live: Mutex<Live>,
     /// Rung for a question, and for a new role.
     bell: Condvar,
-}
-
-/// A node without a database always leads.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Role {
-    #[default]
-    Follower,
-    /// It polls and exports.
-    Leader,
-    /// It finishes its poll, and then hands the repository to another node.
-    Leaving,
-}
-
-/// A poll that is under way.
-pub(super) struct Polling<'a>(&'a Repository);
-
-impl Drop for Polling<'_> {
-    fn drop(&mut self) {
-        self.0.live().is_polling = false;
-    }
 }
 
 /// What lasts only as long as the process.
@@ -169,55 +153,6 @@ impl Repository {
         for &kind in WarningKind::ALL {
             *self.live().warnings.entry(kind).or_default() += warnings.count(kind.name());
         }
-    }
-
-    /// A client asked about a timestamp that the auditor does not know yet.
-    pub fn ask_for_poll(&self) {
-        if !std::mem::replace(&mut self.live().asked, true) {
-            self.bell.notify_one();
-        }
-    }
-
-    pub(super) fn has_a_question(&self) -> bool {
-        self.live().asked
-    }
-
-    pub(super) fn forget_the_question(&self) {
-        self.live().asked = false;
-    }
-
-    pub(super) fn wait_for_question(&self, longest: Duration) {
-        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked));
-    }
-
-    pub(super) fn set_role(&self, role: Role) {
-        let mut live = self.live();
-        let before = std::mem::replace(&mut live.role, role);
-        if role == Role::Follower && !live.is_ailing() {
-            live.local_error = None;
-        }
-        if role == Role::Leader && before != role {
-            // A new leader polls at once.
-            live.asked = true;
-            self.bell.notify_one();
-        }
-        let leads = live.leads();
-        drop(live);
-        if leads != (before != Role::Follower) {
-            tracing::info!(repository = self.name(), "this node {}", if leads { "leads" } else { "follows" });
-        }
-    }
-
-    /// Waits until this node leads. The poll answers every question so far.
-    pub(super) fn begin_a_poll(&self) -> Polling<'_> {
-        let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
-        let mut live = waited.unwrap_or_else(PoisonError::into_inner);
-        (live.is_polling, live.asked) = (true, false);
-        Polling(self)
-    }
-
-    pub(super) fn can_be_led(&self) -> bool {
-        self.store.objection().is_none() && !self.live().has_given_up
     }
 
     /// A thread that it needs has panicked.

@@ -1,0 +1,76 @@
+//! Whether this node polls a repository, and what wakes its poller.
+
+use std::{sync::PoisonError, time::Duration};
+
+use super::Repository;
+
+/// A node without a database always leads.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(in crate::node) enum Role {
+    #[default]
+    Follower,
+    /// It polls and exports.
+    Leader,
+    /// It finishes its poll, and then hands the repository to another node.
+    Leaving,
+}
+
+/// A poll that is under way.
+pub(in crate::node) struct Polling<'a>(&'a Repository);
+
+impl Drop for Polling<'_> {
+    fn drop(&mut self) {
+        self.0.live().is_polling = false;
+    }
+}
+
+impl Repository {
+    /// A client asked about a timestamp that the auditor does not know yet.
+    pub fn ask_for_poll(&self) {
+        if !std::mem::replace(&mut self.live().asked, true) {
+            self.bell.notify_one();
+        }
+    }
+
+    pub(in crate::node) fn has_a_question(&self) -> bool {
+        self.live().asked
+    }
+
+    pub(in crate::node) fn forget_the_question(&self) {
+        self.live().asked = false;
+    }
+
+    pub(in crate::node) fn wait_for_question(&self, longest: Duration) {
+        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked));
+    }
+
+    pub(in crate::node) fn set_role(&self, role: Role) {
+        let mut live = self.live();
+        let before = std::mem::replace(&mut live.role, role);
+        if role == Role::Follower && !live.is_ailing() {
+            live.local_error = None;
+        }
+        if role == Role::Leader && before != role {
+            // A new leader polls at once.
+            live.asked = true;
+            self.bell.notify_one();
+        }
+        let leads = live.leads();
+        drop(live);
+        if leads != (before != Role::Follower) {
+            tracing::info!(repository = self.name(), "this node {}", if leads { "leads" } else { "follows" });
+        }
+    }
+
+    /// Waits until this node leads. The poll answers every question so far.
+    pub(in crate::node) fn begin_a_poll(&self) -> Polling<'_> {
+        let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
+        let mut live = waited.unwrap_or_else(PoisonError::into_inner);
+        (live.is_polling, live.asked) = (true, false);
+        Polling(self)
+    }
+
+    pub(in crate::node) fn can_be_led(&self) -> bool {
+        self.store.objection().is_none() && !self.live().has_given_up
+    }
+}
