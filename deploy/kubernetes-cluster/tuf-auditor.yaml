@@ -104,6 +104,7 @@ spec:
         - name: secrets
           secret:
             secretName: tuf-auditor
+            # The pod's group must read them, so each start warns that the key is not private.
             defaultMode: 0440
         - name: data
           emptyDir: {}

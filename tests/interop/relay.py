@@ -28,10 +28,10 @@ class Relay:
         self.has_struck.clear()
         self.cut = when
 
-    def freeze_at_write(self, number):
-        """From the start of that write to a history, counted from the next new timestamp, nothing passes."""
+    def freeze_at_write(self, number, after_a_new_timestamp=True):
+        """From the start of that write to a history, nothing passes until `mend`."""
         self.has_struck.clear()
-        self.writes_until_frozen, self.has_sighted = number, False
+        self.writes_until_frozen, self.has_sighted = number, not after_a_new_timestamp
 
     def mend(self):
         self.cut, self.writes_until_frozen = None, 0

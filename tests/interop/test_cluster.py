@@ -118,6 +118,27 @@ def test_a_leader_that_cannot_sign_gives_way(rig, cluster):
     assert (broken.total("local_error"), broken.total("leader")) == (1, 0)
 
 
+def test_a_client_that_changes_nodes_gets_nothing_older(rig, cluster):
+    repository = rig.repository()
+    repository.release(1)
+    leader, follower = cluster.node().start(), cluster.node().start()
+    for version in range(2, 12):
+        leader.signs(repository.release(version))
+        assert follower.json("metadata/timestamp.json")["signed"]["version"] == version
+
+
+def test_a_node_that_stops_finishes_a_request_that_has_begun(rig, cluster):
+    digest, node = rig.repository().release(1), cluster.node().start()
+    host, port = node.address.split(":")
+    with socket.create_connection((host, int(port))) as client:
+        client.sendall(b"GET /v1/repositories/default/metadata/timestamp.json HTTP/1.1\r\n")
+        node.signs(digest)
+        node.process.terminate()
+        eventually(lambda: get(node.url)[0] is None)
+        client.sendall(b"Host: node\r\n\r\n")
+        assert client.recv(100).startswith(b"HTTP/1.1 200")
+
+
 def test_a_node_that_cannot_follow_serves_nothing_older(rig, cluster):
     repository = rig.repository()
     first = repository.release(5)

@@ -8,6 +8,7 @@ import json
 import os
 import random
 import signal
+import threading
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -151,3 +152,48 @@ def test_the_log_stays_one_chain_that_never_falls_and_holds_every_served_signatu
     assert f"{len(log)} attestations" in run(AUDITOR, "log", "verify", fresh.url, "--key", cluster.key)
     print(f"{rounds} rounds: {dict(struck)}; {len(log)} in the log, {len(trial.served)} seen served")
     assert all(struck[fault] for fault in FAULTS)
+
+
+def test_a_deposed_leader_that_has_caught_up_commits_no_earlier_ruling(rig, cluster):
+    repository, is_downloading, may_finish = rig.repository(), threading.Event(), threading.Event()
+
+    class Slow(Quiet):
+        def translate_path(self, path):
+            if path == "/2.snapshot.json":
+                is_downloading.set()
+                may_finish.wait()
+            return str(repository.folder / path[1:])
+
+    first = repository.release(5)
+    deposed = cluster.node(url=rig.serve(Slow)).start()
+    deposed.signs(first)
+    older = repository.release(6)
+    assert is_downloading.wait(120)
+    deposed.process.send_signal(signal.SIGSTOP)
+    newer = repository.release(7)
+    cluster.node().start().signs(newer)
+    deposed.process.send_signal(signal.SIGCONT)
+    deposed.signs(newer)
+    polls = deposed.total("audit_duration_seconds_count")
+    may_finish.set()
+    eventually(lambda: deposed.total("audit_duration_seconds_count") > polls)
+    assert [entry["signed"]["timestamp_version"] for entry in deposed.json("log")] == [1, 3]
+    assert deposed.answer(older) == 404 and deposed.total("local_error") == 0
+
+
+def test_a_deposed_leader_stores_no_checkpoint_that_goes_back(rig, cluster):
+    repository, relay = rig.repository(), Relay(rig, cluster.database)
+    first = repository.release(5)
+    deposed = cluster.node(database=relay.url).start()
+    deposed.signs(first)
+    successor = cluster.node(interval="1h").start()
+    # By now it has been there for a lease, and takes over without delay.
+    time.sleep(1)
+    relay.freeze_at_write(1, after_a_new_timestamp=False)
+    assert relay.has_struck.wait(120)
+    repository.release(6)
+    eventually(lambda: successor.json("checkpoint")["signed"]["sequence"] == 2)
+    polls = deposed.total("audit_duration_seconds_count")
+    relay.mend()
+    eventually(lambda: deposed.total("audit_duration_seconds_count") > polls)
+    assert successor.json("checkpoint")["signed"]["sequence"] == 2
