@@ -220,7 +220,7 @@ pub fn check(file: &Path) -> Result<()> {
         config.listen
     ));
     if let Some(address) = &config.database {
-        say(format_args!("  history in {address}, which was not asked"));
+        say(format_args!("  history in {address} (not contacted)"));
     }
     for settings in &config.repositories {
         let urls: Vec<_> = settings.urls.iter().map(Location::to_string).collect();
