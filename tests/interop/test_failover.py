@@ -23,9 +23,9 @@ def has_stopped(node):
 def test_every_node_serves_the_last_release_without_the_database(rig, cluster, database):
     repository = rig.repository()
     first, relay = repository.release(5), Relay(rig, database)
-    leader = cluster.node("--deep").start()
+    leader = cluster.node("--deep", lease="5s").start()
     leader.signs(first)
-    follower = cluster.node("--deep", database=relay.url).start()
+    follower = cluster.node("--deep", lease="5s", database=relay.url).start()
     last = repository.release(6)
     eventually(lambda: follower.total("served_version") == 2 and follower.json("checkpoint")["signed"]["sequence"] == 2)
     polls = leader.total("polls_total")
