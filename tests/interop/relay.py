@@ -7,7 +7,8 @@ import threading
 
 BEGIN_A_WRITE = b"BEGIN ISOLATION LEVEL READ COMMITTED"
 COMMIT = b"COMMIT\0"
-RENEWAL = b"expires_at"
+# Not the column's name, which also passes on the connection that creates the tables.
+RENEWAL = b"now() + make_interval"
 SIGHTING = b'"outcome":'
 LOG_ENTRY = b"log/\0"
 

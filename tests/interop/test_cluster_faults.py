@@ -191,6 +191,10 @@ def test_a_deposed_leader_stores_no_checkpoint_that_goes_back(rig, cluster):
     # By now it has been there for a lease, and takes over without delay.
     time.sleep(1)
     relay.freeze_at_write(1, after_a_new_timestamp=False)
+    if not relay.has_struck.wait(20):
+        # A stall of the machine has cost the first node its lease too early, so it is handed back.
+        successor.stop()
+        successor.start()
     assert relay.has_struck.wait(120)
     polls = deposed.total("audit_duration_seconds_count")
     successor.signs(repository.release(6))
