@@ -45,6 +45,7 @@ mod server;
 mod signer;
 mod store;
 mod time;
+mod tls;
 mod tuf;
 mod workers;
 

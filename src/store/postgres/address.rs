@@ -16,8 +16,8 @@ use tokio_postgres::{
     config::{Host, SslMode, TargetSessionAttrs},
 };
 
-use super::tls::{self, Trust};
 use crate::local;
+use crate::tls::{self, Trust};
 
 const FORM: &str = "postgres://USER@HOST:PORT/NAME";
 /// For each host, so that a dead one does not keep a node from the next.

@@ -14,7 +14,6 @@ mod pool;
 mod rows;
 mod schema;
 mod terms;
-mod tls;
 mod witness;
 
 use std::{sync::Arc, time::Duration};

@@ -17,20 +17,20 @@ use rustls::{
 use crate::local;
 
 #[derive(Debug)]
-pub(super) enum Trust {
+pub enum Trust {
     Anyone,
     Issuer(Roots),
     IssuerAndName(Roots),
 }
 
 #[derive(Debug)]
-pub(super) struct Roots {
+pub struct Roots {
     certificates: Vec<CertificateDer<'static>>,
     anchors: RootCertStore,
 }
 
 /// Without a file, the system's.
-pub(super) fn roots(file: Option<&Path>) -> Result<Roots> {
+pub fn roots(file: Option<&Path>) -> Result<Roots> {
     let certificates = match file {
         Some(file) => CertificateDer::pem_slice_iter(local::read_pem(file)?.as_bytes()).flatten().collect(),
         None => rustls_native_certs::load_native_certs().certs,
@@ -45,7 +45,7 @@ pub(super) fn roots(file: Option<&Path>) -> Result<Roots> {
     Ok(Roots { certificates, anchors })
 }
 
-pub(super) fn client(trust: Trust) -> Result<ClientConfig> {
+pub fn client(trust: Trust) -> Result<ClientConfig> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
