@@ -1,10 +1,13 @@
-//! libpq's three ways to check a server's certificate.
+//! Checks a server's certificate, for HTTPS and for the database.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::{Arc, LazyLock},
+};
 
 use anyhow::{Result, ensure};
 use rustls::{
-    ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
@@ -16,6 +19,7 @@ use rustls::{
 
 use crate::local;
 
+/// libpq has all three. HTTPS always checks the name.
 #[derive(Debug)]
 pub enum Trust {
     Anyone,
@@ -23,36 +27,72 @@ pub enum Trust {
     IssuerAndName(Roots),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Roots {
     certificates: Vec<CertificateDer<'static>>,
-    anchors: RootCertStore,
+    anchors: Arc<RootCertStore>,
 }
 
-/// Without a file, the system's.
-pub fn roots(file: Option<&Path>) -> Result<Roots> {
-    let certificates = match file {
-        Some(file) => CertificateDer::pem_slice_iter(local::read_pem(file)?.as_bytes()).flatten().collect(),
-        None => rustls_native_certs::load_native_certs().certs,
-    };
+/// Read once, since a node may have a thousand clients. A machine without any can still use a file.
+static SYSTEM_ANCHORS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut anchors = RootCertStore::empty();
-    anchors.add_parsable_certificates(certificates.iter().cloned());
-    ensure!(
-        !anchors.is_empty(),
-        "{} holds no PEM certificate; set sslrootcert to that of the server's authority",
-        file.map_or("the system".into(), Path::to_string_lossy)
-    );
-    Ok(Roots { certificates, anchors })
+    anchors.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Arc::new(anchors)
+});
+
+impl Roots {
+    pub fn of_the_system() -> Self {
+        Self { certificates: Vec::new(), anchors: SYSTEM_ANCHORS.clone() }
+    }
+
+    /// `setting` is the one that names the file.
+    pub fn in_file(file: &Path, setting: &str) -> Result<Self> {
+        let pem = local::read_pem(file)?;
+        let certificates = Vec::from_iter(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+        let mut anchors = RootCertStore::empty();
+        anchors.add_parsable_certificates(certificates.iter().cloned());
+        ensure!(
+            !anchors.is_empty(),
+            "{} holds no PEM certificate; set {setting} to that of the server's authority",
+            file.display()
+        );
+        Ok(Self { certificates, anchors: Arc::new(anchors) })
+    }
+
+    pub fn and_the_systems(mut self) -> Self {
+        Arc::make_mut(&mut self.anchors).extend(SYSTEM_ANCHORS.roots.iter().cloned());
+        self
+    }
 }
 
-pub fn client(trust: Trust) -> Result<ClientConfig> {
+/// `protocols` are offered to the server in this order.
+pub fn client(trust: Trust, protocols: &[&str]) -> Result<ClientConfig> {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
-    // A server insists on it with sslnegotiation=direct.
-    config.alpn_protocols = vec![b"postgresql".to_vec()];
+    config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
     Ok(config)
+}
+
+/// What is wrong with the server's certificate, if that is what `error` is about.
+pub fn certificate_error<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a CertificateError> {
+    if let Some(Error::InvalidCertificate(problem)) = error.downcast_ref() {
+        return Some(problem);
+    }
+    // An I/O error does not give what it wraps as its source.
+    match error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
+        Some(wrapped) => certificate_error(wrapped),
+        None => certificate_error(error.source()?),
+    }
+}
+
+fn is_about_dates(error: &Error) -> bool {
+    use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext};
+    matches!(
+        error,
+        Error::InvalidCertificate(Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. })
+    )
 }
 
 #[derive(Debug)]
@@ -74,10 +114,12 @@ impl ServerCertVerifier for Verifier {
             return Ok(ServerCertVerified::assertion());
         };
         let parsed = ParsedCertificate::try_from(certificate)?;
-        // A self-signed certificate usually calls itself an authority, which rustls takes from no server.
-        if !roots.certificates.contains(certificate) {
-            let (anchors, algorithms) = (&roots.anchors, self.algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, algorithms)?;
+        let (anchors, algorithms) = (&roots.anchors, self.algorithms.all);
+        match verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, algorithms) {
+            // A self-signed certificate usually calls itself an authority, which rustls takes from no server.
+            // It checks the dates before that.
+            Err(error) if roots.certificates.contains(certificate) && !is_about_dates(&error) => {}
+            chain => chain?,
         }
         if let Trust::IssuerAndName(_) = self.trust {
             verify_server_name(&parsed, name)?;

@@ -4,23 +4,23 @@ use std::{
     error::Error,
     fs::File,
     path::{Path, PathBuf},
+    sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, ensure};
 use bytes::Bytes;
 use reqwest::{
-    Certificate, Client, Response, StatusCode,
+    Response, StatusCode,
     header::{AUTHORIZATION, CACHE_CONTROL, HeaderMap, HeaderValue, LOCATION, RETRY_AFTER},
-    redirect,
 };
+use rustls::CertificateError;
 use url::Url;
 
-use super::Location;
+use super::{Location, connections::Connections};
 use crate::{
-    fault::{Cause, Checked, Unverifiable},
+    fault::{Cause, Checked, Quoted, Unverifiable},
     limits::Limit,
-    local,
+    local, tls,
 };
 
 const MOST_REDIRECTS: usize = 5;
@@ -48,6 +48,9 @@ impl Failure {
     }
 
     fn transport(error: reqwest::Error) -> Self {
+        if let Some(problem) = tls::certificate_error(&error) {
+            return Self::unreachable(explain(problem), Retry::Never);
+        }
         let error = error.without_url();
         let cause = std::iter::successors(Some(&error as &dyn Error), |&error| error.source()).last();
         Self::unreachable(
@@ -73,26 +76,13 @@ impl From<Unverifiable> for Failure {
 /// An HTTP client that keeps its connections.
 #[derive(Clone)]
 pub struct Network {
-    client: Client,
+    connections: Arc<Connections>,
     pub(super) timeout: Duration,
 }
 
 impl Network {
     pub fn new(timeout: Duration, ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        let extra_roots = ca_file.map(certificates).transpose()?.unwrap_or_default();
-        let builder = || {
-            Client::builder()
-                .user_agent(concat!("tuf-auditor/", env!("CARGO_PKG_VERSION")))
-                .redirect(redirect::Policy::none())
-                .retry(reqwest::retry::never())
-                .http2_adaptive_window(true)
-        };
-        // A machine without system roots can still use plain HTTP and `ca_file`.
-        let client = builder()
-            .tls_certs_merge(extra_roots.clone())
-            .build()
-            .or_else(|_| builder().tls_certs_only(extra_roots).build());
-        Ok(Self { client: client.context("cannot set up TLS; check ca_file")?, timeout })
+        Ok(Self { connections: Arc::new(Connections::new(ca_file)?), timeout })
     }
 
     /// Follows redirects itself, so that the token stops at the first one to another origin.
@@ -105,7 +95,8 @@ impl Network {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
 
         for _ in 0..=MOST_REDIRECTS {
-            let mut request = self.client.get(url).headers(headers.clone());
+            let client = self.connections.client().map_err(Failure::transport)?;
+            let mut request = client.get(url).headers(headers.clone());
             if let Some(token) = token {
                 request = request.header(AUTHORIZATION, token);
             }
@@ -219,10 +210,19 @@ fn unreadable(error: std::io::Error) -> Failure {
     Failure::unreachable(error.to_string(), Retry::Never)
 }
 
-fn certificates(path: &Path) -> anyhow::Result<Vec<Certificate>> {
-    let found = Certificate::from_pem_bundle(local::read_pem(path)?.as_bytes()).unwrap_or_default();
-    ensure!(!found.is_empty(), "{} holds no PEM certificate, which ca_file needs", path.display());
-    Ok(found)
+fn explain(problem: &CertificateError) -> String {
+    match problem {
+        // The second is for one that calls itself an authority.
+        CertificateError::UnknownIssuer | CertificateError::Other(_) => format!(
+            "the server's certificate is not trusted ({problem:?}); put its authority's certificate in ca_file, or \
+             its own if it is self-signed"
+        ),
+        CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => format!(
+            "the server's certificate is refused: {}; it needs the URL's host as a subjectAltName",
+            Quoted(&problem.to_string())
+        ),
+        _ => format!("the server's certificate is refused: {}", Quoted(&problem.to_string())),
+    }
 }
 
 fn retry_after(response: &Response) -> Option<Duration> {

@@ -1,5 +1,6 @@
 //! Reads a repository's files over HTTP or from a directory.
 
+mod connections;
 mod download;
 mod given;
 mod location;

@@ -9,26 +9,37 @@ import pytest
 
 from rig import Quiet, eventually, free_address, get, run
 
+NEW_KEY = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
+
+
+def nginx(rig, server, http=""):
+    """Gives its address, which stands for ADDRESS in the text."""
+    address = free_address()
+    temporary = "".join(f"{kind}_temp_path .;" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
+    config = f"""daemon off; master_process off; pid nginx.pid; events {{}}
+        http {{ {temporary} log_format brief '$server_protocol $connection $gzip_ratio $status';
+            access_log access.log brief; {http} server {{ root .; {server.replace("ADDRESS", address)} }} }}"""
+    rig.spawn("nginx", "-p", rig.folder, "-c", rig.write("nginx.conf", config), "-e", "error.log")
+    eventually(lambda: get(f"http://{address}")[0])
+    return address
+
+
+def logged(rig):
+    return [line.split() for line in (rig.folder / "access.log").read_text().splitlines()]
+
 
 @pytest.fixture
 def https(rig):
     """The address of an nginx that has a certificate from a private CA and wants a token."""
     rig.repository().release(1)
-    new_key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
-    run("openssl", "req", "-x509", *new_key, "-subj", "/CN=ca", "-keyout", "ca.key", "-out", "ca.pem", cwd=rig.folder)
+    run("openssl", "req", "-x509", *NEW_KEY, "-subj", "/CN=ca", "-keyout", "ca.key", "-out", "ca.pem", cwd=rig.folder)
     leaf = "-subj /CN=leaf -CA ca.pem -CAkey ca.key -keyout leaf.key -out leaf.pem".split()
     extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
-    run("openssl", "req", "-x509", *new_key, *leaf, *extensions, cwd=rig.folder)
-    address = free_address()
-    temporary = "".join(f"{kind}_temp_path .;" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
-    config = f"""daemon off; master_process off; pid nginx.pid; events {{}}
-        http {{ {temporary} log_format brief '$server_protocol $connection $gzip_ratio'; access_log access.log brief;
-            gzip on; gzip_types *; gzip_min_length 1;
-            server {{ listen {address} ssl http2; ssl_certificate leaf.pem; ssl_certificate_key leaf.key; root .;
-                if ($http_authorization != "Bearer s3cret") {{ return 401; }}
-                location /insecure/ {{ return 302 {rig.url}/timestamp.json; }} }} }}"""
-    rig.spawn("nginx", "-p", rig.folder, "-c", rig.write("nginx.conf", config), "-e", "stderr")
-    eventually(lambda: get(f"http://{address}")[0])
+    run("openssl", "req", "-x509", *NEW_KEY, *leaf, *extensions, cwd=rig.folder)
+    server = f"""listen ADDRESS ssl http2; ssl_certificate leaf.pem; ssl_certificate_key leaf.key;
+        if ($http_authorization != "Bearer s3cret") {{ return 401; }}
+        location /insecure/ {{ return 302 {rig.url}/timestamp.json; }}"""
+    address = nginx(rig, server, "gzip on; gzip_types *; gzip_min_length 1;")
     rig.write("token", "s3cret\n")
     return address
 
@@ -42,7 +53,7 @@ def test_a_private_repository_over_http2(rig, https):
     assert "UnknownIssuer" in audit(rig, url, "--token-file=token", code=3)
     assert "401" in audit(rig, url, "--ca-file=ca.pem", code=3)
     audit(rig, url, "--ca-file=ca.pem", "--token-file=token")
-    requests = [line.split() for line in (rig.folder / "access.log").read_text().splitlines()[-2:]]
+    requests = [line[:3] for line in logged(rig)[-2:]]
     assert {(protocol, connection) for protocol, connection, _ in requests} == {("HTTP/2.0", requests[0][1])}
     assert all(ratio != "-" for _, _, ratio in requests)
 
@@ -79,3 +90,20 @@ def test_the_proxy_variables_are_honoured(rig, https):
     assert seen[1] == f"{rig.url}/2.root.json"
     audit(rig, f"https://{https}/metadata", *flags, env=os.environ | {"ALL_PROXY": proxy})
     assert seen[-1] == (https, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "made", "code", "saying"),
+    [
+        ("IP:127.0.0.1", "-0d", 0, "counter-signed"),
+        ("IP:127.0.0.1", "-9d", 3, "expired"),
+        ("DNS:example.org", "-0d", 3, "subjectAltName"),
+    ],
+)
+def test_a_self_signed_certificate_is_trusted_for_its_name_and_its_time(rig, name, made, code, saying):
+    rig.repository().release(1)
+    own = f"-subj /CN=own -keyout own.key -out own.pem -addext subjectAltName={name}".split()
+    run("faketime", "-f", made, "openssl", "req", "-x509", *NEW_KEY, *own, cwd=rig.folder)
+    url = f"https://{nginx(rig, 'listen ADDRESS ssl; ssl_certificate own.pem; ssl_certificate_key own.key;')}/metadata"
+    assert saying in audit(rig, url, "--ca-file=own.pem", code=code)
+    assert ("expired" if saying == "expired" else "its own if it is self-signed") in audit(rig, url, code=3)

@@ -17,7 +17,7 @@ use tokio_postgres::{
 };
 
 use crate::local;
-use crate::tls::{self, Trust};
+use crate::tls::{self, Roots, Trust};
 
 const FORM: &str = "postgres://USER@HOST:PORT/NAME";
 /// For each host, so that a dead one does not keep a node from the next.
@@ -158,14 +158,16 @@ fn parse(url: &DatabaseUrl) -> Result<(Config, rustls::ClientConfig)> {
         _ => bail!("sslmode must be disable, allow, prefer, require, verify-ca or verify-full"),
     });
     let trust = match (mode, &root_file) {
-        ("verify-full", file) => Trust::IssuerAndName(tls::roots(file.as_deref())?),
+        ("verify-full", None) => Trust::IssuerAndName(Roots::of_the_system()),
+        ("verify-full", Some(file)) => Trust::IssuerAndName(Roots::in_file(file, "sslrootcert")?),
         // Anyone can get a certificate from the system's authorities.
         _ if uses_the_system => bail!("sslrootcert=system needs sslmode=verify-full"),
         ("verify-ca", None) => bail!("sslmode=verify-ca needs sslrootcert=FILE"),
         ("disable", _) | (_, None) => Trust::Anyone,
-        (_, Some(file)) => Trust::Issuer(tls::roots(Some(file))?),
+        (_, Some(file)) => Trust::Issuer(Roots::in_file(file, "sslrootcert")?),
     };
-    Ok((config, tls::client(trust)?))
+    // A server insists on the name with sslnegotiation=direct.
+    Ok((config, tls::client(trust, &["postgresql"])?))
 }
 
 #[cfg(test)]
