@@ -28,7 +28,16 @@ impl Connections {
         })
     }
 
-    pub fn client(&self) -> reqwest::Result<Arc<Client>> {
+    /// The same settings, and no connection in common.
+    pub fn another(&self) -> Self {
+        Self { tls: self.tls.clone(), pool: Mutex::default() }
+    }
+
+    pub fn for_a_request(self: &Arc<Self>) -> reqwest::Result<InUse> {
+        Ok(InUse { connections: self.clone(), client: self.client()? })
+    }
+
+    fn client(&self) -> reqwest::Result<Arc<Client>> {
         let mut pool = self.pool();
         if let Some(client) = &*pool {
             return Ok(client.clone());
@@ -45,5 +54,33 @@ impl Connections {
 
     fn pool(&self) -> MutexGuard<'_, Option<Arc<Client>>> {
         self.pool.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The pool that a request went through.
+#[derive(Clone)]
+pub(super) struct InUse {
+    connections: Arc<Connections>,
+    pub client: Arc<Client>,
+}
+
+impl InUse {
+    /// If this is dropped before the server has answered, later requests get new connections. A firewall can make
+    /// connections silent without closing them, and an HTTP/2 one would then be used for ever.
+    pub async fn wait_for<T>(&self, answer: impl Future<Output = T>) -> T {
+        let mut silence = Silence(Some(self));
+        let answer = answer.await;
+        silence.0 = None;
+        answer
+    }
+}
+
+struct Silence<'a>(Option<&'a InUse>);
+
+impl Drop for Silence<'_> {
+    fn drop(&mut self) {
+        if let Some(used) = self.0 {
+            used.connections.pool().take_if(|client| Arc::ptr_eq(client, &used.client));
+        }
     }
 }

@@ -16,7 +16,10 @@ use reqwest::{
 use rustls::CertificateError;
 use url::Url;
 
-use super::{Location, connections::Connections};
+use super::{
+    Location,
+    connections::{Connections, InUse},
+};
 use crate::{
     fault::{Cause, Checked, Quoted, Unverifiable},
     limits::Limit,
@@ -85,6 +88,11 @@ impl Network {
         Ok(Self { connections: Arc::new(Connections::new(ca_file)?), timeout })
     }
 
+    /// So that one server's silence does not cost the connections to another.
+    pub(super) fn with_its_own_connections(&self) -> Self {
+        Self { connections: Arc::new(self.connections.another()), timeout: self.timeout }
+    }
+
     /// Follows redirects itself, so that the token stops at the first one to another origin.
     pub(super) async fn get(
         &self,
@@ -95,17 +103,18 @@ impl Network {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
 
         for _ in 0..=MOST_REDIRECTS {
-            let client = self.connections.client().map_err(Failure::transport)?;
-            let mut request = client.get(url).headers(headers.clone());
+            let pool = self.connections.for_a_request().map_err(Failure::transport)?;
+            let mut request = pool.client.get(url).headers(headers.clone());
             if let Some(token) = token {
                 request = request.header(AUTHORIZATION, token);
             }
-            let response = tokio::time::timeout(self.timeout, request.send()).await;
-            let response =
+            let response = tokio::time::timeout(self.timeout, pool.wait_for(request.send())).await;
+            let mut response =
                 response.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
             let Some(location) =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection())
             else {
+                response.extensions_mut().insert(pool);
                 return Ok(response);
             };
             let from = response.url();
@@ -231,6 +240,13 @@ fn retry_after(response: &Response) -> Option<Duration> {
     seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
 }
 
+async fn next_chunk(response: &mut Response) -> reqwest::Result<Option<Bytes>> {
+    match response.extensions().get::<InUse>().cloned() {
+        Some(pool) => pool.wait_for(response.chunk()).await,
+        None => response.chunk().await,
+    }
+}
+
 enum Body {
     Http(Response),
     File(File),
@@ -250,7 +266,7 @@ impl Download {
         let started = Instant::now();
         let chunk = match &mut self.body {
             Body::Http(response) => {
-                let chunk = tokio::time::timeout(self.timeout, response.chunk()).await;
+                let chunk = tokio::time::timeout(self.timeout, next_chunk(response)).await;
                 chunk.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?
             }
             Body::File(file) => local::chunks(file).next().transpose().map_err(unreadable)?,

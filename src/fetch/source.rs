@@ -63,7 +63,7 @@ impl Source {
     pub fn new(stats: Arc<SourceStats>, network: &Network) -> Self {
         Self {
             stats,
-            network: network.clone(),
+            network: network.with_its_own_connections(),
             token: None,
             query: None,
             not_before: Cell::new(Instant::now()),

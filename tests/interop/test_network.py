@@ -1,13 +1,16 @@
 """HTTPS, HTTP/2, tokens and proxies, against nginx."""
 
+import contextlib
 import os
+import select
 import shutil
 import socket
+import socketserver
 import threading
 
 import pytest
 
-from rig import Quiet, eventually, free_address, get, run
+from rig import Quiet, eventually, free_address, get, run, wait_for
 
 NEW_KEY = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
 
@@ -31,7 +34,8 @@ def logged(rig):
 @pytest.fixture
 def https(rig):
     """The address of an nginx that has a certificate from a private CA and wants a token."""
-    rig.repository().release(1)
+    rig.published = rig.repository()
+    rig.published.release(1)
     run("openssl", "req", "-x509", *NEW_KEY, "-subj", "/CN=ca", "-keyout", "ca.key", "-out", "ca.pem", cwd=rig.folder)
     leaf = "-subj /CN=leaf -CA ca.pem -CAkey ca.key -keyout leaf.key -out leaf.pem".split()
     extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
@@ -107,3 +111,36 @@ def test_a_self_signed_certificate_is_trusted_for_its_name_and_its_time(rig, nam
     url = f"https://{nginx(rig, 'listen ADDRESS ssl; ssl_certificate own.pem; ssl_certificate_key own.key;')}/metadata"
     assert saying in audit(rig, url, "--ca-file=own.pem", code=code)
     assert ("expired" if saying == "expired" else "its own if it is self-signed") in audit(rig, url, code=3)
+
+
+def carry(client, address, is_silent=lambda: False):
+    with client, contextlib.suppress(OSError), socket.create_connection(address.split(":")) as server:
+        while data := (source := select.select([client, server], [], [])[0][0]).recv(1 << 16):
+            if not is_silent():
+                (server if source is client else client).sendall(data)
+
+
+def listen(rig, converse):
+    """Gives the address of a server that calls `converse` with each connection."""
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            converse(self.request)
+
+    return rig.serve(Handler).removeprefix("http://")
+
+
+@pytest.mark.parametrize("mirrors", [[], ["--mirror=no-such-folder"]])
+def test_a_connection_that_goes_silent_is_replaced(rig, https, mirrors):
+    connections, silent = [], []
+
+    def firewall(client):
+        connections.append(client)
+        carry(client, https, lambda: client in silent)
+
+    flags = ["--ca-file=ca.pem", "--token-file=token", "--timeout=1s", *mirrors]
+    node = rig.node(*flags, url=f"https://{listen(rig, firewall)}/metadata", cwd=rig.folder)
+    wait_for(f"{node}/signatures/{rig.published.release(2)}")
+    silent.extend(connections)
+    wait_for(f"{node}/signatures/{rig.published.release(3)}")
+    assert logged(rig)[-1][0] == "HTTP/2.0"
