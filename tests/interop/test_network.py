@@ -144,3 +144,19 @@ def test_a_connection_that_goes_silent_is_replaced(rig, https, mirrors):
     silent.extend(connections)
     wait_for(f"{node}/signatures/{rig.published.release(3)}")
     assert logged(rig)[-1][0] == "HTTP/2.0"
+
+
+@pytest.mark.parametrize("scheme", ["socks5", "socks5h"])
+def test_a_socks_proxy(rig, https, scheme):
+    asked = []
+
+    def proxy(client):
+        client.recv(64)
+        client.sendall(bytes([5, 0]))
+        asked.append(int.from_bytes(client.recv(300)[-2:]))
+        client.sendall(bytes([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]))
+        carry(client, https)
+
+    env = os.environ | {"ALL_PROXY": f"{scheme}://{listen(rig, proxy)}"}
+    audit(rig, f"https://{https}/metadata", "--ca-file=ca.pem", "--token-file=token", env=env)
+    assert asked == [int(https.split(":")[1])]
