@@ -1,80 +1,32 @@
 //! One attempt at one file, within limits of size and time.
 
 use std::{
-    error::Error,
     fs::File,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use reqwest::{
     Response, StatusCode,
-    header::{AUTHORIZATION, CACHE_CONTROL, HeaderMap, HeaderValue, LOCATION, RETRY_AFTER},
+    header::{AUTHORIZATION, CACHE_CONTROL, HeaderMap, HeaderValue, LOCATION},
 };
-use rustls::CertificateError;
 use url::Url;
 
 use super::{
     Location,
     connections::{Connections, InUse},
+    failure::{Failure, Retry},
 };
 use crate::{
-    fault::{Cause, Checked, Quoted, Unverifiable},
+    fault::{Cause, Checked},
     limits::Limit,
-    local, tls,
+    local,
 };
 
 const MOST_REDIRECTS: usize = 5;
 const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
-
-#[derive(Debug)]
-pub struct Failure {
-    pub problem: Unverifiable,
-    pub(super) retry: Retry,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Retry {
-    Never,
-    Soon,
-    /// The attempt already cost a whole timeout.
-    Stalled,
-    After(Duration),
-}
-
-impl Failure {
-    pub(super) fn unreachable(message: impl Into<String>, retry: Retry) -> Self {
-        Self { problem: Cause::Unreachable.because(message), retry }
-    }
-
-    fn transport(error: reqwest::Error) -> Self {
-        if let Some(problem) = tls::certificate_error(&error) {
-            return Self::unreachable(explain(problem), Retry::Never);
-        }
-        let error = error.without_url();
-        let cause = std::iter::successors(Some(&error as &dyn Error), |&error| error.source()).last();
-        Self::unreachable(
-            cause.map_or_else(String::new, |cause| cause.to_string().escape_debug().to_string()),
-            Retry::Soon,
-        )
-    }
-
-    fn stalled(timeout: Duration) -> Self {
-        Self::unreachable(
-            format!("no data for {} (timeout)", humantime::format_duration(timeout)),
-            Retry::Stalled,
-        )
-    }
-}
-
-impl From<Unverifiable> for Failure {
-    fn from(problem: Unverifiable) -> Self {
-        Self { problem, retry: Retry::Never }
-    }
-}
 
 /// An HTTP client that keeps its connections.
 #[derive(Clone)]
@@ -162,23 +114,15 @@ impl Network {
     }
 
     pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<Download, Failure> {
-        let status = response.status();
-        if status == StatusCode::OK {
+        if response.status() == StatusCode::OK {
             limit.check(response.content_length().unwrap_or(0), "bytes")?;
             return Ok(self.download(Body::Http(response), limit));
         }
-        let retry = match (status.as_u16(), retry_after(&response)) {
-            (429 | 503, Some(delay)) => Retry::After(delay.min(LONGEST_RETRY_AFTER)),
-            (408 | 429 | 500.., _) => Retry::Soon,
-            _ => Retry::Never,
-        };
+        let failure = Failure::of_status(&response);
         // Reading a short error page to its end keeps the connection usable.
         let page = self.download(Body::Http(response), Limit::signed_length(16 * 1024));
         _ = tokio::time::timeout(Duration::from_millis(200), page.read_all()).await;
-        // Object stores answer 403 for a file that is not there.
-        let cause =
-            if matches!(status.as_u16(), 403 | 404) { Cause::MissingFile } else { Cause::Unreachable };
-        Err(Failure { problem: cause.because(format!("HTTP {status}")), retry })
+        Err(failure)
     }
 
     pub(super) fn open_file(&self, candidates: &[PathBuf], limit: Limit) -> Result<Download, Failure> {
@@ -217,27 +161,6 @@ pub(super) fn below(base: &Url, path: &str) -> Result<Url, Failure> {
 
 fn unreadable(error: std::io::Error) -> Failure {
     Failure::unreachable(error.to_string(), Retry::Never)
-}
-
-fn explain(problem: &CertificateError) -> String {
-    match problem {
-        // The second is for one that calls itself an authority.
-        CertificateError::UnknownIssuer | CertificateError::Other(_) => format!(
-            "the server's certificate is not trusted ({problem:?}); put its authority's certificate in ca_file, or \
-             its own if it is self-signed"
-        ),
-        CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => format!(
-            "the server's certificate is refused: {}; it needs the URL's host as a subjectAltName",
-            Quoted(&problem.to_string())
-        ),
-        _ => format!("the server's certificate is refused: {}", Quoted(&problem.to_string())),
-    }
-}
-
-fn retry_after(response: &Response) -> Option<Duration> {
-    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
-    let seconds = value.trim().parse().map(Duration::from_secs).ok();
-    seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
 }
 
 async fn next_chunk(response: &mut Response) -> reqwest::Result<Option<Bytes>> {

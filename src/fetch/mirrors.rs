@@ -12,7 +12,7 @@ use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::runtime::Runtime;
 
 use super::{
-    Conditions, Failure, Location, Network, Reread, Source, SourceStats, download::Retry, source::Attempts,
+    Conditions, Failure, Location, Network, Reread, Source, SourceStats, attempts::Attempts, failure::Retry,
 };
 use crate::{
     fault::{Cause, Checked, Fault, Unverifiable},

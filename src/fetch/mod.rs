@@ -1,7 +1,9 @@
 //! Reads a repository's files over HTTP or from a directory.
 
+mod attempts;
 mod connections;
 mod download;
+mod failure;
 mod given;
 mod location;
 mod mirrors;
@@ -9,8 +11,8 @@ mod old_timestamps;
 mod rereading;
 mod source;
 
-use download::Failure;
 pub use download::Network;
+use failure::Failure;
 pub use given::{read_map, read_root};
 pub use location::{Location, paths_on_disk};
 pub use mirrors::Mirrors;

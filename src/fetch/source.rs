@@ -11,7 +11,6 @@ use std::{
 };
 
 use anyhow::Context;
-use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use reqwest::{
     Response,
     header::{HeaderMap, HeaderValue},
@@ -20,13 +19,13 @@ use url::Url;
 
 use super::{
     Failure, Location, Network,
-    download::{Download, Retry, below, revalidating},
+    attempts::Attempts,
+    download::{Download, below, revalidating},
+    failure::Retry,
     location::paths_on_disk,
 };
 use crate::{fault::Checked, limits::Limit, local, tuf::FileName};
 
-/// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
-const RETRIES: usize = 6;
 /// A longer Retry-After ends the poll, and the schedule honours it.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -167,27 +166,5 @@ impl Source {
         };
         tokio::time::sleep(delay).await;
         true
-    }
-}
-
-/// The retries that are left for one file.
-pub(super) struct Attempts {
-    delays: ExponentialBackoff,
-    asked_to_wait: Duration,
-    forgive_a_stall: bool,
-}
-
-impl Attempts {
-    /// `forgive_a_stall` is for one file among very many, where giving up wastes the rest.
-    pub fn new(forgive_a_stall: bool) -> Self {
-        let delays = ExponentialBuilder::new()
-            .with_min_delay(Duration::from_millis(10))
-            .with_max_times(RETRIES)
-            .with_jitter();
-        Self {
-            delays: delays.with_jitter_seed(fastrand::u64(..)).build(),
-            asked_to_wait: Duration::ZERO,
-            forgive_a_stall,
-        }
     }
 }

@@ -1,0 +1,97 @@
+//! Why an attempt failed, and whether another could succeed.
+
+use std::{
+    error::Error,
+    time::{Duration, SystemTime},
+};
+
+use reqwest::{Response, header::RETRY_AFTER};
+use rustls::CertificateError;
+
+use crate::{
+    fault::{Cause, Quoted, Unverifiable},
+    tls,
+};
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+#[derive(Debug)]
+pub struct Failure {
+    pub problem: Unverifiable,
+    pub(super) retry: Retry,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Retry {
+    Never,
+    Soon,
+    /// The attempt already cost a whole timeout.
+    Stalled,
+    After(Duration),
+}
+
+impl Failure {
+    pub(super) fn unreachable(message: impl Into<String>, retry: Retry) -> Self {
+        Self { problem: Cause::Unreachable.because(message), retry }
+    }
+
+    pub(super) fn transport(error: reqwest::Error) -> Self {
+        if let Some(problem) = tls::certificate_error(&error) {
+            return Self::unreachable(explain(problem), Retry::Never);
+        }
+        let error = error.without_url();
+        let cause = std::iter::successors(Some(&error as &dyn Error), |&error| error.source()).last();
+        Self::unreachable(
+            cause.map_or_else(String::new, |cause| cause.to_string().escape_debug().to_string()),
+            Retry::Soon,
+        )
+    }
+
+    /// For an answer that is not the file.
+    pub(super) fn of_status(response: &Response) -> Self {
+        let status = response.status();
+        let retry = match (status.as_u16(), retry_after(response)) {
+            (429 | 503, Some(delay)) => Retry::After(delay.min(LONGEST_RETRY_AFTER)),
+            (408 | 429 | 500.., _) => Retry::Soon,
+            _ => Retry::Never,
+        };
+        // Object stores answer 403 for a file that is not there.
+        let cause =
+            if matches!(status.as_u16(), 403 | 404) { Cause::MissingFile } else { Cause::Unreachable };
+        Self { problem: cause.because(format!("HTTP {status}")), retry }
+    }
+
+    pub(super) fn stalled(timeout: Duration) -> Self {
+        Self::unreachable(
+            format!("no data for {} (timeout)", humantime::format_duration(timeout)),
+            Retry::Stalled,
+        )
+    }
+}
+
+impl From<Unverifiable> for Failure {
+    fn from(problem: Unverifiable) -> Self {
+        Self { problem, retry: Retry::Never }
+    }
+}
+
+fn explain(problem: &CertificateError) -> String {
+    match problem {
+        // The second is for one that calls itself an authority.
+        CertificateError::UnknownIssuer | CertificateError::Other(_) => format!(
+            "the server's certificate is not trusted ({problem:?}); put its authority's certificate in ca_file, or \
+             its own if it is self-signed"
+        ),
+        CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => format!(
+            "the server's certificate is refused: {}; it needs the URL's host as a subjectAltName",
+            Quoted(&problem.to_string())
+        ),
+        _ => format!("the server's certificate is refused: {}", Quoted(&problem.to_string())),
+    }
+}
+
+fn retry_after(response: &Response) -> Option<Duration> {
+    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    let seconds = value.trim().parse().map(Duration::from_secs).ok();
+    seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
+}
