@@ -50,14 +50,15 @@ impl Failure {
     /// For an answer that is not the file.
     pub(super) fn of_status(response: &Response) -> Self {
         let status = response.status();
-        let retry = match (status.as_u16(), retry_after(response)) {
-            (429 | 503, Some(delay)) => Retry::After(delay.min(LONGEST_RETRY_AFTER)),
-            (408 | 429 | 500.., _) => Retry::Soon,
-            _ => Retry::Never,
+        let (cause, retry) = match (status.as_u16(), retry_after(response)) {
+            (403 | 429 | 503, Some(delay)) => {
+                (Cause::Unreachable, Retry::After(delay.min(LONGEST_RETRY_AFTER)))
+            }
+            // Object stores answer 403 for a file that is not there.
+            (403 | 404, _) => (Cause::MissingFile, Retry::Never),
+            (408 | 429 | 500.., _) => (Cause::Unreachable, Retry::Soon),
+            _ => (Cause::Unreachable, Retry::Never),
         };
-        // Object stores answer 403 for a file that is not there.
-        let cause =
-            if matches!(status.as_u16(), 403 | 404) { Cause::MissingFile } else { Cause::Unreachable };
         Self { problem: cause.because(format!("HTTP {status}")), retry }
     }
 
@@ -90,8 +91,10 @@ fn explain(problem: &CertificateError) -> String {
     }
 }
 
+/// Zero for a date that has passed, and for a value that cannot be read.
 fn retry_after(response: &Response) -> Option<Duration> {
-    let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?;
+    let value = response.headers().get(RETRY_AFTER)?.to_str().unwrap_or_default();
     let seconds = value.trim().parse().map(Duration::from_secs).ok();
-    seconds.or_else(|| httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok())
+    let until_a_date = || httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok();
+    Some(seconds.or_else(until_a_date).unwrap_or_default())
 }

@@ -18,6 +18,7 @@ mod network;
 mod node;
 mod publish;
 mod quorum;
+mod rate_limits;
 mod replays;
 mod required;
 mod serving;
