@@ -6,25 +6,56 @@ use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
 /// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
 const RETRIES: usize = 6;
+/// A file that is refused this often while others are served has a fault of its own.
+const MOST_FRESH_STARTS: u32 = 30;
+/// Between attempts at a busy server, once the usual retries are spent.
+const LONG_DELAY: Duration = Duration::from_millis(500);
 
 /// The retries that are left for one file.
 pub(super) struct Attempts {
-    pub delays: ExponentialBackoff,
+    delays: ExponentialBackoff,
     pub asked_to_wait: Duration,
     pub forgive_a_stall: bool,
+    fresh_starts: u32,
+    /// How many files the server had served when it last refused this one.
+    served_before: Option<u32>,
+}
+
+fn delays() -> ExponentialBackoff {
+    let delays = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(10))
+        .with_max_times(RETRIES)
+        .with_jitter();
+    delays.with_jitter_seed(fastrand::u64(..)).build()
 }
 
 impl Attempts {
     /// `forgive_a_stall` is for one file among very many, where giving up wastes the rest.
     pub fn new(forgive_a_stall: bool) -> Self {
-        let delays = ExponentialBuilder::new()
-            .with_min_delay(Duration::from_millis(10))
-            .with_max_times(RETRIES)
-            .with_jitter();
         Self {
-            delays: delays.with_jitter_seed(fastrand::u64(..)).build(),
+            delays: delays(),
             asked_to_wait: Duration::ZERO,
             forgive_a_stall,
+            fresh_starts: 0,
+            served_before: None,
         }
+    }
+
+    /// A refusal does not count if the server has `served` other files since the last one.
+    pub fn note_a_refusal(&mut self, served: u32) {
+        let has_progressed = self.served_before.replace(served).is_some_and(|before| before < served);
+        if has_progressed && self.fresh_starts < MOST_FRESH_STARTS {
+            (self.delays, self.asked_to_wait) = (delays(), Duration::ZERO);
+            self.fresh_starts += 1;
+        }
+    }
+
+    /// None if the retries are spent.
+    pub fn next_delay(&mut self) -> Option<Duration> {
+        self.delays.next()
+    }
+
+    pub fn next_delay_at_a_busy_server(&mut self) -> Option<Duration> {
+        self.next_delay().or((self.fresh_starts < MOST_FRESH_STARTS).then_some(LONG_DELAY))
     }
 }

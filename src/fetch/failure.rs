@@ -27,7 +27,8 @@ pub(super) enum Retry {
     Soon,
     /// The attempt already cost a whole timeout.
     Stalled,
-    After(Duration),
+    /// The server has too much to do, or limits its clients. It asked for this pause, if for any.
+    Busy(Duration),
 }
 
 impl Failure {
@@ -52,11 +53,12 @@ impl Failure {
         let status = response.status();
         let (cause, retry) = match (status.as_u16(), retry_after(response)) {
             (403 | 429 | 503, Some(delay)) => {
-                (Cause::Unreachable, Retry::After(delay.min(LONGEST_RETRY_AFTER)))
+                (Cause::Unreachable, Retry::Busy(delay.min(LONGEST_RETRY_AFTER)))
             }
             // Object stores answer 403 for a file that is not there.
             (403 | 404, _) => (Cause::MissingFile, Retry::Never),
-            (408 | 429 | 500.., _) => (Cause::Unreachable, Retry::Soon),
+            (429 | 503, None) => (Cause::Unreachable, Retry::Busy(Duration::ZERO)),
+            (408 | 500.., _) => (Cause::Unreachable, Retry::Soon),
             _ => (Cause::Unreachable, Retry::Never),
         };
         Self { problem: cause.because(format!("HTTP {status}")), retry }

@@ -79,6 +79,7 @@ impl Mirrors {
         for source in &self.sources {
             source.was_down.set(!source.stats.up.swap(true, Relaxed));
             source.had_an_outage.set(false);
+            source.pace.take();
         }
     }
 

@@ -8,6 +8,7 @@ mod given;
 mod location;
 mod mirrors;
 mod old_timestamps;
+mod pace;
 mod rereading;
 mod source;
 

@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    ops::RangeInclusive,
     path::Path,
     sync::{
         Arc,
@@ -23,11 +24,19 @@ use super::{
     download::{Download, below, revalidating},
     failure::Retry,
     location::paths_on_disk,
+    pace::{Answer, Pace},
 };
-use crate::{fault::Checked, limits::Limit, local, tuf::FileName};
+use crate::{
+    fault::{Cause, Checked},
+    limits::Limit,
+    local,
+    tuf::FileName,
+};
 
-/// A longer Retry-After ends the poll, and the schedule honours it.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// The Retry-After that a poll waits out, from its start to when it has much to lose.
+const PAUSES: RangeInclusive<Duration> = Duration::from_secs(5)..=Duration::from_secs(120);
+/// Turns that a late timer has missed are made up for.
+const TIMER_RESOLUTION: Duration = Duration::from_millis(2);
 
 #[derive(Debug)]
 pub struct SourceStats {
@@ -52,6 +61,9 @@ pub struct Source {
     pub(super) token: Option<HeaderValue>,
     pub(super) query: Option<&'static str>,
     not_before: Cell<Instant>,
+    pub(super) pace: Cell<Pace>,
+    /// When the last paced request was due. The next ones queue for it.
+    last_turn: tokio::sync::Mutex<Instant>,
     /// Whether it failed in the poll before this one.
     pub(super) was_down: Cell<bool>,
     /// Whether it gave no answer at some point of this poll, so that asking again may cost a timeout.
@@ -66,6 +78,8 @@ impl Source {
             token: None,
             query: None,
             not_before: Cell::new(Instant::now()),
+            pace: Cell::default(),
+            last_turn: Instant::now().into(),
             was_down: Cell::new(false),
             had_an_outage: Cell::new(false),
         }
@@ -101,9 +115,10 @@ impl Source {
     }
 
     pub(super) async fn open(&self, file: &FileName, limit: Limit) -> Result<Download, Failure> {
+        self.wait_for_a_turn().await;
         match self.pause() {
             Duration::ZERO => {}
-            pause if pause <= PATIENCE => tokio::time::sleep(pause).await,
+            pause if pause <= self.longest_pause() => tokio::time::sleep(pause).await,
             pause => {
                 return Err(Failure::unreachable(
                     format!("the server asked to wait; {}s are left", pause.as_secs()),
@@ -114,7 +129,10 @@ impl Source {
         match &self.stats.location {
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
             Location::Http(base) => {
-                self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await
+                let outcome =
+                    self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await;
+                self.note_the_answer(&outcome);
+                outcome
             }
         }
     }
@@ -151,20 +169,57 @@ impl Source {
     }
 
     pub(super) async fn wait_to_retry(&self, retry: Retry, attempts: &mut Attempts) -> bool {
-        let asked = match retry {
-            Retry::Never => return false,
-            Retry::Stalled if !std::mem::take(&mut attempts.forgive_a_stall) => return false,
-            Retry::Soon | Retry::Stalled => Duration::ZERO,
-            Retry::After(delay) => {
-                self.not_before.set(self.not_before.get().max(Instant::now() + delay));
-                delay
-            }
+        let delay = match retry {
+            Retry::Never => None,
+            Retry::Stalled if !std::mem::take(&mut attempts.forgive_a_stall) => None,
+            Retry::Soon | Retry::Stalled => attempts.next_delay(),
+            Retry::Busy(asked) => self.delay_after_a_refusal(asked, attempts),
         };
-        attempts.asked_to_wait += asked;
-        let Some(delay) = attempts.delays.next().filter(|_| attempts.asked_to_wait <= PATIENCE) else {
-            return false;
-        };
+        let Some(delay) = delay else { return false };
         tokio::time::sleep(delay).await;
         true
+    }
+
+    fn delay_after_a_refusal(&self, asked: Duration, attempts: &mut Attempts) -> Option<Duration> {
+        self.not_before.set(self.not_before.get().max(Instant::now() + asked));
+        attempts.note_a_refusal(self.pace.get().served());
+        attempts.asked_to_wait += asked;
+        if attempts.asked_to_wait > self.longest_pause() {
+            return None;
+        }
+        if self.is_alive() { attempts.next_delay_at_a_busy_server() } else { attempts.next_delay() }
+    }
+
+    /// A longer Retry-After ends the poll, and the schedule honours it.
+    fn longest_pause(&self) -> Duration {
+        self.pace.get().patience().clamp(*PAUSES.start(), *PAUSES.end())
+    }
+
+    fn is_alive(&self) -> bool {
+        self.pace.get().is_alive(Instant::now(), self.network.timeout)
+    }
+
+    /// A server that seems dead is not paced, so that its last retries are soon over.
+    async fn wait_for_a_turn(&self) {
+        if self.pace.get().gap().is_none() {
+            return;
+        }
+        let mut last_turn = self.last_turn.lock().await;
+        if let Some(gap) = self.pace.get().gap().filter(|_| self.is_alive()) {
+            *last_turn = (*last_turn + gap).max(Instant::now() - TIMER_RESOLUTION);
+            tokio::time::sleep_until((*last_turn).into()).await;
+        }
+    }
+
+    fn note_the_answer(&self, outcome: &Result<Download, Failure>) {
+        let answer = match outcome {
+            Ok(_) => Answer::Served,
+            Err(failure) if failure.problem.cause == Cause::MissingFile => Answer::Served,
+            Err(Failure { retry: Retry::Busy(_), .. }) => Answer::Refused,
+            Err(_) => return,
+        };
+        let mut pace = self.pace.get();
+        pace.note(answer, Instant::now());
+        self.pace.set(pace);
     }
 }

@@ -1,6 +1,52 @@
 //! Servers that refuse to answer so much.
 
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
 use crate::support::*;
+
+fn with_files(count: usize) -> Watch {
+    let mut repository = Repository::new(BOTH);
+    repository.add_bulk(count);
+    repository.release(&[]);
+    Watch::new(&repository)
+}
+
+#[test]
+fn a_limit_for_each_period_is_waited_out() {
+    for (status, header, seconds) in [(503, "", 3), (429, "Retry-After: 6\r\n", 6)] {
+        let (watch, period) = (with_files(150), Mutex::new((Instant::now(), 0)));
+        watch.server.intercept(move |_, stream| {
+            let (began, count) = &mut *period.lock().unwrap();
+            if *count >= 100 && began.elapsed() >= Duration::from_secs(seconds) {
+                *count = 0;
+            }
+            *count += 1;
+            if *count == 100 {
+                *began = Instant::now();
+            }
+            (*count > 100).then(|| final_reply(stream, status, header, b""))
+        });
+        watch.signs();
+    }
+}
+
+#[test]
+fn a_server_that_serves_nothing_more_is_given_up() {
+    let (watch, count) = (with_files(1000), AtomicUsize::new(0));
+    watch.server.intercept(move |_, stream| {
+        (count.fetch_add(1, SeqCst) > 9).then(|| final_reply(stream, 503, "", b""))
+    });
+    watch.refuses("unreachable");
+    assert!(watch.server.asked().len() < 64 * 12);
+    watch.refuses("unreachable");
+    assert_eq!(watch.server.asked().len(), 7);
+}
 
 #[test]
 fn a_403_with_retry_after_is_not_the_end_of_the_roots() {

@@ -1,6 +1,7 @@
 """HTTPS, HTTP/2, tokens and proxies, against nginx."""
 
 import contextlib
+import json
 import os
 import select
 import shutil
@@ -10,7 +11,7 @@ import threading
 
 import pytest
 
-from rig import Quiet, eventually, free_address, get, run, wait_for
+from rig import AUDITOR, Quiet, eventually, free_address, get, run, wait_for
 
 NEW_KEY = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
 
@@ -160,3 +161,20 @@ def test_a_socks_proxy(rig, https, scheme):
     env = os.environ | {"ALL_PROXY": f"{scheme}://{listen(rig, proxy)}"}
     audit(rig, f"https://{https}/metadata", "--ca-file=ca.pem", "--token-file=token", env=env)
     assert asked == [int(https.split(":")[1])]
+
+
+@pytest.mark.parametrize("burst", ["", "burst=400 nodelay"])
+def test_a_rate_limit_without_retry_after(rig, burst):
+    repository = rig.repository()
+    repository.release(1)
+    names = sorted([f"role-{number}" for number in range(1000)], key=lambda name: name + ".json")
+    listing = rig.write(
+        "leaves", "".join(json.dumps({"name": name, "version": 1}) + "\n" for name in [*names, "targets"])
+    )
+    rig.write("key.pem", repository.signer.private_bytes.decode())
+    run(AUDITOR, "publish", repository.folder, "--timestamp-key", rig.folder / "key.pem", "--leaves-from", listing)
+    zone = "limit_req_zone $binary_remote_addr zone=all:1m rate=200r/s;"
+    address = nginx(rig, f"listen ADDRESS; limit_req zone=all {burst};", zone)
+    assert "1001 roles" in audit(rig, f"http://{address}/metadata")
+    statuses = [line[3] for line in logged(rig)]
+    assert 0 < statuses.count("503") < 2 * statuses.count("200")
