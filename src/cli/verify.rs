@@ -2,14 +2,14 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ed25519_dalek::VerifyingKey;
 
 use super::output::{counted, say};
 use crate::{
     audit::{self, parse_key},
     client::{Auditors, verify_log},
-    fault::{Quoted, malformed},
+    fault::{Cause, Quoted, malformed},
     fetch::{Location, Network, read_root, runtime},
     limits::Limits,
     local,
@@ -20,7 +20,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Patience {
-    /// How long to wait for an auditor that has not seen the timestamp yet [default: 5s]
+    /// How long to wait for an auditor that is down or has not seen the timestamp yet [default: 5s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
     wait: Option<Duration>,
     /// Demand a checkpoint this fresh, and a timestamp that was not superseded longer ago
@@ -118,12 +118,15 @@ pub enum Log {
         /// PEM certificates to trust beside the system's
         #[arg(long, value_name = "FILE")]
         ca_file: Option<PathBuf>,
+        /// How long to keep asking an auditor that is down
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "5s")]
+        wait: Duration,
     },
 }
 
 impl Log {
     pub fn execute(self) -> Result<()> {
-        let Self::Verify { url, key, checkpoint, save, ca_file } = self;
+        let Self::Verify { url, key, checkpoint, save, ca_file, wait } = self;
         let read = |file: &PathBuf| {
             Envelope::parse(local::read_text(file)?.as_bytes(), Limits::DEFAULT.json_depth)
                 .with_context(|| file.display().to_string())
@@ -134,9 +137,20 @@ impl Log {
             checkpoint.as_ref().map(read).transpose()?,
             Network::new(Settings::DEFAULT_TIMEOUT, ca_file.as_deref())?,
         );
-        let (checkpoint, envelope) = runtime()?
-            .block_on(verify_log(&network, &url, key, saved.as_ref()))
-            .context("the log does not verify")?;
+        let (checkpoint, envelope) = match runtime()?.block_on(verify_log(
+            &network,
+            &url,
+            key,
+            saved.as_ref(),
+            wait,
+        )) {
+            Err(problem) if problem.cause == Cause::Unreachable => {
+                bail!(
+                    "the auditor is unreachable, so its log was not checked: {problem}; try again, or raise --wait"
+                )
+            }
+            outcome => outcome.context("the log does not verify")?,
+        };
         save.map(|file| local::write_atomically(&file, envelope.to_json().as_bytes(), local::PUBLIC))
             .transpose()?;
         say(format_args!(

@@ -117,7 +117,7 @@ impl Auditors {
         })
     }
 
-    /// Sets how long to wait for an auditor that has not seen the timestamp yet. The default is 5 seconds.
+    /// Sets how long to wait for an auditor that is down or has not seen the timestamp yet. The default is 5 seconds.
     #[must_use]
     pub fn with_wait(self, wait: Duration) -> Self {
         Self { wait, ..self }

@@ -1,5 +1,7 @@
 //! Audits an auditor: checks its whole log, from the checkpoint back to the first entry.
 
+use std::time::Duration;
+
 use ed25519_dalek::VerifyingKey;
 
 use super::remote::Remote;
@@ -18,8 +20,9 @@ pub async fn verify_log(
     url: &Location,
     key: VerifyingKey,
     saved: Option<&Envelope>,
+    wait: Duration,
 ) -> Checked<(Checkpoint, Envelope)> {
-    let remote = Remote { network, url };
+    let remote = Remote { network, url, wait };
     let (checkpoint, envelope) = remote.checkpoint(&key).await?;
     let mut chain = Chain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
     chain.use_key(Some(key), saved);

@@ -16,7 +16,7 @@ use crate::{
     audit::{Attestation, Countersignature, Finding, Statement, Verdict},
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
-    fetch::Network,
+    fetch::{Exchanged, Network},
     time::rough_duration,
     tuf::{Envelope, PublicKey, Timestamp},
 };
@@ -185,9 +185,7 @@ impl Auditors {
             self.pinned.iter().enumerate().filter(|(index, _)| outcome.replies[*index].vouched.is_none());
         let mut questions = FuturesUnordered::new();
         for (index, pinned) in unanswered {
-            questions.push(async move {
-                (index, self.ask_one(Remote { network, url: &pinned.url }, &pinned.key, timestamp).await)
-            });
+            questions.push(async move { (index, self.ask_one(network, pinned, timestamp).await) });
         }
         while !enough(&outcome)
             && let Some((index, answer)) = questions.next().await
@@ -203,24 +201,26 @@ impl Auditors {
 
     async fn ask_one(
         &self,
-        remote: Remote<'_>,
-        key: &VerifyingKey,
+        network: &Network,
+        pinned: &Pinned,
         timestamp: &Timestamp,
     ) -> Result<Vouched, Answer> {
         let started = Instant::now();
         let conversation = async {
             loop {
-                let (status, body) =
-                    remote.exchange(&format!("signatures/{}", timestamp.digest())).await.map_err(discount)?;
-                let pending = match status.as_u16() {
-                    200 => match self.check_signature(&remote, key, timestamp, &body).await {
-                        // The first checkpoint follows the first signature.
-                        Err(problem) if problem.cause == Cause::MissingFile => discount(problem),
-                        checked => return checked.map_err(discount),
-                    },
-                    409 => return Err(Answer::Refused(findings(&body))),
-                    403 | 404 => Answer::Unknown,
-                    _ => return Err(Answer::Unreachable(format!("HTTP {status}"))),
+                let remote =
+                    Remote { network, url: &pinned.url, wait: self.wait.saturating_sub(started.elapsed()) };
+                let pending = match remote.exchange(&format!("signatures/{}", timestamp.digest())).await {
+                    Ok(Exchanged::Found(body)) => {
+                        match self.check_signature(&remote, &pinned.key, timestamp, &body).await {
+                            // The first checkpoint follows the first signature.
+                            Err(problem) if problem.cause == Cause::MissingFile => discount(problem),
+                            checked => return checked.map_err(discount),
+                        }
+                    }
+                    Ok(Exchanged::Refused(body)) => return Err(Answer::Refused(findings(&body))),
+                    Err(problem) if problem.cause == Cause::MissingFile => Answer::Unknown,
+                    Err(problem) => return Err(discount(problem)),
                 };
                 if started.elapsed() >= self.wait {
                     return Err(pending);

@@ -1,14 +1,13 @@
 //! Reads one auditor's signed statements, from a node or from its export.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use ed25519_dalek::VerifyingKey;
-use reqwest::StatusCode;
 
 use crate::{
     audit::{Attestation, Checkpoint, Statement},
     fault::{Cause, Checked},
-    fetch::{Location, Network},
+    fetch::{Exchanged, Location, Network},
     limits::{Limit, Limits},
     tuf::{Canonical, Envelope, Json},
 };
@@ -19,19 +18,17 @@ const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply
 pub(super) struct Remote<'a> {
     pub network: &'a Network,
     pub url: &'a Location,
+    /// For how long a request is tried again during an outage.
+    pub wait: Duration,
 }
 
 impl Remote<'_> {
-    pub async fn exchange(&self, route: &str) -> Checked<(StatusCode, Vec<u8>)> {
-        self.network.exchange(self.url, route, LARGEST_REPLY).await
+    pub async fn exchange(&self, route: &str) -> Checked<Exchanged> {
+        self.network.exchange(self.url, route, LARGEST_REPLY, self.wait).await
     }
 
     async fn get<T>(&self, route: &str, read: impl FnOnce(&[u8]) -> Checked<T>) -> Checked<T> {
-        let outcome = self.exchange(route).await.and_then(|(status, body)| match status.as_u16() {
-            200 => read(&body),
-            403 | 404 => Err(Cause::MissingFile.because(format!("HTTP {status}"))),
-            _ => Err(Cause::Unreachable.because(format!("HTTP {status}"))),
-        });
+        let outcome = self.exchange(route).await.and_then(|answer| read(&answer.found()?));
         outcome.map_err(|problem| problem.at(format!("{}{route}", self.url)))
     }
 

@@ -15,15 +15,10 @@ use reqwest::{
 use url::Url;
 
 use super::{
-    Location,
     connections::{Connections, InUse},
     failure::{Failure, Retry},
 };
-use crate::{
-    fault::{Cause, Checked},
-    limits::Limit,
-    local,
-};
+use crate::{fault::Cause, limits::Limit, local};
 
 const MOST_REDIRECTS: usize = 5;
 const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
@@ -83,36 +78,6 @@ impl Network {
         Err(refused("a redirect loop, or too many redirects"))
     }
 
-    /// The status and body of any answer, for callers to whom errors have meaning.
-    pub async fn exchange(
-        &self,
-        base: &Location,
-        route: &str,
-        limit: Limit,
-    ) -> Checked<(StatusCode, Vec<u8>)> {
-        let attempt = async {
-            let folder = match base {
-                Location::Directory(folder) => folder,
-                Location::Http(base) => {
-                    let response =
-                        self.get(below(base, route)?, None, revalidating(HeaderMap::new())).await?;
-                    return Ok((
-                        response.status(),
-                        self.download(Body::Http(response), limit).read_all().await?,
-                    ));
-                }
-            };
-            // Like a bucket, a directory ignores the query.
-            match self.open_file(&[folder.join(route.split('?').next().unwrap_or(route))], limit) {
-                Err(failure) if failure.problem.cause == Cause::MissingFile => {
-                    Ok((StatusCode::NOT_FOUND, Vec::new()))
-                }
-                file => Ok((StatusCode::OK, file?.read_all().await?)),
-            }
-        };
-        attempt.await.map_err(|failure: Failure| failure.problem)
-    }
-
     pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<Download, Failure> {
         if response.status() == StatusCode::OK {
             limit.check(response.content_length().unwrap_or(0), "bytes")?;
@@ -143,7 +108,7 @@ impl Network {
             .into())
     }
 
-    fn download(&self, body: Body, limit: Limit) -> Download {
+    pub(super) fn download(&self, body: Body, limit: Limit) -> Download {
         Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
     }
 }
@@ -170,7 +135,7 @@ async fn next_chunk(response: &mut Response) -> reqwest::Result<Option<Bytes>> {
     }
 }
 
-enum Body {
+pub(super) enum Body {
     Http(Response),
     File(File),
 }

@@ -3,6 +3,7 @@
 mod attempts;
 mod connections;
 mod download;
+mod exchange;
 mod failure;
 mod given;
 mod location;
@@ -13,6 +14,7 @@ mod rereading;
 mod source;
 
 pub use download::Network;
+pub use exchange::Exchanged;
 use failure::Failure;
 pub use given::{read_map, read_root};
 pub use location::{Location, paths_on_disk};

@@ -59,3 +59,34 @@ fn a_403_with_retry_after_is_not_the_end_of_the_roots() {
         watch.signs();
     }
 }
+
+#[test]
+fn those_who_ask_an_auditor_outlast_its_hiccups() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.offer("app", "app/file", "contents");
+    let (timestamp, node) = (repository.release(&[("app", 4)]), watch.start());
+    node.signs(&timestamp);
+    node.polls();
+    let (copy, count) = (Server::new(&Files::default()), AtomicUsize::new(0));
+    for path in [&format!("signatures/{}", digest(&timestamp)), "checkpoint", "log"] {
+        copy.files.put(path, node.get(path).body);
+    }
+    copy.intercept(move |_, stream| match count.fetch_add(1, SeqCst) % 4 {
+        0 => Some(final_reply(stream, 503, "", b"")),
+        1 => Some(Ok(())),
+        2 => Some(final_reply(stream, 403, "Retry-After: 0\r\n", b"")),
+        _ => None,
+    });
+    let auditors = auditors_file(&watch, 1, &[(copy.base.clone(), node.key())]);
+    let file = watch.write("timestamp.json", repository.files.text("timestamp.json"));
+    run(&[&"verify", &file, &"--auditors", &auditors, &"--wait=1m", &"--max-age=1h"]).ok();
+    Client::new(&watch).download("app/file", &[&"--auditors", &auditors, &"--wait=1m"]).unwrap();
+    run(&[&"log", &"verify", &copy.base, &"--key", &node.key()]).exits(0, "2 attestations");
+
+    copy.fail("log", 503);
+    run(&[&"log", &"verify", &copy.base, &"--key", &node.key(), &"--wait=0s"]).exits(1, "was not checked");
+    copy.answer("", |stream| final_reply(stream, 429, "Retry-After: 600\r\n", b""));
+    copy.requests();
+    run(&[&"verify", &file, &"--auditors", &auditors, &"--wait=1m"]).exits(1, "unreachable: HTTP 429");
+    assert_eq!(copy.asked().len(), 1);
+}

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use reqwest::StatusCode;
 
 use crate::{
-    fetch::{Location, Network},
+    fetch::{Exchanged, Location, Network},
     limits::Limit,
     tuf::{Fingerprint, PublicKey, Signature, Timestamp},
 };
@@ -23,12 +22,13 @@ pub async fn ask_peers(
     mut wanted: Vec<&PublicKey>,
 ) -> Vec<(Fingerprint, String)> {
     let (route, message) = (&format!("signatures/{}", timestamp.digest()), timestamp.envelope.message());
-    let ask = |peer| tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY));
+    let ask =
+        |peer| tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY, Duration::ZERO));
     let (mut replies, mut found) = (FuturesUnordered::from_iter(peers.iter().map(ask)), Vec::new());
     while !wanted.is_empty()
         && let Some(reply) = replies.next().await
     {
-        if let Ok(Ok((StatusCode::OK, body))) = reply
+        if let Ok(Ok(Exchanged::Found(body))) = reply
             && let Ok(Signature { sig, .. }) = serde_json::from_slice(&body)
             && let Some(place) = wanted.iter().position(|key| key.verifies(message, &sig))
         {

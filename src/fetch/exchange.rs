@@ -1,0 +1,84 @@
+//! Asks another auditor, or its export, for one route.
+
+use std::time::{Duration, Instant};
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use reqwest::{StatusCode, header::HeaderMap};
+
+use super::{
+    Failure, Location, Network,
+    download::{Body, below, revalidating},
+    failure::Retry,
+};
+use crate::{
+    fault::{Cause, Checked},
+    limits::Limit,
+};
+
+pub enum Exchanged {
+    Found(Vec<u8>),
+    /// A 409, which is how an auditor says that it has refused a timestamp.
+    Refused(Vec<u8>),
+}
+
+impl Network {
+    /// A failure that may pass is tried again until `wait` is over.
+    pub async fn exchange(
+        &self,
+        base: &Location,
+        route: &str,
+        limit: Limit,
+        wait: Duration,
+    ) -> Checked<Exchanged> {
+        let started = Instant::now();
+        let delays = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(50))
+            .with_max_delay(Duration::from_secs(1))
+            .without_max_times();
+        let mut delays = delays.build();
+        loop {
+            let failure = match self.exchange_once(base, route, limit).await {
+                Ok(answer) => return Ok(answer),
+                Err(failure) => failure,
+            };
+            let left = wait.saturating_sub(started.elapsed());
+            let asked = match failure.retry {
+                Retry::Never => return Err(failure.problem),
+                Retry::Soon | Retry::Stalled => Duration::ZERO,
+                Retry::Busy(asked) => asked,
+            };
+            if asked >= left {
+                return Err(failure.problem);
+            }
+            tokio::time::sleep(delays.next().unwrap_or_default().clamp(asked, left)).await;
+        }
+    }
+
+    async fn exchange_once(&self, base: &Location, route: &str, limit: Limit) -> Result<Exchanged, Failure> {
+        let download = match base {
+            // Like a bucket, a directory ignores the query.
+            Location::Directory(folder) => {
+                self.open_file(&[folder.join(route.split('?').next().unwrap_or(route))], limit)?
+            }
+            Location::Http(base) => {
+                let response = self.get(below(base, route)?, None, revalidating(HeaderMap::new())).await?;
+                if response.status() == StatusCode::CONFLICT {
+                    return Ok(Exchanged::Refused(
+                        self.download(Body::Http(response), limit).read_all().await?,
+                    ));
+                }
+                self.accept(response, limit).await?
+            }
+        };
+        Ok(Exchanged::Found(download.read_all().await?))
+    }
+}
+
+impl Exchanged {
+    pub fn found(self) -> Checked<Vec<u8>> {
+        match self {
+            Self::Found(body) => Ok(body),
+            Self::Refused(_) => Err(Cause::Unreachable.because(format!("HTTP {}", StatusCode::CONFLICT))),
+        }
+    }
+}
