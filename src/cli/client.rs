@@ -8,7 +8,7 @@ use super::{options::Span, output::say, verify::Patience};
 use crate::{
     client::{Download, MappedClient, Options, TrustStore, Updater, download},
     fault::Quoted,
-    fetch::{Location, read_map},
+    fetch::{Location, SecretFile, read_map},
 };
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub struct Client {
     #[arg(long, value_name = "URL")]
     target_base_url: Vec<Location>,
     /// A TAP 4 map, in place of the two URLs
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["metadata_url", "target_base_url", "token_file"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["metadata_url", "target_base_url", "token_file", "basic_auth_file"])]
     map: Option<PathBuf>,
     /// A target to download; may be repeated
     #[arg(long, value_name = "PATH")]
@@ -48,6 +48,9 @@ pub struct Client {
     /// A bearer token for the origin of the first metadata URL
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// USER:PASSWORD for that origin, in place of a token
+    #[arg(long, value_name = "FILE")]
+    basic_auth_file: Option<PathBuf>,
     #[command(subcommand)]
     action: Action,
 }
@@ -78,7 +81,7 @@ impl Client {
             check_history: self.check_history,
             timeout: self.timeout.0,
             ca_file: self.ca_file.clone(),
-            token_file: self.token_file.clone(),
+            secret: SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())?,
             tap4_layout: false,
         };
         let saved = |path: PathBuf| say(format_args!("verified {}", Quoted(&path.to_string_lossy())));

@@ -15,7 +15,7 @@ use toml::Spanned;
 use crate::{
     audit::{LeafMode, Policy},
     client::Auditors,
-    fetch::Location,
+    fetch::{Location, SecretFile},
     limits::DEEPEST_JSON,
     node::{Destination, Settings},
     store::{DatabaseUrl, check_name},
@@ -158,6 +158,9 @@ pub struct Options {
     /// A bearer token for the first URL's origin
     #[arg(long, value_name = "FILE", help_heading = "Network")]
     token_file: Option<PathBuf>,
+    /// USER:PASSWORD for that origin, in place of a token
+    #[arg(long, value_name = "FILE", help_heading = "Network")]
+    basic_auth_file: Option<PathBuf>,
 
     /// [default: 4MiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
@@ -219,6 +222,7 @@ impl Options {
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
+            basic_auth_file
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -235,6 +239,7 @@ impl Options {
             ("peers", !self.peers.is_empty()),
             ("auditors", self.auditors.is_some()),
             ("token_file", self.token_file.is_some()),
+            ("basic_auth_file", self.basic_auth_file.is_some()),
         ];
         present.into_iter().find(|(_, present)| *present).map(|(name, _)| name)
     }
@@ -262,6 +267,7 @@ impl Options {
             &mut self.key,
             &mut self.ca_file,
             &mut self.token_file,
+            &mut self.basic_auth_file,
             &mut self.auditors,
             &mut self.database_password_file,
             &mut self.map,
@@ -324,7 +330,7 @@ impl Options {
             timeout: duration(self.timeout, defaults.timeout),
             interval: duration(self.interval, defaults.interval),
             ca_file: self.ca_file,
-            token_file: self.token_file,
+            secret: SecretFile::one_of(self.token_file, self.basic_auth_file)?,
             export: self.export,
             limits,
             ..defaults

@@ -54,7 +54,7 @@ impl Download<'_> {
         let name = if updater.root.naming.consistent { format!("{hash}.{name}") } else { name };
         let file = FileName { folders, name, changes: !updater.root.naming.consistent, other_folder: None };
         let mut mirrors = updater.options.mirrors(urls)?;
-        mirrors.share_token_of(&updater.mirrors);
+        mirrors.share_credentials_of(&updater.mirrors);
         fs::create_dir_all(self.into).with_context(|| local::cannot_write(self.into))?;
         let verified =
             mirrors.stream(&file, Limit::signed_length(content.length.unwrap_or(0)), |chunks| {

@@ -7,7 +7,7 @@ use crate::{
     audit::{Comparison, Policy, SignedSnapshot},
     digest::Digest,
     fault::{Cause, Checked, Fault},
-    fetch::{Location, Mirrors, Network},
+    fetch::{Location, Mirrors, Network, SecretFile},
     limits::Limits,
     merkle::{Block, merge, snapshot_blocks},
     tuf::{Content, Delegate, KeySet, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified, find_target},
@@ -21,7 +21,7 @@ pub struct Options {
     pub check_history: usize,
     pub timeout: Duration,
     pub ca_file: Option<PathBuf>,
-    pub token_file: Option<PathBuf>,
+    pub secret: Option<SecretFile>,
     /// TAP 4 lets delegated roles sit in `delegations/`.
     pub tap4_layout: bool,
 }
@@ -55,7 +55,7 @@ pub struct Updater {
 impl Updater {
     pub fn refresh(store: TrustStore, urls: &[Location], options: Options) -> Result<Self, Fault> {
         let (mut mirrors, now) = (options.mirrors(urls)?, jiff::Timestamp::now());
-        options.token_file.as_deref().map(|file| mirrors.authorise(file)).transpose()?;
+        options.secret.as_ref().map(|file| mirrors.authorise(file)).transpose()?;
         let root = update_root(&store, &mirrors, &options.auditor_keys())?;
         root.header.check_expiry("root", now)?;
         let mut epoch = store.epoch(&root, &options.auditor_keys())?;

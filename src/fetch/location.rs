@@ -40,7 +40,7 @@ impl FromStr for Location {
             || url.fragment().is_some()
         {
             return Err(
-                "a base URL cannot hold credentials, a query or a fragment; use token_file for a secret"
+                "a base URL cannot hold credentials, a query or a fragment; use basic_auth_file or token_file for a secret"
                     .into(),
             );
         }

@@ -3,7 +3,10 @@
 //! Each value drives its own connections on the calling thread, so one repository cannot hold up another.
 
 use std::{
-    cell::RefCell, cmp::Reverse, ops::ControlFlow, path::Path, sync::atomic::Ordering::Relaxed,
+    cell::RefCell,
+    cmp::Reverse,
+    ops::ControlFlow,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -12,7 +15,8 @@ use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::runtime::Runtime;
 
 use super::{
-    Conditions, Failure, Location, Network, Reread, Source, SourceStats, attempts::Attempts, failure::Retry,
+    Conditions, Failure, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
+    credentials::Credentials, failure::Retry,
 };
 use crate::{
     fault::{Cause, Checked, Fault, Unverifiable},
@@ -32,7 +36,7 @@ pub struct Mirrors {
 }
 
 impl Mirrors {
-    pub fn new(stats: &[std::sync::Arc<SourceStats>], network: &Network) -> anyhow::Result<Self> {
+    pub fn new(stats: &[Arc<SourceStats>], network: &Network) -> anyhow::Result<Self> {
         let sources = stats.iter().map(|stats| Source::new(stats.clone(), network)).collect();
         Ok(Self { sources, runtime: super::runtime()?, timeout: network.timeout, optional: false })
     }
@@ -53,24 +57,21 @@ impl Mirrors {
         Self::new(&locations.iter().cloned().map(SourceStats::new).collect::<Vec<_>>(), network)
     }
 
-    /// The token is for the first URL's origin. A mirror elsewhere is another party.
-    pub fn authorise(&mut self, token_file: &Path) -> anyhow::Result<()> {
-        let (token, home) = (Source::read_token(token_file)?, self.sources.first().and_then(Source::origin));
-        self.sources
-            .iter_mut()
-            .filter(|source| source.origin() == home)
-            .for_each(|source| source.token = Some(token.clone()));
+    /// The secret is for the first URL's origin. A mirror elsewhere is another party.
+    pub fn authorise(&mut self, file: &SecretFile) -> anyhow::Result<()> {
+        let (credentials, home) =
+            (Arc::new(Credentials::new(file)?), self.sources.first().and_then(Source::origin));
+        for source in self.sources.iter_mut().filter(|source| source.origin() == home) {
+            source.credentials = Some(credentials.clone());
+        }
         Ok(())
     }
 
-    /// Sends `other`'s token to the same origins as `other` does.
-    pub fn share_token_of(&mut self, other: &Self) {
+    /// Sends `other`'s secret to the same origins as `other` does.
+    pub fn share_credentials_of(&mut self, other: &Self) {
         for source in &mut self.sources {
-            source.token = other
-                .sources
-                .iter()
-                .find(|it| it.origin() == source.origin())
-                .and_then(|it| it.token.clone());
+            let twin = other.sources.iter().find(|it| it.origin() == source.origin());
+            source.credentials = twin.and_then(|it| it.credentials.clone());
         }
     }
 

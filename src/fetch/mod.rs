@@ -2,6 +2,7 @@
 
 mod attempts;
 mod connections;
+mod credentials;
 mod download;
 mod exchange;
 mod failure;
@@ -13,6 +14,7 @@ mod pace;
 mod rereading;
 mod source;
 
+pub use credentials::SecretFile;
 pub use download::Network;
 pub use exchange::Exchanged;
 use failure::Failure;

@@ -3,7 +3,6 @@
 use std::{
     cell::Cell,
     ops::RangeInclusive,
-    path::Path,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -11,16 +10,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
-use reqwest::{
-    Response,
-    header::{HeaderMap, HeaderValue},
-};
+use reqwest::{Response, StatusCode, header::HeaderMap};
 use url::Url;
 
 use super::{
     Failure, Location, Network,
     attempts::Attempts,
+    credentials::Credentials,
     download::{Download, below, revalidating},
     failure::Retry,
     location::paths_on_disk,
@@ -29,7 +25,6 @@ use super::{
 use crate::{
     fault::{Cause, Checked},
     limits::Limit,
-    local,
     tuf::FileName,
 };
 
@@ -58,7 +53,7 @@ impl SourceStats {
 pub struct Source {
     pub stats: Arc<SourceStats>,
     pub(super) network: Network,
-    pub(super) token: Option<HeaderValue>,
+    pub(super) credentials: Option<Arc<Credentials>>,
     pub(super) query: Option<&'static str>,
     not_before: Cell<Instant>,
     pub(super) pace: Cell<Pace>,
@@ -75,7 +70,7 @@ impl Source {
         Self {
             stats,
             network: network.with_its_own_connections(),
-            token: None,
+            credentials: None,
             query: None,
             not_before: Cell::new(Instant::now()),
             pace: Cell::default(),
@@ -83,18 +78,6 @@ impl Source {
             was_down: Cell::new(false),
             had_an_outage: Cell::new(false),
         }
-    }
-
-    /// No error may quote the file's contents.
-    pub fn read_token(path: &Path) -> anyhow::Result<HeaderValue> {
-        let text = local::read_text(path)?;
-        let token = Some(text.trim())
-            .filter(|token| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()));
-        let header = token.and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
-        let mut header = header
-            .with_context(|| format!("{} must hold the bearer token alone, on one line", path.display()))?;
-        header.set_sensitive(true);
-        Ok(header)
     }
 
     pub(super) fn origin(&self) -> Option<url::Origin> {
@@ -146,7 +129,17 @@ impl Source {
         let mut url = below(base, &file.url_path())?;
         url.set_query(self.query);
         let headers = if file.changes { revalidating(headers) } else { headers };
-        self.network.get(url, self.token.as_ref(), headers).await
+        let Some(credentials) = &self.credentials else { return self.network.get(url, None, headers).await };
+        let sent = credentials.header();
+        let response = self.network.get(url.clone(), Some(&sent), headers.clone()).await?;
+        // The secret may have been rotated just now, and a 403 would pass for a missing file.
+        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+            && let newest = credentials.read_again()
+            && newest != sent
+        {
+            return self.network.get(url, Some(&newest), headers).await;
+        }
+        Ok(response)
     }
 
     pub(super) async fn fetch(

@@ -3,7 +3,13 @@
 use std::{path::PathBuf, time::Duration};
 
 use super::Destination;
-use crate::{audit::Policy, client::Auditors, fetch::Location, limits::Limits, store::Release};
+use crate::{
+    audit::Policy,
+    client::Auditors,
+    fetch::{Location, SecretFile},
+    limits::Limits,
+    store::Release,
+};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -26,7 +32,7 @@ pub struct Settings {
     pub timeout: Duration,
     pub interval: Duration,
     pub ca_file: Option<PathBuf>,
-    pub token_file: Option<PathBuf>,
+    pub secret: Option<SecretFile>,
     pub export: Option<Destination>,
     pub limits: Limits,
 }
@@ -52,7 +58,7 @@ impl Settings {
             timeout: Self::DEFAULT_TIMEOUT,
             interval: Duration::from_secs(30),
             ca_file: None,
-            token_file: None,
+            secret: None,
             export: None,
             limits: Limits::DEFAULT,
         }

@@ -17,7 +17,7 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.root.as_deref().map(|root| read_root(root, &settings.limits)).transpose()?;
     let mut mirrors =
         Mirrors::at(&settings.urls, &Network::new(settings.timeout, settings.ca_file.as_deref())?)?;
-    settings.token_file.as_deref().map(|file| mirrors.authorise(file)).transpose()?;
+    settings.secret.as_ref().map(|file| mirrors.authorise(file)).transpose()?;
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     settings.key.as_deref().map(Signer::load).transpose().map(drop)
 }

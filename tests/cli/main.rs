@@ -21,6 +21,7 @@ mod quorum;
 mod rate_limits;
 mod replays;
 mod required;
+mod secrets;
 mod serving;
 mod split_view;
 mod state;

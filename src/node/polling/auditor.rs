@@ -56,7 +56,7 @@ impl Auditor {
         let settings = &repository.settings;
         let network = || Network::new(settings.timeout, settings.ca_file.as_deref());
         let mut mirrors = Mirrors::new(&repository.mirrors, &network()?)?;
-        if let Some(file) = &settings.token_file {
+        if let Some(file) = &settings.secret {
             mirrors.authorise(file)?;
         }
         let peers = match repository.peers[..] {

@@ -1,0 +1,98 @@
+//! A secret for the `Authorization` header, from a file that may be replaced at any time.
+
+use std::{
+    path::PathBuf,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use reqwest::header::HeaderValue;
+
+use crate::local;
+
+const TIME_BETWEEN_READS: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug)]
+pub enum SecretFile {
+    Bearer(PathBuf),
+    Basic(PathBuf),
+}
+
+impl SecretFile {
+    pub fn one_of(token_file: Option<PathBuf>, basic_auth_file: Option<PathBuf>) -> Result<Option<Self>> {
+        match (token_file, basic_auth_file) {
+            (Some(_), Some(_)) => bail!("token_file and basic_auth_file exclude each other; remove one"),
+            (token, basic) => Ok(token.map(Self::Bearer).or(basic.map(Self::Basic))),
+        }
+    }
+
+    /// No error may quote the file's contents.
+    fn read(&self) -> Result<HeaderValue> {
+        let (Self::Bearer(path) | Self::Basic(path)) = self;
+        let text = local::read_text(path)?;
+        let (secret, file) = (text.trim(), path.display());
+        let value = match self {
+            Self::Bearer(_) => {
+                let is_a_token = !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic());
+                ensure!(is_a_token, "{file} must hold the bearer token alone, on one line");
+                format!("Bearer {secret}")
+            }
+            Self::Basic(_) => {
+                let is_a_login = secret.contains(':') && !secret.contains(char::is_control);
+                ensure!(is_a_login, "{file} must hold USER:PASSWORD alone, on one line");
+                format!("Basic {}", BASE64_STANDARD.encode(secret))
+            }
+        };
+        let mut header = HeaderValue::try_from(value).with_context(|| file.to_string())?;
+        header.set_sensitive(true);
+        Ok(header)
+    }
+}
+
+pub(super) struct Credentials {
+    file: SecretFile,
+    last: Mutex<Reading>,
+}
+
+struct Reading {
+    header: HeaderValue,
+    at: Instant,
+    has_failed: bool,
+}
+
+impl Credentials {
+    pub fn new(file: &SecretFile) -> Result<Self> {
+        let reading = Reading { header: file.read()?, at: Instant::now(), has_failed: false };
+        Ok(Self { file: file.clone(), last: Mutex::new(reading) })
+    }
+
+    pub fn header(&self) -> HeaderValue {
+        let last = self.last();
+        if last.at.elapsed() < TIME_BETWEEN_READS {
+            return last.header.clone();
+        }
+        drop(last);
+        self.read_again()
+    }
+
+    /// The last good secret stays in use while the file is gone or half written.
+    pub fn read_again(&self) -> HeaderValue {
+        let (outcome, mut last) = (self.file.read(), self.last());
+        let had_failed = std::mem::replace(&mut last.has_failed, outcome.is_err());
+        match outcome {
+            Ok(header) => last.header = header,
+            Err(error) if !had_failed => {
+                tracing::warn!("{error:#}; the secret that it held before stays in use")
+            }
+            Err(_) => {}
+        }
+        last.at = Instant::now();
+        last.header.clone()
+    }
+
+    fn last(&self) -> MutexGuard<'_, Reading> {
+        self.last.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

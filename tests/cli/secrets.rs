@@ -1,0 +1,45 @@
+//! Tokens and passwords.
+
+use crate::support::*;
+
+fn demand(server: &Server, authorization: &'static str, status: u16) {
+    server.intercept(move |request, stream| {
+        let is_right = request.head.contains(&format!("authorization: {}\r\n", authorization.to_lowercase()));
+        (!is_right).then(|| final_reply(stream, status, "", b""))
+    });
+}
+
+#[test]
+fn a_rotated_token_is_used_without_a_failed_poll() {
+    let (mut repository, watch) = signed(PLAIN);
+    let token = watch.write("token", "first");
+    let watch = watch.with(&[&"--token-file", &token]);
+    demand(&watch.server, "Bearer first", 401);
+    let node = watch.start();
+    node.polls();
+    for (text, header, status) in [("second", "Bearer second", 401), ("third", "Bearer third", 403)] {
+        watch.write("token", text);
+        demand(&watch.server, header, status);
+        node.signs(&repository.release(&[]));
+    }
+    std::fs::remove_file(&token).unwrap();
+    eventually(|| node.log().contains("stays in use").then_some(()));
+    node.signs(&repository.release(&[]));
+    assert_eq!(node.metric("polls_total", "unverifiable"), 0.0);
+}
+
+#[test]
+fn basic_authentication() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.offer("app", "app/file", "contents");
+    repository.release(&[("app", 4)]);
+    // The example of RFC 7617.
+    demand(&watch.server, "Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ==", 401);
+    let login = watch.write("login", "Aladdin:open sesame\r\n");
+    watch.refuses("unreachable");
+    watch.try_audit(&[&"--basic-auth-file", &login]).ok();
+    Client::new(&watch).download("app/file", &[&"--basic-auth-file", &login]).unwrap();
+    watch.try_audit(&[&"--basic-auth-file", &login, &"--token-file", &login]).exits(2, "exclude each other");
+    let refusal = watch.try_audit(&[&"--basic-auth-file", &watch.write("login", "sesame")]);
+    assert!(!refusal.exits(2, "USER:PASSWORD").err.contains("sesame"));
+}
