@@ -54,16 +54,36 @@ fn decode(bytes: &[u8]) -> Result<String> {
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    toml::from_str(text).map_err(|error| anyhow!(without_database_urls(error.to_string().trim_end())))
+    toml::from_str(text).map_err(|error| anyhow!(without_secrets(error.to_string().trim_end())))
 }
 
-/// An error quotes its line, which may hold a password.
-pub fn without_database_urls(message: &str) -> String {
-    let hide = |line: &str| match line.find("postgres://").or(line.find("postgresql://")) {
-        Some(start) => format!("{}postgres://…", &line[..start]),
-        None => line.to_owned(),
+/// An error quotes its line or its argument, and a URL in that may hold a password or a token.
+pub fn without_secrets(message: &str) -> String {
+    Vec::from_iter(message.lines().map(line_without_secrets)).join("\n")
+}
+
+fn line_without_secrets(line: &str) -> String {
+    let Some((before, rest)) = line.split_once("://") else { return line.to_owned() };
+    if before.ends_with("postgres") || before.ends_with("postgresql") {
+        return format!("{before}://…");
+    }
+    // A password may hold any character, so all is hidden up to the last that could end it.
+    let (user, place) = match rest.rsplit_once('@') {
+        Some((user, _)) if user.contains(['?', '#']) => {
+            return format!("{before}://…{}", after_the_url(rest));
+        }
+        Some((_, place)) => ("…@", place),
+        None => ("", rest),
     };
-    Vec::from_iter(message.lines().map(hide)).join("\n")
+    match place.split_once(['?', '#']) {
+        Some((path, query)) => format!("{before}://{user}{path}?…{}", after_the_url(query)),
+        None => format!("{before}://{user}{place}"),
+    }
+}
+
+/// clap goes on to say what is wrong with it.
+fn after_the_url(text: &str) -> &str {
+    text.rfind("' for '").map_or("", |end| &text[end..])
 }
 
 pub fn folder_of(path: &Path) -> &Path {

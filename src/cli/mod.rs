@@ -121,10 +121,10 @@ pub fn main() -> ExitCode {
     }))
 }
 
-/// clap quotes an argument that it did not expect, such as a database's URL without its flag.
+/// clap quotes an argument that it refuses, such as a URL with a password.
 fn exit_with(error: clap::Error) -> ! {
     let message = error.to_string();
-    let hidden = crate::local::without_database_urls(&message);
+    let hidden = crate::local::without_secrets(&message);
     if error.kind() != ErrorKind::DisplayHelp && hidden.trim_end() != message.trim_end() {
         clap::Error::raw(error.kind(), format!("{}\n", hidden.trim_start_matches("error: "))).exit();
     }

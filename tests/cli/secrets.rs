@@ -43,3 +43,30 @@ fn basic_authentication() {
     let refusal = watch.try_audit(&[&"--basic-auth-file", &watch.write("login", "sesame")]);
     assert!(!refusal.exits(2, "USER:PASSWORD").err.contains("sesame"));
 }
+
+#[test]
+fn a_secret_in_a_url_is_never_printed() {
+    let (_, watch) = signed(PLAIN);
+    for url in [
+        "http://user:sesame@127.0.0.1:1/m",
+        "http://user:a/b@c'#sesame@127.0.0.1:1/m",
+        "http://127.0.0.1:1/m?token=sesame",
+        "http://127.0.0.1:1/m?user=a@b&token=sesame",
+        "s3://user:sesame@bucket/prefix",
+    ] {
+        let config = watch.write("config.toml", format!("[[repository]]\nurls = [\"{url}\"]"));
+        let auditors = auditors_file(&watch, 1, &[(url.into(), Key::new().hex().into())]);
+        for output in [
+            run(&[&"audit", &url]),
+            watch.try_audit(&[&format!("--peer={url}")]),
+            watch.try_audit(&[&"--export", &url]),
+            watch.try_audit(&[&url]),
+            watch.try_audit(&[&"--auditors", &auditors]),
+            run(&[&"config", &"check", &config]),
+        ] {
+            let output = output.exits(2, "://");
+            assert!(!output.err.contains("sesame"), "{output:#?}");
+        }
+    }
+    run(&[&"audit", &"http://user:sesame@127.0.0.1:1/m"]).exits(2, "basic_auth_file");
+}
