@@ -18,7 +18,7 @@ use super::{
 use crate::{
     audit::{Report, Verdict},
     node::{Auditor, Chores, Exporter, Guest},
-    server::Node,
+    server::{Node, PublicUrl},
 };
 
 #[derive(clap::Args)]
@@ -116,6 +116,9 @@ pub struct Run {
     /// Clients served at once [default: 4096]
     #[arg(long, value_name = "N")]
     max_connections: Option<NonZeroU32>,
+    /// Where clients reach this node through a proxy, for the status page
+    #[arg(long, value_name = "URL")]
+    public_url: Option<PublicUrl>,
     #[command(flatten)]
     options: Options,
 }
@@ -123,8 +126,10 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> Result<()> {
         let mut flags = self.options;
-        (flags.listen, flags.interval, flags.max_connections) =
-            (self.listen, self.interval, self.max_connections);
+        flags.listen = self.listen;
+        flags.interval = self.interval;
+        flags.max_connections = self.max_connections;
+        flags.public_url = self.public_url;
         let config = Config::resolve(self.config.as_deref(), flags)?;
         let histories = config.histories()?;
         let Opened { auditors, refused } = config.open(&histories)?;
@@ -133,7 +138,7 @@ impl Run {
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
         let (address, repositories) = (listener.local_addr()?, auditors.len());
-        let node = Node::start(histories, auditors, refused, listener, config.max_connections)?;
+        let node = Node::start(histories, auditors, refused, listener, &config.port)?;
         tracing::info!(repositories, "listening on http://{address}/");
         node.run_until_signalled();
         Ok(())

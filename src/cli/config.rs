@@ -19,7 +19,7 @@ use crate::{
     fetch::{Location, read_map},
     local,
     node::{self, Auditor, MapAudit, Settings},
-    server::DEFAULT_MAX_CONNECTIONS,
+    server::Port,
     store::{Address, DEFAULT_LEASE, Database, Histories, Refused, StateDir},
     tuf::Map,
 };
@@ -34,7 +34,7 @@ pub struct Config {
     database: Option<Address>,
     lease: Duration,
     pub listen: SocketAddr,
-    pub max_connections: usize,
+    pub port: Port,
     repositories: Vec<Settings>,
     map: Option<Arc<Map>>,
 }
@@ -72,6 +72,7 @@ impl Config {
         }
         let lease = node.lease.map_or(DEFAULT_LEASE, |span| span.0);
         ensure!(LEASES.contains(&lease), "lease must be between 1s and 1h");
+        let port = Port::default();
         Ok(Self {
             database,
             lease,
@@ -80,9 +81,12 @@ impl Config {
                 .clone()
                 .context("no state directory is set; give --state DIR, or state = \"DIR\" in the config")?,
             listen: node.listen.unwrap_or(DEFAULT_LISTEN),
-            max_connections: node
-                .max_connections
-                .map_or(DEFAULT_MAX_CONNECTIONS, |count| count.get() as usize),
+            port: Port {
+                max_connections: node
+                    .max_connections
+                    .map_or(port.max_connections, |count| count.get() as usize),
+                public_url: node.public_url.clone(),
+            },
             repositories,
             map: map.map(Arc::new),
         })

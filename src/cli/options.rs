@@ -18,6 +18,7 @@ use crate::{
     fetch::{Location, SecretFile},
     limits::DEEPEST_JSON,
     node::{Destination, Settings},
+    server::PublicUrl,
     store::{DatabaseUrl, check_name},
     time::parse_positive_duration,
 };
@@ -196,13 +197,15 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", help_heading = "Limits", hide_short_help = true)]
     catch_up_time: Option<Span>,
 
-    // `run` has flags for the next three.
+    // `run` has flags for those before `map`.
     #[arg(skip)]
     pub interval: Option<Span>,
     #[arg(skip)]
     pub listen: Option<SocketAddr>,
     #[arg(skip)]
     pub max_connections: Option<NonZeroU32>,
+    #[arg(skip)]
+    pub public_url: Option<PublicUrl>,
     #[arg(skip)]
     pub map: Option<PathBuf>,
     #[arg(skip)]
@@ -222,7 +225,7 @@ impl Options {
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
-            basic_auth_file
+            basic_auth_file public_url
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -250,6 +253,7 @@ impl Options {
             ("state", self.state.is_some()),
             ("listen", self.listen.is_some()),
             ("max_connections", self.max_connections.is_some()),
+            ("public_url", self.public_url.is_some()),
             ("database", self.database.is_some()),
             ("database_password_file", self.database_password_file.is_some()),
             ("lease", self.lease.is_some()),

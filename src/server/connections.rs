@@ -20,7 +20,8 @@ use tokio::{
     time::timeout,
 };
 
-pub const DEFAULT_MAX_CONNECTIONS: usize = 4096;
+use super::Port;
+
 /// For a request's headers, and for the next request on an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection is asked to close after this long. It is dropped when it then takes as long again for less than
@@ -52,12 +53,12 @@ async fn until_set(flag: &mut watch::Receiver<bool>) {
 pub fn serve(
     listener: std::net::TcpListener,
     router: Router,
-    max_connections: usize,
+    port: &Port,
     mut closing: watch::Receiver<bool>,
-) -> std::io::Result<impl Future<Output = ()>> {
+) -> std::io::Result<impl Future<Output = ()> + use<>> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
-    let places = Arc::new(Semaphore::new(max_connections));
+    let places = Arc::new(Semaphore::new(port.max_connections));
     let for_connections = closing.clone();
     let accept = async move {
         for number in 0..u64::MAX {

@@ -8,6 +8,7 @@ mod freshness;
 mod metadata;
 mod metrics;
 mod page;
+mod port;
 mod reply;
 mod routes;
 mod signatures;
@@ -22,7 +23,8 @@ use tokio::{
     sync::watch,
 };
 
-pub use connections::{DEFAULT_MAX_CONNECTIONS, serve};
+pub use connections::serve;
+pub use port::{Port, PublicUrl};
 
 use crate::{
     node::{self, Auditor, Exporter, Membership},
@@ -51,7 +53,7 @@ impl Node {
         auditors: Vec<Auditor>,
         refused: Vec<String>,
         listener: TcpListener,
-        max_connections: usize,
+        port: &Port,
     ) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(STORE_READERS)
@@ -65,8 +67,9 @@ impl Node {
         for exporter in repositories.iter().filter_map(|repository| Exporter::new(repository).transpose()) {
             runtime.spawn(exporter?.keep_exporting());
         }
-        let (closing, router) = (watch::Sender::new(false), routes::router(&repositories, refused)?);
-        runtime.spawn(serve(listener, router, max_connections, closing.subscribe())?);
+        let (closing, router) =
+            (watch::Sender::new(false), routes::router(&repositories, refused, port.public_url.clone())?);
+        runtime.spawn(serve(listener, router, port, closing.subscribe())?);
         for auditor in auditors {
             let repository = auditor.repository.clone();
             let thread =

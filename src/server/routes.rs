@@ -15,6 +15,7 @@ use prometheus::IntCounterVec;
 use serde::Deserialize;
 
 use super::{
+    PublicUrl,
     address::Address,
     connections::Connection,
     freshness::Freshness,
@@ -37,6 +38,7 @@ struct App {
     repositories: BTreeMap<String, Entry>,
     /// Those that only other nodes may audit.
     refused: Vec<String>,
+    public_url: Option<PublicUrl>,
     requests: IntCounterVec,
 }
 
@@ -49,13 +51,17 @@ struct Entry {
 
 type Shared = State<Arc<App>>;
 
-pub fn router(repositories: &[Arc<Repository>], refused: Vec<String>) -> Result<Router> {
+pub fn router(
+    repositories: &[Arc<Repository>],
+    refused: Vec<String>,
+    public_url: Option<PublicUrl>,
+) -> Result<Router> {
     let entry = |repository: Arc<Repository>| {
         let (signatures, visitors, freshness) = Default::default();
         (repository.name().to_owned(), Entry { repository, signatures, visitors, freshness })
     };
     let repositories = repositories.iter().cloned().map(entry).collect();
-    let app = Arc::new(App { repositories, refused, requests: metrics::request_counter()? });
+    let app = Arc::new(App { repositories, refused, public_url, requests: metrics::request_counter()? });
     let routes = [
         ("/", get(status_page)),
         ("/healthz", get(async || "ok\n")),
@@ -119,14 +125,18 @@ impl App {
     }
 }
 
-async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
+fn origin_of(request: &HeaderMap) -> String {
     let host = request.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let scheme = if request.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https") {
         "https"
     } else {
         "http"
     };
-    let origin = format!("{scheme}://{}", host.as_ref().map_or("HOST", Authority::as_str));
+    format!("{scheme}://{}", host.as_ref().map_or("HOST", Authority::as_str))
+}
+
+async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
+    let origin = app.public_url.as_ref().map_or_else(|| origin_of(&request), |url| url.0.clone());
     let html = off_thread(move || Ok(page::render(app.all(), &origin))).await?;
     let headers = [
         (header::CONTENT_SECURITY_POLICY, page::content_security_policy()),

@@ -180,3 +180,11 @@ fn the_metrics_say_when_the_snapshot_expires() {
         r#"tuf_auditor_metadata_expiry_timestamp_seconds{repository="default",role="snapshot"} 4039372800"#;
     eventually(|| node.get("/metrics").body.contains(series).then_some(()));
 }
+
+#[test]
+fn the_page_gives_the_public_url_to_paste() {
+    let (_, watch) = signed(PLAIN);
+    let node = Node::start(watch.command("run", &[&"--public-url=https://example.org/audit/"]), watch.path());
+    assert!(node.get("/").body.contains("<pre>https://example.org/audit/v1/repositories/default/metadata<"));
+    Output::of(&mut watch.command("run", &[&"--public-url=example.org"])).exits(2, "expected a URL");
+}

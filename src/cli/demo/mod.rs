@@ -19,7 +19,7 @@ use crate::{
     digest::Digest,
     node::{self, Repository, Settings},
     publisher::Published,
-    server::{DEFAULT_MAX_CONNECTIONS, Node},
+    server::{Node, Port},
     store::{Histories, StateDir},
 };
 
@@ -58,7 +58,7 @@ impl Demo {
         let repository = auditor.repository.clone();
         let listener = TcpListener::bind(self.listen).or_else(|_| TcpListener::bind(ANY_PORT))?;
         let address = listener.local_addr()?;
-        let node = Node::start(histories, vec![auditor], Vec::new(), listener, DEFAULT_MAX_CONNECTIONS)?;
+        let node = Node::start(histories, vec![auditor], Vec::new(), listener, &Port::default())?;
 
         say(format_args!("Auditing a sample repository with 1,024 bins at {url}\n"));
         let refused = tell_story(&mut sample, &first, &repository)?;
@@ -151,7 +151,7 @@ fn serve_files(listener: TcpListener, folder: PathBuf) -> Result<tokio::runtime:
     runtime.spawn(crate::server::serve(
         listener,
         Router::new().route("/metadata/{name}", get(file)),
-        DEFAULT_MAX_CONNECTIONS,
+        &Port::default(),
         tokio::sync::watch::channel(false).1,
     )?);
     Ok(runtime)

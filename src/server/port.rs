@@ -1,0 +1,41 @@
+//! The settings of the public port.
+
+use std::str::FromStr;
+
+use crate::fetch::Location;
+
+#[derive(Clone, Debug)]
+pub struct Port {
+    pub max_connections: usize,
+    pub public_url: Option<PublicUrl>,
+}
+
+impl Default for Port {
+    fn default() -> Self {
+        Self { max_connections: 4096, public_url: None }
+    }
+}
+
+/// Where clients reach the node's `/`. It has no slash at its end.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct PublicUrl(pub(super) String);
+
+impl FromStr for PublicUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse() {
+            Ok(Location::Http(url)) => Ok(Self(url.as_str().trim_end_matches('/').to_owned())),
+            _ => Err("expected a URL such as https://example.org/auditor, without credentials or a query"),
+        }
+    }
+}
+
+impl TryFrom<String> for PublicUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
