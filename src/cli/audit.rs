@@ -116,6 +116,9 @@ pub struct Run {
     /// Clients served at once [default: 4096]
     #[arg(long, value_name = "N")]
     max_connections: Option<NonZeroU32>,
+    /// How long an idle connection stays open; keep it above a load balancer's [default: 75s]
+    #[arg(long, value_name = "DURATION")]
+    idle_timeout: Option<Span>,
     /// Where clients reach this node through a proxy, for the status page
     #[arg(long, value_name = "URL")]
     public_url: Option<PublicUrl>,
@@ -129,6 +132,7 @@ impl Run {
         flags.listen = self.listen;
         flags.interval = self.interval;
         flags.max_connections = self.max_connections;
+        flags.idle_timeout = self.idle_timeout;
         flags.public_url = self.public_url;
         let config = Config::resolve(self.config.as_deref(), flags)?;
         let histories = config.histories()?;

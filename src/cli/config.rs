@@ -29,6 +29,8 @@ pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4
 /// A lease is renewed at a roll call, and there are five a second.
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
 
+const IDLE_TIMEOUTS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(86400);
+
 pub struct Config {
     state: PathBuf,
     database: Option<Address>,
@@ -73,6 +75,8 @@ impl Config {
         let lease = node.lease.map_or(DEFAULT_LEASE, |span| span.0);
         ensure!(LEASES.contains(&lease), "lease must be between 1s and 1h");
         let port = Port::default();
+        let idle_timeout = node.idle_timeout.map_or(port.idle_timeout, |span| span.0);
+        ensure!(IDLE_TIMEOUTS.contains(&idle_timeout), "idle_timeout must be between 1s and 1day");
         Ok(Self {
             database,
             lease,
@@ -85,6 +89,7 @@ impl Config {
                 max_connections: node
                     .max_connections
                     .map_or(port.max_connections, |count| count.get() as usize),
+                idle_timeout,
                 public_url: node.public_url.clone(),
             },
             repositories,

@@ -205,6 +205,8 @@ pub struct Options {
     #[arg(skip)]
     pub max_connections: Option<NonZeroU32>,
     #[arg(skip)]
+    pub idle_timeout: Option<Span>,
+    #[arg(skip)]
     pub public_url: Option<PublicUrl>,
     #[arg(skip)]
     pub map: Option<PathBuf>,
@@ -225,7 +227,7 @@ impl Options {
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
-            basic_auth_file public_url
+            basic_auth_file public_url idle_timeout
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -253,6 +255,7 @@ impl Options {
             ("state", self.state.is_some()),
             ("listen", self.listen.is_some()),
             ("max_connections", self.max_connections.is_some()),
+            ("idle_timeout", self.idle_timeout.is_some()),
             ("public_url", self.public_url.is_some()),
             ("database", self.database.is_some()),
             ("database_password_file", self.database_password_file.is_some()),

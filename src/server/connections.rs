@@ -3,13 +3,17 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use axum::Router;
-use hyper::service::{Service, service_fn};
+use futures_util::TryFutureExt;
+use hyper::{
+    header::{CONNECTION, HeaderValue},
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -17,15 +21,15 @@ use hyper_util::{
 use tokio::{
     net::TcpStream,
     sync::{Semaphore, watch},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use super::Port;
 
-/// For a request's headers, and for the next request on an idle connection.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-/// A connection is asked to close after this long. It is dropped when it then takes as long again for less than
-/// `PROGRESS`.
+/// A connection has this long for its first request, and keeps its place this long when others wait for one.
+const GRACE: Duration = Duration::from_secs(10);
+/// An answer after this long is the connection's last. Once it should have closed, it is dropped when it takes as long
+/// again for less than `PROGRESS`.
 const LIFETIME: Duration = Duration::from_secs(60);
 const PROGRESS: usize = 1 << 20;
 const LARGEST_REQUEST: usize = 16 * 1024;
@@ -59,48 +63,78 @@ pub fn serve(
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(port.max_connections));
+    let (is_full, idle_timeout) = (watch::Sender::new(false), port.idle_timeout);
     let for_connections = closing.clone();
     let accept = async move {
         for number in 0..u64::MAX {
+            if places.available_permits() == 0 {
+                is_full.send_replace(true);
+            }
             let Ok(place) = places.clone().acquire_owned().await else { break };
+            is_full.send_if_modified(std::mem::take);
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let (router, mut closing) = (router.clone(), for_connections.clone());
+                    let router = router.clone();
+                    let endings = Endings {
+                        idle_timeout,
+                        closing: for_connections.clone(),
+                        is_full: is_full.subscribe(),
+                    };
                     tokio::spawn(async move {
-                        converse(stream, number, router, &mut closing).await;
+                        converse(stream, number, router, endings).await;
                         drop(place);
                     });
                 }
                 // Usually the process is out of file descriptors, and a retry at once would spin.
-                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(_) => sleep(Duration::from_millis(100)).await,
             }
         }
     };
     Ok(async move { tokio::select!(() = accept => (), () = until_set(&mut closing) => ()) })
 }
 
-async fn converse(stream: TcpStream, number: u64, router: Router, closing: &mut watch::Receiver<bool>) {
+/// What can end a connection before the client does.
+struct Endings {
+    idle_timeout: Duration,
+    closing: watch::Receiver<bool>,
+    is_full: watch::Receiver<bool>,
+}
+
+async fn converse(stream: TcpStream, number: u64, router: Router, mut endings: Endings) {
     _ = stream.set_nodelay(true);
     let (router, state) = (TowerToHyperService::new(router), Arc::new(Connection { number, sent: 0.into() }));
+    let (opened, has_asked) = (Instant::now(), AtomicBool::new(false));
     let service = service_fn(|mut request: hyper::Request<_>| {
+        has_asked.store(true, Relaxed);
         request.extensions_mut().insert(state.clone());
-        router.call(request)
+        router.call(request).map_ok(move |mut response| {
+            if opened.elapsed() >= LIFETIME {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
+            response
+        })
     });
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(HEADER_TIMEOUT)
+        .header_read_timeout(endings.idle_timeout)
         .max_buf_size(LARGEST_REQUEST)
         .serve_connection(TokioIo::new(stream), service);
     tokio::pin!(connection);
-    let has_ended = tokio::select! {
-        biased;
-        ended = timeout(LIFETIME, connection.as_mut()) => ended.is_ok(),
-        () = until_set(closing) => false,
+    let loses_its_place = async {
+        sleep(GRACE).await;
+        if has_asked.load(Relaxed) {
+            until_set(&mut endings.is_full).await;
+        }
     };
-    if !has_ended {
-        connection.as_mut().graceful_shutdown();
-        finish_while_it_moves(connection, &state, LIFETIME).await;
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        () = sleep(LIFETIME + endings.idle_timeout) => {}
+        () = loses_its_place => if !has_asked.load(Relaxed) { return },
+        () = until_set(&mut endings.closing) => {}
     }
+    connection.as_mut().graceful_shutdown();
+    finish_while_it_moves(connection, &state, LIFETIME).await;
 }
 
 /// False if it was dropped, for sending less than `PROGRESS` in one `period`.

@@ -1,18 +1,20 @@
 //! The settings of the public port.
 
-use std::str::FromStr;
+use std::{str::FromStr, time::Duration};
 
 use crate::fetch::Location;
 
 #[derive(Clone, Debug)]
 pub struct Port {
     pub max_connections: usize,
+    /// A load balancer must close first, or it may send a request into a connection that is closing. Most wait 60 s.
+    pub idle_timeout: Duration,
     pub public_url: Option<PublicUrl>,
 }
 
 impl Default for Port {
     fn default() -> Self {
-        Self { max_connections: 4096, public_url: None }
+        Self { max_connections: 4096, idle_timeout: Duration::from_secs(75), public_url: None }
     }
 }
 

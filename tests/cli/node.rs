@@ -188,3 +188,21 @@ fn the_page_gives_the_public_url_to_paste() {
     assert!(node.get("/").body.contains("<pre>https://example.org/audit/v1/repositories/default/metadata<"));
     Output::of(&mut watch.command("run", &[&"--public-url=example.org"])).exits(2, "expected a URL");
 }
+
+#[test]
+fn an_idle_connection_stays_until_its_timeout_or_until_its_place_is_needed() {
+    let nodes = ["--max-connections=9", "--max-connections=1", "--idle-timeout=1s"].map(|flag| {
+        let (_, watch) = signed(PLAIN);
+        (Node::start(watch.command("run", &[&flag]), watch.path()), watch)
+    });
+    let [mut lasting, mut crowded, mut brief] =
+        nodes.each_ref().map(|(node, _)| KeptAlive::to(&node.address));
+    for client in [&mut lasting, &mut crowded, &mut brief] {
+        client.get("/healthz");
+    }
+    assert!(
+        brief.is_closed_within(Duration::from_secs(50)) && crowded.is_closed_within(Duration::from_secs(50))
+    );
+    assert!(!lasting.is_closed_within(Duration::from_secs(3)));
+    assert_eq!(lasting.get("/healthz"), "ok\n");
+}

@@ -152,6 +152,11 @@ impl KeptAlive {
         Self(BufReader::new(TcpStream::connect(address).unwrap()))
     }
 
+    pub fn is_closed_within(&mut self, time: std::time::Duration) -> bool {
+        self.0.get_ref().set_read_timeout(Some(time)).unwrap();
+        self.0.read(&mut [0]).is_ok_and(|count| count == 0)
+    }
+
     pub fn get(&mut self, path: &str) -> String {
         self.0.get_mut().write_all(format!("GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").as_bytes()).unwrap();
         let head =
