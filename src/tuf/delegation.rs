@@ -4,8 +4,8 @@ use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use super::{
     Json, Object, Root, Scope, Signers,
-    key::{KeyRing, key_ring},
     scope::{bin_number, refuse_long},
+    signers::{KeyRing, key_ring},
 };
 use crate::{
     digest::Digest,

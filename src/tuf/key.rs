@@ -1,9 +1,6 @@
-//! Public keys, and thresholds over them.
+//! Public keys.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{Arc, OnceLock},
-};
+use std::collections::BTreeSet;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use ed25519_dalek::pkcs8::DecodePublicKey;
@@ -11,11 +8,8 @@ use rsa::{pkcs1::DecodeRsaPublicKey, pkcs1v15, pss, signature::Verifier, traits:
 use serde_json::json;
 use sha2::Sha256;
 
-use super::{Envelope, Json, Object, Signature};
-use crate::{
-    digest::Digest,
-    fault::{Cause, Checked},
-};
+use super::Json;
+use crate::digest::Digest;
 
 /// Section 4.2.2 asks for this much.
 const SMALLEST_RSA_BITS: u32 = 2048;
@@ -35,7 +29,7 @@ pub enum PublicKey {
 
 impl PublicKey {
     /// None for a key that cannot be used, which then counts towards no threshold.
-    fn parse(key: Json) -> Option<Self> {
+    pub(super) fn parse(key: Json) -> Option<Self> {
         let key = key.object().ok()?;
         let keytype = key.required("keytype", Json::string).ok()?;
         let scheme = key.required("scheme", Json::string).ok()?;
@@ -112,114 +106,4 @@ fn rsa_key(der: &[u8]) -> Option<rsa::PublicKey> {
     let key =
         rsa::PublicKey::from_public_key_der(der).ok().or_else(|| rsa::PublicKey::from_pkcs1_der(der).ok())?;
     (key.n().bit_width() >= SMALLEST_RSA_BITS).then_some(key)
-}
-
-/// The usable keys of a `keys` object, by keyid.
-pub(super) type KeyRing = BTreeMap<String, Arc<PublicKey>>;
-
-pub(super) fn key_ring(keys: Json) -> Checked<KeyRing> {
-    Ok(keys
-        .members()?
-        .filter_map(|(keyid, key)| Some((keyid.into_owned(), Arc::new(PublicKey::parse(key)?))))
-        .collect())
-}
-
-/// How many signatures the repository itself must give when `auditors` will add theirs.
-pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) -> u64 {
-    threshold.saturating_sub(keys.intersection(auditors).count() as u64).max(1)
-}
-
-/// Who may sign a role, and how many of them must.
-#[derive(Clone, Debug)]
-pub struct Signers {
-    keys: Arc<KeyRing>,
-    pub threshold: u64,
-    /// Worked out when first needed, since that hashes every key.
-    fingerprints: Arc<OnceLock<KeySet>>,
-}
-
-impl Signers {
-    pub(super) fn parse(role: &Object, ring: &KeyRing) -> Checked<Self> {
-        let keyids = role.required("keyids", Json::strings)?;
-        let keys = keyids
-            .into_iter()
-            .filter_map(|keyid| ring.get(&keyid).cloned().map(|key| (keyid, key)))
-            .collect();
-        Ok(Self {
-            keys: Arc::new(keys),
-            threshold: role.required("threshold", Json::positive)?,
-            fingerprints: Arc::default(),
-        })
-    }
-
-    pub fn keys(&self) -> impl Iterator<Item = (&str, &PublicKey)> {
-        self.keys.iter().map(|(keyid, key)| (keyid.as_str(), &**key))
-    }
-
-    pub fn fingerprints(&self) -> KeySet {
-        self.fingerprints.get_or_init(|| self.keys.values().map(|key| key.fingerprint()).collect()).clone()
-    }
-
-    pub fn has_keyid(&self, keyid: &str) -> bool {
-        self.keys.contains_key(keyid)
-    }
-
-    pub fn keyid_of(&self, fingerprint: Fingerprint) -> Option<&str> {
-        self.keys().find(|(_, key)| key.fingerprint() == fingerprint).map(|(keyid, _)| keyid)
-    }
-
-    /// Equal for two roles exactly when they accept the same signatures.
-    pub fn identity(&self) -> Digest {
-        let keys: Vec<_> = self
-            .keys()
-            .map(|(keyid, key)| (keyid, key.fingerprint(), matches!(key, PublicKey::RsaPss(_))))
-            .collect();
-        Digest::of(json!([self.threshold, keys]).to_string())
-    }
-
-    pub fn valid_signatures<'a>(
-        &'a self,
-        envelope: &'a Envelope,
-    ) -> impl Iterator<Item = (&'a Signature, Fingerprint)> {
-        envelope.signatures.iter().filter_map(|signature| {
-            let key = self.keys.get(&signature.keyid)?;
-            key.verifies(envelope.message(), &signature.sig).then(|| (signature, key.fingerprint()))
-        })
-    }
-
-    /// How many of the role's keys, leaving out `auditors`, signed under any keyid. It tries every pair, so it
-    /// is not for outside input.
-    pub fn count_by_material(&self, envelope: &Envelope, auditors: &KeySet) -> u64 {
-        let signed = |key: &&Arc<PublicKey>| {
-            envelope.signatures.iter().any(|it| key.verifies(envelope.message(), &it.sig))
-        };
-        let signers: KeySet = self.keys.values().filter(signed).map(|key| key.fingerprint()).collect();
-        signers.difference(auditors).count() as u64
-    }
-
-    /// The distinct keys that signed, leaving out `auditors`.
-    pub fn repository_signers(&self, envelope: &Envelope, auditors: &KeySet) -> KeySet {
-        self.valid_signatures(envelope).map(|(_, key)| key).filter(|key| !auditors.contains(key)).collect()
-    }
-
-    pub fn repository_threshold(&self, auditors: &KeySet) -> u64 {
-        repository_threshold(&self.fingerprints(), self.threshold, auditors)
-    }
-
-    pub fn check(&self, envelope: &Envelope, role: &str) -> Checked<KeySet> {
-        self.check_without(envelope, role, &KeySet::new())
-    }
-
-    /// Gives the keys that counted.
-    pub fn check_without(&self, envelope: &Envelope, role: &str, auditors: &KeySet) -> Checked<KeySet> {
-        let signers = self.repository_signers(envelope, auditors);
-        let (found, needed) = (signers.len(), self.repository_threshold(auditors));
-        if found as u64 >= needed {
-            return Ok(signers);
-        }
-        let hint =
-            if self.keys.is_empty() { "; the role has no key of a supported type and size" } else { "" };
-        Err(Cause::BadSignature
-            .because(format!("{found} of {needed} required signatures by {role} keys are valid{hint}")))
-    }
 }

@@ -3,7 +3,8 @@
 use std::ops::Deref;
 
 use super::{
-    Envelope, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp, key::key_ring,
+    Envelope, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp,
+    signers::key_ring,
 };
 use crate::fault::{Checked, Quoted, malformed};
 
