@@ -4,15 +4,11 @@ use std::collections::BTreeSet;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use ed25519_dalek::pkcs8::DecodePublicKey;
-use rsa::{pkcs1::DecodeRsaPublicKey, pkcs1v15, pss, signature::Verifier, traits::PublicKeyParts};
+use rsa::{signature::Verifier, traits::PublicKeyParts};
 use serde_json::json;
-use sha2::Sha256;
 
-use super::Json;
+use super::{Json, MlDsaKey, RsaKey};
 use crate::digest::Digest;
-
-/// Section 4.2.2 asks for this much.
-const SMALLEST_RSA_BITS: u32 = 2048;
 
 /// Identifies key material, whatever its keyid, encoding or scheme.
 pub type Fingerprint = Digest;
@@ -23,8 +19,9 @@ pub enum PublicKey {
     Ed25519(ed25519_dalek::VerifyingKey),
     P256(p256::ecdsa::VerifyingKey),
     P384(p384::ecdsa::VerifyingKey),
-    RsaPss(rsa::PublicKey),
-    RsaPkcs1(rsa::PublicKey),
+    P521(p521::ecdsa::VerifyingKey),
+    Rsa(RsaKey),
+    MlDsa(MlDsaKey),
 }
 
 impl PublicKey {
@@ -48,8 +45,12 @@ impl PublicKey {
                 let key = p384::ecdsa::VerifyingKey::from_sec1_bytes(&bytes).ok();
                 key.or_else(|| DecodePublicKey::from_public_key_der(&bytes).ok()).map(Self::P384)
             }
-            ("rsa", "rsassa-pss-sha256") => rsa_key(&bytes).map(Self::RsaPss),
-            ("rsa", "rsa-pkcs1v15-sha256") => rsa_key(&bytes).map(Self::RsaPkcs1),
+            ("ecdsa" | "ecdsa-sha2-nistp521", "ecdsa-sha2-nistp521") => {
+                let key = p521::ecdsa::VerifyingKey::from_sec1_bytes(&bytes).ok();
+                key.or_else(|| DecodePublicKey::from_public_key_der(&bytes).ok()).map(Self::P521)
+            }
+            ("rsa", scheme) => RsaKey::parse(scheme, &bytes).map(Self::Rsa),
+            ("ml-dsa", scheme) => MlDsaKey::parse(scheme, &bytes).map(Self::MlDsa),
             _ => None,
         }
     }
@@ -61,8 +62,10 @@ impl PublicKey {
             Self::Ed25519(key) => Digest::of(Self::ed25519_object(key).to_string()),
             Self::P256(key) => tagged("p256:", key.to_sec1_point(true).as_bytes()),
             Self::P384(key) => tagged("p384:", key.to_sec1_point(true).as_bytes()),
+            Self::P521(key) => tagged("p521:", key.to_sec1_point(true).as_bytes()),
             // Whoever can sign under one exponent can sign under any.
-            Self::RsaPss(key) | Self::RsaPkcs1(key) => tagged("rsa:", &key.n().to_be_bytes_trimmed_vartime()),
+            Self::Rsa(rsa) => tagged("rsa:", &rsa.key.n().to_be_bytes_trimmed_vartime()),
+            Self::MlDsa(key) => tagged("ml-dsa:", &key.bytes),
         }
     }
 
@@ -85,25 +88,18 @@ impl PublicKey {
             Self::P384(key) => {
                 p384::ecdsa::Signature::from_der(&bytes).and_then(|signature| key.verify(message, &signature))
             }
-            Self::RsaPss(key) => pss::Signature::try_from(&bytes[..]).and_then(|signature| {
-                pss::VerifyingKey::<Sha256>::new_with_auto_salt_len(key.clone()).verify(message, &signature)
-            }),
-            Self::RsaPkcs1(key) => pkcs1v15::Signature::try_from(&bytes[..]).and_then(|signature| {
-                pkcs1v15::VerifyingKey::<Sha256>::new(key.clone()).verify(message, &signature)
-            }),
+            Self::P521(key) => {
+                p521::ecdsa::Signature::from_der(&bytes).and_then(|signature| key.verify(message, &signature))
+            }
+            Self::Rsa(key) => return key.verifies(message, &bytes),
+            Self::MlDsa(key) => return key.verifies(message, &bytes),
         }
         .is_ok()
     }
 }
 
 /// Tools disagree on labels and line lengths, so only the Base64 counts.
-fn pem_contents(pem: &str) -> Option<Vec<u8>> {
+pub fn pem_contents(pem: &str) -> Option<Vec<u8>> {
     let body: String = pem.split("-----").nth(2)?.split_whitespace().collect();
     BASE64_STANDARD.decode(body).ok()
-}
-
-fn rsa_key(der: &[u8]) -> Option<rsa::PublicKey> {
-    let key =
-        rsa::PublicKey::from_public_key_der(der).ok().or_else(|| rsa::PublicKey::from_pkcs1_der(der).ok())?;
-    (key.n().bit_width() >= SMALLEST_RSA_BITS).then_some(key)
 }

@@ -7,7 +7,7 @@ use std::{
 
 use serde_json::json;
 
-use super::{Envelope, Fingerprint, Json, KeySet, Object, PublicKey, Signature};
+use super::{Envelope, Fingerprint, Json, KeySet, Object, Padding, PublicKey, RsaHash, RsaKey, Signature};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked},
@@ -69,10 +69,16 @@ impl Signers {
 
     /// Equal for two roles exactly when they accept the same signatures.
     pub fn identity(&self) -> Digest {
-        let keys: Vec<_> = self
-            .keys()
-            .map(|(keyid, key)| (keyid, key.fingerprint(), matches!(key, PublicKey::RsaPss(_))))
-            .collect();
+        // Histories store the result, so it must stay as it is for every scheme.
+        let scheme = |key: &PublicKey| match key {
+            PublicKey::Rsa(RsaKey { padding, hash, .. }) => match hash {
+                RsaHash::Sha256 => json!(*padding == Padding::Pss),
+                RsaHash::Sha384 => json!([*padding == Padding::Pss, 384]),
+                RsaHash::Sha512 => json!([*padding == Padding::Pss, 512]),
+            },
+            _ => json!(false),
+        };
+        let keys = Vec::from_iter(self.keys().map(|(keyid, key)| (keyid, key.fingerprint(), scheme(key))));
         Digest::of(json!([self.threshold, keys]).to_string())
     }
 
