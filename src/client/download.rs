@@ -47,9 +47,9 @@ impl Download<'_> {
         if is_cached(&path, content) {
             return Ok(path);
         }
-        let hash = content.hashes.get("sha256").or(content.hashes.get("sha512"));
-        let hash = hash.ok_or_else(|| {
-            Cause::HashMismatch.because(format!("{} has no sha256 or sha512 hash", Quoted(self.target)))
+        let hash = content.known_hash().ok_or_else(|| {
+            Cause::HashMismatch
+                .because(format!("{} has no sha256, sha512 or blake2b-256 hash", Quoted(self.target)))
         })?;
         let name = if updater.root.naming.consistent { format!("{hash}.{name}") } else { name };
         let file = FileName { folders, name, changes: !updater.root.naming.consistent, other_folder: None };

@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use blake2::{Blake2b, digest::consts::U32};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256, Sha512};
 
 use super::{Header, Json, Object};
 use crate::fault::{Cause, Checked};
+
+/// In the order of preference.
+const KNOWN_HASHES: [&str; 3] = ["sha256", "sha512", "blake2b-256"];
 
 #[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Content {
@@ -30,7 +34,11 @@ impl Content {
 
     /// Whether the hashes single out one file.
     pub fn is_pinned(&self) -> bool {
-        self.hashes.contains_key("sha256") || self.hashes.contains_key("sha512")
+        self.known_hash().is_some()
+    }
+
+    pub fn known_hash(&self) -> Option<&str> {
+        KNOWN_HASHES.into_iter().find_map(|name| self.hashes.get(name)).map(String::as_str)
     }
 
     pub fn start_check(&self) -> ContentCheck<'_> {
@@ -39,6 +47,7 @@ impl Content {
             length: 0,
             sha256: self.hashes.contains_key("sha256").then(Sha256::new),
             sha512: self.hashes.contains_key("sha512").then(Sha512::new),
+            blake2b: self.hashes.contains_key("blake2b-256").then(Blake2b::new),
         }
     }
 
@@ -55,6 +64,7 @@ pub struct ContentCheck<'a> {
     length: u64,
     sha256: Option<Sha256>,
     sha512: Option<Sha512>,
+    blake2b: Option<Blake2b<U32>>,
 }
 
 impl ContentCheck<'_> {
@@ -62,6 +72,7 @@ impl ContentCheck<'_> {
         self.length += bytes.len() as u64;
         self.sha256.iter_mut().for_each(|hash| hash.update(bytes));
         self.sha512.iter_mut().for_each(|hash| hash.update(bytes));
+        self.blake2b.iter_mut().for_each(|hash| hash.update(bytes));
     }
 
     pub fn finish(self) -> Checked<()> {
@@ -70,11 +81,12 @@ impl ContentCheck<'_> {
             return mismatch(format!("{} bytes, but the signed length is {length}", self.length));
         }
         if !self.expected.hashes.is_empty() && !self.expected.is_pinned() {
-            return mismatch("the signed metadata lists neither a sha256 nor a sha512 hash for it".into());
+            return mismatch("the signed metadata lists no sha256, sha512 or blake2b-256 hash for it".into());
         }
         let found = [
             ("sha256", self.sha256.map(|hash| const_hex::encode(hash.finalize()))),
             ("sha512", self.sha512.map(|hash| const_hex::encode(hash.finalize()))),
+            ("blake2b-256", self.blake2b.map(|hash| const_hex::encode(hash.finalize()))),
         ];
         for (algorithm, found) in found {
             if found.zip(self.expected.hashes.get(algorithm)).is_some_and(|(a, b)| !a.eq_ignore_ascii_case(b))

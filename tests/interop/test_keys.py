@@ -1,11 +1,12 @@
 """Keys and hashes as python-tuf writes them."""
 
 import json
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 from securesystemslib.signer import CryptoSigner
-from tuf.api.metadata import Metadata
+from tuf.api.metadata import Metadata, TargetFile, Targets
 
 from rig import AUDITOR, run
 
@@ -40,3 +41,20 @@ def test_a_scheme_verifies_rejects_and_publishes(rig, scheme):
     forged["signed"]["version"] = 3
     timestamp.write_text(json.dumps(forged))
     assert "bad_signature" in run(*rig.command("audit"), code=3)
+
+
+def test_the_client_checks_a_blake2b_target(rig):
+    repository = rig.repository()
+    repository.release(1)
+    target = TargetFile.from_data("app", b"genuine", ["blake2b-256"])
+    expires = datetime.now(UTC) + timedelta(days=1)
+    repository.write("1.targets.json", Targets(1, expires=expires, targets={"app": target}))
+    [name] = target.get_prefixed_paths()
+    client = [AUDITOR, "client", "--metadata-dir", rig.folder / "trusted"]
+    run(*client, "init", repository.folder / "1.root.json")
+    client += ["--metadata-url", rig.url, "--target-base-url", rig.url, "--target-name=app", "--target-dir", rig.folder]
+    (repository.folder / name).write_bytes(b"altered")
+    assert "its blake2b-256 hash is not the signed one" in run(*client, "download", code=1)
+    (repository.folder / name).write_bytes(b"genuine")
+    run(*client, "download")
+    assert (rig.folder / "app").read_bytes() == b"genuine"
