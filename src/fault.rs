@@ -48,6 +48,14 @@ pub fn malformed(message: impl Into<String>) -> Unverifiable {
     Cause::Malformed.because(message)
 }
 
+/// Begins the part of a message that names a format which this program does not read.
+pub const NOT_SUPPORTED: &str = "not supported here:";
+
+/// Then the usual advice for its cause would mislead.
+pub fn names_something_unsupported(message: &str) -> bool {
+    message.contains(NOT_SUPPORTED)
+}
+
 /// What can end a step that reads from a repository and also uses this machine.
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {

@@ -10,7 +10,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
 
 use crate::{
     audit::{Finding, Report, Verdict},
-    fault::Cause,
+    fault::{Cause, names_something_unsupported},
 };
 
 const FINDINGS_SHOWN: usize = 5;
@@ -96,10 +96,8 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> St
             "\n  next     tell the repository's operators; `tuf-auditor incidents list {place}` leads to the proof"
         );
     }
-    if let Some(cause) =
-        report.findings.first().and_then(|first| Cause::ALL.iter().find(|cause| cause.name() == first.kind))
-    {
-        _ = write!(text, "\n  next     {}", advice(*cause));
+    if let Some(advice) = report.findings.first().and_then(advice_on) {
+        _ = write!(text, "\n  next     {advice}");
     }
     text
 }
@@ -113,6 +111,14 @@ fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
     if let Some(more) = total.checked_sub(FINDINGS_SHOWN as u64).filter(|&more| more > 0) {
         _ = write!(text, "\n  {label}  and {more} more; --json lists up to 100 of a kind");
     }
+}
+
+fn advice_on(finding: &Finding) -> Option<&'static str> {
+    let cause = Cause::ALL.iter().find(|cause| cause.name() == finding.kind)?;
+    if names_something_unsupported(&finding.message) {
+        return Some("this version cannot verify that; docs/wire-format.md lists what it reads");
+    }
+    Some(advice(*cause))
 }
 
 fn advice(cause: Cause) -> &'static str {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::Location;
 use crate::{
+    fault::names_something_unsupported,
     limits::Limits,
     local,
     tuf::{Map, Root, Verified},
@@ -15,7 +16,11 @@ use crate::{
 pub fn read_root(path: &Path, limits: &Limits) -> Result<(Verified<Root>, String)> {
     let text = local::read_text(path)?;
     let root = Root::trust(text.as_bytes(), limits.json_depth).map_err(|problem| {
-        anyhow!("{}: {problem}; give an unchanged root.json from the repository's owner", path.display())
+        let advice = match names_something_unsupported(&problem.message) {
+            true => "docs/wire-format.md lists what is read",
+            false => "give an unchanged root.json from the repository's owner",
+        };
+        anyhow!("{}: {problem}; {advice}", path.display())
     })?;
     Ok((root, text))
 }

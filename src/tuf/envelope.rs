@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Canonical, Json};
 use crate::{
     digest::Digest,
-    fault::{Checked, Quoted, malformed},
+    fault::{Checked, NOT_SUPPORTED, Quoted, malformed},
 };
 
 const GROWTH_BY_INDENTING: u64 = 4;
@@ -32,6 +32,11 @@ impl Envelope {
         let document = Canonical::parse(bytes, max_depth)?;
         let fields = document.json().object()?;
         fields.refuse_other_spellings(&["signed"])?;
+        if fields.get("signed").is_none() && fields.get("payloadType").is_some() {
+            return Err(malformed(format!(
+                "{NOT_SUPPORTED} a DSSE envelope in place of \"signed\" and \"signatures\""
+            )));
+        }
         let signed = fields.required("signed", Ok)?.as_str();
         let signatures = fields.required("signatures", signatures)?;
         let start = signed.as_ptr().addr() - document.as_str().as_ptr().addr();

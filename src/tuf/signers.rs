@@ -10,17 +10,30 @@ use serde_json::json;
 use super::{Envelope, Fingerprint, Json, KeySet, Object, Padding, PublicKey, RsaHash, RsaKey, Signature};
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked},
+    fault::{Cause, Checked, NOT_SUPPORTED, Quoted},
 };
 
-/// The usable keys of a `keys` object, by keyid.
-pub(super) type KeyRing = BTreeMap<String, Arc<PublicKey>>;
+/// The keys of a `keys` object, by keyid.
+pub(super) type KeyRing = BTreeMap<String, ListedKey>;
+
+pub(super) enum ListedKey {
+    Usable(Arc<PublicKey>),
+    /// With its type and scheme, in words.
+    Unusable(Arc<str>),
+}
 
 pub(super) fn key_ring(keys: Json) -> Checked<KeyRing> {
-    Ok(keys
-        .members()?
-        .filter_map(|(keyid, key)| Some((keyid.into_owned(), Arc::new(PublicKey::parse(key)?))))
-        .collect())
+    let listed = |key: Json| match PublicKey::parse(key) {
+        Some(key) => ListedKey::Usable(Arc::new(key)),
+        None => {
+            let field =
+                |name| key.object().and_then(|key| key.required(name, Json::string)).unwrap_or_default();
+            let (keytype, scheme) = (field("keytype"), field("scheme"));
+            let words = format!("its key of type {} with the scheme {}", Quoted(&keytype), Quoted(&scheme));
+            ListedKey::Unusable(words.into())
+        }
+    };
+    Ok(keys.members()?.map(|(keyid, key)| (keyid.into_owned(), listed(key))).collect())
 }
 
 /// How many signatures the repository itself must give when `auditors` will add theirs.
@@ -31,7 +44,9 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 /// Who may sign a role, and how many of them must.
 #[derive(Clone, Debug)]
 pub struct Signers {
-    keys: Arc<KeyRing>,
+    keys: Arc<BTreeMap<String, Arc<PublicKey>>>,
+    /// One of its keys that counts for nothing, in words.
+    unusable: Option<Arc<str>>,
     pub threshold: u64,
     /// Worked out when first needed, since that hashes every key.
     fingerprints: Arc<OnceLock<KeySet>>,
@@ -39,13 +54,17 @@ pub struct Signers {
 
 impl Signers {
     pub(super) fn parse(role: &Object, ring: &KeyRing) -> Checked<Self> {
-        let keyids = role.required("keyids", Json::strings)?;
-        let keys = keyids
-            .into_iter()
-            .filter_map(|keyid| ring.get(&keyid).cloned().map(|key| (keyid, key)))
-            .collect();
+        let (mut keys, mut unusable) = (BTreeMap::new(), None);
+        for keyid in role.required("keyids", Json::strings)? {
+            match ring.get(&keyid) {
+                Some(ListedKey::Usable(key)) => _ = keys.insert(keyid, key.clone()),
+                Some(ListedKey::Unusable(words)) => unusable = Some(words.clone()),
+                None => {}
+            }
+        }
         Ok(Self {
             keys: Arc::new(keys),
+            unusable,
             threshold: role.required("threshold", Json::positive)?,
             fingerprints: Arc::default(),
         })
@@ -122,8 +141,12 @@ impl Signers {
         if found as u64 >= needed {
             return Ok(signers);
         }
-        let hint =
-            if self.keys.is_empty() { "; the role has no key of a supported type and size" } else { "" };
+        let hint = match &self.unusable {
+            Some(key) => {
+                format!("; {NOT_SUPPORTED} {key}, or that key's size or encoding")
+            }
+            None => String::new(),
+        };
         Err(Cause::BadSignature
             .because(format!("{found} of {needed} required signatures by {role} keys are valid{hint}")))
     }

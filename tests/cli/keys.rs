@@ -155,3 +155,29 @@ fn a_co_auditor_is_named_by_its_label_or_its_usual_keyid_or_its_public_key() {
     }
     Watch::new(&repository).with(&[&"--co-auditor", &Key::new().hex()]).refuses("bad_signature");
 }
+
+#[test]
+fn what_is_not_supported_is_named_and_gets_no_other_advice() {
+    let keyless =
+        Key { public: json!({"keytype": "sigstore-oidc", "scheme": "Fulcio", "keyval": {}}), ..Key::new() };
+    let dsse = r#"{"payload": "e30=", "payloadType": "application/vnd.tuf+json", "signatures": []}"#;
+    let (mut repository, watch) = signed(PLAIN);
+    repository.files.put("timestamp.json", dsse);
+    let mut outputs = vec![watch.try_audit(&[]).exits(3, "DSSE")];
+    repository.timestamp_threshold = 2;
+    repository.set_keys("timestamp", vec![keyless.clone(), Key::new()]);
+    repository.stamp();
+    outputs.push(watch.try_audit(&[]).exits(3, "sigstore-oidc"));
+    repository.set_keys("root", vec![keyless]);
+    for (root, name) in [(repository.files.text("3.root.json"), "sigstore-oidc"), (dsse.into(), "DSSE")] {
+        let watch = Watch::new(&repository);
+        watch.write("root.json", root);
+        outputs.push(watch.try_audit(&[]).exits(2, name));
+    }
+    for text in outputs.into_iter().map(|output| output.out + &output.err) {
+        assert!(
+            text.contains("wire-format.md") && !text.contains("co-auditor") && !text.contains("unchanged"),
+            "{text}"
+        );
+    }
+}
