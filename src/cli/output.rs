@@ -128,7 +128,8 @@ fn advice(cause: Cause) -> &'static str {
             "check that the URL is the metadata directory; if it is, a release may be half uploaded"
         }
         Cause::BadSignature => {
-            "check that this state and root belong to this repository, and name any other auditor with --co-auditor"
+            "try again later; a repository that was started again needs its new root and a new state, and another \
+             auditor in root needs --co-auditor"
         }
         Cause::Malformed => {
             "check that the URL serves TUF metadata; if it does, tell the repository's operators"

@@ -28,7 +28,7 @@ impl TimestampUpdate<'_> {
                 let snapshot = self.check_snapshot(&bytes, listed, vouchers)?;
                 Ok(FoundSnapshot { snapshot, bytes })
             });
-        Ok(found?)
+        Ok(found.map_err(|problem| self.root.explain(problem))?)
     }
 
     fn check_snapshot(

@@ -29,7 +29,8 @@ impl TimestampUpdate<'_> {
         let (root, trusted) = (self.root, self.store.timestamp()?);
         // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
-        let (mut timestamp, mut to_store) = self.newest_offer(floor)?;
+        let (mut timestamp, mut to_store) =
+            self.newest_offer(floor).map_err(|problem| root.explain(problem))?;
         let mut vouchers = None;
         if let Some(auditors) = &self.options.auditors {
             let outcome = vouchers.insert(ask_auditors(auditors, root, &timestamp)?);

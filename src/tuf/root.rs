@@ -3,10 +3,10 @@
 use std::ops::Deref;
 
 use super::{
-    Envelope, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp,
+    Envelope, FileName, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp,
     signers::key_ring,
 };
-use crate::fault::{Checked, Quoted, malformed};
+use crate::fault::{Cause, Checked, Quoted, Unverifiable, malformed, names_something_unsupported};
 
 /// Metadata whose signatures were checked. Only this file makes one. Expiry is the caller's to judge.
 #[derive(Clone, Debug)]
@@ -78,6 +78,17 @@ impl Root {
 
     pub fn version(&self) -> u64 {
         self.header.version
+    }
+
+    /// Adds how a downloaded file can honestly lack the signatures that this root asks for.
+    pub fn explain(&self, problem: Unverifiable) -> Unverifiable {
+        if problem.cause != Cause::BadSignature || names_something_unsupported(&problem.message) {
+            return problem;
+        }
+        let next = FileName::root_after(self.version()).name;
+        Cause::BadSignature.because(format!(
+            "{problem}; a cached 404 for {next} may hide new keys, or the repository was started again under a new root"
+        ))
     }
 }
 

@@ -181,3 +181,15 @@ fn what_is_not_supported_is_named_and_gets_no_other_advice() {
         );
     }
 }
+
+#[test]
+fn a_failed_signature_points_to_a_hidden_or_a_new_root() {
+    for role in ["timestamp", "snapshot"] {
+        let (mut repository, watch) = signed(PLAIN);
+        repository.rotate(role);
+        repository.release(&[]);
+        repository.files.take("2.root.json");
+        watch.try_audit(&[]).exits(3, "cached 404 for 2.root.json").exits(3, "started again");
+        fails_with(Client::new(&watch).download("app/file", &[]), "cached 404 for 2.root.json");
+    }
+}

@@ -90,7 +90,7 @@ pub(super) fn fetch_snapshot(
         let verified = root.verify_snapshot(parsed.clone());
         **kept.borrow_mut() =
             Some(FetchedSnapshot { parsed, signed_bytes: verified.is_ok().then_some(bytes) });
-        Ok(SignedSnapshot::new(&verified?, listed, root))
+        Ok(SignedSnapshot::new(&verified.map_err(|problem| root.explain(problem))?, listed, root))
     })
 }
 

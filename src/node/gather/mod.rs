@@ -125,7 +125,7 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>> {
-        self.timestamps_of(self.mirrors, trust)
+        self.timestamps_of(self.mirrors, trust).map_err(|problem| trust.root.explain(problem))
     }
 
     fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic> {
