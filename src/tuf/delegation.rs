@@ -105,7 +105,8 @@ impl Bins {
     pub fn delegation(&self, number: u64) -> Delegation {
         Delegation {
             scope: Scope::Bin { bit_length: self.bit_length, number },
-            terminating: false,
+            // TAP 15 says otherwise, but python-tuf stops here, and a target that it does not find must not be installed.
+            terminating: true,
             delegates: vec![self.delegate(number)],
             agreement: 1,
             dissent_is_fatal: false,

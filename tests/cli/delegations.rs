@@ -155,3 +155,19 @@ fn a_map_has_thresholds_backtracking_and_mirrors() {
         assert_eq!(kinds(&reports[1]["warnings"]), vec!["map_disagreement"; warns.into()], "{offers}");
     }
 }
+
+#[test]
+fn a_succinct_bin_ends_the_search() {
+    let mut repository = Repository::with_roles(BOTH, &["bins", "bin-0", "bin-1", "later"]);
+    let key = repository.delegate.clone();
+    let roles = ["bins", "later"].map(|name| key.signs(json!({"name": name, "paths": ["*"]})));
+    repository.body("targets")["delegations"] = json!({"keys": key.ring(), "roles": roles});
+    repository.offer("later", "x", "one");
+    repository.release(&[]);
+    let watch = Watch::new(&repository);
+    assert_eq!(Client::new(&watch).download("x", &[]).unwrap(), "one");
+    let bins = key.signs(json!({"bit_length": 1, "name_prefix": "bin"}));
+    repository.body("bins")["delegations"] = json!({"keys": key.ring(), "succinct_roles": bins});
+    repository.release(&[("bins", 2)]);
+    fails_with(Client::new(&watch).download("x", &[]), "no trusted role lists");
+}
