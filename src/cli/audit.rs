@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     audit::{Report, Verdict},
-    node::{Auditor, Chores, Exporter, Guest},
+    node::{Auditor, Chores, Guest, export_once},
     server::{Node, PublicUrl},
 };
 
@@ -95,8 +95,7 @@ fn exit_code(report: &Report) -> u8 {
 
 /// The next run resumes a failed export, so it does not change the verdict's exit code.
 fn export(auditor: &Auditor) -> Result<()> {
-    let Some(mut exporter) = Exporter::new(&auditor.repository)? else { return Ok(()) };
-    if let Err(error) = crate::fetch::runtime()?.block_on(exporter.export()) {
+    if let Err(error) = export_once(&auditor.repository)? {
         tracing::warn!("{error:#}; the next run will try again");
     }
     Ok(())

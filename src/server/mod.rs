@@ -27,7 +27,7 @@ pub use connections::serve;
 pub use port::{Port, PublicUrl};
 
 use crate::{
-    node::{self, Auditor, Exporter, Membership},
+    node::{self, Auditor, Membership},
     store::Histories,
 };
 
@@ -64,8 +64,8 @@ impl Node {
         let repositories: Vec<_> = auditors.iter().map(|auditor| auditor.repository.clone()).collect();
         let histories = Arc::new(histories);
         admin::listen(histories.clone())?;
-        for exporter in repositories.iter().filter_map(|repository| Exporter::new(repository).transpose()) {
-            runtime.spawn(exporter?.keep_exporting());
+        for repository in &repositories {
+            runtime.spawn(node::keep_exporting(repository.clone()));
         }
         let (closing, router) =
             (watch::Sender::new(false), routes::router(&repositories, refused, port.public_url.clone())?);

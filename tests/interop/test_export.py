@@ -2,10 +2,14 @@
 
 import json
 import os
+import signal
+import threading
 
 import boto3
+import pytest
 
-from rig import AUDITOR, eventually, free_address, get, run, wait_for
+from bucket import Bucket
+from rig import AUDITOR, Quiet, eventually, free_address, get, run, wait_for
 
 
 def test_a_bucket_takes_the_place_of_the_node(rig):
@@ -41,3 +45,111 @@ def test_a_bucket_takes_the_place_of_the_node(rig):
     assert "2 attestations" in run(AUDITOR, "log", "verify", copy, "--key", key)
     stored = s3.head_object(Bucket="audits", Key="public/v1/repositories/default/checkpoint")
     assert (stored["CacheControl"], stored["ContentType"]) == ("no-cache", "application/json")
+
+
+EXPORT = "--export=s3://audits"
+
+
+@pytest.fixture
+def bucket(rig):
+    return Bucket(rig)
+
+
+def metric(rig, name):
+    return f'tuf_auditor_{name}{{repository="default"}} 1' in wait_for(f"http://{rig.address}/metrics")
+
+
+@pytest.mark.parametrize(
+    ("status", "conditions", "saying"),
+    [(None, "etag", "another log"), (503, "etag", "503"), (403, "etag", "s3:GetObject"), (403, "disabled", "403")],
+)
+def test_another_log_is_not_changed_even_if_it_cannot_be_read(rig, bucket, status, conditions, saying):
+    repository, env = rig.repository(), bucket.env | {"AWS_CONDITIONAL_PUT": conditions}
+    repository.release(1)
+    run(*rig.command("audit", EXPORT), env=env)
+    before = dict(bucket.files)
+    assert len(before) == 6
+    for version in [2, 3]:
+        repository.release(version)
+        run(*rig.command("audit", state="other"))
+    bucket.refuse_reads(status)
+    assert saying in run(*rig.command("audit", EXPORT, state="other"), env=env)
+    assert bucket.files == before
+
+
+def test_an_emptied_bucket_that_cannot_be_listed_is_filled_again(rig, bucket):
+    repository, bucket.missing = rig.repository(), 403
+    repository.release(1)
+    run(*rig.command("audit", EXPORT), env=bucket.env)
+    paths = set(bucket.files)
+    bucket.files.clear()
+    run(*rig.command("audit", EXPORT), env=bucket.env)
+    assert set(bucket.files) == paths and len(paths) == 6
+
+    rig.node(EXPORT, env=bucket.env)
+    last = f"signatures/{repository.release(2)}"
+    eventually(lambda: b'"sequence":2' in bucket.files["checkpoint"])
+    bucket.files = {}
+    eventually(lambda: set(bucket.files) == paths | {last, "attestations/2"})
+
+
+@pytest.mark.parametrize(("name", "value"), [("AWS_ACCESS_KEY_ID", "sesame\n"), ("AWS_ENDPOINT", "127.0.0.1:1")])
+def test_a_bad_variable_is_named_and_stops_only_the_export(rig, bucket, name, value):
+    digest, env = rig.repository().release(1), bucket.env | {name: value}
+    said = run(*rig.command("audit", EXPORT), env=env, code=2)
+    assert name in said and "sesame" not in said and "panicked" not in said
+    wait_for(f"{rig.node(EXPORT, env=env)}/signatures/{digest}")
+    eventually(lambda: metric(rig, "export_failing"))
+
+
+def test_an_export_that_panics_shows_it_and_resumes(rig, bucket):
+    given = {"AccessKeyId": "id\n", "SecretAccessKey": "s", "Token": "t", "Expiration": "2001-01-01T00:00:00Z"}
+
+    class Credentials(Quiet):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(given).encode())
+
+    env = {name: value for name, value in bucket.env.items() if "ACCESS_KEY" not in name}
+    env["AWS_CONTAINER_CREDENTIALS_FULL_URI"] = rig.serve(Credentials)
+    env["AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"] = str(rig.write("token", "token"))
+    digest = rig.repository().release(1)
+    wait_for(f"{rig.node(EXPORT, env=env)}/signatures/{digest}")
+    eventually(lambda: metric(rig, "export_failing"))
+    given["AccessKeyId"] = "id"
+    eventually(lambda: "checkpoint" in bucket.files and not metric(rig, "export_failing"))
+
+
+def test_a_deposed_leaders_late_upload_replaces_nothing(rig, cluster, bucket):
+    repository, is_uploading, may_land, has_landed = rig.repository(), *(threading.Event() for _ in range(3))
+    first = repository.release(1)
+    deposed = cluster.node(EXPORT, env=bucket.env).start()
+    deposed.signs(first)
+    eventually(lambda: "checkpoint" in bucket.files)
+    act = bucket.act
+
+    def slow(method, path, headers, body):
+        if (method, path) != ("PUT", "metadata/timestamp.json") or is_uploading.is_set():
+            return act(method, path, headers, body)
+        is_uploading.set()
+        may_land.wait()
+        return [act(method, path, headers, body), has_landed.set()][0]
+
+    bucket.act = slow
+    repository.release(2)
+    assert is_uploading.wait(120)
+    deposed.stop(signal.SIGKILL)
+    repository.release(3)
+    cluster.node(EXPORT, env=bucket.env, interval="1h").start()
+    eventually(lambda: b'"sequence":3' in bucket.files["checkpoint"])
+    may_land.set()
+    assert has_landed.wait(120)
+    assert json.loads(bucket.files["metadata/timestamp.json"])["signed"]["version"] == 3
+
+
+def test_a_web_server_can_read_a_directory_that_the_unit_exports_to(rig):
+    rig.repository().release(1)
+    run(*rig.command("audit", f"--export={(rig.folder / 'export').as_uri()}"), umask=0o077)
+    modes = {(path.is_dir(), path.stat().st_mode & 0o777) for path in (rig.folder / "export").rglob("*")}
+    assert modes == {(True, 0o755), (False, 0o644)}

@@ -1,28 +1,41 @@
 //! What an export has to write and remove to catch up with the store.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, ensure};
 
-use super::{DEFAULT_LOG_PAGE, File};
+use super::File;
 use crate::{audit::Attestation, store::Store};
 
-/// The files of a run of attestations, and the sequence number of the last.
-pub(super) fn entries(store: &Store, from: u64) -> Result<(Vec<File>, u64)> {
+/// The files of a run of the log.
+#[derive(Default)]
+pub(super) struct Entries {
+    pub attestations: Vec<File>,
+    /// A timestamp that was signed twice has one.
+    pub signatures: BTreeMap<String, Vec<u8>>,
+    /// The sequence number of the last.
+    pub last: u64,
+}
+
+pub(super) fn entries(store: &Store, from: u64, most: usize) -> Result<Entries> {
     #[derive(serde::Deserialize)]
     struct Entry {
         signed: Attestation,
     }
-    let (mut files, mut last) = (Vec::new(), from);
-    for entry in store.log(from, DEFAULT_LOG_PAGE)? {
+    let mut entries = Entries { last: from, ..Entries::default() };
+    for entry in store.log(from, most)? {
         let Entry { signed } = serde_json::from_str(entry.get())?;
         let digest = signed.timestamp_sha256;
-        files.push((format!("attestations/{}", signed.sequence), entry.get().into()));
+        entries.attestations.push((format!("attestations/{}", signed.sequence), entry.get().into()));
         match store.countersignature(digest)? {
-            Some(signature) => files.push((format!("signatures/{digest}"), serde_json::to_vec(&signature)?)),
+            Some(signature) => {
+                _ = entries.signatures.insert(format!("signatures/{digest}"), serde_json::to_vec(&signature)?)
+            }
             None => ensure!(store.is_withdrawn(digest)?, "a signature is being committed"),
         }
-        last = signed.sequence;
+        entries.last = signed.sequence;
     }
-    Ok((files, last))
+    Ok(entries)
 }
 
 /// The paths of the signatures that the incidents with these numbers have withdrawn.

@@ -1,0 +1,186 @@
+//! Brings an export up to date with the history.
+
+use std::{
+    collections::HashMap,
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{
+    DEFAULT_LOG_PAGE, File,
+    bucket::{Changed, Version},
+    changes::{self, Entries},
+    site::Site,
+};
+use crate::digest::Digest;
+
+const UPLOADS_AT_ONCE: usize = 8;
+/// Someone may empty the bucket, or a deposed leader's upload may put back a signature that was withdrawn.
+const TIME_BETWEEN_SURVEYS: Duration = Duration::from_secs(60);
+const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
+
+pub(super) struct Copier {
+    site: Site,
+    /// None if nothing is known of the export.
+    surveyed_at: Option<Instant>,
+    /// What is there of the files that change.
+    known: HashMap<&'static str, (Digest, Version)>,
+    /// The incidents up to this number have had their withdrawn signatures removed.
+    incidents_applied: u64,
+}
+
+impl Copier {
+    pub fn new(site: Site) -> Self {
+        Self { site, surveyed_at: None, known: HashMap::new(), incidents_applied: 0 }
+    }
+
+    pub fn forget(&mut self) {
+        self.surveyed_at = None;
+    }
+
+    pub async fn copy(&mut self) -> Result<()> {
+        match self.copy_once().await {
+            Err(error) if error.is::<Changed>() => self.copy_once().await,
+            outcome => outcome,
+        }
+    }
+
+    /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
+    async fn copy_once(&mut self) -> Result<()> {
+        let surveyed_at = match self.surveyed_at.take() {
+            Some(time) if time.elapsed() < TIME_BETWEEN_SURVEYS => time,
+            _ => self.survey().await?,
+        };
+        let repository = self.site.repository.clone();
+        let (status, head) = (repository.store.status(), repository.store.head());
+        // A bucket that allows no removal still gets the rest.
+        let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
+        while let from = repository.exported.load(Relaxed) + 1
+            && from <= head.sequence()
+        {
+            let Entries { attestations, signatures, last } =
+                self.site.with_store(move |store| changes::entries(store, from, DEFAULT_LOG_PAGE)).await?;
+            self.write_all(attestations).await?;
+            self.write_all(signatures.into_iter().collect()).await?;
+            self.note_exported(last).await?;
+        }
+        let log = self
+            .site
+            .with_store(|store| Ok(serde_json::to_string(&store.log(1, DEFAULT_LOG_PAGE)?)?))
+            .await?;
+        self.update("key", repository.describe_key().to_string()).await?;
+        self.update("log", log).await?;
+        match head.releases.served() {
+            Some(served) => self.update(SERVED_TIMESTAMP, served.timestamp.clone()).await?,
+            None => self.remove_the_timestamp().await?,
+        }
+        if let Some(checkpoint) = status.checkpoint.clone() {
+            self.update("checkpoint", checkpoint).await?;
+        }
+        self.surveyed_at = Some(surveyed_at);
+        removed
+    }
+
+    /// Nothing is changed before this has passed.
+    async fn survey(&mut self) -> Result<Instant> {
+        self.known.clear();
+        if self.site.repository.store.is_shared() {
+            self.incidents_applied = 0;
+        }
+        self.site.check_whose_it_is().await?;
+        let exported = self.site.repository.exported.load(Relaxed);
+        if exported > 0 && !(self.has_the_entry(1).await? && self.has_the_entry(exported).await?) {
+            self.note_exported(0).await?;
+        }
+        Ok(Instant::now())
+    }
+
+    async fn has_the_entry(&self, sequence: u64) -> Result<bool> {
+        let entry = self.site.with_store(move |store| changes::entries(store, sequence, 1)).await?;
+        for (path, _) in entry.attestations.into_iter().chain(entry.signatures) {
+            if self.site.read(&path).await?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn note_exported(&self, sequence: u64) -> Result<()> {
+        let destination = self.site.bucket.destination.to_string();
+        self.site.with_store(move |store| store.note_exported(&destination, sequence)).await?;
+        self.site.repository.exported.store(sequence, Relaxed);
+        Ok(())
+    }
+
+    /// All are read before any is written, so that nothing is added to a log that differs.
+    async fn write_all(&self, files: Vec<File>) -> Result<()> {
+        let reads = stream::iter(files).map(|file| self.what_it_replaces(file)).buffered(UPLOADS_AT_ONCE);
+        let mut writes = reads.try_collect::<Vec<_>>().await?.into_iter().flatten();
+        // The first goes alone, in case the files are there but cannot be read.
+        let Some(first) = writes.next() else { return Ok(()) };
+        self.confirm_the_lead().await?;
+        self.write(first).await?;
+        stream::iter(Vec::from_iter(writes))
+            .map(|it| self.write(it))
+            .buffer_unordered(UPLOADS_AT_ONCE)
+            .try_collect()
+            .await
+    }
+
+    /// None if the file is there already.
+    async fn what_it_replaces(&self, (path, bytes): File) -> Result<Option<(File, Option<Version>)>> {
+        Ok(match self.site.read(&path).await? {
+            Some(stored) if stored.bytes == bytes => None,
+            stored => Some(((path, bytes), stored.map(|it| it.version))),
+        })
+    }
+
+    async fn write(&self, ((path, bytes), replaces): (File, Option<Version>)) -> Result<()> {
+        self.site.bucket.put(&path, bytes, replaces).await.map(drop)
+    }
+
+    async fn update(&mut self, path: &'static str, text: String) -> Result<()> {
+        let there = match self.known.remove(path) {
+            None => self.site.read(path).await?.map(|stored| (Digest::of(&stored.bytes), stored.version)),
+            known => known,
+        };
+        let digest = Digest::of(&text);
+        let version = match there {
+            Some((there, version)) if there == digest => version,
+            there => {
+                self.confirm_the_lead().await?;
+                self.site.bucket.put(path, text.into_bytes(), there.map(|(_, version)| version)).await?
+            }
+        };
+        self.known.insert(path, (digest, version));
+        Ok(())
+    }
+
+    /// Between a read and its write. A later leader's write then makes this one fail, however long it takes.
+    async fn confirm_the_lead(&self) -> Result<()> {
+        let leads = self.site.with_store(|store| store.catch_up().map(|()| store.is_claimed())).await?;
+        ensure!(leads, "another node exports the repository now");
+        Ok(())
+    }
+
+    async fn remove_the_timestamp(&mut self) -> Result<()> {
+        self.known.remove(SERVED_TIMESTAMP);
+        if self.site.read(SERVED_TIMESTAMP).await?.is_some() {
+            self.confirm_the_lead().await?;
+            self.site.bucket.remove(SERVED_TIMESTAMP).await?;
+        }
+        Ok(())
+    }
+
+    async fn remove_withdrawn_signatures(&mut self, last_incident: u64) -> Result<()> {
+        let incidents = self.incidents_applied + 1..=last_incident;
+        for path in self.site.with_store(|store| changes::withdrawn(store, incidents)).await? {
+            self.site.bucket.remove(&path).await?;
+        }
+        self.incidents_applied = last_incident;
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! An export's files in a directory. They are public, so a web server can read them whatever the umask is.
+
+use std::{
+    fs::{self, File, Permissions, TryLockError},
+    io::{ErrorKind, Write},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+use anyhow::{Context, Result, ensure};
+
+use super::bucket::{Changed, LARGEST_FILE, Stored, Version};
+use crate::{digest::Digest, local};
+
+fn version_of(bytes: &[u8]) -> Version {
+    Version(Some(Digest::of(bytes).to_string()))
+}
+
+pub(super) fn get(path: &Path) -> Result<Option<Stored>> {
+    let Some(metadata) = local::if_present(path.metadata(), path)? else { return Ok(None) };
+    ensure!(
+        metadata.is_file() && metadata.len() <= LARGEST_FILE,
+        "{} is not a file of an export",
+        path.display()
+    );
+    Ok(local::if_present(fs::read(path), path)?.map(|bytes| Stored { version: version_of(&bytes), bytes }))
+}
+
+pub(super) fn put(path: &Path, bytes: &[u8], replaces: Option<&Version>) -> Result<Version> {
+    let folder = local::folder_of(path);
+    create_folder(folder).with_context(|| local::cannot_write(folder))?;
+    let mut file = local::scratch_file(folder, local::PRIVATE)?;
+    file.write_all(bytes)
+        .and_then(|()| file.as_file().set_permissions(Permissions::from_mode(0o644)))
+        .and_then(|()| file.as_file().sync_all())
+        .with_context(|| local::cannot_write(path))?;
+    let installed = match replaces {
+        None => file.persist_noclobber(path),
+        Some(expected) => {
+            // Whoever replaces a file locks it first. Waiting could last as long as another process is paused.
+            let old = local::if_present(File::open(path), path)?.ok_or(Changed)?;
+            ensure!(!matches!(old.try_lock(), Err(TryLockError::WouldBlock)), Changed);
+            ensure!(get(path)?.is_some_and(|stored| stored.version == *expected), Changed);
+            file.persist(path)
+        }
+    };
+    match installed {
+        Err(failure) if failure.error.kind() == ErrorKind::AlreadyExists => return Err(Changed.into()),
+        other => other.map_err(|failure| failure.error).with_context(|| local::cannot_write(path))?,
+    };
+    local::sync(folder).map(|()| version_of(bytes))
+}
+
+pub(super) fn remove(path: &Path) -> Result<()> {
+    match local::if_present(fs::remove_file(path), path)? {
+        Some(()) => local::sync(local::folder_of(path)),
+        None => Ok(()),
+    }
+}
+
+/// One that is there keeps its mode, so its owner decides who gets in.
+fn create_folder(folder: &Path) -> std::io::Result<()> {
+    if folder.is_dir() {
+        return Ok(());
+    }
+    let parent = local::folder_of(folder);
+    create_folder(parent)?;
+    match fs::create_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => return Ok(()),
+        other => other?,
+    }
+    fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    File::open(parent)?.sync_all()
+}

@@ -1,0 +1,124 @@
+//! An export's files in an S3 bucket.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use object_store::{
+    Attribute, Attributes, Error, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig,
+    UpdateVersion,
+    aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
+    path::Path,
+};
+use url::Url;
+
+use super::bucket::{Changed, LARGEST_FILE, Stored, Version};
+use crate::local;
+
+pub(super) struct S3 {
+    client: AmazonS3,
+    base: String,
+    /// False if the operator has said that the server lacks them.
+    has_conditional_writes: bool,
+}
+
+impl S3 {
+    /// `folder` is below the URL's prefix.
+    pub fn new(url: &Url, folder: &str) -> Result<Self> {
+        check_the_environment()?;
+        let retry =
+            RetryConfig { max_retries: 2, retry_timeout: Duration::from_secs(30), ..RetryConfig::default() };
+        let builder = AmazonS3Builder::from_env()
+            .with_bucket_name(url.host_str().unwrap_or_default())
+            .with_retry(retry);
+        let conditions = builder.get_config_value(&AmazonS3ConfigKey::ConditionalPut);
+        Ok(Self {
+            has_conditional_writes: conditions.is_none_or(|value| value.trim() != "disabled"),
+            client: builder.build().map_err(printable).context("check the AWS_* variables")?,
+            base: format!("{}/{folder}", Path::from_url_path(url.path())?),
+        })
+    }
+
+    fn key(&self, path: &str) -> Result<Path> {
+        Ok(Path::parse(format!("{}/{path}", self.base))?)
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Option<Stored>> {
+        let found = match self.client.get(&self.key(path)?).await {
+            Err(Error::NotFound { .. }) => return Ok(None),
+            // Without s3:ListBucket, that is the answer for a missing key. If the key is there, creating it fails.
+            Err(Error::PermissionDenied { .. }) if self.has_conditional_writes => return Ok(None),
+            found => found.map_err(printable)?,
+        };
+        ensure!(found.meta.size <= LARGEST_FILE, "it is too large for a file of an export");
+        let version = Version(found.meta.e_tag.clone());
+        Ok(Some(Stored { bytes: found.bytes().await.map_err(printable)?.into(), version }))
+    }
+
+    pub async fn put(&self, path: &str, bytes: Vec<u8>, replaces: Option<Version>) -> Result<Version> {
+        let is_lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
+        let attributes = Attributes::from_iter([
+            (Attribute::ContentType, "application/json"),
+            (Attribute::CacheControl, if is_lasting { "public, max-age=60" } else { "no-cache" }),
+        ]);
+        let mode = match replaces {
+            _ if !self.has_conditional_writes => PutMode::Overwrite,
+            None => PutMode::Create,
+            Some(Version(None)) => PutMode::Overwrite,
+            Some(Version(e_tag)) => PutMode::Update(UpdateVersion { e_tag, version: None }),
+        };
+        let options = PutOptions { mode, attributes, ..PutOptions::default() };
+        match self.client.put_opts(&self.key(path)?, bytes.into(), options).await {
+            Ok(stored) => Ok(Version(stored.e_tag)),
+            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Err(Changed.into()),
+            Err(error) if error.to_string().contains("501 Not Implemented") => {
+                bail!(
+                    "{}; if it lacks conditional writes, set AWS_CONDITIONAL_PUT=disabled",
+                    printable(error)
+                )
+            }
+            Err(error) => Err(printable(error)),
+        }
+    }
+
+    pub async fn remove(&self, path: &str) -> Result<()> {
+        match self.client.delete(&self.key(path)?).await {
+            Ok(()) | Err(Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(printable(error)),
+        }
+    }
+}
+
+/// It quotes the server's answer.
+fn printable(error: Error) -> anyhow::Error {
+    anyhow!("{}", local::without_secrets(&error.to_string()).escape_debug())
+}
+
+/// object_store panics at its first request on a value that does not fit in a header or a URL. No error quotes one.
+fn check_the_environment() -> Result<()> {
+    for (name, value) in std::env::vars_os() {
+        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+        let key = name.to_ascii_lowercase().parse();
+        let (true, Ok(key)) = (name.starts_with("AWS_"), key) else { continue };
+        match key {
+            AmazonS3ConfigKey::Endpoint | AmazonS3ConfigKey::S3Endpoint | AmazonS3ConfigKey::StsEndpoint => {
+                let is_a_url = Url::parse(&value).is_ok_and(|url| matches!(url.scheme(), "http" | "https"));
+                ensure!(
+                    is_a_url && value.parse::<hyper::Uri>().is_ok(),
+                    "{name} must be a URL that starts with https:// or http://"
+                );
+            }
+            AmazonS3ConfigKey::AccessKeyId
+            | AmazonS3ConfigKey::SecretAccessKey
+            | AmazonS3ConfigKey::Token
+            | AmazonS3ConfigKey::Region
+            | AmazonS3ConfigKey::DefaultRegion => {
+                ensure!(
+                    !value.contains(char::is_control),
+                    "{name} holds a newline or another control character; remove it"
+                );
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
