@@ -21,6 +21,7 @@ impl Signer {
     /// Signs a timestamp that the judge has cleared, and its attestation.
     pub fn countersign(&self, signable: &Signable, entry: &LogEntry, root: &Root) -> Result<Sealed> {
         let (cleared, head) = (signable.cleared(), entry.after);
+        head.check_that_it_is_no_old_copy()?;
         let passed = cleared.passed();
         let attestation = Attestation {
             repository: entry.repository.to_owned(),

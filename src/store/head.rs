@@ -27,6 +27,9 @@ pub struct Head {
     pub keys: Vec<String>,
     /// Set by `restore` until a key is chosen.
     pub restored: bool,
+    /// Keys that have signed something that this history lacks, each with where that was found.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub barred_keys: BTreeMap<String, String>,
     pub co_auditors: CoAuditors,
     /// The version of the root that seeded the history.
     pub first_root: u64,
@@ -43,6 +46,14 @@ pub struct Head {
     pub open_incidents: BTreeMap<ViolationKind, u64>,
     pub skipped_total: u64,
 }
+
+/// With the file that proves it.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "this history is an old copy: it lacks what its key has signed in {0}, so nothing more is signed with that key; \
+     put back the newer history, or start with a new key and export to a new place"
+)]
+pub struct OldCopy(pub String);
 
 fn oldest_format() -> u32 {
     OLDEST_FORMAT
@@ -91,6 +102,7 @@ impl Head {
             lingering: Vec::new(),
             keys: Vec::new(),
             restored: false,
+            barred_keys: BTreeMap::new(),
             co_auditors: CoAuditors::default(),
             first_root: root.version(),
             history: History::new(root),
@@ -130,6 +142,14 @@ impl Head {
     /// Its own keys, and those that the `configured` co-auditors have stood for.
     pub fn auditor_keys(&self, configured: &[String]) -> KeySet {
         &self.own_keys() | &self.co_auditors.configured(configured)
+    }
+
+    /// An old copy has forgotten what its key has signed since, and could sign a rollback of that.
+    pub fn check_that_it_is_no_old_copy(&self) -> Result<(), OldCopy> {
+        match self.keys.last().and_then(|key| self.barred_keys.get(key)) {
+            Some(proof) => Err(OldCopy(proof.clone())),
+            None => Ok(()),
+        }
     }
 
     /// The key of the last attestation, if the present one is another.

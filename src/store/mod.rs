@@ -36,7 +36,7 @@ use backend::Backend;
 #[cfg(any(test, fuzzing))]
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
-pub use head::{Head, Latest, Leaves};
+pub use head::{Head, Latest, Leaves, OldCopy};
 pub use histories::Histories;
 pub use pages::{Blob, Draft, StoredFile};
 pub use postgres::{

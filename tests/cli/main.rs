@@ -16,6 +16,7 @@ mod keys;
 mod model;
 mod network;
 mod node;
+mod old_copy;
 mod publish;
 mod quorum;
 mod rate_limits;

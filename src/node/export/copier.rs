@@ -50,6 +50,7 @@ impl Copier {
 
     /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
     async fn copy_once(&mut self) -> Result<()> {
+        self.site.repository.store.head().check_that_it_is_no_old_copy()?;
         let surveyed_at = match self.surveyed_at.take() {
             Some(time) if time.elapsed() < TIME_BETWEEN_SURVEYS => time,
             _ => self.survey().await?,

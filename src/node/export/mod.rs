@@ -18,11 +18,33 @@ use futures_util::FutureExt;
 use site::Site;
 
 use super::Repository;
+use crate::store::OldCopy;
 
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 
+/// How long an export that does not answer holds up the first poll.
+const LONGEST_LOOK: Duration = Duration::from_secs(5);
+
 type File = (String, Vec<u8>);
+
+/// Fails only if the export proves that the history is an old copy. Its other faults are the exporter's to report.
+pub(super) fn look_for_a_later_log(repository: &Arc<Repository>) -> Result<()> {
+    if repository.settings.export.is_none() {
+        return Ok(());
+    }
+    let look = async {
+        let Some(site) = Site::of(repository)? else { return Ok(()) };
+        tokio::time::timeout(LONGEST_LOOK, site.check_whose_it_is()).await?
+    };
+    let runtime = crate::fetch::runtime()?;
+    let outcome = runtime.block_on(without_a_panic(look));
+    runtime.shutdown_background();
+    match outcome {
+        Err(error) if error.is::<OldCopy>() => Err(error),
+        _ => Ok(()),
+    }
+}
 
 /// The outer error is in the settings. After the inner one, the next export resumes.
 pub fn export_once(repository: &Arc<Repository>) -> Result<Result<()>> {

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail};
+use ed25519_dalek::VerifyingKey;
 use futures_util::future::join_all;
 
 use super::bucket::{Bucket, Stored};
 use crate::{
-    audit::{Checkpoint, Statement},
+    audit::{Attestation, Checkpoint, Statement},
     digest::Digest,
     limits::DEEPEST_JSON,
     node::Repository,
-    store::Store,
+    store::{OldCopy, Store},
     tuf::{Envelope, Json},
 };
 
@@ -52,11 +53,10 @@ impl Site {
             Vec::from([1, end.max(1), end + 1].map(|sequence| format!("attestations/{sequence}")));
         paths.dedup();
         paths.push("checkpoint".into());
-        // Each is compared even if another cannot be read.
-        join_all(paths.iter().map(|path| self.read(path)))
-            .await
-            .into_iter()
-            .try_for_each(|read| read.map(drop))
+        // Each is compared even if another cannot be read, and a proof outranks every other error.
+        let errors =
+            join_all(paths.iter().map(|path| self.read(path))).await.into_iter().filter_map(Result::err);
+        errors.min_by_key(|error| !error.is::<OldCopy>()).map_or(Ok(()), Err)
     }
 
     pub async fn read(&self, path: &str) -> Result<Option<Stored>> {
@@ -65,24 +65,41 @@ impl Site {
             && (path == "checkpoint" || path.starts_with("attestations/"))
         {
             let (path, bytes) = (path.to_owned(), stored.bytes.clone());
-            let destination = self.bucket.destination.to_string();
-            self.with_store(move |store| compare(store, &destination, &path, &bytes)).await?;
+            let (key, destination) = (self.repository.key, self.bucket.destination.to_string());
+            self.with_store(move |store| compare(store, &key, &destination, &path, &bytes)).await?;
         }
         Ok(stored)
     }
 }
 
-fn compare(store: &Store, destination: &str, path: &str, bytes: &[u8]) -> Result<()> {
+fn compare(store: &Store, key: &VerifyingKey, destination: &str, path: &str, bytes: &[u8]) -> Result<()> {
     if is_ours(store, path, bytes)? {
         return Ok(());
     }
     // Another node may have signed and exported it just now.
     store.catch_up()?;
-    ensure!(
-        is_ours(store, path, bytes)?,
-        "{destination} holds another log, which differs at {path}; export to a new place"
-    );
-    Ok(())
+    if is_ours(store, path, bytes)? {
+        return Ok(());
+    }
+    if let Some(position) = position_signed_by(key, bytes)
+        && !is_in_the_log(store, position)?
+    {
+        let proof = format!("{path} of {destination}");
+        let noted = store.commit(|transaction| {
+            transaction.head.barred_keys.insert(const_hex::encode(key), proof.clone());
+            Ok(())
+        });
+        noted.context(OldCopy(proof.clone()))?;
+        bail!(OldCopy(proof));
+    }
+    bail!("{destination} holds another log, which differs at {path}; export to a new place")
+}
+
+fn position_signed_by(key: &VerifyingKey, bytes: &[u8]) -> Option<Position> {
+    let statement = Envelope::parse(bytes, DEEPEST_JSON).ok()?;
+    let is_signed =
+        Attestation::verify(&statement, key).is_ok() || Checkpoint::verify(&statement, key).is_ok();
+    position_of(&statement).filter(|_| is_signed)
 }
 
 fn is_ours(store: &Store, path: &str, bytes: &[u8]) -> Result<bool> {

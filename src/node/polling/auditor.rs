@@ -23,6 +23,7 @@ use crate::{
         clock::Clock,
         commit::Committer,
         deep::audit_deeply,
+        export::look_for_a_later_log,
         gather::Gatherer,
         serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
         succession::take_the_lead,
@@ -45,6 +46,8 @@ pub struct Auditor {
     root: Verified<Root>,
     /// Whether `root` and the history were read after the last claim.
     has_taken_the_lead: bool,
+    /// Since the last claim.
+    has_looked_at_the_export: bool,
     inquiry: Inquiry,
     swaps: SwapWatch,
     /// As the last poll left it.
@@ -74,6 +77,7 @@ impl Auditor {
             peers,
             root,
             has_taken_the_lead: false,
+            has_looked_at_the_export: false,
             inquiry: Inquiry::default(),
             swaps: SwapWatch::default(),
             pace: Pace::Usual,
@@ -83,7 +87,7 @@ impl Auditor {
     /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
     pub(in crate::node) fn lead(&mut self) -> Result<()> {
         if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
-            self.has_taken_the_lead = false;
+            (self.has_taken_the_lead, self.has_looked_at_the_export) = (false, false);
             self.root = take_the_lead(&self.repository, &self.signer)?;
             (self.inquiry, self.swaps, self.has_taken_the_lead) =
                 (Inquiry::default(), SwapWatch::default(), true);
@@ -113,6 +117,11 @@ impl Auditor {
 
     fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
         let repository = self.repository.clone();
+        if !self.has_looked_at_the_export {
+            look_for_a_later_log(&repository)?;
+            self.has_looked_at_the_export = true;
+        }
+        repository.store.head().check_that_it_is_no_old_copy()?;
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 

@@ -52,6 +52,7 @@ impl Reporter<'_> {
     pub fn publish(&self, status: &mut Status) -> Result<Report> {
         let store = &self.repository.store;
         let (head, now) = (store.head(), self.clock.signing_time(store)?);
+        head.check_that_it_is_no_old_copy()?;
         let report = self.report(status, now);
         self.update(status, now);
         let checkpoint = Checkpoint {

@@ -1,0 +1,75 @@
+//! A history that is behind its own export.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use crate::support::*;
+
+fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let mut all = Vec::new();
+    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        match fs::read(&path) {
+            Ok(bytes) => all.push((path, bytes)),
+            Err(_) => all.extend(contents(&path)),
+        }
+    }
+    all.sort();
+    all
+}
+
+/// The auditor has signed `app` at 3 and at 5. Gives one that is restored from between the two and is shown 4.
+fn restored(place: &Path) -> (Repository, Watch, String) {
+    let (mut repository, key) = (Repository::new(PLAIN), Key::new());
+    let export = format!("--export=file://{}", place.display());
+    let (first, second) = (Watch::new(&repository).with_key(&key), Watch::new(&repository).with_key(&key));
+    repository.release(&[("app", 3)]);
+    first.try_audit(&[&export]).ok();
+    let backup = first.path().join("backup");
+    first.admin(&[&"backup", &backup]).ok();
+    repository.release(&[("app", 5)]);
+    first.try_audit(&[&export]).ok();
+    repository.files.take("2.timestamp.json");
+    second.admin(&[&"restore", &backup]).ok();
+    repository.release(&[("app", 4)]);
+    (repository, second, export)
+}
+
+#[test]
+fn an_old_copy_signs_nothing_with_its_key_and_changes_nothing() {
+    for hidden in ["nothing", "checkpoint", "attestations/2"] {
+        let place = tempfile::tempdir().unwrap();
+        let (_, mut watch, export) = restored(place.path());
+        _ = fs::remove_file(place.path().join("v1/repositories/default").join(hidden));
+        let before = contents(place.path());
+        assert_eq!(watch.try_audit(&[&export]).exits(2, "an old copy").out, "");
+        watch.try_audit(&[]).exits(2, "an old copy");
+        watch.flags.clear();
+        let watch = watch.with_key(&Key::new());
+        watch.try_audit(&[&export]).exits(0, "holds another log");
+        assert!(contents(place.path()) == before);
+    }
+}
+
+#[test]
+fn an_export_that_is_down_stops_the_signing_only_once_it_is_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let (place, aside) = (folder.path().join("export"), folder.path().join("aside"));
+    let (mut repository, watch, export) = restored(&place);
+    let before = contents(&place);
+    fs::rename(&place, &aside).unwrap();
+    // A link to itself cannot be read, and can be replaced in one step.
+    std::os::unix::fs::symlink(&place, &place).unwrap();
+    let watch = watch.with(&[&export]);
+    let node = watch.start();
+    node.signs(&repository.stamp());
+    std::os::unix::fs::symlink(&aside, folder.path().join("link")).unwrap();
+    fs::rename(folder.path().join("link"), &place).unwrap();
+    eventually(|| (node.metric("local_error", "") == 1.0).then_some(()));
+    assert_eq!(node.get("metadata/timestamp.json").status, 503);
+    let (last, polls) = (repository.stamp(), node.metric("audit_duration_seconds_count", ""));
+    eventually(|| (node.metric("audit_duration_seconds_count", "") > polls + 1.0).then_some(()));
+    assert_eq!(node.get(&format!("signatures/{}", digest(&last))).status, 404);
+    assert!(contents(&place) == before);
+}
