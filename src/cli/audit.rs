@@ -143,7 +143,6 @@ impl Run {
         let (address, repositories) = (listener.local_addr()?, auditors.len());
         let node = Node::start(histories, auditors, refused, listener, &config.port)?;
         tracing::info!(repositories, "listening on http://{address}/");
-        node.run_until_signalled();
-        Ok(())
+        node.run_until_signalled()
     }
 }

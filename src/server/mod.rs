@@ -16,11 +16,12 @@ mod visitors;
 
 use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use tokio::{
     runtime::Runtime,
     signal::unix::{Signal, SignalKind, signal},
     sync::watch,
+    task::JoinHandle,
 };
 
 pub use connections::serve;
@@ -40,6 +41,8 @@ const LONGEST_DRAIN: Duration = Duration::from_secs(5);
 pub struct Node {
     histories: Arc<Histories>,
     stop_signals: [Signal; 2],
+    /// Accepts connections.
+    port: JoinHandle<()>,
     runtime: Option<Runtime>,
     membership: Option<Membership>,
     /// The port and every connection have a receiver.
@@ -69,7 +72,7 @@ impl Node {
         }
         let (closing, router) =
             (watch::Sender::new(false), routes::router(&repositories, refused, port.public_url.clone())?);
-        runtime.spawn(serve(listener, router, port, closing.subscribe())?);
+        let port = runtime.spawn(serve(listener, router, port, closing.subscribe())?);
         for auditor in auditors {
             let repository = auditor.repository.clone();
             let thread =
@@ -84,16 +87,23 @@ impl Node {
             .database()
             .map(|database| Membership::of_a_node(database, &repositories))
             .transpose()?;
-        Ok(Self { histories, stop_signals, runtime: Some(runtime), membership, closing })
+        Ok(Self { histories, stop_signals, port, runtime: Some(runtime), membership, closing })
     }
 
-    pub fn run_until_signalled(mut self) {
-        let [terminate, interrupt] = &mut self.stop_signals;
-        self.runtime.iter().for_each(|runtime| {
-            runtime
-                .block_on(async { tokio::select!(_ = terminate.recv() => (), _ = interrupt.recv() => ()) });
-        });
+    /// A node whose port has failed can report nothing, so it ends, for its supervisor to start it again.
+    pub fn run_until_signalled(mut self) -> Result<()> {
+        let (Some(runtime), [terminate, interrupt]) = (&self.runtime, &mut self.stop_signals) else {
+            return Ok(());
+        };
+        runtime.block_on(async {
+            tokio::select! {
+                _ = terminate.recv() => Ok(()),
+                _ = interrupt.recv() => Ok(()),
+                _ = &mut self.port => bail!("the public port stopped on an internal error"),
+            }
+        })?;
         tracing::info!("stopping");
+        Ok(())
     }
 }
 

@@ -64,7 +64,7 @@ impl Demo {
         let refused = tell_story(&mut sample, &first, &repository)?;
         if !self.once {
             invite(address, refused, &metadata, &state_path);
-            node.run_until_signalled();
+            node.run_until_signalled()?;
         }
         Ok(())
     }
