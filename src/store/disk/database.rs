@@ -9,6 +9,7 @@ use std::{
         Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -22,6 +23,7 @@ use crate::{
 
 /// The number of the copy follows.
 const DIRECTORY_PREFIX: &str = "history-";
+const LONGEST_CLOSING: Duration = Duration::from_secs(10);
 const CACHE_BYTES: u64 = 4 << 20;
 /// sled refuses all writes after one has failed, so stop short of a full disk.
 const FREE_BYTES_NEEDED: u64 = 2 << 20;
@@ -94,6 +96,7 @@ impl Database {
 
     pub fn open(folder: &Path, number: u64) -> Result<Self> {
         let path = Self::path_in(folder, number);
+        wait_until_it_is_closed(&path);
         // sled writes an index of its log at each start. If it is killed while doing so, it takes the
         // half-written file for the newest index, and never opens again.
         for unfinished in entries_of(&path, |name| name.ends_with(".generating"))? {
@@ -278,6 +281,15 @@ impl Database {
 
     pub fn size_on_disk(&self) -> u64 {
         self.db.size_on_disk().unwrap_or(0)
+    }
+}
+
+/// sled's own threads keep its lock for a moment after the last handle is dropped. If it stays, opening says so.
+fn wait_until_it_is_closed(path: &Path) {
+    let (Ok(file), started) = (fs::File::open(path.join("db")), Instant::now()) else { return };
+    while matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) && started.elapsed() < LONGEST_CLOSING
+    {
+        std::thread::sleep(Duration::from_millis(5));
     }
 }
 

@@ -109,3 +109,15 @@ fn a_large_gap_goes_back_to_the_file_system_also_after_a_crash() {
     assert!(disk.page_file.size_on_disk() < 1_000_000);
     assert!([29, 59].into_iter().all(|id| disk.page(id).unwrap() == Some(vec![7; 100_000])));
 }
+
+#[test]
+fn a_history_opens_once_its_last_user_has_let_go() {
+    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let disk = Disk::create(folder.path()).unwrap();
+    commit(&disk, &mut head, Vec::new(), &[]).unwrap();
+    std::thread::spawn(move || {
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        drop(disk);
+    });
+    assert!(Disk::open(folder.path()).unwrap().is_some());
+}
