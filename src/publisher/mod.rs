@@ -4,6 +4,7 @@ mod directory;
 mod gc;
 mod key;
 mod ledger;
+mod names;
 mod staging;
 
 use std::{path::Path, time::Duration};

@@ -1,7 +1,6 @@
 //! A new tree on its way into the directory. It streams, and holds only a hash per block.
 
 use std::{
-    collections::BTreeSet,
     fs::{self, File},
     io::{BufWriter, Write},
     path::{Path, PathBuf},
@@ -11,21 +10,16 @@ use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
-use super::Directory;
+use super::{Directory, names::NameCheck};
 use crate::{
     audit::{Comparison, Policy},
     digest::Digest,
-    fault::{Fault, Quoted, malformed},
+    fault::Fault,
     limits::Limits,
     local,
-    merkle::{
-        Block, Hashed, Input, Leaf, Levels, Listing, MerkleFile, merge, name_order, outline, snapshot_blocks,
-    },
-    tuf::{Naming, Snapshot},
+    merkle::{Block, Hashed, Input, Leaf, Levels, Listing, MerkleFile, merge, outline, snapshot_blocks},
+    tuf::Snapshot,
 };
-
-/// What most file systems allow.
-const LONGEST_FILE_NAME: usize = 255;
 
 pub enum Leaves {
     Snapshot(Snapshot),
@@ -71,14 +65,23 @@ impl Staged {
             &Limits::DEFAULT,
             |Hashed { block, .. }| {
                 progress.inc(block.len() as u64);
-                block
-                    .leaves()
-                    .try_for_each(|leaf| names.check(leaf.name).and_then(|()| write_line(&mut out, leaf)))
+                for leaf in block.leaves() {
+                    names.check(leaf.name)?;
+                    write_line(&mut out, leaf)?;
+                }
+                Ok(())
             },
         )?;
         out.into_inner().map_err(|error| error.into_error()).with_context(|| local::cannot_write(folder))?;
         let root = outline.root().context("a tree needs at least one leaf")?;
-        Ok(Self { root, leaves: outline.leaves, block_roots: outline.block_roots, listing, delta: None })
+        let staged =
+            Self { root, leaves: outline.leaves, block_roots: outline.block_roots, listing, delta: None };
+        if names.needs_a_second_look() {
+            for block in staged.staged_leaves().blocks()? {
+                block?.leaves().try_for_each(|leaf| names.check_again(leaf.name))?;
+            }
+        }
+        Ok(staged)
     }
 
     fn staged_leaves(&self) -> Leaves {
@@ -161,38 +164,4 @@ fn sync_file_system(folder: &Path) -> std::io::Result<()> {
     #[cfg(not(target_os = "linux"))]
     rustix::fs::sync();
     File::open(folder)?.sync_all()
-}
-
-/// Checks names as they stream past.
-#[derive(Default)]
-struct NameCheck {
-    previous: Option<String>,
-    /// Each `x` for which there is a role `x-snapshot`. That role sorts before `x`.
-    taken: BTreeSet<String>,
-}
-
-impl NameCheck {
-    fn check(&mut self, name: &str) -> Result<(), Fault> {
-        let refuse = |why: String| Err(malformed(format!("role {}: {why}", Quoted(name))).into());
-        if let Some(previous) = self.previous.as_ref().filter(|previous| name_order(previous, name).is_ge()) {
-            return refuse(format!(
-                "it follows {}; sort the leaves by the bytes of name + \".json\", each name once",
-                Quoted(previous)
-            ));
-        }
-        if self.taken.contains(name) {
-            return refuse(format!(
-                "its Merkle file would collide with the file of role {}; rename one",
-                Quoted(&format!("{name}-snapshot"))
-            ));
-        }
-        if (Naming { consistent: true }).merkle_file(u64::from(u32::MAX), name).on_disk().len()
-            > LONGEST_FILE_NAME
-        {
-            return refuse("the name is too long for a file; shorten it".into());
-        }
-        self.taken.extend(name.strip_suffix("-snapshot").map(str::to_owned));
-        name.clone_into(self.previous.get_or_insert_default());
-        Ok(())
-    }
 }

@@ -224,3 +224,31 @@ fn a_plain_floor_goes_only_with_a_revocation_and_a_new_snapshot() {
     site.publish(&[&"--leaves-from", &listing]).exits(1, "from version 3 to 2");
     site.release(&[], &[]).ok();
 }
+
+#[test]
+fn names_whose_files_would_collide_are_refused_and_their_neighbours_are_not() {
+    let cases: [(&[&str], bool); 10] = [
+        (&["root.json/x"], true),
+        (&["2.timestamp.json/x"], true),
+        (&[".published/x"], true),
+        (&["a/b", "a%2Fb"], true),
+        (&["a /b", "a%20%2Fb"], true),
+        (&["a/b", "a%2Fb-snapshot"], true),
+        (&["a/b", "a/b.json/c"], true),
+        (&["a", "a-snapshot.json/x"], true),
+        (&["a.json/x", "b/root.json/x", "b", "c%2Fd", "e%"], false),
+        (&["a/b", "a%2fb"], false),
+    ];
+    for (names, collide) in cases {
+        let mut site = Site::new(Repository::new(Shape { snapshot: false, ..PLAIN }));
+        site.repository.versions.extend(names.iter().map(|name| (name.to_string(), 1)));
+        let output =
+            site.publish(&[&"--leaves-from", &site.watch.write("leaves", lines(&site.repository.leaves()))]);
+        if collide {
+            output.exits(1, "would collide");
+        } else {
+            output.ok();
+            site.audit(&[]);
+        }
+    }
+}

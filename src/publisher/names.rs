@@ -1,0 +1,105 @@
+//! Refuses role names whose files could not all be written and served.
+
+use std::collections::BTreeMap;
+
+use percent_encoding::percent_decode_str;
+
+use crate::{
+    fault::{Checked, Quoted, Unverifiable, malformed},
+    merkle::name_order,
+    tuf::{FileName, Naming},
+};
+
+/// What most file systems allow.
+const LONGEST_FILE_NAME: usize = 255;
+/// The repository's own files, and those of `publish`. The first five may have a version in front.
+const RESERVED: [&str; 7] = [
+    "root.json",
+    "timestamp.json",
+    "snapshot.json",
+    "leaves.jsonl",
+    "leaves-delta.jsonl",
+    ".published",
+    ".merkle-file",
+];
+
+fn refusal(name: &str, why: impl std::fmt::Display) -> Unverifiable {
+    malformed(format!("role {}: {why}", Quoted(name)))
+}
+
+/// Sees every name in order, and then every name again if some were odd. It keeps only the odd ones.
+#[derive(Default)]
+pub(super) struct NameCheck {
+    previous: Option<String>,
+    /// Names that no role may have, each with the role that rules it out.
+    forbidden: BTreeMap<String, String>,
+}
+
+impl NameCheck {
+    pub fn check(&mut self, name: &str) -> Checked<()> {
+        if let Some(previous) = self.previous.as_ref().filter(|previous| name_order(previous, name).is_ge()) {
+            let advice = "sort the leaves by the bytes of name + \".json\", each name once";
+            return Err(refusal(name, format!("it follows {}; {advice}", Quoted(previous))));
+        }
+        if (Naming { consistent: true }).merkle_file(u64::from(u32::MAX), name).on_disk().len()
+            > LONGEST_FILE_NAME
+        {
+            return Err(refusal(name, "the name is too long for a file; shorten it"));
+        }
+        if let Some(folder) = folders_of(name).next().filter(|folder| is_reserved(folder)) {
+            return Err(refusal(
+                name,
+                format!("its folder would collide with the file {}; rename it", Quoted(folder)),
+            ));
+        }
+        self.forbidden.extend(rivals_of(name).into_iter().map(|rival| (rival, name.to_owned())));
+        name.clone_into(self.previous.get_or_insert_default());
+        Ok(())
+    }
+
+    pub fn needs_a_second_look(&self) -> bool {
+        !self.forbidden.is_empty()
+    }
+
+    pub fn check_again(&self, name: &str) -> Checked<()> {
+        match self.forbidden.get(name) {
+            Some(other) => Err(refusal(
+                name,
+                format!("its files would collide with those of role {}; rename one", Quoted(other)),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The paths that must be folders for the nested copy of its Merkle file, from the shortest.
+fn folders_of(name: &str) -> impl Iterator<Item = &str> {
+    name.match_indices('/').map(|(end, _)| &name[..end])
+}
+
+fn is_reserved(folder: &str) -> bool {
+    let without_a_version = match folder.split_once('.') {
+        Some((version, rest)) if version.parse::<u64>().is_ok() => rest,
+        _ => folder,
+    };
+    RESERVED.contains(&without_a_version)
+}
+
+/// The roles that would need a path which this one needs. Each has `NAME.json` and `NAME-snapshot.json`.
+fn rivals_of(name: &str) -> Vec<String> {
+    let owners_of = |stem: &str| [Some(stem), stem.strip_suffix("-snapshot")].map(|it| it.map(str::to_owned));
+    let mut rivals = Vec::from_iter(name.strip_suffix("-snapshot").map(str::to_owned));
+    for stem in folders_of(name).filter_map(|folder| folder.strip_suffix(".json")) {
+        rivals.extend(owners_of(stem).into_iter().flatten());
+    }
+    // A name with a slash is percent-encoded on disk, and one without is written as it is.
+    if name.contains('%')
+        && let Ok(decoded) = percent_decode_str(name).decode_utf8()
+        && decoded != name
+        && FileName::changing(&*decoded).on_disk() == name
+    {
+        rivals.extend(owners_of(&decoded).into_iter().flatten());
+        rivals.push(format!("{decoded}-snapshot"));
+    }
+    rivals
+}
