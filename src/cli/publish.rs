@@ -24,7 +24,7 @@ struct Target {
 
 #[derive(clap::Args)]
 pub struct Publish {
-    /// A PKCS#8 PEM key (Ed25519, ECDSA or RSA); repeat it to meet a threshold
+    /// An unencrypted private key, as PEM or as the JSON of tufup or go-tuf; repeat it to meet a threshold
     #[arg(long, value_name = "FILE", required_unless_present = "dry_run")]
     timestamp_key: Vec<PathBuf>,
     /// The timestamp's lifetime
@@ -42,7 +42,10 @@ pub struct Publish {
 
 impl Publish {
     pub fn execute(self) -> Result<()> {
-        let keys = self.timestamp_key.iter().map(|file| RoleKey::load(file)).collect::<Result<Vec<_>>>()?;
+        let mut keys = Vec::new();
+        for file in &self.timestamp_key {
+            keys.extend(RoleKey::all_in(file)?);
+        }
         let directory = Directory::open(&self.target.metadata_dir, &self.target.co_auditors)?;
         let (progress, dry_run) = (progress_bar(&MultiProgress::new(), "publish"), self.target.dry_run);
         let release = Release {

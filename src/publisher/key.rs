@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use aws_lc_rs::{
     encoding::AsDer,
     signature::{KeyPair, ML_DSA_44_SIGNING, ML_DSA_65_SIGNING, ML_DSA_87_SIGNING, PqdsaKeyPair},
@@ -17,11 +17,10 @@ use sha2::{
     digest::{FixedOutputReset, const_oid::AssociatedOid},
 };
 
+use super::key_file;
 use crate::{
     signer::{random_key, read_key_file},
-    tuf::{
-        Canonical, Envelope, MlDsaKey, Padding, PublicKey, RsaHash, RsaKey, Signature, Signers, pem_contents,
-    },
+    tuf::{Canonical, Envelope, MlDsaKey, Padding, PublicKey, RsaHash, RsaKey, Signature, Signers},
 };
 
 pub struct RoleKey {
@@ -29,7 +28,7 @@ pub struct RoleKey {
     secret: Secret,
 }
 
-enum Secret {
+pub(super) enum Secret {
     Ed25519(ed25519_dalek::SigningKey),
     P256(p256::ecdsa::SigningKey),
     P384(p384::ecdsa::SigningKey),
@@ -39,7 +38,7 @@ enum Secret {
 }
 
 impl Secret {
-    fn from_pkcs8(der: &[u8]) -> Option<Self> {
+    pub fn from_pkcs8(der: &[u8]) -> Option<Self> {
         DecodePrivateKey::from_pkcs8_der(der)
             .map(Self::Ed25519)
             .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(Self::P256))
@@ -52,16 +51,11 @@ impl Secret {
 }
 
 impl RoleKey {
-    pub fn load(path: &Path) -> Result<Self> {
-        let pem = read_key_file(path)?;
-        let secret = pem_contents(&pem).and_then(|der| Secret::from_pkcs8(&der)).with_context(|| {
-            format!(
-                "{0} is not an unencrypted PKCS#8 PEM key for Ed25519, ECDSA, RSA or ML-DSA; \
-                 `openssl pkcs8 -topk8 -nocrypt -in {0}` converts most others",
-                path.display()
-            )
-        })?;
-        Ok(Self { origin: path.display().to_string(), secret })
+    pub fn all_in(path: &Path) -> Result<Vec<Self>> {
+        let origin = path.display().to_string();
+        let secrets =
+            key_file::parse(&read_key_file(path)?).with_context(|| format!("cannot sign with {origin}"))?;
+        Ok(secrets.into_iter().map(|secret| Self { origin: origin.clone(), secret }).collect())
     }
 
     pub fn generate() -> Result<Self> {
@@ -130,16 +124,21 @@ fn ml_dsa_key(der: &[u8]) -> Option<Secret> {
     })
 }
 
-/// Signs with each key under the keyid that the role gives it.
+/// Signs with each key under the keyid that the role gives it. A file may hold revoked keys beside one that counts.
 pub fn sign(signed: &serde_json::Value, keys: &[RoleKey], role: &Signers) -> Result<Envelope> {
     let mut envelope = Envelope::unsigned(Canonical::of(signed)?);
-    for key in keys {
-        let listed = role.keys().find(|(_, listed)| listed.fingerprint() == key.public().fingerprint());
-        let (keyid, listed) = listed.with_context(|| {
-            format!("the newest root does not authorise {} for the timestamp role", key.origin)
-        })?;
-        envelope
-            .add_signature(Signature { keyid: keyid.to_owned(), sig: key.sign(envelope.message(), listed)? });
+    for file in keys.chunk_by(|a, b| a.origin == b.origin) {
+        let mut has_signed = false;
+        for key in file {
+            let fingerprint = key.public().fingerprint();
+            if let Some((keyid, listed)) = role.keys().find(|(_, listed)| listed.fingerprint() == fingerprint)
+            {
+                let sig = key.sign(envelope.message(), listed)?;
+                envelope.add_signature(Signature { keyid: keyid.to_owned(), sig });
+                has_signed = true;
+            }
+        }
+        ensure!(has_signed, "the newest root does not authorise {} for the timestamp role", file[0].origin);
     }
     Ok(envelope)
 }

@@ -3,6 +3,7 @@
 mod directory;
 mod gc;
 mod key;
+mod key_file;
 mod ledger;
 mod names;
 mod staging;

@@ -34,7 +34,7 @@ pub fn random_key() -> Result<SigningKey> {
 /// Reads a private key file, and warns if it is not private.
 pub fn read_key_file(path: &Path) -> Result<String> {
     let pem = local::read_pem(path)?;
-    if pem.contains("PRIVATE KEY")
+    if (pem.contains("PRIVATE KEY") || pem.contains("\"private\""))
         && path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o044 != 0)
     {
         tracing::warn!("other users can read the key {0}; run `chmod 600 {0}`", path.display());
