@@ -6,6 +6,7 @@ mod compare;
 mod epoch;
 mod evidence;
 mod finding;
+mod forecast;
 mod history;
 mod judge;
 mod keys;
@@ -20,6 +21,7 @@ pub use compare::Comparison;
 pub use epoch::{Entry, Epoch, LastPass, Shape};
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
+pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Outcome, Passed, Sighting};
 pub use judge::{
     Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,

@@ -8,13 +8,13 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::{ledger::Ledger, staging::Leaves};
+use super::{earlier::Archive, ledger::Ledger, staging::Leaves};
 use crate::{
     audit::{Epoch, Shape, named_keys},
     fetch::read_root,
     limits::Limits,
     local,
-    tuf::{FileName, KeySet, Root, Signers, Snapshot, Timestamp, Verified},
+    tuf::{FileName, KeySet, Naming, Root, Signers, Snapshot, Timestamp, Verified},
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;
@@ -25,7 +25,7 @@ pub struct Directory {
     pub(super) auditors: KeySet,
     pub epoch: u64,
     pub(super) ledger: Ledger,
-    chain: Vec<Verified<Root>>,
+    pub(super) chain: Vec<Verified<Root>>,
     /// The timestamp role of each root in the present epoch, and of each before it.
     present_roles: Vec<Signers>,
     earlier_roles: Vec<Signers>,
@@ -210,7 +210,7 @@ impl Directory {
         }
     }
 
-    pub(super) fn snapshot(&self, version: Option<u64>) -> Result<(Snapshot, Vec<u8>)> {
+    pub(super) fn snapshot(&self, version: Option<u64>) -> Result<(Verified<Snapshot>, Vec<u8>)> {
         let version = version.map_or_else(|| self.newest_snapshot_version(), Ok)?;
         let name = self.root.naming.role(version, "snapshot");
         let place = self.file(&name).display().to_string();
@@ -224,52 +224,21 @@ impl Directory {
         })?;
         let fits = !self.root.naming.consistent || snapshot.header.version == version;
         anyhow::ensure!(fits, "{place} holds version {}; rename it", snapshot.header.version);
-        Ok(((*snapshot).clone(), bytes))
+        Ok((snapshot, bytes))
     }
 
-    /// The last tree of this epoch.
-    pub(super) fn previous_tree(&self) -> Result<Option<(Timestamp, Leaves)>> {
-        for timestamp in self.present_timestamps() {
-            let Some(timestamp) = Some(timestamp?).filter(|timestamp| timestamp.merkle_root.is_some()) else {
-                continue;
-            };
-            let listing = self.file(&self.root.naming.listing(timestamp.tree_version()));
-            let leaves = if listing.exists() {
-                Some(Leaves::Listing(listing))
-            } else {
-                self.listed_snapshot(&timestamp)?.map(Leaves::Snapshot)
-            };
-            if let Some(leaves) = leaves {
-                return Ok(Some((timestamp, leaves)));
-            }
-        }
-        Ok(None)
+    /// The highest below `version`. Nothing says which epoch it is from, so there must be only one.
+    pub(super) fn snapshot_before(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
+        let before = self.snapshots.iter().rfind(|&&it| Some(it) < version && self.earlier_roles.is_empty());
+        let Some(&before) = before else { return Ok(None) };
+        let bytes = self.read(&Naming { consistent: true }.role(before, "snapshot"))?;
+        let snapshot = bytes.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok());
+        Ok(snapshot.filter(|snapshot| !self.has_revoked_the_keys_of(snapshot)))
     }
 
-    /// The last snapshot other than `publishing` that may have reached clients without a tree.
-    pub(super) fn previous_plain_snapshot(&self, publishing: Option<u64>) -> Result<Option<Snapshot>> {
-        let mut newest = self.present_timestamps().take(8).collect::<Result<Vec<_>>>()?;
-        newest.sort_by_key(|timestamp| std::cmp::Reverse(timestamp.version()));
-        let snapshot = match newest
-            .iter()
-            .find(|it| it.merkle_root.is_some() || Some(it.tree_version()) != publishing)
-        {
-            Some(timestamp) if timestamp.merkle_root.is_some() => None,
-            Some(timestamp) => self.listed_snapshot(timestamp)?,
-            // Without numbered timestamps, nothing says which epoch a snapshot is from, unless there is but one.
-            None => match self
-                .snapshots
-                .iter()
-                .rfind(|&&version| Some(version) < publishing && self.earlier_roles.is_empty())
-            {
-                Some(&version) => self
-                    .read(&self.root.naming.role(version, "snapshot"))?
-                    .and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()),
-                None => None,
-            },
-        };
-        // A plain repository starts again with a snapshot by new keys, and not with a tree alone.
-        Ok(snapshot.filter(|snapshot| publishing.is_none() || !self.has_revoked_the_keys_of(snapshot)))
+    pub(super) fn has_the_tree_of(&self, timestamp: &Timestamp) -> bool {
+        self.ledger.unfinished.is_empty()
+            && self.file(&self.root.naming.listing(timestamp.tree_version())).exists()
     }
 
     fn has_revoked_the_keys_of(&self, snapshot: &Snapshot) -> bool {
@@ -277,6 +246,55 @@ impl Directory {
             self.chain.iter().rfind(|root| root.snapshot.check(&snapshot.envelope, "").is_ok());
         let last_reset = Epoch::resets_in(&self.chain, &self.auditors, Shape::Plain).pop();
         last_to_accept.is_none_or(|root| last_reset > Some(root.version()))
+    }
+}
+
+impl Archive for Directory {
+    fn root_version(&self) -> u64 {
+        self.root.version()
+    }
+
+    fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>> {
+        self.timestamp(name)
+    }
+
+    fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>> {
+        self.read(name)
+    }
+
+    fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
+        let path = self.file(name);
+        Ok(local::if_present(path.metadata(), &path)?.map(|_| Leaves::Listing(path)))
+    }
+
+    /// Those of this epoch, or else the last of the one before.
+    fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>> {
+        let mut unnumbered = Vec::from_iter(self.timestamp(&FileName::timestamp())?);
+        for text in self.ledger.last_timestamp.iter().chain(&self.ledger.last_with_a_snapshot) {
+            unnumbered.push(Timestamp::parse(text.as_bytes(), DEPTH)?);
+        }
+        let (mut present, earlier): (Vec<_>, Vec<_>) =
+            unnumbered.into_iter().partition(|it| self.is_present(it));
+        present.sort_by_key(|it| (it.version(), it.merkle_root.is_some()));
+        present.dedup_by_key(|it| it.digest());
+        let known = BTreeSet::from_iter(present.iter().map(Timestamp::digest));
+        let numbered = self.timestamps.iter().rev();
+        let mut numbered = numbered
+            .filter_map(|&version| self.timestamp(&FileName::old_timestamp(version)).transpose())
+            .filter(move |it| {
+                it.as_ref().map_or(true, |it| !known.contains(&it.digest()) && self.is_present(it))
+            })
+            .peekable();
+        let merged = std::iter::from_fn(move || match (numbered.peek(), present.last()) {
+            (Some(Ok(a)), Some(b)) if a.version() <= b.version() => present.pop().map(Ok),
+            (Some(_), _) => numbered.next(),
+            (None, _) => present.pop().map(Ok),
+        });
+        let mut merged = merged.peekable();
+        match merged.peek() {
+            Some(_) => Ok(Box::new(merged)),
+            None => Ok(Box::new(earlier.into_iter().max_by_key(Timestamp::version).map(Ok).into_iter())),
+        }
     }
 }
 

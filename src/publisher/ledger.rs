@@ -2,7 +2,7 @@
 //! key can sign in two epochs, so the metadata alone does not say which epoch a tree is from.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     ops::RangeInclusive,
     path::{Path, PathBuf},
@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    digest::Digest,
     local,
     tuf::{KeySet, Timestamp},
 };
@@ -19,6 +20,12 @@ use crate::{
 #[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
     pub last_timestamp: Option<String>,
+    /// Its snapshot's version stays a floor while listings follow.
+    #[serde(default)]
+    pub last_with_a_snapshot: Option<String>,
+    /// The roots of trees that were being written over the last one's files.
+    #[serde(default)]
+    pub unfinished: BTreeSet<Digest>,
     pub auditors: KeySet,
     /// What was published under each root version.
     under_root: BTreeMap<u64, Span>,
@@ -57,7 +64,27 @@ impl Ledger {
             _ => span.trees.push(tree..=tree),
         }
         (ledger.last_timestamp, ledger.auditors) = (Some(timestamp.envelope.to_json()), auditors.clone());
-        local::write_atomically(&path(folder), &serde_json::to_vec(&ledger)?, local::PUBLIC)
+        if timestamp.snapshot.is_some() {
+            ledger.last_with_a_snapshot = ledger.last_timestamp.clone();
+        }
+        ledger.unfinished.clear();
+        ledger.save(folder)
+    }
+
+    pub fn record_a_start(folder: &Path, merkle_root: Digest) -> Result<()> {
+        let mut ledger = Self::read(folder)?;
+        ledger.unfinished.insert(merkle_root);
+        ledger.save(folder)
+    }
+
+    fn save(&self, folder: &Path) -> Result<()> {
+        local::write_atomically(&path(folder), &serde_json::to_vec(self)?, local::PUBLIC)
+    }
+
+    pub fn has_published(&self, root_version: u64, timestamp: &Timestamp) -> bool {
+        let span = self.under_root.get(&root_version);
+        timestamp.merkle_root.is_some()
+            && span.is_some_and(|span| span.timestamps.contains(&timestamp.version()))
     }
 
     /// The root version under which this tree was last published.

@@ -1,32 +1,37 @@
 //! The repository's side of TAP 16: turns a snapshot or a listing into a tree and a timestamp.
 
 mod directory;
+mod earlier;
 mod gc;
 mod key;
 mod key_file;
 mod ledger;
 mod names;
 mod staging;
+mod vetting;
 
 use std::{path::Path, time::Duration};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use serde_json::json;
 
 pub use directory::Directory;
+use earlier::Past;
 pub use gc::collect_garbage;
 pub use key::RoleKey;
 use key::sign;
 use ledger::Ledger;
 use staging::{Leaves, Staged};
+use vetting::{Novelty, Vetting};
 
 use crate::{
+    audit::{Forecast, SignedSnapshot},
     digest::Digest,
     limits::DEEPEST_JSON,
     local,
     time::whole_seconds,
-    tuf::{FileName, Timestamp},
+    tuf::{FileName, Snapshot, Timestamp},
 };
 
 pub const SPEC_VERSION: &str = "1.0.31";
@@ -74,7 +79,7 @@ impl Release<'_> {
             )?;
         }
 
-        let (leaves, snapshot_version) = match self.leaves_from {
+        let (leaves, snapshot) = match self.leaves_from {
             Some(listing) => {
                 let own = directory.file(&root.naming.listing(version)).canonicalize().ok();
                 ensure!(
@@ -87,75 +92,64 @@ impl Release<'_> {
             None => {
                 let (snapshot, bytes) = directory.snapshot(self.snapshot_version)?;
                 snapshot.header.check_expiry("snapshot", now)?;
-                signed["meta"]["snapshot.json"] = json!({"version": snapshot.header.version, "length": bytes.len(), "hashes": {"sha256": Digest::of(&bytes)}});
-                (Leaves::Snapshot(snapshot.clone()), Some(snapshot.header.version))
+                let hashes = json!({"sha256": Digest::of(&bytes)});
+                signed["meta"]["snapshot.json"] =
+                    json!({"version": snapshot.header.version, "length": bytes.len(), "hashes": hashes});
+                (Leaves::Snapshot(Snapshot::clone(&snapshot)), Some(snapshot))
             }
         };
-        let tree_version = snapshot_version.unwrap_or(version);
         let mut staged = Staged::read(&leaves, &directory.path, self.progress)?;
-        let new_tree =
-            !checks_history || check_history(directory, &mut staged, snapshot_version, tree_version)?;
-
         signed["merkle_root"] = json!(staged.root);
-        let timestamp = sign(&signed, self.keys, &root.timestamp)?;
+        let text = sign(&signed, self.keys, &root.timestamp)?.to_json();
+        let timestamp = Timestamp::parse(text.as_bytes(), DEEPEST_JSON)?;
+
+        let forecast = Forecast {
+            roots: &directory.chain,
+            auditors: &directory.auditors,
+            now,
+            timestamp: &timestamp,
+            snapshot: snapshot
+                .zip(timestamp.snapshot.as_ref())
+                .map(|(it, listed)| SignedSnapshot::new(&it, listed, root)),
+            leaves: staged.leaves as u64,
+        };
+        let past = Past { directory, archives: vec![directory] };
+        let novelty = if checks_history {
+            Vetting { past, forecast, staged: &mut staged }.run()?
+        } else {
+            Novelty::New
+        };
         let published = Published {
             timestamp_version: version,
             timestamp_sha256: timestamp.digest(),
             merkle_root: staged.root,
             leaves: staged.leaves,
-            snapshot_version,
-            new_tree,
+            snapshot_version: timestamp.snapshot.as_ref().map(|listed| listed.version),
+            new_tree: novelty == Novelty::New,
         };
-        if self.dry_run {
-            return Ok(published);
-        }
-        if new_tree || !directory.file(&root.naming.listing(tree_version)).exists() {
-            staged.write_merkle_files(directory, tree_version, self.progress)?;
-            staged.install_listing(directory, tree_version)?;
-        }
-        // The timestamp goes last, so that neither a reader nor a crash meets half a release.
-        let text = timestamp.to_json();
-        Ledger::record(
-            &directory.path,
-            root.version(),
-            &Timestamp::parse(text.as_bytes(), DEEPEST_JSON)?,
-            &directory.auditors,
-        )?;
-        for file in [FileName::old_timestamp(version), FileName::timestamp()] {
-            local::write_atomically(&directory.file(&file), text.as_bytes(), local::PUBLIC)?;
+        if !self.dry_run {
+            self.write(directory, &timestamp, Some(staged).filter(|_| novelty != Novelty::AlreadyHere))?;
         }
         Ok(published)
     }
-}
 
-/// Refuses a rollback, and says whether the tree is new.
-fn check_history(
-    directory: &Directory,
-    staged: &mut Staged,
-    snapshot_version: Option<u64>,
-    tree_version: u64,
-) -> Result<bool> {
-    let check_snapshot = |old: Option<u64>| match old.zip(snapshot_version).filter(|(old, new)| new < old) {
-        Some((old, new)) => {
-            bail!("refusing to publish a rollback: the snapshot would fall from version {old} to {new}")
+    /// The timestamp goes last, so that neither a reader nor a crash meets half a release.
+    fn write(&self, directory: &Directory, timestamp: &Timestamp, tree: Option<Staged>) -> Result<()> {
+        if let Some(tree) = tree {
+            if !directory.root.naming.consistent {
+                Ledger::record_a_start(&directory.path, tree.root)?;
+            }
+            tree.write_merkle_files(directory, timestamp.tree_version(), self.progress)?;
+            tree.install_listing(directory, timestamp.tree_version())?;
         }
-        None => Ok(()),
-    };
-    if let Some(snapshot) = directory.previous_plain_snapshot(snapshot_version)? {
-        check_snapshot(Some(snapshot.header.version))?;
-        staged.compare(&Leaves::Snapshot(snapshot), None, &directory.path)?;
+        Ledger::record(&directory.path, directory.root.version(), timestamp, &directory.auditors)?;
+        for file in [FileName::old_timestamp(timestamp.version()), FileName::timestamp()] {
+            local::write_atomically(
+                &directory.file(&file),
+                timestamp.envelope.to_json().as_bytes(),
+                local::PUBLIC,
+            )?;
+        }
+        Ok(())
     }
-    let Some((timestamp, leaves)) = directory.previous_tree()? else { return Ok(true) };
-    check_snapshot(timestamp.snapshot.as_ref().map(|listed| listed.version))?;
-    let (consistent, same_number) =
-        (directory.root.naming.consistent, timestamp.tree_version() == tree_version);
-    if timestamp.merkle_root == Some(staged.root) && (same_number || !consistent) {
-        return Ok(false);
-    }
-    staged.compare(&leaves, timestamp.merkle_root, &directory.path)?;
-    ensure!(
-        !(consistent && same_number),
-        "tree {tree_version} is already published with other leaves; give the snapshot a new version"
-    );
-    Ok(true)
 }

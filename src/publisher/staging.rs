@@ -6,15 +6,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
 
 use super::{Directory, names::NameCheck};
 use crate::{
-    audit::{Comparison, Policy},
+    audit::Comparison,
     digest::Digest,
-    fault::Fault,
+    fault::{Fault, separate},
     limits::Limits,
     local,
     merkle::{Block, Hashed, Input, Leaf, Levels, Listing, MerkleFile, merge, outline, snapshot_blocks},
@@ -27,6 +27,13 @@ pub enum Leaves {
 }
 
 impl Leaves {
+    /// None if they are damaged.
+    pub fn root(&self) -> Result<Option<Digest>> {
+        let outline =
+            outline(self.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |_| Ok(()));
+        Ok(separate(outline)?.ok().and_then(|outline| outline.root()))
+    }
+
     fn blocks(&self) -> Result<Box<dyn Iterator<Item = Result<Block, Fault>> + '_>> {
         Ok(match self {
             Self::Snapshot(snapshot) => Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))),
@@ -88,10 +95,15 @@ impl Staged {
         Leaves::Listing(self.listing.path().to_owned())
     }
 
-    /// Refuses a rollback, and writes the delta if there was a tree with the root `from` before.
-    pub fn compare(&mut self, old: &Leaves, from: Option<Digest>, folder: &Path) -> Result<()> {
-        let (delta, mut comparison) =
-            (local::scratch_file(folder, local::PUBLIC)?, Comparison::new(0, Policy::default()));
+    /// Also writes the delta, from the first tree that it is given. `from` is the root of `old`, if that is a tree.
+    pub fn compare(
+        &mut self,
+        old: &Leaves,
+        from: Option<Digest>,
+        mut comparison: Comparison,
+        folder: &Path,
+    ) -> Result<Comparison> {
+        let delta = local::scratch_file(folder, local::PUBLIC)?;
         let mut out = BufWriter::new(delta.as_file());
         writeln!(out, "{}", serde_json::json!({"from": from}))?;
         merge(old.blocks()?, self.staged_leaves().blocks()?, |old, new| {
@@ -99,16 +111,10 @@ impl Staged {
             new.filter(|&new| Some(new) != old).map_or(Ok(()), |new| write_line(&mut out, new))
         })?;
         out.into_inner().map_err(|error| error.into_error()).with_context(|| local::cannot_write(folder))?;
-        if let Some(first) = comparison.violations.listed.first() {
-            bail!(
-                "refusing to publish a rollback: {} ({} in all); versions can fall and roles can go only after the \
-                 timestamp key is rotated",
-                first.message,
-                comparison.violations.total()
-            );
+        if from.is_some() {
+            self.delta.get_or_insert(delta);
         }
-        self.delta = from.map(|_| delta);
-        Ok(())
+        Ok(comparison)
     }
 
     pub fn write_merkle_files(

@@ -159,6 +159,11 @@ impl Verified<Root> {
         Ok(Verified { metadata: timestamp, signers })
     }
 
+    /// The one exception to [`Verified`], for a dry run without keys. `clippy.toml` bars every other caller.
+    pub fn suppose_that_it_is_signed(&self, timestamp: Timestamp, auditors: &KeySet) -> Verified<Timestamp> {
+        Verified { metadata: timestamp, signers: &self.timestamp.fingerprints() - auditors }
+    }
+
     /// Section 5.5.3.
     pub fn verify_snapshot(&self, snapshot: Snapshot) -> Checked<Verified<Snapshot>> {
         let signers = self.snapshot.check(&snapshot.envelope, "snapshot")?;

@@ -252,3 +252,88 @@ fn names_whose_files_would_collide_are_refused_and_their_neighbours_are_not() {
         }
     }
 }
+
+impl Site {
+    fn publish_a_listing(&mut self, changes: &[(&str, u64)]) -> Output {
+        self.repository.versions.extend(changes.iter().map(|&(role, version)| (role.into(), version)));
+        self.publish(&[&"--leaves-from", &self.watch.write("leaves", lines(&self.repository.leaves()))])
+    }
+}
+
+#[test]
+fn a_change_of_consistent_snapshots_hides_no_rollback() {
+    for consistent in [true, false] {
+        let mut site = Site::new(Repository::new(Shape { consistent, ..PLAIN }));
+        site.release(&[("app", 3)], &[]).ok();
+        site.audit(&[]);
+        site.repository.shape.consistent = !consistent;
+        site.repository.write_root(json!({}));
+        site.release(&[("app", 2)], &[]).exits(1, "from version 3 to 2");
+        site.release(&[("app", 4)], &[]).ok();
+        site.audit(&[]);
+        // The files of the first tree are still there, and are not this one's.
+        site.repository.shape.consistent = consistent;
+        site.repository.write_root(json!({}));
+        site.release(&[], &[]).ok();
+        site.audit(&[]);
+    }
+}
+
+#[test]
+fn earlier_leaves_that_are_gone_or_changed_stop_a_release() {
+    let mut site = Site::new(Repository::new(Shape { consistent: false, ..PLAIN }));
+    site.release(&[("app", 3)], &[]).ok();
+    let (listing, before) = (site.folder.join("leaves.jsonl"), contents(&site.folder));
+    site.repository.prepare(&[("app", 2)]);
+    fs::write(&listing, lines(&site.repository.leaves())).unwrap();
+    site.publish(&[]).exits(1, "leaves.jsonl is missing, or is not the one of timestamp 1");
+    fs::remove_file(&listing).unwrap();
+    site.release(&[("app", 4)], &[]).exits(1, "cannot be ruled out");
+    fs::write(&listing, &before["leaves.jsonl"]).unwrap();
+    site.publish(&[]).ok();
+}
+
+#[test]
+fn a_release_that_was_cut_off_after_its_listing_does_not_stop_the_next() {
+    let mut site = Site::new(Repository::new(Shape { consistent: false, ..PLAIN }));
+    site.release(&[("app", 3)], &[]).ok();
+    let blocker = site.folder.join("web-snapshot.json");
+    fs::remove_file(&blocker).and_then(|()| fs::create_dir(&blocker)).unwrap();
+    site.release(&[("app", 5)], &[]).exits(1, "cannot write");
+    fs::remove_dir(&blocker).unwrap();
+    // That was the next step.
+    fs::write(site.folder.join("leaves.jsonl"), lines(&site.repository.leaves())).unwrap();
+    site.release(&[("app", 2)], &[]).exits(1, "rollback");
+    site.release(&[("app", 5)], &[]).ok();
+    site.audit(&[]);
+}
+
+#[test]
+fn a_listing_frees_neither_a_snapshot_version_nor_a_trees_number() {
+    for lost in ["nothing", ".published", "2.timestamp.json 3.timestamp.json"] {
+        let mut site = Site::new(Repository::new(PLAIN));
+        site.repository.prepare(&[]);
+        site.release(&[], &[]).exits(0, "timestamp 1 for a new tree of 5 leaves from snapshot 2");
+        site.publish(&[]).ok();
+        site.publish_a_listing(&[]).exits(0, "timestamp 3");
+        site.publish_a_listing(&[]).ok();
+        lost.split(' ').for_each(|name| _ = fs::remove_file(site.folder.join(name)));
+        site.publish(&[&"--snapshot-version=1"]).exits(1, "rollback");
+        site.release(&[("app", 2)], &[]).exits(1, "tree 3 is already published");
+        site.repository.snapshot_version = 4;
+        site.release(&[], &[]).ok();
+        site.audit(&[]);
+    }
+}
+
+#[test]
+fn a_dry_run_without_a_key_gets_the_same_ruling() {
+    let mut site = Site::new(Repository::new(PLAIN));
+    site.release(&[("app", 3)], &[]).ok();
+    site.repository.prepare(&[("app", 2)]);
+    for (code, saying) in [(1, "from version 3 to 2"), (0, "Would publish")] {
+        site.repository.files.write_to(&site.folder);
+        run(&[&"publish", &site.folder, &"--dry-run"]).exits(code, saying);
+        site.repository.rotate("timestamp");
+    }
+}

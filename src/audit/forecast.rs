@@ -1,0 +1,125 @@
+//! What an auditor would rule on a release that is not published yet. The judge rules, and nothing can be signed with it.
+
+use super::{
+    Authentic, Case, Comparison, Entry, Findings, History, Judge, NamedSnapshot, Policy, Rebuilt, Ruling,
+    SignedSnapshot, Source, Trust, history::Contents,
+};
+use crate::{
+    fault::{Cause, Unverifiable, malformed},
+    tuf::{KeySet, Root, Timestamp, Verified},
+};
+
+pub struct Forecast<'a> {
+    /// Oldest first. The last is the release's.
+    pub roots: &'a [Verified<Root>],
+    pub auditors: &'a KeySet,
+    pub now: jiff::Timestamp,
+    /// It may be unsigned, as in a dry run. All of the repository's keys are then taken to sign it.
+    pub timestamp: &'a Timestamp,
+    pub snapshot: Option<SignedSnapshot>,
+    /// How many leaves give the timestamp's Merkle root.
+    pub leaves: u64,
+}
+
+/// The last release that the auditor has passed.
+pub struct Precedent {
+    pub root_version: u64,
+    pub timestamp: Authentic,
+    pub snapshot: Option<SignedSnapshot>,
+}
+
+pub enum Outlook {
+    /// It is signed, and the precedent is its floor.
+    Continues,
+    /// It is signed as the first of an epoch.
+    Opens,
+    Refused(Findings),
+    NotSigned(Unverifiable),
+}
+
+impl Forecast<'_> {
+    /// `changes` is how the leaves differ from the precedent's.
+    pub fn after(&self, precedent: Option<&Precedent>, changes: Comparison) -> Outlook {
+        let Some((root, history)) = self.roots.last().zip(self.history_after(precedent)) else {
+            return Outlook::NotSigned(malformed("there is no root"));
+        };
+        let timestamp = match self.authentic(root) {
+            Ok(timestamp) => timestamp,
+            Err(problem) => return Outlook::NotSigned(problem),
+        };
+        let named = |signed: SignedSnapshot| {
+            let passed =
+                precedent.and_then(|it| it.snapshot.as_ref()).filter(|it| it.digest() == signed.digest());
+            Ok(NamedSnapshot { passed_in: passed.and(history.last_passed).map(|last| last.epoch), signed })
+        };
+        let case = Case {
+            refused_versions: Some(0),
+            snapshot: self.snapshot.clone().map(named),
+            leaves: Some(Ok(Rebuilt {
+                count: self.leaves,
+                root: timestamp.merkle_root,
+                disorder: None,
+                changes,
+            })),
+            merkle_files: Some(Ok(())),
+            has_next_root: Some(false),
+            ..Case::new(&timestamp, Source::Mirror, None)
+        };
+        let (trust, own_keys) = (Trust { root, auditors: self.auditors }, &KeySet::new());
+        let judge = Judge {
+            history: &history,
+            last_signed: None,
+            own_keys,
+            trust,
+            policy: &Policy::default(),
+            now: self.now,
+        };
+        match judge.rule(&case) {
+            Ok(Ruling::Pass(cleared)) if cleared.signable().is_none() => {
+                Outlook::NotSigned(Cause::Expired.because("it would have expired already"))
+            }
+            Ok(Ruling::Pass(cleared)) if cleared.passed().history_from == timestamp.version() => {
+                Outlook::Opens
+            }
+            Ok(Ruling::Pass(_)) => Outlook::Continues,
+            Ok(Ruling::Refuse(conviction)) => Outlook::Refused(conviction.findings),
+            Ok(Ruling::Wait(problem)) => Outlook::NotSigned(problem),
+            Ok(Ruling::StartOver) | Err(_) => {
+                Outlook::NotSigned(malformed("the judge lacks a fact about it"))
+            }
+        }
+    }
+
+    pub fn no_changes(&self) -> Comparison {
+        Comparison::new(self.timestamp.version(), Policy::default())
+    }
+
+    #[expect(clippy::disallowed_methods, reason = "the ruling does not leave this file")]
+    fn authentic(&self, root: &Verified<Root>) -> Result<Authentic, Unverifiable> {
+        match self.timestamp.envelope.signatures[..] {
+            [] => Ok(root.suppose_that_it_is_signed(self.timestamp.clone(), self.auditors)),
+            _ => root.verify_timestamp(self.timestamp.clone(), self.auditors),
+        }
+    }
+
+    /// That of an auditor which has followed every root, and passed the precedent while its root was the newest.
+    fn history_after(&self, precedent: Option<&Precedent>) -> Option<History> {
+        let mut history = History::new(self.roots.first()?);
+        for root in self.roots {
+            history.root_version = root.version();
+            history.epoch.take_root(root, self.auditors);
+            if let Some(Precedent { timestamp, snapshot, .. }) =
+                precedent.filter(|it| it.root_version == root.version())
+            {
+                let contents = Contents {
+                    snapshot: snapshot.clone(),
+                    leaves: 0,
+                    newly_skipped: 0,
+                    warnings: Findings::default(),
+                };
+                history.pass(timestamp, Entry::Continues, contents);
+            }
+        }
+        Some(history)
+    }
+}

@@ -1,0 +1,162 @@
+//! The releases that clients and auditors may have seen, and their leaves.
+
+use std::cmp::Reverse;
+
+use anyhow::{Result, anyhow};
+
+use super::{Directory, staging::Leaves};
+use crate::{
+    audit::{Precedent, SignedSnapshot},
+    digest::Digest,
+    limits::Limits,
+    tuf::{FileName, Naming, Snapshot, Timestamp},
+};
+
+/// The repository's own tool may have written several timestamps since the last tree.
+const MOST_RECENT_RELEASES: usize = 8;
+
+/// Where earlier releases are.
+pub(super) trait Archive {
+    /// The version of the newest root that was published there.
+    fn root_version(&self) -> u64;
+    fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
+    fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>>;
+    fn listing(&self, name: &FileName) -> Result<Option<Leaves>>;
+    /// Those that may be a floor, newest first.
+    fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>>;
+}
+
+pub(super) struct Earlier {
+    pub precedent: Precedent,
+    /// Of the root that it was published under.
+    pub naming: Naming,
+    /// A plain release's, if it could be read.
+    snapshot: Option<Snapshot>,
+}
+
+impl Earlier {
+    pub fn timestamp(&self) -> &Timestamp {
+        &self.precedent.timestamp
+    }
+}
+
+/// Reads from all archives, since every file is checked against its timestamp.
+pub(super) struct Past<'a> {
+    pub directory: &'a Directory,
+    pub archives: Vec<&'a dyn Archive>,
+}
+
+impl Past<'_> {
+    /// From the newest back to the last tree, which was checked against all before it.
+    pub fn recent(&self, archive: &dyn Archive) -> Result<Vec<Earlier>> {
+        let mut recent = Vec::new();
+        for timestamp in archive.timestamps()?.take(MOST_RECENT_RELEASES) {
+            recent.extend(self.release_of(timestamp?, archive)?);
+            if recent.last().is_some_and(|last| last.timestamp().merkle_root.is_some()) {
+                return Ok(recent);
+            }
+        }
+        recent.extend(self.last(archive, |timestamp| timestamp.merkle_root.is_some())?);
+        Ok(recent)
+    }
+
+    pub fn last(
+        &self,
+        archive: &dyn Archive,
+        is_wanted: impl Fn(&Timestamp) -> bool,
+    ) -> Result<Option<Earlier>> {
+        for timestamp in archive.timestamps()? {
+            let timestamp = timestamp?;
+            if is_wanted(&timestamp)
+                && let Some(release) = self.release_of(timestamp, archive)?
+            {
+                return Ok(Some(release));
+            }
+        }
+        Ok(None)
+    }
+
+    /// None if no auditor could have passed it.
+    pub fn release_of(&self, timestamp: Timestamp, archive: &dyn Archive) -> Result<Option<Earlier>> {
+        let Directory { chain, auditors, ledger, .. } = self.directory;
+        let snapshot = match timestamp.merkle_root {
+            None => self.snapshot_named_by(&timestamp)?,
+            Some(_) => None,
+        };
+        let mut releases = Vec::new();
+        for root in chain.iter().filter(|root| root.version() <= archive.root_version()) {
+            let Ok(timestamp) = root.verify_timestamp(timestamp.clone(), auditors) else { continue };
+            let signed = match snapshot.clone().zip(timestamp.snapshot.as_ref()) {
+                Some((snapshot, listed)) => match root.verify_snapshot(snapshot) {
+                    Ok(verified) => Some(SignedSnapshot::new(&verified, listed, root)),
+                    Err(_) => continue,
+                },
+                None => None,
+            };
+            let precedent = Precedent { root_version: root.version(), timestamp, snapshot: signed };
+            releases.push(Earlier { precedent, naming: root.naming, snapshot: snapshot.clone() });
+        }
+        // Without a record, the newest root leaves the fewest resets between then and now, and so forgives the least.
+        Ok(releases.into_iter().min_by_key(|Earlier { precedent, .. }| {
+            let is_on_record = ledger.has_published(precedent.root_version, &precedent.timestamp);
+            Reverse((is_on_record, precedent.root_version))
+        }))
+    }
+
+    /// Root may have turned consistent snapshots on or off since.
+    fn namings(&self) -> [Naming; 2] {
+        let Naming { consistent } = self.directory.root.naming;
+        [Naming { consistent }, Naming { consistent: !consistent }]
+    }
+
+    fn snapshot_named_by(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {
+        let Some(listed) = &timestamp.snapshot else { return Ok(None) };
+        for archive in &self.archives {
+            for naming in self.namings() {
+                if let Some(bytes) = archive.snapshot(&naming.role(listed.version, "snapshot"))?
+                    && let Ok(snapshot) = Snapshot::parse_listed(&bytes, listed, Limits::DEFAULT.json_depth)
+                {
+                    return Ok(Some(snapshot));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// With their Merkle root, if they are a tree's. None if they are nowhere.
+    pub fn leaves_of(&self, release: &Earlier) -> Result<Option<(Leaves, Option<Digest>)>> {
+        let timestamp = release.timestamp();
+        let Some(root) = timestamp.merkle_root else {
+            return Ok(release.snapshot.clone().map(|snapshot| (Leaves::Snapshot(snapshot), None)));
+        };
+        for archive in &self.archives {
+            for naming in self.namings() {
+                // A release that was cut off may have replaced the listing. Nothing had fallen in that one.
+                if let Some(listing) = archive.listing(&naming.listing(timestamp.tree_version()))?
+                    && let Some(found) = listing.root()?
+                    && (found == root || self.directory.ledger.unfinished.contains(&found))
+                {
+                    return Ok(Some((listing, Some(found))));
+                }
+            }
+        }
+        match self.snapshot_named_by(timestamp)?.map(Leaves::Snapshot) {
+            Some(leaves) if leaves.root()? == Some(root) => Ok(Some((leaves, Some(root)))),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn missing_leaves(&self, release: &Earlier) -> anyhow::Error {
+        let timestamp = release.timestamp();
+        let file = match timestamp.merkle_root {
+            Some(_) => release.naming.listing(timestamp.tree_version()),
+            None => release.naming.role(timestamp.tree_version(), "snapshot"),
+        };
+        anyhow!(
+            "a rollback cannot be ruled out: {} is missing, or is not the one of timestamp {}; put it back, or give a \
+             copy that has it with --after",
+            self.directory.file(&file).display(),
+            timestamp.version()
+        )
+    }
+}

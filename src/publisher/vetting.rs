@@ -1,0 +1,175 @@
+//! Puts a new release before the auditor's judge, once for each release that an auditor may have passed last.
+
+use anyhow::{Result, bail, ensure};
+
+use super::{
+    earlier::{Archive, Earlier, Past},
+    staging::{Leaves, Staged},
+};
+use crate::{
+    audit::{Comparison, Findings, Forecast, Outlook},
+    tuf::FileName,
+};
+
+pub(super) struct Vetting<'a> {
+    pub past: Past<'a>,
+    pub forecast: Forecast<'a>,
+    pub staged: &'a mut Staged,
+}
+
+/// How the new tree stands to the last.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Novelty {
+    New,
+    /// It was published before, but the directory may lack its files.
+    Unchanged,
+    AlreadyHere,
+}
+
+impl Vetting<'_> {
+    pub fn run(mut self) -> Result<Novelty> {
+        let directory = self.past.directory;
+        self.is_bound_by(None, self.forecast.no_changes())?;
+        let (mut novelty, mut has_a_floor) = (Novelty::New, false);
+        for archive in self.past.archives.clone() {
+            for (place, release) in self.past.recent(archive)?.iter().enumerate() {
+                if !self.check_all_but_the_leaves(release)? {
+                    has_a_floor = true;
+                    continue;
+                }
+                has_a_floor |= !self.names_the_same_snapshot(release);
+                if self.is_the_same_tree(release) {
+                    let is_here = std::ptr::addr_eq(archive, directory)
+                        && directory.has_the_tree_of(release.timestamp());
+                    novelty = if is_here { Novelty::AlreadyHere } else { Novelty::Unchanged };
+                } else {
+                    self.check_the_leaves(release, place == 0)?;
+                }
+            }
+            self.check_the_numbers(archive)?;
+        }
+        if !has_a_floor && novelty == Novelty::New {
+            self.check_against_the_snapshot_before()?;
+        }
+        if novelty != Novelty::AlreadyHere {
+            self.check_against_the_ledger()?;
+        }
+        Ok(novelty)
+    }
+
+    /// Fails unless the release would be signed. Says whether the earlier one is its floor.
+    fn is_bound_by(&self, earlier: Option<&Earlier>, changes: Comparison) -> Result<bool> {
+        match self.forecast.after(earlier.map(|it| &it.precedent), changes) {
+            Outlook::Continues => Ok(true),
+            Outlook::Opens => Ok(false),
+            Outlook::Refused(findings) => Err(rollback(&findings)),
+            Outlook::NotSigned(problem) => bail!("an auditor would not sign this release: {problem}"),
+        }
+    }
+
+    /// Says whether `earlier` is a floor.
+    fn check_all_but_the_leaves(&self, earlier: &Earlier) -> Result<bool> {
+        let is_a_floor = self.is_bound_by(Some(earlier), self.forecast.no_changes())?;
+        let has_other_leaves = earlier.timestamp().merkle_root.is_some_and(|root| root != self.staged.root);
+        if is_a_floor && has_other_leaves && earlier.naming.consistent && self.has_the_same_files(earlier) {
+            return Err(self.number_in_use());
+        }
+        Ok(is_a_floor)
+    }
+
+    fn check_the_leaves(&mut self, earlier: &Earlier, is_the_newest: bool) -> Result<()> {
+        let Some((leaves, root)) = self.past.leaves_of(earlier)? else {
+            // A repository may prune the snapshots of its older plain releases.
+            ensure!(
+                !is_the_newest && earlier.timestamp().merkle_root.is_none(),
+                self.past.missing_leaves(earlier)
+            );
+            return Ok(());
+        };
+        let changes =
+            self.staged.compare(&leaves, root, self.forecast.no_changes(), &self.past.directory.path)?;
+        self.is_bound_by(Some(earlier), changes).map(drop)
+    }
+
+    /// A listing names no snapshot and numbers its own tree, so older releases still bind those two numbers.
+    fn check_the_numbers(&self, archive: &dyn Archive) -> Result<()> {
+        if self.forecast.snapshot.is_none() {
+            return Ok(());
+        }
+        let last_with_a_snapshot =
+            self.past.last(archive, |it| it.merkle_root.is_some() && it.snapshot.is_some())?;
+        let namesake = archive.timestamp(&FileName::old_timestamp(self.forecast.timestamp.tree_version()))?;
+        let namesake = match namesake.filter(|it| it.snapshot.is_none()) {
+            Some(timestamp) => self.past.release_of(timestamp, archive)?,
+            None => None,
+        };
+        last_with_a_snapshot
+            .iter()
+            .chain(&namesake)
+            .try_for_each(|it| self.check_all_but_the_leaves(it).map(drop))
+    }
+
+    /// The repository's own tool may have overwritten the timestamp that named a tree.
+    fn check_against_the_ledger(&self) -> Result<()> {
+        let (directory, number) = (self.past.directory, self.forecast.timestamp.tree_version());
+        let is_of_this_epoch =
+            directory.ledger.root_of_tree(number).is_some_and(|root| root >= directory.epoch);
+        if is_of_this_epoch
+            && directory.root.naming.consistent
+            && let Some(listing) = directory.listing(&directory.root.naming.listing(number))?
+            && listing.root()?.is_some_and(|root| root != self.staged.root)
+        {
+            return Err(self.number_in_use());
+        }
+        Ok(())
+    }
+
+    /// Most tools keep no earlier timestamp, so there is nothing for the judge to start from. The snapshot that it
+    /// named may still be there.
+    fn check_against_the_snapshot_before(&mut self) -> Result<()> {
+        let (directory, version) =
+            (self.past.directory, self.forecast.snapshot.as_ref().map(|it| it.version()));
+        let Some(before) = directory.snapshot_before(version)? else { return Ok(()) };
+        let changes = self.staged.compare(
+            &Leaves::Snapshot(before),
+            None,
+            self.forecast.no_changes(),
+            &directory.path,
+        )?;
+        ensure!(changes.violations.total() == 0, rollback(&changes.violations));
+        Ok(())
+    }
+
+    fn names_the_same_snapshot(&self, earlier: &Earlier) -> bool {
+        let (old, new) = (earlier.precedent.snapshot.as_ref(), self.forecast.snapshot.as_ref());
+        old.zip(new).is_some_and(|(old, new)| old.digest() == new.digest())
+    }
+
+    fn has_the_same_files(&self, earlier: &Earlier) -> bool {
+        let new = self.past.directory.root.naming.listing(self.forecast.timestamp.tree_version());
+        earlier.naming.listing(earlier.timestamp().tree_version()).name == new.name
+    }
+
+    fn is_the_same_tree(&self, earlier: &Earlier) -> bool {
+        earlier.timestamp().merkle_root == Some(self.staged.root) && self.has_the_same_files(earlier)
+    }
+
+    fn number_in_use(&self) -> anyhow::Error {
+        let timestamp = self.forecast.timestamp;
+        anyhow::anyhow!(
+            "tree {} is already published with other leaves; give the snapshot a new version, and after a listing one \
+             of at least {}",
+            timestamp.tree_version(),
+            timestamp.version()
+        )
+    }
+}
+
+fn rollback(findings: &Findings) -> anyhow::Error {
+    anyhow::anyhow!(
+        "refusing to publish a rollback: {} ({} in all); versions can fall and roles can go only after the timestamp \
+         key is rotated",
+        findings.listed.first().map_or("", |first| &first.message),
+        findings.total()
+    )
+}
