@@ -135,13 +135,22 @@ impl Directory {
             .filter(|timestamp| timestamp.as_ref().map_or(true, |timestamp| self.is_present(timestamp)))
     }
 
-    /// Above every version of this epoch, since using one twice is equivocation, and above every one that root
-    /// still accepts, or it could not open an epoch. A timestamp without a snapshot numbers its own tree, so it
-    /// must be above every tree too.
+    /// Above every version of this epoch, since using one twice is equivocation. Above every one that was valid under
+    /// a root that accepts the present keys too, since whoever has not seen the rotation cannot tell the two apart.
+    /// A timestamp without a snapshot numbers its own tree, so it must be above every tree too.
     pub(super) fn next_timestamp_version(&self, numbers_its_tree: bool) -> Result<u64> {
+        let present_keys = &self.root.timestamp.fingerprints() - &self.auditors;
+        let accepts_the_present_keys = |role: &&Signers| {
+            role.fingerprints().intersection(&present_keys).count() as u64
+                >= role.repository_threshold(&self.auditors)
+        };
+        let roles =
+            Vec::from_iter(self.chain.iter().map(|root| &root.timestamp).filter(accepts_the_present_keys));
         let counts = |timestamp: &Timestamp| {
             self.is_present(timestamp)
-                || self.root.timestamp.check_without(&timestamp.envelope, "", &self.auditors).is_ok()
+                || roles
+                    .iter()
+                    .any(|role| role.check_without(&timestamp.envelope, "", &self.auditors).is_ok())
         };
         let counted = self.all_timestamps().filter(|timestamp| timestamp.as_ref().map_or(true, counts));
         let present = counted.take(3).collect::<Result<Vec<_>>>()?;

@@ -337,3 +337,20 @@ fn a_dry_run_without_a_key_gets_the_same_ruling() {
         site.repository.rotate("timestamp");
     }
 }
+
+#[test]
+fn a_gentle_rotation_uses_no_version_again() {
+    let mut site = Site::new(Repository::new(PLAIN));
+    let [old, new] = site.repository.overlap("timestamp");
+    site.repository.keys.insert("timestamp", vec![old]);
+    site.release(&[], &[]).ok();
+    site.publish(&[]).exits(0, "timestamp 2");
+    site.audit(&[]);
+    site.repository.set_keys("timestamp", vec![new]);
+    site.repository.release(&[]);
+    site.repository.files.take("1.timestamp.json");
+    site.publish(&[]).exits(0, "timestamp 3");
+    // An auditor that has not got the new root yet.
+    fs::remove_file(site.folder.join("3.root.json")).unwrap();
+    site.audit(&[]);
+}
