@@ -2,17 +2,22 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::MultiProgress;
 
 use super::{
     options::Span,
     output::{counted, progress_bar, say},
 };
-use crate::publisher::{Directory, Published, Release, RoleKey, collect_garbage};
+use crate::{
+    fetch::{Location, Mirrors, Network, SecretFile},
+    node::Settings,
+    publisher::{Directory, Published, Release, RoleKey, Served, collect_garbage},
+};
 
 #[derive(clap::Args)]
 struct Target {
+    /// A copy of the metadata: the files that publish adds break tufup and go-tuf in their own directory
     metadata_dir: PathBuf,
     /// An auditor's key in root's timestamp role, whose signature comes later; may be repeated
     #[arg(long = "co-auditor", visible_alias = "auditor", value_name = "KEYID")]
@@ -36,23 +41,47 @@ pub struct Publish {
     /// Publish this snapshot and not the highest, as after a fast-forward
     #[arg(long, value_name = "N", conflicts_with = "leaves_from")]
     snapshot_version: Option<u64>,
+    /// Continue from what is served at this metadata URL or directory, as a fresh build must
+    #[arg(long, value_name = "URL_OR_DIR")]
+    after: Option<Location>,
+    /// PEM certificates to trust beside the system's
+    #[arg(long, value_name = "FILE", requires = "after")]
+    ca_file: Option<PathBuf>,
+    /// A bearer token for that URL
+    #[arg(long, value_name = "FILE", requires = "after")]
+    token_file: Option<PathBuf>,
+    /// USER:PASSWORD for that URL, in place of a token
+    #[arg(long, value_name = "FILE", requires = "after")]
+    basic_auth_file: Option<PathBuf>,
     #[command(flatten)]
     target: Target,
 }
 
 impl Publish {
+    fn read_what_is_served<'a>(&self, place: &Location, directory: &'a Directory) -> Result<Served<'a>> {
+        let network = Network::new(Settings::DEFAULT_TIMEOUT, self.ca_file.as_deref())?;
+        let mut mirrors = Mirrors::at(std::slice::from_ref(place), &network)?;
+        if let Some(secret) = SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())? {
+            mirrors.authorise(&secret)?;
+        }
+        Served::read(mirrors, directory).with_context(|| format!("cannot continue from {place}"))
+    }
+
     pub fn execute(self) -> Result<()> {
         let mut keys = Vec::new();
         for file in &self.timestamp_key {
             keys.extend(RoleKey::all_in(file)?);
         }
         let directory = Directory::open(&self.target.metadata_dir, &self.target.co_auditors)?;
+        let served =
+            self.after.as_ref().map(|place| self.read_what_is_served(place, &directory)).transpose()?;
         let (progress, dry_run) = (progress_bar(&MultiProgress::new(), "publish"), self.target.dry_run);
         let release = Release {
             keys: &keys,
             lifetime: self.expires.0,
             leaves_from: self.leaves_from.as_deref(),
             snapshot_version: self.snapshot_version,
+            after: served.as_ref(),
             dry_run,
             progress: &progress,
         };

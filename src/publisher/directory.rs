@@ -138,7 +138,11 @@ impl Directory {
     /// Above every version of this epoch, since using one twice is equivocation. Above every one that was valid under
     /// a root that accepts the present keys too, since whoever has not seen the rotation cannot tell the two apart.
     /// A timestamp without a snapshot numbers its own tree, so it must be above every tree too.
-    pub(super) fn next_timestamp_version(&self, numbers_its_tree: bool) -> Result<u64> {
+    pub(super) fn next_timestamp_version(
+        &self,
+        served: Option<&Timestamp>,
+        numbers_its_tree: bool,
+    ) -> Result<u64> {
         let present_keys = &self.root.timestamp.fingerprints() - &self.auditors;
         let accepts_the_present_keys = |role: &&Signers| {
             role.fingerprints().intersection(&present_keys).count() as u64
@@ -162,10 +166,10 @@ impl Directory {
         let used = |it: &Timestamp| {
             it.version().max(if numbers_its_tree && it.merkle_root.is_some() { it.tree_version() } else { 0 })
         };
-        let highest = newest.iter().map(used).max().unwrap_or(0);
+        let highest = newest.iter().chain(served).map(used).max().unwrap_or(0);
         highest
             .checked_add(1)
-            .context("the timestamp version cannot rise; rotate the timestamp key and remove timestamp.json")
+            .context("the timestamp version cannot rise; replace all timestamp keys, remove timestamp.json, and leave out --after")
     }
 
     fn listed_snapshot(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {

@@ -7,6 +7,7 @@ mod key;
 mod key_file;
 mod ledger;
 mod names;
+mod served;
 mod staging;
 mod vetting;
 
@@ -17,11 +18,12 @@ use indicatif::ProgressBar;
 use serde_json::json;
 
 pub use directory::Directory;
-use earlier::Past;
+use earlier::{Archive, Past};
 pub use gc::collect_garbage;
 pub use key::RoleKey;
 use key::sign;
 use ledger::Ledger;
+pub use served::Served;
 use staging::{Leaves, Staged};
 use vetting::{Novelty, Vetting};
 
@@ -41,6 +43,7 @@ pub struct Release<'a> {
     pub lifetime: Duration,
     pub leaves_from: Option<&'a Path>,
     pub snapshot_version: Option<u64>,
+    pub after: Option<&'a Served<'a>>,
     pub dry_run: bool,
     pub progress: &'a ProgressBar,
 }
@@ -67,7 +70,8 @@ impl Release<'_> {
     fn publish_against(&self, directory: &Directory, checks_history: bool) -> Result<Published> {
         let (root, now) = (&directory.root, jiff::Timestamp::now());
         root.header.check_expiry("root", now)?;
-        let version = directory.next_timestamp_version(self.leaves_from.is_some())?;
+        let version = directory
+            .next_timestamp_version(self.after.map(|served| &served.newest), self.leaves_from.is_some())?;
         let mut signed = json!({
             "_type": "timestamp", "spec_version": SPEC_VERSION, "version": version,
             "expires": whole_seconds(now.checked_add(self.lifetime)?), "meta": {},
@@ -113,7 +117,10 @@ impl Release<'_> {
                 .map(|(it, listed)| SignedSnapshot::new(&it, listed, root)),
             leaves: staged.leaves as u64,
         };
-        let past = Past { directory, archives: vec![directory] };
+        // What is served comes first, so that the delta starts from there.
+        let archives =
+            self.after.map(|served| served as &dyn Archive).into_iter().chain([directory as _]).collect();
+        let past = Past { directory, archives };
         let novelty = if checks_history {
             Vetting { past, forecast, staged: &mut staged }.run()?
         } else {

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 
 use super::{Directory, names::NameCheck};
 use crate::{
@@ -24,6 +24,7 @@ use crate::{
 pub enum Leaves {
     Snapshot(Snapshot),
     Listing(PathBuf),
+    Downloaded(TempPath),
 }
 
 impl Leaves {
@@ -35,18 +36,20 @@ impl Leaves {
     }
 
     fn blocks(&self) -> Result<Box<dyn Iterator<Item = Result<Block, Fault>> + '_>> {
-        Ok(match self {
-            Self::Snapshot(snapshot) => Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))),
-            Self::Listing(path) => {
-                let unreadable = move || format!("cannot read {}", path.display());
-                let text = local::open_text(path).with_context(unreadable)?;
-                let chunks = local::chunks(text).map(move |chunk| Ok(chunk.with_context(unreadable)?));
-                Box::new(Listing::new(chunks, &Limits::DEFAULT).blocks().map(|block| match block {
-                    Err(Fault::Repository(problem)) => Err(problem.at(path.display()).into()),
-                    other => other,
-                }))
+        let path: &Path = match self {
+            Self::Snapshot(snapshot) => {
+                return Ok(Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))));
             }
-        })
+            Self::Listing(path) => path,
+            Self::Downloaded(path) => path,
+        };
+        let unreadable = move || format!("cannot read {}", path.display());
+        let text = local::open_text(path).with_context(unreadable)?;
+        let chunks = local::chunks(text).map(move |chunk| Ok(chunk.with_context(unreadable)?));
+        Ok(Box::new(Listing::new(chunks, &Limits::DEFAULT).blocks().map(move |block| match block {
+            Err(Fault::Repository(problem)) => Err(problem.at(path.display()).into()),
+            other => other,
+        })))
     }
 }
 

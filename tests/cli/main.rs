@@ -18,6 +18,7 @@ mod network;
 mod node;
 mod old_copy;
 mod publish;
+mod publish_after;
 mod quorum;
 mod rate_limits;
 mod replays;

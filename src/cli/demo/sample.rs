@@ -120,6 +120,7 @@ impl Sample {
             lifetime: 7 * DAY,
             leaves_from: None,
             snapshot_version: None,
+            after: None,
             dry_run: false,
             progress,
         };

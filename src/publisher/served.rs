@@ -1,0 +1,142 @@
+//! The release that is served now, for a build that starts in an empty directory.
+
+use std::io::Write;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Directory, earlier::Archive, staging::Leaves};
+use crate::{
+    fault::{Cause, Checked, separate},
+    fetch::Mirrors,
+    limits::Limits,
+    local,
+    tuf::{Envelope, FileName, Timestamp},
+};
+
+const LIMITS: Limits = Limits::DEFAULT;
+/// How far a cached `timestamp.json` is followed by the numbered ones.
+const LONGEST_LAG: usize = 1000;
+
+/// Only the directory's roots are trusted.
+pub struct Served<'a> {
+    mirrors: Mirrors,
+    directory: &'a Directory,
+    root_version: u64,
+    pub(super) newest: Timestamp,
+}
+
+/// An outage is an error, since it could hide a release.
+fn unless_missing<T>(outcome: Checked<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(problem) if problem.cause == Cause::MissingFile => Ok(None),
+        outcome => Ok(Some(outcome?)),
+    }
+}
+
+impl<'a> Served<'a> {
+    pub fn read(mirrors: Mirrors, directory: &'a Directory) -> Result<Self> {
+        let root_version = newest_root(&mirrors, directory)?;
+        let newest = read_timestamp(&mirrors, &FileName::timestamp())?.context(
+            "it has no timestamp.json; check the URL, and leave out --after only for the first release",
+        )?;
+        let mut served = Self { mirrors, directory, root_version, newest };
+        ensure!(
+            served.is_authentic(&served.newest),
+            "no root in the directory accepts its timestamp; check the URL, and name any auditor with --co-auditor"
+        );
+        for _ in 0..LONGEST_LAG {
+            match served.next_to(&served.newest, 1)? {
+                Some(next) => served.newest = next,
+                None => break,
+            }
+        }
+        Ok(served)
+    }
+
+    fn newest_root_that_accepts(&self, timestamp: &Timestamp) -> Option<u64> {
+        let Directory { chain, auditors, .. } = self.directory;
+        let mut roots = chain.iter().rev().filter(|root| root.version() <= self.root_version);
+        roots
+            .find(|root| root.timestamp.check_without(&timestamp.envelope, "", auditors).is_ok())
+            .map(|it| it.version())
+    }
+
+    fn is_authentic(&self, timestamp: &Timestamp) -> bool {
+        self.newest_root_that_accepts(timestamp).is_some()
+    }
+
+    /// The numbered timestamp `step` versions on. One that an earlier epoch has left behind is not a newer one.
+    fn next_to(&self, timestamp: &Timestamp, step: i64) -> Result<Option<Timestamp>> {
+        let Some(version) = timestamp.version().checked_add_signed(step) else { return Ok(None) };
+        let oldest_root = if step > 0 { self.newest_root_that_accepts(timestamp) } else { Some(0) };
+        let found = self.timestamp(&FileName::old_timestamp(version))?;
+        Ok(found.filter(|it| it.version() == version && self.newest_root_that_accepts(it) >= oldest_root))
+    }
+}
+
+fn read_timestamp(mirrors: &Mirrors, name: &FileName) -> Result<Option<Timestamp>> {
+    unless_missing(mirrors.get(name, LIMITS.timestamp, |bytes| Timestamp::parse(&bytes, LIMITS.json_depth)))
+}
+
+/// Fails unless the directory's chain continues the served one.
+fn newest_root(mirrors: &Mirrors, directory: &Directory) -> Result<u64> {
+    let read = |name| {
+        let digest = |bytes: Vec<u8>| Ok(Envelope::parse(&bytes, LIMITS.json_depth)?.digest());
+        unless_missing(mirrors.get(&name, LIMITS.root, digest))
+    };
+    let newest = directory.root.version();
+    if read(FileName::root_after(newest))?.is_some() {
+        bail!(
+            "it has a root after version {newest}, which is the directory's last; build from the newest metadata"
+        );
+    }
+    for root in directory.chain.iter().rev() {
+        if let Some(digest) = read(FileName::root(root.version()))? {
+            ensure!(
+                digest == root.envelope.digest(),
+                "its root version {} is not the directory's; a published root must never change, so add a new version",
+                root.version()
+            );
+            return Ok(root.version());
+        }
+    }
+    Ok(newest)
+}
+
+impl Archive for Served<'_> {
+    fn root_version(&self) -> u64 {
+        self.root_version
+    }
+
+    fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>> {
+        read_timestamp(&self.mirrors, name)
+    }
+
+    fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>> {
+        unless_missing(self.mirrors.get(name, LIMITS.snapshot, Ok))
+    }
+
+    fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
+        let folder = &self.directory.path;
+        let copy = self.mirrors.stream(name, LIMITS.listing, |chunks| {
+            let mut copy = local::scratch_file(folder, local::PUBLIC)?;
+            for chunk in chunks {
+                copy.write_all(&chunk?).with_context(|| local::cannot_write(folder))?;
+            }
+            Ok(copy)
+        });
+        Ok(unless_missing(separate(copy)?)?.map(|copy| Leaves::Downloaded(copy.into_temp_path())))
+    }
+
+    /// Back to the first that is not there.
+    fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>> {
+        let mut last: Option<Timestamp> = None;
+        Ok(Box::new(std::iter::from_fn(move || {
+            let next = match &last {
+                None => Ok(self.newest.clone()),
+                Some(last) => self.next_to(last, -1).transpose()?,
+            };
+            Some(next.inspect(|next| last = Some(next.clone())))
+        })))
+    }
+}
