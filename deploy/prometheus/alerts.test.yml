@@ -42,21 +42,21 @@ tests:
       - series: 'tuf_auditor_poll_interval_seconds{repository="unsigned"}'
         values: 30x40
       - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="unsigned"}'
-        values: 0x40
+        values: 60x40
       - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="unsigned"}'
-        values: 0+60x40
+        values: 60+60x40
       - series: 'tuf_auditor_poll_interval_seconds{repository="stuck"}'
         values: 30x40
       - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="stuck"}'
-        values: 0x40
+        values: 60x40
       - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="stuck"}'
-        values: 0x40
+        values: 60x40
       - series: 'tuf_auditor_poll_interval_seconds{repository="hourly"}'
         values: 3600x40
       - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="hourly"}'
-        values: 0x40
+        values: 60x40
       - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="hourly"}'
-        values: 0x40
+        values: 60x40
     promql_expr_test:
       - eval_time: 10m
         expr: count by (alertname, repository, severity) (ALERTS{alertstate="firing", alertname=~"Tuf(NothingSigned|AuditorNotPolling)"})
@@ -69,6 +69,42 @@ tests:
           - labels: '{alertname="TufNothingSigned", repository="stuck", severity="warning"}'
             value: 1
           - labels: '{alertname="TufAuditorNotPolling", repository="stuck", severity="critical"}'
+            value: 1
+  - name: a first start long after the clock began raises nothing until it has lasted too long
+    interval: 1m
+    input_series:
+      # The first poll of "slow" takes 12 minutes and crosses a rotation. That of "stuck" never ends.
+      - series: 'tuf_auditor_poll_interval_seconds{repository="slow"}'
+        values: _x600 30x40
+      - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="slow"}'
+        values: _x600 0x11 36720+60x28
+      - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="slow"}'
+        values: _x600 0x11 36720+60x28
+      - series: 'tuf_auditor_epoch{repository="slow"}'
+        values: _x600 1 1 7x30 8x7
+      - series: 'tuf_auditor_signed_version{repository="slow"}'
+        values: _x600 0x11 500x28
+      - series: 'tuf_auditor_poll_interval_seconds{repository="stuck"}'
+        values: _x600 30x40
+      - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="stuck"}'
+        values: _x600 0x40
+      - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="stuck"}'
+        values: _x600 0x40
+    promql_expr_test:
+      - eval_time: 611m
+        expr: count by (alertname, repository) (ALERTS{alertstate="firing", repository!=""})
+        exp_samples: []
+      - eval_time: 625m
+        expr: count by (alertname, repository) (ALERTS{alertstate="firing", repository!=""})
+        exp_samples:
+          - labels: '{alertname="TufNothingSigned", repository="stuck"}'
+            value: 1
+          - labels: '{alertname="TufAuditorNotPolling", repository="stuck"}'
+            value: 1
+      - eval_time: 636m
+        expr: count by (repository) (ALERTS{alertstate="firing", alertname="TufEpochReset"})
+        exp_samples:
+          - labels: '{repository="slow"}'
             value: 1
   - name: an auditor that is down or has left the scrape config
     interval: 1m

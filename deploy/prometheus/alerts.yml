@@ -1,6 +1,7 @@
 # Alerts for tuf-auditor. They expect the scrape job to be named "tuf-auditor".
 # Each runbook_url is a path in the source tree; prefix it with where you publish the docs.
 # An alert fires once for a repository, if it holds on any node. Nodes are told apart by the labels instance and pod.
+# A time of 0 means never, so a wait then counts from when Prometheus first saw the series.
 groups:
   - name: tuf-auditor
     rules:
@@ -35,7 +36,8 @@ groups:
       - alert: TufNothingSigned
         expr: >-
           max without (instance, pod) (
-            time() - tuf_auditor_last_ok_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 600
+            time() - (tuf_auditor_last_ok_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 600
+            or (tuf_auditor_last_ok_timestamp_seconds == 0 and tuf_auditor_last_ok_timestamp_seconds offset 10m == 0)
           )
         for: 5m
         labels:
@@ -65,7 +67,8 @@ groups:
       - alert: TufAuditorNotPolling
         expr: >-
           max without (instance, pod) (
-            time() - tuf_auditor_last_poll_timestamp_seconds > 2 * tuf_auditor_poll_interval_seconds + 900
+            time() - (tuf_auditor_last_poll_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 900
+            or (tuf_auditor_last_poll_timestamp_seconds == 0 and tuf_auditor_last_poll_timestamp_seconds offset 15m == 0)
           )
         for: 5m
         labels:
@@ -102,7 +105,11 @@ groups:
           summary: "The {{ $labels.role }} of {{ $labels.repository }} is near expiry or past it"
           runbook_url: docs/runbook.md#tufmetadatanearexpiry
       - alert: TufEpochReset
-        expr: max without (instance, pod) (changes(tuf_auditor_epoch[1h]) > 0)
+        # A first poll goes through the repository's old rotations before anything is signed.
+        expr: >-
+          max without (instance, pod) (
+            changes((tuf_auditor_epoch unless tuf_auditor_signed_version == 0)[1h:15s]) > 0
+          )
         labels:
           severity: info
         annotations:
