@@ -206,3 +206,18 @@ fn an_idle_connection_stays_until_its_timeout_or_until_its_place_is_needed() {
     assert!(!lasting.is_closed_within(Duration::from_secs(3)));
     assert_eq!(lasting.get("/healthz"), "ok\n");
 }
+
+#[test]
+fn a_failing_source_stays_down_while_the_next_poll_asks_it() {
+    let (_, watch) = signed(PLAIN);
+    watch.server.fail("", 401);
+    let node = watch.start();
+    node.polls();
+    let (asked, was_asked) = std::sync::mpsc::channel();
+    watch.server.answer("", move |stream| {
+        _ = asked.send(());
+        stream.read(&mut [0]).map(drop)
+    });
+    was_asked.recv().unwrap();
+    assert_eq!(node.metric("source_up", ""), 0.0);
+}
