@@ -86,6 +86,13 @@ def test_a_rollback_reaches_the_pager_and_every_panel_has_data(rig):
     run(AUDITOR, "incidents", "ack", "default-1", "--state", rig.state)
     eventually(lambda: not query('ALERTS{alertname="TufRollback"}'))
 
+    # A range query would go on showing the last value from before.
+    rig.process.kill()
+    for panel in [panel for panel in dashboard["panels"] if panel["type"] == "stat"]:
+        [target], [mapping] = panel["targets"], panel["fieldConfig"]["defaults"]["mappings"]
+        assert target["instant"] and mapping["options"]["result"]["color"] == "red"
+        eventually(lambda target=target: not query(target["expr"].replace("$repository", "default")))
+
 
 def test_two_nodes_show_a_repository_once(rig, cluster):
     repository = rig.repository()
