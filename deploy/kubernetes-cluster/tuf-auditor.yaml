@@ -2,6 +2,7 @@
 # kubectl create configmap tuf-auditor --from-file=config.toml --from-file=root.json --from-file=database-ca.pem
 # kubectl create secret generic tuf-auditor --from-file=key.pem --from-file=password
 # kubectl apply -f tuf-auditor.yaml
+# To scrape it, use ../prometheus/podmonitor.yaml or ../prometheus/kubernetes.yml.
 apiVersion: v1
 kind: Service
 metadata:

@@ -1,5 +1,6 @@
 # kubectl create configmap tuf-auditor --from-file=config.toml --from-file=root.json
 # kubectl apply -f tuf-auditor.yaml
+# To scrape it, use ../prometheus/podmonitor.yaml or ../prometheus/kubernetes.yml.
 apiVersion: v1
 kind: Service
 metadata:

@@ -4,6 +4,7 @@ import json
 import re
 import urllib.parse
 
+import pytest
 import yaml
 
 from rig import AUDITOR, SOURCE, Quiet, eventually, free_address, get, run, wait_for
@@ -110,3 +111,25 @@ def test_two_nodes_show_a_repository_once(rig, cluster):
             assert all(("instance" in it["metric"]) == ("each node" in panel["title"]) for it in samples), target
             if panel["title"] == "Open incidents":
                 assert samples[0]["value"][1] == "1"
+
+
+@pytest.mark.parametrize("folder", ["kubernetes", "kubernetes-cluster"])
+def test_the_kubernetes_scrape_jobs_find_the_pods(rig, folder):
+    *_, workload = yaml.safe_load_all((SOURCE / "deploy" / folder / "tuf-auditor.yaml").read_text())
+    template = workload["spec"]["template"]
+    labels, [port] = template["metadata"]["labels"], template["spec"]["containers"][0]["ports"]
+    monitor = yaml.safe_load((SHIPPED / "podmonitor.yaml").read_text())["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= labels.items()
+    assert (labels[monitor["jobLabel"]], monitor["podMetricsEndpoints"][0]["port"]) == ("tuf-auditor", port["name"])
+
+    # Debian's Prometheus is built without Kubernetes discovery, so static targets stand in for what it would find.
+    [job] = yaml.safe_load((SHIPPED / "kubernetes.yml").read_text())["scrape_configs"]
+    found = {"__meta_kubernetes_pod_label_" + re.sub(r"\W", "_", name): value for name, value in labels.items()}
+    found |= {"__meta_kubernetes_pod_container_port_name": port["name"], "__meta_kubernetes_pod_name": "ours"}
+    pods = [{"targets": [free_address()], "labels": it} for it in [found, {"__meta_kubernetes_pod_name": "another"}]]
+    assert job.pop("kubernetes_sd_configs") == [{"role": "pod"}]
+    config = rig.write("prometheus.yml", json.dumps({"scrape_configs": [job | {"static_configs": pods}]}))
+    address = free_address()
+    rig.spawn("prometheus", f"--config.file={config}", f"--web.listen-address={address}", cwd=rig.folder)
+    [target] = eventually(lambda: json.loads(wait_for(f"http://{address}/api/v1/targets"))["data"]["activeTargets"])
+    assert (target["labels"]["job"], target["labels"]["pod"]) == ("tuf-auditor", "ours")
