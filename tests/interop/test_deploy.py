@@ -1,5 +1,8 @@
 """The deployment files, as far as they can be checked without a container engine."""
 
+import os
+import re
+
 import pytest
 import yaml
 
@@ -30,3 +33,17 @@ def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist(folder, mo
     mounted = [volume.split(":")[0] for service in services.values() for volume in service["volumes"]]
     paths = [file.parent / source for source in mounted if source.startswith(".")]
     assert len(paths) == mounts and all(path.exists() for path in paths)
+
+
+def test_the_manuals_steps_make_a_key_that_the_units_user_can_load():
+    manual = (SOURCE / "docs/operations.md").read_text()
+    steps = re.search(r"To rotate a key:.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
+    as_root = [] if os.geteuid() == 0 else ["sudo"]
+    as_the_user = "setpriv --reuid=nobody --regid=nogroup --clear-groups"
+    # The temporary folders of pytest are closed to other users.
+    folder = run(*as_root, "mktemp", "-d", "/tmp/tuf-auditor-XXXXXX").strip()
+    steps = steps.replace("sudo -u tuf-auditor tuf-auditor", f"{as_the_user} ./program").replace("sudo ", "")
+    steps = steps.replace("/etc/tuf-auditor", folder).replace("-o tuf-auditor", "-o nobody")
+    script = f"""trap 'rm -r {folder}' EXIT; cd {folder}; chmod 755 .; install {AUDITOR} program
+        {steps} {as_the_user} ./program key show {steps.split()[-1]}"""
+    assert run(*as_root, "sh", "-ec", script).count('"keyid"') == 2
