@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ed25519_dalek::VerifyingKey;
 
-use super::{Auditors, Outcome, remote::Remote};
+use super::{Auditors, Outcome, quorum::Hearing, remote::Remote};
 use crate::{
     audit::{Attestation, key_fingerprint},
     digest::Digest,
@@ -53,7 +53,7 @@ impl Auditors {
         timestamp: &Timestamp,
     ) -> anyhow::Result<Outcome> {
         let demanding = Self { demands: Some(demands), wait: Duration::ZERO, ..self.clone() };
-        demanding.ask(network, timestamp, true, Outcome::has_quorum).await
+        demanding.ask(network, timestamp, true, Outcome::has_quorum, Hearing::UntilItSuffices).await
     }
 
     pub(crate) fn is_met_by(&self, vouchers: &KeySet) -> bool {

@@ -22,7 +22,7 @@ pub async fn verify_log(
     saved: Option<&Envelope>,
     wait: Duration,
 ) -> Checked<(Checkpoint, Envelope)> {
-    let remote = Remote { network, url, wait };
+    let remote = Remote { network, url, wait, is_not_needed: &false.into() };
     let (checkpoint, envelope) = remote.checkpoint(&key).await?;
     let mut chain = Chain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
     chain.use_key(Some(key), saved);

@@ -1,6 +1,11 @@
 //! Asks the auditors about one timestamp, side by side, and counts.
 
-use std::{collections::BTreeSet, fmt, time::Duration};
+use std::{
+    collections::BTreeSet,
+    fmt,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use ed25519_dalek::VerifyingKey;
 use futures_util::{StreamExt, stream::FuturesUnordered};
@@ -26,6 +31,13 @@ const REPLY_TIME: Duration = Duration::from_secs(5);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
 /// How far ahead an auditor's clock may be. A checkpoint from the future would stay fresh for too long.
 const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(5);
+
+/// Whose answers are waited for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Hearing {
+    Everyone,
+    UntilItSuffices,
+}
 
 /// What one auditor said. Text from the network is already escaped for a terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -135,7 +147,9 @@ impl Auditors {
     /// If the bytes are not a timestamp, or TLS cannot be set up.
     pub async fn verify(&self, timestamp: &[u8]) -> Result<Outcome, Error> {
         let (timestamp, network) = (parse(timestamp)?, self.network().map_err(Error::new)?);
-        self.ask(&network, &timestamp, false, |_| false).await.map_err(Error::new)
+        self.ask(&network, &timestamp, false, Outcome::has_quorum, Hearing::Everyone)
+            .await
+            .map_err(Error::new)
     }
 
     /// Counts only the counter-signatures in the file, and uses no network.
@@ -170,24 +184,26 @@ impl Auditors {
         Network::new(REPLY_TIME, self.ca_file.as_deref())
     }
 
-    /// Stops waiting for the rest once `enough` is satisfied.
+    /// Once the outcome `suffices`, or never can, an auditor that is down is not asked again.
     pub(super) async fn ask(
         &self,
         network: &Network,
         timestamp: &Timestamp,
         needs_attestations: bool,
-        enough: impl Fn(&Outcome) -> bool,
+        suffices: impl Fn(&Outcome) -> bool,
+        hearing: Hearing,
     ) -> anyhow::Result<Outcome> {
         self.require_one_repository()?;
         let mut outcome =
             self.tally_embedded(Some(timestamp).filter(|_| !needs_attestations && self.max_age.is_none()));
         let unanswered =
             self.pinned.iter().enumerate().filter(|(index, _)| outcome.replies[*index].vouched.is_none());
-        let mut questions = FuturesUnordered::new();
+        let (is_decided, mut questions) = (&AtomicBool::new(false), FuturesUnordered::new());
         for (index, pinned) in unanswered {
-            questions.push(async move { (index, self.ask_one(network, pinned, timestamp).await) });
+            questions
+                .push(async move { (index, self.ask_one(network, pinned, timestamp, is_decided).await) });
         }
-        while !enough(&outcome)
+        while !(hearing == Hearing::UntilItSuffices && suffices(&outcome))
             && let Some((index, answer)) = questions.next().await
         {
             let reply = &mut outcome.replies[index];
@@ -195,6 +211,8 @@ impl Auditors {
                 Ok(vouched) => (Answer::Signed, Some(vouched)),
                 Err(answer) => (answer, None),
             };
+            let is_out_of_reach = outcome.count(|_| true) + questions.len() < self.quorum;
+            is_decided.store(is_out_of_reach || suffices(&outcome), Relaxed);
         }
         Ok(outcome)
     }
@@ -204,12 +222,13 @@ impl Auditors {
         network: &Network,
         pinned: &Pinned,
         timestamp: &Timestamp,
+        is_not_needed: &AtomicBool,
     ) -> Result<Vouched, Answer> {
         let started = Instant::now();
         let conversation = async {
             loop {
-                let remote =
-                    Remote { network, url: &pinned.url, wait: self.wait.saturating_sub(started.elapsed()) };
+                let wait = self.wait.saturating_sub(started.elapsed());
+                let remote = Remote { network, url: &pinned.url, wait, is_not_needed };
                 let pending = match remote.exchange(&format!("signatures/{}", timestamp.digest())).await {
                     Ok(Exchanged::Found(body)) => {
                         match self.check_signature(&remote, &pinned.key, timestamp, &body).await {

@@ -1,6 +1,10 @@
 //! Reads one auditor's signed statements, from a node or from its export.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use ed25519_dalek::VerifyingKey;
 
@@ -20,11 +24,14 @@ pub(super) struct Remote<'a> {
     pub url: &'a Location,
     /// For how long a request is tried again during an outage.
     pub wait: Duration,
+    /// Set once the other auditors' answers have decided the outcome.
+    pub is_not_needed: &'a AtomicBool,
 }
 
 impl Remote<'_> {
     pub async fn exchange(&self, route: &str) -> Checked<Exchanged> {
-        self.network.exchange(self.url, route, LARGEST_REPLY, self.wait).await
+        let wait = || if self.is_not_needed.load(Relaxed) { Duration::ZERO } else { self.wait };
+        self.network.exchange(self.url, route, LARGEST_REPLY, wait).await
     }
 
     async fn get<T>(&self, route: &str, read: impl FnOnce(&[u8]) -> Checked<T>) -> Checked<T> {

@@ -2,6 +2,7 @@
 
 use super::{
     Auditors, Options, Outcome, TrustStore,
+    quorum::Hearing,
     snapshot::FoundSnapshot,
     updater::{LIMITS, rollback},
 };
@@ -171,7 +172,13 @@ fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Resu
             && root.timestamp.check(&countersigned(timestamp.clone(), root, outcome).envelope, "").is_ok()
     };
     let runtime = crate::fetch::runtime()?;
-    let outcome = runtime.block_on(auditors.ask(&auditors.network()?, timestamp, loose, enough))?;
+    let outcome = runtime.block_on(auditors.ask(
+        &auditors.network()?,
+        timestamp,
+        loose,
+        enough,
+        Hearing::UntilItSuffices,
+    ))?;
     runtime.shutdown_background();
     if !outcome.has_quorum() {
         return Err(Cause::BadSignature

@@ -22,13 +22,13 @@ pub enum Exchanged {
 }
 
 impl Network {
-    /// A failure that may pass is tried again until `wait` is over.
+    /// A failure that may pass is tried again until `wait` is over. That may get shorter meanwhile.
     pub async fn exchange(
         &self,
         base: &Location,
         route: &str,
         limit: Limit,
-        wait: Duration,
+        wait: impl Fn() -> Duration,
     ) -> Checked<Exchanged> {
         let started = Instant::now();
         let delays = ExponentialBuilder::new()
@@ -41,7 +41,7 @@ impl Network {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => failure,
             };
-            let left = wait.saturating_sub(started.elapsed());
+            let left = wait().saturating_sub(started.elapsed());
             let asked = match failure.retry {
                 Retry::Never => return Err(failure.problem),
                 Retry::Soon | Retry::Stalled => Duration::ZERO,

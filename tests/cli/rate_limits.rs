@@ -89,4 +89,10 @@ fn those_who_ask_an_auditor_outlast_its_hiccups() {
     copy.requests();
     run(&[&"verify", &file, &"--auditors", &auditors, &"--wait=1m"]).exits(1, "unreachable: HTTP 429");
     assert_eq!(copy.asked().len(), 1);
+
+    // It would be asked for a minute, at least once a second.
+    copy.fail("", 503);
+    let auditors = auditors_file(&watch, 1, &[(copy.base.clone(), Key::new().hex().into()), pin(&node)]);
+    run(&[&"verify", &file, &"--auditors", &auditors, &"--wait=1m"]).exits(0, "unreachable: HTTP 503");
+    assert!(copy.asked().len() < 30);
 }
