@@ -87,19 +87,22 @@ fn is_reserved(folder: &str) -> bool {
 
 /// The roles that would need a path which this one needs. Each has `NAME.json` and `NAME-snapshot.json`.
 fn rivals_of(name: &str) -> Vec<String> {
-    let owners_of = |stem: &str| [Some(stem), stem.strip_suffix("-snapshot")].map(|it| it.map(str::to_owned));
-    let mut rivals = Vec::from_iter(name.strip_suffix("-snapshot").map(str::to_owned));
-    for stem in folders_of(name).filter_map(|folder| folder.strip_suffix(".json")) {
-        rivals.extend(owners_of(stem).into_iter().flatten());
+    // Nearly every name is this plain, and there may be millions.
+    if !name.contains('%') && !name.contains(".json/") {
+        return Vec::from_iter(name.strip_suffix("-snapshot").map(str::to_owned));
     }
-    // A name with a slash is percent-encoded on disk, and one without is written as it is.
-    if name.contains('%')
-        && let Ok(decoded) = percent_decode_str(name).decode_utf8()
-        && decoded != name
-        && FileName::changing(&*decoded).on_disk() == name
-    {
-        rivals.extend(owners_of(&decoded).into_iter().flatten());
-        rivals.push(format!("{decoded}-snapshot"));
-    }
-    rivals
+    let own_merkle_file = format!("{name}-snapshot");
+    let folders = folders_of(name).filter_map(|folder| folder.strip_suffix(".json"));
+    let mut stems = Vec::from_iter(folders.chain([name]).map(str::to_owned));
+    stems.extend(
+        stems.clone().iter().chain([&own_merkle_file]).filter_map(|stem| name_that_is_written_as(stem)),
+    );
+    let owners = stems.iter().flat_map(|stem| [Some(&**stem), stem.strip_suffix("-snapshot")]).flatten();
+    owners.filter(|&owner| owner != name).map(str::to_owned).collect()
+}
+
+/// A name with a slash is percent-encoded on disk, and one without is written as it is.
+fn name_that_is_written_as(stem: &str) -> Option<String> {
+    let decoded = percent_decode_str(stem).decode_utf8().ok()?;
+    (decoded != stem && FileName::changing(&*decoded).on_disk() == stem).then(|| decoded.into_owned())
 }

@@ -227,7 +227,7 @@ fn a_plain_floor_goes_only_with_a_revocation_and_a_new_snapshot() {
 
 #[test]
 fn names_whose_files_would_collide_are_refused_and_their_neighbours_are_not() {
-    let cases: [(&[&str], bool); 10] = [
+    let cases: [(&[&str], bool); 11] = [
         (&["root.json/x"], true),
         (&["2.timestamp.json/x"], true),
         (&[".published/x"], true),
@@ -235,6 +235,7 @@ fn names_whose_files_would_collide_are_refused_and_their_neighbours_are_not() {
         (&["a /b", "a%20%2Fb"], true),
         (&["a/b", "a%2Fb-snapshot"], true),
         (&["a/b", "a/b.json/c"], true),
+        (&["a/b", "a%2Fb-snapshot.json/c"], true),
         (&["a", "a-snapshot.json/x"], true),
         (&["a.json/x", "b/root.json/x", "b", "c%2Fd", "e%"], false),
         (&["a/b", "a%2fb"], false),
