@@ -249,11 +249,6 @@ impl Directory {
         Ok(snapshot.filter(|snapshot| !self.has_revoked_the_keys_of(snapshot)))
     }
 
-    pub(super) fn has_the_tree_of(&self, timestamp: &Timestamp) -> bool {
-        self.ledger.unfinished.is_empty()
-            && self.file(&self.root.naming.listing(timestamp.tree_version())).exists()
-    }
-
     fn has_revoked_the_keys_of(&self, snapshot: &Snapshot) -> bool {
         let last_to_accept =
             self.chain.iter().rfind(|root| root.snapshot.check(&snapshot.envelope, "").is_ok());
@@ -263,6 +258,10 @@ impl Directory {
 }
 
 impl Archive for Directory {
+    fn is_local(&self) -> bool {
+        true
+    }
+
     fn root_version(&self) -> u64 {
         self.root.version()
     }

@@ -17,6 +17,8 @@ const MOST_RECENT_RELEASES: usize = 8;
 
 /// Where earlier releases are.
 pub(super) trait Archive {
+    /// Whether it is the directory that the release goes into.
+    fn is_local(&self) -> bool;
     /// The version of the newest root that was published there.
     fn root_version(&self) -> u64;
     fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
@@ -56,7 +58,10 @@ impl Past<'_> {
                 return Ok(recent);
             }
         }
-        recent.extend(self.last(archive, |timestamp| timestamp.merkle_root.is_some())?);
+        // A server may have years of plain timestamps, at a request each.
+        if archive.is_local() {
+            recent.extend(self.last(archive, |timestamp| timestamp.merkle_root.is_some())?);
+        }
         Ok(recent)
     }
 

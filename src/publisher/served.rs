@@ -104,6 +104,10 @@ fn newest_root(mirrors: &Mirrors, directory: &Directory) -> Result<u64> {
 }
 
 impl Archive for Served<'_> {
+    fn is_local(&self) -> bool {
+        false
+    }
+
     fn root_version(&self) -> u64 {
         self.root_version
     }

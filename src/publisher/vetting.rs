@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     audit::{Comparison, Findings, Forecast, Outlook},
+    digest::Digest,
     tuf::FileName,
 };
 
@@ -39,8 +40,7 @@ impl Vetting<'_> {
                 }
                 has_a_floor |= !self.names_the_same_snapshot(release);
                 if self.is_the_same_tree(release) {
-                    let is_here = std::ptr::addr_eq(archive, directory)
-                        && directory.has_the_tree_of(release.timestamp());
+                    let is_here = archive.is_local() && self.has_whole_files()?;
                     novelty = if is_here { Novelty::AlreadyHere } else { Novelty::Unchanged };
                 } else {
                     self.check_the_leaves(release, place == 0)?;
@@ -116,8 +116,7 @@ impl Vetting<'_> {
             directory.ledger.root_of_tree(number).is_some_and(|root| root >= directory.epoch);
         if is_of_this_epoch
             && directory.root.naming.consistent
-            && let Some(listing) = directory.listing(&directory.root.naming.listing(number))?
-            && listing.root()?.is_some_and(|root| root != self.staged.root)
+            && self.root_of_the_listing_here()?.is_some_and(|root| root != self.staged.root)
         {
             return Err(self.number_in_use());
         }
@@ -138,6 +137,19 @@ impl Vetting<'_> {
         )?;
         ensure!(changes.violations.total() == 0, rollback(&changes.violations));
         Ok(())
+    }
+
+    fn root_of_the_listing_here(&self) -> Result<Option<Digest>> {
+        let directory = self.past.directory;
+        let listing =
+            directory.listing(&directory.root.naming.listing(self.forecast.timestamp.tree_version()))?;
+        Ok(listing.map(|listing| listing.root()).transpose()?.flatten())
+    }
+
+    /// The listing is written last.
+    fn has_whole_files(&self) -> Result<bool> {
+        Ok(self.past.directory.ledger.unfinished.is_empty()
+            && self.root_of_the_listing_here()? == Some(self.staged.root))
     }
 
     fn names_the_same_snapshot(&self, earlier: &Earlier) -> bool {

@@ -355,3 +355,12 @@ fn a_gentle_rotation_uses_no_version_again() {
     fs::remove_file(site.folder.join("3.root.json")).unwrap();
     site.audit(&[]);
 }
+
+#[test]
+fn a_damaged_listing_of_an_unchanged_tree_is_written_again() {
+    let mut site = Site::new(Repository::new(Shape { consistent: false, snapshot: false, ..PLAIN }));
+    site.publish_a_listing(&[]).ok();
+    fs::write(site.folder.join("leaves.jsonl"), "{").unwrap();
+    site.publish_a_listing(&[]).exits(0, "the unchanged tree");
+    site.audit(&[]);
+}
