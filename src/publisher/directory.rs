@@ -137,7 +137,7 @@ impl Directory {
 
     /// Above every version of this epoch, since using one twice is equivocation. Above every one that was valid under
     /// a root that accepts the present keys too, since whoever has not seen the rotation cannot tell the two apart.
-    /// A timestamp without a snapshot numbers its own tree, so it must be above every tree too.
+    /// A timestamp without a snapshot numbers its own tree, so it must be above every tree and snapshot too.
     pub(super) fn next_timestamp_version(
         &self,
         served: Option<&Timestamp>,
@@ -163,9 +163,7 @@ impl Directory {
         } else {
             present
         };
-        let used = |it: &Timestamp| {
-            it.version().max(if numbers_its_tree && it.merkle_root.is_some() { it.tree_version() } else { 0 })
-        };
+        let used = |it: &Timestamp| it.version().max(if numbers_its_tree { it.tree_version() } else { 0 });
         let highest = newest.iter().chain(served).map(used).max().unwrap_or(0);
         highest
             .checked_add(1)

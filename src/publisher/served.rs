@@ -1,6 +1,6 @@
 //! The release that is served now, for a build that starts in an empty directory.
 
-use std::io::Write;
+use std::{collections::BTreeSet, io::Write};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -45,7 +45,7 @@ impl<'a> Served<'a> {
             "no root in the directory accepts its timestamp; check the URL, and name any auditor with --co-auditor"
         );
         for _ in 0..LONGEST_LAG {
-            match served.next_to(&served.newest, 1)? {
+            match served.successor()? {
                 Some(next) => served.newest = next,
                 None => break,
             }
@@ -65,12 +65,23 @@ impl<'a> Served<'a> {
         self.newest_root_that_accepts(timestamp).is_some()
     }
 
-    /// The numbered timestamp `step` versions on. One that an earlier epoch has left behind is not a newer one.
-    fn next_to(&self, timestamp: &Timestamp, step: i64) -> Result<Option<Timestamp>> {
-        let Some(version) = timestamp.version().checked_add_signed(step) else { return Ok(None) };
-        let oldest_root = if step > 0 { self.newest_root_that_accepts(timestamp) } else { Some(0) };
+    /// One that an earlier epoch has left behind is not a newer one.
+    fn successor(&self) -> Result<Option<Timestamp>> {
+        let (version, root) = (self.newest.version(), self.newest_root_that_accepts(&self.newest));
+        // A listing's version jumps over the last tree's number.
+        for before in BTreeSet::from([version, version.max(self.newest.tree_version())]) {
+            let next = self.numbered(before.checked_add(1))?;
+            if next.as_ref().is_some_and(|next| self.newest_root_that_accepts(next) >= root) {
+                return Ok(next);
+            }
+        }
+        Ok(None)
+    }
+
+    fn numbered(&self, version: Option<u64>) -> Result<Option<Timestamp>> {
+        let Some(version) = version else { return Ok(None) };
         let found = self.timestamp(&FileName::old_timestamp(version))?;
-        Ok(found.filter(|it| it.version() == version && self.newest_root_that_accepts(it) >= oldest_root))
+        Ok(found.filter(|it| it.version() == version && self.is_authentic(it)))
     }
 }
 
@@ -138,7 +149,7 @@ impl Archive for Served<'_> {
         Ok(Box::new(std::iter::from_fn(move || {
             let next = match &last {
                 None => Ok(self.newest.clone()),
-                Some(last) => self.next_to(last, -1).transpose()?,
+                Some(last) => self.numbered(last.version().checked_sub(1)).transpose()?,
             };
             Some(next.inspect(|next| last = Some(next.clone())))
         })))

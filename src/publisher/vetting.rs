@@ -7,9 +7,9 @@ use super::{
     staging::{Leaves, Staged},
 };
 use crate::{
-    audit::{Comparison, Findings, Forecast, Outlook},
+    audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot},
     digest::Digest,
-    tuf::FileName,
+    tuf::{FileName, Timestamp},
 };
 
 pub(super) struct Vetting<'a> {
@@ -39,6 +39,9 @@ impl Vetting<'_> {
                     continue;
                 }
                 has_a_floor |= !self.names_the_same_snapshot(release);
+                if release.timestamp().snapshot.is_none() {
+                    self.check_the_numbers(archive, release)?;
+                }
                 if self.is_the_same_tree(release) {
                     let is_here = archive.is_local() && self.has_whole_files()?;
                     novelty = if is_here { Novelty::AlreadyHere } else { Novelty::Unchanged };
@@ -46,7 +49,6 @@ impl Vetting<'_> {
                     self.check_the_leaves(release, place == 0)?;
                 }
             }
-            self.check_the_numbers(archive)?;
         }
         if !has_a_floor && novelty == Novelty::New {
             self.check_against_the_snapshot_before()?;
@@ -91,21 +93,34 @@ impl Vetting<'_> {
         self.is_bound_by(Some(earlier), changes).map(drop)
     }
 
-    /// A listing names no snapshot and numbers its own tree, so older releases still bind those two numbers.
-    fn check_the_numbers(&self, archive: &dyn Archive) -> Result<()> {
-        if self.forecast.snapshot.is_none() {
+    /// A listing names no snapshot and numbers its own tree, so the releases before it still bind those two numbers.
+    fn check_the_numbers(&self, archive: &dyn Archive, listing: &Earlier) -> Result<()> {
+        let Some(version) = self.forecast.snapshot.as_ref().map(SignedSnapshot::version) else {
+            return Ok(());
+        };
+        // A listing's version is above every number before it.
+        if version > listing.timestamp().version() {
             return Ok(());
         }
-        let last_with_a_snapshot =
-            self.past.last(archive, |it| it.merkle_root.is_some() && it.snapshot.is_some())?;
-        let namesake = archive.timestamp(&FileName::old_timestamp(self.forecast.timestamp.tree_version()))?;
-        let namesake = match namesake.filter(|it| it.snapshot.is_none()) {
-            Some(timestamp) => self.past.release_of(timestamp, archive)?,
-            None => None,
+        let is_a_floor = |it: &Timestamp| {
+            let is_the_tools_own = it.merkle_root.is_none() && it.tree_version() == version;
+            it.snapshot.is_some() && it.version() < listing.timestamp().version() && !is_the_tools_own
         };
-        last_with_a_snapshot
+        let Some(floor) = self.past.last(archive, is_a_floor)? else {
+            bail!(
+                "a rollback cannot be ruled out: the last release was a listing, and no snapshot before it is on \
+                 record; give the snapshot a version above {}",
+                listing.timestamp().version()
+            );
+        };
+        let last_tree = self.past.last(archive, |it| is_a_floor(it) && it.merkle_root.is_some())?;
+        let namesake = match archive.timestamp(&FileName::old_timestamp(version))? {
+            Some(timestamp) if timestamp.snapshot.is_none() => self.past.release_of(timestamp, archive)?,
+            _ => None,
+        };
+        [Some(floor), last_tree, namesake]
             .iter()
-            .chain(&namesake)
+            .flatten()
             .try_for_each(|it| self.check_all_but_the_leaves(it).map(drop))
     }
 

@@ -24,14 +24,18 @@ impl Pipeline {
 
     /// The build has only the newest snapshot and timestamp, and replaces all that is served.
     fn deploy(&self) -> Output {
+        self.deploy_with(&[])
+    }
+
+    fn deploy_with(&self, flags: Arguments) -> Output {
         let (build, files) = (tempfile::tempdir().unwrap(), self.source.files.frozen());
         let newest = format!("{}.snapshot.json", self.source.snapshot_version);
         let is_old = |name: &str| name.ends_with(".timestamp.json") || name.ends_with(".snapshot.json");
         files.0.lock().unwrap().retain(|name, _| *name == newest || !is_old(name));
         files.write_to(build.path());
         let key = self.source.keys["timestamp"][0].save(self.watch.path());
-        let output =
-            run(&[&"publish", &build.path(), &"--timestamp-key", &key, &"--after", &self.watch.server.url()]);
+        let mut publish = command(&[&"publish", &build.path(), &"--timestamp-key", &key]);
+        let output = Output::of(publish.arg("--after").arg(self.watch.server.url()).args(flags));
         if output.code == 0 {
             let served = &self.watch.server.files;
             served.0.lock().unwrap().clear();
@@ -98,4 +102,22 @@ fn a_build_fails_if_it_cannot_tell_what_it_follows() {
         served.put(file, other.files.text(file));
         pipeline.deploy().exits(1, saying);
     }
+}
+
+#[test]
+fn a_snapshot_after_a_listing_must_be_above_it() {
+    let mut pipeline = Pipeline::new(true);
+    pipeline.source.snapshot_version = 6;
+    pipeline.source.release(&[]);
+    pipeline.deploy().exits(0, "timestamp 3");
+    let cached = pipeline.watch.server.files.text("timestamp.json");
+    let listing = pipeline.watch.write("leaves", lines(&pipeline.source.leaves()));
+    pipeline.deploy_with(&[&"--leaves-from", &listing]).exits(0, "timestamp 8");
+    pipeline.watch.server.files.put("timestamp.json", cached);
+    pipeline.source.snapshot_version = 3;
+    pipeline.source.release(&[]);
+    pipeline.deploy().exits(1, "a version above 8");
+    pipeline.source.snapshot_version = 8;
+    pipeline.source.release(&[]);
+    pipeline.deploy().ok();
 }
