@@ -18,6 +18,8 @@ use crate::{
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;
+/// No count gets this far, nor does one that is a Unix time.
+const FAST_FORWARDED: u64 = 1 << 32;
 
 pub struct Directory {
     pub(super) path: PathBuf,
@@ -157,17 +159,19 @@ impl Directory {
                     .any(|role| role.check_without(&timestamp.envelope, "", &self.auditors).is_ok())
         };
         let counted = self.all_timestamps().filter(|timestamp| timestamp.as_ref().map_or(true, counts));
-        let present = counted.take(3).collect::<Result<Vec<_>>>()?;
-        let newest = if present.is_empty() {
-            Vec::from_iter(self.timestamp(&FileName::timestamp())?)
-        } else {
-            present
-        };
+        let mut newest = counted.take(3).collect::<Result<Vec<_>>>()?;
+        // The count goes on into a new epoch, unless a thief has run it up.
+        let is_worth_continuing =
+            |it: &Timestamp| counts(it) || it.version().max(it.tree_version()) < FAST_FORWARDED;
+        if newest.is_empty() {
+            newest.extend(self.timestamp(&FileName::timestamp())?.filter(is_worth_continuing));
+        }
+        newest.extend(served.cloned().filter(is_worth_continuing));
         let used = |it: &Timestamp| it.version().max(if numbers_its_tree { it.tree_version() } else { 0 });
-        let highest = newest.iter().chain(served).map(used).max().unwrap_or(0);
+        let highest = newest.iter().map(used).max().unwrap_or(0);
         highest
             .checked_add(1)
-            .context("the timestamp version cannot rise; replace all timestamp keys, remove timestamp.json, and leave out --after")
+            .context("the timestamp version cannot rise; replace all timestamp keys in one root")
     }
 
     fn listed_snapshot(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {

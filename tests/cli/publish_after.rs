@@ -121,3 +121,15 @@ fn a_snapshot_after_a_listing_must_be_above_it() {
     pipeline.source.release(&[]);
     pipeline.deploy().ok();
 }
+
+#[test]
+fn a_recovery_does_not_continue_a_thiefs_count() {
+    let mut pipeline = Pipeline::new(true);
+    pipeline.source.timestamp_version = u64::MAX / 2 - 1;
+    pipeline.source.stamp();
+    pipeline.watch.server.files.put("timestamp.json", pipeline.source.files.text("timestamp.json"));
+    pipeline.source.timestamp_version = 1;
+    pipeline.source.rotate("timestamp");
+    pipeline.source.release(&[]);
+    pipeline.deploy().exits(0, "timestamp 3 ");
+}
