@@ -242,13 +242,18 @@ impl Directory {
         Ok((snapshot, bytes))
     }
 
-    /// The highest below `version`. Nothing says which epoch it is from, so there must be only one.
-    pub(super) fn snapshot_before(&self, version: Option<u64>) -> Result<Option<Snapshot>> {
-        let before = self.snapshots.iter().rfind(|&&it| Some(it) < version && self.earlier_roles.is_empty());
-        let Some(&before) = before else { return Ok(None) };
+    /// The last numbered snapshot other than `version`, if its keys show that it is of this epoch.
+    pub(super) fn snapshot_before(&self, version: u64) -> Result<Option<Snapshot>> {
+        // With consistent snapshots, a higher one was passed over on purpose.
+        let is_earlier = |&&it: &&u64| if self.root.naming.consistent { it < version } else { it != version };
+        let Some(&before) = self.snapshots.iter().rfind(is_earlier) else { return Ok(None) };
         let bytes = self.read(&Naming { consistent: true }.role(before, "snapshot"))?;
-        let snapshot = bytes.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok());
-        Ok(snapshot.filter(|snapshot| !self.has_revoked_the_keys_of(snapshot)))
+        let Some(snapshot) = bytes.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()) else {
+            return Ok(None);
+        };
+        let mut earlier_roots = self.chain.iter().filter(|root| root.version() < self.epoch);
+        let may_be_older = earlier_roots.any(|root| root.snapshot.check(&snapshot.envelope, "").is_ok());
+        Ok(Some(snapshot).filter(|snapshot| !may_be_older && !self.has_revoked_the_keys_of(snapshot)))
     }
 
     fn has_revoked_the_keys_of(&self, snapshot: &Snapshot) -> bool {

@@ -7,7 +7,7 @@ use super::{
     staging::{Leaves, Staged},
 };
 use crate::{
-    audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot},
+    audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot, Violation},
     digest::Digest,
     tuf::{FileName, Timestamp},
 };
@@ -29,29 +29,28 @@ pub(super) enum Novelty {
 
 impl Vetting<'_> {
     pub fn run(mut self) -> Result<Novelty> {
-        let directory = self.past.directory;
         self.is_bound_by(None, self.forecast.no_changes())?;
-        let (mut novelty, mut has_a_floor) = (Novelty::New, false);
+        let (mut novelty, mut floors) = (Novelty::New, Vec::new());
         for archive in self.past.archives.clone() {
-            for (place, release) in self.past.recent(archive)?.iter().enumerate() {
-                if !self.check_all_but_the_leaves(release)? {
-                    has_a_floor = true;
+            for (place, release) in self.past.recent(archive)?.into_iter().enumerate() {
+                if !self.check_all_but_the_leaves(&release)? {
                     continue;
                 }
-                has_a_floor |= !self.names_the_same_snapshot(release);
                 if release.timestamp().snapshot.is_none() {
-                    self.check_the_numbers(archive, release)?;
+                    self.check_the_numbers(archive, &release)?;
                 }
-                if self.is_the_same_tree(release) {
+                if self.is_the_same_tree(&release) {
                     let is_here = archive.is_local() && self.has_whole_files()?;
                     novelty = if is_here { Novelty::AlreadyHere } else { Novelty::Unchanged };
                 } else {
-                    self.check_the_leaves(release, place == 0)?;
+                    self.check_the_leaves(&release, place == 0)?;
                 }
+                floors.push(release);
             }
         }
-        if !has_a_floor && novelty == Novelty::New {
-            self.check_against_the_snapshot_before()?;
+        // What is served settles which releases have reached anyone.
+        if novelty == Novelty::New && self.past.archives.iter().all(|archive| archive.is_local()) {
+            self.check_against_the_snapshot_before(&floors)?;
         }
         if novelty != Novelty::AlreadyHere {
             self.check_against_the_ledger()?;
@@ -138,19 +137,34 @@ impl Vetting<'_> {
         Ok(())
     }
 
-    /// Most tools keep no earlier timestamp, so there is nothing for the judge to start from. The snapshot that it
-    /// named may still be there.
-    fn check_against_the_snapshot_before(&mut self) -> Result<()> {
-        let (directory, version) =
-            (self.past.directory, self.forecast.snapshot.as_ref().map(|it| it.version()));
+    /// Most tools keep no earlier timestamp, so the judge cannot start from their last release. Its snapshot may still
+    /// be there.
+    fn check_against_the_snapshot_before(&mut self, floors: &[Earlier]) -> Result<()> {
+        let Some(version) = self.forecast.snapshot.as_ref().map(SignedSnapshot::version) else {
+            return Ok(());
+        };
+        let directory = self.past.directory;
         let Some(before) = directory.snapshot_before(version)? else { return Ok(()) };
-        let changes = self.staged.compare(
+        let previous = before.header.version;
+        let mut checked = floors.iter().filter(|it| !self.names_the_same_snapshot(it));
+        let the_tool_writes_timestamps = floors.iter().any(|it| it.timestamp().merkle_root.is_none());
+        if checked.any(|it| !the_tool_writes_timestamps || it.timestamp().tree_version() >= previous) {
+            return Ok(());
+        }
+        let mut changes = self.staged.compare(
             &Leaves::Snapshot(before),
             None,
             self.forecast.no_changes(),
             &directory.path,
         )?;
-        ensure!(changes.violations.total() == 0, rollback(&changes.violations));
+        if version < previous {
+            changes.convict(Violation::SnapshotRollback { previous, found: version });
+        }
+        ensure!(
+            changes.violations.total() == 0,
+            "{}. If snapshot {previous} was never served, show what is with --after",
+            rollback(&changes.violations)
+        );
         Ok(())
     }
 

@@ -364,3 +364,25 @@ fn a_damaged_listing_of_an_unchanged_tree_is_written_again() {
     site.publish_a_listing(&[]).exits(0, "the unchanged tree");
     site.audit(&[]);
 }
+
+#[test]
+fn a_plain_release_whose_timestamp_is_overwritten_is_still_a_floor() {
+    type Prepare = fn(&mut Site);
+    let cases: [Prepare; 2] = [
+        |it| _ = it.release(&[], &[]).ok(),
+        |it| ["timestamp", "snapshot"].into_iter().for_each(|role| it.repository.rotate(role)),
+    ];
+    for prepare in cases {
+        for consistent in [true, false] {
+            let mut site = Site::new(Repository::new(PLAIN));
+            prepare(&mut site);
+            site.repository.snapshot_version = 20;
+            site.repository.release(&[("app", 3)]);
+            site.repository.files.take("1.timestamp.json");
+            site.repository.shape.consistent = consistent;
+            site.repository.write_root(json!({}));
+            site.repository.release(&[("app", 2)]);
+            site.publish(&[]).exits(1, "from version 3 to 2");
+        }
+    }
+}
