@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     audit::{Report, Verdict},
-    node::{Auditor, Chores, Guest, export_once},
+    node::{Chores, Guest, check_the_export, export_once},
     server::{Node, PublicUrl},
 };
 
@@ -49,7 +49,8 @@ impl Audit {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let outcome = auditor.poll(Chores { ask_for_missing_roles: true, ..Chores::default() });
+                    let chores = Chores { ask_for_missing_roles: true, ..Chores::default() };
+                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.poll(chores));
                     auditor.progress.finish_and_clear();
                     outcome
                 })
@@ -66,13 +67,15 @@ impl Audit {
         }
         for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
             let outcome = outcome.and_then(|report| auditor.compare_across_map(report)).and_then(|report| {
+                // If the export only now shows that this is an old copy, the signature must not get out.
+                export_once(&auditor.repository)?;
                 codes.push(exit_code(&report));
                 say(if self.json {
                     serde_json::to_string(&report)?
                 } else {
                     output::describe(&report, None, &config.place_flag())
                 });
-                export(auditor)
+                Ok(())
             });
             if let Err(error) = outcome {
                 output::complain(&error.context(format!("repository {}", auditor.repository.name())));
@@ -91,14 +94,6 @@ fn exit_code(report: &Report) -> u8 {
         Verdict::Violation => 1,
         Verdict::Unverifiable => 3,
     }
-}
-
-/// The next run resumes a failed export, so it does not change the verdict's exit code.
-fn export(auditor: &Auditor) -> Result<()> {
-    if let Err(error) = export_once(&auditor.repository)? {
-        tracing::warn!("{error:#}; the next run will try again");
-    }
-    Ok(())
 }
 
 #[derive(clap::Args)]

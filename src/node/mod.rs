@@ -17,7 +17,7 @@ mod upstream;
 
 pub use cluster::{Guest, Membership};
 pub use deep::MapAudit;
-pub use export::{DEFAULT_LOG_PAGE, Destination, export_once, keep_exporting};
+pub use export::{DEFAULT_LOG_PAGE, Destination, check_the_export, export_once, keep_exporting};
 pub use polling::{Auditor, Chores, keep_polling};
 #[cfg(test)]
 pub use polling::{Gather, Memory, RootFile, Round, Subject};

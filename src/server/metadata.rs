@@ -74,11 +74,6 @@ impl Visit<'_> {
     }
 
     fn timestamp(&self) -> Reply {
-        if self.head.check_that_it_is_no_old_copy().is_err() {
-            return Err(Refusal::unavailable(
-                "this node's history is an old copy, and its log says what to do",
-            ));
-        }
         let releases = &self.head.releases;
         // The leader may have chosen it before this node's quorum was set.
         let served = releases.served().filter(|release| self.repository.settings.has_the_quorum(release));

@@ -114,10 +114,16 @@ impl App {
     /// With all that other nodes have committed so far.
     async fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
         let Entry { repository, freshness, .. } = self.entry(name)?;
-        match freshness.ensure(repository).await {
-            true => Ok(repository),
-            false => Err(Refusal::unavailable("this node is behind the others, and its log says why")),
+        if !freshness.ensure(repository).await {
+            return Err(Refusal::unavailable("this node is behind the others, and its log says why"));
         }
+        // It may have signed a rollback before it knew.
+        if repository.store.head().check_that_it_is_no_old_copy().is_err() {
+            return Err(Refusal::unavailable(
+                "this history is an old copy, and the node's log says what to do",
+            ));
+        }
+        Ok(repository)
     }
 
     fn all(&self) -> impl Iterator<Item = &Repository> {

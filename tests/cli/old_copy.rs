@@ -63,13 +63,19 @@ fn an_export_that_is_down_stops_the_signing_only_once_it_is_back() {
     std::os::unix::fs::symlink(&place, &place).unwrap();
     let watch = watch.with(&[&export]);
     let node = watch.start();
-    node.signs(&repository.stamp());
+    let rollback = repository.stamp();
+    node.signs(&rollback);
     std::os::unix::fs::symlink(&aside, folder.path().join("link")).unwrap();
     fs::rename(folder.path().join("link"), &place).unwrap();
     eventually(|| (node.metric("local_error", "") == 1.0).then_some(()));
-    assert_eq!(node.get("metadata/timestamp.json").status, 503);
-    let (last, polls) = (repository.stamp(), node.metric("audit_duration_seconds_count", ""));
+    for path in ["metadata/timestamp.json", "checkpoint", &format!("signatures/{}", digest(&rollback))] {
+        assert_eq!(node.get(path).status, 503);
+    }
+    assert!(node.wait_for("/v1/repositories", 200)[0]["countersignature"].is_null());
+    let signed = node.metric("signed_version", "");
+    repository.stamp();
+    let polls = node.metric("audit_duration_seconds_count", "");
     eventually(|| (node.metric("audit_duration_seconds_count", "") > polls + 1.0).then_some(()));
-    assert_eq!(node.get(&format!("signatures/{}", digest(&last))).status, 404);
+    assert_eq!(node.metric("signed_version", ""), signed);
     assert!(contents(&place) == before);
 }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import threading
 
@@ -97,7 +98,7 @@ def test_an_emptied_bucket_that_cannot_be_listed_is_filled_again(rig, bucket):
 def test_a_bad_variable_is_named_and_stops_only_the_export(rig, bucket, name, value):
     digest, env = rig.repository().release(1), bucket.env | {name: value}
     said = run(*rig.command("audit", EXPORT), env=env, code=2)
-    assert name in said and "sesame" not in said and "panicked" not in said
+    assert name in said and "sesame" not in said and "panicked" not in said and "signed" not in said
     wait_for(f"{rig.node(EXPORT, env=env)}/signatures/{digest}")
     eventually(lambda: metric(rig, "export_failing"))
 
@@ -153,3 +154,28 @@ def test_a_web_server_can_read_a_directory_that_the_unit_exports_to(rig):
     run(*rig.command("audit", f"--export={(rig.folder / 'export').as_uri()}"), umask=0o077)
     modes = {(path.is_dir(), path.stat().st_mode & 0o777) for path in (rig.folder / "export").rglob("*")}
     assert modes == {(True, 0o755), (False, 0o644)}
+
+
+@pytest.mark.parametrize("outage", ["brief", "until it has signed"])
+def test_an_old_copy_gives_out_no_signature_because_of_an_outage(rig, bucket, outage):
+    repository, failures = rig.repository(), [503] * 20
+    repository.release(3)
+    run(*rig.command("audit", EXPORT), env=bucket.env)
+    shutil.copytree(rig.state, rig.folder / "copy")
+    repository.release(5)
+    run(*rig.command("audit", EXPORT), env=bucket.env)
+    repository.release(4)
+    asked = []
+
+    class Repository(Quiet):
+        def translate_path(self, path):
+            asked.append(path)
+            return str(repository.folder / path[1:])
+
+    if outage == "brief":
+        bucket.fault = lambda method, path: failures.pop() if failures else None
+    else:
+        bucket.fault = lambda method, path: None if asked else 503
+    said = run(*rig.command("audit", EXPORT, "--json", state="copy", url=rig.serve(Repository)), env=bucket.env, code=2)
+    assert "an old copy" in said and "countersignature" not in said
+    assert bool(asked) == (outage != "brief")

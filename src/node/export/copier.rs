@@ -57,8 +57,6 @@ impl Copier {
         };
         let repository = self.site.repository.clone();
         let (status, head) = (repository.store.status(), repository.store.head());
-        // A bucket that allows no removal still gets the rest.
-        let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
         while let from = repository.exported.load(Relaxed) + 1
             && from <= head.sequence()
         {
@@ -73,6 +71,9 @@ impl Copier {
             .with_store(|store| Ok(serde_json::to_string(&store.log(1, DEFAULT_LOG_PAGE)?)?))
             .await?;
         self.update("key", repository.describe_key().to_string()).await?;
+        // A removal has no condition, so it waits until the export is known to be readable. A bucket that allows none
+        // still gets the rest.
+        let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
         self.update("log", log).await?;
         match head.releases.served() {
             Some(served) => self.update(SERVED_TIMESTAMP, served.timestamp.clone()).await?,

@@ -10,12 +10,12 @@ mod site;
 
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
-use anyhow::{Result, anyhow};
-use backon::{BackoffBuilder, ExponentialBuilder};
+use anyhow::{Context, Result, anyhow};
+use backon::{BackoffBuilder, ConstantBuilder, ExponentialBuilder, Retryable};
 use copier::Copier;
 pub use destination::Destination;
 use futures_util::FutureExt;
-use site::Site;
+use site::{AnotherLog, Site};
 
 use super::Repository;
 use crate::store::OldCopy;
@@ -23,7 +23,7 @@ use crate::store::OldCopy;
 /// How many entries `log` gives when no limit is asked for.
 pub const DEFAULT_LOG_PAGE: usize = 100;
 
-/// How long an export that does not answer holds up the first poll.
+/// How long an export that is down holds up the first poll.
 const LONGEST_LOOK: Duration = Duration::from_secs(5);
 
 type File = (String, Vec<u8>);
@@ -35,21 +35,38 @@ pub(super) fn look_for_a_later_log(repository: &Arc<Repository>) -> Result<()> {
     }
     let look = async {
         let Some(site) = Site::of(repository)? else { return Ok(()) };
-        tokio::time::timeout(LONGEST_LOOK, site.check_whose_it_is()).await?
+        let ask = || site.check_whose_it_is();
+        let delays = ConstantBuilder::new().with_delay(Duration::from_millis(250)).without_max_times();
+        let answer = ask.retry(delays).when(|error| !error.is::<OldCopy>() && !error.is::<AnotherLog>());
+        tokio::time::timeout(LONGEST_LOOK, answer).await.context("it cannot be read")?
     };
     let runtime = crate::fetch::runtime()?;
     let outcome = runtime.block_on(without_a_panic(look));
     runtime.shutdown_background();
     match outcome {
         Err(error) if error.is::<OldCopy>() => Err(error),
+        Err(error) if !error.is::<AnotherLog>() => {
+            tracing::warn!("signing without a look at the export, which could show a later log: {error:#}");
+            Ok(())
+        }
         _ => Ok(()),
     }
 }
 
-/// The outer error is in the settings. After the inner one, the next export resumes.
-pub fn export_once(repository: &Arc<Repository>) -> Result<Result<()>> {
-    let Some(site) = Site::of(repository)? else { return Ok(Ok(())) };
-    Ok(crate::fetch::runtime()?.block_on(without_a_panic(Copier::new(site).copy())))
+/// Contacts nobody.
+pub fn check_the_export(repository: &Arc<Repository>) -> Result<()> {
+    Site::of(repository).map(drop)
+}
+
+/// The next run resumes after a failure, so only an old copy is an error.
+pub fn export_once(repository: &Arc<Repository>) -> Result<()> {
+    let Some(site) = Site::of(repository)? else { return Ok(()) };
+    match crate::fetch::runtime()?.block_on(without_a_panic(Copier::new(site).copy())) {
+        Err(error) if error.is::<OldCopy>() => return Err(error),
+        Err(error) => tracing::warn!("{error:#}; the next run will try again"),
+        Ok(()) => {}
+    }
+    Ok(())
 }
 
 /// Exports after every poll, and keeps trying after a failure. A fault of the export never stops the node.
@@ -67,7 +84,7 @@ pub async fn keep_exporting(repository: Arc<Repository>) {
         // The stored checkpoint may be older than the export's, so the first copy waits for a poll too.
         repository.polled.notified().await;
         let delays = ExponentialBuilder::new().with_min_delay(Duration::from_millis(250)).without_max_times();
-        for delay in delays.with_jitter().build() {
+        for delay in delays.with_max_delay(Duration::from_secs(10)).with_jitter().build() {
             if export_as_the_leader(&repository, &mut copier).await {
                 break;
             }

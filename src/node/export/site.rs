@@ -21,6 +21,13 @@ pub(super) struct Site {
     pub bucket: Bucket,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{destination} holds another log, which differs at {path}; export to a new place")]
+pub(super) struct AnotherLog {
+    destination: String,
+    path: String,
+}
+
 /// An attestation's place in a log. A checkpoint gives that of the last one.
 #[derive(Clone, Copy)]
 struct Position {
@@ -92,7 +99,7 @@ fn compare(store: &Store, key: &VerifyingKey, destination: &str, path: &str, byt
         noted.context(OldCopy(proof.clone()))?;
         bail!(OldCopy(proof));
     }
-    bail!("{destination} holds another log, which differs at {path}; export to a new place")
+    bail!(AnotherLog { destination: destination.to_owned(), path: path.to_owned() })
 }
 
 fn position_signed_by(key: &VerifyingKey, bytes: &[u8]) -> Option<Position> {

@@ -120,7 +120,11 @@ impl Repository {
     }
 
     pub fn report(&self) -> Report {
-        self.store.status().report.clone().unwrap_or_else(|| self.blank_report())
+        let mut report = self.store.status().report.clone().unwrap_or_else(|| self.blank_report());
+        if self.store.head().check_that_it_is_no_old_copy().is_err() {
+            report.countersignature = None;
+        }
+        report
     }
 
     /// A report of the stored history alone.
