@@ -1,8 +1,10 @@
 //! How often one file is asked for.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
+use super::Source;
 
 /// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
 const RETRIES: usize = 6;
@@ -16,6 +18,8 @@ pub(super) struct Attempts {
     delays: ExponentialBackoff,
     pub asked_to_wait: Duration,
     pub forgive_a_stall: bool,
+    /// Otherwise another mirror can serve the file sooner than a busy one.
+    pub is_the_last_source: bool,
     fresh_starts: u32,
     /// How many files the server had served when it last refused this one.
     served_before: Option<u32>,
@@ -36,9 +40,14 @@ impl Attempts {
             delays: delays(),
             asked_to_wait: Duration::ZERO,
             forgive_a_stall,
+            is_the_last_source: true,
             fresh_starts: 0,
             served_before: None,
         }
+    }
+
+    pub fn before(self, later_sources: &[&Source]) -> Self {
+        Self { is_the_last_source: !later_sources.iter().any(|source| source.stats.up.load(Relaxed)), ..self }
     }
 
     /// A refusal does not count if the server has `served` other files since the last one.

@@ -163,11 +163,12 @@ impl Mirrors {
     ) -> Checked<T> {
         let mut problems = Vec::new();
         let ranked = self.ranked();
-        for &source in &ranked {
+        for (place, &source) in ranked.iter().enumerate() {
             if !worth_asking(source, ranked[0], &problems) {
                 continue;
             }
-            match source.fetch(file, limit, Attempts::new(bulk)).await.and_then(&check) {
+            let attempts = Attempts::new(bulk).before(&ranked[place + 1..]);
+            match source.fetch(file, limit, attempts).await.and_then(&check) {
                 Ok(value) => return Ok(value),
                 Err(problem) => problems.push(blame(source, file, problem)),
             }
@@ -207,14 +208,14 @@ impl Mirrors {
     ) -> Result<T, Fault> {
         let mut problems = Vec::new();
         let ranked = self.ranked();
-        for &source in &ranked {
+        for (place, &source) in ranked.iter().enumerate() {
             if !worth_asking(source, ranked[0], &problems) {
                 continue;
             }
-            let mut attempts = Attempts::new(false);
+            let mut attempts = Attempts::new(false).before(&ranked[place + 1..]);
             let problem = loop {
                 let mut retry = Retry::Never;
-                match self.stream_once(source, file, limit, &mut retry, &mut consume) {
+                match self.stream_once(source, file, limit, &attempts, &mut retry, &mut consume) {
                     Err(Fault::Repository(_))
                         if self.runtime.block_on(source.wait_to_retry(retry, &mut attempts)) => {}
                     Err(Fault::Repository(problem)) => break problem,
@@ -231,6 +232,7 @@ impl Mirrors {
         source: &Source,
         file: &FileName,
         limit: Limit,
+        attempts: &Attempts,
         retry: &mut Retry,
         consume: &mut impl FnMut(Chunks) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
@@ -238,7 +240,7 @@ impl Mirrors {
             *retry = failure.retry;
             Fault::from(failure.problem)
         };
-        let mut download = self.runtime.block_on(source.open(file, limit)).map_err(&mut note)?;
+        let mut download = self.runtime.block_on(source.open(file, limit, attempts)).map_err(&mut note)?;
         let result = consume(
             &mut std::iter::from_fn(|| {
                 self.runtime.block_on(download.chunk()).map_err(&mut note).transpose()

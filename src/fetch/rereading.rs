@@ -7,7 +7,7 @@ use reqwest::{
     header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED},
 };
 
-use super::{Failure, Location, Source};
+use super::{Failure, Location, Source, attempts::Attempts};
 use crate::{limits::Limit, tuf::FileName};
 
 /// The headers that ask a server whether a file has changed since it sent it.
@@ -48,7 +48,9 @@ impl Source {
         known: &Conditions,
     ) -> Result<Reread, Failure> {
         let (download, conditions) = match &self.stats.location {
-            Location::Directory(_) => (self.open(file, limit).await?, Conditions::default()),
+            Location::Directory(_) => {
+                (self.open(file, limit, &Attempts::new(false)).await?, Conditions::default())
+            }
             Location::Http(base) => {
                 let response = self.request(base, file, known.0.clone()).await?;
                 if response.status() == StatusCode::NOT_MODIFIED && !known.0.is_empty() {

@@ -2,7 +2,6 @@
 
 use std::{
     cell::Cell,
-    ops::RangeInclusive,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -28,8 +27,10 @@ use crate::{
     tuf::FileName,
 };
 
-/// The Retry-After that a poll waits out, from its start to when it has much to lose.
-const PAUSES: RangeInclusive<Duration> = Duration::from_secs(5)..=Duration::from_secs(120);
+/// The Retry-After that a poll waits out, until it has `FILES_TO_LOSE` and from then on.
+const SHORT_PAUSE: Duration = Duration::from_secs(5);
+const LONG_PAUSE: Duration = Duration::from_secs(120);
+const FILES_TO_LOSE: u32 = 10;
 /// Turns that a late timer has missed are made up for.
 const TIMER_RESOLUTION: Duration = Duration::from_millis(2);
 
@@ -97,18 +98,16 @@ impl Source {
         self.not_before.get().saturating_duration_since(Instant::now())
     }
 
-    pub(super) async fn open(&self, file: &FileName, limit: Limit) -> Result<Download, Failure> {
-        self.wait_for_a_turn().await;
-        match self.pause() {
-            Duration::ZERO => {}
-            pause if pause <= self.longest_pause() => tokio::time::sleep(pause).await,
-            pause => {
-                return Err(Failure::unreachable(
-                    format!("the server asked to wait; {}s are left", pause.as_secs()),
-                    Retry::Never,
-                ));
-            }
+    pub(super) async fn open(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        attempts: &Attempts,
+    ) -> Result<Download, Failure> {
+        if attempts.is_the_last_source {
+            self.wait_for_a_turn(attempts).await?;
         }
+        self.wait_out_a_pause(attempts).await?;
         match &self.stats.location {
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
             Location::Http(base) => {
@@ -149,7 +148,7 @@ impl Source {
         mut attempts: Attempts,
     ) -> Checked<Vec<u8>> {
         loop {
-            let outcome = async { self.open(file, limit).await?.read_all().await }.await;
+            let outcome = async { self.open(file, limit, &attempts).await?.read_all().await }.await;
             match outcome {
                 Ok(bytes) => {
                     self.stats.bytes.fetch_add(bytes.len() as u64, Relaxed);
@@ -175,33 +174,52 @@ impl Source {
 
     fn delay_after_a_refusal(&self, asked: Duration, attempts: &mut Attempts) -> Option<Duration> {
         self.not_before.set(self.not_before.get().max(Instant::now() + asked));
-        attempts.note_a_refusal(self.pace.get().served());
+        if attempts.is_the_last_source {
+            attempts.note_a_refusal(self.pace.get().served());
+        }
         attempts.asked_to_wait += asked;
-        if attempts.asked_to_wait > self.longest_pause() {
+        if attempts.asked_to_wait > self.longest_pause(attempts) {
             return None;
         }
-        if self.is_alive() { attempts.next_delay_at_a_busy_server() } else { attempts.next_delay() }
+        let is_patient = attempts.is_the_last_source && self.is_alive();
+        if is_patient { attempts.next_delay_at_a_busy_server() } else { attempts.next_delay() }
     }
 
     /// A longer Retry-After ends the poll, and the schedule honours it.
-    fn longest_pause(&self) -> Duration {
-        self.pace.get().patience().clamp(*PAUSES.start(), *PAUSES.end())
+    fn longest_pause(&self, attempts: &Attempts) -> Duration {
+        let has_much_to_lose = attempts.is_the_last_source && self.pace.get().served() >= FILES_TO_LOSE;
+        if has_much_to_lose { LONG_PAUSE } else { SHORT_PAUSE }
     }
 
     fn is_alive(&self) -> bool {
         self.pace.get().is_alive(Instant::now(), self.network.timeout)
     }
 
+    async fn wait_out_a_pause(&self, attempts: &Attempts) -> Result<(), Failure> {
+        let pause = self.pause();
+        if pause > self.longest_pause(attempts) {
+            let message = format!("the server asked to wait; {}s are left", pause.as_secs());
+            return Err(Failure::unreachable(message, Retry::Never));
+        }
+        if !pause.is_zero() {
+            tokio::time::sleep(pause).await;
+        }
+        Ok(())
+    }
+
     /// A server that seems dead is not paced, so that its last retries are soon over.
-    async fn wait_for_a_turn(&self) {
+    async fn wait_for_a_turn(&self, attempts: &Attempts) -> Result<(), Failure> {
         if self.pace.get().gap().is_none() {
-            return;
+            return Ok(());
         }
         let mut last_turn = self.last_turn.lock().await;
+        // With the lock held, or all that waited for the pause would leave together.
+        self.wait_out_a_pause(attempts).await?;
         if let Some(gap) = self.pace.get().gap().filter(|_| self.is_alive()) {
             *last_turn = (*last_turn + gap).max(Instant::now() - TIMER_RESOLUTION);
             tokio::time::sleep_until((*last_turn).into()).await;
         }
+        Ok(())
     }
 
     fn note_the_answer(&self, outcome: &Result<Download, Failure>) {

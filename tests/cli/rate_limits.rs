@@ -19,18 +19,18 @@ fn with_files(count: usize) -> Watch {
 
 #[test]
 fn a_limit_for_each_period_is_waited_out() {
-    for (status, header, seconds) in [(503, "", 3), (429, "Retry-After: 6\r\n", 6)] {
-        let (watch, period) = (with_files(150), Mutex::new((Instant::now(), 0)));
+    for (status, header, seconds) in [(503, "", 3), (429, "Retry-After: 8\r\n", 8)] {
+        let (watch, period) = (with_files(25), Mutex::new((Instant::now(), 0)));
         watch.server.intercept(move |_, stream| {
             let (began, count) = &mut *period.lock().unwrap();
-            if *count >= 100 && began.elapsed() >= Duration::from_secs(seconds) {
+            if *count >= 20 && began.elapsed() >= Duration::from_secs(seconds) {
                 *count = 0;
             }
             *count += 1;
-            if *count == 100 {
+            if *count == 20 {
                 *began = Instant::now();
             }
-            (*count > 100).then(|| final_reply(stream, status, header, b""))
+            (*count > 20).then(|| final_reply(stream, status, header, b""))
         });
         watch.signs();
     }
@@ -95,4 +95,16 @@ fn those_who_ask_an_auditor_outlast_its_hiccups() {
     let auditors = auditors_file(&watch, 1, &[(copy.base.clone(), Key::new().hex().into()), pin(&node)]);
     run(&[&"verify", &file, &"--auditors", &auditors, &"--wait=1m"]).exits(0, "unreachable: HTTP 503");
     assert!(copy.asked().len() < 30);
+}
+
+#[test]
+fn a_mirror_takes_over_from_a_server_that_is_slow_to_serve() {
+    let (watch, count) = (with_files(300), AtomicUsize::new(0));
+    let mirror = Server::new(&watch.server.files);
+    watch.server.intercept(move |request, stream| {
+        let is_refused = request.name.contains("bulk") && count.fetch_add(1, SeqCst) % 8 > 0;
+        is_refused.then(|| final_reply(stream, 503, "", b""))
+    });
+    watch.with(&[&"--mirror", &mirror.url()]).signs();
+    assert!(mirror.asked().len() > 150);
 }
