@@ -25,6 +25,7 @@
 #![warn(missing_docs)]
 
 mod audit;
+mod changes;
 mod cli;
 mod client;
 mod digest;

@@ -28,3 +28,8 @@ macro_rules! named_enum {
 }
 
 pub(crate) use named_enum;
+
+pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    format!("{count} {}", if count == 1 { one } else { many })
+}

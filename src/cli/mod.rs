@@ -1,6 +1,7 @@
 //! The command line.
 
 mod audit;
+mod changes;
 mod client;
 mod config;
 mod demo;
@@ -53,6 +54,8 @@ enum Command {
     Run(audit::Run),
     /// Show the last report of each repository
     Status(operate::Status),
+    /// List what each release changed, oldest first
+    Changes(changes::Changes),
     /// List, acknowledge and export incidents
     #[command(subcommand)]
     Incidents(operate::Incidents),
@@ -139,6 +142,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Demo(demo) => demo.execute()?,
         Command::Run(run) => run.execute()?,
         Command::Status(status) => status.execute()?,
+        Command::Changes(changes) => changes.execute()?,
         Command::Incidents(incidents) => incidents.execute()?,
         Command::Key(key) => key.execute()?,
         Command::Config(ConfigCommand::Check { file }) => config::check(&file)?,

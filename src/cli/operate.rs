@@ -23,7 +23,7 @@ use crate::{
 
 impl Place {
     /// The reply, and beside it the error for any history that the reply had to leave out.
-    fn ask_for<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
+    pub(super) fn ask_for<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
         let mut reply = Vec::new();
         let outcome = self.ask(request, &mut reply);
         match serde_json::from_slice(&reply) {

@@ -8,6 +8,7 @@ use std::{
 
 use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
 
+pub use crate::names::counted;
 use crate::{
     audit::{Finding, Report, Verdict},
     fault::{Cause, names_something_unsupported},
@@ -43,11 +44,6 @@ pub fn progress_bar(bars: &MultiProgress, label: &str) -> ProgressBar {
     );
     bar.enable_steady_tick(Duration::from_millis(100));
     bar
-}
-
-pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
-    let count = count.try_into().unwrap_or(u64::MAX);
-    format!("{count} {}", if count == 1 { one } else { many })
 }
 
 /// What was checked, what failed and what to do.

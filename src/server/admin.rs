@@ -38,6 +38,8 @@ pub enum Request {
     Acknowledge(String),
     Evidence(String),
     Backup,
+    /// Of one repository, or of all.
+    Changes(Option<String>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -76,6 +78,14 @@ pub fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) ->
             for &part in store.evidence(number)?.ok_or_else(|| unknown(id))?.parts() {
                 out.write_all(&store.page(part)?)?;
             }
+        }
+        Request::Changes(None) => list_all(histories, out, |store| store.changes(1, usize::MAX))?,
+        Request::Changes(Some(name)) => {
+            let unknown = || format!("there is no repository {}; see `tuf-auditor status`", Quoted(name));
+            serde_json::to_writer(
+                out,
+                &histories.store(name)?.with_context(unknown)?.changes(1, usize::MAX)?,
+            )?;
         }
         Request::Backup => store::back_up(histories, out)?,
     }

@@ -193,6 +193,11 @@ impl Scrape {
             ("leaves", "Leaves in the last passed tree.", passed.map_or(0, |passed| passed.leaves)),
             ("warnings", "Warnings in the last report.", report.map_or(0, |report| report.warning_count)),
             ("skipped_timestamps_total", "Timestamp versions that were never audited.", head.skipped_total),
+            (
+                "root_key_changes_total",
+                "New roots that changed a role's keys or threshold.",
+                head.changes.root_key_changes_total,
+            ),
             ("fetched_bytes_total", "Bytes downloaded, after decompression.", fetched),
             (
                 "store_bytes",

@@ -78,6 +78,7 @@ pub fn router(
         ("/v1/repositories/{name}/log", get(log)),
         ("/v1/repositories/{name}/attestations/{sequence}", get(attestation)),
         ("/v1/repositories/{name}/checkpoint", get(checkpoint)),
+        ("/v1/repositories/{name}/changes", get(changes)),
         ("/v1/repositories/{name}/incidents", get(incidents)),
         ("/v1/repositories/{name}/incidents/{id}/evidence", get(evidence)),
     ];
@@ -220,6 +221,14 @@ struct Range {
 async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
     json(&read(app.repository(&name).await?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
+}
+
+async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+    let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
+    json(
+        &read(app.repository(&name).await?, move |store| store.changes(range.from.unwrap_or(1), limit))
+            .await?,
+    )
 }
 
 async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {

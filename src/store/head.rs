@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Releases, StoredSnapshot, VerifiedRoles};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Releases, StoredSnapshot, VerifiedRoles, changes::ChangeIndex};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -45,6 +45,8 @@ pub struct Head {
     pub incidents: BTreeMap<ViolationKind, u64>,
     pub open_incidents: BTreeMap<ViolationKind, u64>,
     pub skipped_total: u64,
+    #[serde(default)]
+    pub changes: ChangeIndex,
 }
 
 /// With the file that proves it.
@@ -114,6 +116,7 @@ impl Head {
             incidents: BTreeMap::new(),
             open_incidents: BTreeMap::new(),
             skipped_total: 0,
+            changes: ChangeIndex::default(),
         }
     }
 

@@ -5,6 +5,7 @@
 
 mod backend;
 mod backup;
+mod changes;
 mod disk;
 mod encoding;
 mod garbage;

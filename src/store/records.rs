@@ -49,6 +49,10 @@ pub(super) fn incident_key(number: u64) -> Vec<u8> {
     numbered("incident/", &[number])
 }
 
+pub(super) fn change_key(slot: u64) -> Vec<u8> {
+    numbered("change/", &[slot])
+}
+
 pub(super) fn sighting_key(timestamp: Digest) -> Vec<u8> {
     [SIGHTINGS, &timestamp.0[..]].concat()
 }
@@ -93,7 +97,7 @@ impl Store {
         self.read_up_to(self.head().generation, key.as_ref())
     }
 
-    fn read_up_to<T: DeserializeOwned>(&self, generation: u64, key: &[u8]) -> Result<Option<T>> {
+    pub(super) fn read_up_to<T: DeserializeOwned>(&self, generation: u64, key: &[u8]) -> Result<Option<T>> {
         let Some(bytes) = self.backend.record(key)? else { return Ok(None) };
         decode(&bytes, generation).map_err(|why| self.damage(why))
     }

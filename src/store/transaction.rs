@@ -24,7 +24,7 @@ const MOST_ATTEMPTS_TO_ACKNOWLEDGE: usize = 10;
 
 pub struct Transaction<'a> {
     pub head: Head,
-    store: &'a Store,
+    pub(super) store: &'a Store,
     /// Of two with one key, the later counts.
     records: Vec<Record>,
     garbage: Vec<u64>,
@@ -89,7 +89,7 @@ impl Store {
 }
 
 impl Transaction<'_> {
-    fn put(&mut self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
+    pub(super) fn put(&mut self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
         self.records.push((key.as_ref().to_vec(), encode(self.head.generation, value)?));
         Ok(())
     }

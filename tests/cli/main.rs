@@ -2,6 +2,7 @@
 
 mod audit;
 mod catch_up;
+mod changes;
 mod client;
 mod config;
 mod crash;

@@ -1,5 +1,6 @@
 //! Makes the judge's rulings durable. It is the only caller of `Signer::countersign`.
 
+mod changes;
 mod incidents;
 mod proof;
 mod served;
@@ -80,7 +81,7 @@ impl<'a> Memory for Committer<'a> {
     /// History, the leaves, the attestation and the signature are one commit.
     fn pass(&mut self, cleared: &Cleared, mut material: Material) -> Result<()> {
         let snapshot = self.snapshot_of(cleared, &mut material)?;
-        let Material { mut draft, tree, .. } = material;
+        let Material { mut draft, tree, role_changes, .. } = material;
         let (timestamp, mut leaves) = (cleared.timestamp(), None);
         // Without a tree, the judge has found the stored one unchanged.
         if let Some(tree) = &tree {
@@ -112,6 +113,7 @@ impl<'a> Memory for Committer<'a> {
             if let Some(snapshot) = &cleared.passed().snapshot {
                 transaction.put_snapshot(snapshot.digest(), cleared.epoch())?;
             }
+            this.record_the_release(transaction, cleared, role_changes)?;
             if let Some(signable) = cleared.signable() {
                 let issued_at = this.clock.signing_time(this.store)?;
                 let known_since =
@@ -152,6 +154,7 @@ impl<'a> Memory for Committer<'a> {
     fn take_root(&mut self, (root, text): RootFile, revision: Revision) -> Result<()> {
         self.commit(|this, transaction| {
             transaction.put_root(root.version(), &text)?;
+            this.record_the_root(transaction, &root);
             transaction.head.co_auditors.learn(&root, &this.settings.co_auditors);
             transaction.head.history = revision.into_history();
             Ok(())

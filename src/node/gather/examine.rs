@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use crate::{
     audit::{Comparison, Rebuilt, SignedSnapshot, Violation},
+    changes::RoleChanges,
     digest::Digest,
     fault::{Cause, Checked, Fault, malformed, separate},
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
@@ -22,6 +23,8 @@ pub struct Material<'a> {
     pub snapshot: Option<FetchedSnapshot>,
     /// A path that proves the first rollback without the whole tree.
     pub fallen_file: Option<MerkleFile>,
+    /// From the last passed tree to `tree`.
+    pub role_changes: RoleChanges,
     pub(super) files_read: FilesRead,
 }
 
@@ -44,7 +47,14 @@ pub(super) enum FilesRead {
 
 impl<'a> Material<'a> {
     pub(super) fn new(draft: Draft<'a>) -> Self {
-        Self { draft, tree: None, snapshot: None, fallen_file: None, files_read: FilesRead::None }
+        Self {
+            draft,
+            tree: None,
+            snapshot: None,
+            fallen_file: None,
+            role_changes: RoleChanges::default(),
+            files_read: FilesRead::None,
+        }
     }
 
     pub fn signed_snapshot(&self) -> Option<String> {
@@ -118,7 +128,10 @@ impl Examination<'_> {
             let role = tree.merkle_file(self.store, position)?.leaf.name;
             disorder = Some(Violation::Disorder { role, position });
         } else if let Some(old) = &self.old {
-            old.compare(self.store, tree, |old, new| changes.compare(old, new))?;
+            old.compare(self.store, tree, |old, new| {
+                changes.compare(old, new);
+                material.role_changes.note(old, new);
+            })?;
         }
         Ok(Ok(Rebuilt { count: tree.leaves as u64, root: tree.root, disorder, changes }))
     }

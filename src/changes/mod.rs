@@ -1,0 +1,70 @@
+//! What a release changed. No I/O, and no ruling depends on it.
+
+mod roots;
+mod words;
+
+pub use roots::RootChanges;
+use serde::{Deserialize, Serialize};
+
+use crate::{digest::Digest, merkle::Leaf};
+
+const MOST_LISTED: usize = 100;
+/// In characters. A publisher chooses the names, and must not fill the record with them.
+const LONGEST_NAME: usize = 512;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Change {
+    pub repository: String,
+    /// Counts the releases that have passed, from 1.
+    pub sequence: u64,
+    pub recorded_at: jiff::Timestamp,
+    pub epoch: u64,
+    pub root_version: u64,
+    pub timestamp_version: u64,
+    pub timestamp_sha256: Digest,
+    /// Then there is nothing to compare its roles with.
+    pub first_of_epoch: bool,
+    /// The roots since the release before, in words.
+    pub root_changes: Vec<String>,
+    #[serde(flatten)]
+    pub roles: RoleChanges,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RoleChanges {
+    pub roles: Vec<RoleChange>,
+    pub role_count: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RoleChange {
+    pub name: String,
+    pub previous: Option<u64>,
+    pub found: Option<u64>,
+}
+
+fn shortened(name: &str) -> String {
+    match name.char_indices().nth(LONGEST_NAME) {
+        Some((end, _)) => format!("{}…", &name[..end]),
+        None => name.to_owned(),
+    }
+}
+
+impl RoleChanges {
+    /// Takes both trees' leaves for one name.
+    pub fn note(&mut self, old: Option<Leaf>, new: Option<Leaf>) {
+        let Some(leaf) = new.or(old).filter(|_| old != new) else { return };
+        self.role_count += 1;
+        if self.roles.len() < MOST_LISTED {
+            let (previous, found) = (old.map(|leaf| leaf.version), new.map(|leaf| leaf.version));
+            self.roles.push(RoleChange { name: shortened(leaf.name), previous, found });
+        }
+    }
+}
+
+impl Change {
+    /// Whether it only renews the timestamp or the snapshot.
+    pub fn is_a_refresh(&self) -> bool {
+        !self.first_of_epoch && self.root_changes.is_empty() && self.roles.role_count == 0
+    }
+}

@@ -1,0 +1,52 @@
+//! A change as people read it. Names are escaped, so the text is safe in a terminal, a page and a feed.
+
+use super::{Change, RoleChange};
+use crate::{fault::Quoted, names::counted};
+
+impl Change {
+    pub fn summary(&self) -> String {
+        let mut parts = Vec::new();
+        if self.first_of_epoch {
+            parts.push(format!("the first audit of epoch {}", self.epoch));
+        }
+        if !self.root_changes.is_empty() {
+            parts.push(format!("new root {}", self.root_version));
+        }
+        if self.roles.role_count > 0 {
+            parts.push(format!("{} changed", counted(self.roles.role_count, "role", "roles")));
+        }
+        if parts.is_empty() { "a refresh".into() } else { parts.join(", ") }
+    }
+
+    /// At most `most` of each kind, and then how many more there are.
+    pub fn lines(&self, most: usize) -> Vec<String> {
+        let mut lines = Vec::new();
+        let mut list = |all: &mut dyn Iterator<Item = String>, total: u64, [one, many]: [&str; 2]| {
+            let before = lines.len();
+            lines.extend(all.take(most));
+            if let more @ 1.. = total.saturating_sub((lines.len() - before) as u64) {
+                lines.push(format!("and {}", counted(more, one, many)));
+            }
+        };
+        let root_count = self.root_changes.len() as u64;
+        list(
+            &mut self.root_changes.iter().cloned(),
+            root_count,
+            ["more change to root", "more changes to root"],
+        );
+        list(&mut self.roles.roles.iter().map(role_line), self.roles.role_count, ["more role", "more roles"]);
+        lines
+    }
+}
+
+fn role_line(RoleChange { name, previous, found }: &RoleChange) -> String {
+    let name = Quoted(name);
+    match (previous, found) {
+        (Some(previous), Some(found)) if previous == found => {
+            format!("role {name} is listed differently at version {found}")
+        }
+        (Some(previous), Some(found)) => format!("role {name} goes from version {previous} to {found}"),
+        (None, Some(found)) => format!("role {name} is new, at version {found}"),
+        (_, None) => format!("role {name} is no longer listed"),
+    }
+}
