@@ -1,10 +1,12 @@
 //! What a release changed. No I/O, and no ruling depends on it.
 
 mod roots;
+mod targets;
 mod words;
 
 pub use roots::RootChanges;
 use serde::{Deserialize, Serialize};
+pub use targets::{TargetChange, TargetChanges, TargetEvent, WatchPattern};
 
 use crate::{digest::Digest, merkle::Leaf};
 
@@ -28,6 +30,9 @@ pub struct Change {
     pub root_changes: Vec<String>,
     #[serde(flatten)]
     pub roles: RoleChanges,
+    /// None unless a deep audit has compared them.
+    #[serde(flatten)]
+    pub targets: Option<TargetChanges>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -65,6 +70,10 @@ impl RoleChanges {
 impl Change {
     /// Whether it only renews the timestamp or the snapshot.
     pub fn is_a_refresh(&self) -> bool {
-        !self.first_of_epoch && self.root_changes.is_empty() && self.roles.role_count == 0
+        let target_count = self.targets.as_ref().map_or(0, |targets| targets.target_count);
+        !self.first_of_epoch
+            && self.root_changes.is_empty()
+            && self.roles.role_count == 0
+            && target_count == 0
     }
 }

@@ -1,6 +1,6 @@
 //! A change as people read it. Names are escaped, so the text is safe in a terminal, a page and a feed.
 
-use super::{Change, RoleChange};
+use super::{Change, RoleChange, TargetChange};
 use crate::{fault::Quoted, names::counted};
 
 impl Change {
@@ -14,6 +14,12 @@ impl Change {
         }
         if self.roles.role_count > 0 {
             parts.push(format!("{} changed", counted(self.roles.role_count, "role", "roles")));
+        }
+        if let Some(targets) = self.targets.as_ref().filter(|targets| targets.target_count > 0) {
+            parts.push(format!("{} changed", counted(targets.target_count, "target", "targets")));
+            if targets.watched_count > 0 {
+                parts.push(format!("{} watched", targets.watched_count));
+            }
         }
         if parts.is_empty() { "a refresh".into() } else { parts.join(", ") }
     }
@@ -34,9 +40,20 @@ impl Change {
             root_count,
             ["more change to root", "more changes to root"],
         );
+        if let Some(targets) = &self.targets {
+            list(
+                &mut targets.targets.iter().map(target_line),
+                targets.target_count,
+                ["more target", "more targets"],
+            );
+        }
         list(&mut self.roles.roles.iter().map(role_line), self.roles.role_count, ["more role", "more roles"]);
         lines
     }
+}
+
+fn target_line(TargetChange { path, change, watched }: &TargetChange) -> String {
+    format!("{}target {} is {change}", if *watched { "watched " } else { "" }, Quoted(path))
 }
 
 fn role_line(RoleChange { name, previous, found }: &RoleChange) -> String {

@@ -14,6 +14,7 @@ use toml::Spanned;
 
 use crate::{
     audit::{LeafMode, Policy},
+    changes::WatchPattern,
     client::Auditors,
     fetch::{Location, SecretFile},
     limits::DEEPEST_JSON,
@@ -106,6 +107,9 @@ pub struct Options {
     /// Also verify the roles behind the leaves, and warn of their faults
     #[arg(long, num_args = 0, default_missing_value = "true")]
     deep: Option<bool>,
+    /// Tell when a target that matches changes, such as 'acme/*'; needs --deep, and may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    watch: Vec<WatchPattern>,
     /// Copy what is signed to file:///PATH or s3://BUCKET/PREFIX
     #[arg(long, value_name = "URL")]
     export: Option<Destination>,
@@ -230,6 +234,7 @@ impl Options {
             basic_auth_file public_url idle_timeout
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
+        self.watch.extend(fallback.watch.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
         self.accept_clock |= fallback.accept_clock;
         self
@@ -297,6 +302,11 @@ impl Options {
         );
         check_name(&name)?;
         ensure!(!urls.is_empty(), "repository {name} has no URL; give urls = [\"https://…\"]");
+        let deep = self.deep.unwrap_or_default();
+        ensure!(
+            deep || self.watch.is_empty(),
+            "watch needs the deep audit, which reads the targets; add --deep, or deep = true"
+        );
         let auditors = self.auditors.map(|file| Auditors::from_file(file)?.narrowed_to(&name)).transpose()?;
         let defaults = Settings::new(name, urls);
         let mut limits = defaults.limits;
@@ -332,7 +342,8 @@ impl Options {
                 max_lifetime: self.max_lifetime.map(|span| span.0),
                 require_pinned_snapshot: self.require_pinned_snapshot,
             },
-            deep: self.deep.unwrap_or_default(),
+            deep,
+            watch: self.watch,
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),
             timeout: duration(self.timeout, defaults.timeout),
             interval: duration(self.interval, defaults.interval),

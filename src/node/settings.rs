@@ -5,6 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use super::Destination;
 use crate::{
     audit::Policy,
+    changes::WatchPattern,
     client::Auditors,
     fetch::{Location, SecretFile},
     limits::Limits,
@@ -28,6 +29,8 @@ pub struct Settings {
     pub auditors: Option<Auditors>,
     pub policy: Policy,
     pub deep: bool,
+    /// The targets whose changes someone wants to be told of.
+    pub watch: Vec<WatchPattern>,
     pub concurrency: usize,
     pub timeout: Duration,
     pub interval: Duration,
@@ -54,6 +57,7 @@ impl Settings {
             auditors: None,
             policy: Policy::default(),
             deep: false,
+            watch: Vec::new(),
             concurrency: 64,
             timeout: Self::DEFAULT_TIMEOUT,
             interval: Duration::from_secs(30),
@@ -62,6 +66,10 @@ impl Settings {
             export: None,
             limits: Limits::DEFAULT,
         }
+    }
+
+    pub fn watches(&self, target: &str) -> bool {
+        self.watch.iter().any(|pattern| pattern.matches(target))
     }
 
     pub fn has_the_quorum(&self, release: &Release) -> bool {

@@ -198,6 +198,11 @@ impl Scrape {
                 "New roots that changed a role's keys or threshold.",
                 head.changes.root_key_changes_total,
             ),
+            (
+                "watched_changes_total",
+                "Watched targets that were added, changed or removed.",
+                head.changes.watched_changes_total,
+            ),
             ("fetched_bytes_total", "Bytes downloaded, after decompression.", fetched),
             (
                 "store_bytes",

@@ -5,7 +5,7 @@ use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, Transaction, encoding::decode, records::change_key};
-use crate::changes::{Change, RootChanges};
+use crate::changes::{Change, RootChanges, TargetChanges};
 
 const SLOTS: u64 = 10_000;
 const MOST_BYTES: u64 = 8 << 20;
@@ -28,6 +28,9 @@ pub struct ChangeIndex {
     /// The roots since the last release, in words.
     pub root_changes: Vec<String>,
     pub root_key_changes_total: u64,
+    /// The entry of the release that brought the present leaves.
+    last_with_new_leaves: u64,
+    pub watched_changes_total: u64,
 }
 
 fn size_of(change: &Change) -> Result<u64> {
@@ -95,7 +98,27 @@ impl Transaction<'_> {
         index.last += 1;
         (change.sequence, change.root_changes) = (index.last, std::mem::take(&mut index.root_changes));
         index.bytes += size_of(&change)?;
+        if change.first_of_epoch || change.roles.role_count > 0 {
+            index.last_with_new_leaves = change.sequence;
+        }
         self.drop_old_changes()?;
+        self.put_change(&change)
+    }
+
+    /// Adds them to the entry of the release that brought the present leaves, unless that began the epoch.
+    pub fn add_target_changes(&mut self, targets: &TargetChanges) -> Result<()> {
+        let ChangeIndex { last_with_new_leaves, dropped, last, .. } = self.head.changes;
+        let change =
+            self.store.change(if last_with_new_leaves > dropped { last_with_new_leaves } else { last })?;
+        if change.as_ref().is_some_and(|change| change.first_of_epoch) {
+            return Ok(());
+        }
+        let index = &mut self.head.changes;
+        index.watched_changes_total += targets.watched_count;
+        let Some(mut change) = change else { return Ok(()) };
+        index.bytes = index.bytes.saturating_sub(size_of(&change)?);
+        change.targets.get_or_insert_default().extend(targets);
+        index.bytes += size_of(&change)?;
         self.put_change(&change)
     }
 

@@ -14,7 +14,10 @@ const MOST_LINGERING_PAGES: usize = 8192;
 
 impl Head {
     pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
-        self.roles.iter().chain(self.releases.all().flat_map(|release| &release.roles))
+        self.roles
+            .iter()
+            .chain(&self.held_roles)
+            .chain(self.releases.all().flat_map(|release| &release.roles))
     }
 
     pub(super) fn blobs(&self) -> Vec<&Blob> {

@@ -39,6 +39,9 @@ pub struct Head {
     pub snapshot: Option<StoredSnapshot>,
     /// Of the last deep audit.
     pub roles: Option<VerifiedRoles>,
+    /// The last good files of the roles that it could not verify. They are only compared with, and never served.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_roles: Option<VerifiedRoles>,
     pub latest: Option<Latest>,
     #[serde(default)]
     pub releases: Releases,
@@ -111,6 +114,7 @@ impl Head {
             leaves: None,
             snapshot: None,
             roles: None,
+            held_roles: None,
             latest: None,
             releases: Releases::default(),
             incidents: BTreeMap::new(),

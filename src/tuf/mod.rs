@@ -29,7 +29,7 @@ pub use ml_dsa::MlDsaKey;
 pub use roles::{Header, Snapshot, Timestamp};
 pub use root::{Root, Verified};
 pub use rsa_key::{Padding, RsaHash, RsaKey};
-pub use scope::Scope;
+pub use scope::{Scope, wildcard};
 pub use search::{RoleLoader, find_target, poll_delegates};
 pub use signers::{Signers, repository_threshold};
 pub use targets::Targets;

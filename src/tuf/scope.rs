@@ -64,7 +64,7 @@ impl Scope {
 }
 
 /// A shell pattern as `fnmatch` reads it: `**` is `*`, and an unclosed `[` is itself.
-pub(super) fn wildcard(pattern: &str) -> Checked<Pattern> {
+pub fn wildcard(pattern: &str) -> Checked<Pattern> {
     refuse_long(pattern, LONGEST_PATTERN)?;
     let mut characters: Vec<char> = pattern.chars().collect();
     characters.dedup_by(|a, b| (*a, *b) == ('*', '*'));

@@ -93,3 +93,87 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
         );
     }
 }
+
+fn targets(watch: &Watch) -> Vec<String> {
+    let line = |it: &Value| {
+        format!("{} {} {}", it["path"].as_str().unwrap(), it["change"].as_str().unwrap(), it["watched"])
+    };
+    last(watch)["targets"].as_array().unwrap().iter().map(line).collect()
+}
+
+fn watching(pattern: &str, shape: Shape) -> (Repository, Watch) {
+    let mut repository = Repository::new(shape);
+    for path in ["app/kept", "app/changed", "app/gone"] {
+        repository.offer("app", path, "one");
+    }
+    repository.release(&[]);
+    let watch = Watch::new(&repository).with(&[&"--deep", &"--watch", &pattern]);
+    watch.signs();
+    assert_eq!(targets(&watch), [""; 0]);
+    (repository, watch)
+}
+
+#[test]
+fn targets_are_compared_as_a_client_finds_them() {
+    for shape in [PLAIN, UNVERSIONED] {
+        let (mut repository, watch) = watching("app/*", shape);
+        repository.offer("app", "app/changed", "two");
+        repository.body("app")["targets"].as_object_mut().unwrap().remove("app/gone");
+        repository.body("app")["targets"]["app/kept"]["hashes"]["md5"] = "00".into();
+        repository.offer("lib", "lib/new", "one");
+        repository.offer("lib", "app/kept", "not delegated to it");
+        repository.release(&[("app", 2), ("lib", 2)]);
+        watch.signs();
+        assert_eq!(
+            targets(&watch),
+            ["app/changed changed true", "app/gone removed true", "lib/new added false"]
+        );
+
+        // Only the delegations change.
+        let delegations = &mut repository.body("targets")["delegations"]["roles"];
+        delegations[2]["paths"] = json!(["*/*"]);
+        delegations.as_array_mut().unwrap().reverse();
+        repository.release(&[("targets", 2)]);
+        watch.signs();
+        assert_eq!(targets(&watch), ["app/kept changed true"]);
+
+        repository.rotate("timestamp");
+        repository.offer("app", "app/changed", "three");
+        repository.release(&[("app", 3)]);
+        watch.signs();
+        assert_eq!(targets(&watch), [""; 0]);
+        assert_eq!(watch.start().metric("watched_changes_total", ""), 3.0);
+    }
+}
+
+#[test]
+fn a_role_that_is_missing_for_a_while_loses_no_target_and_hides_no_change() {
+    let (mut repository, watch) = watching("app/changed", PLAIN);
+    repository.offer("app", "app/changed", "two");
+    for version in [2, 3, 4] {
+        repository.release(&[("app", version), ("lib", version)]);
+        watch.server.fail("app.json", 404);
+        assert_eq!(kinds(&watch.signs()["warnings"]), ["missing_role"]);
+        assert_eq!(targets(&watch), [""; 0]);
+    }
+    watch.server.mend();
+    watch.signs();
+    assert_eq!(targets(&watch), ["app/changed changed true"]);
+}
+
+#[test]
+fn watched_changes_are_never_cut_in_favour_of_others() {
+    let (mut repository, watch) = watching("web/*", PLAIN);
+    for (role, count) in [("app", 300), ("web", 150)] {
+        (0..count).for_each(|number| repository.offer(role, &format!("{role}/{number}"), "one"));
+    }
+    repository.release(&[("app", 2), ("web", 2)]);
+    watch.signs();
+    let (entry, listed) = (last(&watch), targets(&watch));
+    assert_eq!(
+        (&entry["target_count"], &entry["watched_count"], listed.len()),
+        (&json!(450), &json!(150), 150)
+    );
+    assert!(listed.iter().all(|line| line.starts_with("web/")));
+    Watch::new(&repository).try_audit(&[&"--watch=web/*"]).exits(2, "add --deep");
+}

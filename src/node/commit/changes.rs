@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::Committer;
 use crate::{
     audit::Cleared,
-    changes::{Change, RoleChanges, RootChanges},
+    changes::{Change, RoleChanges, RootChanges, TargetChanges},
     store::Transaction,
     time::whole_seconds,
     tuf::Root,
@@ -24,6 +24,8 @@ impl Committer<'_> {
         }
         let passed = cleared.passed();
         let first_of_epoch = passed.history_from == passed.version;
+        // Otherwise the deep audit adds them.
+        let has_no_targets_to_compare = self.settings.deep && (first_of_epoch || roles.role_count == 0);
         transaction.append_change(Change {
             repository: self.settings.name.clone(),
             sequence: 0,
@@ -35,6 +37,7 @@ impl Committer<'_> {
             first_of_epoch,
             root_changes: Vec::new(),
             roles: if first_of_epoch { RoleChanges::default() } else { roles },
+            targets: has_no_targets_to_compare.then(TargetChanges::default),
         })
     }
 

@@ -16,11 +16,18 @@ pub struct CachedRoles<'a> {
     store: &'a Store,
     files: Arc<RoleFiles>,
     parsed: BTreeMap<Digest, Rc<Targets>>,
+    /// Whether a file that was verified against other keys will do.
+    takes_any_keys: bool,
 }
 
 impl<'a> CachedRoles<'a> {
     pub fn new(store: &'a Store, files: Arc<RoleFiles>) -> Self {
-        Self { store, files, parsed: BTreeMap::new() }
+        Self { store, files, parsed: BTreeMap::new(), takes_any_keys: false }
+    }
+
+    /// For files that may be from before a change of keys.
+    pub fn under_any_keys(self) -> Self {
+        Self { takes_any_keys: true, ..self }
     }
 
     pub fn read(store: &Store, role: &RoleFile) -> Result<Targets, Fault> {
@@ -30,7 +37,8 @@ impl<'a> CachedRoles<'a> {
 
 impl RoleLoader for CachedRoles<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
-        let file = self.files.of_delegate(delegate);
+        let by_name = || self.files.of_role(&delegate.role).next().filter(|_| self.takes_any_keys);
+        let file = self.files.of_delegate(delegate).or_else(by_name);
         let file = file.ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
         if let Some(role) = self.parsed.get(&file.file.sha256) {
             return Ok(role.clone());

@@ -5,7 +5,9 @@
 
 mod agreement;
 mod cached_roles;
+mod difference;
 mod download;
+mod keep;
 mod map;
 mod visit;
 
@@ -119,14 +121,10 @@ pub fn audit_deeply(
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
     let failures = (!audit.failures.is_empty()).then(|| Digest::of(json!(audit.failures).to_string()));
     let top_level = files.of_delegate(&Delegate::top_level(upstream.root)).and_then(|file| file.delegate);
-    let roles = Some(VerifiedRoles { tree: tree.root, epoch, index, failures, top_level, has_merkle_files });
-    if roles != head.roles {
-        store.commit(|transaction| {
-            transaction.keep(audit.draft);
-            transaction.head.roles = roles;
-            Ok(())
-        })?;
-    }
+    audit.keep(
+        VerifiedRoles { tree: tree.root, epoch, index, failures, top_level, has_merkle_files },
+        &files,
+    )?;
     let last = status.deep.take();
     let mut news = Findings::default();
     for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {

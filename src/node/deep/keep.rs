@@ -1,0 +1,57 @@
+//! Commits what a deep audit has verified, together with how its targets differ from the last one's.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
+use crate::store::{RoleFile, RoleFiles, VerifiedRoles};
+
+impl DeepAudit<'_> {
+    pub fn keep(&mut self, roles: VerifiedRoles, files: &RoleFiles) -> Result<()> {
+        let head = self.store.head();
+        if head.roles.as_ref() == Some(&roles) {
+            return Ok(());
+        }
+        let mut before = of_roles(&self.earlier);
+        if let Some(held) = &head.held_roles {
+            before.extend(of_roles(&*self.store.role_files(held)?));
+        }
+        let held = RoleFiles::new(self.files_to_hold(&before, files));
+        let held_roles = match held.all() {
+            [] => None,
+            _ => {
+                let index = self.draft.put_role_index(&held, head.held_roles.as_ref().map(|it| &it.index))?;
+                Some(VerifiedRoles { index, ..roles.clone() })
+            }
+        };
+        let now = RoleFiles::new([of_roles(files), of_roles(&held)].concat());
+        let difference = match head.roles {
+            Some(_) => Some(Comparer::new(self.upstream, self.store, RoleFiles::new(before), now).run()?),
+            None => None,
+        };
+        let draft = std::mem::replace(&mut self.draft, self.store.draft());
+        self.store.commit(|transaction| {
+            transaction.keep(draft);
+            if let (Some(difference), false) = (&difference, self.is_a_new_epoch) {
+                transaction.add_target_changes(&difference.changes)?;
+            }
+            (transaction.head.roles, transaction.head.held_roles) = (Some(roles), held_roles);
+            Ok(())
+        })
+    }
+
+    /// A role whose file cannot be had has not lost its targets, and what changes in it meanwhile must still be told.
+    fn files_to_hold(&self, before: &[RoleFile], verified: &RoleFiles) -> Vec<RoleFile> {
+        if self.failures.is_empty() && self.outages < MOST_OUTAGES {
+            return Vec::new();
+        }
+        let verified = BTreeSet::from_iter(verified.all().iter().map(|file| &file.role));
+        before.iter().filter(|file| !verified.contains(&file.role)).cloned().collect()
+    }
+}
+
+/// Without the Merkle files.
+fn of_roles(files: &RoleFiles) -> Vec<RoleFile> {
+    files.all().iter().filter(|file| file.delegate.is_some()).cloned().collect()
+}
