@@ -239,3 +239,24 @@ tests:
             value: 1
           - labels: '{alertname="TufAuditorNoLeader"}'
             value: 1
+  - name: a change alerts for an hour, and a count from before the first scrape does not
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_watched_changes_total{repository="a"}'
+        values: _x600 7x9 8x80
+      - series: 'tuf_auditor_root_key_changes_total{repository="a"}'
+        values: _x600 2x9 3x80
+    promql_expr_test:
+      - eval_time: 608m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: []
+      - eval_time: 611m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples:
+          - labels: '{alertname="TufWatchedTargetChanged"}'
+            value: 1
+          - labels: '{alertname="TufRootKeysChanged"}'
+            value: 1
+      - eval_time: 675m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: []

@@ -115,6 +115,20 @@ groups:
         annotations:
           summary: "{{ $labels.repository }} rotated its keys, and its history was reset"
           runbook_url: docs/runbook.md#tufepochreset
+      - alert: TufRootKeysChanged
+        expr: max without (instance, pod) (increase(tuf_auditor_root_key_changes_total[1h]) > 0)
+        labels:
+          severity: warning
+        annotations:
+          summary: "A new root of {{ $labels.repository }} changed its keys or thresholds"
+          runbook_url: docs/runbook.md#tufrootkeyschanged
+      - alert: TufWatchedTargetChanged
+        expr: max without (instance, pod) (increase(tuf_auditor_watched_changes_total[1h]) > 0)
+        labels:
+          severity: warning
+        annotations:
+          summary: "A watched target of {{ $labels.repository }} changed"
+          runbook_url: docs/runbook.md#tufwatchedtargetchanged
       - alert: TufSourceFailing
         expr: max without (instance, pod) (tuf_auditor_source_up == 0)
         for: 30m
