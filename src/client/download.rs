@@ -11,11 +11,11 @@ use anyhow::Context;
 
 use super::{Options, TrustStore, Updater};
 use crate::{
-    fault::{Cause, Checked, Fault, Quoted, malformed, separate},
+    fault::{Cause, Checked, Fault, Quoted, separate},
     fetch::Location,
     limits::Limit,
     local,
-    tuf::{Content, FileName, Map},
+    tuf::{Content, Map, target_parts},
 };
 
 pub struct Download<'a> {
@@ -28,31 +28,13 @@ impl Download<'_> {
         Cause::MissingFile.because(format!("no trusted role lists the target {}", Quoted(self.target))).into()
     }
 
-    /// The folders and the name. None of them can lead out of a directory or a base URL.
-    fn parts(&self) -> Checked<(Vec<String>, String)> {
-        let mut parts: Vec<_> =
-            self.target.split('/').filter(|part| !matches!(*part, "" | ".")).map(str::to_owned).collect();
-        match parts.pop() {
-            Some(name) if !self.target.split('/').any(|part| part == "..") => Ok((parts, name)),
-            _ => Err(malformed(format!(
-                "the target {} does not name a file inside the target directory",
-                Quoted(self.target)
-            ))),
-        }
-    }
-
     fn fetch(&self, content: &Content, updater: &Updater, urls: &[Location]) -> Result<PathBuf, Fault> {
-        let (folders, name) = self.parts()?;
+        let (folders, name) = target_parts(self.target)?;
         let path = self.into.join(PathBuf::from_iter(&folders)).join(&name);
         if is_cached(&path, content) {
             return Ok(path);
         }
-        let hash = content.known_hash().ok_or_else(|| {
-            Cause::HashMismatch
-                .because(format!("{} has no sha256, sha512 or blake2b-256 hash", Quoted(self.target)))
-        })?;
-        let name = if updater.root.naming.consistent { format!("{hash}.{name}") } else { name };
-        let file = FileName { folders, name, changes: !updater.root.naming.consistent, other_folder: None };
+        let file = updater.root.naming.target(self.target, content)?;
         let mut mirrors = updater.options.mirrors(urls)?;
         mirrors.share_credentials_of(&updater.mirrors);
         fs::create_dir_all(self.into).with_context(|| local::cannot_write(self.into))?;

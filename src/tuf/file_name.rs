@@ -4,6 +4,9 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use super::Content;
+use crate::fault::{Cause, Checked, Quoted, malformed};
+
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Makes one URL segment or file name of any text.
@@ -92,6 +95,16 @@ impl Naming {
         self.file(version, role, ".json")
     }
 
+    /// Below the base URL of the targets.
+    pub fn target(self, path: &str, content: &Content) -> Checked<FileName> {
+        let (folders, name) = target_parts(path)?;
+        let hash = content.known_hash().ok_or_else(|| {
+            Cause::HashMismatch.because(format!("{} has no sha256, sha512 or blake2b-256 hash", Quoted(path)))
+        })?;
+        let name = if self.consistent { format!("{hash}.{name}") } else { name };
+        Ok(FileName { folders, name, changes: !self.consistent, other_folder: None })
+    }
+
     pub fn merkle_file(self, tree_version: u64, role: &str) -> FileName {
         self.file(tree_version, role, "-snapshot.json")
     }
@@ -102,5 +115,18 @@ impl Naming {
 
     pub fn delta(self, tree_version: u64) -> FileName {
         self.file(tree_version, "leaves-delta", ".jsonl")
+    }
+}
+
+/// A target's folders and name. None of them can lead out of a directory or a base URL.
+pub fn target_parts(path: &str) -> Checked<(Vec<String>, String)> {
+    let mut parts: Vec<_> =
+        path.split('/').filter(|part| !matches!(*part, "" | ".")).map(str::to_owned).collect();
+    match parts.pop() {
+        Some(name) if !path.split('/').any(|part| part == "..") => Ok((parts, name)),
+        _ => Err(malformed(format!(
+            "the target {} does not name a file inside the target directory",
+            Quoted(path)
+        ))),
     }
 }

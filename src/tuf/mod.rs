@@ -20,7 +20,7 @@ mod targets;
 pub use canonical::{Canonical, push_string};
 pub use delegation::{Bins, Delegate, Delegation, Delegations};
 pub use envelope::{Envelope, Signature};
-pub use file_name::{FileName, Naming, percent_encode};
+pub use file_name::{FileName, Naming, percent_encode, target_parts};
 pub use json::{Json, Object, escape_controls};
 pub use key::{Fingerprint, KeySet, PublicKey, pem_contents};
 pub use map::Map;
