@@ -34,6 +34,7 @@ named_enum! {
         RoleRewritten = "role_rewritten",
         MissingRole = "missing_role",
         BadRole = "bad_role",
+        BadTarget = "bad_target",
         MisplacedTarget = "misplaced_target",
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",

@@ -49,7 +49,11 @@ impl Audit {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let chores = Chores { ask_for_missing_roles: true, ..Chores::default() };
+                    let chores = Chores {
+                        ask_for_missing_roles: true,
+                        wait_for_the_targets: true,
+                        ..Chores::default()
+                    };
                     let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.poll(chores));
                     auditor.progress.finish_and_clear();
                     outcome

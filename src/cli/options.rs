@@ -110,6 +110,12 @@ pub struct Options {
     /// Tell when a target that matches changes, such as 'acme/*'; needs --deep, and may be repeated
     #[arg(long, value_name = "PATTERN")]
     watch: Vec<WatchPattern>,
+    /// Download new and changed targets, and warn of a missing or wrong one; needs --deep and --targets-url
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    check_targets: Option<bool>,
+    /// The base URL of the targets, or a directory
+    #[arg(long, value_name = "URL")]
+    targets_url: Option<Location>,
     /// Copy what is signed to file:///PATH or s3://BUCKET/PREFIX
     #[arg(long, value_name = "URL")]
     export: Option<Destination>,
@@ -185,6 +191,9 @@ pub struct Options {
     /// Of a whole listing or delta [default: 16GiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
     max_listing_size: Option<Size>,
+    /// A larger target is not checked [default: 1GiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_target_size: Option<Size>,
     /// [default: 100000000]
     #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
     max_leaves: Option<u64>,
@@ -231,7 +240,7 @@ impl Options {
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
-            basic_auth_file public_url idle_timeout
+            basic_auth_file public_url idle_timeout check_targets targets_url max_target_size
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.watch.extend(fallback.watch.iter().cloned());
@@ -248,6 +257,7 @@ impl Options {
             ("root", self.root.is_some()),
             ("peers", !self.peers.is_empty()),
             ("auditors", self.auditors.is_some()),
+            ("targets_url", self.targets_url.is_some()),
             ("token_file", self.token_file.is_some()),
             ("basic_auth_file", self.basic_auth_file.is_some()),
         ];
@@ -291,6 +301,7 @@ impl Options {
             .iter_mut()
             .chain(&mut self.urls)
             .chain(&mut self.peers)
+            .chain(&mut self.targets_url)
             .for_each(|url| *url = url.clone().relative_to(folder));
         self
     }
@@ -306,6 +317,11 @@ impl Options {
         ensure!(
             deep || self.watch.is_empty(),
             "watch needs the deep audit, which reads the targets; add --deep, or deep = true"
+        );
+        let checks_targets = self.check_targets.unwrap_or_default();
+        ensure!(
+            !checks_targets || (deep && self.targets_url.is_some()),
+            "check_targets needs deep and targets_url; add --deep and --targets-url URL"
         );
         let auditors = self.auditors.map(|file| Auditors::from_file(file)?.narrowed_to(&name)).transpose()?;
         let defaults = Settings::new(name, urls);
@@ -344,6 +360,8 @@ impl Options {
             },
             deep,
             watch: self.watch,
+            targets_to_check: self.targets_url.filter(|_| checks_targets),
+            max_target_size: self.max_target_size.map_or(defaults.max_target_size, |size| size.0),
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),
             timeout: duration(self.timeout, defaults.timeout),
             interval: duration(self.interval, defaults.interval),

@@ -12,6 +12,7 @@ mod serving;
 mod settings;
 mod setup;
 mod succession;
+mod targets;
 mod upgrade;
 mod upstream;
 

@@ -31,6 +31,9 @@ pub struct Settings {
     pub deep: bool,
     /// The targets whose changes someone wants to be told of.
     pub watch: Vec<WatchPattern>,
+    /// The base URL of the targets, if they are downloaded and checked.
+    pub targets_to_check: Option<Location>,
+    pub max_target_size: u64,
     pub concurrency: usize,
     pub timeout: Duration,
     pub interval: Duration,
@@ -58,6 +61,8 @@ impl Settings {
             policy: Policy::default(),
             deep: false,
             watch: Vec::new(),
+            targets_to_check: None,
+            max_target_size: 1 << 30,
             concurrency: 64,
             timeout: Self::DEFAULT_TIMEOUT,
             interval: Duration::from_secs(30),

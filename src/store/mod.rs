@@ -21,6 +21,7 @@ mod sealed;
 mod sharing;
 mod state;
 mod status;
+mod target_checks;
 #[cfg(test)]
 mod tests;
 mod tidying;
@@ -50,6 +51,7 @@ pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
 pub use sealed::Sealed;
 pub use state::{StateDir, check_name};
 pub use status::{Deep, SourceStatus, Status};
+pub use target_checks::{Cursor, FailedTarget, TargetChecks};
 pub use transaction::Transaction;
 pub use tree::Tree;
 

@@ -21,6 +21,7 @@ use crate::{
 pub(super) const STATUS: &[u8] = b"status";
 pub(super) const PULSE: &[u8] = b"pulse";
 pub(super) const EXPORTED: &[u8] = b"exported";
+pub(super) const TARGET_CHECKS: &[u8] = b"target-checks";
 const SIGHTINGS: &[u8] = b"seen/";
 const AFTER_THE_SIGHTINGS: &[u8] = b"seen0";
 

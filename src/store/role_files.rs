@@ -27,6 +27,12 @@ pub struct VerifiedRoles {
     pub has_merkle_files: bool,
 }
 
+impl VerifiedRoles {
+    pub fn fingerprint(&self) -> Digest {
+        Digest::of(serde_json::json!(self.index).to_string())
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RoleFile {
     pub role: String,

@@ -31,6 +31,8 @@ pub struct Status {
     pub expiry: BTreeMap<String, Expiry>,
     pub deep: Option<Deep>,
     #[serde(default)]
+    pub bad_targets: Findings,
+    #[serde(default)]
     pub awaited: Awaited,
     /// Mirrors and peers, by URL.
     #[serde(default)]

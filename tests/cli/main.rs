@@ -30,5 +30,6 @@ mod split_view;
 mod state;
 mod support;
 mod swaps;
+mod targets;
 mod two_roots;
 mod walk;

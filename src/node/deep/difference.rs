@@ -14,7 +14,10 @@ use crate::{
     digest::Digest,
     fault::separate,
     limits::DEEPEST_JSON,
-    node::upstream::Upstream,
+    node::{
+        targets::{LONGEST_PATH, LONGEST_QUEUE},
+        upstream::Upstream,
+    },
     store::{RoleFile, RoleFiles, Store},
     tuf::{Content, Delegate, Envelope, Targets, find_target},
 };
@@ -25,6 +28,8 @@ const TIME_FOR_SEARCHES: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub(super) struct Difference {
     pub changes: TargetChanges,
+    /// The paths that are new or changed, up to one more than the queue of downloads takes.
+    pub fresh: Vec<String>,
 }
 
 /// What one side has in a role's file.
@@ -116,7 +121,11 @@ impl<'a> Comparer<'a> {
         if let Some(event) = event
             && self.noted.insert(Digest::of(path))
         {
-            self.difference.changes.note(path, event, is_watched);
+            let Difference { changes, fresh } = &mut self.difference;
+            changes.note(path, event, is_watched);
+            if event != TargetEvent::Removed && fresh.len() <= LONGEST_QUEUE && path.len() <= LONGEST_PATH {
+                fresh.push(path.to_owned());
+            }
         }
         Ok(())
     }

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
-use crate::store::{RoleFile, RoleFiles, VerifiedRoles};
+use crate::{
+    node::targets::LONGEST_QUEUE,
+    store::{RoleFile, RoleFiles, TargetChecks, VerifiedRoles},
+};
 
 impl DeepAudit<'_> {
     pub fn keep(&mut self, roles: VerifiedRoles, files: &RoleFiles) -> Result<()> {
@@ -30,15 +33,34 @@ impl DeepAudit<'_> {
             Some(_) => Some(Comparer::new(self.upstream, self.store, RoleFiles::new(before), now).run()?),
             None => None,
         };
+        let checks = match (&difference, &self.upstream.settings.targets_to_check) {
+            (Some(difference), Some(_)) => Some(self.queue_for_download(&difference.fresh, &roles)?),
+            _ => None,
+        };
         let draft = std::mem::replace(&mut self.draft, self.store.draft());
         self.store.commit(|transaction| {
             transaction.keep(draft);
             if let (Some(difference), false) = (&difference, self.is_a_new_epoch) {
                 transaction.add_target_changes(&difference.changes)?;
             }
+            if let Some(checks) = &checks {
+                transaction.put_target_checks(checks)?;
+            }
             (transaction.head.roles, transaction.head.held_roles) = (Some(roles), held_roles);
             Ok(())
         })
+    }
+
+    fn queue_for_download(&self, fresh: &[String], roles: &VerifiedRoles) -> Result<TargetChecks> {
+        let mut checks = self.store.target_checks()?;
+        let has_missed_changes =
+            checks.roles != self.store.head().roles.as_ref().map(VerifiedRoles::fingerprint);
+        // A sweep can fill the queue too, so there is as much room again.
+        let room = LONGEST_QUEUE.min((2 * LONGEST_QUEUE).saturating_sub(checks.queue.len()));
+        checks.needs_a_sweep |= has_missed_changes || fresh.len() > room;
+        checks.queue.extend(fresh.iter().take(room).cloned());
+        checks.roles = Some(roles.fingerprint());
+        Ok(checks)
     }
 
     /// A role whose file cannot be had has not lost its targets, and what changes in it meanwhile must still be told.

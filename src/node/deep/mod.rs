@@ -20,6 +20,7 @@ use std::{
 use anyhow::Result;
 use serde_json::json;
 
+pub use cached_roles::CachedRoles;
 pub use map::MapAudit;
 
 use super::{Chores, upstream::Upstream};

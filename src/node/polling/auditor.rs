@@ -15,7 +15,7 @@ use super::{
     swaps::{Patrol, SwapWatch},
 };
 use crate::{
-    audit::Report,
+    audit::{Report, WarningKind},
     fetch::{Mirrors, Network},
     limits::DEEPEST_JSON,
     node::{
@@ -27,6 +27,7 @@ use crate::{
         gather::Gatherer,
         serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
         succession::take_the_lead,
+        targets::TargetChecker,
         upstream::Upstream,
     },
     signer::Signer,
@@ -50,6 +51,7 @@ pub struct Auditor {
     has_looked_at_the_export: bool,
     inquiry: Inquiry,
     swaps: SwapWatch,
+    targets: Option<TargetChecker>,
     /// As the last poll left it.
     pub(super) pace: Pace,
 }
@@ -66,6 +68,10 @@ impl Auditor {
             [] => None,
             _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional().with_query(LAST_SIGNED_QUERY)),
         };
+        let targets = match &settings.targets_to_check {
+            Some(url) => Some(TargetChecker::new(url, &network()?, &mirrors)?),
+            None => None,
+        };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         Ok(Self {
             repository,
@@ -80,6 +86,7 @@ impl Auditor {
             has_looked_at_the_export: false,
             inquiry: Inquiry::default(),
             swaps: SwapWatch::default(),
+            targets,
             pace: Pace::Usual,
         })
     }
@@ -138,7 +145,9 @@ impl Auditor {
         poll.record_in(&mut status, store.head().sequence(), started);
         // Clients have their signature by now, and need not wait for the deep audit.
         let report = self.reporter(&poll).publish(&mut status)?;
-        if repository.settings.deep && self.run_a_deep_audit(&poll, chores, &mut status)? {
+        let has_read_roles = repository.settings.deep && self.run_a_deep_audit(&poll, chores, &mut status)?;
+        let has_other_bad_targets = self.check_targets(&poll, chores, &mut status)?;
+        if has_read_roles || has_other_bad_targets {
             return self.reporter(&poll).publish(&mut status);
         }
         Ok(report)
@@ -199,6 +208,15 @@ impl Auditor {
         repository.count_warnings(&new_warnings);
         *pace = choice(root, repository, poll).commit(store, Vec::new())?;
         Ok(true)
+    }
+
+    /// Says whether the warnings have changed. Under an unsigned timestamp, the server's targets are another release's.
+    fn check_targets(&mut self, poll: &Poll, chores: Chores, status: &mut Status) -> Result<bool> {
+        let (Some(checker), Some(current)) = (&mut self.targets, poll.signed()) else { return Ok(false) };
+        let warnings = checker.step(&self.repository, &self.root, current.version(), chores)?;
+        let new = warnings.total().saturating_sub(status.bad_targets.total());
+        *self.repository.live().warnings.entry(WarningKind::BadTarget).or_default() += new;
+        Ok(std::mem::replace(&mut status.bad_targets, warnings) != status.bad_targets)
     }
 
     fn reporter<'a>(&'a self, poll: &'a Poll) -> Reporter<'a> {

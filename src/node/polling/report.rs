@@ -109,6 +109,9 @@ impl Reporter<'_> {
         {
             warnings.extend(&deep.warnings);
         }
+        if self.repository.settings.targets_to_check.is_some() {
+            warnings.extend(&status.bad_targets);
+        }
         if let Some(map) = self.map {
             warnings.extend(&map.warnings);
         }

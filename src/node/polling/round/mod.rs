@@ -27,6 +27,8 @@ pub struct Chores {
     pub read_the_snapshot_in_full: bool,
     /// In the deep audit. Those that were there but wrong too, since a release may be half uploaded.
     pub ask_for_missing_roles: bool,
+    /// For a process that has no later poll to take the results in.
+    pub wait_for_the_targets: bool,
 }
 
 /// What a round has found.

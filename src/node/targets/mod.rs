@@ -1,0 +1,117 @@
+//! Checks that the server has the targets that the roles list. It only ever warns.
+//!
+//! A node downloads on a thread of its own and takes in the results at a later poll, so that no signature waits.
+
+mod download;
+mod queue;
+
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+
+use anyhow::{Context, Result};
+use download::{Job, Results, check_all};
+use jiff::Timestamp;
+pub use queue::{LONGEST_PATH, LONGEST_QUEUE};
+use queue::{Queue, is_due_again};
+
+use super::{Chores, Repository};
+use crate::{
+    audit::Findings,
+    fetch::{Location, Mirrors, Network},
+    tuf::{Naming, Root},
+};
+
+pub struct TargetChecker {
+    server: Arc<Mutex<Mirrors>>,
+    /// Of the batch that is being downloaded.
+    results: Option<mpsc::Receiver<Result<Results>>>,
+}
+
+impl TargetChecker {
+    /// The secret of `metadata` goes to the targets only if they have the same origin.
+    pub fn new(url: &Location, network: &Network, metadata: &Mirrors) -> Result<Self> {
+        let mut server = Mirrors::at(std::slice::from_ref(url), network)?;
+        server.share_credentials_of(metadata);
+        Ok(Self { server: Arc::new(Mutex::new(server)), results: None })
+    }
+
+    /// Gives the warnings as they stand.
+    pub fn step(
+        &mut self,
+        repository: &Arc<Repository>,
+        root: &Root,
+        version: u64,
+        chores: Chores,
+    ) -> Result<Findings> {
+        let mut queue = Queue::load(&repository.store, &repository.settings, root)?;
+        let before = queue.checks.clone();
+        queue.plan(Timestamp::now());
+        if chores.wait_for_the_targets {
+            self.work_it_all_off(&mut queue, root.naming)?;
+        } else if self.collect(&mut queue)? {
+            queue.refill()?;
+            let (interval, now) = (repository.settings.interval, Timestamp::now());
+            self.start(
+                queue.next_batch(|failure| is_due_again(failure, interval, now))?,
+                root.naming,
+                repository,
+            )?;
+        }
+        if queue.checks != before {
+            repository.store.note_target_checks(&queue.checks)?;
+        }
+        Ok(queue.warnings(version))
+    }
+
+    /// Each target that had failed is tried once.
+    fn work_it_all_off(&self, queue: &mut Queue, naming: Naming) -> Result<()> {
+        let (server, started) =
+            (self.server.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
+        loop {
+            let has_moved = queue.refill()?;
+            let jobs = queue.next_batch(|failure| failure.tried_at != started)?;
+            let count = jobs.len();
+            let results = check_all(&server, naming, jobs)?;
+            let is_cut_short = results.len() < count;
+            queue.take_in(results, started)?;
+            if is_cut_short || (count == 0 && !has_moved) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// False while a batch is under way.
+    fn collect(&mut self, queue: &mut Queue) -> Result<bool> {
+        let results = match self.results.as_ref().map(mpsc::Receiver::try_recv) {
+            None => return Ok(true),
+            Some(Err(mpsc::TryRecvError::Empty)) => return Ok(false),
+            Some(results) => results,
+        };
+        self.results = None;
+        queue.take_in(
+            results.context("the check of targets stopped on an internal error")??,
+            Timestamp::now(),
+        )?;
+        Ok(true)
+    }
+
+    fn start(&mut self, jobs: Vec<Job>, naming: Naming, repository: &Arc<Repository>) -> Result<()> {
+        if jobs.is_empty() {
+            return Ok(());
+        }
+        let ((sender, receiver), server, repository) =
+            (mpsc::channel(), self.server.clone(), repository.clone());
+        let work = move || {
+            let count = jobs.len();
+            let results = check_all(&server.lock().unwrap_or_else(PoisonError::into_inner), naming, jobs);
+            let is_whole = results.as_ref().is_ok_and(|results| results.len() == count);
+            _ = sender.send(results);
+            // After an outage, the usual interval is soon enough.
+            if is_whole {
+                repository.ask_for_poll();
+            }
+        };
+        std::thread::Builder::new().name("targets".into()).spawn(work).context("cannot start a thread")?;
+        self.results = Some(receiver);
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! Which targets are still to be downloaded and checked, and which were bad.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::{Store, Transaction, records::TARGET_CHECKS};
+use crate::digest::Digest;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TargetChecks {
+    /// The fingerprint of the role files that `queue` accounts for. If the head has others, changes were missed.
+    pub roles: Option<Digest>,
+    pub queue: BTreeSet<String>,
+    /// A pass over every target, which feeds the queue.
+    pub sweep: Option<Cursor>,
+    /// The queue has overflowed, so another must follow.
+    pub needs_a_sweep: bool,
+    /// The same for the watched targets alone.
+    pub daily_sweep: Option<Cursor>,
+    pub daily_sweep_began: Option<jiff::Timestamp>,
+    pub failed: BTreeMap<String, FailedTarget>,
+}
+
+/// The last role, and the last of its paths, that a sweep has passed. Without a path, it has passed them all.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub role: String,
+    pub path: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FailedTarget {
+    pub message: String,
+    pub is_an_outage: bool,
+    pub since: jiff::Timestamp,
+    pub tried_at: jiff::Timestamp,
+}
+
+impl Store {
+    pub fn target_checks(&self) -> Result<TargetChecks> {
+        Ok(self.read(TARGET_CHECKS)?.unwrap_or_default())
+    }
+
+    /// After a loss, some targets are only checked again.
+    pub fn note_target_checks(&self, checks: &TargetChecks) -> Result<()> {
+        self.note(TARGET_CHECKS, checks)
+    }
+}
+
+impl Transaction<'_> {
+    pub fn put_target_checks(&mut self, checks: &TargetChecks) -> Result<()> {
+        self.put(TARGET_CHECKS, checks)
+    }
+}

@@ -1,0 +1,95 @@
+//! `check_targets`.
+
+use std::{io::Read, sync::mpsc};
+
+use crate::support::*;
+
+fn checking(repository: &Repository) -> Watch {
+    let watch = Watch::new(repository);
+    let url = format!("{}/targets", watch.server.base);
+    watch.with(&[&"--deep", &"--check-targets", &"--targets-url", &url])
+}
+
+fn file(path: &str, content: &str) -> String {
+    format!("targets/{}", path.replace('/', &format!("/{}.", sha256(content))))
+}
+
+fn bad_targets(report: &Value) -> Vec<&str> {
+    let warnings = report["warnings"].as_array().unwrap().iter().filter(|it| it["kind"] == "bad_target");
+    warnings.map(|it| it["target"].as_str().unwrap()).collect()
+}
+
+fn downloads(watch: &Watch) -> Vec<String> {
+    watch.server.asked().into_iter().filter(|name| name.starts_with("targets/")).collect()
+}
+
+#[test]
+fn a_missing_or_wrong_target_is_a_warning_until_it_is_mended_or_gone() {
+    let mut repository = Repository::new(PLAIN);
+    for path in ["app/good", "app/long", "app/missing", "app/wrong"] {
+        repository.offer("app", path, "one");
+    }
+    repository.offer("lib", "app/misplaced", "one");
+    repository.release(&[]);
+    repository.files.take(&file("app/misplaced", "one"));
+    repository.files.take(&file("app/missing", "one"));
+    repository.files.put(&file("app/wrong", "one"), "two");
+    repository.files.put(&file("app/long", "one"), "one more");
+    let watch = checking(&repository);
+    assert_eq!(bad_targets(&watch.signs()), ["app/long", "app/missing", "app/wrong"]);
+
+    watch.server.fail("wrong", 500);
+    repository.offer("app", "app/missing", "one");
+    repository.body("app")["targets"].as_object_mut().unwrap().remove("app/long");
+    repository.release(&[("app", 2)]);
+    assert_eq!(bad_targets(&watch.signs()), ["app/wrong"]);
+    watch.server.mend();
+    repository.offer("app", "app/wrong", "one");
+    assert_eq!(bad_targets(&watch.signs()), [""; 0]);
+    assert_eq!(downloads(&watch), [file("app/wrong", "one")]);
+}
+
+#[test]
+fn only_new_and_changed_targets_within_the_limit_are_downloaded() {
+    let mut repository = Repository::new(PLAIN);
+    (0..2300).for_each(|number| repository.offer("app", &format!("app/{number}"), "one"));
+    repository.release(&[]);
+    let watch = checking(&repository).with(&[&"--max-target-size=5"]);
+    watch.signs();
+    assert_eq!(downloads(&watch).len(), 2300);
+    repository.offer("app", "app/7", "two");
+    repository.offer("lib", "lib/large", "too large");
+    repository.release(&[("app", 2), ("lib", 2)]);
+    watch.try_audit(&[]).exits(0, "\"lib/large\" is not checked");
+    assert_eq!(downloads(&watch), [file("app/7", "two")]);
+
+    // An outage says nothing about the target, which is asked for again.
+    repository.offer("app", "app/7", "three");
+    repository.release(&[("app", 3)]);
+    watch.server.fail(".7", 500);
+    assert_eq!(bad_targets(&watch.signs()), [""; 0]);
+    watch.server.fail(".7", 404);
+    assert_eq!(bad_targets(&watch.signs()), ["app/7"]);
+    Watch::new(&repository).try_audit(&[&"--deep", &"--check-targets"]).exits(2, "--targets-url");
+}
+
+#[test]
+fn a_download_that_hangs_delays_no_signature() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/slow", "one");
+    repository.release(&[]);
+    let (watch, (sender, downloads)) = (checking(&repository).with(&[&"--timeout=1h"]), mpsc::channel());
+    watch.server.answer("slow", move |stream| {
+        _ = sender.send(stream.try_clone()?);
+        stream.read(&mut [0]).map(drop)
+    });
+    let node = watch.start();
+    let mut hanging = downloads.recv().unwrap();
+    node.signs(&repository.release(&[("lib", 2)]));
+    watch.server.fail("slow", 404);
+    final_reply(&mut hanging, 404, "", b"").unwrap();
+    eventually(|| (bad_targets(&node.polls()) == ["app/slow"]).then_some(()));
+    assert_eq!(node.metric("warnings_total", "bad_target"), 1.0);
+    watch.server.mend();
+    eventually(|| bad_targets(&node.polls()).is_empty().then_some(()));
+}

@@ -1,0 +1,45 @@
+"""What takes days, under faketime."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+from tuf.api.metadata import TargetFile, Targets
+
+from rig import AUDITOR, run
+
+
+def test_watched_targets_are_downloaded_again_daily(rig):
+    repository = rig.repository()
+    repository.release(1)
+    targets = {name: TargetFile.from_data(name, b"genuine", ["sha256"]) for name in ["watched", "other"]}
+    repository.write("1.targets.json", Targets(1, expires=datetime.now(UTC) + timedelta(days=7), targets=targets))
+    files = [repository.folder / target.get_prefixed_paths()[0] for target in targets.values()]
+    audit = rig.command("audit", "--json", "--deep", "--watch=watched", "--check-targets", "--targets-url", rig.url)
+
+    def bad_targets(offset):
+        return [warning["target"] for warning in json.loads(run("faketime", "-f", offset, *audit))["warnings"]]
+
+    for content, offset, expected in [
+        (b"genuine", "+0h", []),
+        (b"altered", "+23h", []),
+        (b"altered", "+25h", ["watched"]),
+    ]:
+        for file in files:
+            file.write_bytes(content)
+        assert bad_targets(offset) == expected
+
+
+def test_changes_are_kept_for_90_days(rig):
+    repository = rig.repository()
+
+    def kept(offset):
+        lines = run("faketime", "-f", offset, AUDITOR, "changes", "--json", "--state", rig.state).splitlines()
+        return [json.loads(line)["timestamp_version"] for line in lines]
+
+    for version, offset in [(1, "-100d"), (2, "-80d")]:
+        repository.release(version)
+        run("faketime", "-f", offset, *rig.command("audit"))
+    assert (kept("-80d"), kept("+0d")) == ([1, 2], [2])
+    repository.release(3)
+    run(*rig.command("audit"))
+    assert kept("-80d") == [2, 3]
