@@ -120,6 +120,25 @@ pub fn paths_on_disk(base: &Path, file: &FileName) -> Vec<PathBuf> {
     paths.iter().map(|path| base.join(path)).collect()
 }
 
+/// The metadata of a git checkout as tuf-on-ci keeps it, if `base` is that or the top of such a checkout.
+pub fn checkout_in(base: &Path) -> Option<PathBuf> {
+    [base.to_owned(), base.join("metadata")].into_iter().find(|folder| folder.join("root_history").is_dir())
+}
+
+/// A checkout has every root in `root_history/`, and of the rest only the newest, without a version in its name.
+pub fn paths_in_a_checkout(checkout: &Path, file: &FileName) -> Vec<PathBuf> {
+    let named = |name: &str| FileName { name: name.to_owned(), ..file.clone() };
+    match file.name.split_once('.') {
+        Some((version, "root.json")) if version.parse::<u64>().is_ok() => {
+            paths_on_disk(&checkout.join("root_history"), file)
+        }
+        Some((version, rest)) if version.parse::<u64>().is_ok() && !file.changes => {
+            paths_on_disk(checkout, &named(rest))
+        }
+        _ => paths_on_disk(checkout, file),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

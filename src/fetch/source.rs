@@ -18,7 +18,7 @@ use super::{
     credentials::Credentials,
     download::{Download, below, revalidating},
     failure::Retry,
-    location::paths_on_disk,
+    location::{checkout_in, paths_in_a_checkout, paths_on_disk},
     pace::{Answer, Pace},
 };
 use crate::{
@@ -109,7 +109,12 @@ impl Source {
         }
         self.wait_out_a_pause(attempts).await?;
         match &self.stats.location {
-            Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit),
+            Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit).or_else(
+                |failure| match checkout_in(base).filter(|_| failure.problem.cause == Cause::MissingFile) {
+                    Some(checkout) => self.network.open_file(&paths_in_a_checkout(&checkout, file), limit),
+                    None => Err(failure),
+                },
+            ),
             Location::Http(base) => {
                 let outcome =
                     self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await;

@@ -287,3 +287,24 @@ fn listing_mode_asks_for_no_merkle_file_when_the_snapshot_is_missing() {
     watch.refuses("missing_file");
     assert!(!watch.server.asked().iter().any(|name| name.ends_with("-snapshot.json")));
 }
+
+#[test]
+fn a_git_checkout_of_tuf_on_ci_is_audited() {
+    let mut repository = Repository::new(PLAIN);
+    let watch = Watch::on_disk(&repository);
+    repository.rotate("timestamp");
+    for (version, folder, code, saying) in [(3, "", 0, "root 2"), (2, "metadata", 1, "from version 3 to 2")] {
+        repository.release(&[("app", version)]);
+        repository.write_a_checkout(watch.path());
+        let audit = run(&[
+            &"audit",
+            &watch.path().join(folder),
+            &"--root",
+            &watch.root,
+            &"--state",
+            &watch.state,
+            &"--deep",
+        ]);
+        assert!(!audit.exits(code, saying).out.contains("warning"));
+    }
+}

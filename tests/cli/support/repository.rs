@@ -175,6 +175,29 @@ impl Files {
     }
 }
 
+impl Repository {
+    /// As tuf-on-ci keeps it in git.
+    pub fn write_a_checkout(&self, top: &Path) {
+        let folder = top.join("metadata");
+        std::fs::create_dir_all(folder.join("root_history")).unwrap();
+        let copy =
+            |from: String, to: String| std::fs::write(folder.join(to), self.files.text(&from)).unwrap();
+        for version in 1..=self.root_version {
+            copy(format!("{version}.root.json"), format!("root_history/{version}.root.json"));
+        }
+        let top_level = [
+            ("root", self.root_version),
+            ("snapshot", self.snapshot_version),
+            ("timestamp", self.timestamp_version),
+        ];
+        for (role, version) in
+            self.versions.iter().map(|(role, &version)| (role.as_str(), version)).chain(top_level)
+        {
+            copy(format!("{version}.{role}.json"), format!("{role}.json"));
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub snapshot: bool,
