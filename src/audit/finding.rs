@@ -144,7 +144,7 @@ impl Finding {
         self.kind == ViolationKind::Equivocation.name() && self.role.as_deref() == Some(SNAPSHOT)
     }
 
-    fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {
+    pub fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {
         Self {
             kind: kind.into(),
             timestamp_version,

@@ -24,8 +24,8 @@ pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningK
 pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Outcome, Passed, Sighting};
 pub use judge::{
-    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,
-    Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Authentic, Case, Cleared, Conviction, Judge, LastSigned, MAY_BE_LAGGING, NamedSnapshot, Need, Rebuilt,
+    Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use policy::{LeafMode, Policy};

@@ -16,7 +16,7 @@ use super::{
     output::{self, say},
 };
 use crate::{
-    audit::{Report, Verdict},
+    audit::Verdict,
     node::{Chores, Guest, check_the_export, export_once},
     server::{Node, PublicUrl},
 };
@@ -73,7 +73,7 @@ impl Audit {
             let outcome = outcome.and_then(|report| auditor.compare_across_map(report)).and_then(|report| {
                 // If the export only now shows that this is an old copy, the signature must not get out.
                 export_once(&auditor.repository)?;
-                codes.push(exit_code(&report));
+                codes.push(exit_code(report.verdict));
                 say(if self.json {
                     serde_json::to_string(&report)?
                 } else {
@@ -92,8 +92,8 @@ impl Audit {
 }
 
 /// Among the failures, the lowest is the worst.
-fn exit_code(report: &Report) -> u8 {
-    match report.verdict {
+pub(super) fn exit_code(verdict: Verdict) -> u8 {
+    match verdict {
         Verdict::Ok => 0,
         Verdict::Violation => 1,
         Verdict::Unverifiable => 3,

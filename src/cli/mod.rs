@@ -2,6 +2,7 @@
 
 mod audit;
 mod changes;
+mod check;
 mod client;
 mod config;
 mod demo;
@@ -79,6 +80,8 @@ enum Command {
     Log(verify::Log),
     /// A TUF client that knows TAPs 3, 4, 15 and 16, and asks auditors
     Client(client::Client),
+    /// Ask whether a staged release may follow the served one: exit 0 yes, 1 no, 3 unverifiable
+    Check(check::Check),
     /// Add a Merkle tree and a new timestamp to a metadata directory
     Publish(publish::Publish),
     /// Remove the trees of earlier epochs from a metadata directory
@@ -137,6 +140,7 @@ fn exit_with(error: clap::Error) -> ! {
 fn execute(command: Command) -> Result<u8> {
     match command {
         Command::Audit(audit) => return audit.execute(),
+        Command::Check(check) => return check.execute(),
         Command::Verify(verify) => return verify.execute(),
         Command::Evidence(evidence) => return evidence.execute(),
         Command::Demo(demo) => demo.execute()?,

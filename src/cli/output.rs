@@ -98,7 +98,7 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> St
     text
 }
 
-fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
+pub fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
     for finding in findings.iter().take(FINDINGS_SHOWN) {
         let version =
             finding.timestamp_version.map(|version| format!(" in timestamp {version}")).unwrap_or_default();
@@ -109,7 +109,7 @@ fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
     }
 }
 
-fn advice_on(finding: &Finding) -> Option<&'static str> {
+pub fn advice_on(finding: &Finding) -> Option<&'static str> {
     let cause = Cause::ALL.iter().find(|cause| cause.name() == finding.kind)?;
     if names_something_unsupported(&finding.message) {
         return Some("this version cannot verify that; docs/wire-format.md lists what it reads");

@@ -19,7 +19,7 @@ pub use download::Network;
 pub use exchange::Exchanged;
 use failure::Failure;
 pub use given::{read_map, read_root};
-pub use location::{Location, paths_on_disk};
+pub use location::{Location, checkout_in, paths_on_disk};
 pub use mirrors::Mirrors;
 pub use rereading::{Conditions, Reread};
 use source::Source;

@@ -7,6 +7,7 @@ mod deep;
 mod export;
 mod gather;
 mod polling;
+mod rehearsal;
 mod repository;
 mod serving;
 mod settings;
@@ -22,6 +23,7 @@ pub use export::{DEFAULT_LOG_PAGE, Destination, check_the_export, export_once, k
 pub use polling::{Auditor, Chores, keep_polling};
 #[cfg(test)]
 pub use polling::{Gather, Memory, RootFile, Round, Subject};
+pub use rehearsal::{Conclusion, Rehearsal, Validity};
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;

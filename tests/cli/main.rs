@@ -3,6 +3,7 @@
 mod audit;
 mod catch_up;
 mod changes;
+mod check;
 mod client;
 mod config;
 mod crash;

@@ -1,0 +1,111 @@
+//! `check`.
+
+use crate::support::*;
+
+/// A repository whose served release has timestamp 7 and `app` at 3, under root 2.
+fn served(shape: Shape) -> (Repository, Watch) {
+    let mut repository = Repository::new(shape);
+    repository.write_root(json!({}));
+    repository.timestamp_version = 6;
+    repository.offer("app", "app/file", "one");
+    repository.release(&[("app", 3)]);
+    let mut watch = Watch::on_disk(&repository);
+    watch.server = Server::new(&repository.files.frozen());
+    (repository, watch)
+}
+
+fn check_what_is_there(watch: &Watch, flags: Arguments) -> Output {
+    let mut check = command(&[&"check", &watch.path().join("staged"), &"--against", &watch.server.url()]);
+    Output::of(check.arg("--root").arg(&watch.root).args(&watch.flags).args(flags))
+}
+
+fn check(repository: &Repository, watch: &Watch, flags: Arguments) -> Output {
+    repository.files.write_to(&watch.path().join("staged"));
+    check_what_is_there(watch, flags)
+}
+
+#[test]
+fn a_good_release_is_told_by_its_changes_and_a_rollback_is_refused() {
+    for shape in SHAPES {
+        let (mut repository, watch) = served(shape);
+        check(&repository, &watch, &[]).exits(0, "is the served one");
+        repository.offer("app", "app/file", "two");
+        repository.release(&[("app", 4)]);
+        check(&repository, &watch, &[]).exits(0, "target \"app/file\" is changed");
+        let result = check(&repository, &watch, &[&"--json"]).ok().json_lines().remove(0);
+        assert_eq!(result["changes"][0]["roles"], json!([{"name": "app", "previous": 3, "found": 4}]));
+        assert_eq!((&result["verdict"], &result["served"]["timestamp_version"]), (&json!("ok"), &json!(7)));
+        repository.release(&[("app", 2)]);
+        check(&repository, &watch, &[]).exits(1, "rollback");
+        assert!(!watch.state.exists());
+    }
+}
+
+#[test]
+fn each_mistake_has_its_exit_code() {
+    type Mistake = fn(&mut Repository);
+    let cases: [(Mistake, i32, &str); 16] = [
+        (|it| _ = it.equivocate(), 1, "equivocation"),
+        (|it| _ = (it.timestamp_version = 3, it.stamp()), 1, "strands_clients"),
+        (|it| _ = (it.versions.remove("lib"), it.release(&[])), 1, "role_removed"),
+        (|it| _ = (it.offer("app", "app/file", "two"), it.release(&[])), 1, "still version 3"),
+        (|it| _ = (it.snapshot_version = 0, it.release(&[("app", 4)])), 1, "\"snapshot\" has other contents"),
+        (|it| _ = (it.root_version = 1, it.write_root(json!({"note": 1}))), 1, "must never change"),
+        (
+            |it| _ = (it.root_version = 0, it.write_root(json!({"note": 1}))),
+            1,
+            "1.root.json is not the served",
+        ),
+        (
+            |it| it.files.put("2.root.json", it.files.text("2.root.json").replace("\"sig\"", "\"x\"")),
+            1,
+            "must never change",
+        ),
+        (|it| _ = it.files.take("2.root.json"), 1, "stage from the newest"),
+        (
+            |it| _ = (it.write_root(json!({})), it.files.put("root.json", it.files.take("3.root.json"))),
+            1,
+            "only as 3.root.json",
+        ),
+        (|it| _ = (it.root_version = 3, it.write_root(json!({}))), 3, "no chain leads"),
+        (|it| _ = (it.release(&[]), it.files.take("1.lib.json")), 3, "missing_role"),
+        (|it| _ = (it.delegate = Key::new(), it.release(&[("app", 4)])), 3, "bad_role"),
+        (|it| _ = (it.keys.insert("timestamp", vec![Key::new()]), it.stamp()), 3, "bad_signature"),
+        (|it| _ = (it.timestamp["expires"] = PAST.into(), it.stamp()), 3, "expired"),
+        (|it| _ = (it.rotate("timestamp"), it.timestamp_version = 0, it.release(&[("app", 1)])), 0, "key"),
+    ];
+    for (mistake, code, saying) in cases {
+        let (mut repository, watch) = served(PLAIN);
+        mistake(&mut repository);
+        check(&repository, &watch, &[]).exits(code, saying);
+    }
+}
+
+#[test]
+fn a_near_expiry_fails_only_when_asked_and_the_served_release_may_have_expired() {
+    let (mut repository, watch) = served(PLAIN);
+    repository.timestamp["expires"] = PAST.into();
+    repository.stamp();
+    watch.server.files.put("timestamp.json", repository.files.text("timestamp.json"));
+    repository.body("lib")["expires"] = "2030-01-05T00:00:00Z".into();
+    repository.release(&[("lib", 2)]);
+    let at = "--at=2030-01-01T00:00:00Z";
+    check(&repository, &watch, &[&at, &"--valid-for=3d"]).ok();
+    check(&repository, &watch, &[&at, &"--valid-for=7d"]).exits(3, "role \"lib\" expires in 4 days");
+    check(&repository, &watch, &[&at, &"--valid-for=7d", &"--valid-for=lib=1d"]).ok();
+    check(&repository, &watch, &[&at, &"--valid-for=lbi=1d"]).exits(3, "which is not there");
+}
+
+#[test]
+fn a_checkout_is_checked_and_a_failure_says_which_side_it_is_on() {
+    let (mut repository, watch) = served(PLAIN);
+    check_what_is_there(&watch, &[]).exits(2, "staged");
+    repository.rotate("targets");
+    for (version, code, saying) in [(4, 0, "root 3: the targets key"), (2, 1, "rollback")] {
+        repository.release(&[("app", version), ("targets", 2)]);
+        repository.write_a_checkout(&watch.path().join("staged"));
+        check_what_is_there(&watch, &[]).exits(code, saying);
+    }
+    watch.server.fail("timestamp.json", 401);
+    check_what_is_there(&watch, &[]).exits(3, "the served release cannot be verified");
+}
