@@ -13,6 +13,7 @@ mod keys;
 mod policy;
 mod report;
 mod snapshot;
+mod story;
 mod swap;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};

@@ -4,6 +4,7 @@ mod address;
 pub mod admin;
 mod connections;
 mod directory;
+mod feed;
 mod freshness;
 mod metadata;
 mod metrics;

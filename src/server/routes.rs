@@ -18,6 +18,7 @@ use super::{
     PublicUrl,
     address::Address,
     connections::Connection,
+    feed,
     freshness::Freshness,
     metadata::Visit,
     metrics, page,
@@ -79,6 +80,7 @@ pub fn router(
         ("/v1/repositories/{name}/attestations/{sequence}", get(attestation)),
         ("/v1/repositories/{name}/checkpoint", get(checkpoint)),
         ("/v1/repositories/{name}/changes", get(changes)),
+        ("/v1/repositories/{name}/changes.atom", get(changes_feed)),
         ("/v1/repositories/{name}/incidents", get(incidents)),
         ("/v1/repositories/{name}/incidents/{id}/evidence", get(evidence)),
     ];
@@ -127,6 +129,10 @@ impl App {
         Ok(repository)
     }
 
+    fn origin(&self, request: &HeaderMap) -> String {
+        self.public_url.as_ref().map_or_else(|| origin_of(request), |url| url.0.clone())
+    }
+
     fn all(&self) -> impl Iterator<Item = &Repository> {
         self.repositories.values().map(|entry| &*entry.repository)
     }
@@ -143,7 +149,7 @@ fn origin_of(request: &HeaderMap) -> String {
 }
 
 async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
-    let origin = app.public_url.as_ref().map_or_else(|| origin_of(&request), |url| url.0.clone());
+    let origin = app.origin(&request);
     let html = off_thread(move || Ok(page::render(app.all(), &origin))).await?;
     let headers = [
         (header::CONTENT_SECURITY_POLICY, page::content_security_policy()),
@@ -229,6 +235,16 @@ async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Que
         &read(app.repository(&name).await?, move |store| store.changes(range.from.unwrap_or(1), limit))
             .await?,
     )
+}
+
+async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
+    let origin = app.origin(&request);
+    let xml = read(app.repository(&name).await?, move |store| feed::render(store, &origin)).await?;
+    let headers = [
+        (header::CONTENT_TYPE, "application/atom+xml"),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'none'"),
+    ];
+    Ok((headers, xml).into_response())
 }
 
 async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {

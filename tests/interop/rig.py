@@ -69,6 +69,8 @@ class Quiet(http.server.SimpleHTTPRequestHandler):
 class Repository:
     def __init__(self, folder, signer=None, auditor=None):
         self.folder, self.version = folder, 0
+        # Further entries of the snapshot, as versions by file name.
+        self.roles = {}
         self.signer = signer or CryptoSigner.generate_ed25519()
         folder.mkdir()
         root = Root(expires=datetime.now(UTC) + timedelta(days=365))
@@ -90,7 +92,8 @@ class Repository:
         self.version += 1
         expires = datetime.now(UTC) + timedelta(days=7)
         self.write(f"{targets_version}.targets.json", Targets(targets_version, expires=expires))
-        snapshot = Snapshot(self.version, expires=expires, meta={"targets.json": MetaFile(targets_version)})
+        meta = {name: MetaFile(version) for name, version in (self.roles | {"targets.json": targets_version}).items()}
+        snapshot = Snapshot(self.version, expires=expires, meta=meta)
         self.write(f"{self.version}.snapshot.json", snapshot)
         return self.write("timestamp.json", Timestamp(self.version, None, expires, MetaFile(self.version)))
 
