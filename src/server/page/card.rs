@@ -1,81 +1,31 @@
-//! The status page. maud escapes every value, and the policy allows no script and no outside asset.
+//! One repository, as the status page shows it.
 
-use std::cmp::Reverse;
-
-use base64::{Engine, prelude::BASE64_STANDARD};
 use jiff::Timestamp;
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, html};
 
 use crate::{
     audit::{Finding, Incident, Report, Verdict},
-    digest::Digest,
     fault::Quoted,
     node::Repository,
     store::Status,
     time::rough_duration,
 };
 
-const STYLE: &str = include_str!("page.css");
-const REFRESH_SECONDS: u32 = 15;
 const ROWS: usize = 8;
 
-pub fn content_security_policy() -> String {
-    let style = BASE64_STANDARD.encode(Digest::of(STYLE).0);
-    format!(
-        "default-src 'none'; style-src 'sha256-{style}'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    )
-}
-
-/// `origin` is how the reader reached this node, for the text to paste.
-pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &str) -> String {
-    let now = Timestamp::now();
-    let mut cards: Vec<_> = repositories.map(|repository| Card::new(repository, now)).collect();
-    cards
-        .sort_by_key(|card| Reverse((card.open_incidents > 0, card.report.verdict, card.clients_are_behind)));
-    let troubled = cards.iter().filter(|card| card.needs_attention()).count();
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="refresh" content=(REFRESH_SECONDS);
-                link rel="icon" href="data:,";
-                title { @if troubled > 0 { "(" (troubled) ") " } "tuf-auditor" }
-                style { (PreEscaped(STYLE)) }
-            }
-            body {
-                header {
-                    h1 { "tuf-auditor" }
-                    p {
-                        (cards.len()) @if cards.len() == 1 { " repository, " } @else { " repositories, " }
-                        @match troubled { 0 => "all well", 1 => "1 needs attention", _ => { (troubled) " need attention" } }
-                    }
-                }
-                main { @for card in &cards { (card.render(origin)) } }
-                footer {
-                    "Version " (env!("CARGO_PKG_VERSION")) " · as of " (now.strftime("%F %T UTC")) " · "
-                    a href="metrics" { "metrics" } " · " a href="openapi.json" { "API" }
-                }
-            }
-        }
-    };
-    page.into_string()
-}
-
-struct Card<'a> {
-    repository: &'a Repository,
-    report: Report,
-    status: std::sync::Arc<Status>,
-    open_incidents: u64,
-    served_version: Option<u64>,
-    clients_are_behind: bool,
-    stopped: bool,
-    now: Timestamp,
+pub(super) struct Card<'a> {
+    pub repository: &'a Repository,
+    pub report: Report,
+    pub status: std::sync::Arc<Status>,
+    pub open_incidents: u64,
+    pub served_version: Option<u64>,
+    pub clients_are_behind: bool,
+    pub stopped: bool,
+    pub now: Timestamp,
 }
 
 impl<'a> Card<'a> {
-    fn new(repository: &'a Repository, now: Timestamp) -> Self {
+    pub fn new(repository: &'a Repository, now: Timestamp) -> Self {
         let (store, stopped) = (&repository.store, repository.live().has_an_error());
         let head = store.head();
         Self {
@@ -90,22 +40,22 @@ impl<'a> Card<'a> {
         }
     }
 
-    fn needs_attention(&self) -> bool {
+    pub fn needs_attention(&self) -> bool {
         self.report.verdict != Verdict::Ok
             || self.open_incidents > 0
             || self.stopped
             || self.clients_are_behind
     }
 
-    fn route(&self, below: &str) -> String {
+    pub fn route(&self, below: &str) -> String {
         format!("v1/repositories/{}{below}", self.repository.name())
     }
 
-    fn ago(&self, time: Timestamp) -> String {
+    pub fn ago(&self, time: Timestamp) -> String {
         format!("{} ago", rough_duration(self.now.duration_since(time)))
     }
 
-    fn render(&self, origin: &str) -> Markup {
+    pub fn render(&self, origin: &str) -> Markup {
         let report = &self.report;
         let (class, label) = match report.polled_at {
             _ if self.stopped => ("violation", "not signing"),
@@ -135,7 +85,7 @@ impl<'a> Card<'a> {
         }
     }
 
-    fn figures(&self) -> Markup {
+    pub fn figures(&self) -> Markup {
         let or_dash = |version: Option<u64>| version.map_or("–".into(), |version| version.to_string());
         let soonest = self.status.expiry.iter().min_by_key(|(_, expiry)| expiry.expires);
         html! {
@@ -157,7 +107,7 @@ impl<'a> Card<'a> {
     }
 
     /// Each verdict has its own mark, for readers who cannot tell the colours apart.
-    fn strip(&self) -> Markup {
+    pub fn strip(&self) -> Markup {
         html! {
             @if !self.status.recent.is_empty() {
                 h3 { "Recent timestamps" }
@@ -173,7 +123,7 @@ impl<'a> Card<'a> {
         }
     }
 
-    fn incidents(&self) -> Markup {
+    pub fn incidents(&self) -> Markup {
         let Ok(incidents) = self.repository.store.latest_incidents(ROWS) else {
             return html! { p.alarm { "The incidents cannot be read." } };
         };
@@ -207,7 +157,7 @@ impl<'a> Card<'a> {
         }
     }
 
-    fn sources(&self) -> Markup {
+    pub fn sources(&self) -> Markup {
         let sources: Vec<_> = self.repository.mirrors.iter().chain(&self.repository.peers).collect();
         html! {
             @if sources.len() > 1 {
@@ -226,7 +176,7 @@ impl<'a> Card<'a> {
         }
     }
 
-    fn key(&self, origin: &str) -> Markup {
+    pub fn key(&self, origin: &str) -> Markup {
         let described = self.repository.describe_key();
         let (keyid, key, hex) =
             (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
@@ -244,7 +194,7 @@ impl<'a> Card<'a> {
     }
 }
 
-fn findings(title: &str, listed: &[Finding], total: u64) -> Markup {
+pub(super) fn findings(title: &str, listed: &[Finding], total: u64) -> Markup {
     html! {
         @if total > 0 {
             h3 { (title) @if total > ROWS as u64 { " (" (ROWS) " of " (total) ")" } }
