@@ -65,6 +65,7 @@ pub fn router(
     let app = Arc::new(App { repositories, refused, public_url, requests: metrics::request_counter()? });
     let routes = [
         ("/", get(status_page)),
+        ("/repositories/{name}", get(repository_page)),
         ("/healthz", get(async || "ok\n")),
         // The port opens only once the stored state is loaded.
         ("/readyz", get(async || "ok\n")),
@@ -150,12 +151,21 @@ fn origin_of(request: &HeaderMap) -> String {
 
 async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
     let origin = app.origin(&request);
-    let html = off_thread(move || Ok(page::render(app.all(), &origin))).await?;
+    Ok(as_a_page(off_thread(move || Ok(page::front::render(app.all(), &origin))).await?))
+}
+
+/// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
+async fn repository_page(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
+    let (repository, origin) = (app.entry(&name)?.repository.clone(), app.origin(&request));
+    Ok(as_a_page(off_thread(move || Ok(page::repository::render(&repository, &origin))).await?))
+}
+
+fn as_a_page(html: String) -> Response {
     let headers = [
         (header::CONTENT_SECURITY_POLICY, page::content_security_policy()),
         (header::REFERRER_POLICY, "no-referrer".into()),
     ];
-    Ok((headers, axum::response::Html(html)).into_response())
+    (headers, axum::response::Html(html)).into_response()
 }
 
 async fn scrape(State(app): Shared) -> Reply {

@@ -50,7 +50,7 @@ pub use restore::restore;
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
 pub use sealed::Sealed;
 pub use state::{StateDir, check_name};
-pub use status::{Deep, SourceStatus, Status};
+pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, TargetChecks};
 pub use transaction::Transaction;
 pub use tree::Tree;

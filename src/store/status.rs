@@ -55,6 +55,8 @@ pub struct Recent {
     pub version: u64,
     digest: Digest,
     pub verdict: Verdict,
+    #[serde(default)]
+    pub seen_at: Option<jiff::Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -74,6 +76,9 @@ pub struct Deep {
     /// When a role expires, or at once if some file was unreachable.
     pub repeat_at: jiff::Timestamp,
     pub warnings: Findings,
+    /// The delegated roles that expire first, in that order.
+    #[serde(default)]
+    pub delegated_expiry: Vec<(String, Expiry)>,
     /// Counts the deep audits, so that a comparison across a map knows when it is out of date.
     pub run: u64,
 }
@@ -143,7 +148,9 @@ impl Status {
         match self.recent.iter_mut().find(|recent| recent.digest == digest) {
             Some(recent) if recent.verdict == Verdict::Unverifiable => recent.verdict = verdict,
             Some(_) => {}
-            None => self.recent.push(Recent { version, digest, verdict }),
+            None => {
+                self.recent.push(Recent { version, digest, verdict, seen_at: Some(jiff::Timestamp::now()) })
+            }
         }
         self.recent.drain(..self.recent.len().saturating_sub(RECENT_TIMESTAMPS));
     }

@@ -29,7 +29,7 @@ use crate::{
     digest::Digest,
     fault::Quoted,
     merkle::Block,
-    store::{Deep, Draft, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
+    store::{Deep, Draft, Expiry, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 
@@ -77,6 +77,7 @@ struct DeepAudit<'a> {
     has_an_odd_copy: bool,
     repeat_at: jiff::Timestamp,
     targets_expiry: Option<jiff::Timestamp>,
+    soonest_expiries: BTreeSet<(jiff::Timestamp, String)>,
 }
 
 /// Whether the last deep audit could not get a good copy of some role's file.
@@ -135,7 +136,15 @@ pub fn audit_deeply(
     if let Some(expires) = audit.targets_expiry {
         status.note_expiry("targets", expires, jiff::Timestamp::now());
     }
+    let with_its_first_sight = |(expires, role): (jiff::Timestamp, String)| {
+        let mut known = last.iter().flat_map(|last| &last.delegated_expiry);
+        let known = known.find(|(name, expiry)| *name == role && expiry.expires == expires);
+        let expiry =
+            known.map_or(Expiry { expires, first_seen: jiff::Timestamp::now() }, |(_, expiry)| *expiry);
+        (role, expiry)
+    };
     status.deep = Some(Deep {
+        delegated_expiry: audit.soonest_expiries.into_iter().map(with_its_first_sight).collect(),
         tree: tree.root,
         root_version,
         incomplete_at: (failures.is_some() || audit.has_an_odd_copy).then(|| timestamp.digest()),
@@ -182,6 +191,7 @@ impl<'a> DeepAudit<'a> {
             has_an_odd_copy: false,
             repeat_at: jiff::Timestamp::MAX,
             targets_expiry: None,
+            soonest_expiries: BTreeSet::new(),
         })
     }
 

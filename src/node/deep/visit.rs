@@ -12,6 +12,8 @@ use crate::{
 
 /// Bounds what a long chain of delegations can cost.
 const MOST_SCOPES: usize = 32;
+/// For the repository's page.
+const EXPIRIES_KEPT: usize = 6;
 
 impl DeepAudit<'_> {
     pub fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
@@ -31,7 +33,14 @@ impl DeepAudit<'_> {
             .cloned()
             .collect();
         self.misplaced.extend((!paths.is_empty()).then(|| (name.to_string(), paths)));
-        self.targets_expiry.get_or_insert(role.header.expires);
+        if edge.scopes.is_empty() {
+            self.targets_expiry = Some(role.header.expires);
+        } else {
+            self.soonest_expiries.insert((role.header.expires, name.to_string()));
+            if self.soonest_expiries.len() > EXPIRIES_KEPT {
+                self.soonest_expiries.pop_last();
+            }
+        }
         match &role.delegations {
             Delegations::Listed(listed) => {
                 listed.iter().cloned().for_each(|delegation| self.enqueue(delegation, &edge))

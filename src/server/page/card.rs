@@ -1,4 +1,4 @@
-//! One repository, as the status page shows it.
+//! One repository, in the parts that both pages use.
 
 use jiff::Timestamp;
 use maud::{Markup, html};
@@ -6,6 +6,7 @@ use maud::{Markup, html};
 use crate::{
     audit::{Finding, Incident, Report, Verdict},
     fault::Quoted,
+    names::counted,
     node::Repository,
     store::Status,
     time::rough_duration,
@@ -21,11 +22,13 @@ pub(super) struct Card<'a> {
     pub served_version: Option<u64>,
     pub clients_are_behind: bool,
     pub stopped: bool,
+    /// From the page to the node's `/`.
+    top: &'static str,
     pub now: Timestamp,
 }
 
 impl<'a> Card<'a> {
-    pub fn new(repository: &'a Repository, now: Timestamp) -> Self {
+    pub fn new(repository: &'a Repository, top: &'static str, now: Timestamp) -> Self {
         let (store, stopped) = (&repository.store, repository.live().has_an_error());
         let head = store.head();
         Self {
@@ -36,6 +39,7 @@ impl<'a> Card<'a> {
             served_version: head.releases.served().map(|served| served.timestamp_version),
             clients_are_behind: head.releases.behind_since.is_some(),
             stopped,
+            top,
             now,
         }
     }
@@ -48,38 +52,55 @@ impl<'a> Card<'a> {
     }
 
     pub fn route(&self, below: &str) -> String {
-        format!("v1/repositories/{}{below}", self.repository.name())
+        format!("{}v1/repositories/{}{below}", self.top, self.repository.name())
     }
 
     pub fn ago(&self, time: Timestamp) -> String {
         format!("{} ago", rough_duration(self.now.duration_since(time)))
     }
 
-    pub fn render(&self, origin: &str) -> Markup {
-        let report = &self.report;
-        let (class, label) = match report.polled_at {
+    pub fn page(&self) -> String {
+        format!("{}repositories/{}", self.top, self.repository.name())
+    }
+
+    pub fn badges(&self) -> Markup {
+        let (class, label) = match self.report.polled_at {
             _ if self.stopped => ("violation", "not signing"),
             None => ("unverifiable", "first poll"),
-            Some(_) => (report.verdict.name(), report.verdict.name()),
+            Some(_) => (self.report.verdict.name(), self.report.verdict.name()),
         };
         html! {
+            span.badge.(class) { (label) }
+            @if self.open_incidents > 0 {
+                span.badge.outline { (counted(self.open_incidents, "open incident", "open incidents")) }
+            }
+            @if self.clients_are_behind { span.badge.unverifiable { "clients are behind" } }
+        }
+    }
+
+    pub fn title(&self, heading: Markup) -> Markup {
+        html! {
+            div.title {
+                (heading)
+                (self.badges())
+                @if let Some(time) = self.report.polled_at { span.muted.when { "polled " (self.ago(time)) } }
+            }
+            @if self.stopped { p.alarm { "A fault on the auditor's own machine has stopped signing. Its log has the cause." } }
+        }
+    }
+
+    pub fn render(&self, origin: &str) -> Markup {
+        let report = &self.report;
+        html! {
             section.repository id=(self.repository.name()) {
-                div.title {
-                    h2 { a href=(self.route("")) { (self.repository.name()) } }
-                    span.badge.(class) { (label) }
-                    @if self.open_incidents > 0 {
-                        span.badge.outline { (self.open_incidents) " open incident" @if self.open_incidents > 1 { "s" } }
-                    }
-                    @if self.clients_are_behind { span.badge.unverifiable { "clients are behind" } }
-                    @if let Some(time) = report.polled_at { span.muted.when { "polled " (self.ago(time)) } }
-                }
-                @if self.stopped { p.alarm { "A fault on the auditor's own machine has stopped signing. Its log has the cause." } }
+                (self.title(html! { h2 { a href=(self.page()) { (self.repository.name()) } } }))
                 (self.figures())
                 (self.strip())
+                p.more { a href=(self.page()) { "What each release changed, and when roles expire" } }
                 (findings("Findings", &report.findings, report.finding_count))
                 (self.incidents())
                 (findings("Warnings", &report.warnings, report.warning_count))
-                (self.sources())
+                @if self.repository.mirrors.len() + self.repository.peers.len() > 1 { (self.sources()) }
                 (self.key(origin))
             }
         }
@@ -106,7 +127,6 @@ impl<'a> Card<'a> {
         }
     }
 
-    /// Each verdict has its own mark, for readers who cannot tell the colours apart.
     pub fn strip(&self) -> Markup {
         html! {
             @if !self.status.recent.is_empty() {
@@ -114,7 +134,7 @@ impl<'a> Card<'a> {
                 ol.strip {
                     @for recent in &self.status.recent {
                         li.(recent.verdict) title={ "Version " (recent.version) ": " (recent.verdict) } {
-                            @match recent.verdict { Verdict::Ok => "✓", Verdict::Unverifiable => "?", Verdict::Violation => "✕" }
+                            (mark(recent.verdict))
                             " " (recent.version)
                         }
                     }
@@ -146,10 +166,7 @@ impl<'a> Card<'a> {
                                 } @else { (incident.message) }
                                 @if incident.finding_count > 1 { ", and " (incident.finding_count - 1) " more" }
                             }
-                            span.muted {
-                                (incident.id) " · " @if incident.acknowledged { "acknowledged" } @else { "open" } " · " (self.ago(incident.opened_at)) " · "
-                                a download href=(self.route(&format!("/incidents/{}/evidence", incident.id))) { "evidence" }
-                            }
+                            span.muted { (self.standing_of(incident)) }
                         }
                     }
                 }
@@ -157,18 +174,24 @@ impl<'a> Card<'a> {
         }
     }
 
-    pub fn sources(&self) -> Markup {
-        let sources: Vec<_> = self.repository.mirrors.iter().chain(&self.repository.peers).collect();
+    pub fn standing_of(&self, incident: &Incident) -> Markup {
         html! {
-            @if sources.len() > 1 {
-                h3 { "Mirrors and peers" }
-                ul.rows {
+            (incident.id) " · " @if incident.acknowledged { "acknowledged" } @else { "open" } " · " (self.ago(incident.opened_at)) " · "
+            a download href=(self.route(&format!("/incidents/{}/evidence", incident.id))) { "evidence" }
+        }
+    }
+
+    pub fn sources(&self) -> Markup {
+        html! {
+            h3 { "Mirrors and peers" }
+            ul.rows {
+                @for (kind, sources) in [("mirror", &self.repository.mirrors), ("peer", &self.repository.peers)] {
                     @for source in sources {
                         @let last_poll = self.status.source(&source.location.to_string());
                         li {
                             @if last_poll.is_up { span.kind { "up" } } @else { span.kind.alarm { "failing" } }
                             span.what { (source.location) }
-                            span.muted { "version " (last_poll.timestamp_version) }
+                            span.muted { (kind) " · version " (last_poll.timestamp_version) }
                         }
                     }
                 }
@@ -177,20 +200,30 @@ impl<'a> Card<'a> {
     }
 
     pub fn key(&self, origin: &str) -> Markup {
+        let url = format!("{origin}/v1/repositories/{}", self.repository.name());
         let described = self.repository.describe_key();
         let (keyid, key, hex) =
             (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
         html! {
             h3 { "Metadata URL for clients" }
-            pre { (origin) "/" (self.route("/metadata")) }
+            pre { (url) "/metadata" }
             div.keys {
                 div { h3 { "For " code { "keys" } " in root.json" } pre { (keyid) ": " (key) } }
                 div {
                     h3 { "For an auditors file" }
-                    pre { "[[auditor]]\nurl = \"" (origin) "/" (self.route("")) "\"\nkey = \"" (hex) "\"" }
+                    pre { "[[auditor]]\nurl = \"" (url) "\"\nkey = \"" (hex) "\"" }
                 }
             }
         }
+    }
+}
+
+/// For readers who cannot tell the colours apart.
+pub(super) fn mark(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Ok => "✓",
+        Verdict::Unverifiable => "?",
+        Verdict::Violation => "✕",
     }
 }
 
