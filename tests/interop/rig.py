@@ -87,11 +87,13 @@ class Repository:
         metadata.to_file(str(self.folder / name))
         return hashlib.sha256(metadata.signed_bytes).hexdigest()
 
-    def release(self, targets_version):
+    def release(self, targets_version, delegations=None):
         """Gives the timestamp's digest."""
         self.version += 1
         expires = datetime.now(UTC) + timedelta(days=7)
-        self.write(f"{targets_version}.targets.json", Targets(targets_version, expires=expires))
+        self.write(
+            f"{targets_version}.targets.json", Targets(targets_version, expires=expires, delegations=delegations)
+        )
         meta = {name: MetaFile(version) for name, version in (self.roles | {"targets.json": targets_version}).items()}
         snapshot = Snapshot(self.version, expires=expires, meta=meta)
         self.write(f"{self.version}.snapshot.json", snapshot)

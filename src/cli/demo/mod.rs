@@ -16,6 +16,7 @@ use sample::Sample;
 use super::{config::DEFAULT_LISTEN, output::say};
 use crate::{
     audit::Verdict,
+    changes::Change,
     digest::Digest,
     node::{self, Repository, Settings},
     publisher::Published,
@@ -23,7 +24,9 @@ use crate::{
     store::{Histories, StateDir},
 };
 
-const ROLE: &str = "bin-2a7";
+const TARGET: &str = "acme/installer.sh";
+/// The bin that `TARGET` falls into.
+const ROLE: &str = "bin-295";
 const FAR_AHEAD: u64 = 1_000_000_000;
 const ANY_PORT: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 0);
 
@@ -45,12 +48,14 @@ impl Demo {
             .context("cannot make a temporary directory")?;
         let (metadata, state_path) = (folder.path().join("metadata"), folder.path().join("state"));
         let mut sample = Sample::create(&metadata)?;
+        sample.set_version(ROLE, 1, Some(TARGET))?;
         let first = sample.release(true)?;
 
         let repository_listener = TcpListener::bind(ANY_PORT)?;
         let url = format!("http://{}/metadata/", repository_listener.local_addr()?);
         let mut settings = Settings::new("demo".into(), vec![url.parse().map_err(anyhow::Error::msg)?]);
         (settings.root, settings.interval) = (Some(metadata.join("1.root.json")), Duration::from_millis(250));
+        (settings.deep, settings.watch) = (true, vec!["acme/*".parse().map_err(anyhow::Error::msg)?]);
         let _files = serve_files(repository_listener, metadata.clone())?;
 
         let histories = Histories::in_directory(StateDir::lock(&state_path)?);
@@ -60,7 +65,7 @@ impl Demo {
         let address = listener.local_addr()?;
         let node = Node::start(histories, vec![auditor], Vec::new(), listener, &Port::default())?;
 
-        say(format_args!("Auditing a sample repository with 1,024 bins at {url}\n"));
+        say(format_args!("Auditing a sample repository with 1,024 bins at {url}, and watching acme/*\n"));
         let refused = tell_story(&mut sample, &first, &repository)?;
         if !self.once {
             invite(address, refused, &metadata, &state_path);
@@ -78,8 +83,17 @@ fn tell_story(sample: &mut Sample, first: &Published, repository: &Arc<Repositor
         Ok(published.timestamp_sha256)
     };
     step("The repository publishes its first release.", first, Verdict::Ok)?;
-    sample.set_version(ROLE, 2)?;
-    step(&format!("A security fix raises {ROLE} to version 2."), &sample.release(true)?, Verdict::Ok)?;
+    sample.set_version(ROLE, 2, Some(TARGET))?;
+    let story = format!("A security fix to {TARGET} raises its role {ROLE} to version 2.");
+    step(&story, &sample.release(true)?, Verdict::Ok)?;
+    let changes = repository.store.notable_changes(1)?;
+    let has_a_watched_target =
+        |change: &&Change| change.targets.as_ref().is_some_and(|it| it.watched_count > 0);
+    for line in
+        changes.iter().find(has_a_watched_target).context("the watched change is not on record")?.lines(1)
+    {
+        say(format_args!("   {line}"));
+    }
     sample.list_version(ROLE, 1);
     let story = "A thief with the timestamp key lists version 1 again. A fresh client would accept that.";
     let refused = step(story, &sample.release(false)?, Verdict::Violation)?;
@@ -87,7 +101,7 @@ fn tell_story(sample: &mut Sample, first: &Published, repository: &Arc<Repositor
     let story =
         format!("The thief fast-forwards it to {FAR_AHEAD}. Nothing fell (--max-version-jump would object).");
     step(&story, &sample.release(false)?, Verdict::Ok)?;
-    sample.set_version(ROLE, 3)?;
+    sample.set_version(ROLE, 3, Some(TARGET))?;
     step("Now the owner's next release looks like a rollback.", &sample.release(false)?, Verdict::Violation)?;
     sample.rotate_online_key()?;
     step(
@@ -103,8 +117,10 @@ fn await_verdict(repository: &Repository, published: &Published, expected: Verdi
     loop {
         let report = repository.report();
         let problem = report.findings.first().map_or("", |finding| &finding.message);
+        let has_read_the_roles =
+            repository.store.status().deep.as_ref().is_some_and(|it| it.tree == report.merkle_root);
         if report.timestamp_sha256 == Some(published.timestamp_sha256)
-            && report.verdict != Verdict::Unverifiable
+            && (report.verdict == Verdict::Violation || (report.verdict == Verdict::Ok && has_read_the_roles))
         {
             match report.verdict {
                 Verdict::Ok => {
@@ -134,8 +150,9 @@ fn invite(address: SocketAddr, refused: Digest, metadata: &Path, state: &Path) {
   curl {base}/signatures/{refused}
   curl -s http://{address}/metrics | grep open_incidents
   curl -o proof.json {base}/incidents/demo-1/evidence
-  {program} evidence verify proof.json --root {}
-  {program} incidents ack demo-1 --state {}",
+  {program} evidence verify proof.json --root {0}
+  {program} changes --state {1}
+  {program} incidents ack demo-1 --state {1}",
         metadata.join("1.root.json").display(),
         state.display(),
     ));

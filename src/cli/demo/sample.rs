@@ -12,6 +12,7 @@ use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
 use crate::{
+    digest::Digest,
     local,
     publisher::{Directory, Published, Release, RoleKey, SPEC_VERSION},
     time::whole_seconds,
@@ -59,7 +60,8 @@ impl Sample {
         sample.write_root()?;
         let bins = json!({"keyids": [keyid(&sample.offline_key)], "threshold": 1, "bit_length": BIT_LENGTH, "name_prefix": "bin"});
         sample.write_role("targets", 1, json!({"targets": {}, "delegations": {"keys": key_ring(&[&sample.offline_key]), "succinct_roles": bins}}))?;
-        (0..1 << BIT_LENGTH).try_for_each(|number| sample.set_version(&format!("bin-{number:03x}"), 1))?;
+        (0..1 << BIT_LENGTH)
+            .try_for_each(|number| sample.set_version(&format!("bin-{number:03x}"), 1, None))?;
         Ok(sample)
     }
 
@@ -95,8 +97,12 @@ impl Sample {
         self.write(role, "targets", version, body, &self.offline_key)
     }
 
-    pub fn set_version(&mut self, role: &str, version: u64) -> Result<()> {
-        self.write_role(role, version, json!({"targets": {}}))
+    /// The target's contents differ with each version.
+    pub fn set_version(&mut self, role: &str, version: u64, target: Option<&str>) -> Result<()> {
+        let contents = format!("release {version}");
+        let entry = json!({"length": contents.len(), "hashes": {"sha256": Digest::of(&contents)}});
+        let targets = serde_json::Map::from_iter(target.map(|path| (path.to_owned(), entry)));
+        self.write_role(role, version, json!({"targets": targets}))
     }
 
     /// A thief has only the online key, so can change what is listed but not sign a role.
