@@ -6,6 +6,7 @@ mod check;
 mod client;
 mod config;
 mod demo;
+mod help;
 mod operate;
 mod options;
 mod output;
@@ -16,7 +17,7 @@ mod verify;
 use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand, ValueEnum, error::ErrorKind};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, error::ErrorKind};
 use tracing_subscriber::EnvFilter;
 
 use output::say;
@@ -29,7 +30,7 @@ const LOCAL_ERROR: u8 = 2;
     name = "tuf-auditor",
     version,
     max_term_width = 110,
-    after_help = "New here? Try `tuf-auditor demo`."
+    after_help = "New here? Try `tuf-auditor demo`. `tuf-auditor help COMMAND` explains one command."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -104,7 +105,9 @@ enum ConfigCommand {
 
 /// Runs the `tuf-auditor` program.
 pub fn main() -> ExitCode {
-    let Arguments { command, log_format } = Arguments::try_parse().unwrap_or_else(|error| exit_with(error));
+    let parsed =
+        help::grouped(Arguments::command()).try_get_matches().and_then(|it| Arguments::from_arg_matches(&it));
+    let Arguments { command, log_format } = parsed.unwrap_or_else(|error| exit_with(error));
     let level = match command {
         Command::Run(_) => "info",
         Command::Demo(_) => "off",
@@ -201,5 +204,18 @@ mod tests {
     #[test]
     fn the_arguments_are_consistent() {
         Arguments::command().debug_assert();
+    }
+
+    #[test]
+    fn the_help_lists_every_command_once() {
+        let help = help::grouped(Arguments::command()).render_help().to_string();
+        for command in Arguments::command().get_subcommands() {
+            assert_eq!(
+                help.matches(&format!("\n  {} ", command.get_name())).count(),
+                1,
+                "{}",
+                command.get_name()
+            );
+        }
     }
 }
