@@ -152,3 +152,58 @@ impl Transaction<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        changes::{RoleChange, RoleChanges},
+        digest::Digest,
+        store::tests::empty_store,
+    };
+
+    fn append(store: &Store, bytes: usize) {
+        let roles = vec![RoleChange { name: "x".repeat(bytes), previous: None, found: Some(1) }];
+        let change = Change {
+            repository: store.name.clone(),
+            sequence: 0,
+            recorded_at: jiff::Timestamp::now(),
+            epoch: 1,
+            root_version: 1,
+            timestamp_version: 1,
+            timestamp_sha256: Digest::of(""),
+            first_of_epoch: false,
+            root_changes: Vec::new(),
+            roles: RoleChanges { roles, role_count: 1 },
+            targets: None,
+        };
+        store.commit(|transaction| transaction.append_change(change)).unwrap();
+    }
+
+    fn kept(store: &Store) -> Vec<u64> {
+        store.changes(1, usize::MAX).unwrap().iter().map(|change| change.sequence).collect()
+    }
+
+    #[test]
+    fn a_new_entry_takes_the_slot_of_the_oldest() {
+        let (store, _folder) = empty_store();
+        (0..3).for_each(|_| append(&store, 1));
+        store
+            .commit(|transaction| {
+                transaction.head.changes.last = SLOTS - 2;
+                Ok(())
+            })
+            .unwrap();
+        (0..4).for_each(|_| append(&store, 1));
+        assert_eq!(kept(&store), [3, SLOTS - 1, SLOTS, SLOTS + 1, SLOTS + 2]);
+        assert_eq!(store.notable_changes(99).unwrap().len(), 5);
+    }
+
+    #[test]
+    fn large_entries_push_out_the_oldest() {
+        let (store, _folder) = empty_store();
+        (0..10).for_each(|_| append(&store, 1 << 20));
+        assert_eq!(kept(&store), Vec::from_iter(4..=10));
+        assert!(store.change(3).unwrap().is_none());
+    }
+}
