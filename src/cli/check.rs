@@ -69,6 +69,11 @@ fn parse_validity(text: &str) -> Result<(Option<String>, Duration), String> {
 
 impl Check {
     pub fn execute(self) -> Result<u8> {
+        if let Location::Directory(served) = &self.against {
+            std::fs::read_dir(served).with_context(|| {
+                format!("cannot read {}; give --against a URL or a directory", served.display())
+            })?;
+        }
         let mut settings = Settings::new("default".into(), vec![self.against]);
         read_root(&self.root, &settings.limits)?;
         std::fs::read_dir(&self.staged).with_context(|| {

@@ -44,7 +44,7 @@ fn a_good_release_is_told_by_its_changes_and_a_rollback_is_refused() {
 #[test]
 fn each_mistake_has_its_exit_code() {
     type Mistake = fn(&mut Repository);
-    let cases: [(Mistake, i32, &str); 16] = [
+    let cases: [(Mistake, i32, &str); 22] = [
         (|it| _ = it.equivocate(), 1, "equivocation"),
         (|it| _ = (it.timestamp_version = 3, it.stamp()), 1, "strands_clients"),
         (|it| _ = (it.versions.remove("lib"), it.release(&[])), 1, "role_removed"),
@@ -73,6 +73,20 @@ fn each_mistake_has_its_exit_code() {
         (|it| _ = (it.keys.insert("timestamp", vec![Key::new()]), it.stamp()), 3, "bad_signature"),
         (|it| _ = (it.timestamp["expires"] = PAST.into(), it.stamp()), 3, "expired"),
         (|it| _ = (it.rotate("timestamp"), it.timestamp_version = 0, it.release(&[("app", 1)])), 0, "key"),
+        (|it| _ = (it.rotate("timestamp"), it.release(&[("app", 1)])), 0, "the key of \"snapshot\" too"),
+        (
+            |it| _ = (it.rotate("snapshot"), it.timestamp_version = 0, it.release(&[])),
+            1,
+            "the key of \"timestamp\" too",
+        ),
+        (
+            |it| _ = (it.rotate("timestamp"), it.offer("app", "app/file", "two"), it.release(&[])),
+            0,
+            "the key of \"app\" too",
+        ),
+        (|it| _ = (it.files.take("1.root.json"), it.files.take("2.root.json")), 0, "no numbered root"),
+        (|it| _ = (it.write_root(json!({})), it.files.take("2.root.json")), 1, "served but not staged"),
+        (|it| it.files.put("root.json", "garbage"), 3, "root.json"),
     ];
     for (mistake, code, saying) in cases {
         let (mut repository, watch) = served(PLAIN);
@@ -108,4 +122,24 @@ fn a_checkout_is_checked_and_a_failure_says_which_side_it_is_on() {
     }
     watch.server.fail("timestamp.json", 401);
     check_what_is_there(&watch, &[]).exits(3, "the served release cannot be verified");
+}
+
+#[test]
+fn a_root_that_is_taken_from_the_staged_release_does_not_vouch_for_itself() {
+    for (version, code, saying) in [(2, 1, "must never change"), (3, 2, "which is not served")] {
+        let (mut repository, mut watch) = served(PLAIN);
+        repository.keys.insert("root", vec![Key::new()]);
+        repository.root_version = version - 1;
+        repository.write_root(json!({}));
+        watch.root = watch.path().join(format!("staged/{version}.root.json"));
+        check(&repository, &watch, &[]).exits(code, saying);
+    }
+}
+
+#[test]
+fn a_served_directory_that_is_not_there_is_a_local_error() {
+    let (_, watch) = served(PLAIN);
+    let (staged, served) = (watch.path(), watch.path().join("nowhere"));
+    Output::of(&mut command(&[&"check", &staged, &"--against", &served, &"--root", &watch.root]))
+        .exits(2, "nowhere");
 }

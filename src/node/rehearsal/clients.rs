@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::{Validity, strands};
+use super::{Outcome, Validity, strands};
 use crate::{
     audit::{Finding, Findings},
     digest::Digest,
@@ -13,20 +13,27 @@ use crate::{
     limits::DEEPEST_JSON,
     store::Store,
     time::rough_duration,
-    tuf::{self, Envelope, Header, Targets},
+    tuf::{self, Envelope, Header, Root, Targets, Verified},
 };
 
-/// Each role of the last passed release, with the digest of what it says.
-pub(super) struct Contents(BTreeMap<String, (Header, Digest)>);
+/// The last passed release.
+pub(super) struct Contents {
+    /// Each role, with the digest of what it says.
+    roles: BTreeMap<String, (Header, Digest)>,
+    root: Verified<Root>,
+    timestamp: Option<Envelope>,
+}
 
 impl Contents {
     pub fn of(store: &Store) -> Result<Self> {
         let (head, root) = (store.head(), store.current_root()?);
         let mut roles = BTreeMap::from([("root".to_owned(), (root.header, root.envelope.digest()))]);
+        let mut envelope = None;
         if let Some(passed) = &head.history.passed {
             let timestamp =
                 tuf::Timestamp::parse(store.seen_timestamp(passed.digest)?.as_bytes(), DEEPEST_JSON)?;
             roles.insert("timestamp".into(), (timestamp.header, passed.digest));
+            envelope = Some(timestamp.envelope);
             if let Some(snapshot) = &passed.snapshot {
                 let header = Header { version: snapshot.version(), expires: snapshot.expires() };
                 roles.insert("snapshot".into(), (header, snapshot.digest()));
@@ -36,13 +43,14 @@ impl Contents {
             let envelope = Envelope::parse(&store.blob(&file.file.blob)?, DEEPEST_JSON)?;
             roles.insert(file.role.clone(), (Targets::from_envelope(&envelope)?.header, envelope.digest()));
         }
-        Ok(Self(roles))
+        Ok(Self { roles, root, timestamp: envelope })
     }
 
     pub fn versions_reused_since(&self, served: &Self) -> Findings {
         let mut findings = Findings::default();
-        for (role, (Header { version, .. }, digest)) in &self.0 {
-            if served.0.get(role).is_some_and(|(before, was)| before.version == *version && was != digest) {
+        for (role, (Header { version, .. }, digest)) in &self.roles {
+            if served.roles.get(role).is_some_and(|(before, was)| before.version == *version && was != digest)
+            {
                 let message = format!(
                     "role {} has other contents but is still version {version}, so clients and caches keep the old \
                      file; raise its version",
@@ -54,13 +62,45 @@ impl Contents {
         findings
     }
 
+    /// A rotation resets the auditor, but python-tuf keeps each cached file that the new keys still verify.
+    pub fn compare_across_a_rotation(&self, served: &Self, outcome: &mut Outcome) {
+        let keeps_its_timestamp =
+            served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
+        let keeps_its_snapshot =
+            !self.root.snapshot.fingerprints().is_disjoint(&served.root.snapshot.fingerprints());
+        let mut doubts = Findings::default();
+        for (role, (Header { version, .. }, digest)) in &self.roles {
+            let Some((Header { version: before, .. }, was)) = served.roles.get(role) else { continue };
+            let (has_fallen, is_reused) = (version < before, version == before && digest != was);
+            let (findings, applies, rotate) = match role.as_str() {
+                "timestamp" => {
+                    (&mut outcome.findings, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
+                }
+                "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
+                "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
+                _ if has_fallen => (&mut doubts, keeps_its_snapshot, "snapshot"),
+                _ => (&mut doubts, is_reused, role.as_str()),
+            };
+            if applies {
+                let message = format!(
+                    "role {} is at version {version} after the served {before}, which python-tuf still has in its \
+                     cache; raise the version, or replace the key of {} too",
+                    Quoted(role),
+                    Quoted(rotate)
+                );
+                findings.add(strands(role, message));
+            }
+        }
+        outcome.warnings.extend(doubts.listed);
+    }
+
     /// What has expired already is a finding of the audit.
     pub fn near_expiry(&self, now: Timestamp, validity: &Validity) -> Findings {
         let mut findings = Findings::default();
         let mut fail = |role: &str, problem| {
             findings.add(Finding { role: Some(role.to_owned()), ..Finding::unverifiable(&problem, None) });
         };
-        for (role, (Header { expires, .. }, _)) in &self.0 {
+        for (role, (Header { expires, .. }, _)) in &self.roles {
             let left = expires.duration_since(now);
             if left.is_positive()
                 && left.unsigned_abs() < *validity.by_role.get(role).unwrap_or(&validity.of_the_rest)
@@ -72,7 +112,7 @@ impl Contents {
                 fail(role, Cause::Expired.because(message));
             }
         }
-        for role in validity.by_role.keys().filter(|role| !self.0.contains_key(*role)) {
+        for role in validity.by_role.keys().filter(|role| !self.roles.contains_key(*role)) {
             fail(
                 role,
                 Cause::MissingFile

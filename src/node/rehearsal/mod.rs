@@ -62,6 +62,13 @@ impl Versions {
     }
 }
 
+/// What is wrong with the staged release so far.
+#[derive(Default)]
+struct Outcome {
+    findings: Findings,
+    warnings: Vec<Finding>,
+}
+
 fn findings_of(report: &Report) -> Findings {
     let mut findings = Findings::default();
     report.findings.iter().cloned().for_each(|finding| findings.add(finding));
@@ -95,13 +102,16 @@ impl Rehearsal<'_> {
             return Ok(conclusion);
         }
         let (store, head) = (&repository.store, repository.store.head());
+        let served_roots = roots::ServedRoots::new(&self.settings, store, served.root_version)?;
+        served_roots.check_that_the_given_one_is_not_ahead()?;
         let served_files = clients::Contents::of(store)?;
         let folder = checkout_in(self.staged).unwrap_or_else(|| self.staged.to_owned());
         let on_staged = Settings { urls: vec![Location::Directory(folder.clone())], ..self.settings.clone() };
         let (_, staged) = audit(&histories, on_staged.clone(), self.at)?;
 
-        let mut findings = roots::compare(&folder, &self.settings, store, served.root_version)?;
-        findings.extend(&as_clients_see_it(&findings_of(&staged)));
+        let mut outcome = Outcome::default();
+        served_roots.compare_with(&folder, &mut outcome)?;
+        outcome.findings.extend(&as_clients_see_it(&findings_of(&staged)));
         if staged.countersignature.is_some() {
             // A new history, so that no role is taken from the served release.
             let root = scratch.path().join("root.json");
@@ -109,18 +119,22 @@ impl Rehearsal<'_> {
             local::write_atomically(&root, text.as_bytes(), local::PUBLIC)?;
             let settings = Settings { name: "staged".into(), root: Some(root), ..on_staged };
             let (alone, report) = audit(&histories, settings, self.at)?;
-            findings.extend(&findings_of(&report));
-            let (faults, warnings): (Vec<_>, _) =
+            outcome.findings.extend(&findings_of(&report));
+            let (faults, warnings): (Vec<_>, Vec<_>) =
                 report.warnings.into_iter().partition(keeps_clients_from_a_role);
-            faults.into_iter().for_each(|fault| findings.add(fault));
-            conclusion.warnings = warnings;
+            faults.into_iter().for_each(|fault| outcome.findings.add(fault));
+            outcome.warnings.extend(warnings);
 
             let staged_files = clients::Contents::of(&alone.store)?;
             if staged.epoch == served.epoch {
-                findings.extend(&staged_files.versions_reused_since(&served_files));
+                outcome.findings.extend(&staged_files.versions_reused_since(&served_files));
+            } else {
+                staged_files.compare_across_a_rotation(&served_files, &mut outcome);
             }
-            findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
+            outcome.findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
         }
+        let Outcome { findings, warnings } = outcome;
+        conclusion.warnings = warnings;
         conclusion.verdict =
             if findings.count(STRANDED) > 0 { Verdict::Violation } else { findings.verdict() };
         conclusion.staged = Some(Versions::of(&staged));

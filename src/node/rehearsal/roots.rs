@@ -6,9 +6,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::strands;
+use super::{Outcome, strands};
 use crate::{
     audit::{Finding, Findings},
     fault::{Cause, Checked},
@@ -20,82 +20,147 @@ use crate::{
     tuf::{FileName, Root, Verified},
 };
 
-/// `store` has followed the served roots up to `newest_served`, and then the staged ones.
-pub(super) fn compare(
-    folder: &Path,
-    settings: &Settings,
-    store: &Store,
-    newest_served: u64,
-) -> Result<Findings> {
-    let (mut findings, numbered) = (Findings::default(), numbered_roots(folder)?);
-    let mut mirrors =
-        Mirrors::at(&settings.urls, &Network::new(settings.timeout, settings.ca_file.as_deref())?)?;
-    settings.secret.as_ref().map(|secret| mirrors.authorise(secret)).transpose()?;
-    let known = |version: u64| -> Result<Checked<Vec<u8>>> {
-        match store.root_text(version)? {
-            Some(text) => Ok(Ok(text.into_bytes())),
-            // It is from before the root that was given.
-            None => Ok(mirrors.get(&FileName::root(version), settings.limits.root, Ok)),
+type Numbered = BTreeMap<u64, PathBuf>;
+
+/// The roots that the server has, whatever root was given.
+pub(super) struct ServedRoots<'a> {
+    mirrors: Mirrors,
+    settings: &'a Settings,
+    /// It has followed the served roots from `given` to `newest`, and may go on to the staged ones.
+    store: &'a Store,
+    given: u64,
+    newest: u64,
+}
+
+impl<'a> ServedRoots<'a> {
+    pub fn new(settings: &'a Settings, store: &'a Store, newest: u64) -> Result<Self> {
+        let network = Network::new(settings.timeout, settings.ca_file.as_deref())?;
+        let mut mirrors = Mirrors::at(&settings.urls, &network)?;
+        settings.secret.as_ref().map(|secret| mirrors.authorise(secret)).transpose()?;
+        let mut given = newest;
+        while given > 1 && store.root_text(given - 1)?.is_some() {
+            given -= 1;
         }
-    };
-    for (&version, path) in numbered.range(..=newest_served) {
-        let staged = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let served = match known(version)? {
-            Ok(served) => served,
-            Err(problem) if problem.cause == Cause::MissingFile => continue,
-            Err(problem) => {
-                findings.add(Finding::unverifiable(&problem, None));
-                continue;
-            }
-        };
-        if staged != served && !is_as_good(&staged, &served, trusted(known(version.saturating_sub(1))?)) {
-            let message = format!(
-                "{} is not the served root of that version; a published root must never change",
-                path.display()
-            );
-            findings.add(strands("root", message));
-        }
+        Ok(Self { mirrors, settings, store, given, newest })
     }
 
-    let newest = store.current_root()?;
-    match numbered.last_key_value() {
-        Some((&version, _)) if version < newest_served => {
-            let message = format!(
-                "the staged roots end at version {version}, but {newest_served} is served; stage from the newest"
-            );
-            findings.add(strands("root", message));
-        }
-        Some((&version, path)) if version > newest.version() => {
-            let problem = Cause::MissingFile.because(format!(
-                "no chain leads from root {} to {}",
-                newest.version(),
-                path.display()
-            ));
-            findings.add(Finding::unverifiable(&problem, None));
-        }
-        _ => {}
+    fn get(&self, version: u64) -> Result<Checked<Vec<u8>>> {
+        Ok(match self.store.root_text(version)? {
+            Some(text) if version > self.given => Ok(text.into_bytes()),
+            _ => self.mirrors.get(&FileName::root(version), self.settings.limits.root, Ok),
+        })
     }
-    // A repository may keep its first root under this name, for new clients to start from.
-    let path = folder.join("root.json");
-    if let Some(bytes) = local::if_present(fs::read(&path), &path)?
-        && let Ok(root) = Root::trust(&bytes, DEEPEST_JSON)
-    {
-        let version = root.version();
-        if version > newest.version() {
+
+    /// A repository need not serve the root that its clients start from.
+    fn served_or_given(&self, version: u64) -> Result<Checked<Vec<u8>>> {
+        Ok(match (self.get(version)?, self.store.root_text(version)?) {
+            (Err(problem), Some(text)) if problem.cause == Cause::MissingFile => Ok(text.into_bytes()),
+            (served, _) => served,
+        })
+    }
+
+    /// A root that is only staged would vouch for itself.
+    pub fn check_that_the_given_one_is_not_ahead(&self) -> Result<()> {
+        if self.given == self.newest && self.given > 1 && self.get(self.given)?.is_err() {
+            for earlier in [self.given - 1, 1] {
+                ensure!(
+                    self.get(earlier)?.is_err(),
+                    "--root is version {}, which is not served; give a root that is, such as {earlier}.root.json",
+                    self.given
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn compare_with(&self, folder: &Path, outcome: &mut Outcome) -> Result<()> {
+        let numbered = numbered_roots(folder)?;
+        self.find_rewritten(&numbered, &mut outcome.findings)?;
+        self.find_missing(&numbered, outcome)?;
+        self.check_the_unversioned(&folder.join("root.json"), &numbered, &mut outcome.findings)
+    }
+
+    fn find_rewritten(&self, numbered: &Numbered, findings: &mut Findings) -> Result<()> {
+        let mut copies = Vec::new();
+        for (&version, path) in numbered.range(..=self.newest) {
+            let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            copies.push((version, path.display().to_string(), bytes));
+        }
+        let given = self.store.root_text(self.given)?.unwrap_or_default().into_bytes();
+        if copies.iter().all(|(.., bytes)| *bytes != given) {
+            copies.push((self.given, "--root".to_owned(), given));
+        }
+        for (version, name, copy) in copies {
+            let served = match self.served_or_given(version)? {
+                Ok(served) => served,
+                Err(problem) if problem.cause == Cause::MissingFile => continue,
+                Err(problem) => {
+                    findings.add(Finding::unverifiable(&problem, None));
+                    continue;
+                }
+            };
+            if copy != served
+                && !is_as_good(&copy, &served, trusted(self.served_or_given(version.saturating_sub(1))?))
+            {
+                let message = format!(
+                    "{name} is not the served root of that version; a published root must never change"
+                );
+                findings.add(strands("root", message));
+            }
+        }
+        Ok(())
+    }
+
+    fn find_missing(&self, numbered: &Numbered, outcome: &mut Outcome) -> Result<()> {
+        let (newest_served, newest) = (self.newest, self.store.current_root()?.version());
+        let Some((&last, path)) = numbered.last_key_value() else {
+            let message = "no numbered root is staged, so the upload must leave the served ones in place";
+            outcome.warnings.push(strands("root", message.to_owned()));
+            return Ok(());
+        };
+        if last < newest_served {
             let message = format!(
-                "{} is version {version}, but clients can find it only as {version}.root.json",
-                path.display()
+                "the staged roots end at version {last}, but {newest_served} is served; stage from the newest"
             );
-            findings.add(strands("root", message));
-        } else if trusted(known(version)?)
-            .is_some_and(|other| other.envelope.digest() != root.envelope.digest())
+            outcome.findings.add(strands("root", message));
+        } else if last > newest {
+            let message = format!("no chain leads from root {newest} to {}", path.display());
+            outcome.findings.add(Finding::unverifiable(&Cause::MissingFile.because(message), None));
+        }
+        if let Some(gap) = (2..=newest_served.min(last)).rev().find(|version| !numbered.contains_key(version))
+            && self.get(gap)?.is_ok()
         {
             let message =
-                format!("{} differs from {version}.root.json; a change needs a new version", path.display());
+                format!("{gap}.root.json is served but not staged; clients with an older root need it");
+            outcome.findings.add(strands("root", message));
+        }
+        Ok(())
+    }
+
+    /// A repository may keep its first root under this name, for new clients to start from.
+    fn check_the_unversioned(&self, path: &Path, numbered: &Numbered, findings: &mut Findings) -> Result<()> {
+        let Some(bytes) = local::if_present(fs::read(path), path)? else { return Ok(()) };
+        let root = match Root::trust(&bytes, DEEPEST_JSON) {
+            Ok(root) => root,
+            Err(problem) => {
+                let problem = problem.cause.because(format!("{}: {problem}", path.display()));
+                findings.add(Finding::unverifiable(&problem, None));
+                return Ok(());
+            }
+        };
+        let (version, path) = (root.version(), path.display());
+        if version > self.store.current_root()?.version() && !numbered.contains_key(&version) {
+            let message =
+                format!("{path} is version {version}, but clients can find it only as {version}.root.json");
+            findings.add(strands("root", message));
+        } else if trusted(self.served_or_given(version)?)
+            .is_some_and(|other| other.envelope.digest() != root.envelope.digest())
+        {
+            let message = format!("{path} differs from {version}.root.json; a change needs a new version");
             findings.add(strands("root", message));
         }
+        Ok(())
     }
-    Ok(findings)
 }
 
 fn trusted(bytes: Checked<Vec<u8>>) -> Option<Verified<Root>> {
@@ -109,7 +174,7 @@ fn is_as_good(staged: &[u8], served: &[u8], previous: Option<Verified<Root>>) ->
         && previous.is_none_or(|previous| previous.next(staged, DEEPEST_JSON).is_ok())
 }
 
-fn numbered_roots(folder: &Path) -> Result<BTreeMap<u64, PathBuf>> {
+fn numbered_roots(folder: &Path) -> Result<Numbered> {
     let mut roots = BTreeMap::new();
     for folder in [folder.join("root_history"), folder.to_owned()] {
         for entry in local::if_present(fs::read_dir(&folder), &folder)?.into_iter().flatten() {
