@@ -147,6 +147,17 @@ fn targets_are_compared_as_a_client_finds_them() {
 }
 
 #[test]
+fn a_watched_change_is_told_when_it_comes_in_the_same_poll_as_a_rotation() {
+    let (mut repository, watch) = watching("app/changed", PLAIN);
+    repository.rotate("timestamp");
+    repository.stamp();
+    repository.offer("app", "app/changed", "two");
+    repository.release(&[("app", 2)]);
+    watch.signs();
+    assert_eq!(targets(&watch), ["app/changed changed true"]);
+}
+
+#[test]
 fn a_role_that_is_missing_for_a_while_loses_no_target_and_hides_no_change() {
     let (mut repository, watch) = watching("app/changed", PLAIN);
     repository.offer("app", "app/changed", "two");

@@ -40,7 +40,7 @@ impl DeepAudit<'_> {
         let draft = std::mem::replace(&mut self.draft, self.store.draft());
         self.store.commit(|transaction| {
             transaction.keep(draft);
-            if let (Some(difference), false) = (&difference, self.is_a_new_epoch) {
+            if let Some(difference) = &difference {
                 transaction.add_target_changes(&difference.changes)?;
             }
             if let Some(checks) = &checks {
