@@ -9,10 +9,15 @@ use super::{Store, Transaction, records::TARGET_CHECKS};
 use crate::digest::Digest;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct TargetChecks {
     /// The fingerprint of the role files that `queue` accounts for. If the head has others, changes were missed.
     pub roles: Option<Digest>,
+    /// Stands for where the targets are downloaded from, and under which names.
+    pub source: Option<Digest>,
     pub queue: BTreeSet<String>,
+    /// Some paths left the queue unchecked, because a role on the way to them was missing.
+    pub has_skipped_paths: bool,
     /// A pass over every target, which feeds the queue.
     pub sweep: Option<Cursor>,
     /// The queue has overflowed, so another must follow.
@@ -21,6 +26,13 @@ pub struct TargetChecks {
     pub daily_sweep: Option<Cursor>,
     pub daily_sweep_began: Option<jiff::Timestamp>,
     pub failed: BTreeMap<String, FailedTarget>,
+}
+
+impl TargetChecks {
+    /// The watched targets get their own, because bad targets can hold up the other.
+    pub fn ask_for_sweeps(&mut self) {
+        (self.needs_a_sweep, self.daily_sweep_began) = (true, None);
+    }
 }
 
 /// The last role, and the last of its paths, that a sweep has passed. Without a path, it has passed them all.

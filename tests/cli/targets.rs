@@ -93,3 +93,76 @@ fn a_download_that_hangs_delays_no_signature() {
     watch.server.mend();
     eventually(|| bad_targets(&node.polls()).is_empty().then_some(()));
 }
+
+#[test]
+fn targets_that_keep_failing_block_no_others() {
+    let mut repository = Repository::new(PLAIN);
+    for number in 0..4 {
+        repository.offer("app", &format!("app/{number}-down"), "one");
+    }
+    repository.offer("app", "app/missing", "one");
+    repository.release(&[]);
+    repository.files.take(&file("app/missing", "one"));
+    let watch = checking(&repository);
+    watch.server.fail("-down", 500);
+    watch.try_audit(&[]).exits(0, "some targets are not checked");
+    assert_eq!(bad_targets(&watch.signs()), ["app/missing"]);
+}
+
+#[test]
+fn a_watched_target_is_checked_however_many_others_are_bad() {
+    let mut repository = Repository::new(PLAIN);
+    for number in 0..2800 {
+        repository.offer("app", &format!("app/{number}"), "one");
+        repository.files.take(&file(&format!("app/{number}"), "one"));
+    }
+    repository.offer("web", "web/mine", "one");
+    repository.release(&[]);
+    let watch = checking(&repository).with(&[&"--watch=web/*"]);
+    watch.signs();
+    assert!(downloads(&watch).contains(&file("web/mine", "one")));
+}
+
+#[test]
+fn every_target_is_checked_again_at_a_new_url() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/file", "one");
+    repository.release(&[]);
+    let mut watch = checking(&repository);
+    assert_eq!(bad_targets(&watch.signs()), [""; 0]);
+    *watch.flags.last_mut().unwrap() = format!("{}/wrong", watch.server.base);
+    assert_eq!(bad_targets(&watch.signs()), ["app/file"]);
+}
+
+#[test]
+fn targets_behind_a_missing_role_block_no_others_and_are_checked_later() {
+    let mut repository = Repository::new(PLAIN);
+    repository.body("targets")["delegations"]["roles"][0]["paths"] = json!(["lib/*"]);
+    (0..2100).for_each(|number| repository.offer("lib", &format!("lib/{number}"), "one"));
+    repository.offer("web", "web/missing", "one");
+    repository.release(&[]);
+    repository.files.take(&file("lib/7", "one"));
+    repository.files.take(&file("web/missing", "one"));
+    let watch = checking(&repository);
+    watch.server.fail("app.json", 404);
+    assert_eq!(bad_targets(&watch.signs()), ["web/missing"]);
+    watch.server.mend();
+    assert_eq!(bad_targets(&watch.signs()), ["lib/7", "web/missing"]);
+}
+
+#[test]
+fn an_audit_exports_its_signature_before_it_downloads_targets() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/file", "one");
+    repository.release(&[]);
+    let (watch, (sender, was_exported)) = (checking(&repository), mpsc::channel());
+    let export = watch.path().join("export");
+    let url = format!("--export=file://{}", export.display());
+    std::fs::create_dir(&export).unwrap();
+    watch.server.answer(".file", move |stream| {
+        _ = sender.send(export.join("v1/repositories/default/signatures").exists());
+        final_reply(stream, 200, "", b"one")
+    });
+    watch.try_audit(&[&url]).ok();
+    assert!(was_exported.recv().unwrap());
+}

@@ -57,7 +57,9 @@ impl DeepAudit<'_> {
             checks.roles != self.store.head().roles.as_ref().map(VerifiedRoles::fingerprint);
         // A sweep can fill the queue too, so there is as much room again.
         let room = LONGEST_QUEUE.min((2 * LONGEST_QUEUE).saturating_sub(checks.queue.len()));
-        checks.needs_a_sweep |= has_missed_changes || fresh.len() > room;
+        if has_missed_changes || fresh.len() > room {
+            checks.ask_for_sweeps();
+        }
         checks.queue.extend(fresh.iter().take(room).cloned());
         checks.roles = Some(roles.fingerprint());
         Ok(checks)

@@ -23,7 +23,7 @@ use crate::{
         clock::Clock,
         commit::Committer,
         deep::audit_deeply,
-        export::look_for_a_later_log,
+        export::{export_once, look_for_a_later_log},
         gather::Gatherer,
         serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
         succession::take_the_lead,
@@ -213,6 +213,10 @@ impl Auditor {
     /// Says whether the warnings have changed. Under an unsigned timestamp, the server's targets are another release's.
     fn check_targets(&mut self, poll: &Poll, chores: Chores, status: &mut Status) -> Result<bool> {
         let (Some(checker), Some(current)) = (&mut self.targets, poll.signed()) else { return Ok(false) };
+        if chores.wait_for_the_targets {
+            // Its readers need not wait. The export at the end of the audit reports a failure.
+            _ = export_once(&self.repository);
+        }
         let warnings = checker.step(&self.repository, &self.root, current.version(), chores)?;
         let new = warnings.total().saturating_sub(status.bad_targets.total());
         *self.repository.live().warnings.entry(WarningKind::BadTarget).or_default() += new;

@@ -16,6 +16,7 @@ use queue::{Queue, is_due_again};
 use super::{Chores, Repository};
 use crate::{
     audit::Findings,
+    fault::Cause,
     fetch::{Location, Mirrors, Network},
     tuf::{Naming, Root},
 };
@@ -44,7 +45,7 @@ impl TargetChecker {
     ) -> Result<Findings> {
         let mut queue = Queue::load(&repository.store, &repository.settings, root)?;
         let before = queue.checks.clone();
-        queue.plan(Timestamp::now());
+        queue.plan(root.naming, Timestamp::now());
         if chores.wait_for_the_targets {
             self.work_it_all_off(&mut queue, root.naming)?;
         } else if self.collect(&mut queue)? {
@@ -72,6 +73,10 @@ impl TargetChecker {
             let count = jobs.len();
             let results = check_all(&server, naming, jobs)?;
             let is_cut_short = results.len() < count;
+            let mut problems = results.iter().filter_map(|(_, outcome)| outcome.as_ref().err());
+            if let Some(outage) = problems.find(|problem| problem.cause == Cause::Unreachable) {
+                tracing::warn!("some targets are not checked, and are left for the next audit: {outage}");
+            }
             queue.take_in(results, started)?;
             if is_cut_short || (count == 0 && !has_moved) {
                 return Ok(());

@@ -8,14 +8,16 @@ use std::{
 
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
+use serde_json::json;
 
 use super::download::{Job, Results};
 use crate::{
     audit::{Finding, Findings, WarningKind},
+    digest::Digest,
     fault::{Cause, Quoted, separate},
     node::{Settings, deep::CachedRoles},
     store::{Cursor, FailedTarget, Store, TargetChecks},
-    tuf::{Content, Delegate, Root, find_target},
+    tuf::{Content, Delegate, Naming, Root, find_target},
 };
 
 /// More changes than this at once are left to a sweep over every target.
@@ -45,13 +47,18 @@ impl<'a> Queue<'a> {
     }
 
     /// Starts the sweeps that are due.
-    pub fn plan(&mut self, now: Timestamp) {
-        let (checks, roles) =
-            (&mut self.checks, self.store.head().roles.as_ref().map(|roles| roles.fingerprint()));
-        checks.needs_a_sweep |= std::mem::replace(&mut checks.roles, roles) != roles;
+    pub fn plan(&mut self, naming: Naming, now: Timestamp) {
+        let (checks, head) = (&mut self.checks, self.store.head());
+        let roles = head.roles.as_ref().map(|roles| roles.fingerprint());
+        let url = self.settings.targets_to_check.as_ref().map(ToString::to_string);
+        let source = Some(Digest::of(json!([url, naming.consistent]).to_string()));
+        let has_every_role = head.roles.as_ref().is_some_and(|roles| roles.failures.is_none());
+        if (checks.roles, checks.source) != (roles, source) || (checks.has_skipped_paths && has_every_role) {
+            (checks.roles, checks.source, checks.has_skipped_paths) = (roles, source, false);
+            checks.ask_for_sweeps();
+        }
         if checks.sweep.is_none() && std::mem::take(&mut checks.needs_a_sweep) {
             checks.sweep = Some(Cursor::default());
-            checks.daily_sweep_began.get_or_insert(now);
         }
         let is_due = checks.daily_sweep_began.is_none_or(|began| now.duration_since(began).abs() >= DAY);
         if is_due && checks.daily_sweep.is_none() && !self.settings.watch.is_empty() {
@@ -79,6 +86,7 @@ impl<'a> Queue<'a> {
     ) -> Result<Option<Cursor>> {
         let Some(mut cursor) = cursor else { return Ok(None) };
         let (files, started) = (self.store.last_role_files()?, Instant::now());
+        let mut queued = self.checks.queue.iter().filter(|path| is_wanted(path)).count();
         let start = files.all().partition_point(|file| file.role < cursor.role);
         for file in files.all()[start..].iter().filter(|file| file.delegate.is_some()) {
             let from = match cursor.path.clone() {
@@ -95,10 +103,10 @@ impl<'a> Queue<'a> {
                 if path.len() > LONGEST_PATH || !is_wanted(path) {
                     continue;
                 }
-                if self.checks.queue.len() >= LONGEST_QUEUE {
+                if queued >= LONGEST_QUEUE {
                     return Ok(Some(cursor));
                 }
-                self.checks.queue.insert(path.clone());
+                queued += usize::from(self.checks.queue.insert(path.clone()));
                 cursor = Cursor { role: file.role.clone(), path: Some(path.clone()) };
             }
             cursor = Cursor { role: file.role.clone(), path: None };
@@ -122,7 +130,10 @@ impl<'a> Queue<'a> {
                 .filter(|path| has_room || (self.settings.watches(path) && failed.len() < 2 * MOST_FAILED)),
         );
         let mut paths = Vec::from_iter(paths.into_iter().cloned());
-        paths.sort_by_cached_key(|path| !self.settings.watches(path));
+        // Whatever has waited longest goes first, so that a few that keep failing do not block the rest.
+        paths.sort_by_cached_key(|path| {
+            (failed.get(path).map(|it| it.tried_at), !self.settings.watches(path))
+        });
         let mut jobs = Vec::new();
         for path in paths {
             match self.find(&path)? {
@@ -137,7 +148,7 @@ impl<'a> Queue<'a> {
                     self.forget(&path);
                 }
                 Some(None) => self.forget(&path),
-                None => {}
+                None => self.checks.has_skipped_paths |= self.checks.queue.remove(&path),
             }
             if jobs.len() >= BATCH {
                 break;
