@@ -24,32 +24,22 @@
 
 #![warn(missing_docs)]
 
-mod audit;
-mod changes;
 mod cli;
 mod client;
-mod digest;
-#[cfg(test)]
-mod exhaustive;
-mod fault;
+
 mod fetch;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod limits;
 mod local;
-mod merkle;
-mod names;
 mod node;
 mod publisher;
 mod server;
 mod signer;
 mod store;
-mod time;
 mod tls;
-mod tuf;
-mod workers;
 
 #[doc(hidden)]
 pub use cli::main;
 pub use client::{Answer, Auditors, Error, Outcome, Reply};
+use tuf_auditor_core::{audit, changes, digest, fault, limits, merkle, names, round, time, tuf, workers};

@@ -17,7 +17,8 @@ use super::{
 };
 use crate::{
     audit::Verdict,
-    node::{Chores, Guest, check_the_export, export_once},
+    node::{Guest, check_the_export, export_once},
+    round::Chores,
     server::{Node, PublicUrl},
 };
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use super::{
     audit::exit_code,
     changes,
-    options::Span,
+    options::{Span, leaf_mode},
     output::{advice_on, list, say},
 };
 use crate::{
@@ -44,7 +44,7 @@ pub struct Check {
     #[arg(long = "co-auditor", value_name = "KEYID")]
     co_auditors: Vec<String>,
     /// Where a tree's leaves come from
-    #[arg(long, default_value = "files")]
+    #[arg(long, default_value = "files", value_parser = leaf_mode())]
     leaves: LeafMode,
     /// How long a download may stall
     #[arg(long, value_name = "DURATION", default_value = "30s")]

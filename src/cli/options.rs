@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
 
@@ -23,6 +24,14 @@ use crate::{
     store::{DatabaseUrl, check_name},
     time::parse_positive_duration,
 };
+
+pub fn leaf_mode() -> impl TypedValueParser<Value = LeafMode> {
+    let files = PossibleValue::new("files").help("Download every Merkle file and check its path");
+    let listing =
+        PossibleValue::new("listing").help("Take the leaves from the snapshot, the delta or the listing");
+    PossibleValuesParser::new([files, listing])
+        .map(|name| if name == "files" { LeafMode::Files } else { LeafMode::Listing })
+}
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "String")]
@@ -96,7 +105,7 @@ pub struct Options {
     #[arg(long = "peer", value_name = "URL")]
     peers: Vec<Location>,
     /// Where a tree's leaves come from [default: files]
-    #[arg(long)]
+    #[arg(long, value_parser = leaf_mode())]
     leaves: Option<LeafMode>,
     /// Another auditor's key in root's timestamp role; may be repeated
     #[arg(long = "co-auditor", value_name = "KEYID")]

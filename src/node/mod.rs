@@ -20,9 +20,8 @@ mod upstream;
 pub use cluster::{Guest, Membership};
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, check_the_export, export_once, keep_exporting};
-pub use polling::{Auditor, Chores, keep_polling};
-#[cfg(test)]
-pub use polling::{Gather, Memory, RootFile, Round, Subject};
+pub use polling::{Auditor, keep_polling};
+
 pub use rehearsal::{Conclusion, Rehearsal, Validity};
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;

@@ -9,16 +9,12 @@ use std::{ops::Range, sync::Arc};
 
 use anyhow::{Context, Result};
 
-use super::{
-    Settings,
-    clock::Clock,
-    gather::Material,
-    polling::{Memory, RootFile},
-};
+use super::{Settings, clock::Clock, gather::Material};
 use crate::{
     audit::{Authentic, Cleared, Conviction, Findings, Judge, LastSigned, Proof, Revision, Sighting, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
+    round::{Memory, RootFile},
     signer::{LogEntry, Signer},
     store::{FORMAT, Head, Leaves, Store, Transaction},
     tuf::{KeySet, Root, Verified},

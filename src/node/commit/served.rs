@@ -9,9 +9,9 @@ use crate::{
     limits::DEEPEST_JSON,
     node::{
         gather::{Gatherer, Material},
-        polling::{Gather, Memory, Subject},
         serving::Choice,
     },
+    round::{Gather, Memory, Subject},
     signer,
     store::{Draft, Head, Latest, Release, StoredSnapshot},
     tuf::{KeySet, Signature},

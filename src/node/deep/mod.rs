@@ -18,17 +18,17 @@ use std::{
 };
 
 use anyhow::Result;
-use serde_json::json;
-
 pub use cached_roles::CachedRoles;
 pub use map::MapAudit;
+use serde_json::json;
 
-use super::{Chores, upstream::Upstream};
+use super::upstream::Upstream;
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
     merkle::Block,
+    round::Chores,
     store::{Deep, Draft, Expiry, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };

@@ -5,7 +5,11 @@ mod merkle_files;
 mod tree_sources;
 mod walk;
 
-use std::{cell::RefCell, sync::atomic::Ordering::Relaxed};
+use std::{
+    cell::RefCell,
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use examine::Examination;
@@ -13,17 +17,14 @@ pub use examine::Material;
 use indicatif::ProgressBar;
 pub use merkle_files::go_on_if;
 
-use super::{
-    Settings,
-    polling::{Gather, RootFile, Subject},
-    upstream::Upstream,
-};
+use super::{Settings, upstream::Upstream};
 use crate::{
     audit::{Authentic, Rebuilt, SignedSnapshot, Source, Trust},
     digest::Digest,
     fault::{Cause, Checked},
     fetch::Mirrors,
     merkle::OwnedLeaf,
+    round::{Gather, RootFile, Subject},
     store::Store,
     tuf::{FileName, Root, Verified},
 };
@@ -37,6 +38,7 @@ pub struct Gatherer<'a> {
     settings: &'a Settings,
     progress: &'a ProgressBar,
     snapshots: RefCell<Snapshots>,
+    started: Instant,
 }
 
 /// The validly signed snapshots that one poll has downloaded.
@@ -59,7 +61,15 @@ impl<'a> Gatherer<'a> {
         if let Some(peers) = peers {
             peers.forgive();
         }
-        Self { mirrors, peers, store, settings, progress, snapshots: RefCell::default() }
+        Self {
+            mirrors,
+            peers,
+            store,
+            settings,
+            progress,
+            snapshots: RefCell::default(),
+            started: Instant::now(),
+        }
     }
 
     pub fn into_snapshots(self) -> Snapshots {
@@ -87,6 +97,10 @@ impl<'a> Gatherer<'a> {
 
 impl<'a> Gather for Gatherer<'a> {
     type Material = Material<'a>;
+
+    fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
 
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>> {
         let next = self.mirrors.next_root(root, &self.settings.limits)?;

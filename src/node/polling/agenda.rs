@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Chores;
+use crate::round::Chores;
 
 const HOUR: Duration = Duration::from_secs(3600);
 

@@ -9,9 +9,7 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 
 use super::{
-    Chores, Round,
-    report::Reporter,
-    round::Poll,
+    report::{Reporter, new_conditions, record_the_poll},
     swaps::{Patrol, SwapWatch},
 };
 use crate::{
@@ -30,6 +28,7 @@ use crate::{
         targets::TargetChecker,
         upstream::Upstream,
     },
+    round::{Chores, Poll, Round},
     signer::Signer,
     store::{Status, Store},
     tuf::{Root, Timestamp, Verified},
@@ -141,8 +140,8 @@ impl Auditor {
         self.watch_for_swaps(&mut poll, chores, started)?;
 
         repository.count_warnings(&poll.warnings);
-        repository.count_warnings(&poll.new_conditions(&status));
-        poll.record_in(&mut status, store.head().sequence(), started);
+        repository.count_warnings(&new_conditions(&poll, &status));
+        record_the_poll(&poll, &mut status, store.head().sequence(), started);
         // Clients have their signature by now, and need not wait for the deep audit.
         let report = self.reporter(&poll).publish(&mut status)?;
         let has_read_roles = repository.settings.deep && self.run_a_deep_audit(&poll, chores, &mut status)?;

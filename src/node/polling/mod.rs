@@ -3,10 +3,10 @@
 mod agenda;
 mod auditor;
 mod report;
-mod round;
+
 mod schedule;
 mod swaps;
 
 pub use auditor::Auditor;
-pub use round::{Chores, Gather, Memory, RootFile, Round, Subject};
+
 pub use schedule::keep_polling;

@@ -4,39 +4,37 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 
-use super::round::Poll;
 use crate::{
     audit::{Checkpoint, Findings, Report, Verdict},
     node::{MapAudit, Repository, clock::Clock},
+    round::Poll,
     signer::Signer,
     store::{SourceStatus, Status},
     tuf::Root,
 };
 
-impl Poll {
-    /// The conditions that the report before did not have.
-    pub(super) fn new_conditions(&self, status: &Status) -> Findings {
-        let before = status.report.as_ref().map_or(&[][..], |report| &report.warnings);
-        let mut new = Findings::default();
-        for condition in &self.conditions.listed {
-            if before.iter().all(|warning| warning.kind != condition.kind) {
-                new.add(condition.clone());
-            }
+/// The conditions that the report before did not have.
+pub(super) fn new_conditions(poll: &Poll, status: &Status) -> Findings {
+    let before = status.report.as_ref().map_or(&[][..], |report| &report.warnings);
+    let mut new = Findings::default();
+    for condition in &poll.conditions.listed {
+        if before.iter().all(|warning| warning.kind != condition.kind) {
+            new.add(condition.clone());
         }
-        new
     }
+    new
+}
 
-    /// `sequence` is the end of the log after the poll, which began at `started`.
-    pub(super) fn record_in(&self, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
-        let mut refused = Vec::new();
-        for &(version, digest, verdict) in &self.verdicts {
-            status.note_verdict(version, digest, verdict);
-            if verdict == Verdict::Violation {
-                refused.push(digest);
-            }
+/// `sequence` is the end of the log after the poll, which began at `started`.
+pub(super) fn record_the_poll(poll: &Poll, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
+    let mut refused = Vec::new();
+    for &(version, digest, verdict) in &poll.verdicts {
+        status.note_verdict(version, digest, verdict);
+        if verdict == Verdict::Violation {
+            refused.push(digest);
         }
-        status.awaited.update(&self.newer, &refused, sequence, started);
     }
+    status.awaited.update(&poll.newer, &refused, sequence, started);
 }
 
 pub(super) struct Reporter<'a> {

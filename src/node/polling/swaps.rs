@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{Chores, Memory};
 use crate::{
     audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Violation},
     digest::Digest,
     fetch::{Conditions, Mirrors, Reread},
     limits::DEEPEST_JSON,
     node::{Repository, commit::Committer},
+    round::{Chores, Memory},
     store::StoredSnapshot,
     tuf::{MetaFile, Snapshot},
 };

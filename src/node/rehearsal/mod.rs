@@ -10,13 +10,14 @@ use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::{Chores, Repository, Settings, open};
+use super::{Repository, Settings, open};
 use crate::{
     audit::{Finding, Findings, Report, Verdict, WarningKind},
     changes::Change,
     fault::Cause,
     fetch::{Location, checkout_in},
     local,
+    round::Chores,
     store::{Histories, StateDir},
 };
 

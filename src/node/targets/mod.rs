@@ -13,11 +13,12 @@ use jiff::Timestamp;
 pub use queue::{LONGEST_PATH, LONGEST_QUEUE};
 use queue::{Queue, is_due_again};
 
-use super::{Chores, Repository};
+use super::Repository;
 use crate::{
     audit::Findings,
     fault::Cause,
     fetch::{Location, Mirrors, Network},
+    round::Chores,
     tuf::{Naming, Root},
 };
 

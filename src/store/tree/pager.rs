@@ -120,7 +120,7 @@ impl<'a, 'd> Pager<'a, 'd> {
             pending: VecDeque::new(),
             pending_weight: 0,
             queue: VecDeque::new(),
-            workers: Workers::new(),
+            workers: Workers::default(),
             pages: Vec::new(),
             origins: Vec::new(),
         })

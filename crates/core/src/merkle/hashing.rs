@@ -53,7 +53,7 @@ pub fn outline(
     limits: &Limits,
     mut visit: impl FnMut(Hashed) -> Result<(), Fault>,
 ) -> Result<Outline, Fault> {
-    let (mut inputs, mut workers, mut outline) = (inputs.fuse(), Workers::new(), Outline::default());
+    let (mut inputs, mut workers, mut outline) = (inputs.fuse(), Workers::default(), Outline::default());
     loop {
         while !workers.is_full()
             && let Some(input) = inputs.next().transpose()?

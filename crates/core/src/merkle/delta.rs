@@ -124,7 +124,6 @@ impl<C: Iterator<Item = Result<Block, Fault>>, P: Paged> Iterator for Delta<'_, 
     }
 }
 
-#[cfg(any(test, fuzzing))]
 impl Paged for Vec<Block> {
     fn page_count(&self) -> usize {
         self.len()

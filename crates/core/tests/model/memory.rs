@@ -3,21 +3,21 @@
 use std::{cell::RefCell, collections::BTreeMap, ops::Range, sync::Arc};
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    audit::{
+        Authentic, Cleared, Conviction, Findings, History, Judge, LastSigned, Outcome, Policy, Revision,
+        Sighting, Trust,
+    },
+    digest::Digest,
+    round::{Memory, RootFile},
+    tuf::{self, KeySet, Verified},
+};
 
 use super::{
     documents::{Leaves, Names, Root, Snapshot, Timestamp},
     network::{Material, Served, Wire},
     repository::Repository,
     signing::{real_root, real_timestamp},
-};
-use crate::{
-    audit::{
-        Authentic, Cleared, Conviction, Findings, History, Judge, LastSigned, Outcome, Policy, Revision,
-        Sighting, Trust,
-    },
-    digest::Digest,
-    node::{Memory, RootFile},
-    tuf::{self, KeySet, Verified},
 };
 
 #[derive(Clone, Debug, PartialEq, Hash)]

@@ -1,7 +1,5 @@
 //! Audits the timestamps that were published between two polls.
 
-use std::time::Instant;
-
 use super::{Gather, Memory, Round, Stop};
 use crate::{
     audit::{Authentic, Source, Standing, Verdict},
@@ -11,9 +9,9 @@ use crate::{
 impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     pub(super) fn catch_up(&mut self, current: &Authentic) -> Result<(), Stop> {
         let backlog = self.find_backlog(current)?;
-        let started = Instant::now();
+        let started = self.gather.elapsed();
         for (_, digest) in backlog {
-            if !self.memory.judge().has_time_to_catch_up(started.elapsed()) {
+            if !self.memory.judge().has_time_to_catch_up(self.gather.elapsed().saturating_sub(started)) {
                 break;
             }
             if let Some(timestamp) = self.memory.seen_timestamp(digest)? {

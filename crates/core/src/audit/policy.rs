@@ -8,7 +8,7 @@ use crate::{
     tuf::Timestamp,
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LeafMode {
     /// Download every Merkle file and check its path

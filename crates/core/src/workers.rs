@@ -12,11 +12,13 @@ pub struct Workers<T> {
     bytes: usize,
 }
 
-impl<T: Send + 'static> Workers<T> {
-    pub fn new() -> Self {
+impl<T> Default for Workers<T> {
+    fn default() -> Self {
         Self { in_flight: VecDeque::new(), bytes: 0 }
     }
+}
 
+impl<T: Send + 'static> Workers<T> {
     /// Then a result should be taken before another job is started.
     pub fn is_full(&self) -> bool {
         self.in_flight.len() >= MOST_JOBS_IN_FLIGHT || self.bytes >= MOST_BYTES_IN_FLIGHT

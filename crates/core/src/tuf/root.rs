@@ -160,7 +160,11 @@ impl Verified<Root> {
     }
 
     /// The one exception to [`Verified`], for a dry run without keys. `clippy.toml` bars every other caller.
-    pub fn suppose_that_it_is_signed(&self, timestamp: Timestamp, auditors: &KeySet) -> Verified<Timestamp> {
+    pub(crate) fn suppose_that_it_is_signed(
+        &self,
+        timestamp: Timestamp,
+        auditors: &KeySet,
+    ) -> Verified<Timestamp> {
         Verified { metadata: timestamp, signers: &self.timestamp.fingerprints() - auditors }
     }
 

@@ -8,15 +8,15 @@ use std::{
 
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
-
-use super::documents::{Keys, Leaves, Names, Role, Root, Snapshot, Timestamp};
-use crate::{
+use tuf_auditor_core::{
     audit::{Authentic, SignedSnapshot, Trust},
     digest::Digest,
     fault::Checked,
     limits::DEEPEST_JSON,
     tuf::{self, Canonical, Envelope, KeySet, PublicKey, Signature, Verified},
 };
+
+use super::documents::{Keys, Leaves, Names, Role, Root, Snapshot, Timestamp};
 
 const ROOT_KEY: u8 = 16;
 static KEYS: LazyLock<Vec<SigningKey>> =

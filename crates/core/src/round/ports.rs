@@ -1,6 +1,6 @@
 //! The two sides of a round that do I/O. The exhaustive check puts a small world behind them.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 use anyhow::Result;
 
@@ -30,6 +30,9 @@ pub struct Subject<'a> {
 pub trait Gather {
     /// What is kept of one timestamp's files, to store them or to prove a violation with them.
     type Material;
+
+    /// Since the poll began.
+    fn elapsed(&self) -> Duration;
 
     /// None at the end of the chain. `count` is its place among the new roots of this poll.
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>>;

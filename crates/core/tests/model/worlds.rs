@@ -1,5 +1,7 @@
 //! The bounds of the check. One world with everything in it would never finish, so each stretches some bounds.
 
+use tuf_auditor_core::audit::Policy;
+
 use super::{
     documents::{Keys, Shape},
     repository::{
@@ -7,7 +9,6 @@ use super::{
         Plan,
     },
 };
-use crate::audit::Policy;
 
 #[derive(Clone)]
 pub struct World {

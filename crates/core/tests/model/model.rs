@@ -6,6 +6,8 @@ use std::{
     sync::{Arc, Mutex},
 };
 
+use tuf_auditor_core::round::{Chores, Round};
+
 use super::{
     World,
     choices::Choices,
@@ -17,7 +19,6 @@ use super::{
     repository::Repository,
     thief::Forgeries,
 };
-use crate::node::{Chores, Round};
 
 /// "A few polls" in property 4.
 const POLLS_TO_RECOVER: usize = 2;

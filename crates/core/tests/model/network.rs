@@ -1,8 +1,16 @@
 //! What the auditor downloads: whatever the network and the thief choose, or the honest truth.
 
-use std::{cell::RefCell, collections::BTreeSet};
+use std::{cell::RefCell, collections::BTreeSet, time::Duration};
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    audit::{Authentic, Comparison, Policy, Rebuilt, SignedSnapshot, Trust},
+    digest::Digest,
+    fault::{Cause, Checked},
+    merkle::OwnedLeaf,
+    round::{Gather, RootFile, Subject},
+    tuf::{self, Verified},
+};
 
 use super::{
     World,
@@ -11,14 +19,6 @@ use super::{
     repository::Repository,
     signing::{merkle_root, real_root, real_snapshot, real_timestamp, signers_of},
     thief::Forgeries,
-};
-use crate::{
-    audit::{Authentic, Comparison, Policy, Rebuilt, SignedSnapshot, Trust},
-    digest::Digest,
-    fault::{Cause, Checked},
-    merkle::OwnedLeaf,
-    node::{Gather, RootFile, Subject},
-    tuf::{self, Verified},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -168,6 +168,10 @@ impl Network<'_> {
 
 impl Gather for Network<'_> {
     type Material = Material;
+
+    fn elapsed(&self) -> Duration {
+        Duration::ZERO
+    }
 
     fn next_root(&self, root: &Verified<tuf::Root>, _: u64) -> Checked<Option<RootFile>> {
         let next = self.repository.roots.get(root.version() as usize).filter(|_| self.delivers());

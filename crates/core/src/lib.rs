@@ -1,0 +1,26 @@
+//! Every decision of `tuf-auditor`, without a socket, a disk or a clock. Time comes in as an argument.
+//!
+//! Nothing here is a promise to other programs. They use `tuf-auditor-client`.
+
+#[doc(hidden)]
+pub mod audit;
+#[doc(hidden)]
+pub mod changes;
+#[doc(hidden)]
+pub mod digest;
+#[doc(hidden)]
+pub mod fault;
+#[doc(hidden)]
+pub mod limits;
+#[doc(hidden)]
+pub mod merkle;
+#[doc(hidden)]
+pub mod names;
+#[doc(hidden)]
+pub mod round;
+#[doc(hidden)]
+pub mod time;
+#[doc(hidden)]
+pub mod tuf;
+#[doc(hidden)]
+pub mod workers;
