@@ -25,21 +25,18 @@
 #![warn(missing_docs)]
 
 mod cli;
-mod client;
 
-mod fetch;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod local;
 mod node;
 mod publisher;
 mod server;
 mod signer;
 mod store;
-mod tls;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use client::{Answer, Auditors, Error, Outcome, Reply};
+pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
+use tuf_auditor_client::{client, fetch, local, tls};
 use tuf_auditor_core::{audit, changes, digest, fault, limits, merkle, names, round, time, tuf, workers};

@@ -91,7 +91,8 @@ impl Auditors {
     }
 
     /// The same for two files that differ only in order and in URLs.
-    pub(crate) fn describe_the_quorum(&self) -> String {
+    #[doc(hidden)]
+    pub fn describe_the_quorum(&self) -> String {
         let mut keys = Vec::from_iter(self.pinned.iter().map(|pinned| const_hex::encode(pinned.key)));
         keys.sort();
         format!("{} of {}", self.quorum, keys.join(" "))

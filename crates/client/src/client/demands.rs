@@ -46,7 +46,8 @@ impl Demands {
 
 impl Auditors {
     /// Asks each auditor once, and stops waiting when the quorum is met.
-    pub(crate) async fn ask_with(
+    #[doc(hidden)]
+    pub async fn ask_with(
         &self,
         demands: Demands,
         network: &Network,
@@ -56,12 +57,14 @@ impl Auditors {
         demanding.ask(network, timestamp, true, Outcome::has_quorum, Hearing::UntilItSuffices).await
     }
 
-    pub(crate) fn is_met_by(&self, vouchers: &KeySet) -> bool {
+    #[doc(hidden)]
+    pub fn is_met_by(&self, vouchers: &KeySet) -> bool {
         self.keys().intersection(vouchers).count() >= self.quorum
     }
 
     /// One file may list the auditors of several repositories.
-    pub(crate) fn narrowed_to(self, repository: &str) -> anyhow::Result<Self> {
+    #[doc(hidden)]
+    pub fn narrowed_to(self, repository: &str) -> anyhow::Result<Self> {
         match self.require_one_repository() {
             Ok(()) => Ok(self),
             Err(_) => self.of_repository(repository, false),
@@ -70,7 +73,8 @@ impl Auditors {
 }
 
 impl Outcome {
-    pub(crate) fn signatures(&self) -> Vec<(Fingerprint, String)> {
+    #[doc(hidden)]
+    pub fn signatures(&self) -> Vec<(Fingerprint, String)> {
         self.vouched().map(|vouched| (key_fingerprint(&vouched.key), vouched.sig.clone())).collect()
     }
 }

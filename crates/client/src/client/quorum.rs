@@ -180,7 +180,8 @@ impl Auditors {
         Outcome { quorum: self.quorum, replies: self.pinned.iter().map(reply).collect() }
     }
 
-    pub(crate) fn network(&self) -> anyhow::Result<Network> {
+    #[doc(hidden)]
+    pub fn network(&self) -> anyhow::Result<Network> {
         Network::new(REPLY_TIME, self.ca_file.as_deref())
     }
 
