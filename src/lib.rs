@@ -24,6 +24,7 @@
 
 #![warn(missing_docs)]
 
+mod check;
 mod cli;
 
 #[cfg(any(test, fuzzing))]

@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     audit::Verdict,
-    node::{Guest, check_the_export, export_once},
-    round::Chores,
+    node::{SingleAudit, check_the_export, export_once},
+    round::PollOptions,
     server::{Node, PublicUrl},
 };
 
@@ -44,18 +44,18 @@ impl Audit {
         let (Opened { mut auditors, refused }, bars) = (config.open(&histories)?, MultiProgress::new());
         let repositories = Vec::from_iter(auditors.iter().map(|auditor| auditor.repository.clone()));
         let _membership =
-            histories.database().map(|database| Guest::arrive(database, &repositories)).transpose()?;
+            histories.database().map(|database| SingleAudit::join(database, &repositories)).transpose()?;
         let outcomes: Vec<_> = std::thread::scope(|scope| {
             let threads = auditors.iter_mut().map(|auditor| {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let chores = Chores {
+                    let options = PollOptions {
                         ask_for_missing_roles: true,
                         wait_for_the_targets: true,
-                        ..Chores::default()
+                        ..PollOptions::default()
                     };
-                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.poll(chores));
+                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.poll(options));
                     auditor.progress.finish_and_clear();
                     outcome
                 })

@@ -13,8 +13,9 @@ use super::{
 use crate::{
     audit::{LeafMode, Verdict},
     changes::WatchPattern,
+    check::{Conclusion, ReleaseCheck, Validity},
     fetch::{Location, SecretFile, read_root},
-    node::{Conclusion, Rehearsal, Settings, Validity},
+    node::Settings,
     time::parse_duration,
 };
 
@@ -95,7 +96,7 @@ impl Check {
             }
         }
         let at = self.at.unwrap_or_else(jiff::Timestamp::now);
-        let conclusion = Rehearsal { settings, staged: &self.staged, at, valid_for }.run()?;
+        let conclusion = ReleaseCheck { settings, staged: &self.staged, at, valid_for }.run()?;
         say(if self.json { serde_json::to_string(&conclusion)? } else { describe(&conclusion) });
         Ok(exit_code(conclusion.verdict))
     }

@@ -7,22 +7,21 @@ mod deep;
 mod export;
 mod gather;
 mod polling;
-mod rehearsal;
+
 mod repository;
 mod serving;
 mod settings;
 mod setup;
-mod succession;
+mod takeover;
 mod targets;
 mod upgrade;
 mod upstream;
 
-pub use cluster::{Guest, Membership};
+pub use cluster::{Membership, SingleAudit};
 pub use deep::MapAudit;
 pub use export::{DEFAULT_LOG_PAGE, Destination, check_the_export, export_once, keep_exporting};
 pub use polling::{Auditor, keep_polling};
 
-pub use rehearsal::{Conclusion, Rehearsal, Validity};
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;

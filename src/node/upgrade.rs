@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use crate::{
-    audit::{LastPass, Outcome, SignedSnapshot, Trust},
+    audit::{Judgement, LastPass, SignedSnapshot, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
     store::{FORMAT, Head, Release, Store, StoredFile, StoredSnapshot},
@@ -91,13 +91,13 @@ fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
     let last_epoch = head.history.last_passed.map(|last| last.epoch);
     store.for_each_sighting(|sighting| {
         // One that is refused now may have been signed in an earlier epoch.
-        if sighting.outcome == Outcome::Pending {
+        if sighting.outcome == Judgement::Pending {
             return Ok(());
         }
         let timestamp = Timestamp::parse(sighting.timestamp.as_bytes(), DEEPEST_JSON)?;
         head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
         if let Some(passed) = &mut head.history.passed
-            && (&sighting.outcome, Some(sighting.epoch)) == (&Outcome::Passed, last_epoch)
+            && (&sighting.outcome, Some(sighting.epoch)) == (&Judgement::Passed, last_epoch)
         {
             passed.epoch_has_pinned |= timestamp.pins_snapshot();
         }

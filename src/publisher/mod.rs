@@ -25,7 +25,7 @@ use key::sign;
 use ledger::Ledger;
 pub use served::Served;
 use staging::{Leaves, Staged};
-use vetting::{Novelty, Vetting};
+use vetting::{TreeChange, Vetting};
 
 use crate::{
     audit::{Forecast, SignedSnapshot},
@@ -121,10 +121,10 @@ impl Release<'_> {
         let archives =
             self.after.map(|served| served as &dyn Archive).into_iter().chain([directory as _]).collect();
         let past = Past { directory, archives };
-        let novelty = if checks_history {
+        let tree_change = if checks_history {
             Vetting { past, forecast, staged: &mut staged }.run()?
         } else {
-            Novelty::New
+            TreeChange::New
         };
         let published = Published {
             timestamp_version: version,
@@ -132,10 +132,14 @@ impl Release<'_> {
             merkle_root: staged.root,
             leaves: staged.leaves,
             snapshot_version: timestamp.snapshot.as_ref().map(|listed| listed.version),
-            new_tree: novelty == Novelty::New,
+            new_tree: tree_change == TreeChange::New,
         };
         if !self.dry_run {
-            self.write(directory, &timestamp, Some(staged).filter(|_| novelty != Novelty::AlreadyHere))?;
+            self.write(
+                directory,
+                &timestamp,
+                Some(staged).filter(|_| tree_change != TreeChange::AlreadyHere),
+            )?;
         }
         Ok(published)
     }

@@ -20,7 +20,7 @@ pub(super) struct Vetting<'a> {
 
 /// How the new tree stands to the last.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Novelty {
+pub(super) enum TreeChange {
     New,
     /// It was published before, but the directory may lack its files.
     Unchanged,
@@ -28,9 +28,9 @@ pub(super) enum Novelty {
 }
 
 impl Vetting<'_> {
-    pub fn run(mut self) -> Result<Novelty> {
+    pub fn run(mut self) -> Result<TreeChange> {
         self.is_bound_by(None, self.forecast.no_changes())?;
-        let (mut novelty, mut floors) = (Novelty::New, Vec::new());
+        let (mut tree_change, mut floors) = (TreeChange::New, Vec::new());
         for archive in self.past.archives.clone() {
             for (place, release) in self.past.recent(archive)?.into_iter().enumerate() {
                 if !self.check_all_but_the_leaves(&release)? {
@@ -41,7 +41,7 @@ impl Vetting<'_> {
                 }
                 if self.is_the_same_tree(&release) {
                     let is_here = archive.is_local() && self.has_whole_files()?;
-                    novelty = if is_here { Novelty::AlreadyHere } else { Novelty::Unchanged };
+                    tree_change = if is_here { TreeChange::AlreadyHere } else { TreeChange::Unchanged };
                 } else {
                     self.check_the_leaves(&release, place == 0)?;
                 }
@@ -49,13 +49,13 @@ impl Vetting<'_> {
             }
         }
         // What is served settles which releases have reached anyone.
-        if novelty == Novelty::New && self.past.archives.iter().all(|archive| archive.is_local()) {
+        if tree_change == TreeChange::New && self.past.archives.iter().all(|archive| archive.is_local()) {
             self.check_against_the_snapshot_before(&floors)?;
         }
-        if novelty != Novelty::AlreadyHere {
+        if tree_change != TreeChange::AlreadyHere {
             self.check_against_the_ledger()?;
         }
-        Ok(novelty)
+        Ok(tree_change)
     }
 
     /// Fails unless the release would be signed. Says whether the earlier one is its floor.

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::Signer;
 use crate::{
     audit::{Attestation, Checkpoint, Signable, SignedSnapshot, Statement},
-    store::{Head, Latest, Sealed},
+    store::{Head, Latest, PendingSignature},
     tuf::{Envelope, Root},
 };
 
@@ -19,7 +19,12 @@ pub struct LogEntry<'a> {
 
 impl Signer {
     /// Signs a timestamp that the judge has cleared, and its attestation.
-    pub fn countersign(&self, signable: &Signable, entry: &LogEntry, root: &Root) -> Result<Sealed> {
+    pub fn countersign(
+        &self,
+        signable: &Signable,
+        entry: &LogEntry,
+        root: &Root,
+    ) -> Result<PendingSignature> {
         let (cleared, head) = (signable.cleared(), entry.after);
         head.check_that_it_is_no_old_copy()?;
         let passed = cleared.passed();
@@ -54,7 +59,7 @@ impl Signer {
             countersignature,
             timestamp: timestamp.to_json(),
         };
-        Ok(Sealed::new(latest, signed_attestation.to_json()))
+        Ok(PendingSignature::new(latest, signed_attestation.to_json()))
     }
 
     pub fn sign_checkpoint(&self, checkpoint: &Checkpoint, root: &Root) -> Result<Envelope> {

@@ -12,12 +12,12 @@ mod garbage;
 mod head;
 mod histories;
 mod pages;
+mod pending_signature;
 mod postgres;
 mod records;
 mod releases;
 mod restore;
 mod role_files;
-mod sealed;
 mod sharing;
 mod state;
 mod status;
@@ -41,14 +41,14 @@ pub use backup::{back_up, is_backup};
 pub use head::{Head, Latest, Leaves, OldCopy};
 pub use histories::Histories;
 pub use pages::{Blob, Draft, StoredFile};
+pub use pending_signature::PendingSignature;
 pub use postgres::{
-    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leases, Move, NodeId, Offer, Refused, Roll, Seat, Terms,
-    Unavailable,
+    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, Refused, Roll,
+    Terms, Unavailable,
 };
 pub use releases::{Release, Releases, StoredSnapshot};
 pub use restore::restore;
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
-pub use sealed::Sealed;
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, TargetChecks};

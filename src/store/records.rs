@@ -12,7 +12,7 @@ use super::{
     encoding::{decode, encode},
 };
 use crate::{
-    audit::{Countersignature, Findings, Incident, Outcome, Sighting},
+    audit::{Countersignature, Findings, Incident, Judgement, Sighting},
     digest::Digest,
     limits::DEEPEST_JSON,
     tuf::{Root, Signature, Verified},
@@ -210,7 +210,7 @@ impl Store {
     /// Why the timestamp was refused, if it was.
     pub fn refusal(&self, timestamp: Digest) -> Result<Option<Findings>> {
         Ok(match self.sighting(timestamp)? {
-            Some(Sighting { outcome: Outcome::Refused(findings), .. }) => Some(findings),
+            Some(Sighting { outcome: Judgement::Refused(findings), .. }) => Some(findings),
             _ => None,
         })
     }

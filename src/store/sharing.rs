@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::PoisonError};
 use anyhow::Result;
 
 use super::{
-    Blob, Head, Seat, Store, Terms,
+    Blob, Head, Leadership, Store, Terms,
     postgres::{News, SharedHistory},
 };
 
@@ -41,8 +41,8 @@ impl Store {
         self.backend.shared().is_some_and(SharedHistory::is_behind)
     }
 
-    pub fn is_up_to_date_with(&self, seat: &Seat) -> bool {
-        self.backend.shared().is_none_or(|shared| shared.revision() == Some(seat.revision))
+    pub fn is_up_to_date_with(&self, leadership: &Leadership) -> bool {
+        self.backend.shared().is_none_or(|shared| shared.revision() == Some(leadership.revision))
     }
 
     /// Takes the right to write. Whatever was read of the history before this call may be out of date.

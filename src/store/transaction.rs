@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::{
-    Blob, Draft, Head, Latest, Leaves, Releases, Sealed, Store, Tree,
+    Blob, Draft, Head, Latest, Leaves, PendingSignature, Releases, Store, Tree,
     backend::{Commit, Record},
     encoding::encode,
     pages::runs,
@@ -15,7 +15,7 @@ use super::{
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
-    audit::{Incident, Outcome, Sighting},
+    audit::{Incident, Judgement, Sighting},
     digest::Digest,
 };
 
@@ -28,7 +28,7 @@ pub struct Transaction<'a> {
     /// Of two with one key, the later counts.
     records: Vec<Record>,
     garbage: Vec<u64>,
-    sealed: Option<Sealed>,
+    pending: Option<PendingSignature>,
 }
 
 impl Store {
@@ -48,9 +48,9 @@ impl Store {
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
         let mut transaction =
-            Transaction { head, store: self, records: Vec::new(), garbage: Vec::new(), sealed: None };
+            Transaction { head, store: self, records: Vec::new(), garbage: Vec::new(), pending: None };
         let result = change(&mut transaction)?;
-        transaction.unseal()?;
+        transaction.write_the_signature()?;
         let Transaction { mut head, records, mut garbage, .. } = transaction;
         garbage.extend(self.free_pages(&before, &mut head)?);
         let freed = &runs(garbage);
@@ -94,8 +94,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn unseal(&mut self) -> Result<()> {
-        let Some(Sealed { latest, attestation }) = self.sealed.take() else { return Ok(()) };
+    fn write_the_signature(&mut self) -> Result<()> {
+        let Some(PendingSignature { latest, attestation }) = self.pending.take() else { return Ok(()) };
         self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
         self.put_latest(latest)
     }
@@ -114,12 +114,12 @@ impl Transaction<'_> {
     }
 
     pub fn put_sighting(&mut self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
-        if matches!(sighting.outcome, Outcome::Passed)
+        if matches!(sighting.outcome, Judgement::Passed)
             || self.store.holder_of(sighting.epoch, version)?.is_none()
         {
             self.put(records::version_key(sighting.epoch, version), &timestamp)?;
         }
-        if let Outcome::Refused(_) = sighting.outcome
+        if let Judgement::Refused(_) = sighting.outcome
             && let Some(signed) = self.store.read::<Signed>(records::signed_key(timestamp))?
         {
             self.put(records::signed_key(timestamp), &Signed { withdrawn: true, ..signed })?;
@@ -133,8 +133,8 @@ impl Transaction<'_> {
     }
 
     /// Not even this transaction's head shows it.
-    pub fn append_to_log(&mut self, sealed: Sealed) {
-        self.sealed = Some(sealed);
+    pub fn append_to_log(&mut self, pending: PendingSignature) {
+        self.pending = Some(pending);
     }
 
     /// Replaces the end of the log, as it is served.

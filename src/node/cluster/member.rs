@@ -28,7 +28,7 @@ pub(super) struct Member {
     has_had_an_outage: bool,
     /// The last offer that the database took, and when the lease was renewed.
     renewal: Option<(Offer, Instant)>,
-    /// Each seat's count at the last roll call.
+    /// Each leadership's count at the last roll call.
     questions: HashMap<String, i64>,
     asked_at: Option<Instant>,
 }
@@ -128,17 +128,19 @@ impl Member {
     }
 
     fn follow(&self, roll: &Roll) {
-        let seats = HashMap::<_, _>::from_iter(roll.seats.iter().map(|seat| (seat.name.as_str(), seat)));
+        let leaderships = HashMap::<_, _>::from_iter(
+            roll.leaderships.iter().map(|leadership| (leadership.name.as_str(), leadership)),
+        );
         let is_behind = |repository: &&Arc<Repository>| {
-            let seat = seats.get(repository.name());
-            seat.is_none_or(|seat| !repository.store.is_up_to_date_with(seat))
+            let leadership = leaderships.get(repository.name());
+            leadership.is_none_or(|leadership| !repository.store.is_up_to_date_with(leadership))
                 || repository.live().store_error.is_some()
         };
         // If that thread is still busy, the next roll call tells it again.
         _ = self.behind.try_send(self.repositories.values().filter(is_behind).cloned().collect());
     }
 
-    /// Brings the seats of `roll` up to date with this node's moves.
+    /// Brings the leaderships of `roll` up to date with this node's moves.
     fn take_roles(&self, roll: &mut Roll) -> Result<()> {
         let node = self.leases.node();
         let (mut moves, mut leaving) = (moves_of(node, roll), BTreeSet::new());
@@ -154,10 +156,11 @@ impl Member {
         let moved = if moves.is_empty() { BTreeSet::new() } else { self.leases.make_moves(&moves)? };
         let made = moves.iter().filter(|it| moved.contains(it.name));
         let new_leaders = HashMap::<_, _>::from_iter(made.map(|it| (it.name.to_owned(), it.to)));
-        for seat in &mut roll.seats {
-            seat.leader = new_leaders.get(&seat.name).copied().unwrap_or(seat.leader);
+        for leadership in &mut roll.leaderships {
+            leadership.leader = new_leaders.get(&leadership.name).copied().unwrap_or(leadership.leader);
         }
-        let own = BTreeSet::from_iter(roll.seats.iter().filter(|it| it.leader == node).map(|it| &it.name));
+        let own =
+            BTreeSet::from_iter(roll.leaderships.iter().filter(|it| it.leader == node).map(|it| &it.name));
         for (name, repository) in &self.repositories {
             repository.set_role(match own.contains(name) && repository.can_be_led() {
                 false => Role::Follower,
@@ -170,12 +173,12 @@ impl Member {
 
     fn relay_questions(&mut self, roll: &Roll) -> Result<()> {
         let mut asked = Vec::new();
-        for seat in &roll.seats {
-            let Some(repository) = self.repositories.get(&seat.name) else { continue };
-            let before = self.questions.insert(seat.name.clone(), seat.questions);
-            if seat.leader != self.leases.node() {
-                asked.extend(repository.has_a_question().then_some(seat.name.as_str()));
-            } else if before.is_some_and(|before| before != seat.questions) {
+        for leadership in &roll.leaderships {
+            let Some(repository) = self.repositories.get(&leadership.name) else { continue };
+            let before = self.questions.insert(leadership.name.clone(), leadership.questions);
+            if leadership.leader != self.leases.node() {
+                asked.extend(repository.has_a_question().then_some(leadership.name.as_str()));
+            } else if before.is_some_and(|before| before != leadership.questions) {
                 repository.ask_for_poll();
             }
         }

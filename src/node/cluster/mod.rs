@@ -3,11 +3,11 @@
 //! Nothing here is needed for safety. If two nodes both believe that they lead, the store lets one of them commit.
 
 mod following;
-mod guest;
 mod member;
 #[cfg(test)]
 mod model;
 mod plan;
+mod single_audit;
 mod terms;
 
 use std::{
@@ -17,8 +17,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-pub use guest::Guest;
 use member::Member;
+pub use single_audit::SingleAudit;
 pub use terms::terms;
 
 use super::Repository;

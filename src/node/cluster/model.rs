@@ -6,7 +6,7 @@
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use super::plan::moves_of;
-use crate::store::{NodeId, Offer, Roll, Seat};
+use crate::store::{Leadership, NodeId, Offer, Roll};
 
 const NODES: [usize; 2] = [0, 1];
 const VERSIONS: [u8; 2] = [1, 2];
@@ -137,7 +137,11 @@ fn make_moves(database: &mut Database, node: usize, has_a_lease: [bool; 2]) -> O
     let alive = NODES.into_iter().filter(|&node| has_a_lease[node]);
     let roll = Roll {
         nodes: alive.map(|node| (node as NodeId, offer.clone())).collect(),
-        seats: vec![Seat { name: "a".into(), leader: database.leader as NodeId, ..Seat::default() }],
+        leaderships: vec![Leadership {
+            name: "a".into(),
+            leader: database.leader as NodeId,
+            ..Leadership::default()
+        }],
     };
     (database.leader, database.stamp) = (moves_of(node as NodeId, &roll).first()?.to as usize, None);
     Some(())

@@ -8,8 +8,12 @@ use crate::store::{Move, NodeId, Roll};
 pub(super) fn moves_of(node: NodeId, roll: &Roll) -> Vec<Move<'_>> {
     let is_mine_to_make =
         |it: &Move| it.from == node || (it.to == node && !roll.nodes.contains_key(&it.from));
-    let moves = roll.seats.iter().zip(leaders(roll)).filter_map(|(seat, leader)| {
-        Some(Move { name: &seat.name, from: seat.leader, to: leader.filter(|&it| it != seat.leader)? })
+    let moves = roll.leaderships.iter().zip(leaders(roll)).filter_map(|(leadership, leader)| {
+        Some(Move {
+            name: &leadership.name,
+            from: leadership.leader,
+            to: leader.filter(|&it| it != leadership.leader)?,
+        })
     });
     moves.filter(is_mine_to_make).collect()
 }
@@ -21,27 +25,30 @@ fn candidates(roll: &Roll, name: &str) -> Vec<NodeId> {
     if healthy.is_empty() { willing().map(|(&id, _)| id).collect() } else { healthy }
 }
 
-/// For each seat. A leader stays unless that leaves another node with two fewer.
+/// For each leadership. A leader stays unless that leaves another node with two fewer.
 fn leaders(roll: &Roll) -> Vec<Option<NodeId>> {
-    let candidates = Vec::from_iter(roll.seats.iter().map(|seat| candidates(roll, &seat.name)));
+    let candidates =
+        Vec::from_iter(roll.leaderships.iter().map(|leadership| candidates(roll, &leadership.name)));
     let mut leaders = Vec::from_iter(
-        roll.seats
+        roll.leaderships
             .iter()
             .zip(&candidates)
-            .map(|(seat, nodes)| Some(seat.leader).filter(|it| nodes.contains(it))),
+            .map(|(leadership, nodes)| Some(leadership.leader).filter(|it| nodes.contains(it))),
     );
     let mut loads = BTreeMap::<NodeId, usize>::new();
     for &leader in leaders.iter().flatten() {
         *loads.entry(leader).or_default() += 1;
     }
-    // The empty seats go first, since filling them may be all that is needed.
+    // The empty leaderships go first, since filling them may be all that is needed.
     let mut order = Vec::from_iter(0..leaders.len());
-    order.sort_by_key(|&seat| leaders[seat].is_some());
-    for seat in order {
+    order.sort_by_key(|&leadership| leaders[leadership].is_some());
+    for leadership in order {
         let load = |node: NodeId| loads.get(&node).copied().unwrap_or(0);
-        let Some(idlest) = candidates[seat].iter().copied().min_by_key(|&node| load(node)) else { continue };
-        if leaders[seat].is_none_or(|leader| load(leader) > load(idlest) + 1) {
-            if let Some(relieved) = leaders[seat].replace(idlest) {
+        let Some(idlest) = candidates[leadership].iter().copied().min_by_key(|&node| load(node)) else {
+            continue;
+        };
+        if leaders[leadership].is_none_or(|leader| load(leader) > load(idlest) + 1) {
+            if let Some(relieved) = leaders[leadership].replace(idlest) {
                 *loads.entry(relieved).or_default() -= 1;
             }
             *loads.entry(idlest).or_default() += 1;
@@ -55,14 +62,17 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::store::{Offer, Seat};
+    use crate::store::{Leadership, Offer};
 
     fn roll(nodes: impl Iterator<Item = NodeId>, leaders: &[NodeId]) -> Roll {
-        let seat = |(number, &leader)| Seat { name: format!("r{number}"), leader, ..Seat::default() };
-        let seats = Vec::from_iter(leaders.iter().enumerate().map(seat));
-        let offer =
-            Offer { repositories: seats.iter().map(|it| it.name.clone()).collect(), ..Offer::default() };
-        Roll { nodes: nodes.map(|id| (id, offer.clone())).collect(), seats }
+        let leadership =
+            |(number, &leader)| Leadership { name: format!("r{number}"), leader, ..Leadership::default() };
+        let leaderships = Vec::from_iter(leaders.iter().enumerate().map(leadership));
+        let offer = Offer {
+            repositories: leaderships.iter().map(|it| it.name.clone()).collect(),
+            ..Offer::default()
+        };
+        Roll { nodes: nodes.map(|id| (id, offer.clone())).collect(), leaderships }
     }
 
     /// The nodes act in turn until none has a move. Gives the number of moves.
@@ -70,7 +80,7 @@ mod tests {
         let mut count = 0;
         while let Some(moves) = roll.nodes.keys().map(|&id| moves_of(id, roll)).find(|it| !it.is_empty()) {
             for (name, to) in Vec::from_iter(moves.iter().map(|it| (it.name.to_owned(), it.to))) {
-                roll.seats.iter_mut().find(|seat| seat.name == name).unwrap().leader = to;
+                roll.leaderships.iter_mut().find(|leadership| leadership.name == name).unwrap().leader = to;
                 count += 1;
             }
             assert!(count < 1000, "it never settles");
@@ -86,10 +96,10 @@ mod tests {
         ) {
             let mut roll = roll(1..=nodes, &leaders);
             let moves = settle(&mut roll);
-            let loads = Vec::from_iter((1..=nodes).map(|id| roll.seats.iter().filter(|it| it.leader == id).count()));
+            let loads = Vec::from_iter((1..=nodes).map(|id| roll.leaderships.iter().filter(|it| it.leader == id).count()));
             prop_assert_eq!(loads.iter().sum::<usize>(), leaders.len());
             prop_assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{loads:?}");
-            prop_assert_eq!(moves, roll.seats.iter().zip(&leaders).filter(|(seat, was)| seat.leader != **was).count());
+            prop_assert_eq!(moves, roll.leaderships.iter().zip(&leaders).filter(|(leadership, was)| leadership.leader != **was).count());
         }
     }
 
@@ -102,7 +112,7 @@ mod tests {
             (vec![Move { name: "r0", from: 1, to: 2 }], vec![])
         );
         roll.nodes.get_mut(&2).unwrap().repositories.clear();
-        roll.seats[0].leader = 9;
-        assert_eq!((settle(&mut roll), roll.seats[0].leader), (1, 1));
+        roll.leaderships[0].leader = 9;
+        assert_eq!((settle(&mut roll), roll.leaderships[0].leader), (1, 1));
     }
 }

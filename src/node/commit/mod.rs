@@ -120,8 +120,8 @@ impl<'a> Memory for Committer<'a> {
                     known_since,
                     issued_at,
                 };
-                let sealed = this.signer.countersign(&signable, &entry, this.root)?;
-                transaction.append_to_log(sealed);
+                let pending = this.signer.countersign(&signable, &entry, this.root)?;
+                transaction.append_to_log(pending);
                 this.add_release(&mut transaction.head, cleared, tree_root);
             }
             Ok(())

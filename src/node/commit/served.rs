@@ -33,7 +33,7 @@ impl Committer<'_> {
         Ok(material.store_snapshot(signed, stored)?.or_else(|| stored.cloned()))
     }
 
-    /// For a timestamp that is being signed. Its text gets the signature when that is unsealed.
+    /// For a timestamp that is being signed. Its text gets the signature when that is written.
     pub(super) fn add_release(&self, head: &mut Head, cleared: &Cleared, tree: Option<Digest>) {
         let (timestamp, epoch) = (cleared.timestamp(), head.epoch_of_the_leaves());
         head.releases.add(Release {
@@ -50,8 +50,8 @@ impl Committer<'_> {
         });
         // Clients do not follow a catch-up through the old releases.
         if cleared.source() == Source::Mirror {
-            let sealed_by = Some(key_fingerprint(&self.signer.public));
-            Choice { sealed_by, ..self.choice(Some(timestamp.digest())) }.apply(&mut head.releases);
+            let signed_by = Some(key_fingerprint(&self.signer.public));
+            Choice { signed_by, ..self.choice(Some(timestamp.digest())) }.apply(&mut head.releases);
         }
     }
 

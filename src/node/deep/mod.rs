@@ -28,7 +28,7 @@ use crate::{
     digest::Digest,
     fault::Quoted,
     merkle::Block,
-    round::Chores,
+    round::PollOptions,
     store::{Deep, Draft, Expiry, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
@@ -92,7 +92,7 @@ pub fn audit_deeply(
     store: &Store,
     timestamp: &Timestamp,
     now: jiff::Timestamp,
-    chores: Chores,
+    options: PollOptions,
     status: &mut Status,
 ) -> Result<Option<Findings>> {
     let Some(tree) = store.tree()? else { return Ok(None) };
@@ -109,7 +109,7 @@ pub fn audit_deeply(
             && now < last.repeat_at
             && head.roles.as_ref().is_some_and(is_of_these_leaves)
     };
-    let asks_again = chores.ask_for_missing_roles && missed_a_file(status);
+    let asks_again = options.ask_for_missing_roles && missed_a_file(status);
     if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
         return Ok(None);
     }

@@ -1,8 +1,8 @@
-//! When a node does the chores that would be a waste in every poll.
+//! When a node does the work that would be a waste in every poll.
 
 use std::time::{Duration, Instant};
 
-use crate::round::Chores;
+use crate::round::PollOptions;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -20,20 +20,20 @@ impl Agenda {
         Self { interval, rereads_are_due: now, missing_roles_are_due: now, wait_for_missing_roles: interval }
     }
 
-    pub fn chores_at(&mut self, now: Instant, a_role_is_missing: bool) -> Chores {
-        let mut chores = Chores::default();
+    pub fn options_at(&mut self, now: Instant, a_role_is_missing: bool) -> PollOptions {
+        let mut options = PollOptions::default();
         if now >= self.rereads_are_due {
-            (chores.read_the_root_again, chores.read_the_snapshot_in_full) = (true, true);
+            (options.read_the_root_again, options.read_the_snapshot_in_full) = (true, true);
             self.rereads_are_due = now + HOUR;
         }
         if !a_role_is_missing {
             (self.missing_roles_are_due, self.wait_for_missing_roles) = (now, self.interval);
         } else if now >= self.missing_roles_are_due {
-            chores.ask_for_missing_roles = true;
+            options.ask_for_missing_roles = true;
             self.wait_for_missing_roles = self.wait_for_missing_roles.saturating_mul(2).min(HOUR);
             self.missing_roles_are_due = now + self.wait_for_missing_roles;
         }
-        chores
+        options
     }
 }
 
@@ -46,9 +46,10 @@ mod tests {
         let (start, minute) = (Instant::now(), Duration::from_secs(60));
         let mut agenda = Agenda::new(minute, start);
         let polls =
-            Vec::from_iter((0..190).map(|count| agenda.chores_at(start + minute * count, count != 185)));
-        let minutes =
-            |is_due: fn(&Chores) -> bool| Vec::from_iter((0..190).filter(|&count| is_due(&polls[count])));
+            Vec::from_iter((0..190).map(|count| agenda.options_at(start + minute * count, count != 185)));
+        let minutes = |is_due: fn(&PollOptions) -> bool| {
+            Vec::from_iter((0..190).filter(|&count| is_due(&polls[count])))
+        };
         assert_eq!(minutes(|it| it.read_the_root_again), [0, 60, 120, 180]);
         assert_eq!(minutes(|it| it.ask_for_missing_roles), [0, 2, 6, 14, 30, 62, 122, 182, 186, 188]);
     }

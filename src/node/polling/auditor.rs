@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 
 use super::{
     report::{Reporter, new_conditions, record_the_poll},
-    swaps::{Patrol, SwapWatch},
+    swaps::{SwapCheck, SwapWatch},
 };
 use crate::{
     audit::{Report, WarningKind},
@@ -24,11 +24,11 @@ use crate::{
         export::{export_once, look_for_a_later_log},
         gather::Gatherer,
         serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
-        succession::take_the_lead,
+        takeover::take_the_lead,
         targets::TargetChecker,
         upstream::Upstream,
     },
-    round::{Chores, Poll, Round},
+    round::{Poll, PollOptions, Round},
     signer::Signer,
     store::{Status, Store},
     tuf::{Root, Timestamp, Verified},
@@ -102,9 +102,9 @@ impl Auditor {
     }
 
     /// An error is this machine's fault. What is wrong with the repository is in the report.
-    pub fn poll(&mut self, chores: Chores) -> Result<Report> {
+    pub fn poll(&mut self, options: PollOptions) -> Result<Report> {
         let started = Instant::now();
-        let outcome = self.lead().and_then(|()| self.poll_and_report(chores));
+        let outcome = self.lead().and_then(|()| self.poll_and_report(options));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         self.repository.note_the_root(&self.root);
         let error = outcome.as_ref().err().filter(|_| !self.repository.store.was_taken_over());
@@ -121,7 +121,7 @@ impl Auditor {
         outcome
     }
 
-    fn poll_and_report(&mut self, chores: Chores) -> Result<Report> {
+    fn poll_and_report(&mut self, options: PollOptions) -> Result<Report> {
         let repository = self.repository.clone();
         if !self.has_looked_at_the_export {
             look_for_a_later_log(&repository)?;
@@ -131,33 +131,34 @@ impl Auditor {
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 
-        let mut poll = self.run_a_round(chores, started)?;
+        let mut poll = self.run_a_round(options, started)?;
         let answered = self.inquiry.ask(&choice(&self.root, &repository, &poll), &store.head())?;
         self.pace = choice(&self.root, &repository, &poll).commit(store, answered)?;
         let shortfalls =
             self.inquiry.shortfalls(&choice(&self.root, &repository, &poll), &store.head().releases);
         poll.conditions.extend(&shortfalls);
-        self.watch_for_swaps(&mut poll, chores, started)?;
+        self.watch_for_swaps(&mut poll, options, started)?;
 
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&new_conditions(&poll, &status));
         record_the_poll(&poll, &mut status, store.head().sequence(), started);
         // Clients have their signature by now, and need not wait for the deep audit.
         let report = self.reporter(&poll).publish(&mut status)?;
-        let has_read_roles = repository.settings.deep && self.run_a_deep_audit(&poll, chores, &mut status)?;
-        let has_other_bad_targets = self.check_targets(&poll, chores, &mut status)?;
+        let has_read_roles =
+            repository.settings.deep && self.run_a_deep_audit(&poll, options, &mut status)?;
+        let has_other_bad_targets = self.check_targets(&poll, options, &mut status)?;
         if has_read_roles || has_other_bad_targets {
             return self.reporter(&poll).publish(&mut status);
         }
         Ok(report)
     }
 
-    fn run_a_round(&mut self, chores: Chores, started: jiff::Timestamp) -> Result<Poll> {
+    fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {
         let Self { repository, progress, clock, signer, mirrors, peers, root, .. } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
         let mut committer = Committer::new(store, signer, settings, clock, started, root);
-        let mut poll = Round::run(&gatherer, &mut committer, chores)?;
+        let mut poll = Round::run(&gatherer, &mut committer, options)?;
         if let Some(current) = poll.signed() {
             committer.keep_the_snapshot(&gatherer, current)?;
             poll.countersignature = Some(committer.serve(current)?);
@@ -170,18 +171,23 @@ impl Auditor {
         Ok(poll)
     }
 
-    fn watch_for_swaps(&mut self, poll: &mut Poll, chores: Chores, started: jiff::Timestamp) -> Result<()> {
+    fn watch_for_swaps(
+        &mut self,
+        poll: &mut Poll,
+        options: PollOptions,
+        started: jiff::Timestamp,
+    ) -> Result<()> {
         let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
         let Some(timestamp) = poll.signed() else { return Ok(()) };
         let committer =
             &mut Committer::new(&repository.store, signer, &repository.settings, clock, started, root);
-        let findings = swaps.look(Patrol {
+        let findings = swaps.look(SwapCheck {
             repository,
             mirrors,
             committer,
             timestamp,
             downloaded: &poll.snapshots,
-            chores,
+            options,
         })?;
         if findings.total() > 0 {
             // Whoever copied it from the report to the repository would vouch for the swap.
@@ -192,15 +198,15 @@ impl Auditor {
     }
 
     /// Says whether there was anything to do.
-    fn run_a_deep_audit(&mut self, poll: &Poll, chores: Chores, status: &mut Status) -> Result<bool> {
+    fn run_a_deep_audit(&mut self, poll: &Poll, options: PollOptions, status: &mut Status) -> Result<bool> {
         let Self { repository, progress, clock, mirrors, root, pace, .. } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let Some(timestamp) = due_a_deep_audit(store, poll)? else { return Ok(false) };
-        let ask_for_missing_roles = chores.ask_for_missing_roles || *pace == Pace::Urgent;
-        let chores = Chores { ask_for_missing_roles, ..chores };
+        let ask_for_missing_roles = options.ask_for_missing_roles || *pace == Pace::Urgent;
+        let options = PollOptions { ask_for_missing_roles, ..options };
         let upstream = Upstream { mirrors, root, settings, progress };
         let Some(new_warnings) =
-            audit_deeply(upstream, store, &timestamp, clock.expiry_time(), chores, status)?
+            audit_deeply(upstream, store, &timestamp, clock.expiry_time(), options, status)?
         else {
             return Ok(false);
         };
@@ -210,13 +216,13 @@ impl Auditor {
     }
 
     /// Says whether the warnings have changed. Under an unsigned timestamp, the server's targets are another release's.
-    fn check_targets(&mut self, poll: &Poll, chores: Chores, status: &mut Status) -> Result<bool> {
+    fn check_targets(&mut self, poll: &Poll, options: PollOptions, status: &mut Status) -> Result<bool> {
         let (Some(checker), Some(current)) = (&mut self.targets, poll.signed()) else { return Ok(false) };
-        if chores.wait_for_the_targets {
+        if options.wait_for_the_targets {
             // Its readers need not wait. The export at the end of the audit reports a failure.
             _ = export_once(&self.repository);
         }
-        let warnings = checker.step(&self.repository, &self.root, current.version(), chores)?;
+        let warnings = checker.step(&self.repository, &self.root, current.version(), options)?;
         let new = warnings.total().saturating_sub(status.bad_targets.total());
         *self.repository.live().warnings.entry(WarningKind::BadTarget).or_default() += new;
         Ok(std::mem::replace(&mut status.bad_targets, warnings) != status.bad_targets)

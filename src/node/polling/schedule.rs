@@ -24,8 +24,8 @@ pub fn keep_polling(mut auditor: Auditor) {
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
     loop {
         let (polling, started) = (repository.begin_a_poll(), Instant::now());
-        let chores = agenda.chores_at(started, missed_a_file(&repository.store.status()));
-        let outcome = auditor.poll(chores).and_then(|report| auditor.compare_across_map(report));
+        let options = agenda.options_at(started, missed_a_file(&repository.store.status()));
+        let outcome = auditor.poll(options).and_then(|report| auditor.compare_across_map(report));
         drop(polling);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {

@@ -10,7 +10,7 @@ use crate::{
     fetch::{Conditions, Mirrors, Reread},
     limits::DEEPEST_JSON,
     node::{Repository, commit::Committer},
-    round::{Chores, Memory},
+    round::{Memory, PollOptions},
     store::StoredSnapshot,
     tuf::{MetaFile, Snapshot},
 };
@@ -41,7 +41,7 @@ struct MirrorsCopy {
     fall: Option<Violation>,
 }
 
-pub struct Patrol<'a, 'c> {
+pub struct SwapCheck<'a, 'c> {
     pub repository: &'a Repository,
     pub mirrors: &'a Mirrors,
     pub committer: &'a mut Committer<'c>,
@@ -49,7 +49,7 @@ pub struct Patrol<'a, 'c> {
     pub timestamp: &'a Authentic,
     /// The valid snapshots that this poll has downloaded from a mirror already.
     pub downloaded: &'a [Digest],
-    pub chores: Chores,
+    pub options: PollOptions,
 }
 
 /// A new root has appeared, so what looks like a swap may be a recovery.
@@ -57,27 +57,27 @@ struct Undecided;
 
 impl SwapWatch {
     /// A swap is a finding for as long as a mirror serves it.
-    pub fn look(&mut self, mut patrol: Patrol) -> Result<Findings> {
-        let (head, mut findings) = (patrol.repository.store.head(), Findings::default());
-        let (Some(audited), Some(listed)) = (&head.snapshot, &patrol.timestamp.snapshot) else {
+    pub fn look(&mut self, mut check: SwapCheck) -> Result<Findings> {
+        let (head, mut findings) = (check.repository.store.head(), Findings::default());
+        let (Some(audited), Some(listed)) = (&head.snapshot, &check.timestamp.snapshot) else {
             return Ok(findings);
         };
-        if !patrol.committer.judge().watches_for_swaps(patrol.timestamp) {
+        if !check.committer.judge().watches_for_swaps(check.timestamp) {
             return Ok(findings);
         }
-        self.copies.resize_with(patrol.repository.mirrors.len(), MirrorsCopy::default);
+        self.copies.resize_with(check.repository.mirrors.len(), MirrorsCopy::default);
         let subject = Some((audited.signed.digest(), head.history.root_version));
         let has_read_the_only_copy =
-            self.copies.len() == 1 && patrol.downloaded.contains(&audited.signed.digest());
+            self.copies.len() == 1 && check.downloaded.contains(&audited.signed.digest());
         for (place, copy) in self.copies.iter_mut().enumerate() {
             if self.subject != subject || has_read_the_only_copy {
                 *copy = MirrorsCopy { rests_until: copy.rests_until, ..MirrorsCopy::default() };
             }
             if !has_read_the_only_copy && copy.rests_until.is_none_or(|until| until <= Instant::now()) {
-                patrol.read_again(place, copy, audited, listed)?;
+                check.read_again(place, copy, audited, listed)?;
             }
             if let Some(fall) = &copy.fall {
-                let finding = Finding::two_snapshots(patrol.timestamp.version(), listed.version, fall);
+                let finding = Finding::two_snapshots(check.timestamp.version(), listed.version, fall);
                 if !findings.listed.contains(&finding) {
                     findings.add(finding);
                 }
@@ -88,7 +88,7 @@ impl SwapWatch {
     }
 }
 
-impl Patrol<'_, '_> {
+impl SwapCheck<'_, '_> {
     fn read_again(
         &mut self,
         place: usize,
@@ -97,7 +97,7 @@ impl Patrol<'_, '_> {
         listed: &MetaFile,
     ) -> Result<()> {
         let (settings, started) = (&self.repository.settings, Instant::now());
-        if self.chores.read_the_snapshot_in_full {
+        if self.options.read_the_snapshot_in_full {
             copy.conditions = Conditions::default();
         }
         let file = self.committer.judge().trust.root.naming.role(listed.version, "snapshot");

@@ -19,13 +19,13 @@ pub struct Choice<'a> {
     /// The timestamp that the repository serves, if it is signed.
     pub current: Option<Digest>,
     /// The key whose signature on `current` comes with this commit.
-    pub sealed_by: Option<Fingerprint>,
+    pub signed_by: Option<Fingerprint>,
     pub now: jiff::Timestamp,
 }
 
 impl<'a> Choice<'a> {
     pub fn new(root: &'a Root, settings: &'a Settings, current: Option<Digest>) -> Self {
-        Self { root, settings, current, sealed_by: None, now: jiff::Timestamp::now() }
+        Self { root, settings, current, signed_by: None, now: jiff::Timestamp::now() }
     }
 
     pub fn apply(&self, releases: &mut Releases) {
@@ -110,7 +110,7 @@ impl<'a> Choice<'a> {
             signers.extend(role.valid_signatures(&envelope).map(|(_, key)| key));
         }
         if self.current == Some(release.timestamp_sha256) {
-            signers.extend(self.sealed_by.filter(|&key| role.keyid_of(key).is_some()));
+            signers.extend(self.signed_by.filter(|&key| role.keyid_of(key).is_some()));
         }
         signers
     }

@@ -40,14 +40,14 @@ impl Inquiry {
         if has_just_asked && Pace::of(&head.releases, choice.now) == Pace::Usual {
             return Ok(Vec::new());
         }
-        let errand = Errand { choice, head };
+        let others = Questions { choice, head };
         let mut lacking = Vec::from_iter(head.releases.candidates().iter().rev());
-        lacking.retain(|release| errand.lacks_something(release));
+        lacking.retain(|release| others.lacks_something(release));
         if lacking.is_empty() {
             return Ok(Vec::new());
         }
         let runtime = fetch::runtime()?;
-        let answers = runtime.block_on(errand.ask_about_each(lacking));
+        let answers = runtime.block_on(others.ask_about_each(lacking));
         // A name lookup that hangs must not hold up the poll.
         runtime.shutdown_background();
         let (answered, outcomes): (Vec<_>, Vec<_>) = answers?.into_iter().unzip();
@@ -85,7 +85,7 @@ impl Inquiry {
     }
 }
 
-struct Errand<'a> {
+struct Questions<'a> {
     choice: &'a Choice<'a>,
     head: &'a Head,
 }
@@ -96,7 +96,7 @@ struct Networks<'a> {
     quorum: Option<(&'a Auditors, Network)>,
 }
 
-impl Errand<'_> {
+impl Questions<'_> {
     fn lacks_something(&self, release: &Release) -> bool {
         let has_peers = !self.choice.settings.peers.is_empty();
         !self.choice.settings.has_the_quorum(release)

@@ -18,7 +18,7 @@ use crate::{
     audit::Findings,
     fault::Cause,
     fetch::{Location, Mirrors, Network},
-    round::Chores,
+    round::PollOptions,
     tuf::{Naming, Root},
 };
 
@@ -42,12 +42,12 @@ impl TargetChecker {
         repository: &Arc<Repository>,
         root: &Root,
         version: u64,
-        chores: Chores,
+        options: PollOptions,
     ) -> Result<Findings> {
         let mut queue = Queue::load(&repository.store, &repository.settings, root)?;
         let before = queue.checks.clone();
         queue.plan(root.naming, Timestamp::now());
-        if chores.wait_for_the_targets {
+        if options.wait_for_the_targets {
             self.work_it_all_off(&mut queue, root.naming)?;
         } else if self.collect(&mut queue)? {
             queue.refill()?;

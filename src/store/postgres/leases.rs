@@ -25,7 +25,7 @@ pub struct Offer {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Seat {
+pub struct Leadership {
     pub name: String,
     /// It may be gone.
     pub leader: NodeId,
@@ -38,7 +38,7 @@ pub struct Seat {
 pub struct Roll {
     pub nodes: BTreeMap<NodeId, Offer>,
     /// In the order of their names.
-    pub seats: Vec<Seat>,
+    pub leaderships: Vec<Leadership>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -126,11 +126,16 @@ impl Leases {
 
     pub fn call_the_roll(&self) -> Result<Roll> {
         let (mut session, mut roll) = (self.pool.session()?, Roll::default());
-        // The seats come first, so that a leader who has just joined is not taken for one that is gone.
+        // The leaderships come first, so that a leader who has just joined is not taken for one that is gone.
         let sql = "SELECT name, leader, questions, mark, stamp FROM tuf_auditor_repositories ORDER BY name";
         for row in session.query(sql, &[])? {
             let (name, revision) = (row.try_get(0)?, (row.try_get(3)?, row.try_get(4)?));
-            roll.seats.push(Seat { name, leader: row.try_get(1)?, questions: row.try_get(2)?, revision });
+            roll.leaderships.push(Leadership {
+                name,
+                leader: row.try_get(1)?,
+                questions: row.try_get(2)?,
+                revision,
+            });
         }
         for row in session.query("SELECT id, repositories, ailing FROM tuf_auditor_nodes", &[])? {
             let names = |column| row.try_get::<_, Vec<String>>(column).map(BTreeSet::from_iter);
@@ -144,12 +149,12 @@ impl Leases {
         let (names, (from, to)): (Vec<_>, (Vec<_>, Vec<_>)) =
             moves.iter().map(|it| (it.name, (it.from, it.to))).unzip();
         let rows = self.pool.session()?.query(
-            "UPDATE tuf_auditor_repositories AS seat SET leader = free.next, stamp = $4
+            "UPDATE tuf_auditor_repositories AS current SET leader = free.next, stamp = $4
              FROM (SELECT name, next
                    FROM tuf_auditor_repositories
                    JOIN unnest($1::text[], $2::bigint[], $3::bigint[]) AS moves (name, leader, next) USING (name, leader)
                    FOR NO KEY UPDATE OF tuf_auditor_repositories SKIP LOCKED) AS free
-             WHERE seat.name = free.name RETURNING seat.name",
+             WHERE current.name = free.name RETURNING current.name",
             &[&names, &from, &to, &random()?],
         )?;
         rows.iter().map(|row| Ok(row.try_get(0)?)).collect()

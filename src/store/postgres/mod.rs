@@ -24,7 +24,7 @@ pub(super) use errors::Overtaken;
 pub use errors::{Refused, Unavailable};
 pub(super) use history::{Authority, News, SharedHistory};
 pub(super) use import::DatabaseImport;
-pub use leases::{Leases, Move, NodeId, Offer, Roll, Seat};
+pub use leases::{Leadership, Leases, Move, NodeId, Offer, Roll};
 use pool::Pool;
 pub use terms::Terms;
 pub(super) use witness::Witness;

@@ -90,7 +90,7 @@ impl TimestampUpdate<'_> {
                     (trusted.clone(), None)
                 }
                 Some(trusted) => {
-                    check_succession(trusted, &fetched)?;
+                    check_that_it_follows(trusted, &fetched)?;
                     (fetched, Some(bytes))
                 }
                 None => (fetched, Some(bytes)),
@@ -125,7 +125,7 @@ impl TimestampUpdate<'_> {
         match (epoch.entry(timestamp, snapshot, trust), trusted) {
             (Ok(Entry::Continues) | Err(_), _) if is_trusted => Ok(None),
             (Ok(Entry::Continues), Some(trusted)) => {
-                check_succession(trusted, timestamp)?;
+                check_that_it_follows(trusted, timestamp)?;
                 Ok(Some(Entry::Continues))
             }
             (Ok(entry), _) => Ok(Some(entry)),
@@ -147,7 +147,7 @@ fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&T
     }
 }
 
-fn check_succession(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
+fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
     let snapshots = trusted
         .snapshot
         .as_ref()

@@ -70,7 +70,7 @@ pub struct Sighting {
     /// In which it was first seen or judged. While a reset is pending, that is the epoch to come.
     pub epoch: u64,
     pub timestamp: String,
-    pub outcome: Outcome,
+    pub outcome: Judgement,
     /// `History::passes` when it got that outcome.
     #[serde(default)]
     passes_before: u64,
@@ -78,7 +78,7 @@ pub struct Sighting {
 
 #[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
+pub enum Judgement {
     Pending,
     Passed,
     Refused(Findings),
@@ -111,7 +111,7 @@ impl History {
             || self.last_passed.is_some_and(|last| (last.epoch, last.version) > (sighting.epoch, version))
     }
 
-    pub(super) fn sighting_of(&self, timestamp: &Timestamp, outcome: Outcome) -> Sighting {
+    pub(super) fn sighting_of(&self, timestamp: &Timestamp, outcome: Judgement) -> Sighting {
         Sighting {
             epoch: self.epoch.next_name(),
             timestamp: timestamp.envelope.to_json(),

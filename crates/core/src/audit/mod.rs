@@ -23,7 +23,7 @@ pub use epoch::{Entry, Epoch, LastPass, Shape};
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
 pub use forecast::{Forecast, Outlook, Precedent};
-pub use history::{History, Outcome, Passed, Sighting};
+pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
     Authentic, Case, Cleared, Conviction, Judge, LastSigned, MAY_BE_LAGGING, NamedSnapshot, Need, Rebuilt,
     Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::{Gather, Memory, Round, Stop, Subject};
 use crate::{
     audit::{
-        Authentic, Case, Cleared, Conviction, Judge, NamedSnapshot, Need, Outcome, Rival, Ruling, Sight,
+        Authentic, Case, Cleared, Conviction, Judge, Judgement, NamedSnapshot, Need, Rival, Ruling, Sight,
         Sighting, Source, Standing, Verdict,
     },
     fault::{Cause, Checked},
@@ -128,7 +128,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         self.poll.findings.extend(&conviction.findings);
         self.poll.audited.push(timestamp.version());
         self.poll.verdicts.push((timestamp.version(), timestamp.digest(), Verdict::Violation));
-        if let Some((digest, Sighting { outcome: Outcome::Refused(_), .. })) = conviction.rival {
+        if let Some((digest, Sighting { outcome: Judgement::Refused(_), .. })) = conviction.rival {
             self.poll.verdicts.push((timestamp.version(), digest, Verdict::Violation));
         }
         Ok(())

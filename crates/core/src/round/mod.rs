@@ -21,7 +21,7 @@ use crate::{
 
 /// What a poll does beyond looking for news.
 #[derive(Clone, Copy, Default)]
-pub struct Chores {
+pub struct PollOptions {
     pub read_the_root_again: bool,
     /// Without a conditional request, which a server may answer wrongly.
     pub read_the_snapshot_in_full: bool,
@@ -91,9 +91,9 @@ pub struct Round<'a, G, M> {
 
 impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     /// An error is this machine's fault. What is wrong with the repository is among the findings.
-    pub fn run(gather: &'a G, memory: &'a mut M, chores: Chores) -> Result<Poll> {
+    pub fn run(gather: &'a G, memory: &'a mut M, options: PollOptions) -> Result<Poll> {
         let mut round = Self { gather, memory, shown: Vec::new(), poll: Poll::default() };
-        if chores.read_the_root_again {
+        if options.read_the_root_again {
             round.read_the_root_again(Reread::Routine)?;
         }
         let outcome = match round.look() {

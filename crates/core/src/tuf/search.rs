@@ -63,14 +63,14 @@ impl Votes {
     }
 }
 
-enum Outcome {
+enum Resolution {
     Found(Content),
     Absent,
     /// Absent, and a terminating delegation forbids looking further.
     Terminated,
 }
 
-impl Outcome {
+impl Resolution {
     fn content(self) -> Option<Content> {
         if let Self::Found(content) = self { Some(content) } else { None }
     }
@@ -83,9 +83,9 @@ struct Search<'a, L> {
 }
 
 impl<L: RoleLoader> Search<'_, L> {
-    fn visit(&mut self, delegate: &Delegate, visited: &mut BTreeSet<String>) -> Result<Outcome, Fault> {
+    fn visit(&mut self, delegate: &Delegate, visited: &mut BTreeSet<String>) -> Result<Resolution, Fault> {
         if !visited.insert(delegate.role.to_string()) {
-            return Ok(Outcome::Absent);
+            return Ok(Resolution::Absent);
         }
         self.visits += 1;
         if self.visits > MOST_VISITS {
@@ -95,37 +95,37 @@ impl<L: RoleLoader> Search<'_, L> {
         }
         let role = self.loader.load(delegate)?;
         if let Some(content) = role.targets.get(self.path) {
-            return Ok(Outcome::Found(content.clone()));
+            return Ok(Resolution::Found(content.clone()));
         }
         for delegation in role.delegations.covering(self.path) {
-            let outcome = match &delegation.delegates[..] {
+            let resolution = match &delegation.delegates[..] {
                 [only] => self.visit(only, visited)?,
                 _ => self.agree(&delegation, visited)?,
             };
-            match outcome {
-                Outcome::Absent if delegation.terminating => return Ok(Outcome::Terminated),
-                Outcome::Absent => {}
+            match resolution {
+                Resolution::Absent if delegation.terminating => return Ok(Resolution::Terminated),
+                Resolution::Absent => {}
                 decided => return Ok(decided),
             }
         }
-        Ok(Outcome::Absent)
+        Ok(Resolution::Absent)
     }
 
-    fn agree(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> Result<Outcome, Fault> {
+    fn agree(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> Result<Resolution, Fault> {
         let votes = self.poll(delegation, visited)?;
         match votes.winner(delegation.agreement)? {
-            Some(content) => Ok(Outcome::Found(content)),
+            Some(content) => Ok(Resolution::Found(content)),
             None if delegation.dissent_is_fatal && votes.listed().next().is_some() => Err(malformed(
                 format!("the roles that must all sign {} do not agree on it", Quoted(self.path)),
             )
             .into()),
-            None => Ok(Outcome::Absent),
+            None => Ok(Resolution::Absent),
         }
     }
 
     /// Each role searches on its own, since two may share a file or a descendant.
     fn poll(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> anyhow::Result<Votes> {
-        let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Outcome::content));
+        let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Resolution::content));
         delegation.delegates.iter().map(vote).collect::<anyhow::Result<_>>().map(Votes)
     }
 }

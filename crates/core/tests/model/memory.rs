@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::BTreeMap, ops::Range, sync::Arc};
 use anyhow::Result;
 use tuf_auditor_core::{
     audit::{
-        Authentic, Cleared, Conviction, Findings, History, Judge, LastSigned, Outcome, Policy, Revision,
+        Authentic, Cleared, Conviction, Findings, History, Judge, Judgement, LastSigned, Policy, Revision,
         Sighting, Trust,
     },
     digest::Digest,
@@ -105,7 +105,7 @@ impl<'a> Store<'a> {
 
     fn put_sighting(&mut self, digest: Digest, timestamp: Timestamp, sighting: &Sighting) {
         let holder = self.stored.holders.entry((sighting.epoch, timestamp.version.into())).or_insert(digest);
-        if let Outcome::Passed = sighting.outcome {
+        if let Judgement::Passed = sighting.outcome {
             *holder = digest;
         }
         self.stored.sightings.insert(digest, (timestamp, Arc::new(sighting.clone())));
@@ -149,8 +149,9 @@ impl Memory for Store<'_> {
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>> {
         let is_refused = |&version: &u64| {
             let holder = self.stored.holders.get(&(self.stored.history.epoch.name, version));
-            holder
-                .is_some_and(|digest| matches!(self.stored.sightings[digest].1.outcome, Outcome::Refused(_)))
+            holder.is_some_and(|digest| {
+                matches!(self.stored.sightings[digest].1.outcome, Judgement::Refused(_))
+            })
         };
         Ok(versions.filter(is_refused).collect())
     }

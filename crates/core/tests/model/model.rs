@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use tuf_auditor_core::round::{Chores, Round};
+use tuf_auditor_core::round::{PollOptions, Round};
 
 use super::{
     World,
@@ -81,7 +81,7 @@ impl Model {
         };
         let mut store = Store::open(state.stored.clone(), repository, self.world.policy, &wire, &mut written);
         let network = Network { repository, hostile, wire: &wire };
-        Round::run(&network, &mut store, Chores::default()).unwrap().current_is_signed
+        Round::run(&network, &mut store, PollOptions::default()).unwrap().current_is_signed
     }
 
     /// Restarts the auditor, and polls a network that behaves. Gives the state that this ends in, if unsigned.

@@ -5,12 +5,12 @@
 
 mod format_1;
 mod key_log;
-mod tenure;
+mod role_history;
 
 pub use format_1::LastPass;
 use key_log::KeyLog;
+use role_history::{Grant, RoleHistory};
 use serde::{Deserialize, Serialize};
-use tenure::{Grant, Tenure};
 
 use super::{Authentic, SignedSnapshot, Trust};
 use crate::tuf::{KeySet, Root, Timestamp, Verified};
@@ -52,8 +52,8 @@ pub struct Epoch {
     /// The root version that began it. A revocation of timestamp keys changes it at once, since that reset is
     /// certain. One of snapshot keys changes it only when the reset takes effect.
     pub name: u64,
-    timestamp: Tenure,
-    snapshot: Tenure,
+    timestamp: RoleHistory,
+    snapshot: RoleHistory,
     // Store format 1 lacks the rest. `format_1.rs` fills it in.
     #[serde(default)]
     last_root: u64,
@@ -75,8 +75,8 @@ impl Epoch {
     pub fn begin(root: &Root) -> Self {
         Self {
             name: root.version(),
-            timestamp: Tenure::new(&root.timestamp),
-            snapshot: Tenure::new(&root.snapshot),
+            timestamp: RoleHistory::new(&root.timestamp),
+            snapshot: RoleHistory::new(&root.snapshot),
             last_root: root.version(),
             timestamp_keys: KeyLog::new(&root.timestamp),
             snapshot_keys: KeyLog::new(&root.snapshot),
@@ -130,8 +130,8 @@ impl Epoch {
     pub fn revoke_timestamp_keys(&mut self, root: &Root) {
         self.name = root.version();
         self.pending_timestamp_reset = Some(root.version());
-        self.timestamp = Tenure::new(&root.timestamp);
-        self.snapshot = Tenure::new(&root.snapshot);
+        self.timestamp = RoleHistory::new(&root.timestamp);
+        self.snapshot = RoleHistory::new(&root.snapshot);
     }
 
     pub fn awaits_a_reset(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, entry::stale, ruling::Halt};
 use crate::{
-    audit::{Comparison, Entry, LeafMode, Outcome, Violation, ViolationKind},
+    audit::{Comparison, Entry, Judgement, LeafMode, Violation, ViolationKind},
     fault::{Cause, Checked},
 };
 
@@ -56,7 +56,7 @@ impl Judge<'_> {
     pub(super) fn convict(&self, case: &Case, charges: Comparison) -> Result<Box<Conviction>, Halt> {
         require_the_same_root(case)?;
         let Comparison { violations: findings, to_prove, .. } = charges;
-        let sighting = self.history.sighting_of(case.timestamp, Outcome::Refused(findings.clone()));
+        let sighting = self.history.sighting_of(case.timestamp, Judgement::Refused(findings.clone()));
         let timestamp = case.timestamp.clone();
         Ok(Box::new(Conviction { timestamp, sighting, findings, to_prove, rival: None }))
     }

@@ -3,7 +3,7 @@
 use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, Standing, entry::stale, ruling::Halt};
 use crate::{
     audit::{
-        Entry, Findings, History, LeafMode, Outcome, Passed, Sighting, SignedSnapshot, history::Contents,
+        Entry, Findings, History, Judgement, LeafMode, Passed, Sighting, SignedSnapshot, history::Contents,
     },
     fault::{Cause, Checked},
 };
@@ -73,7 +73,7 @@ impl Judge<'_> {
     /// The last passed timestamp lacks a signature if its root had expired, or if the auditor's key has changed.
     pub(super) fn awaits_a_late_signature(&self, case: &Case) -> Option<(&Passed, Sighting)> {
         let (passed, sighting) = (self.history.passed.as_ref()?, case.sighting.as_ref()?);
-        let is_the_one = passed.digest == case.timestamp.digest() && sighting.outcome == Outcome::Passed;
+        let is_the_one = passed.digest == case.timestamp.digest() && sighting.outcome == Judgement::Passed;
         is_the_one.then(|| (passed, sighting.clone()))
     }
 
@@ -147,7 +147,7 @@ impl Judge<'_> {
     fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
         let (mut history, newly_skipped) = (self.history.clone(), contents.newly_skipped);
         let passed = history.pass(case.timestamp, entry, contents);
-        let sighting = history.sighting_of(case.timestamp, Outcome::Passed);
+        let sighting = history.sighting_of(case.timestamp, Judgement::Passed);
         self.cleared(case, history, passed, sighting, newly_skipped)
     }
 

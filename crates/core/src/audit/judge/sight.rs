@@ -1,7 +1,7 @@
 //! What goes on record when a timestamp is seen, and whether two share a version.
 
 use super::{Case, Conviction, Judge, Need, charges::snapshot_of, ruling::Halt};
-use crate::audit::{Outcome, Sighting, Violation};
+use crate::audit::{Judgement, Sighting, Violation};
 
 pub enum Sight {
     Known,
@@ -15,15 +15,15 @@ impl Judge<'_> {
     pub fn sight(&self, case: &Case) -> Result<Sight, Need> {
         let epoch = &self.history.epoch;
         let sight = match &case.sighting {
-            None => Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending)),
+            None => Sight::New(self.history.sighting_of(case.timestamp, Judgement::Pending)),
             // An old body that a new key signs afresh is a timestamp of this epoch.
             Some(_)
                 if self.was_seen_in_an_earlier_epoch(case)
                     && epoch.timestamp_is_since(case.timestamp, epoch.name) =>
             {
-                Sight::New(self.history.sighting_of(case.timestamp, Outcome::Pending))
+                Sight::New(self.history.sighting_of(case.timestamp, Judgement::Pending))
             }
-            Some(Sighting { outcome: Outcome::Pending, .. }) => Sight::Known,
+            Some(Sighting { outcome: Judgement::Pending, .. }) => Sight::Known,
             Some(_) => return Ok(Sight::Known),
         };
         match self.equivocation(case) {
@@ -40,7 +40,7 @@ impl Judge<'_> {
 
     fn equivocation(&self, case: &Case) -> Result<Option<Box<Conviction>>, Halt> {
         let Some(rival) = case.rival.as_ref().ok_or(Need::Rival)? else { return Ok(None) };
-        let rival_is_unjudged = matches!(rival.sighting.outcome, Outcome::Pending);
+        let rival_is_unjudged = matches!(rival.sighting.outcome, Judgement::Pending);
         self.rule_out_another_epoch(case)?;
         if rival_is_unjudged {
             let snapshot = || snapshot_of(&rival.timestamp, &case.rivals_snapshot, Need::RivalsSnapshot);

@@ -8,7 +8,7 @@ use super::{
     ruling::Halt,
 };
 use crate::{
-    audit::{Findings, Newer, Outcome, history::LastPassed},
+    audit::{Findings, Judgement, Newer, history::LastPassed},
     fault::{Cause, Unverifiable},
 };
 
@@ -55,20 +55,20 @@ impl Judge<'_> {
         };
         match (&sighting.outcome, last_passed) {
             // A replay must not raise the alarm again once another has passed.
-            (Outcome::Refused(_), _)
+            (Judgement::Refused(_), _)
                 if self.history.has_moved_on_from(sighting, case.timestamp.version()) =>
             {
                 Standing::Stale(stale(case, "was refused, and another has passed since"))
             }
-            (Outcome::Refused(findings), _) => Standing::Refused(findings.clone()),
-            (Outcome::Passed, Some(last)) if last.digest == case.timestamp.digest() => {
+            (Judgement::Refused(findings), _) => Standing::Refused(findings.clone()),
+            (Judgement::Passed, Some(last)) if last.digest == case.timestamp.digest() => {
                 self.standing_of_the_last(case, last)
             }
-            (Outcome::Passed, Some(last)) if last.epoch == sighting.epoch => {
+            (Judgement::Passed, Some(last)) if last.epoch == sighting.epoch => {
                 Standing::Stale(behind(case, last.version))
             }
-            (Outcome::Passed, _) => Standing::Stale(stale(case, "is from before a key rotation")),
-            (Outcome::Pending, _) => Standing::Unjudged,
+            (Judgement::Passed, _) => Standing::Stale(stale(case, "is from before a key rotation")),
+            (Judgement::Pending, _) => Standing::Unjudged,
         }
     }
 

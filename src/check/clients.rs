@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::{Outcome, Validity, strands};
+use super::{Problems, Validity, strands};
 use crate::{
     audit::{Finding, Findings},
     digest::Digest,
@@ -63,7 +63,7 @@ impl Contents {
     }
 
     /// A rotation resets the auditor, but python-tuf keeps each cached file that the new keys still verify.
-    pub fn compare_across_a_rotation(&self, served: &Self, outcome: &mut Outcome) {
+    pub fn compare_across_a_rotation(&self, served: &Self, problems: &mut Problems) {
         let keeps_its_timestamp =
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
         let keeps_its_snapshot =
@@ -74,7 +74,7 @@ impl Contents {
             let (has_fallen, is_reused) = (version < before, version == before && digest != was);
             let (findings, applies, rotate) = match role.as_str() {
                 "timestamp" => {
-                    (&mut outcome.findings, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
+                    (&mut problems.findings, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
                 }
                 "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
                 "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
@@ -91,7 +91,7 @@ impl Contents {
                 findings.add(strands(role, message));
             }
         }
-        outcome.warnings.extend(doubts.listed);
+        problems.warnings.extend(doubts.listed);
     }
 
     /// What has expired already is a finding of the audit.

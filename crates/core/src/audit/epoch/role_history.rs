@@ -24,9 +24,9 @@ impl Grant {
 
 /// Every form that a role has had since it was last revoked, with the present one last.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Tenure(Vec<Grant>);
+pub struct RoleHistory(Vec<Grant>);
 
-impl Tenure {
+impl RoleHistory {
     pub fn new(signers: &Signers) -> Self {
         Self(vec![Grant::of(signers)])
     }
@@ -66,8 +66,8 @@ mod tests {
     fn rotations(steps: &[(&str, u64)]) -> Vec<usize> {
         let keys = |letters: &str| letters.bytes().map(|letter| Digest::of([letter])).collect::<KeySet>();
         let grant = |index: usize| Grant { keys: keys(steps[index].0), threshold: steps[index].1 };
-        let mut tenure = Tenure(vec![grant(0)]);
-        (1..steps.len()).filter(|&index| tenure.advance(grant(index), &keys("XY"))).collect()
+        let mut history = RoleHistory(vec![grant(0)]);
+        (1..steps.len()).filter(|&index| history.advance(grant(index), &keys("XY"))).collect()
     }
 
     #[test]

@@ -10,20 +10,20 @@ use crate::{
     store::{Database, Leases, Offer},
 };
 
-pub struct Guest {
+pub struct SingleAudit {
     leases: Leases,
     renewed_at: Instant,
 }
 
-impl Guest {
-    pub fn arrive(database: &Arc<Database>, repositories: &[Arc<Repository>]) -> Result<Membership> {
-        let guest = Self { leases: Leases::new(database)?, renewed_at: Instant::now() };
-        guest.renew()?;
+impl SingleAudit {
+    pub fn join(database: &Arc<Database>, repositories: &[Arc<Repository>]) -> Result<Membership> {
+        let audit = Self { leases: Leases::new(database)?, renewed_at: Instant::now() };
+        audit.renew()?;
         for repository in repositories {
-            guest.leases.seize(repository.name())?;
+            audit.leases.seize(repository.name())?;
             repository.set_role(Role::Leader);
         }
-        Membership::start(guest, repositories)
+        Membership::start(audit, repositories)
     }
 
     /// It offers to lead nothing, so no node hands it more.
@@ -32,7 +32,7 @@ impl Guest {
     }
 }
 
-impl LeaseHolder for Guest {
+impl LeaseHolder for SingleAudit {
     fn tick(&mut self) {
         // The audit itself reports a database that has failed.
         if self.renewed_at.elapsed() >= time_between_renewals(&self.leases) && self.renew().is_ok() {

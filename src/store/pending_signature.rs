@@ -4,12 +4,12 @@ use super::Latest;
 
 /// Nothing outside the store can read one. A commit writes it, and only once that is durable does it show in
 /// [`Store::head`](super::Store::head) and [`Store::countersignature`](super::Store::countersignature).
-pub struct Sealed {
+pub struct PendingSignature {
     pub(super) latest: Latest,
     pub(super) attestation: String,
 }
 
-impl Sealed {
+impl PendingSignature {
     pub fn new(latest: Latest, attestation: String) -> Self {
         Self { latest, attestation }
     }

@@ -10,21 +10,21 @@ use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::{Repository, Settings, open};
 use crate::{
     audit::{Finding, Findings, Report, Verdict, WarningKind},
     changes::Change,
     fault::Cause,
     fetch::{Location, checkout_in},
     local,
-    round::Chores,
+    node::{Repository, Settings, open},
+    round::PollOptions,
     store::{Histories, StateDir},
 };
 
 /// Findings of this check alone. Each would leave some clients without the release, or without any.
 const STRANDED: &str = "strands_clients";
 
-pub struct Rehearsal<'a> {
+pub struct ReleaseCheck<'a> {
     /// Its URL is the served repository's.
     pub settings: Settings,
     pub staged: &'a Path,
@@ -65,7 +65,7 @@ impl Versions {
 
 /// What is wrong with the staged release so far.
 #[derive(Default)]
-struct Outcome {
+struct Problems {
     findings: Findings,
     warnings: Vec<Finding>,
 }
@@ -83,7 +83,7 @@ fn strands(role: &str, message: String) -> Finding {
     Finding { role: Some(role.to_owned()), ..Finding::new(STRANDED, None, message) }
 }
 
-impl Rehearsal<'_> {
+impl ReleaseCheck<'_> {
     pub fn run(&self) -> Result<Conclusion> {
         let scratch = tempfile::Builder::new().prefix("tuf-auditor-check-").tempdir();
         let scratch = scratch.context("cannot make a temporary directory; set TMPDIR to a writable one")?;
@@ -110,9 +110,9 @@ impl Rehearsal<'_> {
         let on_staged = Settings { urls: vec![Location::Directory(folder.clone())], ..self.settings.clone() };
         let (_, staged) = audit(&histories, on_staged.clone(), self.at)?;
 
-        let mut outcome = Outcome::default();
-        served_roots.compare_with(&folder, &mut outcome)?;
-        outcome.findings.extend(&as_clients_see_it(&findings_of(&staged)));
+        let mut problems = Problems::default();
+        served_roots.compare_with(&folder, &mut problems)?;
+        problems.findings.extend(&as_clients_see_it(&findings_of(&staged)));
         if staged.countersignature.is_some() {
             // A new history, so that no role is taken from the served release.
             let root = scratch.path().join("root.json");
@@ -120,21 +120,21 @@ impl Rehearsal<'_> {
             local::write_atomically(&root, text.as_bytes(), local::PUBLIC)?;
             let settings = Settings { name: "staged".into(), root: Some(root), ..on_staged };
             let (alone, report) = audit(&histories, settings, self.at)?;
-            outcome.findings.extend(&findings_of(&report));
+            problems.findings.extend(&findings_of(&report));
             let (faults, warnings): (Vec<_>, Vec<_>) =
                 report.warnings.into_iter().partition(keeps_clients_from_a_role);
-            faults.into_iter().for_each(|fault| outcome.findings.add(fault));
-            outcome.warnings.extend(warnings);
+            faults.into_iter().for_each(|fault| problems.findings.add(fault));
+            problems.warnings.extend(warnings);
 
             let staged_files = clients::Contents::of(&alone.store)?;
             if staged.epoch == served.epoch {
-                outcome.findings.extend(&staged_files.versions_reused_since(&served_files));
+                problems.findings.extend(&staged_files.versions_reused_since(&served_files));
             } else {
-                staged_files.compare_across_a_rotation(&served_files, &mut outcome);
+                staged_files.compare_across_a_rotation(&served_files, &mut problems);
             }
-            outcome.findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
+            problems.findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
         }
-        let Outcome { findings, warnings } = outcome;
+        let Problems { findings, warnings } = problems;
         conclusion.warnings = warnings;
         conclusion.verdict =
             if findings.count(STRANDED) > 0 { Verdict::Violation } else { findings.verdict() };
@@ -152,7 +152,7 @@ fn audit(
 ) -> Result<(Arc<Repository>, Report)> {
     let mut auditor = open(histories, settings)?;
     (auditor.clock.at, auditor.clock.may_step_back) = (Some(at), true);
-    let report = auditor.poll(Chores { ask_for_missing_roles: true, ..Chores::default() })?;
+    let report = auditor.poll(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
     Ok((auditor.repository, report))
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Outcome, strands};
+use super::{Problems, strands};
 use crate::{
     audit::{Finding, Findings},
     fault::{Cause, Checked},
@@ -73,11 +73,11 @@ impl<'a> ServedRoots<'a> {
         Ok(())
     }
 
-    pub fn compare_with(&self, folder: &Path, outcome: &mut Outcome) -> Result<()> {
+    pub fn compare_with(&self, folder: &Path, problems: &mut Problems) -> Result<()> {
         let numbered = numbered_roots(folder)?;
-        self.find_rewritten(&numbered, &mut outcome.findings)?;
-        self.find_missing(&numbered, outcome)?;
-        self.check_the_unversioned(&folder.join("root.json"), &numbered, &mut outcome.findings)
+        self.find_rewritten(&numbered, &mut problems.findings)?;
+        self.find_missing(&numbered, problems)?;
+        self.check_the_unversioned(&folder.join("root.json"), &numbered, &mut problems.findings)
     }
 
     fn find_rewritten(&self, numbered: &Numbered, findings: &mut Findings) -> Result<()> {
@@ -111,28 +111,28 @@ impl<'a> ServedRoots<'a> {
         Ok(())
     }
 
-    fn find_missing(&self, numbered: &Numbered, outcome: &mut Outcome) -> Result<()> {
+    fn find_missing(&self, numbered: &Numbered, problems: &mut Problems) -> Result<()> {
         let (newest_served, newest) = (self.newest, self.store.current_root()?.version());
         let Some((&last, path)) = numbered.last_key_value() else {
             let message = "no numbered root is staged, so the upload must leave the served ones in place";
-            outcome.warnings.push(strands("root", message.to_owned()));
+            problems.warnings.push(strands("root", message.to_owned()));
             return Ok(());
         };
         if last < newest_served {
             let message = format!(
                 "the staged roots end at version {last}, but {newest_served} is served; stage from the newest"
             );
-            outcome.findings.add(strands("root", message));
+            problems.findings.add(strands("root", message));
         } else if last > newest {
             let message = format!("no chain leads from root {newest} to {}", path.display());
-            outcome.findings.add(Finding::unverifiable(&Cause::MissingFile.because(message), None));
+            problems.findings.add(Finding::unverifiable(&Cause::MissingFile.because(message), None));
         }
         if let Some(gap) = (2..=newest_served.min(last)).rev().find(|version| !numbered.contains_key(version))
             && self.get(gap)?.is_ok()
         {
             let message =
                 format!("{gap}.root.json is served but not staged; clients with an older root need it");
-            outcome.findings.add(strands("root", message));
+            problems.findings.add(strands("root", message));
         }
         Ok(())
     }
