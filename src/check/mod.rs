@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::{
-    audit::{Finding, Findings, Report, Verdict, WarningKind},
+    audit::{Finding, Findings, Kind, Report, Verdict, WarningKind},
     changes::Change,
     fault::Cause,
     fetch::{Location, checkout_in},
@@ -20,9 +20,6 @@ use crate::{
     round::PollOptions,
     store::{Histories, StateDir},
 };
-
-/// Findings of this check alone. Each would leave some clients without the release, or without any.
-const STRANDED: &str = "strands_clients";
 
 pub struct ReleaseCheck<'a> {
     /// Its URL is the served repository's.
@@ -74,13 +71,13 @@ fn findings_of(report: &Report) -> Findings {
     let mut findings = Findings::default();
     report.findings.iter().cloned().for_each(|finding| findings.add(finding));
     if let Some(first) = report.findings.first() {
-        findings.add_unlisted(&first.kind, report.finding_count.saturating_sub(findings.total()));
+        findings.add_unlisted(first.kind, report.finding_count.saturating_sub(findings.total()));
     }
     findings
 }
 
 fn strands(role: &str, message: String) -> Finding {
-    Finding { role: Some(role.to_owned()), ..Finding::new(STRANDED, None, message) }
+    Finding { role: Some(role.to_owned()), ..Finding::new(Kind::StrandsClients, None, message) }
 }
 
 impl ReleaseCheck<'_> {
@@ -112,7 +109,7 @@ impl ReleaseCheck<'_> {
 
         let mut problems = Problems::default();
         served_roots.compare_with(&folder, &mut problems)?;
-        problems.findings.extend(&as_clients_see_it(&findings_of(&staged)));
+        problems.findings.extend(&as_clients_see_it(&staged, &served));
         if staged.countersignature.is_some() {
             // A new history, so that no role is taken from the served release.
             let root = scratch.path().join("root.json");
@@ -136,8 +133,7 @@ impl ReleaseCheck<'_> {
         }
         let Problems { findings, warnings } = problems;
         conclusion.warnings = warnings;
-        conclusion.verdict =
-            if findings.count(STRANDED) > 0 { Verdict::Violation } else { findings.verdict() };
+        conclusion.verdict = findings.verdict();
         conclusion.staged = Some(Versions::of(&staged));
         (conclusion.finding_count, conclusion.findings) = (findings.total(), findings.listed);
         conclusion.changes = store.changes(head.changes.last + 1, usize::MAX)?;
@@ -157,14 +153,21 @@ fn audit(
 }
 
 /// An auditor must allow for a cache that lags, and so only waits. A staged release has no such excuse.
-fn as_clients_see_it(findings: &Findings) -> Findings {
-    let Some(stale) = findings.of_kind(Cause::Stale.name()).next() else { return findings.clone() };
-    let (mut seen, why) = (Findings::default(), stale.message.trim_end_matches(crate::audit::MAY_BE_LAGGING));
+fn as_clients_see_it(staged: &Report, served: &Report) -> Findings {
+    let findings = findings_of(staged);
+    let Some(stale) = findings.of_kind(Cause::Stale).next() else { return findings };
+    let why = match staged.timestamp_version.zip(served.timestamp_version) {
+        Some((staged_version, passed)) if staged.epoch == served.epoch && staged_version <= passed => {
+            format!("timestamp version {staged_version} is not above version {passed}, which has passed")
+        }
+        _ => stale.message.clone(),
+    };
+    let mut seen = Findings::default();
     findings.listed.iter().filter(|&finding| finding != stale).for_each(|finding| seen.add(finding.clone()));
     seen.add(strands("timestamp", format!("{why}; whoever has the served release would refuse this one")));
     seen
 }
 
 fn keeps_clients_from_a_role(warning: &Finding) -> bool {
-    [WarningKind::MissingRole, WarningKind::BadRole].iter().any(|kind| kind.name() == warning.kind)
+    matches!(warning.kind, Kind::Warning(WarningKind::MissingRole | WarningKind::BadRole))
 }

@@ -143,7 +143,7 @@ impl<'a> ServedRoots<'a> {
         let root = match Root::trust(&bytes, DEEPEST_JSON) {
             Ok(root) => root,
             Err(problem) => {
-                let problem = problem.cause.because(format!("{}: {problem}", path.display()));
+                let problem = problem.at(path.display());
                 findings.add(Finding::unverifiable(&problem, None));
                 return Ok(());
             }

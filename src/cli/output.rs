@@ -10,8 +10,8 @@ use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
 
 pub use crate::names::counted;
 use crate::{
-    audit::{Finding, Report, Verdict},
-    fault::{Cause, names_something_unsupported},
+    audit::{Finding, Kind, Report, Verdict},
+    fault::Cause,
 };
 
 const FINDINGS_SHOWN: usize = 5;
@@ -110,11 +110,11 @@ pub fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
 }
 
 pub fn advice_on(finding: &Finding) -> Option<&'static str> {
-    let cause = Cause::ALL.iter().find(|cause| cause.name() == finding.kind)?;
-    if names_something_unsupported(&finding.message) {
+    let Kind::Unverifiable(cause) = finding.kind else { return None };
+    if finding.unsupported {
         return Some("this version cannot verify that; docs/wire-format.md lists what it reads");
     }
-    Some(advice(*cause))
+    Some(advice(cause))
 }
 
 fn advice(cause: Cause) -> &'static str {

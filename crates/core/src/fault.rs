@@ -23,7 +23,7 @@ named_enum! {
 
 impl Cause {
     pub fn because(self, message: impl Into<String>) -> Unverifiable {
-        Unverifiable { cause: self, message: message.into() }
+        Unverifiable { cause: self, message: message.into(), is_unsupported: false }
     }
 }
 
@@ -33,12 +33,18 @@ impl Cause {
 pub struct Unverifiable {
     pub cause: Cause,
     pub message: String,
+    /// It is about a format that this program does not read, so the usual advice for its cause would mislead.
+    pub is_unsupported: bool,
 }
 
 impl Unverifiable {
     /// Names the file, URL or field that the message is about.
     pub fn at(self, place: impl fmt::Display) -> Self {
-        self.cause.because(format!("{place}: {}", self.message))
+        Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    pub fn with_advice(self, advice: impl fmt::Display) -> Self {
+        Self { message: format!("{}; {advice}", self.message), ..self }
     }
 }
 
@@ -46,14 +52,6 @@ pub type Checked<T> = Result<T, Unverifiable>;
 
 pub fn malformed(message: impl Into<String>) -> Unverifiable {
     Cause::Malformed.because(message)
-}
-
-/// Begins the part of a message that names a format which this program does not read.
-pub const NOT_SUPPORTED: &str = "not supported here:";
-
-/// Then the usual advice for its cause would mislead.
-pub fn names_something_unsupported(message: &str) -> bool {
-    message.contains(NOT_SUPPORTED)
 }
 
 /// What can end a step that reads from a repository and also uses this machine.

@@ -42,7 +42,7 @@ impl<'a> Committer<'a> {
         let mut new = NewIncidents { draft: store.draft(), incidents: Vec::new() };
         for proof in proofs {
             let kind = proof.kind;
-            let first = findings.of_kind(kind.name()).next().context("a proof without a finding")?.clone();
+            let first = findings.of_kind(kind).next().context("a proof without a finding")?.clone();
             let incident = Incident {
                 id: String::new(),
                 repository: store.name.clone(),
@@ -54,7 +54,7 @@ impl<'a> Committer<'a> {
                 previous: first.previous,
                 found: first.found,
                 message: first.message,
-                finding_count: findings.count(kind.name()),
+                finding_count: findings.count(kind),
                 opened_at,
                 acknowledged: false,
             };

@@ -122,7 +122,7 @@ impl MapAudit {
         let found = found?;
         let (kind, before) = (WarningKind::MapDisagreement, self.warnings.total());
         *repository.live().warnings.entry(kind).or_default() += found.total().saturating_sub(before);
-        report.warnings.retain(|warning| warning.kind != kind.name());
+        report.warnings.retain(|warning| warning.kind != kind.into());
         report.warnings.extend(found.listed.iter().cloned());
         report.warning_count = report.warning_count.saturating_sub(before).saturating_add(found.total());
         (self.warnings, self.compared_runs) = (found, runs);

@@ -129,7 +129,7 @@ pub fn audit_deeply(
     )?;
     let last = status.deep.take();
     let mut news = Findings::default();
-    for kind in WarningKind::ALL.iter().map(|kind| kind.name()) {
+    for &kind in WarningKind::ALL {
         let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
         news.add_unlisted(kind, audit.warnings.count(kind).saturating_sub(before));
     }

@@ -80,10 +80,8 @@ impl DeepAudit<'_> {
         for &number in &listed {
             self.warn_once(WarningKind::MissingRole, &bins.name(number), "this bin has no leaf");
         }
-        self.warnings.add_unlisted(
-            WarningKind::MissingRole.name(),
-            bins.count() - (present.len() + listed.len()) as u64,
-        );
+        self.warnings
+            .add_unlisted(WarningKind::MissingRole, bins.count() - (present.len() + listed.len()) as u64);
         present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
         Ok(())
     }

@@ -108,14 +108,15 @@ impl Journal {
             tracing::info!(version, leaves = report.leaves, epoch = report.epoch, "the timestamp is signed");
         }
         for finding in report.findings.iter().take(5) {
-            let (kind, version, total) = (&finding.kind, finding.timestamp_version, report.finding_count);
+            let (kind, version, total) =
+                (finding.kind.name(), finding.timestamp_version, report.finding_count);
             match report.verdict {
                 Verdict::Violation => tracing::error!(kind, version, total, polls, "{}", finding.message),
                 _ => tracing::warn!(kind, version, polls, "{}", finding.message),
             }
         }
         if let Some(first) = report.warnings.first() {
-            tracing::warn!(kind = first.kind, total = report.warning_count, "{}", first.message);
+            tracing::warn!(kind = first.kind.name(), total = report.warning_count, "{}", first.message);
         }
     }
 }

@@ -155,7 +155,7 @@ impl Repository {
 
     pub(super) fn count_warnings(&self, warnings: &Findings) {
         for &kind in WarningKind::ALL {
-            *self.live().warnings.entry(kind).or_default() += warnings.count(kind.name());
+            *self.live().warnings.entry(kind).or_default() += warnings.count(kind);
         }
     }
 

@@ -18,7 +18,7 @@ use super::{
     remote::{DEPTH, Remote},
 };
 use crate::{
-    audit::{Attestation, Countersignature, Finding, Statement, Verdict},
+    audit::{Attestation, Countersignature, Statement, Verdict},
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
     fetch::{Exchanged, Network},
@@ -288,6 +288,12 @@ fn discount(problem: crate::fault::Unverifiable) -> Answer {
 }
 
 fn findings(body: &[u8]) -> Vec<String> {
+    /// The auditor may know kinds that this client does not.
+    #[derive(serde::Deserialize)]
+    struct Finding {
+        kind: String,
+        message: String,
+    }
     #[derive(Default, serde::Deserialize)]
     struct Refusal {
         findings: Vec<Finding>,

@@ -106,7 +106,7 @@ impl TimestampUpdate<'_> {
         let role = &self.root.timestamp;
         match role.check_without(&timestamp.envelope, "timestamp", auditors) {
             Err(problem) if role.threshold > 1 && auditors.is_empty() => {
-                Err(problem.cause.because(format!("{problem}; if root requires an auditor, give --auditors")))
+                Err(problem.with_advice("if root requires an auditor, give --auditors"))
             }
             checked => checked.map(drop),
         }

@@ -6,7 +6,6 @@ use anyhow::{Context, Result, anyhow};
 
 use super::Location;
 use crate::{
-    fault::names_something_unsupported,
     limits::Limits,
     local,
     tuf::{Map, Root, Verified},
@@ -16,7 +15,7 @@ use crate::{
 pub fn read_root(path: &Path, limits: &Limits) -> Result<(Verified<Root>, String)> {
     let text = local::read_text(path)?;
     let root = Root::trust(text.as_bytes(), limits.json_depth).map_err(|problem| {
-        let advice = match names_something_unsupported(&problem.message) {
+        let advice = match problem.is_unsupported {
             true => "docs/wire-format.md lists what is read",
             false => "give an unchanged root.json from the repository's owner",
         };

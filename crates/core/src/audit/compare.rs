@@ -25,7 +25,7 @@ impl Comparison {
     }
 
     pub fn convict(&mut self, violation: Violation) {
-        let kind = violation.kind().name();
+        let kind = violation.kind();
         self.violations.add_with(kind, || violation.finding(self.timestamp_version));
         if self.violations.count(kind) == 1 {
             self.to_prove.push(violation);
@@ -68,7 +68,7 @@ impl Comparison {
             .iter()
             .any(|(name, hash)| before.get(name).is_some_and(|old| !old.eq_ignore_ascii_case(hash)))
         {
-            self.warnings.add_with(WarningKind::RoleRewritten.name(), || {
+            self.warnings.add_with(WarningKind::RoleRewritten, || {
                 let message =
                     format!("role {} has new hashes but is still version {}", Quoted(new.name), new.version);
                 Finding::warning(WarningKind::RoleRewritten, self.timestamp_version, Some(new.name), message)

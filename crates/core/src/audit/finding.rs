@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::{Kind, ViolationKind, WarningKind};
 use crate::{
     fault::{Quoted, Unverifiable},
     names::named_enum,
@@ -18,31 +19,6 @@ pub const SNAPSHOT: &str = "snapshot";
 named_enum! {
     /// From best to worst.
     Verdict { Ok = "ok", Unverifiable = "unverifiable", Violation = "violation" }
-}
-
-named_enum! {
-    ViolationKind {
-        Rollback = "rollback",
-        RoleRemoved = "role_removed",
-        Equivocation = "equivocation",
-        InconsistentTree = "inconsistent_tree",
-    }
-}
-
-named_enum! {
-    WarningKind {
-        RoleRewritten = "role_rewritten",
-        MissingRole = "missing_role",
-        BadRole = "bad_role",
-        BadTarget = "bad_target",
-        MisplacedTarget = "misplaced_target",
-        RoleDisagreement = "role_disagreement",
-        MapDisagreement = "map_disagreement",
-        UnpinnedSnapshot = "unpinned_snapshot",
-        ShortOfThreshold = "short_of_threshold",
-        ShortOfQuorum = "short_of_quorum",
-        AuditorsMeetThreshold = "auditors_meet_threshold",
-    }
 }
 
 /// Misbehaviour that the repository's own signatures prove.
@@ -106,14 +82,14 @@ impl Violation {
             }
             Self::SnapshotDiffers => "the signed snapshot and the signed tree hold different leaves".into(),
         };
-        let finding = Finding::new(self.kind().name(), Some(timestamp_version), message);
+        let finding = Finding::new(self.kind(), Some(timestamp_version), message);
         Finding { role: role.map(str::to_owned), previous, found, ..finding }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Finding {
-    pub kind: String,
+    pub kind: Kind,
     pub timestamp_version: Option<u64>,
     pub role: Option<String>,
     pub previous: Option<u64>,
@@ -121,13 +97,16 @@ pub struct Finding {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
     pub message: String,
+    /// As in [`Unverifiable`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unsupported: bool,
 }
 
 impl Finding {
     /// It is about no timestamp.
     pub fn two_roots(version: u64) -> Self {
         let message = format!("two different roots are signed as version {version}");
-        let finding = Self::new(ViolationKind::Equivocation.name(), None, message);
+        let finding = Self::new(ViolationKind::Equivocation, None, message);
         Self { role: Some(ROOT.into()), found: Some(version), ..finding }
     }
 
@@ -136,15 +115,15 @@ impl Finding {
         let fall = fall.finding(timestamp_version).message;
         let message =
             format!("two different snapshots are signed as version {snapshot_version}, and in one {fall}");
-        let finding = Self::new(ViolationKind::Equivocation.name(), Some(timestamp_version), message);
+        let finding = Self::new(ViolationKind::Equivocation, Some(timestamp_version), message);
         Self { role: Some(SNAPSHOT.into()), found: Some(snapshot_version), ..finding }
     }
 
     pub fn is_about_two_snapshots(&self) -> bool {
-        self.kind == ViolationKind::Equivocation.name() && self.role.as_deref() == Some(SNAPSHOT)
+        self.kind == Kind::Violation(ViolationKind::Equivocation) && self.role.as_deref() == Some(SNAPSHOT)
     }
 
-    pub fn new(kind: &str, timestamp_version: Option<u64>, message: String) -> Self {
+    pub fn new(kind: impl Into<Kind>, timestamp_version: Option<u64>, message: String) -> Self {
         Self {
             kind: kind.into(),
             timestamp_version,
@@ -153,15 +132,19 @@ impl Finding {
             found: None,
             target: None,
             message,
+            unsupported: false,
         }
     }
 
     pub fn unverifiable(problem: &Unverifiable, timestamp_version: Option<u64>) -> Self {
-        Self::new(problem.cause.name(), timestamp_version, problem.message.clone())
+        Self {
+            unsupported: problem.is_unsupported,
+            ..Self::new(problem.cause, timestamp_version, problem.message.clone())
+        }
     }
 
     pub fn warning(kind: WarningKind, timestamp_version: u64, role: Option<&str>, message: String) -> Self {
-        Self { role: role.map(str::to_owned), ..Self::new(kind.name(), Some(timestamp_version), message) }
+        Self { role: role.map(str::to_owned), ..Self::new(kind, Some(timestamp_version), message) }
     }
 
     pub fn about_target(self, target: &str) -> Self {
@@ -173,43 +156,44 @@ impl Finding {
 #[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Findings {
     pub listed: Vec<Finding>,
-    counts: BTreeMap<String, u64>,
+    counts: BTreeMap<Kind, u64>,
 }
 
 impl Findings {
     pub fn add(&mut self, finding: Finding) {
-        self.add_with(&finding.kind.clone(), || finding);
+        self.add_with(finding.kind, || finding);
     }
 
     /// Spares the formatting of millions of findings that would not be listed.
-    pub fn add_with(&mut self, kind: &str, finding: impl FnOnce() -> Finding) {
+    pub fn add_with(&mut self, kind: impl Into<Kind>, finding: impl FnOnce() -> Finding) {
+        let kind = kind.into();
         if self.count(kind) < LISTED_PER_KIND {
             self.listed.push(finding());
         }
         self.add_unlisted(kind, 1);
     }
 
-    pub fn add_unlisted(&mut self, kind: &str, more: u64) {
-        match self.counts.get_mut(kind) {
-            Some(count) => *count = count.saturating_add(more),
-            None if more > 0 => _ = self.counts.insert(kind.to_owned(), more),
-            None => {}
+    pub fn add_unlisted(&mut self, kind: impl Into<Kind>, more: u64) {
+        if more > 0 {
+            let count = self.counts.entry(kind.into()).or_default();
+            *count = count.saturating_add(more);
         }
     }
 
     pub fn extend(&mut self, other: &Self) {
         other.listed.iter().for_each(|finding| self.add(finding.clone()));
-        for (kind, count) in &other.counts {
+        for (&kind, count) in &other.counts {
             self.add_unlisted(kind, count.saturating_sub(other.of_kind(kind).count() as u64));
         }
     }
 
-    pub fn of_kind(&self, kind: &str) -> impl Iterator<Item = &Finding> {
+    pub fn of_kind(&self, kind: impl Into<Kind>) -> impl Iterator<Item = &Finding> {
+        let kind = kind.into();
         self.listed.iter().filter(move |finding| finding.kind == kind)
     }
 
-    pub fn count(&self, kind: &str) -> u64 {
-        self.counts.get(kind).copied().unwrap_or(0)
+    pub fn count(&self, kind: impl Into<Kind>) -> u64 {
+        self.counts.get(&kind.into()).copied().unwrap_or(0)
     }
 
     pub fn total(&self) -> u64 {
@@ -217,7 +201,7 @@ impl Findings {
     }
 
     pub fn verdict(&self) -> Verdict {
-        if ViolationKind::ALL.iter().any(|kind| self.count(kind.name()) > 0) {
+        if self.counts.keys().any(|kind| matches!(kind, Kind::Violation(_) | Kind::StrandsClients)) {
             Verdict::Violation
         } else if self.counts.is_empty() {
             Verdict::Ok
@@ -249,7 +233,7 @@ mod tests {
     #[test]
     fn a_count_of_none_is_no_finding() {
         let mut findings = Findings::default();
-        findings.add_unlisted("stale", 0);
+        findings.add_unlisted(crate::fault::Cause::Stale, 0);
         assert_eq!(findings.verdict(), Verdict::Ok);
     }
 }

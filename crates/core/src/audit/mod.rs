@@ -10,6 +10,7 @@ mod forecast;
 mod history;
 mod judge;
 mod keys;
+mod kind;
 mod policy;
 mod report;
 mod snapshot;
@@ -21,14 +22,15 @@ pub use awaited::{Awaited, Newer};
 pub use compare::Comparison;
 pub use epoch::{Entry, Epoch, LastPass, Shape};
 pub use evidence::{Evidence, Exhibit, Proof};
-pub use finding::{Finding, Findings, Verdict, Violation, ViolationKind, WarningKind};
+pub use finding::{Finding, Findings, Verdict, Violation};
 pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
-    Authentic, Case, Cleared, Conviction, Judge, LastSigned, MAY_BE_LAGGING, NamedSnapshot, Need, Rebuilt,
-    Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,
+    Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
+pub use kind::{Kind, ViolationKind, WarningKind};
 pub use policy::{LeafMode, Policy};
 pub use report::{Incident, Report};
 pub use snapshot::SignedSnapshot;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Canonical, Json};
 use crate::{
     digest::Digest,
-    fault::{Checked, NOT_SUPPORTED, Quoted, malformed},
+    fault::{Checked, Quoted, Unverifiable, malformed},
 };
 
 const GROWTH_BY_INDENTING: u64 = 4;
@@ -33,9 +33,9 @@ impl Envelope {
         let fields = document.json().object()?;
         fields.refuse_other_spellings(&["signed"])?;
         if fields.get("signed").is_none() && fields.get("payloadType").is_some() {
-            return Err(malformed(format!(
-                "{NOT_SUPPORTED} a DSSE envelope in place of \"signed\" and \"signatures\""
-            )));
+            let problem =
+                malformed("not supported here: a DSSE envelope in place of \"signed\" and \"signatures\"");
+            return Err(Unverifiable { is_unsupported: true, ..problem });
         }
         let signed = fields.required("signed", Ok)?.as_str();
         let signatures = fields.required("signatures", signatures)?;

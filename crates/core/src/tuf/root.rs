@@ -6,7 +6,7 @@ use super::{
     Envelope, FileName, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp,
     signers::key_ring,
 };
-use crate::fault::{Cause, Checked, Quoted, Unverifiable, malformed, names_something_unsupported};
+use crate::fault::{Cause, Checked, Quoted, Unverifiable, malformed};
 
 /// Metadata whose signatures were checked. Only this file makes one. Expiry is the caller's to judge.
 #[derive(Clone, Debug)]
@@ -82,12 +82,12 @@ impl Root {
 
     /// Adds how a downloaded file can honestly lack the signatures that this root asks for.
     pub fn explain(&self, problem: Unverifiable) -> Unverifiable {
-        if problem.cause != Cause::BadSignature || names_something_unsupported(&problem.message) {
+        if problem.cause != Cause::BadSignature || problem.is_unsupported {
             return problem;
         }
         let next = FileName::root_after(self.version()).name;
-        Cause::BadSignature.because(format!(
-            "{problem}; a cached 404 for {next} may hide new keys, or the repository was started again under a new root"
+        problem.with_advice(format!(
+            "a cached 404 for {next} may hide new keys, or the repository was started again under a new root"
         ))
     }
 }

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Envelope, Fingerprint, Json, KeySet, Object, Padding, PublicKey, RsaHash, RsaKey, Signature};
 use crate::{
     digest::Digest,
-    fault::{Cause, Checked, NOT_SUPPORTED, Quoted},
+    fault::{Cause, Checked, Quoted},
 };
 
 /// The keys of a `keys` object, by keyid.
@@ -141,13 +141,13 @@ impl Signers {
         if found as u64 >= needed {
             return Ok(signers);
         }
-        let hint = match &self.unusable {
-            Some(key) => {
-                format!("; {NOT_SUPPORTED} {key}, or that key's size or encoding")
-            }
-            None => String::new(),
-        };
-        Err(Cause::BadSignature
-            .because(format!("{found} of {needed} required signatures by {role} keys are valid{hint}")))
+        let mut problem = Cause::BadSignature
+            .because(format!("{found} of {needed} required signatures by {role} keys are valid"));
+        if let Some(key) = &self.unusable {
+            problem =
+                problem.with_advice(format!("not supported here: {key}, or that key's size or encoding"));
+            problem.is_unsupported = true;
+        }
+        Err(problem)
     }
 }

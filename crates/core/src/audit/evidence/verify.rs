@@ -39,7 +39,7 @@ impl Evidence {
             _ => return Err(malformed("the exhibits do not fit the kind of violation")),
         };
         require(
-            finding.kind == self.kind.name(),
+            finding.kind == self.kind.into(),
             "the exhibits show another kind of violation than the file names",
         )?;
         let shown: Vec<_> = earlier.iter().chain([&offending]).collect();

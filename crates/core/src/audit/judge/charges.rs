@@ -111,7 +111,7 @@ impl Judge<'_> {
     /// One valid path proves a rollback, so withholding the snapshot or the listing must not hide it.
     fn add_fallen_leaves(&self, case: &Case, charges: &mut Comparison) -> Result<(), Need> {
         let has_paths = case.timestamp.merkle_root.is_some() && self.policy.leaves == LeafMode::Files;
-        if has_paths && charges.violations.count(ViolationKind::Rollback.name()) == 0 {
+        if has_paths && charges.violations.count(ViolationKind::Rollback) == 0 {
             for (old, new) in case.fallen_leaves.as_ref().ok_or(Need::FallenLeaves)? {
                 charges.compare(Some(old.view()), Some(new.view()));
             }

@@ -6,8 +6,6 @@ use crate::{
     fault::{Cause, Checked, Unverifiable},
 };
 
-pub const MAY_BE_LAGGING: &str = "; a cache or mirror may be lagging";
-
 pub(super) fn stale(case: &Case, why: impl std::fmt::Display) -> Unverifiable {
     Cause::Stale.because(format!("timestamp version {} {why}", case.timestamp.version()))
 }
@@ -78,5 +76,8 @@ impl Judge<'_> {
 }
 
 pub(super) fn behind(case: &Case, passed_version: u64) -> Unverifiable {
-    stale(case, format!("is not above version {passed_version}, which has passed{MAY_BE_LAGGING}"))
+    stale(
+        case,
+        format!("is not above version {passed_version}, which has passed; a cache or mirror may be lagging"),
+    )
 }

@@ -17,7 +17,7 @@ mod standing;
 
 pub use backlog::VersionSearch;
 pub use case::{Case, NamedSnapshot, Need, Rebuilt, Rival, Source};
-pub use entry::MAY_BE_LAGGING;
+
 pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
 pub use second_snapshot::SecondSnapshot;
