@@ -77,7 +77,7 @@ fn last_pass(
     let timestamp = timestamp.context("its last timestamp fits none of its roots; restore a backup")?;
     let mut snapshot = None;
     if let (Some(blob), Some(listed)) =
-        (head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref()), &timestamp.snapshot)
+        (head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref()), timestamp.snapshot())
     {
         let parsed = Snapshot::parse(&store.blob(blob)?, DEEPEST_JSON)?;
         snapshot = chain.iter().rev().find_map(|root| {

@@ -10,11 +10,11 @@ use anyhow::{Context, Result, bail};
 
 use super::{earlier::Archive, ledger::Ledger, staging::Leaves};
 use crate::{
-    audit::{Epoch, Shape, named_keys},
+    audit::{Epoch, named_keys},
     fetch::read_root,
     limits::Limits,
     local,
-    tuf::{FileName, KeySet, Naming, Root, Signers, Snapshot, Timestamp, Verified},
+    tuf::{FileName, KeySet, Naming, Root, ShapeKind, Signers, Snapshot, Timestamp, Verified},
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;
@@ -65,7 +65,7 @@ impl Directory {
         }
         let mut auditors = ledger.auditors.clone();
         auditors.extend(chain.iter().flat_map(|root| named_keys(root, co_auditors)));
-        let epoch = Epoch::resets_in(&chain, &auditors, Shape::Tree).pop().unwrap_or(chain[0].version());
+        let epoch = Epoch::resets_in(&chain, &auditors, ShapeKind::Tree).pop().unwrap_or(chain[0].version());
         let (earlier, present) = chain.split_at(chain.partition_point(|root| root.version() < epoch));
         let [earlier_roles, present_roles] =
             [earlier, present].map(|roots| roots.iter().map(|root| root.timestamp.clone()).collect());
@@ -175,7 +175,7 @@ impl Directory {
     }
 
     fn listed_snapshot(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {
-        let Some(listed) = &timestamp.snapshot else { return Ok(None) };
+        let Some(listed) = timestamp.snapshot() else { return Ok(None) };
         let bytes = self.read(&self.root.naming.role(listed.version, "snapshot"))?;
         Ok(bytes.and_then(|bytes| Snapshot::parse_listed(&bytes, listed, DEPTH).ok()))
     }
@@ -259,7 +259,7 @@ impl Directory {
     fn has_revoked_the_keys_of(&self, snapshot: &Snapshot) -> bool {
         let last_to_accept =
             self.chain.iter().rfind(|root| root.snapshot.check(&snapshot.envelope, "").is_ok());
-        let last_reset = Epoch::resets_in(&self.chain, &self.auditors, Shape::Plain).pop();
+        let last_reset = Epoch::resets_in(&self.chain, &self.auditors, ShapeKind::Plain).pop();
         last_to_accept.is_none_or(|root| last_reset > Some(root.version()))
     }
 }
@@ -294,7 +294,7 @@ impl Archive for Directory {
         }
         let (mut present, earlier): (Vec<_>, Vec<_>) =
             unnumbered.into_iter().partition(|it| self.is_present(it));
-        present.sort_by_key(|it| (it.version(), it.merkle_root.is_some()));
+        present.sort_by_key(|it| (it.version(), !it.is_plain()));
         present.dedup_by_key(|it| it.digest());
         let known = BTreeSet::from_iter(present.iter().map(Timestamp::digest));
         let numbered = self.timestamps.iter().rev();

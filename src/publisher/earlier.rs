@@ -9,7 +9,7 @@ use crate::{
     audit::{Precedent, SignedSnapshot},
     digest::Digest,
     limits::Limits,
-    tuf::{FileName, Naming, Snapshot, Timestamp},
+    tuf::{FileName, Naming, Shape, Snapshot, Timestamp},
 };
 
 /// The repository's own tool may have written several timestamps since the last tree.
@@ -54,13 +54,13 @@ impl Past<'_> {
         let mut recent = Vec::new();
         for timestamp in archive.timestamps()?.take(MOST_RECENT_RELEASES) {
             recent.extend(self.release_of(timestamp?, archive)?);
-            if recent.last().is_some_and(|last| last.timestamp().merkle_root.is_some()) {
+            if recent.last().is_some_and(|last| !last.timestamp().is_plain()) {
                 return Ok(recent);
             }
         }
         // A server may have years of plain timestamps, at a request each.
         if archive.is_local() {
-            recent.extend(self.last(archive, |timestamp| timestamp.merkle_root.is_some())?);
+            recent.extend(self.last(archive, |timestamp| !timestamp.is_plain())?);
         }
         Ok(recent)
     }
@@ -84,14 +84,14 @@ impl Past<'_> {
     /// None if no auditor could have passed it.
     pub fn release_of(&self, timestamp: Timestamp, archive: &dyn Archive) -> Result<Option<Earlier>> {
         let Directory { chain, auditors, ledger, .. } = self.directory;
-        let snapshot = match timestamp.merkle_root {
-            None => self.snapshot_named_by(&timestamp)?,
-            Some(_) => None,
+        let snapshot = match timestamp.shape {
+            Shape::Plain { .. } => self.snapshot_named_by(&timestamp)?,
+            Shape::SortedTree { .. } => None,
         };
         let mut releases = Vec::new();
         for root in chain.iter().filter(|root| root.version() <= archive.root_version()) {
             let Ok(timestamp) = root.verify_timestamp(timestamp.clone(), auditors) else { continue };
-            let signed = match snapshot.clone().zip(timestamp.snapshot.as_ref()) {
+            let signed = match snapshot.clone().zip(timestamp.snapshot()) {
                 Some((snapshot, listed)) => match root.verify_snapshot(snapshot) {
                     Ok(verified) => Some(SignedSnapshot::new(&verified, listed, root)),
                     Err(_) => continue,
@@ -115,7 +115,7 @@ impl Past<'_> {
     }
 
     fn snapshot_named_by(&self, timestamp: &Timestamp) -> Result<Option<Snapshot>> {
-        let Some(listed) = &timestamp.snapshot else { return Ok(None) };
+        let Some(listed) = timestamp.snapshot() else { return Ok(None) };
         for archive in &self.archives {
             for naming in self.namings() {
                 if let Some(bytes) = archive.snapshot(&naming.role(listed.version, "snapshot"))?
@@ -131,7 +131,7 @@ impl Past<'_> {
     /// With their Merkle root, if they are a tree's. None if they are nowhere.
     pub fn leaves_of(&self, release: &Earlier) -> Result<Option<(Leaves, Option<Digest>)>> {
         let timestamp = release.timestamp();
-        let Some(root) = timestamp.merkle_root else {
+        let Some(root) = timestamp.merkle_root() else {
             return Ok(release.snapshot.clone().map(|snapshot| (Leaves::Snapshot(snapshot), None)));
         };
         for archive in &self.archives {
@@ -153,9 +153,9 @@ impl Past<'_> {
 
     pub fn missing_leaves(&self, release: &Earlier) -> anyhow::Error {
         let timestamp = release.timestamp();
-        let file = match timestamp.merkle_root {
-            Some(_) => release.naming.listing(timestamp.tree_version()),
-            None => release.naming.role(timestamp.tree_version(), "snapshot"),
+        let file = match timestamp.shape {
+            Shape::SortedTree { .. } => release.naming.listing(timestamp.tree_version()),
+            Shape::Plain { .. } => release.naming.role(timestamp.tree_version(), "snapshot"),
         };
         anyhow!(
             "a rollback cannot be ruled out: {} is missing, or is not the one of timestamp {}; put it back, or give a \

@@ -64,7 +64,7 @@ impl Ledger {
             _ => span.trees.push(tree..=tree),
         }
         (ledger.last_timestamp, ledger.auditors) = (Some(timestamp.envelope.to_json()), auditors.clone());
-        if timestamp.snapshot.is_some() {
+        if timestamp.snapshot().is_some() {
             ledger.last_with_a_snapshot = ledger.last_timestamp.clone();
         }
         ledger.unfinished.clear();
@@ -83,8 +83,7 @@ impl Ledger {
 
     pub fn has_published(&self, root_version: u64, timestamp: &Timestamp) -> bool {
         let span = self.under_root.get(&root_version);
-        timestamp.merkle_root.is_some()
-            && span.is_some_and(|span| span.timestamps.contains(&timestamp.version()))
+        !timestamp.is_plain() && span.is_some_and(|span| span.timestamps.contains(&timestamp.version()))
     }
 
     /// The root version under which this tree was last published.

@@ -14,15 +14,14 @@ mod vetting;
 use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use indicatif::ProgressBar;
-use serde_json::json;
-
 pub use directory::Directory;
 use earlier::{Archive, Past};
 pub use gc::collect_garbage;
+use indicatif::ProgressBar;
 pub use key::RoleKey;
 use key::sign;
 use ledger::Ledger;
+use serde_json::json;
 pub use served::Served;
 use staging::{Leaves, Staged};
 use vetting::{TreeChange, Vetting};
@@ -113,7 +112,7 @@ impl Release<'_> {
             now,
             timestamp: &timestamp,
             snapshot: snapshot
-                .zip(timestamp.snapshot.as_ref())
+                .zip(timestamp.snapshot())
                 .map(|(it, listed)| SignedSnapshot::new(&it, listed, root)),
             leaves: staged.leaves as u64,
         };
@@ -131,7 +130,7 @@ impl Release<'_> {
             timestamp_sha256: timestamp.digest(),
             merkle_root: staged.root,
             leaves: staged.leaves,
-            snapshot_version: timestamp.snapshot.as_ref().map(|listed| listed.version),
+            snapshot_version: timestamp.snapshot().map(|listed| listed.version),
             new_tree: tree_change == TreeChange::New,
         };
         if !self.dry_run {

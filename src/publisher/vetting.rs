@@ -36,7 +36,7 @@ impl Vetting<'_> {
                 if !self.check_all_but_the_leaves(&release)? {
                     continue;
                 }
-                if release.timestamp().snapshot.is_none() {
+                if release.timestamp().snapshot().is_none() {
                     self.check_the_numbers(archive, &release)?;
                 }
                 if self.is_the_same_tree(&release) {
@@ -71,7 +71,7 @@ impl Vetting<'_> {
     /// Says whether `earlier` is a floor.
     fn check_all_but_the_leaves(&self, earlier: &Earlier) -> Result<bool> {
         let is_a_floor = self.is_bound_by(Some(earlier), self.forecast.no_changes())?;
-        let has_other_leaves = earlier.timestamp().merkle_root.is_some_and(|root| root != self.staged.root);
+        let has_other_leaves = earlier.timestamp().merkle_root().is_some_and(|root| root != self.staged.root);
         if is_a_floor && has_other_leaves && earlier.naming.consistent && self.has_the_same_files(earlier) {
             return Err(self.number_in_use());
         }
@@ -81,10 +81,7 @@ impl Vetting<'_> {
     fn check_the_leaves(&mut self, earlier: &Earlier, is_the_newest: bool) -> Result<()> {
         let Some((leaves, root)) = self.past.leaves_of(earlier)? else {
             // A repository may prune the snapshots of its older plain releases.
-            ensure!(
-                !is_the_newest && earlier.timestamp().merkle_root.is_none(),
-                self.past.missing_leaves(earlier)
-            );
+            ensure!(!is_the_newest && earlier.timestamp().is_plain(), self.past.missing_leaves(earlier));
             return Ok(());
         };
         let changes =
@@ -102,8 +99,8 @@ impl Vetting<'_> {
             return Ok(());
         }
         let is_a_floor = |it: &Timestamp| {
-            let is_the_tools_own = it.merkle_root.is_none() && it.tree_version() == version;
-            it.snapshot.is_some() && it.version() < listing.timestamp().version() && !is_the_tools_own
+            let is_the_tools_own = it.is_plain() && it.tree_version() == version;
+            it.snapshot().is_some() && it.version() < listing.timestamp().version() && !is_the_tools_own
         };
         let Some(floor) = self.past.last(archive, is_a_floor)? else {
             bail!(
@@ -112,9 +109,9 @@ impl Vetting<'_> {
                 listing.timestamp().version()
             );
         };
-        let last_tree = self.past.last(archive, |it| is_a_floor(it) && it.merkle_root.is_some())?;
+        let last_tree = self.past.last(archive, |it| is_a_floor(it) && !it.is_plain())?;
         let namesake = match archive.timestamp(&FileName::old_timestamp(version))? {
-            Some(timestamp) if timestamp.snapshot.is_none() => self.past.release_of(timestamp, archive)?,
+            Some(timestamp) if timestamp.snapshot().is_none() => self.past.release_of(timestamp, archive)?,
             _ => None,
         };
         [Some(floor), last_tree, namesake]
@@ -147,7 +144,7 @@ impl Vetting<'_> {
         let Some(before) = directory.snapshot_before(version)? else { return Ok(()) };
         let previous = before.header.version;
         let mut checked = floors.iter().filter(|it| !self.names_the_same_snapshot(it));
-        let the_tool_writes_timestamps = floors.iter().any(|it| it.timestamp().merkle_root.is_none());
+        let the_tool_writes_timestamps = floors.iter().any(|it| it.timestamp().is_plain());
         if checked.any(|it| !the_tool_writes_timestamps || it.timestamp().tree_version() >= previous) {
             return Ok(());
         }
@@ -192,7 +189,7 @@ impl Vetting<'_> {
     }
 
     fn is_the_same_tree(&self, earlier: &Earlier) -> bool {
-        earlier.timestamp().merkle_root == Some(self.staged.root) && self.has_the_same_files(earlier)
+        earlier.timestamp().merkle_root() == Some(self.staged.root) && self.has_the_same_files(earlier)
     }
 
     fn number_in_use(&self) -> anyhow::Error {

@@ -82,10 +82,10 @@ impl<'a> Memory for Committer<'a> {
         // Without a tree, the judge has found the stored one unchanged.
         if let Some(tree) = &tree {
             let snapshot = match &snapshot {
-                Some(snapshot) if timestamp.merkle_root.is_none() => Some(snapshot.file.blob.clone()),
+                Some(snapshot) if timestamp.is_plain() => Some(snapshot.file.blob.clone()),
                 _ => None,
             };
-            let earlier_snapshot = match (&self.head.leaves, &timestamp.snapshot) {
+            let earlier_snapshot = match (&self.head.leaves, timestamp.snapshot()) {
                 (Some(old), None) => old.last_plain_snapshot().cloned(),
                 _ => None,
             };

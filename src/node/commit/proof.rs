@@ -54,7 +54,7 @@ fn prove(
                 (Some(file), _) if fell && file.leaf.name == *role => {
                     proof.offending.merkle_files = vec![file.to_json()];
                 }
-                (_, Some(tree)) if timestamp.merkle_root.is_some() && tree.root == timestamp.merkle_root => {
+                (_, Some(tree)) if timestamp.shape.has_the_root(tree.root) => {
                     proof.offending.merkle_files = files_around(store, tree, role)?;
                 }
                 _ => proof.offending.snapshot = material.signed_snapshot(),

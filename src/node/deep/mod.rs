@@ -98,7 +98,7 @@ pub fn audit_deeply(
     let Some(tree) = store.tree()? else { return Ok(None) };
     let (head, root_version) = (store.head(), upstream.root.version());
     // The repository overwrites these with each release, as it does the roles.
-    let has_merkle_files = timestamp.merkle_root.is_some() && !upstream.root.naming.consistent;
+    let has_merkle_files = !timestamp.is_plain() && !upstream.root.naming.consistent;
     let epoch = head.epoch_of_the_leaves();
     let is_of_these_leaves = |roles: &VerifiedRoles| {
         (roles.tree, roles.epoch, roles.has_merkle_files) == (tree.root, epoch, has_merkle_files)

@@ -12,7 +12,7 @@ use crate::{
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
     store::{Draft, Store, StoredSnapshot, Tree},
-    tuf::{Snapshot, Timestamp},
+    tuf::{Shape, Snapshot, Timestamp},
 };
 
 /// What is kept of one timestamp's files until the ruling on it is committed.
@@ -91,7 +91,7 @@ pub(super) fn fetch_snapshot(
     timestamp: &Timestamp,
     material: &mut Material,
 ) -> Checked<SignedSnapshot> {
-    let listed = timestamp.snapshot.as_ref().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
+    let listed = timestamp.snapshot().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
     let (root, limits) = (upstream.root, &upstream.settings.limits);
     let (file, kept) = (root.naming.role(listed.version, "snapshot"), RefCell::new(&mut material.snapshot));
     upstream.progress.set_message("reading the snapshot");
@@ -114,9 +114,11 @@ pub(super) struct Examination<'a> {
 
 impl Examination<'_> {
     pub fn rebuild_and_compare(&self, material: &mut Material) -> Result<Checked<Rebuilt>> {
-        let built = match (&self.timestamp.snapshot, self.timestamp.merkle_root) {
-            (None, Some(root)) => self.leaves_without_snapshot(root, material),
-            _ => self.leaves_from_snapshot(material),
+        let built = match self.timestamp.shape {
+            Shape::SortedTree { root, snapshot: None } => self.leaves_without_snapshot(root, material),
+            Shape::SortedTree { snapshot: Some(_), .. } | Shape::Plain { .. } => {
+                self.leaves_from_snapshot(material)
+            }
         };
         let tree = match separate(built)? {
             Ok(tree) => material.tree.insert(Arc::new(tree)),

@@ -48,7 +48,7 @@ impl Examination<'_> {
             return Ok(Ok(()));
         }
         let tree = material.tree.as_ref().context("Merkle files cannot be checked without the leaves")?;
-        let root = self.timestamp.merkle_root.context("a plain timestamp has no Merkle files")?;
+        let root = self.timestamp.merkle_root().context("a plain timestamp has no Merkle files")?;
         let Upstream { mirrors, settings, progress, .. } = self.upstream;
         let (tree_version, depth) = (self.timestamp.tree_version(), settings.limits.json_depth);
         let mut outcome = Ok(());
@@ -87,7 +87,9 @@ impl Examination<'_> {
 
     /// Asks for the Merkle files of history's names, and gives the leaves that fell, before and after.
     pub fn search_files_for_rollbacks(&self, material: &mut Material) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>> {
-        let (Some(old), Some(root)) = (&self.old, self.timestamp.merkle_root) else { return Ok(Vec::new()) };
+        let (Some(old), Some(root)) = (&self.old, self.timestamp.merkle_root()) else {
+            return Ok(Vec::new());
+        };
         let (mut outages, mut fallen) = (0, Vec::new());
         let mut search = |leaves: &mut dyn Iterator<Item = OwnedLeaf>| {
             self.fetch_files(

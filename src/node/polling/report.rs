@@ -78,7 +78,7 @@ impl Reporter<'_> {
             verdict: poll.findings.verdict(),
             timestamp_version: current.map(|current| current.version()),
             timestamp_sha256: current.map(|current| current.digest()),
-            merkle_root: current.and_then(|current| current.merkle_root),
+            merkle_root: current.and_then(|current| current.merkle_root()),
             leaves: current
                 .and_then(|current| poll.leaves.get(&current.digest()))
                 .map_or(blank.leaves, |&count| count),

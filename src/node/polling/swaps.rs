@@ -59,7 +59,7 @@ impl SwapWatch {
     /// A swap is a finding for as long as a mirror serves it.
     pub fn look(&mut self, mut check: SwapCheck) -> Result<Findings> {
         let (head, mut findings) = (check.repository.store.head(), Findings::default());
-        let (Some(audited), Some(listed)) = (&head.snapshot, &check.timestamp.snapshot) else {
+        let (Some(audited), Some(listed)) = (&head.snapshot, check.timestamp.snapshot()) else {
             return Ok(findings);
         };
         if !check.committer.judge().watches_for_swaps(check.timestamp) {

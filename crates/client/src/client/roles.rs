@@ -11,7 +11,7 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
-    tuf::{Delegate, RoleLoader, Targets},
+    tuf::{Delegate, RoleLoader, Shape, Targets},
 };
 
 impl RoleLoader for Updater {
@@ -50,9 +50,11 @@ impl Updater {
         let in_snapshot =
             self.snapshot.iter().find_map(|block| block.get(block.search(role).ok()?)).map(Leaf::to_owned);
         let mut floor = in_snapshot.as_ref().map(|leaf| leaf.version).max(self.versions.get(role).copied());
-        let leaf = match self.timestamp.merkle_root {
-            Some(root) => self.merkle_leaf(role, (self.timestamp.tree_version(), root))?,
-            None => in_snapshot.ok_or_else(|| {
+        let leaf = match self.timestamp.shape {
+            Shape::SortedTree { root, .. } => {
+                self.merkle_leaf(role, (self.timestamp.tree_version(), root))?
+            }
+            Shape::Plain { .. } => in_snapshot.ok_or_else(|| {
                 Cause::MissingFile.because(format!("role {} is not in the snapshot", Quoted(role)))
             })?,
         };
@@ -71,7 +73,7 @@ impl Updater {
             ))
             .into());
         }
-        if self.timestamp.merkle_root.is_some()
+        if !self.timestamp.is_plain()
             && self.versions.insert(role.to_owned(), leaf.version) != Some(leaf.version)
         {
             self.store.save_versions(&self.versions)?;
@@ -103,9 +105,9 @@ impl Updater {
             let Some(old) = self.mirrors.old_timestamp(version, trust, &LIMITS)? else { continue };
             search.count_as_found();
             let is_new = |root: &Digest| {
-                Some(*root) != self.timestamp.merkle_root && trees.iter().all(|(_, seen)| seen != root)
+                Some(*root) != self.timestamp.merkle_root() && trees.iter().all(|(_, seen)| seen != root)
             };
-            let tree = old.merkle_root.filter(is_new).map(|root| (old.tree_version(), root));
+            let tree = old.merkle_root().filter(is_new).map(|root| (old.tree_version(), root));
             trees.extend(tree);
         }
         if trees.len() < wanted {

@@ -10,7 +10,7 @@ use crate::{
     audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust, key_fingerprint},
     fault::{Cause, Checked, Fault},
     fetch::Mirrors,
-    tuf::{FileName, KeySet, Root, Signature, Timestamp, Verified},
+    tuf::{FileName, KeySet, Root, Shape, Signature, Timestamp, Verified},
 };
 
 pub(super) struct TimestampUpdate<'a> {
@@ -45,9 +45,9 @@ impl TimestampUpdate<'_> {
             .map_err(|problem| problem.at("timestamp.json"))?;
         let timestamp = root.verify_timestamp(timestamp, &self.options.auditor_keys())?;
 
-        let is_plain = timestamp.merkle_root.is_none();
+        let is_plain = timestamp.is_plain();
         let (mut found, mut signed) = (None, None);
-        if let Some(listed) = &timestamp.snapshot
+        if let Some(listed) = timestamp.snapshot()
             && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
             // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
@@ -69,7 +69,7 @@ impl TimestampUpdate<'_> {
         {
             self.store.write("timestamp", &bytes)?;
         }
-        let plain_snapshot = match (&timestamp.snapshot, found) {
+        let plain_snapshot = match (timestamp.snapshot(), found) {
             (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, vouchers.as_ref())?),
             (_, found) if is_plain => found,
             _ => None,
@@ -141,18 +141,15 @@ impl TimestampUpdate<'_> {
 /// Whether only its snapshot shows which side of a snapshot reset the timestamp is from. Under a tree, the download
 /// is worth it only to learn whether the trusted versions still hold.
 fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&Timestamp>) -> bool {
-    match timestamp.merkle_root {
-        None => epoch.awaits_a_snapshot() || epoch.has_outlived_a_snapshot_reset(timestamp),
-        Some(_) => epoch.awaits_a_snapshot() && trusted.is_some(),
+    match timestamp.shape {
+        Shape::Plain { .. } => epoch.awaits_a_snapshot() || epoch.has_outlived_a_snapshot_reset(timestamp),
+        Shape::SortedTree { .. } => epoch.awaits_a_snapshot() && trusted.is_some(),
     }
 }
 
 fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
-    let snapshots = trusted
-        .snapshot
-        .as_ref()
-        .zip(new.snapshot.as_ref())
-        .map(|(old, new)| ("snapshot", old.version, new.version));
+    let snapshots =
+        trusted.snapshot().zip(new.snapshot()).map(|(old, new)| ("snapshot", old.version, new.version));
     match [("timestamp", trusted.version(), new.version())]
         .into_iter()
         .chain(snapshots)
@@ -164,7 +161,7 @@ fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
 }
 
 fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {
-    let loose = timestamp.merkle_root.is_none() && timestamp.names_snapshot_loosely();
+    let loose = timestamp.is_plain() && timestamp.names_snapshot_loosely();
     let enough = |outcome: &Outcome| {
         let mut snapshots = outcome.vouched().filter_map(|vouched| vouched.snapshot_sha256);
         outcome.has_quorum()

@@ -108,7 +108,7 @@ impl TrustStore {
         let timestamp = self.timestamp()?.and_then(|stored| root.verify_timestamp(stored, auditors).ok());
         let Some(timestamp) = timestamp else { return Ok(epoch) };
         epoch.pass_timestamp(&timestamp, Entry::Continues);
-        if let (Some(listed), Some(stored)) = (&timestamp.snapshot, self.snapshot()?)
+        if let (Some(listed), Some(stored)) = (timestamp.snapshot(), self.snapshot()?)
             && let Ok(snapshot) = root.verify_snapshot(stored)
         {
             epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, listed, root));

@@ -66,7 +66,7 @@ impl Updater {
         let (versions, earlier_trees, roles) = (store.versions()?, Vec::new(), BTreeMap::new());
         let mut updater =
             Self { store, mirrors, options, now, root, timestamp, snapshot, versions, earlier_trees, roles };
-        if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot.clone()) {
+        if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot().cloned()) {
             let snapshot = updater.update_snapshot(found)?;
             epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &updater.root));
             updater.store.save_epoch(&epoch)?;

@@ -57,7 +57,7 @@ impl Forecast<'_> {
             snapshot: self.snapshot.clone().map(named),
             leaves: Some(Ok(Rebuilt {
                 count: self.leaves,
-                root: timestamp.merkle_root,
+                root: timestamp.merkle_root(),
                 disorder: None,
                 changes,
             })),

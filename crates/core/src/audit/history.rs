@@ -122,7 +122,7 @@ impl History {
 
     pub(super) fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
         let (previous, found) =
-            (self.passed.as_ref()?.snapshot_floor?.version, timestamp.snapshot.as_ref()?.version);
+            (self.passed.as_ref()?.snapshot_floor?.version, timestamp.snapshot()?.version);
         (found < previous).then_some(Violation::SnapshotRollback { previous, found })
     }
 
@@ -131,9 +131,9 @@ impl History {
         let passed = self.passed.as_ref()?;
         let same_snapshot = match &passed.snapshot {
             Some(snapshot) => snapshot.still_fits(timestamp, root),
-            None => timestamp.snapshot.is_none(),
+            None => timestamp.snapshot().is_none(),
         };
-        (same_snapshot && passed.merkle_root == timestamp.merkle_root).then_some(passed)
+        (same_snapshot && passed.merkle_root == timestamp.merkle_root()).then_some(passed)
     }
 
     pub(super) fn pass(&mut self, timestamp: &Authentic, entry: Entry, contents: Contents) -> Passed {
@@ -148,14 +148,13 @@ impl History {
             self.epoch.pass_snapshot(snapshot);
         }
         let floor = timestamp
-            .snapshot
-            .as_ref()
+            .snapshot()
             .map(|snapshot| SnapshotFloor { version: snapshot.version, named_by: digest });
         self.last_passed = Some(LastPassed { digest, epoch: self.epoch.name, version });
         let passed = Passed {
             digest,
             version,
-            merkle_root: timestamp.merkle_root,
+            merkle_root: timestamp.merkle_root(),
             leaves,
             snapshot,
             snapshot_floor: floor.or(before.as_ref().and_then(|before| before.snapshot_floor)),

@@ -20,7 +20,7 @@ mod swap;
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use awaited::{Awaited, Newer};
 pub use compare::Comparison;
-pub use epoch::{Entry, Epoch, LastPass, Shape};
+pub use epoch::{Entry, Epoch, LastPass};
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation};
 pub use forecast::{Forecast, Outlook, Precedent};

@@ -72,7 +72,7 @@ impl Policy {
         }
         let Some(passed) = passed else { return Ok(()) };
         self.check_jump(|| "the timestamp".into(), passed.version, version)?;
-        if let Some((floor, snapshot)) = passed.snapshot_floor.zip(timestamp.snapshot.as_ref()) {
+        if let Some((floor, snapshot)) = passed.snapshot_floor.zip(timestamp.snapshot()) {
             self.check_jump(|| "the snapshot".into(), floor.version, snapshot.version)?;
         }
         if self.require_full_history && gap > 0 {

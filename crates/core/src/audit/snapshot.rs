@@ -50,7 +50,7 @@ impl SignedSnapshot {
 
     /// Whether the timestamp names it in the same words, and root asks for the same signatures.
     pub fn still_fits(&self, timestamp: &Timestamp, root: &Root) -> bool {
-        timestamp.snapshot.as_ref() == Some(&self.listed) && self.role == root.snapshot.identity()
+        timestamp.snapshot() == Some(&self.listed) && self.role == root.snapshot.identity()
     }
 
     /// Whether this root accepts the keys that signed it.

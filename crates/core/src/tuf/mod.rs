@@ -14,6 +14,7 @@ mod root;
 mod rsa_key;
 mod scope;
 mod search;
+mod shape;
 mod signers;
 mod targets;
 
@@ -31,5 +32,6 @@ pub use root::{Root, Verified};
 pub use rsa_key::{Padding, RsaHash, RsaKey};
 pub use scope::{Scope, wildcard};
 pub use search::{RoleLoader, find_target, poll_delegates};
+pub use shape::{Shape, ShapeKind};
 pub use signers::{Signers, repository_threshold};
 pub use targets::Targets;

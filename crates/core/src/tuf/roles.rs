@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Envelope, Json, MetaFile, Object};
+use super::{Envelope, Json, MetaFile, Object, Shape, ShapeKind};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
@@ -64,8 +64,7 @@ fn date(value: Json) -> Checked<jiff::Timestamp> {
 pub struct Timestamp {
     pub envelope: Envelope,
     pub header: Header,
-    pub snapshot: Option<MetaFile>,
-    pub merkle_root: Option<Digest>,
+    pub shape: Shape,
 }
 
 impl Timestamp {
@@ -73,14 +72,27 @@ impl Timestamp {
         let envelope = Envelope::parse(bytes, max_depth)?;
         let signed = envelope.signed().object()?;
         let header = Header::parse(&signed, "timestamp")?;
-        let snapshot = signed
-            .optional("meta", |meta| meta.object()?.optional("snapshot.json", MetaFile::parse))?
-            .flatten();
-        let merkle_root = signed.optional("merkle_root", Json::digest)?;
-        if snapshot.is_none() && merkle_root.is_none() {
-            return Err(malformed("the timestamp has neither meta[\"snapshot.json\"] nor a merkle_root"));
+        let shape = Shape::parse(&signed)?;
+        Ok(Self { envelope, header, shape })
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.shape.kind() == ShapeKind::Plain
+    }
+
+    /// How it names its snapshot, if it names one.
+    pub fn snapshot(&self) -> Option<&MetaFile> {
+        match &self.shape {
+            Shape::Plain { snapshot } => Some(snapshot),
+            Shape::SortedTree { snapshot, .. } => snapshot.as_ref(),
         }
-        Ok(Self { envelope, header, snapshot, merkle_root })
+    }
+
+    pub fn merkle_root(&self) -> Option<Digest> {
+        match self.shape {
+            Shape::Plain { .. } => None,
+            Shape::SortedTree { root, .. } => Some(root),
+        }
     }
 
     pub fn version(&self) -> u64 {
@@ -92,17 +104,17 @@ impl Timestamp {
     }
 
     pub fn pins_snapshot(&self) -> bool {
-        self.snapshot.as_ref().is_some_and(|listed| listed.content.is_pinned())
+        self.snapshot().is_some_and(|listed| listed.content.is_pinned())
     }
 
     /// Whether it names a snapshot without a hash, so that another of that version would fit too.
     pub fn names_snapshot_loosely(&self) -> bool {
-        self.snapshot.as_ref().is_some_and(|listed| !listed.content.is_pinned())
+        self.snapshot().is_some_and(|listed| !listed.content.is_pinned())
     }
 
     /// The number in the names of this timestamp's Merkle files, listing and delta.
     pub fn tree_version(&self) -> u64 {
-        self.snapshot.as_ref().map_or(self.header.version, |snapshot| snapshot.version)
+        self.snapshot().map_or(self.header.version, |snapshot| snapshot.version)
     }
 }
 

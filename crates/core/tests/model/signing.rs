@@ -108,7 +108,7 @@ pub fn real_timestamp(timestamp: Timestamp, root: Root) -> Option<Arc<Authentic>
 
 pub fn real_snapshot(snapshot: Snapshot, named_by: &Authentic, root: Root) -> Checked<SignedSnapshot> {
     static CACHE: Cache<(Snapshot, bool, Role), Checked<SignedSnapshot>> = LazyLock::new(RwLock::default);
-    let listed = named_by.snapshot.as_ref().unwrap();
+    let listed = named_by.snapshot().unwrap();
     let make = || {
         let parsed =
             tuf::Snapshot::parse_listed(snapshot_text(snapshot).as_bytes(), listed, DEEPEST_JSON).unwrap();

@@ -13,21 +13,7 @@ use role_history::{Grant, RoleHistory};
 use serde::{Deserialize, Serialize};
 
 use super::{Authentic, SignedSnapshot, Trust};
-use crate::tuf::{KeySet, Root, Timestamp, Verified};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Shape {
-    /// Without a Merkle root.
-    Plain,
-    Tree,
-}
-
-impl Shape {
-    pub fn of(timestamp: &Timestamp) -> Self {
-        if timestamp.merkle_root.is_some() { Self::Tree } else { Self::Plain }
-    }
-}
+use crate::tuf::{KeySet, Root, ShapeKind, Verified};
 
 /// How a timestamp follows the last one that passed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,7 +54,7 @@ pub struct Epoch {
     /// The root of the last snapshot reset that took effect.
     last_snapshot_reset: Option<u64>,
     /// Of the last timestamp that passed.
-    last_shape: Option<Shape>,
+    last_shape: Option<ShapeKind>,
 }
 
 impl Epoch {
@@ -88,7 +74,7 @@ impl Epoch {
     }
 
     /// The versions of the roots in `chain` that begin an epoch, if every timestamp has this shape.
-    pub fn resets_in(chain: &[Verified<Root>], auditors: &KeySet, shape: Shape) -> Vec<u64> {
+    pub fn resets_in(chain: &[Verified<Root>], auditors: &KeySet, shape: ShapeKind) -> Vec<u64> {
         let Some((first, later)) = chain.split_first() else { return Vec::new() };
         let (mut epoch, mut resets) = (Self::begin(first), Vec::new());
         epoch.enter(Entry::Continues, shape);
@@ -114,7 +100,7 @@ impl Epoch {
         self.snapshot_keys.list(&root.snapshot, root.version());
         // A tree needs no snapshot key, so nobody recovers from anything by revoking one.
         let revokes_snapshot_keys = self.snapshot.advance(Grant::of(&root.snapshot), &KeySet::new());
-        if revokes_snapshot_keys && self.last_shape != Some(Shape::Tree) {
+        if revokes_snapshot_keys && self.last_shape != Some(ShapeKind::Tree) {
             self.pending_snapshot_reset = Some(root.version());
         }
         if self.timestamp.advance(Grant::of(&root.timestamp), auditors) {
@@ -193,8 +179,8 @@ impl Epoch {
     /// Whether a snapshot reset could lie between this timestamp and the last that passed: one that a hidden root
     /// has made since, or one that the timestamp's keys have outlived.
     pub fn could_be_across_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
-        self.last_shape != Some(Shape::Tree)
-            || Shape::of(timestamp) == Shape::Plain
+        self.last_shape != Some(ShapeKind::Tree)
+            || timestamp.shape.kind() == ShapeKind::Plain
             || self.has_outlived_a_snapshot_reset(timestamp)
     }
 
@@ -204,7 +190,7 @@ impl Epoch {
 
     /// A new timestamp has passed. A pending reset takes effect with it, or lapses.
     pub fn pass_timestamp(&mut self, timestamp: &Authentic, entry: Entry) {
-        self.enter(entry, Shape::of(timestamp));
+        self.enter(entry, timestamp.shape.kind());
         self.timestamp_keys.note_pass(timestamp.signers(), timestamp.version());
     }
 
@@ -212,9 +198,9 @@ impl Epoch {
         self.snapshot_keys.note_pass(snapshot.signers(), snapshot.version());
     }
 
-    fn enter(&mut self, entry: Entry, shape: Shape) {
+    fn enter(&mut self, entry: Entry, shape: ShapeKind) {
         // A new auditor takes the first timestamp's shape for that of those before.
-        if entry == Entry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == Shape::Plain {
+        if entry == Entry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == ShapeKind::Plain {
             self.name = self.next_name();
             self.last_snapshot_reset = self.pending_snapshot_reset;
             self.timestamp.forget_earlier_grants();

@@ -2,16 +2,16 @@
 
 use super::shown::Shown;
 use crate::{
-    audit::{Epoch, Shape},
+    audit::Epoch,
     fault::{Checked, malformed},
-    tuf::{KeySet, Root, Signers, Verified},
+    tuf::{KeySet, Root, ShapeKind, Signers, Verified},
 };
 
 /// The roots that could have come after one document and before another.
 struct Period {
     places: std::ops::RangeInclusive<usize>,
     /// Of the first document's timestamp.
-    shape: Shape,
+    shape: ShapeKind,
 }
 
 pub(super) struct Periods<'a> {
@@ -28,7 +28,7 @@ impl<'a> Periods<'a> {
                 if earlier.snapshot.is_some() && snapshot_version(earlier) <= snapshot_version(later));
         let mut documents = Vec::new();
         for it in shown {
-            let shape = Shape::of(&it.timestamp);
+            let shape = it.timestamp.shape.kind();
             let unbound = it.loose.as_ref().filter(|_| !snapshots_suffice);
             documents.push((unbound.map_or(&it.roots, |loose| &loose.timestamp_roots), shape));
             documents.extend(it.loose.as_ref().map(|loose| (&loose.snapshot_roots, shape)));

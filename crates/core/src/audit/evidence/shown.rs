@@ -29,8 +29,7 @@ impl Shown {
     pub fn check(exhibit: &Exhibit, chain: &[Verified<Root>], auditors: &KeySet) -> Checked<Self> {
         let timestamp = Timestamp::parse(exhibit.timestamp.as_bytes(), DEEPEST_JSON)?;
         let snapshot = exhibit.snapshot.as_ref().map(|text| {
-            let listed =
-                timestamp.snapshot.as_ref().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
+            let listed = timestamp.snapshot().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
             Snapshot::parse_listed(text.as_bytes(), listed, DEEPEST_JSON)
         });
         let snapshot = snapshot.transpose()?;
@@ -50,7 +49,7 @@ impl Shown {
         let files = exhibit.merkle_files.iter().map(|text| MerkleFile::parse(text.as_bytes(), DEEPEST_JSON));
         let files = files.collect::<Checked<Vec<_>>>()?;
         require(
-            files.iter().all(|file| Some(file.root()) == timestamp.merkle_root),
+            files.iter().all(|file| Some(file.root()) == timestamp.merkle_root()),
             "a path is from another tree",
         )?;
         let loose = snapshot.is_some() && timestamp.names_snapshot_loosely();
@@ -87,7 +86,7 @@ impl Shown {
     }
 
     pub fn inconsistency(&self) -> Checked<Violation> {
-        if let (Some(snapshot), Some(signed_root)) = (&self.snapshot, self.timestamp.merkle_root) {
+        if let (Some(snapshot), Some(signed_root)) = (&self.snapshot, self.timestamp.merkle_root()) {
             let roots = snapshot_blocks(snapshot)?.map(|block| block.map(|block| root_of(&block.hashes())));
             let roots: Vec<_> = roots.filter_map(Result::transpose).collect::<Checked<_>>()?;
             require(root_of(&roots) != Some(signed_root), "the snapshot holds exactly the tree's leaves")?;

@@ -80,9 +80,9 @@ impl Evidence {
         )?;
         let Some(role) = &self.role else {
             let bare = [earlier, later].iter().any(|shown| shown.snapshot.is_none());
-            let plain = [earlier, later].iter().all(|shown| shown.timestamp.merkle_root.is_none());
+            let plain = [earlier, later].iter().all(|shown| shown.timestamp.is_plain());
             require(!(plain && bare), "without both snapshots, a new snapshot key could explain the fall")?;
-            let versions = earlier.timestamp.snapshot.as_ref().zip(later.timestamp.snapshot.as_ref());
+            let versions = earlier.timestamp.snapshot().zip(later.timestamp.snapshot());
             let fall = versions.filter(|(previous, found)| found.version < previous.version);
             let (previous, found) = fall.ok_or_else(|| malformed("the snapshot version does not fall"))?;
             return Ok(Violation::SnapshotRollback { previous: previous.version, found: found.version });

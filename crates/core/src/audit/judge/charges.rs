@@ -4,6 +4,7 @@ use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, en
 use crate::{
     audit::{Comparison, Entry, Judgement, LeafMode, Violation, ViolationKind},
     fault::{Cause, Checked},
+    tuf::Shape,
 };
 
 impl Judge<'_> {
@@ -110,7 +111,7 @@ impl Judge<'_> {
 
     /// One valid path proves a rollback, so withholding the snapshot or the listing must not hide it.
     fn add_fallen_leaves(&self, case: &Case, charges: &mut Comparison) -> Result<(), Need> {
-        let has_paths = case.timestamp.merkle_root.is_some() && self.policy.leaves == LeafMode::Files;
+        let has_paths = !case.timestamp.is_plain() && self.policy.leaves == LeafMode::Files;
         if has_paths && charges.violations.count(ViolationKind::Rollback) == 0 {
             for (old, new) in case.fallen_leaves.as_ref().ok_or(Need::FallenLeaves)? {
                 charges.compare(Some(old.view()), Some(new.view()));
@@ -122,8 +123,7 @@ impl Judge<'_> {
     /// If a timestamp names its snapshot by version alone, anyone can answer with an earlier epoch's
     /// snapshot of that version. What that shows is not the repository's misbehaviour.
     fn rule_out_a_replayed_snapshot(&self, case: &Case, leaves: &Rebuilt) -> Result<(), Halt> {
-        let rests_on_the_tree =
-            case.timestamp.merkle_root.is_some() && leaves.root == case.timestamp.merkle_root;
+        let rests_on_the_tree = case.timestamp.shape.has_the_root(leaves.root);
         if case.timestamp.names_snapshot_loosely()
             && !rests_on_the_tree
             && let Some(Ok(snapshot)) = self.snapshot(case)?
@@ -147,7 +147,7 @@ pub(super) fn snapshot_of<'c>(
     gathered: &'c Option<Checked<NamedSnapshot>>,
     need: Need,
 ) -> Result<Option<Checked<&'c NamedSnapshot>>, Need> {
-    if timestamp.snapshot.is_none() {
+    if timestamp.snapshot().is_none() {
         return Ok(None);
     }
     Ok(Some(gathered.as_ref().ok_or(need)?.as_ref().map_err(Clone::clone)))
@@ -155,8 +155,8 @@ pub(super) fn snapshot_of<'c>(
 
 /// A fault that the timestamp has whatever came before it.
 fn contradiction(case: &Case, leaves: &Rebuilt) -> Option<Violation> {
-    if case.timestamp.merkle_root.is_some() && leaves.root != case.timestamp.merkle_root {
-        return Some(Violation::SnapshotDiffers);
+    match case.timestamp.shape {
+        Shape::SortedTree { root, .. } if leaves.root != Some(root) => Some(Violation::SnapshotDiffers),
+        Shape::SortedTree { .. } | Shape::Plain { .. } => leaves.disorder.clone(),
     }
-    leaves.disorder.clone()
 }

@@ -6,6 +6,7 @@ use crate::{
         Entry, Findings, History, Judgement, LeafMode, Passed, Sighting, SignedSnapshot, history::Contents,
     },
     fault::{Cause, Checked},
+    tuf::Shape,
 };
 
 impl Judge<'_> {
@@ -92,15 +93,15 @@ impl Judge<'_> {
 
     /// All the leaves, if the Merkle root or a signed snapshot makes them the repository's own word.
     pub(super) fn vouched_leaves<'c>(&self, case: &'c Case) -> Result<Checked<&'c Rebuilt>, Need> {
-        let (snapshot, merkle_root) = (self.snapshot(case)?, case.timestamp.merkle_root);
-        if let (Some(Err(problem)), None) = (&snapshot, merkle_root) {
+        let (shape, snapshot) = (&case.timestamp.shape, self.snapshot(case)?);
+        if let (Shape::Plain { .. }, Some(Err(problem))) = (shape, &snapshot) {
             return Ok(Err(problem.clone()));
         }
         let rebuilt = match case.leaves.as_ref().ok_or(Need::Leaves)? {
             Ok(rebuilt) => rebuilt,
             Err(problem) => return Ok(Err(problem.clone())),
         };
-        if merkle_root.is_some() && rebuilt.root == merkle_root {
+        if shape.has_the_root(rebuilt.root) {
             return Ok(Ok(rebuilt));
         }
         Ok(match snapshot {
@@ -127,7 +128,7 @@ impl Judge<'_> {
     }
 
     fn check_merkle_files(&self, case: &Case) -> Result<(), Halt> {
-        if case.timestamp.merkle_root.is_none() || self.policy.leaves == LeafMode::Listing {
+        if case.timestamp.is_plain() || self.policy.leaves == LeafMode::Listing {
             return Ok(());
         }
         let Err(problem) = case.merkle_files.as_ref().ok_or(Need::MerkleFiles)? else { return Ok(()) };
@@ -137,7 +138,7 @@ impl Judge<'_> {
             && !self.trust.root.naming.consistent
             && let Ok(newest) = case.newest_timestamp.as_ref().ok_or(Need::NewestTimestamp)?
             && newest.version() > case.timestamp.version()
-            && newest.merkle_root != case.timestamp.merkle_root
+            && newest.merkle_root() != case.timestamp.merkle_root()
         {
             return Ok(());
         }
