@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::{Head, postgres::SharedHistory};
+use super::{Head, coordination::Coordination};
 
 /// A key and its value.
 pub(super) type Record = (Vec<u8>, Vec<u8>);
@@ -71,7 +71,7 @@ pub(super) trait Backend: Send + Sync {
     fn close(&self);
 
     /// Some if other processes write the history too.
-    fn shared(&self) -> Option<&SharedHistory> {
+    fn shared(&self) -> Option<&dyn Coordination> {
         None
     }
 }

@@ -6,6 +6,7 @@
 mod backend;
 mod backup;
 mod changes;
+mod coordination;
 mod disk;
 mod encoding;
 mod garbage;
@@ -38,13 +39,14 @@ use backend::Backend;
 #[cfg(any(test, fuzzing))]
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
+pub use coordination::Terms;
 pub use head::{Head, Latest, Leaves, OldCopy};
 pub use histories::Histories;
 pub use pages::{Blob, Draft, StoredFile};
 pub use pending_signature::PendingSignature;
 pub use postgres::{
     Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, Refused, Roll,
-    Terms, Unavailable,
+    Unavailable,
 };
 pub use releases::{Release, Releases, StoredSnapshot};
 pub use restore::restore;

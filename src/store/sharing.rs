@@ -1,4 +1,4 @@
-//! What a history needs when other processes write it too. For one on disk, none of this does anything.
+//! Passes [`Coordination`] on to the node. For a history on disk, none of this does anything.
 
 use std::{collections::HashSet, sync::PoisonError};
 
@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{
     Blob, Head, Leadership, Store, Terms,
-    postgres::{News, SharedHistory},
+    coordination::{Coordination, News},
 };
 
 impl Store {
@@ -14,7 +14,6 @@ impl Store {
         self.backend.shared().is_some()
     }
 
-    /// Fails if the other nodes audit it on other terms.
     pub fn join(&self, terms: Terms) -> Result<()> {
         self.backend.shared().map_or(Ok(()), |shared| shared.join(terms))
     }
@@ -27,7 +26,7 @@ impl Store {
     }
 
     /// The caller has the lock.
-    pub(super) fn show_the_news(&self, shared: &SharedHistory) -> Result<()> {
+    pub(super) fn show_the_news(&self, shared: &dyn Coordination) -> Result<()> {
         match shared.news()? {
             News::Nothing => return Ok(()),
             News::Notes => {}
@@ -36,9 +35,8 @@ impl Store {
         self.load_status()
     }
 
-    /// Whether a later head is known to exist, which this process is still copying or cannot take in.
     pub fn is_behind(&self) -> bool {
-        self.backend.shared().is_some_and(SharedHistory::is_behind)
+        self.backend.shared().is_some_and(Coordination::is_behind)
     }
 
     pub fn is_up_to_date_with(&self, leadership: &Leadership) -> bool {
@@ -51,20 +49,18 @@ impl Store {
         let _writer = self.lock()?;
         self.show(shared.claim()?);
         self.load_status()?;
-        shared.own_stamp().map(drop)
+        shared.check_the_claim()
     }
 
     /// As far as this process knows. Only a write can tell for sure.
     pub fn is_claimed(&self) -> bool {
-        self.backend.shared().is_none_or(SharedHistory::is_claimed)
+        self.backend.shared().is_none_or(|shared| shared.check_the_claim().is_ok())
     }
 
-    /// Whether writes fail only because another process has written.
     pub fn was_taken_over(&self) -> bool {
-        self.backend.shared().is_some_and(SharedHistory::was_taken_over)
+        self.backend.shared().is_some_and(Coordination::was_taken_over)
     }
 
-    /// Why this process must sign nothing for it.
     pub fn objection(&self) -> Option<String> {
         self.backend.shared()?.objection()
     }
@@ -79,7 +75,7 @@ impl Store {
         let mut useful = HashSet::from_iter(head.blobs().into_iter().flat_map(Blob::ids));
         let mut in_memory = self.tree.lock().unwrap_or_else(PoisonError::into_inner);
         // Only the leader reads leaves.
-        in_memory.take_if(|_| !shared.is_claimed());
+        in_memory.take_if(|_| !self.is_claimed());
         useful.extend(in_memory.iter().flat_map(|(_, tree)| tree.page_ids()));
         drop(in_memory);
         shared.keep_pages(head.next_page, served, &useful)

@@ -9,9 +9,9 @@ use serde_json::value::RawValue;
 use super::{
     Blob, Draft, Head, Latest, Leaves, PendingSignature, Releases, Store, Tree,
     backend::{Commit, Record},
+    coordination::{Authority, Overtaken},
     encoding::encode,
     pages::runs,
-    postgres::{Authority, Overtaken},
     records::{self, IncidentRecord, Signed},
 };
 use crate::{

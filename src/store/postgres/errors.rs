@@ -14,10 +14,6 @@ pub struct Unavailable(pub(super) String);
 #[error("{0}")]
 pub struct Refused(pub(super) String);
 
-#[derive(Debug, thiserror::Error)]
-#[error("another process has written the history first, so this change is dropped")]
-pub(in crate::store) struct Overtaken;
-
 pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavailable {
     let (cause, advice) = match error.as_db_error() {
         Some(refusal) => (refusal.message().to_owned(), advice_on(refusal)),

@@ -20,13 +20,11 @@ use std::{sync::Arc, time::Duration};
 
 pub use address::{Address, DatabaseUrl};
 use anyhow::{Result, anyhow, ensure};
-pub(super) use errors::Overtaken;
 pub use errors::{Refused, Unavailable};
-pub(super) use history::{Authority, News, SharedHistory};
+use history::SharedHistory;
 pub(super) use import::DatabaseImport;
 pub use leases::{Leadership, Leases, Move, NodeId, Offer, Roll};
 use pool::Pool;
-pub use terms::Terms;
 pub(super) use witness::Witness;
 
 use super::{

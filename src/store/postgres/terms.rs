@@ -1,19 +1,11 @@
-//! What all nodes must agree on to be one auditor of a repository.
+//! Keeps the terms of each history, and compares a node's with them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 
 use super::{Database, errors::Refused, keys, random};
-
-#[derive(Clone)]
-pub struct Terms {
-    pub key: String,
-    /// By the names of their settings. A default is left out, so that a release can add a setting.
-    pub policy: BTreeMap<&'static str, String>,
-    /// A higher one replaces the terms of a lower one.
-    pub version: u32,
-}
+use crate::store::coordination::Terms;
 
 impl Terms {
     fn all(&self) -> BTreeMap<&str, &str> {

@@ -10,7 +10,6 @@ use std::{
 
 use anyhow::Result;
 
-use super::SharedHistory;
 use crate::store::{
     disk::{PageFile, Place},
     pages::runs,
@@ -59,7 +58,7 @@ impl KeptPages {
         self.forget_if(ids, |_| true);
     }
 
-    fn forget_if(&self, ids: Range<u64>, is_unwanted: impl Fn(u64) -> bool) {
+    pub fn forget_if(&self, ids: Range<u64>, is_unwanted: impl Fn(u64) -> bool) {
         let places =
             Vec::from_iter(self.places_mut().extract_if(ids, |&id, _| is_unwanted(id)).map(|(_, it)| it));
         if let Some(file) = self.file().filter(|_| !places.is_empty()) {
@@ -87,16 +86,5 @@ impl KeptPages {
             }
         }
         Ok(())
-    }
-}
-
-impl SharedHistory {
-    /// Of the pages below `next_page`, has a copy of each that is `served`, and keeps only the `useful` ones beside.
-    pub fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: &HashSet<u64>) -> Result<()> {
-        self.pages.forget_if(0..next_page, |id| !served.contains(&id) && !useful.contains(&id));
-        if served.is_empty() {
-            return Ok(());
-        }
-        self.pages.fetch_the_missing(&mut self.session()?, &self.name, served)
     }
 }

@@ -6,6 +6,7 @@ mod news;
 mod write;
 
 use std::{
+    collections::HashSet,
     ops::Range,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
@@ -14,17 +15,16 @@ use std::{
 use anyhow::{Result, ensure};
 use kept_pages::KeptPages;
 use kept_records::KeptRecords;
-pub(in crate::store) use news::News;
-pub(in crate::store) use write::Authority;
 
 use super::{
-    Database, Refused, Terms, Witness,
+    Database, Refused, Witness,
     pool::Session,
     rows::{self, Batch},
 };
 use crate::store::{
     FORMAT, Head,
     backend::{Backend, Commit, HEAD, Part, Record},
+    coordination::{Authority, Coordination, News, Terms},
     encoding::decode,
 };
 
@@ -94,40 +94,12 @@ impl SharedHistory {
         Ok(head.map(|head| (history, head)))
     }
 
-    /// Fails if the other nodes audit it on other terms.
-    pub fn join(&self, terms: Terms) -> Result<()> {
-        self.database.agree(&self.name, &terms)?;
-        self.standing().terms = Some(terms);
-        Ok(())
-    }
-
     fn standing(&self) -> MutexGuard<'_, Standing> {
         self.standing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn unsent(&self) -> MutexGuard<'_, Batch> {
         self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn revision(&self) -> Option<(i64, i64)> {
-        self.standing().revision()
-    }
-
-    pub fn objection(&self) -> Option<String> {
-        self.standing().objection.clone()
-    }
-
-    pub fn is_behind(&self) -> bool {
-        self.standing().is_behind
-    }
-
-    pub fn is_claimed(&self) -> bool {
-        self.standing().claim == Claim::Held
-    }
-
-    pub fn was_taken_over(&self) -> bool {
-        let standing = self.standing();
-        standing.claim == Claim::Lost && standing.objection.is_none()
     }
 
     /// For reading what belongs to the head that is shown.
@@ -260,7 +232,56 @@ impl Backend for SharedHistory {
     /// The server ends a transaction that is cut off.
     fn close(&self) {}
 
-    fn shared(&self) -> Option<&SharedHistory> {
+    fn shared(&self) -> Option<&dyn Coordination> {
         Some(self)
+    }
+}
+
+impl Coordination for SharedHistory {
+    fn join(&self, terms: Terms) -> Result<()> {
+        self.database.agree(&self.name, &terms)?;
+        self.standing().terms = Some(terms);
+        Ok(())
+    }
+
+    fn objection(&self) -> Option<String> {
+        self.standing().objection.clone()
+    }
+
+    fn is_behind(&self) -> bool {
+        self.standing().is_behind
+    }
+
+    fn revision(&self) -> Option<(i64, i64)> {
+        self.standing().revision()
+    }
+
+    fn was_taken_over(&self) -> bool {
+        let standing = self.standing();
+        standing.claim == Claim::Lost && standing.objection.is_none()
+    }
+
+    fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: &HashSet<u64>) -> Result<()> {
+        self.pages.forget_if(0..next_page, |id| !served.contains(&id) && !useful.contains(&id));
+        if served.is_empty() {
+            return Ok(());
+        }
+        self.pages.fetch_the_missing(&mut self.session()?, &self.name, served)
+    }
+
+    fn news(&self) -> Result<News> {
+        self.read_the_news()
+    }
+
+    fn claim(&self) -> Result<Head> {
+        self.set_a_stamp()
+    }
+
+    fn check_the_claim(&self) -> Result<()> {
+        self.own_stamp().map(drop)
+    }
+
+    fn commit_as(&self, authority: Authority, commit: Commit) -> Result<()> {
+        self.write_a_commit(authority, commit)
     }
 }

@@ -6,6 +6,7 @@ use super::{Claim, SharedHistory};
 use crate::store::{
     Head,
     backend::Backend,
+    coordination::News,
     postgres::{
         Refused, Unavailable, Witness, keys,
         pool::Session,
@@ -14,17 +15,8 @@ use crate::store::{
     },
 };
 
-pub(in crate::store) enum News {
-    Nothing,
-    /// The status may have changed.
-    Notes,
-    /// So may the status.
-    Head(Box<Head>),
-}
-
 impl SharedHistory {
-    /// The caller must show the new head.
-    pub fn news(&self) -> Result<News> {
+    pub(super) fn read_the_news(&self) -> Result<News> {
         let (mut unsent, mut session) = (self.unsent(), self.database.pool.session()?);
         let sql = "SELECT mark, stamp FROM tuf_auditor_repositories WHERE name = $1";
         let revision = match session.first_row(sql, &[&self.name])? {

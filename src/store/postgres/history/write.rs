@@ -11,21 +11,13 @@ use super::{Claim, SharedHistory, TIME_BETWEEN_TIDYINGS};
 use crate::store::{
     Head,
     backend::{Backend, Commit, HEAD, Part},
+    coordination::{Authority, Overtaken},
     encoding::encode,
-    postgres::{Overtaken, Refused, Witness, bigint, pool::Session, random, rows::Batch},
+    postgres::{Refused, Witness, bigint, pool::Session, random, rows::Batch},
 };
 
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::store) enum Authority {
-    Leader,
-    /// For a change that no ruling depends on. It leaves the leader's stamp and draft alone.
-    Anyone,
-}
-
 impl SharedHistory {
-    /// Takes the right to write, if the leases name this node. Gives the head as it is from then on, which the
-    /// caller must show even if the right is lost again already.
-    pub fn claim(&self) -> Result<Head> {
+    pub(super) fn set_a_stamp(&self) -> Result<Head> {
         let (mut unsent, stamp) = (self.unsent(), random()?);
         self.resign(&mut unsent, Claim::None);
         let mut session = self.session()?;
@@ -59,7 +51,7 @@ impl SharedHistory {
     }
 
     /// The error says why this process may not write.
-    pub fn own_stamp(&self) -> Result<i64> {
+    pub(super) fn own_stamp(&self) -> Result<i64> {
         let standing = self.standing();
         match (standing.claim, &standing.objection) {
             (Claim::Held, _) => Ok(standing.stamp),
@@ -118,7 +110,7 @@ impl SharedHistory {
         .map(drop)
     }
 
-    pub fn commit_as(&self, authority: Authority, commit: Commit) -> Result<()> {
+    pub(super) fn write_a_commit(&self, authority: Authority, commit: Commit) -> Result<()> {
         let (mut unsent, head) = (self.unsent(), commit.head);
         let witness = Witness { generation: head.generation, mark: random()?, keys: head.keys.clone() };
         let mut batch = match authority {
