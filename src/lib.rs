@@ -40,4 +40,6 @@ mod store;
 pub use cli::main;
 pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
 use tuf_auditor_client::{client, fetch, local, tls};
-use tuf_auditor_core::{audit, changes, digest, fault, limits, merkle, names, round, time, tuf, workers};
+use tuf_auditor_core::{
+    audit, changes, digest, fault, limits, merkle, names, remote, round, time, tuf, workers,
+};

@@ -12,7 +12,7 @@ use super::{Problems, strands};
 use crate::{
     audit::{Finding, Findings},
     fault::{Cause, Checked},
-    fetch::{Mirrors, Network},
+    fetch::Mirrors,
     limits::DEEPEST_JSON,
     local,
     node::Settings,
@@ -34,9 +34,7 @@ pub(super) struct ServedRoots<'a> {
 
 impl<'a> ServedRoots<'a> {
     pub fn new(settings: &'a Settings, store: &'a Store, newest: u64) -> Result<Self> {
-        let network = Network::new(settings.timeout, settings.ca_file.as_deref())?;
-        let mut mirrors = Mirrors::at(&settings.urls, &network)?;
-        settings.secret.as_ref().map(|secret| mirrors.authorise(secret)).transpose()?;
+        let mirrors = Mirrors::new(settings.sources()?)?;
         let mut given = newest;
         while given > 1 && store.root_text(given - 1)?.is_some() {
             given -= 1;

@@ -10,7 +10,7 @@ use super::{
     output::{counted, progress_bar, say},
 };
 use crate::{
-    fetch::{Location, Mirrors, Network, SecretFile},
+    fetch::{Location, Mirrors, Network, SecretFile, Sources},
     node::Settings,
     publisher::{Directory, Published, Release, RoleKey, Served, collect_garbage},
 };
@@ -60,10 +60,9 @@ pub struct Publish {
 impl Publish {
     fn read_what_is_served<'a>(&self, place: &Location, directory: &'a Directory) -> Result<Served<'a>> {
         let network = Network::new(Settings::DEFAULT_TIMEOUT, self.ca_file.as_deref())?;
-        let mut mirrors = Mirrors::at(std::slice::from_ref(place), &network)?;
-        if let Some(secret) = SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())? {
-            mirrors.authorise(&secret)?;
-        }
+        let secret = SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())?;
+        let mirrors =
+            Mirrors::new(Sources::at(std::slice::from_ref(place), &network).with_secret(secret.as_ref())?)?;
         Served::read(mirrors, directory).with_context(|| format!("cannot continue from {place}"))
     }
 

@@ -7,7 +7,7 @@ use crate::{
     audit::Policy,
     changes::WatchPattern,
     client::Auditors,
-    fetch::{Location, SecretFile},
+    fetch::{Location, Network, SecretFile, Sources},
     limits::Limits,
     store::Release,
 };
@@ -71,6 +71,15 @@ impl Settings {
             export: None,
             limits: Limits::DEFAULT,
         }
+    }
+
+    pub fn network(&self) -> anyhow::Result<Network> {
+        Network::new(self.timeout, self.ca_file.as_deref())
+    }
+
+    /// The repository's URLs, with its secret.
+    pub fn sources(&self) -> anyhow::Result<Sources> {
+        Sources::at(&self.urls, &self.network()?).with_secret(self.secret.as_ref())
     }
 
     pub fn watches(&self, target: &str) -> bool {

@@ -5,19 +5,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 
 use super::{Auditor, Repository, Settings, cluster::terms};
-use crate::{
-    client::Auditors,
-    fetch::{Mirrors, Network, read_root},
-    signer::Signer,
-    store::Histories,
-};
+use crate::{client::Auditors, fetch::read_root, signer::Signer, store::Histories};
 
 /// Reads every file that the settings name, and touches no state.
 pub fn check(settings: &Settings) -> Result<()> {
     settings.root.as_deref().map(|root| read_root(root, &settings.limits)).transpose()?;
-    let mut mirrors =
-        Mirrors::at(&settings.urls, &Network::new(settings.timeout, settings.ca_file.as_deref())?)?;
-    settings.secret.as_ref().map(|file| mirrors.authorise(file)).transpose()?;
+    settings.sources()?;
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     settings.key.as_deref().map(Signer::load).transpose().map(drop)
 }

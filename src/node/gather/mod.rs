@@ -24,7 +24,8 @@ use crate::{
     fault::{Cause, Checked},
     fetch::Mirrors,
     merkle::OwnedLeaf,
-    round::{Gather, RootFile, Subject},
+    remote::RootFile,
+    round::{Gather, Subject},
     store::Store,
     tuf::{FileName, Root, Verified},
 };
@@ -57,9 +58,9 @@ impl<'a> Gatherer<'a> {
         settings: &'a Settings,
         progress: &'a ProgressBar,
     ) -> Self {
-        mirrors.forgive();
+        mirrors.sources.forgive();
         if let Some(peers) = peers {
-            peers.forgive();
+            peers.sources.forgive();
         }
         Self {
             mirrors,

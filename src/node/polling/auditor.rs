@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     audit::{Report, WarningKind},
-    fetch::{Mirrors, Network},
+    fetch::{Mirrors, Sources},
     limits::DEEPEST_JSON,
     node::{
         MapAudit, Repository,
@@ -58,17 +58,17 @@ pub struct Auditor {
 impl Auditor {
     pub fn new(repository: Arc<Repository>, signer: Signer, root: Verified<Root>) -> Result<Self> {
         let settings = &repository.settings;
-        let network = || Network::new(settings.timeout, settings.ca_file.as_deref());
-        let mut mirrors = Mirrors::new(&repository.mirrors, &network()?)?;
-        if let Some(file) = &settings.secret {
-            mirrors.authorise(file)?;
-        }
+        let network = settings.network()?;
+        let mirrors =
+            Mirrors::new(Sources::new(&repository.mirrors, &network).with_secret(settings.secret.as_ref())?)?;
         let peers = match repository.peers[..] {
             [] => None,
-            _ => Some(Mirrors::new(&repository.peers, &network()?)?.optional().with_query(LAST_SIGNED_QUERY)),
+            _ => Some(Mirrors::new(
+                Sources::new(&repository.peers, &network).optional().with_query(LAST_SIGNED_QUERY),
+            )?),
         };
         let targets = match &settings.targets_to_check {
-            Some(url) => Some(TargetChecker::new(url, &network()?, &mirrors)?),
+            Some(url) => Some(TargetChecker::new(url, &network, &mirrors)?),
             None => None,
         };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
@@ -242,7 +242,7 @@ impl Auditor {
 
     /// How long the repository has asked not to be disturbed.
     pub(super) fn pause(&self) -> Duration {
-        self.mirrors.pause()
+        self.mirrors.sources.pause()
     }
 }
 

@@ -113,8 +113,7 @@ impl Questions<'_> {
     /// Side by side. Once one is usable, the older ones no longer matter.
     async fn ask_about_each(&self, newest_first: Vec<&Release>) -> Result<Vec<(Release, Option<Outcome>)>> {
         let settings = self.choice.settings;
-        let mut networks =
-            Networks { peers: Network::new(settings.timeout, settings.ca_file.as_deref())?, quorum: None };
+        let mut networks = Networks { peers: settings.network()?, quorum: None };
         if let Some(auditors) = &settings.auditors {
             networks.quorum = Some((auditors, auditors.network()?));
         }

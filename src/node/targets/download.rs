@@ -19,7 +19,7 @@ pub(super) struct Job {
 pub(super) type Results = Vec<(Job, Checked<()>)>;
 
 pub(super) fn check_all(server: &Mirrors, naming: Naming, jobs: Vec<Job>) -> anyhow::Result<Results> {
-    server.forgive();
+    server.sources.forgive();
     let (mut results, mut outages) = (Vec::new(), 0);
     for job in jobs {
         let outcome = check(server, naming, &job)?;

@@ -17,7 +17,7 @@ use super::Repository;
 use crate::{
     audit::Findings,
     fault::Cause,
-    fetch::{Location, Mirrors, Network},
+    fetch::{Location, Mirrors, Network, Sources},
     round::PollOptions,
     tuf::{Naming, Root},
 };
@@ -31,8 +31,9 @@ pub struct TargetChecker {
 impl TargetChecker {
     /// The secret of `metadata` goes to the targets only if they have the same origin.
     pub fn new(url: &Location, network: &Network, metadata: &Mirrors) -> Result<Self> {
-        let mut server = Mirrors::at(std::slice::from_ref(url), network)?;
-        server.share_credentials_of(metadata);
+        let server = Mirrors::new(
+            Sources::at(std::slice::from_ref(url), network).with_the_secret_of(&metadata.sources),
+        )?;
         Ok(Self { server: Arc::new(Mutex::new(server)), results: None })
     }
 

@@ -12,7 +12,7 @@ use anyhow::Context;
 use super::{Options, TrustStore, Updater};
 use crate::{
     fault::{Cause, Checked, Fault, Quoted, separate},
-    fetch::Location,
+    fetch::{Location, Mirrors},
     limits::Limit,
     local,
     tuf::{Content, Map, target_parts},
@@ -35,8 +35,8 @@ impl Download<'_> {
             return Ok(path);
         }
         let file = updater.root.naming.target(self.target, content)?;
-        let mut mirrors = updater.options.mirrors(urls)?;
-        mirrors.share_credentials_of(&updater.mirrors);
+        let mirrors =
+            Mirrors::new(updater.options.sources(urls)?.with_the_secret_of(&updater.mirrors.sources))?;
         fs::create_dir_all(self.into).with_context(|| local::cannot_write(self.into))?;
         let verified =
             mirrors.stream(&file, Limit::signed_length(content.length.unwrap_or(0)), |chunks| {

@@ -7,7 +7,7 @@ use crate::{
     audit::{Comparison, Policy, SignedSnapshot},
     digest::Digest,
     fault::{Cause, Checked, Fault},
-    fetch::{Location, Mirrors, Network, SecretFile},
+    fetch::{Location, Mirrors, Network, SecretFile, Sources},
     limits::Limits,
     merkle::{Block, merge, snapshot_blocks},
     tuf::{Content, Delegate, KeySet, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified, find_target},
@@ -27,8 +27,8 @@ pub struct Options {
 }
 
 impl Options {
-    pub(super) fn mirrors(&self, urls: &[Location]) -> anyhow::Result<Mirrors> {
-        Mirrors::at(urls, &Network::new(self.timeout, self.ca_file.as_deref())?)
+    pub(super) fn sources(&self, urls: &[Location]) -> anyhow::Result<Sources> {
+        Ok(Sources::at(urls, &Network::new(self.timeout, self.ca_file.as_deref())?))
     }
 
     pub(super) fn auditor_keys(&self) -> KeySet {
@@ -54,8 +54,8 @@ pub struct Updater {
 
 impl Updater {
     pub fn refresh(store: TrustStore, urls: &[Location], options: Options) -> Result<Self, Fault> {
-        let (mut mirrors, now) = (options.mirrors(urls)?, jiff::Timestamp::now());
-        options.secret.as_ref().map(|file| mirrors.authorise(file)).transpose()?;
+        let mirrors = Mirrors::new(options.sources(urls)?.with_secret(options.secret.as_ref())?)?;
+        let now = jiff::Timestamp::now();
         let root = update_root(&store, &mirrors, &options.auditor_keys())?;
         root.header.check_expiry("root", now)?;
         let mut epoch = store.epoch(&root, &options.auditor_keys())?;

@@ -9,10 +9,11 @@ mod failure;
 mod given;
 mod location;
 mod mirrors;
-mod old_timestamps;
 mod pace;
 mod rereading;
 mod source;
+mod sources;
+mod transfer;
 
 pub use credentials::SecretFile;
 pub use download::Network;
@@ -24,6 +25,8 @@ pub use mirrors::Mirrors;
 pub use rereading::{Conditions, Reread};
 use source::Source;
 pub use source::SourceStats;
+pub use sources::Sources;
+pub use transfer::{Incoming, Transfer};
 
 /// A runtime that makes progress only while the calling thread waits on it.
 pub fn runtime() -> anyhow::Result<tokio::runtime::Runtime> {

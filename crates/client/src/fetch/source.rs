@@ -1,9 +1,8 @@
 //! One server or directory: its credentials, its retries and its health.
 
 use std::{
-    cell::Cell,
     sync::{
-        Arc,
+        Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -56,14 +55,18 @@ pub struct Source {
     pub(super) network: Network,
     pub(super) credentials: Option<Arc<Credentials>>,
     pub(super) query: Option<&'static str>,
-    not_before: Cell<Instant>,
-    pub(super) pace: Cell<Pace>,
+    health: Mutex<Health>,
     /// When the last paced request was due. The next ones queue for it.
     last_turn: tokio::sync::Mutex<Instant>,
+}
+
+pub(super) struct Health {
+    not_before: Instant,
+    pub pace: Pace,
     /// Whether it failed in the poll before this one.
-    pub(super) was_down: Cell<bool>,
+    pub was_down: bool,
     /// Whether it gave no answer at some point of this poll, so that asking again may cost a timeout.
-    pub(super) had_an_outage: Cell<bool>,
+    pub had_an_outage: bool,
 }
 
 impl Source {
@@ -73,12 +76,19 @@ impl Source {
             network: network.with_its_own_connections(),
             credentials: None,
             query: None,
-            not_before: Cell::new(Instant::now()),
-            pace: Cell::default(),
+            health: Mutex::new(Health {
+                not_before: Instant::now(),
+                pace: Pace::default(),
+                was_down: false,
+                had_an_outage: false,
+            }),
             last_turn: Instant::now().into(),
-            was_down: Cell::new(false),
-            had_an_outage: Cell::new(false),
         }
+    }
+
+    /// Never held while waiting.
+    pub(super) fn health(&self) -> MutexGuard<'_, Health> {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn origin(&self) -> Option<url::Origin> {
@@ -95,7 +105,7 @@ impl Source {
 
     /// How much of a Retry-After is left.
     pub(super) fn pause(&self) -> Duration {
-        self.not_before.get().saturating_duration_since(Instant::now())
+        self.health().not_before.saturating_duration_since(Instant::now())
     }
 
     pub(super) async fn open(
@@ -178,9 +188,10 @@ impl Source {
     }
 
     fn delay_after_a_refusal(&self, asked: Duration, attempts: &mut Attempts) -> Option<Duration> {
-        self.not_before.set(self.not_before.get().max(Instant::now() + asked));
+        let not_before = self.health().not_before.max(Instant::now() + asked);
+        self.health().not_before = not_before;
         if attempts.is_the_last_source {
-            attempts.note_a_refusal(self.pace.get().served());
+            attempts.note_a_refusal(self.health().pace.served());
         }
         attempts.asked_to_wait += asked;
         if attempts.asked_to_wait > self.longest_pause(attempts) {
@@ -192,12 +203,12 @@ impl Source {
 
     /// A longer Retry-After ends the poll, and the schedule honours it.
     fn longest_pause(&self, attempts: &Attempts) -> Duration {
-        let has_much_to_lose = attempts.is_the_last_source && self.pace.get().served() >= FILES_TO_LOSE;
+        let has_much_to_lose = attempts.is_the_last_source && self.health().pace.served() >= FILES_TO_LOSE;
         if has_much_to_lose { LONG_PAUSE } else { SHORT_PAUSE }
     }
 
     fn is_alive(&self) -> bool {
-        self.pace.get().is_alive(Instant::now(), self.network.timeout)
+        self.health().pace.is_alive(Instant::now(), self.network.timeout)
     }
 
     async fn wait_out_a_pause(&self, attempts: &Attempts) -> Result<(), Failure> {
@@ -214,13 +225,14 @@ impl Source {
 
     /// A server that seems dead is not paced, so that its last retries are soon over.
     async fn wait_for_a_turn(&self, attempts: &Attempts) -> Result<(), Failure> {
-        if self.pace.get().gap().is_none() {
+        if self.health().pace.gap().is_none() {
             return Ok(());
         }
         let mut last_turn = self.last_turn.lock().await;
         // With the lock held, or all that waited for the pause would leave together.
         self.wait_out_a_pause(attempts).await?;
-        if let Some(gap) = self.pace.get().gap().filter(|_| self.is_alive()) {
+        let gap = self.health().pace.gap();
+        if let Some(gap) = gap.filter(|_| self.is_alive()) {
             *last_turn = (*last_turn + gap).max(Instant::now() - TIMER_RESOLUTION);
             tokio::time::sleep_until((*last_turn).into()).await;
         }
@@ -234,8 +246,6 @@ impl Source {
             Err(Failure { retry: Retry::Busy(_), .. }) => Answer::Refused,
             Err(_) => return,
         };
-        let mut pace = self.pace.get();
-        pace.note(answer, Instant::now());
-        self.pace.set(pace);
+        self.health().pace.note(answer, Instant::now());
     }
 }

@@ -8,8 +8,7 @@ mod roots;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-
-pub use ports::{Gather, Memory, RootFile, Subject};
+pub use ports::{Gather, Memory, Subject};
 use roots::Reread;
 
 use crate::{

@@ -12,11 +12,9 @@ use crate::{
     digest::Digest,
     fault::Checked,
     merkle::OwnedLeaf,
+    remote::RootFile,
     tuf::{Root, Verified},
 };
-
-/// A root, and its text as it was served.
-pub type RootFile = (Verified<Root>, String);
 
 /// The timestamp whose files are wanted.
 #[derive(Clone, Copy)]

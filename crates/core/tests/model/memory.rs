@@ -9,7 +9,8 @@ use tuf_auditor_core::{
         Sighting, Trust,
     },
     digest::Digest,
-    round::{Memory, RootFile},
+    remote::RootFile,
+    round::Memory,
     tuf::{self, KeySet, Verified},
 };
 

@@ -8,7 +8,8 @@ use tuf_auditor_core::{
     digest::Digest,
     fault::{Cause, Checked},
     merkle::OwnedLeaf,
-    round::{Gather, RootFile, Subject},
+    remote::RootFile,
+    round::{Gather, Subject},
     tuf::{self, Verified},
 };
 

@@ -1,0 +1,91 @@
+//! Streams one file, and starts over after a broken download or a bad copy.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+
+use super::{
+    Failure, Source, Sources,
+    attempts::Attempts,
+    download::Download,
+    failure::Retry,
+    sources::{blame, most_telling, worth_asking},
+};
+use crate::{
+    fault::{Checked, Unverifiable},
+    limits::Limit,
+    tuf::FileName,
+};
+
+pub struct Transfer<'a> {
+    file: &'a FileName,
+    limit: Limit,
+    ranked: Vec<&'a Source>,
+    /// Of the source whose turn it is.
+    place: usize,
+    /// None until that source has been asked.
+    attempts: Option<Attempts>,
+    problems: Vec<(&'a Source, Unverifiable)>,
+}
+
+/// One attempt at the file.
+pub struct Incoming<'a> {
+    source: &'a Source,
+    download: Download,
+    retry: Retry,
+}
+
+impl<'a> Transfer<'a> {
+    pub fn new(sources: &'a Sources, file: &'a FileName, limit: Limit) -> Self {
+        Self { file, limit, ranked: sources.ranked(), place: 0, attempts: None, problems: Vec::new() }
+    }
+
+    /// Fails when no source is left, with the most telling of their problems.
+    pub async fn next_copy(&mut self) -> Checked<Incoming<'a>> {
+        while let Some(&source) = self.ranked.get(self.place) {
+            if self.attempts.is_none() && !worth_asking(source, self.ranked[0], &self.problems) {
+                self.place += 1;
+                continue;
+            }
+            let later_sources = &self.ranked[self.place + 1..];
+            let attempts = self.attempts.get_or_insert_with(|| Attempts::new(false).before(later_sources));
+            match source.open(self.file, self.limit, attempts).await {
+                Ok(download) => return Ok(Incoming { source, download, retry: Retry::Never }),
+                Err(failure) => self.retry_or_move_on(source, failure).await,
+            }
+        }
+        Err(most_telling(std::mem::take(&mut self.problems)))
+    }
+
+    pub async fn reject(&mut self, copy: Incoming<'a>, problem: Unverifiable) {
+        let (source, retry) = (copy.source, copy.retry);
+        drop(copy);
+        self.retry_or_move_on(source, Failure { problem, retry }).await;
+    }
+
+    async fn retry_or_move_on(&mut self, source: &'a Source, failure: Failure) {
+        if let Some(attempts) = &mut self.attempts
+            && source.wait_to_retry(failure.retry, attempts).await
+        {
+            return;
+        }
+        self.problems.push(blame(source, self.file, failure.problem));
+        (self.place, self.attempts) = (self.place + 1, None);
+    }
+}
+
+impl Incoming<'_> {
+    /// None at the end of the file.
+    pub async fn chunk(&mut self) -> Checked<Option<Bytes>> {
+        self.download.chunk().await.map_err(|failure| {
+            self.retry = failure.retry;
+            failure.problem
+        })
+    }
+}
+
+impl Drop for Incoming<'_> {
+    fn drop(&mut self) {
+        self.source.stats.bytes.fetch_add(self.download.received, Relaxed);
+    }
+}
