@@ -41,5 +41,5 @@ pub use cli::main;
 pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
 use tuf_auditor_client::{client, fetch, local, tls};
 use tuf_auditor_core::{
-    audit, changes, digest, fault, limits, merkle, names, remote, round, time, tuf, workers,
+    audit, changes, digest, fault, limits, merkle, names, quorum, remote, round, time, tuf, workers,
 };

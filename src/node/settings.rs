@@ -87,6 +87,6 @@ impl Settings {
     }
 
     pub fn has_the_quorum(&self, release: &Release) -> bool {
-        self.auditors.as_ref().is_none_or(|auditors| auditors.is_met_by(&release.vouchers))
+        self.auditors.as_ref().is_none_or(|auditors| auditors.quorum().is_met_by(&release.vouchers))
     }
 }

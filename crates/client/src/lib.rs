@@ -12,4 +12,4 @@ pub mod local;
 pub mod tls;
 
 pub use client::{Answer, Auditors, Error, Outcome, Reply};
-use tuf_auditor_core::{audit, digest, fault, limits, merkle, remote, time, tuf};
+use tuf_auditor_core::{audit, digest, fault, limits, merkle, quorum, remote, tuf};

@@ -17,6 +17,8 @@ pub mod merkle;
 #[doc(hidden)]
 pub mod names;
 #[doc(hidden)]
+pub mod quorum;
+#[doc(hidden)]
 pub mod remote;
 #[doc(hidden)]
 pub mod round;

@@ -8,10 +8,11 @@ use futures_util::{StreamExt, stream::FuturesOrdered};
 use super::{Choice, Pace, peers::ask_peers};
 use crate::{
     audit::{Finding, Findings, WarningKind},
-    client::{Auditors, Demands, Outcome},
+    client::{Auditors, Outcome, Question},
     digest::Digest,
     fetch::{self, Network},
     limits::DEEPEST_JSON,
+    quorum::{Demands, NodeDemands, Voucher},
     store::{Head, Release, Releases},
     tuf::{PublicKey, Signature, Timestamp},
 };
@@ -146,12 +147,19 @@ impl Questions<'_> {
             && !self.choice.settings.has_the_quorum(&release)
         {
             let lag = if self.head.releases.served().is_some() { MOST_LAG } else { Duration::ZERO };
-            let demands = Demands { snapshot: release.snapshot_sha256, lag };
-            let outcome = outcome.insert(auditors.ask_with(demands, network, &timestamp).await?);
+            let of_a_node = Some(NodeDemands { snapshot: release.snapshot_sha256, lag });
+            let (auditors, quorum) = (Auditors::clone(auditors).with_wait(Duration::ZERO), auditors.quorum());
+            let question = Question {
+                timestamp: &timestamp,
+                demands: Demands { of_a_node, ..auditors.demands() },
+                needs_attestations: true,
+                suffices: Some(&|vouchers| quorum.is_met_by(&Voucher::keys(vouchers))),
+            };
+            let outcome = outcome.insert(auditors.ask(network, &question).await?);
             if outcome.has_quorum() {
-                release.vouchers = outcome.signatures().into_iter().map(|(key, _)| key).collect();
+                release.vouchers = Voucher::keys(&outcome.vouchers());
             }
-            signatures.extend(outcome.signatures());
+            signatures.extend(outcome.vouchers().into_iter().map(|voucher| (voucher.key, voucher.sig)));
         }
 
         let label =

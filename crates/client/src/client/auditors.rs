@@ -10,12 +10,11 @@ use anyhow::{Context, ensure};
 use ed25519_dalek::VerifyingKey;
 use serde::{Deserialize, Deserializer, de};
 
-use super::Demands;
 use crate::{
     audit::{key_fingerprint, parse_key},
     fetch::Location,
     local,
-    tuf::KeySet,
+    quorum::{Demands, Quorum},
 };
 
 /// Why a check could not be made. An auditor that is down or refuses is an [`Answer`](super::Answer), not an error.
@@ -43,7 +42,6 @@ pub struct Auditors {
     pub(super) pinned: Vec<Pinned>,
     pub(super) wait: Duration,
     pub(super) max_age: Option<Duration>,
-    pub(super) demands: Option<Demands>,
     pub(super) ca_file: Option<PathBuf>,
 }
 
@@ -113,7 +111,6 @@ impl Auditors {
                 .collect(),
             wait: Duration::from_secs(5),
             max_age: None,
-            demands: None,
             ca_file: ca_file.map(|file| folder.join(file)),
         })
     }
@@ -131,8 +128,26 @@ impl Auditors {
         Self { max_age: Some(max_age), ..self }
     }
 
-    pub(super) fn keys(&self) -> KeySet {
-        self.pinned.iter().map(|pinned| key_fingerprint(&pinned.key)).collect()
+    #[doc(hidden)]
+    pub fn quorum(&self) -> Quorum {
+        Quorum {
+            keys: self.pinned.iter().map(|pinned| key_fingerprint(&pinned.key)).collect(),
+            needed: self.quorum,
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn demands(&self) -> Demands {
+        Demands { max_age: self.max_age, ..Demands::default() }
+    }
+
+    /// One file may list the auditors of several repositories.
+    #[doc(hidden)]
+    pub fn narrowed_to(self, repository: &str) -> anyhow::Result<Self> {
+        match self.require_one_repository() {
+            Ok(()) => Ok(self),
+            Err(_) => self.of_repository(repository, false),
+        }
     }
 
     pub(super) fn require_one_repository(&self) -> anyhow::Result<()> {

@@ -41,7 +41,8 @@ impl TimestampUpdate<'_> {
             self.root.verify_snapshot(Snapshot::parse_listed(bytes, listed, LIMITS.json_depth)?)?;
         // The counter-signature covers only a version number here, and a thief can sign two such snapshots.
         if !listed.content.is_pinned()
-            && vouchers.is_some_and(|vouchers| !vouchers.has_quorum_for_snapshot(snapshot.envelope.digest()))
+            && let Some((auditors, outcome)) = self.options.auditors.as_ref().zip(vouchers)
+            && !auditors.quorum().has_attested(snapshot.envelope.digest(), &outcome.vouchers())
         {
             return Err(Cause::HashMismatch.because("this is not the snapshot that the auditors saw"));
         }

@@ -1,15 +1,15 @@
 //! Section 5.4 of the client workflow, with the auditors and with epochs.
 
 use super::{
-    Auditors, Options, Outcome, TrustStore,
-    quorum::Hearing,
+    Auditors, Options, Outcome, Question, TrustStore,
     snapshot::FoundSnapshot,
     updater::{LIMITS, rollback},
 };
 use crate::{
-    audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust, key_fingerprint},
+    audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
     fetch::Mirrors,
+    quorum::Voucher,
     tuf::{FileName, KeySet, Root, Shape, Signature, Timestamp, Verified},
 };
 
@@ -36,7 +36,7 @@ impl TimestampUpdate<'_> {
         if let Some(auditors) = &self.options.auditors {
             let outcome = vouchers.insert(ask_auditors(auditors, root, &timestamp)?);
             if root.timestamp.check(&timestamp.envelope, "").is_err() {
-                timestamp = countersigned(timestamp, root, outcome);
+                timestamp = countersigned(timestamp, root, &outcome.vouchers());
                 to_store = Some(timestamp.envelope.to_json().into_bytes());
             }
         }
@@ -162,20 +162,21 @@ fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
 
 fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {
     let loose = timestamp.is_plain() && timestamp.names_snapshot_loosely();
-    let enough = |outcome: &Outcome| {
-        let mut snapshots = outcome.vouched().filter_map(|vouched| vouched.snapshot_sha256);
-        outcome.has_quorum()
-            && (!loose || snapshots.any(|snapshot| outcome.has_quorum_for_snapshot(snapshot)))
-            && root.timestamp.check(&countersigned(timestamp.clone(), root, outcome).envelope, "").is_ok()
+    let quorum = auditors.quorum();
+    let enough = |vouchers: &[Voucher]| {
+        let mut snapshots = vouchers.iter().filter_map(|voucher| voucher.snapshot_sha256);
+        quorum.is_met_by(&Voucher::keys(vouchers))
+            && (!loose || snapshots.any(|snapshot| quorum.has_attested(snapshot, vouchers)))
+            && root.timestamp.check(&countersigned(timestamp.clone(), root, vouchers).envelope, "").is_ok()
+    };
+    let question = Question {
+        timestamp,
+        demands: auditors.demands(),
+        needs_attestations: loose,
+        suffices: Some(&enough),
     };
     let runtime = crate::fetch::runtime()?;
-    let outcome = runtime.block_on(auditors.ask(
-        &auditors.network()?,
-        timestamp,
-        loose,
-        enough,
-        Hearing::UntilItSuffices,
-    ))?;
+    let outcome = runtime.block_on(auditors.ask(&auditors.network()?, &question))?;
     runtime.shutdown_background();
     if !outcome.has_quorum() {
         return Err(Cause::BadSignature
@@ -186,9 +187,9 @@ fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Resu
 }
 
 /// Adds each collected signature under the keyid that root gives its key.
-fn countersigned(mut timestamp: Timestamp, root: &Root, vouchers: &Outcome) -> Timestamp {
-    for vouched in vouchers.vouched() {
-        if let Some(keyid) = root.timestamp.keyid_of(key_fingerprint(&vouched.key)) {
+fn countersigned(mut timestamp: Timestamp, root: &Root, vouchers: &[Voucher]) -> Timestamp {
+    for vouched in vouchers {
+        if let Some(keyid) = root.timestamp.keyid_of(vouched.key) {
             timestamp.envelope.add_signature(Signature { keyid: keyid.to_owned(), sig: vouched.sig.clone() });
         }
     }

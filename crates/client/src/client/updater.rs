@@ -32,7 +32,7 @@ impl Options {
     }
 
     pub(super) fn auditor_keys(&self) -> KeySet {
-        self.auditors.as_ref().map(Auditors::keys).unwrap_or_default()
+        self.auditors.as_ref().map(|auditors| auditors.quorum().keys).unwrap_or_default()
     }
 }
 

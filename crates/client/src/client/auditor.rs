@@ -13,13 +13,14 @@ use crate::{
     fault::{Cause, Checked},
     fetch::{Exchanged, Location, Network},
     limits::{Limit, Limits},
+    quorum::Log,
     tuf::{Canonical, Envelope, Json},
 };
 
 pub(super) const DEPTH: usize = Limits::DEFAULT.json_depth;
 const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply");
 
-pub(super) struct Remote<'a> {
+pub(super) struct Auditor<'a> {
     pub network: &'a Network,
     pub url: &'a Location,
     /// For how long a request is tried again during an outage.
@@ -28,7 +29,7 @@ pub(super) struct Remote<'a> {
     pub is_not_needed: &'a AtomicBool,
 }
 
-impl Remote<'_> {
+impl Auditor<'_> {
     pub async fn exchange(&self, route: &str) -> Checked<Exchanged> {
         let wait = || if self.is_not_needed.load(Relaxed) { Duration::ZERO } else { self.wait };
         self.network.exchange(self.url, route, LARGEST_REPLY, wait).await
@@ -75,7 +76,12 @@ impl Remote<'_> {
         Ok(entries)
     }
 
-    pub async fn attestation(&self, sequence: u64, key: &VerifyingKey) -> Checked<Attestation> {
-        Attestation::verify(&self.entries(sequence, sequence).await?.remove(0), key)
+    pub async fn log_after(&self, sequence: u64, key: &VerifyingKey) -> Checked<Log> {
+        let (checkpoint, _) = self.checkpoint(key).await?;
+        if checkpoint.sequence <= sequence {
+            return Ok(Log { checkpoint, next: None });
+        }
+        let entry = self.entries(sequence + 1, sequence + 1).await?.remove(0);
+        Ok(Log { checkpoint, next: Some(Attestation::verify(&entry, key)?) })
     }
 }
