@@ -2,23 +2,24 @@
 //!
 //! The real auditor audits one and then the other, with a history and a key that are thrown away.
 
-mod clients;
 mod roots;
 
-use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::{
-    audit::{Finding, Findings, Kind, Report, Verdict, WarningKind},
+    audit::{Contents, Finding, Findings, Kind, Report, Validity, Verdict, WarningKind, strands},
     changes::Change,
     fault::Cause,
     fetch::{Location, checkout_in},
+    limits::DEEPEST_JSON,
     local,
     node::{Repository, Settings, open},
     round::PollOptions,
-    store::{Histories, StateDir},
+    store::{Histories, StateDir, Store},
+    tuf::{self, Envelope, Header, Targets},
 };
 
 pub struct ReleaseCheck<'a> {
@@ -27,13 +28,6 @@ pub struct ReleaseCheck<'a> {
     pub staged: &'a Path,
     pub at: jiff::Timestamp,
     pub valid_for: Validity,
-}
-
-/// How long each role must stay valid.
-#[derive(Default)]
-pub struct Validity {
-    pub of_the_rest: Duration,
-    pub by_role: BTreeMap<String, Duration>,
 }
 
 #[derive(Serialize)]
@@ -76,10 +70,6 @@ fn findings_of(report: &Report) -> Findings {
     findings
 }
 
-fn strands(role: &str, message: String) -> Finding {
-    Finding { role: Some(role.to_owned()), ..Finding::new(Kind::StrandsClients, None, message) }
-}
-
 impl ReleaseCheck<'_> {
     pub fn run(&self) -> Result<Conclusion> {
         let scratch = tempfile::Builder::new().prefix("tuf-auditor-check-").tempdir();
@@ -102,7 +92,7 @@ impl ReleaseCheck<'_> {
         let (store, head) = (&repository.store, repository.store.head());
         let served_roots = roots::ServedRoots::new(&self.settings, store, served.root_version)?;
         served_roots.check_that_the_given_one_is_not_ahead()?;
-        let served_files = clients::Contents::of(store)?;
+        let served_files = last_passed_release(store)?;
         let folder = checkout_in(self.staged).unwrap_or_else(|| self.staged.to_owned());
         let on_staged = Settings { urls: vec![Location::Directory(folder.clone())], ..self.settings.clone() };
         let (_, staged) = audit(&histories, on_staged.clone(), self.at)?;
@@ -123,11 +113,13 @@ impl ReleaseCheck<'_> {
             faults.into_iter().for_each(|fault| problems.findings.add(fault));
             problems.warnings.extend(warnings);
 
-            let staged_files = clients::Contents::of(&alone.store)?;
+            let staged_files = last_passed_release(&alone.store)?;
             if staged.epoch == served.epoch {
                 problems.findings.extend(&staged_files.versions_reused_since(&served_files));
             } else {
-                staged_files.compare_across_a_rotation(&served_files, &mut problems);
+                let (certain, doubts) = staged_files.compare_across_a_rotation(&served_files);
+                problems.findings.extend(&certain);
+                problems.warnings.extend(doubts.listed);
             }
             problems.findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
         }
@@ -170,4 +162,24 @@ fn as_clients_see_it(staged: &Report, served: &Report) -> Findings {
 
 fn keeps_clients_from_a_role(warning: &Finding) -> bool {
     matches!(warning.kind, Kind::Warning(WarningKind::MissingRole | WarningKind::BadRole))
+}
+
+fn last_passed_release(store: &Store) -> Result<Contents> {
+    let (head, root) = (store.head(), store.current_root()?);
+    let mut roles = BTreeMap::from([("root".to_owned(), (root.header, root.envelope.digest()))]);
+    let mut envelope = None;
+    if let Some(passed) = &head.history.passed {
+        let timestamp = tuf::Timestamp::parse(store.seen_timestamp(passed.digest)?.as_bytes(), DEEPEST_JSON)?;
+        roles.insert("timestamp".into(), (timestamp.header, passed.digest));
+        envelope = Some(timestamp.envelope);
+        if let Some(snapshot) = &passed.snapshot {
+            let header = Header { version: snapshot.version(), expires: snapshot.expires() };
+            roles.insert("snapshot".into(), (header, snapshot.digest()));
+        }
+    }
+    for file in store.last_role_files()?.all().iter().filter(|file| file.delegate.is_some()) {
+        let envelope = Envelope::parse(&store.blob(&file.file.blob)?, DEEPEST_JSON)?;
+        roles.insert(file.role.clone(), (Targets::from_envelope(&envelope)?.header, envelope.digest()));
+    }
+    Ok(Contents { roles, root, timestamp: envelope })
 }

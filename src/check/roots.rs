@@ -8,9 +8,9 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Problems, strands};
+use super::Problems;
 use crate::{
-    audit::{Finding, Findings},
+    audit::{Finding, Findings, strands},
     fault::{Cause, Checked},
     fetch::Mirrors,
     limits::DEEPEST_JSON,

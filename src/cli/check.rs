@@ -11,9 +11,9 @@ use super::{
     output::{advice_on, list, say},
 };
 use crate::{
-    audit::{LeafMode, Verdict},
+    audit::{LeafMode, Validity, Verdict},
     changes::WatchPattern,
-    check::{Conclusion, ReleaseCheck, Validity},
+    check::{Conclusion, ReleaseCheck},
     fetch::{Location, SecretFile, read_root},
     node::Settings,
     time::parse_duration,

@@ -6,7 +6,7 @@ use super::{
     updater::{LIMITS, rollback},
 };
 use crate::{
-    audit::{Authentic, Entry, Epoch, SignedSnapshot, Trust},
+    audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
     fetch::Mirrors,
     quorum::Voucher,
@@ -148,16 +148,14 @@ fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&T
 }
 
 fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
-    let snapshots =
-        trusted.snapshot().zip(new.snapshot()).map(|(old, new)| ("snapshot", old.version, new.version));
-    match [("timestamp", trusted.version(), new.version())]
-        .into_iter()
-        .chain(snapshots)
-        .find(|(_, old, new)| new < old)
-    {
-        Some((role, old, new)) => Err(rollback(&format!("the {role} fell from version {old} to {new}"))),
-        None => Ok(()),
+    let (floor, version) = (Floor::of(trusted), new.version());
+    if version < floor.timestamp {
+        return Err(rollback(&format!("the timestamp fell from version {} to {version}", floor.timestamp)));
     }
+    if !floor.is_exceeded_by(new) && new.digest() != trusted.digest() {
+        return Err(rollback(&format!("timestamp version {version} is not the trusted one of that version")));
+    }
+    floor.snapshot_rollback(new).map_or(Ok(()), |fall| Err(rollback(&fall.finding(version).message)))
 }
 
 fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Authentic, Entry, Epoch, Findings, SignedSnapshot, Violation};
+use super::{Authentic, Entry, Epoch, Findings, Floor, SignedSnapshot};
 use crate::{
     digest::Digest,
     fault::Checked,
@@ -120,12 +120,6 @@ impl History {
         }
     }
 
-    pub(super) fn snapshot_rollback(&self, timestamp: &Timestamp) -> Option<Violation> {
-        let (previous, found) =
-            (self.passed.as_ref()?.snapshot_floor?.version, timestamp.snapshot()?.version);
-        (found < previous).then_some(Violation::SnapshotRollback { previous, found })
-    }
-
     /// The last passed state, if `timestamp` names exactly that.
     pub(super) fn unchanged_in(&self, timestamp: &Timestamp, root: &Root) -> Option<&Passed> {
         let passed = self.passed.as_ref()?;
@@ -170,6 +164,10 @@ impl History {
 }
 
 impl Passed {
+    pub(super) fn as_a_floor(&self) -> Floor {
+        Floor { timestamp: self.version, snapshot: self.snapshot_floor.map(|floor| floor.version) }
+    }
+
     pub(super) fn check_expiry(
         &self,
         root: &Root,

@@ -6,6 +6,7 @@ mod compare;
 mod epoch;
 mod evidence;
 mod finding;
+mod floor;
 mod forecast;
 mod history;
 mod judge;
@@ -15,6 +16,7 @@ mod policy;
 mod report;
 mod snapshot;
 mod story;
+mod stranding;
 mod swap;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
@@ -23,6 +25,7 @@ pub use compare::Comparison;
 pub use epoch::{Entry, Epoch, LastPass};
 pub use evidence::{Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation};
+pub use floor::Floor;
 pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
@@ -34,3 +37,4 @@ pub use kind::{Kind, ViolationKind, WarningKind};
 pub use policy::{LeafMode, Policy};
 pub use report::{Incident, Report};
 pub use snapshot::SignedSnapshot;
+pub use stranding::{Contents, Validity, strands};

@@ -37,7 +37,8 @@ impl Judge<'_> {
             self.rule_out_a_replayed_snapshot(case, leaves)?;
         }
         if entry == Entry::Continues
-            && let Some(violation) = self.history.snapshot_rollback(case.timestamp)
+            && let Some(passed) = &self.history.passed
+            && let Some(violation) = passed.as_a_floor().snapshot_rollback(case.timestamp)
         {
             charges.convict(violation);
         }

@@ -35,7 +35,7 @@ impl Judge<'_> {
         }
         match (entry, &history.passed) {
             (Err(barred), _) => Err(self.barred(case, barred).into()),
-            (Ok(Entry::Continues), Some(passed)) if case.timestamp.version() <= passed.version => {
+            (Ok(Entry::Continues), Some(passed)) if !passed.as_a_floor().is_exceeded_by(case.timestamp) => {
                 Err(behind(case, passed.version).into())
             }
             (Ok(entry), _) => Ok(entry),

@@ -86,7 +86,8 @@ impl Judge<'_> {
     pub fn newer(&self, case: &Case) -> Option<Newer> {
         let (version, digest) = (case.timestamp.version(), case.timestamp.digest());
         let is_of_this_epoch = !self.was_seen_in_an_earlier_epoch(case);
-        let is_above = self.history.floor().is_none_or(|floor| version > floor.version);
+        let is_above =
+            self.history.floor().is_none_or(|floor| floor.as_a_floor().is_exceeded_by(case.timestamp));
         let is_unjudged = matches!(self.standing(case), Standing::Unjudged);
         (is_of_this_epoch && is_above && is_unjudged).then_some(Newer { version, digest })
     }

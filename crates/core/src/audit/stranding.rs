@@ -1,51 +1,37 @@
 //! What an auditor lets pass and clients still trip over: a version that is used again, and a near expiry.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
-use anyhow::Result;
 use jiff::Timestamp;
 
-use super::{Problems, Validity, strands};
+use super::{Finding, Findings, Kind};
 use crate::{
-    audit::{Finding, Findings},
     digest::Digest,
     fault::{Cause, Quoted},
-    limits::DEEPEST_JSON,
-    store::Store,
     time::rough_duration,
-    tuf::{self, Envelope, Header, Root, Targets, Verified},
+    tuf::{Envelope, Header, Root, Verified},
 };
 
-/// The last passed release.
-pub(super) struct Contents {
+/// How long each role must stay valid.
+#[derive(Default)]
+pub struct Validity {
+    pub of_the_rest: Duration,
+    pub by_role: BTreeMap<String, Duration>,
+}
+
+pub fn strands(role: &str, message: String) -> Finding {
+    Finding { role: Some(role.to_owned()), ..Finding::new(Kind::StrandsClients, None, message) }
+}
+
+/// A release that an auditor has passed.
+pub struct Contents {
     /// Each role, with the digest of what it says.
-    roles: BTreeMap<String, (Header, Digest)>,
-    root: Verified<Root>,
-    timestamp: Option<Envelope>,
+    pub roles: BTreeMap<String, (Header, Digest)>,
+    pub root: Verified<Root>,
+    pub timestamp: Option<Envelope>,
 }
 
 impl Contents {
-    pub fn of(store: &Store) -> Result<Self> {
-        let (head, root) = (store.head(), store.current_root()?);
-        let mut roles = BTreeMap::from([("root".to_owned(), (root.header, root.envelope.digest()))]);
-        let mut envelope = None;
-        if let Some(passed) = &head.history.passed {
-            let timestamp =
-                tuf::Timestamp::parse(store.seen_timestamp(passed.digest)?.as_bytes(), DEEPEST_JSON)?;
-            roles.insert("timestamp".into(), (timestamp.header, passed.digest));
-            envelope = Some(timestamp.envelope);
-            if let Some(snapshot) = &passed.snapshot {
-                let header = Header { version: snapshot.version(), expires: snapshot.expires() };
-                roles.insert("snapshot".into(), (header, snapshot.digest()));
-            }
-        }
-        for file in store.last_role_files()?.all().iter().filter(|file| file.delegate.is_some()) {
-            let envelope = Envelope::parse(&store.blob(&file.file.blob)?, DEEPEST_JSON)?;
-            roles.insert(file.role.clone(), (Targets::from_envelope(&envelope)?.header, envelope.digest()));
-        }
-        Ok(Self { roles, root, timestamp: envelope })
-    }
-
     pub fn versions_reused_since(&self, served: &Self) -> Findings {
         let mut findings = Findings::default();
         for (role, (Header { version, .. }, digest)) in &self.roles {
@@ -63,18 +49,19 @@ impl Contents {
     }
 
     /// A rotation resets the auditor, but python-tuf keeps each cached file that the new keys still verify.
-    pub fn compare_across_a_rotation(&self, served: &Self, problems: &mut Problems) {
+    /// Gives what is certain to strand it, and what may.
+    pub fn compare_across_a_rotation(&self, served: &Self) -> (Findings, Findings) {
         let keeps_its_timestamp =
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
         let keeps_its_snapshot =
             !self.root.snapshot.fingerprints().is_disjoint(&served.root.snapshot.fingerprints());
-        let mut doubts = Findings::default();
+        let (mut certain, mut doubts) = (Findings::default(), Findings::default());
         for (role, (Header { version, .. }, digest)) in &self.roles {
             let Some((Header { version: before, .. }, was)) = served.roles.get(role) else { continue };
             let (has_fallen, is_reused) = (version < before, version == before && digest != was);
             let (findings, applies, rotate) = match role.as_str() {
                 "timestamp" => {
-                    (&mut problems.findings, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
+                    (&mut certain, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
                 }
                 "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
                 "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
@@ -91,7 +78,7 @@ impl Contents {
                 findings.add(strands(role, message));
             }
         }
-        problems.warnings.extend(doubts.listed);
+        (certain, doubts)
     }
 
     /// What has expired already is a finding of the audit.
