@@ -1,7 +1,7 @@
 //! What a metadata directory already holds.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fs::{self, File},
     path::{Path, PathBuf},
 };
@@ -206,23 +206,32 @@ impl Directory {
                 .copied()
                 .unwrap_or(highest));
         }
-        let modified = |version| {
-            self.file(&self.root.naming.role(version, "snapshot"))
-                .metadata()
-                .and_then(|it| it.modified())
-                .ok()
-        };
-        let rival = self
-            .snapshots
-            .iter()
-            .rfind(|&&version| spent.contains(&highest) && modified(version) > modified(highest));
-        match rival {
-            Some(lower) => bail!(
-                "snapshot {highest} is from before the key rotation, and snapshot {lower} was written later; \
+        if spent.contains(&highest)
+            && let Some(lower) = self.snapshot_that_no_release_accounts_for()?
+        {
+            bail!(
+                "snapshot {highest} is from before the key rotation, and snapshot {lower} was never published; \
                  choose one with --snapshot-version"
-            ),
-            None => Ok(highest),
+            );
         }
+        Ok(highest)
+    }
+
+    /// A recovery writes a snapshot over one that was published, or below the gap that a fast-forward has left.
+    fn snapshot_that_no_release_accounts_for(&self) -> Result<Option<u64>> {
+        let mut is_as_published = BTreeMap::new();
+        for timestamp in self.all_timestamps() {
+            let timestamp = timestamp?;
+            if let Some(listed) = timestamp.snapshot() {
+                *is_as_published.entry(listed.version).or_insert(false) |=
+                    self.listed_snapshot(&timestamp)?.is_some();
+            }
+        }
+        let is_unaccounted_for = |[version, next]: &&[u64; 2]| match is_as_published.get(version) {
+            Some(is_as_published) => !is_as_published,
+            None => next - version > 1,
+        };
+        Ok(self.snapshots.array_windows().rfind(is_unaccounted_for).map(|[version, _]| *version))
     }
 
     pub(super) fn snapshot(&self, version: Option<u64>) -> Result<(Verified<Snapshot>, Vec<u8>)> {

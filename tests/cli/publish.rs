@@ -183,10 +183,6 @@ fn recovery_from_a_fast_forward_leaves_the_thiefs_snapshot_behind() {
     site.repository.snapshot_version = 999;
     site.release(&[("app", 900), ("a/b", 1)], &[]).exits(0, "snapshot 1000");
     site.repository.files.take("1000.snapshot.json");
-    fs::File::open(site.folder.join("1000.snapshot.json"))
-        .unwrap()
-        .set_modified(std::time::UNIX_EPOCH)
-        .unwrap();
     site.repository.set_keys("timestamp", vec![lasting]);
     site.repository.snapshot_version = 0;
     site.release(&[("app", 2)], &[]).exits(1, "--snapshot-version");
@@ -195,6 +191,18 @@ fn recovery_from_a_fast_forward_leaves_the_thiefs_snapshot_behind() {
     run(&[&"gc", &site.folder]).exits(0, "Removed 8 files of 1 tree");
     assert!(!site.folder.join("1000.a").exists());
     assert_eq!(site.audit(&[])["timestamp_version"], 3);
+}
+
+#[test]
+fn a_snapshot_that_a_recovery_has_rewritten_is_noticed_whatever_the_files_times() {
+    let mut site = Site::new(Repository::new(PLAIN));
+    site.release(&[("app", 1)], &[]).ok();
+    site.release(&[("app", 900)], &[]).exits(0, "snapshot 2");
+    site.repository.rotate("timestamp");
+    site.repository.snapshot_version = 0;
+    site.release(&[("app", 2)], &[]).exits(1, "snapshot 1 was never published");
+    fs::File::open(site.folder.join("1.snapshot.json")).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    site.publish(&[]).exits(1, "snapshot 1 was never published");
 }
 
 #[test]
