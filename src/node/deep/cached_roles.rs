@@ -1,6 +1,6 @@
 //! Reads the role files that a deep audit has verified.
 
-use std::{collections::BTreeMap, rc::Rc, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use crate::{
     digest::Digest,
@@ -15,7 +15,7 @@ const MOST_PARSED_ROLES: usize = 1024;
 pub struct CachedRoles<'a> {
     store: &'a Store,
     files: Arc<RoleFiles>,
-    parsed: BTreeMap<Digest, Rc<Targets>>,
+    parsed: BTreeMap<Digest, Arc<Targets>>,
     /// Whether a file that was verified against other keys will do.
     takes_any_keys: bool,
 }
@@ -36,14 +36,14 @@ impl<'a> CachedRoles<'a> {
 }
 
 impl RoleLoader for CachedRoles<'_> {
-    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
+    fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         let by_name = || self.files.of_role(&delegate.role).next().filter(|_| self.takes_any_keys);
         let file = self.files.of_delegate(delegate).or_else(by_name);
         let file = file.ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
         if let Some(role) = self.parsed.get(&file.file.sha256) {
             return Ok(role.clone());
         }
-        let role = Rc::new(Self::read(self.store, file)?);
+        let role = Arc::new(Self::read(self.store, file)?);
         if self.parsed.len() >= MOST_PARSED_ROLES {
             self.parsed.pop_last();
         }

@@ -115,7 +115,10 @@ impl<'a> Comparer<'a> {
             if let (Ok(old), Ok(new)) =
                 (separate(find_target(old, &top, path))?, separate(find_target(new, &top, path))?)
             {
-                event = TargetEvent::between(old.as_ref(), new.as_ref());
+                event = TargetEvent::between(
+                    old.as_ref().map(|it| &it.content),
+                    new.as_ref().map(|it| &it.content),
+                );
             }
         }
         if let Some(event) = event

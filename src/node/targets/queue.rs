@@ -116,7 +116,9 @@ impl<'a> Queue<'a> {
 
     /// The outer None is for a search that fails, as it does for clients while a role is missing.
     fn find(&mut self, path: &str) -> Result<Option<Option<Content>>> {
-        Ok(separate(find_target(&mut self.roles, &self.top, path))?.ok())
+        Ok(separate(find_target(&mut self.roles, &self.top, path))?
+            .ok()
+            .map(|found| found.map(|found| found.content)))
     }
 
     /// `is_due` says whether a target that has failed is tried again.

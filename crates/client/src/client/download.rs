@@ -65,7 +65,7 @@ fn is_cached(path: &Path, content: &Content) -> bool {
 
 pub fn download(updater: &mut Updater, urls: &[Location], request: &Download) -> Result<PathBuf, Fault> {
     let content = updater.find(request.target)?.ok_or_else(|| request.not_found())?;
-    request.fetch(&content, updater, urls)
+    request.fetch(&content.content, updater, urls)
 }
 
 /// The repositories of a map, each refreshed when it is first needed.

@@ -1,6 +1,6 @@
 //! Loads targets roles, with their versions from the snapshot or from Merkle files (TAP 16).
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{
     Updater,
@@ -16,7 +16,7 @@ use crate::{
 
 impl RoleLoader for Updater {
     /// Section 5.6. A role is cached per delegate, since two delegators may demand different keys.
-    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault> {
+    fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         if let Some(role) = self.roles.get(&delegate.identity()) {
             return Ok(role.clone());
         }
@@ -25,7 +25,7 @@ impl RoleLoader for Updater {
         let check = |bytes: &[u8]| -> Checked<_> {
             let role = Targets::verify(bytes, name, &listed, &delegate.signers, LIMITS.json_depth)?;
             role.header.check_expiry(&format!("role {}", Quoted(name)), self.now)?;
-            Ok(Rc::new((*role).clone()))
+            Ok(Arc::new((*role).clone()))
         };
         let role = match self.store.read(name)?.and_then(|bytes| check(&bytes).ok()) {
             Some(role) => role,

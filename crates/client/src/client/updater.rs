@@ -1,6 +1,6 @@
 //! The TUF client workflow for the top-level roles. Section numbers are the specification's.
 
-use std::{collections::BTreeMap, path::PathBuf, rc::Rc, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use super::{Auditors, TrustStore, snapshot::FoundSnapshot, timestamp::TimestampUpdate};
 use crate::{
@@ -10,7 +10,7 @@ use crate::{
     fetch::{Location, Mirrors, Network, SecretFile, Sources},
     limits::Limits,
     merkle::{Block, merge, snapshot_blocks},
-    tuf::{Content, Delegate, KeySet, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified, find_target},
+    tuf::{Delegate, Found, KeySet, RoleLoader, Root, Snapshot, Targets, Timestamp, Verified, find_target},
 };
 
 pub(super) const LIMITS: Limits = Limits::DEFAULT;
@@ -49,7 +49,7 @@ pub struct Updater {
     pub(super) snapshot: Vec<Block>,
     pub(super) versions: BTreeMap<String, u64>,
     pub(super) earlier_trees: Vec<(u64, Digest)>,
-    pub(super) roles: BTreeMap<Digest, Rc<Targets>>,
+    pub(super) roles: BTreeMap<Digest, Arc<Targets>>,
 }
 
 impl Updater {
@@ -76,7 +76,7 @@ impl Updater {
         Ok(updater)
     }
 
-    pub fn find(&mut self, path: &str) -> Result<Option<Content>, Fault> {
+    pub fn find(&mut self, path: &str) -> Result<Option<Found>, Fault> {
         find_target(self, &Delegate::top_level(&self.root), path)
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use glob::Pattern;
 
-use super::{Canonical, Content, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
+use super::{Canonical, Content, Found, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
 use crate::{
     fault::{Checked, Fault, Quoted, malformed, separate},
     limits::Limits,
@@ -64,12 +64,12 @@ impl Map {
     pub fn find_target(
         &self,
         path: &str,
-        mut ask: impl FnMut(&str) -> Result<Option<Content>, Fault>,
+        mut ask: impl FnMut(&str) -> Result<Option<Found>, Fault>,
     ) -> Result<Option<(Content, &Mapping)>, Fault> {
         for mapping in self.mappings.iter().filter(|mapping| mapping.covers(path)) {
             let votes = mapping.poll(&mut ask)?;
             if let Some(content) = votes.winner(mapping.threshold)? {
-                return Ok(Some((content, mapping)));
+                return Ok(Some((content.content, mapping)));
             }
             if votes.conflict() || (mapping.dissent_is_fatal && votes.listed().next().is_some()) {
                 let names = mapping.repositories.join(", ");
@@ -123,7 +123,7 @@ impl Mapping {
         self.paths.iter().any(|pattern| pattern.matches(path))
     }
 
-    pub fn poll(&self, mut ask: impl FnMut(&str) -> Result<Option<Content>, Fault>) -> anyhow::Result<Votes> {
+    pub fn poll(&self, mut ask: impl FnMut(&str) -> Result<Option<Found>, Fault>) -> anyhow::Result<Votes> {
         self.repositories.iter().map(|name| separate(ask(name))).collect::<anyhow::Result<_>>().map(Votes)
     }
 }

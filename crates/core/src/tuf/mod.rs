@@ -31,7 +31,7 @@ pub use roles::{Header, Snapshot, Timestamp};
 pub use root::{Root, Verified};
 pub use rsa_key::{Padding, RsaHash, RsaKey};
 pub use scope::{Scope, wildcard};
-pub use search::{RoleLoader, find_target, poll_delegates};
+pub use search::{Found, RoleLoader, Votes, find_target, poll_delegates};
 pub use shape::{Shape, ShapeKind};
 pub use signers::{Signers, repository_threshold};
 pub use targets::Targets;

@@ -1,24 +1,28 @@
 //! Finds what a repository says about a target (section 5.6.7, with TAP 3).
 
-use std::{collections::BTreeSet, rc::Rc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{Content, Delegate, Delegation, Targets};
-use crate::fault::{Cause, Fault, Quoted, malformed, separate};
+use crate::fault::{Cause, Checked, Fault, Quoted, malformed, separate};
 
 /// Bounds the work that one publisher's delegations can cause.
 const MOST_VISITS: usize = 128;
 
 pub trait RoleLoader {
     /// Gives the role only if it is good for this delegate's keys.
-    fn load(&mut self, delegate: &Delegate) -> Result<Rc<Targets>, Fault>;
+    fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault>;
 }
 
-pub fn find_target(
-    loader: &mut impl RoleLoader,
-    top: &Delegate,
-    path: &str,
-) -> Result<Option<Content>, Fault> {
-    Ok(Search { loader, path, visits: 0 }.visit(top, &mut BTreeSet::new())?.content())
+/// What a role says about a target.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub content: Content,
+    /// Of several that agree, the first.
+    pub listed_by: Delegate,
+}
+
+pub fn find_target(loader: &mut impl RoleLoader, top: &Delegate, path: &str) -> Result<Option<Found>, Fault> {
+    Ok(Search { loader, path, visits: 0 }.visit(top, &mut BTreeSet::new())?.found())
 }
 
 /// What each role of a multi-role delegation says about a target.
@@ -31,11 +35,11 @@ pub fn poll_delegates(
 }
 
 /// The answers of several roles or repositories, in order of priority.
-pub struct Votes(pub Vec<crate::fault::Checked<Option<Content>>>);
+pub struct Votes(pub Vec<Checked<Option<Found>>>);
 
 impl Votes {
     pub fn listed(&self) -> impl Iterator<Item = &Content> {
-        self.0.iter().flatten().flatten()
+        self.0.iter().flatten().flatten().map(|found| &found.content)
     }
 
     pub fn conflict(&self) -> bool {
@@ -44,35 +48,33 @@ impl Votes {
 
     /// The first answer that `needed` voters share. A voter that failed is passed over only when it
     /// could not have changed the result, or blocking its file would pick the winner.
-    pub fn winner(&self, needed: usize) -> Result<Option<Content>, Fault> {
+    pub fn winner(&self, needed: usize) -> Result<Option<Found>, Fault> {
         let support = |content: &Content| self.listed().filter(|other| *other == content).count();
-        let winner = self.listed().find(|content| support(content) >= needed);
-        let Some(failure) = self.0.iter().find_map(|vote| vote.as_ref().err()) else {
-            return Ok(winner.cloned());
-        };
-        let mut ahead =
-            self.0.iter().take_while(|vote| vote.as_ref().ok().and_then(Option::as_ref) != winner);
-        match winner {
-            Some(content)
-                if self.0.len() - support(content) < needed || ahead.all(|vote| matches!(vote, Ok(None))) =>
-            {
-                Ok(Some(content.clone()))
+        let is_the_winner = |vote: &Checked<Option<Found>>| matches!(vote, Ok(Some(found)) if support(&found.content) >= needed);
+        let place = self.0.iter().position(is_the_winner);
+        let winner = place.and_then(|place| self.0[place].clone().ok().flatten());
+        let Some(failure) = self.0.iter().find_map(|vote| vote.as_ref().err()) else { return Ok(winner) };
+        if let Some((place, winner)) = place.zip(winner) {
+            let has_no_rival = self.0.len() - support(&winner.content) < needed;
+            let comes_first = self.0[..place].iter().all(|vote| matches!(vote, Ok(None)));
+            if has_no_rival || comes_first {
+                return Ok(Some(winner));
             }
-            _ => Err(failure.clone().into()),
         }
+        Err(failure.clone().into())
     }
 }
 
 enum Resolution {
-    Found(Content),
+    Found(Found),
     Absent,
     /// Absent, and a terminating delegation forbids looking further.
     Terminated,
 }
 
 impl Resolution {
-    fn content(self) -> Option<Content> {
-        if let Self::Found(content) = self { Some(content) } else { None }
+    fn found(self) -> Option<Found> {
+        if let Self::Found(found) = self { Some(found) } else { None }
     }
 }
 
@@ -95,7 +97,7 @@ impl<L: RoleLoader> Search<'_, L> {
         }
         let role = self.loader.load(delegate)?;
         if let Some(content) = role.targets.get(self.path) {
-            return Ok(Resolution::Found(content.clone()));
+            return Ok(Resolution::Found(Found { content: content.clone(), listed_by: delegate.clone() }));
         }
         for delegation in role.delegations.covering(self.path) {
             let resolution = match &delegation.delegates[..] {
@@ -114,7 +116,7 @@ impl<L: RoleLoader> Search<'_, L> {
     fn agree(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> Result<Resolution, Fault> {
         let votes = self.poll(delegation, visited)?;
         match votes.winner(delegation.agreement)? {
-            Some(content) => Ok(Resolution::Found(content)),
+            Some(found) => Ok(Resolution::Found(found)),
             None if delegation.dissent_is_fatal && votes.listed().next().is_some() => Err(malformed(
                 format!("the roles that must all sign {} do not agree on it", Quoted(self.path)),
             )
@@ -125,7 +127,7 @@ impl<L: RoleLoader> Search<'_, L> {
 
     /// Each role searches on its own, since two may share a file or a descendant.
     fn poll(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> anyhow::Result<Votes> {
-        let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Resolution::content));
+        let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Resolution::found));
         delegation.delegates.iter().map(vote).collect::<anyhow::Result<_>>().map(Votes)
     }
 }
@@ -133,17 +135,19 @@ impl<L: RoleLoader> Search<'_, L> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::tuf::Signers;
 
     /// A digit votes for that length, `-` lists nothing and `!` failed.
     fn winner(votes: &str, needed: usize) -> Result<Option<u64>, ()> {
-        let vote = |vote: char| match vote {
-            '!' => Err(malformed("broken")),
-            _ => Ok(vote
-                .to_digit(10)
-                .map(|length| Content { length: Some(length.into()), ..Content::default() })),
+        let found = |length: u32| Found {
+            content: Content { length: Some(length.into()), ..Content::default() },
+            listed_by: Delegate { role: "a".into(), signers: Signers::default() },
+        };
+        let vote = |vote: char| {
+            if vote == '!' { Err(malformed("broken")) } else { Ok(vote.to_digit(10).map(found)) }
         };
         let winner = Votes(votes.chars().map(vote).collect()).winner(needed).map_err(drop)?;
-        Ok(winner.and_then(|content| content.length))
+        Ok(winner.and_then(|found| found.content.length))
     }
 
     #[test]

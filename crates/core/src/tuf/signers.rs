@@ -43,6 +43,7 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 
 /// Who may sign a role, and how many of them must.
 #[derive(Clone, Debug)]
+#[cfg_attr(test, derive(Default))]
 pub struct Signers {
     keys: Arc<BTreeMap<String, Arc<PublicKey>>>,
     /// One of its keys that counts for nothing, in words.
