@@ -1,7 +1,8 @@
 //! Asks third-party auditors whether they vouch for a TUF timestamp.
 //!
 //! This crate is mainly the `tuf-auditor` program. The library is the check behind its `verify` command,
-//! for TUF clients that want a quorum of auditors before they trust a timestamp.
+//! for TUF clients that want a quorum of auditors before they trust a timestamp. The crate `tuf-auditor-client` has
+//! the same types and a whole client, without the server and the databases.
 //!
 //! ```no_run
 //! use std::time::Duration;
@@ -30,6 +31,7 @@ mod cli;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod mirrors;
 mod node;
 mod publisher;
 mod server;
@@ -38,8 +40,8 @@ mod store;
 
 #[doc(hidden)]
 pub use cli::main;
+use tuf_auditor_client::{self as client, fetch, local, tls};
 pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
-use tuf_auditor_client::{client, fetch, local, tls};
 use tuf_auditor_core::{
     audit, changes, digest, fault, limits, merkle, names, quorum, remote, round, time, tuf, workers,
 };

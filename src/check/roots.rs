@@ -12,9 +12,9 @@ use super::Problems;
 use crate::{
     audit::{Finding, Findings, strands},
     fault::{Cause, Checked},
-    fetch::Mirrors,
     limits::DEEPEST_JSON,
     local,
+    mirrors::Mirrors,
     node::Settings,
     store::Store,
     tuf::{FileName, Root, Verified},

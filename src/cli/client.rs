@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::{options::Span, output::say, verify::Patience};
 use crate::{
-    client::{Download, MappedClient, Options, TrustStore, Updater, download},
+    client::{self, Lookup, Options},
     fault::Quoted,
-    fetch::{Location, SecretFile, read_map},
+    fetch::{Location, SecretFile},
+    mirrors::runtime,
 };
 
 #[derive(clap::Args)]
@@ -67,38 +68,64 @@ enum Action {
 
 impl Client {
     pub fn execute(self) -> Result<()> {
-        let requests = match &self.action {
-            Action::Init { root_file } => return TrustStore::init(&self.metadata_dir, root_file),
-            Action::Refresh => Vec::new(),
-            Action::Download => {
-                let into = self.target_dir.as_deref().filter(|_| !self.target_name.is_empty());
-                let into = into.context("download needs --target-name and --target-dir")?;
-                self.target_name.iter().map(|target| Download { target, into }).collect()
-            }
-        };
-        let options = Options {
-            auditors: self.auditors.as_deref().map(|file| self.patience.auditors_in(file)).transpose()?,
-            check_history: self.check_history,
-            timeout: self.timeout.0,
-            ca_file: self.ca_file.clone(),
-            secret: SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())?,
-            tap4_layout: false,
-        };
-        let saved = |path: PathBuf| say(format_args!("verified {}", Quoted(&path.to_string_lossy())));
-        if let Some(file) = &self.map {
-            let map = read_map(file)?;
-            let mut client = MappedClient::new(&map, &self.metadata_dir, options);
-            if self.action == Action::Refresh {
-                map.repositories.keys().try_for_each(|name| client.refresh(name).map(drop))?;
-            }
-            return Ok(requests.iter().try_for_each(|request| client.download(request).map(saved))?);
+        let runtime = runtime()?;
+        let outcome = runtime.block_on(self.run());
+        // A name lookup that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    }
+
+    async fn run(&self) -> Result<()> {
+        match &self.action {
+            Action::Init { root_file } => client::init(&self.metadata_dir, root_file).await,
+            Action::Refresh => Ok(self.open().await?.refresh().await?),
+            Action::Download => self.download().await,
         }
-        ensure!(!self.metadata_url.is_empty(), "give --metadata-url or --map");
-        ensure!(requests.is_empty() || !self.target_base_url.is_empty(), "download needs --target-base-url");
-        let mut updater =
-            Updater::refresh(TrustStore::open(&self.metadata_dir)?, &self.metadata_url, options)?;
-        Ok(requests
-            .iter()
-            .try_for_each(|request| download(&mut updater, &self.target_base_url, request).map(saved))?)
+    }
+
+    async fn download(&self) -> Result<()> {
+        let folder = self.target_dir.as_deref().filter(|_| !self.target_name.is_empty());
+        let folder = folder.context("download needs --target-name and --target-dir")?;
+        ensure!(
+            self.metadata_url.is_empty() || !self.target_base_url.is_empty(),
+            "download needs --target-base-url"
+        );
+        let client = self.open().await?;
+        for path in &self.target_name {
+            let Lookup::Found(target) = client.lookup(path).await? else {
+                bail!("no trusted role lists the target {}", Quoted(path));
+            };
+            let saved = client.download(&target, folder).await?;
+            say(format_args!("verified {}", Quoted(&saved.to_string_lossy())));
+        }
+        Ok(())
+    }
+
+    async fn open(&self) -> Result<client::Client> {
+        ensure!(self.map.is_some() || !self.metadata_url.is_empty(), "give --metadata-url or --map");
+        let mut options = Options::new(&self.metadata_dir)
+            .with_history_check(self.check_history)
+            .with_timeout(self.timeout.0);
+        for url in &self.metadata_url {
+            options = options.with_metadata_url(url.to_string());
+        }
+        for url in &self.target_base_url {
+            options = options.with_targets_url(url.to_string());
+        }
+        if let Some(file) = &self.map {
+            options = options.with_map_file(file);
+        }
+        if let Some(file) = &self.auditors {
+            options = options.with_auditors(self.patience.auditors_in(file)?);
+        }
+        if let Some(file) = &self.ca_file {
+            options = options.with_ca_file(file);
+        }
+        options = match SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())? {
+            Some(SecretFile::Bearer(file)) => options.with_token_file(file),
+            Some(SecretFile::Basic(file)) => options.with_basic_auth_file(file),
+            None => options,
+        };
+        Ok(client::Client::open(options).await?)
     }
 }

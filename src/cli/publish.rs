@@ -10,7 +10,8 @@ use super::{
     output::{counted, progress_bar, say},
 };
 use crate::{
-    fetch::{Location, Mirrors, Network, SecretFile, Sources},
+    fetch::{Location, Network, SecretFile, Sources},
+    mirrors::Mirrors,
     node::Settings,
     publisher::{Directory, Published, Release, RoleKey, Served, collect_garbage},
 };

@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 
 use super::Settings;
 use crate::{
-    fetch::Mirrors,
+    mirrors::Mirrors,
     tuf::{Root, Verified},
 };
 

@@ -7,9 +7,9 @@ use anyhow::{Context, Result, bail, ensure};
 use super::{Directory, earlier::Archive, staging::Leaves};
 use crate::{
     fault::{Cause, Checked, separate},
-    fetch::Mirrors,
     limits::Limits,
     local,
+    mirrors::Mirrors,
     tuf::{Envelope, FileName, Timestamp},
 };
 

@@ -7,6 +7,8 @@ pub mod audit;
 #[doc(hidden)]
 pub mod changes;
 #[doc(hidden)]
+pub mod client;
+#[doc(hidden)]
 pub mod digest;
 #[doc(hidden)]
 pub mod fault;

@@ -9,7 +9,7 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, malformed},
     time::rough_duration,
-    tuf::{Fingerprint, KeySet},
+    tuf::{self, Fingerprint, KeySet},
 };
 
 /// How far ahead an auditor's clock may be. A checkpoint from the future would stay fresh for too long.
@@ -45,6 +45,18 @@ impl Voucher {
         vouchers.into_iter().map(|voucher| voucher.key).collect()
     }
 }
+
+/// What the auditors are asked.
+pub struct Question<'a> {
+    pub timestamp: &'a tuf::Timestamp,
+    pub demands: Demands,
+    /// Otherwise a signature in the timestamp counts without a request, unless the demands need the log.
+    pub needs_attestations: bool,
+    /// Once this holds, no other answer is waited for. None hears every auditor.
+    pub suffices: Option<Suffices<'a>>,
+}
+
+type Suffices<'a> = &'a (dyn Fn(&[Voucher]) -> bool + Sync);
 
 /// What one auditor has signed about a timestamp. Each part has been verified with its pinned key.
 pub struct Testimony {

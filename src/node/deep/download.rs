@@ -79,8 +79,8 @@ impl DeepAudit<'_> {
 
         let verify = |Wanted { edge, leaf, .. }: &Wanted, bytes: Vec<u8>| {
             let (signers, depth) = (&edge.delegate.signers, settings.limits.json_depth);
-            let role = Targets::verify(&bytes, &leaf.name, &leaf.view().meta()?, signers, depth)?;
-            Ok((role.into_inner(), Envelope::parse(&bytes, depth)?, bytes))
+            let (role, envelope) = Targets::verify(&bytes, &leaf.name, &leaf.view().meta()?, signers, depth)?;
+            Ok((role.into_inner(), envelope, bytes))
         };
         let mut outcome = Ok(());
         mirrors.get_many(

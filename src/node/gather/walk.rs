@@ -203,7 +203,7 @@ impl Examination<'_> {
                 let envelope = Envelope::parse(&bytes, limits.json_depth)?;
                 unverified.replace(Some(Targets::from_envelope(&envelope)?.delegations));
             }
-            Ok(role?.delegations.clone())
+            Ok(role?.0.delegations.clone())
         });
         verified.or_else(|problem| unverified.into_inner().ok_or(problem))
     }

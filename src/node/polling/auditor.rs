@@ -14,8 +14,9 @@ use super::{
 };
 use crate::{
     audit::{Report, WarningKind},
-    fetch::{Mirrors, Sources},
+    fetch::Sources,
     limits::DEEPEST_JSON,
+    mirrors::Mirrors,
     node::{
         MapAudit, Repository,
         clock::Clock,

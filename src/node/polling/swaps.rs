@@ -7,8 +7,9 @@ use anyhow::Result;
 use crate::{
     audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Violation},
     digest::Digest,
-    fetch::{Conditions, Mirrors, Reread},
+    fetch::{Conditions, Reread},
     limits::DEEPEST_JSON,
+    mirrors::Mirrors,
     node::{Repository, commit::Committer},
     round::{Memory, PollOptions},
     store::StoredSnapshot,

@@ -8,11 +8,12 @@ use futures_util::{StreamExt, stream::FuturesOrdered};
 use super::{Choice, Pace, peers::ask_peers};
 use crate::{
     audit::{Finding, Findings, WarningKind},
-    client::{Auditors, Outcome, Question},
+    client::{Auditors, Outcome},
     digest::Digest,
-    fetch::{self, Network},
+    fetch::Network,
     limits::DEEPEST_JSON,
-    quorum::{Demands, NodeDemands, Voucher},
+    mirrors,
+    quorum::{Demands, NodeDemands, Question, Voucher},
     store::{Head, Release, Releases},
     tuf::{PublicKey, Signature, Timestamp},
 };
@@ -47,7 +48,7 @@ impl Inquiry {
         if lacking.is_empty() {
             return Ok(Vec::new());
         }
-        let runtime = fetch::runtime()?;
+        let runtime = mirrors::runtime()?;
         let answers = runtime.block_on(others.ask_about_each(lacking));
         // A name lookup that hangs must not hold up the poll.
         runtime.shutdown_background();

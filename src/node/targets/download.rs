@@ -2,8 +2,8 @@
 
 use crate::{
     fault::{Cause, Checked, separate},
-    fetch::Mirrors,
     limits::Limit,
+    mirrors::Mirrors,
     tuf::{Content, Naming},
 };
 

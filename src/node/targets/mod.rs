@@ -17,7 +17,8 @@ use super::Repository;
 use crate::{
     audit::Findings,
     fault::Cause,
-    fetch::{Location, Mirrors, Network, Sources},
+    fetch::{Location, Network, Sources},
+    mirrors::Mirrors,
     round::PollOptions,
     tuf::{Naming, Root},
 };

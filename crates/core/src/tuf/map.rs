@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use glob::Pattern;
 
-use super::{Canonical, Content, Found, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
+use super::{Canonical, Found, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
 use crate::{
     fault::{Checked, Fault, Quoted, malformed, separate},
     limits::Limits,
@@ -60,29 +60,16 @@ impl Map {
         })
     }
 
-    /// Goes down the mappings until enough repositories agree on the target.
-    pub fn find_target(
-        &self,
-        path: &str,
-        mut ask: impl FnMut(&str) -> Result<Option<Found>, Fault>,
-    ) -> Result<Option<(Content, &Mapping)>, Fault> {
-        for mapping in self.mappings.iter().filter(|mapping| mapping.covers(path)) {
-            let votes = mapping.poll(&mut ask)?;
-            if let Some(content) = votes.winner(mapping.threshold)? {
-                return Ok(Some((content.content, mapping)));
-            }
-            if votes.conflict() || (mapping.dissent_is_fatal && votes.listed().next().is_some()) {
-                let names = mapping.repositories.join(", ");
-                return Err(
-                    malformed(format!("the repositories {names} disagree on {}", Quoted(path))).into()
-                );
-            }
-            if mapping.terminating {
-                break;
-            }
-        }
-        Ok(None)
+    /// Those to go through for a target, until one gives a [`Decision`] other than `GoOn`.
+    pub fn mappings_for(&self, path: &str) -> Vec<&Mapping> {
+        self.mappings.iter().filter(|mapping| mapping.covers(path)).collect()
     }
+}
+
+pub enum Decision {
+    Agreed(Found),
+    Absent,
+    GoOn,
 }
 
 /// The name becomes a directory.
@@ -121,6 +108,18 @@ impl Mapping {
     /// Here `*` crosses `/`, as the TAP's `"*"` for all other targets needs.
     pub fn covers(&self, path: &str) -> bool {
         self.paths.iter().any(|pattern| pattern.matches(path))
+    }
+
+    /// `votes` are those of its repositories, in order.
+    pub fn decide(&self, votes: &Votes, path: &str) -> Result<Decision, Fault> {
+        if let Some(found) = votes.winner(self.threshold)? {
+            return Ok(Decision::Agreed(found));
+        }
+        if votes.conflict() || (self.dissent_is_fatal && votes.listed().next().is_some()) {
+            let names = self.repositories.join(", ");
+            return Err(malformed(format!("the repositories {names} disagree on {}", Quoted(path))).into());
+        }
+        Ok(if self.terminating { Decision::Absent } else { Decision::GoOn })
     }
 
     pub fn poll(&self, mut ask: impl FnMut(&str) -> Result<Option<Found>, Fault>) -> anyhow::Result<Votes> {

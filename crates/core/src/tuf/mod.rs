@@ -24,7 +24,7 @@ pub use envelope::{Envelope, Signature};
 pub use file_name::{FileName, Naming, percent_encode, target_parts};
 pub use json::{Json, Object, escape_controls};
 pub use key::{Fingerprint, KeySet, PublicKey, pem_contents};
-pub use map::Map;
+pub use map::{Decision, Map};
 pub use meta::{Content, MetaFile};
 pub use ml_dsa::MlDsaKey;
 pub use roles::{Header, Snapshot, Timestamp};

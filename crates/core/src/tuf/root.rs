@@ -183,12 +183,12 @@ impl Targets {
         listed: &MetaFile,
         signers: &Signers,
         max_depth: usize,
-    ) -> Checked<Verified<Self>> {
+    ) -> Checked<(Verified<Self>, Envelope)> {
         listed.content.check(bytes)?;
         let envelope = Envelope::parse(bytes, max_depth)?;
         let signers = signers.check(&envelope, &Quoted(role).to_string())?;
         let targets = Self::from_envelope(&envelope)?;
         listed.check_version(&targets.header)?;
-        Ok(Verified { metadata: targets, signers })
+        Ok((Verified { metadata: targets, signers }, envelope))
     }
 }

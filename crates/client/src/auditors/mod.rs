@@ -1,48 +1,37 @@
-//! The auditors that a client trusts.
+//! The auditors that a client trusts: their file, what they are asked, and their logs.
+
+mod asking;
+mod auditor;
+mod log;
+mod outcome;
 
 use std::{
-    fmt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{Context, ensure};
 use ed25519_dalek::VerifyingKey;
+pub use log::verify_log;
+pub use outcome::{Answer, Outcome, Reply};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::{
+    Error,
     audit::{key_fingerprint, parse_key},
     fetch::Location,
     local,
     quorum::{Demands, Quorum},
 };
 
-/// Why a check could not be made. An auditor that is down or refuses is an [`Answer`](super::Answer), not an error.
-#[derive(Debug)]
-pub struct Error(String);
-
-impl fmt::Display for Error {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-impl std::error::Error for Error {}
-
-impl Error {
-    pub(super) fn new(error: impl Into<anyhow::Error>) -> Self {
-        Self(format!("{:#}", error.into()))
-    }
-}
-
 /// Pinned auditors, and how many of them must vouch for a timestamp.
 #[derive(Clone, Debug)]
 pub struct Auditors {
-    pub(super) quorum: usize,
-    pub(super) pinned: Vec<Pinned>,
-    pub(super) wait: Duration,
-    pub(super) max_age: Option<Duration>,
-    pub(super) ca_file: Option<PathBuf>,
+    quorum: usize,
+    pinned: Vec<Pinned>,
+    wait: Duration,
+    max_age: Option<Duration>,
+    ca_file: Option<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -55,7 +44,7 @@ struct File {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Pinned {
+struct Pinned {
     pub url: Location,
     #[serde(deserialize_with = "hex_key")]
     pub key: VerifyingKey,
@@ -150,7 +139,7 @@ impl Auditors {
         }
     }
 
-    pub(super) fn require_one_repository(&self) -> anyhow::Result<()> {
+    fn require_one_repository(&self) -> anyhow::Result<()> {
         let mut names = self.pinned.iter().filter_map(|pinned| pinned.repository.as_ref());
         let first = names.next();
         ensure!(
@@ -162,7 +151,7 @@ impl Auditors {
 
     /// The auditors of one repository of a map. Another repository's key must not count, since a timestamp
     /// does not name its repository.
-    pub(super) fn of_repository(&self, name: &str, is_the_only_one: bool) -> anyhow::Result<Self> {
+    pub(crate) fn of_repository(&self, name: &str, is_the_only_one: bool) -> anyhow::Result<Self> {
         let audits = |pinned: &&Pinned| match &pinned.repository {
             Some(repository) => repository == name,
             None => is_the_only_one || pinned.url.to_string().ends_with(&format!("/{name}/")),

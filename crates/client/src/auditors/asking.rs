@@ -8,35 +8,24 @@ use std::{
 use ed25519_dalek::VerifyingKey;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
+use tuf_auditor_core::client::{self, Hearing};
 
 use super::{
-    Answer, Auditors, Error, Outcome, Reply,
+    Answer, Auditors, Outcome, Pinned, Reply,
     auditor::{Auditor, DEPTH},
-    auditors::Pinned,
 };
 use crate::{
+    Error,
     audit::{Attestation, Countersignature, Statement, key_fingerprint},
     fault::{Cause, Checked, Quoted, malformed},
     fetch::{Exchanged, Network},
-    quorum::{Demands, Testimony, Voucher},
+    quorum::{Demands, Question, Quorum, Testimony, Voucher},
     tuf::{Envelope, PublicKey, Timestamp},
 };
 
 /// What one auditor may take beyond the time that it is given to poll.
 const REPLY_TIME: Duration = Duration::from_secs(5);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
-
-/// What the auditors are asked.
-pub struct Question<'a> {
-    pub timestamp: &'a Timestamp,
-    pub demands: Demands,
-    /// Otherwise a signature in the timestamp counts without a request, unless the demands need the log.
-    pub needs_attestations: bool,
-    /// Once this holds, no other answer is waited for. None hears every auditor.
-    pub suffices: Option<Suffices<'a>>,
-}
-
-type Suffices<'a> = &'a (dyn Fn(&[Voucher]) -> bool + Sync);
 
 fn parse(timestamp: &[u8]) -> Result<Timestamp, Error> {
     Timestamp::parse(timestamp, DEPTH).map_err(|problem| Error::new(problem.at("not a TUF timestamp")))
@@ -68,7 +57,7 @@ impl Auditors {
     /// If the bytes are not a timestamp, or a maximum age is set, which cannot be checked offline.
     pub fn verify_offline(&self, timestamp: &[u8]) -> Result<Outcome, Error> {
         if self.max_age.is_some() {
-            return Err(Error::new(malformed("a maximum age cannot be checked offline")));
+            return Err(Error::new(anyhow::anyhow!("a maximum age cannot be checked offline")));
         }
         self.require_one_repository().map_err(Error::new)?;
         Ok(self.tally_embedded(Some(&parse(timestamp)?)))
@@ -156,6 +145,21 @@ impl Auditors {
         };
         let finished = timeout(self.wait.saturating_add(REPLY_TIME), conversation).await;
         finished.unwrap_or_else(|_| Err(Answer::Unreachable("it answers too slowly".into())))
+    }
+}
+
+impl client::Auditors for Auditors {
+    fn quorum(&self) -> Quorum {
+        self.quorum()
+    }
+
+    fn demands(&self) -> Demands {
+        self.demands()
+    }
+
+    async fn hear(&self, question: &Question<'_>) -> anyhow::Result<Hearing> {
+        let outcome = self.ask(&self.network()?, question).await?;
+        Ok(Hearing { vouchers: outcome.vouchers(), account: outcome.to_string() })
     }
 }
 

@@ -1,49 +1,47 @@
 //! Section 5.4 of the client workflow, with the auditors and with epochs.
 
 use super::{
-    Auditors, Options, Outcome, Question, TrustStore,
+    Auditors, Folder, Ports,
     snapshot::FoundSnapshot,
     updater::{LIMITS, rollback},
 };
 use crate::{
     audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
-    fetch::Mirrors,
-    quorum::Voucher,
+    quorum::{Question, Voucher},
+    remote::Remote,
     tuf::{FileName, KeySet, Root, Shape, Signature, Timestamp, Verified},
 };
 
-pub(super) struct TimestampUpdate<'a> {
-    pub store: &'a TrustStore,
-    pub mirrors: &'a Mirrors,
+pub(super) struct TimestampUpdate<'a, R, F, A> {
+    pub ports: &'a Ports<'a, R, F, A>,
     pub root: &'a Verified<Root>,
-    pub options: &'a Options,
     pub now: jiff::Timestamp,
 }
 
 /// A timestamp, and the bytes to store unless it is the trusted one.
 type Offer = (Timestamp, Option<Vec<u8>>);
 
-impl TimestampUpdate<'_> {
+impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     /// Nothing is stored or forgotten short of the auditors' quorum. Gives a plain timestamp's snapshot too.
-    pub fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {
-        let (root, trusted) = (self.root, self.store.timestamp()?);
+    pub async fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {
+        let (root, trusted) = (self.root, self.ports.store.timestamp().await?);
         // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
         let (mut timestamp, mut to_store) =
-            self.newest_offer(floor).map_err(|problem| root.explain(problem))?;
+            self.newest_offer(floor).await.map_err(|problem| root.explain(problem))?;
         let mut vouchers = None;
-        if let Some(auditors) = &self.options.auditors {
-            let outcome = vouchers.insert(ask_auditors(auditors, root, &timestamp)?);
+        if let Some(auditors) = self.ports.auditors {
+            let vouchers = vouchers.insert(ask_auditors(auditors, root, &timestamp).await?);
             if root.timestamp.check(&timestamp.envelope, "").is_err() {
-                timestamp = countersigned(timestamp, root, &outcome.vouchers());
+                timestamp = countersigned(timestamp, root, vouchers);
                 to_store = Some(timestamp.envelope.to_json().into_bytes());
             }
         }
         root.timestamp
             .check(&timestamp.envelope, "timestamp")
             .map_err(|problem| problem.at("timestamp.json"))?;
-        let timestamp = root.verify_timestamp(timestamp, &self.options.auditor_keys())?;
+        let timestamp = root.verify_timestamp(timestamp, &self.ports.auditor_keys())?;
 
         let is_plain = timestamp.is_plain();
         let (mut found, mut signed) = (None, None);
@@ -51,35 +49,35 @@ impl TimestampUpdate<'_> {
             && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
             // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
-            let vouchers = if is_plain { vouchers.as_ref() } else { None };
-            let snapshot = &found.insert(self.find_snapshot(listed, vouchers)?).snapshot;
+            let vouchers = if is_plain { vouchers.as_deref() } else { None };
+            let snapshot = &found.insert(self.find_snapshot(listed, vouchers).await?).snapshot;
             signed = Some(SignedSnapshot::new(snapshot, listed, root));
         }
         match self.entry(epoch, &timestamp, signed.as_ref(), trusted.as_ref())? {
             None => {}
             Some(Entry::Continues) => epoch.pass_timestamp(&timestamp, Entry::Continues),
             Some(opens) => {
-                self.store.forget_versions()?;
+                self.ports.store.forget_versions().await?;
                 epoch.pass_timestamp(&timestamp, opens);
             }
         }
-        self.store.save_epoch(epoch)?;
+        self.ports.store.save_epoch(epoch).await?;
         if let Some(bytes) = to_store
-            && self.store.read("timestamp")?.as_ref() != Some(&bytes)
+            && self.ports.store.read("timestamp").await?.as_ref() != Some(&bytes)
         {
-            self.store.write("timestamp", &bytes)?;
+            self.ports.store.write("timestamp", &bytes).await?;
         }
         let plain_snapshot = match (timestamp.snapshot(), found) {
-            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, vouchers.as_ref())?),
+            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, vouchers.as_deref()).await?),
             (_, found) if is_plain => found,
             _ => None,
         };
         Ok((timestamp, plain_snapshot))
     }
 
-    fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
-        let auditors = self.options.auditor_keys();
-        let offers = self.mirrors.ask_each(&FileName::timestamp(), LIMITS.timestamp, |bytes, _| {
+    async fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
+        let auditors = self.ports.auditor_keys();
+        let check = |bytes: Vec<u8>| {
             let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
             self.check_repository_signatures(&fetched, &auditors)?;
             let offer = match floor {
@@ -97,7 +95,8 @@ impl TimestampUpdate<'_> {
             };
             offer.0.header.check_expiry("timestamp", self.now)?;
             Ok(offer)
-        })?;
+        };
+        let offers = self.ports.remote.get_from_each(&FileName::timestamp(), LIMITS.timestamp, check).await?;
         let newest = offers.into_iter().rev().max_by_key(|(timestamp, _)| timestamp.version());
         newest.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))
     }
@@ -121,7 +120,7 @@ impl TimestampUpdate<'_> {
         trusted: Option<&Timestamp>,
     ) -> Checked<Option<Entry>> {
         let is_trusted = trusted.is_some_and(|trusted| trusted.digest() == timestamp.digest());
-        let trust = Trust { root: self.root, auditors: &self.options.auditor_keys() };
+        let trust = Trust { root: self.root, auditors: &self.ports.auditor_keys() };
         match (epoch.entry(timestamp, snapshot, trust), trusted) {
             (Ok(Entry::Continues) | Err(_), _) if is_trusted => Ok(None),
             (Ok(Entry::Continues), Some(trusted)) => {
@@ -158,7 +157,11 @@ fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
     floor.snapshot_rollback(new).map_or(Ok(()), |fall| Err(rollback(&fall.finding(version).message)))
 }
 
-fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Result<Outcome, Fault> {
+async fn ask_auditors(
+    auditors: &impl Auditors,
+    root: &Root,
+    timestamp: &Timestamp,
+) -> Result<Vec<Voucher>, Fault> {
     let loose = timestamp.is_plain() && timestamp.names_snapshot_loosely();
     let quorum = auditors.quorum();
     let enough = |vouchers: &[Voucher]| {
@@ -173,22 +176,20 @@ fn ask_auditors(auditors: &Auditors, root: &Root, timestamp: &Timestamp) -> Resu
         needs_attestations: loose,
         suffices: Some(&enough),
     };
-    let runtime = crate::fetch::runtime()?;
-    let outcome = runtime.block_on(auditors.ask(&auditors.network()?, &question))?;
-    runtime.shutdown_background();
-    if !outcome.has_quorum() {
-        return Err(Cause::BadSignature
-            .because(format!("timestamp version {} is not trusted, as {outcome}", timestamp.version()))
-            .into());
+    let hearing = auditors.hear(&question).await?;
+    if !quorum.is_met_by(&Voucher::keys(&hearing.vouchers)) {
+        let message =
+            format!("timestamp version {} is not trusted, as {}", timestamp.version(), hearing.account);
+        return Err(Cause::BadSignature.because(message).into());
     }
-    Ok(outcome)
+    Ok(hearing.vouchers)
 }
 
 /// Adds each collected signature under the keyid that root gives its key.
 fn countersigned(mut timestamp: Timestamp, root: &Root, vouchers: &[Voucher]) -> Timestamp {
-    for vouched in vouchers {
-        if let Some(keyid) = root.timestamp.keyid_of(vouched.key) {
-            timestamp.envelope.add_signature(Signature { keyid: keyid.to_owned(), sig: vouched.sig.clone() });
+    for voucher in vouchers {
+        if let Some(keyid) = root.timestamp.keyid_of(voucher.key) {
+            timestamp.envelope.add_signature(Signature { keyid: keyid.to_owned(), sig: voucher.sig.clone() });
         }
     }
     timestamp

@@ -7,10 +7,10 @@ use std::{ops::ControlFlow, time::Duration};
 use bytes::Bytes;
 use tokio::runtime::Runtime;
 
-use super::{Conditions, Reread, SourceStats, Sources, Transfer};
 use crate::{
     audit::{Authentic, Trust},
     fault::{Checked, Fault},
+    fetch::{Conditions, Reread, SourceStats, Sources, Transfer},
     limits::{Limit, Limits},
     remote::{Remote, RootFile},
     tuf::{FileName, Root, Verified},
@@ -26,7 +26,7 @@ pub struct Mirrors {
 
 impl Mirrors {
     pub fn new(sources: Sources) -> anyhow::Result<Self> {
-        Ok(Self { sources, runtime: super::runtime()? })
+        Ok(Self { sources, runtime: runtime()? })
     }
 
     pub fn get<T>(&self, file: &FileName, limit: Limit, check: impl Fn(Vec<u8>) -> Checked<T>) -> Checked<T> {
@@ -88,4 +88,10 @@ impl Mirrors {
             }
         }
     }
+}
+
+/// A runtime that makes progress only while the calling thread waits on it.
+pub fn runtime() -> anyhow::Result<Runtime> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    anyhow::Context::context(runtime, "cannot start I/O; check the limit on open files")
 }

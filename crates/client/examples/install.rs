@@ -1,0 +1,56 @@
+//! Installs targets side by side, and only if a quorum of auditors vouches for the release.
+//!
+//!     cargo run --example install -- ROOT_FILE METADATA_URL TARGETS_URL AUDITORS_FILE TARGET...
+//!
+//! It keeps its metadata in `trusted/`, and puts the targets in `downloads/`.
+
+use std::{env, fs, path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+use tuf_auditor_client::{Auditors, Client, Lookup, Options};
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+#[tokio::main(flavor = "multi_thread")]
+async fn main() -> ExitCode {
+    match install_all(&Vec::from_iter(env::args().skip(1))).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("error: {failure}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn install_all(arguments: &[String]) -> Result<(), Failure> {
+    let [root_file, metadata_url, targets_url, auditors_file, paths @ ..] = arguments else {
+        return Err("give ROOT_FILE METADATA_URL TARGETS_URL AUDITORS_FILE TARGET...".into());
+    };
+    // A real program would embed its root with `include_bytes!`.
+    let root = fs::read(root_file).map_err(|error| format!("cannot read {root_file}: {error}"))?;
+    // Without a maximum age, an old release is good until its timestamp expires.
+    let auditors = Auditors::from_file(auditors_file)?.with_max_age(Duration::from_secs(3600));
+    let options = Options::new("trusted")
+        .with_trusted_root(root)
+        .with_metadata_url(metadata_url)
+        .with_targets_url(targets_url)
+        .with_auditors(auditors);
+    let client = Arc::new(Client::open(options).await?);
+    client.refresh().await?;
+
+    let mut installs = JoinSet::new();
+    for path in paths {
+        installs.spawn(install(client.clone(), path.clone()));
+    }
+    while let Some(installed) = installs.join_next().await {
+        println!("installed {}", installed??.display());
+    }
+    Ok(())
+}
+
+async fn install(client: Arc<Client>, path: String) -> Result<PathBuf, Failure> {
+    match client.lookup(&path).await? {
+        Lookup::Found(target) => Ok(client.download(&target, "downloads").await?),
+        Lookup::Absent => Err(format!("the repository does not list {path}").into()),
+    }
+}

@@ -1,0 +1,15 @@
+//! What the built-in client accepts: the specification's workflow, with auditors, epochs and Merkle files.
+//!
+//! [`Updater::refresh`] goes through root, timestamp and snapshot, and [`Updater::find`] through the roles.
+
+mod ports;
+mod roles;
+mod snapshot;
+mod timestamp;
+mod trust_store;
+mod updater;
+
+pub use ports::{Auditors, Folder, Hearing, Ports};
+pub use roles::Listed;
+pub use trust_store::{GivenRoot, TrustStore};
+pub use updater::{Options, Updater};

@@ -1,0 +1,53 @@
+//! The client's I/O. None of it decides anything.
+
+#![expect(async_fn_in_trait, reason = "each caller knows the type, and so whether its futures are Send")]
+
+use anyhow::Result;
+
+use super::TrustStore;
+use crate::{
+    quorum::{Demands, Question, Quorum, Voucher},
+    tuf::{KeySet, Root, Verified},
+};
+
+pub struct Ports<'a, R, F, A> {
+    pub remote: &'a R,
+    pub store: TrustStore<'a, F>,
+    pub auditors: Option<&'a A>,
+}
+
+impl<R, F, A: Auditors> Ports<'_, R, F, A> {
+    pub(super) fn auditor_keys(&self) -> KeySet {
+        self.auditors.map(|auditors| auditors.quorum().keys).unwrap_or_default()
+    }
+}
+
+/// Where trusted metadata is kept. A write is atomic, and durable once it returns.
+pub trait Folder {
+    /// The file `root.json`, which a person may have put there.
+    async fn root(&self) -> Result<Verified<Root>>;
+
+    async fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
+
+    async fn write(&self, name: &str, bytes: Vec<u8>) -> Result<()>;
+
+    async fn remove(&self, name: &str) -> Result<()>;
+
+    /// For an error message.
+    fn path_of(&self, name: &str) -> String;
+}
+
+pub trait Auditors {
+    fn quorum(&self) -> Quorum;
+
+    /// Those of the user.
+    fn demands(&self) -> Demands;
+
+    async fn hear(&self, question: &Question<'_>) -> Result<Hearing>;
+}
+
+pub struct Hearing {
+    pub vouchers: Vec<Voucher>,
+    /// What each auditor said.
+    pub account: String,
+}

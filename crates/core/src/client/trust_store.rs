@@ -1,0 +1,151 @@
+//! What the client remembers between updates, and when it forgets.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+
+use super::Folder;
+use crate::{
+    audit::{Entry, Epoch, SignedSnapshot},
+    limits::Limits,
+    tuf::{KeySet, Root, Snapshot, Timestamp, Verified, percent_encode},
+};
+
+// No role can have these names, since they do not end in `.json`.
+const VERSIONS: &str = "seen-versions";
+const EPOCH: &str = "epoch";
+const DEPTH: usize = Limits::DEFAULT.json_depth;
+
+pub struct TrustStore<'a, F>(pub &'a F);
+
+/// How a root that was obtained out of band stands to the trusted one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum GivenRoot {
+    Trusted,
+    /// The trusted root stays. This is its version.
+    Superseded(u64),
+    /// It has the trusted root's version, and differs from it. The trusted root stays.
+    Conflicts,
+}
+
+fn file_of(role: &str) -> String {
+    format!("{}.json", percent_encode(role))
+}
+
+impl<F: Folder> TrustStore<'_, F> {
+    /// Section 5.2.
+    pub async fn give_a_root(&self, root: &Root, bytes: &[u8]) -> Result<GivenRoot> {
+        let Ok(trusted) = self.0.root().await else {
+            self.0.remove(EPOCH).await?;
+            self.write("root", bytes).await?;
+            return Ok(GivenRoot::Trusted);
+        };
+        if root.version() < trusted.version() {
+            return Ok(GivenRoot::Superseded(trusted.version()));
+        }
+        if root.version() > trusted.version() {
+            self.replace_root(&trusted, root, bytes, &KeySet::new()).await?;
+        } else if root.envelope.digest() != trusted.envelope.digest() {
+            return Ok(GivenRoot::Conflicts);
+        }
+        Ok(GivenRoot::Trusted)
+    }
+
+    pub(super) async fn read(&self, role: &str) -> Result<Option<Vec<u8>>> {
+        self.0.read(&file_of(role)).await
+    }
+
+    pub(super) async fn write(&self, role: &str, bytes: &[u8]) -> Result<()> {
+        self.0.write(&file_of(role), bytes.to_vec()).await
+    }
+
+    pub(super) async fn timestamp(&self) -> Result<Option<Timestamp>> {
+        Ok(self.read("timestamp").await?.and_then(|bytes| Timestamp::parse(&bytes, DEPTH).ok()))
+    }
+
+    pub(super) async fn snapshot(&self) -> Result<Option<Snapshot>> {
+        Ok(self.read("snapshot").await?.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()))
+    }
+
+    /// The versions seen in Merkle files, for which there is no snapshot to keep.
+    pub(super) async fn versions(&self) -> Result<BTreeMap<String, u64>> {
+        let Some(bytes) = self.0.read(VERSIONS).await? else { return Ok(BTreeMap::new()) };
+        serde_json::from_slice(&bytes).with_context(|| {
+            format!("{} is damaged; delete it to forget the versions seen", self.0.path_of(VERSIONS))
+        })
+    }
+
+    pub(super) async fn save_versions(&self, versions: &BTreeMap<String, u64>) -> Result<()> {
+        self.0.write(VERSIONS, serde_json::to_vec(versions)?).await
+    }
+
+    /// Where the trusted metadata stands, under the trusted `root`.
+    pub(super) async fn epoch(&self, root: &Verified<Root>, auditors: &KeySet) -> Result<Epoch> {
+        let Some(bytes) = self.0.read(EPOCH).await? else {
+            return self.epoch_from_the_metadata(root, auditors).await;
+        };
+        let mut epoch: Epoch = serde_json::from_slice(&bytes).with_context(|| {
+            format!("{} is damaged; delete it, and it is made again", self.0.path_of(EPOCH))
+        })?;
+        // Someone may have replaced root.json by hand.
+        epoch.take_root(root, auditors);
+        Ok(epoch)
+    }
+
+    async fn epoch_from_the_metadata(&self, root: &Verified<Root>, auditors: &KeySet) -> Result<Epoch> {
+        let mut epoch = Epoch::begin(root);
+        let timestamp =
+            self.timestamp().await?.and_then(|stored| root.verify_timestamp(stored, auditors).ok());
+        let Some(timestamp) = timestamp else { return Ok(epoch) };
+        epoch.pass_timestamp(&timestamp, Entry::Continues);
+        if let (Some(listed), Some(stored)) = (timestamp.snapshot(), self.snapshot().await?)
+            && let Ok(snapshot) = root.verify_snapshot(stored)
+        {
+            epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, listed, root));
+        }
+        Ok(epoch)
+    }
+
+    pub(super) async fn save_epoch(&self, epoch: &Epoch) -> Result<()> {
+        let bytes = serde_json::to_vec(epoch)?;
+        if self.0.read(EPOCH).await?.as_ref() == Some(&bytes) {
+            return Ok(());
+        }
+        self.0.write(EPOCH, bytes).await
+    }
+
+    /// The epoch goes first, so that a crash cannot skip a reset.
+    pub(super) async fn replace_root(
+        &self,
+        old: &Verified<Root>,
+        new: &Root,
+        bytes: &[u8],
+        auditors: &KeySet,
+    ) -> Result<()> {
+        let mut epoch = self.epoch(old, auditors).await?;
+        epoch.take_root(new, auditors);
+        // A client may not know which keys are auditors', and so how few a thief needs.
+        if self.timestamp_loses_its_threshold(old, new, auditors).await? {
+            epoch.revoke_timestamp_keys(new);
+        }
+        self.save_epoch(&epoch).await?;
+        self.write("root", bytes).await
+    }
+
+    async fn timestamp_loses_its_threshold(&self, old: &Root, new: &Root, auditors: &KeySet) -> Result<bool> {
+        let Some(Timestamp { mut envelope, .. }) = self.timestamp().await? else { return Ok(false) };
+        let (old, new) = (&old.timestamp, &new.timestamp);
+        // A stored file is as the server sent it, with any number of useless signatures.
+        envelope.signatures.retain(|it| old.has_keyid(&it.keyid) || new.has_keyid(&it.keyid));
+        let left = new.count_by_material(&envelope, auditors);
+        Ok(left < old.count_by_material(&envelope, auditors) && left < new.repository_threshold(auditors))
+    }
+
+    /// Section 5.3.11: this is how a repository recovers from a fast-forward.
+    pub(super) async fn forget_versions(&self) -> Result<()> {
+        for name in [VERSIONS.to_owned(), file_of("snapshot"), file_of("timestamp")] {
+            self.0.remove(&name).await?;
+        }
+        Ok(())
+    }
+}
