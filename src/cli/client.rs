@@ -1,8 +1,9 @@
 //! `client`. Its arguments are those of the tuf-conformance suite.
 
-use std::path::PathBuf;
+use std::{collections::BTreeMap, io::Write, path::PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use serde_json::value::RawValue;
 
 use super::{options::Span, output::say, verify::Patience};
 use crate::{
@@ -26,7 +27,7 @@ pub struct Client {
     /// A TAP 4 map, in place of the two URLs
     #[arg(long, value_name = "FILE", conflicts_with_all = ["metadata_url", "target_base_url", "token_file", "basic_auth_file"])]
     map: Option<PathBuf>,
-    /// A target to download; may be repeated
+    /// A target to download or look up; may be repeated
     #[arg(long, value_name = "PATH")]
     target_name: Vec<String>,
     /// Where verified targets go
@@ -64,10 +65,25 @@ enum Action {
     Refresh,
     /// Refresh, then download and verify each target
     Download,
+    /// Refresh, then print a line of JSON for each target, and download none: exit 4 if one is not listed
+    Lookup,
+}
+
+/// Verified metadata shows that a target is not listed.
+const NOT_LISTED: u8 = 4;
+
+/// What `lookup` prints.
+#[derive(serde::Serialize)]
+struct Line<'a> {
+    path: &'a str,
+    length: u64,
+    hashes: &'a BTreeMap<String, String>,
+    custom: Option<&'a RawValue>,
+    role: &'a str,
 }
 
 impl Client {
-    pub fn execute(self) -> Result<()> {
+    pub fn execute(self) -> Result<u8> {
         let runtime = runtime()?;
         let outcome = runtime.block_on(self.run());
         // A name lookup that hangs must not hold up the exit.
@@ -75,12 +91,33 @@ impl Client {
         outcome
     }
 
-    async fn run(&self) -> Result<()> {
+    async fn run(&self) -> Result<u8> {
         match &self.action {
-            Action::Init { root_file } => client::init(&self.metadata_dir, root_file).await,
-            Action::Refresh => Ok(self.open().await?.refresh().await?),
-            Action::Download => self.download().await,
+            Action::Init { root_file } => client::init(&self.metadata_dir, root_file).await?,
+            Action::Refresh => self.open().await?.refresh().await?,
+            Action::Download => self.download().await?,
+            Action::Lookup => return self.look_up().await,
         }
+        Ok(0)
+    }
+
+    async fn look_up(&self) -> Result<u8> {
+        ensure!(!self.target_name.is_empty(), "lookup needs --target-name");
+        let (client, mut code) = (self.open().await?, 0);
+        for path in &self.target_name {
+            let Lookup::Found(target) = client.lookup(path).await? else {
+                tracing::warn!("no trusted role lists the target {}", Quoted(path));
+                code = NOT_LISTED;
+                continue;
+            };
+            let custom = target.custom().map(serde_json::from_str).transpose()?;
+            let line =
+                Line { path, length: target.length(), hashes: target.hashes(), custom, role: target.role() };
+            // A caller would take a lost line for a target that is not listed.
+            writeln!(std::io::stdout(), "{}", serde_json::to_string(&line)?)
+                .context("cannot print the result")?;
+        }
+        Ok(code)
     }
 
     async fn download(&self) -> Result<()> {

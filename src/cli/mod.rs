@@ -18,9 +18,8 @@ use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum, error::ErrorKind};
-use tracing_subscriber::EnvFilter;
-
 use output::say;
+use tracing_subscriber::EnvFilter;
 
 const LOCAL_ERROR: u8 = 2;
 
@@ -146,6 +145,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Check(check) => return check.execute(),
         Command::Verify(verify) => return verify.execute(),
         Command::Evidence(evidence) => return evidence.execute(),
+        Command::Client(client) => return client.execute(),
         Command::Demo(demo) => demo.execute()?,
         Command::Run(run) => run.execute()?,
         Command::Status(status) => status.execute()?,
@@ -156,7 +156,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Backup(archive) => archive.back_up()?,
         Command::Restore(archive) => archive.restore()?,
         Command::Log(log) => log.execute()?,
-        Command::Client(client) => client.execute()?,
+
         Command::Publish(publish) => publish.execute()?,
         Command::Gc(gc) => gc.execute()?,
         Command::Completions { shell } => {

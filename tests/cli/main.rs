@@ -15,6 +15,8 @@ mod format_1;
 mod formats;
 mod gate;
 mod keys;
+mod library;
+mod lookup;
 mod model;
 mod network;
 mod node;
