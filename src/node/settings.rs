@@ -9,7 +9,7 @@ use crate::{
     client::Auditors,
     fetch::{Location, Network, SecretFile, Sources},
     limits::Limits,
-    store::Release,
+    serving::Release,
 };
 
 #[derive(Clone, Debug)]

@@ -6,7 +6,8 @@ use crate::{
     audit::{Judgement, LastPass, SignedSnapshot, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
-    store::{FORMAT, Head, Release, Store, StoredFile, StoredSnapshot},
+    serving::{Release, StoredFile, StoredSnapshot},
+    store::{FORMAT, Head, Store},
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
 

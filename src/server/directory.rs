@@ -11,11 +11,10 @@ use futures_util::{TryStreamExt, stream};
 use tokio::io::AsyncReadExt;
 
 use super::{
-    address::Address,
     connections::Connection,
     reply::{REVALIDATE, Refusal, Reply, off_thread},
 };
-use crate::fetch::paths_on_disk;
+use crate::{fetch::paths_on_disk, serving::Address};
 
 const CHUNK: usize = 64 * 1024;
 

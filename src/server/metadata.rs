@@ -9,7 +9,6 @@ use axum::{
 };
 
 use super::{
-    address::Address,
     connections::Connection,
     directory,
     reply::{LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
@@ -19,7 +18,8 @@ use crate::{
     digest::Digest,
     fetch::Location,
     node::{LAST_SIGNED_QUERY, Repository},
-    store::{Head, Release, StoredFile},
+    serving::{Address, Release, StoredFile},
+    store::Head,
 };
 
 pub struct Visit<'a> {

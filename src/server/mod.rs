@@ -1,6 +1,5 @@
 //! The running node: its public port, its admin socket, and the threads behind them.
 
-mod address;
 pub mod admin;
 mod connections;
 mod directory;
@@ -18,15 +17,14 @@ mod visitors;
 use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
+pub use connections::serve;
+pub use port::{Port, PublicUrl};
 use tokio::{
     runtime::Runtime,
     signal::unix::{Signal, SignalKind, signal},
     sync::watch,
     task::JoinHandle,
 };
-
-pub use connections::serve;
-pub use port::{Port, PublicUrl};
 
 use crate::{
     node::{self, Auditor, Membership},

@@ -14,7 +14,8 @@ use serde::Serialize;
 use super::connections::Connection;
 use crate::{
     node::Repository,
-    store::{Blob, Refused, Store, Unavailable},
+    serving::Blob,
+    store::{Refused, Store, Unavailable},
 };
 
 pub const REVALIDATE: &str = "no-cache";

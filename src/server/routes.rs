@@ -16,7 +16,6 @@ use serde::Deserialize;
 
 use super::{
     PublicUrl,
-    address::Address,
     connections::Connection,
     feed,
     freshness::Freshness,
@@ -29,6 +28,7 @@ use super::{
 use crate::{
     audit::Incident,
     node::{DEFAULT_LOG_PAGE, Repository},
+    serving::Address,
     store::Store,
 };
 

@@ -16,7 +16,6 @@ mod pages;
 mod pending_signature;
 mod postgres;
 mod records;
-mod releases;
 mod restore;
 mod role_files;
 mod sharing;
@@ -42,22 +41,23 @@ pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
 pub use head::{Head, Latest, Leaves, OldCopy};
 pub use histories::Histories;
-pub use pages::{Blob, Draft, StoredFile};
+pub use pages::Draft;
 pub use pending_signature::PendingSignature;
 pub use postgres::{
     Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, Refused, Roll,
     Unavailable,
 };
-pub use releases::{Release, Releases, StoredSnapshot};
 pub use restore::restore;
-pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, TargetChecks};
 pub use transaction::Transaction;
 pub use tree::Tree;
 
-use crate::tuf::{Root, Verified};
+use crate::{
+    serving::{Blob, PageRef, Releases, RoleFiles, StoredFile, StoredSnapshot, VerifiedRoles},
+    tuf::{Root, Verified},
+};
 
 /// Of the records, the pages, the seal and the tables. A change needs a migration from every released value.
 pub const FORMAT: u32 = 2;

@@ -3,54 +3,14 @@
 use std::{cell::RefCell, collections::HashMap, ops::Range};
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
 
-use super::Store;
+use super::{Blob, PageRef, Store, StoredFile};
 use crate::digest::Digest;
 
 const BLOB_PART: usize = 64 * 1024;
 /// Far above a block of the longest leaves. A forged backup could claim any size.
 const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct PageRef {
-    pub(super) id: u64,
-    /// Detects a damaged database that gives another page for the id.
-    pub(super) checksum: u64,
-}
-
-/// Bytes kept in a row of pages.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Blob(pub(super) Vec<PageRef>);
-
-/// A repository's file, byte for byte.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct StoredFile {
-    pub blob: Blob,
-    pub length: u64,
-    pub sha256: Digest,
-}
-
-impl StoredFile {
-    pub fn new(blob: Blob, bytes: &[u8]) -> Self {
-        Self { blob, length: bytes.len() as u64, sha256: Digest::of(bytes) }
-    }
-}
-
-impl Blob {
-    pub fn parts(&self) -> &[PageRef] {
-        &self.0
-    }
-
-    pub(super) fn ids(&self) -> impl Iterator<Item = u64> {
-        self.0.iter().map(|page| page.id)
-    }
-
-    pub(super) fn by_checksum<'a>(blobs: impl IntoIterator<Item = &'a Self>) -> HashMap<u64, PageRef> {
-        blobs.into_iter().flat_map(Self::parts).map(|page| (page.checksum, *page)).collect()
-    }
-}
 
 /// A page's bytes as they are stored.
 pub(super) struct StoredPage {

@@ -25,6 +25,8 @@ pub mod remote;
 #[doc(hidden)]
 pub mod round;
 #[doc(hidden)]
+pub mod serving;
+#[doc(hidden)]
 pub mod time;
 #[doc(hidden)]
 pub mod tuf;

@@ -8,7 +8,8 @@ use crate::{
         Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
     },
     digest::Digest,
-    store::{Blob, Draft, Transaction},
+    serving::Blob,
+    store::{Draft, Transaction},
 };
 
 /// Incidents whose evidence is written, but not yet committed. Their ids come with the commit.

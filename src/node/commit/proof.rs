@@ -5,7 +5,8 @@ use anyhow::{Context, Result};
 use crate::{
     audit::{Conviction, Exhibit, Proof, Violation},
     node::gather::Material,
-    store::{Blob, Leaves, Store, Tree},
+    serving::Blob,
+    store::{Leaves, Store, Tree},
 };
 
 pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {

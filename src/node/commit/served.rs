@@ -12,8 +12,9 @@ use crate::{
         serving::Choice,
     },
     round::{Gather, Memory, Subject},
+    serving::{Release, StoredSnapshot},
     signer,
-    store::{Draft, Head, Latest, Release, StoredSnapshot},
+    store::{Draft, Head, Latest},
     tuf::{KeySet, Signature},
 };
 

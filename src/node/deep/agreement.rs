@@ -12,7 +12,7 @@ use super::{DeepAudit, cached_roles::CachedRoles};
 use crate::{
     audit::{Finding, WarningKind},
     fault::{Quoted, separate},
-    store::RoleFiles,
+    serving::RoleFiles,
     tuf::{Delegation, RoleLoader, poll_delegates},
 };
 

@@ -6,7 +6,8 @@ use crate::{
     digest::Digest,
     fault::{Cause, Fault},
     limits::DEEPEST_JSON,
-    store::{RoleFile, RoleFiles, Store},
+    serving::{RoleFile, RoleFiles},
+    store::Store,
     tuf::{Delegate, Envelope, RoleLoader, Targets},
 };
 

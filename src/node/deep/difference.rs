@@ -18,7 +18,8 @@ use crate::{
         targets::{LONGEST_PATH, LONGEST_QUEUE},
         upstream::Upstream,
     },
-    store::{RoleFile, RoleFiles, Store},
+    serving::{RoleFile, RoleFiles},
+    store::Store,
     tuf::{Content, Delegate, Envelope, Targets, find_target},
 };
 

@@ -10,7 +10,7 @@ use crate::{
     limits::DEEPEST_JSON,
     merkle::{OwnedLeaf, Paged},
     node::{gather::go_on_if, upstream::Upstream},
-    store::RoleFile,
+    serving::RoleFile,
     tuf::{Envelope, Targets},
 };
 

@@ -7,7 +7,8 @@ use anyhow::Result;
 use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
 use crate::{
     node::targets::LONGEST_QUEUE,
-    store::{RoleFile, RoleFiles, TargetChecks, VerifiedRoles},
+    serving::{RoleFile, RoleFiles, VerifiedRoles},
+    store::TargetChecks,
 };
 
 impl DeepAudit<'_> {

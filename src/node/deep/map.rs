@@ -12,7 +12,8 @@ use crate::{
     audit::{Finding, Findings, Report, WarningKind},
     fault::{Quoted, separate},
     node::Repository,
-    store::{Status, Store, VerifiedRoles},
+    serving::VerifiedRoles,
+    store::{Status, Store},
     tuf::{Delegate, Map, find_target},
 };
 

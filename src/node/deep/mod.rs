@@ -29,7 +29,8 @@ use crate::{
     fault::Quoted,
     merkle::Block,
     round::PollOptions,
-    store::{Deep, Draft, Expiry, RoleFile, RoleFiles, Status, Store, Tree, VerifiedRoles},
+    serving::{RoleFile, RoleFiles, VerifiedRoles},
+    store::{Deep, Draft, Expiry, Status, Store, Tree},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 

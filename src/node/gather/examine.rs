@@ -11,7 +11,8 @@ use crate::{
     fault::{Cause, Checked, Fault, malformed, separate},
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
-    store::{Draft, Store, StoredSnapshot, Tree},
+    serving::StoredSnapshot,
+    store::{Draft, Store, Tree},
     tuf::{Shape, Snapshot, Timestamp},
 };
 

@@ -12,7 +12,7 @@ use crate::{
     mirrors::Mirrors,
     node::{Repository, commit::Committer},
     round::{Memory, PollOptions},
-    store::StoredSnapshot,
+    serving::StoredSnapshot,
     tuf::{MetaFile, Snapshot},
 };
 

@@ -6,7 +6,7 @@ use crate::{
     digest::Digest,
     limits::DEEPEST_JSON,
     node::Settings,
-    store::{Release, Releases},
+    serving::{Release, Releases},
     tuf::{Delegate, Envelope, Fingerprint, KeySet, Root},
 };
 

@@ -14,7 +14,8 @@ use crate::{
     limits::DEEPEST_JSON,
     mirrors,
     quorum::{Demands, NodeDemands, Question, Voucher},
-    store::{Head, Release, Releases},
+    serving::{Release, Releases},
+    store::Head,
     tuf::{PublicKey, Signature, Timestamp},
 };
 

@@ -5,11 +5,10 @@ mod inquiry;
 mod peers;
 
 use anyhow::Result;
-
 pub use choice::{Choice, Pace};
 pub use inquiry::Inquiry;
 
-use crate::store::{Release, Store};
+use crate::{serving::Release, store::Store};
 
 /// Asks a node for what it has signed last, which its clients may not get yet. Exports and older nodes ignore it.
 pub const LAST_SIGNED_QUERY: &str = "last-signed";

@@ -10,7 +10,7 @@ use crate::{
     fault::separate,
     limits::{Limit, Limits},
     merkle::{BLOCK_LEAVES, Input},
-    store::{Draft, FORMAT, Leaves, Store, Transaction, pages::PageRef},
+    store::{Draft, FORMAT, Leaves, PageRef, Store, Transaction},
 };
 
 /// The same tree in new pages. Until it is committed, the old ones are the history.

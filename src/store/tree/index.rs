@@ -10,7 +10,7 @@ use super::{Page, Tree, page::FirstName};
 use crate::{
     digest::Digest,
     merkle::BLOCK_LEAVES,
-    store::{Blob, Draft, pages::PageRef},
+    store::{Blob, Draft, PageRef},
 };
 
 const HAS_HASHES: u64 = 1;

@@ -8,8 +8,8 @@ use crate::{
     digest::Digest,
     merkle::{Block, Leaf, Packed, name_order},
     store::{
-        Store,
-        pages::{PageRef, compress, decompress},
+        PageRef, Store,
+        pages::{compress, decompress},
     },
 };
 

@@ -81,7 +81,7 @@ impl Releases {
         self.candidates.iter_mut().find(|release| release.timestamp_sha256 == timestamp)
     }
 
-    pub(super) fn all(&self) -> impl Iterator<Item = &Release> {
+    pub fn all(&self) -> impl Iterator<Item = &Release> {
         self.candidates.iter().chain(&self.before)
     }
 

@@ -1,0 +1,64 @@
+//! The role files that a deep audit has verified.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Blob, StoredFile};
+use crate::{digest::Digest, tuf::Delegate};
+
+/// What the head keeps of a deep audit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VerifiedRoles {
+    /// The root of the leaves that they were verified against.
+    pub tree: Option<Digest>,
+    /// In another epoch, the same leaves may stand for other files.
+    #[serde(default)]
+    pub epoch: u64,
+    pub index: Blob,
+    /// Stands for the set of roles whose files could not be had or were bad, if there are any.
+    pub failures: Option<Digest>,
+    /// The identity of the keys that the top-level targets role was verified against, if it was.
+    pub top_level: Option<Digest>,
+    pub has_merkle_files: bool,
+}
+
+impl VerifiedRoles {
+    pub fn fingerprint(&self) -> Digest {
+        Digest::of(serde_json::json!(self.index).to_string())
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RoleFile {
+    pub role: String,
+    pub version: u64,
+    /// The hash of the leaf that it was verified against.
+    pub leaf: Digest,
+    /// The identity of the delegate whose keys signed it. None for a Merkle file, whose `role` ends in `-snapshot`.
+    pub delegate: Option<Digest>,
+    pub file: StoredFile,
+}
+
+/// Sorted by role. A role has an entry for each set of keys that it is delegated to.
+#[derive(Default)]
+pub struct RoleFiles(Vec<RoleFile>);
+
+impl RoleFiles {
+    pub fn new(mut files: Vec<RoleFile>) -> Self {
+        files.sort_by(|a, b| (&a.role, a.delegate).cmp(&(&b.role, b.delegate)));
+        Self(files)
+    }
+
+    pub fn all(&self) -> &[RoleFile] {
+        &self.0
+    }
+
+    pub fn of_role<'a>(&'a self, role: &str) -> impl Iterator<Item = &'a RoleFile> {
+        let start = self.0.partition_point(|file| file.role.as_str() < role);
+        self.0[start..].iter().take_while(move |file| file.role == role)
+    }
+
+    pub fn of_delegate(&self, delegate: &Delegate) -> Option<&RoleFile> {
+        let identity = Some(delegate.identity());
+        self.of_role(&delegate.role).find(|file| file.delegate == identity)
+    }
+}
