@@ -9,7 +9,6 @@ use crate::{
     client::Auditors,
     fetch::{Location, Network, SecretFile, Sources},
     limits::Limits,
-    serving::Release,
 };
 
 #[derive(Clone, Debug)]
@@ -84,9 +83,5 @@ impl Settings {
 
     pub fn watches(&self, target: &str) -> bool {
         self.watch.iter().any(|pattern| pattern.matches(target))
-    }
-
-    pub fn has_the_quorum(&self, release: &Release) -> bool {
-        self.auditors.as_ref().is_none_or(|auditors| auditors.quorum().is_met_by(&release.vouchers))
     }
 }

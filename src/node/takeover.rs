@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
-use super::{Repository, Settings, serving::Choice, upgrade::upgrade};
+use super::{Repository, Settings, upgrade::upgrade};
 use crate::{
+    serving::Event,
     signer::Signer,
     store::Store,
     tuf::{Root, Verified},
@@ -17,7 +18,17 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
     let root = store.current_root()?;
     adopt(store, settings, signer, &root)?;
     // The settings may have changed since the last run.
-    Choice::new(&root, settings, None).commit(store, Vec::new())?;
+    let mut events = Vec::new();
+    match store.head().roles.clone() {
+        Some(roles) if settings.deep => events.push(Event::RolesVerified(roles)),
+        Some(_) => store.commit(|transaction| {
+            transaction.forget_the_roles();
+            Ok(())
+        })?,
+        None => {}
+    }
+    events.push(Event::Polled { current: None });
+    store.tell(events, &repository.setup(&root))?;
     // A damaged index stops the start, and not just the first poll.
     store.tree()?;
     Ok(root)
@@ -46,10 +57,8 @@ fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Re
         tracing::warn!(repository = store.name, key, "signing with a new key, which clients must now pin");
     }
     store.commit(|transaction| {
-        let head = &mut transaction.head;
-        head.keys.retain(|other| *other != key);
-        head.keys.push(key);
-        (head.restored, head.co_auditors) = (false, co_auditors);
+        transaction.adopt_a_key(key);
+        transaction.learn_the_co_auditors(root, &settings.co_auditors);
         Ok(())
     })
 }

@@ -6,7 +6,7 @@ use crate::{
     audit::{Judgement, LastPass, SignedSnapshot, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
-    serving::{Release, StoredFile, StoredSnapshot},
+    serving::{Release, Serving, StoredFile, StoredSnapshot},
     store::{FORMAT, Head, Store},
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
@@ -28,10 +28,7 @@ pub fn upgrade(store: &Store) -> Result<()> {
         return Ok(());
     }
     store.commit(|transaction| {
-        let head = &mut transaction.head;
-        (head.history, head.snapshot, head.releases) =
-            (upgraded.history, upgraded.snapshot, upgraded.releases);
-        head.format = FORMAT;
+        transaction.finish_an_upgrade(upgraded);
         if let Some(converted) = converted {
             converted.install(transaction);
         }
@@ -50,11 +47,9 @@ fn complete(store: &Store, head: &mut Head, tree: Option<Digest>) -> Result<()> 
     let chain = versions.filter_map(|version| store.root(version).transpose()).collect::<Result<Vec<_>>>()?;
     let auditors = &head.own_keys() | &head.co_auditors.ever();
     let last = last_pass(store, head, &chain, &auditors)?;
-    note_how_snapshots_were_named(store, head)?;
+    let has_named_loosely = note_how_snapshots_were_named(store, head)?;
     head.snapshot = stored_snapshot(store, head)?;
-    if let Some(release) = last_release(store, head, tree)? {
-        head.releases.add(release);
-    }
+    head.serving = Serving::of_format_1(last_release(store, head, tree)?, has_named_loosely);
     head.history.epoch.complete_format_1(&chain, &auditors, last.as_ref());
     Ok(())
 }
@@ -88,7 +83,9 @@ fn last_pass(
     Ok(Some(LastPass { timestamp, snapshot, epoch: last.epoch }))
 }
 
-fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
+/// Says whether any was named by version alone.
+fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<bool> {
+    let mut has_named_loosely = false;
     let last_epoch = head.history.last_passed.map(|last| last.epoch);
     store.for_each_sighting(|sighting| {
         // One that is refused now may have been signed in an earlier epoch.
@@ -96,14 +93,15 @@ fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<()> {
             return Ok(());
         }
         let timestamp = Timestamp::parse(sighting.timestamp.as_bytes(), DEEPEST_JSON)?;
-        head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
+        has_named_loosely |= timestamp.names_snapshot_loosely();
         if let Some(passed) = &mut head.history.passed
             && (&sighting.outcome, Some(sighting.epoch)) == (&Judgement::Passed, last_epoch)
         {
             passed.epoch_has_pinned |= timestamp.pins_snapshot();
         }
         Ok(())
-    })
+    })?;
+    Ok(has_named_loosely)
 }
 
 /// Format 1 kept only a plain timestamp's. The next poll fetches any other.

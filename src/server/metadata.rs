@@ -18,7 +18,7 @@ use crate::{
     digest::Digest,
     fetch::Location,
     node::{LAST_SIGNED_QUERY, Repository},
-    serving::{Address, Release, StoredFile},
+    serving::{Address, Answer, Audience, RoleSearch, StoredFile},
     store::Head,
 };
 
@@ -34,102 +34,49 @@ pub struct Visit<'a> {
 
 impl Visit<'_> {
     pub async fn answer(&self, address: &Address) -> Reply {
-        let file = address.joined();
-        let kept = match TopLevel::named(&file) {
-            Some(TopLevel::Timestamp) => return self.timestamp(),
-            Some(TopLevel::Root(None)) => return self.root(self.last_root(), REVALIDATE).await,
-            Some(TopLevel::Root(Some(version))) if version >= self.head.first_root => {
-                return self.root(version, LASTING).await;
+        match self.head.serving.answer(address, self.audience(), self.head.first_root) {
+            Answer::Timestamp(release) => {
+                self.visitors.note(self.visitor(), release.contents());
+                Ok(self.unless_known(Digest::of(&release.timestamp), REVALIDATE, || {
+                    release.timestamp.clone().into()
+                }))
             }
-            Some(TopLevel::Root(_)) => None,
-            Some(TopLevel::Snapshot(version)) => self.snapshot(version).cloned(),
-            None if address.is_a_target() => None,
-            None => self.role_file(&file).await?,
-        };
-        match kept {
-            Some(stored) => Ok(self.stored(&stored)),
-            None => self.pass_on(address).await,
+            Answer::Root(version) => self.root(version, LASTING).await,
+            Answer::NewestRoot(version) => self.root(version, REVALIDATE).await,
+            Answer::Snapshot(file) => Ok(self.stored(file)),
+            Answer::Role(search) => self.role(&search, address).await,
+            Answer::Repository => self.pass_on(address).await,
+            Answer::NotFound(why) => Err(Refusal::not_found(why)),
         }
     }
 
-    fn wants_the_last_signed(&self) -> bool {
-        self.uri.query().is_some_and(|query| query.trim_end_matches('=') == LAST_SIGNED_QUERY)
+    fn audience(&self) -> Audience<'_> {
+        if self.uri.query().is_some_and(|query| query.trim_end_matches('=') == LAST_SIGNED_QUERY) {
+            return Audience::Peer;
+        }
+        let begun = self.visitors.contents_for(self.visitor(), Instant::now());
+        Audience::Client { begun, quorum: self.repository.quorum.as_ref() }
     }
 
     fn visitor(&self) -> Visitor {
         Visitor::of(&self.connection, self.headers)
     }
 
-    /// Those that the request may be about, with the likeliest first.
-    fn releases(&self) -> Vec<&Release> {
-        let releases = &self.head.releases;
-        if self.wants_the_last_signed() {
-            return releases.candidates().iter().rev().chain(releases.before()).collect();
-        }
-        let mut likeliest_first = Vec::from_iter(releases.served().into_iter().chain(releases.before()));
-        if let Some(begun) = self.visitors.contents_for(self.visitor(), Instant::now()) {
-            likeliest_first.sort_by_key(|release| release.contents() != Some(begun));
-        }
-        likeliest_first
-    }
-
-    fn timestamp(&self) -> Reply {
-        let releases = &self.head.releases;
-        // The leader may have chosen it before this node's quorum was set.
-        let served = releases.served().filter(|release| self.repository.settings.has_the_quorum(release));
-        let release = if self.wants_the_last_signed() { releases.newest() } else { served };
-        let release = release.ok_or(Refusal::not_found("no timestamp is served yet; the report says why"))?;
-        self.visitors.note(self.visitor(), release.contents());
-        Ok(self.unless_known(Digest::of(&release.timestamp), REVALIDATE, || release.timestamp.clone().into()))
-    }
-
-    /// A later root might not fit the timestamp that is served here.
-    fn last_root(&self) -> u64 {
-        self.head.releases.root_version.max(self.head.first_root)
-    }
-
     async fn root(&self, version: u64, cache: &'static str) -> Reply {
-        let unknown = Refusal::not_found("no such root has been verified");
-        if version > self.last_root() {
-            return Err(unknown);
-        }
-        let text = read(self.repository, move |store| store.root_text(version)).await?.ok_or(unknown)?;
+        let text = read(self.repository, move |store| store.root_text(version)).await?;
+        let text = text.ok_or(Refusal::not_found("no such root has been verified"))?;
         Ok(self.unless_known(Digest::of(&text), cache, || text.into()))
     }
 
-    fn snapshot(&self, version: Option<u64>) -> Option<&StoredFile> {
-        let releases = self.releases();
-        let snapshot = match version {
-            None => releases.first()?.snapshot.as_ref()?,
-            Some(version) => releases
-                .iter()
-                .flat_map(|release| &release.snapshot)
-                .find(|it| it.signed.version() == version)?,
-        };
-        Some(&snapshot.file)
-    }
-
-    async fn role_file(&self, file: &str) -> Result<Option<StoredFile>, Refusal> {
-        let Some(stem) = file.strip_suffix(".json") else { return Ok(None) };
-        let mut releases = self.releases();
-        // A role's own name may start with a number.
-        let (version, role) = match split_version(stem) {
-            (None, _) if self.head.releases.consistent => return Ok(None),
-            versioned if self.head.releases.consistent => versioned,
-            _ => {
-                releases.truncate(1);
-                (None, stem)
-            }
-        };
-        for roles in releases.into_iter().filter_map(|release| release.roles.clone()) {
-            let files = read(self.repository, move |store| store.role_files(&roles)).await?;
-            if let Some(found) =
-                files.of_role(role).find(|it| version.is_none_or(|wanted| it.version == wanted))
-            {
-                return Ok(Some(found.file.clone()));
+    async fn role(&self, search: &RoleSearch<'_>, address: &Address) -> Reply {
+        for &index in &search.indexes {
+            let index = index.clone();
+            let files = read(self.repository, move |store| store.role_files(&index)).await?;
+            if let Some(found) = search.find_in(&files) {
+                return Ok(self.stored(&found.file));
             }
         }
-        Ok(None)
+        self.pass_on(address).await
     }
 
     /// A new epoch may use a version again, so caches must ask each time.
@@ -157,19 +104,7 @@ impl Visit<'_> {
         ([(header::ETAG, tag)], response).into_response()
     }
 
-    /// For files that signatures or hashes bind, wherever they come from.
     async fn pass_on(&self, address: &Address) -> Reply {
-        let is_bound = match address.lenient_name().as_deref().and_then(TopLevel::named) {
-            Some(TopLevel::Timestamp | TopLevel::Root(None)) => false,
-            Some(TopLevel::Root(Some(version))) => version < self.head.first_root,
-            Some(TopLevel::Snapshot(_)) => !self.head.releases.has_named_loosely,
-            None => true,
-        };
-        if !is_bound {
-            return Err(Refusal::not_found(
-                "no audited copy of this file is kept; begin again with timestamp.json",
-            ));
-        }
         let urls = &self.repository.settings.urls;
         match urls.iter().find(|url| matches!(url, Location::Http(_))).or(urls.first()) {
             Some(Location::Directory(path)) => directory::serve(path, address, self.connection.clone()).await,
@@ -178,30 +113,5 @@ impl Visit<'_> {
             }
             None => Err(Refusal::not_found("the repository has no URL")),
         }
-    }
-}
-
-/// The files that decide what a client installs, with the version in their names.
-enum TopLevel {
-    Timestamp,
-    Root(Option<u64>),
-    Snapshot(Option<u64>),
-}
-
-impl TopLevel {
-    fn named(file: &str) -> Option<Self> {
-        match split_version(file) {
-            (None, "timestamp.json") => Some(Self::Timestamp),
-            (version, "root.json") => Some(Self::Root(version)),
-            (version, "snapshot.json") => Some(Self::Snapshot(version)),
-            _ => None,
-        }
-    }
-}
-
-fn split_version(name: &str) -> (Option<u64>, &str) {
-    match name.split_once('.').map(|(version, rest)| (version.parse(), rest)) {
-        Some((Ok(version), rest)) => (Some(version), rest),
-        _ => (None, name),
     }
 }

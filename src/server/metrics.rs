@@ -181,12 +181,12 @@ impl Scrape {
             (
                 "served_version",
                 "The timestamp version that clients get.",
-                head.releases.served().map_or(0, |served| served.timestamp_version),
+                repository.served(&head).map_or(0, |served| served.timestamp_version),
             ),
             (
                 "clients_behind_since_timestamp_seconds",
                 "Since when clients cannot get or use a signed timestamp; 0 if they can.",
-                seconds(head.releases.behind_since),
+                seconds(head.serving.behind_since()),
             ),
             ("observed_version", "The current authentic timestamp version.", status.observed_version),
             ("epoch", "The root version that began the epoch.", head.history.epoch.name),

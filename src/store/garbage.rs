@@ -17,12 +17,13 @@ impl Head {
         self.roles
             .iter()
             .chain(&self.held_roles)
-            .chain(self.releases.all().flat_map(|release| &release.roles))
+            .chain(self.serving.releases().flat_map(|release| &release.roles))
     }
 
     pub(super) fn blobs(&self) -> Vec<&Blob> {
         let mut blobs = Vec::from_iter(self.verified_roles().map(|roles| &roles.index));
-        let snapshots = self.snapshot.iter().chain(self.releases.all().flat_map(|release| &release.snapshot));
+        let snapshots =
+            self.snapshot.iter().chain(self.serving.releases().flat_map(|release| &release.snapshot));
         blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
         if let Some(leaves) = &self.leaves {
             blobs.push(&leaves.index);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Releases, StoredSnapshot, VerifiedRoles, changes::ChangeIndex};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles, changes::ChangeIndex};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -43,8 +43,8 @@ pub struct Head {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub held_roles: Option<VerifiedRoles>,
     pub latest: Option<Latest>,
-    #[serde(default)]
-    pub releases: Releases,
+    #[serde(default, rename = "releases")]
+    pub serving: Serving,
     pub incidents: BTreeMap<ViolationKind, u64>,
     pub open_incidents: BTreeMap<ViolationKind, u64>,
     pub skipped_total: u64,
@@ -116,7 +116,7 @@ impl Head {
             roles: None,
             held_roles: None,
             latest: None,
-            releases: Releases::default(),
+            serving: Serving::default(),
             incidents: BTreeMap::new(),
             open_incidents: BTreeMap::new(),
             skipped_total: 0,

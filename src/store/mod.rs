@@ -18,6 +18,7 @@ mod postgres;
 mod records;
 mod restore;
 mod role_files;
+mod serving;
 mod sharing;
 mod state;
 mod status;
@@ -55,7 +56,7 @@ pub use transaction::Transaction;
 pub use tree::Tree;
 
 use crate::{
-    serving::{Blob, PageRef, Releases, RoleFiles, StoredFile, StoredSnapshot, VerifiedRoles},
+    serving::{Blob, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
     tuf::{Root, Verified},
 };
 

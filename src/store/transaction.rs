@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::Serialize;
-use serde_json::value::RawValue;
 
 use super::{
-    Blob, Draft, Head, Latest, Leaves, PendingSignature, Releases, Store, Tree,
+    Blob, Draft, FORMAT, Head, Leaves, Store, StoredSnapshot, Tree,
     backend::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::encode,
@@ -15,20 +14,21 @@ use super::{
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
-    audit::{Incident, Judgement, Sighting},
+    audit::{Cleared, Incident, Judgement, Revision, Sighting},
     digest::Digest,
+    tuf::Root,
 };
 
 /// The leader of a busy repository may commit first.
 const MOST_ATTEMPTS_TO_ACKNOWLEDGE: usize = 10;
 
 pub struct Transaction<'a> {
-    pub head: Head,
+    /// Nothing outside the store can read it, so a new signature stays unknown until the commit is durable.
+    pub(super) head: Head,
     pub(super) store: &'a Store,
     /// Of two with one key, the later counts.
     records: Vec<Record>,
     garbage: Vec<u64>,
-    pending: Option<PendingSignature>,
 }
 
 impl Store {
@@ -47,10 +47,8 @@ impl Store {
         shared.map(|shared| self.show_the_news(shared)).transpose()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
-        let mut transaction =
-            Transaction { head, store: self, records: Vec::new(), garbage: Vec::new(), pending: None };
+        let mut transaction = Transaction { head, store: self, records: Vec::new(), garbage: Vec::new() };
         let result = change(&mut transaction)?;
-        transaction.write_the_signature()?;
         let Transaction { mut head, records, mut garbage, .. } = transaction;
         garbage.extend(self.free_pages(&before, &mut head)?);
         let freed = &runs(garbage);
@@ -94,12 +92,6 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn write_the_signature(&mut self) -> Result<()> {
-        let Some(PendingSignature { latest, attestation }) = self.pending.take() else { return Ok(()) };
-        self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
-        self.put_latest(latest)
-    }
-
     pub fn put_root(&mut self, version: u64, text: &str) -> Result<()> {
         self.put(records::root_key(version), &text)
     }
@@ -123,43 +115,45 @@ impl Transaction<'_> {
             && let Some(signed) = self.store.read::<Signed>(records::signed_key(timestamp))?
         {
             self.put(records::signed_key(timestamp), &Signed { withdrawn: true, ..signed })?;
-            self.head.releases.withdraw(timestamp);
         }
         self.put(records::sighting_key(timestamp), sighting)
     }
 
-    pub fn put_snapshot(&mut self, snapshot: Digest, epoch: u64) -> Result<()> {
-        self.put(records::snapshot_key(snapshot), &epoch)
-    }
-
-    /// Not even this transaction's head shows it.
-    pub fn append_to_log(&mut self, pending: PendingSignature) {
-        self.pending = Some(pending);
-    }
-
-    /// Replaces the end of the log, as it is served.
-    pub fn put_latest(&mut self, latest: Latest) -> Result<()> {
-        let signed = Signed {
-            signature: latest.countersignature.clone(),
-            sequence: latest.sequence,
-            withdrawn: false,
-        };
-        self.put(records::signed_key(latest.timestamp_sha256), &signed)?;
-        if let Some(release) = self.head.releases.candidate_mut(latest.timestamp_sha256) {
-            release.timestamp = latest.timestamp.clone();
+    /// The leaves are apart, in [`Self::replace_leaves`].
+    pub fn pass(&mut self, cleared: &Cleared, snapshot: Option<StoredSnapshot>) -> Result<()> {
+        (self.head.history, self.head.snapshot) = (cleared.history().clone(), snapshot);
+        self.head.skipped_total = self.head.skipped_total.saturating_add(cleared.newly_skipped());
+        if let Some(snapshot) = &cleared.passed().snapshot {
+            self.put(records::snapshot_key(snapshot.digest()), &cleared.epoch())?;
         }
-        self.head.latest = Some(latest);
-        Ok(())
+        self.put_sighting(cleared.timestamp().version(), cleared.timestamp().digest(), cleared.sighting())
     }
 
-    /// The end of the log gets the signatures that its release has gained.
-    pub fn put_releases(&mut self, releases: Releases) {
-        if let (Some(latest), Some(newest)) = (&mut self.head.latest, releases.newest())
-            && latest.timestamp_sha256 == newest.timestamp_sha256
-        {
-            latest.timestamp = newest.timestamp.clone();
-        }
-        self.head.releases = releases;
+    pub fn revise(&mut self, revision: Revision) {
+        self.head.history = revision.into_history();
+    }
+
+    pub fn learn_the_co_auditors(&mut self, root: &Root, configured: &[String]) {
+        self.head.co_auditors.learn(root, configured);
+    }
+
+    /// It signs from now on.
+    pub fn adopt_a_key(&mut self, key: String) {
+        self.head.keys.retain(|other| *other != key);
+        self.head.keys.push(key);
+        self.head.restored = false;
+    }
+
+    /// `proof` says where something was found that it has signed, and that this history lacks.
+    pub fn bar_a_key(&mut self, key: String, proof: String) {
+        self.head.barred_keys.insert(key, proof);
+    }
+
+    /// `completed` is the present head, with what its format did not record.
+    pub fn finish_an_upgrade(&mut self, completed: Head) {
+        let Head { history, snapshot, serving, .. } = completed;
+        (self.head.history, self.head.snapshot, self.head.serving) = (history, snapshot, serving);
+        self.head.format = FORMAT;
     }
 
     pub fn open_incident(&mut self, incident: impl FnOnce(String) -> Incident, evidence: Blob) -> Result<()> {

@@ -9,19 +9,24 @@ use std::{ops::Range, sync::Arc};
 
 use anyhow::{Context, Result};
 
-use super::{Settings, clock::Clock, gather::Material};
+use super::{Repository, Settings, clock::Clock, gather::Material};
 use crate::{
-    audit::{Authentic, Cleared, Conviction, Findings, Judge, LastSigned, Proof, Revision, Sighting, Trust},
+    audit::{
+        Authentic, Cleared, Conviction, Findings, Judge, Judgement, LastSigned, Proof, Revision, Sighting,
+        Trust,
+    },
     digest::Digest,
     limits::DEEPEST_JSON,
     remote::RootFile,
     round::Memory,
+    serving::{Audited, Event, Setup},
     signer::{LogEntry, Signer},
     store::{FORMAT, Head, Leaves, Store, Transaction},
     tuf::{KeySet, Root, Verified},
 };
 
 pub struct Committer<'a> {
+    repository: &'a Repository,
     store: &'a Store,
     signer: &'a Signer,
     settings: &'a Settings,
@@ -36,15 +41,16 @@ pub struct Committer<'a> {
 
 impl<'a> Committer<'a> {
     pub fn new(
-        store: &'a Store,
+        repository: &'a Repository,
         signer: &'a Signer,
-        settings: &'a Settings,
         clock: &'a Clock,
         poll_started: jiff::Timestamp,
         root: &'a mut Verified<Root>,
     ) -> Self {
+        let (store, settings) = (&*repository.store, &repository.settings);
         let head = store.head();
         Self {
+            repository,
             store,
             signer,
             settings,
@@ -65,6 +71,10 @@ impl<'a> Committer<'a> {
             tracing::info!(epoch = self.epoch(), "the repository rotated its keys, so history starts again");
         }
         Ok(())
+    }
+
+    fn setup(&self) -> Setup<'_> {
+        self.repository.setup(self.root)
     }
 
     fn epoch(&self) -> u64 {
@@ -98,18 +108,10 @@ impl<'a> Memory for Committer<'a> {
         let tree_root = tree.clone().or(self.store.tree()?).and_then(|tree| tree.root);
         self.commit(|this, transaction| {
             transaction.keep(draft);
-            transaction.head.snapshot = snapshot;
-            transaction.head.releases.has_named_loosely |= timestamp.names_snapshot_loosely();
             if let Some((tree, leaves)) = leaves {
                 transaction.replace_leaves(tree, leaves)?;
             }
-            transaction.head.history = cleared.history().clone();
-            transaction.head.skipped_total =
-                transaction.head.skipped_total.saturating_add(cleared.newly_skipped());
-            transaction.put_sighting(timestamp.version(), timestamp.digest(), cleared.sighting())?;
-            if let Some(snapshot) = &cleared.passed().snapshot {
-                transaction.put_snapshot(snapshot.digest(), cleared.epoch())?;
-            }
+            transaction.pass(cleared, snapshot.clone())?;
             this.record_the_release(transaction, cleared, role_changes)?;
             if let Some(signable) = cleared.signable() {
                 let issued_at = this.clock.signing_time(this.store)?;
@@ -117,13 +119,14 @@ impl<'a> Memory for Committer<'a> {
                     this.store.status().awaited.known_since(timestamp.version()).unwrap_or(this.poll_started);
                 let entry = LogEntry {
                     repository: &this.settings.name,
-                    after: &transaction.head,
+                    after: &this.store.head(),
                     known_since,
                     issued_at,
                 };
                 let pending = this.signer.countersign(&signable, &entry, this.root)?;
-                transaction.append_to_log(pending);
-                this.add_release(&mut transaction.head, cleared, tree_root);
+                let audited =
+                    Audited { cleared, tree: tree_root, snapshot, last_roles: this.head.roles.clone() };
+                transaction.append_to_log(pending, audited, &this.setup())?;
             }
             Ok(())
         })
@@ -137,12 +140,13 @@ impl<'a> Memory for Committer<'a> {
         let incidents =
             self.prepare_incidents(timestamp.version(), timestamp.digest(), &conviction.findings, proofs)?;
         self.commit(|this, transaction| {
-            transaction.put_sighting(timestamp.version(), timestamp.digest(), &conviction.sighting)?;
-            if let Some((digest, rival)) = &conviction.rival {
-                transaction.put_sighting(timestamp.version(), *digest, rival)?;
+            let rival = conviction.rival.iter().map(|(digest, sighting)| (*digest, sighting));
+            for (digest, sighting) in [(timestamp.digest(), &conviction.sighting)].into_iter().chain(rival) {
+                transaction.put_sighting(timestamp.version(), digest, sighting)?;
+                if let Judgement::Refused(_) = sighting.outcome {
+                    transaction.tell(Event::Refused(digest), &this.setup());
+                }
             }
-            // Whoever learns of the refusal gets the last good release.
-            this.choice(None).apply(&mut transaction.head.releases);
             incidents.open(transaction)
         })
     }
@@ -152,8 +156,8 @@ impl<'a> Memory for Committer<'a> {
         self.commit(|this, transaction| {
             transaction.put_root(root.version(), &text)?;
             this.record_the_root(transaction, &root);
-            transaction.head.co_auditors.learn(&root, &this.settings.co_auditors);
-            transaction.head.history = revision.into_history();
+            transaction.learn_the_co_auditors(&root, &this.settings.co_auditors);
+            transaction.revise(revision);
             Ok(())
         })?;
         (*self.root, self.auditors) = (root, self.head.auditor_keys(&self.settings.co_auditors));
@@ -162,7 +166,7 @@ impl<'a> Memory for Committer<'a> {
 
     fn revise(&mut self, revision: Revision) -> Result<()> {
         self.commit(|_, transaction| {
-            transaction.head.history = revision.into_history();
+            transaction.revise(revision);
             Ok(())
         })
     }

@@ -7,12 +7,12 @@ use anyhow::Result;
 use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
 use crate::{
     node::targets::LONGEST_QUEUE,
-    serving::{RoleFile, RoleFiles, VerifiedRoles},
+    serving::{RoleFile, RoleFiles, Setup, VerifiedRoles},
     store::TargetChecks,
 };
 
 impl DeepAudit<'_> {
-    pub fn keep(&mut self, roles: VerifiedRoles, files: &RoleFiles) -> Result<()> {
+    pub fn keep(&mut self, roles: VerifiedRoles, files: &RoleFiles, setup: &Setup) -> Result<()> {
         let head = self.store.head();
         if head.roles.as_ref() == Some(&roles) {
             return Ok(());
@@ -47,7 +47,7 @@ impl DeepAudit<'_> {
             if let Some(checks) = &checks {
                 transaction.put_target_checks(checks)?;
             }
-            (transaction.head.roles, transaction.head.held_roles) = (Some(roles), held_roles);
+            transaction.keep_roles(roles, held_roles, setup);
             Ok(())
         })
     }

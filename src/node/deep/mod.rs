@@ -22,7 +22,7 @@ pub use cached_roles::CachedRoles;
 pub use map::MapAudit;
 use serde_json::json;
 
-use super::upstream::Upstream;
+use super::{Repository, upstream::Upstream};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -90,12 +90,13 @@ pub fn missed_a_file(status: &Status) -> bool {
 /// that are new, or None if there was nothing to do.
 pub fn audit_deeply(
     upstream: Upstream,
-    store: &Store,
+    repository: &Repository,
     timestamp: &Timestamp,
     now: jiff::Timestamp,
     options: PollOptions,
     status: &mut Status,
 ) -> Result<Option<Findings>> {
+    let store = &*repository.store;
     let Some(tree) = store.tree()? else { return Ok(None) };
     let (head, root_version) = (store.head(), upstream.root.version());
     // The repository overwrites these with each release, as it does the roles.
@@ -127,6 +128,7 @@ pub fn audit_deeply(
     audit.keep(
         VerifiedRoles { tree: tree.root, epoch, index, failures, top_level, has_merkle_files },
         &files,
+        &repository.setup(upstream.root),
     )?;
     let last = status.deep.take();
     let mut news = Findings::default();

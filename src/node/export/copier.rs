@@ -75,7 +75,7 @@ impl Copier {
         // still gets the rest.
         let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
         self.update("log", log).await?;
-        match head.releases.served() {
+        match repository.served(&head) {
             Some(served) => self.update(SERVED_TIMESTAMP, served.timestamp.clone()).await?,
             None => self.remove_the_timestamp().await?,
         }

@@ -93,7 +93,7 @@ fn compare(store: &Store, key: &VerifyingKey, destination: &str, path: &str, byt
     {
         let proof = format!("{path} of {destination}");
         let noted = store.commit(|transaction| {
-            transaction.head.barred_keys.insert(const_hex::encode(key), proof.clone());
+            transaction.bar_a_key(const_hex::encode(key), proof.clone());
             Ok(())
         });
         noted.context(OldCopy(proof.clone()))?;

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     audit::{Report, WarningKind},
+    digest::Digest,
     fetch::Sources,
     limits::DEEPEST_JSON,
     mirrors::Mirrors,
@@ -24,12 +25,13 @@ use crate::{
         deep::audit_deeply,
         export::{export_once, look_for_a_later_log},
         gather::Gatherer,
-        serving::{Choice, Inquiry, LAST_SIGNED_QUERY, Pace},
+        serving::{Inquiry, LAST_SIGNED_QUERY},
         takeover::take_the_lead,
         targets::TargetChecker,
         upstream::Upstream,
     },
     round::{Poll, PollOptions, Round},
+    serving::{Event, Pace},
     signer::Signer,
     store::{Status, Store},
     tuf::{Root, Timestamp, Verified},
@@ -133,11 +135,7 @@ impl Auditor {
         let mut status = (*store.status()).clone();
 
         let mut poll = self.run_a_round(options, started)?;
-        let answered = self.inquiry.ask(&choice(&self.root, &repository, &poll), &store.head())?;
-        self.pace = choice(&self.root, &repository, &poll).commit(store, answered)?;
-        let shortfalls =
-            self.inquiry.shortfalls(&choice(&self.root, &repository, &poll), &store.head().releases);
-        poll.conditions.extend(&shortfalls);
+        self.serve_clients(&mut poll)?;
         self.watch_for_swaps(&mut poll, options, started)?;
 
         repository.count_warnings(&poll.warnings);
@@ -158,7 +156,7 @@ impl Auditor {
         let Self { repository, progress, clock, signer, mirrors, peers, root, .. } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
-        let mut committer = Committer::new(store, signer, settings, clock, started, root);
+        let mut committer = Committer::new(repository, signer, clock, started, root);
         let mut poll = Round::run(&gatherer, &mut committer, options)?;
         if let Some(current) = poll.signed() {
             committer.keep_the_snapshot(&gatherer, current)?;
@@ -172,6 +170,17 @@ impl Auditor {
         Ok(poll)
     }
 
+    fn serve_clients(&mut self, poll: &mut Poll) -> Result<()> {
+        let (store, setup) = (&self.repository.store, &self.repository.setup(&self.root));
+        let mut events = self.inquiry.ask(&self.repository.settings, setup, &store.head())?;
+        events.push(Event::Polled { current: signed_digest(poll) });
+        store.tell(events, setup)?;
+        let serving = &store.head().serving;
+        self.pace = serving.pace(jiff::Timestamp::now());
+        poll.conditions.extend(&self.inquiry.shortfalls(setup, serving, signed_digest(poll)));
+        Ok(())
+    }
+
     fn watch_for_swaps(
         &mut self,
         poll: &mut Poll,
@@ -180,8 +189,7 @@ impl Auditor {
     ) -> Result<()> {
         let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
         let Some(timestamp) = poll.signed() else { return Ok(()) };
-        let committer =
-            &mut Committer::new(&repository.store, signer, &repository.settings, clock, started, root);
+        let committer = &mut Committer::new(repository, signer, clock, started, root);
         let findings = swaps.look(SwapCheck {
             repository,
             mirrors,
@@ -207,12 +215,13 @@ impl Auditor {
         let options = PollOptions { ask_for_missing_roles, ..options };
         let upstream = Upstream { mirrors, root, settings, progress };
         let Some(new_warnings) =
-            audit_deeply(upstream, store, &timestamp, clock.expiry_time(), options, status)?
+            audit_deeply(upstream, repository, &timestamp, clock.expiry_time(), options, status)?
         else {
             return Ok(false);
         };
         repository.count_warnings(&new_warnings);
-        *pace = choice(root, repository, poll).commit(store, Vec::new())?;
+        store.tell(vec![Event::Polled { current: signed_digest(poll) }], &repository.setup(root))?;
+        *pace = store.head().serving.pace(jiff::Timestamp::now());
         Ok(true)
     }
 
@@ -255,7 +264,7 @@ fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
     }
     let head = store.head();
     let last_passed = head.history.passed.as_ref().map(|passed| passed.digest);
-    match head.releases.newest() {
+    match head.serving.newest() {
         Some(newest) if newest.roles.is_none() && Some(newest.timestamp_sha256) == last_passed => {
             Ok(Some(Timestamp::parse(newest.timestamp.as_bytes(), DEEPEST_JSON)?))
         }
@@ -263,6 +272,6 @@ fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
     }
 }
 
-fn choice<'a>(root: &'a Root, repository: &'a Repository, poll: &Poll) -> Choice<'a> {
-    Choice::new(root, &repository.settings, poll.signed().map(|current| current.digest()))
+fn signed_digest(poll: &Poll) -> Option<Digest> {
+    poll.signed().map(|current| current.digest())
 }

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use super::{Auditor, agenda::Agenda};
 use crate::{
     audit::{Report, Verdict},
-    node::{Repository, deep::missed_a_file, serving::Pace},
+    node::{Repository, deep::missed_a_file},
+    serving::Pace,
 };
 
 /// How soon a client's question can bring on another poll.

@@ -13,15 +13,17 @@ use std::{
 
 use ed25519_dalek::VerifyingKey;
 use prometheus::{Histogram, HistogramOpts};
-
 pub(super) use role::Role;
 
 use super::Settings;
 use crate::{
     audit::{Findings, Report, Verdict, WarningKind},
+    client::Auditors,
     fetch::SourceStats,
+    quorum::Quorum,
+    serving::{Release, Setup},
     signer,
-    store::Store,
+    store::{Head, Store},
     tuf::{PublicKey, Root},
 };
 
@@ -29,6 +31,8 @@ pub struct Repository {
     pub settings: Settings,
     pub store: Arc<Store>,
     pub key: VerifyingKey,
+    /// Of the auditors in the settings.
+    pub quorum: Option<Quorum>,
     pub mirrors: Vec<Arc<SourceStats>>,
     pub peers: Vec<Arc<SourceStats>>,
     pub audit_duration: Histogram,
@@ -90,6 +94,7 @@ impl Repository {
         let repository = Self {
             mirrors: settings.urls.iter().cloned().map(SourceStats::new).collect(),
             peers: settings.peers.iter().map(|peer| SourceStats::new(peer.below("metadata"))).collect(),
+            quorum: settings.auditors.as_ref().map(Auditors::quorum),
             audit_duration: Histogram::with_opts(duration)?,
             exported: 0.into(),
             polled: tokio::sync::Notify::new(),
@@ -113,6 +118,15 @@ impl Repository {
 
     pub fn live(&self) -> MutexGuard<'_, Live> {
         self.live.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn setup<'a>(&'a self, root: &'a Root) -> Setup<'a> {
+        Setup { root, deep: self.settings.deep, quorum: self.quorum.as_ref() }
+    }
+
+    /// The release that clients get.
+    pub fn served<'h>(&self, head: &'h Head) -> Option<&'h Release> {
+        head.serving.served(self.quorum.as_ref())
     }
 
     pub fn describe_key(&self) -> serde_json::Value {

@@ -1,11 +1,80 @@
-//! What stock clients get from a node.
+//! What stock clients get from a node. Nothing is signed here.
+//!
+//! [`Serving`] is a state machine that the store keeps. [`Serving::step`] in `events.rs` takes in what happens to the
+//! node, and `choice.rs` then picks the release and the root that clients get. [`Serving::answer`] in `answer.rs`
+//! turns that into the answer for each file, for the server and the export alike.
 
 mod address;
-mod releases;
+mod answer;
+mod choice;
+mod events;
+mod release;
 mod role_files;
 mod stored;
 
 pub use address::Address;
-pub use releases::{Release, Releases, StoredSnapshot};
+pub use answer::{Answer, Audience, RoleSearch};
+pub use choice::{Pace, Setup};
+pub use events::{Audited, Event};
+pub use release::{Release, StoredSnapshot};
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
+use serde::{Deserialize, Serialize};
 pub use stored::{Blob, PageRef, StoredFile};
+
+use crate::{digest::Digest, quorum::Quorum};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Serving {
+    /// Oldest first. The last is the end of the log, unless its signature was withdrawn.
+    candidates: Vec<Release>,
+    /// The timestamp of the candidate that was chosen for clients.
+    #[serde(rename = "served")]
+    chosen: Option<Digest>,
+    /// What they got before, for those that are halfway through an update.
+    before: Option<Release>,
+    /// The chain of roots that clients get ends here.
+    root_version: u64,
+    /// Whether that root has consistent snapshots.
+    consistent: bool,
+    /// Since when clients have been unable to get some signed release.
+    behind_since: Option<jiff::Timestamp>,
+    /// Whether any timestamp was ever signed that names its snapshot by version alone.
+    has_named_loosely: bool,
+}
+
+impl Serving {
+    /// Store format 1 knew only the end of the log.
+    pub fn of_format_1(last: Option<Release>, has_named_loosely: bool) -> Self {
+        Self { candidates: Vec::from_iter(last), has_named_loosely, ..Self::default() }
+    }
+
+    pub fn candidates(&self) -> &[Release] {
+        &self.candidates
+    }
+
+    pub fn newest(&self) -> Option<&Release> {
+        self.candidates.last()
+    }
+
+    /// Every release whose files must be kept.
+    pub fn releases(&self) -> impl Iterator<Item = &Release> {
+        self.candidates.iter().chain(&self.before)
+    }
+
+    /// What clients get from a node with this quorum. Another node may have chosen it before the quorum was set.
+    pub fn served(&self, quorum: Option<&Quorum>) -> Option<&Release> {
+        self.chosen().filter(|release| self.has_the_quorum(release, quorum))
+    }
+
+    pub fn has_the_quorum(&self, release: &Release, quorum: Option<&Quorum>) -> bool {
+        quorum.is_none_or(|quorum| quorum.is_met_by(&release.vouchers))
+    }
+
+    pub fn behind_since(&self) -> Option<jiff::Timestamp> {
+        self.behind_since
+    }
+
+    fn chosen(&self) -> Option<&Release> {
+        self.candidates.iter().find(|release| Some(release.timestamp_sha256) == self.chosen)
+    }
+}

@@ -64,7 +64,7 @@ impl KeptRecords {
 
     /// What to keep once `head` is shown.
     pub fn read_for(&self, session: &mut Session, name: &str, head: &Head) -> Result<Kept> {
-        let releases = head.releases.all().map(|release| release.timestamp_sha256);
+        let releases = head.serving.releases().map(|release| release.timestamp_sha256);
         let timestamps =
             BTreeSet::from_iter(releases.chain(head.latest.iter().map(|it| it.timestamp_sha256)));
         let keys = timestamps.iter().flat_map(|&timestamp| [signed_key(timestamp), sighting_key(timestamp)]);

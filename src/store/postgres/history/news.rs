@@ -85,7 +85,7 @@ impl SharedHistory {
         schema::check_the_format(&mut session, self.database.address())?;
         let (head, _) = self.read_the_head(&mut session)?;
         let kept = self.records.read_for(&mut session, &self.name, &head)?;
-        let snapshots = head.releases.all().flat_map(|release| &release.snapshot);
+        let snapshots = head.serving.releases().flat_map(|release| &release.snapshot);
         let ids = snapshots.flat_map(|snapshot| snapshot.file.blob.ids());
         self.pages.fetch_the_missing(&mut session, &self.name, ids.collect())?;
         drop(session);

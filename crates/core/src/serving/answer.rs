@@ -1,0 +1,149 @@
+//! The answer for each file below a node's `metadata/` URL.
+
+use super::{Address, Release, RoleFile, RoleFiles, Serving, StoredFile, VerifiedRoles};
+use crate::{digest::Digest, quorum::Quorum};
+
+#[derive(Clone, Copy)]
+pub enum Audience<'a> {
+    Client {
+        /// The [`Release::contents`] of the timestamp that it was last given, if the node knows.
+        begun: Option<Digest>,
+        quorum: Option<&'a Quorum>,
+    },
+    /// Another auditor, which wants what was signed last. Clients may not get that yet.
+    Peer,
+}
+
+pub enum Answer<'a> {
+    Timestamp(&'a Release),
+    /// The node's copy of this version.
+    Root(u64),
+    /// The same, under a name that will stand for later roots too.
+    NewestRoot(u64),
+    Snapshot(&'a StoredFile),
+    Role(RoleSearch<'a>),
+    /// The repository may answer, because signatures or hashes bind the file wherever it comes from.
+    Repository,
+    NotFound(&'static str),
+}
+
+/// The first of `indexes` that has the role gives the file. If none does, the repository may answer.
+pub struct RoleSearch<'a> {
+    pub indexes: Vec<&'a VerifiedRoles>,
+    role: String,
+    version: Option<u64>,
+}
+
+impl RoleSearch<'_> {
+    pub fn find_in<'f>(&self, files: &'f RoleFiles) -> Option<&'f RoleFile> {
+        files.of_role(&self.role).find(|file| self.version.is_none_or(|wanted| file.version == wanted))
+    }
+}
+
+const NOT_KEPT: Answer =
+    Answer::NotFound("no audited copy of this file is kept; begin again with timestamp.json");
+
+impl Serving {
+    /// `first_root` is the version of the root that seeded the history.
+    pub fn answer(&self, address: &Address, audience: Audience, first_root: u64) -> Answer<'_> {
+        // A later root might not fit the timestamp that is served here.
+        let (file, last_root) = (address.joined(), self.root_version.max(first_root));
+        match TopLevel::named(&file) {
+            Some(TopLevel::Timestamp) => match self.timestamp_for(audience) {
+                Some(release) => Answer::Timestamp(release),
+                None => Answer::NotFound("no timestamp is served yet; the report says why"),
+            },
+            Some(TopLevel::Root(None)) => Answer::NewestRoot(last_root),
+            Some(TopLevel::Root(Some(version))) if version > last_root => {
+                Answer::NotFound("no such root has been verified")
+            }
+            Some(TopLevel::Root(Some(version))) if version < first_root => Answer::Repository,
+            Some(TopLevel::Root(Some(version))) => Answer::Root(version),
+            Some(TopLevel::Snapshot(version)) => self.snapshot(version, audience),
+            // The repository's server might take it for one of the files above.
+            None if let Some(top_level) = address.lenient_name().as_deref().and_then(TopLevel::named) => {
+                match top_level {
+                    TopLevel::Snapshot(_) => self.snapshot_of_the_repository(),
+                    TopLevel::Root(Some(version)) if version < first_root => Answer::Repository,
+                    TopLevel::Timestamp | TopLevel::Root(_) => NOT_KEPT,
+                }
+            }
+            None if address.is_a_target() => Answer::Repository,
+            None => self.role(&file, audience),
+        }
+    }
+
+    pub fn timestamp_for(&self, audience: Audience) -> Option<&Release> {
+        match audience {
+            Audience::Client { quorum, .. } => self.served(quorum),
+            Audience::Peer => self.newest(),
+        }
+    }
+
+    /// Those that a request may be about, with the likeliest first.
+    fn releases_for(&self, audience: Audience) -> Vec<&Release> {
+        let Audience::Client { begun, .. } = audience else {
+            return self.candidates.iter().rev().chain(&self.before).collect();
+        };
+        let mut releases = Vec::from_iter(self.chosen().into_iter().chain(&self.before));
+        if begun.is_some() {
+            releases.sort_by_key(|release| release.contents() != begun);
+        }
+        releases
+    }
+
+    fn snapshot(&self, version: Option<u64>, audience: Audience) -> Answer<'_> {
+        let mut snapshots = self.releases_for(audience).into_iter().map(|release| release.snapshot.as_ref());
+        let kept = match version {
+            None => snapshots.next().flatten(),
+            Some(version) => snapshots.flatten().find(|it| it.signed.version() == version),
+        };
+        kept.map_or_else(|| self.snapshot_of_the_repository(), |snapshot| Answer::Snapshot(&snapshot.file))
+    }
+
+    /// Without hashes in the timestamp, a thief of the snapshot key could answer with any.
+    fn snapshot_of_the_repository(&self) -> Answer<'_> {
+        if self.has_named_loosely { NOT_KEPT } else { Answer::Repository }
+    }
+
+    fn role(&self, file: &str, audience: Audience) -> Answer<'_> {
+        let Some(stem) = file.strip_suffix(".json") else { return Answer::Repository };
+        let mut releases = self.releases_for(audience);
+        // A role's own name may start with a number.
+        let (version, role) = match split_version(stem) {
+            (None, _) if self.consistent => return Answer::Repository,
+            versioned if self.consistent => versioned,
+            _ => {
+                releases.truncate(1);
+                (None, stem)
+            }
+        };
+        let indexes = releases.into_iter().filter_map(|release| release.roles.as_ref()).collect();
+        Answer::Role(RoleSearch { indexes, role: role.to_owned(), version })
+    }
+}
+
+/// The files that decide what a client installs, with the version in their names.
+enum TopLevel {
+    Timestamp,
+    Root(Option<u64>),
+    Snapshot(Option<u64>),
+}
+
+impl TopLevel {
+    fn named(file: &str) -> Option<Self> {
+        match split_version(file) {
+            (None, "timestamp.json") => Some(Self::Timestamp),
+            (version, "root.json") => Some(Self::Root(version)),
+            (version, "snapshot.json") => Some(Self::Snapshot(version)),
+            _ => None,
+        }
+    }
+}
+
+fn split_version(name: &str) -> (Option<u64>, &str) {
+    match name.split_once('.').map(|(version, rest)| (version.parse(), rest)) {
+        Some((Ok(version), rest)) => (Some(version), rest),
+        _ => (None, name),
+    }
+}

@@ -1,0 +1,136 @@
+//! Which signed release clients get, and under which root.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Release, Serving};
+use crate::{
+    digest::Digest,
+    quorum::Quorum,
+    tuf::{Delegate, Root},
+};
+
+/// How long clients stay on a release that works, while the next one lacks files or signatures.
+const GRACE: SignedDuration = SignedDuration::from_secs(10);
+
+/// The node's newest root, and its settings.
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    pub root: &'a Root,
+    pub deep: bool,
+    /// It must sign a timestamp too before clients get it.
+    pub quorum: Option<&'a Quorum>,
+}
+
+impl Setup<'_> {
+    /// Whether a client with this root would accept it, as far as the node can tell.
+    pub fn is_usable(&self, release: &Release) -> bool {
+        let snapshot_fits = match &release.snapshot {
+            Some(snapshot) => snapshot.signed.fits_the_keys_of(self.root),
+            // Store format 1 kept none beside a tree.
+            None => release.snapshot_sha256.is_none(),
+        };
+        let verified_against = release.roles.as_ref().and_then(|roles| roles.top_level);
+        let targets_fit = !self.deep
+            || verified_against.is_none_or(|keys| keys == Delegate::top_level(self.root).identity());
+        snapshot_fits && targets_fit && release.meets_the_threshold(self.root)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    Usual,
+    /// Clients have only just begun to wait, and what is lacking may come at any moment.
+    Urgent,
+}
+
+impl Serving {
+    /// `current` is the timestamp that the repository serves, if it is signed.
+    pub(super) fn choose(&mut self, setup: &Setup, current: Option<Digest>, now: Timestamp) {
+        let best = self.best(setup, current, now);
+        let is_usable = best.is_some_and(|release| setup.is_usable(release));
+        let chosen = best.map(|release| release.timestamp_sha256);
+        let has_moved_on = chosen != self.chosen().map(|release| release.timestamp_sha256);
+        self.move_to(chosen);
+        if is_usable {
+            self.drop_those_before_the_chosen();
+        }
+
+        let is_behind =
+            self.newest().is_some_and(|newest| !is_usable || chosen != Some(newest.timestamp_sha256));
+        self.behind_since = match self.behind_since {
+            _ if !is_behind => None,
+            Some(since) if !(is_usable && has_moved_on) => Some(since),
+            _ => Some(now),
+        };
+        // A new root may not fit the served release, so it goes out with the next one.
+        let holds_the_root = is_behind && chosen.is_some() && !has_moved_on && !self.is_overdue(now);
+        if !holds_the_root {
+            (self.root_version, self.consistent) = (setup.root.version(), setup.root.naming.consistent);
+        }
+    }
+
+    fn best(&self, setup: &Setup, current: Option<Digest>, now: Timestamp) -> Option<&Release> {
+        let is_allowed = |release: &&Release| {
+            self.has_the_quorum(release, setup.quorum)
+                && (!setup.deep || self.has_its_roles(release, current, now))
+        };
+        let allowed = || self.candidates.iter().filter(is_allowed);
+        if let Some(usable) = allowed().rfind(|release| setup.is_usable(release)) {
+            return Some(usable);
+        }
+        // Under the root that clients still get, the chosen one may be fine.
+        if self.root_version != setup.root.version()
+            && !self.is_overdue(now)
+            && let Some(chosen) = self.chosen().filter(is_allowed)
+        {
+            return Some(chosen);
+        }
+        allowed().next_back()
+    }
+
+    /// With `deep`, clients move on once the role files are stored. But one publisher's bad file must not stop
+    /// everyone's updates, so the wait ends. It does not end for a release that the repository has left behind,
+    /// whose files may never come.
+    fn has_its_roles(&self, release: &Release, current: Option<Digest>, now: Timestamp) -> bool {
+        match (self.chosen().and_then(|chosen| chosen.roles.as_ref()), &release.roles) {
+            (None, _) => true,
+            (Some(_), None) => false,
+            (Some(served), Some(next)) if next.failures.is_none() || next.failures == served.failures => true,
+            (Some(_), Some(_)) => current == Some(release.timestamp_sha256) && self.is_overdue(now),
+        }
+    }
+
+    fn move_to(&mut self, timestamp: Option<Digest>) {
+        let outgoing = self.chosen().cloned();
+        self.chosen = timestamp;
+        if outgoing.is_some()
+            && outgoing.as_ref().map(Release::contents) != self.chosen().map(Release::contents)
+        {
+            self.before = outgoing;
+        }
+    }
+
+    /// Once clients can use the chosen release, none that is older may follow it.
+    fn drop_those_before_the_chosen(&mut self) {
+        let place = self.candidates.iter().position(|release| Some(release.timestamp_sha256) == self.chosen);
+        self.candidates.drain(..place.unwrap_or(0));
+    }
+
+    fn is_overdue(&self, now: Timestamp) -> bool {
+        self.behind_since.is_some_and(|since| !is_recent(since, now))
+    }
+
+    pub fn pace(&self, now: Timestamp) -> Pace {
+        match (self.behind_since, self.newest()) {
+            (Some(since), Some(newest)) if is_recent(since, now) || is_recent(newest.signed_at, now) => {
+                Pace::Urgent
+            }
+            _ => Pace::Usual,
+        }
+    }
+}
+
+/// A clock that is set back must not lengthen the wait.
+fn is_recent(time: Timestamp, now: Timestamp) -> bool {
+    now.duration_since(time).abs() < GRACE
+}

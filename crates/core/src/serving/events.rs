@@ -1,0 +1,130 @@
+//! All that can change what clients get.
+
+use jiff::Timestamp;
+
+use super::{Release, Serving, Setup, StoredSnapshot, VerifiedRoles};
+use crate::{
+    audit::{Authentic, Cleared, SignedSnapshot, Source},
+    digest::Digest,
+    tuf::{Fingerprint, KeySet, Signature},
+};
+
+const MOST_CANDIDATES: usize = 8;
+
+#[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "a poll makes a handful")]
+pub enum Event<'a> {
+    /// With the timestamp's text, which has the counter-signature.
+    Signed(Audited<'a>, String),
+    /// The judge has refused this timestamp. If an earlier epoch has signed it, that signature is withdrawn.
+    Refused(Digest),
+    /// The repository serves the last signed timestamp. `own` is its counter-signature under the present root.
+    Shown { current: &'a Authentic, own: Signature },
+    /// Other auditors were asked. `vouchers` are those that have met the node's demands, all at this time.
+    Answered { timestamp: Digest, signatures: Vec<(Fingerprint, String)>, vouchers: KeySet },
+    /// A deep audit has stored these files.
+    RolesVerified(VerifiedRoles),
+    /// Another copy of the last passed snapshot was stored.
+    SnapshotCopied(StoredSnapshot),
+    /// A step of a poll has ended. `current` is the timestamp that the repository serves, if it is signed.
+    Polled { current: Option<Digest> },
+}
+
+/// A timestamp that has passed, and what the store has of its release.
+#[derive(Clone)]
+pub struct Audited<'a> {
+    pub cleared: &'a Cleared,
+    /// The root of its leaves.
+    pub tree: Option<Digest>,
+    pub snapshot: Option<StoredSnapshot>,
+    /// Of the last deep audit, whichever release that was for.
+    pub last_roles: Option<VerifiedRoles>,
+}
+
+impl Serving {
+    pub fn step(&mut self, event: Event, setup: &Setup, now: Timestamp) {
+        match event {
+            Event::Signed(audited, text) => {
+                let (source, current) = (audited.cleared.source(), audited.cleared.timestamp().digest());
+                self.add(audited, text, now);
+                // Clients do not follow a catch-up through the old releases.
+                if source == Source::Mirror {
+                    self.choose(setup, Some(current), now);
+                }
+            }
+            Event::Refused(timestamp) => {
+                self.candidates.retain(|release| release.timestamp_sha256 != timestamp);
+                // Whoever learns of the refusal gets the last good release.
+                self.choose(setup, None, now);
+            }
+            Event::Shown { current, own } => {
+                let Some(release) = self.candidate(current.digest()) else { return };
+                let text_before = release.timestamp.clone();
+                release.take_the_signatures_of(current, own, setup.root);
+                // New labels and the root that gives them go out together.
+                if release.timestamp != text_before {
+                    self.choose(setup, Some(current.digest()), now);
+                }
+            }
+            Event::Answered { timestamp, signatures, vouchers } => {
+                let Some(release) = self.candidate(timestamp) else { return };
+                release.add_signatures(signatures, setup.root);
+                if setup.quorum.is_some_and(|quorum| quorum.is_met_by(&vouchers)) {
+                    release.vouchers = vouchers;
+                }
+            }
+            Event::RolesVerified(roles) => self.attach_roles(&roles),
+            Event::SnapshotCopied(snapshot) => {
+                if let Some(newest) = self.candidates.last_mut()
+                    && newest.snapshot_sha256 == Some(snapshot.signed.digest())
+                {
+                    newest.snapshot = Some(snapshot);
+                }
+            }
+            Event::Polled { current } => self.choose(setup, current, now),
+        }
+    }
+
+    fn candidate(&mut self, timestamp: Digest) -> Option<&mut Release> {
+        self.candidates.iter_mut().find(|release| release.timestamp_sha256 == timestamp)
+    }
+
+    /// A timestamp that is signed again replaces its earlier release.
+    fn add(&mut self, audited: Audited, text: String, now: Timestamp) {
+        let Audited { cleared, tree, snapshot, last_roles } = audited;
+        let (timestamp, epoch) =
+            (cleared.timestamp(), cleared.history().last_passed.map_or(0, |last| last.epoch));
+        self.has_named_loosely |= timestamp.names_snapshot_loosely();
+        self.candidates.retain(|other| other.timestamp_sha256 != timestamp.digest());
+        self.candidates.push(Release {
+            timestamp_version: timestamp.version(),
+            timestamp_sha256: timestamp.digest(),
+            timestamp: text,
+            signed_at: now,
+            tree,
+            epoch,
+            snapshot_sha256: cleared.passed().snapshot.as_ref().map(SignedSnapshot::digest),
+            snapshot,
+            roles: last_roles.filter(|roles| (roles.tree, roles.epoch) == (tree, epoch)),
+            vouchers: KeySet::new(),
+        });
+        if self.candidates.len() > MOST_CANDIDATES {
+            // The oldest that waits stays, or an auditor that lags by more than this would never match any.
+            let is_waiting = |&place: &usize| Some(self.candidates[place].timestamp_sha256) != self.chosen;
+            if let Some(second_oldest) = (0..self.candidates.len()).filter(is_waiting).nth(1) {
+                self.candidates.remove(second_oldest);
+            }
+        }
+    }
+
+    /// A release keeps the files that it has, if a new root only makes its top-level role fail.
+    fn attach_roles(&mut self, roles: &VerifiedRoles) {
+        for release in
+            self.candidates.iter_mut().filter(|it| (it.tree, it.epoch) == (roles.tree, roles.epoch))
+        {
+            if roles.top_level.is_some() || release.roles.as_ref().is_none_or(|it| it.top_level.is_none()) {
+                release.roles = Some(roles.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! A signed release, with all that a client needs to use it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{StoredFile, VerifiedRoles};
+use crate::{
+    audit::SignedSnapshot,
+    digest::Digest,
+    limits::DEEPEST_JSON,
+    tuf::{Envelope, Fingerprint, KeySet, Root, Signature, Timestamp},
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredSnapshot {
+    pub signed: SignedSnapshot,
+    pub file: StoredFile,
+}
+
+/// A timestamp that this auditor has signed, and the files that were audited with it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Release {
+    pub timestamp_version: u64,
+    pub timestamp_sha256: Digest,
+    /// With every signature that the node has for it.
+    pub timestamp: String,
+    pub signed_at: jiff::Timestamp,
+    /// The root of its leaves.
+    pub tree: Option<Digest>,
+    /// In which those passed.
+    #[serde(default)]
+    pub epoch: u64,
+    /// As attested. Store format 1 may lack the file itself.
+    pub snapshot_sha256: Option<Digest>,
+    pub snapshot: Option<StoredSnapshot>,
+    /// None without a deep audit of this tree.
+    pub roles: Option<VerifiedRoles>,
+    /// The keys from the node's auditors file that have signed it too, and attested the same snapshot.
+    pub vouchers: KeySet,
+}
+
+impl Release {
+    /// The same for two releases that differ only in their timestamps.
+    pub fn contents(&self) -> Option<Digest> {
+        self.snapshot.as_ref().map(|snapshot| snapshot.file.sha256).or(self.tree)
+    }
+
+    /// The keys of root's timestamp role whose signatures it has.
+    pub fn signers(&self, root: &Root) -> KeySet {
+        let Ok(envelope) = Envelope::parse(self.timestamp.as_bytes(), DEEPEST_JSON) else {
+            return KeySet::new();
+        };
+        root.timestamp.valid_signatures(&envelope).map(|(_, key)| key).collect()
+    }
+
+    pub fn meets_the_threshold(&self, root: &Root) -> bool {
+        self.signers(root).len() as u64 >= root.timestamp.threshold
+    }
+
+    /// A new root may have relabelled the keys, or the repository may have added signatures.
+    pub(super) fn take_the_signatures_of(&mut self, shown: &Timestamp, own: Signature, root: &Root) {
+        let mut envelope = shown.envelope.clone();
+        if let Ok(kept) = Envelope::parse(self.timestamp.as_bytes(), DEEPEST_JSON) {
+            envelope.merge_signatures(
+                root.timestamp.valid_signatures(&kept).map(|(signature, _)| signature.clone()),
+            );
+        }
+        envelope.merge_signatures([own]);
+        self.timestamp = envelope.to_json();
+    }
+
+    /// Those by keys that root lists, under the keyids that it gives them.
+    pub(super) fn add_signatures(&mut self, signatures: Vec<(Fingerprint, String)>, root: &Root) {
+        let Ok(mut envelope) = Envelope::parse(self.timestamp.as_bytes(), DEEPEST_JSON) else { return };
+        let label = |(key, sig)| Some(Signature { keyid: root.timestamp.keyid_of(key)?.into(), sig });
+        envelope.merge_signatures(signatures.into_iter().filter_map(label));
+        self.timestamp = envelope.to_json();
+    }
+}

@@ -1,0 +1,80 @@
+//! The changes of a history that its clients may notice. Each is an event for [`Serving`](super::Serving).
+
+use anyhow::{Context, Result};
+use serde_json::value::RawValue;
+
+use super::{
+    PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
+    records::{self, Signed},
+};
+use crate::{
+    serving::{Audited, Event, Setup},
+    tuf::Signature,
+};
+
+impl Store {
+    /// An idle poll commits nothing.
+    pub fn tell(&self, events: Vec<Event>, setup: &Setup) -> Result<()> {
+        let (head, now) = (self.head(), jiff::Timestamp::now());
+        let mut trial = head.serving.clone();
+        events.iter().for_each(|event| trial.step(event.clone(), setup, now));
+        if trial == head.serving {
+            return Ok(());
+        }
+        self.commit(|transaction| {
+            events.into_iter().for_each(|event| transaction.tell(event, setup));
+            Ok(())
+        })
+    }
+}
+
+impl Transaction<'_> {
+    pub fn tell(&mut self, event: Event, setup: &Setup) {
+        self.head.serving.step(event, setup, jiff::Timestamp::now());
+        // The end of the log gets the signatures that its release has gained.
+        if let (Some(latest), Some(newest)) = (&mut self.head.latest, self.head.serving.newest())
+            && latest.timestamp_sha256 == newest.timestamp_sha256
+        {
+            latest.timestamp = newest.timestamp.clone();
+        }
+    }
+
+    pub fn append_to_log(
+        &mut self,
+        pending: PendingSignature,
+        audited: Audited,
+        setup: &Setup,
+    ) -> Result<()> {
+        let PendingSignature { latest, attestation } = pending;
+        self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
+        let (countersignature, timestamp) = (latest.countersignature.clone(), latest.timestamp.clone());
+        self.head.latest = Some(latest);
+        self.tell(Event::Signed(audited, timestamp), setup);
+        self.put_the_last_countersignature(countersignature)
+    }
+
+    /// Also after a new root has given the key another keyid.
+    pub fn put_the_last_countersignature(&mut self, signature: Signature) -> Result<()> {
+        let latest = self.head.latest.as_mut().context("nothing is signed")?;
+        latest.countersignature = signature.clone();
+        let (key, sequence) = (records::signed_key(latest.timestamp_sha256), latest.sequence);
+        self.put(key, &Signed { signature, sequence, withdrawn: false })
+    }
+
+    /// Another copy of the last passed one.
+    pub fn replace_the_snapshot(&mut self, snapshot: StoredSnapshot, setup: &Setup) {
+        self.head.snapshot = Some(snapshot.clone());
+        self.tell(Event::SnapshotCopied(snapshot), setup);
+    }
+
+    /// `held` are the last good files of the roles that the deep audit could not verify.
+    pub fn keep_roles(&mut self, roles: VerifiedRoles, held: Option<VerifiedRoles>, setup: &Setup) {
+        (self.head.roles, self.head.held_roles) = (Some(roles.clone()), held);
+        self.tell(Event::RolesVerified(roles), setup);
+    }
+
+    /// For a node that makes no deep audits.
+    pub fn forget_the_roles(&mut self) {
+        self.head.roles = None;
+    }
+}
