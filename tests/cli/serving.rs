@@ -223,6 +223,21 @@ fn a_version_that_a_new_epoch_uses_again_gets_its_new_file() {
 }
 
 #[test]
+fn a_file_of_the_old_epoch_never_stands_in_for_one_that_is_late() {
+    let (mut repository, watch) = signed(PLAIN);
+    let watch = watch.with(&[&"--deep"]);
+    watch.signs();
+    repository.rotate("timestamp");
+    let recovery = release_offering(&mut repository, 3);
+    repository.files.take("3.app.json");
+    let node = watch.start();
+    node.serves(&recovery);
+    assert_eq!(node.get("metadata/3.app.json").status, 302);
+    let mut requests = watch.server.requests().into_iter();
+    assert!(requests.any(|it| it.name == "3.app.json" && it.head.contains("cache-control: no-cache")));
+}
+
+#[test]
 fn a_role_that_stays_missing_does_not_end_the_wait_for_another() {
     let (mut repository, watch) = signed(PLAIN);
     let watch = watch.with(&[&"--deep"]);

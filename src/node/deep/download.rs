@@ -82,10 +82,16 @@ impl DeepAudit<'_> {
             let (role, envelope) = Targets::verify(&bytes, &leaf.name, &leaf.view().meta()?, signers, depth)?;
             Ok((role.into_inner(), envelope, bytes))
         };
+        let is_a_new_epoch = self.is_a_new_epoch;
+        let file_of = |Wanted { leaf, .. }: &Wanted| {
+            let file = root.naming.role(leaf.version, &leaf.name).or_in_delegations();
+            // A cache may still have the old epoch's file of that version.
+            if is_a_new_epoch { file.past_caches() } else { file }
+        };
         let mut outcome = Ok(());
         mirrors.get_many(
             wanted.into_iter(),
-            |Wanted { leaf, .. }| root.naming.role(leaf.version, &leaf.name).or_in_delegations(),
+            file_of,
             (settings.limits.role, settings.concurrency.min(8)),
             verify,
             |wanted, fetched| {

@@ -82,13 +82,16 @@ impl Serving {
 
     /// Those that a request may be about, with the likeliest first.
     fn releases_for(&self, audience: Audience) -> Vec<&Release> {
-        let Audience::Client { begun, .. } = audience else {
-            return self.candidates.iter().rev().chain(&self.before).collect();
+        let mut releases = match audience {
+            Audience::Client { .. } => Vec::from_iter(self.chosen().into_iter().chain(&self.before)),
+            Audience::Peer => self.candidates.iter().rev().chain(&self.before).collect(),
         };
-        let mut releases = Vec::from_iter(self.chosen().into_iter().chain(&self.before));
-        if begun.is_some() {
-            releases.sort_by_key(|release| release.contents() != begun);
+        if let Audience::Client { begun: Some(begun), .. } = audience {
+            releases.sort_by_key(|release| release.contents() != Some(begun));
         }
+        // A new epoch may use a version again, and the old file may be the very one that it recovers from.
+        let epoch = releases.first().map(|release| release.epoch);
+        releases.retain(|release| Some(release.epoch) == epoch);
         releases
     }
 

@@ -39,9 +39,10 @@ pub struct Release {
 }
 
 impl Release {
-    /// The same for two releases that differ only in their timestamps.
+    /// The same for two releases of one epoch that differ only in their timestamps.
     pub fn contents(&self) -> Option<Digest> {
-        self.snapshot.as_ref().map(|snapshot| snapshot.file.sha256).or(self.tree)
+        let files = self.snapshot.as_ref().map(|snapshot| snapshot.file.sha256).or(self.tree)?;
+        Some(Digest::of([&files.0[..], &self.epoch.to_be_bytes()].concat()))
     }
 
     /// The keys of root's timestamp role whose signatures it has.

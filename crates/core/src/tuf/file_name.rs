@@ -54,6 +54,10 @@ impl FileName {
         Self { other_folder: Some("delegations"), ..self }
     }
 
+    pub fn past_caches(self) -> Self {
+        Self { changes: true, ..self }
+    }
+
     pub fn inside(mut self, folder: &str) -> Self {
         self.folders.insert(0, folder.to_owned());
         self
