@@ -34,7 +34,8 @@ pub struct Visit<'a> {
 
 impl Visit<'_> {
     pub async fn answer(&self, address: &Address) -> Reply {
-        match self.head.serving.answer(address, self.audience(), self.head.first_root) {
+        match self.head.serving.answer(address, self.audience(), self.head.first_root, jiff::Timestamp::now())
+        {
             Answer::Timestamp(release) => {
                 self.visitors.note(self.visitor(), release.contents());
                 Ok(self.unless_known(Digest::of(&release.timestamp), REVALIDATE, || {

@@ -27,6 +27,7 @@ mod quorum;
 mod rate_limits;
 mod replays;
 mod required;
+mod root_chain;
 mod secrets;
 mod serving;
 mod split_view;

@@ -158,6 +158,7 @@ impl<'a> Memory for Committer<'a> {
             this.record_the_root(transaction, &root);
             transaction.learn_the_co_auditors(&root, &this.settings.co_auditors);
             transaction.revise(revision);
+            transaction.tell(Event::NewRoot, &this.repository.setup(&root));
             Ok(())
         })?;
         (*self.root, self.auditors) = (root, self.head.auditor_keys(&self.settings.co_auditors));

@@ -1,7 +1,7 @@
 //! The answer for each file below a node's `metadata/` URL.
 
 use super::{Address, Release, RoleFile, RoleFiles, Serving, StoredFile, VerifiedRoles};
-use crate::{digest::Digest, quorum::Quorum};
+use crate::{digest::Digest, quorum::Quorum, tuf::Naming};
 
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
@@ -45,9 +45,18 @@ const NOT_KEPT: Answer =
 
 impl Serving {
     /// `first_root` is the version of the root that seeded the history.
-    pub fn answer(&self, address: &Address, audience: Audience, first_root: u64) -> Answer<'_> {
-        // A later root might not fit the timestamp that is served here.
-        let (file, last_root) = (address.joined(), self.root_version.max(first_root));
+    pub fn answer(
+        &self,
+        address: &Address,
+        audience: Audience,
+        first_root: u64,
+        now: jiff::Timestamp,
+    ) -> Answer<'_> {
+        let (last_root, consistent) = match (audience, self.held_root) {
+            (Audience::Peer, Some(held)) => (held.version, held.consistent),
+            _ => self.root_for_clients(now),
+        };
+        let (file, last_root) = (address.joined(), last_root.max(first_root));
         match TopLevel::named(&file) {
             Some(TopLevel::Timestamp) => match self.timestamp_for(audience) {
                 Some(release) => Answer::Timestamp(release),
@@ -69,7 +78,7 @@ impl Serving {
                 }
             }
             None if address.is_a_target() => Answer::Repository,
-            None => self.role(&file, audience),
+            None => self.role(&file, audience, Naming { consistent }),
         }
     }
 
@@ -109,13 +118,13 @@ impl Serving {
         if self.has_named_loosely { NOT_KEPT } else { Answer::Repository }
     }
 
-    fn role(&self, file: &str, audience: Audience) -> Answer<'_> {
+    fn role(&self, file: &str, audience: Audience, naming: Naming) -> Answer<'_> {
         let Some(stem) = file.strip_suffix(".json") else { return Answer::Repository };
         let mut releases = self.releases_for(audience);
         // A role's own name may start with a number.
         let (version, role) = match split_version(stem) {
-            (None, _) if self.consistent => return Answer::Repository,
-            versioned if self.consistent => versioned,
+            (None, _) if naming.consistent => return Answer::Repository,
+            versioned if naming.consistent => versioned,
             _ => {
                 releases.truncate(1);
                 (None, stem)

@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{Release, Serving};
+use super::{HeldRoot, Release, Serving};
 use crate::{
     digest::Digest,
     quorum::Quorum,
@@ -48,10 +48,11 @@ impl Serving {
     pub(super) fn choose(&mut self, setup: &Setup, current: Option<Digest>, now: Timestamp) {
         let best = self.best(setup, current, now);
         let is_usable = best.is_some_and(|release| setup.is_usable(release));
+        let best_is_valid = best.is_some_and(|release| release.meets_the_threshold(setup.root));
         let chosen = best.map(|release| release.timestamp_sha256);
         let has_moved_on = chosen != self.chosen().map(|release| release.timestamp_sha256);
         self.move_to(chosen);
-        if is_usable {
+        if best_is_valid {
             self.drop_those_before_the_chosen();
         }
 
@@ -63,10 +64,31 @@ impl Serving {
             _ => Some(now),
         };
         // A new root may not fit the served release, so it goes out with the next one.
-        let holds_the_root = is_behind && chosen.is_some() && !has_moved_on && !self.is_overdue(now);
-        if !holds_the_root {
-            (self.root_version, self.consistent) = (setup.root.version(), setup.root.naming.consistent);
+        let holds_the_root = is_behind && chosen.is_some() && !has_moved_on && self.may_hold_the_root(now);
+        if !holds_the_root && let Some(held) = self.held_root.take() {
+            (self.root_version, self.consistent) = (held.version, held.consistent);
         }
+    }
+
+    pub(super) fn hold_a_new_root(&mut self, root: &Root, now: Timestamp) {
+        if root.version() > self.root_version {
+            let since = self.held_root.map_or(now, |held| held.since);
+            self.held_root =
+                Some(HeldRoot { version: root.version(), consistent: root.naming.consistent, since });
+        }
+    }
+
+    /// The version of the last root that clients get, and whether it has consistent snapshots. A new root may revoke
+    /// a stolen key, so the wait ends by the clock alone, however long a poll takes.
+    pub(super) fn root_for_clients(&self, now: Timestamp) -> (u64, bool) {
+        match self.held_root {
+            Some(held) if !is_recent(held.since, now) => (held.version, held.consistent),
+            _ => (self.root_version, self.consistent),
+        }
+    }
+
+    fn may_hold_the_root(&self, now: Timestamp) -> bool {
+        self.held_root.is_some_and(|held| is_recent(held.since, now)) && !self.is_overdue(now)
     }
 
     fn best(&self, setup: &Setup, current: Option<Digest>, now: Timestamp) -> Option<&Release> {
@@ -79,8 +101,7 @@ impl Serving {
             return Some(usable);
         }
         // Under the root that clients still get, the chosen one may be fine.
-        if self.root_version != setup.root.version()
-            && !self.is_overdue(now)
+        if self.may_hold_the_root(now)
             && let Some(chosen) = self.chosen().filter(is_allowed)
         {
             return Some(chosen);
@@ -110,7 +131,7 @@ impl Serving {
         }
     }
 
-    /// Once clients can use the chosen release, none that is older may follow it.
+    /// Once a client may have trusted the chosen timestamp, none that is older may follow it.
     fn drop_those_before_the_chosen(&mut self) {
         let place = self.candidates.iter().position(|release| Some(release.timestamp_sha256) == self.chosen);
         self.candidates.drain(..place.unwrap_or(0));

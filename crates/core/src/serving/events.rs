@@ -14,6 +14,8 @@ const MOST_CANDIDATES: usize = 8;
 #[derive(Clone)]
 #[expect(clippy::large_enum_variant, reason = "a poll makes a handful")]
 pub enum Event<'a> {
+    /// The node has taken the root of the [`Setup`].
+    NewRoot,
     /// With the timestamp's text, which has the counter-signature.
     Signed(Audited<'a>, String),
     /// The judge has refused this timestamp. If an earlier epoch has signed it, that signature is withdrawn.
@@ -43,7 +45,10 @@ pub struct Audited<'a> {
 
 impl Serving {
     pub fn step(&mut self, event: Event, setup: &Setup, now: Timestamp) {
+        self.hold_a_new_root(setup.root, now);
         match event {
+            Event::NewRoot => {}
+
             Event::Signed(audited, text) => {
                 let (source, current) = (audited.cleared.source(), audited.cleared.timestamp().digest());
                 self.add(audited, text, now);

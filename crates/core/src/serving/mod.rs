@@ -36,10 +36,21 @@ pub struct Serving {
     root_version: u64,
     /// Whether that root has consistent snapshots.
     consistent: bool,
+    /// The node's newest root, while clients do not get it yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    held_root: Option<HeldRoot>,
     /// Since when clients have been unable to get some signed release.
     behind_since: Option<jiff::Timestamp>,
     /// Whether any timestamp was ever signed that names its snapshot by version alone.
     has_named_loosely: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct HeldRoot {
+    version: u64,
+    consistent: bool,
+    /// When the node took the first root that clients do not get.
+    since: jiff::Timestamp,
 }
 
 impl Serving {
