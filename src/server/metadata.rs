@@ -18,8 +18,8 @@ use crate::{
     digest::Digest,
     fetch::Location,
     node::{LAST_SIGNED_QUERY, Repository},
-    serving::{Address, Answer, Audience, RoleSearch, StoredFile},
-    store::Head,
+    serving::{Address, Answer, Audience, RoleSearch, StoredFile, root_for_clients},
+    store::{Head, Store},
 };
 
 pub struct Visit<'a> {
@@ -64,7 +64,11 @@ impl Visit<'_> {
     }
 
     async fn root(&self, version: u64, cache: &'static str) -> Reply {
-        let text = read(self.repository, move |store| store.root_text(version)).await?;
+        let for_clients = move |store: &Store| {
+            let Some(text) = store.root_text(version)? else { return Ok(None) };
+            Ok(Some(root_for_clients(text, store.root_text(version.saturating_sub(1))?.as_deref())))
+        };
+        let text = read(self.repository, for_clients).await?;
         let text = text.ok_or(Refusal::not_found("no such root has been verified"))?;
         Ok(self.unless_known(Digest::of(&text), cache, || text.into()))
     }

@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashMap, ops::Range};
 use anyhow::Result;
 
 use super::{Blob, PageRef, Store, StoredFile};
-use crate::digest::Digest;
+use crate::{digest::Digest, serving::Servable};
 
 const BLOB_PART: usize = 64 * 1024;
 /// Far above a block of the longest leaves. A forged backup could claim any size.
@@ -98,6 +98,10 @@ impl Draft<'_> {
 
     pub fn put_file(&mut self, bytes: &[u8]) -> Result<StoredFile> {
         Ok(StoredFile::new(self.put_blob(bytes)?, bytes))
+    }
+
+    pub fn put_servable(&mut self, file: &Servable) -> Result<StoredFile> {
+        Ok(StoredFile { is_cleaned: file.is_cleaned, ..self.put_file(&file.bytes)? })
     }
 
     /// Writes only the pages that are not among the `known` ones.

@@ -71,7 +71,7 @@ pub struct Expiry {
 pub struct Deep {
     pub tree: Option<Digest>,
     pub root_version: u64,
-    /// The timestamp at which some file was bad, odd or absent. The next one is a reason to look again.
+    /// The timestamp at which some file was bad or absent. The next one is a reason to look again.
     pub incomplete_at: Option<Digest>,
     /// When a role expires, or at once if some file was unreachable.
     pub repeat_at: jiff::Timestamp,

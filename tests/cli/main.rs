@@ -20,6 +20,7 @@ mod lookup;
 mod model;
 mod network;
 mod node;
+mod odd_copies;
 mod old_copy;
 mod publish;
 mod publish_after;

@@ -280,40 +280,6 @@ fn a_root_with_new_keys_for_any_role_waits_for_its_release() {
 }
 
 #[test]
-fn a_copy_with_junk_gives_way_to_a_plain_one_and_to_nothing_else() {
-    let junks: [fn(&str) -> String; 4] = [
-        |text| text.replacen("\"signatures\": [", "\"signatures\": [7,", 1),
-        |text| text.replacen("\"signatures\": [", r#""signatures": [{"keyid": "a", "sig": "z"},"#, 1),
-        |text| text.replacen('{', r#"{"x": 1,"#, 1),
-        |text| text.to_owned() + &" ".repeat(100_000),
-    ];
-    for junk in junks {
-        let mut repository = Repository::new(PLAIN);
-        repository.pins_snapshot = false;
-        repository.release(&[]);
-        let (watch, plain) = (Watch::new(&repository).with(&[&"--deep"]), repository.files.frozen());
-        let names = ["1.snapshot.json", "1.app.json"];
-        let audits_and_serves = |shown: &dyn Fn(&str) -> String, served: &dyn Fn(&str) -> String| {
-            names.iter().for_each(|name| repository.files.put(name, shown(&plain.text(name))));
-            watch.signs();
-            let node = watch.start();
-            for name in names {
-                assert!(node.get(&format!("metadata/{name}")).body == served(&plain.text(name)), "{name}");
-            }
-        };
-        let signed_afresh = |text: &str| {
-            let mut body = serde_json::from_str::<Value>(text).unwrap()["signed"].take();
-            body["nonce"] = 1.into();
-            envelope(&body, &[repository.keys["snapshot"][0].clone(), repository.delegate.clone()])
-        };
-        audits_and_serves(&junk, &junk);
-        audits_and_serves(&signed_afresh, &junk);
-        audits_and_serves(&str::to_owned, &str::to_owned);
-        audits_and_serves(&junk, &str::to_owned);
-    }
-}
-
-#[test]
 fn a_slow_download_outlasts_its_release() {
     use std::io::{Read, Write};
     let mut repository = Repository::new(PLAIN);

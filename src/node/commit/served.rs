@@ -7,7 +7,7 @@ use crate::{
     audit::{Authentic, Cleared, SignedSnapshot, Source},
     node::gather::{Gatherer, Material},
     round::{Gather, Memory, Subject},
-    serving::{Event, StoredSnapshot},
+    serving::{Event, Servable, StoredSnapshot},
     signer,
     store::Draft,
     tuf::Signature,
@@ -46,10 +46,10 @@ impl Committer<'_> {
         snapshot.map_or(Ok(()), |snapshot| self.keep_another_copy(snapshot, material.draft))
     }
 
-    /// `bytes` have the same signed part as the audited snapshot.
-    pub fn replace_the_snapshot(&mut self, signed: SignedSnapshot, bytes: &[u8]) -> Result<()> {
+    /// `file` has the same signed part as the audited snapshot.
+    pub fn replace_the_snapshot(&mut self, signed: SignedSnapshot, file: &Servable) -> Result<()> {
         let mut draft = self.store.draft();
-        let file = draft.put_file(bytes)?;
+        let file = draft.put_servable(file)?;
         self.keep_another_copy(StoredSnapshot { signed, file }, draft)
     }
 

@@ -5,38 +5,53 @@ use anyhow::Result;
 use super::{DeepAudit, Edge, MOST_OUTAGES};
 use crate::{
     audit::WarningKind,
-    digest::Digest,
     fault::{Cause, Checked, Unverifiable},
-    limits::DEEPEST_JSON,
+    limits::{DEEPEST_JSON, Limits},
     merkle::{OwnedLeaf, Paged},
     node::{gather::go_on_if, upstream::Upstream},
-    serving::RoleFile,
-    tuf::{Envelope, Targets},
+    serving::{Download, RoleFile, Servable},
+    tuf::{Delegate, Envelope, Targets},
 };
 
 /// Bounds what one publisher's delegations can cost the whole repository.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;
 
-/// A stored file of a role.
-struct RoleCopy {
-    file: RoleFile,
-    role: Targets,
-    signed: Digest,
-    /// It is asked for again, and gives way to another copy of the same signed part.
-    is_odd: bool,
-}
-
-impl RoleCopy {
-    fn new(file: RoleFile, role: Targets, envelope: &Envelope, leaf: &OwnedLeaf) -> Self {
-        let is_odd = !is_pinned(leaf) && !envelope.is_plain_in(file.file.length);
-        Self { file, role, signed: envelope.digest(), is_odd }
-    }
-}
-
 struct Wanted {
     edge: Edge,
     leaf: OwnedLeaf,
-    odd_copy: Option<RoleCopy>,
+}
+
+/// A file that is right for its leaf and its delegation.
+pub(super) struct RoleCopy {
+    pub role: Targets,
+
+    pub file: Servable,
+}
+
+impl RoleCopy {
+    pub fn verify(bytes: Vec<u8>, delegate: &Delegate, leaf: &OwnedLeaf, limits: &Limits) -> Checked<Self> {
+        let listed = leaf.view().meta()?;
+        let (role, envelope) =
+            Targets::verify(&bytes, &leaf.name, &listed, &delegate.signers, limits.json_depth)?;
+        Self::new(
+            role.into_inner(),
+            Download { bytes, envelope: &envelope, listed: &listed.content },
+            delegate,
+        )
+    }
+
+    fn verified_before(bytes: Vec<u8>, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Self> {
+        let (listed, envelope) = (leaf.view().meta()?, Envelope::parse(&bytes, DEEPEST_JSON)?);
+        Self::new(
+            Targets::from_envelope(&envelope)?,
+            Download { bytes, envelope: &envelope, listed: &listed.content },
+            delegate,
+        )
+    }
+
+    fn new(role: Targets, download: Download, delegate: &Delegate) -> Checked<Self> {
+        Ok(Self { role, file: download.into_a_role(&delegate.signers)? })
+    }
 }
 
 impl DeepAudit<'_> {
@@ -72,15 +87,12 @@ impl DeepAudit<'_> {
                 continue;
             };
             match self.cached(&edge, &leaf)? {
-                Some(copy) if !copy.is_odd => self.take(edge, copy)?,
-                odd_copy => wanted.push(Wanted { edge, leaf, odd_copy }),
+                Some((file, copy)) => self.take(edge, file, &copy.role)?,
+                None => wanted.push(Wanted { edge, leaf }),
             }
         }
-
-        let verify = |Wanted { edge, leaf, .. }: &Wanted, bytes: Vec<u8>| {
-            let (signers, depth) = (&edge.delegate.signers, settings.limits.json_depth);
-            let (role, envelope) = Targets::verify(&bytes, &leaf.name, &leaf.view().meta()?, signers, depth)?;
-            Ok((role.into_inner(), envelope, bytes))
+        let verify = |Wanted { edge, leaf }: &Wanted, bytes| {
+            RoleCopy::verify(bytes, &edge.delegate, leaf, &settings.limits)
         };
         let is_a_new_epoch = self.is_a_new_epoch;
         let file_of = |Wanted { leaf, .. }: &Wanted| {
@@ -102,53 +114,39 @@ impl DeepAudit<'_> {
         outcome
     }
 
-    fn cached(&self, edge: &Edge, leaf: &OwnedLeaf) -> Result<Option<RoleCopy>> {
+    fn cached(&mut self, edge: &Edge, leaf: &OwnedLeaf) -> Result<Option<(RoleFile, RoleCopy)>> {
         let file = self.earlier.of_delegate(&edge.delegate).filter(|file| self.still_fits(file, leaf));
-        let Some(file) = file else { return Ok(None) };
+        let Some(mut file) = file.cloned() else { return Ok(None) };
         let bytes = self.store.blob(&file.file.blob)?;
-        let Ok(envelope) = Envelope::parse(&bytes, DEEPEST_JSON) else { return Ok(None) };
-        Ok(Targets::from_envelope(&envelope)
-            .ok()
-            .map(|role| RoleCopy::new(file.clone(), role, &envelope, leaf)))
-    }
-
-    fn take_download(
-        &mut self,
-        wanted: Wanted,
-        fetched: Checked<(Targets, Envelope, Vec<u8>)>,
-    ) -> Result<()> {
-        let Wanted { edge, leaf, odd_copy } = wanted;
-        match (fetched, odd_copy) {
-            (Ok((_, envelope, bytes)), Some(old))
-                if envelope.digest() != old.signed || Digest::of(&bytes) == old.file.file.sha256 =>
-            {
-                self.take(edge, old)
-            }
-            (Ok((role, envelope, bytes)), _) => {
-                let file = RoleFile {
-                    role: leaf.name.clone(),
-                    version: leaf.version,
-                    leaf: leaf.view().hash(),
-                    delegate: Some(edge.delegate.identity()),
-                    file: self.draft.put_file(&bytes)?,
-                };
-                self.take(edge, RoleCopy::new(file, role, &envelope, &leaf))
-            }
-            (Err(problem), Some(old)) => {
-                self.outages += usize::from(problem.cause == Cause::Unreachable);
-                self.take(edge, old)
-            }
-            (Err(problem), None) => {
-                self.note_failure(&leaf, &problem);
-                Ok(())
-            }
+        let Ok(copy) = RoleCopy::verified_before(bytes, &edge.delegate, leaf) else { return Ok(None) };
+        // Earlier releases stored an odd copy as it was.
+        if copy.file.is_cleaned {
+            file.file = self.draft.put_servable(&copy.file)?;
         }
+        Ok(Some((file, copy)))
     }
 
-    fn take(&mut self, edge: Edge, copy: RoleCopy) -> Result<()> {
-        self.has_an_odd_copy |= copy.is_odd;
-        self.verified.push(copy.file);
-        self.visit(edge, &copy.role)
+    fn take_download(&mut self, Wanted { edge, leaf }: Wanted, fetched: Checked<RoleCopy>) -> Result<()> {
+        let copy = match fetched {
+            Ok(copy) => copy,
+            Err(problem) => {
+                self.note_failure(&leaf, &problem);
+                return Ok(());
+            }
+        };
+        let file = RoleFile {
+            role: leaf.name.clone(),
+            version: leaf.version,
+            leaf: leaf.view().hash(),
+            delegate: Some(edge.delegate.identity()),
+            file: self.draft.put_servable(&copy.file)?,
+        };
+        self.take(edge, file, &copy.role)
+    }
+
+    fn take(&mut self, edge: Edge, file: RoleFile, role: &Targets) -> Result<()> {
+        self.verified.push(file);
+        self.visit(edge, role)
     }
 
     /// They follow from the tree, so none is downloaded.

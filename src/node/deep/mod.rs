@@ -74,8 +74,6 @@ struct DeepAudit<'a> {
     warnings: Findings,
     /// The roles whose files could not be had or were bad.
     failures: BTreeSet<String>,
-    /// Whether some file has more around its signed part than every client reads.
-    has_an_odd_copy: bool,
     repeat_at: jiff::Timestamp,
     targets_expiry: Option<jiff::Timestamp>,
     soonest_expiries: BTreeSet<(jiff::Timestamp, String)>,
@@ -150,7 +148,7 @@ pub fn audit_deeply(
         delegated_expiry: audit.soonest_expiries.into_iter().map(with_its_first_sight).collect(),
         tree: tree.root,
         root_version,
-        incomplete_at: (failures.is_some() || audit.has_an_odd_copy).then(|| timestamp.digest()),
+        incomplete_at: failures.map(|_| timestamp.digest()),
         repeat_at: audit.repeat_at,
         warnings: audit.warnings,
         run: last.map_or(1, |last| last.run + 1),
@@ -191,7 +189,6 @@ impl<'a> DeepAudit<'a> {
             multi_role: Vec::new(),
             warnings: Findings::default(),
             failures: BTreeSet::new(),
-            has_an_odd_copy: false,
             repeat_at: jiff::Timestamp::MAX,
             targets_expiry: None,
             soonest_expiries: BTreeSet::new(),

@@ -11,7 +11,7 @@ use crate::{
     fault::{Cause, Checked, Fault, malformed, separate},
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
-    serving::StoredSnapshot,
+    serving::{Download, Servable, StoredSnapshot},
     store::{Draft, Store, Tree},
     tuf::{Shape, Snapshot, Timestamp},
 };
@@ -33,7 +33,7 @@ pub struct Material<'a> {
 pub struct FetchedSnapshot {
     parsed: Snapshot,
     /// None if it is badly signed.
-    signed_bytes: Option<Vec<u8>>,
+    signed_file: Option<Servable>,
 }
 
 /// Which Merkle files were read on the way to the leaves.
@@ -59,8 +59,8 @@ impl<'a> Material<'a> {
     }
 
     pub fn signed_snapshot(&self) -> Option<String> {
-        let bytes = self.snapshot.as_ref()?.signed_bytes.as_ref()?;
-        Some(String::from_utf8_lossy(bytes).into_owned())
+        let file = self.snapshot.as_ref()?.signed_file.as_ref()?;
+        Some(String::from_utf8_lossy(&file.bytes).into_owned())
     }
 
     /// The file of this snapshot, if that is the one that was fetched. It is written unless it is the `stored` one.
@@ -69,7 +69,7 @@ impl<'a> Material<'a> {
         signed: &SignedSnapshot,
         stored: Option<&StoredSnapshot>,
     ) -> Result<Option<StoredSnapshot>> {
-        let Some(FetchedSnapshot { parsed, signed_bytes: Some(bytes) }) = &self.snapshot else {
+        let Some(FetchedSnapshot { parsed, signed_file: Some(file) }) = &self.snapshot else {
             return Ok(None);
         };
         if parsed.envelope.digest() != signed.digest() {
@@ -77,11 +77,12 @@ impl<'a> Material<'a> {
         }
         let file = match stored {
             Some(stored)
-                if stored.signed.digest() == signed.digest() && stored.file.sha256 == Digest::of(bytes) =>
+                if stored.signed.digest() == signed.digest()
+                    && stored.file.sha256 == Digest::of(&file.bytes) =>
             {
                 stored.file.clone()
             }
-            _ => self.draft.put_file(bytes)?,
+            _ => self.draft.put_servable(file)?,
         };
         Ok(Some(StoredSnapshot { signed: signed.clone(), file }))
     }
@@ -99,8 +100,9 @@ pub(super) fn fetch_snapshot(
     upstream.mirrors.get(&file, limits.snapshot.or_signed_length(listed.content.length), |bytes| {
         let parsed = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;
         let verified = root.verify_snapshot(parsed.clone());
-        **kept.borrow_mut() =
-            Some(FetchedSnapshot { parsed, signed_bytes: verified.is_ok().then_some(bytes) });
+        let download = Download { bytes, envelope: &parsed.envelope, listed: &listed.content };
+        let signed_file = verified.is_ok().then(|| download.into_a_snapshot(root)).transpose()?;
+        **kept.borrow_mut() = Some(FetchedSnapshot { parsed, signed_file });
         Ok(SignedSnapshot::new(&verified.map_err(|problem| root.explain(problem))?, listed, root))
     })
 }

@@ -12,7 +12,7 @@ use crate::{
     mirrors::Mirrors,
     node::{Repository, commit::Committer},
     round::{Memory, PollOptions},
-    serving::StoredSnapshot,
+    serving::{Download, StoredSnapshot},
     tuf::{MetaFile, Snapshot},
 };
 
@@ -155,8 +155,16 @@ impl SwapCheck<'_, '_> {
         let audited_bytes = store.blob(&audited.file.blob)?;
         let first = Snapshot::parse(&audited_bytes, DEEPEST_JSON)?;
         if signed.digest() == audited.signed.digest() {
-            if !first.envelope.is_plain_in(audited.file.length) {
-                self.committer.replace_the_snapshot(signed, bytes)?;
+            let servable = |bytes: &[u8], envelope| {
+                Download { bytes: bytes.to_vec(), envelope, listed: &listed.content }.into_a_snapshot(root)
+            };
+            // Earlier releases stored an odd copy as it was.
+            let is_odd =
+                servable(&audited_bytes, &first.envelope).ok().is_none_or(|stored| stored.is_cleaned);
+            if let Ok(copy) = servable(bytes, &parsed.envelope)
+                && (is_odd || (audited.file.is_cleaned && !copy.is_cleaned))
+            {
+                self.committer.replace_the_snapshot(signed, &copy)?;
             }
             return Ok(Ok(None));
         }

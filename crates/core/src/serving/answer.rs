@@ -54,7 +54,7 @@ impl Serving {
     ) -> Answer<'_> {
         let (last_root, consistent) = match (audience, self.held_root) {
             (Audience::Peer, Some(held)) => (held.version, held.consistent),
-            _ => self.root_for_clients(now),
+            _ => self.last_root(now),
         };
         let (file, last_root) = (address.joined(), last_root.max(first_root));
         match TopLevel::named(&file) {

@@ -7,6 +7,7 @@
 mod address;
 mod answer;
 mod choice;
+mod cleaning;
 mod events;
 mod release;
 mod role_files;
@@ -15,6 +16,7 @@ mod stored;
 pub use address::Address;
 pub use answer::{Answer, Audience, RoleSearch};
 pub use choice::{Pace, Setup};
+pub use cleaning::{Download, Servable, root_for_clients};
 pub use events::{Audited, Event};
 pub use release::{Release, StoredSnapshot};
 pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};

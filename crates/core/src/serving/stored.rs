@@ -17,17 +17,20 @@ pub struct PageRef {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Blob(pub Vec<PageRef>);
 
-/// A repository's file, byte for byte.
+/// A repository's file, as clients get it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredFile {
     pub blob: Blob,
     pub length: u64,
     pub sha256: Digest,
+    /// It was written afresh, so an ordinary copy of the same signed part may take its place.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_cleaned: bool,
 }
 
 impl StoredFile {
     pub fn new(blob: Blob, bytes: &[u8]) -> Self {
-        Self { blob, length: bytes.len() as u64, sha256: Digest::of(bytes) }
+        Self { blob, length: bytes.len() as u64, sha256: Digest::of(bytes), is_cleaned: false }
     }
 }
 

@@ -10,13 +10,20 @@ use crate::{
     fault::{Checked, Quoted, Unverifiable, malformed},
 };
 
-const GROWTH_BY_INDENTING: u64 = 4;
-const ROOM_FOR_SIGNATURES: u64 = 16 * 1024;
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Signature {
     pub keyid: String,
     pub sig: String,
+}
+
+impl Signature {
+    pub fn is_well_formed(&self) -> bool {
+        is_hex(&self.sig)
+    }
+}
+
+fn is_hex(text: &str) -> bool {
+    const_hex::check_raw(text) && text.len().is_multiple_of(2)
 }
 
 #[derive(Clone, Debug)]
@@ -62,21 +69,18 @@ impl Envelope {
         self.digest
     }
 
-    /// Whether its file, of this length, has no more than every client reads. Anyone can add to what is not signed.
-    pub fn is_plain_in(&self, length: u64) -> bool {
+    /// Whether it has only what every client reads around its signed part.
+    pub fn has_only_plain_fields(&self) -> bool {
         let is_a_plain_signature = |entry: Json| {
             entry.object().is_ok_and(|entry| {
-                let is_hex = entry
-                    .required("sig", Json::string)
-                    .is_ok_and(|sig| const_hex::check_raw(&*sig) && sig.len() % 2 == 0);
+                let is_hex = entry.required("sig", Json::string).is_ok_and(|sig| is_hex(&sig));
                 is_hex && entry.required("keyid", Json::string).is_ok() && entry.as_slice().len() == 2
             })
         };
-        let has_plain_fields = self.document.json().object().is_ok_and(|fields| {
+        self.document.json().object().is_ok_and(|fields| {
             let signatures = fields.required("signatures", Json::items);
             fields.as_slice().len() == 2 && signatures.is_ok_and(|mut all| all.all(is_a_plain_signature))
-        });
-        has_plain_fields && length <= GROWTH_BY_INDENTING * self.signed.len() as u64 + ROOM_FOR_SIGNATURES
+        })
     }
 
     /// Replaces any signature under the same keyid, since clients refuse two.

@@ -121,6 +121,7 @@ pub fn escape_controls(canonical: &str) -> String {
     let mut out = String::with_capacity(canonical.len());
     for character in canonical.chars() {
         match character {
+            '\n' => out.push_str("\\n"),
             '\0'..' ' => _ = write!(out, "\\u{:04x}", u32::from(character)),
             _ => out.push(character),
         }

@@ -46,7 +46,8 @@ pub struct Root {
 }
 
 impl Root {
-    fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
+    /// It verifies nothing.
+    pub(crate) fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let envelope = Envelope::parse(bytes, max_depth)?;
         let signed = envelope.signed().object()?;
         let header = Header::parse(&signed, "root")?;

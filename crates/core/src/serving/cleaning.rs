@@ -1,0 +1,108 @@
+//! Which bytes clients get of a file that no hash binds.
+//!
+//! Anyone on the way can pad such a file, or add junk outside its signed part. It still verifies, but stock clients
+//! refuse it. So an ordinary file is served byte for byte, and any other is written afresh around its signed part.
+
+use crate::{
+    fault::{Cause, Checked},
+    limits::DEEPEST_JSON,
+    tuf::{Content, Envelope, Root, Signers},
+};
+
+const GROWTH_BY_INDENTING: usize = 4;
+const ROOM_FOR_SIGNATURES: usize = 16 * 1024;
+
+/// What python-tuf, go-tuf and tuf-js read of a file whose length is not signed.
+const LONGEST_ROOT: usize = 512_000;
+const LONGEST_SNAPSHOT: usize = 2_000_000;
+const LONGEST_ROLE: usize = 5_000_000;
+
+/// A file that has been verified.
+pub struct Download<'a> {
+    pub bytes: Vec<u8>,
+    pub envelope: &'a Envelope,
+    /// What signed metadata says of it.
+    pub listed: &'a Content,
+}
+
+/// The bytes that clients are to get.
+pub struct Servable {
+    pub bytes: Vec<u8>,
+    pub is_cleaned: bool,
+}
+
+impl Download<'_> {
+    /// It fails if there is no ordinary form of its signed length.
+    pub fn into_a_snapshot(self, root: &Root) -> Checked<Servable> {
+        self.into_servable(&[&root.snapshot], LONGEST_SNAPSHOT)
+    }
+
+    /// As [`Self::into_a_snapshot`].
+    pub fn into_a_role(self, signers: &Signers) -> Checked<Servable> {
+        self.into_servable(&[signers], LONGEST_ROLE)
+    }
+
+    fn into_servable(self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Servable> {
+        let cleaned = self.cleaned(roles, longest_for_clients)?;
+        Ok(Servable { is_cleaned: cleaned.is_some(), bytes: cleaned.unwrap_or(self.bytes) })
+    }
+
+    /// None if it is served as it is.
+    fn cleaned(&self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Option<Vec<u8>>> {
+        if self.listed.is_pinned() {
+            return Ok(None);
+        }
+        let (length, has_a_signed_length) = (self.bytes.len(), self.listed.length.is_some());
+        let is_padded = length > GROWTH_BY_INDENTING * self.envelope.message().len() + ROOM_FOR_SIGNATURES;
+        // No form of a signed part that is too long would help.
+        let is_too_long = length > longest_for_clients && self.envelope.message().len() < longest_for_clients;
+        if self.envelope.has_only_plain_fields() && (has_a_signed_length || !(is_padded || is_too_long)) {
+            return Ok(None);
+        }
+        let mut cleaned = self.written_afresh(roles, ROOM_FOR_SIGNATURES);
+        if cleaned.len() > if has_a_signed_length { length } else { longest_for_clients } {
+            cleaned = self.written_afresh(roles, 0);
+        }
+        if has_a_signed_length {
+            if cleaned.len() > length {
+                return Err(Cause::Malformed.because("it has junk outside its signed part"));
+            }
+            cleaned.resize(length, b' ');
+        }
+        Ok((cleaned != self.bytes).then_some(cleaned))
+    }
+
+    /// Signatures that are not valid for these `roles` may be for keys that the node does not know of, so they stay
+    /// as far as there is `room`.
+    fn written_afresh(&self, roles: &[&Signers], mut room: usize) -> Vec<u8> {
+        const SYNTAX_OF_A_SIGNATURE: usize = r#"{"keyid":"","sig":""},"#.len();
+        let valid = Vec::from_iter(roles.iter().flat_map(|role| role.valid_signatures(self.envelope)));
+        let mut envelope = self.envelope.clone();
+        envelope.signatures.retain(|signature| {
+            if valid.iter().any(|(it, _)| it.keyid == signature.keyid) {
+                return true;
+            }
+            let size = signature.keyid.escape_default().count() + signature.sig.len() + SYNTAX_OF_A_SIGNATURE;
+            let stays = signature.is_well_formed() && size <= room;
+            room -= if stays { size } else { 0 };
+            stays
+        });
+        envelope.to_json().into_bytes()
+    }
+}
+
+/// The text that clients get of a stored root. `previous` is the root before it, if the node has that.
+pub fn root_for_clients(text: String, previous: Option<&str>) -> Vec<u8> {
+    let read = |text: &str| Root::parse(text.as_bytes(), DEEPEST_JSON).ok();
+    let cleaned = read(&text).and_then(|root| {
+        let previous = previous.and_then(read);
+        let roles = Vec::from_iter(previous.iter().chain([&root]).map(|root| &root.root));
+        let download = Download {
+            bytes: text.clone().into_bytes(),
+            envelope: &root.envelope,
+            listed: &Content::default(),
+        };
+        download.cleaned(&roles, LONGEST_ROOT).ok()?
+    });
+    cleaned.unwrap_or_else(|| text.into_bytes())
+}
