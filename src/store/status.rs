@@ -30,6 +30,9 @@ pub struct Status {
     pub recent: Vec<Recent>,
     pub expiry: BTreeMap<String, Expiry>,
     pub deep: Option<Deep>,
+    /// How far the role files have been read again, as `Rereading` counts it.
+    #[serde(default)]
+    pub read_again_before: u64,
     #[serde(default)]
     pub bad_targets: Findings,
     #[serde(default)]

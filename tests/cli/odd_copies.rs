@@ -84,3 +84,89 @@ fn a_cleaned_file_keeps_its_signed_length_and_fits_what_clients_read() {
     assert_eq!(served.len(), odd.len());
     assert!((2_000_000..5_000_000).contains(&node.get("metadata/1.lib.json").body.len()));
 }
+
+/// An auditor that has stored what `first` gives for version 2 of `app`. The repository has its own again.
+fn misled(first: impl Fn(&Repository) -> String) -> (Repository, Watch) {
+    let mut repository = as_sigstores();
+    repository.offer("app", "app/x", "mended");
+    repository.offer("lib", "lib/x", "other");
+    repository.release(&[("app", 2), ("lib", 2)]);
+    let (watch, honest) = (Watch::new(&repository).with(&[&"--deep"]), repository.files.text("2.app.json"));
+    repository.files.put("2.app.json", first(&repository));
+    watch.signs();
+    repository.files.put("2.app.json", honest);
+    (repository, watch)
+}
+
+fn signed_as_app(repository: &Repository, path: &str) -> String {
+    let targets = json!({path: {"length": 6, "hashes": {"sha256": sha256("flawed")}}});
+    envelope(&metadata("targets", 2, json!({"targets": targets})), std::slice::from_ref(&repository.delegate))
+}
+
+fn warns_of_a_rewrite(node: &Node) {
+    eventually(|| (kinds(&node.polls()["warnings"]) == ["role_rewritten"]).then_some(()));
+}
+
+#[test]
+fn a_siblings_file_is_found_out_and_replaced() {
+    let (mut repository, watch) = misled(|repository| repository.files.text("2.lib.json"));
+    let node = watch.start();
+    warns_of_a_rewrite(&node);
+    assert_eq!(node.get("metadata/2.app.json").body, repository.files.text("2.app.json"));
+    drop(node);
+    let node = watch.start();
+    warns_of_a_rewrite(&node);
+    node.serves(&repository.release(&[("app", 3)]));
+    assert_eq!(node.polls()["warning_count"], 0);
+}
+
+#[test]
+fn a_second_body_by_the_roles_own_key_is_a_warning_and_is_not_served() {
+    let (repository, watch) = misled(|repository| repository.files.text("2.app.json"));
+    let audited = repository.files.text("2.app.json");
+    repository.files.put("2.app.json", signed_as_app(&repository, "app/x"));
+    let node = watch.start();
+    warns_of_a_rewrite(&node);
+    assert_eq!(node.get("metadata/2.app.json").body, audited);
+}
+
+#[test]
+fn a_replay_of_the_old_epochs_file_is_found_out_and_replaced() {
+    let (mut repository, watch) = misled(|repository| signed_as_app(repository, "app/x"));
+    repository.rotate("timestamp");
+    repository.release(&[]);
+    let honest = repository.files.text("2.app.json");
+    repository.files.put("2.app.json", signed_as_app(&repository, "app/x"));
+    watch.signs();
+    repository.files.put("2.app.json", honest.clone());
+    let node = watch.start();
+    warns_of_a_rewrite(&node);
+    assert_eq!(node.get("metadata/2.app.json").body, honest);
+}
+
+#[test]
+fn a_cleaned_role_gives_way_and_each_file_is_read_again_only_once() {
+    let (repository, watch) = misled(|repository| JUNKS[0](&repository.files.text("2.app.json")));
+    watch.server.requests();
+    let node = watch.start();
+    eventually(|| {
+        (node.get("metadata/2.app.json").body == repository.files.text("2.app.json")).then_some(())
+    });
+    node.polls();
+    drop(node);
+    let node = watch.start();
+    (0..4).for_each(|_| assert_eq!(node.polls()["warning_count"], 0));
+    let reads = Vec::from_iter(watch.server.requests().into_iter().filter(|it| it.name == "2.lib.json"));
+    assert!(matches!(&reads[..], [only] if only.head.contains("cache-control: no-cache")));
+}
+
+#[test]
+fn a_forgery_at_the_second_read_changes_nothing() {
+    let (repository, watch) = misled(|repository| repository.files.text("2.app.json"));
+    let audited = repository.files.text("2.app.json");
+    repository.files.put("2.app.json", audited.replace("app/x", "app/y"));
+    watch.server.requests();
+    let node = watch.start();
+    eventually(|| watch.server.asked().contains(&"2.app.json".into()).then_some(()));
+    assert_eq!((&node.polls()["warning_count"], node.get("metadata/2.app.json").body), (&json!(0), audited));
+}

@@ -5,11 +5,12 @@ use anyhow::Result;
 use super::{DeepAudit, Edge, MOST_OUTAGES};
 use crate::{
     audit::WarningKind,
+    digest::Digest,
     fault::{Cause, Checked, Unverifiable},
     limits::{DEEPEST_JSON, Limits},
     merkle::{OwnedLeaf, Paged},
     node::{gather::go_on_if, upstream::Upstream},
-    serving::{Download, RoleFile, Servable},
+    serving::{Binding, Download, RoleFile, Servable},
     tuf::{Delegate, Envelope, Targets},
 };
 
@@ -24,6 +25,8 @@ struct Wanted {
 /// A file that is right for its leaf and its delegation.
 pub(super) struct RoleCopy {
     pub role: Targets,
+    /// The digest of its signed part.
+    pub signed: Digest,
 
     pub file: Servable,
 }
@@ -50,7 +53,7 @@ impl RoleCopy {
     }
 
     fn new(role: Targets, download: Download, delegate: &Delegate) -> Checked<Self> {
-        Ok(Self { role, file: download.into_a_role(&delegate.signers)? })
+        Ok(Self { role, signed: download.envelope.digest(), file: download.into_a_role(&delegate.signers)? })
     }
 }
 
@@ -87,7 +90,10 @@ impl DeepAudit<'_> {
                 continue;
             };
             match self.cached(&edge, &leaf)? {
-                Some((file, copy)) => self.take(edge, file, &copy.role)?,
+                Some((file, copy)) => {
+                    let (file, copy) = self.reconsider(&edge, &leaf, file, copy)?;
+                    self.take(edge, file, &copy.role)?;
+                }
                 None => wanted.push(Wanted { edge, leaf }),
             }
         }
@@ -119,7 +125,10 @@ impl DeepAudit<'_> {
         let Some(mut file) = file.cloned() else { return Ok(None) };
         let bytes = self.store.blob(&file.file.blob)?;
         let Ok(copy) = RoleCopy::verified_before(bytes, &edge.delegate, leaf) else { return Ok(None) };
-        // Earlier releases stored an odd copy as it was.
+        // Earlier releases did not record what hashes bind, and stored an odd copy as it was.
+        if is_pinned(leaf) {
+            file.binding = Binding::Bound;
+        }
         if copy.file.is_cleaned {
             file.file = self.draft.put_servable(&copy.file)?;
         }
@@ -134,17 +143,39 @@ impl DeepAudit<'_> {
                 return Ok(());
             }
         };
+        let stored = self.draft.put_servable(&copy.file)?;
+        let was_there_before = self.is_a_new_epoch && self.has_stored(&leaf.name, &copy)?;
+        let binding = match is_pinned(&leaf) {
+            true => Binding::Bound,
+            false => Binding::Unbound { stored_at: self.store.head().generation, was_there_before },
+        };
         let file = RoleFile {
             role: leaf.name.clone(),
             version: leaf.version,
             leaf: leaf.view().hash(),
             delegate: Some(edge.delegate.identity()),
-            file: self.draft.put_servable(&copy.file)?,
+            file: stored,
+            binding,
         };
         self.take(edge, file, &copy.role)
     }
 
+    /// Whether the deep audit before this one had the same signed part for the role.
+    fn has_stored(&self, role: &str, copy: &RoleCopy) -> Result<bool> {
+        let Some(earlier) = self.earlier.of_role(role).next() else { return Ok(false) };
+        let envelope = Envelope::parse(&self.store.blob(&earlier.file.blob)?, DEEPEST_JSON);
+        Ok(envelope.is_ok_and(|envelope| envelope.digest() == copy.signed))
+    }
+
     fn take(&mut self, edge: Edge, file: RoleFile, role: &Targets) -> Result<()> {
+        if file.binding == Binding::Rewritten {
+            let why = format!(
+                "two different files are signed as its version {}, and no hash says which is right; \
+                 publish a new version, and list hashes in the snapshot",
+                file.version
+            );
+            self.warn_once(WarningKind::RoleRewritten, &file.role, &why);
+        }
         self.verified.push(file);
         self.visit(edge, role)
     }
@@ -159,6 +190,7 @@ impl DeepAudit<'_> {
                     leaf: file.leaf.view().hash(),
                     delegate: None,
                     file: self.draft.put_file(file.to_json().as_bytes())?,
+                    binding: Binding::Bound,
                 });
             }
         }

@@ -9,6 +9,7 @@ mod difference;
 mod download;
 mod keep;
 mod map;
+mod second_read;
 mod visit;
 
 use std::{
@@ -20,6 +21,7 @@ use std::{
 use anyhow::Result;
 pub use cached_roles::CachedRoles;
 pub use map::MapAudit;
+pub use second_read::{SecondCopies, SecondReader};
 use serde_json::json;
 
 use super::{Repository, upstream::Upstream};
@@ -56,6 +58,7 @@ struct DeepAudit<'a> {
     last_page: Block,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
+    second_copies: SecondCopies,
     /// Versions may have started again since then.
     is_a_new_epoch: bool,
     verified: Vec<RoleFile>,
@@ -92,6 +95,7 @@ pub fn audit_deeply(
     timestamp: &Timestamp,
     now: jiff::Timestamp,
     options: PollOptions,
+    second_copies: SecondCopies,
     status: &mut Status,
 ) -> Result<Option<Findings>> {
     let store = &*repository.store;
@@ -110,10 +114,11 @@ pub fn audit_deeply(
             && head.roles.as_ref().is_some_and(is_of_these_leaves)
     };
     let asks_again = options.ask_for_missing_roles && missed_a_file(status);
-    if status.deep.as_ref().is_some_and(up_to_date) && !asks_again {
+    if status.deep.as_ref().is_some_and(up_to_date) && !asks_again && second_copies.is_empty() {
         return Ok(None);
     }
     let mut audit = DeepAudit::new(upstream, store, &tree, timestamp.version(), now)?;
+    audit.second_copies = second_copies;
     if head.roles.as_ref().is_some_and(is_of_these_leaves) {
         audit.verified.extend(audit.earlier.all().iter().filter(|file| file.delegate.is_none()).cloned());
     } else if has_merkle_files {
@@ -174,6 +179,7 @@ impl<'a> DeepAudit<'a> {
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
             last_page: Block::default(),
             earlier: store.last_role_files()?,
+            second_copies: SecondCopies::new(),
             is_a_new_epoch: head
                 .roles
                 .as_ref()

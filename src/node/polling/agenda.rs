@@ -21,7 +21,7 @@ impl Agenda {
     }
 
     pub fn options_at(&mut self, now: Instant, a_role_is_missing: bool) -> PollOptions {
-        let mut options = PollOptions::default();
+        let mut options = PollOptions { serve_clients: true, ..PollOptions::default() };
         if now >= self.rereads_are_due {
             (options.read_the_root_again, options.read_the_snapshot_in_full) = (true, true);
             self.rereads_are_due = now + HOUR;

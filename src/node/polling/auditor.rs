@@ -22,7 +22,7 @@ use crate::{
         MapAudit, Repository,
         clock::Clock,
         commit::Committer,
-        deep::audit_deeply,
+        deep::{SecondCopies, SecondReader, audit_deeply},
         export::{export_once, look_for_a_later_log},
         gather::Gatherer,
         serving::{Inquiry, LAST_SIGNED_QUERY},
@@ -53,6 +53,7 @@ pub struct Auditor {
     has_looked_at_the_export: bool,
     inquiry: Inquiry,
     swaps: SwapWatch,
+    second_reader: SecondReader,
     targets: Option<TargetChecker>,
     /// As the last poll left it.
     pub(super) pace: Pace,
@@ -88,6 +89,7 @@ impl Auditor {
             has_looked_at_the_export: false,
             inquiry: Inquiry::default(),
             swaps: SwapWatch::default(),
+            second_reader: SecondReader::default(),
             targets,
             pace: Pace::Usual,
         })
@@ -98,8 +100,8 @@ impl Auditor {
         if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
             (self.has_taken_the_lead, self.has_looked_at_the_export) = (false, false);
             self.root = take_the_lead(&self.repository, &self.signer)?;
-            (self.inquiry, self.swaps, self.has_taken_the_lead) =
-                (Inquiry::default(), SwapWatch::default(), true);
+            (self.inquiry, self.swaps, self.second_reader) = Default::default();
+            self.has_taken_the_lead = true;
         }
         Ok(())
     }
@@ -206,18 +208,34 @@ impl Auditor {
         Ok(())
     }
 
-    /// Says whether there was anything to do.
+    /// Says whether the status has changed.
     fn run_a_deep_audit(&mut self, poll: &Poll, options: PollOptions, status: &mut Status) -> Result<bool> {
-        let Self { repository, progress, clock, mirrors, root, pace, .. } = self;
+        let Self { repository, progress, clock, mirrors, root, pace, second_reader, .. } = self;
         let (store, settings) = (&*repository.store, &repository.settings);
         let Some(timestamp) = due_a_deep_audit(store, poll)? else { return Ok(false) };
         let ask_for_missing_roles = options.ask_for_missing_roles || *pace == Pace::Urgent;
         let options = PollOptions { ask_for_missing_roles, ..options };
         let upstream = Upstream { mirrors, root, settings, progress };
-        let Some(new_warnings) =
-            audit_deeply(upstream, repository, &timestamp, clock.expiry_time(), options, status)?
+        let progress_before = status.read_again_before;
+        // Under a new epoch or an unsigned timestamp, the repository may have other files under the same names.
+        let head = store.head();
+        let is_the_same_epoch =
+            head.roles.as_ref().is_some_and(|roles| roles.epoch == head.history.epoch.next_name());
+        let second_copies = match options.serve_clients && poll.signed().is_some() && is_the_same_epoch {
+            true => second_reader.read(upstream, store, status)?,
+            false => SecondCopies::new(),
+        };
+        let Some(new_warnings) = audit_deeply(
+            upstream,
+            repository,
+            &timestamp,
+            clock.expiry_time(),
+            options,
+            second_copies,
+            status,
+        )?
         else {
-            return Ok(false);
+            return Ok(status.read_again_before != progress_before);
         };
         repository.count_warnings(&new_warnings);
         store.tell(vec![Event::Polled { current: signed_digest(poll) }], &repository.setup(root))?;

@@ -26,6 +26,8 @@ pub struct PollOptions {
     pub read_the_snapshot_in_full: bool,
     /// In the deep audit. Those that were there but wrong too, since a release may be half uploaded.
     pub ask_for_missing_roles: bool,
+    /// What only the clients of a running node need, such as a second read of role files.
+    pub serve_clients: bool,
     /// For a process that has no later poll to take the results in.
     pub wait_for_the_targets: bool,
 }

@@ -10,6 +10,7 @@ mod choice;
 mod cleaning;
 mod events;
 mod release;
+mod rereading;
 mod role_files;
 mod stored;
 
@@ -19,7 +20,8 @@ pub use choice::{Pace, Setup};
 pub use cleaning::{Download, Servable, root_for_clients};
 pub use events::{Audited, Event};
 pub use release::{Release, StoredSnapshot};
-pub use role_files::{RoleFile, RoleFiles, VerifiedRoles};
+pub use rereading::{Rereading, second_body_wins};
+pub use role_files::{Binding, RoleFile, RoleFiles, VerifiedRoles};
 use serde::{Deserialize, Serialize};
 pub use stored::{Blob, PageRef, StoredFile};
 

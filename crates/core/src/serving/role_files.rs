@@ -36,6 +36,33 @@ pub struct RoleFile {
     /// The identity of the delegate whose keys signed it. None for a Merkle file, whose `role` ends in `-snapshot`.
     pub delegate: Option<Digest>,
     pub file: StoredFile,
+    #[serde(default)]
+    pub binding: Binding,
+}
+
+/// Whether the file is certain to be the role's own.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Binding {
+    /// By the hashes in its leaf.
+    Bound,
+    /// A sibling's file with the same keys and version would have verified too.
+    Unbound {
+        /// The store's generation when it was downloaded.
+        stored_at: u64,
+        /// The epoch before had this very file, so it may be a replay.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        was_there_before: bool,
+    },
+    /// A second signed body has been seen under its version.
+    Rewritten,
+}
+
+/// Earlier releases did not say.
+impl Default for Binding {
+    fn default() -> Self {
+        Self::Unbound { stored_at: 0, was_there_before: false }
+    }
 }
 
 /// Sorted by role. A role has an entry for each set of keys that it is delegated to.

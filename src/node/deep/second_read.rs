@@ -1,0 +1,144 @@
+//! Downloads stored role files again, and compares. A copy that differs is for the next deep audit to verify.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+
+use super::{DeepAudit, Edge, download::RoleCopy};
+use crate::{
+    digest::Digest,
+    fault::Cause,
+    limits::DEEPEST_JSON,
+    merkle::OwnedLeaf,
+    node::upstream::Upstream,
+    serving::{Binding, Blob, Rereading, RoleFile, RoleFiles, second_body_wins},
+    store::{Status, Store},
+    tuf::{Envelope, Json},
+};
+
+/// This work holds up the next poll. What is left over comes again later.
+const TIME_PER_POLL: Duration = Duration::from_secs(5);
+const MOST_BYTES_TO_VERIFY: usize = 16 << 20;
+
+/// By role.
+pub type SecondCopies = BTreeMap<String, Vec<Vec<u8>>>;
+
+/// Lasts from poll to poll.
+#[derive(Default)]
+pub struct SecondReader {
+    /// With the index that it has last taken in.
+    rereading: Option<(Rereading, Blob)>,
+}
+
+impl SecondReader {
+    pub fn read(&mut self, upstream: Upstream, store: &Store, status: &mut Status) -> Result<SecondCopies> {
+        let (head, mut copies) = (store.head(), SecondCopies::new());
+        let Some(roles) = &head.roles else { return Ok(copies) };
+        let (files, started) = (store.role_files(roles)?, Instant::now());
+        let (rereading, index) = self
+            .rereading
+            .get_or_insert_with(|| (Rereading::resume_at(status.read_again_before), Blob(Vec::new())));
+        if *index != roles.index {
+            rereading.take_in(&files);
+            *index = roles.index.clone();
+        }
+        for file in rereading.due(&files) {
+            let bytes_to_verify: usize = copies.values().flatten().map(Vec::len).sum();
+            if started.elapsed() > TIME_PER_POLL || bytes_to_verify > MOST_BYTES_TO_VERIFY {
+                break;
+            }
+            let comparison = compare(file, &files, ask_each_mirror(upstream, file), store)?;
+            if comparison.is_confirmed {
+                rereading.settle(file);
+            }
+            if !comparison.to_verify.is_empty() {
+                copies.insert(file.role.clone(), comparison.to_verify);
+            }
+        }
+        status.read_again_before = rereading.progress();
+        Ok(copies)
+    }
+}
+
+fn ask_each_mirror(Upstream { mirrors, root, settings, .. }: Upstream, file: &RoleFile) -> Vec<Vec<u8>> {
+    let ask = |name| mirrors.ask_each(&name, settings.limits.role, |bytes, _| Ok(bytes));
+    let name = root.naming.role(file.version, &file.role).past_caches();
+    match ask(name.clone()) {
+        Err(problem) if problem.cause == Cause::MissingFile => ask(name.inside("delegations")),
+        answers => answers,
+    }
+    .unwrap_or_default()
+}
+
+struct Comparison {
+    is_confirmed: bool,
+    to_verify: Vec<Vec<u8>>,
+}
+
+fn compare(stored: &RoleFile, files: &RoleFiles, copies: Vec<Vec<u8>>, store: &Store) -> Result<Comparison> {
+    let (mut has_the_same_body, mut has_another_body, mut to_verify) = (false, false, Vec::new());
+    for bytes in copies {
+        let mut is_worth_verifying = may_be_replaced(stored, files);
+        if Digest::of(&bytes) == stored.file.sha256 {
+            has_the_same_body = true;
+        } else if let Some(body) = body_of(&bytes, stored.version) {
+            let is_the_same = Some(body) == body_of(&store.blob(&stored.file.blob)?, stored.version);
+            has_the_same_body |= is_the_same;
+            has_another_body |= !is_the_same;
+            is_worth_verifying |= !is_the_same;
+        } else {
+            continue;
+        }
+        if is_worth_verifying {
+            to_verify.push(bytes);
+        }
+    }
+    Ok(Comparison { is_confirmed: has_the_same_body && !has_another_body, to_verify })
+}
+
+/// Without consistent snapshots, a file of another version is just the next release's.
+fn body_of(bytes: &[u8], version: u64) -> Option<Digest> {
+    let envelope = Envelope::parse(bytes, DEEPEST_JSON).ok()?;
+    let found = envelope.signed().object().ok()?.required("version", Json::unsigned).ok()?;
+    (found == version).then(|| envelope.digest())
+}
+
+/// Whether an ordinary copy of the same signed part would be better. Clients get one file whichever delegation led
+/// them to the role, so where the copies for two delegations differ, one may have lost the other's signatures.
+fn may_be_replaced(stored: &RoleFile, files: &RoleFiles) -> bool {
+    stored.file.is_cleaned || files.of_role(&stored.role).any(|other| other.file.sha256 != stored.file.sha256)
+}
+
+impl DeepAudit<'_> {
+    /// Gives what clients get of a stored role from now on.
+    pub fn reconsider(
+        &mut self,
+        edge: &Edge,
+        leaf: &OwnedLeaf,
+        stored: RoleFile,
+        first: RoleCopy,
+    ) -> Result<(RoleFile, RoleCopy)> {
+        let verify = |bytes: &Vec<u8>| {
+            RoleCopy::verify(bytes.clone(), &edge.delegate, leaf, &self.upstream.settings.limits).ok()
+        };
+        let copies = self.second_copies.get(&stored.role).into_iter().flatten().filter_map(verify);
+        let (same, others): (Vec<_>, Vec<_>) = copies.partition(|copy| copy.signed == first.signed);
+        if let Some(second) = others.into_iter().next() {
+            let scope = edge.scopes.first().map(|scope| &**scope);
+            let second_wins = second_body_wins(stored.binding, &first.role, &second.role, scope);
+            let stored = RoleFile { binding: Binding::Rewritten, ..stored };
+            return if second_wins { self.replace(stored, second) } else { Ok((stored, first)) };
+        }
+        match same.into_iter().find(|copy| !copy.file.is_cleaned && copy.file.bytes != first.file.bytes) {
+            Some(ordinary) if may_be_replaced(&stored, &self.earlier) => self.replace(stored, ordinary),
+            _ => Ok((stored, first)),
+        }
+    }
+
+    fn replace(&mut self, stored: RoleFile, copy: RoleCopy) -> Result<(RoleFile, RoleCopy)> {
+        Ok((RoleFile { file: self.draft.put_servable(&copy.file)?, ..stored }, copy))
+    }
+}
