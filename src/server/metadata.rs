@@ -65,11 +65,15 @@ impl Visit<'_> {
 
     async fn root(&self, version: u64, cache: &'static str) -> Reply {
         let for_clients = move |store: &Store| {
-            let Some(text) = store.root_text(version)? else { return Ok(None) };
-            Ok(Some(root_for_clients(text, store.root_text(version.saturating_sub(1))?.as_deref())))
+            let Some(text) = store.any_root_text(version)? else { return Ok(None) };
+            // It only shows which signatures matter most, so a root is served without it.
+            let previous = store.any_root_text(version.saturating_sub(1)).unwrap_or_default();
+            Ok(Some(root_for_clients(text, previous.as_deref())))
         };
         let text = read(self.repository, for_clients).await?;
-        let text = text.ok_or(Refusal::not_found("no such root has been verified"))?;
+        let text = text.ok_or(Refusal::unavailable(
+            "the repository has not shown the node this root; start from a newer one, or try again later",
+        ))?;
         Ok(self.unless_known(Digest::of(&text), cache, || text.into()))
     }
 

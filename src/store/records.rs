@@ -33,6 +33,10 @@ pub(super) fn root_key(version: u64) -> Vec<u8> {
     numbered("root/", &[version])
 }
 
+fn earlier_root_key(version: u64) -> Vec<u8> {
+    numbered("earlier-root/", &[version])
+}
+
 pub(super) fn version_key(epoch: u64, version: u64) -> Vec<u8> {
     numbered("version/", &[epoch, version])
 }
@@ -111,6 +115,19 @@ impl Store {
 
     pub fn root_text(&self, version: u64) -> Result<Option<String>> {
         self.read(root_key(version))
+    }
+
+    /// Also from before the one that seeded the history. Those are only for clients, and are not verified.
+    pub fn any_root_text(&self, version: u64) -> Result<Option<String>> {
+        match version < self.head().first_root {
+            true => self.read(earlier_root_key(version)),
+            false => self.root_text(version),
+        }
+    }
+
+    pub fn note_an_earlier_root(&self, version: u64, text: &str) -> Result<()> {
+        self.note(earlier_root_key(version), &text)?;
+        self.backend.flush()
     }
 
     /// None for a root before the one that seeded the history, or beyond the present one.

@@ -25,7 +25,7 @@ use crate::{
         deep::{SecondCopies, SecondReader, audit_deeply},
         export::{export_once, look_for_a_later_log},
         gather::Gatherer,
-        serving::{Inquiry, LAST_SIGNED_QUERY},
+        serving::{Inquiry, LAST_SIGNED_QUERY, RootKeeper},
         takeover::take_the_lead,
         targets::TargetChecker,
         upstream::Upstream,
@@ -46,12 +46,15 @@ pub struct Auditor {
     signer: Signer,
     mirrors: Mirrors,
     peers: Option<Mirrors>,
+    /// The `metadata/` of each auditor of the quorum. It is only asked for roots.
+    quorum: Option<Mirrors>,
     root: Verified<Root>,
     /// Whether `root` and the history were read after the last claim.
     has_taken_the_lead: bool,
     /// Since the last claim.
     has_looked_at_the_export: bool,
     inquiry: Inquiry,
+    root_keeper: RootKeeper,
     swaps: SwapWatch,
     second_reader: SecondReader,
     targets: Option<TargetChecker>,
@@ -65,11 +68,14 @@ impl Auditor {
         let network = settings.network()?;
         let mirrors =
             Mirrors::new(Sources::new(&repository.mirrors, &network).with_secret(settings.secret.as_ref())?)?;
+        let of_auditors = |sources: Sources| Mirrors::new(sources.optional().with_query(LAST_SIGNED_QUERY));
         let peers = match repository.peers[..] {
             [] => None,
-            _ => Some(Mirrors::new(
-                Sources::new(&repository.peers, &network).optional().with_query(LAST_SIGNED_QUERY),
-            )?),
+            _ => Some(of_auditors(Sources::new(&repository.peers, &network))?),
+        };
+        let quorum = match &settings.auditors {
+            Some(auditors) => Some(of_auditors(auditors.metadata()?)?),
+            None => None,
         };
         let targets = match &settings.targets_to_check {
             Some(url) => Some(TargetChecker::new(url, &network, &mirrors)?),
@@ -84,10 +90,12 @@ impl Auditor {
             signer,
             mirrors,
             peers,
+            quorum,
             root,
             has_taken_the_lead: false,
             has_looked_at_the_export: false,
             inquiry: Inquiry::default(),
+            root_keeper: RootKeeper::default(),
             swaps: SwapWatch::default(),
             second_reader: SecondReader::default(),
             targets,
@@ -100,7 +108,7 @@ impl Auditor {
         if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
             (self.has_taken_the_lead, self.has_looked_at_the_export) = (false, false);
             self.root = take_the_lead(&self.repository, &self.signer)?;
-            (self.inquiry, self.swaps, self.second_reader) = Default::default();
+            (self.inquiry, self.root_keeper, self.swaps, self.second_reader) = Default::default();
             self.has_taken_the_lead = true;
         }
         Ok(())
@@ -136,6 +144,11 @@ impl Auditor {
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 
+        if options.serve_clients {
+            // First, so that whoever gets a timestamp can get the roots that lead to it.
+            let places = Vec::from_iter([&self.mirrors].into_iter().chain(&self.peers).chain(&self.quorum));
+            self.root_keeper.run(store, &places, &repository.settings)?;
+        }
         let mut poll = self.run_a_round(options, started)?;
         self.serve_clients(&mut poll)?;
         self.watch_for_swaps(&mut poll, options, started)?;

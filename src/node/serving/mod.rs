@@ -1,8 +1,10 @@
-//! Collects from other auditors what a release lacks before clients can get it.
+//! Collects what only clients need: other auditors' signatures, and the earlier roots.
 
+mod earlier_roots;
 mod inquiry;
 mod peers;
 
+pub use earlier_roots::RootKeeper;
 pub use inquiry::Inquiry;
 
 /// Asks a node for what it has signed last, which its clients may not get yet. Exports and older nodes ignore it.

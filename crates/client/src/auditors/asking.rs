@@ -18,7 +18,7 @@ use crate::{
     Error,
     audit::{Attestation, Countersignature, Statement, key_fingerprint},
     fault::{Cause, Checked, Quoted, malformed},
-    fetch::{Exchanged, Network},
+    fetch::{Exchanged, Network, Sources},
     quorum::{Demands, Question, Quorum, Testimony, Voucher},
     tuf::{Envelope, PublicKey, Timestamp},
 };
@@ -82,6 +82,13 @@ impl Auditors {
     #[doc(hidden)]
     pub fn network(&self) -> anyhow::Result<Network> {
         Network::new(REPLY_TIME, self.ca_file.as_deref())
+    }
+
+    /// Where the auditors serve the repository as they have audited it.
+    #[doc(hidden)]
+    pub fn metadata(&self) -> anyhow::Result<Sources> {
+        let urls = Vec::from_iter(self.pinned.iter().map(|pinned| pinned.url.below("metadata")));
+        Ok(Sources::at(&urls, &self.network()?))
     }
 
     /// Once the answers suffice, or never can, an auditor that is down is not asked again.

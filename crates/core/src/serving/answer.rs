@@ -16,7 +16,7 @@ pub enum Audience<'a> {
 
 pub enum Answer<'a> {
     Timestamp(&'a Release),
-    /// The node's copy of this version.
+    /// The node's copy of this version. If it has none yet, that is an outage: "not found" would end a client's chain.
     Root(u64),
     /// The same, under a name that will stand for later roots too.
     NewestRoot(u64),
@@ -66,14 +66,14 @@ impl Serving {
             Some(TopLevel::Root(Some(version))) if version > last_root => {
                 Answer::NotFound("no such root has been verified")
             }
-            Some(TopLevel::Root(Some(version))) if version < first_root => Answer::Repository,
+
             Some(TopLevel::Root(Some(version))) => Answer::Root(version),
             Some(TopLevel::Snapshot(version)) => self.snapshot(version, audience),
             // The repository's server might take it for one of the files above.
             None if let Some(top_level) = address.lenient_name().as_deref().and_then(TopLevel::named) => {
                 match top_level {
                     TopLevel::Snapshot(_) => self.snapshot_of_the_repository(),
-                    TopLevel::Root(Some(version)) if version < first_root => Answer::Repository,
+
                     TopLevel::Timestamp | TopLevel::Root(_) => NOT_KEPT,
                 }
             }

@@ -1,0 +1,107 @@
+//! The roots before the one that seeded the history, for clients that start from an older one.
+//!
+//! Whoever says "not found" ends a client's chain of roots, so the node answers for each of them itself. Any bytes are
+//! safe to serve: the client verifies them, and either fails or goes on to the roots that the node has verified. So
+//! the only aim here is to keep the honest copies.
+
+use anyhow::Result;
+
+use crate::{
+    limits::Limits,
+    tuf::{Envelope, Root, Verified},
+};
+
+/// How a copy stands to the root after it, from worst to best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Link {
+    /// It may be in a dialect that is not read here.
+    Unknown,
+    /// It accepts the next root. Anyone can write such a root.
+    Claimed,
+    /// The next root's keys have signed it too.
+    Proved,
+}
+
+struct RootCopy {
+    text: String,
+    link: Link,
+    root: Option<Verified<Root>>,
+}
+
+/// Where the copies come from.
+pub trait EarlierRoots {
+    fn stored(&self, version: u64) -> Result<Option<String>>;
+
+    /// What each mirror, or else each other auditor, serves under that name.
+    fn download(&self, version: u64) -> Vec<Vec<u8>>;
+
+    fn store(&self, version: u64, text: &str) -> Result<()>;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Chain {
+    /// Every link is proved, back to the first root.
+    Complete,
+    /// A copy is new, and the next reading may undo that.
+    Changed,
+    Unchanged,
+}
+
+/// Unless the stored chain is complete, it reads every root again. A copy that is right for the root after it may
+/// have lost the signatures that the root before it needs.
+pub fn complete_the_chain(
+    seed: &Verified<Root>,
+    roots: &impl EarlierRoots,
+    limits: &Limits,
+) -> Result<Chain> {
+    if walk_back(seed, roots, limits, |_| Vec::new())? == Chain::Complete {
+        return Ok(Chain::Complete);
+    }
+    walk_back(seed, roots, limits, |version| roots.download(version))
+}
+
+fn walk_back(
+    seed: &Verified<Root>,
+    roots: &impl EarlierRoots,
+    limits: &Limits,
+    download: impl Fn(u64) -> Vec<Vec<u8>>,
+) -> Result<Chain> {
+    let (mut later, mut proved_down_to, mut has_changed) = (Some(seed.clone()), seed.version(), false);
+    for version in (1..seed.version()).rev().take(limits.new_roots.most as usize) {
+        let stored = roots.stored(version)?;
+        let downloads = download(version).into_iter().filter_map(|bytes| String::from_utf8(bytes).ok());
+        // Of equals the last wins, which is the first mirror's.
+        let copies = stored.clone().into_iter().chain(downloads.rev());
+        let copies = copies.filter_map(|text| RootCopy::before(later.as_ref(), text, limits.json_depth));
+        let Some(best) = copies.max_by_key(|copy| copy.link) else { break };
+        if stored.as_ref() != Some(&best.text) {
+            roots.store(version, &best.text)?;
+            has_changed = true;
+        }
+        if best.link == Link::Proved && proved_down_to == version + 1 {
+            proved_down_to = version;
+        }
+        later = best.root;
+    }
+    Ok(match proved_down_to {
+        1 => Chain::Complete,
+        _ if has_changed => Chain::Changed,
+        _ => Chain::Unchanged,
+    })
+}
+
+impl RootCopy {
+    /// None if it is no metadata at all.
+    fn before(later: Option<&Verified<Root>>, text: String, depth: usize) -> Option<Self> {
+        Envelope::parse(text.as_bytes(), depth).ok()?;
+        let root = Root::trust(text.as_bytes(), depth).ok();
+        let link = match root.as_ref().zip(later) {
+            Some((_, later)) if later.previous(text.as_bytes(), depth).is_ok() => Link::Proved,
+            Some((root, later)) if root.next(later.envelope.to_json().as_bytes(), depth).is_ok() => {
+                Link::Claimed
+            }
+            _ => Link::Unknown,
+        };
+        Some(Self { text, link, root })
+    }
+}

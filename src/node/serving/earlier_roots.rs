@@ -1,0 +1,68 @@
+//! Downloads and stores the roots before the one that seeded the history, ever more rarely until they are proved.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::{
+    mirrors::Mirrors,
+    node::Settings,
+    serving::{Chain, EarlierRoots, complete_the_chain},
+    store::Store,
+    tuf::FileName,
+};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// Lasts from poll to poll.
+#[derive(Default)]
+pub enum RootKeeper {
+    #[default]
+    Due,
+    Waiting {
+        since: Instant,
+        length: Duration,
+    },
+    Done,
+}
+
+impl RootKeeper {
+    /// `places` are in the order in which they are asked.
+    pub fn run(&mut self, store: &Store, places: &[&Mirrors], settings: &Settings) -> Result<()> {
+        let last_wait = match *self {
+            Self::Due => Duration::ZERO,
+            Self::Waiting { since, length } if since.elapsed() >= length => length,
+            Self::Waiting { .. } | Self::Done => return Ok(()),
+        };
+        let seed = store.root(store.head().first_root)?.context("the first root is not stored")?;
+        let length = match complete_the_chain(&seed, &Copies { store, places, settings }, &settings.limits)? {
+            Chain::Complete => None,
+            Chain::Changed => Some(settings.interval),
+            Chain::Unchanged => Some(last_wait.saturating_mul(2).max(settings.interval).min(LONGEST_WAIT)),
+        };
+        *self = length.map_or(Self::Done, |length| Self::Waiting { since: Instant::now(), length });
+        Ok(())
+    }
+}
+
+struct Copies<'a> {
+    store: &'a Store,
+    places: &'a [&'a Mirrors],
+    settings: &'a Settings,
+}
+
+impl EarlierRoots for Copies<'_> {
+    fn stored(&self, version: u64) -> Result<Option<String>> {
+        self.store.any_root_text(version)
+    }
+
+    fn download(&self, version: u64) -> Vec<Vec<u8>> {
+        let (file, limit) = (FileName::root(version), self.settings.limits.root);
+        let ask = |place: &&Mirrors| place.ask_each(&file, limit, |bytes, _| Ok(bytes)).ok();
+        self.places.iter().find_map(ask).unwrap_or_default()
+    }
+
+    fn store(&self, version: u64, text: &str) -> Result<()> {
+        self.store.note_an_earlier_root(version, text)
+    }
+}
