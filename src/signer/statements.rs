@@ -34,6 +34,7 @@ impl Signer {
             previous: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
             epoch: cleared.epoch(),
+            root_version: Some(root.version()),
             timestamp_version: passed.version,
             timestamp_sha256: passed.digest,
             merkle_root: passed.merkle_root,

@@ -73,3 +73,75 @@ fn a_peer_supplies_an_earlier_root_that_the_repository_hides() {
     node.polls();
     assert_eq!(node.get("metadata/2.root.json").body.as_bytes(), honest);
 }
+
+/// An auditor that follows the repository, and a node behind it whose own copy of the repository is `shown`.
+fn behind_a_quorum(
+    repository: &Repository,
+    shown: &Files,
+    url_of: impl Fn(&Node) -> String,
+) -> [(Watch, Node); 2] {
+    let auditor = Watch::new(repository);
+    let (witness, mut watch) = (auditor.start(), Watch::new(repository));
+    watch.server = Server::new(shown);
+    let file = auditors_file(&watch, 1, &[(url_of(&witness), witness.key())]);
+    let watch = watch.with(&[&"--auditors", &file]);
+    let node = watch.start();
+    [(auditor, witness), (watch, node)]
+}
+
+#[test]
+fn a_node_gets_a_hidden_root_from_its_quorum() {
+    let mut repository = Repository::new(PLAIN);
+    repository.rotate("timestamp");
+    let release = repository.release(&[]);
+    let shown = repository.files.frozen();
+    shown.take("2.root.json");
+    let [(_auditor, witness), (_watch, node)] = behind_a_quorum(&repository, &shown, Node::url);
+    node.serves(&release);
+    assert_eq!(witness.signs(&release)["attestation"]["signed"]["root_version"], 2);
+    // Also one that comes without a release.
+    repository.rotate("targets");
+    node.wait_for("metadata/3.root.json", 200);
+}
+
+#[test]
+fn a_node_serves_nothing_while_it_lacks_its_quorums_root() {
+    let mut repository = Repository::new(PLAIN);
+    let release = repository.release(&[]);
+    // Like an export, it has no roots.
+    let (shown, relay) = (repository.files.frozen(), Server::new(&Files::default()));
+    let [(_auditor, witness), (watch, node)] = behind_a_quorum(&repository, &shown, |_| relay.url());
+    let relays = |route: &str| relay.files.put(route, witness.wait_for(route, 200).to_string());
+    relays(&format!("signatures/{}", digest(&release)));
+    relays("checkpoint");
+    node.serves(&release);
+
+    let before = relay.files.text("checkpoint");
+    repository.rotate("targets");
+    assert_eq!(witness.polls()["root_version"], 2);
+    relays("checkpoint");
+    eventually(|| node.served().is_none().then_some(()));
+    assert!(node.polls()["warnings"][0]["message"].as_str().unwrap().contains("it has root version 2"));
+    drop(node);
+    relay.files.put("checkpoint", before);
+    let node = watch.start();
+    node.polls();
+    assert_eq!(node.served(), None);
+    shown.put("2.root.json", repository.files.text("2.root.json"));
+    node.serves(&release);
+}
+
+#[test]
+fn a_client_that_asks_auditors_is_not_kept_below_their_root() {
+    let mut repository = Repository::new(PLAIN);
+    repository.write_root(json!({}));
+    repository.offer("app", "app/x", "one");
+    let (release, watch) = (repository.release(&[]), Watch::new(&repository));
+    let node = watch.start();
+    node.signs(&release);
+    let (file, root) = (auditors_file(&watch, 1, &[pin(&node)]), repository.files.take("2.root.json"));
+    let client = Client::new(&watch);
+    fails_with(client.download("app/x", &[&"--auditors", &file]), "it has root version 2");
+    repository.files.put("2.root.json", root);
+    assert_eq!(client.download("app/x", &[&"--auditors", &file]).unwrap(), "one");
+}

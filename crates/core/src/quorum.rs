@@ -76,6 +76,9 @@ pub struct Log {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Demands {
     pub max_age: Option<Duration>,
+    /// The newest root of whoever asks. A later one may revoke a key that the timestamp says nothing about, such as
+    /// that of the targets role.
+    pub root_version: Option<u64>,
     pub of_a_node: Option<NodeDemands>,
 }
 
@@ -98,7 +101,10 @@ impl Demands {
         if let Some(max_age) = self.max_age {
             testimony.check_the_age(max_age, now)?;
         }
+        // An epoch is named after a root.
+        self.check_the_root(testimony.attestation.root_version.unwrap_or(testimony.attestation.epoch))?;
         let Some(node) = self.of_a_node else { return Ok(()) };
+        self.check_the_root(testimony.log()?.checkpoint.root_version.unwrap_or(0))?;
         if testimony.attestation.snapshot_sha256 != node.snapshot {
             return Err(Cause::HashMismatch.because("it attested another snapshot"));
         }
@@ -109,6 +115,15 @@ impl Demands {
             return Err(Cause::Stale.because(format!("it has since signed timestamp version {version}")));
         }
         Ok(())
+    }
+
+    fn check_the_root(&self, theirs: u64) -> Checked<()> {
+        match self.root_version {
+            Some(ours) if ours < theirs => Err(Cause::Stale.because(format!(
+                "it has root version {theirs}, and the newest that could be had is {ours}; a cache or a mirror may hide it"
+            ))),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -34,6 +34,8 @@ use crate::{
 pub struct Gatherer<'a> {
     mirrors: &'a Mirrors,
     peers: Option<&'a Mirrors>,
+    /// Asked for the next root before the mirrors are.
+    auditors_with_roots: Vec<&'a Mirrors>,
     /// For the last passed tree, and for the pages of the next.
     store: &'a Store,
     settings: &'a Settings,
@@ -58,19 +60,20 @@ impl<'a> Gatherer<'a> {
         settings: &'a Settings,
         progress: &'a ProgressBar,
     ) -> Self {
-        mirrors.sources.forgive();
-        if let Some(peers) = peers {
-            peers.sources.forgive();
-        }
         Self {
             mirrors,
             peers,
+            auditors_with_roots: Vec::new(),
             store,
             settings,
             progress,
             snapshots: RefCell::default(),
             started: Instant::now(),
         }
+    }
+
+    pub fn with_roots_from(self, auditors_with_roots: Vec<&'a Mirrors>) -> Self {
+        Self { auditors_with_roots, ..self }
     }
 
     pub fn into_snapshots(self) -> Snapshots {
@@ -104,7 +107,11 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>> {
-        let next = self.mirrors.next_root(root, &self.settings.limits)?;
+        let ask = |mirrors: &Mirrors| mirrors.next_root(root, &self.settings.limits);
+        let next = match self.auditors_with_roots.iter().find_map(|auditors| ask(auditors).ok()?) {
+            None => ask(self.mirrors)?,
+            found => found,
+        };
         if next.is_some() {
             self.settings.limits.new_roots.check(count, "new roots in one poll")?;
         }

@@ -13,7 +13,7 @@ use super::{
     swaps::{SwapCheck, SwapWatch},
 };
 use crate::{
-    audit::{Report, WarningKind},
+    audit::{Findings, Report, WarningKind},
     digest::Digest,
     fetch::Sources,
     limits::DEEPEST_JSON,
@@ -150,7 +150,7 @@ impl Auditor {
             self.root_keeper.run(store, &places, &repository.settings)?;
         }
         let mut poll = self.run_a_round(options, started)?;
-        self.serve_clients(&mut poll)?;
+        self.serve_clients(&mut poll, started)?;
         self.watch_for_swaps(&mut poll, options, started)?;
 
         repository.count_warnings(&poll.warnings);
@@ -168,7 +168,8 @@ impl Auditor {
     }
 
     fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {
-        let Self { repository, progress, clock, signer, mirrors, peers, root, .. } = self;
+        let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
+        [&*mirrors].into_iter().chain(&*peers).chain(&*quorum).for_each(|place| place.sources.forgive());
         let (store, settings) = (&*repository.store, &repository.settings);
         let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
         let mut committer = Committer::new(repository, signer, clock, started, root);
@@ -185,15 +186,36 @@ impl Auditor {
         Ok(poll)
     }
 
-    fn serve_clients(&mut self, poll: &mut Poll) -> Result<()> {
-        let (store, setup) = (&self.repository.store, &self.repository.setup(&self.root));
-        let mut events = self.inquiry.ask(&self.repository.settings, setup, &store.head())?;
+    fn serve_clients(&mut self, poll: &mut Poll, started: jiff::Timestamp) -> Result<()> {
+        let repository = self.repository.clone();
+        let (store, settings, root_before) = (&repository.store, &repository.settings, self.root.version());
+        let mut events = self.inquiry.ask(settings, &repository.setup(&self.root), &store.head())?;
+        // Before anything is committed, so that clients see no gap if the root can be had.
+        if events
+            .iter()
+            .any(|event| matches!(event, Event::AuditorHasRoot { version, .. } if *version > root_before))
+        {
+            poll.findings.extend(&self.take_the_auditors_roots(started)?);
+        }
+        let (setup, has_a_new_root) = (&repository.setup(&self.root), self.root.version() > root_before);
+        if has_a_new_root {
+            self.inquiry = Inquiry::default();
+            events.extend(self.inquiry.ask(settings, setup, &store.head())?);
+        }
         events.push(Event::Polled { current: signed_digest(poll) });
         store.tell(events, setup)?;
         let serving = &store.head().serving;
-        self.pace = serving.pace(jiff::Timestamp::now());
+        // The repository's timestamp may verify only under that root.
+        self.pace = if has_a_new_root { Pace::Urgent } else { serving.pace(jiff::Timestamp::now()) };
         poll.conditions.extend(&self.inquiry.shortfalls(setup, serving, signed_digest(poll)));
         Ok(())
+    }
+
+    fn take_the_auditors_roots(&mut self, started: jiff::Timestamp) -> Result<Findings> {
+        let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
+        let gatherer = Gatherer::new(mirrors, None, &repository.store, &repository.settings, progress);
+        let gatherer = gatherer.with_roots_from(quorum.iter().chain(&*peers).collect());
+        Round::take_new_roots(&gatherer, &mut Committer::new(repository, signer, clock, started, root))
     }
 
     fn watch_for_swaps(

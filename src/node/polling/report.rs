@@ -58,6 +58,7 @@ impl Reporter<'_> {
             sequence: head.sequence(),
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
+            root_version: Some(self.root.version()),
             last_ok: if report.verdict == Verdict::Unverifiable { status.last_ok } else { None },
             newer_since: status.awaited.since(),
             verdict: report.verdict,

@@ -1,6 +1,10 @@
-//! Asks other auditors about the releases that lack their signatures.
+//! Asks other auditors which root they have, and about the releases that lack their signatures.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    pin::pin,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use futures_util::{StreamExt, stream::FuturesOrdered};
@@ -14,15 +18,14 @@ use crate::{
     limits::DEEPEST_JSON,
     mirrors,
     node::Settings,
-    quorum::{Demands, NodeDemands, Question, Voucher},
+    quorum::{Question, Voucher},
     serving::{Event, Pace, Release, Serving, Setup},
     store::Head,
     tuf::{KeySet, PublicKey, Timestamp},
 };
 
-/// How far a node that already serves a release may be behind its quorum and still move on. Caches lag, and a busy
-/// repository would otherwise always be ahead.
-const MOST_LAG: Duration = Duration::from_secs(600);
+/// Every poll reads the checkpoints, and must not wait long for an auditor that hangs.
+const TIME_FOR_CHECKPOINTS: Duration = Duration::from_secs(3);
 
 /// Lasts from poll to poll.
 #[derive(Default)]
@@ -35,28 +38,35 @@ pub struct Inquiry {
 
 impl Inquiry {
     pub fn ask(&mut self, settings: &Settings, setup: &Setup, head: &Head) -> Result<Vec<Event<'static>>> {
-        let Some(newest) = head.serving.newest() else { return Ok(Vec::new()) };
+        let (others, newest) =
+            (Questions { settings, setup, head }, head.serving.newest().map(|it| it.timestamp_sha256));
         // A question brings on a poll, so two nodes that asked in every poll would keep each other polling.
-        let has_just_asked = self.last.is_some_and(|(time, about)| {
-            about == newest.timestamp_sha256 && time.elapsed() < settings.interval / 2
-        });
-        if has_just_asked && head.serving.pace(jiff::Timestamp::now()) == Pace::Usual {
+        let has_just_asked = self
+            .last
+            .is_some_and(|(time, about)| Some(about) == newest && time.elapsed() < settings.interval / 2);
+        let mut lacking = Vec::new();
+        if !has_just_asked || head.serving.pace(jiff::Timestamp::now()) == Pace::Urgent {
+            lacking.extend(head.serving.candidates().iter().rev().filter(|it| others.lacks_something(it)));
+        }
+        if lacking.is_empty() && settings.auditors.is_none() {
             return Ok(Vec::new());
         }
-        let others = Questions { settings, setup, head };
-        let mut lacking = Vec::from_iter(head.serving.candidates().iter().rev());
-        lacking.retain(|release| others.lacks_something(release));
-        if lacking.is_empty() {
-            return Ok(Vec::new());
+        let mut networks = Networks { peers: settings.network()?, quorum: None };
+        if let Some(auditors) = &settings.auditors {
+            networks.quorum = Some((auditors, auditors.network()?));
         }
         let runtime = mirrors::runtime()?;
-        let answers = runtime.block_on(others.ask_about_each(lacking));
+        let (mut events, answers) = runtime
+            .block_on(others.read_the_roots_during(others.ask_about_each(&lacking, &networks), &networks));
         // A name lookup that hangs must not hold up the poll.
         runtime.shutdown_background();
         let (answered, outcomes): (Vec<_>, Vec<_>) = answers?.into_iter().unzip();
-        self.last = Some((Instant::now(), newest.timestamp_sha256));
-        self.outcome = outcomes.into_iter().next().flatten();
-        Ok(answered)
+        if !lacking.is_empty() {
+            self.last = newest.map(|newest| (Instant::now(), newest));
+            self.outcome = outcomes.into_iter().next().flatten();
+        }
+        events.extend(answered);
+        Ok(events)
     }
 
     /// Why clients cannot get or use the current timestamp, although it is signed.
@@ -114,18 +124,42 @@ impl Questions<'_> {
         keys.filter(|key| absent.contains(&key.fingerprint())).collect()
     }
 
+    /// A root can come without a release. Once `questions` are answered, it waits only for as many checkpoints as the
+    /// quorum needs.
+    async fn read_the_roots_during<T>(
+        &self,
+        questions: impl Future<Output = T>,
+        networks: &Networks<'_>,
+    ) -> (Vec<Event<'static>>, T) {
+        let (Some((auditors, network)), Some(quorum)) = (&networks.quorum, self.setup.quorum) else {
+            return (Vec::new(), questions.await);
+        };
+        let (mut checkpoints, mut questions) =
+            (pin!(auditors.checkpoints(network, TIME_FOR_CHECKPOINTS)), pin!(questions));
+        let mut roots = BTreeMap::new();
+        let answers = loop {
+            tokio::select! {
+                answers = &mut questions => break answers,
+                Some((key, checkpoint)) = checkpoints.next() => roots.insert(key, checkpoint.root_version),
+            };
+        };
+        while roots.len() < quorum.needed
+            && let Some((key, checkpoint)) = checkpoints.next().await
+        {
+            roots.insert(key, checkpoint.root_version);
+        }
+        let event = |(key, version): (_, Option<u64>)| Some(Event::AuditorHasRoot { key, version: version? });
+        (roots.into_iter().filter_map(event).collect(), answers)
+    }
+
     /// Side by side. Once one is usable, the older ones no longer matter.
     async fn ask_about_each(
         &self,
-        newest_first: Vec<&Release>,
+        newest_first: &[&Release],
+        networks: &Networks<'_>,
     ) -> Result<Vec<(Event<'static>, Option<Outcome>)>> {
-        let settings = self.settings;
-        let mut networks = Networks { peers: settings.network()?, quorum: None };
-        if let Some(auditors) = &settings.auditors {
-            networks.quorum = Some((auditors, auditors.network()?));
-        }
         let mut questions =
-            FuturesOrdered::from_iter(newest_first.into_iter().map(|it| self.ask_about(it, &networks)));
+            FuturesOrdered::from_iter(newest_first.iter().map(|it| self.ask_about(it, networks)));
         let mut answers = Vec::new();
         let mut trial = self.head.serving.clone();
         while let Some(answer) = questions.next().await {
@@ -154,16 +188,14 @@ impl Questions<'_> {
         if let Some((auditors, network)) = &networks.quorum
             && !self.head.serving.has_the_quorum(release, self.setup.quorum)
         {
-            let lag =
-                if self.head.serving.served(self.setup.quorum).is_some() { MOST_LAG } else { Duration::ZERO };
-            let of_a_node = Some(NodeDemands { snapshot: release.snapshot_sha256, lag });
-            let (auditors, quorum) = (Auditors::clone(auditors).with_wait(Duration::ZERO), auditors.quorum());
+            let (serving, quorum) = (&self.head.serving, auditors.quorum());
             let question = Question {
                 timestamp: &timestamp,
-                demands: Demands { of_a_node, ..auditors.demands() },
+                demands: serving.demands_for(release, self.setup, auditors.demands().max_age),
                 needs_attestations: true,
-                suffices: Some(&|vouchers| quorum.is_met_by(&Voucher::keys(vouchers))),
+                suffices: Some(&|vouchers| serving.is_vouched_for_by(&Voucher::keys(vouchers), &quorum)),
             };
+            let auditors = Auditors::clone(auditors).with_wait(Duration::ZERO);
             let outcome = outcome.insert(auditors.ask(network, &question).await?);
             vouchers = Voucher::keys(&outcome.vouchers());
             signatures.extend(outcome.vouchers().into_iter().map(|voucher| (voucher.key, voucher.sig)));

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ed25519_dalek::VerifyingKey;
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{Stream, StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 use tuf_auditor_core::client::{self, Hearing};
 
@@ -16,11 +16,11 @@ use super::{
 };
 use crate::{
     Error,
-    audit::{Attestation, Countersignature, Statement, key_fingerprint},
+    audit::{Attestation, Checkpoint, Countersignature, Statement, key_fingerprint},
     fault::{Cause, Checked, Quoted, malformed},
     fetch::{Exchanged, Network, Sources},
     quorum::{Demands, Question, Quorum, Testimony, Voucher},
-    tuf::{Envelope, PublicKey, Timestamp},
+    tuf::{Envelope, Fingerprint, PublicKey, Timestamp},
 };
 
 /// What one auditor may take beyond the time that it is given to poll.
@@ -82,6 +82,17 @@ impl Auditors {
     #[doc(hidden)]
     pub fn network(&self) -> anyhow::Result<Network> {
         Network::new(REPLY_TIME, self.ca_file.as_deref())
+    }
+
+    /// Each auditor's key and checkpoint, as they come in. One that cannot be had within `time` is left out.
+    #[doc(hidden)]
+    pub fn checkpoints(
+        &self,
+        network: &Network,
+        time: Duration,
+    ) -> impl Stream<Item = (Fingerprint, Checkpoint)> {
+        let read = move |pinned| read_the_checkpoint(network, pinned, time);
+        FuturesUnordered::from_iter(self.pinned.iter().map(read)).filter_map(std::future::ready)
     }
 
     /// Where the auditors serve the repository as they have audited it.
@@ -168,6 +179,16 @@ impl client::Auditors for Auditors {
         let outcome = self.ask(&self.network()?, question).await?;
         Ok(Hearing { vouchers: outcome.vouchers(), account: outcome.to_string() })
     }
+}
+
+async fn read_the_checkpoint(
+    network: &Network,
+    pinned: &Pinned,
+    time: Duration,
+) -> Option<(Fingerprint, Checkpoint)> {
+    let auditor = Auditor { network, url: &pinned.url, wait: Duration::ZERO, is_not_needed: &false.into() };
+    let (checkpoint, _) = timeout(time, auditor.checkpoint(&pinned.key)).await.ok()?.ok()?;
+    Some((key_fingerprint(&pinned.key), checkpoint))
 }
 
 async fn check_signature(

@@ -64,6 +64,9 @@ pub struct Attestation {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_key: Option<String>,
     pub epoch: u64,
+    /// The auditor's newest root. Older entries lack it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root_version: Option<u64>,
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
     pub merkle_root: Option<Digest>,
@@ -90,6 +93,9 @@ pub struct Checkpoint {
     /// The key that signed the last entry, if it was another one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_key: Option<String>,
+    /// The auditor's newest root, which may have come after its last entry. Older auditors leave it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root_version: Option<u64>,
     /// Beside the verdict `unverifiable`: when a poll last found the current timestamp signed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_ok: Option<jiff::Timestamp>,

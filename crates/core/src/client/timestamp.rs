@@ -8,7 +8,7 @@ use super::{
 use crate::{
     audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
-    quorum::{Question, Voucher},
+    quorum::{Demands, Question, Voucher},
     remote::Remote,
     tuf::{FileName, KeySet, Root, Shape, Signature, Timestamp, Verified},
 };
@@ -170,12 +170,8 @@ async fn ask_auditors(
             && (!loose || snapshots.any(|snapshot| quorum.has_attested(snapshot, vouchers)))
             && root.timestamp.check(&countersigned(timestamp.clone(), root, vouchers).envelope, "").is_ok()
     };
-    let question = Question {
-        timestamp,
-        demands: auditors.demands(),
-        needs_attestations: loose,
-        suffices: Some(&enough),
-    };
+    let demands = Demands { root_version: Some(root.version()), ..auditors.demands() };
+    let question = Question { timestamp, demands, needs_attestations: loose, suffices: Some(&enough) };
     let hearing = auditors.hear(&question).await?;
     if !quorum.is_met_by(&Voucher::keys(&hearing.vouchers)) {
         let message =

@@ -116,6 +116,15 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         Ok(round.poll)
     }
 
+    /// Only follows the chain of roots, after another auditor has shown that it goes on.
+    pub fn take_new_roots(gather: &'a G, memory: &'a mut M) -> Result<Findings> {
+        let mut round = Self { gather, memory, shown: Vec::new(), poll: Poll::default() };
+        match round.follow_roots() {
+            Err(Stop::Local(error)) => Err(error),
+            Ok(()) | Err(Stop::Repository(_) | Stop::StartOver) => Ok(round.poll.findings),
+        }
+    }
+
     fn report(&mut self, problem: &Unverifiable) -> Result<()> {
         if self.memory.judge().could_be_a_fork(problem) {
             self.read_the_root_again(Reread::AfterABadSignature)?;

@@ -24,6 +24,8 @@ pub enum Event<'a> {
     Shown { current: &'a Authentic, own: Signature },
     /// Other auditors were asked. `vouchers` are those that have met the node's demands, all at this time.
     Answered { timestamp: Digest, signatures: Vec<(Fingerprint, String)>, vouchers: KeySet },
+    /// A checkpoint by this auditor names this root. An older checkpoint cannot take that back.
+    AuditorHasRoot { key: Fingerprint, version: u64 },
     /// A deep audit has stored these files.
     RolesVerified(VerifiedRoles),
     /// Another copy of the last passed snapshot was stored.
@@ -46,6 +48,7 @@ pub struct Audited<'a> {
 impl Serving {
     pub fn step(&mut self, event: Event, setup: &Setup, now: Timestamp) {
         self.hold_a_new_root(setup.root, now);
+        self.auditors_ahead.retain(|_, theirs| *theirs > setup.root.version());
         match event {
             Event::NewRoot => {}
 
@@ -72,10 +75,18 @@ impl Serving {
                 }
             }
             Event::Answered { timestamp, signatures, vouchers } => {
+                let is_the_quorum =
+                    setup.quorum.is_some_and(|quorum| self.is_vouched_for_by(&vouchers, quorum));
                 let Some(release) = self.candidate(timestamp) else { return };
                 release.add_signatures(signatures, setup.root);
-                if setup.quorum.is_some_and(|quorum| quorum.is_met_by(&vouchers)) {
+                if is_the_quorum {
                     release.vouchers = vouchers;
+                }
+            }
+            Event::AuditorHasRoot { key, version } => {
+                if version > setup.root.version() {
+                    let theirs = self.auditors_ahead.entry(key).or_default();
+                    *theirs = version.max(*theirs);
                 }
             }
             Event::RolesVerified(roles) => self.attach_roles(&roles),

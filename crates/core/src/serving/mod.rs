@@ -8,12 +8,15 @@ mod address;
 mod answer;
 mod choice;
 mod cleaning;
+mod demands;
 mod earlier_roots;
 mod events;
 mod release;
 mod rereading;
 mod role_files;
 mod stored;
+
+use std::collections::BTreeMap;
 
 pub use address::Address;
 pub use answer::{Answer, Audience, RoleSearch};
@@ -27,7 +30,11 @@ pub use role_files::{Binding, RoleFile, RoleFiles, VerifiedRoles};
 use serde::{Deserialize, Serialize};
 pub use stored::{Blob, PageRef, StoredFile};
 
-use crate::{digest::Digest, quorum::Quorum};
+use crate::{
+    digest::Digest,
+    quorum::Quorum,
+    tuf::{Fingerprint, KeySet},
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Serving {
@@ -45,6 +52,9 @@ pub struct Serving {
     /// The node's newest root, while clients do not get it yet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     held_root: Option<HeldRoot>,
+    /// The auditors of the quorum that have a newer root than the node, each with its version. They do not count.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    auditors_ahead: BTreeMap<Fingerprint, u64>,
     /// Since when clients have been unable to get some signed release.
     behind_since: Option<jiff::Timestamp>,
     /// Whether any timestamp was ever signed that names its snapshot by version alone.
@@ -84,7 +94,13 @@ impl Serving {
     }
 
     pub fn has_the_quorum(&self, release: &Release, quorum: Option<&Quorum>) -> bool {
-        quorum.is_none_or(|quorum| quorum.is_met_by(&release.vouchers))
+        quorum.is_none_or(|quorum| self.is_vouched_for_by(&release.vouchers, quorum))
+    }
+
+    pub fn is_vouched_for_by(&self, vouchers: &KeySet, quorum: &Quorum) -> bool {
+        quorum.is_met_by(
+            &vouchers.iter().copied().filter(|key| !self.auditors_ahead.contains_key(key)).collect(),
+        )
     }
 
     pub fn behind_since(&self) -> Option<jiff::Timestamp> {
