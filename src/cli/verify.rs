@@ -24,7 +24,7 @@ pub struct Patience {
     /// How long to wait for an auditor that is down or has not seen the timestamp yet [default: 5s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
     wait: Option<Duration>,
-    /// Demand a checkpoint this fresh, and a timestamp that was not superseded longer ago
+    /// Demand a checkpoint this fresh, and a timestamp that was not superseded longer ago [default: max_age in the auditors file]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
     max_age: Option<Duration>,
 }

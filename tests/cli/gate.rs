@@ -85,6 +85,30 @@ fn an_old_release_that_the_quorum_once_signed_is_not_served() {
 }
 
 #[test]
+fn an_auditor_counts_only_with_a_recent_checkpoint() {
+    let (key, mut repository) = (Key::new(), Repository::new(PLAIN));
+    let release = repository.release(&[]);
+    let auditor = Watch::new(&repository).with_key(&key);
+    let (witness, copy) = (auditor.start(), Server::new(&Files::default()));
+    copy.files.put(&format!("signatures/{}", digest(&release)), witness.signs(&release).to_string());
+    witness.polls();
+    let mut checkpoint = witness.wait_for("checkpoint", 200)["signed"].take();
+    let two_hours_ago = jiff::Timestamp::now() - jiff::SignedDuration::from_hours(2);
+    checkpoint["issued_at"] = two_hours_ago.to_string().into();
+    copy.files.put("checkpoint", envelope(&checkpoint, std::slice::from_ref(&key)));
+    let with = |first_line: &str| {
+        let watch = Watch::new(&repository);
+        let file = auditors_file(&watch, 1, &[(copy.url(), key.hex().to_owned())]);
+        std::fs::write(&file, format!("{first_line}\n{}", std::fs::read_to_string(&file).unwrap())).unwrap();
+        watch.with(&[&"--auditors", &file])
+    };
+    is_signed_but_not_served(&with(""), "its checkpoint was signed 2 hours ago");
+    let patient = with("max_age = \"3h\"");
+    patient.start().serves(&release);
+    with("max_age = 3600").try_audit(&[]).exits(2, "expected a duration with its unit");
+}
+
+#[test]
 fn what_was_served_before_the_quorum_was_set_is_withheld() {
     let (_, watch) = signed(PLAIN);
     let export = watch.path().join("export");

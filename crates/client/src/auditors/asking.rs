@@ -57,7 +57,9 @@ impl Auditors {
     /// If the bytes are not a timestamp, or a maximum age is set, which cannot be checked offline.
     pub fn verify_offline(&self, timestamp: &[u8]) -> Result<Outcome, Error> {
         if self.max_age.is_some() {
-            return Err(Error::new(anyhow::anyhow!("a maximum age cannot be checked offline")));
+            return Err(Error::new(anyhow::anyhow!(
+                "a maximum age cannot be checked offline; use an auditors file without max_age"
+            )));
         }
         self.require_one_repository().map_err(Error::new)?;
         Ok(self.tally_embedded(Some(&parse(timestamp)?)))

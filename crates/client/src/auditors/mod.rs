@@ -15,6 +15,7 @@ use ed25519_dalek::VerifyingKey;
 pub use log::verify_log;
 pub use outcome::{Answer, Outcome, Reply};
 use serde::{Deserialize, Deserializer, de};
+use tuf_auditor_core::time::parse_positive_duration;
 
 use crate::{
     Error,
@@ -38,6 +39,8 @@ pub struct Auditors {
 #[serde(deny_unknown_fields)]
 struct File {
     quorum: std::num::NonZeroUsize,
+    #[serde(default, deserialize_with = "duration")]
+    max_age: Option<Duration>,
     ca_file: Option<PathBuf>,
     auditor: Vec<Pinned>,
 }
@@ -56,8 +59,14 @@ fn hex_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<VerifyingKey, D
     parse_key(&String::deserialize(deserializer)?).map_err(de::Error::custom)
 }
 
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    let text = String::deserialize(deserializer).unwrap_or_default();
+    parse_positive_duration(&text).map(Some).map_err(de::Error::custom)
+}
+
 impl Auditors {
-    /// Reads the text of an auditors file: a `quorum`, and an `[[auditor]]` with `url` and `key` for each.
+    /// Reads the text of an auditors file: a `quorum`, perhaps a `max_age` such as `"1h"`, and an `[[auditor]]` with
+    /// `url` and `key` for each.
     ///
     /// # Errors
     /// If the text is not such a file, or lists fewer auditors than its quorum.
@@ -82,11 +91,12 @@ impl Auditors {
     pub fn describe_the_quorum(&self) -> String {
         let mut keys = Vec::from_iter(self.pinned.iter().map(|pinned| const_hex::encode(pinned.key)));
         keys.sort();
-        format!("{} of {}", self.quorum, keys.join(" "))
+        let max_age = self.max_age.map(|age| format!(" within {}s", age.as_secs_f64())).unwrap_or_default();
+        format!("{} of {}{max_age}", self.quorum, keys.join(" "))
     }
 
     fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
-        let File { quorum, ca_file, auditor } = local::parse_toml(text)?;
+        let File { quorum, max_age, ca_file, auditor } = local::parse_toml(text)?;
         ensure!(
             quorum.get() <= auditor.len(),
             "a quorum of {quorum} can never be met by {} auditors; lower it or add some",
@@ -99,7 +109,7 @@ impl Auditors {
                 .map(|pinned| Pinned { url: pinned.url.relative_to(folder), ..pinned })
                 .collect(),
             wait: Duration::from_secs(5),
-            max_age: None,
+            max_age,
             ca_file: ca_file.map(|file| folder.join(file)),
         })
     }
@@ -111,7 +121,8 @@ impl Auditors {
     }
 
     /// Counts an auditor only if its checkpoint is at most this old, and it has not known a newer timestamp
-    /// for longer than this. Without it, an old signature holds until the timestamp expires.
+    /// for longer than this. It replaces the file's `max_age`. Without either, an old signature holds until
+    /// the timestamp expires.
     #[must_use]
     pub fn with_max_age(self, max_age: Duration) -> Self {
         Self { max_age: Some(max_age), ..self }
