@@ -49,16 +49,21 @@ pub fn hidden_root(repository: &Repository, root: Root, timestamp: Timestamp) ->
     })
 }
 
+pub fn is_before_a_revocation(repository: &Repository, root: Root, timestamp: Timestamp) -> bool {
+    release_of(repository, timestamp).is_some_and(|old| {
+        repository.revokes_timestamp_keys(old.root, root.version)
+            || repository.revokes_snapshot_keys(old.root, root.version)
+    })
+}
+
 /// A release from before a revocation is served as current after it. Its keys have stayed, and neither it nor
 /// anything later that root still accepts had passed.
 pub fn old_taken_for_new(repository: &Repository, root: Root, pass: &Pass, passed: &[Release]) -> bool {
     let old_timestamp = release_of(repository, pass.timestamp).is_some_and(|old| {
-        let is_before = repository.revokes_timestamp_keys(old.root, root.version)
-            || repository.revokes_snapshot_keys(old.root, root.version);
         let outdates_it = |it: &Release| {
             it.timestamp.release >= old.timestamp.release && root.timestamp.accepts(it.timestamp.signers)
         };
-        is_before && !passed.iter().any(outdates_it)
+        is_before_a_revocation(repository, root, pass.timestamp) && !passed.iter().any(outdates_it)
     });
     let old_snapshot = pass.snapshot.is_some_and(|old| {
         let Some(made_by) = old.release.map(|place| &repository.releases[place as usize]) else {
@@ -103,13 +108,20 @@ pub fn reused_versions_after_the_revocation(repository: &Repository) -> bool {
     })
 }
 
-/// A timestamp names its snapshot by version alone, and is served with another epoch's snapshot of that version.
-pub fn swapped_snapshot(repository: &Repository, timestamp: Timestamp, served: Option<Snapshot>) -> bool {
+/// A timestamp names its snapshot by version alone, and is served with another epoch's snapshot of that version,
+/// which `root` accepts.
+pub fn swapped_snapshot(
+    repository: &Repository,
+    root: Root,
+    timestamp: Timestamp,
+    served: Option<Snapshot>,
+) -> bool {
     match (release_of(repository, timestamp), served) {
         (Some(release), Some(served)) => {
             matches!(timestamp.snapshot, Names::ByVersion(_))
                 && served.release.is_some()
                 && served != release.snapshot
+                && root.snapshot.accepts(served.signers)
         }
         _ => false,
     }

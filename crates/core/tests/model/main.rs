@@ -28,6 +28,8 @@ use worlds::World;
 #[derive(Default)]
 struct Tally {
     scenarios: usize,
+    /// Those in which no exception may be used.
+    without_exceptions: usize,
     states: usize,
     needed: BTreeSet<Exception>,
 }
@@ -37,6 +39,7 @@ impl Tally {
         self.needed.extend(other.needed);
         Self {
             scenarios: self.scenarios + other.scenarios,
+            without_exceptions: self.without_exceptions + other.without_exceptions,
             states: self.states + other.states,
             needed: self.needed,
         }
@@ -51,7 +54,11 @@ fn check(worlds: Vec<World>) {
         println!("{}: {} scenarios, {} states", world.name, tally.scenarios, tally.states);
         total = total.plus(tally);
     }
-    println!("in all: {} scenarios, {} states", total.scenarios, total.states);
+    println!(
+        "in all: {} scenarios ({} allow no exception), {} states",
+        total.scenarios, total.without_exceptions, total.states
+    );
+    assert!(total.without_exceptions > 0, "no scenario replaces all online keys in one root");
     assert_eq!(total.needed, BTreeSet::from(Exception::ALL), "an exception that excuses nothing must go");
 }
 
@@ -75,7 +82,8 @@ fn check_world(world: &Arc<World>) -> Result<Tally, String> {
             return Err(format!("{property} does not hold:\n{}", story(checker.model(), path)));
         }
         let needed = checker.model().needed.lock().unwrap().clone();
-        Ok(Tally { scenarios: 1, states: checker.unique_state_count(), needed })
+        let without_exceptions = checker.model().repository.only_replaces_all_online_keys().into();
+        Ok(Tally { scenarios: 1, without_exceptions, states: checker.unique_state_count(), needed })
     };
     scenarios.into_par_iter().map(explore).try_reduce(Tally::default, |left, right| Ok(left.plus(right)))
 }

@@ -120,6 +120,9 @@ impl Model {
             _ => state.observer.breach.filter(|breach| breach.property == property),
         };
         let Some(Breach { excuse, .. }) = breach else { return true };
+        if self.repository.only_replaces_all_online_keys() {
+            return false;
+        }
         self.needed.lock().unwrap().extend(excuse);
         excuse.is_some()
     }

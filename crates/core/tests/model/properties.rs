@@ -68,6 +68,8 @@ pub struct Observer {
     passed: BTreeSet<(u8, Keys)>,
     /// The places of those that passed or were refused with another release's snapshot.
     swapped: BTreeSet<u8>,
+    /// The places of those that were taken for the first of an epoch that they are from before, or followed one.
+    taken_for_new: BTreeSet<u8>,
     /// The places of the honest releases that an exception has had refused.
     refused: BTreeMap<u8, Exception>,
     /// The exceptions that have come to pass.
@@ -88,7 +90,7 @@ impl Observer {
             Event::Alarm { timestamp, rival, snapshots } => {
                 let accused = Vec::from_iter([timestamp].into_iter().chain(rival));
                 let excuse = self.excuse_for_an_alarm(&accused, snapshots, root, setting.repository);
-                if exceptions::swapped_snapshot(setting.repository, timestamp, snapshots[0]) {
+                if exceptions::swapped_snapshot(setting.repository, root, timestamp, snapshots[0]) {
                     self.swapped.extend(timestamp.release);
                 }
                 if let Some(excuse) = excuse {
@@ -104,9 +106,11 @@ impl Observer {
     fn observe_a_pass(&mut self, pass: &Pass, root: Root, setting: &Setting) -> Option<Breach> {
         let (repository, timestamp) = (setting.repository, pass.timestamp);
         let is_old = exceptions::old_taken_for_new(repository, root, pass, &self.passed_releases(repository));
-        let has_a_swapped_snapshot = exceptions::swapped_snapshot(repository, timestamp, pass.snapshot);
-        if is_old {
-            self.occurred.insert(Exception::OldTakenForNew);
+        let has_a_swapped_snapshot = exceptions::swapped_snapshot(repository, root, timestamp, pass.snapshot);
+        let follows_an_old_one = self.floor.is_some_and(|floor| self.was_taken_for_new(floor.timestamp))
+            && exceptions::is_before_a_revocation(repository, root, timestamp);
+        if is_old || follows_an_old_one {
+            self.taken_for_new.extend(timestamp.release);
         }
         if exceptions::hidden_root(repository, root, timestamp) {
             self.occurred.insert(Exception::HiddenRoot);
@@ -193,7 +197,7 @@ impl Observer {
         if accused
             .iter()
             .zip(snapshots)
-            .any(|(&it, snapshot)| exceptions::swapped_snapshot(repository, it, snapshot))
+            .any(|(&it, snapshot)| exceptions::swapped_snapshot(repository, root, it, snapshot))
         {
             return Some(Exception::SwappedSnapshot);
         }
@@ -231,7 +235,7 @@ impl Observer {
         if !repository.releases[..=one.max(other)].iter().skip(one.min(other) + 1).any(Release::falls) {
             return None;
         }
-        if self.occurred.contains(&Exception::OldTakenForNew) {
+        if self.taken_for_new.contains(&(one.min(other) as u8)) {
             return Some(Exception::OldTakenForNew);
         }
         if self.occurred.contains(&Exception::ReusedVersions)
@@ -246,7 +250,16 @@ impl Observer {
 
     /// These can leave one honest timestamp refused or superseded. They do not excuse the same for the next.
     pub fn excuse_for_one_timestamp(&self) -> Option<Exception> {
-        [Exception::HiddenRoot, Exception::OldTakenForNew].into_iter().find(|it| self.occurred.contains(it))
+        if self.occurred.contains(&Exception::HiddenRoot) {
+            return Some(Exception::HiddenRoot);
+        }
+        self.floor
+            .is_some_and(|floor| self.was_taken_for_new(floor.timestamp))
+            .then_some(Exception::OldTakenForNew)
+    }
+
+    fn was_taken_for_new(&self, timestamp: Timestamp) -> bool {
+        timestamp.release.is_some_and(|place| self.taken_for_new.contains(&place))
     }
 
     fn passed_releases(&self, repository: &Repository) -> Vec<Release> {

@@ -129,6 +129,13 @@ impl Repository {
         self.snapshot_revocations.iter().any(|&root| after < root && root <= up_to)
     }
 
+    /// Whether there is a new root, and each replaces every timestamp key and every snapshot key, as the manual advises.
+    pub fn only_replaces_all_online_keys(&self) -> bool {
+        let online = |root: &Root| root.timestamp.keys.with(root.snapshot.keys);
+        self.roots.len() > 1
+            && self.roots.array_windows().all(|[old, new]| online(old).among(online(new)) == Keys::NONE)
+    }
+
     pub fn all_keys(&self) -> Keys {
         self.roots
             .iter()
