@@ -47,7 +47,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     }
 
     fn ask<T>(
-        &self,
+        &mut self,
         case: &mut Case,
         question: impl Fn(&Judge, &Case) -> Result<T, Need>,
     ) -> Result<(T, G::Material)> {
@@ -60,7 +60,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         }
     }
 
-    fn supply(&self, need: Need, case: &mut Case, material: &mut G::Material) -> Result<()> {
+    fn supply(&mut self, need: Need, case: &mut Case, material: &mut G::Material) -> Result<()> {
         let (gather, memory, trust) = (self.gather, &*self.memory, self.memory.judge().trust);
         let subject = Subject { timestamp: case.timestamp, source: case.source, trust };
         match need {
@@ -86,7 +86,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
                 case.newest_timestamp = Some(gather.timestamps(trust).and_then(newest));
             }
             Need::NextRoot => {
-                case.has_next_root = Some(matches!(gather.next_root(trust.root, 1), Ok(Some(_))))
+                self.next_root = gather.next_root(trust.root, 1).ok().flatten();
+                case.has_next_root = Some(self.next_root.is_some());
             }
         }
         Ok(())

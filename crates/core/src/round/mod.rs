@@ -15,6 +15,7 @@ use crate::{
     audit::{Authentic, Finding, Findings, Newer, Source, Standing, Verdict},
     digest::Digest,
     fault::{Cause, Unverifiable},
+    remote::RootFile,
     tuf::Signature,
 };
 
@@ -87,13 +88,15 @@ pub struct Round<'a, G, M> {
     memory: &'a mut M,
     /// By mirrors and peers.
     shown: Vec<Authentic>,
+    /// It has made the round start over. Asking for it again would let the network take it back.
+    next_root: Option<RootFile>,
     poll: Poll,
 }
 
 impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     /// An error is this machine's fault. What is wrong with the repository is among the findings.
     pub fn run(gather: &'a G, memory: &'a mut M, options: PollOptions) -> Result<Poll> {
-        let mut round = Self { gather, memory, shown: Vec::new(), poll: Poll::default() };
+        let mut round = Self { gather, memory, shown: Vec::new(), next_root: None, poll: Poll::default() };
         if options.read_the_root_again {
             round.read_the_root_again(Reread::Routine)?;
         }
@@ -118,7 +121,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
 
     /// Only follows the chain of roots, after another auditor has shown that it goes on.
     pub fn take_new_roots(gather: &'a G, memory: &'a mut M) -> Result<Findings> {
-        let mut round = Self { gather, memory, shown: Vec::new(), poll: Poll::default() };
+        let mut round = Self { gather, memory, shown: Vec::new(), next_root: None, poll: Poll::default() };
         match round.follow_roots() {
             Err(Stop::Local(error)) => Err(error),
             Ok(()) | Err(Stop::Repository(_) | Stop::StartOver) => Ok(round.poll.findings),

@@ -25,7 +25,11 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         }
         for count in 1.. {
             let judge = self.memory.judge();
-            let Some(next) = self.gather.next_root(judge.trust.root, count)? else { break };
+            let next = match self.next_root.take() {
+                None => self.gather.next_root(judge.trust.root, count)?,
+                found => found,
+            };
+            let Some(next) = next else { break };
             self.read_the_root_again(Reread::Routine)?;
             let revision = self.memory.judge().take_root(&next.0);
             self.memory.take_root(next, revision)?;
