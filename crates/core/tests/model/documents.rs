@@ -62,7 +62,20 @@ pub struct Root {
     pub version: u8,
     pub timestamp: Role,
     pub snapshot: Role,
+    /// How often the targets key has been replaced.
+    pub targets_key: u8,
+    /// How many auditors must sign a timestamp too: the node, and then another.
+    pub auditors: u8,
     pub is_expired: bool,
+}
+
+/// A file of the role whose version moves, which is the top-level one for a node's clients. No hash binds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RoleFile {
+    pub version: u8,
+    pub targets_key: u8,
+    /// The place of the release that wrote it.
+    pub release: u8,
 }
 
 /// Two roles: one whose version moves, and one that can go.

@@ -1,14 +1,20 @@
-//! Checks four properties of the real judge and the real round, over every short history of a small world.
+//! Checks seven properties of the real judge, round and serving, over every short history of a small world.
 //!
 //! An honest repository publishes, a thief forges, the network hides, replays and reorders, and the auditor polls
-//! and crashes. `properties.rs` has the properties, `exceptions.rs` what excuses a breach, and `worlds.rs` the bounds.
+//! and crashes. `properties.rs` and `for_clients.rs` have the properties, `exceptions.rs` what excuses a breach, and
+//! `worlds.rs` the bounds.
 
+mod after_the_round;
 mod choices;
+mod client;
 mod documents;
 mod exceptions;
+mod for_clients;
+mod machine;
 mod memory;
 mod model;
 mod network;
+mod node;
 mod properties;
 mod repository;
 mod signing;
@@ -97,7 +103,7 @@ fn story(model: &Model, path: Path<State, Step>) -> String {
         _ = writeln!(text, "under root {}: {:?}, {:?}", release.root, release.content, release.timestamp);
     }
     for step in path.into_actions() {
-        _ = writeln!(text, "a poll is served:");
+        _ = writeln!(text, "{}", if step.is_a_pause { "time passes" } else { "a poll is served:" });
         for served in step.served {
             _ = writeln!(text, "    {served:?}");
         }

@@ -16,9 +16,12 @@ use tuf_auditor_core::{
 
 use super::{
     documents::{Leaves, Names, Root, Snapshot, Timestamp},
+    machine::NOW,
     network::{Material, Served, Wire},
+    node::Node,
     repository::Repository,
-    signing::{real_root, real_timestamp},
+    signing::{NODE, auditors_in, fingerprint, real_root, real_timestamp},
+    worlds::NodePlan,
 };
 
 #[derive(Clone, Debug, PartialEq, Hash)]
@@ -31,10 +34,12 @@ pub struct Stored {
     /// By epoch and version.
     holders: BTreeMap<(u64, u64), Digest>,
     epochs_of_snapshots: BTreeMap<Digest, u64>,
+    /// None in the worlds that have no clients.
+    pub node: Option<Node>,
 }
 
 impl Stored {
-    pub fn new(root: Root) -> Self {
+    pub fn new(root: Root, node: Option<NodePlan>) -> Self {
         Self {
             history: Arc::new(History::new(&real_root(root))),
             last_signed: None,
@@ -43,6 +48,7 @@ impl Stored {
             sightings: BTreeMap::new(),
             holders: BTreeMap::new(),
             epochs_of_snapshots: BTreeMap::new(),
+            node: node.map(|plan| Node::new(plan, root)),
         }
     }
 
@@ -50,6 +56,13 @@ impl Stored {
     pub fn reloaded(&self) -> Self {
         let history = serde_json::from_str(&serde_json::to_string(&*self.history).unwrap()).unwrap();
         Self { history: Arc::new(history), ..self.clone() }
+    }
+
+    pub fn has_refused(&self, timestamp: Timestamp) -> bool {
+        let is_it = |it: &Timestamp| Timestamp { signers: timestamp.signers, ..*it } == timestamp;
+        self.sightings
+            .values()
+            .any(|(it, sighting)| is_it(it) && matches!(sighting.outcome, Judgement::Refused(_)))
     }
 
     pub fn root_version(&self) -> u8 {
@@ -85,6 +98,7 @@ pub struct Store<'a> {
     stored: Stored,
     repository: &'a Repository,
     root: Arc<Verified<tuf::Root>>,
+    own_keys: KeySet,
     auditors: KeySet,
     policy: Policy,
     wire: &'a RefCell<Wire>,
@@ -101,7 +115,41 @@ impl<'a> Store<'a> {
     ) -> Self {
         wire.borrow_mut().stored_leaves = stored.leaves;
         let root = real_root(repository.root(stored.root_version()));
-        Self { stored, repository, root, auditors: KeySet::new(), policy, wire, after_write }
+        let auditors = auditors_in(repository.last_root()).map(fingerprint).collect();
+        Self {
+            stored,
+            repository,
+            root,
+            own_keys: [fingerprint(NODE)].into(),
+            auditors,
+            policy,
+            wire,
+            after_write,
+        }
+    }
+
+    pub fn root(&self) -> Root {
+        self.repository.root(self.stored.root_version())
+    }
+
+    pub fn node(&self) -> Option<&Node> {
+        self.stored.node.as_ref()
+    }
+
+    /// A write that only concerns clients.
+    pub fn commit(&mut self, change: impl FnOnce(&mut Node, Root)) {
+        let before = self.stored.node.clone();
+        self.change_the_node(change);
+        if self.stored.node != before {
+            (self.after_write)(&self.stored, None);
+        }
+    }
+
+    fn change_the_node(&mut self, change: impl FnOnce(&mut Node, Root)) {
+        let root = self.root();
+        if let Some(node) = &mut self.stored.node {
+            change(node, root);
+        }
     }
 
     fn put_sighting(&mut self, digest: Digest, timestamp: Timestamp, sighting: &Sighting) {
@@ -125,10 +173,10 @@ impl Memory for Store<'_> {
         Judge {
             history: &self.stored.history,
             last_signed: self.stored.last_signed,
-            own_keys: &self.auditors,
+            own_keys: &self.own_keys,
             trust: Trust { root: &self.root, auditors: &self.auditors },
             policy: &self.policy,
-            now: jiff::Timestamp::constant(2_000_000_000, 0),
+            now: NOW,
         }
     }
 
@@ -170,8 +218,9 @@ impl Memory for Store<'_> {
     }
 
     fn take_root(&mut self, (root, _): RootFile, revision: Revision) -> Result<()> {
-        self.root = Arc::new(root);
-        self.revise(revision)
+        (self.root, self.stored.history) = (Arc::new(root), Arc::new(revision.into_history()));
+        self.change_the_node(Node::take_a_root);
+        self.written(None)
     }
 
     fn revise(&mut self, revision: Revision) -> Result<()> {
@@ -218,12 +267,16 @@ impl Memory for Store<'_> {
             Names::ByHash(snapshot) => Some(snapshot),
             Names::ByVersion(_) => material.snapshot.or(self.stored.snapshot),
         };
+        if is_signed {
+            self.change_the_node(|node, root| node.sign(root, cleared, timestamp, snapshot));
+        }
         self.written(Some(Event::Passed(Pass { timestamp, snapshot, is_signed, was_served_as_current })))
     }
 
     fn refuse(&mut self, conviction: &Conviction, material: Material) -> Result<()> {
         let timestamp = self.wire.borrow().timestamp(&conviction.timestamp);
         self.put_sighting(conviction.timestamp.digest(), timestamp, &conviction.sighting);
+        self.change_the_node(|node, root| node.refuse(root, conviction.timestamp.digest()));
         let mut rival = None;
         if let Some((digest, sighting)) = &conviction.rival {
             let other = *rival.insert(self.stored.sightings[digest].0);

@@ -1,4 +1,4 @@
-//! The states and steps that the model checker explores. A step is a poll, up to any of its writes.
+//! The states and steps that the model checker explores. A step is a poll, up to any of its writes, or a pause.
 
 use std::{
     cell::RefCell,
@@ -10,9 +10,11 @@ use tuf_auditor_core::round::{PollOptions, Round};
 
 use super::{
     World,
+    after_the_round::serve_clients,
     choices::Choices,
-    documents::Keys,
+    documents::{Keys, Names},
     exceptions::Exception,
+    for_clients::{clients_are_safe, clients_get_the_current_release},
     memory::{Event, Store, Stored},
     network::{Forgery, Hostile, Network, Served, Wire},
     properties::{Breach, Observer, Property, Setting},
@@ -20,7 +22,7 @@ use super::{
     thief::Forgeries,
 };
 
-/// "A few polls" in property 4.
+/// "A few polls" in properties 4 and 6.
 const POLLS_TO_RECOVER: usize = 2;
 
 #[derive(Clone, Debug, PartialEq, Hash)]
@@ -32,6 +34,8 @@ pub struct State {
 
 #[derive(Clone, PartialEq)]
 pub struct Step {
+    /// Otherwise it is a poll.
+    pub is_a_pause: bool,
     pub served: Vec<Served>,
     pub last_event: Option<Event>,
     next: Arc<State>,
@@ -68,11 +72,19 @@ impl Model {
         let (repository, mut observer) = (setting.repository, state.observer.clone());
         let wire = RefCell::new(Wire { forged: state.forged.clone(), ..Wire::default() });
         let choices = hostile.as_ref().map(|hostile| hostile.choices);
+        let (mut has_passed, mut last_stored) = (false, None);
         let mut written = |stored: &Stored, event: Option<Event>| {
             observer.breach = None;
             if let Some(event) = event {
                 observer.observe(event, repository.root(stored.root_version()), setting);
             }
+            if let Some(node) = &stored.node
+                && !clients_are_safe(node, stored.root_version(), repository, &mut observer.last_update)
+            {
+                observer.breach = Some(Breach { property: Property::ClientsAreSafe, excuse: None });
+            }
+            has_passed |= matches!(event, Some(Event::Passed(_)));
+            last_stored = Some(stored.clone()).filter(|_| choices.is_some());
             if choices.is_some_and(Choices::is_repeating) {
                 return;
             }
@@ -81,7 +93,50 @@ impl Model {
         };
         let mut store = Store::open(state.stored.clone(), repository, self.world.policy, &wire, &mut written);
         let network = Network { repository, hostile, wire: &wire };
-        Round::run(&network, &mut store, PollOptions::default()).unwrap().current_is_signed
+        let poll = Round::run(&network, &mut store, PollOptions::default()).unwrap();
+        serve_clients(&mut store, &network, &poll);
+        let (stored, wire) = (last_stored.as_ref().unwrap_or(&state.stored), wire.borrow());
+        if choices.is_some() && !has_passed && self.has_missed_a_fall(&observer, stored, &wire) {
+            observer.breach = Some(Breach { property: Property::ProvedFallsAreReported, excuse: None });
+            after_write(State { stored: stored.clone(), forged: wire.forged.clone(), observer }, None, &wire);
+        }
+        poll.current_is_signed
+    }
+
+    /// After a poll in which nothing has passed.
+    fn has_missed_a_fall(&self, observer: &Observer, stored: &Stored, wire: &Wire) -> bool {
+        let root = self.repository.root(stored.root_version());
+        let is_missed = |served: &Served| match *served {
+            Served::ByMirror(timestamp) => {
+                let snapshot = match timestamp.snapshot {
+                    Names::ByHash(snapshot) => Some(snapshot),
+                    _ => wire.snapshot_served_for(timestamp),
+                };
+                observer.is_a_proved_fall(timestamp, snapshot, root, &self.repository)
+                    && !stored.has_refused(timestamp)
+            }
+            _ => false,
+        };
+        !wire.has_withheld && wire.served.iter().any(is_missed)
+    }
+
+    /// An honest repository that is not signed is for property 4 to judge.
+    fn breach_of_property_6(&self, state: &State) -> Option<Breach> {
+        let (repository, setting) = (&self.repository, self.setting());
+        state.stored.node.as_ref()?;
+        if !setting.is_due_a_signature()
+            || repository.last_release().role_file.targets_key != repository.last_root().targets_key
+        {
+            return None;
+        }
+        let (mut state, mut is_signed) = (state.clone(), false);
+        for _ in 0..POLLS_TO_RECOVER {
+            is_signed = self.poll(&state.clone(), &setting, None, |next, _, _| state = next);
+            if is_signed && clients_get_the_current_release(state.stored.node.as_ref()?, repository) {
+                return None;
+            }
+        }
+        is_signed.then_some(Breach { property: Property::ClientsGetTheCurrentRelease, excuse: None })
     }
 
     /// Restarts the auditor, and polls a network that behaves. Gives the state that this ends in, if unsigned.
@@ -117,6 +172,7 @@ impl Model {
     fn holds(&self, property: Property, state: &State) -> bool {
         let breach = match property {
             Property::HonestIsSigned => self.breach_of_property_4(state),
+            Property::ClientsGetTheCurrentRelease => self.breach_of_property_6(state),
             _ => state.observer.breach.filter(|breach| breach.property == property),
         };
         let Some(Breach { excuse, .. }) = breach else { return true };
@@ -136,7 +192,7 @@ impl stateright::Model for Model {
         let roots = &self.repository.roots;
         let given = if self.world.late_roots { &roots[..] } else { &roots[..1] };
         let start = |&root| State {
-            stored: Stored::new(root),
+            stored: Stored::new(root, self.world.node),
             forged: BTreeSet::new(),
             observer: Observer::default(),
         };
@@ -147,9 +203,32 @@ impl stateright::Model for Model {
         Choices::for_all(|choices| {
             let hostile = Hostile { choices, world: &self.world, forgeries: &self.forgeries };
             self.poll(state, &self.setting(), Some(hostile), |next, last_event, wire| {
-                steps.push(Step { served: wire.served.clone(), last_event, next: Arc::new(next) });
+                steps.push(Step {
+                    is_a_pause: false,
+                    served: wire.served.clone(),
+                    last_event,
+                    next: Arc::new(next),
+                });
             });
         });
+        let mut later = state.clone();
+        if let Some(node) = &mut later.stored.node {
+            node.machine = node.machine.later();
+            let is_safe = clients_are_safe(
+                node,
+                state.stored.root_version(),
+                &self.repository,
+                &mut later.observer.last_update,
+            );
+            later.observer.breach =
+                (!is_safe).then_some(Breach { property: Property::ClientsAreSafe, excuse: None });
+            steps.push(Step {
+                is_a_pause: true,
+                served: Vec::new(),
+                last_event: None,
+                next: Arc::new(later),
+            });
+        }
     }
 
     fn next_state(&self, _: &State, step: Step) -> Option<State> {
@@ -169,6 +248,13 @@ impl stateright::Model for Model {
                 model.holds(Property::NoHarmWithoutKeys, state)
             }),
             Checked::always("property 4", |model: &Self, state| model.holds(Property::HonestIsSigned, state)),
+            Checked::always("property 5", |model: &Self, state| model.holds(Property::ClientsAreSafe, state)),
+            Checked::always("property 6", |model: &Self, state| {
+                model.holds(Property::ClientsGetTheCurrentRelease, state)
+            }),
+            Checked::always("property 7", |model: &Self, state| {
+                model.holds(Property::ProvedFallsAreReported, state)
+            }),
         ]
     }
 }

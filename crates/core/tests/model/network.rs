@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 use super::{
     World,
     choices::Choices,
-    documents::{Keys, Leaves, Names, Root, Snapshot, Timestamp},
+    documents::{Keys, Leaves, Names, RoleFile, Root, Snapshot, Timestamp},
     repository::Repository,
     signing::{merkle_root, real_root, real_snapshot, real_timestamp, signers_of},
     thief::Forgeries,
@@ -36,12 +36,21 @@ pub enum Served {
     ByPeer(Timestamp),
     AsOld(Timestamp),
     Snapshot(Snapshot),
+    Role(RoleFile),
+    CheckpointWithRoot(u8),
+    /// By the other auditor.
+    Signature {
+        release: u8,
+        is_replayed: bool,
+    },
 }
 
 /// What the auditor's two sides share during a poll.
 #[derive(Default)]
 pub struct Wire {
     pub served: Vec<Served>,
+    /// Whether leaves or a snapshot that the auditor asked for did not arrive.
+    pub has_withheld: bool,
     /// The forgeries that the auditor has been shown in any poll.
     pub forged: BTreeSet<Forgery>,
     /// The last passed leaves, which the real gatherer reads from the store.
@@ -86,7 +95,7 @@ fn withheld<T>() -> Checked<T> {
 }
 
 impl Network<'_> {
-    fn delivers(&self) -> bool {
+    pub fn delivers(&self) -> bool {
         self.hostile.as_ref().is_none_or(|hostile| hostile.choices.yes())
     }
 
@@ -224,6 +233,7 @@ impl Gather for Network<'_> {
             Names::ByVersion(version) => self.snapshot_of_version(version),
             Names::NoSnapshot => None,
         };
+        self.wire.borrow_mut().has_withheld |= material.snapshot.is_none();
         let Some(snapshot) = material.snapshot else { return withheld() };
         self.wire.borrow_mut().served.push(Served::Snapshot(snapshot));
         self.wire.borrow_mut().snapshots.push((timestamp, snapshot));
@@ -236,6 +246,7 @@ impl Gather for Network<'_> {
             Names::NoSnapshot => timestamp.tree.filter(|_| self.delivers()),
             _ => material.snapshot.map(|snapshot| snapshot.leaves),
         };
+        self.wire.borrow_mut().has_withheld |= material.leaves.is_none();
         let Some(leaves) = material.leaves else { return Ok(withheld()) };
         let mut changes = Comparison::new(timestamp.version.into(), Policy::default());
         for (old, new) in self.pairs_with_history(leaves) {

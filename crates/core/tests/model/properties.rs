@@ -1,10 +1,11 @@
-//! The four properties, in the terms of the honest repository and its clients. Nothing here asks the judge.
+//! Properties 1 to 4 and 7, in the terms of the honest repository and its clients. Nothing here asks the judge.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    documents::{Keys, Leaves, Root, Snapshot, Timestamp},
+    documents::{Keys, Leaves, Names, Root, Snapshot, Timestamp},
     exceptions::{self, Exception},
+    for_clients::LastUpdate,
     memory::{Event, Pass},
     repository::{Release, Repository},
 };
@@ -19,6 +20,12 @@ pub enum Property {
     NoHarmWithoutKeys,
     /// 4. Once the network behaves, an honest repository is signed within a few polls.
     HonestIsSigned,
+    /// 5. A client of the node gets no rollback, no file of another epoch, and nothing that a newer root refuses.
+    ClientsAreSafe,
+    /// 6. Once the network behaves, a client of the node gets the current release.
+    ClientsGetTheCurrentRelease,
+    /// 7. A fall that the repository's signatures prove opens an incident.
+    ProvedFallsAreReported,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,6 +59,7 @@ impl Signed {
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 struct Floor {
     timestamp: Timestamp,
+    snapshot: Option<Snapshot>,
     /// The auditor's root when it passed.
     root: u8,
     is_signed: bool,
@@ -74,6 +82,7 @@ pub struct Observer {
     refused: BTreeMap<u8, Exception>,
     /// The exceptions that have come to pass.
     occurred: BTreeSet<Exception>,
+    pub last_update: Option<LastUpdate>,
     pub breach: Option<Breach>,
 }
 
@@ -137,7 +146,8 @@ impl Observer {
             Some(floor) if !floor.is_signed && floor.timestamp == timestamp => floor.root,
             _ => root.version,
         };
-        self.floor = Some(Floor { timestamp, root: passed_under, is_signed: pass.is_signed });
+        self.floor =
+            Some(Floor { timestamp, snapshot: pass.snapshot, root: passed_under, is_signed: pass.is_signed });
         if has_a_swapped_snapshot {
             self.swapped.extend(timestamp.release);
         }
@@ -205,6 +215,31 @@ impl Observer {
             [one, other] => self.excuse_between(one, other, repository),
             _ => self.excuse_against_the_floor(accused[0], repository),
         }
+    }
+
+    /// Whether the signatures on these show a fall from the last passed timestamp, which no rotation could explain.
+    pub fn is_a_proved_fall(
+        &self,
+        timestamp: Timestamp,
+        snapshot: Option<Snapshot>,
+        root: Root,
+        repository: &Repository,
+    ) -> bool {
+        let Some(floor) = self.floor.filter(|it| it.root == root.version) else { return false };
+        let is_before_a_revocation = |earlier: &&Root| {
+            repository.revokes_timestamp_keys(earlier.version, root.version)
+                || repository.revokes_snapshot_keys(earlier.version, root.version)
+        };
+        let could_be_a_replay = repository.roots.iter().filter(is_before_a_revocation).any(|earlier| {
+            let fits_any_snapshot = matches!(timestamp.snapshot, Names::ByVersion(_));
+            earlier.timestamp.accepts(timestamp.signers)
+                || (fits_any_snapshot && snapshot.is_some_and(|it| earlier.snapshot.accepts(it.signers)))
+        });
+        let is_signed = timestamp.snapshot == Names::NoSnapshot
+            || snapshot.is_some_and(|it| root.snapshot.accepts(it.signers));
+        let [new, old] = [(timestamp, snapshot), (floor.timestamp, floor.snapshot)]
+            .map(|(timestamp, snapshot)| Signed { timestamp, snapshot, root: root.version });
+        is_signed && !could_be_a_replay && timestamp.version > floor.timestamp.version && new.is_below(&old)
     }
 
     /// Why the newest release is not signed.

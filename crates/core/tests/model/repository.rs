@@ -3,7 +3,7 @@
 //! The network can hide and delay anything, so it loses nothing if the whole history is written before the first
 //! poll.
 
-use super::documents::{Keys, Leaves, Names, Role, Root, Shape, Snapshot, Timestamp};
+use super::documents::{Keys, Leaves, Names, Role, RoleFile, Root, Shape, Snapshot, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeyChange {
@@ -28,6 +28,9 @@ pub struct Plan {
     pub first_root_is_expired: bool,
     /// What a root may do to the timestamp role and to the snapshot role.
     pub changes: Vec<(KeyChange, KeyChange)>,
+    /// Whether a root may replace the targets key, and nothing else.
+    pub rotates_the_targets_key: bool,
+    pub auditors_in_root: u8,
     pub new_roots: usize,
     pub releases: usize,
     pub shapes: &'static [Shape],
@@ -57,6 +60,7 @@ pub struct Release {
     /// The newest, even if the timestamp names none.
     pub snapshot: Snapshot,
     pub leaves: Leaves,
+    pub role_file: RoleFile,
 }
 
 impl Release {
@@ -88,6 +92,8 @@ impl Repository {
             version: 1,
             timestamp: Role { threshold: plan.first_timestamp_threshold, ..role(1, plan.keys.0) },
             snapshot: role(0x100, plan.keys.1),
+            targets_key: 0,
+            auditors: plan.auditors_in_root,
             is_expired: plan.first_root_is_expired,
         };
         let empty = Self {
@@ -103,6 +109,9 @@ impl Repository {
             }
             if repository.roots.len() <= plan.new_roots {
                 unexpanded.extend(plan.changes.iter().filter_map(|&change| repository.after_a_root(change)));
+                if plan.rotates_the_targets_key {
+                    unexpanded.push(repository.after_a_new_targets_key());
+                }
             }
             all.push(repository);
         }
@@ -157,6 +166,7 @@ impl Repository {
             timestamp: change(last.timestamp, timestamp, Keys::OF_TIMESTAMPS.without(self.all_keys()))?,
             snapshot: change(last.snapshot, snapshot, Keys::OF_SNAPSHOTS.without(self.all_keys()))?,
             is_expired: false,
+            ..last
         };
         let revokes = |since: &[u8], role: fn(&Root) -> Role| {
             let mut earlier =
@@ -174,6 +184,12 @@ impl Repository {
         }
         next.roots.push(root);
         Some(next)
+    }
+
+    fn after_a_new_targets_key(&self) -> Self {
+        let (mut next, last) = (self.clone(), self.last_root());
+        next.roots.push(Root { version: last.version + 1, targets_key: last.targets_key + 1, ..last });
+        next
     }
 
     fn after_a_release(&self, plan: &Plan) -> Vec<Self> {
@@ -213,6 +229,9 @@ impl Repository {
     /// Versions may fall in the first release after a revocation, as they may for a TUF client (5.3.11).
     fn contents(&self, shape: Shape) -> Vec<Content> {
         let Some(last) = self.releases.last() else { return vec![Content::Raise] };
+        if last.role_file.targets_key != self.last_root().targets_key {
+            return vec![Content::Raise];
+        }
         let root = self.last_root().version;
         let by_snapshot = !last.shape.has_a_tree()
             && shape != Shape::TreeAlone
@@ -254,7 +273,15 @@ impl Repository {
             signers: timestamp_keys,
             release: place,
         };
-        Release { root: root.version, content, shape, timestamp, snapshot, leaves }
+        let role_file = match last {
+            Some(last) if content == Content::Refresh => last.role_file,
+            _ => RoleFile {
+                version: leaves.app,
+                targets_key: root.targets_key,
+                release: self.releases.len() as u8,
+            },
+        };
+        Release { root: root.version, content, shape, timestamp, snapshot, leaves, role_file }
     }
 
     fn with(&self, release: Release) -> Self {

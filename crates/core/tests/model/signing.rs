@@ -9,22 +9,25 @@ use std::{
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 use tuf_auditor_core::{
-    audit::{Authentic, SignedSnapshot, Trust},
+    audit::{Authentic, SignedSnapshot, Trust, key_fingerprint},
     digest::Digest,
     fault::Checked,
     limits::DEEPEST_JSON,
-    tuf::{self, Canonical, Envelope, KeySet, PublicKey, Signature, Verified},
+    tuf::{self, Canonical, Envelope, Fingerprint, PublicKey, Signature, Verified},
 };
 
 use super::documents::{Keys, Leaves, Names, Role, Root, Snapshot, Timestamp};
 
 const ROOT_KEY: u8 = 16;
+pub const NODE: u8 = 17;
+pub const OTHER_AUDITOR: u8 = 18;
+const FIRST_TARGETS_KEY: u8 = 19;
 static KEYS: LazyLock<Vec<SigningKey>> =
-    LazyLock::new(|| (0..=ROOT_KEY).map(|number| SigningKey::from_bytes(&[number; 32])).collect());
+    LazyLock::new(|| (0..32).map(|number| SigningKey::from_bytes(&[number; 32])).collect());
 
-type Cache<K, V> = LazyLock<RwLock<HashMap<K, V>>>;
+pub type Cache<K, V> = LazyLock<RwLock<HashMap<K, V>>>;
 
-fn cached<K: Eq + Hash, V: Clone>(cache: &Cache<K, V>, key: K, make: impl FnOnce() -> V) -> V {
+pub fn cached<K: Eq + Hash, V: Clone>(cache: &Cache<K, V>, key: K, make: impl FnOnce() -> V) -> V {
     if let Some(value) = cache.read().unwrap().get(&key) {
         return value.clone();
     }
@@ -41,10 +44,25 @@ fn sign(kind: &str, version: u8, mut signed: Value, signers: impl Iterator<Item 
     }
     let mut envelope = Envelope::unsigned(Canonical::of(&signed).unwrap());
     for number in signers {
-        let sig = const_hex::encode(KEYS[number as usize].sign(envelope.message()).to_bytes());
-        envelope.add_signature(Signature { keyid: number.to_string(), sig });
+        envelope.add_signature(signature(number, &envelope));
     }
     envelope.to_json()
+}
+
+pub fn signature(key: u8, envelope: &Envelope) -> Signature {
+    static CACHE: Cache<(u8, Digest), Signature> = LazyLock::new(RwLock::default);
+    let sig = || const_hex::encode(KEYS[key as usize].sign(envelope.message()).to_bytes());
+    cached(&CACHE, (key, envelope.digest()), || Signature { keyid: key.to_string(), sig: sig() })
+}
+
+pub fn fingerprint(key: u8) -> Fingerprint {
+    static ALL: LazyLock<Vec<Fingerprint>> =
+        LazyLock::new(|| KEYS.iter().map(|key| key_fingerprint(&key.verifying_key())).collect());
+    ALL[key as usize]
+}
+
+pub fn auditors_in(root: Root) -> impl Iterator<Item = u8> + Clone {
+    [NODE, OTHER_AUDITOR].into_iter().take(root.auditors.into())
 }
 
 pub fn merkle_root(leaves: Leaves) -> Digest {
@@ -54,14 +72,17 @@ pub fn merkle_root(leaves: Leaves) -> Digest {
 pub fn real_root(root: Root) -> Arc<Verified<tuf::Root>> {
     static CACHE: Cache<Root, Arc<Verified<tuf::Root>>> = LazyLock::new(RwLock::default);
     let make = || {
-        let role = |role: Role| {
-            let keyids = Vec::from_iter(role.keys.numbers().map(|number| number.to_string()));
-            json!({"keyids": keyids, "threshold": role.threshold})
-        };
-        let offline = json!({"keyids": [ROOT_KEY.to_string()], "threshold": 1});
+        let role = |keys: Vec<u8>, threshold: u32| json!({"keyids": Vec::from_iter(keys.iter().map(u8::to_string)), "threshold": threshold});
+        let timestamp = Vec::from_iter(root.timestamp.keys.numbers().chain(auditors_in(root)));
+        let (snapshot, targets) =
+            (Vec::from_iter(root.snapshot.keys.numbers()), FIRST_TARGETS_KEY + root.targets_key);
         let mut signed = json!({"consistent_snapshot": true, "roles": {
-            "root": offline, "targets": offline, "timestamp": role(root.timestamp), "snapshot": role(root.snapshot)}});
-        for number in root.timestamp.keys.with(root.snapshot.keys).numbers().chain([ROOT_KEY]) {
+            "root": role(vec![ROOT_KEY], 1),
+            "targets": role(vec![targets], 1),
+            "timestamp": role(timestamp.clone(), root.timestamp.threshold + u32::from(root.auditors)),
+            "snapshot": role(snapshot.clone(), root.snapshot.threshold),
+        }});
+        for number in timestamp.into_iter().chain(snapshot).chain([ROOT_KEY, targets]) {
             signed["keys"][number.to_string()] =
                 PublicKey::ed25519_object(&KEYS[number as usize].verifying_key());
         }
@@ -83,9 +104,16 @@ fn snapshot_text(snapshot: Snapshot) -> String {
     sign("snapshot", snapshot.version, signed, snapshot.signers.numbers())
 }
 
+pub fn snapshot_digest(snapshot: Snapshot) -> Digest {
+    static CACHE: Cache<Snapshot, Digest> = LazyLock::new(RwLock::default);
+    cached(&CACHE, snapshot, || {
+        Envelope::parse(snapshot_text(snapshot).as_bytes(), DEEPEST_JSON).unwrap().digest()
+    })
+}
+
 /// None if root does not accept it.
 pub fn real_timestamp(timestamp: Timestamp, root: Root) -> Option<Arc<Authentic>> {
-    static CACHE: Cache<(Timestamp, Role), Option<Arc<Authentic>>> = LazyLock::new(RwLock::default);
+    static CACHE: Cache<(Timestamp, Role, u8), Option<Arc<Authentic>>> = LazyLock::new(RwLock::default);
     let make = || {
         let mut signed = json!({"release": timestamp.release, "meta": {}});
         match timestamp.snapshot {
@@ -100,10 +128,10 @@ pub fn real_timestamp(timestamp: Timestamp, root: Root) -> Option<Arc<Authentic>
             signed["merkle_root"] = json!(merkle_root(leaves));
         }
         let text = sign("timestamp", timestamp.version, signed, timestamp.signers.numbers());
-        let trust = Trust { root: &real_root(root), auditors: &KeySet::new() };
+        let trust = Trust { root: &real_root(root), auditors: &auditors_in(root).map(fingerprint).collect() };
         trust.authenticate(text.as_bytes(), DEEPEST_JSON).ok().map(Arc::new)
     };
-    cached(&CACHE, (timestamp, root.timestamp), make)
+    cached(&CACHE, (timestamp, root.timestamp, root.auditors), make)
 }
 
 pub fn real_snapshot(snapshot: Snapshot, named_by: &Authentic, root: Root) -> Checked<SignedSnapshot> {
@@ -122,4 +150,10 @@ pub fn real_snapshot(snapshot: Snapshot, named_by: &Authentic, root: Root) -> Ch
 pub fn signers_of(timestamp: &Authentic) -> Keys {
     let numbers = timestamp.envelope.signatures.iter().map(|it| it.keyid.parse::<u8>().unwrap());
     numbers.fold(Keys::NONE, |keys, number| keys.with(Keys(1 << number)))
+}
+
+/// Every signature in the small world is valid.
+pub fn signers_in(text: &str) -> Vec<u8> {
+    let envelope = Envelope::parse(text.as_bytes(), DEEPEST_JSON).unwrap();
+    envelope.signatures.iter().map(|it| it.keyid.parse().unwrap()).collect()
 }

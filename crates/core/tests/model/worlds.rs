@@ -1,9 +1,10 @@
 //! The bounds of the check. One world with everything in it would never finish, so each stretches some bounds.
 
-use tuf_auditor_core::audit::Policy;
+use tuf_auditor_core::{audit::Policy, quorum::Quorum};
 
 use super::{
     documents::{Keys, Shape},
+    machine::QUORUM,
     repository::{
         KeyChange::{self, *},
         Plan,
@@ -26,6 +27,29 @@ pub struct World {
     pub forged_shapes: &'static [Shape],
     /// How many different forgeries the auditor is shown. Each can be shown any number of times.
     pub forgeries: usize,
+    /// None where only the judge is checked.
+    pub node: Option<NodePlan>,
+}
+
+/// The settings that decide what a node's clients get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NodePlan {
+    pub deep: bool,
+    /// Some if it is behind one other auditor.
+    pub quorum: Option<Replays>,
+}
+
+/// The age of that auditor's earlier answers, which the network can replay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Replays {
+    Recent,
+    Old,
+}
+
+impl NodePlan {
+    pub fn quorum(self) -> Option<&'static Quorum> {
+        self.quorum.map(|_| &*QUORUM)
+    }
 }
 
 const ALL_KEYS: Keys = Keys(u16::MAX);
@@ -46,6 +70,8 @@ fn hard() -> Plan {
         first_timestamp_threshold: 1,
         first_root_is_expired: false,
         changes: of_either_role(&[ReplaceAll]),
+        rotates_the_targets_key: false,
+        auditors_in_root: 0,
         new_roots: 1,
         releases: 3,
         shapes: Shape::ALL,
@@ -94,11 +120,33 @@ fn keyless(name: &'static str, plan: Plan) -> World {
         stealable: Keys::NONE,
         forged_shapes: &[],
         forgeries: 0,
+        node: None,
     }
 }
 
 fn thief(name: &'static str, stealable: Keys, forged_shapes: &'static [Shape], plan: Plan) -> World {
     World { stealable, forged_shapes, forgeries: 1, old_timestamps: 0, ..keyless(name, plan) }
+}
+
+const PLAIN_NODE: NodePlan = NodePlan { deep: false, quorum: None };
+const DEEP_NODE: NodePlan = NodePlan { deep: true, quorum: None };
+
+fn behind_a_quorum(replays: Replays, node: NodePlan) -> NodePlan {
+    NodePlan { quorum: Some(replays), ..node }
+}
+
+/// As Sigstore's. A root replaces both online keys, or the targets key.
+fn recoveries() -> Plan {
+    Plan {
+        changes: vec![(ReplaceAll, ReplaceAll)],
+        rotates_the_targets_key: true,
+        shapes: &[Shape::PlainByVersion],
+        ..hard()
+    }
+}
+
+fn with_clients(name: &'static str, node: NodePlan, plan: Plan) -> World {
+    World { node: Some(node), ..keyless(name, plan) }
 }
 
 /// For `cargo test`.
@@ -139,6 +187,41 @@ pub fn quick() -> Vec<World> {
             short(of(&[Shape::PlainByVersion], snapshot_rotation)),
         ),
         thief("thresholds", Keys(0b1111), TREE, of(TREE, thresholds)),
+        with_clients("clients of a deep node", DEEP_NODE, short(recoveries())),
+        World {
+            old_timestamps: 0,
+            ..with_clients(
+                "clients, and versions used again",
+                DEEP_NODE,
+                Plan { rotates_the_targets_key: false, ..of(PLAIN, recoveries()) },
+            )
+        },
+        with_clients("clients, and one role's keys", DEEP_NODE, short(of(PLAIN_OR_TREE, hard()))),
+        World { late_roots: true, ..with_clients("clients of a late node", PLAIN_NODE, short(recoveries())) },
+        with_clients(
+            "clients behind a quorum",
+            behind_a_quorum(Replays::Recent, PLAIN_NODE),
+            short(recoveries()),
+        ),
+        with_clients(
+            "clients, and old checkpoints",
+            behind_a_quorum(Replays::Old, PLAIN_NODE),
+            short(recoveries()),
+        ),
+        with_clients(
+            "clients, and two auditors in root",
+            PLAIN_NODE,
+            Plan { auditors_in_root: 2, ..short(recoveries()) },
+        ),
+        World {
+            node: Some(PLAIN_NODE),
+            ..thief(
+                "clients, and a thief",
+                Keys(0x101),
+                &[Shape::PlainByVersion],
+                Plan { releases: 1, ..recoveries() },
+            )
+        },
     ]
 }
 
@@ -153,6 +236,14 @@ pub fn deep() -> Vec<World> {
         ..hard()
     };
     vec![
+        with_clients("clients of a deep node", DEEP_NODE, recoveries()),
+        with_clients("clients, and two roots", DEEP_NODE, Plan { new_roots: 2, ..short(recoveries()) }),
+        with_clients("clients behind a quorum", behind_a_quorum(Replays::Recent, PLAIN_NODE), recoveries()),
+        with_clients(
+            "clients, and two auditors in root",
+            PLAIN_NODE,
+            Plan { auditors_in_root: 2, ..recoveries() },
+        ),
         keyless("both roles at once", of(PLAIN, mixed())),
         keyless("two roots", of(PLAIN, two_roots.clone())),
         keyless("a gentle timestamp rotation", gentle_timestamp()),
