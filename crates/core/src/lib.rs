@@ -1,5 +1,14 @@
 //! Every decision of `tuf-auditor`, without a socket, a disk or a clock. Time comes in as an argument.
 //!
+//! | Question | Module |
+//! |---|---|
+//! | Is this timestamp signed? | `audit`, whose judge rules, and `round`, which is one poll |
+//! | What does a stock client of a node get? | `serving` |
+//! | Does an auditor's signature count? | `quorum` |
+//! | What does the built-in client accept? | `client` |
+//! | What did a release change? | `changes` |
+//! | What does this file say, and who signed it? | `tuf` and `merkle` |
+//!
 //! Nothing here is a promise to other programs. They use `tuf-auditor-client`.
 
 #[doc(hidden)]

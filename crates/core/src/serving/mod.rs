@@ -3,6 +3,15 @@
 //! [`Serving`] is a state machine that the store keeps. [`Serving::step`] in `events.rs` takes in what happens to the
 //! node, and `choice.rs` then picks the release and the root that clients get. [`Serving::answer`] in `answer.rs`
 //! turns that into the answer for each file, for the server and the export alike.
+//!
+//! | Rule | Where |
+//! |---|---|
+//! | Nobody without a key can spoil a file for clients by adding to what is not signed | `cleaning.rs` |
+//! | A role file that no hash binds is read once more, and a second signed body is a warning | `rereading.rs` |
+//! | A client reaches the newest root that the node knows, after a wait of ten seconds at most | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
+//! | An auditor that has a newer root than the node does not count for its quorum | `demands.rs`, `events.rs` |
+//! | Nor does one without a recent checkpoint, when it is asked | `demands.rs` |
+//! | A file of one epoch never stands in for one of another | `answer.rs` |
 
 mod address;
 mod answer;
