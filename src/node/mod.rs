@@ -4,6 +4,7 @@ mod clock;
 mod cluster;
 mod commit;
 mod deep;
+mod destination;
 mod export;
 mod gather;
 mod polling;
@@ -19,9 +20,9 @@ mod upstream;
 
 pub use cluster::{Membership, SingleAudit};
 pub use deep::MapAudit;
-pub use export::{DEFAULT_LOG_PAGE, Destination, check_the_export, export_once, keep_exporting};
+pub use destination::Destination;
+pub use export::{DEFAULT_LOG_PAGE, check_the_export, export_once, keep_exporting};
 pub use polling::{Auditor, keep_polling};
-
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;

@@ -2,9 +2,8 @@
 
 use anyhow::Result;
 use jiff::SignedDuration;
-use serde::{Deserialize, Serialize};
 
-use super::{Store, Transaction, encoding::decode, records::change_key};
+use super::{Store, Transaction, encoding::decode, head::ChangeIndex, records::change_key};
 use crate::changes::{Change, RootChanges, TargetChanges};
 
 const SLOTS: u64 = 10_000;
@@ -14,24 +13,6 @@ const OLDEST: SignedDuration = SignedDuration::from_hours(90 * 24);
 const MOST_EXPIRED_PER_COMMIT: usize = 16;
 const MOST_NOTABLE: usize = 50;
 const MOST_ROOT_SENTENCES: usize = 100;
-
-/// What the head knows of the ring.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct ChangeIndex {
-    /// The entries after the first number, up to the second, are kept.
-    dropped: u64,
-    pub last: u64,
-    bytes: u64,
-    /// The newest entries that are no refreshes.
-    notable: Vec<u64>,
-    /// The roots since the last release, in words.
-    pub root_changes: Vec<String>,
-    pub root_key_changes_total: u64,
-    /// The entry of the release that brought the present leaves.
-    last_with_new_leaves: u64,
-    pub watched_changes_total: u64,
-}
 
 fn size_of(change: &Change) -> Result<u64> {
     Ok(serde_json::to_vec(change)?.len() as u64)

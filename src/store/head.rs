@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles, changes::ChangeIndex};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
@@ -50,6 +50,24 @@ pub struct Head {
     pub skipped_total: u64,
     #[serde(default)]
     pub changes: ChangeIndex,
+}
+
+/// What the head knows of the ring.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ChangeIndex {
+    /// The entries after the first number, up to the second, are kept.
+    pub(super) dropped: u64,
+    pub last: u64,
+    pub(super) bytes: u64,
+    /// The newest entries that are no refreshes.
+    pub(super) notable: Vec<u64>,
+    /// The roots since the last release, in words.
+    pub root_changes: Vec<String>,
+    pub root_key_changes_total: u64,
+    /// The entry of the release that brought the present leaves.
+    pub(super) last_with_new_leaves: u64,
+    pub watched_changes_total: u64,
 }
 
 /// With the file that proves it.

@@ -6,12 +6,20 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::{
-    Database, StateDir, Store, backend::Import, check_name, disk::DiskImport, postgres::DatabaseImport,
+    Database, StateDir, Store,
+    backend::Import,
+    check_name,
+    disk::{Disk, DiskImport},
+    postgres::{DatabaseImport, Witness},
+    state::create_folder,
 };
-use crate::tuf::{Root, Verified};
+use crate::{
+    local,
+    tuf::{Root, Verified},
+};
 
 pub struct Histories {
     place: Place,
@@ -118,5 +126,32 @@ impl fmt::Display for Histories {
             Place::Directory(state) => state.path.display().fmt(formatter),
             Place::Database(database) => database.address().fmt(formatter),
         }
+    }
+}
+
+impl StateDir {
+    /// `name` has no history here.
+    fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Store> {
+        let folder = self.folder(name);
+        [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
+        Store::create(name, Box::new(Disk::create(&folder)?), root, root_text)
+    }
+
+    fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
+        Ok(self.names()?.into_iter().find(|other| other != name && Disk::has_used(&self.folder(other), key)))
+    }
+
+    /// Like [`Self::open`], unless this directory has seen the history go on in a database.
+    fn open_unless_moved(&self, name: &str) -> Result<Option<Store>> {
+        let store = self.open(name)?;
+        if let Some(witness) = Witness::read(&Witness::path(self, name))? {
+            ensure!(
+                witness.is_in(|key| store.as_ref().map_or(Ok(None), |store| store.backend.record(key)))?,
+                "the history of {name} has gone on in a database, and {} lacks its last commit; give --database, or \
+                 restore a backup of the database into an empty state directory",
+                self.path.display()
+            );
+        }
+        Ok(store)
     }
 }

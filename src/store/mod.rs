@@ -51,7 +51,7 @@ pub use postgres::{
 pub use restore::restore;
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
-pub use target_checks::{Cursor, FailedTarget, TargetChecks};
+pub use target_checks::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, TargetChecks};
 pub use transaction::Transaction;
 pub use tree::Tree;
 

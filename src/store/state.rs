@@ -8,12 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Store, disk::Disk, postgres::Witness};
-use crate::{
-    fault::Quoted,
-    local,
-    tuf::{Root, Verified},
-};
+use crate::{fault::Quoted, local};
 
 const DATABASE: &str = "database";
 
@@ -91,41 +86,5 @@ impl StateDir {
         let mut names: Vec<_> = names.filter(|name| check_name(name).is_ok()).collect();
         names.sort();
         Ok(names)
-    }
-
-    /// `name` has no history here.
-    pub(super) fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Store> {
-        let folder = self.folder(name);
-        [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;
-        Store::create(name, Box::new(Disk::create(&folder)?), root, root_text)
-    }
-
-    /// None if the repository has no history.
-    pub(super) fn open(&self, name: &str) -> Result<Option<Store>> {
-        Disk::open(&self.folder(name))?
-            .map(|(disk, head)| Store::open(name, Box::new(disk), head))
-            .transpose()
-    }
-
-    pub(super) fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
-        Ok(self.names()?.into_iter().find(|other| other != name && self.has_used(key, other)))
-    }
-
-    pub(super) fn has_used(&self, key: &str, name: &str) -> bool {
-        Disk::keys_in(&self.folder(name)).is_ok_and(|keys| keys.iter().any(|it| it == key))
-    }
-
-    /// Like [`Self::open`], unless this directory has seen the history go on in a database.
-    pub(super) fn open_unless_moved(&self, name: &str) -> Result<Option<Store>> {
-        let store = self.open(name)?;
-        if let Some(witness) = Witness::read(&Witness::path(self, name))? {
-            ensure!(
-                witness.is_in(|key| store.as_ref().map_or(Ok(None), |store| store.backend.record(key)))?,
-                "the history of {name} has gone on in a database, and {} lacks its last commit; give --database, or \
-                 restore a backup of the database into an empty state directory",
-                self.path.display()
-            );
-        }
-        Ok(store)
     }
 }

@@ -8,6 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::{Store, Transaction, records::TARGET_CHECKS};
 use crate::digest::Digest;
 
+/// More changes than this at once are left to a sweep over every target.
+pub const LONGEST_QUEUE: usize = 2000;
+/// No server takes a longer one, and the queue must stay small.
+pub const LONGEST_PATH: usize = 2048;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TargetChecks {

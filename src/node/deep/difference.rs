@@ -14,12 +14,9 @@ use crate::{
     digest::Digest,
     fault::separate,
     limits::DEEPEST_JSON,
-    node::{
-        targets::{LONGEST_PATH, LONGEST_QUEUE},
-        upstream::Upstream,
-    },
+    node::upstream::Upstream,
     serving::{RoleFile, RoleFiles},
-    store::Store,
+    store::{LONGEST_PATH, LONGEST_QUEUE, Store},
     tuf::{Content, Delegate, Envelope, Targets, find_target},
 };
 

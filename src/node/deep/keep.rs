@@ -6,9 +6,8 @@ use anyhow::Result;
 
 use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
 use crate::{
-    node::targets::LONGEST_QUEUE,
     serving::{RoleFile, RoleFiles, Setup, VerifiedRoles},
-    store::TargetChecks,
+    store::{LONGEST_QUEUE, TargetChecks},
 };
 
 impl DeepAudit<'_> {

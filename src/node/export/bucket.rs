@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 
-use super::{Destination, directory, s3::S3};
+use super::{directory, s3::S3};
+use crate::node::Destination;
 
 pub(super) const LARGEST_FILE: u64 = 8 << 20;
 

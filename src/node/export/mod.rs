@@ -3,7 +3,6 @@
 mod bucket;
 mod changes;
 mod copier;
-mod destination;
 mod directory;
 mod s3;
 mod site;
@@ -13,7 +12,6 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use backon::{BackoffBuilder, ConstantBuilder, ExponentialBuilder, Retryable};
 use copier::Copier;
-pub use destination::Destination;
 use futures_util::FutureExt;
 use site::{AnotherLog, Site};
 

@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use anyhow::{Context, Result};
 use download::{Job, Results, check_all};
 use jiff::Timestamp;
-pub use queue::{LONGEST_PATH, LONGEST_QUEUE};
 use queue::{Queue, is_due_again};
 
 use super::Repository;

@@ -16,14 +16,10 @@ use crate::{
     digest::Digest,
     fault::{Cause, Quoted, separate},
     node::{Settings, deep::CachedRoles},
-    store::{Cursor, FailedTarget, Store, TargetChecks},
+    store::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, Store, TargetChecks},
     tuf::{Content, Delegate, Naming, Root, find_target},
 };
 
-/// More changes than this at once are left to a sweep over every target.
-pub const LONGEST_QUEUE: usize = 2000;
-/// No server takes a longer one, and the queue must stay small.
-pub const LONGEST_PATH: usize = 2048;
 const BATCH: usize = 200;
 /// While this many are bad, only they and the watched ones are tried.
 const MOST_FAILED: usize = 500;

@@ -26,7 +26,7 @@ use pages::Pages;
 use seal::Seal;
 
 use super::{
-    Head, OLDEST_FORMAT,
+    Head, OLDEST_FORMAT, StateDir, Store,
     backend::{Backend, Commit, HEAD, Part, Record, scan},
     encoding::encode,
 };
@@ -64,6 +64,10 @@ impl Writer {
 }
 
 impl Disk {
+    pub fn has_used(folder: &Path, key: &str) -> bool {
+        Self::keys_in(folder).is_ok_and(|keys| keys.iter().any(|it| it == key))
+    }
+
     /// None if there never was a history in `folder`.
     pub fn open(folder: &Path) -> Result<Option<(Self, Head)>> {
         let Some(mut seal) = Seal::read(folder)? else {
@@ -276,5 +280,14 @@ impl Backend for Disk {
 
     fn close(&self) {
         std::mem::forget(self.writer.lock());
+    }
+}
+
+impl StateDir {
+    /// None if the repository has no history.
+    pub(super) fn open(&self, name: &str) -> Result<Option<Store>> {
+        Disk::open(&self.folder(name))?
+            .map(|(disk, head)| Store::open(name, Box::new(disk), head))
+            .transpose()
     }
 }

@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::{Database, Refused, Witness, keys, rows};
 use crate::{
     local,
-    store::{StateDir, records},
+    store::{StateDir, disk::Disk, records},
 };
 
 impl Database {
@@ -34,7 +34,7 @@ impl Database {
 
     /// The state directory may still have the history from before the move.
     fn compare_with_the_disk(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
-        if !state.has_used(key, name) {
+        if !Disk::has_used(&state.folder(name), key) {
             return Ok(());
         }
         let Some(on_disk) = state.open(name)? else { return Ok(()) };
