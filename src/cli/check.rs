@@ -5,16 +5,17 @@ use std::{fmt::Write, path::PathBuf, time::Duration};
 use anyhow::{Context, Result};
 
 use super::{
+    access::Access,
     audit::exit_code,
     changes,
-    options::{Span, leaf_mode},
+    options::leaf_mode,
     output::{advice_on, list, say},
 };
 use crate::{
     audit::{LeafMode, Validity, Verdict},
     changes::WatchPattern,
     check::{Conclusion, ReleaseCheck},
-    fetch::{Location, SecretFile, read_root},
+    fetch::{Location, read_root},
     node::Settings,
     time::parse_duration,
 };
@@ -47,18 +48,8 @@ pub struct Check {
     /// Where a tree's leaves come from
     #[arg(long, default_value = "files", value_parser = leaf_mode())]
     leaves: LeafMode,
-    /// How long a download may stall
-    #[arg(long, value_name = "DURATION", default_value = "30s")]
-    timeout: Span,
-    /// PEM certificates to trust beside the system's
-    #[arg(long, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
-    /// A bearer token for the served repository
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// USER:PASSWORD for it, in place of a token
-    #[arg(long, value_name = "FILE")]
-    basic_auth_file: Option<PathBuf>,
+    #[command(flatten)]
+    access: Access,
 }
 
 fn parse_validity(text: &str) -> Result<(Option<String>, Duration), String> {
@@ -75,7 +66,7 @@ impl Check {
                 format!("cannot read {}; give --against a URL or a directory", served.display())
             })?;
         }
-        let mut settings = Settings::new("default".into(), vec![self.against]);
+        let mut settings = self.access.applied_to(Settings::new("default".into(), vec![self.against]))?;
         read_root(&self.root, &settings.limits)?;
         std::fs::read_dir(&self.staged).with_context(|| {
             format!("cannot read {}; give the directory of the staged metadata", self.staged.display())
@@ -85,9 +76,6 @@ impl Check {
         settings.watch = self.watch;
         settings.co_auditors = self.co_auditors;
         settings.policy.leaves = self.leaves;
-        settings.timeout = self.timeout.0;
-        settings.ca_file = self.ca_file;
-        settings.secret = SecretFile::one_of(self.token_file, self.basic_auth_file)?;
         let mut valid_for = Validity::default();
         for (role, duration) in self.valid_for {
             match role {

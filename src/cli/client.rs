@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io::Write, path::PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::value::RawValue;
 
-use super::{options::Span, output::say, verify::Patience};
+use super::{access::Access, output::say, verify::Patience};
 use crate::{
     client::{self, Lookup, Options},
     fault::Quoted,
@@ -41,18 +41,8 @@ pub struct Client {
     /// Compare each role used with this many earlier trees of the epoch. A server can withhold them; only auditors stop that
     #[arg(long, value_name = "N", default_value_t = 0)]
     check_history: usize,
-    /// How long a download may stall
-    #[arg(long, value_name = "DURATION", default_value = "30s")]
-    timeout: Span,
-    /// PEM certificates to trust beside the system's
-    #[arg(long, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
-    /// A bearer token for the origin of the first metadata URL
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
-    /// USER:PASSWORD for that origin, in place of a token
-    #[arg(long, value_name = "FILE")]
-    basic_auth_file: Option<PathBuf>,
+    #[command(flatten)]
+    access: Access,
     #[command(subcommand)]
     action: Action,
 }
@@ -142,7 +132,7 @@ impl Client {
         ensure!(self.map.is_some() || !self.metadata_url.is_empty(), "give --metadata-url or --map");
         let mut options = Options::new(&self.metadata_dir)
             .with_history_check(self.check_history)
-            .with_timeout(self.timeout.0);
+            .with_timeout(self.access.timeout.0);
         for url in &self.metadata_url {
             options = options.with_metadata_url(url.to_string());
         }
@@ -155,10 +145,10 @@ impl Client {
         if let Some(file) = &self.auditors {
             options = options.with_auditors(self.patience.auditors_in(file)?);
         }
-        if let Some(file) = &self.ca_file {
+        if let Some(file) = &self.access.ca_file {
             options = options.with_ca_file(file);
         }
-        options = match SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())? {
+        options = match self.access.secret()? {
             Some(SecretFile::Bearer(file)) => options.with_token_file(file),
             Some(SecretFile::Basic(file)) => options.with_basic_auth_file(file),
             None => options,

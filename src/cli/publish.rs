@@ -6,11 +6,12 @@ use anyhow::{Context, Result};
 use indicatif::MultiProgress;
 
 use super::{
+    access::Access,
     options::Span,
     output::{counted, progress_bar, say},
 };
 use crate::{
-    fetch::{Location, Network, SecretFile, Sources},
+    fetch::Location,
     mirrors::Mirrors,
     node::Settings,
     publisher::{Directory, Published, Release, RoleKey, Served, collect_garbage},
@@ -29,6 +30,7 @@ struct Target {
 }
 
 #[derive(clap::Args)]
+#[command(mut_group("Access", |flags| flags.requires("after")))]
 pub struct Publish {
     /// An unencrypted private key, as PEM or as the JSON of tufup or go-tuf; repeat it to meet a threshold
     #[arg(long, value_name = "FILE", required_unless_present = "dry_run")]
@@ -45,25 +47,16 @@ pub struct Publish {
     /// Continue from what is served at this metadata URL or directory, as a fresh build must
     #[arg(long, value_name = "URL_OR_DIR")]
     after: Option<Location>,
-    /// PEM certificates to trust beside the system's
-    #[arg(long, value_name = "FILE", requires = "after")]
-    ca_file: Option<PathBuf>,
-    /// A bearer token for that URL
-    #[arg(long, value_name = "FILE", requires = "after")]
-    token_file: Option<PathBuf>,
-    /// USER:PASSWORD for that URL, in place of a token
-    #[arg(long, value_name = "FILE", requires = "after")]
-    basic_auth_file: Option<PathBuf>,
+    #[command(flatten)]
+    access: Access,
     #[command(flatten)]
     target: Target,
 }
 
 impl Publish {
     fn read_what_is_served<'a>(&self, place: &Location, directory: &'a Directory) -> Result<Served<'a>> {
-        let network = Network::new(Settings::DEFAULT_TIMEOUT, self.ca_file.as_deref())?;
-        let secret = SecretFile::one_of(self.token_file.clone(), self.basic_auth_file.clone())?;
-        let mirrors =
-            Mirrors::new(Sources::at(std::slice::from_ref(place), &network).with_secret(secret.as_ref())?)?;
+        let settings = self.access.applied_to(Settings::new("default".into(), vec![place.clone()]))?;
+        let mirrors = Mirrors::new(settings.sources()?)?;
         Served::read(mirrors, directory).with_context(|| format!("cannot continue from {place}"))
     }
 
