@@ -188,6 +188,7 @@ pub fn quick() -> Vec<World> {
         ),
         thief("thresholds", Keys(0b1111), TREE, of(TREE, thresholds)),
         with_clients("clients of a deep node", DEEP_NODE, short(recoveries())),
+        with_clients("clients, and a key that stays", PLAIN_NODE, short(of(PLAIN, gentle_timestamp()))),
         World {
             old_timestamps: 0,
             ..with_clients(
@@ -197,7 +198,14 @@ pub fn quick() -> Vec<World> {
             )
         },
         with_clients("clients, and one role's keys", DEEP_NODE, short(of(PLAIN_OR_TREE, hard()))),
-        World { late_roots: true, ..with_clients("clients of a late node", PLAIN_NODE, short(recoveries())) },
+        World {
+            late_roots: true,
+            ..with_clients(
+                "clients of a late node",
+                PLAIN_NODE,
+                Plan { new_roots: 2, releases: 1, ..recoveries() },
+            )
+        },
         with_clients(
             "clients behind a quorum",
             behind_a_quorum(Replays::Recent, PLAIN_NODE),
