@@ -135,3 +135,22 @@ def test_a_node_without_a_history_has_the_memory_of_its_quorum(rig, client, atta
     with_a_peer = rig.node(*gate, "--peer", old, state="with-a-peer")
     served(with_a_peer)
     assert client.install(f"{with_a_peer}/metadata") == MENDED
+
+
+JUNK = {
+    "signature": lambda data: data.replace(b'"signatures":[', b'"signatures":[{},', 1),
+    "padding": lambda data: data + b" " * 5_100_000,
+}
+
+
+@pytest.mark.parametrize("junk", JUNK)
+def test_one_odd_answer_strands_no_client(rig, client, junk):
+    repository = mended(rig)
+    for name in ("2.root.json", "2.snapshot.json", "2.targets.json"):
+        honest = (repository.folder / name).read_bytes()
+        odd = JUNK[junk](honest)
+        assert odd != honest
+        repository.put(name, odd)
+    node = rig.node("--deep", "--max-root-size=8MiB")
+    eventually(lambda: get(f"{node}/metadata/2.targets.json")[0] == 200)
+    assert client.install(f"{node}/metadata") == MENDED
