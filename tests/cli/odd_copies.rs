@@ -132,16 +132,46 @@ fn a_second_body_by_the_roles_own_key_is_a_warning_and_is_not_served() {
 
 #[test]
 fn a_replay_of_the_old_epochs_file_is_found_out_and_replaced() {
-    let (mut repository, watch) = misled(|repository| signed_as_app(repository, "app/x"));
-    repository.rotate("timestamp");
-    repository.release(&[]);
-    let honest = repository.files.text("2.app.json");
-    repository.files.put("2.app.json", signed_as_app(&repository, "app/x"));
-    watch.signs();
-    repository.files.put("2.app.json", honest.clone());
-    let node = watch.start();
-    warns_of_a_rewrite(&node);
-    assert_eq!(node.get("metadata/2.app.json").body, honest);
+    for is_late in [false, true] {
+        let (mut repository, watch) = misled(|repository| signed_as_app(repository, "app/x"));
+        repository.rotate("timestamp");
+        repository.release(&[]);
+        let honest = repository.files.text("2.app.json");
+        if is_late {
+            repository.files.take("2.app.json");
+            watch.signs();
+        }
+        repository.files.put("2.app.json", signed_as_app(&repository, "app/x"));
+        watch.signs();
+        repository.files.put("2.app.json", honest.clone());
+        let node = watch.start();
+        warns_of_a_rewrite(&node);
+        assert_eq!(node.get("metadata/2.app.json").body, honest);
+    }
+}
+
+#[test]
+fn one_wrong_answer_at_the_second_read_after_a_rotation_does_not_last() {
+    for sibling in ["2.lib.json", "empty"] {
+        let (mut repository, watch) = misled(|repository| repository.files.text("2.app.json"));
+        repository.rotate("timestamp");
+        repository.release(&[]);
+        watch.signs();
+        let empty = envelope(
+            &metadata("targets", 2, json!({"targets": {}})),
+            std::slice::from_ref(&repository.delegate),
+        );
+        let wrong = std::sync::Mutex::new(Some(repository.files.get(sibling).unwrap_or(empty.into())));
+        watch.server.intercept(move |request, stream| {
+            let body = wrong.lock().unwrap().take_if(|_| request.name == "2.app.json")?;
+            Some(final_reply(stream, 200, "", &body))
+        });
+        let node = watch.start();
+        warns_of_a_rewrite(&node);
+        eventually(|| {
+            (node.get("metadata/2.app.json").body == repository.files.text("2.app.json")).then_some(())
+        });
+    }
 }
 
 #[test]

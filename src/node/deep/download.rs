@@ -100,11 +100,15 @@ impl DeepAudit<'_> {
         let verify = |Wanted { edge, leaf }: &Wanted, bytes| {
             RoleCopy::verify(bytes, &edge.delegate, leaf, &settings.limits)
         };
-        let is_a_new_epoch = self.is_a_new_epoch;
+        let (is_a_new_epoch, held) = (self.is_a_new_epoch, self.held.clone());
         let file_of = |Wanted { leaf, .. }: &Wanted| {
             let file = root.naming.role(leaf.version, &leaf.name).or_in_delegations();
             // A cache may still have the old epoch's file of that version.
-            if is_a_new_epoch { file.past_caches() } else { file }
+            if is_a_new_epoch || held.of_role(&leaf.name).next().is_some() {
+                file.past_caches()
+            } else {
+                file
+            }
         };
         let mut outcome = Ok(());
         mirrors.get_many(
@@ -144,7 +148,7 @@ impl DeepAudit<'_> {
             }
         };
         let stored = self.draft.put_servable(&copy.file)?;
-        let was_there_before = self.is_a_new_epoch && self.has_stored(&leaf.name, &copy)?;
+        let was_there_before = !is_pinned(&leaf) && self.was_in_the_epoch_before(&leaf.name, &copy)?;
         let binding = match is_pinned(&leaf) {
             true => Binding::Bound,
             false => Binding::Unbound { stored_at: self.store.head().generation, was_there_before },
@@ -160,15 +164,20 @@ impl DeepAudit<'_> {
         self.take(edge, file, &copy.role)
     }
 
-    /// Whether the deep audit before this one had the same signed part for the role.
-    fn has_stored(&self, role: &str, copy: &RoleCopy) -> Result<bool> {
-        let Some(earlier) = self.earlier.of_role(role).next() else { return Ok(false) };
+    /// A role whose new file is late has its old one among those that are held.
+    fn was_in_the_epoch_before(&self, role: &str, copy: &RoleCopy) -> Result<bool> {
+        let mut known = self.earlier.of_role(role).chain(self.held.of_role(role));
+        let Some(earlier) =
+            known.find(|file| self.is_a_new_epoch || file.binding == Binding::OfAnEarlierEpoch)
+        else {
+            return Ok(false);
+        };
         let envelope = Envelope::parse(&self.store.blob(&earlier.file.blob)?, DEEPEST_JSON);
         Ok(envelope.is_ok_and(|envelope| envelope.digest() == copy.signed))
     }
 
     fn take(&mut self, edge: Edge, file: RoleFile, role: &Targets) -> Result<()> {
-        if file.binding == Binding::Rewritten {
+        if matches!(file.binding, Binding::Contested { .. } | Binding::Rewritten) {
             let why = format!(
                 "two different files are signed as its version {}, and no hash says which is right; \
                  publish a new version, and list hashes in the snapshot",

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
 use crate::{
-    serving::{RoleFile, RoleFiles, Setup, VerifiedRoles},
+    serving::{Binding, RoleFile, RoleFiles, Setup, VerifiedRoles},
     store::{LONGEST_QUEUE, TargetChecks},
 };
 
@@ -16,10 +16,7 @@ impl DeepAudit<'_> {
         if head.roles.as_ref() == Some(&roles) {
             return Ok(());
         }
-        let mut before = of_roles(&self.earlier);
-        if let Some(held) = &head.held_roles {
-            before.extend(of_roles(&*self.store.role_files(held)?));
-        }
+        let before = [of_roles(&self.earlier), of_roles(&self.held)].concat();
         let held = RoleFiles::new(self.files_to_hold(&before, files));
         let held_roles = match held.all() {
             [] => None,
@@ -71,7 +68,11 @@ impl DeepAudit<'_> {
             return Vec::new();
         }
         let verified = BTreeSet::from_iter(verified.all().iter().map(|file| &file.role));
-        before.iter().filter(|file| !verified.contains(&file.role)).cloned().collect()
+        let mut held = Vec::from_iter(before.iter().filter(|file| !verified.contains(&file.role)).cloned());
+        if self.is_a_new_epoch {
+            held.iter_mut().for_each(|file| file.binding = Binding::OfAnEarlierEpoch);
+        }
+        held
     }
 }
 

@@ -58,6 +58,8 @@ struct DeepAudit<'a> {
     last_page: Block,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
+    /// The last good files of the roles that it could not verify.
+    held: Arc<RoleFiles>,
     second_copies: SecondCopies,
     /// Versions may have started again since then.
     is_a_new_epoch: bool,
@@ -179,6 +181,7 @@ impl<'a> DeepAudit<'a> {
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
             last_page: Block::default(),
             earlier: store.last_role_files()?,
+            held: head.held_roles.as_ref().map_or(Ok(Arc::default()), |held| store.role_files(held))?,
             second_copies: SecondCopies::new(),
             is_a_new_epoch: head
                 .roles

@@ -14,7 +14,7 @@ use crate::{
     limits::DEEPEST_JSON,
     merkle::OwnedLeaf,
     node::upstream::Upstream,
-    serving::{Binding, Blob, Rereading, RoleFile, RoleFiles, second_body_wins},
+    serving::{Binding, Blob, Rereading, RoleFile, RoleFiles},
     store::{Status, Store},
     tuf::{Envelope, Json},
 };
@@ -128,9 +128,11 @@ impl DeepAudit<'_> {
         let (same, others): (Vec<_>, Vec<_>) = copies.partition(|copy| copy.signed == first.signed);
         if let Some(second) = others.into_iter().next() {
             let scope = edge.scopes.first().map(|scope| &**scope);
-            let second_wins = second_body_wins(stored.binding, &first.role, &second.role, scope);
-            let stored = RoleFile { binding: Binding::Rewritten, ..stored };
-            return if second_wins { self.replace(stored, second) } else { Ok((stored, first)) };
+            let binding = stored.binding.after_a_second_body(&first.role, &second.role, scope);
+            return match binding {
+                Binding::Contested { .. } => self.replace(RoleFile { binding, ..stored }, second),
+                _ => Ok((RoleFile { binding, ..stored }, first)),
+            };
         }
         match same.into_iter().find(|copy| !copy.file.is_cleaned && copy.file.bytes != first.file.bytes) {
             Some(ordinary) if may_be_replaced(&stored, &self.earlier) => self.replace(stored, ordinary),

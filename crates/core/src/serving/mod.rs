@@ -34,7 +34,7 @@ pub use cleaning::{Download, Servable, root_for_clients};
 pub use earlier_roots::{Chain, EarlierRoots, complete_the_chain};
 pub use events::{Audited, Event};
 pub use release::{Release, StoredSnapshot};
-pub use rereading::{Rereading, second_body_wins};
+pub use rereading::Rereading;
 pub use role_files::{Binding, RoleFile, RoleFiles, VerifiedRoles};
 use serde::{Deserialize, Serialize};
 pub use stored::{Blob, PageRef, StoredFile};

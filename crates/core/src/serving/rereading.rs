@@ -87,8 +87,10 @@ impl Rereading {
 fn stored_at(file: &RoleFile) -> Option<u64> {
     match file.binding {
         // A Merkle file has no delegate, and was never downloaded.
-        Binding::Unbound { stored_at, .. } if file.delegate.is_some() => Some(stored_at),
-        Binding::Unbound { .. } | Binding::Bound | Binding::Rewritten => None,
+        Binding::Unbound { stored_at, .. } | Binding::Contested { stored_at } => {
+            file.delegate.map(|_| stored_at)
+        }
+        Binding::Bound | Binding::Rewritten | Binding::OfAnEarlierEpoch => None,
     }
 }
 
@@ -96,16 +98,23 @@ fn find<'f>(files: &'f RoleFiles, role: &str, generation: u64) -> Option<&'f Rol
     files.of_role(role).find(|file| stored_at(file) == Some(generation))
 }
 
-/// Which of two signed bodies under one version clients get. The first stays, or a thief of the role's key could
-/// replace it, unless there is a sign that it was never this role's in this epoch. `scope` is that of its delegation.
-pub fn second_body_wins(binding: Binding, first: &Targets, second: &Targets, scope: Option<&Scope>) -> bool {
-    let lists_its_own =
-        |role: &Targets| role.targets.keys().any(|path| scope.is_none_or(|scope| scope.covers(path)));
-    let delegates = !matches!(&first.delegations, Delegations::Listed(listed) if listed.is_empty());
-    match binding {
-        Binding::Unbound { was_there_before: true, .. } => true,
-        Binding::Unbound { .. } => !lists_its_own(first) && !delegates && lists_its_own(second),
-        Binding::Bound | Binding::Rewritten => false,
+impl Binding {
+    /// Which of two signed bodies under one version clients get: the second if the result is `Contested`.
+    ///
+    /// The first stays, or a thief of the role's key could replace it, unless there is a sign that it was never this
+    /// role's in this epoch. `scope` is that of the role's delegation.
+    pub fn after_a_second_body(self, first: &Targets, second: &Targets, scope: Option<&Scope>) -> Self {
+        let lists_its_own =
+            |role: &Targets| role.targets.keys().any(|path| scope.is_none_or(|scope| scope.covers(path)));
+        let Self::Unbound { stored_at, was_there_before } = self else { return self };
+        let first_delegates = !matches!(&first.delegations, Delegations::Listed(listed) if listed.is_empty());
+        let first_is_a_siblings = !lists_its_own(first) && !first_delegates && lists_its_own(second);
+        let second_is_a_siblings = !second.targets.is_empty() && !lists_its_own(second);
+        if first_is_a_siblings || (was_there_before && !second_is_a_siblings) {
+            Self::Contested { stored_at }
+        } else {
+            Self::Rewritten
+        }
     }
 }
 

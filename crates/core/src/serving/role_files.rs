@@ -54,8 +54,12 @@ pub enum Binding {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         was_there_before: bool,
     },
-    /// A second signed body has been seen under its version.
+    /// It has replaced another signed body of its version, and is read again until the repository confirms it.
+    Contested { stored_at: u64 },
+    /// It stays, although a second signed body has been seen under its version.
     Rewritten,
+    /// It is no longer served, and only kept to compare the new epoch's file with.
+    OfAnEarlierEpoch,
 }
 
 /// Earlier releases did not say.
