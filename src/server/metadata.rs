@@ -43,7 +43,7 @@ impl Visit<'_> {
                 }))
             }
             Answer::Root(version) => self.root(version, LASTING).await,
-            Answer::NewestRoot(version) => self.root(version, REVALIDATE).await,
+            Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
             Answer::Snapshot(file) => Ok(self.stored(file)),
             Answer::Role(search) => self.role(&search, address).await,
             Answer::Repository => self.pass_on(address).await,
@@ -67,8 +67,8 @@ impl Visit<'_> {
         let for_clients = move |store: &Store| {
             let Some(text) = store.any_root_text(version)? else { return Ok(None) };
             // It only shows which signatures matter most, so a root is served without it.
-            let previous = store.any_root_text(version.saturating_sub(1)).unwrap_or_default();
-            Ok(Some(root_for_clients(text, previous.as_deref())))
+            let previous = || store.any_root_text(version.saturating_sub(1)).unwrap_or_default();
+            Ok(Some(root_for_clients(text, previous)))
         };
         let text = read(self.repository, for_clients).await?;
         let text = text.ok_or(Refusal::unavailable(

@@ -68,10 +68,12 @@ fn a_peer_supplies_an_earlier_root_that_the_repository_hides() {
     let early = Watch::new(&repository);
     early.signs();
     let (peer, honest) = (early.start(), repository.files.take("2.root.json"));
+    repository.files.put("2.root.json", repository.files.text("timestamp.json"));
     let watch = watch.with(&[&"--peer", &peer.url()]);
     let node = watch.start();
     node.polls();
-    assert_eq!(node.get("metadata/2.root.json").body.as_bytes(), honest);
+    let answer = node.get("metadata/2.root.json");
+    assert!(answer.body.as_bytes() == honest && answer.head.contains("cache-control: no-cache"));
 }
 
 /// An auditor that follows the repository, and a node behind it whose own copy of the repository is `shown`.

@@ -144,10 +144,8 @@ impl Auditor {
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 
-        if options.serve_clients {
-            // First, so that whoever gets a timestamp can get the roots that lead to it.
-            let places = Vec::from_iter([&self.mirrors].into_iter().chain(&self.peers).chain(&self.quorum));
-            self.root_keeper.run(store, &places, &repository.settings)?;
+        if options.serve_clients && self.root_keeper.is_urgent(store)? {
+            self.keep_the_earlier_roots()?;
         }
         let mut poll = self.run_a_round(options, started)?;
         self.serve_clients(&mut poll, started)?;
@@ -158,6 +156,9 @@ impl Auditor {
         record_the_poll(&poll, &mut status, store.head().sequence(), started);
         // Clients have their signature by now, and need not wait for the deep audit.
         let report = self.reporter(&poll).publish(&mut status)?;
+        if options.serve_clients {
+            self.keep_the_earlier_roots()?;
+        }
         let has_read_roles =
             repository.settings.deep && self.run_a_deep_audit(&poll, options, &mut status)?;
         let has_other_bad_targets = self.check_targets(&poll, options, &mut status)?;
@@ -165,6 +166,11 @@ impl Auditor {
             return self.reporter(&poll).publish(&mut status);
         }
         Ok(report)
+    }
+
+    fn keep_the_earlier_roots(&mut self) -> Result<()> {
+        let places = Vec::from_iter([&self.mirrors].into_iter().chain(&self.peers).chain(&self.quorum));
+        self.root_keeper.run(&self.repository.store, places, &self.repository.settings)
     }
 
     fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {

@@ -1,10 +1,14 @@
 //! Downloads and stores the roots before the one that seeded the history, ever more rarely until they are proved.
 
-use std::time::{Duration, Instant};
+use std::{
+    cell::RefCell,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 
 use crate::{
+    fault::Cause,
     mirrors::Mirrors,
     node::Settings,
     serving::{Chain, EarlierRoots, complete_the_chain},
@@ -27,15 +31,24 @@ pub enum RootKeeper {
 }
 
 impl RootKeeper {
-    /// `places` are in the order in which they are asked.
-    pub fn run(&mut self, store: &Store, places: &[&Mirrors], settings: &Settings) -> Result<()> {
+    /// Whether a client could get a timestamp before any root that leads to it.
+    pub fn is_urgent(&self, store: &Store) -> Result<bool> {
+        Ok(matches!(self, Self::Due) && store.any_root_text(store.head().first_root - 1)?.is_none())
+    }
+
+    /// Of equally good copies, that of the first of `places` is kept.
+    pub fn run(&mut self, store: &Store, places: Vec<&Mirrors>, settings: &Settings) -> Result<()> {
         let last_wait = match *self {
             Self::Due => Duration::ZERO,
             Self::Waiting { since, length } if since.elapsed() >= length => length,
             Self::Waiting { .. } | Self::Done => return Ok(()),
         };
         let seed = store.root(store.head().first_root)?.context("the first root is not stored")?;
-        let length = match complete_the_chain(&seed, &Copies { store, places, settings }, &settings.limits)? {
+        let length = match complete_the_chain(
+            &seed,
+            &Copies { store, places: places.into(), settings },
+            &settings.limits,
+        )? {
             Chain::Complete => None,
             Chain::Changed => Some(settings.interval),
             Chain::Unchanged => Some(last_wait.saturating_mul(2).max(settings.interval).min(LONGEST_WAIT)),
@@ -47,7 +60,8 @@ impl RootKeeper {
 
 struct Copies<'a> {
     store: &'a Store,
-    places: &'a [&'a Mirrors],
+    /// Those that have had no outage, which would cost a timeout for each root.
+    places: RefCell<Vec<&'a Mirrors>>,
     settings: &'a Settings,
 }
 
@@ -58,8 +72,15 @@ impl EarlierRoots for Copies<'_> {
 
     fn download(&self, version: u64) -> Vec<Vec<u8>> {
         let (file, limit) = (FileName::root(version), self.settings.limits.root);
-        let ask = |place: &&Mirrors| place.ask_each(&file, limit, |bytes, _| Ok(bytes)).ok();
-        self.places.iter().find_map(ask).unwrap_or_default()
+        let mut copies = Vec::new();
+        self.places.borrow_mut().retain(|place| match place.ask_each(&file, limit, |bytes, _| Ok(bytes)) {
+            Ok(found) => {
+                copies.extend(found);
+                true
+            }
+            Err(problem) => problem.cause != Cause::Unreachable,
+        });
+        copies
     }
 
     fn store(&self, version: u64, text: &str) -> Result<()> {

@@ -6,7 +6,8 @@ use crate::{digest::Digest, quorum::Quorum, tuf::Naming};
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
     Client {
-        /// The [`Release::contents`] of the timestamp that it was last given, if the node knows.
+        /// The [`Release::contents`] of the timestamp that it was last given, if the node knows. The
+        /// server tells clients apart by their connection or their forwarded address.
         begun: Option<Digest>,
         quorum: Option<&'a Quorum>,
     },
@@ -18,11 +19,11 @@ pub enum Answer<'a> {
     Timestamp(&'a Release),
     /// The node's copy of this version. If it has none yet, that is an outage: "not found" would end a client's chain.
     Root(u64),
-    /// The same, under a name that will stand for later roots too.
-    NewestRoot(u64),
+    /// The same, where caches must ask again: `root.json` moves on, and an earlier root may give way to a better copy.
+    ChangingRoot(u64),
     Snapshot(&'a StoredFile),
     Role(RoleSearch<'a>),
-    /// The repository may answer, because signatures or hashes bind the file wherever it comes from.
+    /// The node has no copy, and the client is no worse off than without the node if the repository answers.
     Repository,
     NotFound(&'static str),
 }
@@ -62,11 +63,12 @@ impl Serving {
                 Some(release) => Answer::Timestamp(release),
                 None => Answer::NotFound("no timestamp is served yet; the report says why"),
             },
-            Some(TopLevel::Root(None)) => Answer::NewestRoot(last_root),
+            Some(TopLevel::Root(None)) => Answer::ChangingRoot(last_root),
             Some(TopLevel::Root(Some(version))) if version > last_root => {
                 Answer::NotFound("no such root has been verified")
             }
 
+            Some(TopLevel::Root(Some(version))) if version < first_root => Answer::ChangingRoot(version),
             Some(TopLevel::Root(Some(version))) => Answer::Root(version),
             Some(TopLevel::Snapshot(version)) => self.snapshot(version, audience),
             // The repository's server might take it for one of the files above.

@@ -22,7 +22,8 @@ pub struct Setup<'a> {
 }
 
 impl Setup<'_> {
-    /// Whether a client with this root would accept it, as far as the node can tell.
+    /// Whether a client with this root would accept it, as far as signatures go. Expiry is no reason to go
+    /// back to an older one.
     pub fn is_usable(&self, release: &Release) -> bool {
         let snapshot_fits = match &release.snapshot {
             Some(snapshot) => snapshot.signed.fits_the_keys_of(self.root),

@@ -43,22 +43,23 @@ impl Download<'_> {
     }
 
     fn into_servable(self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Servable> {
-        let cleaned = self.cleaned(roles, longest_for_clients)?;
-        Ok(Servable { is_cleaned: cleaned.is_some(), bytes: cleaned.unwrap_or(self.bytes) })
+        if self.listed.is_pinned() || self.is_ordinary(longest_for_clients) {
+            return Ok(Servable { bytes: self.bytes, is_cleaned: false });
+        }
+        let bytes = self.cleaned(roles, longest_for_clients)?;
+        Ok(Servable { is_cleaned: bytes != self.bytes, bytes })
     }
 
-    /// None if it is served as it is.
-    fn cleaned(&self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Option<Vec<u8>>> {
-        if self.listed.is_pinned() {
-            return Ok(None);
-        }
-        let (length, has_a_signed_length) = (self.bytes.len(), self.listed.length.is_some());
-        let is_padded = length > GROWTH_BY_INDENTING * self.envelope.message().len() + ROOM_FOR_SIGNATURES;
+    fn is_ordinary(&self, longest_for_clients: usize) -> bool {
+        let (length, signed_part) = (self.bytes.len(), self.envelope.message().len());
+        let is_padded = length > GROWTH_BY_INDENTING * signed_part + ROOM_FOR_SIGNATURES;
         // No form of a signed part that is too long would help.
-        let is_too_long = length > longest_for_clients && self.envelope.message().len() < longest_for_clients;
-        if self.envelope.has_only_plain_fields() && (has_a_signed_length || !(is_padded || is_too_long)) {
-            return Ok(None);
-        }
+        let is_too_long = length > longest_for_clients && signed_part < longest_for_clients;
+        self.envelope.has_only_plain_fields() && (self.listed.length.is_some() || !(is_padded || is_too_long))
+    }
+
+    fn cleaned(&self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Vec<u8>> {
+        let (length, has_a_signed_length) = (self.bytes.len(), self.listed.length.is_some());
         let mut cleaned = self.written_afresh(roles, ROOM_FOR_SIGNATURES);
         if cleaned.len() > if has_a_signed_length { length } else { longest_for_clients } {
             cleaned = self.written_afresh(roles, 0);
@@ -69,7 +70,7 @@ impl Download<'_> {
             }
             cleaned.resize(length, b' ');
         }
-        Ok((cleaned != self.bytes).then_some(cleaned))
+        Ok(cleaned)
     }
 
     /// Signatures that are not valid for these `roles` may be for keys that the node does not know of, so they stay
@@ -91,18 +92,16 @@ impl Download<'_> {
     }
 }
 
-/// The text that clients get of a stored root. `previous` is the root before it, if the node has that.
-pub fn root_for_clients(text: String, previous: Option<&str>) -> Vec<u8> {
+/// The text that clients get of a stored root. `previous` gives the root before it, if the node has that.
+pub fn root_for_clients(text: String, previous: impl FnOnce() -> Option<String>) -> Vec<u8> {
     let read = |text: &str| Root::parse(text.as_bytes(), DEEPEST_JSON).ok();
-    let cleaned = read(&text).and_then(|root| {
-        let previous = previous.and_then(read);
-        let roles = Vec::from_iter(previous.iter().chain([&root]).map(|root| &root.root));
-        let download = Download {
-            bytes: text.clone().into_bytes(),
-            envelope: &root.envelope,
-            listed: &Content::default(),
-        };
-        download.cleaned(&roles, LONGEST_ROOT).ok()?
-    });
-    cleaned.unwrap_or_else(|| text.into_bytes())
+    let Some(root) = read(&text) else { return text.into_bytes() };
+    let download =
+        Download { bytes: text.into_bytes(), envelope: &root.envelope, listed: &Content::default() };
+    if download.is_ordinary(LONGEST_ROOT) {
+        return download.bytes;
+    }
+    let previous = previous().as_deref().and_then(read);
+    let roles = Vec::from_iter(previous.iter().chain([&root]).map(|root| &root.root));
+    download.cleaned(&roles, LONGEST_ROOT).unwrap_or(download.bytes)
 }

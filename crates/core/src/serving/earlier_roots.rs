@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use crate::{
     limits::Limits,
-    tuf::{Envelope, Root, Verified},
+    tuf::{Envelope, Json, Root, Verified},
 };
 
 /// How a copy stands to the root after it, from worst to best.
@@ -32,7 +32,7 @@ struct RootCopy {
 pub trait EarlierRoots {
     fn stored(&self, version: u64) -> Result<Option<String>>;
 
-    /// What each mirror, or else each other auditor, serves under that name.
+    /// What each mirror, and then each other auditor, serves under that name.
     fn download(&self, version: u64) -> Vec<Vec<u8>>;
 
     fn store(&self, version: u64, text: &str) -> Result<()>;
@@ -72,7 +72,8 @@ fn walk_back(
         let downloads = download(version).into_iter().filter_map(|bytes| String::from_utf8(bytes).ok());
         // Of equals the last wins, which is the first mirror's.
         let copies = stored.clone().into_iter().chain(downloads.rev());
-        let copies = copies.filter_map(|text| RootCopy::before(later.as_ref(), text, limits.json_depth));
+        let copies =
+            copies.filter_map(|text| RootCopy::new(text, version, later.as_ref(), limits.json_depth));
         let Some(best) = copies.max_by_key(|copy| copy.link) else { break };
         if stored.as_ref() != Some(&best.text) {
             roots.store(version, &best.text)?;
@@ -91,9 +92,14 @@ fn walk_back(
 }
 
 impl RootCopy {
-    /// None if it is no metadata at all.
-    fn before(later: Option<&Verified<Root>>, text: String, depth: usize) -> Option<Self> {
-        Envelope::parse(text.as_bytes(), depth).ok()?;
+    /// None if it does not even call itself this root.
+    fn new(text: String, version: u64, later: Option<&Verified<Root>>, depth: usize) -> Option<Self> {
+        let envelope = Envelope::parse(text.as_bytes(), depth).ok()?;
+        let signed = envelope.signed().object().ok()?;
+        let is_a_root = signed.required("_type", Json::string).ok()?.eq_ignore_ascii_case("root");
+        if !is_a_root || signed.required("version", Json::unsigned) != Ok(version) {
+            return None;
+        }
         let root = Root::trust(text.as_bytes(), depth).ok();
         let link = match root.as_ref().zip(later) {
             Some((_, later)) if later.previous(text.as_bytes(), depth).is_ok() => Link::Proved,

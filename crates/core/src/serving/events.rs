@@ -62,7 +62,7 @@ impl Serving {
             }
             Event::Refused(timestamp) => {
                 self.candidates.retain(|release| release.timestamp_sha256 != timestamp);
-                // Whoever learns of the refusal gets the last good release.
+                // Whoever learns of the refusal gets the last good release, or none if it was this very one.
                 self.choose(setup, None, now);
             }
             Event::Shown { current, own } => {

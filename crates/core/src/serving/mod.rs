@@ -11,7 +11,7 @@
 //! | A client reaches the newest root that the node knows, after a wait of ten seconds at most | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
 //! | An auditor that has a newer root than the node does not count for its quorum | `demands.rs`, `events.rs` |
 //! | Nor does one without a recent checkpoint, when it is asked | `demands.rs` |
-//! | A file of one epoch never stands in for one of another | `answer.rs` |
+//! | The files for a timestamp come only from its own epoch | `answer.rs` |
 
 mod address;
 mod answer;

@@ -57,10 +57,10 @@ impl<'a> Client<'a> {
         let mut ends = Vec::new();
         for &root in &self.repository.roots {
             let next = self.get(&format!("{}.root.json", root.version + 1));
-            if !matches!(next, Answer::Root(_)) {
+            if !matches!(next, Answer::Root(_) | Answer::ChangingRoot(_)) {
                 ends.push(root);
             }
-            if !matches!(next, Answer::Root(_) | Answer::Repository) {
+            if !matches!(next, Answer::Root(_) | Answer::ChangingRoot(_) | Answer::Repository) {
                 break;
             }
         }
