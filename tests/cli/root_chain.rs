@@ -146,4 +146,11 @@ fn a_client_that_asks_auditors_is_not_kept_below_their_root() {
     fails_with(client.download("app/x", &[&"--auditors", &file]), "it has root version 2");
     repository.files.put("2.root.json", root);
     assert_eq!(client.download("app/x", &[&"--auditors", &file]).unwrap(), "one");
+
+    // Only the checkpoint names a root that came without a release.
+    repository.write_root(json!({}));
+    node.wait_for("metadata/3.root.json", 200);
+    node.polls();
+    repository.files.take("3.root.json");
+    fails_with(client.download("app/x", &[&"--auditors", &file, &"--max-age=1h"]), "it has root version 3");
 }

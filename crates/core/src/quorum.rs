@@ -103,8 +103,10 @@ impl Demands {
         }
         // An epoch is named after a root.
         self.check_the_root(testimony.attestation.root_version.unwrap_or(testimony.attestation.epoch))?;
+        if self.need_the_log() {
+            self.check_the_root(testimony.log()?.checkpoint.root_version.unwrap_or(0))?;
+        }
         let Some(node) = self.of_a_node else { return Ok(()) };
-        self.check_the_root(testimony.log()?.checkpoint.root_version.unwrap_or(0))?;
         if testimony.attestation.snapshot_sha256 != node.snapshot {
             return Err(Cause::HashMismatch.because("it attested another snapshot"));
         }
