@@ -205,3 +205,17 @@ fn a_replay_from_before_a_snapshot_reset_does_not_lock_the_client_out() {
     repository.release(&[]);
     client.download("app/x", &[]).unwrap();
 }
+
+#[test]
+fn a_cached_role_does_not_outlive_its_epoch() {
+    let (mut repository, watch) = offering(PLAIN);
+    let client = Client::new(&watch);
+    assert_eq!(client.download("app/x", &[]).unwrap(), "mended");
+    let notes = client.folder.path().join("trusted/notes.json");
+    std::fs::write(&notes, "{}").unwrap();
+    repository.rotate("timestamp");
+    repository.offer("app", "app/x", "recovered");
+    repository.release(&[("app", 3)]);
+    assert_eq!(client.download("app/x", &[]).unwrap(), "recovered");
+    assert!(notes.exists());
+}

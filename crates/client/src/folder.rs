@@ -102,6 +102,19 @@ impl Folder for LockedFolder {
         self.with_file(name, |path| local::if_present(fs::remove_file(path), path).map(drop)).await
     }
 
+    async fn json_files(&self) -> Result<Vec<String>> {
+        let list = |folder: &Path| {
+            let entries =
+                fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+            let names = entries
+                .flatten()
+                .filter(|entry| entry.path().is_file())
+                .filter_map(|entry| entry.file_name().into_string().ok());
+            Ok(names.filter(|name| name.ends_with(".json")).collect())
+        };
+        self.with_file("", list).await
+    }
+
     fn path_of(&self, name: &str) -> String {
         self.path.join(name).display().to_string()
     }

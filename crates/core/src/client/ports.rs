@@ -33,6 +33,9 @@ pub trait Folder {
 
     async fn remove(&self, name: &str) -> Result<()>;
 
+    /// Those of its files that end in `.json`.
+    async fn json_files(&self) -> Result<Vec<String>>;
+
     /// For an error message.
     fn path_of(&self, name: &str) -> String;
 }

@@ -8,7 +8,7 @@ use super::Folder;
 use crate::{
     audit::{Entry, Epoch, SignedSnapshot},
     limits::Limits,
-    tuf::{KeySet, Root, Snapshot, Timestamp, Verified, percent_encode},
+    tuf::{Envelope, KeySet, Root, Snapshot, Targets, Timestamp, Verified, percent_encode},
 };
 
 // No role can have these names, since they do not end in `.json`.
@@ -143,6 +143,15 @@ impl<F: Folder> TrustStore<'_, F> {
 
     /// Section 5.3.11: this is how a repository recovers from a fast-forward.
     pub(super) async fn forget_versions(&self) -> Result<()> {
+        // The new epoch may use a role's version again. Whatever else the user keeps in the folder stays.
+        for name in self.0.json_files().await? {
+            let is_a_role = |bytes: Vec<u8>| {
+                Envelope::parse(&bytes, DEPTH).and_then(|it| Targets::from_envelope(&it)).is_ok()
+            };
+            if self.0.read(&name).await?.is_some_and(is_a_role) {
+                self.0.remove(&name).await?;
+            }
+        }
         for name in [VERSIONS.to_owned(), file_of("snapshot"), file_of("timestamp")] {
             self.0.remove(&name).await?;
         }
