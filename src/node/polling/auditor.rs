@@ -13,8 +13,7 @@ use super::{
     swaps::{SwapCheck, SwapWatch},
 };
 use crate::{
-    audit::{Findings, Report, WarningKind},
-    digest::Digest,
+    audit::{Report, WarningKind},
     fetch::Sources,
     limits::DEEPEST_JSON,
     mirrors::Mirrors,
@@ -43,18 +42,18 @@ pub struct Auditor {
     pub progress: ProgressBar,
     pub map: Option<MapAudit>,
     pub clock: Clock,
-    signer: Signer,
-    mirrors: Mirrors,
-    peers: Option<Mirrors>,
+    pub(super) signer: Signer,
+    pub(super) mirrors: Mirrors,
+    pub(super) peers: Option<Mirrors>,
     /// The `metadata/` of each auditor of the quorum. It is only asked for roots.
-    quorum: Option<Mirrors>,
-    root: Verified<Root>,
+    pub(super) quorum: Option<Mirrors>,
+    pub(super) root: Verified<Root>,
     /// Whether `root` and the history were read after the last claim.
     has_taken_the_lead: bool,
     /// Since the last claim.
     has_looked_at_the_export: bool,
-    inquiry: Inquiry,
-    root_keeper: RootKeeper,
+    pub(super) inquiry: Inquiry,
+    pub(super) root_keeper: RootKeeper,
     swaps: SwapWatch,
     second_reader: SecondReader,
     targets: Option<TargetChecker>,
@@ -168,11 +167,6 @@ impl Auditor {
         Ok(report)
     }
 
-    fn keep_the_earlier_roots(&mut self) -> Result<()> {
-        let places = Vec::from_iter([&self.mirrors].into_iter().chain(&self.peers).chain(&self.quorum));
-        self.root_keeper.run(&self.repository.store, places, &self.repository.settings)
-    }
-
     fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {
         let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
         [&*mirrors].into_iter().chain(&*peers).chain(&*quorum).for_each(|place| place.sources.forgive());
@@ -190,38 +184,6 @@ impl Auditor {
         }
         poll.snapshots = snapshots.from_mirrors;
         Ok(poll)
-    }
-
-    fn serve_clients(&mut self, poll: &mut Poll, started: jiff::Timestamp) -> Result<()> {
-        let repository = self.repository.clone();
-        let (store, settings, root_before) = (&repository.store, &repository.settings, self.root.version());
-        let mut events = self.inquiry.ask(settings, &repository.setup(&self.root), &store.head())?;
-        // Before anything is committed, so that clients see no gap if the root can be had.
-        if events
-            .iter()
-            .any(|event| matches!(event, Event::AuditorHasRoot { version, .. } if *version > root_before))
-        {
-            poll.findings.extend(&self.take_the_auditors_roots(started)?);
-        }
-        let (setup, has_a_new_root) = (&repository.setup(&self.root), self.root.version() > root_before);
-        if has_a_new_root {
-            self.inquiry = Inquiry::default();
-            events.extend(self.inquiry.ask(settings, setup, &store.head())?);
-        }
-        events.push(Event::Polled { current: signed_digest(poll) });
-        store.tell(events, setup)?;
-        let serving = &store.head().serving;
-        // The repository's timestamp may verify only under that root.
-        self.pace = if has_a_new_root { Pace::Urgent } else { serving.pace(jiff::Timestamp::now()) };
-        poll.conditions.extend(&self.inquiry.shortfalls(setup, serving, signed_digest(poll)));
-        Ok(())
-    }
-
-    fn take_the_auditors_roots(&mut self, started: jiff::Timestamp) -> Result<Findings> {
-        let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
-        let gatherer = Gatherer::new(mirrors, None, &repository.store, &repository.settings, progress);
-        let gatherer = gatherer.with_roots_from(quorum.iter().chain(&*peers).collect());
-        Round::take_new_roots(&gatherer, &mut Committer::new(repository, signer, clock, started, root))
     }
 
     fn watch_for_swaps(
@@ -279,7 +241,7 @@ impl Auditor {
             return Ok(status.read_again_before != progress_before);
         };
         repository.count_warnings(&new_warnings);
-        store.tell(vec![Event::Polled { current: signed_digest(poll) }], &repository.setup(root))?;
+        store.tell(vec![Event::Polled { current: poll.signed_digest() }], &repository.setup(root))?;
         *pace = store.head().serving.pace(jiff::Timestamp::now());
         Ok(true)
     }
@@ -329,8 +291,4 @@ fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
         }
         _ => Ok(None),
     }
-}
-
-fn signed_digest(poll: &Poll) -> Option<Digest> {
-    poll.signed().map(|current| current.digest())
 }

@@ -62,6 +62,10 @@ impl Poll {
     pub fn signed(&self) -> Option<&Authentic> {
         self.current.as_ref().filter(|_| self.current_is_signed)
     }
+
+    pub fn signed_digest(&self) -> Option<Digest> {
+        self.signed().map(|current| current.digest())
+    }
 }
 
 /// What ends a look at the repository early.
