@@ -2,10 +2,11 @@
 
 use crate::support::*;
 
-const JUNKS: [fn(&str) -> String; 5] = [
+const JUNKS: [fn(&str) -> String; 6] = [
     |text| text.replacen("\"signatures\": [", "\"signatures\": [7,", 1),
     |text| text.replacen("\"signatures\": [", r#""signatures": [{"keyid": "a", "sig": "z"},"#, 1),
     |text| text.replacen('{', r#"{"x": 1,"#, 1),
+    |text| text.replacen("\"signatures\": [", r#""signatures": [{"keyid": "zz", "sig": "00"},"#, 1),
     |text| text.to_owned() + &" ".repeat(100_000),
     |text| {
         let useless =
@@ -27,7 +28,8 @@ fn is_a_clean_form(served: &str, honest: &str) {
     assert!(served.len() < 20_000 && served_json.as_object().unwrap().len() == 2);
     assert_eq!(served_json["signed"], honest["signed"]);
     assert!(honest["signatures"].as_array().unwrap().iter().all(|it| signatures.contains(it)));
-    assert!(signatures.iter().all(|it| const_hex::decode(it["sig"].as_str().unwrap()).is_ok()));
+    let is_hex = |text: &Value| const_hex::decode(text.as_str().unwrap()).is_ok();
+    assert!(signatures.iter().all(|it| is_hex(&it["sig"]) && is_hex(&it["keyid"])));
 }
 
 #[test]

@@ -6,7 +6,7 @@
 use crate::{
     fault::{Cause, Checked},
     limits::DEEPEST_JSON,
-    tuf::{Content, Envelope, Root, Signers},
+    tuf::{Content, Envelope, Root, Signature, Signers},
 };
 
 const GROWTH_BY_INDENTING: usize = 4;
@@ -43,19 +43,29 @@ impl Download<'_> {
     }
 
     fn into_servable(self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Servable> {
-        if self.listed.is_pinned() || self.is_ordinary(longest_for_clients) {
+        if self.listed.is_pinned() || self.is_ordinary(roles, longest_for_clients) {
             return Ok(Servable { bytes: self.bytes, is_cleaned: false });
         }
         let bytes = self.cleaned(roles, longest_for_clients)?;
         Ok(Servable { is_cleaned: bytes != self.bytes, bytes })
     }
 
-    fn is_ordinary(&self, longest_for_clients: usize) -> bool {
+    fn is_ordinary(&self, roles: &[&Signers], longest_for_clients: usize) -> bool {
         let (length, signed_part) = (self.bytes.len(), self.envelope.message().len());
         let is_padded = length > GROWTH_BY_INDENTING * signed_part + ROOM_FOR_SIGNATURES;
         // No form of a signed part that is too long would help.
         let is_too_long = length > longest_for_clients && signed_part < longest_for_clients;
-        self.envelope.has_only_plain_fields() && (self.listed.length.is_some() || !(is_padded || is_too_long))
+        let has_an_odd_keyid =
+            !self.envelope.signatures.iter().all(Signature::has_a_hex_keyid) && self.uses_hex_keyids(roles);
+        self.envelope.has_only_plain_fields()
+            && !has_an_odd_keyid
+            && (self.listed.length.is_some() || !(is_padded || is_too_long))
+    }
+
+    /// A repository may label its keys with any text, and then its clients read that.
+    fn uses_hex_keyids(&self, roles: &[&Signers]) -> bool {
+        let mut valid = roles.iter().flat_map(|role| role.valid_signatures(self.envelope));
+        valid.all(|(signature, _)| signature.has_a_hex_keyid())
     }
 
     fn cleaned(&self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Vec<u8>> {
@@ -78,13 +88,14 @@ impl Download<'_> {
     fn written_afresh(&self, roles: &[&Signers], mut room: usize) -> Vec<u8> {
         const SYNTAX_OF_A_SIGNATURE: usize = r#"{"keyid":"","sig":""},"#.len();
         let valid = Vec::from_iter(roles.iter().flat_map(|role| role.valid_signatures(self.envelope)));
-        let mut envelope = self.envelope.clone();
+        let (mut envelope, uses_hex_keyids) = (self.envelope.clone(), self.uses_hex_keyids(roles));
         envelope.signatures.retain(|signature| {
             if valid.iter().any(|(it, _)| it.keyid == signature.keyid) {
                 return true;
             }
             let size = signature.keyid.escape_default().count() + signature.sig.len() + SYNTAX_OF_A_SIGNATURE;
-            let stays = signature.is_well_formed() && size <= room;
+            let is_readable = signature.is_well_formed() && (signature.has_a_hex_keyid() || !uses_hex_keyids);
+            let stays = is_readable && size <= room;
             room -= if stays { size } else { 0 };
             stays
         });
@@ -98,7 +109,7 @@ pub fn root_for_clients(text: String, previous: impl FnOnce() -> Option<String>)
     let Some(root) = read(&text) else { return text.into_bytes() };
     let download =
         Download { bytes: text.into_bytes(), envelope: &root.envelope, listed: &Content::default() };
-    if download.is_ordinary(LONGEST_ROOT) {
+    if download.is_ordinary(&[&root.root], LONGEST_ROOT) {
         return download.bytes;
     }
     let previous = previous().as_deref().and_then(read);

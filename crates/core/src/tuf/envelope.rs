@@ -20,6 +20,11 @@ impl Signature {
     pub fn is_well_formed(&self) -> bool {
         is_hex(&self.sig)
     }
+
+    /// tough refuses a whole file for one keyid that is not.
+    pub fn has_a_hex_keyid(&self) -> bool {
+        is_hex(&self.keyid)
+    }
 }
 
 fn is_hex(text: &str) -> bool {
