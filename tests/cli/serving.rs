@@ -280,6 +280,18 @@ fn a_root_with_new_keys_for_any_role_waits_for_its_release() {
 }
 
 #[test]
+fn a_root_that_revokes_a_plain_snapshot_does_not_go_out_with_its_timestamp() {
+    for (shape, status) in [(PLAIN, 404), (BOTH, 200)] {
+        let (mut repository, watch) = signed(shape);
+        let node = watch.start();
+        repository.rotate("snapshot");
+        node.wait_for("metadata/2.root.json", 200);
+        assert_eq!(node.get("metadata/timestamp.json").status, status);
+        node.serves(&repository.release(&[]));
+    }
+}
+
+#[test]
 fn a_slow_download_outlasts_its_release() {
     use std::io::{Read, Write};
     let mut repository = Repository::new(PLAIN);

@@ -6,7 +6,7 @@ use crate::{digest::Digest, quorum::Quorum, tuf::Naming};
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
     Client {
-        /// The [`Release::contents`] of the timestamp that it was last given, if the node knows. The
+        /// The [`Release::contents`] of the timestamp that it was last given, within a minute. The
         /// server tells clients apart by their connection or their forwarded address.
         begun: Option<Digest>,
         quorum: Option<&'a Quorum>,
@@ -23,7 +23,7 @@ pub enum Answer<'a> {
     ChangingRoot(u64),
     Snapshot(&'a StoredFile),
     Role(RoleSearch<'a>),
-    /// The node has no copy, and the client is no worse off than without the node if the repository answers.
+    /// The node has no copy, so the client is redirected. It is no worse off than without the node.
     Repository,
     NotFound(&'static str),
 }
@@ -59,6 +59,10 @@ impl Serving {
         };
         let (file, last_root) = (address.joined(), last_root.max(first_root));
         match TopLevel::named(&file) {
+            // A client would keep the snapshot's version as a floor, and refuse the recovery for good.
+            Some(TopLevel::Timestamp) if self.would_strand(audience, now) => Answer::NotFound(
+                "the newest root refuses the last snapshot, and no release has followed it yet",
+            ),
             Some(TopLevel::Timestamp) => match self.timestamp_for(audience) {
                 Some(release) => Answer::Timestamp(release),
                 None => Answer::NotFound("no timestamp is served yet; the report says why"),
@@ -84,7 +88,12 @@ impl Serving {
         }
     }
 
-    pub fn timestamp_for(&self, audience: Audience) -> Option<&Release> {
+    fn would_strand(&self, audience: Audience, now: jiff::Timestamp) -> bool {
+        let has_the_newest_root = self.held_root.is_none_or(|held| self.last_root(now).0 == held.version);
+        self.has_a_revoked_snapshot && has_the_newest_root && matches!(audience, Audience::Client { .. })
+    }
+
+    fn timestamp_for(&self, audience: Audience) -> Option<&Release> {
         match audience {
             Audience::Client { quorum, .. } => self.served(quorum),
             Audience::Peer => self.newest(),

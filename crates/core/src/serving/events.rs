@@ -99,6 +99,7 @@ impl Serving {
             }
             Event::Polled { current } => self.choose(setup, current, now),
         }
+        self.has_a_revoked_snapshot = self.chosen().is_some_and(|it| it.has_a_revoked_snapshot(setup.root));
     }
 
     fn candidate(&mut self, timestamp: Digest) -> Option<&mut Release> {

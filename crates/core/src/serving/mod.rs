@@ -4,6 +4,9 @@
 //! node, and `choice.rs` then picks the release and the root that clients get. [`Serving::answer`] in `answer.rs`
 //! turns that into the answer for each file, for the server and the export alike.
 //!
+//! Every signed release is a *candidate*. It is *allowed* once it has its quorum and its role files, and *usable* if the
+//! newest root accepts it. One allowed candidate is *chosen*, and that is *served* for as long as it keeps its quorum.
+//!
 //! | Rule | Where |
 //! |---|---|
 //! | Nobody without a key can spoil a file for clients by adding to what is not signed | `cleaning.rs` |
@@ -11,7 +14,8 @@
 //! | A client reaches the newest root that the node knows, after a wait of ten seconds at most | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
 //! | An auditor that has a newer root than the node does not count for its quorum | `demands.rs`, `events.rs` |
 //! | Nor does one without a recent checkpoint, when it is asked | `demands.rs` |
-//! | The files for a timestamp come only from its own epoch | `answer.rs` |
+//! | The stored files for a timestamp come only from its own epoch | `answer.rs` |
+//! | With a root that revokes its snapshot, nobody gets a plain timestamp | `answer.rs` |
 
 mod address;
 mod answer;
@@ -64,6 +68,9 @@ pub struct Serving {
     /// The auditors of the quorum that have a newer root than the node, each with its version. They do not count.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     auditors_ahead: BTreeMap<Fingerprint, u64>,
+    /// Whether the chosen timestamp is a plain one whose snapshot the node's newest root refuses.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_a_revoked_snapshot: bool,
     /// Since when clients have been unable to get some signed release.
     behind_since: Option<jiff::Timestamp>,
     /// Whether any timestamp was ever signed that names its snapshot by version alone.

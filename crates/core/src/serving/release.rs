@@ -57,6 +57,12 @@ impl Release {
         self.signers(root).len() as u64 >= root.timestamp.threshold
     }
 
+    /// Under a tree, clients need no snapshot, and new snapshot keys let no version start again.
+    pub(super) fn has_a_revoked_snapshot(&self, root: &Root) -> bool {
+        self.snapshot.as_ref().is_some_and(|snapshot| !snapshot.signed.fits_the_keys_of(root))
+            && Timestamp::parse(self.timestamp.as_bytes(), DEEPEST_JSON).is_ok_and(|it| it.is_plain())
+    }
+
     /// A new root may have relabelled the keys, or the repository may have added signatures.
     pub(super) fn take_the_signatures_of(&mut self, shown: &Timestamp, own: Signature, root: &Root) {
         let mut envelope = shown.envelope.clone();

@@ -58,7 +58,7 @@ pub enum Binding {
     Contested { stored_at: u64 },
     /// It stays, although a second signed body has been seen under its version.
     Rewritten,
-    /// It is no longer served, and only kept to compare the new epoch's file with.
+    /// It is only kept to compare the new epoch's file with, in an index that no release has.
     OfAnEarlierEpoch,
 }
 
