@@ -207,6 +207,20 @@ fn a_replay_from_before_a_snapshot_reset_does_not_lock_the_client_out() {
 }
 
 #[test]
+fn nor_does_it_lock_out_a_client_that_began_after_the_reset() {
+    let (mut repository, mut watch) = offering(PLAIN);
+    repository.snapshot_version = 99;
+    repository.release(&[]);
+    repository.rotate("snapshot");
+    watch.root = watch.write("later-root.json", repository.files.text("2.root.json"));
+    let client = Client::new(&watch);
+    fails_with(client.download("app/x", &[]), "by snapshot keys");
+    repository.snapshot_version = 0;
+    repository.release(&[]);
+    client.download("app/x", &[]).unwrap();
+}
+
+#[test]
 fn a_cached_role_does_not_outlive_its_epoch() {
     let (mut repository, watch) = offering(PLAIN);
     let client = Client::new(&watch);

@@ -184,7 +184,7 @@ impl Epoch {
             || self.has_outlived_a_snapshot_reset(timestamp)
     }
 
-    pub fn has_outlived_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
+    fn has_outlived_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
         self.last_snapshot_reset.is_some_and(|root| !self.timestamp_is_since(timestamp, root))
     }
 
