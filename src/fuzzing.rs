@@ -8,7 +8,7 @@ use crate::{
     digest::Digest,
     limits::Limits,
     merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, Piece, Side, Step, snapshot_blocks},
-    store::{Tree, read_frames},
+    store::{SortedTree, read_frames},
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
 };
 
@@ -84,7 +84,7 @@ pub fn listing(input: &[u8]) {
 
 /// Pages and the index over them.
 pub fn page(input: &[u8]) {
-    _ = Tree::from_index(input);
+    _ = SortedTree::from_index(input);
     for hashes in [0, 32, 96] {
         _ = Block::unpack(input, &vec![0; hashes]);
     }

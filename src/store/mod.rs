@@ -53,7 +53,7 @@ pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, TargetChecks};
 pub use transaction::Transaction;
-pub use tree::Tree;
+pub use tree::SortedTree;
 
 use crate::{
     serving::{Blob, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
@@ -70,7 +70,7 @@ pub struct Store {
     head: RwLock<Arc<Head>>,
     status: RwLock<Arc<Status>>,
     /// The last tree that was read or written, and the index that it is stored under.
-    tree: Mutex<Option<(Blob, Arc<Tree>)>>,
+    tree: Mutex<Option<(Blob, Arc<SortedTree>)>>,
     /// The indexes of the head that have been read.
     role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
     downloads: Mutex<Vec<Weak<Blob>>>,

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::{
-    Blob, Draft, FORMAT, Head, Leaves, Store, StoredSnapshot, Tree,
+    Blob, Draft, FORMAT, Head, Leaves, SortedTree, Store, StoredSnapshot,
     backend::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::encode,
@@ -170,7 +170,7 @@ impl Transaction<'_> {
     }
 
     /// Switches to another tree, and frees the pages that only the old one used.
-    pub fn replace_leaves(&mut self, tree: &Arc<Tree>, leaves: Leaves) -> Result<()> {
+    pub fn replace_leaves(&mut self, tree: &Arc<SortedTree>, leaves: Leaves) -> Result<()> {
         let unused = self.store.tree()?.map(|old| old.page_ids_not_in(tree)).unwrap_or_default();
         self.switch_leaves(tree, leaves, unused);
         Ok(())
@@ -178,7 +178,7 @@ impl Transaction<'_> {
 
     pub(super) fn switch_leaves(
         &mut self,
-        tree: &Arc<Tree>,
+        tree: &Arc<SortedTree>,
         leaves: Leaves,
         unused: impl IntoIterator<Item = u64>,
     ) {

@@ -6,7 +6,7 @@ use crate::{
     audit::{Conviction, Exhibit, Proof, Violation},
     node::gather::Material,
     serving::Blob,
-    store::{Leaves, Store, Tree},
+    store::{Leaves, SortedTree, Store},
 };
 
 pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {
@@ -81,13 +81,13 @@ fn text_of(store: &Store, blob: Option<&Blob>) -> Result<Option<String>> {
 }
 
 /// The role's own Merkle file, or those of the leaves on either side of where it would be.
-fn files_around(store: &Store, tree: &Tree, role: &str) -> Result<Vec<String>> {
+fn files_around(store: &Store, tree: &SortedTree, role: &str) -> Result<Vec<String>> {
     match tree.search(store, role)? {
         Ok(position) => files(store, tree, position..position + 1),
         Err(gap) => files(store, tree, gap.saturating_sub(1)..tree.leaves.min(gap + 1)),
     }
 }
 
-fn files(store: &Store, tree: &Tree, positions: std::ops::Range<usize>) -> Result<Vec<String>> {
+fn files(store: &Store, tree: &SortedTree, positions: std::ops::Range<usize>) -> Result<Vec<String>> {
     positions.map(|position| Ok(tree.merkle_file(store, position)?.to_json())).collect()
 }

@@ -32,7 +32,7 @@ use crate::{
     merkle::Block,
     round::PollOptions,
     serving::{RoleFile, RoleFiles, VerifiedRoles},
-    store::{Deep, Draft, Expiry, Status, Store, Tree},
+    store::{Deep, Draft, Expiry, SortedTree, Status, Store},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 
@@ -51,7 +51,7 @@ struct DeepAudit<'a> {
     upstream: Upstream<'a>,
     store: &'a Store,
     now: jiff::Timestamp,
-    tree: &'a Tree,
+    tree: &'a SortedTree,
     version: u64,
     queue: VecDeque<Edge>,
     /// The page that the last leaf came from.
@@ -167,7 +167,7 @@ impl<'a> DeepAudit<'a> {
     fn new(
         upstream: Upstream<'a>,
         store: &'a Store,
-        tree: &'a Tree,
+        tree: &'a SortedTree,
         version: u64,
         now: jiff::Timestamp,
     ) -> Result<Self> {

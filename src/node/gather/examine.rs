@@ -12,7 +12,7 @@ use crate::{
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
     serving::{Download, Servable, StoredSnapshot},
-    store::{Draft, Store, Tree},
+    store::{Draft, SortedTree, Store},
     tuf::{Shape, Snapshot, Timestamp},
 };
 
@@ -20,7 +20,7 @@ use crate::{
 pub struct Material<'a> {
     /// The pages of `tree`.
     pub draft: Draft<'a>,
-    pub tree: Option<Arc<Tree>>,
+    pub tree: Option<Arc<SortedTree>>,
     pub snapshot: Option<FetchedSnapshot>,
     /// A path that proves the first rollback without the whole tree.
     pub fallen_file: Option<MerkleFile>,
@@ -112,7 +112,7 @@ pub(super) struct Examination<'a> {
     pub store: &'a Store,
     pub timestamp: &'a Timestamp,
     /// The last passed tree.
-    pub old: Option<Arc<Tree>>,
+    pub old: Option<Arc<SortedTree>>,
 }
 
 impl Examination<'_> {
@@ -141,7 +141,7 @@ impl Examination<'_> {
         Ok(Ok(Rebuilt { count: tree.leaves as u64, root: tree.root, disorder, changes }))
     }
 
-    fn leaves_from_snapshot(&self, material: &mut Material) -> Result<Tree, Fault> {
+    fn leaves_from_snapshot(&self, material: &mut Material) -> Result<SortedTree, Fault> {
         let Upstream { root, settings, .. } = self.upstream;
         let Some(FetchedSnapshot { parsed, .. }) = &material.snapshot else {
             return Err(Cause::MissingFile.because("the snapshot could not be read").into());
@@ -156,7 +156,7 @@ impl Examination<'_> {
     }
 }
 
-pub fn require_root(tree: Tree, root: Digest) -> Checked<Tree> {
+pub fn require_root(tree: SortedTree, root: Digest) -> Checked<SortedTree> {
     if tree.root == Some(root) {
         return Ok(tree);
     }

@@ -10,7 +10,7 @@ use crate::{
     fault::{Cause, Checked},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
     node::upstream::Upstream,
-    store::Tree,
+    store::SortedTree,
 };
 
 /// One is enough to convict.
@@ -74,7 +74,7 @@ impl Examination<'_> {
     /// Gives `work` an item per leaf, until the store fails.
     fn with_each<I>(
         &self,
-        tree: &Tree,
+        tree: &SortedTree,
         blocks: impl Iterator<Item = Result<Vec<I>>>,
         work: impl FnOnce(&mut dyn Iterator<Item = I>),
     ) -> Result<()> {

@@ -6,11 +6,15 @@ use crate::{
     digest::Digest,
     fault::{Cause, Fault, malformed, separate},
     merkle::{BLOCK_LEAVES, Input, Listing},
-    store::{Draft, Tree},
+    store::{Draft, SortedTree},
 };
 
 impl Examination<'_> {
-    pub fn leaves_without_snapshot(&self, root: Digest, material: &mut Material) -> Result<Tree, Fault> {
+    pub fn leaves_without_snapshot(
+        &self,
+        root: Digest,
+        material: &mut Material,
+    ) -> Result<SortedTree, Fault> {
         // The delta is only a short cut, so nothing that is wrong with it counts.
         if let Ok(tree) = separate(self.apply_delta(root, &mut material.draft))? {
             return Ok(tree);
@@ -24,7 +28,7 @@ impl Examination<'_> {
         }
     }
 
-    fn apply_delta(&self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+    fn apply_delta(&self, root: Digest, draft: &mut Draft) -> Result<SortedTree, Fault> {
         let old = self.old.as_deref().ok_or_else(|| malformed("no tree to apply a delta to"))?;
         let (file, limits) =
             (self.upstream.root.naming.delta(self.timestamp.tree_version()), &self.upstream.settings.limits);
@@ -38,7 +42,7 @@ impl Examination<'_> {
         Ok(built.ok_or_else(|| malformed("the delta is for another root"))?)
     }
 
-    fn read_listing(&self, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+    fn read_listing(&self, root: Digest, draft: &mut Draft) -> Result<SortedTree, Fault> {
         let (file, limits) = (
             self.upstream.root.naming.listing(self.timestamp.tree_version()),
             &self.upstream.settings.limits,

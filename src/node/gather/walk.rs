@@ -17,7 +17,7 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Unverifiable},
     merkle::{Block, Input, Leaf, OwnedLeaf, name_order},
-    store::{Draft, Tree},
+    store::{Draft, SortedTree},
     tuf::{Bins, Delegate, Delegations, Envelope, Targets},
 };
 
@@ -58,7 +58,7 @@ impl Walk {
 }
 
 impl Examination<'_> {
-    pub fn walk(&self, root: Digest, material: &mut Material) -> Result<Tree, Fault> {
+    pub fn walk(&self, root: Digest, material: &mut Material) -> Result<SortedTree, Fault> {
         let mut walk = Walk::default();
         self.upstream.start_progress("walking the delegations", None);
         let outcome = self.walk_until_complete(&mut walk, root, &mut material.draft);
@@ -80,7 +80,12 @@ impl Examination<'_> {
         Ok(fallen)
     }
 
-    fn walk_until_complete(&self, walk: &mut Walk, root: Digest, draft: &mut Draft) -> Result<Tree, Fault> {
+    fn walk_until_complete(
+        &self,
+        walk: &mut Walk,
+        root: Digest,
+        draft: &mut Draft,
+    ) -> Result<SortedTree, Fault> {
         if let Some(old) = &self.old {
             for block in old.pages_from(self.store, 0) {
                 self.probe(walk, root, block?.leaves().map(|leaf| leaf.name.to_owned()), old.leaves)?;
@@ -208,7 +213,7 @@ impl Examination<'_> {
         verified.or_else(|problem| unverified.into_inner().ok_or(problem))
     }
 
-    fn rebuild(&self, walk: &Walk, draft: &mut Draft) -> Result<Tree, Fault> {
+    fn rebuild(&self, walk: &Walk, draft: &mut Draft) -> Result<SortedTree, Fault> {
         let mut leaves: Vec<_> = walk.tried.values().flatten().collect();
         leaves.sort_by(|left, right| name_order(&left.name, &right.name));
         let blocks = Block::gather(leaves.into_iter().cloned().map(Ok)).map(|block| block.map(Input::Leaves));

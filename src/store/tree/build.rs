@@ -1,6 +1,6 @@
 //! The two ways to a new tree. Both write only the pages that the old one does not have.
 
-use super::{Tree, pager::Pager};
+use super::{SortedTree, pager::Pager};
 use crate::{
     fault::Fault,
     limits::Limits,
@@ -13,23 +13,23 @@ impl Draft<'_> {
     pub fn build(
         &mut self,
         inputs: impl Iterator<Item = Result<Input, Fault>>,
-        old: Option<&Tree>,
+        old: Option<&SortedTree>,
         limits: &Limits,
-    ) -> Result<Tree, Fault> {
+    ) -> Result<SortedTree, Fault> {
         let mut pager = Pager::new(self, old)?;
         let outline =
             outline(inputs, limits, |Hashed { block, hashes, .. }| Ok(pager.push(block, Some(hashes))?))?;
         let (tree, _) = pager.finish()?;
-        Ok(Tree { disorder: outline.disorder, ..tree.with_roots(outline.block_roots) })
+        Ok(SortedTree { disorder: outline.disorder, ..tree.with_roots(outline.block_roots) })
     }
 
     /// From the leaves that are new or changed. `old` is not empty.
     pub fn apply_delta(
         &mut self,
         changes: impl Iterator<Item = Result<Block, Fault>>,
-        old: &Tree,
+        old: &SortedTree,
         limits: &Limits,
-    ) -> Result<Tree, Fault> {
+    ) -> Result<SortedTree, Fault> {
         let (store, mut leaves) = (self.store, 0);
         let mut pager = Pager::new(self, Some(old))?;
         for piece in Delta::new(changes, &old.paged(store))? {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::{Tree, index::Reader, page::decode};
+use super::{SortedTree, index::Reader, page::decode};
 use crate::{
     digest::Digest,
     fault::separate,
@@ -16,7 +16,7 @@ use crate::{
 /// The same tree in new pages. Until it is committed, the old ones are the history.
 pub struct Converted<'a> {
     draft: Draft<'a>,
-    pub tree: Arc<Tree>,
+    pub tree: Arc<SortedTree>,
     leaves: Leaves,
     old_pages: Vec<PageRef>,
 }

@@ -6,7 +6,7 @@
 
 use anyhow::Result;
 
-use super::{Page, Tree, page::FirstName};
+use super::{Page, SortedTree, page::FirstName};
 use crate::{
     digest::Digest,
     merkle::BLOCK_LEAVES,
@@ -17,7 +17,7 @@ const HAS_HASHES: u64 = 1;
 const HAS_ITS_WHOLE_NAME: u64 = 2;
 
 impl Draft<'_> {
-    pub fn put_index(&mut self, tree: &Tree) -> Result<Blob> {
+    pub fn put_index(&mut self, tree: &SortedTree) -> Result<Blob> {
         let mut index = (tree.pages.len() as u64).to_be_bytes().to_vec();
         for Page { leaves, hashes, count, first_name } in &tree.pages {
             let flags =
@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-impl Tree {
+impl SortedTree {
     pub(crate) fn from_index(index: &[u8]) -> Option<Self> {
         let mut reader = Reader(index);
         let tree = Self::of_pages((0..reader.number()?).map(|_| reader.page()).collect::<Option<_>>()?);

@@ -31,7 +31,7 @@ use crate::{
 const PAGES_PER_READ: usize = 16;
 
 #[derive(Debug)]
-pub struct Tree {
+pub struct SortedTree {
     pages: Vec<Page>,
     /// The position of each page's first leaf.
     starts: Vec<usize>,
@@ -45,7 +45,7 @@ pub struct Tree {
 
 impl Store {
     /// The last passed tree.
-    pub fn tree(&self) -> Result<Option<Arc<Tree>>> {
+    pub fn tree(&self) -> Result<Option<Arc<SortedTree>>> {
         let head = self.head();
         let Some(leaves) = &head.leaves else { return Ok(None) };
         ensure!(leaves.format == FORMAT, "the leaves of {} are not upgraded yet", self.name);
@@ -54,18 +54,18 @@ impl Store {
         {
             return Ok(Some(tree.clone()));
         }
-        let tree = Tree::from_index(&self.blob(&leaves.index)?);
+        let tree = SortedTree::from_index(&self.blob(&leaves.index)?);
         let tree = Arc::new(tree.ok_or_else(|| self.damage("its index is unreadable"))?);
         self.keep_in_memory(&leaves.index, &tree);
         Ok(Some(tree))
     }
 
-    pub(super) fn keep_in_memory(&self, index: &Blob, tree: &Arc<Tree>) {
+    pub(super) fn keep_in_memory(&self, index: &Blob, tree: &Arc<SortedTree>) {
         *self.tree.lock().unwrap_or_else(PoisonError::into_inner) = Some((index.clone(), tree.clone()));
     }
 }
 
-impl Tree {
+impl SortedTree {
     /// Without its roots.
     fn of_pages(pages: Vec<Page>) -> Self {
         let (mut starts, mut leaves) = (Vec::with_capacity(pages.len()), 0);
@@ -175,7 +175,7 @@ fn read_on_all_cores(store: &Store, pages: &[&Page]) -> impl Iterator<Item = Res
 }
 
 struct InStore<'a> {
-    tree: &'a Tree,
+    tree: &'a SortedTree,
     store: &'a Store,
 }
 

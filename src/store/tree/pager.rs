@@ -9,7 +9,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use anyhow::Result;
 
 use super::{
-    Page, Tree,
+    Page, SortedTree,
     page::{FirstName, encode},
 };
 use crate::{
@@ -110,7 +110,7 @@ pub(super) struct Pager<'a, 'd> {
 }
 
 impl<'a, 'd> Pager<'a, 'd> {
-    pub fn new(draft: &'a mut Draft<'d>, old: Option<&'a Tree>) -> Result<Self> {
+    pub fn new(draft: &'a mut Draft<'d>, old: Option<&'a SortedTree>) -> Result<Self> {
         draft.clear()?;
         Ok(Self {
             draft,
@@ -149,10 +149,10 @@ impl<'a, 'd> Pager<'a, 'd> {
     }
 
     /// The tree without its roots, and for each of its pages the old one that it is, if any.
-    pub fn finish(mut self) -> Result<(Tree, Vec<Option<usize>>)> {
+    pub fn finish(mut self) -> Result<(SortedTree, Vec<Option<usize>>)> {
         self.end_a_page(usize::MAX)?;
         while self.place_the_next_page()? {}
-        Ok((Tree::of_pages(self.pages), self.origins))
+        Ok((SortedTree::of_pages(self.pages), self.origins))
     }
 
     /// Where the next old page begins, if that is in this block.

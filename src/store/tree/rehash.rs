@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use rayon::prelude::*;
 
-use super::Tree;
+use super::SortedTree;
 use crate::{
     digest::Digest,
     merkle::{BLOCK_LEAVES, root_of},
@@ -17,7 +17,7 @@ const BLOCKS_PER_JOB: usize = 32;
 /// Between two rounds, the work of other repositories gets its turn.
 const JOBS_PER_CORE_AND_ROUND: usize = 32;
 
-impl Tree {
+impl SortedTree {
     /// `origins` has, for each page, the one of `old` that it is.
     pub(super) fn rehash(&self, store: &Store, old: &Self, origins: &[Option<usize>]) -> Result<Vec<Digest>> {
         let blocks = 0..self.leaves.div_ceil(BLOCK_LEAVES);

@@ -78,7 +78,7 @@ impl History {
             assert_eq!(found, changes.keys().chain(gone).cloned().collect());
         }
         let index = draft.put_index(&tree).unwrap();
-        let reread = Tree::from_index(&store.blob(&index).unwrap()).unwrap();
+        let reread = SortedTree::from_index(&store.blob(&index).unwrap()).unwrap();
         let stored = Leaves { format: FORMAT, index: index.clone(), snapshot: None, earlier_snapshot: None };
         let commit = store.commit(|transaction| {
             transaction.keep(draft);
@@ -90,7 +90,7 @@ impl History {
         old.map_or(tree.pages.len(), |old| tree.pages_not_in(&old).len())
     }
 
-    fn check(&self, tree: &Tree, index: &Blob) {
+    fn check(&self, tree: &SortedTree, index: &Blob) {
         let (store, expected) = (&self.store, leaves(&self.model));
         let pages = Vec::from_iter(tree.pages_from(store, 0).map(Result::unwrap));
         assert!(pages.iter().flat_map(Block::leaves).eq(expected.iter().map(OwnedLeaf::view)));
