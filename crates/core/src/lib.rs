@@ -7,7 +7,7 @@
 //! | Does an auditor's signature count? | `quorum` |
 //! | What does the built-in client accept? | `client` |
 //! | What did a release change? | `changes` |
-//! | What does this file say, and who signed it? | `tuf` and `merkle` |
+//! | What does this file say, and who signed it? | `tuf`, and the two trees: `merkle` and `prefix` |
 //!
 //! Nothing here is a promise to other programs. They use `tuf-auditor-client`.
 
@@ -27,6 +27,8 @@ pub mod limits;
 pub mod merkle;
 #[doc(hidden)]
 pub mod names;
+#[doc(hidden)]
+pub mod prefix;
 #[doc(hidden)]
 pub mod quorum;
 #[doc(hidden)]

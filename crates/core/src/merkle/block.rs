@@ -29,9 +29,13 @@ impl Block {
         Self::with_room(16 * BLOCK_LEAVES)
     }
 
-    /// A leaf with further fields holds its name twice, so this leaves some to spare.
     pub(super) fn with_room(bytes: usize) -> Self {
-        Self { text: String::with_capacity(bytes + bytes / 4), slots: Vec::with_capacity(BLOCK_LEAVES) }
+        Self::with_room_for(bytes, BLOCK_LEAVES)
+    }
+
+    /// A leaf with further fields holds its name twice, so this leaves some to spare.
+    pub(crate) fn with_room_for(bytes: usize, leaves: usize) -> Self {
+        Self { text: String::with_capacity(bytes + bytes / 4), slots: Vec::with_capacity(leaves) }
     }
 
     #[inline]
@@ -71,6 +75,12 @@ impl Block {
     #[inline]
     pub fn get(&self, index: usize) -> Option<Leaf<'_>> {
         self.slots.get(index).map(|slot| self.leaf(slot))
+    }
+
+    /// For an index that is known to be in it.
+    #[inline]
+    pub(crate) fn at(&self, index: usize) -> Leaf<'_> {
+        self.leaf(&self.slots[index])
     }
 
     pub fn leaves(&self) -> impl DoubleEndedIterator<Item = Leaf<'_>> {

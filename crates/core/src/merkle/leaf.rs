@@ -44,6 +44,16 @@ impl Leaf<'_> {
         crate::tuf::escape_controls(&self.canonical())
     }
 
+    #[inline]
+    pub fn write_json(self, out: &mut String) {
+        let start = out.len();
+        self.write_canonical(out);
+        // A fold has no early exit, so it is vectorised.
+        if out.as_bytes()[start..].iter().fold(false, |found, &byte| found | (byte < b' ')) {
+            out.replace_range(start.., &self.to_json());
+        }
+    }
+
     pub fn meta(self) -> Checked<MetaFile> {
         if self.detail.is_empty() {
             return Ok(MetaFile { version: self.version, content: Content::default() });

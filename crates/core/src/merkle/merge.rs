@@ -34,6 +34,16 @@ impl<E, I: Iterator<Item = Result<Block, E>>> Cursor<I> {
 pub fn merge<E>(
     old: impl Iterator<Item = Result<Block, E>>,
     new: impl Iterator<Item = Result<Block, E>>,
+    visit: impl FnMut(Option<Leaf>, Option<Leaf>) -> Result<(), E>,
+) -> Result<(), E> {
+    merge_by(name_order, old, new, visit)
+}
+
+/// The same for streams in another order of names.
+pub fn merge_by<E>(
+    order_of: impl Fn(&str, &str) -> Ordering,
+    old: impl Iterator<Item = Result<Block, E>>,
+    new: impl Iterator<Item = Result<Block, E>>,
     mut visit: impl FnMut(Option<Leaf>, Option<Leaf>) -> Result<(), E>,
 ) -> Result<(), E> {
     let (mut old, mut new) = (Cursor::new(old)?, Cursor::new(new)?);
@@ -43,7 +53,7 @@ pub fn merge<E>(
             (Some(_), None) => Ordering::Less,
             (None, Some(_)) => Ordering::Greater,
             (Some(old), Some(new)) if old.name == new.name => Ordering::Equal,
-            (Some(old), Some(new)) => name_order(old.name, new.name),
+            (Some(old), Some(new)) => order_of(old.name, new.name),
         };
         visit(old.leaf().filter(|_| order.is_le()), new.leaf().filter(|_| order.is_ge()))?;
         if order.is_le() {

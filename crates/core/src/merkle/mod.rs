@@ -1,4 +1,4 @@
-//! TAP 16 trees: leaves, paths and roots, in blocks that hash side by side. No I/O.
+//! Leaves, and the sorted tree of TAP 16: paths and roots, in blocks that hash side by side. No I/O.
 
 mod block;
 mod delta;
@@ -18,7 +18,10 @@ pub use delta::{Delta, Paged, Piece};
 pub use file::{MerkleFile, Side, Step};
 pub use hashing::{Hashed, Input, outline};
 pub use leaf::{Leaf, OwnedLeaf, name_order};
-pub use listing::Listing;
-pub use merge::merge;
+pub use listing::{Lines, Listing};
+pub use merge::{merge, merge_by};
 pub use page::Packed;
+pub(crate) use page::{push_number, take_number};
+pub(crate) use side_by_side::hash_each;
 pub use tree::{Levels, root_of};
+pub(crate) use usual::Usual;

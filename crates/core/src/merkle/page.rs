@@ -4,7 +4,7 @@
 //! Numbers are LEB128, and a text follows its length. The form is either the flags of a usual leaf, or the length of
 //! its whole text, which is always more. Store format 1 wrote every leaf with further fields as text.
 
-use super::{Block, Leaf, usual::Usual};
+use super::{BLOCK_LEAVES, Block, Leaf, usual::Usual};
 
 const HAS_LENGTH: u64 = 1;
 const HAS_SHA256: u64 = 2;
@@ -56,7 +56,8 @@ impl Packed {
 impl Block {
     /// Takes the two parts of a [`Packed`].
     pub fn unpack(mut text: &[u8], mut hashes: &[u8]) -> Option<Self> {
-        let mut block = Self::with_room(3 * (text.len() + hashes.len()));
+        let mut block =
+            Self::with_room_for(3 * (text.len() + hashes.len()), BLOCK_LEAVES.min(text.len() / 8));
         let (mut name_bytes, mut scratch) = (Vec::new(), String::new());
         while !text.is_empty() {
             let shared = usize::try_from(take_number(&mut text)?).ok()?;
@@ -93,7 +94,7 @@ impl Block {
 }
 
 #[inline]
-fn push_number(out: &mut Vec<u8>, mut number: u64) {
+pub(crate) fn push_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
@@ -107,7 +108,8 @@ fn push_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
-fn take_number(input: &mut &[u8]) -> Option<u64> {
+#[inline]
+pub(crate) fn take_number(input: &mut &[u8]) -> Option<u64> {
     let mut number = 0;
     for shift in (0..64).step_by(7) {
         let byte = *input.split_off_first()?;

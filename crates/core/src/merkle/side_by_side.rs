@@ -55,7 +55,7 @@ impl<'a> Lane<'a> {
 }
 
 #[inline]
-pub(super) fn hash_each<'a>(mut messages: impl Iterator<Item = &'a [u8]>) -> Vec<Digest> {
+pub(crate) fn hash_each<'a>(mut messages: impl Iterator<Item = &'a [u8]>) -> Vec<Digest> {
     let (mut lanes, mut digests) = ([Lane::IDLE; AT_ONCE], Vec::with_capacity(messages.size_hint().0 + 1));
     loop {
         let mut loaded = 0;

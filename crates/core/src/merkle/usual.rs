@@ -5,7 +5,7 @@
 use super::{Block, Leaf};
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Usual<'a> {
+pub(crate) struct Usual<'a> {
     /// It needs no escapes.
     pub name: &'a str,
     pub version: u64,
@@ -15,9 +15,15 @@ pub(super) struct Usual<'a> {
 }
 
 impl<'a> Usual<'a> {
-    /// The fields may stand in any order, with a space after each colon and comma.
     #[inline]
     pub fn parse(text: &'a [u8]) -> Option<Self> {
+        let (leaf, length) = Self::parse_the_start(text)?;
+        (length == text.len()).then_some(leaf)
+    }
+
+    /// Also gives its length. The fields may stand in any order, with a space after each colon and comma.
+    #[inline]
+    pub fn parse_the_start(text: &'a [u8]) -> Option<(Self, usize)> {
         let (mut cursor, mut leaf) = (Cursor(text), Self::default());
         let (mut name, mut version) = (None, None);
         cursor.members(|cursor| {
@@ -33,7 +39,7 @@ impl<'a> Usual<'a> {
                 None
             }
         })?;
-        cursor.0.is_empty().then_some(Self { name: name?, version: version?, ..leaf })
+        Some((Self { name: name?, version: version?, ..leaf }, text.len() - cursor.0.len()))
     }
 
     /// None for a leaf with other fields, or with none but its name and version.
@@ -106,7 +112,7 @@ impl<'a> Usual<'a> {
 impl Block {
     /// `scratch` saves an allocation per leaf.
     #[inline]
-    pub(super) fn push_usual(&mut self, leaf: &Usual, scratch: &mut String) {
+    pub(crate) fn push_usual(&mut self, leaf: &Usual, scratch: &mut String) {
         scratch.clear();
         leaf.write_detail(scratch);
         self.push(Leaf { name: leaf.name, version: leaf.version, detail: scratch });

@@ -4,7 +4,7 @@
 
 use serde::Serialize;
 
-use super::json::{Json, quote_or_backslash, unescaped};
+use super::json::{Json, quote_or_backslash, take_value, unescaped};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, Unverifiable, malformed},
@@ -38,6 +38,11 @@ impl Canonical {
 
     pub fn json(&self) -> Json<'_> {
         Json::from_canonical(&self.0)
+    }
+
+    /// The value that begins at this byte.
+    pub(crate) fn value_at(&self, offset: usize) -> Option<Json<'_>> {
+        take_value(&mut self.0.get(offset..)?)
     }
 
     pub fn as_str(&self) -> &str {

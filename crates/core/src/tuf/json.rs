@@ -150,13 +150,14 @@ pub(super) fn quote_or_backslash(text: &[u8]) -> Option<usize> {
 }
 
 /// Cuts the first value, and the `,` or `:` after it, off `rest`.
-fn take_value<'a>(rest: &mut &'a str) -> Option<Json<'a>> {
+pub(super) fn take_value<'a>(rest: &mut &'a str) -> Option<Json<'a>> {
     let (bytes, mut end, mut depth) = (rest.as_bytes(), 0, 0usize);
     while let Some(byte) = bytes.get(end) {
         match byte {
             b',' | b':' if depth == 0 => break,
             b'{' | b'[' => depth += 1,
-            b'}' | b']' => depth = depth.checked_sub(1)?,
+            b'}' | b']' if depth == 0 => break,
+            b'}' | b']' => depth -= 1,
             b'"' => loop {
                 end += 1 + quote_or_backslash(bytes.get(end + 1..)?)?;
                 if bytes[end] == b'"' {

@@ -1,0 +1,159 @@
+//! Moves through a tree without regard to where its tiles end.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::{Key, Link, Tile, tile::Node};
+use crate::{
+    digest::Digest,
+    merkle::{BLOCK_LEAVES, Block, Leaf, OwnedLeaf, Side},
+};
+
+pub(super) const NOT_WHOLE: &str = "the tree lacks a tile or has a wrong shape";
+
+/// Where tiles are.
+pub trait Tiles {
+    /// None if it could not be had from the repository.
+    fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>>;
+}
+
+impl<T: Tiles> Tiles for &T {
+    fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
+        (*self).open(link)
+    }
+}
+
+/// What a lookup shows.
+#[derive(Debug, PartialEq)]
+pub enum Found {
+    Leaf(OwnedLeaf),
+    Absent,
+    /// A tile is missing on the way, or the bits do not rise.
+    Unknown,
+}
+
+/// One node of a tree.
+#[derive(Clone)]
+pub struct Place {
+    pub(super) tile: Arc<Tile>,
+    pub(super) node: usize,
+    /// The parent's bit.
+    above: Option<u8>,
+    /// For the top of a tile: the tile that links to it, and which link that is.
+    linked_from: Option<(Arc<Tile>, usize)>,
+}
+
+impl Place {
+    pub fn top(link: Link) -> Self {
+        let mut tile = Tile::default();
+        let node = tile.push_link(link);
+        Self { tile: Arc::new(tile), node, above: None, linked_from: None }
+    }
+
+    /// Some if a tile begins here, whether or not it is open.
+    pub(super) fn link(&self) -> Option<&Link> {
+        match self.tile.nodes[self.node] {
+            Node::Link(link) => Some(&self.tile.links[link]),
+            _ => self.linked_from.as_ref().map(|(tile, link)| &tile.links[*link]),
+        }
+    }
+
+    pub(super) fn hash(&self) -> Digest {
+        self.link().map_or_else(|| self.tile.hashes()[self.node], |link| link.hash)
+    }
+
+    /// The same node, as a leaf or an inner node. None if its tile is missing.
+    pub(super) fn open_any_shape(&self, tiles: &impl Tiles) -> Result<Option<Self>> {
+        let Node::Link(link) = self.tile.nodes[self.node] else { return Ok(Some(self.clone())) };
+        let linked_from = Some((self.tile.clone(), link));
+        let tile = tiles.open(&self.tile.links[link])?;
+        Ok(tile.map(|tile| Self { node: tile.top(), tile, above: self.above, linked_from }))
+    }
+
+    /// Also None if its bit does not rise, which bounds every descent.
+    pub(super) fn open(&self, tiles: &impl Tiles) -> Result<Option<Self>> {
+        Ok(self.open_any_shape(tiles)?.filter(Self::rises))
+    }
+
+    /// It is open.
+    pub(super) fn rises(&self) -> bool {
+        self.above.is_none_or(|above| self.bit() > above.into())
+    }
+
+    /// It is open.
+    pub(super) fn bit(&self) -> u16 {
+        self.tile.bit_of(self.node)
+    }
+
+    pub(super) fn leaf(&self) -> Option<Leaf<'_>> {
+        match self.tile.nodes[self.node] {
+            Node::Leaf(leaf) => Some(self.tile.leaves.at(leaf)),
+            _ => None,
+        }
+    }
+
+    /// The bit and the two children of an inner node.
+    pub(super) fn branches(&self) -> Option<(u8, Self, Self)> {
+        let Node::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
+        Some((bit, self.child(bit, left), self.child(bit, right)))
+    }
+
+    /// The child of an inner node on which this key is.
+    pub(super) fn step(&self, key: &Key) -> Option<(Side, Self)> {
+        let Node::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
+        let side = key.side_at(bit);
+        Some((side, self.child(bit, if side == Side::Left { left } else { right })))
+    }
+
+    fn child(&self, bit: u8, node: usize) -> Self {
+        Self { tile: self.tile.clone(), node, above: Some(bit), linked_from: None }
+    }
+
+    /// The leaf at which a lookup of this key ends, unless that cannot be told. `turn` is told the way.
+    pub(super) fn descend(
+        &self,
+        key: &Key,
+        tiles: &impl Tiles,
+        mut turn: impl FnMut(Side),
+    ) -> Result<Option<Self>> {
+        let mut place = self.clone();
+        loop {
+            let Some(open) = place.open(tiles)? else { return Ok(None) };
+            let Some((side, child)) = open.step(key) else { return Ok(Some(open)) };
+            turn(side);
+            place = child;
+        }
+    }
+
+    pub fn look_up(&self, name: &str, tiles: &impl Tiles) -> Result<Found> {
+        let Some(end) = self.descend(&Key::of(name), tiles, drop)? else { return Ok(Found::Unknown) };
+        Ok(end
+            .leaf()
+            .filter(|leaf| leaf.name == name)
+            .map_or(Found::Absent, |leaf| Found::Leaf(leaf.to_owned())))
+    }
+
+    /// Of the leaf below it that is nearest to `near`.
+    pub(super) fn any_key(&self, near: &Key, tiles: &impl Tiles) -> Result<Key> {
+        let end = self.descend(near, tiles, drop)?;
+        Ok(Key::of(end.as_ref().and_then(Self::leaf).context(NOT_WHOLE)?.name))
+    }
+
+    /// The leaves of a whole and right tree, in the order of their keys.
+    pub fn blocks<T: Tiles>(self, tiles: T) -> impl Iterator<Item = Result<Block>> {
+        let mut unvisited = vec![self];
+        let mut next_block = move || {
+            let mut block = Block::roomy();
+            while block.len() < BLOCK_LEAVES
+                && let Some(place) = unvisited.pop()
+            {
+                let open = place.open(&tiles)?.context(NOT_WHOLE)?;
+                unvisited.extend(open.branches().into_iter().flat_map(|(_, left, right)| [right, left]));
+                open.leaf().into_iter().for_each(|leaf| block.push(leaf));
+            }
+            Ok((!block.is_empty()).then_some(block))
+        };
+        std::iter::from_fn(move || next_block().transpose())
+    }
+}

@@ -1,0 +1,244 @@
+//! The auditor's way through a tree: it asks for each tile once, and for none that the last passed tree has in that place.
+//!
+//! A tile is stored once all below it is, together with what has been seen there. So the top then says whether the tree
+//! is whole and right. A missing tile or a wrong shape ends nothing, since other tiles may still prove a fall.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::{Context, Result};
+
+use super::{
+    Link, Place, Tile, Tiles,
+    shape::Summary,
+    tile::{Node, Stored},
+};
+use crate::{
+    digest::Digest,
+    fault::{Checked, Fault},
+    limits::Limits,
+    serving::PageRef,
+};
+
+/// The store. [`Tiles::open`] reads what [`Tile::from_page`] makes of a page.
+pub trait Pages: Tiles {
+    fn put(&mut self, page: Vec<u8>) -> Result<PageRef>;
+}
+
+/// A tile to download.
+pub struct Wanted {
+    pub hash: Digest,
+    slot: Slot,
+    /// The bit of the node that links to it.
+    above: Option<u8>,
+    /// What the last passed tree has there.
+    old: Option<Place>,
+}
+
+/// Where a link stands.
+#[derive(Clone, Copy)]
+enum Slot {
+    Top,
+    In { waiting: u64, link: usize },
+}
+
+/// A tile that gives its name. Any thread can make one.
+pub struct Arrival {
+    size: u64,
+    leaves: u64,
+    contents: Contents,
+}
+
+enum Contents {
+    WithLinks(Tile),
+    Page(Summary, Vec<u8>),
+}
+
+impl Arrival {
+    pub fn verify(bytes: &[u8], hash: Digest, limits: &Limits) -> Checked<Self> {
+        let tile = Tile::verify(bytes, hash, limits)?;
+        let leaves = tile.leaves.len() as u64;
+        let contents = match tile.links.is_empty().then(|| tile.summary()).flatten() {
+            Some(summary) => Contents::Page(summary, tile.to_page()),
+            None => Contents::WithLinks(tile),
+        };
+        Ok(Self { size: bytes.len() as u64, leaves, contents })
+    }
+}
+
+/// A tile whose links are not all settled.
+struct Waiting {
+    tile: Tile,
+    slot: Slot,
+    size: u64,
+    unsettled: usize,
+}
+
+/// A tree, as far as it could be read.
+#[derive(Clone)]
+pub struct Read {
+    pub top: Link,
+    /// A tile that it names in two places.
+    pub(super) repeated: Option<Digest>,
+}
+
+impl Read {
+    pub fn has_a_wrong_shape(&self) -> bool {
+        self.repeated.is_some() || self.top.stored.is_some_and(|stored| stored.summary.is_wrong)
+    }
+
+    pub fn is_whole_and_right(&self) -> bool {
+        !self.has_a_wrong_shape() && self.top.stored.is_some_and(|stored| stored.summary.is_whole)
+    }
+}
+
+pub struct Reading {
+    limits: Limits,
+    /// The last is taken first, so that few tiles wait at a time.
+    wanted: Vec<Wanted>,
+    /// By the number of tiles that had arrived with them.
+    waiting: HashMap<u64, Waiting>,
+    asked_for: HashSet<Digest>,
+    read: Read,
+    arrived: u64,
+    bytes: u64,
+    leaves: u64,
+    waiting_bytes: u64,
+}
+
+impl Reading {
+    pub fn new(root: Digest, old: Option<&Link>, limits: &Limits) -> Self {
+        let mut reading = Self {
+            limits: *limits,
+            wanted: Vec::new(),
+            waiting: HashMap::new(),
+            asked_for: HashSet::new(),
+            read: Read { top: Link::to(root), repeated: None },
+            arrived: 0,
+            bytes: 0,
+            leaves: 0,
+            waiting_bytes: 0,
+        };
+        match old {
+            Some(old) if old.hash == root => reading.read.top = old.clone(),
+            _ => {
+                let old = old.cloned().map(Place::top);
+                reading.wanted.push(Wanted { hash: root, slot: Slot::Top, above: None, old });
+            }
+        }
+        reading
+    }
+
+    /// Each must come back through [`Self::receive`], which may make more wanted.
+    pub fn next_wanted(&mut self) -> Option<Wanted> {
+        self.wanted.pop()
+    }
+
+    /// In the tiles that have arrived.
+    pub fn leaves_read(&self) -> u64 {
+        self.leaves
+    }
+
+    /// `arrival` is None if the tile could not be had.
+    pub fn receive(
+        &mut self,
+        wanted: Wanted,
+        arrival: Option<Arrival>,
+        pages: &mut impl Pages,
+    ) -> Result<(), Fault> {
+        let Some(Arrival { size, leaves, contents }) = arrival else {
+            return Ok(self.settle(wanted.slot, None, pages)?);
+        };
+        (self.arrived, self.bytes, self.leaves) = (self.arrived + 1, self.bytes + size, self.leaves + leaves);
+        self.limits.listing.check(self.bytes, "bytes of tiles")?;
+        // Each link that has not arrived leads to a leaf too.
+        self.limits.leaves.check(self.leaves.max(self.asked_for.len() as u64 / 2), "leaves")?;
+        let mut tile = match contents {
+            Contents::Page(summary, page) => {
+                let stored = Stored { page: pages.put(page)?, summary, tiles: 1 };
+                return Ok(self.settle(wanted.slot, Some(stored), pages)?);
+            }
+            Contents::WithLinks(tile) => tile,
+        };
+        self.waiting_bytes += size;
+        self.limits.snapshot.check(self.waiting_bytes, "bytes of tiles that wait for others")?;
+        let (wanted_before, top) = (self.wanted.len(), tile.top());
+        self.follow_links(&mut tile, top, wanted.above, wanted.old, pages)?;
+        let waiting = Waiting { tile, slot: wanted.slot, size, unsettled: self.wanted.len() - wanted_before };
+        if waiting.unsettled == 0 {
+            return Ok(self.store(waiting, pages)?);
+        }
+        self.waiting.insert(self.arrived, waiting);
+        Ok(())
+    }
+
+    pub fn finish(self) -> Checked<Read> {
+        self.limits.leaves.check(self.read.top.leaves(), "leaves")?;
+        Ok(self.read)
+    }
+
+    /// `old` only saves downloads. Whether a known tile may stand here is checked when this one is stored.
+    fn follow_links(
+        &mut self,
+        tile: &mut Tile,
+        node: usize,
+        above: Option<u8>,
+        old: Option<Place>,
+        tiles: &impl Tiles,
+    ) -> Result<()> {
+        match tile.nodes[node] {
+            Node::Leaf(_) => {}
+            // That proves a wrong shape, and below it a path could go on for ever.
+            Node::Inner { bit, .. } if above >= Some(bit) => {}
+            Node::Inner { bit, left, right } => {
+                let old = old.map(|old| old.open(tiles)).transpose()?.flatten();
+                let (old_left, old_right) = match old.as_ref().and_then(Place::branches) {
+                    Some((old_bit, left, right)) if old_bit == bit => (Some(left), Some(right)),
+                    // A new leaf may have put this node above the old one, which is then on one of its sides.
+                    _ => (old.clone(), old),
+                };
+                self.follow_links(tile, left, Some(bit), old_left, tiles)?;
+                self.follow_links(tile, right, Some(bit), old_right, tiles)?;
+            }
+            Node::Link(link) => {
+                let hash = tile.links[link].hash;
+                if let Some(known) = old.as_ref().and_then(Place::link).filter(|known| known.hash == hash) {
+                    tile.links[link].stored = known.stored;
+                } else if self.asked_for.insert(hash) {
+                    self.wanted.push(Wanted {
+                        hash,
+                        slot: Slot::In { waiting: self.arrived, link },
+                        above,
+                        old,
+                    });
+                } else {
+                    self.read.repeated.get_or_insert(hash);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self, slot: Slot, stored: Option<Stored>, pages: &mut impl Pages) -> Result<()> {
+        let Slot::In { waiting: number, link } = slot else {
+            self.read.top.stored = stored;
+            return Ok(());
+        };
+        let waiting = self.waiting.get_mut(&number).context("no tile waits for this one")?;
+        waiting.tile.links[link].stored = stored;
+        waiting.unsettled -= 1;
+        if waiting.unsettled == 0
+            && let Some(waiting) = self.waiting.remove(&number)
+        {
+            self.store(waiting, pages)?;
+        }
+        Ok(())
+    }
+
+    fn store(&mut self, Waiting { tile, slot, size, .. }: Waiting, pages: &mut impl Pages) -> Result<()> {
+        self.waiting_bytes -= size;
+        let summary = tile.summary().context("a tile is a bare hash")?;
+        let tiles = tile.links.iter().fold(1, |sum, link| link.tiles().saturating_add(sum));
+        let stored = Stored { page: pages.put(tile.to_page())?, summary, tiles };
+        self.settle(slot, Some(stored), pages)
+    }
+}

@@ -1,0 +1,201 @@
+//! A part of a tree, and its JSON.
+
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Key,
+    hashes::{KEY_BITS, inner_hash, leaf_hashes},
+    shape::Summary,
+};
+use crate::{
+    digest::Digest,
+    merkle::{Block, Leaf, Side},
+    serving::PageRef,
+};
+
+/// Stands for a node that is not in this tile.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    pub hash: Digest,
+    /// Only in the store, and only if the tile that it names has been read.
+    pub(super) stored: Option<Stored>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Stored {
+    pub page: PageRef,
+    pub summary: Summary,
+    /// How many it leads to, with its own.
+    pub tiles: u64,
+}
+
+impl Link {
+    pub fn to(hash: Digest) -> Self {
+        Self { hash, stored: None }
+    }
+
+    pub fn page(&self) -> Option<PageRef> {
+        self.stored.map(|stored| stored.page)
+    }
+
+    /// How many stored leaves it leads to.
+    pub fn leaves(&self) -> u64 {
+        self.stored.map_or(0, |stored| stored.summary.leaves)
+    }
+
+    /// How many stored tiles it leads to, with its own.
+    pub fn tiles(&self) -> u64 {
+        self.stored.map_or(0, |stored| stored.tiles)
+    }
+}
+
+/// The numbers are places in the tile's nodes, leaves and links.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Node {
+    Inner { bit: u8, left: usize, right: usize },
+    Leaf(usize),
+    Link(usize),
+}
+
+/// Where a lookup ends within one tile.
+pub enum Tip<'a> {
+    /// It may have another name than the one that was looked up.
+    Leaf(Leaf<'a>),
+    /// With the bit of the node above it.
+    Link(Digest, Option<u8>),
+    /// A bit on the way is not above the one before it.
+    WrongShape,
+}
+
+#[derive(Debug, Default)]
+pub struct Tile {
+    /// Each comes right after its left and then its right subtree, so the top is last.
+    pub(super) nodes: Vec<Node>,
+    pub(super) leaves: Block,
+    pub(super) links: Vec<Link>,
+    keys: OnceLock<Vec<Key>>,
+    hashes: OnceLock<Vec<Digest>>,
+}
+
+impl Tile {
+    pub(super) fn of_parts(nodes: Vec<Node>, leaves: Block, links: Vec<Link>) -> Self {
+        Self { nodes, leaves, links, ..Self::default() }
+    }
+
+    /// Gives its place.
+    #[inline]
+    pub(super) fn push(&mut self, node: Node) -> usize {
+        self.nodes.push(node);
+        self.nodes.len() - 1
+    }
+
+    #[inline]
+    pub(super) fn push_leaf(&mut self, leaf: Leaf) -> usize {
+        self.leaves.push(leaf);
+        self.push(Node::Leaf(self.leaves.len() - 1))
+    }
+
+    pub(super) fn push_link(&mut self, link: Link) -> usize {
+        self.links.push(link);
+        self.push(Node::Link(self.links.len() - 1))
+    }
+
+    pub(super) fn top(&self) -> usize {
+        self.nodes.len() - 1
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    pub fn leaves(&self) -> &Block {
+        &self.leaves
+    }
+
+    /// A link's is not known here.
+    pub(super) fn bit_of(&self, node: usize) -> u16 {
+        match self.nodes[node] {
+            Node::Inner { bit, .. } => bit.into(),
+            Node::Leaf(_) | Node::Link(_) => KEY_BITS,
+        }
+    }
+
+    /// Of each leaf.
+    pub(super) fn keys(&self) -> &[Key] {
+        self.keys.get_or_init(|| Key::of_each(&self.leaves))
+    }
+
+    /// Of each node.
+    pub(super) fn hashes(&self) -> &[Digest] {
+        self.hashes.get_or_init(|| {
+            let of_leaves = leaf_hashes(self.keys(), &self.leaves.hashes());
+            let mut hashes = Vec::with_capacity(self.nodes.len());
+            for node in &self.nodes {
+                hashes.push(match *node {
+                    Node::Inner { bit, left, right } => inner_hash(bit, &hashes[left], &hashes[right]),
+                    Node::Leaf(leaf) => of_leaves[leaf],
+                    Node::Link(link) => self.links[link].hash,
+                });
+            }
+            hashes
+        })
+    }
+
+    pub fn hash(&self) -> Digest {
+        self.hashes()[self.top()]
+    }
+
+    /// `above` is the bit of the node that links to this tile. Bits must rise, which bounds the length of a lookup.
+    pub fn follow(&self, key: &Key, mut above: Option<u8>) -> Tip<'_> {
+        let mut node = self.top();
+        loop {
+            match self.nodes[node] {
+                Node::Inner { bit, .. } if above >= Some(bit) => return Tip::WrongShape,
+                Node::Inner { bit, left, right } => {
+                    (node, above) = (if key.side_at(bit) == Side::Left { left } else { right }, Some(bit));
+                }
+                Node::Leaf(leaf) => return Tip::Leaf(self.leaves.at(leaf)),
+                Node::Link(link) => return Tip::Link(self.links[link].hash, above),
+            }
+        }
+    }
+
+    pub fn to_json(&self) -> String {
+        let mut text = String::new();
+        self.write(self.top(), &mut |_| None, &mut text);
+        text
+    }
+
+    /// Below `node`, each node for which `left_out` gives a hash is written as that.
+    pub(super) fn write(
+        &self,
+        node: usize,
+        left_out: &mut impl FnMut(usize) -> Option<Digest>,
+        out: &mut String,
+    ) {
+        match self.nodes[node] {
+            Node::Inner { bit, left, right } => {
+                out.push('[');
+                out.push_str(itoa::Buffer::new().format(bit));
+                for child in [left, right] {
+                    out.push(',');
+                    match left_out(child) {
+                        Some(hash) => write_hash(&hash, out),
+                        None => self.write(child, left_out, out),
+                    }
+                }
+                out.push(']');
+            }
+            Node::Leaf(leaf) => self.leaves.at(leaf).write_json(out),
+            Node::Link(link) => write_hash(&self.links[link].hash, out),
+        }
+    }
+}
+
+fn write_hash(hash: &Digest, out: &mut String) {
+    out.push('"');
+    out.push_str(const_hex::Buffer::<32>::new().format(&hash.0));
+    out.push('"');
+}
