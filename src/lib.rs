@@ -43,5 +43,6 @@ pub use cli::main;
 use tuf_auditor_client::{self as client, fetch, local, tls};
 pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
 use tuf_auditor_core::{
-    audit, changes, digest, fault, limits, merkle, names, quorum, remote, round, serving, time, tuf, workers,
+    audit, changes, digest, fault, limits, merkle, names, prefix, quorum, remote, round, serving, time, tuf,
+    workers,
 };

@@ -191,6 +191,9 @@ pub struct Options {
     /// Of a Merkle file or a line of a listing [default: 64KiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
     max_leaf_size: Option<Size>,
+    /// Of a file of a prefix tree [default: 5MiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_tile_size: Option<Size>,
     /// [default: 512MiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
     max_snapshot_size: Option<Size>,
@@ -249,7 +252,7 @@ impl Options {
             max_version_jump max_lifetime concurrency timeout ca_file token_file max_root_size max_timestamp_size
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
-            basic_auth_file public_url idle_timeout check_targets targets_url max_target_size
+            basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
         );
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.watch.extend(fallback.watch.iter().cloned());
@@ -339,6 +342,7 @@ impl Options {
             (&mut limits.root, self.max_root_size),
             (&mut limits.timestamp, self.max_timestamp_size),
             (&mut limits.leaf, self.max_leaf_size),
+            (&mut limits.tile, self.max_tile_size),
             (&mut limits.snapshot, self.max_snapshot_size),
             (&mut limits.role, self.max_role_size),
             (&mut limits.listing, self.max_listing_size),

@@ -1,4 +1,6 @@
-//! Brings a history of store format 1 up to date, in one commit.
+//! Brings a history of an earlier store format up to date, in one commit.
+//!
+//! Format 3 only adds prefix trees, so a history of format 2 needs nothing but its new number.
 
 use anyhow::{Context, Result};
 
@@ -7,7 +9,7 @@ use crate::{
     digest::Digest,
     limits::DEEPEST_JSON,
     serving::{Release, Serving, StoredFile, StoredSnapshot},
-    store::{FORMAT, Head, Store},
+    store::{FORMAT, Head, OLDEST_FORMAT, Store},
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
 
@@ -22,9 +24,9 @@ pub fn upgrade(store: &Store) -> Result<()> {
         }
     })?;
     let mut upgraded = (*store.head()).clone();
-    if upgraded.format < FORMAT {
-        complete(store, &mut upgraded, converted.as_ref().and_then(|it| it.tree.root))?;
-    } else if converted.is_none() {
+    if upgraded.format == OLDEST_FORMAT {
+        complete(store, &mut upgraded, converted.as_ref().and_then(|it| it.tree.root()))?;
+    } else if upgraded.format == FORMAT && converted.is_none() {
         return Ok(());
     }
     store.commit(|transaction| {
@@ -125,6 +127,7 @@ fn last_release(store: &Store, head: &Head, tree: Option<Digest>) -> Result<Opti
         timestamp: latest.timestamp.clone(),
         signed_at: latest.issued_at,
         tree: tree.filter(|_| is_last_passed),
+        tiles: None,
         epoch: head.epoch_of_the_leaves(),
         snapshot_sha256,
         snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),

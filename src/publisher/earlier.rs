@@ -86,7 +86,7 @@ impl Past<'_> {
         let Directory { chain, auditors, ledger, .. } = self.directory;
         let snapshot = match timestamp.shape {
             Shape::Plain { .. } => self.snapshot_named_by(&timestamp)?,
-            Shape::SortedTree { .. } => None,
+            Shape::SortedTree { .. } | Shape::PrefixTree { .. } => None,
         };
         let mut releases = Vec::new();
         for root in chain.iter().filter(|root| root.version() <= archive.root_version()) {
@@ -131,7 +131,7 @@ impl Past<'_> {
     /// With their Merkle root, if they are a tree's. None if they are nowhere.
     pub fn leaves_of(&self, release: &Earlier) -> Result<Option<(Leaves, Option<Digest>)>> {
         let timestamp = release.timestamp();
-        let Some(root) = timestamp.merkle_root() else {
+        let Some(root) = timestamp.sorted_root() else {
             return Ok(release.snapshot.clone().map(|snapshot| (Leaves::Snapshot(snapshot), None)));
         };
         for archive in &self.archives {
@@ -154,7 +154,9 @@ impl Past<'_> {
     pub fn missing_leaves(&self, release: &Earlier) -> anyhow::Error {
         let timestamp = release.timestamp();
         let file = match timestamp.shape {
-            Shape::SortedTree { .. } => release.naming.listing(timestamp.tree_version()),
+            Shape::SortedTree { .. } | Shape::PrefixTree { .. } => {
+                release.naming.listing(timestamp.tree_version())
+            }
             Shape::Plain { .. } => release.naming.role(timestamp.tree_version(), "snapshot"),
         };
         anyhow!(

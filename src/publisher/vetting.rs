@@ -71,7 +71,7 @@ impl Vetting<'_> {
     /// Says whether `earlier` is a floor.
     fn check_all_but_the_leaves(&self, earlier: &Earlier) -> Result<bool> {
         let is_a_floor = self.is_bound_by(Some(earlier), self.forecast.no_changes())?;
-        let has_other_leaves = earlier.timestamp().merkle_root().is_some_and(|root| root != self.staged.root);
+        let has_other_leaves = earlier.timestamp().sorted_root().is_some_and(|root| root != self.staged.root);
         if is_a_floor && has_other_leaves && earlier.naming.consistent && self.has_the_same_files(earlier) {
             return Err(self.number_in_use());
         }
@@ -189,7 +189,7 @@ impl Vetting<'_> {
     }
 
     fn is_the_same_tree(&self, earlier: &Earlier) -> bool {
-        earlier.timestamp().merkle_root() == Some(self.staged.root) && self.has_the_same_files(earlier)
+        earlier.timestamp().sorted_root() == Some(self.staged.root) && self.has_the_same_files(earlier)
     }
 
     fn number_in_use(&self) -> anyhow::Error {

@@ -11,7 +11,7 @@ use axum::{
 use super::{
     connections::Connection,
     directory,
-    reply::{LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
+    reply::{FOR_EVER, LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
     visitors::{Visitor, Visitors},
 };
 use crate::{
@@ -46,6 +46,7 @@ impl Visit<'_> {
             Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
             Answer::Snapshot(file) => Ok(self.stored(file)),
             Answer::Role(search) => self.role(&search, address).await,
+            Answer::Tile(hash) => self.tile(hash, address).await,
             Answer::Repository => self.pass_on(address).await,
             Answer::NotFound(why) => Err(Refusal::not_found(why)),
         }
@@ -86,6 +87,13 @@ impl Visit<'_> {
             }
         }
         self.pass_on(address).await
+    }
+
+    async fn tile(&self, hash: Digest, address: &Address) -> Reply {
+        match read(self.repository, move |store| Ok(store.tile(hash)?.map(|tile| tile.to_json()))).await? {
+            Some(text) => Ok(self.unless_known(hash, FOR_EVER, || text.into())),
+            None => self.pass_on(address).await,
+        }
     }
 
     /// A new epoch may use a version again, so caches must ask each time.

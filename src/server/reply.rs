@@ -22,6 +22,7 @@ pub const REVALIDATE: &str = "no-cache";
 /// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
 pub const BRIEFLY: &str = "public, max-age=60";
 pub const LASTING: &str = "public, max-age=86400";
+pub const FOR_EVER: &str = "public, max-age=31536000, immutable";
 
 pub type Reply = Result<Response, Refusal>;
 

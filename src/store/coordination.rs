@@ -35,8 +35,11 @@ pub(super) trait Coordination {
     /// Fails with [`Overtaken`] if another head has come since.
     fn commit_as(&self, authority: Authority, commit: Commit) -> Result<()>;
 
-    /// Of the pages below `next_page`, has a copy of each that is `served`, and keeps only the `useful` ones beside.
-    fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: &HashSet<u64>) -> Result<()>;
+    /// Of the pages below `next_page`, has a copy of each that is `served`, and keeps only the `useful` ones beside, if
+    /// they are given.
+    fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: Option<&HashSet<u64>>) -> Result<()>;
+
+    fn copies_of_pages(&self) -> usize;
 }
 
 /// What all nodes must agree on to be one auditor of a repository.

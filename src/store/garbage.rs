@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{Blob, Head, Store, VerifiedRoles};
+use super::{Blob, Head, Index, Store, VerifiedRoles};
 
 /// Slow readers must not fill the disk. This is room for the largest snapshot.
 const MOST_LINGERING_PAGES: usize = 8192;
@@ -26,7 +26,9 @@ impl Head {
             self.snapshot.iter().chain(self.serving.releases().flat_map(|release| &release.snapshot));
         blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
         if let Some(leaves) = &self.leaves {
-            blobs.push(&leaves.index);
+            if let Index::Sorted(index) = &leaves.index {
+                blobs.push(index);
+            }
             blobs.extend(leaves.last_plain_snapshot());
         }
         blobs
@@ -55,10 +57,11 @@ impl Store {
         let downloads = Vec::from_iter(self.downloads().iter().filter_map(Weak::upgrade));
         let held: HashSet<u64> = downloads.iter().flat_map(|blob| blob.ids()).collect();
         new.lingering = unused.extract_if(.., |id| held.contains(id)).take(MOST_LINGERING_PAGES).collect();
+        unused.extend(self.pages_of_tiles(&old.prefix_trees(), &new.prefix_trees())?);
         Ok(unused)
     }
 
-    /// Apart from the pages of the tree, which `Transaction::replace_leaves` frees.
+    /// Apart from those of trees. `Transaction::replace_leaves` frees a sorted one's.
     fn pages_left_behind(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
         let kept = new.blobs();
         if old.blobs().iter().all(|blob| kept.contains(blob)) {

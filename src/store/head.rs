@@ -8,6 +8,7 @@ use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles}
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     digest::Digest,
+    prefix::Link,
     tuf::{KeySet, Root, Signature},
 };
 
@@ -88,14 +89,31 @@ pub struct Leaves {
     /// Of the index and its pages.
     #[serde(default = "oldest_format")]
     pub format: u32,
-    pub index: Blob,
+    #[serde(flatten)]
+    pub index: Index,
     /// A plain repository's signed snapshot, which evidence needs in place of a path.
     pub snapshot: Option<Blob>,
     /// The last such snapshot, while the timestamps since have named none. Its version is still a floor.
     pub earlier_snapshot: Option<Blob>,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Index {
+    /// A plain release's leaves are kept as a sorted tree too.
+    #[serde(rename = "index")]
+    Sorted(Blob),
+    #[serde(rename = "tiles")]
+    Prefix(Link),
+}
+
 impl Leaves {
+    pub fn tiles(&self) -> Option<&Link> {
+        match &self.index {
+            Index::Sorted(_) => None,
+            Index::Prefix(top) => Some(top),
+        }
+    }
+
     pub fn last_plain_snapshot(&self) -> Option<&Blob> {
         self.snapshot.as_ref().or(self.earlier_snapshot.as_ref())
     }

@@ -12,6 +12,7 @@ mod encoding;
 mod garbage;
 mod head;
 mod histories;
+mod leaves;
 mod pages;
 mod pending_signature;
 mod postgres;
@@ -26,6 +27,8 @@ mod target_checks;
 #[cfg(test)]
 mod tests;
 mod tidying;
+mod tile_index;
+mod tiles;
 mod transaction;
 mod tree;
 
@@ -40,8 +43,9 @@ use backend::Backend;
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
-pub use head::{Head, Latest, Leaves, OldCopy};
+pub use head::{Head, Index, Latest, Leaves, OldCopy};
 pub use histories::Histories;
+pub use leaves::Tree;
 pub use pages::Draft;
 pub use pending_signature::PendingSignature;
 pub use postgres::{
@@ -52,6 +56,8 @@ pub use restore::restore;
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, TargetChecks};
+use tile_index::TileIndex;
+pub use tiles::{DraftTiles, StoredTiles};
 pub use transaction::Transaction;
 pub use tree::SortedTree;
 
@@ -61,18 +67,19 @@ use crate::{
 };
 
 /// Of the records, the pages, the seal and the tables. A change needs a migration from every released value.
-pub const FORMAT: u32 = 2;
-const OLDEST_FORMAT: u32 = 1;
+pub const FORMAT: u32 = 3;
+pub const OLDEST_FORMAT: u32 = 1;
 
 pub struct Store {
     pub name: String,
     backend: Box<dyn Backend>,
     head: RwLock<Arc<Head>>,
     status: RwLock<Arc<Status>>,
-    /// The last tree that was read or written, and the index that it is stored under.
+    /// The last sorted tree that was read or written, and the index that it is stored under.
     tree: Mutex<Option<(Blob, Arc<SortedTree>)>>,
     /// The indexes of the head that have been read.
     role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
+    tile_index: Mutex<TileIndex>,
     downloads: Mutex<Vec<Weak<Blob>>>,
     /// Held during a commit, and to keep one from happening.
     writer: Mutex<()>,
@@ -88,6 +95,7 @@ impl Store {
             status: RwLock::default(),
             tree: Mutex::new(None),
             role_indexes: Mutex::default(),
+            tile_index: Mutex::default(),
             downloads: Mutex::default(),
             writer: Mutex::new(()),
             waits_for_tidying: false.into(),

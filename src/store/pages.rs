@@ -133,11 +133,22 @@ impl Draft<'_> {
         Ok(Blob(pages))
     }
 
+    /// The pages that `work` puts are gone when it has ended.
+    pub(super) fn with_scratch_pages<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let start = self.ids.end;
+        let result = work(self)?;
+        self.discard_from(start).map(|()| result)
+    }
+
     pub fn clear(&mut self) -> Result<()> {
-        if !self.ids.is_empty() {
-            self.store.backend.discard_pages(std::slice::from_ref(&self.ids))?;
+        self.discard_from(self.ids.start)
+    }
+
+    fn discard_from(&mut self, id: u64) -> Result<()> {
+        if id < self.ids.end {
+            self.store.backend.discard_pages(std::slice::from_ref(&(id..self.ids.end)))?;
         }
-        self.ids.end = self.ids.start;
+        self.ids.end = id;
         Ok(())
     }
 

@@ -78,6 +78,13 @@ impl Store {
         in_memory.take_if(|_| !self.is_claimed());
         useful.extend(in_memory.iter().flat_map(|(_, tree)| tree.page_ids()));
         drop(in_memory);
-        shared.keep_pages(head.next_page, served, &useful)
+        // Listing the tiles takes as long as the tree is large, so it waits until many copies are of no use.
+        let trees = head.prefix_trees();
+        let tiles = trees.iter().map(|top| top.tiles() as usize).max().unwrap_or(0);
+        if tiles > 0 && shared.copies_of_pages() <= served.len() + useful.len() + tiles + tiles / 4 {
+            return shared.keep_pages(head.next_page, served, None);
+        }
+        useful.extend(self.pages_of_tiles(&trees, &[])?);
+        shared.keep_pages(head.next_page, served, Some(&useful))
     }
 }

@@ -1,12 +1,10 @@
 //! The only way to change the head.
 
-use std::sync::Arc;
-
 use anyhow::Result;
 use serde::Serialize;
 
 use super::{
-    Blob, Draft, FORMAT, Head, Leaves, SortedTree, Store, StoredSnapshot,
+    Blob, Draft, FORMAT, Head, Index, Leaves, Store, StoredSnapshot, Tree,
     backend::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::encode,
@@ -169,21 +167,29 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// Switches to another tree, and frees the pages that only the old one used.
-    pub fn replace_leaves(&mut self, tree: &Arc<SortedTree>, leaves: Leaves) -> Result<()> {
-        let unused = self.store.tree()?.map(|old| old.page_ids_not_in(tree)).unwrap_or_default();
+    /// Switches to another tree, and frees the pages that only an old sorted one used.
+    pub fn replace_leaves(&mut self, tree: &Tree, leaves: Leaves) -> Result<()> {
+        let old = self.store.tree()?;
+        let unused = match (old.as_ref().and_then(Tree::sorted), tree.sorted()) {
+            (None, _) => Vec::new(),
+            (Some(old), None) => old.page_ids().collect(),
+            (Some(old), Some(new)) => old.page_ids_not_in(new),
+        };
         self.switch_leaves(tree, leaves, unused);
         Ok(())
     }
 
     pub(super) fn switch_leaves(
         &mut self,
-        tree: &Arc<SortedTree>,
+        tree: &Tree,
         leaves: Leaves,
         unused: impl IntoIterator<Item = u64>,
     ) {
         self.garbage.extend(unused);
-        self.store.keep_in_memory(&leaves.index, tree);
+        self.store.keep_in_memory(match (&leaves.index, tree) {
+            (Index::Sorted(index), Tree::Sorted(tree)) => Some((index.clone(), tree.clone())),
+            _ => None,
+        });
         self.head.leaves = Some(leaves);
     }
 }

@@ -60,7 +60,7 @@ fn what_a_key_had_signed_still_bars_its_replays() {
     for role in ["timestamp", "snapshot"] {
         let (mut repository, missed) = three_releases();
         let watch = restored(&repository, "signed");
-        watch.try_audit(&[]).exits(0, "upgraded the history to format 2");
+        watch.try_audit(&[]).exits(0, "upgraded the history to format 3");
         assert!(!watch.try_audit(&[]).ok().err.contains("upgraded"));
         revoke(&mut repository, role, if role == "timestamp" { 2 } else { 4 });
         repository.files.put("timestamp.json", missed.clone());

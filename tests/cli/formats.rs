@@ -39,6 +39,7 @@ fn the_tree_and_the_evidence_of_every_format_go_on() {
         let watch = unpacked(&repository, format, is_restored);
         let log = watch.try_audit(&[]).ok().err;
         assert_eq!(log.contains("upgrading the history: 0 of 2102 leaves"), format == 1, "{log}");
+        assert!(log.contains("upgraded the history to format 3"), "{log}");
         assert_eq!(
             watch.start().get("metadata/1.snapshot.json").body,
             repository.files.text("1.snapshot.json")

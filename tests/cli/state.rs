@@ -21,7 +21,7 @@ fn a_damaged_history_never_starts_again_under_its_key() {
         (|it, _| fs::write(it.join("history-0/db"), vec![0x5a; 600_000]).unwrap(), "is damaged"),
         (|it, earlier| fs::write(it.join("history-0/db"), earlier).unwrap(), "is damaged"),
         (|it, _| fs::remove_file(it.join("seal.json")).unwrap(), "seal.json is gone"),
-        (|it, _| fs::write(it.join("seal.json"), r#"{"format": 3}"#).unwrap(), "upgrade tuf-auditor"),
+        (|it, _| fs::write(it.join("seal.json"), r#"{"format": 4}"#).unwrap(), "upgrade tuf-auditor"),
         (|it, _| fs::remove_file(it.join("key.pem")).unwrap(), "give that key with --key"),
     ];
     for (damage, message) in cases {
@@ -127,7 +127,7 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
     let fresh = Watch::on_disk(&repository);
     let mut flipped = bytes.clone();
     flipped[bytes.len() - 60] ^= 1;
-    let newer = [b"tuf-auditor backup format 3\n", &bytes[28..]].concat();
+    let newer = [b"tuf-auditor backup format 4\n", &bytes[28..]].concat();
     for (bad, message) in [
         (&flipped[..], "checksum"),
         (&bytes[..bytes.len() / 2], "cut short"),

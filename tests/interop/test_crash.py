@@ -87,4 +87,4 @@ def test_a_killed_upgrade_loses_nothing(rig):
             run(AUDITOR, "evidence", "verify", proof, "--root", metadata / "1.root.json")
 
     kill_at_every_write(rig, restore, check, command=audit, code=1)
-    assert formats == {1, 2}
+    assert formats == {1, 3}

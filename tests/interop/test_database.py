@@ -43,7 +43,7 @@ def test_each_failure_names_its_cause_and_never_the_password(rig, cluster, datab
     cluster.audit(database=guest.replace("guest@", "guest:correct%20horse%40battery@"))
     database.sql("REVOKE UPDATE ON tuf_auditor_repositories FROM guest")
     fails("lacks rights", "--database-password-file", file)
-    database.sql("UPDATE tuf_auditor_format SET format = 3")
+    database.sql("UPDATE tuf_auditor_format SET format = 4")
     fails("upgrade tuf-auditor", url=database.url)
     assert "upgrade tuf-auditor" in cluster.admin("backup", "-", code=2)
     database.crash()

@@ -61,7 +61,8 @@ impl Limits {
         root: Limit::new(4 * MIB, "max_root_size"),
         timestamp: Limit::new(MIB, "max_timestamp_size"),
         leaf: Limit::new(64 * KIB, "max_leaf_size"),
-        tile: Limit::new(4 * MIB, "max_tile_size"),
+        // Room for 64 of the longest leaves.
+        tile: Limit::new(5 * MIB, "max_tile_size"),
         snapshot: Limit::new(512 * MIB, "max_snapshot_size"),
         role: Limit::new(128 * MIB, "max_role_size"),
         listing: Limit::new(16 * 1024 * MIB, "max_listing_size"),

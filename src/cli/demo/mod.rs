@@ -117,8 +117,12 @@ fn await_verdict(repository: &Repository, published: &Published, expected: Verdi
     loop {
         let report = repository.report();
         let problem = report.findings.first().map_or("", |finding| &finding.message);
-        let has_read_the_roles =
-            repository.store.status().deep.as_ref().is_some_and(|it| it.tree == report.merkle_root);
+        let has_read_the_roles = repository
+            .store
+            .status()
+            .deep
+            .as_ref()
+            .is_some_and(|it| it.tree == report.merkle_root.map(|root| root.hash()));
         if report.timestamp_sha256 == Some(published.timestamp_sha256)
             && (report.verdict == Verdict::Violation || (report.verdict == Verdict::Ok && has_read_the_roles))
         {

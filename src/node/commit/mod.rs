@@ -21,7 +21,7 @@ use crate::{
     round::Memory,
     serving::{Audited, Event, Setup},
     signer::{LogEntry, Signer},
-    store::{FORMAT, Head, Leaves, Store, Transaction},
+    store::{FORMAT, Head, Leaves, Store, Transaction, Tree},
     tuf::{KeySet, Root, Verified},
 };
 
@@ -105,7 +105,9 @@ impl<'a> Memory for Committer<'a> {
                 Leaves { format: FORMAT, index: draft.put_index(tree)?, snapshot, earlier_snapshot },
             ));
         }
-        let tree_root = tree.clone().or(self.store.tree()?).and_then(|tree| tree.root);
+        let passed_tree = tree.clone().or(self.store.tree()?);
+        let tree_root = passed_tree.as_ref().and_then(Tree::root);
+        let tiles = passed_tree.as_ref().and_then(Tree::tiles).cloned();
         self.commit(|this, transaction| {
             transaction.keep(draft);
             if let Some((tree, leaves)) = leaves {
@@ -124,8 +126,13 @@ impl<'a> Memory for Committer<'a> {
                     issued_at,
                 };
                 let pending = this.signer.countersign(&signable, &entry, this.root)?;
-                let audited =
-                    Audited { cleared, tree: tree_root, snapshot, last_roles: this.head.roles.clone() };
+                let audited = Audited {
+                    cleared,
+                    tree: tree_root,
+                    tiles,
+                    snapshot,
+                    last_roles: this.head.roles.clone(),
+                };
                 transaction.append_to_log(pending, audited, &this.setup())?;
             }
             Ok(())

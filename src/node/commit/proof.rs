@@ -5,8 +5,9 @@ use anyhow::{Context, Result};
 use crate::{
     audit::{Conviction, Exhibit, Proof, Violation},
     node::gather::Material,
+    prefix::{Found, Place, prove_a_lookup, prove_a_wrong_shape},
     serving::Blob,
-    store::{Leaves, SortedTree, Store},
+    store::{Leaves, SortedTree, Store, Tree},
 };
 
 pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {
@@ -32,8 +33,12 @@ fn prove(
             proof.earlier = Some(Exhibit::of_timestamp(rival.timestamp.clone()));
         }
         Violation::SnapshotDiffers => proof.offending.snapshot = material.signed_snapshot(),
+        Violation::WrongShape => {
+            let tiles = material.tiles_read.as_ref().context("no tiles show the wrong shape")?;
+            proof.offending.proof = Some(prove_a_wrong_shape(&tiles.read, &material.tiles)?.to_json());
+        }
         Violation::Disorder { position, .. } => {
-            let tree = material.tree.as_ref().context("no tree shows the disorder")?;
+            let tree = material.tree.as_ref().and_then(Tree::sorted).context("no tree shows the disorder")?;
             proof.offending.merkle_files = files(store, tree, position - 1..position + 1)?;
         }
         Violation::SnapshotRollback { .. } => {
@@ -51,7 +56,9 @@ fn prove(
             proof.role = Some(role.clone());
             proof.earlier = Some(exhibit_from_history(store, role)?);
             let fell = matches!(violation, Violation::Rollback { .. });
-            match (&material.fallen_file, &material.tree) {
+            let lookup = lookup_that_shows(violation, role, material)?;
+            match (&material.fallen_file, material.tree.as_ref().and_then(Tree::sorted)) {
+                _ if lookup.is_some() => proof.offending.proof = lookup,
                 (Some(file), _) if fell && file.leaf.name == *role => {
                     proof.offending.merkle_files = vec![file.to_json()];
                 }
@@ -70,10 +77,26 @@ fn exhibit_from_history(store: &Store, role: &str) -> Result<Exhibit> {
     let (passed, tree) = head.history.passed.as_ref().zip(store.tree()?).context("history holds no tree")?;
     let mut exhibit = Exhibit::of_timestamp(store.seen_timestamp(passed.digest)?);
     exhibit.snapshot = text_of(store, head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref()))?;
-    if exhibit.snapshot.is_none() {
-        exhibit.merkle_files = files_around(store, &tree, role)?;
+    match tree {
+        _ if exhibit.snapshot.is_some() => {}
+        Tree::Sorted(tree) => exhibit.merkle_files = files_around(store, &tree, role)?,
+        Tree::Prefix(top) => {
+            exhibit.proof = Some(prove_a_lookup(&Place::top(top), role, &store.tiles())?.to_json())
+        }
     }
     Ok(exhibit)
+}
+
+/// None if only a snapshot beside the prefix tree shows it, or if there is no such tree.
+fn lookup_that_shows(fall: &Violation, role: &str, material: &Material) -> Result<Option<String>> {
+    let Some(tiles) = &material.tiles_read else { return Ok(None) };
+    let proof = prove_a_lookup(&Place::top(tiles.read.top.clone()), role, &material.tiles)?;
+    let shows_it = match (fall, proof.look_up(role)) {
+        (Violation::Rollback { found, .. }, Found::Leaf(leaf)) => leaf.version == *found,
+        (Violation::RoleRemoved { .. }, Found::Absent) => true,
+        _ => false,
+    };
+    Ok(shows_it.then(|| proof.to_json()))
 }
 
 fn text_of(store: &Store, blob: Option<&Blob>) -> Result<Option<String>> {

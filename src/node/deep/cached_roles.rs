@@ -19,11 +19,20 @@ pub struct CachedRoles<'a> {
     parsed: BTreeMap<Digest, Arc<Targets>>,
     /// Whether a file that was verified against other keys will do.
     takes_any_keys: bool,
+    /// As in [`VerifiedRoles`](crate::serving::VerifiedRoles).
+    other_bins_are_empty: bool,
 }
 
 impl<'a> CachedRoles<'a> {
-    pub fn new(store: &'a Store, files: Arc<RoleFiles>) -> Self {
-        Self { store, files, parsed: BTreeMap::new(), takes_any_keys: false }
+    pub fn new(store: &'a Store, files: Arc<RoleFiles>, other_bins_are_empty: bool) -> Self {
+        Self { store, files, parsed: BTreeMap::new(), takes_any_keys: false, other_bins_are_empty }
+    }
+
+    pub fn of_the_last_deep_audit(store: &'a Store) -> anyhow::Result<Self> {
+        Ok(match &store.head().roles {
+            Some(roles) => Self::new(store, store.role_files(roles)?, roles.other_bins_are_empty),
+            None => Self::new(store, Arc::default(), false),
+        })
     }
 
     /// For files that may be from before a change of keys.
@@ -50,5 +59,9 @@ impl RoleLoader for CachedRoles<'_> {
         }
         self.parsed.insert(file.file.sha256, role.clone());
         Ok(role)
+    }
+
+    fn is_an_empty_bin(&self, bin: &Delegate) -> bool {
+        self.other_bins_are_empty && self.files.of_role(&bin.role).next().is_none()
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     fault::separate,
     limits::DEEPEST_JSON,
     node::upstream::Upstream,
-    serving::{RoleFile, RoleFiles},
+    serving::{RoleFile, RoleFiles, VerifiedRoles},
     store::{LONGEST_PATH, LONGEST_QUEUE, Store},
     tuf::{Content, Delegate, Envelope, Targets, find_target},
 };
@@ -50,9 +50,15 @@ pub(super) struct Comparer<'a> {
 }
 
 impl<'a> Comparer<'a> {
-    pub fn new(upstream: Upstream<'a>, store: &'a Store, old: RoleFiles, new: RoleFiles) -> Self {
-        let files = [old, new].map(Arc::new);
-        let views = files.clone().map(|files| CachedRoles::new(store, files).under_any_keys());
+    pub fn new(
+        upstream: Upstream<'a>,
+        store: &'a Store,
+        old_and_new: [(RoleFiles, &VerifiedRoles); 2],
+    ) -> Self {
+        let sides = old_and_new.map(|(files, roles)| (Arc::new(files), roles.other_bins_are_empty));
+        let files = sides.clone().map(|(files, _)| files);
+        let views =
+            sides.map(|(files, empty_bins)| CachedRoles::new(store, files, empty_bins).under_any_keys());
         let (noted, difference) = Default::default();
         Self { upstream, store, files, views, started: Instant::now(), noted, difference }
     }

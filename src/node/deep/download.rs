@@ -8,9 +8,10 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
     limits::{DEEPEST_JSON, Limits},
-    merkle::{OwnedLeaf, Paged},
+    merkle::OwnedLeaf,
     node::{gather::go_on_if, upstream::Upstream},
     serving::{Binding, Download, RoleFile, Servable},
+    store::SortedTree,
     tuf::{Delegate, Envelope, Targets},
 };
 
@@ -58,15 +59,6 @@ impl RoleCopy {
 }
 
 impl DeepAudit<'_> {
-    fn leaf(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
-        let (pages, page) = (self.tree.paged(self.store), &mut self.last_page);
-        let is_elsewhere = page.search(role).is_err_and(|gap| gap == 0 || gap == page.len());
-        if is_elsewhere && pages.page_count() > 0 {
-            *page = pages.leaves(pages.page_for(role)?)?;
-        }
-        Ok(page.search(role).ok().and_then(|offset| page.get(offset)).map(|leaf| leaf.to_owned()))
-    }
-
     /// Whether the leaf stands for the file that an earlier deep audit has verified.
     fn still_fits(&self, file: &RoleFile, leaf: &OwnedLeaf) -> bool {
         file.leaf == leaf.view().hash() && (!self.is_a_new_epoch || is_pinned(leaf))
@@ -81,7 +73,7 @@ impl DeepAudit<'_> {
                 self.further.push(edge);
                 continue;
             }
-            let Some(leaf) = self.leaf(&edge.delegate.role)? else {
+            let Some(leaf) = self.leaves.get(&edge.delegate.role)? else {
                 self.warn_once(
                     WarningKind::MissingRole,
                     &edge.delegate.role,
@@ -190,8 +182,8 @@ impl DeepAudit<'_> {
     }
 
     /// They follow from the tree, so none is downloaded.
-    pub fn add_merkle_files(&mut self, version: u64) -> Result<()> {
-        for block in self.tree.merkle_files(self.store) {
+    pub fn add_merkle_files(&mut self, tree: &SortedTree, version: u64) -> Result<()> {
+        for block in tree.merkle_files(self.store) {
             for file in block? {
                 self.verified.push(RoleFile {
                     role: format!("{}-snapshot", file.leaf.name),
@@ -211,7 +203,7 @@ impl DeepAudit<'_> {
         for file in self.earlier.clone().all() {
             if file.delegate.is_some()
                 && !self.tried.contains_key(&file.role)
-                && self.leaf(&file.role)?.is_some_and(|leaf| self.still_fits(file, &leaf))
+                && self.leaves.get(&file.role)?.is_some_and(|leaf| self.still_fits(file, &leaf))
             {
                 self.verified.push(file.clone());
             }

@@ -26,8 +26,11 @@ impl DeepAudit<'_> {
             }
         };
         let now = RoleFiles::new([of_roles(files), of_roles(&held)].concat());
-        let difference = match head.roles {
-            Some(_) => Some(Comparer::new(self.upstream, self.store, RoleFiles::new(before), now).run()?),
+        let difference = match &head.roles {
+            Some(last) => Some(
+                Comparer::new(self.upstream, self.store, [(RoleFiles::new(before), last), (now, &roles)])
+                    .run()?,
+            ),
             None => None,
         };
         let checks = match (&difference, &self.upstream.settings.targets_to_check) {

@@ -49,10 +49,7 @@ impl MapAudit {
         for (name, store) in &self.stores {
             views.insert(
                 name.as_str(),
-                (
-                    Delegate::top_level(&*store.current_root()?),
-                    CachedRoles::new(store, store.last_role_files()?),
-                ),
+                (Delegate::top_level(&*store.current_root()?), CachedRoles::of_the_last_deep_audit(store)?),
             );
         }
         let mut warnings = Findings::default();

@@ -8,6 +8,7 @@ mod cached_roles;
 mod difference;
 mod download;
 mod keep;
+mod leaves;
 mod map;
 mod second_read;
 mod visit;
@@ -20,6 +21,7 @@ use std::{
 
 use anyhow::Result;
 pub use cached_roles::CachedRoles;
+use leaves::Leaves;
 pub use map::MapAudit;
 pub use second_read::{SecondCopies, SecondReader};
 use serde_json::json;
@@ -29,10 +31,9 @@ use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
-    merkle::Block,
     round::PollOptions,
     serving::{RoleFile, RoleFiles, VerifiedRoles},
-    store::{Deep, Draft, Expiry, SortedTree, Status, Store},
+    store::{Deep, Draft, Expiry, Status, Store, Tree},
     tuf::{Delegate, Delegation, Scope, Timestamp},
 };
 
@@ -51,11 +52,10 @@ struct DeepAudit<'a> {
     upstream: Upstream<'a>,
     store: &'a Store,
     now: jiff::Timestamp,
-    tree: &'a SortedTree,
+    tree: &'a Tree,
     version: u64,
     queue: VecDeque<Edge>,
-    /// The page that the last leaf came from.
-    last_page: Block,
+    leaves: Leaves<'a>,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
     /// The last good files of the roles that it could not verify.
@@ -104,13 +104,13 @@ pub fn audit_deeply(
     let Some(tree) = store.tree()? else { return Ok(None) };
     let (head, root_version) = (store.head(), upstream.root.version());
     // The repository overwrites these with each release, as it does the roles.
-    let has_merkle_files = !timestamp.is_plain() && !upstream.root.naming.consistent;
+    let has_merkle_files = timestamp.sorted_root().is_some() && !upstream.root.naming.consistent;
     let epoch = head.epoch_of_the_leaves();
     let is_of_these_leaves = |roles: &VerifiedRoles| {
-        (roles.tree, roles.epoch, roles.has_merkle_files) == (tree.root, epoch, has_merkle_files)
+        (roles.tree, roles.epoch, roles.has_merkle_files) == (tree.root(), epoch, has_merkle_files)
     };
     let up_to_date = |last: &Deep| {
-        (last.tree, last.root_version) == (tree.root, root_version)
+        (last.tree, last.root_version) == (tree.root(), root_version)
             && last.incomplete_at.is_none_or(|at| at == timestamp.digest())
             && now < last.repeat_at
             && head.roles.as_ref().is_some_and(is_of_these_leaves)
@@ -123,15 +123,24 @@ pub fn audit_deeply(
     audit.second_copies = second_copies;
     if head.roles.as_ref().is_some_and(is_of_these_leaves) {
         audit.verified.extend(audit.earlier.all().iter().filter(|file| file.delegate.is_none()).cloned());
-    } else if has_merkle_files {
-        audit.add_merkle_files(timestamp.tree_version())?;
+    } else if let Some(tree) = tree.sorted().filter(|_| has_merkle_files) {
+        audit.add_merkle_files(tree, timestamp.tree_version())?;
     }
     let files = audit.run()?;
     let index = audit.draft.put_role_index(&files, head.roles.as_ref().map(|roles| &roles.index))?;
     let failures = (!audit.failures.is_empty()).then(|| Digest::of(json!(audit.failures).to_string()));
     let top_level = files.of_delegate(&Delegate::top_level(upstream.root)).and_then(|file| file.delegate);
+    let other_bins_are_empty = audit.other_bins_are_empty();
     audit.keep(
-        VerifiedRoles { tree: tree.root, epoch, index, failures, top_level, has_merkle_files },
+        VerifiedRoles {
+            tree: tree.root(),
+            epoch,
+            index,
+            failures,
+            top_level,
+            has_merkle_files,
+            other_bins_are_empty,
+        },
         &files,
         &repository.setup(upstream.root),
     )?;
@@ -153,7 +162,7 @@ pub fn audit_deeply(
     };
     status.deep = Some(Deep {
         delegated_expiry: audit.soonest_expiries.into_iter().map(with_its_first_sight).collect(),
-        tree: tree.root,
+        tree: tree.root(),
         root_version,
         incomplete_at: failures.map(|_| timestamp.digest()),
         repeat_at: audit.repeat_at,
@@ -167,7 +176,7 @@ impl<'a> DeepAudit<'a> {
     fn new(
         upstream: Upstream<'a>,
         store: &'a Store,
-        tree: &'a SortedTree,
+        tree: &'a Tree,
         version: u64,
         now: jiff::Timestamp,
     ) -> Result<Self> {
@@ -179,7 +188,7 @@ impl<'a> DeepAudit<'a> {
             tree,
             version,
             queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
-            last_page: Block::default(),
+            leaves: Leaves::of(store, tree),
             earlier: store.last_role_files()?,
             held: head.held_roles.as_ref().map_or(Ok(Arc::default()), |held| store.role_files(held))?,
             second_copies: SecondCopies::new(),
@@ -205,7 +214,7 @@ impl<'a> DeepAudit<'a> {
     }
 
     fn run(&mut self) -> Result<Arc<RoleFiles>> {
-        self.upstream.start_progress("verifying roles", Some(self.tree.leaves));
+        self.upstream.start_progress("verifying roles", Some(self.tree.leaves()));
         while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
             self.upstream.progress.inc(batch.len() as u64);
@@ -231,6 +240,10 @@ impl<'a> DeepAudit<'a> {
         let files = Arc::new(RoleFiles::new(std::mem::take(&mut self.verified)));
         self.check_agreements(files.clone())?;
         Ok(files)
+    }
+
+    fn other_bins_are_empty(&self) -> bool {
+        matches!(self.tree, Tree::Prefix(_)) && self.failures.is_empty()
     }
 
     fn warn_once(&mut self, kind: WarningKind, role: &str, why: &str) {

@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::{DeepAudit, Edge};
 use crate::{
     audit::WarningKind,
+    store::Tree,
     tuf::{Bins, Delegation, Delegations, Targets},
 };
 
@@ -64,25 +65,22 @@ impl DeepAudit<'_> {
         );
     }
 
-    /// Goes by the leaves that exist, since there can be 2^32 bins.
     fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) -> Result<()> {
-        let (store, last) = (self.store, bins.name(bins.count() - 1));
-        let start = self.tree.search(store, &bins.name(0))?.unwrap_or_else(|gap| gap);
-        let mut present = BTreeSet::new();
-        for block in self.tree.pages_from(store, start) {
-            let block = block?;
-            present.extend(block.leaves().filter_map(|leaf| bins.number(leaf.name)));
-            if block.search(&last) != Err(block.len()) {
-                break;
-            }
+        let present = self.leaves.present_bins(bins)?;
+        // A prefix tree shows a client that a bin is absent, and so empty.
+        if let Tree::Sorted(_) = self.tree {
+            self.warn_of_missing_bins(bins, &present);
         }
+        present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
+        Ok(())
+    }
+
+    fn warn_of_missing_bins(&mut self, bins: &Bins, present: &BTreeSet<u64>) {
         let listed: Vec<_> = (0..bins.count()).filter(|number| !present.contains(number)).take(100).collect();
         for &number in &listed {
             self.warn_once(WarningKind::MissingRole, &bins.name(number), "this bin has no leaf");
         }
         self.warnings
             .add_unlisted(WarningKind::MissingRole, bins.count() - (present.len() + listed.len()) as u64);
-        present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
-        Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::{cell::RefCell, sync::Arc};
 
 use anyhow::Result;
 
+use super::tiles::TilesRead;
 use crate::{
     audit::{Comparison, Rebuilt, SignedSnapshot, Violation},
     changes::RoleChanges,
@@ -12,7 +13,7 @@ use crate::{
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
     node::upstream::Upstream,
     serving::{Download, Servable, StoredSnapshot},
-    store::{Draft, SortedTree, Store},
+    store::{Draft, SortedTree, Store, StoredTiles, Tree},
     tuf::{Shape, Snapshot, Timestamp},
 };
 
@@ -20,7 +21,10 @@ use crate::{
 pub struct Material<'a> {
     /// The pages of `tree`.
     pub draft: Draft<'a>,
-    pub tree: Option<Arc<SortedTree>>,
+    pub tree: Option<Tree>,
+    /// A prefix tree, as far as it could be read. Its pages are in the draft too.
+    pub tiles_read: Option<TilesRead>,
+    pub tiles: StoredTiles<'a>,
     pub snapshot: Option<FetchedSnapshot>,
     /// A path that proves the first rollback without the whole tree.
     pub fallen_file: Option<MerkleFile>,
@@ -31,7 +35,7 @@ pub struct Material<'a> {
 
 /// Kept even if it is badly signed: if its entries make the signed Merkle root, they can still convict.
 pub struct FetchedSnapshot {
-    parsed: Snapshot,
+    pub(super) parsed: Snapshot,
     /// None if it is badly signed.
     signed_file: Option<Servable>,
 }
@@ -47,9 +51,11 @@ pub(super) enum FilesRead {
 }
 
 impl<'a> Material<'a> {
-    pub(super) fn new(draft: Draft<'a>) -> Self {
+    pub(super) fn new(store: &'a Store) -> Self {
         Self {
-            draft,
+            draft: store.draft(),
+            tiles_read: None,
+            tiles: store.tiles(),
             tree: None,
             snapshot: None,
             fallen_file: None,
@@ -112,43 +118,67 @@ pub(super) struct Examination<'a> {
     pub store: &'a Store,
     pub timestamp: &'a Timestamp,
     /// The last passed tree.
-    pub old: Option<Arc<SortedTree>>,
+    pub old: Option<Tree>,
 }
 
 impl Examination<'_> {
+    pub fn old_sorted(&self) -> Option<&SortedTree> {
+        self.old.as_ref()?.sorted()
+    }
+
     pub fn rebuild_and_compare(&self, material: &mut Material) -> Result<Checked<Rebuilt>> {
-        let built = match self.timestamp.shape {
-            Shape::SortedTree { root, snapshot: None } => self.leaves_without_snapshot(root, material),
+        separate(match self.timestamp.shape {
+            Shape::PrefixTree { root, .. } => self.rebuild_from_tiles(root, material),
+            Shape::SortedTree { root, snapshot: None } => self
+                .leaves_without_snapshot(root, material)
+                .and_then(|tree| self.compare_sorted(tree, material)),
             Shape::SortedTree { snapshot: Some(_), .. } | Shape::Plain { .. } => {
-                self.leaves_from_snapshot(material)
+                self.leaves_from_snapshot(material).and_then(|tree| self.compare_sorted(tree, material))
             }
+        })
+    }
+
+    pub fn compare_sorted(&self, tree: SortedTree, material: &mut Material) -> Result<Rebuilt, Fault> {
+        let disorder = match tree.disorder {
+            Some(position) => Some(Violation::Disorder {
+                role: tree.merkle_file(self.store, position)?.leaf.name,
+                position,
+            }),
+            None => None,
         };
-        let tree = match separate(built)? {
-            Ok(tree) => material.tree.insert(Arc::new(tree)),
-            Err(problem) => return Ok(Err(problem)),
-        };
-        let mut changes = Comparison::new(self.timestamp.version(), self.upstream.settings.policy);
-        let mut disorder = None;
-        if let Some(position) = tree.disorder {
-            let role = tree.merkle_file(self.store, position)?.leaf.name;
-            disorder = Some(Violation::Disorder { role, position });
-        } else if let Some(old) = &self.old {
-            old.compare(self.store, tree, |old, new| {
+        Ok(self.compare(Tree::Sorted(Arc::new(tree)), disorder, material)?)
+    }
+
+    pub fn compare(
+        &self,
+        tree: Tree,
+        disorder: Option<Violation>,
+        material: &mut Material,
+    ) -> Result<Rebuilt> {
+        let mut changes = self.no_changes();
+        if let (Some(old), None) = (&self.old, &disorder) {
+            old.compare(&tree, &mut material.draft, &material.tiles, |old, new| {
                 changes.compare(old, new);
                 material.role_changes.note(old, new);
             })?;
+            material.role_changes.sort();
         }
-        Ok(Ok(Rebuilt { count: tree.leaves as u64, root: tree.root, disorder, changes }))
+        let tree = material.tree.insert(tree);
+        Ok(Rebuilt { count: tree.leaves() as u64, root: tree.root(), disorder, changes })
     }
 
-    fn leaves_from_snapshot(&self, material: &mut Material) -> Result<SortedTree, Fault> {
+    pub fn no_changes(&self) -> Comparison {
+        Comparison::new(self.timestamp.version(), self.upstream.settings.policy)
+    }
+
+    pub fn leaves_from_snapshot(&self, material: &mut Material) -> Result<SortedTree, Fault> {
         let Upstream { root, settings, .. } = self.upstream;
         let Some(FetchedSnapshot { parsed, .. }) = &material.snapshot else {
             return Err(Cause::MissingFile.because("the snapshot could not be read").into());
         };
         let built = snapshot_blocks(parsed).map_err(Fault::from).and_then(|blocks| {
             let blocks = blocks.map(|block| Ok(Input::Leaves(block?)));
-            material.draft.build(blocks, self.old.as_deref(), &settings.limits)
+            material.draft.build(blocks, self.old_sorted(), &settings.limits)
         });
         let file = root.naming.role(parsed.header.version, "snapshot");
         let address = settings.urls.first().map(|base| base.address(&file)).unwrap_or_default();

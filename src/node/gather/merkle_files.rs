@@ -6,15 +6,16 @@ use anyhow::{Context, Result};
 
 use super::examine::{Examination, FilesRead, Material};
 use crate::{
+    audit::FallenLeaf,
     digest::Digest,
     fault::{Cause, Checked},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
     node::upstream::Upstream,
-    store::SortedTree,
+    store::Tree,
 };
 
 /// One is enough to convict.
-const MOST_ROLLBACKS_SOUGHT: usize = 10_000;
+pub(super) const MOST_FALLS_SOUGHT: usize = 10_000;
 
 pub fn go_on_if(condition: bool) -> ControlFlow<()> {
     if condition { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
@@ -47,12 +48,16 @@ impl Examination<'_> {
         if let FilesRead::All = material.files_read {
             return Ok(Ok(()));
         }
-        let tree = material.tree.as_ref().context("Merkle files cannot be checked without the leaves")?;
-        let root = self.timestamp.merkle_root().context("a plain timestamp has no Merkle files")?;
+        let tree = material
+            .tree
+            .as_ref()
+            .and_then(Tree::sorted)
+            .context("Merkle files cannot be checked without the leaves")?;
+        let root = self.timestamp.sorted_root().context("only a sorted tree has Merkle files")?;
         let Upstream { mirrors, settings, progress, .. } = self.upstream;
         let (tree_version, depth) = (self.timestamp.tree_version(), settings.limits.json_depth);
         let mut outcome = Ok(());
-        self.with_each(tree, tree.merkle_files(self.store), |files| {
+        self.with_each(tree.leaves, tree.merkle_files(self.store), |files| {
             mirrors.get_many(
                 files,
                 |expected| self.upstream.root.naming.merkle_file(tree_version, &expected.leaf.name),
@@ -74,20 +79,20 @@ impl Examination<'_> {
     /// Gives `work` an item per leaf, until the store fails.
     fn with_each<I>(
         &self,
-        tree: &SortedTree,
+        leaves: usize,
         blocks: impl Iterator<Item = Result<Vec<I>>>,
         work: impl FnOnce(&mut dyn Iterator<Item = I>),
     ) -> Result<()> {
         let what = format!("Merkle files of timestamp {}", self.timestamp.version());
-        self.upstream.start_progress(what, Some(tree.leaves));
+        self.upstream.start_progress(what, Some(leaves));
         let mut outcome = Ok(());
         work(&mut blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok()).flatten());
         outcome
     }
 
     /// Asks for the Merkle files of history's names, and gives the leaves that fell, before and after.
-    pub fn search_files_for_rollbacks(&self, material: &mut Material) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>> {
-        let (Some(old), Some(root)) = (&self.old, self.timestamp.merkle_root()) else {
+    pub fn search_files_for_rollbacks(&self, material: &mut Material) -> Result<Vec<FallenLeaf>> {
+        let (Some(old), Some(root)) = (&self.old, self.timestamp.sorted_root()) else {
             return Ok(Vec::new());
         };
         let (mut outages, mut fallen) = (0, Vec::new());
@@ -99,14 +104,14 @@ impl Examination<'_> {
                 |old, file| {
                     match file {
                         Ok(file) if file.leaf.version < old.version => {
-                            fallen.push((old, file.leaf.clone()));
+                            fallen.push((old, Some(file.leaf.clone())));
                             material.fallen_file.get_or_insert(file);
                         }
                         Err(problem) if problem.cause == Cause::Unreachable => outages += 1,
                         _ => {}
                     }
                     go_on_if(
-                        outages <= self.upstream.settings.concurrency && fallen.len() < MOST_ROLLBACKS_SOUGHT,
+                        outages <= self.upstream.settings.concurrency && fallen.len() < MOST_FALLS_SOUGHT,
                     )
                 },
             );
@@ -115,8 +120,8 @@ impl Examination<'_> {
             search(&mut fallen.iter().cloned());
         } else {
             let blocks =
-                old.pages_from(self.store, 0).map(|block| Ok(block?.leaves().map(Leaf::to_owned).collect()));
-            self.with_each(old, blocks, search)?;
+                old.blocks(self.store).map(|block| Ok(block?.leaves().map(Leaf::to_owned).collect()));
+            self.with_each(old.leaves(), blocks, search)?;
         }
         Ok(fallen)
     }

@@ -2,6 +2,7 @@
 
 mod examine;
 mod merkle_files;
+mod tiles;
 mod tree_sources;
 mod walk;
 
@@ -19,15 +20,14 @@ pub use merkle_files::go_on_if;
 
 use super::{Settings, upstream::Upstream};
 use crate::{
-    audit::{Authentic, Rebuilt, SignedSnapshot, Source, Trust},
+    audit::{Authentic, FallenLeaf, Rebuilt, SignedSnapshot, Source, Trust},
     digest::Digest,
     fault::{Cause, Checked},
-    merkle::OwnedLeaf,
     mirrors::Mirrors,
     remote::RootFile,
     round::{Gather, Subject},
     store::Store,
-    tuf::{FileName, Root, Verified},
+    tuf::{FileName, Root, Shape, Verified},
 };
 
 /// Lasts for one poll.
@@ -159,7 +159,7 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn new_material(&self) -> Material<'a> {
-        Material::new(self.store.draft())
+        Material::new(self.store)
     }
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
@@ -186,15 +186,22 @@ impl<'a> Gather for Gatherer<'a> {
         self.examination(subject)?.rebuild_and_compare(material)
     }
 
-    fn fallen_leaves(
-        &self,
-        subject: Subject,
-        material: &mut Material,
-    ) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>> {
-        self.examination(subject)?.search_files_for_rollbacks(material)
+    fn fallen_leaves(&self, subject: Subject, material: &mut Material) -> Result<Vec<FallenLeaf>> {
+        let examination = self.examination(subject)?;
+        match subject.timestamp.shape {
+            Shape::PrefixTree { .. } => examination.search_tiles_for_falls(material),
+            Shape::SortedTree { .. } | Shape::Plain { .. } => {
+                examination.search_files_for_rollbacks(material)
+            }
+        }
     }
 
     fn merkle_files(&self, subject: Subject, material: &mut Material) -> Result<Checked<()>> {
-        self.examination(subject)?.check_all_files(material)
+        match subject.timestamp.shape {
+            Shape::PrefixTree { .. } => material.has_all_tiles(),
+            Shape::SortedTree { .. } | Shape::Plain { .. } => {
+                self.examination(subject)?.check_all_files(material)
+            }
+        }
     }
 }

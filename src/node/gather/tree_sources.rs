@@ -29,7 +29,7 @@ impl Examination<'_> {
     }
 
     fn apply_delta(&self, root: Digest, draft: &mut Draft) -> Result<SortedTree, Fault> {
-        let old = self.old.as_deref().ok_or_else(|| malformed("no tree to apply a delta to"))?;
+        let old = self.old_sorted().ok_or_else(|| malformed("no tree to apply a delta to"))?;
         let (file, limits) =
             (self.upstream.root.naming.delta(self.timestamp.tree_version()), &self.upstream.settings.limits);
         let built = self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
@@ -48,11 +48,11 @@ impl Examination<'_> {
             &self.upstream.settings.limits,
         );
         self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
-            self.upstream.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves));
+            self.upstream.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves()));
             let blocks = Listing::new(chunks, limits).map(|lines| lines.map(Input::Lines));
             let tree = draft.build(
                 blocks.inspect(|_| self.upstream.progress.inc(BLOCK_LEAVES as u64)),
-                self.old.as_deref(),
+                self.old_sorted(),
                 limits,
             )?;
             Ok(require_root(tree, root)?)

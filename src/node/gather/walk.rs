@@ -74,7 +74,7 @@ impl Examination<'_> {
         let Some(old) = &self.old else { return Ok(fallen) };
         let falls =
             |old: &Leaf| matches!(walk.tried.get(old.name), Some(Some(new)) if new.version < old.version);
-        for block in old.pages_from(self.store, 0) {
+        for block in old.blocks(self.store) {
             fallen.extend(block?.leaves().filter(falls).map(Leaf::to_owned));
         }
         Ok(fallen)
@@ -87,14 +87,14 @@ impl Examination<'_> {
         draft: &mut Draft,
     ) -> Result<SortedTree, Fault> {
         if let Some(old) = &self.old {
-            for block in old.pages_from(self.store, 0) {
-                self.probe(walk, root, block?.leaves().map(|leaf| leaf.name.to_owned()), old.leaves)?;
+            for block in old.blocks(self.store) {
+                self.probe(walk, root, block?.leaves().map(|leaf| leaf.name.to_owned()), old.leaves())?;
             }
             if let Ok(tree) = require_root(self.rebuild(walk, draft)?, root) {
                 return Ok(tree);
             }
         }
-        let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves);
+        let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves());
         self.probe(walk, root, ["targets".to_owned()].into_iter(), spare)?;
         let (mut unread, mut queued) = (vec![Delegate::top_level(self.upstream.root)], BTreeSet::new());
         while let Some(delegate) = unread.pop() {
@@ -217,6 +217,6 @@ impl Examination<'_> {
         let mut leaves: Vec<_> = walk.tried.values().flatten().collect();
         leaves.sort_by(|left, right| name_order(&left.name, &right.name));
         let blocks = Block::gather(leaves.into_iter().cloned().map(Ok)).map(|block| block.map(Input::Leaves));
-        draft.build(blocks, self.old.as_deref(), &self.upstream.settings.limits)
+        draft.build(blocks, self.old_sorted(), &self.upstream.settings.limits)
     }
 }

@@ -38,7 +38,7 @@ pub(super) struct Queue<'a> {
 
 impl<'a> Queue<'a> {
     pub fn load(store: &'a Store, settings: &'a Settings, root: &Root) -> Result<Self> {
-        let (checks, roles) = (store.target_checks()?, CachedRoles::new(store, store.last_role_files()?));
+        let (checks, roles) = (store.target_checks()?, CachedRoles::of_the_last_deep_audit(store)?);
         Ok(Self { checks, store, settings, top: Delegate::top_level(root), roles })
     }
 

@@ -164,7 +164,7 @@ impl Disk {
     fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
         let (Commit { head, mut records, freed, .. }, database) = (commit, self.database());
         let is_an_upgrade = writer.seal.format < head.format;
-        if is_an_upgrade {
+        if is_an_upgrade && writer.seal.format == OLDEST_FORMAT {
             // The leaves are about to move out of sled, so its last size is no measure.
             database.insert(Table::Records, COMPACT_SIZE, &encode(0, &0)?)?;
         }

@@ -105,7 +105,13 @@ impl PageFile {
             checksum: crc64_nvme(page),
         };
         space.has_unsynced_pages = true;
-        if let Err(error) = file.write_all_at(page, place.start) {
+        // For a part of a sector, the kernel would first read the rest of it from the disk.
+        let mut padded = Vec::new();
+        if length < SECTOR {
+            padded.extend_from_slice(page);
+            padded.resize(SECTOR as usize, 0);
+        }
+        if let Err(error) = file.write_all_at(if padded.is_empty() { page } else { &padded }, place.start) {
             space.free.give_back(place.sectors());
             return Err(error).with_context(|| local::cannot_write(&self.path));
         }

@@ -12,6 +12,8 @@ use super::{
 /// sled's cache counts a node of over 128 KiB as a few bytes, so it never evicts one. A node full of values of this
 /// size stays below that. Format 1 cut larger pages into such parts, of which the last is a shorter one.
 const PART: usize = 6 * 1024;
+/// A registry's tiles are longer, and in sled each would be written many times.
+const SHORTEST_IN_THE_FILE: usize = 1024;
 
 fn part_key(id: u64, part: u32) -> Vec<u8> {
     [&id.to_be_bytes()[..], &part.to_be_bytes()].concat()
@@ -45,7 +47,7 @@ impl Pages<'_> {
     }
 
     pub fn put(&self, id: u64, page: &[u8]) -> Result<()> {
-        if page.len() < PART {
+        if page.len() < SHORTEST_IN_THE_FILE {
             return self.database.insert(Table::Pages, &part_key(id, 0), page);
         }
         self.database.check_space_for(page.len())?;

@@ -80,10 +80,10 @@ impl Database {
         Ok(Self { pool, lease, node: random()?, local: None })
     }
 
-    /// Creates the tables if need be.
+    /// Creates or upgrades the tables if need be.
     pub fn for_a_node(address: Address, lease: Duration, state: StateDir) -> Result<Self> {
         let database = Self::new(address, lease)?;
-        schema::create_if_missing(&database.pool)?;
+        schema::create_or_upgrade(&database.pool)?;
         create_folder(&state.database_folder())?;
         let pages = PageFile::open(&state.database_folder(), &[])?;
         Ok(Self { local: Some(Local { state, pages }), ..database })
@@ -91,7 +91,7 @@ impl Database {
 
     pub fn for_a_restore(address: Address) -> Result<Self> {
         let database = Self::new(address, DEFAULT_LEASE)?;
-        schema::create_if_missing(&database.pool).map(|()| database)
+        schema::create_or_upgrade(&database.pool).map(|()| database)
     }
 
     /// For commands that would be misled by new, empty tables.

@@ -10,6 +10,8 @@ use crate::store::FORMAT;
 
 /// "tufaudit". Nodes may start at the same moment.
 const LOCK: i64 = 0x7475_6661_7564_6974;
+/// The tables have been the same since. Only what their records and pages may hold has grown.
+const FIRST_FORMAT_WITH_TABLES: i32 = 2;
 
 /// False if the auditor's tables are not there.
 pub(super) fn check(session: &mut Session, address: &Address) -> Result<bool> {
@@ -29,13 +31,13 @@ pub(super) fn check_the_format(session: &mut Session, address: &Address) -> Resu
         "{address} has format {format} from a newer version, and this one reads up to {FORMAT}; upgrade tuf-auditor"
     );
     ensure!(
-        i64::from(format) == i64::from(FORMAT),
+        format >= FIRST_FORMAT_WITH_TABLES,
         "{address} is damaged: tuf_auditor_format names no known format; see docs/cluster.md"
     );
     Ok(())
 }
 
-pub(super) fn create_if_missing(pool: &Pool) -> Result<()> {
+pub(super) fn create_or_upgrade(pool: &Pool) -> Result<()> {
     let mut session = pool.session()?;
     session.begin()?;
     session.execute("SELECT pg_advisory_xact_lock($1)", &[&LOCK])?;
@@ -43,5 +45,8 @@ pub(super) fn create_if_missing(pool: &Pool) -> Result<()> {
         session.run_script(include_str!("schema.sql"))?;
         session.execute("INSERT INTO tuf_auditor_format VALUES ($1)", &[&FORMAT.cast_signed()])?;
     }
+    // From here on, older nodes stop signing.
+    session
+        .execute("UPDATE tuf_auditor_format SET format = $1 WHERE format < $1", &[&FORMAT.cast_signed()])?;
     session.commit()
 }

@@ -4,19 +4,19 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::{SortedTree, index::Reader, page::decode};
+use super::{index::Reader, page::decode};
 use crate::{
     digest::Digest,
     fault::separate,
     limits::{Limit, Limits},
     merkle::{BLOCK_LEAVES, Input},
-    store::{Draft, FORMAT, Leaves, PageRef, Store, Transaction},
+    store::{Draft, FORMAT, Index, Leaves, OLDEST_FORMAT, PageRef, Store, Transaction, Tree},
 };
 
 /// The same tree in new pages. Until it is committed, the old ones are the history.
 pub struct Converted<'a> {
     draft: Draft<'a>,
-    pub tree: Arc<SortedTree>,
+    pub tree: Tree,
     leaves: Leaves,
     old_pages: Vec<PageRef>,
 }
@@ -40,9 +40,12 @@ impl Store {
         mut progress: impl FnMut(usize, usize),
     ) -> Result<Option<Converted<'_>>> {
         let head = self.head();
-        let Some(old) = head.leaves.as_ref().filter(|leaves| leaves.format < FORMAT) else { return Ok(None) };
+        let Some(old @ Leaves { format: OLDEST_FORMAT, index: Index::Sorted(index), .. }) = &head.leaves
+        else {
+            return Ok(None);
+        };
         let (count, old_pages, roots) =
-            read_index(&self.blob(&old.index)?).ok_or_else(|| self.damage("its index is unreadable"))?;
+            read_index(&self.blob(index)?).ok_or_else(|| self.damage("its index is unreadable"))?;
         let blocks = old_pages.iter().enumerate().map(|(index, &page)| {
             progress(index * BLOCK_LEAVES, count);
             let block = decode(&self.stored_page(page)?);
@@ -54,8 +57,9 @@ impl Store {
         let tree = separate(draft.build(blocks, None, &limits))?.map_err(|problem| self.damage(problem))?;
         let is_the_same = (tree.leaves, &tree.block_roots, tree.disorder) == (count, &roots, None);
         ensure!(is_the_same, self.damage("its leaves do not give its root"));
+        let tree = Tree::Sorted(Arc::new(tree));
         let leaves = Leaves { format: FORMAT, index: draft.put_index(&tree)?, ..old.clone() };
-        Ok(Some(Converted { draft, tree: Arc::new(tree), leaves, old_pages }))
+        Ok(Some(Converted { draft, tree, leaves, old_pages }))
     }
 }
 

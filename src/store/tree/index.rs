@@ -10,14 +10,21 @@ use super::{Page, SortedTree, page::FirstName};
 use crate::{
     digest::Digest,
     merkle::BLOCK_LEAVES,
-    store::{Blob, Draft, PageRef},
+    store::{Blob, Draft, Index, PageRef, Tree},
 };
 
 const HAS_HASHES: u64 = 1;
 const HAS_ITS_WHOLE_NAME: u64 = 2;
 
 impl Draft<'_> {
-    pub fn put_index(&mut self, tree: &SortedTree) -> Result<Blob> {
+    pub fn put_index(&mut self, tree: &Tree) -> Result<Index> {
+        match tree {
+            Tree::Sorted(tree) => self.put_sorted_index(tree).map(Index::Sorted),
+            Tree::Prefix(top) => Ok(Index::Prefix(top.clone())),
+        }
+    }
+
+    pub(super) fn put_sorted_index(&mut self, tree: &SortedTree) -> Result<Blob> {
         let mut index = (tree.pages.len() as u64).to_be_bytes().to_vec();
         for Page { leaves, hashes, count, first_name } in &tree.pages {
             let flags =

@@ -1,4 +1,4 @@
-//! A Merkle tree as pages of leaves, found through an index that fits in memory.
+//! A sorted Merkle tree as pages of leaves, found through an index that fits in memory.
 //!
 //! Pages are cut as in a B-tree, so a release replaces only those that it touches. *Blocks* are the aligned runs of
 //! leaves that the hash tree is made of. Only their roots are kept, and an insertion changes all later ones.
@@ -22,7 +22,7 @@ use anyhow::{Result, ensure};
 use page::Page;
 use rayon::prelude::*;
 
-use super::{Blob, FORMAT, Store};
+use super::{Blob, OLDEST_FORMAT, Store};
 use crate::{
     digest::Digest,
     merkle::{BLOCK_LEAVES, Block, Leaf, Levels, MerkleFile, Paged, merge, root_of},
@@ -44,24 +44,21 @@ pub struct SortedTree {
 }
 
 impl Store {
-    /// The last passed tree.
-    pub fn tree(&self) -> Result<Option<Arc<SortedTree>>> {
-        let head = self.head();
-        let Some(leaves) = &head.leaves else { return Ok(None) };
-        ensure!(leaves.format == FORMAT, "the leaves of {} are not upgraded yet", self.name);
-        if let Some((index, tree)) = &*self.tree.lock().unwrap_or_else(PoisonError::into_inner)
-            && *index == leaves.index
+    pub(super) fn sorted_tree(&self, index: &Blob, format: u32) -> Result<Arc<SortedTree>> {
+        ensure!(format > OLDEST_FORMAT, "the leaves of {} are not upgraded yet", self.name);
+        if let Some((kept, tree)) = &*self.tree.lock().unwrap_or_else(PoisonError::into_inner)
+            && kept == index
         {
-            return Ok(Some(tree.clone()));
+            return Ok(tree.clone());
         }
-        let tree = SortedTree::from_index(&self.blob(&leaves.index)?);
+        let tree = SortedTree::from_index(&self.blob(index)?);
         let tree = Arc::new(tree.ok_or_else(|| self.damage("its index is unreadable"))?);
-        self.keep_in_memory(&leaves.index, &tree);
-        Ok(Some(tree))
+        self.keep_in_memory(Some((index.clone(), tree.clone())));
+        Ok(tree)
     }
 
-    pub(super) fn keep_in_memory(&self, index: &Blob, tree: &Arc<SortedTree>) {
-        *self.tree.lock().unwrap_or_else(PoisonError::into_inner) = Some((index.clone(), tree.clone()));
+    pub(super) fn keep_in_memory(&self, tree: Option<(Blob, Arc<SortedTree>)>) {
+        *self.tree.lock().unwrap_or_else(PoisonError::into_inner) = tree;
     }
 }
 

@@ -9,12 +9,17 @@ use super::{
 use crate::{
     limits::Limits,
     merkle::{Input, OwnedLeaf, name_order},
-    store::{Leaves, backend::Part, tests::empty_store},
+    store::{FORMAT, Index, Leaves, Tree, backend::Part, tests::empty_store},
     tuf::Canonical,
 };
 
 /// A name's version, and how many bytes its further field has.
 type Model = BTreeMap<String, (u64, usize)>;
+
+fn sorted(store: &Store) -> Option<Arc<SortedTree>> {
+    let Tree::Sorted(tree) = store.tree().unwrap()? else { panic!("a prefix tree") };
+    Some(tree)
+}
 
 fn leaves(model: &Model) -> Vec<OwnedLeaf> {
     let leaf = |(name, &(version, padding)): (&String, &(u64, usize))| {
@@ -55,7 +60,7 @@ impl History {
     /// Commits the tree, checks it against the model, and says how many of its pages are new.
     fn release(&mut self, model: Model, via: Via) -> usize {
         let (store, mut draft) = (&self.store, self.store.draft());
-        let old = store.tree().unwrap();
+        let old = sorted(store);
         let mut changes = model.clone();
         changes.retain(|name, leaf| self.model.get(name) != Some(leaf));
         let tree = match via {
@@ -77,12 +82,17 @@ impl History {
             let gone = self.model.keys().filter(|name| !model.contains_key(*name));
             assert_eq!(found, changes.keys().chain(gone).cloned().collect());
         }
-        let index = draft.put_index(&tree).unwrap();
+        let index = draft.put_sorted_index(&tree).unwrap();
         let reread = SortedTree::from_index(&store.blob(&index).unwrap()).unwrap();
-        let stored = Leaves { format: FORMAT, index: index.clone(), snapshot: None, earlier_snapshot: None };
+        let stored = Leaves {
+            format: FORMAT,
+            index: Index::Sorted(index.clone()),
+            snapshot: None,
+            earlier_snapshot: None,
+        };
         let commit = store.commit(|transaction| {
             transaction.keep(draft);
-            transaction.replace_leaves(&tree, stored)
+            transaction.replace_leaves(&Tree::Sorted(tree.clone()), stored)
         });
         commit.unwrap();
         self.model = model;
@@ -126,7 +136,7 @@ fn run(prefix: &str, numbers: impl Iterator<Item = usize>, version: u64, padding
 fn a_release_writes_only_the_pages_that_it_touches() {
     for padding in [0, 50] {
         let mut history = History::new(run("", (0..20_000).step_by(2), 1, padding));
-        assert_eq!(history.store.tree().unwrap().unwrap().pages[0].hashes.is_some(), padding > 0);
+        assert_eq!(sorted(&history.store).unwrap().pages[0].hashes.is_some(), padding > 0);
         for (via, number, touched) in [(Via::Delta, 1, 2), (Via::Listing, 3, 2)] {
             let mut model = history.model.clone();
             model.extend(run("", [number, 10_000].into_iter(), number as u64 + 1, padding));
@@ -152,7 +162,7 @@ fn blocks_that_shift_by_a_whole_block_keep_their_roots() {
 #[test]
 fn a_page_with_the_same_checksum_is_not_taken_for_the_same() {
     let history = History::new(run("", 0..10, 1, 0));
-    let page = history.store.tree().unwrap().unwrap().pages[0].leaves;
+    let page = sorted(&history.store).unwrap().pages[0].leaves;
     let mut twin = history.store.stored_page(page).unwrap();
     // Adding a CRC's polynomial changes no checksum.
     let polynomial = (0x9a6c_9329_ac4b_c9b5_u128 << 1 | 1).to_le_bytes();

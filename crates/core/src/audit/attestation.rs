@@ -8,7 +8,7 @@ use super::Verdict;
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
-    tuf::{Canonical, Envelope, Json, PublicKey},
+    tuf::{Canonical, Envelope, Json, MerkleRoot, PublicKey},
 };
 
 const FORMAT: u64 = 1;
@@ -69,7 +69,7 @@ pub struct Attestation {
     pub root_version: Option<u64>,
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
-    pub merkle_root: Option<Digest>,
+    pub merkle_root: Option<MerkleRoot>,
     pub snapshot_sha256: Option<Digest>,
     pub leaves: u64,
     pub history_from: u64,

@@ -43,6 +43,8 @@ pub enum Violation {
         role: String,
         position: usize,
     },
+    /// A prefix tree is not the one right tree of its leaves.
+    WrongShape,
     SnapshotDiffers,
 }
 
@@ -52,7 +54,9 @@ impl Violation {
             Self::Rollback { .. } | Self::SnapshotRollback { .. } => ViolationKind::Rollback,
             Self::RoleRemoved { .. } => ViolationKind::RoleRemoved,
             Self::Equivocation => ViolationKind::Equivocation,
-            Self::Disorder { .. } | Self::SnapshotDiffers => ViolationKind::InconsistentTree,
+            Self::Disorder { .. } | Self::WrongShape | Self::SnapshotDiffers => {
+                ViolationKind::InconsistentTree
+            }
         }
     }
 
@@ -62,7 +66,7 @@ impl Violation {
             Self::SnapshotRollback { previous, found } => (Some(SNAPSHOT), Some(*previous), Some(*found)),
             Self::RoleRemoved { role, previous } => (Some(role.as_str()), Some(*previous), None),
             Self::Disorder { role, .. } => (Some(role.as_str()), None, None),
-            Self::Equivocation | Self::SnapshotDiffers => (None, None, None),
+            Self::Equivocation | Self::WrongShape | Self::SnapshotDiffers => (None, None, None),
         };
         let message = match self {
             Self::Rollback { role, previous, found } => {
@@ -79,6 +83,9 @@ impl Violation {
             }
             Self::Disorder { role, .. } => {
                 format!("the tree repeats a name or breaks the order at {}", Quoted(role))
+            }
+            Self::WrongShape => {
+                "the tree does not have the shape that the names of its leaves give it".into()
             }
             Self::SnapshotDiffers => "the signed snapshot and the signed tree hold different leaves".into(),
         };

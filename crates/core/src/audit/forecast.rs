@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     fault::{Cause, Unverifiable, malformed},
-    tuf::{KeySet, Root, Timestamp, Verified},
+    tuf::{KeySet, MerkleRoot, Root, Timestamp, Verified},
 };
 
 pub struct Forecast<'a> {
@@ -57,7 +57,7 @@ impl Forecast<'_> {
             snapshot: self.snapshot.clone().map(named),
             leaves: Some(Ok(Rebuilt {
                 count: self.leaves,
-                root: timestamp.merkle_root(),
+                root: timestamp.merkle_root().map(MerkleRoot::hash),
                 disorder: None,
                 changes,
             })),

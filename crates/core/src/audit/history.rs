@@ -6,7 +6,7 @@ use super::{Authentic, Entry, Epoch, Findings, Floor, SignedSnapshot};
 use crate::{
     digest::Digest,
     fault::Checked,
-    tuf::{Root, Timestamp},
+    tuf::{MerkleRoot, Root, Timestamp},
 };
 
 #[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct LastPassed {
 pub struct Passed {
     pub digest: Digest,
     pub version: u64,
-    pub merkle_root: Option<Digest>,
+    pub merkle_root: Option<MerkleRoot>,
     pub leaves: u64,
     pub snapshot: Option<SignedSnapshot>,
     pub snapshot_floor: Option<SnapshotFloor>,

@@ -29,8 +29,8 @@ pub use floor::Floor;
 pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
-    Authentic, Case, Cleared, Conviction, Judge, LastSigned, NamedSnapshot, Need, Rebuilt, Revision, Rival,
-    Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Authentic, Case, Cleared, Conviction, FallenLeaf, Judge, LastSigned, NamedSnapshot, Need, Rebuilt,
+    Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use kind::{Kind, ViolationKind, WarningKind};

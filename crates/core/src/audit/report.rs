@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Finding, Findings, Verdict, ViolationKind, finding::ROOT};
-use crate::{digest::Digest, tuf::Signature};
+use crate::{
+    digest::Digest,
+    tuf::{MerkleRoot, Signature},
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Report {
@@ -13,7 +16,7 @@ pub struct Report {
     pub root_version: u64,
     pub timestamp_version: Option<u64>,
     pub timestamp_sha256: Option<Digest>,
-    pub merkle_root: Option<Digest>,
+    pub merkle_root: Option<MerkleRoot>,
     pub leaves: u64,
     pub audited: Vec<u64>,
     pub skipped: u64,

@@ -8,7 +8,10 @@ pub use roots::RootChanges;
 use serde::{Deserialize, Serialize};
 pub use targets::{TargetChange, TargetChanges, TargetEvent, WatchPattern};
 
-use crate::{digest::Digest, merkle::Leaf};
+use crate::{
+    digest::Digest,
+    merkle::{Leaf, name_order},
+};
 
 const MOST_LISTED: usize = 100;
 /// In characters. A publisher chooses the names, and must not fill the record with them.
@@ -64,6 +67,11 @@ impl RoleChanges {
             let (previous, found) = (old.map(|leaf| leaf.version), new.map(|leaf| leaf.version));
             self.roles.push(RoleChange { name: shortened(leaf.name), previous, found });
         }
+    }
+
+    /// A prefix tree gives them in the order of their keys.
+    pub fn sort(&mut self) {
+        self.roles.sort_by(|left, right| name_order(&left.name, &right.name));
     }
 }
 

@@ -31,6 +31,10 @@ struct Loaded<'a> {
 }
 
 impl RoleLoader for Loaded<'_> {
+    fn is_an_empty_bin(&self, _: &Delegate) -> bool {
+        false
+    }
+
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         let identity = delegate.identity();
         if let Some((role, _)) = self.updater.roles.get(&identity) {
@@ -114,6 +118,9 @@ impl Updater {
             Shape::SortedTree { root, .. } => {
                 self.merkle_leaf(remote, role, (self.timestamp.tree_version(), root)).await?
             }
+            Shape::PrefixTree { .. } => {
+                return Err(Cause::Malformed.because("the client cannot read a prefix tree").into());
+            }
             Shape::Plain { .. } => in_snapshot.ok_or_else(|| {
                 Cause::MissingFile.because(format!("role {} is not in the snapshot", Quoted(role)))
             })?,
@@ -173,9 +180,9 @@ impl Updater {
             let Some(old) = remote.old_timestamp(version, trust, &LIMITS).await? else { continue };
             search.count_as_found();
             let is_new = |root: &Digest| {
-                Some(*root) != self.timestamp.merkle_root() && trees.iter().all(|(_, seen)| seen != root)
+                Some(*root) != self.timestamp.sorted_root() && trees.iter().all(|(_, seen)| seen != root)
             };
-            let tree = old.merkle_root().filter(is_new).map(|root| (old.tree_version(), root));
+            let tree = old.sorted_root().filter(is_new).map(|root| (old.tree_version(), root));
             trees.extend(tree);
         }
         if trees.len() < wanted {

@@ -148,7 +148,7 @@ fn snapshot_comes_first(
     match timestamp.shape {
         // A client that began with a later root does not know what the earlier ones revoked.
         Shape::Plain { .. } => root.version() > 1,
-        Shape::SortedTree { .. } => epoch.awaits_a_snapshot() && trusted.is_some(),
+        Shape::SortedTree { .. } | Shape::PrefixTree { .. } => epoch.awaits_a_snapshot() && trusted.is_some(),
     }
 }
 

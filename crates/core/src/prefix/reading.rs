@@ -82,6 +82,10 @@ pub struct Read {
 }
 
 impl Read {
+    pub fn nothing_of(root: Digest) -> Self {
+        Self { top: Link::to(root), repeated: None }
+    }
+
     pub fn has_a_wrong_shape(&self) -> bool {
         self.repeated.is_some() || self.top.stored.is_some_and(|stored| stored.summary.is_wrong)
     }
@@ -112,7 +116,7 @@ impl Reading {
             wanted: Vec::new(),
             waiting: HashMap::new(),
             asked_for: HashSet::new(),
-            read: Read { top: Link::to(root), repeated: None },
+            read: Read::nothing_of(root),
             arrived: 0,
             bytes: 0,
             leaves: 0,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-use super::{Key, Link, Place, SortedLeaves, Tile, Tiles, place::NOT_WHOLE, tile::Node};
+use super::{Link, Place, SortedLeaves, Tile, Tiles, place::NOT_WHOLE, tile::Node};
 use crate::{digest::Digest, merkle::Side};
 
 /// A node with no more leaves than this is written whole.

@@ -6,12 +6,11 @@ use anyhow::Result;
 
 use crate::{
     audit::{
-        Authentic, Cleared, Conviction, Findings, Judge, Rebuilt, Revision, Sighting, SignedSnapshot, Source,
-        Trust,
+        Authentic, Cleared, Conviction, FallenLeaf, Findings, Judge, Rebuilt, Revision, Sighting,
+        SignedSnapshot, Source, Trust,
     },
     digest::Digest,
     fault::Checked,
-    merkle::OwnedLeaf,
     remote::RootFile,
     tuf::{Root, Verified},
 };
@@ -48,11 +47,7 @@ pub trait Gather {
     // These answer the judge's needs. The fields of `Case` say what each means.
     fn snapshot(&self, subject: Subject, material: &mut Self::Material) -> Checked<SignedSnapshot>;
     fn leaves(&self, subject: Subject, material: &mut Self::Material) -> Result<Checked<Rebuilt>>;
-    fn fallen_leaves(
-        &self,
-        subject: Subject,
-        material: &mut Self::Material,
-    ) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>>;
+    fn fallen_leaves(&self, subject: Subject, material: &mut Self::Material) -> Result<Vec<FallenLeaf>>;
     fn merkle_files(&self, subject: Subject, material: &mut Self::Material) -> Result<Checked<()>>;
 }
 

@@ -1,7 +1,11 @@
 //! The answer for each file below a node's `metadata/` URL.
 
 use super::{Address, Release, RoleFile, RoleFiles, Serving, StoredFile, VerifiedRoles};
-use crate::{digest::Digest, quorum::Quorum, tuf::Naming};
+use crate::{
+    digest::Digest,
+    quorum::Quorum,
+    tuf::{FileName, Naming},
+};
 
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
@@ -23,6 +27,8 @@ pub enum Answer<'a> {
     ChangingRoot(u64),
     Snapshot(&'a StoredFile),
     Role(RoleSearch<'a>),
+    /// From the tree of any release that is kept, or else from the repository. Its name binds it, whoever answers.
+    Tile(Digest),
     /// The node has no copy, so the client is redirected. It is no worse off than without the node.
     Repository,
     NotFound(&'static str),
@@ -83,6 +89,7 @@ impl Serving {
                     TopLevel::Timestamp | TopLevel::Root(_) => NOT_KEPT,
                 }
             }
+            None if let Some(hash) = FileName::tile_at(&file) => Answer::Tile(hash),
             None if address.is_a_target() => Answer::Repository,
             None => self.role(&file, audience, Naming { consistent }),
         }

@@ -6,6 +6,7 @@ use super::{Release, Serving, Setup, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{Authentic, Cleared, SignedSnapshot, Source},
     digest::Digest,
+    prefix::Link,
     tuf::{Fingerprint, KeySet, Signature},
 };
 
@@ -40,6 +41,7 @@ pub struct Audited<'a> {
     pub cleared: &'a Cleared,
     /// The root of its leaves.
     pub tree: Option<Digest>,
+    pub tiles: Option<Link>,
     pub snapshot: Option<StoredSnapshot>,
     /// Of the last deep audit, whichever release that was for.
     pub last_roles: Option<VerifiedRoles>,
@@ -108,7 +110,7 @@ impl Serving {
 
     /// A timestamp that is signed again replaces its earlier release.
     fn add(&mut self, audited: Audited, text: String, now: Timestamp) {
-        let Audited { cleared, tree, snapshot, last_roles } = audited;
+        let Audited { cleared, tree, tiles, snapshot, last_roles } = audited;
         let (timestamp, epoch) =
             (cleared.timestamp(), cleared.history().last_passed.map_or(0, |last| last.epoch));
         self.has_named_loosely |= timestamp.names_snapshot_loosely();
@@ -119,6 +121,7 @@ impl Serving {
             timestamp: text,
             signed_at: now,
             tree,
+            tiles,
             epoch,
             snapshot_sha256: cleared.passed().snapshot.as_ref().map(SignedSnapshot::digest),
             snapshot,

@@ -7,6 +7,7 @@ use crate::{
     audit::SignedSnapshot,
     digest::Digest,
     limits::DEEPEST_JSON,
+    prefix::Link,
     tuf::{Envelope, Fingerprint, KeySet, Root, Signature, Timestamp},
 };
 
@@ -26,6 +27,9 @@ pub struct Release {
     pub signed_at: jiff::Timestamp,
     /// The root of its leaves.
     pub tree: Option<Digest>,
+    /// Where they are stored, if they are a prefix tree. Its tiles are served.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tiles: Option<Link>,
     /// In which those passed.
     #[serde(default)]
     pub epoch: u64,

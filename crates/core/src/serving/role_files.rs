@@ -19,6 +19,9 @@ pub struct VerifiedRoles {
     /// The identity of the keys that the top-level targets role was verified against, if it was.
     pub top_level: Option<Digest>,
     pub has_merkle_files: bool,
+    /// Whether a bin without a file here is empty: a prefix tree has no leaf for it, and no role has failed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub other_bins_are_empty: bool,
 }
 
 impl VerifiedRoles {

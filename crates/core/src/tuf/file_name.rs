@@ -5,9 +5,15 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Content;
-use crate::fault::{Cause, Checked, Quoted, malformed};
+use crate::{
+    digest::Digest,
+    fault::{Cause, Checked, Quoted, malformed},
+};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// The folder of a prefix tree's files.
+pub const TILES: &str = "tiles";
 
 /// Makes one URL segment or file name of any text.
 pub fn percent_encode(text: &str) -> Cow<'_, str> {
@@ -47,6 +53,24 @@ impl FileName {
     /// A cached 404 would hide a rotation.
     pub fn root_after(version: u64) -> Self {
         Self::changing(format!("{}.root.json", u128::from(version) + 1))
+    }
+
+    pub fn tile(hash: Digest) -> Self {
+        let hex = hash.to_string();
+        let (folder, rest) = hex.split_at(2);
+        Self {
+            folders: vec![TILES.into(), folder.into()],
+            name: format!("{rest}.json"),
+            changes: false,
+            other_folder: None,
+        }
+    }
+
+    /// The hash, if this path below the base is a tile's.
+    pub fn tile_at(path: &str) -> Option<Digest> {
+        let (folder, name) = path.strip_prefix(TILES)?.strip_prefix('/')?.split_once('/')?;
+        let hash = format!("{folder}{}", name.strip_suffix(".json")?).parse().ok()?;
+        (Self::tile(hash).url_path() == path).then_some(hash)
     }
 
     /// TAP 4 lets a repository keep a role's file in `delegations/`.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Envelope, Json, MetaFile, Object, Shape, ShapeKind};
+use super::{Envelope, Json, MerkleRoot, MetaFile, Object, Shape, ShapeKind};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
@@ -84,14 +84,23 @@ impl Timestamp {
     pub fn snapshot(&self) -> Option<&MetaFile> {
         match &self.shape {
             Shape::Plain { snapshot } => Some(snapshot),
-            Shape::SortedTree { snapshot, .. } => snapshot.as_ref(),
+            Shape::SortedTree { snapshot, .. } | Shape::PrefixTree { snapshot, .. } => snapshot.as_ref(),
         }
     }
 
-    pub fn merkle_root(&self) -> Option<Digest> {
+    pub fn merkle_root(&self) -> Option<MerkleRoot> {
         match self.shape {
             Shape::Plain { .. } => None,
+            Shape::SortedTree { root, .. } => Some(MerkleRoot::Sorted(root)),
+            Shape::PrefixTree { root, .. } => Some(MerkleRoot::Prefix(root)),
+        }
+    }
+
+    /// The root that its Merkle files lead to, if it has those.
+    pub fn sorted_root(&self) -> Option<Digest> {
+        match self.shape {
             Shape::SortedTree { root, .. } => Some(root),
+            Shape::Plain { .. } | Shape::PrefixTree { .. } => None,
         }
     }
 

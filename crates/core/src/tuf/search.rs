@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::{Content, Delegate, Delegation, Targets};
+use super::{Content, Delegate, Delegation, Scope, Targets};
 use crate::fault::{Cause, Checked, Fault, Quoted, malformed, separate};
 
 /// Bounds the work that one publisher's delegations can cause.
@@ -11,6 +11,9 @@ const MOST_VISITS: usize = 128;
 pub trait RoleLoader {
     /// Gives the role only if it is good for this delegate's keys.
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault>;
+
+    /// Whether a prefix tree shows that this bin has no leaf. It then lists nothing.
+    fn is_an_empty_bin(&self, bin: &Delegate) -> bool;
 }
 
 /// What a role says about a target.
@@ -101,6 +104,11 @@ impl<L: RoleLoader> Search<'_, L> {
         }
         for delegation in role.delegations.covering(self.path) {
             let resolution = match &delegation.delegates[..] {
+                [bin]
+                    if matches!(delegation.scope, Scope::Bin { .. }) && self.loader.is_an_empty_bin(bin) =>
+                {
+                    Resolution::Absent
+                }
                 [only] => self.visit(only, visited)?,
                 _ => self.agree(&delegation, visited)?,
             };

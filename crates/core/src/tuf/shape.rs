@@ -1,8 +1,10 @@
 //! Where a release's leaves are, as its timestamp says.
 
-use serde::{Deserialize, Serialize};
+use std::{fmt, str::FromStr};
 
-use super::{Json, MetaFile, Object};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::{MetaFile, Object};
 use crate::{
     digest::Digest,
     fault::{Checked, malformed},
@@ -14,6 +16,59 @@ pub enum Shape {
     Plain { snapshot: MetaFile },
     /// In a sorted Merkle tree (TAP 16). A snapshot beside it is for clients that know no tree.
     SortedTree { root: Digest, snapshot: Option<MetaFile> },
+    /// In a prefix tree, which is published as tiles.
+    PrefixTree { root: Digest, snapshot: Option<MetaFile> },
+}
+
+/// The `merkle_root` of a timestamp, which also says what kind of tree it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum MerkleRoot {
+    Sorted(Digest),
+    Prefix(Digest),
+}
+
+/// Whoever knows only sorted trees cannot read such a root, and so neither accuses the repository nor signs it.
+const OF_A_PREFIX_TREE: &str = "mpt:";
+
+impl MerkleRoot {
+    pub fn hash(self) -> Digest {
+        let (Self::Sorted(hash) | Self::Prefix(hash)) = self;
+        hash
+    }
+}
+
+impl FromStr for MerkleRoot {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let root = match text.strip_prefix(OF_A_PREFIX_TREE) {
+            Some(hex) if hex.bytes().any(|digit| digit.is_ascii_uppercase()) => None,
+            Some(hex) => hex.parse().ok().map(Self::Prefix),
+            None => text.parse().ok().map(Self::Sorted),
+        };
+        root.ok_or("expected 64 hex digits, or mpt: and 64 lower-case ones")
+    }
+}
+
+impl fmt::Display for MerkleRoot {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Sorted(hash) => hash.fmt(formatter),
+            Self::Prefix(hash) => write!(formatter, "{OF_A_PREFIX_TREE}{hash}"),
+        }
+    }
+}
+
+impl Serialize for MerkleRoot {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for MerkleRoot {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+    }
 }
 
 /// All that epochs need to know of a shape: a tree needs no snapshot key.
@@ -29,8 +84,10 @@ impl Shape {
     pub(super) fn parse(signed: &Object) -> Checked<Self> {
         let snapshot =
             signed.optional("meta", |meta| meta.object()?.optional("snapshot.json", MetaFile::parse))?;
-        match (signed.optional("merkle_root", Json::digest)?, snapshot.flatten()) {
-            (Some(root), snapshot) => Ok(Self::SortedTree { root, snapshot }),
+        let root = signed.optional("merkle_root", |root| root.string()?.parse().map_err(malformed))?;
+        match (root, snapshot.flatten()) {
+            (Some(MerkleRoot::Sorted(root)), snapshot) => Ok(Self::SortedTree { root, snapshot }),
+            (Some(MerkleRoot::Prefix(root)), snapshot) => Ok(Self::PrefixTree { root, snapshot }),
             (None, Some(snapshot)) => Ok(Self::Plain { snapshot }),
             (None, None) => {
                 Err(malformed("the timestamp has neither meta[\"snapshot.json\"] nor a merkle_root"))
@@ -42,14 +99,14 @@ impl Shape {
     pub fn has_the_root(&self, found: Option<Digest>) -> bool {
         match self {
             Self::Plain { .. } => false,
-            Self::SortedTree { root, .. } => found == Some(*root),
+            Self::SortedTree { root, .. } | Self::PrefixTree { root, .. } => found == Some(*root),
         }
     }
 
     pub fn kind(&self) -> ShapeKind {
         match self {
             Self::Plain { .. } => ShapeKind::Plain,
-            Self::SortedTree { .. } => ShapeKind::Tree,
+            Self::SortedTree { .. } | Self::PrefixTree { .. } => ShapeKind::Tree,
         }
     }
 }

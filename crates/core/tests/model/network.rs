@@ -4,7 +4,7 @@ use std::{cell::RefCell, collections::BTreeSet, time::Duration};
 
 use anyhow::Result;
 use tuf_auditor_core::{
-    audit::{Authentic, Comparison, Policy, Rebuilt, SignedSnapshot, Trust},
+    audit::{Authentic, Comparison, FallenLeaf, Policy, Rebuilt, SignedSnapshot, Trust},
     digest::Digest,
     fault::{Cause, Checked},
     merkle::OwnedLeaf,
@@ -260,10 +260,13 @@ impl Gather for Network<'_> {
         }))
     }
 
-    fn fallen_leaves(&self, subject: Subject, _: &mut Material) -> Result<Vec<(OwnedLeaf, OwnedLeaf)>> {
+    fn fallen_leaves(&self, subject: Subject, _: &mut Material) -> Result<Vec<FallenLeaf>> {
         let tree = self.wire.borrow().timestamp(subject.timestamp).tree.unwrap();
         let pairs = self.pairs_with_history(tree).into_iter().filter_map(|(old, new)| old.zip(new));
-        Ok(pairs.filter(|(old, new)| new.version < old.version && self.delivers()).collect())
+        Ok(pairs
+            .filter(|(old, new)| new.version < old.version && self.delivers())
+            .map(|(old, new)| (old, Some(new)))
+            .collect())
     }
 
     /// Withholding one has the same effect as withholding the leaves.

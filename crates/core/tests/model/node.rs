@@ -82,6 +82,7 @@ impl DeepAudit {
             failures: self.file.is_none().then(|| Digest::of("targets")),
             top_level: self.file.map(|(_, root)| Delegate::top_level(&real_root(root)).identity()),
             has_merkle_files: false,
+            other_bins_are_empty: false,
         }
     }
 }
@@ -114,6 +115,7 @@ impl Node {
             let audited = Audited {
                 cleared,
                 tree: Some(signed.tree()),
+                tiles: None,
                 snapshot,
                 last_roles: last_roles.map(DeepAudit::real),
             };

@@ -39,6 +39,10 @@ impl KeptPages {
         self.places.write().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn count(&self) -> usize {
+        self.places().len()
+    }
+
     pub fn get(&self, id: u64) -> Option<Vec<u8>> {
         self.file()?.read(*self.places().get(&id)?).ok()?
     }

@@ -261,12 +261,18 @@ impl Coordination for SharedHistory {
         standing.claim == Claim::Lost && standing.objection.is_none()
     }
 
-    fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: &HashSet<u64>) -> Result<()> {
-        self.pages.forget_if(0..next_page, |id| !served.contains(&id) && !useful.contains(&id));
+    fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: Option<&HashSet<u64>>) -> Result<()> {
+        if let Some(useful) = useful {
+            self.pages.forget_if(0..next_page, |id| !served.contains(&id) && !useful.contains(&id));
+        }
         if served.is_empty() {
             return Ok(());
         }
         self.pages.fetch_the_missing(&mut self.session()?, &self.name, served)
+    }
+
+    fn copies_of_pages(&self) -> usize {
+        self.pages.count()
     }
 
     fn news(&self) -> Result<News> {

@@ -46,6 +46,9 @@ pub struct Exhibit {
     pub snapshot: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub merkle_files: Vec<String>,
+    /// A part of a prefix tree.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proof: Option<String>,
 }
 
 impl Exhibit {

@@ -6,7 +6,8 @@ use crate::{
     fault::{Checked, malformed},
     limits::DEEPEST_JSON,
     merkle::{MerkleFile, OwnedLeaf, Side, name_order, root_of, snapshot_blocks},
-    tuf::{KeySet, Root, Snapshot, Timestamp, Verified},
+    prefix::{self, Found},
+    tuf::{KeySet, MerkleRoot, Root, Snapshot, Timestamp, Verified},
 };
 
 /// An exhibit whose signatures, hashes and paths hold.
@@ -14,6 +15,7 @@ pub(super) struct Shown {
     pub timestamp: Timestamp,
     pub snapshot: Option<Snapshot>,
     files: Vec<MerkleFile>,
+    proof: Option<prefix::Proof>,
     /// The places in the chain at which the repository could have published all of it.
     pub roots: Vec<usize>,
     /// A snapshot that the timestamp names only by version may be of another time than the timestamp.
@@ -48,15 +50,16 @@ impl Shown {
 
         let files = exhibit.merkle_files.iter().map(|text| MerkleFile::parse(text.as_bytes(), DEEPEST_JSON));
         let files = files.collect::<Checked<Vec<_>>>()?;
-        require(
-            files.iter().all(|file| Some(file.root()) == timestamp.merkle_root()),
-            "a path is from another tree",
-        )?;
+        let proof = exhibit.proof.as_deref().map(prefix::Proof::parse).transpose()?;
+        let mut trees = (files.iter().map(|file| MerkleRoot::Sorted(file.root())))
+            .chain(proof.iter().map(|proof| MerkleRoot::Prefix(proof.root())));
+        require(trees.all(|root| Some(root) == timestamp.merkle_root()), "a path is from another tree")?;
         let loose = snapshot.is_some() && timestamp.names_snapshot_loosely();
         Ok(Self {
             timestamp,
             snapshot,
             files,
+            proof,
             roots,
             loose: loose.then_some(Loose { timestamp_roots, snapshot_roots }),
         })
@@ -67,6 +70,13 @@ impl Shown {
         if let Some(snapshot) = &self.snapshot {
             let entry = snapshot.entries()?.find(|(file, _)| file.strip_suffix(".json") == Some(role));
             return entry.map(|(file, entry)| Ok(OwnedLeaf::from_entry(&file, entry)?.version)).transpose();
+        }
+        if let Some(proof) = &self.proof {
+            return match proof.look_up(role) {
+                Found::Leaf(leaf) => Ok(Some(leaf.version)),
+                Found::Absent => Ok(None),
+                Found::Unknown => Err(malformed("the proof does not follow the role's path to its end")),
+            };
         }
         let before = |file: &MerkleFile| name_order(&file.leaf.name, role).is_lt();
         let after = |file: &MerkleFile| name_order(&file.leaf.name, role).is_gt();
@@ -87,10 +97,20 @@ impl Shown {
 
     pub fn inconsistency(&self) -> Checked<Violation> {
         if let (Some(snapshot), Some(signed_root)) = (&self.snapshot, self.timestamp.merkle_root()) {
-            let roots = snapshot_blocks(snapshot)?.map(|block| block.map(|block| root_of(&block.hashes())));
-            let roots: Vec<_> = roots.filter_map(Result::transpose).collect::<Checked<_>>()?;
-            require(root_of(&roots) != Some(signed_root), "the snapshot holds exactly the tree's leaves")?;
+            let blocks = snapshot_blocks(snapshot)?;
+            let root = match signed_root {
+                MerkleRoot::Prefix(_) => prefix::root_of(blocks)?,
+                MerkleRoot::Sorted(_) => {
+                    let roots = blocks.map(|block| block.map(|block| root_of(&block.hashes())));
+                    root_of(&roots.filter_map(Result::transpose).collect::<Checked<Vec<_>>>()?)
+                }
+            };
+            require(root != Some(signed_root.hash()), "the snapshot holds exactly the tree's leaves")?;
             return Ok(Violation::SnapshotDiffers);
+        }
+        if let Some(proof) = &self.proof {
+            require(proof.shows_a_wrong_shape(), "the proof shows nothing that a right tree could not have")?;
+            return Ok(Violation::WrongShape);
         }
         match &self.files[..] {
             [left, right]

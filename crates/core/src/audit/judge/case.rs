@@ -48,9 +48,8 @@ pub struct Case<'a> {
     pub snapshot: Option<Checked<NamedSnapshot>>,
     /// From the snapshot if the timestamp names one, even if that is badly signed.
     pub leaves: Option<Checked<Rebuilt>>,
-    /// Leaves of history, each with a lower one that has a valid path to the timestamp's Merkle root.
-    pub fallen_leaves: Option<Vec<(OwnedLeaf, OwnedLeaf)>>,
-    /// Whether every leaf's Merkle file is there and right.
+    pub fallen_leaves: Option<Vec<FallenLeaf>>,
+    /// Whether clients can get every leaf: its Merkle file or its tiles are there and right.
     pub merkle_files: Option<Checked<()>>,
     /// What the repository serves now.
     pub newest_timestamp: Option<Checked<Authentic>>,
@@ -77,6 +76,10 @@ impl<'a> Case<'a> {
     }
 }
 
+/// A leaf of history, and the lower one that has a valid path to the timestamp's Merkle root. None where a path
+/// through a prefix tree shows that there is none.
+pub type FallenLeaf = (OwnedLeaf, Option<OwnedLeaf>);
+
 pub struct Rival {
     pub timestamp: Authentic,
     pub sighting: Sighting,
@@ -91,8 +94,9 @@ pub struct NamedSnapshot {
 /// A tree that was built from leaves, whoever sent them.
 pub struct Rebuilt {
     pub count: u64,
+    /// As a tree of the timestamp's kind.
     pub root: Option<Digest>,
-    /// Its first leaf that is out of order. Such a tree is not compared.
+    /// Its first leaf that is out of order, or its wrong shape. Such a tree is not compared.
     pub disorder: Option<Violation>,
     /// How it differs from the last passed tree.
     pub changes: Comparison,

@@ -2,9 +2,9 @@
 
 use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, entry::stale, ruling::Halt};
 use crate::{
-    audit::{Comparison, Entry, Judgement, LeafMode, Violation, ViolationKind},
+    audit::{Comparison, Entry, Judgement, Violation, ViolationKind},
     fault::{Cause, Checked},
-    tuf::Shape,
+    merkle::OwnedLeaf,
 };
 
 impl Judge<'_> {
@@ -110,12 +110,11 @@ impl Judge<'_> {
         Ok(())
     }
 
-    /// One valid path proves a rollback, so withholding the snapshot or the listing must not hide it.
+    /// One valid path proves a rollback, so withholding the snapshot, the listing or other tiles must not hide it.
     fn add_fallen_leaves(&self, case: &Case, charges: &mut Comparison) -> Result<(), Need> {
-        let has_paths = !case.timestamp.is_plain() && self.policy.leaves == LeafMode::Files;
-        if has_paths && charges.violations.count(ViolationKind::Rollback) == 0 {
+        if self.reads_paths(case) && charges.violations.count(ViolationKind::Rollback) == 0 {
             for (old, new) in case.fallen_leaves.as_ref().ok_or(Need::FallenLeaves)? {
-                charges.compare(Some(old.view()), Some(new.view()));
+                charges.compare(Some(old.view()), new.as_ref().map(OwnedLeaf::view));
             }
         }
         Ok(())
@@ -156,8 +155,8 @@ pub(super) fn snapshot_of<'c>(
 
 /// A fault that the timestamp has whatever came before it.
 fn contradiction(case: &Case, leaves: &Rebuilt) -> Option<Violation> {
-    match case.timestamp.shape {
-        Shape::SortedTree { root, .. } if leaves.root != Some(root) => Some(Violation::SnapshotDiffers),
-        Shape::SortedTree { .. } | Shape::Plain { .. } => leaves.disorder.clone(),
+    match case.timestamp.merkle_root() {
+        Some(root) if leaves.root != Some(root.hash()) => Some(Violation::SnapshotDiffers),
+        _ => leaves.disorder.clone(),
     }
 }

@@ -127,14 +127,24 @@ impl Judge<'_> {
         Ok(skipped)
     }
 
+    /// Whether the auditor downloads what clients do to learn a role's version.
+    pub(super) fn reads_paths(&self, case: &Case) -> bool {
+        match case.timestamp.shape {
+            Shape::Plain { .. } => false,
+            Shape::SortedTree { .. } => self.policy.leaves == LeafMode::Files,
+            Shape::PrefixTree { .. } => true,
+        }
+    }
+
     fn check_merkle_files(&self, case: &Case) -> Result<(), Halt> {
-        if case.timestamp.is_plain() || self.policy.leaves == LeafMode::Listing {
+        if !self.reads_paths(case) {
             return Ok(());
         }
         let Err(problem) = case.merkle_files.as_ref().ok_or(Need::MerkleFiles)? else { return Ok(()) };
         // Without consistent snapshots a release overwrites the files of the one before. An audit that is
         // slower than the releases would never finish, though its leaves are complete and proved.
         if case.source == Source::Mirror
+            && matches!(case.timestamp.shape, Shape::SortedTree { .. })
             && !self.trust.root.naming.consistent
             && let Ok(newest) = case.newest_timestamp.as_ref().ok_or(Need::NewestTimestamp)?
             && newest.version() > case.timestamp.version()

@@ -1,0 +1,233 @@
+//! Downloads the tiles of a prefix tree that the last passed one lacks.
+
+use std::{cell::RefCell, mem::take};
+
+use anyhow::{Context, Result};
+
+use super::{
+    examine::{Examination, Material},
+    merkle_files::{MOST_FALLS_SOUGHT, go_on_if},
+};
+use crate::{
+    audit::{FallenLeaf, Rebuilt, Violation},
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Unverifiable, separate},
+    limits::Limits,
+    merkle::{Leaf, snapshot_blocks},
+    node::upstream::Upstream,
+    prefix::{self, Arrival, Found, Place, Read, Reading, Wanted},
+    store::{DraftTiles, Tree},
+    tuf::FileName,
+    workers::Workers,
+};
+
+/// Waking another thread costs about as much as checking one tile.
+const BYTES_PER_JOB: usize = 256 << 10;
+
+pub struct TilesRead {
+    pub read: Read,
+    /// Why the first tile that it lacks could not be had.
+    problem: Option<Unverifiable>,
+}
+
+impl Material<'_> {
+    pub(super) fn has_all_tiles(&self) -> Result<Checked<()>> {
+        if let Some(Tree::Prefix(_)) = self.tree {
+            return Ok(Ok(()));
+        }
+        let problem = self.tiles_read.as_ref().and_then(|tiles| tiles.problem.clone());
+        Ok(Err(problem.context("the tiles were neither read nor missed")?))
+    }
+}
+
+impl Examination<'_> {
+    /// A snapshot that differs from the tree, or that is there while a tile is not, can still convict.
+    pub fn rebuild_from_tiles(&self, root: Digest, material: &mut Material) -> Result<Rebuilt, Fault> {
+        let (read, problem) = match separate(self.read_tiles(root, material))? {
+            Ok(TilesRead { read, problem }) => (read, problem),
+            Err(problem) => (Read::nothing_of(root), Some(problem)),
+        };
+        material.tiles_read = Some(TilesRead { read: read.clone(), problem: problem.clone() });
+        if read.has_a_wrong_shape() {
+            let disorder = Some(Violation::WrongShape);
+            return Ok(Rebuilt {
+                count: read.top.leaves(),
+                root: Some(root),
+                disorder,
+                changes: self.no_changes(),
+            });
+        }
+        if let Some(snapshot) = &material.snapshot {
+            let of_the_snapshot = prefix::root_of(snapshot_blocks(&snapshot.parsed)?)?;
+            if of_the_snapshot != Some(root) || !read.is_whole_and_right() {
+                let tree = self.leaves_from_snapshot(material)?;
+                return Ok(Rebuilt { root: of_the_snapshot, ..self.compare_sorted(tree, material)? });
+            }
+        }
+        if !read.is_whole_and_right() {
+            return Err(problem.context("a tile is missing for no reason")?.into());
+        }
+        Ok(self.compare(Tree::Prefix(read.top), None, material)?)
+    }
+
+    fn read_tiles(&self, root: Digest, material: &mut Material) -> Result<TilesRead, Fault> {
+        let limits = &self.upstream.settings.limits;
+        let old = self.old.as_ref().and_then(Tree::tiles);
+        self.upstream.start_progress(format!("leaves of timestamp {}", self.timestamp.version()), None);
+        let download = RefCell::new(Download {
+            upstream: self.upstream,
+            reading: Reading::new(root, old, limits),
+            pages: DraftTiles { draft: &mut material.draft, tiles: &material.tiles },
+            unchecked: Vec::new(),
+            unchecked_bytes: 0,
+            checking: Workers::default(),
+            doubtful: Vec::new(),
+            problem: None,
+            outages: 0,
+        });
+        while self.fetch_what_is_wanted(&download)? {}
+        let Download { mut reading, mut pages, problem, .. } = download.into_inner();
+        while let Some(wanted) = reading.next_wanted() {
+            reading.receive(wanted, None, &mut pages)?;
+        }
+        Ok(TilesRead { read: reading.finish()?, problem })
+    }
+
+    /// Says whether there was any.
+    fn fetch_what_is_wanted(&self, download: &RefCell<Download>) -> Result<bool, Fault> {
+        let Upstream { mirrors, settings, .. } = self.upstream;
+        let (bounds, file_of) =
+            ((settings.limits.tile, settings.concurrency), |it: &Wanted| FileName::tile(it.hash));
+        let (mut has_asked, mut outcome) = (false, Ok(()));
+        let wanted = std::iter::from_fn(|| download.borrow_mut().next_wanted()).inspect(|_| has_asked = true);
+        mirrors.get_many(
+            wanted,
+            file_of,
+            bounds,
+            |_, bytes| Ok(bytes),
+            |wanted, bytes| {
+                outcome = download.borrow_mut().take_bytes(wanted, bytes);
+                go_on_if(outcome.is_ok())
+            },
+        );
+        outcome?;
+        download.borrow_mut().finish_checking()?;
+
+        // Checked on this thread, a bad copy counts against its mirror and sends the request on to the next.
+        let (doubtful, mut outcome) = (take(&mut download.borrow_mut().doubtful), Ok(()));
+        let check = |wanted: &Wanted, bytes: Vec<u8>| Arrival::verify(&bytes, wanted.hash, &settings.limits);
+        mirrors.get_many(doubtful.into_iter(), file_of, bounds, check, |wanted, arrival| {
+            outcome = download.borrow_mut().receive(wanted, arrival);
+            go_on_if(outcome.is_ok())
+        });
+        outcome.map(|()| has_asked)
+    }
+
+    /// Looks the names of history up in the tiles that were read.
+    pub fn search_tiles_for_falls(&self, material: &Material) -> Result<Vec<FallenLeaf>> {
+        let (Some(old), Some(TilesRead { read, .. })) = (&self.old, &material.tiles_read) else {
+            return Ok(Vec::new());
+        };
+        let (new, tiles, mut fallen) = (Place::top(read.top.clone()), &material.tiles, Vec::new());
+        let mut note = |old: Leaf, new: Option<Leaf>| {
+            if new.is_none_or(|new| new.version < old.version) && fallen.len() < MOST_FALLS_SOUGHT {
+                fallen.push((old.to_owned(), new.map(Leaf::to_owned)));
+            }
+        };
+        match old {
+            Tree::Prefix(old) => prefix::look_for_each(&Place::top(old.clone()), &new, tiles, &mut note)?,
+            Tree::Sorted(_) if read.top.leaves() == 0 => {}
+            Tree::Sorted(_) => {
+                for block in old.blocks(self.store) {
+                    for leaf in block?.leaves() {
+                        match new.look_up(leaf.name, tiles)? {
+                            Found::Leaf(found) => note(leaf, Some(found.view())),
+                            Found::Absent => note(leaf, None),
+                            Found::Unknown => {}
+                        }
+                    }
+                }
+            }
+        }
+        Ok(fallen)
+    }
+}
+
+/// This thread downloads and stores, while others check.
+struct Download<'d, 'a> {
+    upstream: Upstream<'d>,
+    reading: Reading,
+    pages: DraftTiles<'d, 'a>,
+    unchecked: Vec<(Wanted, Vec<u8>)>,
+    unchecked_bytes: usize,
+    checking: Workers<Vec<(Wanted, Option<Arrival>)>>,
+    /// Their first copies were bad.
+    doubtful: Vec<Wanted>,
+    problem: Option<Unverifiable>,
+    outages: usize,
+}
+
+impl Download<'_, '_> {
+    /// After enough outages, the rest would only wait for the same one.
+    fn next_wanted(&mut self) -> Option<Wanted> {
+        if self.outages > self.upstream.settings.concurrency { None } else { self.reading.next_wanted() }
+    }
+
+    fn take_bytes(&mut self, wanted: Wanted, bytes: Checked<Vec<u8>>) -> Result<(), Fault> {
+        let bytes = match bytes {
+            Ok(bytes) => bytes,
+            Err(problem) => return self.receive(wanted, Err(problem)),
+        };
+        self.unchecked_bytes += bytes.len();
+        self.unchecked.push((wanted, bytes));
+        if self.unchecked_bytes >= BYTES_PER_JOB {
+            let (tiles, limits) = (take(&mut self.unchecked), self.upstream.settings.limits);
+            self.checking.start(take(&mut self.unchecked_bytes), move || check_each(tiles, &limits));
+        }
+        while self.checking.is_full()
+            && let Some(checked) = self.checking.next_result()?
+        {
+            self.take_checked(checked)?;
+        }
+        Ok(())
+    }
+
+    fn finish_checking(&mut self) -> Result<(), Fault> {
+        self.unchecked_bytes = 0;
+        let last = check_each(take(&mut self.unchecked), &self.upstream.settings.limits);
+        while let Some(checked) = self.checking.next_result()? {
+            self.take_checked(checked)?;
+        }
+        self.take_checked(last)
+    }
+
+    fn take_checked(&mut self, checked: Vec<(Wanted, Option<Arrival>)>) -> Result<(), Fault> {
+        for (wanted, arrival) in checked {
+            match arrival {
+                Some(arrival) => self.receive(wanted, Ok(arrival))?,
+                None => self.doubtful.push(wanted),
+            }
+        }
+        self.upstream.progress.set_position(self.reading.leaves_read());
+        Ok(())
+    }
+
+    fn receive(&mut self, wanted: Wanted, arrival: Checked<Arrival>) -> Result<(), Fault> {
+        if let Err(problem) = &arrival {
+            self.outages += usize::from(problem.cause == Cause::Unreachable);
+            // A catch-up goes on without a tree that is gone, but not without one that it could not reach.
+            if self.problem.is_none() || (problem.cause == Cause::Unreachable && self.outages == 1) {
+                self.problem = Some(problem.clone());
+            }
+        }
+        self.reading.receive(wanted, arrival.ok(), &mut self.pages)
+    }
+}
+
+fn check_each(tiles: Vec<(Wanted, Vec<u8>)>, limits: &Limits) -> Vec<(Wanted, Option<Arrival>)> {
+    let check = |(wanted, bytes): (Wanted, Vec<u8>)| {
+        let arrival = Arrival::verify(&bytes, wanted.hash, limits).ok();
+        (wanted, arrival)
+    };
+    tiles.into_iter().map(check).collect()
+}

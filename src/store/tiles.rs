@@ -1,0 +1,98 @@
+//! A prefix tree as pages: one for each tile, as the repository has cut it.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use anyhow::Result;
+
+use super::{Draft, Head, Store, pages::StoredPage};
+use crate::{
+    prefix::{Link, Pages, Tile, Tiles, for_each_tile_not_in},
+    serving::PageRef,
+};
+
+/// Of pages. That is room for both sides of a release with some hundred changes.
+const MOST_BYTES_KEPT: usize = 6 << 20;
+
+/// Keeps the tiles that it has read. It must not outlive a draft whose pages it reads, since their ids are used again.
+pub struct StoredTiles<'a> {
+    store: &'a Store,
+    kept: RefCell<HashMap<u64, Arc<Tile>>>,
+    kept_bytes: Cell<usize>,
+}
+
+impl Store {
+    pub fn tiles(&self) -> StoredTiles<'_> {
+        StoredTiles { store: self, kept: RefCell::default(), kept_bytes: Cell::new(0) }
+    }
+
+    /// The pages of the `trees` that none of the `others` has.
+    pub(super) fn pages_of_tiles(&self, trees: &[&Link], others: &[&Link]) -> Result<HashSet<u64>> {
+        let (tiles, mut pages, mut others) = (self.tiles(), HashSet::new(), others.to_vec());
+        for &top in trees {
+            if others.contains(&top) {
+                continue;
+            }
+            for_each_tile_not_in(top, &others, &tiles, &mut |link| {
+                pages.extend(link.page().map(|it| it.id))
+            })?;
+            others.push(top);
+        }
+        Ok(pages)
+    }
+}
+
+impl Head {
+    /// Every prefix tree that it leads to, the newest first.
+    pub(super) fn prefix_trees(&self) -> Vec<&Link> {
+        let of_releases = self.serving.candidates().iter().rev().chain(self.serving.releases());
+        let last_passed = self.leaves.as_ref().and_then(|leaves| leaves.tiles());
+        let mut trees = Vec::new();
+        for top in last_passed.into_iter().chain(of_releases.filter_map(|release| release.tiles.as_ref())) {
+            if !trees.contains(&top) {
+                trees.push(top);
+            }
+        }
+        trees
+    }
+}
+
+impl Tiles for StoredTiles<'_> {
+    fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
+        let Some(page) = link.page() else { return Ok(None) };
+        let mut kept = self.kept.borrow_mut();
+        if let Some(tile) = kept.get(&page.id) {
+            return Ok(Some(tile.clone()));
+        }
+        let bytes = self.store.stored_page(page)?;
+        let tile = Tile::from_page(&bytes).map(Arc::new);
+        let tile =
+            tile.ok_or_else(|| self.store.damage(format!("the tile of page {} is unreadable", page.id)))?;
+        if self.kept_bytes.replace(self.kept_bytes.get() + bytes.len()) > MOST_BYTES_KEPT {
+            kept.clear();
+            self.kept_bytes.set(bytes.len());
+        }
+        kept.insert(page.id, tile.clone());
+        Ok(Some(tile))
+    }
+}
+
+pub struct DraftTiles<'d, 'a> {
+    pub draft: &'d mut Draft<'a>,
+    pub tiles: &'d StoredTiles<'a>,
+}
+
+impl Tiles for DraftTiles<'_, '_> {
+    fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
+        self.tiles.open(link)
+    }
+}
+
+impl Pages for DraftTiles<'_, '_> {
+    fn put(&mut self, page: Vec<u8>) -> Result<PageRef> {
+        self.draft.put_page(&StoredPage::new(page))
+    }
+}
