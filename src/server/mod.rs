@@ -9,6 +9,7 @@ mod metadata;
 mod metrics;
 mod page;
 mod port;
+mod proofs;
 mod reply;
 mod routes;
 mod signatures;

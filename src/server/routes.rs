@@ -20,7 +20,7 @@ use super::{
     feed,
     freshness::Freshness,
     metadata::Visit,
-    metrics, page,
+    metrics, page, proofs,
     reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
     signatures::{Answer, SignatureCache},
     visitors::Visitors,
@@ -77,6 +77,7 @@ pub fn router(
         ("/v1/repositories/{name}/signatures/{digest}", get(signature)),
         (METADATA, get(metadata)),
         ("/v1/repositories/{name}/metadata/{file}/{*path}", get(metadata)),
+        ("/v1/repositories/{name}/proofs/{*role}", get(proof)),
         ("/v1/repositories/{name}/log", get(log)),
         ("/v1/repositories/{name}/attestations/{sequence}", get(attestation)),
         ("/v1/repositories/{name}/checkpoint", get(checkpoint)),
@@ -226,6 +227,13 @@ async fn metadata(
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
     Visit { repository, visitors, connection, uri: &uri, headers: &headers, head }.answer(&address).await
+}
+
+async fn proof(State(app): Shared, Path((name, role)): Path<(String, String)>) -> Reply {
+    let repository = app.repository(&name).await?;
+    let quorum = repository.quorum.clone();
+    let proof = read(repository, move |store| proofs::prove(store, quorum.as_ref(), &role)).await?;
+    json(&proof.ok_or(Refusal::not_found("no release with a prefix tree is served"))?)
 }
 
 #[derive(Deserialize)]
