@@ -94,8 +94,8 @@ impl Client {
     async fn look_up(&self) -> Result<u8> {
         ensure!(!self.target_name.is_empty(), "lookup needs --target-name");
         let (client, mut code) = (self.open().await?, 0);
-        for path in &self.target_name {
-            let Lookup::Found(target) = client.lookup(path).await? else {
+        for (path, lookup) in self.target_name.iter().zip(client.lookup_each(&self.paths()).await?) {
+            let Lookup::Found(target) = lookup? else {
                 tracing::warn!("no trusted role lists the target {}", Quoted(path));
                 code = NOT_LISTED;
                 continue;
@@ -118,14 +118,18 @@ impl Client {
             "download needs --target-base-url"
         );
         let client = self.open().await?;
-        for path in &self.target_name {
-            let Lookup::Found(target) = client.lookup(path).await? else {
+        for (path, lookup) in self.target_name.iter().zip(client.lookup_each(&self.paths()).await?) {
+            let Lookup::Found(target) = lookup? else {
                 bail!("no trusted role lists the target {}", Quoted(path));
             };
             let saved = client.download(&target, folder).await?;
             say(format_args!("verified {}", Quoted(&saved.to_string_lossy())));
         }
         Ok(())
+    }
+
+    fn paths(&self) -> Vec<&str> {
+        self.target_name.iter().map(String::as_str).collect()
     }
 
     async fn open(&self) -> Result<client::Client> {

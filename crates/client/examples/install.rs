@@ -4,7 +4,7 @@
 //!
 //! It keeps its metadata in `trusted/`, and puts the targets in `downloads/`.
 
-use std::{env, fs, path::PathBuf, process::ExitCode, sync::Arc, time::Duration};
+use std::{env, fs, process::ExitCode, sync::Arc, time::Duration};
 
 use tokio::task::JoinSet;
 use tuf_auditor_client::{Auditors, Client, Lookup, Options};
@@ -39,18 +39,16 @@ async fn install_all(arguments: &[String]) -> Result<(), Failure> {
     client.refresh().await?;
 
     let mut installs = JoinSet::new();
-    for path in paths {
-        installs.spawn(install(client.clone(), path.clone()));
+    let paths = Vec::from_iter(paths.iter().map(String::as_str));
+    for (path, lookup) in paths.iter().zip(client.lookup_each(&paths).await?) {
+        let Lookup::Found(target) = lookup? else {
+            return Err(format!("the repository does not list {path}").into());
+        };
+        let client = client.clone();
+        installs.spawn(async move { client.download(&target, "downloads").await });
     }
     while let Some(installed) = installs.join_next().await {
         println!("installed {}", installed??.display());
     }
     Ok(())
-}
-
-async fn install(client: Arc<Client>, path: String) -> Result<PathBuf, Failure> {
-    match client.lookup(&path).await? {
-        Lookup::Found(target) => Ok(client.download(&target, "downloads").await?),
-        Lookup::Absent => Err(format!("the repository does not list {path}").into()),
-    }
 }

@@ -23,7 +23,7 @@ use crate::{
 const ONLY: &str = "";
 
 /// A TUF client. Share it between tasks in an [`Arc`](std::sync::Arc): downloads run side by side, and lookups in
-/// one repository take turns.
+/// one repository take turns. [`Self::lookup_each`] makes many at once.
 ///
 /// It must be used inside a Tokio runtime with I/O and time enabled. Dropping any of its futures is safe.
 pub struct Client {
@@ -77,7 +77,29 @@ impl Client {
             Some(map) => self.find_through(map, path).await,
             None => self.find_in_the_only_repository(path).await,
         };
-        Ok(found.map_err(Error::new)?.map_or(Lookup::Absent, Lookup::Found))
+        lookup(found)
+    }
+
+    /// Gives what [`Self::lookup`] would for each path, in their order. It downloads their tiles, Merkle files and
+    /// roles side by side, so use it for a list of dependencies. With a map, it takes one path after the other.
+    ///
+    /// # Errors
+    /// If the refresh fails, or this machine does. What goes wrong for one path is in its own result.
+    pub async fn lookup_each(&self, paths: &[&str]) -> Result<Vec<Result<Lookup, Error>>, Error> {
+        let mut lookups = Vec::new();
+        if self.map.is_some() {
+            for path in paths {
+                lookups.push(self.lookup(path).await);
+            }
+            return Ok(lookups);
+        }
+        let repository = self.repository(ONLY).map_err(Error::new)?;
+        let (results, naming) = repository.find_each(paths).await.map_err(Error::new)?;
+        for (path, result) in paths.iter().zip(results) {
+            let found = result.map(|listed| listed.map(|listed| only_target(path, listed, naming)));
+            lookups.push(lookup(found.map_err(Fault::from)));
+        }
+        Ok(lookups)
     }
 
     /// Puts the target below `folder`, under its own path, and gives that place. The file appears only when it is
@@ -131,7 +153,7 @@ impl Client {
 
     async fn find_in_the_only_repository(&self, path: &str) -> Result<Option<Target>, Fault> {
         let (listed, naming) = self.repository(ONLY)?.find(path).await?;
-        Ok(listed.map(|listed| target(path, listed, vec![(ONLY.to_owned(), naming)])))
+        Ok(listed.map(|listed| only_target(path, listed, naming)))
     }
 
     async fn find_through(&self, map: &Map, path: &str) -> Result<Option<Target>, Fault> {
@@ -215,6 +237,14 @@ fn target(path: &str, Listed { found, custom }: Listed, suppliers: Vec<(String, 
         role: found.listed_by.role.to_string(),
         suppliers,
     }
+}
+
+fn only_target(path: &str, listed: Listed, naming: Naming) -> Target {
+    target(path, listed, vec![(ONLY.to_owned(), naming)])
+}
+
+fn lookup(found: Result<Option<Target>, Fault>) -> Result<Lookup, Error> {
+    Ok(found.map_err(Error::new)?.map_or(Lookup::Absent, Lookup::Found))
 }
 
 fn named(repository: &str, fault: Fault) -> Fault {

@@ -98,6 +98,14 @@ impl Folder for LockedFolder {
         self.with_file(name, move |path| local::write_atomically(path, &bytes, local::PUBLIC)).await
     }
 
+    async fn write_a_copy(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        let write = move |path: &Path| {
+            let written = fs::create_dir_all(local::folder_of(path)).and_then(|()| fs::write(path, bytes));
+            written.with_context(|| local::cannot_write(path))
+        };
+        self.with_file(name, write).await
+    }
+
     async fn remove(&self, name: &str) -> Result<()> {
         self.with_file(name, |path| local::if_present(fs::remove_file(path), path).map(drop)).await
     }

@@ -35,11 +35,16 @@ impl Repository {
         self.refreshed(&mut *self.updater.lock().await).await.map(drop)
     }
 
-    /// Also says how its targets are named.
     pub async fn find(&self, path: &str) -> Result<(Option<Listed>, Naming), Fault> {
+        let (mut results, naming) = self.find_each(&[path]).await?;
+        Ok((results.pop().transpose()?.flatten(), naming))
+    }
+
+    /// Also says how its targets are named.
+    pub async fn find_each(&self, paths: &[&str]) -> Result<(Vec<Checked<Option<Listed>>>, Naming), Fault> {
         let mut updater = self.updater.lock().await;
         let updater = self.refreshed(&mut updater).await?;
-        Ok((updater.find(&self.ports().await?, path).await?, updater.root.naming))
+        Ok((updater.find(&self.ports().await?, paths).await?, updater.root.naming))
     }
 
     async fn refreshed<'a>(&self, last: &'a mut Option<Checked<Updater>>) -> Result<&'a mut Updater, Fault> {

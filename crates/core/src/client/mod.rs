@@ -1,10 +1,12 @@
-//! What the built-in client accepts: the specification's workflow, with auditors, epochs and Merkle files.
+//! What the built-in client accepts: the specification's workflow, with auditors, epochs and both trees.
 //!
 //! [`Updater::refresh`] goes through root, timestamp and snapshot, and [`Updater::find`] through the roles.
 
+mod leaves;
 mod ports;
 mod roles;
 mod snapshot;
+mod tiles;
 mod timestamp;
 mod trust_store;
 mod updater;

@@ -3,6 +3,7 @@
 #![expect(async_fn_in_trait, reason = "each caller knows the type, and so whether its futures are Send")]
 
 use anyhow::Result;
+use futures_util::{StreamExt, stream};
 
 use super::TrustStore;
 use crate::{
@@ -22,6 +23,13 @@ impl<R, F, A: Auditors> Ports<'_, R, F, A> {
     }
 }
 
+const DOWNLOADS_AT_ONCE: usize = 64;
+
+/// Gives the results in order.
+pub(super) async fn side_by_side<F: Future>(downloads: Vec<F>) -> Vec<F::Output> {
+    stream::iter(downloads).buffered(DOWNLOADS_AT_ONCE).collect().await
+}
+
 /// Where trusted metadata is kept. A write is atomic, and durable once it returns.
 pub trait Folder {
     /// The file `root.json`, which a person may have put there.
@@ -30,6 +38,9 @@ pub trait Folder {
     async fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
     async fn write(&self, name: &str, bytes: Vec<u8>) -> Result<()>;
+
+    /// For what is verified again whenever it is read, so a crash may spoil it. The name may have a folder.
+    async fn write_a_copy(&self, name: &str, bytes: Vec<u8>) -> Result<()>;
 
     async fn remove(&self, name: &str) -> Result<()>;
 

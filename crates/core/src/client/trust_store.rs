@@ -67,7 +67,7 @@ impl<F: Folder> TrustStore<'_, F> {
         Ok(self.read("snapshot").await?.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()))
     }
 
-    /// The versions seen in Merkle files, for which there is no snapshot to keep.
+    /// The versions seen in a tree, for which there is no snapshot to keep.
     pub(super) async fn versions(&self) -> Result<BTreeMap<String, u64>> {
         let Some(bytes) = self.0.read(VERSIONS).await? else { return Ok(BTreeMap::new()) };
         serde_json::from_slice(&bytes).with_context(|| {

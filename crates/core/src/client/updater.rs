@@ -1,8 +1,14 @@
 //! The TUF client workflow for the top-level roles. Section numbers are the specification's.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use super::{Auditors, Folder, Ports, TrustStore, snapshot::FoundSnapshot, timestamp::TimestampUpdate};
+use super::{
+    Auditors, Folder, Ports, TrustStore, leaves::Tree, roles::Role, snapshot::FoundSnapshot,
+    timestamp::TimestampUpdate,
+};
 use crate::{
     audit::{Comparison, Policy, SignedSnapshot},
     digest::Digest,
@@ -10,7 +16,7 @@ use crate::{
     limits::Limits,
     merkle::{Block, merge, snapshot_blocks},
     remote::Remote,
-    tuf::{Delegate, Envelope, Root, Snapshot, Targets, Timestamp, Verified},
+    tuf::{Delegate, Root, Snapshot, Timestamp, Verified},
 };
 
 pub(super) const LIMITS: Limits = Limits::DEFAULT;
@@ -33,9 +39,11 @@ pub struct Updater {
     /// The last snapshot that was trusted. Under a Merkle root it is only a floor for versions.
     pub(super) snapshot: Vec<Block>,
     pub(super) versions: BTreeMap<String, u64>,
-    pub(super) earlier_trees: Vec<(u64, Digest)>,
+    pub(super) earlier_trees: Vec<Tree>,
     /// By delegate, since two delegators may demand different keys.
-    pub(super) roles: BTreeMap<Digest, (Arc<Targets>, Envelope)>,
+    pub(super) roles: BTreeMap<Digest, Role>,
+    /// As a prefix tree shows.
+    pub(super) absent_roles: BTreeSet<Arc<str>>,
 }
 
 impl Updater {
@@ -50,16 +58,20 @@ impl Updater {
         let (timestamp, plain_snapshot) = TimestampUpdate { ports, root: &root, now }.run(&mut epoch).await?;
         let snapshot =
             store.snapshot().await?.and_then(|snapshot| blocks_of(&snapshot).ok()).unwrap_or_default();
-        let (versions, earlier_trees, roles) = (store.versions().await?, Vec::new(), BTreeMap::new());
-        let mut updater = Self { options, now, root, timestamp, snapshot, versions, earlier_trees, roles };
+        let (versions, (earlier_trees, roles, absent_roles)) = (store.versions().await?, Default::default());
+        let mut updater =
+            Self { options, now, root, timestamp, snapshot, versions, earlier_trees, roles, absent_roles };
         if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot().cloned()) {
             let snapshot = updater.update_snapshot(store, found).await?;
             epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &updater.root));
             store.save_epoch(&epoch).await?;
         }
         updater.earlier_trees = updater.find_earlier_trees(ports.remote, &ports.auditor_keys()).await?;
-        updater.load(ports.remote, store, &Delegate::top_level(&updater.root)).await?;
-        Ok(updater)
+        let top = [Delegate::top_level(&updater.root)];
+        match updater.load(ports.remote, store, &top).await?.pop_first() {
+            Some((_, failure)) => Err(failure.into()),
+            None => Ok(updater),
+        }
     }
 
     /// Section 5.5.
