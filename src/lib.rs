@@ -34,6 +34,7 @@ pub mod fuzzing;
 mod mirrors;
 mod node;
 mod publisher;
+mod s3;
 mod server;
 mod signer;
 mod store;

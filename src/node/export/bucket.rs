@@ -5,26 +5,18 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 
-use super::{directory, s3::S3};
-use crate::node::Destination;
+use super::directory;
+use crate::{
+    node::Destination,
+    s3::{S3, Stored, Version},
+};
 
 pub(super) const LARGEST_FILE: u64 = 8 << 20;
 
-/// Changes when the file does. None if the server gives no ETag.
-#[derive(Clone, PartialEq)]
-pub(super) struct Version(pub Option<String>);
-
-pub(super) struct Stored {
-    pub bytes: Vec<u8>,
-    pub version: Version,
+fn caching_of(path: &str) -> &'static str {
+    let is_lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
+    if is_lasting { "public, max-age=60" } else { "no-cache" }
 }
-
-/// A write found something other than what it was to replace.
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "it is there but cannot be read, or another process writes it; allow s3:GetObject, and export only one auditor there"
-)]
-pub(super) struct Changed;
 
 pub(super) struct Bucket {
     pub destination: Destination,
@@ -53,19 +45,19 @@ impl Bucket {
                 let file = folder.join(path);
                 spawn_blocking(move || directory::get(&file)).await?
             }
-            Kind::S3(bucket) => bucket.get(path).await,
+            Kind::S3(bucket) => bucket.get(path, LARGEST_FILE).await,
         };
         outcome.with_context(|| format!("cannot read {path} in {}", self.destination))
     }
 
-    /// Fails with [`Changed`] unless the file has the version `replaces`, or for None, unless it is missing.
+    /// Fails with [`Changed`](crate::s3::Changed) unless the file has the version `replaces`, or for None, unless it is missing.
     pub async fn put(&self, path: &str, bytes: Vec<u8>, replaces: Option<Version>) -> Result<Version> {
         let outcome = match &self.kind {
             Kind::Directory(folder) => {
                 let file = folder.join(path);
                 spawn_blocking(move || directory::put(&file, &bytes, replaces.as_ref())).await?
             }
-            Kind::S3(bucket) => bucket.put(path, bytes, replaces).await,
+            Kind::S3(bucket) => bucket.put(path, bytes, caching_of(path), replaces).await,
         };
         outcome.with_context(|| format!("cannot export {path} to {}", self.destination))
     }

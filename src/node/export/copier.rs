@@ -11,11 +11,13 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
     DEFAULT_LOG_PAGE, File,
-    bucket::{Changed, Version},
     changes::{self, Entries},
     site::Site,
 };
-use crate::digest::Digest;
+use crate::{
+    digest::Digest,
+    s3::{Changed, Version},
+};
 
 const UPLOADS_AT_ONCE: usize = 8;
 /// Someone may empty the bucket, or a deposed leader's upload may put back a signature that was withdrawn.

@@ -9,8 +9,12 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use super::bucket::{Changed, LARGEST_FILE, Stored, Version};
-use crate::{digest::Digest, local};
+use super::bucket::LARGEST_FILE;
+use crate::{
+    digest::Digest,
+    local,
+    s3::{Changed, Stored, Version},
+};
 
 fn version_of(bytes: &[u8]) -> Version {
     Version(Some(Digest::of(bytes).to_string()))

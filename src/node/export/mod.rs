@@ -4,7 +4,6 @@ mod bucket;
 mod changes;
 mod copier;
 mod directory;
-mod s3;
 mod site;
 
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};

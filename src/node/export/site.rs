@@ -6,12 +6,13 @@ use anyhow::{Context, Result, bail};
 use ed25519_dalek::VerifyingKey;
 use futures_util::future::join_all;
 
-use super::bucket::{Bucket, Stored};
+use super::bucket::Bucket;
 use crate::{
     audit::{Attestation, Checkpoint, Statement},
     digest::Digest,
     limits::DEEPEST_JSON,
     node::Repository,
+    s3::Stored,
     store::{OldCopy, Store},
     tuf::{Envelope, Json},
 };

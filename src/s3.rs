@@ -1,4 +1,4 @@
-//! An export's files in an S3 bucket.
+//! Files in an S3 bucket, for an export or a publisher. Every write names what it replaces.
 
 use std::time::Duration;
 
@@ -11,10 +11,25 @@ use object_store::{
 };
 use url::Url;
 
-use super::bucket::{Changed, LARGEST_FILE, Stored, Version};
 use crate::local;
 
-pub(super) struct S3 {
+/// Changes when the file does. None if the server gives no ETag.
+#[derive(Clone, PartialEq)]
+pub struct Version(pub Option<String>);
+
+pub struct Stored {
+    pub bytes: Vec<u8>,
+    pub version: Version,
+}
+
+/// A write found something other than what it was to replace.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "it is there but cannot be read, or another process writes it; allow s3:GetObject, and export only one auditor there"
+)]
+pub struct Changed;
+
+pub struct S3 {
     client: AmazonS3,
     base: String,
     /// False if the operator has said that the server lacks them.
@@ -42,23 +57,31 @@ impl S3 {
         Ok(Path::parse(format!("{}/{path}", self.base))?)
     }
 
-    pub async fn get(&self, path: &str) -> Result<Option<Stored>> {
+    pub async fn get(&self, path: &str, most_bytes: u64) -> Result<Option<Stored>> {
         let found = match self.client.get(&self.key(path)?).await {
             Err(Error::NotFound { .. }) => return Ok(None),
             // Without s3:ListBucket, that is the answer for a missing key. If the key is there, creating it fails.
             Err(Error::PermissionDenied { .. }) if self.has_conditional_writes => return Ok(None),
             found => found.map_err(printable)?,
         };
-        ensure!(found.meta.size <= LARGEST_FILE, "it is too large for a file of an export");
+        ensure!(
+            found.meta.size <= most_bytes,
+            "it has more than {most_bytes} bytes, which is too large for such a file"
+        );
         let version = Version(found.meta.e_tag.clone());
         Ok(Some(Stored { bytes: found.bytes().await.map_err(printable)?.into(), version }))
     }
 
-    pub async fn put(&self, path: &str, bytes: Vec<u8>, replaces: Option<Version>) -> Result<Version> {
-        let is_lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
+    pub async fn put(
+        &self,
+        path: &str,
+        bytes: Vec<u8>,
+        caching: &'static str,
+        replaces: Option<Version>,
+    ) -> Result<Version> {
         let attributes = Attributes::from_iter([
             (Attribute::ContentType, "application/json"),
-            (Attribute::CacheControl, if is_lasting { "public, max-age=60" } else { "no-cache" }),
+            (Attribute::CacheControl, caching),
         ]);
         let mode = match replaces {
             _ if !self.has_conditional_writes => PutMode::Overwrite,
