@@ -2,12 +2,16 @@
 
 use std::cmp::Ordering;
 
+use super::Usual;
 use crate::{
     digest::Digest,
     fault::{Checked, Quoted, malformed},
-    limits::DEEPEST_JSON,
+    limits::{DEEPEST_JSON, Limits},
     tuf::{Canonical, Content, Json, MetaFile, Object, push_string},
 };
+
+/// As in `\u0001`.
+const LONGEST_ESCAPE: u64 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Leaf<'a> {
@@ -61,6 +65,15 @@ impl Leaf<'_> {
         MetaFile::parse(Canonical::parse(self.to_json().as_bytes(), DEEPEST_JSON)?.json())
     }
 
+    /// Whether clients and auditors could use it as it would be published.
+    pub fn check(self, limits: &Limits) -> Checked<()> {
+        if Usual::of(self).is_some() && self.detail.len() as u64 * LONGEST_ESCAPE <= limits.leaf.most {
+            return Ok(());
+        }
+        let checked = limits.leaf.check(self.to_json().len() as u64, "bytes").and_then(|()| self.meta());
+        checked.map(drop).map_err(|problem| problem.at(format!("role {}", Quoted(self.name))))
+    }
+
     pub fn to_owned(self) -> OwnedLeaf {
         OwnedLeaf { name: self.name.to_owned(), version: self.version, detail: self.detail.to_owned() }
     }
@@ -81,7 +94,10 @@ impl OwnedLeaf {
     /// Reads `{"name": "a", "version": 3}`, or the TAP's `{"a.json": {"version": 3}}`.
     pub fn parse(leaf: Json) -> Checked<Self> {
         let fields = leaf.object()?;
-        if let (None, [(file, entry)]) = (fields.get("name"), fields.as_slice()) {
+        if let (None, [(file, entry)]) = (fields.get("name"), fields.as_slice())
+            && entry.as_str().starts_with('{')
+            && file != "hashes"
+        {
             return Self::from_entry(file, *entry);
         }
         let plain = Self::from_fields(&fields.required("name", Json::string)?, &fields)?;

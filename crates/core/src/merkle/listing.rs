@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{BLOCK_LEAVES, Block, OwnedLeaf, usual::Usual};
 use crate::{
     digest::Digest,
-    fault::{Checked, Fault, malformed},
+    fault::{Cause, Checked, Fault, malformed},
     limits::Limits,
     tuf::{Canonical, Json},
 };
@@ -44,7 +44,17 @@ impl Lines {
 }
 
 fn any_leaf(line: &[u8], max_depth: usize) -> Checked<OwnedLeaf> {
-    OwnedLeaf::parse(Canonical::parse(line, max_depth)?.json())
+    const ONE_PER_LINE: &str = "each line must be one leaf, as a JSON object";
+    let parsed = Canonical::parse(line, max_depth);
+    match (line.trim_ascii_start().first(), parsed) {
+        (_, Err(problem)) if problem.cause != Cause::Malformed => Err(problem),
+        (Some(b'{'), Ok(leaf)) => OwnedLeaf::parse(leaf.json()),
+        (Some(b'{' | b'<'), Err(problem)) => Err(problem.with_advice(ONE_PER_LINE)),
+        (Some(b'['), _) => Err(malformed(format!("a JSON array; {ONE_PER_LINE}, which jq -c '.[]' gives"))),
+        _ => Err(malformed(format!(
+            "not a leaf; {ONE_PER_LINE}, without a header or quoting (psql needs -At)"
+        ))),
+    }
 }
 
 pub struct Listing<C> {
