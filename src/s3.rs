@@ -1,10 +1,10 @@
 //! Files in an S3 bucket, for an export or a publisher. Every write names what it replaces.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use object_store::{
-    Attribute, Attributes, Error, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig,
+    Attribute, Attributes, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig,
     UpdateVersion,
     aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
     path::Path,
@@ -37,7 +37,7 @@ pub struct S3 {
 }
 
 impl S3 {
-    /// `folder` is below the URL's prefix.
+    /// `folder` is below the URL's prefix, and may be empty.
     pub fn new(url: &Url, folder: &str) -> Result<Self> {
         check_the_environment()?;
         let retry =
@@ -49,7 +49,7 @@ impl S3 {
         Ok(Self {
             has_conditional_writes: conditions.is_none_or(|value| value.trim() != "disabled"),
             client: builder.build().map_err(printable).context("check the AWS_* variables")?,
-            base: format!("{}/{folder}", Path::from_url_path(url.path())?),
+            base: Path::parse(format!("{}/{folder}", Path::from_url_path(url.path())?))?.to_string(),
         })
     }
 
@@ -101,6 +101,22 @@ impl S3 {
             }
             Err(error) => Err(printable(error)),
         }
+    }
+
+    /// When the server last wrote it, by its own clock.
+    pub async fn modified(&self, path: &str) -> Result<Option<SystemTime>> {
+        match self.client.head(&self.key(path)?).await {
+            Err(Error::NotFound { .. }) => Ok(None),
+            found => Ok(Some(found.map_err(printable)?.last_modified.into())),
+        }
+    }
+
+    /// The files directly in a folder, each with the time of [`Self::modified`].
+    pub async fn list(&self, folder: &str) -> Result<Vec<(String, SystemTime)>> {
+        let listed = self.client.list_with_delimiter(Some(&self.key(folder)?)).await.map_err(printable)?;
+        let named =
+            |file: ObjectMeta| Some((file.location.filename()?.to_owned(), file.last_modified.into()));
+        Ok(listed.objects.into_iter().filter_map(named).collect())
     }
 
     pub async fn remove(&self, path: &str) -> Result<()> {

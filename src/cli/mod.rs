@@ -85,7 +85,7 @@ enum Command {
     Check(check::Check),
     /// Add a Merkle tree and a new timestamp to a metadata directory
     Publish(publish::Publish),
-    /// Remove the trees of earlier epochs from a metadata directory
+    /// Remove the trees of earlier epochs or older releases from a metadata directory
     Gc(publish::Gc),
     /// Print shell completions
     Completions { shell: clap_complete::Shell },

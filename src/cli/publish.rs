@@ -1,6 +1,6 @@
 //! `publish` and `gc`.
 
-use std::path::PathBuf;
+use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
 use indicatif::MultiProgress;
@@ -14,12 +14,19 @@ use crate::{
     fetch::Location,
     mirrors::Mirrors,
     node::Settings,
-    publisher::{Directory, Published, Release, RoleKey, Served, collect_garbage},
+    publisher::{
+        Collected, Directory, Keep, Leaves, Overtaken, Published, Release, RoleKey, Served, Source, Survey,
+        TreeKind, collect_garbage, is_a_bucket,
+    },
+    tuf::MerkleRoot,
 };
+
+/// In a bucket. Each loss is another publisher's release, so this is room for as many at once.
+const MOST_ATTEMPTS: u32 = 16;
 
 #[derive(clap::Args)]
 struct Target {
-    /// A copy of the metadata: the files that publish adds break tufup and go-tuf in their own directory
+    /// A copy of the metadata, since publish breaks tufup and go-tuf in their own directory; for a prefix tree also s3://bucket/prefix
     metadata_dir: PathBuf,
     /// An auditor's key in root's timestamp role, whose signature comes later; may be repeated
     #[arg(long = "co-auditor", visible_alias = "auditor", value_name = "KEYID")]
@@ -38,9 +45,18 @@ pub struct Publish {
     /// The timestamp's lifetime
     #[arg(long, value_name = "DURATION", default_value = "1d")]
     expires: Span,
-    /// Take the leaves from this listing, in tree order, instead of from a snapshot
+    /// The kind of tree [default: that of the release before, or else sorted]
+    #[arg(long, value_name = "KIND")]
+    tree: Option<TreeKind>,
+    /// Take all leaves from this file or -, one per line, instead of from a snapshot; a sorted tree needs them in order
     #[arg(long, value_name = "FILE")]
     leaves_from: Option<PathBuf>,
+    /// Add only these new and raised leaves to the last prefix tree; an empty file renews the timestamp
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["leaves_from", "snapshot_version"])]
+    changes: Option<PathBuf>,
+    /// Print the timestamp's version, the root and the files that were written, in the order to upload them
+    #[arg(long)]
+    json: bool,
     /// Publish this snapshot and not the highest, as after a fast-forward
     #[arg(long, value_name = "N", conflicts_with = "leaves_from")]
     snapshot_version: Option<u64>,
@@ -65,35 +81,80 @@ impl Publish {
         for file in &self.timestamp_key {
             keys.extend(RoleKey::all_in(file)?);
         }
-        let directory = Directory::open(&self.target.metadata_dir, &self.target.co_auditors)?;
+        let mut leaves = self.changes.clone().or(self.leaves_from.clone()).map(Leaves::Listing);
+        // Changes still hold after another publisher's release, so they are tried again. A pipe can be read only once.
+        let tries_again = self.changes.is_some() && is_a_bucket(&self.target.metadata_dir);
+        if tries_again {
+            leaves = leaves.map(|leaves| leaves.copied()).transpose()?;
+        }
+        let source = match &leaves {
+            Some(leaves) if self.changes.is_some() => Source::Changes(leaves),
+            Some(leaves) => Source::AllLeaves(leaves),
+            None => Source::Snapshot(self.snapshot_version),
+        };
+        let mut attempts = 0;
+        loop {
+            let mut files = Vec::new();
+            attempts += 1;
+            match self.publish(&keys, source, &mut |file| files.extend(self.json.then(|| file.to_owned()))) {
+                Err(error) if error.is::<Overtaken>() && tries_again && attempts < MOST_ATTEMPTS => {
+                    std::thread::sleep(Duration::from_millis(fastrand::u64(..100)) * attempts);
+                }
+                outcome => return self.report(&outcome?, source, &files),
+            }
+        }
+    }
+
+    fn publish(&self, keys: &[RoleKey], source: Source, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
+        let Target { metadata_dir, co_auditors, dry_run } = &self.target;
+        let survey = if self.changes.is_some() { Survey::Newest } else { Survey::Whole };
+        let directory = Directory::open(metadata_dir, co_auditors, survey)?;
         let served =
             self.after.as_ref().map(|place| self.read_what_is_served(place, &directory)).transpose()?;
-        let (progress, dry_run) = (progress_bar(&MultiProgress::new(), "publish"), self.target.dry_run);
-        let release = Release {
-            keys: &keys,
-            lifetime: self.expires.0,
-            leaves_from: self.leaves_from.as_deref(),
-            snapshot_version: self.snapshot_version,
-            after: served.as_ref(),
-            dry_run,
-            progress: &progress,
-        };
-        let outcome = release.publish(&directory);
+        let progress = &progress_bar(&MultiProgress::new(), "publish");
+        let (lifetime, tree, after) = (self.expires.0, self.tree, served.as_ref());
+        let outcome = Release { keys, lifetime, source, tree, after, dry_run: *dry_run, progress }
+            .publish(&directory, wrote);
         progress.finish_and_clear();
-        let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = outcome?;
-        let source = snapshot_version.map_or("the listing".into(), |version| format!("snapshot {version}"));
+        outcome
+    }
+
+    fn report(&self, published: &Published, source: Source, files: &[String]) -> Result<()> {
+        let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = *published;
+        if self.json {
+            let (mut out, mut line) = (std::io::stdout().lock(), Vec::new());
+            serde_json::to_writer(&mut line, &Written { timestamp_version, merkle_root, files })?;
+            line.push(b'\n');
+            // A caller uploads what this lists.
+            return out.write_all(&line).context("the release is written, but its files cannot be printed");
+        }
+        let contents = match (source, snapshot_version) {
+            (Source::Changes(_), _) => format!("with {}", counted(leaves, "leaf given", "leaves given")),
+            (_, Some(version)) => format!("of {} from snapshot {version}", counted(leaves, "leaf", "leaves")),
+            (_, None) => format!("of {} from the listing", counted(leaves, "leaf", "leaves")),
+        };
         say(format_args!(
-            "{} timestamp {timestamp_version} for {} tree of {} from {source}, merkle_root {merkle_root}",
-            if dry_run { "Would publish" } else { "Published" },
+            "{} timestamp {timestamp_version} for {} tree {contents}, merkle_root {merkle_root}",
+            if self.target.dry_run { "Would publish" } else { "Published" },
             if new_tree { "a new" } else { "the unchanged" },
-            counted(leaves, "leaf", "leaves"),
         ));
         Ok(())
     }
 }
 
+/// What `--json` prints.
+#[derive(serde::Serialize)]
+struct Written<'a> {
+    timestamp_version: u64,
+    merkle_root: MerkleRoot,
+    files: &'a [String],
+}
+
 #[derive(clap::Args)]
 pub struct Gc {
+    /// Also remove this epoch's trees, but for those of the last releases (100) or of the last days (7d)
+    #[arg(long, value_name = "COUNT_OR_DURATION")]
+    keep: Option<Keep>,
     #[command(flatten)]
     target: Target,
 }
@@ -101,20 +162,24 @@ pub struct Gc {
 impl Gc {
     pub fn execute(self) -> Result<()> {
         let Target { metadata_dir, co_auditors, dry_run } = self.target;
-        let (directory, mut files) = (Directory::open(&metadata_dir, &co_auditors)?, 0u64);
-        let trees = collect_garbage(&directory, dry_run, |name| {
-            files += 1;
+        let directory = Directory::open(&metadata_dir, &co_auditors, Survey::Whole)?;
+        let Collected { files, trees, tiles } = collect_garbage(&directory, self.keep, dry_run, |name| {
             if dry_run {
                 say(name.escape_debug());
             }
         })?;
-        let epoch = directory.epoch;
-        let verb = if dry_run { "Would remove" } else { "Removed" };
-        say(format_args!(
-            "{verb} {} of {} from before epoch {epoch}",
-            counted(files, "file", "files"),
-            counted(trees.len(), "tree", "trees")
-        ));
+        let of_sorted_trees =
+            format!("{} of {}", counted(files, "file", "files"), counted(trees.len(), "tree", "trees"));
+        let what = match (files, tiles) {
+            (_, 0) => of_sorted_trees,
+            (0, _) => counted(tiles, "tile", "tiles"),
+            _ => format!("{} and {of_sorted_trees}", counted(tiles, "tile", "tiles")),
+        };
+        let whose = match self.keep {
+            None => format!("from before epoch {}", directory.epoch),
+            Some(_) => "that no kept release needs".into(),
+        };
+        say(format_args!("{} {what} {whose}", if dry_run { "Would remove" } else { "Removed" }));
         Ok(())
     }
 }

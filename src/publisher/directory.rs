@@ -2,19 +2,25 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs::{self, File},
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail};
 
-use super::{earlier::Archive, ledger::Ledger, staging::Leaves};
+use super::{
+    earlier::Archive,
+    leaves::Leaves,
+    ledger::Ledger,
+    storage::{self, Storage},
+    survey::{Numbered, Survey, roots_in_a_row, versions_after},
+};
 use crate::{
     audit::{Epoch, named_keys},
-    fetch::read_root,
+    digest::Digest,
+    fetch::trust_root,
     limits::Limits,
     local,
-    tuf::{FileName, KeySet, Naming, Root, ShapeKind, Signers, Snapshot, Timestamp, Verified},
+    tuf::{FileName, KeySet, Naming, Root, Shape, ShapeKind, Signers, Snapshot, Timestamp, Verified},
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;
@@ -22,6 +28,8 @@ const DEPTH: usize = Limits::DEFAULT.json_depth;
 const FAST_FORWARDED: u64 = 1 << 32;
 
 pub struct Directory {
+    pub(super) storage: Box<dyn Storage>,
+    /// The directory itself, which a sorted tree needs. For a bucket, it is only a place for scratch files.
     pub(super) path: PathBuf,
     pub(super) root: Verified<Root>,
     pub(super) auditors: KeySet,
@@ -34,35 +42,82 @@ pub struct Directory {
     /// The versions that have a numbered file, in ascending order.
     pub(super) timestamps: Vec<u64>,
     snapshots: Vec<u64>,
-    _lock: File,
+}
+
+/// The chain of roots, from their files.
+fn verify_roots(
+    storage: &dyn Storage,
+    files: Vec<(FileName, Option<Vec<u8>>)>,
+) -> Result<Vec<Verified<Root>>> {
+    let mut chain = Vec::<Verified<Root>>::new();
+    for (file, bytes) in files {
+        let address = storage.address(&file);
+        let bytes =
+            bytes.with_context(|| format!("the directory needs its root metadata: cannot read {address}"))?;
+        let text = local::decode(&bytes).context(address.clone())?;
+        chain.push(match chain.last() {
+            None => trust_root(&text, &address, &Limits::DEFAULT)
+                .context("the directory needs its root metadata")?,
+            Some(last) => last.next(text.as_bytes(), DEPTH).context(address)?,
+        });
+    }
+    Ok(chain)
 }
 
 impl Directory {
-    pub fn open(path: &Path, co_auditors: &[String]) -> Result<Self> {
-        let (lock, ledger) = (local::lock_folder(path)?, Ledger::read(path)?);
-        let [mut roots, mut timestamps, mut snapshots] = [Vec::<u64>::new(), Vec::new(), Vec::new()];
-        for name in file_names(path)? {
-            match name?.split_once('.').and_then(|(number, rest)| Some((number.parse().ok()?, rest))) {
-                Some((version, "root.json")) => roots.push(version),
-                Some((version, "timestamp.json")) => timestamps.push(version),
-                Some((version, "snapshot.json")) => snapshots.push(version),
-                _ => {}
+    pub fn open(place: &Path, co_auditors: &[String], survey: Survey) -> Result<Self> {
+        let storage = storage::open(place)?;
+        let in_a_row = if survey == Survey::Newest { roots_in_a_row(&*storage)? } else { Vec::new() };
+        let listed = in_a_row.is_empty().then(|| Numbered::list(&*storage)).transpose()?;
+        let mut roots = Vec::from_iter((1..).map(FileName::root).zip(in_a_row.into_iter().map(Some)));
+        if let Some(listed) = &listed {
+            let unnumbered = listed.roots.is_empty().then(|| FileName::changing("root.json"));
+            for file in listed.roots.iter().copied().map(FileName::root).chain(unnumbered) {
+                let bytes = storage.read(&file, Limits::DEFAULT.root)?;
+                roots.push((file, bytes));
             }
         }
-        [&mut roots, &mut timestamps, &mut snapshots]
-            .into_iter()
-            .for_each(|versions| versions.sort_unstable());
-        let first = roots.first().map_or("root.json".into(), |version| format!("{version}.root.json"));
-        let (mut root, _) = read_root(&path.join(first), &Limits::DEFAULT)
-            .context("the directory needs its root metadata")?;
-        let mut chain = vec![root.clone()];
-        for version in roots.iter().skip(1) {
-            let file = path.join(format!("{version}.root.json"));
-            root = root
-                .next(local::read_text(&file)?.as_bytes(), DEPTH)
-                .with_context(|| file.display().to_string())?;
-            chain.push(root.clone());
+        let chain = verify_roots(&*storage, roots)?;
+        let mut directory = Self::with_roots(storage, chain, co_auditors)?;
+        let numbered = match listed {
+            Some(listed) => listed,
+            None => match directory.newest_timestamps()? {
+                Some(timestamps) => Numbered { timestamps, ..Numbered::default() },
+                None => Numbered::list(&*directory.storage)?,
+            },
+        };
+        (directory.timestamps, directory.snapshots) = (numbered.timestamps, numbered.snapshots);
+        Ok(directory)
+    }
+
+    /// The numbered ones after `timestamp.json`, which a publisher has not moved forward yet. None unless that is a
+    /// prefix tree of this epoch, since then it says little about the others.
+    fn newest_timestamps(&self) -> Result<Option<Vec<u64>>> {
+        let is_a_start = |it: &Timestamp| matches!(it.shape, Shape::PrefixTree { .. }) && self.is_present(it);
+        let Some(mut last) = self.timestamp(&FileName::timestamp())?.filter(is_a_start) else {
+            return Ok(None);
+        };
+        let mut versions = Vec::new();
+        'chain: loop {
+            for version in versions_after(&last) {
+                let next = self.timestamp(&FileName::old_timestamp(version))?;
+                if let Some(next) = next.filter(|it| it.version() == version && self.is_present(it)) {
+                    versions.push(version);
+                    last = next;
+                    continue 'chain;
+                }
+            }
+            return Ok(Some(versions));
         }
+    }
+
+    fn with_roots(
+        storage: Box<dyn Storage>,
+        chain: Vec<Verified<Root>>,
+        co_auditors: &[String],
+    ) -> Result<Self> {
+        let root = chain.last().context("the directory needs its root metadata")?.clone();
+        let ledger = storage.folder().map(Ledger::read).transpose()?.unwrap_or_default();
         let mut auditors = ledger.auditors.clone();
         auditors.extend(chain.iter().flat_map(|root| named_keys(root, co_auditors)));
         let epoch = Epoch::resets_in(&chain, &auditors, ShapeKind::Tree).pop().unwrap_or(chain[0].version());
@@ -70,7 +125,8 @@ impl Directory {
         let [earlier_roles, present_roles] =
             [earlier, present].map(|roots| roots.iter().map(|root| root.timestamp.clone()).collect());
         Ok(Self {
-            path: path.to_owned(),
+            path: storage.folder().map_or_else(std::env::temp_dir, Path::to_owned),
+            storage,
             root,
             auditors,
             epoch,
@@ -78,9 +134,8 @@ impl Directory {
             chain,
             present_roles,
             earlier_roles,
-            timestamps,
-            snapshots,
-            _lock: lock,
+            timestamps: Vec::new(),
+            snapshots: Vec::new(),
         })
     }
 
@@ -89,13 +144,13 @@ impl Directory {
     }
 
     fn read(&self, name: &FileName) -> Result<Option<Vec<u8>>> {
-        local::if_present(fs::read(self.file(name)), &self.file(name))
+        self.storage.read(name, Limits::DEFAULT.snapshot)
     }
 
     pub(super) fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>> {
         let parse = |bytes: Vec<u8>| {
             Timestamp::parse(&bytes, DEPTH)
-                .with_context(|| format!("{} is damaged; mend or remove it", self.file(name).display()))
+                .with_context(|| format!("{} is damaged; mend or remove it", self.storage.address(name)))
         };
         self.read(name)?.map(parse).transpose()
     }
@@ -107,7 +162,7 @@ impl Directory {
             .any(|role| !role.repository_signers(&timestamp.envelope, &self.auditors).is_empty())
     }
 
-    fn is_present(&self, timestamp: &Timestamp) -> bool {
+    pub(super) fn is_present(&self, timestamp: &Timestamp) -> bool {
         if !self.signed_by(&self.earlier_roles, timestamp) {
             return self.signed_by(&self.present_roles, timestamp);
         }
@@ -237,7 +292,7 @@ impl Directory {
     pub(super) fn snapshot(&self, version: Option<u64>) -> Result<(Verified<Snapshot>, Vec<u8>)> {
         let version = version.map_or_else(|| self.newest_snapshot_version(), Ok)?;
         let name = self.root.naming.role(version, "snapshot");
-        let place = self.file(&name).display().to_string();
+        let place = self.storage.address(&name);
         let bytes = self
             .read(&name)?
             .with_context(|| format!("{place} is not there; write a snapshot first, or use --leaves-from"))?;
@@ -291,8 +346,12 @@ impl Archive for Directory {
     }
 
     fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
-        let path = self.file(name);
+        let Some(path) = self.storage.folder().map(|_| self.file(name)) else { return Ok(None) };
         Ok(local::if_present(path.metadata(), &path)?.map(|_| Leaves::Listing(path)))
+    }
+
+    fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>> {
+        self.storage.read_tiles(hashes)
     }
 
     /// Those of this epoch, or else the last of the one before.
@@ -324,12 +383,4 @@ impl Archive for Directory {
             None => Ok(Box::new(earlier.into_iter().max_by_key(Timestamp::version).map(Ok).into_iter())),
         }
     }
-}
-
-pub(super) fn file_names(folder: &Path) -> Result<impl Iterator<Item = Result<String>>> {
-    let unreadable = format!("cannot list {}", folder.display());
-    let entries = fs::read_dir(folder).context(unreadable.clone())?;
-    Ok(entries.map(move |entry| {
-        Ok(entry.with_context(|| unreadable.clone())?.file_name().to_string_lossy().into_owned())
-    }))
 }

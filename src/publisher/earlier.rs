@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use anyhow::{Result, anyhow};
 
-use super::{Directory, staging::Leaves};
+use super::{Directory, leaves::Leaves};
 use crate::{
     audit::{Precedent, SignedSnapshot},
     digest::Digest,
@@ -24,8 +24,16 @@ pub(super) trait Archive {
     fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
     fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>>;
     fn listing(&self, name: &FileName) -> Result<Option<Leaves>>;
+    /// In the same order. They are not verified.
+    fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>>;
     /// Those that may be a floor, newest first.
     fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>>;
+}
+
+pub(super) enum EarlierLeaves {
+    /// With their root, if they are a sorted tree's.
+    Listed(Leaves, Option<Digest>),
+    Tiles(Digest),
 }
 
 pub(super) struct Earlier {
@@ -63,6 +71,18 @@ impl Past<'_> {
             recent.extend(self.last(archive, |timestamp| !timestamp.is_plain())?);
         }
         Ok(recent)
+    }
+
+    /// The newest timestamp that has a tree.
+    pub fn last_tree(&self) -> Result<Option<Timestamp>> {
+        let mut trees = Vec::new();
+        for archive in &self.archives {
+            let most = if archive.is_local() { usize::MAX } else { MOST_RECENT_RELEASES };
+            let is_wanted =
+                |timestamp: &Result<Timestamp>| !timestamp.as_ref().is_ok_and(Timestamp::is_plain);
+            trees.extend(archive.timestamps()?.take(most).find(is_wanted).transpose()?);
+        }
+        Ok(trees.into_iter().max_by_key(|it| (!self.directory.is_from_an_earlier_epoch(it), it.version())))
     }
 
     pub fn last(
@@ -128,11 +148,18 @@ impl Past<'_> {
         Ok(None)
     }
 
-    /// With their Merkle root, if they are a tree's. None if they are nowhere.
-    pub fn leaves_of(&self, release: &Earlier) -> Result<Option<(Leaves, Option<Digest>)>> {
+    /// None if they are nowhere. A missing tile shows only when it is needed.
+    pub fn leaves_of(&self, release: &Earlier) -> Result<Option<EarlierLeaves>> {
         let timestamp = release.timestamp();
-        let Some(root) = timestamp.sorted_root() else {
-            return Ok(release.snapshot.clone().map(|snapshot| (Leaves::Snapshot(snapshot), None)));
+        let root = match timestamp.shape {
+            Shape::Plain { .. } => {
+                return Ok(release
+                    .snapshot
+                    .clone()
+                    .map(|it| EarlierLeaves::Listed(Leaves::Snapshot(it), None)));
+            }
+            Shape::PrefixTree { root, .. } => return Ok(Some(EarlierLeaves::Tiles(root))),
+            Shape::SortedTree { root, .. } => root,
         };
         for archive in &self.archives {
             for naming in self.namings() {
@@ -141,12 +168,14 @@ impl Past<'_> {
                     && let Some(found) = listing.root()?
                     && (found == root || self.directory.ledger.unfinished.contains(&found))
                 {
-                    return Ok(Some((listing, Some(found))));
+                    return Ok(Some(EarlierLeaves::Listed(listing, Some(found))));
                 }
             }
         }
         match self.snapshot_named_by(timestamp)?.map(Leaves::Snapshot) {
-            Some(leaves) if leaves.root()? == Some(root) => Ok(Some((leaves, Some(root)))),
+            Some(leaves) if leaves.root()? == Some(root) => {
+                Ok(Some(EarlierLeaves::Listed(leaves, Some(root))))
+            }
             _ => Ok(None),
         }
     }
@@ -154,15 +183,14 @@ impl Past<'_> {
     pub fn missing_leaves(&self, release: &Earlier) -> anyhow::Error {
         let timestamp = release.timestamp();
         let file = match timestamp.shape {
-            Shape::SortedTree { .. } | Shape::PrefixTree { .. } => {
-                release.naming.listing(timestamp.tree_version())
-            }
+            Shape::SortedTree { .. } => release.naming.listing(timestamp.tree_version()),
+            Shape::PrefixTree { root, .. } => FileName::tile(root),
             Shape::Plain { .. } => release.naming.role(timestamp.tree_version(), "snapshot"),
         };
         anyhow!(
             "a rollback cannot be ruled out: {} is missing, or is not the one of timestamp {}; put it back, or give a \
              copy that has it with --after",
-            self.directory.file(&file).display(),
+            self.directory.storage.address(&file),
             timestamp.version()
         )
     }

@@ -1,26 +1,188 @@
-//! Removes the trees of earlier epochs, as TAP 16 allows.
+//! Removes the trees of earlier epochs, as TAP 16 allows, and on request those of older releases.
 
-use std::{collections::BTreeSet, fs};
+use std::{
+    collections::{BTreeSet, HashSet},
+    fs,
+    num::NonZeroUsize,
+    str::FromStr,
+    time::Duration,
+};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use rayon::prelude::*;
 
-use super::{Directory, directory::file_names};
-use crate::{limits::Limits, merkle::MerkleFile, tuf::FileName};
+use super::{
+    Directory,
+    storage::{Sweep, file_names},
+};
+use crate::{
+    digest::Digest,
+    limits::{DEEPEST_JSON, Limits},
+    merkle::MerkleFile,
+    prefix::Tile,
+    time::parse_positive_duration,
+    tuf::{FileName, MerkleRoot, Timestamp},
+};
 
-/// Shows each file to `removed`, and gives the versions of the trees that had any.
+const TILES_AT_ONCE: usize = 1024;
+
+/// Which releases of this epoch keep their trees.
+#[derive(Clone, Copy)]
+pub enum Keep {
+    Last(NonZeroUsize),
+    /// Those that were the newest at some moment within this time.
+    For(Duration),
+}
+
+impl FromStr for Keep {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let keep = text.parse().map(Self::Last).or_else(|_| parse_positive_duration(text).map(Self::For));
+        keep.map_err(|_| "expected a number of releases from 1 on, or a time such as 7d")
+    }
+}
+
+#[derive(Default)]
+pub struct Collected {
+    /// Of sorted trees.
+    pub files: u64,
+    /// The numbers of those.
+    pub trees: BTreeSet<u64>,
+    pub tiles: u64,
+}
+
+/// The releases that a numbered timestamp stands for.
+#[derive(Default)]
+struct Releases {
+    /// Newest first, each with its file.
+    kept: Vec<(FileName, Timestamp)>,
+    /// The numbers of their trees.
+    of_earlier_epochs: BTreeSet<u64>,
+}
+
+/// Shows each file to `removed`.
 pub fn collect_garbage(
     directory: &Directory,
+    keep: Option<Keep>,
     dry_run: bool,
     mut removed: impl FnMut(&str),
-) -> Result<BTreeSet<u64>> {
-    let (mut garbage, mut in_use, mut trees) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
-    for &version in &directory.timestamps {
-        let Some(timestamp) = directory.timestamp(&FileName::old_timestamp(version))? else { continue };
-        if directory.is_from_an_earlier_epoch(&timestamp) { &mut garbage } else { &mut in_use }
-            .insert(timestamp.tree_version());
-    }
+) -> Result<Collected> {
+    let (releases, mut collected) = (releases_in(directory, keep)?, Collected::default());
     // Until a timestamp is published under the new key, the old one is still what clients are given.
-    in_use.extend(directory.timestamp(&FileName::timestamp())?.map(|timestamp| timestamp.tree_version()));
+    let current = directory.timestamp(&FileName::timestamp())?.map(|it| (FileName::timestamp(), it));
+    let mut newest = releases.kept.first().into_iter().chain(&current).peekable();
+    if let Some((file, _)) = newest.peek().copied() {
+        let mut needed = HashSet::new();
+        newest.try_for_each(|(_, timestamp)| mark(directory, timestamp, Tree::MustBeWhole, &mut needed))?;
+        releases
+            .kept
+            .iter()
+            .try_for_each(|(_, it)| mark(directory, it, Tree::MayBeCollected, &mut needed))?;
+        directory.storage.sweep(Sweep {
+            is_needed: &|hash| needed.contains(&hash),
+            newest: file.clone(),
+            dry_run,
+            removed: &mut |hash| {
+                collected.tiles += 1;
+                removed(&FileName::tile(hash).url_path());
+            },
+        })?;
+    }
+    if directory.storage.folder().is_some() {
+        let mut in_use =
+            BTreeSet::from_iter(releases.kept.iter().chain(&current).map(|(_, it)| it.tree_version()));
+        // The repository's own tool may have overwritten the timestamps of the last tree.
+        if let Some(last) = directory.ledger.last_timestamp.as_ref().filter(|_| keep.is_some()) {
+            in_use.insert(Timestamp::parse(last.as_bytes(), DEEPEST_JSON)?.tree_version());
+        }
+        let is_of_an_earlier_epoch = |number| match directory.ledger.root_of_tree(number) {
+            Some(root) => root < directory.epoch,
+            None => releases.of_earlier_epochs.contains(&number),
+        };
+        let is_garbage =
+            |number| !in_use.contains(&number) && (keep.is_some() || is_of_an_earlier_epoch(number));
+        remove_sorted_trees(directory, is_garbage, dry_run, |number, name| {
+            collected.files += 1;
+            collected.trees.insert(number);
+            removed(name);
+        })?;
+    }
+    Ok(collected)
+}
+
+/// The last tree always stays, because the next `publish` compares with it.
+fn releases_in(directory: &Directory, keep: Option<Keep>) -> Result<Releases> {
+    let (mut releases, mut has_enough, mut has_a_tree) = (Releases::default(), false, false);
+    for file in directory.timestamps.iter().rev().copied().map(FileName::old_timestamp) {
+        let Some(timestamp) = directory.timestamp(&file)? else { continue };
+        if directory.is_from_an_earlier_epoch(&timestamp) {
+            releases.of_earlier_epochs.insert(timestamp.tree_version());
+            continue;
+        }
+        if has_enough && timestamp.is_plain() {
+            continue;
+        }
+        has_a_tree |= !timestamp.is_plain();
+        has_enough |= match keep {
+            None => false,
+            Some(Keep::Last(count)) => releases.kept.len() + 1 >= count.get(),
+            Some(Keep::For(time)) => {
+                directory.storage.modified(&file)?.is_some_and(|at| at.elapsed().is_ok_and(|age| age > time))
+            }
+        };
+        releases.kept.push((file, timestamp));
+        if has_enough && has_a_tree {
+            break;
+        }
+    }
+    Ok(releases)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Tree {
+    MustBeWhole,
+    /// An earlier `gc` may have kept less.
+    MayBeCollected,
+}
+
+/// Adds the tiles of the timestamp's prefix tree, if it has one.
+fn mark(
+    directory: &Directory,
+    timestamp: &Timestamp,
+    tree: Tree,
+    needed: &mut HashSet<Digest>,
+) -> Result<()> {
+    let Some(MerkleRoot::Prefix(root)) = timestamp.merkle_root() else { return Ok(()) };
+    let mut unread = Vec::from_iter(needed.insert(root).then_some(root));
+    while !unread.is_empty() {
+        let hashes = unread.split_off(unread.len().saturating_sub(TILES_AT_ONCE));
+        let links_of = |(bytes, &hash): (Option<Vec<u8>>, &Digest)| {
+            let tile = Tile::verify(&bytes?, hash, &Limits::DEFAULT).ok()?;
+            Some(Vec::from_iter(tile.links().iter().map(|link| link.hash)))
+        };
+        let found: Vec<_> =
+            directory.storage.read_tiles(&hashes)?.into_par_iter().zip(&hashes).map(links_of).collect();
+        for (&hash, links) in hashes.iter().zip(found) {
+            if links.is_none() && tree == Tree::MustBeWhole {
+                bail!(
+                    "{} of timestamp {} is missing or damaged, so nothing is removed; run gc where the whole tree is",
+                    directory.storage.address(&FileName::tile(hash)),
+                    timestamp.version()
+                );
+            }
+            unread.extend(links.into_iter().flatten().filter(|&link| needed.insert(link)));
+        }
+    }
+    Ok(())
+}
+
+fn remove_sorted_trees(
+    directory: &Directory,
+    is_garbage: impl Fn(u64) -> bool,
+    dry_run: bool,
+    mut removed: impl FnMut(u64, &str),
+) -> Result<()> {
     for name in file_names(&directory.path)? {
         let name = name?;
         let Some((version, rest)) =
@@ -28,11 +190,7 @@ pub fn collect_garbage(
         else {
             continue;
         };
-        let is_old = directory
-            .ledger
-            .root_of_tree(version)
-            .map_or(garbage.contains(&version), |root| root < directory.epoch);
-        if !is_old || in_use.contains(&version) || !directory.root.naming.consistent {
+        if !is_garbage(version) || !directory.root.naming.consistent {
             continue;
         }
         for name in files_of_a_tree(directory, &name, version, rest) {
@@ -41,11 +199,10 @@ pub fn collect_garbage(
                 fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
                 _ = path.ancestors().skip(1).take(name.matches('/').count()).try_for_each(fs::remove_dir);
             }
-            removed(&name);
-            trees.insert(version);
+            removed(version, &name);
         }
     }
-    Ok(trees)
+    Ok(())
 }
 
 /// The file and its nested copy, if it is part of a tree. A role may be named `x-snapshot`, so only the

@@ -1,47 +1,76 @@
-//! The repository's side of TAP 16: turns a snapshot or a listing into a tree and a timestamp.
+//! The repository's side of TAP 16: turns a snapshot, a listing or changes into a tree and a timestamp.
 
 mod directory;
 mod earlier;
 mod gc;
 mod key;
 mod key_file;
+mod landing;
+mod leaves;
 mod ledger;
 mod names;
+mod prefix_tree;
+mod published_tiles;
+mod scratch;
 mod served;
-mod staging;
+mod sorted_tree;
+mod storage;
+mod survey;
 mod vetting;
 
-use std::{path::Path, time::Duration};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 pub use directory::Directory;
 use earlier::{Archive, Past};
-pub use gc::collect_garbage;
+pub use gc::{Collected, Keep, collect_garbage};
 use indicatif::ProgressBar;
 pub use key::RoleKey;
 use key::sign;
-use ledger::Ledger;
-use serde_json::json;
+pub use landing::Overtaken;
+pub use leaves::Leaves;
+use prefix_tree::PrefixTree;
+use serde_json::{Value, json};
 pub use served::Served;
-use staging::{Leaves, Staged};
-use vetting::{TreeChange, Vetting};
+use sorted_tree::SortedTree;
+pub use storage::is_a_bucket;
+pub use survey::Survey;
+use vetting::{NewTree, TreeChange, Vetting};
 
 use crate::{
     audit::{Forecast, SignedSnapshot},
     digest::Digest,
     limits::DEEPEST_JSON,
-    local,
     time::whole_seconds,
-    tuf::{FileName, Snapshot, Timestamp},
+    tuf::{MerkleRoot, Snapshot, Timestamp, Verified},
 };
 
 pub const SPEC_VERSION: &str = "1.0.31";
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum TreeKind {
+    /// A release costs only its changes, and a client can prove that a role is absent
+    Prefix,
+    /// A Merkle file for each role, as in the TAP's proof of concept
+    Sorted,
+}
+
+/// Where the leaves of a release come from.
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    /// This version, or else the highest.
+    Snapshot(Option<u64>),
+    AllLeaves(&'a Leaves),
+    /// The new and raised ones, for the last prefix tree.
+    Changes(&'a Leaves),
+}
+
 pub struct Release<'a> {
     pub keys: &'a [RoleKey],
     pub lifetime: Duration,
-    pub leaves_from: Option<&'a Path>,
-    pub snapshot_version: Option<u64>,
+    pub source: Source<'a>,
+    /// Without it, the kind of the last tree.
+    pub tree: Option<TreeKind>,
     pub after: Option<&'a Served<'a>>,
     pub dry_run: bool,
     pub progress: &'a ProgressBar,
@@ -50,27 +79,101 @@ pub struct Release<'a> {
 pub struct Published {
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
-    pub merkle_root: Digest,
-    pub leaves: usize,
+    pub merkle_root: MerkleRoot,
+    /// How many the source has.
+    pub leaves: u64,
     pub snapshot_version: Option<u64>,
     pub new_tree: bool,
 }
 
+/// Whether a release is held against those before it.
+#[derive(Clone, Copy, PartialEq)]
+enum Conduct {
+    Honest,
+    AsAThief,
+}
+
+/// A release whose timestamp still lacks its tree.
+struct Draft<'a> {
+    past: &'a Past<'a>,
+    conduct: Conduct,
+    now: jiff::Timestamp,
+    signed: Value,
+    snapshot: Option<Verified<Snapshot>>,
+}
+
 impl Release<'_> {
-    pub fn publish(&self, directory: &Directory) -> Result<Published> {
-        self.publish_against(directory, true)
+    /// Shows `wrote` each file below the directory, in the order to upload them.
+    pub fn publish(&self, directory: &Directory, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
+        self.publish_as(Conduct::Honest, directory, wrote)
     }
 
     /// What a thief would do, for the demo.
     pub fn publish_even_a_rollback(&self, directory: &Directory) -> Result<Published> {
-        self.publish_against(directory, false)
+        self.publish_as(Conduct::AsAThief, directory, &mut |_| ())
     }
 
-    fn publish_against(&self, directory: &Directory, checks_history: bool) -> Result<Published> {
-        let (root, now) = (&directory.root, jiff::Timestamp::now());
+    fn publish_as(
+        &self,
+        conduct: Conduct,
+        directory: &Directory,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<Published> {
+        // What is served comes first, so that the delta starts from there.
+        let archives =
+            self.after.map(|served| served as &dyn Archive).into_iter().chain([directory as _]).collect();
+        let past = &Past { directory, archives };
+        let draft = self.draft(past, conduct)?;
+        let of_the_snapshot;
+        let leaves = match (self.source, &draft.snapshot) {
+            (Source::AllLeaves(leaves) | Source::Changes(leaves), _) => leaves,
+            (Source::Snapshot(_), snapshot) => {
+                of_the_snapshot =
+                    Leaves::Snapshot(Snapshot::clone(snapshot.as_ref().context("there is no snapshot")?));
+                &of_the_snapshot
+            }
+        };
+        let last_tree = past.last_tree()?;
+        self.warn_if_it_is_not_served(last_tree.as_ref());
+        let last_root = last_tree.and_then(|timestamp| timestamp.merkle_root());
+        match (self.source, self.tree, last_root) {
+            (Source::Changes(_), Some(TreeKind::Sorted), _) => bail!("--changes is only for a prefix tree"),
+            (Source::Changes(_), _, Some(MerkleRoot::Prefix(base))) => {
+                self.with_a_prefix_tree(draft, Some(base), leaves, wrote)
+            }
+            (Source::Changes(_), _, _) => bail!(
+                "--changes continues a prefix tree, and the last release has none; give all leaves once with \
+                 --tree prefix --leaves-from, or say with --after where the tree is served"
+            ),
+            (_, Some(TreeKind::Prefix), _) | (_, None, Some(MerkleRoot::Prefix(_))) => {
+                self.with_a_prefix_tree(draft, None, leaves, wrote)
+            }
+            (_, Some(TreeKind::Sorted) | None, _) => self.with_a_sorted_tree(draft, leaves, wrote),
+        }
+    }
+
+    /// The new release will need its tiles, and does not write them again.
+    fn warn_if_it_is_not_served(&self, last_tree: Option<&Timestamp>) {
+        if let (Some(served), Some(last)) = (self.after, last_tree)
+            && matches!(last.merkle_root(), Some(MerkleRoot::Prefix(_)))
+            && last.version() > served.newest.version()
+        {
+            tracing::warn!(
+                "timestamp {} is in the directory but is not served; upload its files too",
+                last.version()
+            );
+        }
+    }
+
+    fn draft<'a>(&self, past: &'a Past<'a>, conduct: Conduct) -> Result<Draft<'a>> {
+        let (directory, now) = (past.directory, jiff::Timestamp::now());
+        let root = &directory.root;
         root.header.check_expiry("root", now)?;
-        let version = directory
-            .next_timestamp_version(self.after.map(|served| &served.newest), self.leaves_from.is_some())?;
+        // Publishers that share a bucket must all choose the same version, whatever their sources.
+        let numbers_its_tree =
+            !matches!(self.source, Source::Snapshot(_)) || directory.storage.folder().is_none();
+        let version =
+            directory.next_timestamp_version(self.after.map(|served| &served.newest), numbers_its_tree)?;
         let mut signed = json!({
             "_type": "timestamp", "spec_version": SPEC_VERSION, "version": version,
             "expires": whole_seconds(now.checked_add(self.lifetime)?), "meta": {},
@@ -81,85 +184,97 @@ impl Release<'_> {
                 "too few keys for root's threshold; repeat --timestamp-key, or name the auditors that will sign with --co-auditor",
             )?;
         }
-
-        let (leaves, snapshot) = match self.leaves_from {
-            Some(listing) => {
+        let mut snapshot = None;
+        match self.source {
+            Source::Snapshot(version) => {
+                let (verified, bytes) = directory.snapshot(version)?;
+                verified.header.check_expiry("snapshot", now)?;
+                let hashes = json!({"sha256": Digest::of(&bytes)});
+                signed["meta"]["snapshot.json"] =
+                    json!({"version": verified.header.version, "length": bytes.len(), "hashes": hashes});
+                snapshot = Some(verified);
+            }
+            Source::AllLeaves(Leaves::Listing(listing)) => {
                 let own = directory.file(&root.naming.listing(version)).canonicalize().ok();
                 ensure!(
                     own.is_none() || own != listing.canonicalize().ok(),
                     "{} is the record of the last release; keep the listing that you edit elsewhere",
                     listing.display()
                 );
-                (Leaves::Listing(listing.to_owned()), None)
             }
-            None => {
-                let (snapshot, bytes) = directory.snapshot(self.snapshot_version)?;
-                snapshot.header.check_expiry("snapshot", now)?;
-                let hashes = json!({"sha256": Digest::of(&bytes)});
-                signed["meta"]["snapshot.json"] =
-                    json!({"version": snapshot.header.version, "length": bytes.len(), "hashes": hashes});
-                (Leaves::Snapshot(Snapshot::clone(&snapshot)), Some(snapshot))
-            }
-        };
-        let mut staged = Staged::read(&leaves, &directory.path, self.progress)?;
-        signed["merkle_root"] = json!(staged.root);
-        let text = sign(&signed, self.keys, &root.timestamp)?.to_json();
-        let timestamp = Timestamp::parse(text.as_bytes(), DEEPEST_JSON)?;
+            Source::AllLeaves(_) | Source::Changes(_) => {}
+        }
+        Ok(Draft { past, conduct, now, signed, snapshot })
+    }
 
-        let forecast = Forecast {
-            roots: &directory.chain,
-            auditors: &directory.auditors,
-            now,
-            timestamp: &timestamp,
-            snapshot: snapshot
-                .zip(timestamp.snapshot())
-                .map(|(it, listed)| SignedSnapshot::new(&it, listed, root)),
-            leaves: staged.leaves as u64,
-        };
-        // What is served comes first, so that the delta starts from there.
-        let archives =
-            self.after.map(|served| served as &dyn Archive).into_iter().chain([directory as _]).collect();
-        let past = Past { directory, archives };
-        let tree_change = if checks_history {
-            Vetting { past, forecast, staged: &mut staged }.run()?
-        } else {
-            TreeChange::New
-        };
-        let published = Published {
-            timestamp_version: version,
-            timestamp_sha256: timestamp.digest(),
-            merkle_root: staged.root,
-            leaves: staged.leaves,
-            snapshot_version: timestamp.snapshot().map(|listed| listed.version),
-            new_tree: tree_change == TreeChange::New,
-        };
+    fn with_a_sorted_tree(
+        &self,
+        draft: Draft,
+        leaves: &Leaves,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<Published> {
+        let directory = draft.past.directory;
+        ensure!(
+            directory.storage.folder().is_some(),
+            "only a prefix tree can go into a bucket; add --tree prefix"
+        );
+        let mut tree = SortedTree::read(leaves, &directory.path, self.progress)?;
+        let (root, count) = (MerkleRoot::Sorted(tree.root), tree.leaves as u64);
+        let (timestamp, change, published) = self.sign_and_vet(draft, root, count, &mut tree)?;
         if !self.dry_run {
-            self.write(
-                directory,
-                &timestamp,
-                Some(staged).filter(|_| tree_change != TreeChange::AlreadyHere),
-            )?;
+            let tree = Some(tree).filter(|_| change != TreeChange::AlreadyHere);
+            landing::land_a_sorted_tree(directory, &timestamp, tree, self.progress, wrote)?;
         }
         Ok(published)
     }
 
-    /// The timestamp goes last, so that neither a reader nor a crash meets half a release.
-    fn write(&self, directory: &Directory, timestamp: &Timestamp, tree: Option<Staged>) -> Result<()> {
-        if let Some(tree) = tree {
-            if !directory.root.naming.consistent {
-                Ledger::record_a_start(&directory.path, tree.root)?;
-            }
-            tree.write_merkle_files(directory, timestamp.tree_version(), self.progress)?;
-            tree.install_listing(directory, timestamp.tree_version())?;
+    fn with_a_prefix_tree(
+        &self,
+        draft: Draft,
+        base: Option<Digest>,
+        leaves: &Leaves,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<Published> {
+        let past = draft.past;
+        let mut tree = PrefixTree::build(base, leaves, past, self.progress)?;
+        if let Some(base) = base {
+            tree.check_that_it_only_raises(base)?;
         }
-        Ledger::record(&directory.path, directory.root.version(), timestamp, &directory.auditors)?;
-        for file in [FileName::old_timestamp(timestamp.version()), FileName::timestamp()] {
-            local::write_atomically(
-                &directory.file(&file),
-                timestamp.envelope.to_json().as_bytes(),
-                local::PUBLIC,
-            )?;
+        let (timestamp, _, published) =
+            self.sign_and_vet(draft, MerkleRoot::Prefix(tree.root), tree.leaves, &mut tree)?;
+        if !self.dry_run {
+            landing::land_a_prefix_tree(past.directory, &timestamp, tree, self.progress, wrote)?;
         }
-        Ok(())
+        Ok(published)
+    }
+
+    fn sign_and_vet(
+        &self,
+        Draft { past, conduct, now, mut signed, snapshot }: Draft,
+        merkle_root: MerkleRoot,
+        leaves: u64,
+        staged: &mut dyn NewTree,
+    ) -> Result<(Timestamp, TreeChange, Published)> {
+        let Directory { root, chain, auditors, .. } = past.directory;
+        signed["merkle_root"] = json!(merkle_root);
+        let text = sign(&signed, self.keys, &root.timestamp)?.to_json();
+        let timestamp = Timestamp::parse(text.as_bytes(), DEEPEST_JSON)?;
+        let snapshot =
+            snapshot.zip(timestamp.snapshot()).map(|(it, listed)| SignedSnapshot::new(&it, listed, root));
+        let forecast = Forecast { roots: chain, auditors, now, timestamp: &timestamp, snapshot, leaves };
+        self.progress.set_message("comparing with the last release");
+        let change = match conduct {
+            Conduct::Honest => Vetting { past, forecast, staged }.run()?,
+            Conduct::AsAThief => TreeChange::New,
+        };
+        let published = Published {
+            timestamp_version: timestamp.version(),
+            timestamp_sha256: timestamp.digest(),
+            merkle_root,
+            leaves,
+            snapshot_version: timestamp.snapshot().map(|listed| listed.version),
+            new_tree: change == TreeChange::New,
+        };
+        Ok((timestamp, change, published))
     }
 }

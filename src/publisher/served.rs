@@ -1,11 +1,12 @@
 //! The release that is served now, for a build that starts in an empty directory.
 
-use std::{collections::BTreeSet, io::Write};
+use std::{io::Write, ops::ControlFlow};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Directory, earlier::Archive, staging::Leaves};
+use super::{Directory, earlier::Archive, leaves::Leaves, survey::versions_after};
 use crate::{
+    digest::Digest,
     fault::{Cause, Checked, separate},
     limits::Limits,
     local,
@@ -16,6 +17,7 @@ use crate::{
 const LIMITS: Limits = Limits::DEFAULT;
 /// How far a cached `timestamp.json` is followed by the numbered ones.
 const LONGEST_LAG: usize = 1000;
+const TILES_AT_ONCE: usize = 64;
 
 /// Only the directory's roots are trusted.
 pub struct Served<'a> {
@@ -67,10 +69,9 @@ impl<'a> Served<'a> {
 
     /// One that an earlier epoch has left behind is not a newer one.
     fn successor(&self) -> Result<Option<Timestamp>> {
-        let (version, root) = (self.newest.version(), self.newest_root_that_accepts(&self.newest));
-        // A listing's version jumps over the last tree's number.
-        for before in BTreeSet::from([version, version.max(self.newest.tree_version())]) {
-            let next = self.numbered(before.checked_add(1))?;
+        let root = self.newest_root_that_accepts(&self.newest);
+        for version in versions_after(&self.newest) {
+            let next = self.numbered(Some(version))?;
             if next.as_ref().is_some_and(|next| self.newest_root_that_accepts(next) >= root) {
                 return Ok(next);
             }
@@ -134,13 +135,29 @@ impl Archive for Served<'_> {
     fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
         let folder = &self.directory.path;
         let copy = self.mirrors.stream(name, LIMITS.listing, |chunks| {
-            let mut copy = local::scratch_file(folder, local::PUBLIC)?;
+            let mut copy = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
             for chunk in chunks {
                 copy.write_all(&chunk?).with_context(|| local::cannot_write(folder))?;
             }
             Ok(copy)
         });
-        Ok(unless_missing(separate(copy)?)?.map(|copy| Leaves::Downloaded(copy.into_temp_path())))
+        Ok(unless_missing(separate(copy)?)?
+            .map(|copy| Leaves::Copied(copy, format!("the served {}", name.name))))
+    }
+
+    fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>> {
+        let (mut tiles, mut outcome) = (vec![None; hashes.len()], Ok(()));
+        self.mirrors.get_many(
+            hashes.iter().enumerate(),
+            |(_, hash)| FileName::tile(**hash),
+            (LIMITS.tile, TILES_AT_ONCE),
+            |_, bytes| Ok(bytes),
+            |(place, _), bytes| {
+                outcome = unless_missing(bytes).map(|bytes| tiles[place] = bytes);
+                if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            },
+        );
+        outcome.map(|()| tiles)
     }
 
     /// Back to the first that is not there.

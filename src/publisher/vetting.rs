@@ -3,8 +3,8 @@
 use anyhow::{Result, bail, ensure};
 
 use super::{
-    earlier::{Archive, Earlier, Past},
-    staging::{Leaves, Staged},
+    earlier::{Archive, Earlier, EarlierLeaves, Past},
+    leaves::Leaves,
 };
 use crate::{
     audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot, Violation},
@@ -12,10 +12,15 @@ use crate::{
     tuf::{FileName, Timestamp},
 };
 
+/// The leaves of the release.
+pub(super) trait NewTree {
+    fn compare(&mut self, old: &EarlierLeaves, comparison: Comparison, past: &Past) -> Result<Comparison>;
+}
+
 pub(super) struct Vetting<'a> {
-    pub past: Past<'a>,
+    pub past: &'a Past<'a>,
     pub forecast: Forecast<'a>,
-    pub staged: &'a mut Staged,
+    pub staged: &'a mut dyn NewTree,
 }
 
 /// How the new tree stands to the last.
@@ -39,7 +44,12 @@ impl Vetting<'_> {
                 if release.timestamp().snapshot().is_none() {
                     self.check_the_numbers(archive, &release)?;
                 }
-                if self.is_the_same_tree(&release) {
+                if self.sorted_root().is_none() {
+                    self.check_the_leaves(&release, place == 0)?;
+                    if release.timestamp().merkle_root() == self.forecast.timestamp.merkle_root() {
+                        tree_change = TreeChange::Unchanged;
+                    }
+                } else if self.is_the_same_tree(&release) {
                     let is_here = archive.is_local() && self.has_whole_files()?;
                     tree_change = if is_here { TreeChange::AlreadyHere } else { TreeChange::Unchanged };
                 } else {
@@ -52,10 +62,15 @@ impl Vetting<'_> {
         if tree_change == TreeChange::New && self.past.archives.iter().all(|archive| archive.is_local()) {
             self.check_against_the_snapshot_before(&floors)?;
         }
-        if tree_change != TreeChange::AlreadyHere {
+        if tree_change != TreeChange::AlreadyHere && self.sorted_root().is_some() {
             self.check_against_the_ledger()?;
         }
         Ok(tree_change)
+    }
+
+    /// Only a sorted tree's files have a number, which no other tree may use.
+    fn sorted_root(&self) -> Option<Digest> {
+        self.forecast.timestamp.sorted_root()
     }
 
     /// Fails unless the release would be signed. Says whether the earlier one is its floor.
@@ -71,7 +86,8 @@ impl Vetting<'_> {
     /// Says whether `earlier` is a floor.
     fn check_all_but_the_leaves(&self, earlier: &Earlier) -> Result<bool> {
         let is_a_floor = self.is_bound_by(Some(earlier), self.forecast.no_changes())?;
-        let has_other_leaves = earlier.timestamp().sorted_root().is_some_and(|root| root != self.staged.root);
+        let has_other_leaves =
+            earlier.timestamp().sorted_root().zip(self.sorted_root()).is_some_and(|(old, new)| old != new);
         if is_a_floor && has_other_leaves && earlier.naming.consistent && self.has_the_same_files(earlier) {
             return Err(self.number_in_use());
         }
@@ -79,13 +95,12 @@ impl Vetting<'_> {
     }
 
     fn check_the_leaves(&mut self, earlier: &Earlier, is_the_newest: bool) -> Result<()> {
-        let Some((leaves, root)) = self.past.leaves_of(earlier)? else {
+        let Some(leaves) = self.past.leaves_of(earlier)? else {
             // A repository may prune the snapshots of its older plain releases.
             ensure!(!is_the_newest && earlier.timestamp().is_plain(), self.past.missing_leaves(earlier));
             return Ok(());
         };
-        let changes =
-            self.staged.compare(&leaves, root, self.forecast.no_changes(), &self.past.directory.path)?;
+        let changes = self.staged.compare(&leaves, self.forecast.no_changes(), self.past)?;
         self.is_bound_by(Some(earlier), changes).map(drop)
     }
 
@@ -127,7 +142,7 @@ impl Vetting<'_> {
             directory.ledger.root_of_tree(number).is_some_and(|root| root >= directory.epoch);
         if is_of_this_epoch
             && directory.root.naming.consistent
-            && self.root_of_the_listing_here()?.is_some_and(|root| root != self.staged.root)
+            && self.root_of_the_listing_here()?.is_some_and(|root| Some(root) != self.sorted_root())
         {
             return Err(self.number_in_use());
         }
@@ -149,10 +164,9 @@ impl Vetting<'_> {
             return Ok(());
         }
         let mut changes = self.staged.compare(
-            &Leaves::Snapshot(before),
-            None,
+            &EarlierLeaves::Listed(Leaves::Snapshot(before), None),
             self.forecast.no_changes(),
-            &directory.path,
+            self.past,
         )?;
         if version < previous {
             changes.convict(Violation::SnapshotRollback { previous, found: version });
@@ -175,7 +189,7 @@ impl Vetting<'_> {
     /// The listing is written last.
     fn has_whole_files(&self) -> Result<bool> {
         Ok(self.past.directory.ledger.unfinished.is_empty()
-            && self.root_of_the_listing_here()? == Some(self.staged.root))
+            && self.root_of_the_listing_here()? == self.sorted_root())
     }
 
     fn names_the_same_snapshot(&self, earlier: &Earlier) -> bool {
@@ -189,7 +203,7 @@ impl Vetting<'_> {
     }
 
     fn is_the_same_tree(&self, earlier: &Earlier) -> bool {
-        earlier.timestamp().sorted_root() == Some(self.staged.root) && self.has_the_same_files(earlier)
+        earlier.timestamp().sorted_root() == self.sorted_root() && self.has_the_same_files(earlier)
     }
 
     fn number_in_use(&self) -> anyhow::Error {

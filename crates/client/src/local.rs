@@ -23,11 +23,8 @@ pub fn read_text(path: &Path) -> Result<String> {
 }
 
 /// Like [`read_text`], for a file that is too large to hold.
-pub fn open_text(path: &Path) -> std::io::Result<impl Read + use<>> {
-    Ok(encoding_rs_io::DecodeReaderBytesBuilder::new()
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(File::open(path)?))
+pub fn as_text(bytes: impl Read) -> impl Read {
+    encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(bytes)
 }
 
 /// PEM as its strict parsers want it: without the indents and blank lines that pasting adds.
@@ -40,7 +37,8 @@ pub fn read_pem(path: &Path) -> Result<String> {
         .collect())
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+/// As [`read_text`] does.
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if text.contains('\0') {

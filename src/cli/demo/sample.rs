@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::{
     digest::Digest,
     local,
-    publisher::{Directory, Published, Release, RoleKey, SPEC_VERSION},
+    publisher::{Directory, Published, Release, RoleKey, SPEC_VERSION, Source, Survey, TreeKind},
     time::whole_seconds,
     tuf::{Canonical, Envelope, PublicKey, Signature},
 };
@@ -124,13 +124,17 @@ impl Sample {
         let release = Release {
             keys,
             lifetime: 7 * DAY,
-            leaves_from: None,
-            snapshot_version: None,
+            source: Source::Snapshot(None),
+            tree: Some(TreeKind::Prefix),
             after: None,
             dry_run: false,
             progress,
         };
-        let directory = Directory::open(&self.folder, &[])?;
-        if honestly { release.publish(&directory) } else { release.publish_even_a_rollback(&directory) }
+        let directory = Directory::open(&self.folder, &[], Survey::Whole)?;
+        if honestly {
+            release.publish(&directory, &mut |_| ())
+        } else {
+            release.publish_even_a_rollback(&directory)
+        }
     }
 }

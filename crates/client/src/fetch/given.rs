@@ -14,14 +14,17 @@ use crate::{
 /// Reads a root that the user obtained out of band.
 pub fn read_root(path: &Path, limits: &Limits) -> Result<(Verified<Root>, String)> {
     let text = local::read_text(path)?;
-    let root = Root::trust(text.as_bytes(), limits.json_depth).map_err(|problem| {
+    Ok((trust_root(&text, &path.display().to_string(), limits)?, text))
+}
+
+pub fn trust_root(text: &str, address: &str, limits: &Limits) -> Result<Verified<Root>> {
+    Root::trust(text.as_bytes(), limits.json_depth).map_err(|problem| {
         let advice = match problem.is_unsupported {
             true => "docs/wire-format.md lists what is read",
             false => "give an unchanged root.json from the repository's owner",
         };
-        anyhow!("{}: {problem}; {advice}", path.display())
-    })?;
-    Ok((root, text))
+        anyhow!("{address}: {problem}; {advice}")
+    })
 }
 
 pub fn read_map(path: &Path) -> Result<Map> {

@@ -18,7 +18,7 @@ pub use credentials::SecretFile;
 pub use download::Network;
 pub use exchange::Exchanged;
 use failure::Failure;
-pub use given::{read_map, read_root};
+pub use given::{read_map, read_root, trust_root};
 pub use location::{Location, checkout_in, paths_on_disk};
 pub use rereading::{Conditions, Reread};
 use source::Source;

@@ -17,7 +17,8 @@ use crate::{
 const RUN_BYTES: usize = 24 << 20;
 /// A merge holds one chunk of each run.
 const CHUNK_BYTES: usize = 64 << 10;
-const BATCH_BYTES: usize = 2 << 20;
+/// Each leaf of a batch may change a tile of its own, and all of those are in memory at once.
+const BATCH_BYTES: usize = 512 << 10;
 const BYTES_BESIDE_THE_TEXT: usize = 64;
 
 /// Leaves in the order of their keys.

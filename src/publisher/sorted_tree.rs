@@ -1,59 +1,35 @@
-//! A new tree on its way into the directory. It streams, and holds only a hash per block.
+//! A new sorted tree on its way into the directory. It streams, and holds only a hash per block.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::{BufWriter, Write},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use tempfile::{NamedTempFile, TempPath};
+use tempfile::NamedTempFile;
 
-use super::{Directory, names::NameCheck};
+use super::{
+    Directory,
+    earlier::{EarlierLeaves, Past},
+    leaves::Leaves,
+    names::NameCheck,
+    published_tiles::PublishedTiles,
+    storage::sync_file_system,
+    vetting::NewTree,
+};
 use crate::{
     audit::Comparison,
     digest::Digest,
-    fault::{Fault, separate},
+    fault::Fault,
     limits::Limits,
     local,
-    merkle::{Block, Hashed, Input, Leaf, Levels, Listing, MerkleFile, merge, outline, snapshot_blocks},
-    tuf::Snapshot,
+    merkle::{Hashed, Input, Leaf, Levels, MerkleFile, merge, outline},
+    prefix::compare_in_key_order,
 };
 
-pub enum Leaves {
-    Snapshot(Snapshot),
-    Listing(PathBuf),
-    Downloaded(TempPath),
-}
-
-impl Leaves {
-    /// None if they are damaged.
-    pub fn root(&self) -> Result<Option<Digest>> {
-        let outline =
-            outline(self.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |_| Ok(()));
-        Ok(separate(outline)?.ok().and_then(|outline| outline.root()))
-    }
-
-    fn blocks(&self) -> Result<Box<dyn Iterator<Item = Result<Block, Fault>> + '_>> {
-        let path: &Path = match self {
-            Self::Snapshot(snapshot) => {
-                return Ok(Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))));
-            }
-            Self::Listing(path) => path,
-            Self::Downloaded(path) => path,
-        };
-        let unreadable = move || format!("cannot read {}", path.display());
-        let text = local::open_text(path).with_context(unreadable)?;
-        let chunks = local::chunks(text).map(move |chunk| Ok(chunk.with_context(unreadable)?));
-        Ok(Box::new(Listing::new(chunks, &Limits::DEFAULT).blocks().map(move |block| match block {
-            Err(Fault::Repository(problem)) => Err(problem.at(path.display()).into()),
-            other => other,
-        })))
-    }
-}
-
-pub struct Staged {
+pub struct SortedTree {
     pub root: Digest,
     pub leaves: usize,
     block_roots: Vec<Digest>,
@@ -65,7 +41,7 @@ fn write_line(out: &mut impl Write, leaf: Leaf) -> Result<(), Fault> {
     Ok(writeln!(out, "{}", leaf.to_json()).context("cannot write in the metadata directory")?)
 }
 
-impl Staged {
+impl SortedTree {
     pub fn read(leaves: &Leaves, folder: &Path, progress: &ProgressBar) -> Result<Self> {
         let listing = local::scratch_file(folder, local::PUBLIC)?;
         let (mut out, mut names) = (BufWriter::new(listing.as_file()), NameCheck::default());
@@ -98,8 +74,8 @@ impl Staged {
         Leaves::Listing(self.listing.path().to_owned())
     }
 
-    /// Also writes the delta, from the first tree that it is given. `from` is the root of `old`, if that is a tree.
-    pub fn compare(
+    /// The delta is from the first tree that it is given. `from` is the root of `old`, if that is a tree.
+    fn compare_and_write_the_delta(
         &mut self,
         old: &Leaves,
         from: Option<Digest>,
@@ -125,6 +101,7 @@ impl Staged {
         directory: &Directory,
         tree_version: u64,
         progress: &ProgressBar,
+        wrote: &mut dyn FnMut(&str),
     ) -> Result<()> {
         progress.reset();
         progress.set_length(self.leaves as u64);
@@ -148,6 +125,7 @@ impl Staged {
                     fs::create_dir_all(local::folder_of(&path))
                         .and_then(|()| write(&path))
                         .with_context(|| local::cannot_write(&path))?;
+                    wrote(&path.strip_prefix(&directory.path)?.to_string_lossy());
                 }
             }
             progress.inc(block.len() as u64);
@@ -155,22 +133,46 @@ impl Staged {
         sync_file_system(&directory.path).with_context(|| local::cannot_write(&directory.path))
     }
 
-    pub fn install_listing(self, directory: &Directory, tree_version: u64) -> Result<()> {
+    pub fn install_listing(
+        self,
+        directory: &Directory,
+        tree_version: u64,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<()> {
         let naming = directory.root.naming;
         let delta_path = directory.file(&naming.delta(tree_version));
         match self.delta {
-            Some(delta) => local::install(delta, &delta_path)?,
+            Some(delta) => {
+                local::install(delta, &delta_path)?;
+                wrote(&naming.delta(tree_version).name);
+            }
             None => _ = local::if_present(fs::remove_file(&delta_path), &delta_path)?,
         }
-        local::install(self.listing, &directory.file(&naming.listing(tree_version)))
+        local::install(self.listing, &directory.file(&naming.listing(tree_version)))?;
+        wrote(&naming.listing(tree_version).name);
+        Ok(())
     }
 }
 
-/// One call for all the files, where a sync of each would take far longer than writing them.
-fn sync_file_system(folder: &Path) -> std::io::Result<()> {
-    #[cfg(target_os = "linux")]
-    rustix::fs::syncfs(File::open(folder)?)?;
-    #[cfg(not(target_os = "linux"))]
-    rustix::fs::sync();
-    File::open(folder)?.sync_all()
+impl NewTree for SortedTree {
+    fn compare(
+        &mut self,
+        old: &EarlierLeaves,
+        mut comparison: Comparison,
+        past: &Past,
+    ) -> Result<Comparison> {
+        let folder = &past.directory.path;
+        match old {
+            EarlierLeaves::Listed(old, root) => {
+                self.compare_and_write_the_delta(old, *root, comparison, folder)
+            }
+            EarlierLeaves::Tiles(root) => {
+                let (old, new) = (PublishedTiles::of(past), self.staged_leaves());
+                compare_in_key_order(old.blocks(*root), new.blocks_by_key(folder)?, |old, new| {
+                    comparison.compare(old, new)
+                })?;
+                Ok(comparison)
+            }
+        }
+    }
 }

@@ -1,0 +1,114 @@
+//! Leaves as the publisher reads them: from a snapshot, or one per line.
+
+use std::{
+    fs::File,
+    io::{self, Read, Seek},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+
+use super::scratch::Scratch;
+use crate::{
+    digest::Digest,
+    fault::{Checked, Fault, separate},
+    limits::Limits,
+    local,
+    merkle::{Block, Input, Lines, Listing, outline, snapshot_blocks},
+    prefix::{SortedLeaves, Sorter},
+    tuf::Snapshot,
+    workers::Workers,
+};
+
+const STANDARD_INPUT: &str = "-";
+
+pub enum Leaves {
+    Snapshot(Snapshot),
+    /// A file, a pipe, or `-`.
+    Listing(PathBuf),
+    /// A listing that can be read again, and its name for messages.
+    Copied(File, String),
+}
+
+type Blocks<'a> = Box<dyn Iterator<Item = Result<Block, Fault>> + 'a>;
+
+impl Leaves {
+    pub fn copied(&self) -> Result<Self> {
+        let mut copy =
+            tempfile::tempfile().context("cannot make a temporary file; set TMPDIR to a writable place")?;
+        io::copy(&mut self.open()?, &mut copy).with_context(|| format!("cannot copy {}", self.name()))?;
+        Ok(Self::Copied(copy, self.name()))
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::Snapshot(snapshot) => format!("snapshot {}", snapshot.header.version),
+            Self::Listing(path) if path == Path::new(STANDARD_INPUT) => "the standard input".into(),
+            Self::Listing(path) => path.display().to_string(),
+            Self::Copied(_, name) => name.clone(),
+        }
+    }
+
+    fn open(&self) -> Result<Box<dyn Read + '_>> {
+        let unreadable = || format!("cannot read {}", self.name());
+        Ok(match self {
+            Self::Snapshot(_) => Box::new(io::empty()),
+            Self::Listing(path) if path == Path::new(STANDARD_INPUT) => Box::new(io::stdin().lock()),
+            Self::Listing(path) => Box::new(File::open(path).with_context(unreadable)?),
+            Self::Copied(file, _) => {
+                let mut file = file;
+                file.rewind().with_context(unreadable)?;
+                Box::new(file)
+            }
+        })
+    }
+
+    /// As a sorted tree. None if they are damaged.
+    pub fn root(&self) -> Result<Option<Digest>> {
+        let outline =
+            outline(self.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |_| Ok(()));
+        Ok(separate(outline)?.ok().and_then(|outline| outline.root()))
+    }
+
+    /// Lines are parsed on all cores.
+    pub fn blocks(&self) -> Result<Blocks<'_>> {
+        if let Self::Snapshot(snapshot) = self {
+            return Ok(Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))));
+        }
+        let chunks = local::chunks(local::as_text(self.open()?))
+            .map(|chunk| Ok(chunk.with_context(|| format!("cannot read {}", self.name()))?));
+        let (mut listing, mut workers) = (Listing::new(chunks, &Limits::DEFAULT).fuse(), Workers::default());
+        let mut next_block = move || -> Result<Option<Block>, Fault> {
+            while !workers.is_full()
+                && let Some(lines) = listing.next().transpose()?
+            {
+                workers.start(lines.size(), move || Lines::parse(&lines));
+            }
+            Ok(workers.next_result()?.transpose()?)
+        };
+        Ok(Box::new(std::iter::from_fn(move || next_block().transpose()).map(|block| match block {
+            Err(Fault::Repository(problem)) => Err(problem.at(self.name()).into()),
+            other => other,
+        })))
+    }
+
+    /// In the order of a prefix tree. All are read, and have passed `check`, before it returns.
+    pub fn by_key(
+        &self,
+        folder: &Path,
+        mut check: impl FnMut(&Block) -> Checked<()>,
+    ) -> Result<Box<dyn Iterator<Item = Result<SortedLeaves>>>> {
+        let mut sorter = Sorter::new(Scratch::new(folder));
+        for block in self.blocks()? {
+            let block = block?;
+            check(&block).with_context(|| self.name())?;
+            sorter.push(block)?;
+        }
+        Ok(Box::new(sorter.finish()?))
+    }
+
+    /// To compare them with a prefix tree.
+    pub fn blocks_by_key(&self, folder: &Path) -> Result<impl Iterator<Item = Result<Block>>> {
+        Ok(self.by_key(folder, |_| Ok(()))?.map(|batch| Ok(batch?.leaves)))
+    }
+}

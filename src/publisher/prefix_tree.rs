@@ -1,0 +1,210 @@
+//! A new prefix tree on its way into the directory. Its tiles are set aside until the release has been judged.
+
+use std::{cell::RefCell, collections::HashMap, path::Path, sync::Arc};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::ProgressBar;
+
+use super::{
+    Directory,
+    earlier::{EarlierLeaves, Past},
+    leaves::Leaves,
+    published_tiles::PublishedTiles,
+    scratch::{Extent, Scratch},
+    vetting::NewTree,
+};
+use crate::{
+    audit::Comparison,
+    digest::Digest,
+    fault::Quoted,
+    limits::Limits,
+    merkle::{Block, Leaf},
+    prefix::{self, Key, Link, Place, SortedLeaves, Spill, Tile, Tiles},
+    tuf::FileName,
+};
+
+const MOST_PARSED_TILES: usize = 2048;
+
+pub(super) struct PrefixTree<'a> {
+    pub root: Digest,
+    /// How many were given.
+    pub leaves: u64,
+    tiles: AllTiles<'a>,
+    folder: &'a Path,
+}
+
+struct NewTile {
+    text: Extent,
+    links: Box<[Digest]>,
+}
+
+/// The new ones over those that are published.
+struct AllTiles<'a> {
+    published: PublishedTiles<'a>,
+    /// A later batch of leaves may have replaced some.
+    new: HashMap<Digest, NewTile>,
+    texts: Scratch,
+    parsed: RefCell<HashMap<Digest, Arc<Tile>>>,
+}
+
+impl AllTiles<'_> {
+    fn new_tile(&self, hash: Digest) -> Result<Option<Arc<Tile>>> {
+        let (Some(new), mut parsed) = (self.new.get(&hash), self.parsed.borrow_mut()) else {
+            return Ok(None);
+        };
+        if let Some(tile) = parsed.get(&hash) {
+            return Ok(Some(tile.clone()));
+        }
+        if parsed.len() >= MOST_PARSED_TILES {
+            parsed.clear();
+        }
+        let tile = Arc::new(Tile::verify(&self.texts.get(&new.text)?, hash, &Limits::DEFAULT)?);
+        parsed.insert(hash, tile.clone());
+        Ok(Some(tile))
+    }
+
+    /// Gives the new root.
+    fn insert(&mut self, root: Option<Digest>, leaves: &SortedLeaves) -> Result<Digest> {
+        let tree = prefix::insert(root.map(top).as_ref(), leaves, &*self)?;
+        for tile in prefix::cut(&tree) {
+            let text = self.texts.put(tile.text.into_bytes())?;
+            self.new.insert(tile.hash, NewTile { text, links: tile.links.into() });
+        }
+        Ok(tree.hash())
+    }
+
+    /// Each comes after those that it links to.
+    fn list_the_unpublished(&self, hash: Digest, list: &mut Vec<(Digest, Extent)>) {
+        if let Some(tile) = self.new.get(&hash).filter(|_| !self.published.has(hash)) {
+            tile.links.iter().for_each(|&link| self.list_the_unpublished(link, list));
+            list.push((hash, tile.text));
+        }
+    }
+}
+
+impl Tiles for AllTiles<'_> {
+    fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
+        match self.new_tile(link.hash)? {
+            None => self.published.open(link),
+            new => Ok(new),
+        }
+    }
+}
+
+fn top(root: Digest) -> Place {
+    Place::top(Link::to(root))
+}
+
+impl<'a> PrefixTree<'a> {
+    /// The tree `base` with these leaves, or without one, the tree of these alone.
+    pub fn build(
+        base: Option<Digest>,
+        leaves: &Leaves,
+        past: &'a Past<'a>,
+        progress: &ProgressBar,
+    ) -> Result<Self> {
+        let (folder, mut count) = (&*past.directory.path, 0);
+        progress.set_message("reading leaves");
+        let batches = leaves.by_key(folder, |block: &Block| {
+            count += block.len() as u64;
+            progress.set_position(count);
+            Limits::DEFAULT.leaves.check(count, "leaves")?;
+            block.leaves().try_for_each(|leaf| leaf.check(&Limits::DEFAULT))
+        })?;
+        start(progress, "hashing leaves", count);
+        let (published, texts) = (PublishedTiles::of(past), Scratch::new(folder));
+        let mut tiles = AllTiles { published, new: HashMap::new(), texts, parsed: RefCell::default() };
+        let (mut root, mut last_key) = (base, None);
+        for batch in batches {
+            let batch = batch?;
+            refuse_repeats(&batch, &mut last_key).with_context(|| leaves.name())?;
+            if let (Some(_), Some(root)) = (base, root) {
+                tiles.published.read_ahead(root, &batch.keys, |hash| tiles.new_tile(hash))?;
+            }
+            root = Some(tiles.insert(root, &batch)?);
+            progress.inc(batch.keys.len() as u64);
+        }
+        let root =
+            root.with_context(|| format!("{} is empty, and a tree needs at least one leaf", leaves.name()))?;
+        Ok(Self { root, leaves: count, tiles, folder })
+    }
+
+    /// A fall is the judge's matter, but it allows one after a key rotation, and only warns of a rewritten role.
+    pub fn check_that_it_only_raises(&self, base: Digest) -> Result<()> {
+        let mut refusal = None;
+        prefix::look_for_each(&top(base), &top(self.root), &self.tiles, &mut |old, new: Option<Leaf>| {
+            let role = Quoted(old.name);
+            match new {
+                _ if refusal.is_some() => {}
+                Some(new) if new.version < old.version => {
+                    refusal = Some(format!(
+                        "refusing to publish a rollback: role {role} fell from version {} to {}; a recovery after a \
+                         key rotation takes --leaves-from",
+                        old.version, new.version
+                    ));
+                }
+                Some(new) if new.version == old.version && new != old => {
+                    refusal = Some(format!(
+                        "role {role} has changed, but is still version {}; raise it",
+                        old.version
+                    ));
+                }
+                _ => {}
+            }
+        })?;
+        refusal.map_or(Ok(()), |refusal| bail!(refusal))
+    }
+
+    pub fn write(
+        self,
+        directory: &Directory,
+        progress: &ProgressBar,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<()> {
+        let mut list = Vec::new();
+        self.tiles.list_the_unpublished(self.root, &mut list);
+        let AllTiles { texts, new, published, .. } = self.tiles;
+        drop((new, published));
+        start(progress, "writing tiles", list.len() as u64);
+        let read = move |(hash, text): &(Digest, Extent)| {
+            progress.inc(1);
+            Ok((*hash, texts.get(text)?))
+        };
+        directory.storage.put_tiles(Box::new(list.iter().map(read)))?;
+        list.iter().for_each(|&(hash, _)| wrote(&FileName::tile(hash).url_path()));
+        Ok(())
+    }
+}
+
+impl NewTree for PrefixTree<'_> {
+    fn compare(&mut self, old: &EarlierLeaves, mut comparison: Comparison, _: &Past) -> Result<Comparison> {
+        let compare = |old: Option<Leaf>, new: Option<Leaf>| comparison.compare(old, new);
+        match *old {
+            // If its top is not there, all of it is written again.
+            EarlierLeaves::Tiles(old) if old == self.root => _ = self.tiles.published.read(&[old])?,
+            EarlierLeaves::Tiles(old) => prefix::compare(&top(old), &top(self.root), &self.tiles, compare)?,
+            EarlierLeaves::Listed(ref old, _) => {
+                let new = top(self.root).blocks(&self.tiles);
+                prefix::compare_in_key_order(old.blocks_by_key(self.folder)?, new, compare)?;
+            }
+        }
+        Ok(comparison)
+    }
+}
+
+fn start(progress: &ProgressBar, what: &'static str, total: u64) {
+    progress.reset();
+    progress.set_length(total);
+    progress.set_message(what);
+}
+
+fn refuse_repeats(batch: &SortedLeaves, last_key: &mut Option<Key>) -> Result<()> {
+    for (&key, leaf) in batch.keys.iter().zip(batch.leaves.leaves()) {
+        ensure!(
+            last_key.replace(key) != Some(key),
+            "role {} is given twice; give each once",
+            Quoted(leaf.name)
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! Which numbered files a directory has.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::storage::Storage;
+use crate::{
+    limits::Limits,
+    tuf::{FileName, Timestamp},
+};
+
+/// How much of the directory a command must know.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Survey {
+    Whole,
+    /// Only its roots and its last release, if they can be found without a listing. A registry has millions of files.
+    Newest,
+}
+
+/// Each in ascending order.
+#[derive(Default)]
+pub(super) struct Numbered {
+    pub roots: Vec<u64>,
+    pub timestamps: Vec<u64>,
+    pub snapshots: Vec<u64>,
+}
+
+impl Numbered {
+    pub fn list(storage: &dyn Storage) -> Result<Self> {
+        let mut found = Self::default();
+        storage.for_each_name(&mut |name| match name
+            .split_once('.')
+            .and_then(|(number, rest)| Some((number.parse().ok()?, rest)))
+        {
+            Some((version, "root.json")) => found.roots.push(version),
+            Some((version, "timestamp.json")) => found.timestamps.push(version),
+            Some((version, "snapshot.json")) => found.snapshots.push(version),
+            _ => {}
+        })?;
+        for versions in [&mut found.roots, &mut found.timestamps, &mut found.snapshots] {
+            versions.sort_unstable();
+        }
+        Ok(found)
+    }
+}
+
+/// The roots from the first on, for as long as they are there.
+pub(super) fn roots_in_a_row(storage: &dyn Storage) -> Result<Vec<Vec<u8>>> {
+    let read = |version| storage.read(&FileName::root(version), Limits::DEFAULT.root).transpose();
+    (1..).map_while(read).collect()
+}
+
+/// Those that `publish` may give the next release. A timestamp without a snapshot jumps over the last tree's number.
+pub(super) fn versions_after(timestamp: &Timestamp) -> impl Iterator<Item = u64> + use<> {
+    let version = timestamp.version();
+    BTreeSet::from([version, version.max(timestamp.tree_version())])
+        .into_iter()
+        .filter_map(|it| it.checked_add(1))
+}
