@@ -22,6 +22,7 @@ use crate::{
     publisher::Published,
     server::{Node, Port},
     store::{Histories, StateDir},
+    tuf::{FileName, percent_encode},
 };
 
 const TARGET: &str = "acme/installer.sh";
@@ -65,7 +66,9 @@ impl Demo {
         let address = listener.local_addr()?;
         let node = Node::start(histories, vec![auditor], Vec::new(), listener, &Port::default())?;
 
-        say(format_args!("Auditing a sample repository with 1,024 bins at {url}, and watching acme/*\n"));
+        say(format_args!(
+            "Auditing a sample repository with 1,024 bins in a prefix tree at {url}, and watching acme/*\n"
+        ));
         let refused = tell_story(&mut sample, &first, &repository)?;
         if !self.once {
             invite(address, refused, &metadata, &state_path);
@@ -151,6 +154,7 @@ fn invite(address: SocketAddr, refused: Digest, metadata: &Path, state: &Path) {
     say(format_args!(
         "\nThe status page is at http://{address}/\nTry these in another terminal, and press Ctrl-C here to stop.\n
   curl {base}/metadata/timestamp.json
+  curl {base}/proofs/{ROLE}
   curl {base}/signatures/{refused}
   curl -s http://{address}/metrics | grep open_incidents
   curl -o proof.json {base}/incidents/demo-1/evidence
@@ -165,13 +169,14 @@ fn invite(address: SocketAddr, refused: Digest, metadata: &Path, state: &Path) {
 /// Serves the sample for as long as the result is kept.
 fn serve_files(listener: TcpListener, folder: PathBuf) -> Result<tokio::runtime::Runtime> {
     let file = async move |extract::Path(name): extract::Path<String>| {
-        std::fs::read(folder.join(&*crate::tuf::percent_encode(&name))).map_err(|_| StatusCode::NOT_FOUND)
+        let file = if FileName::tile_at(&name).is_some() { name } else { percent_encode(&name).into_owned() };
+        std::fs::read(folder.join(file)).map_err(|_| StatusCode::NOT_FOUND)
     };
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let _inside = runtime.enter();
     runtime.spawn(crate::server::serve(
         listener,
-        Router::new().route("/metadata/{name}", get(file)),
+        Router::new().route("/metadata/{*name}", get(file)),
         &Port::default(),
         tokio::sync::watch::channel(false).1,
     )?);

@@ -1,4 +1,4 @@
-//! The demo's repository: 1,024 TAP 15 bins in a directory.
+//! The demo's repository: 1,024 TAP 15 bins in a directory, under a prefix tree.
 
 use std::{
     collections::BTreeMap,
