@@ -94,7 +94,10 @@ pub fn collect_garbage(
             BTreeSet::from_iter(releases.kept.iter().chain(&current).map(|(_, it)| it.tree_version()));
         // The repository's own tool may have overwritten the timestamps of the last tree.
         if let Some(last) = directory.ledger.last_timestamp.as_ref().filter(|_| keep.is_some()) {
-            in_use.insert(Timestamp::parse(last.as_bytes(), DEEPEST_JSON)?.tree_version());
+            let last = Timestamp::parse(last.as_bytes(), DEEPEST_JSON)?;
+            let has_a_successor =
+                releases.kept.iter().any(|(_, it)| !it.is_plain() && it.version() > last.version());
+            in_use.extend((!has_a_successor).then(|| last.tree_version()));
         }
         let is_of_an_earlier_epoch = |number| match directory.ledger.root_of_tree(number) {
             Some(root) => root < directory.epoch,

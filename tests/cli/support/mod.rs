@@ -1,4 +1,5 @@
 mod database;
+pub mod prefix;
 pub mod program;
 pub mod repository;
 pub mod server;

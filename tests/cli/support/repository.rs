@@ -170,7 +170,10 @@ impl Files {
     pub fn write_to(&self, folder: &Path) {
         std::fs::create_dir_all(folder).unwrap();
         for (name, bytes) in &*self.0.lock().unwrap() {
-            std::fs::write(folder.join(name.replace('/', "%2F")), bytes).unwrap();
+            let path =
+                folder.join(if name.starts_with("tiles/") { name.clone() } else { name.replace('/', "%2F") });
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, bytes).unwrap();
         }
     }
 }
@@ -202,20 +205,33 @@ impl Repository {
 pub struct Shape {
     pub snapshot: bool,
     pub tree: bool,
+    /// Whether the tree is a prefix tree.
+    pub tiles: bool,
     pub listing: bool,
     pub merkle_files: bool,
     pub consistent: bool,
 }
 
 pub const BOTH: Shape =
-    Shape { snapshot: true, tree: true, listing: false, merkle_files: true, consistent: true };
+    Shape { snapshot: true, tree: true, tiles: false, listing: false, merkle_files: true, consistent: true };
 pub const PLAIN: Shape = Shape { tree: false, ..BOTH };
 pub const LISTED: Shape = Shape { snapshot: false, listing: true, ..BOTH };
 pub const LISTING_ONLY: Shape = Shape { merkle_files: false, ..LISTED };
 pub const WALKED: Shape = Shape { snapshot: false, ..BOTH };
 pub const UNVERSIONED: Shape = Shape { consistent: false, ..BOTH };
-pub const SHAPES: [Shape; 7] =
-    [BOTH, PLAIN, LISTED, LISTING_ONLY, WALKED, UNVERSIONED, Shape { merkle_files: false, ..BOTH }];
+pub const TILED: Shape = Shape { snapshot: false, ..TILED_WITH_A_SNAPSHOT };
+pub const TILED_WITH_A_SNAPSHOT: Shape = Shape { tiles: true, ..BOTH };
+pub const SHAPES: [Shape; 9] = [
+    TILED,
+    TILED_WITH_A_SNAPSHOT,
+    BOTH,
+    PLAIN,
+    LISTED,
+    LISTING_ONLY,
+    WALKED,
+    UNVERSIONED,
+    Shape { merkle_files: false, ..BOTH },
+];
 
 pub struct Repository {
     pub shape: Shape,
@@ -377,7 +393,26 @@ impl Repository {
         self.put(self.snapshot_version, "snapshot.json", text);
     }
 
+    pub fn write_tiles(&mut self, tree: &Value) {
+        let (root, tiles) = super::prefix::cut(tree);
+        self.timestamp["merkle_root"] = root.into();
+        tiles.into_iter().for_each(|(path, text)| self.files.put(&path, text));
+    }
+
+    /// From the top down, in the last tree.
+    pub fn tiles_towards(&self, role: &str) -> Vec<String> {
+        let mut paths = Vec::new();
+        super::prefix::look_up(&self.timestamp["merkle_root"], role, &mut |path| {
+            paths.push(path.to_owned());
+            self.files.text(path)
+        });
+        paths
+    }
+
     pub fn write_tree(&mut self, leaves: &[Value]) {
+        if self.shape.tiles {
+            return self.write_tiles(&super::prefix::tree(leaves));
+        }
         let version = if self.shape.snapshot { self.snapshot_version } else { self.timestamp_version + 1 };
         let mut paths = vec![Vec::new(); leaves.len()];
         self.timestamp["merkle_root"] = climb(leaves, &mut paths).into();
