@@ -111,10 +111,21 @@ pub enum Names {
 pub struct Timestamp {
     pub version: u8,
     pub snapshot: Names,
+    /// What lookups find in it.
     pub tree: Option<Leaves>,
+    pub tree_kind: TreeKind,
     pub signers: Keys,
     /// As in [`Snapshot`].
     pub release: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum TreeKind {
+    /// Also where there is none.
+    Sorted,
+    Prefix,
+    /// A thief's prefix tree that has all of history's leaves, but not where lookups end.
+    WrongPrefix,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,10 +136,14 @@ pub enum Shape {
     TreeAndSnapshot,
     TreeAndSnapshotByVersion,
     TreeAlone,
+    PrefixAndSnapshot,
+    PrefixAndSnapshotByVersion,
+    PrefixAlone,
 }
 
 impl Shape {
-    pub const ALL: &[Self] = &[
+    /// But for the prefix trees, which have worlds of their own.
+    pub const PLAIN_OR_SORTED: &[Self] = &[
         Self::Plain,
         Self::PlainByVersion,
         Self::TreeAndSnapshot,
@@ -140,11 +155,26 @@ impl Shape {
         !matches!(self, Self::Plain | Self::PlainByVersion)
     }
 
+    pub fn is_a_tree_alone(self) -> bool {
+        matches!(self, Self::TreeAlone | Self::PrefixAlone)
+    }
+
+    pub fn tree_kind(self) -> TreeKind {
+        match self {
+            Self::PrefixAndSnapshot | Self::PrefixAndSnapshotByVersion | Self::PrefixAlone => {
+                TreeKind::Prefix
+            }
+            _ => TreeKind::Sorted,
+        }
+    }
+
     pub fn name(self, snapshot: Snapshot) -> Names {
         match self {
-            Self::Plain | Self::TreeAndSnapshot => Names::ByHash(snapshot),
-            Self::PlainByVersion | Self::TreeAndSnapshotByVersion => Names::ByVersion(snapshot.version),
-            Self::TreeAlone => Names::NoSnapshot,
+            Self::Plain | Self::TreeAndSnapshot | Self::PrefixAndSnapshot => Names::ByHash(snapshot),
+            Self::PlainByVersion | Self::TreeAndSnapshotByVersion | Self::PrefixAndSnapshotByVersion => {
+                Names::ByVersion(snapshot.version)
+            }
+            Self::TreeAlone | Self::PrefixAlone => Names::NoSnapshot,
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Each has a line in docs/security.md, and there are no others. None excuses a breach of property 1.
 
 use super::{
-    documents::{Names, Root, Shape, Snapshot, Timestamp},
+    documents::{Names, Root, Snapshot, Timestamp},
     memory::Pass,
     repository::{Content, Release, Repository},
 };
@@ -70,7 +70,7 @@ pub fn old_taken_for_new(repository: &Repository, root: Root, pass: &Pass, passe
             return false;
         };
         let outdates_it = |it: &Release| {
-            it.shape != Shape::TreeAlone
+            !it.shape.is_a_tree_alone()
                 && it.snapshot.release >= old.release
                 && root.snapshot.accepts(it.snapshot.signers)
         };
@@ -87,9 +87,8 @@ pub fn reused_versions(repository: &Repository, root: Root, counts: impl Fn(&Rel
         }
         let before = &repository.releases[..place];
         // The timestamp and the snapshot that root accepts need not be of one release.
-        let accepts_a_snapshot = before
-            .iter()
-            .any(|it| it.shape != Shape::TreeAlone && root.snapshot.accepts(it.snapshot.signers));
+        let accepts_a_snapshot =
+            before.iter().any(|it| !it.shape.is_a_tree_alone() && root.snapshot.accepts(it.snapshot.signers));
         before.iter().any(|earlier| {
             is_acceptable(earlier, root, repository.revokes_timestamp_keys(earlier.root, release.root))
                 || (accepts_a_snapshot && root.timestamp.accepts(earlier.timestamp.signers))
@@ -139,7 +138,7 @@ pub fn missed_change_of_shape(repository: &Repository, passed: &[Release]) -> bo
         let missed_the_plain_one =
             !has_passed(before) && releases[..place].iter().any(|it| it.shape.has_a_tree());
         let missed_the_snapshot =
-            !has_passed(after) && releases[place..].iter().any(|it| it.shape == Shape::TreeAlone);
+            !has_passed(after) && releases[place..].iter().any(|it| it.shape.is_a_tree_alone());
         recovers && (missed_the_plain_one || missed_the_snapshot)
     })
 }

@@ -4,7 +4,7 @@ use std::{cell::RefCell, collections::BTreeSet, time::Duration};
 
 use anyhow::Result;
 use tuf_auditor_core::{
-    audit::{Authentic, Comparison, FallenLeaf, Policy, Rebuilt, SignedSnapshot, Trust},
+    audit::{Authentic, Comparison, FallenLeaf, Policy, Rebuilt, SignedSnapshot, Trust, Violation},
     digest::Digest,
     fault::{Cause, Checked},
     merkle::OwnedLeaf,
@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 use super::{
     World,
     choices::Choices,
-    documents::{Keys, Leaves, Names, RoleFile, Root, Snapshot, Timestamp},
+    documents::{Keys, Leaves, Names, RoleFile, Root, Snapshot, Timestamp, TreeKind},
     repository::Repository,
     signing::{merkle_root, real_root, real_snapshot, real_timestamp, signers_of},
     thief::Forgeries,
@@ -75,6 +75,7 @@ impl Wire {
 pub struct Material {
     pub snapshot: Option<Snapshot>,
     pub leaves: Option<Leaves>,
+    lacks_a_tile: bool,
 }
 
 pub struct Hostile<'a> {
@@ -242,13 +243,22 @@ impl Gather for Network<'_> {
 
     fn leaves(&self, subject: Subject, material: &mut Material) -> Result<Checked<Rebuilt>> {
         let timestamp = self.wire.borrow().timestamp(subject.timestamp);
-        material.leaves = match timestamp.snapshot {
-            Names::NoSnapshot => timestamp.tree.filter(|_| self.delivers()),
-            _ => material.snapshot.map(|snapshot| snapshot.leaves),
+        let of_the_snapshot = material.snapshot.map(|snapshot| snapshot.leaves);
+        let is_signed =
+            material.snapshot.is_some_and(|it| self.root_of(subject.trust.root).snapshot.accepts(it.signers));
+        material.lacks_a_tile = timestamp.tree_kind != TreeKind::Sorted && !self.delivers();
+        material.leaves = match (timestamp.tree_kind, timestamp.snapshot) {
+            (TreeKind::Sorted, Names::NoSnapshot) => timestamp.tree.filter(|_| self.delivers()),
+            (TreeKind::Sorted, _) => of_the_snapshot,
+            _ => of_the_snapshot.filter(|_| is_signed).or(timestamp.tree.filter(|_| !material.lacks_a_tile)),
         };
         self.wire.borrow_mut().has_withheld |= material.leaves.is_none();
         let Some(leaves) = material.leaves else { return Ok(withheld()) };
         let mut changes = Comparison::new(timestamp.version.into(), Policy::default());
+        if timestamp.tree_kind == TreeKind::WrongPrefix {
+            let root = subject.timestamp.merkle_root().map(tuf::MerkleRoot::hash);
+            return Ok(Ok(Rebuilt { count: 2, root, disorder: Some(Violation::WrongShape), changes }));
+        }
         for (old, new) in self.pairs_with_history(leaves) {
             changes.compare(old.as_ref().map(OwnedLeaf::view), new.as_ref().map(OwnedLeaf::view));
         }
@@ -260,17 +270,23 @@ impl Gather for Network<'_> {
         }))
     }
 
+    /// Only a prefix tree shows that a leaf is gone.
     fn fallen_leaves(&self, subject: Subject, _: &mut Material) -> Result<Vec<FallenLeaf>> {
-        let tree = self.wire.borrow().timestamp(subject.timestamp).tree.unwrap();
-        let pairs = self.pairs_with_history(tree).into_iter().filter_map(|(old, new)| old.zip(new));
+        let timestamp = self.wire.borrow().timestamp(subject.timestamp);
+        let pairs = self.pairs_with_history(timestamp.tree.unwrap()).into_iter();
+        let falls = |(old, new): &FallenLeaf| match new {
+            Some(new) => new.version < old.version,
+            None => timestamp.tree_kind != TreeKind::Sorted,
+        };
         Ok(pairs
-            .filter(|(old, new)| new.version < old.version && self.delivers())
-            .map(|(old, new)| (old, Some(new)))
+            .filter_map(|(old, new)| Some((old?, new)))
+            .filter(|it| falls(it) && self.delivers())
             .collect())
     }
 
-    /// Withholding one has the same effect as withholding the leaves.
-    fn merkle_files(&self, _: Subject, _: &mut Material) -> Result<Checked<()>> {
-        Ok(Ok(()))
+    /// Withholding a Merkle file has the same effect as withholding the leaves.
+    fn merkle_files(&self, _: Subject, material: &mut Material) -> Result<Checked<()>> {
+        self.wire.borrow_mut().has_withheld |= material.lacks_a_tile;
+        Ok(if material.lacks_a_tile { withheld() } else { Ok(()) })
     }
 }

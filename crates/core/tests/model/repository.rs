@@ -71,7 +71,7 @@ impl Release {
     /// Whether a client with this root would take it.
     pub fn is_accepted_by(&self, root: Root) -> bool {
         root.timestamp.accepts(self.timestamp.signers)
-            && (self.shape == Shape::TreeAlone || root.snapshot.accepts(self.snapshot.signers))
+            && (self.shape.is_a_tree_alone() || root.snapshot.accepts(self.snapshot.signers))
     }
 }
 
@@ -234,7 +234,7 @@ impl Repository {
         }
         let root = self.last_root().version;
         let by_snapshot = !last.shape.has_a_tree()
-            && shape != Shape::TreeAlone
+            && !shape.is_a_tree_alone()
             && self.revokes_snapshot_keys(last.root, root);
         if by_snapshot || self.revokes_timestamp_keys(last.root, root) {
             vec![Content::Refresh, Content::Raise, Content::Fall, Content::FallAndRenumber]
@@ -262,7 +262,7 @@ impl Repository {
             _ => Snapshot {
                 version: last_snapshot.map_or(1, |last| last.version + 1),
                 leaves,
-                signers: if shape == Shape::TreeAlone { Keys::NONE } else { snapshot_keys },
+                signers: if shape.is_a_tree_alone() { Keys::NONE } else { snapshot_keys },
                 release: place,
             },
         };
@@ -270,6 +270,7 @@ impl Repository {
             version: last_timestamp + 1,
             snapshot: shape.name(snapshot),
             tree: shape.has_a_tree().then_some(leaves),
+            tree_kind: shape.tree_kind(),
             signers: timestamp_keys,
             release: place,
         };

@@ -16,7 +16,7 @@ use tuf_auditor_core::{
     tuf::{self, Canonical, Envelope, Fingerprint, PublicKey, Signature, Verified},
 };
 
-use super::documents::{Keys, Leaves, Names, Role, Root, Snapshot, Timestamp};
+use super::documents::{Keys, Leaves, Names, Role, Root, Snapshot, Timestamp, TreeKind};
 
 const ROOT_KEY: u8 = 16;
 pub const NODE: u8 = 17;
@@ -125,7 +125,11 @@ pub fn real_timestamp(timestamp: Timestamp, root: Root) -> Option<Arc<Authentic>
             }
         }
         if let Some(leaves) = timestamp.tree {
-            signed["merkle_root"] = json!(merkle_root(leaves));
+            signed["merkle_root"] = json!(match timestamp.tree_kind {
+                TreeKind::Sorted => tuf::MerkleRoot::Sorted(merkle_root(leaves)),
+                TreeKind::Prefix => tuf::MerkleRoot::Prefix(merkle_root(leaves)),
+                TreeKind::WrongPrefix => tuf::MerkleRoot::Prefix(Digest::of(merkle_root(leaves).0)),
+            });
         }
         let text = sign("timestamp", timestamp.version, signed, timestamp.signers.numbers());
         let trust = Trust { root: &real_root(root), auditors: &auditors_in(root).map(fingerprint).collect() };

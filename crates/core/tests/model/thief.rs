@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{
-    documents::{Keys, Leaves, Names, Shape, Snapshot, Timestamp},
+    documents::{Keys, Leaves, Names, Shape, Snapshot, Timestamp, TreeKind},
     repository::Repository,
 };
 
@@ -40,26 +40,40 @@ impl Forgeries {
         if timestamp_keys == Keys::NONE {
             return forged;
         }
-        let mut bodies: Vec<(Names, Option<Leaves>)> = Vec::new();
+        let mut bodies: Vec<(Names, Option<Leaves>, TreeKind)> = Vec::new();
         for snapshot in repository.snapshots().iter().chain(&forged.snapshots) {
             for shape in shapes {
-                bodies.push((shape.name(*snapshot), shape.has_a_tree().then_some(snapshot.leaves)));
+                bodies.push((
+                    shape.name(*snapshot),
+                    shape.has_a_tree().then_some(snapshot.leaves),
+                    shape.tree_kind(),
+                ));
             }
         }
         if shapes.contains(&Shape::TreeAlone) {
-            bodies.extend(LEAVES.map(|leaves| (Names::NoSnapshot, Some(leaves))));
+            bodies.extend(LEAVES.map(|leaves| (Names::NoSnapshot, Some(leaves), TreeKind::Sorted)));
+        }
+        let mut kind = TreeKind::Sorted;
+        if shapes.contains(&Shape::PrefixAlone) {
+            kind = TreeKind::Prefix;
+            bodies.extend(LEAVES.map(|leaves| (Names::NoSnapshot, Some(leaves), kind)));
+            bodies.push((Names::NoSnapshot, Some(LEAVES[0]), TreeKind::WrongPrefix));
         }
         // A tree that differs from its snapshot.
         bodies.extend(
-            repository.snapshots().into_iter().map(|snapshot| (Names::ByHash(snapshot), Some(LEAVES[0]))),
+            repository
+                .snapshots()
+                .into_iter()
+                .map(|snapshot| (Names::ByHash(snapshot), Some(LEAVES[0]), kind)),
         );
         bodies.sort();
         bodies.dedup();
         for version in versions() {
-            let forge = |&(snapshot, tree)| Timestamp {
+            let forge = |&(snapshot, tree, tree_kind)| Timestamp {
                 version,
                 snapshot,
                 tree,
+                tree_kind,
                 signers: timestamp_keys,
                 release: None,
             };

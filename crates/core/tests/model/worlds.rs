@@ -57,6 +57,11 @@ const PLAIN: &[Shape] = &[Shape::Plain];
 const TREE: &[Shape] = &[Shape::TreeAlone];
 const PLAIN_OR_TREE: &[Shape] = &[Shape::Plain, Shape::TreeAlone];
 const THREE_SHAPES: &[Shape] = &[Shape::Plain, Shape::TreeAndSnapshot, Shape::TreeAlone];
+const PREFIX: &[Shape] = &[Shape::PrefixAlone];
+const PREFIX_SHAPES: &[Shape] =
+    &[Shape::PrefixAndSnapshot, Shape::PrefixAndSnapshotByVersion, Shape::PrefixAlone];
+const EACH_KIND: &[Shape] = &[Shape::Plain, Shape::TreeAlone, Shape::PrefixAlone];
+const FORGED_PREFIX: &[Shape] = &[Shape::PrefixAndSnapshot, Shape::PrefixAlone];
 
 /// Each change to one role alone, and to both at once.
 fn of_either_role(changes: &[KeyChange]) -> Vec<(KeyChange, KeyChange)> {
@@ -74,7 +79,7 @@ fn hard() -> Plan {
         auditors_in_root: 0,
         new_roots: 1,
         releases: 3,
-        shapes: Shape::ALL,
+        shapes: Shape::PLAIN_OR_SORTED,
         changes_of_shape: 0,
         spare_signatures: false,
     }
@@ -176,6 +181,15 @@ pub fn quick() -> Vec<World> {
         World { mirrors: 2, ..keyless("two mirrors", short(of(PLAIN, hard()))) },
         World { peers: 1, ..keyless("a peer", short(of(PLAIN, gentle_timestamp()))) },
         World { policy: full_history, ..keyless("a full history", of(PLAIN, hard())) },
+        keyless("prefix trees", short(of(PREFIX_SHAPES, hard()))),
+        keyless("changes of kind", Plan { changes_of_shape: 1, ..short(of(EACH_KIND, hard())) }),
+        thief(
+            "a thief, and prefix trees",
+            Keys(1),
+            FORGED_PREFIX,
+            Plan { releases: 1, ..of(EACH_KIND, hard()) },
+        ),
+        with_clients("clients of a prefix tree", DEEP_NODE, short(of(PREFIX, recoveries()))),
         thief("any thief", ALL_KEYS, THREE_SHAPES, Plan { releases: 1, ..of(PLAIN, hard()) }),
         thief("a timestamp thief, hard", Keys(1), PLAIN_OR_TREE, short(of(PLAIN, hard()))),
         thief("a timestamp thief, gentle", Keys(1), PLAIN, short(of(PLAIN, gentle_snapshot()))),
