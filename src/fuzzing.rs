@@ -1,5 +1,7 @@
 //! Entry points for `cargo fuzz`, which cannot reach private modules. Only fuzzing and tests compile this.
 
+use std::sync::Arc;
+
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 
@@ -8,6 +10,8 @@ use crate::{
     digest::Digest,
     limits::Limits,
     merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, Piece, Side, Step, snapshot_blocks},
+    prefix::{Arrival, Link, Pages, Place, Proof, Reading, Tile, Tiles, prove_a_lookup, prove_a_wrong_shape},
+    serving::PageRef,
     store::{SortedTree, read_frames},
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
 };
@@ -90,6 +94,47 @@ pub fn page(input: &[u8]) {
     }
 }
 
+/// A tile means the same in every spelling, in the store and in a proof.
+pub fn tile(input: &[u8]) {
+    _ = Tile::from_page(input);
+    let Some(proof) = str::from_utf8(input).ok().and_then(|text| Proof::parse(text).ok()) else { return };
+    let spaced = Proof::parse(&format!(" {}", proof.to_json())).expect("what is written can be read");
+    assert_eq!((spaced.root(), spaced.look_up("a")), (proof.root(), proof.look_up("a")));
+    let Ok(arrival) = Arrival::verify(input, proof.root(), &Limits::DEFAULT) else { return };
+    let (mut reading, mut pages) =
+        (Reading::new(proof.root(), None, &Limits::DEFAULT), PagesInMemory::default());
+    let mut arrival = Some(arrival);
+    while let Some(wanted) = reading.next_wanted() {
+        reading.receive(wanted, arrival.take(), &mut pages).expect("one tile is within the limits");
+    }
+    let read = reading.finish().expect("one tile is within the limits");
+    if read.has_a_wrong_shape() {
+        let shown = prove_a_wrong_shape(&read, &pages).expect("the pages are in memory");
+        assert!(proof.shows_a_wrong_shape() && shown.shows_a_wrong_shape() && shown.root() == proof.root());
+    }
+    assert!(!(read.is_whole_and_right() && proof.shows_a_wrong_shape()));
+    let lookup = prove_a_lookup(&Place::top(read.top), "a", &pages).expect("the pages are in memory");
+    assert_eq!((lookup.root(), lookup.look_up("a")), (proof.root(), proof.look_up("a")));
+}
+
+#[derive(Default)]
+struct PagesInMemory(Vec<Vec<u8>>);
+
+impl Tiles for PagesInMemory {
+    fn open(&self, link: &Link) -> anyhow::Result<Option<Arc<Tile>>> {
+        let read =
+            |page: PageRef| Tile::from_page(&self.0[page.id as usize]).expect("a page can be read again");
+        Ok(link.page().map(read).map(Arc::new))
+    }
+}
+
+impl Pages for PagesInMemory {
+    fn put(&mut self, page: Vec<u8>) -> anyhow::Result<PageRef> {
+        self.0.push(page);
+        Ok(PageRef { id: self.0.len() as u64 - 1, checksum: 0 })
+    }
+}
+
 /// Signs what the input holds, so that the checks behind the signatures are reached.
 pub fn evidence(input: &[u8]) {
     let secret = SigningKey::from_bytes(&[7; 32]);
@@ -134,12 +179,13 @@ mod tests {
     #[test]
     fn every_seed_and_every_cut_of_it_passes() {
         type Target = fn(&[u8]);
-        let targets: [(&str, Target); 7] = [
+        let targets: [(&str, Target); 8] = [
             ("canonical", canonical),
             ("metadata", metadata),
             ("merkle_file", merkle_file),
             ("listing", listing),
             ("page", page),
+            ("tile", tile),
             ("evidence", evidence),
             ("backup", backup),
         ];
