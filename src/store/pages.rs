@@ -140,6 +140,7 @@ impl Draft<'_> {
         self.discard_from(start).map(|()| result)
     }
 
+    /// Before another attempt at a tree.
     pub fn clear(&mut self) -> Result<()> {
         self.discard_from(self.ids.start)
     }

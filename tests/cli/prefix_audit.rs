@@ -126,6 +126,31 @@ fn a_snapshot_convicts_without_the_tiles_and_must_hold_their_leaves() {
 }
 
 #[test]
+fn a_fall_has_evidence_whatever_stands_beside_the_tree() {
+    let (mut repository, watch) = registry(TILED_WITH_A_SNAPSHOT);
+    let honest_snapshot = repository.timestamp["meta"].clone();
+    repository.prepare(&[("app", 2)]);
+    let (top, fallen_snapshot) =
+        (repository.tiles_towards("app").remove(0), repository.timestamp["meta"].clone());
+    repository.timestamp["meta"] = honest_snapshot;
+    repository.stamp();
+    convicts(&watch, "rollback");
+
+    // The snapshot's sorted root, as if it were a prefix tree's.
+    repository.timestamp =
+        json!({"meta": fallen_snapshot, "merkle_root": format!("mpt:{}", merkle_root(&repository.leaves()))});
+    repository.stamp();
+    convicts(&watch, "rollback");
+
+    repository.keys.insert("snapshot", vec![Key::new()]);
+    repository.release(&[]);
+    let tile = repository.files.take(&top);
+    watch.refuses("bad_signature");
+    repository.files.put(&top, tile);
+    convicts(&watch, "rollback");
+}
+
+#[test]
 fn a_bad_copy_is_taken_from_another_mirror_and_limits_are_named() {
     let mut repository = Repository::new(TILED);
     repository.add_bulk(300);

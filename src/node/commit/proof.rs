@@ -62,7 +62,7 @@ fn prove(
                 (Some(file), _) if fell && file.leaf.name == *role => {
                     proof.offending.merkle_files = vec![file.to_json()];
                 }
-                (_, Some(tree)) if timestamp.shape.has_the_root(tree.root) => {
+                (_, Some(tree)) if tree.root.is_some() && timestamp.sorted_root() == tree.root => {
                     proof.offending.merkle_files = files_around(store, tree, role)?;
                 }
                 _ => proof.offending.snapshot = material.signed_snapshot(),

@@ -35,7 +35,7 @@ pub struct Material<'a> {
 
 /// Kept even if it is badly signed: if its entries make the signed Merkle root, they can still convict.
 pub struct FetchedSnapshot {
-    pub(super) parsed: Snapshot,
+    parsed: Snapshot,
     /// None if it is badly signed.
     signed_file: Option<Servable>,
 }
@@ -62,6 +62,10 @@ impl<'a> Material<'a> {
             role_changes: RoleChanges::default(),
             files_read: FilesRead::None,
         }
+    }
+
+    pub(super) fn parsed_signed_snapshot(&self) -> Option<&Snapshot> {
+        self.snapshot.as_ref().filter(|fetched| fetched.signed_file.is_some()).map(|fetched| &fetched.parsed)
     }
 
     pub fn signed_snapshot(&self) -> Option<String> {

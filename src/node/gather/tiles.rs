@@ -21,8 +21,8 @@ use crate::{
     workers::Workers,
 };
 
-/// Waking another thread costs about as much as checking one tile.
-const BYTES_PER_JOB: usize = 256 << 10;
+/// Waking another thread costs more than checking one tile.
+const BYTES_PER_JOB: usize = 1 << 20;
 
 pub struct TilesRead {
     pub read: Read,
@@ -41,7 +41,7 @@ impl Material<'_> {
 }
 
 impl Examination<'_> {
-    /// A snapshot that differs from the tree, or that is there while a tile is not, can still convict.
+    /// A signed snapshot that differs from the tree, or that is there while a tile is not, can still convict.
     pub fn rebuild_from_tiles(&self, root: Digest, material: &mut Material) -> Result<Rebuilt, Fault> {
         let (read, problem) = match separate(self.read_tiles(root, material))? {
             Ok(TilesRead { read, problem }) => (read, problem),
@@ -57,8 +57,8 @@ impl Examination<'_> {
                 changes: self.no_changes(),
             });
         }
-        if let Some(snapshot) = &material.snapshot {
-            let of_the_snapshot = prefix::root_of(snapshot_blocks(&snapshot.parsed)?)?;
+        if let Some(snapshot) = material.parsed_signed_snapshot() {
+            let of_the_snapshot = prefix::root_of(snapshot_blocks(snapshot)?)?;
             if of_the_snapshot != Some(root) || !read.is_whole_and_right() {
                 let tree = self.leaves_from_snapshot(material)?;
                 return Ok(Rebuilt { root: of_the_snapshot, ..self.compare_sorted(tree, material)? });

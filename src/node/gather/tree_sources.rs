@@ -33,6 +33,7 @@ impl Examination<'_> {
         let (file, limits) =
             (self.upstream.root.naming.delta(self.timestamp.tree_version()), &self.upstream.settings.limits);
         let built = self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
+            draft.clear()?;
             let mut delta = Listing::new(chunks, limits);
             if Some(delta.delta_base()?) != old.root {
                 return Ok(None);
@@ -48,6 +49,7 @@ impl Examination<'_> {
             &self.upstream.settings.limits,
         );
         self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
+            draft.clear()?;
             self.upstream.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves()));
             let blocks = Listing::new(chunks, limits).map(|lines| lines.map(Input::Lines));
             let tree = draft.build(

@@ -217,6 +217,7 @@ impl Examination<'_> {
         let mut leaves: Vec<_> = walk.tried.values().flatten().collect();
         leaves.sort_by(|left, right| name_order(&left.name, &right.name));
         let blocks = Block::gather(leaves.into_iter().cloned().map(Ok)).map(|block| block.map(Input::Leaves));
+        draft.clear()?;
         draft.build(blocks, self.old_sorted(), &self.upstream.settings.limits)
     }
 }

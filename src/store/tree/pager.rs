@@ -111,7 +111,6 @@ pub(super) struct Pager<'a, 'd> {
 
 impl<'a, 'd> Pager<'a, 'd> {
     pub fn new(draft: &'a mut Draft<'d>, old: Option<&'a SortedTree>) -> Result<Self> {
-        draft.clear()?;
         Ok(Self {
             draft,
             old: old.map_or(&[], |old| &old.pages),
