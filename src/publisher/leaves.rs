@@ -4,6 +4,7 @@ use std::{
     fs::File,
     io::{self, Read, Seek},
     path::{Path, PathBuf},
+    sync::mpsc::sync_channel,
 };
 
 use anyhow::{Context, Result};
@@ -21,6 +22,7 @@ use crate::{
 };
 
 const STANDARD_INPUT: &str = "-";
+const BATCHES_AHEAD: usize = 8;
 
 pub enum Leaves {
     Snapshot(Snapshot),
@@ -96,19 +98,28 @@ impl Leaves {
     pub fn by_key(
         &self,
         folder: &Path,
-        mut check: impl FnMut(&Block) -> Checked<()>,
-    ) -> Result<Box<dyn Iterator<Item = Result<SortedLeaves>>>> {
+        check: &mut dyn FnMut(&Block) -> Checked<()>,
+    ) -> Result<impl Iterator<Item = Result<SortedLeaves>> + use<>> {
         let mut sorter = Sorter::new(Scratch::new(folder));
         for block in self.blocks()? {
             let block = block?;
             check(&block).with_context(|| self.name())?;
             sorter.push(block)?;
         }
-        Ok(Box::new(sorter.finish()?))
+        // The merge has a thread of its own, which ends when the receiver does.
+        let (mut batches, (sender, receiver)) = (sorter.finish()?, sync_channel(BATCHES_AHEAD));
+        let merge = move || {
+            let sent = batches.try_for_each(|batch| sender.send(batch.map(Some)).map_err(drop));
+            _ = sent.map(|()| sender.send(Ok(None)));
+        };
+        std::thread::Builder::new().spawn(merge).context("cannot start a thread")?;
+        // Only the merge's own word is the end, so that a fault in it cannot pass for fewer leaves.
+        let next = move || receiver.recv().context("the merge of the leaves stopped").flatten().transpose();
+        Ok(std::iter::from_fn(next).fuse())
     }
 
     /// To compare them with a prefix tree.
     pub fn blocks_by_key(&self, folder: &Path) -> Result<impl Iterator<Item = Result<Block>>> {
-        Ok(self.by_key(folder, |_| Ok(()))?.map(|batch| Ok(batch?.leaves)))
+        Ok(self.by_key(folder, &mut |_| Ok(()))?.map(|batch| Ok(batch?.leaves)))
     }
 }

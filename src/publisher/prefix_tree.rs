@@ -105,7 +105,7 @@ impl<'a> PrefixTree<'a> {
     ) -> Result<Self> {
         let (folder, mut count) = (&*past.directory.path, 0);
         progress.set_message("reading leaves");
-        let batches = leaves.by_key(folder, |block: &Block| {
+        let batches = leaves.by_key(folder, &mut |block: &Block| {
             count += block.len() as u64;
             progress.set_position(count);
             Limits::DEFAULT.leaves.check(count, "leaves")?;

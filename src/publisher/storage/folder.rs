@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::ErrorKind,
+    io::{ErrorKind, Write},
     path::{Path, PathBuf},
     time::SystemTime,
 };
@@ -18,8 +18,6 @@ use crate::{
     tuf::FileName,
 };
 
-const BYTES_AT_ONCE: usize = 8 << 20;
-
 pub(super) struct Folder {
     path: PathBuf,
     _lock: File,
@@ -34,25 +32,25 @@ impl Folder {
         self.path.join(PathBuf::from_iter(&file.folders)).join(&*file.on_disk())
     }
 
-    /// One that is there may be what a power cut has left of it.
+    /// Nothing names a new tile yet, so it need not appear at once. One that is there may be what a crash has left.
     fn put_tile(&self, hash: Digest, text: &[u8]) -> Result<()> {
         let path = self.path_of(&FileName::tile(hash));
-        if local::if_present(fs::read(&path), &path)?.is_some_and(|found| found == text) {
-            return Ok(());
-        }
-        // It has a fixed name, so that crashes leave no pile.
-        let scratch = self.path.join(format!(".tile-{}", rayon::current_thread_index().unwrap_or(0)));
-        let write = || {
-            fs::write(&scratch, text)?;
-            match fs::rename(&scratch, &path) {
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    fs::create_dir_all(local::folder_of(&path))?;
-                    fs::rename(&scratch, &path)
-                }
-                renamed => renamed,
+        let create = || File::create_new(&path)?.write_all(text);
+        let created = match create() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                fs::create_dir_all(local::folder_of(&path)).and_then(|()| create())
             }
+            created => created,
         };
-        write().with_context(|| local::cannot_write(&path))
+        match created {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                Err(error).with_context(|| local::cannot_write(&path))
+            }
+            Err(_) if !fs::read(&path).is_ok_and(|found| found == text) => {
+                local::write_atomically(&path, text, local::PUBLIC)
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -84,25 +82,12 @@ impl Storage for Folder {
         file_names(&self.path)?.try_for_each(|name| name.map(|name| visit(&name)))
     }
 
-    fn put_tiles(&self, mut tiles: TileFiles) -> Result<()> {
-        let mut has_written = false;
-        loop {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            while bytes < BYTES_AT_ONCE
-                && let Some(tile) = tiles.next().transpose()?
-            {
-                bytes += tile.1.len();
-                batch.push(tile);
-            }
-            if batch.is_empty() {
-                break;
-            }
-            batch.par_iter().try_for_each(|(hash, text)| self.put_tile(*hash, text))?;
-            has_written = true;
-        }
-        // Or the scratch file that they come from would be synced too.
-        drop(tiles);
-        if has_written {
+    fn put_tiles(&self, tiles: TileFiles) -> Result<()> {
+        // They are dropped before the sync, or the scratch file that they come from would be synced too.
+        let put = |tile: Result<(Digest, Vec<u8>)>| {
+            tile.and_then(|(hash, text)| self.put_tile(hash, &text).map(|()| true))
+        };
+        if tiles.par_bridge().map(put).try_reduce(|| false, |left, right| Ok(left || right))? {
             sync_file_system(&self.path).with_context(|| local::cannot_write(&self.path))?;
         }
         Ok(())

@@ -10,7 +10,7 @@ use anyhow::Result;
 use crate::{digest::Digest, limits::Limit, tuf::FileName};
 
 /// A tile's hash and its text.
-pub type TileFiles<'a> = Box<dyn Iterator<Item = Result<(Digest, Vec<u8>)>> + 'a>;
+pub type TileFiles<'a> = Box<dyn Iterator<Item = Result<(Digest, Vec<u8>)>> + Send + 'a>;
 
 pub trait Storage {
     /// None for a bucket. A directory is locked for as long as this value lives, so its writers take turns.

@@ -1,5 +1,7 @@
 //! Keys, and the hashes of nodes. They are those of the Merkle Patricia tree in FiloSottile/torchwood.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -11,8 +13,24 @@ use crate::{
 pub(super) const KEY_BITS: u16 = 256;
 
 /// The hash of a role's name, whose bits lead to its leaf.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Key(pub Digest);
+
+impl Ord for Key {
+    /// Nearly all differ in their first bytes, which are quicker to compare as a number.
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let start = |key: &Self| u64::from_be_bytes(std::array::from_fn(|place| key.0.0[place]));
+        start(self).cmp(&start(other)).then_with(|| self.0.cmp(&other.0))
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Key {
     pub fn of(name: &str) -> Self {

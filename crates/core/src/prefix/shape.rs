@@ -28,6 +28,7 @@ impl Summary {
     }
 
     /// A side is None if its tile has not been read.
+    #[inline]
     fn of_inner(bit: u8, left: Option<Self>, right: Option<Self>) -> Self {
         let sides = || left.iter().chain(&right);
         let (left_key, right_key) = (left.and_then(|it| it.key), right.and_then(|it| it.key));

@@ -102,7 +102,7 @@ fn sorted_chunks(blocks: &[Block]) -> Vec<Vec<u8>> {
     for block in blocks {
         order.extend(Key::of_each(block).into_iter().zip(block.leaves()));
     }
-    order.sort_unstable_by(|(left, _), (right, _)| left.cmp(right));
+    order.sort_unstable_by_key(|(key, _)| *key);
     let mut bytes = 0;
     let runs = order.split_inclusive(|(_, leaf)| {
         bytes += leaf.name.len() + leaf.detail.len() + BYTES_BESIDE_THE_TEXT;
@@ -155,7 +155,7 @@ impl<S: Spill> Merge<S> {
     }
 
     fn next_batch(&mut self) -> Result<Option<SortedLeaves>> {
-        let mut batch = SortedLeaves::default();
+        let mut batch = SortedLeaves { leaves: Block::with_room_for(BATCH_BYTES, 0), keys: Vec::new() };
         while size_of(&batch.leaves) < BATCH_BYTES
             && let Some(Reverse((key, number))) = self.next_keys.pop()
         {
