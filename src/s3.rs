@@ -33,7 +33,7 @@ pub struct S3 {
     client: AmazonS3,
     base: String,
     /// False if the operator has said that the server lacks them.
-    has_conditional_writes: bool,
+    pub has_conditional_writes: bool,
 }
 
 impl S3 {
@@ -95,7 +95,7 @@ impl S3 {
             Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Err(Changed.into()),
             Err(error) if error.to_string().contains("501 Not Implemented") => {
                 bail!(
-                    "{}; if it lacks conditional writes, set AWS_CONDITIONAL_PUT=disabled",
+                    "{}; if it lacks conditional writes, publish cannot use it, and for an export set AWS_CONDITIONAL_PUT=disabled",
                     printable(error)
                 )
             }

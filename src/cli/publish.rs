@@ -107,14 +107,23 @@ impl Publish {
 
     fn publish(&self, keys: &[RoleKey], source: Source, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
         let Target { metadata_dir, co_auditors, dry_run } = &self.target;
-        let survey = if self.changes.is_some() { Survey::Newest } else { Survey::Whole };
+        let survey = if let Source::Snapshot(_) = source { Survey::Whole } else { Survey::Newest };
         let directory = Directory::open(metadata_dir, co_auditors, survey)?;
         let served =
             self.after.as_ref().map(|place| self.read_what_is_served(place, &directory)).transpose()?;
         let progress = &progress_bar(&MultiProgress::new(), "publish");
         let (lifetime, tree, after) = (self.expires.0, self.tree, served.as_ref());
-        let outcome = Release { keys, lifetime, source, tree, after, dry_run: *dry_run, progress }
-            .publish(&directory, wrote);
+        let outcome = Release {
+            keys,
+            lifetime,
+            source,
+            tree,
+            after,
+            is_uploaded_by_its_list: self.json,
+            dry_run: *dry_run,
+            progress,
+        }
+        .publish(&directory, wrote);
         progress.finish_and_clear();
         outcome
     }

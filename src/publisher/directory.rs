@@ -39,7 +39,11 @@ pub struct Directory {
     /// The timestamp role of each root in the present epoch, and of each before it.
     present_roles: Vec<Signers>,
     earlier_roles: Vec<Signers>,
-    /// The versions that have a numbered file, in ascending order.
+    /// `timestamp.json`. It is read once, since in a bucket another publisher may move it.
+    pub(super) shown: Option<Timestamp>,
+    /// That, or the last numbered one that follows it.
+    pub(super) current: Option<Timestamp>,
+    /// The versions that have a numbered file, in ascending order, if the directory was listed.
     pub(super) timestamps: Vec<u64>,
     snapshots: Vec<u64>,
 }
@@ -79,36 +83,62 @@ impl Directory {
         }
         let chain = verify_roots(&*storage, roots)?;
         let mut directory = Self::with_roots(storage, chain, co_auditors)?;
+        let has_a_prefix_tree = directory.find_the_current_timestamp()?;
+        // A repository's own tool may have written the others, and then they follow no rule.
         let numbered = match listed {
+            None if has_a_prefix_tree => Numbered::default(),
+            None => Numbered::list(&*directory.storage)?,
             Some(listed) => listed,
-            None => match directory.newest_timestamps()? {
-                Some(timestamps) => Numbered { timestamps, ..Numbered::default() },
-                None => Numbered::list(&*directory.storage)?,
-            },
         };
         (directory.timestamps, directory.snapshots) = (numbered.timestamps, numbered.snapshots);
         Ok(directory)
     }
 
-    /// The numbered ones after `timestamp.json`, which a publisher has not moved forward yet. None unless that is a
-    /// prefix tree of this epoch, since then it says little about the others.
-    fn newest_timestamps(&self) -> Result<Option<Vec<u64>>> {
-        let is_a_start = |it: &Timestamp| matches!(it.shape, Shape::PrefixTree { .. }) && self.is_present(it);
-        let Some(mut last) = self.timestamp(&FileName::timestamp())?.filter(is_a_start) else {
-            return Ok(None);
+    /// Says whether `timestamp.json` has a prefix tree. Its publisher may then have been stopped before it could move
+    /// that forward.
+    fn find_the_current_timestamp(&mut self) -> Result<bool> {
+        self.shown = self.timestamp(&FileName::timestamp())?;
+        self.current = self.shown.clone();
+        let Some(mut last) = self.shown.clone().filter(|it| matches!(it.shape, Shape::PrefixTree { .. }))
+        else {
+            return Ok(false);
         };
-        let mut versions = Vec::new();
-        'chain: loop {
-            for version in versions_after(&last) {
-                let next = self.timestamp(&FileName::old_timestamp(version))?;
-                if let Some(next) = next.filter(|it| it.version() == version && self.is_present(it)) {
-                    versions.push(version);
-                    last = next;
-                    continue 'chain;
-                }
-            }
-            return Ok(Some(versions));
+        // After a fast-forward, the new epoch counts from 1.
+        if !self.is_present(&last) {
+            last =
+                self.timestamp(&FileName::old_timestamp(1))?.filter(|it| self.is_present(it)).unwrap_or(last);
         }
+        while let Some(next) = self.successor_of(&last)? {
+            last = next;
+        }
+        self.current = Some(last);
+        Ok(true)
+    }
+
+    fn successor_of(&self, last: &Timestamp) -> Result<Option<Timestamp>> {
+        for version in versions_after(last) {
+            let next = self.timestamp(&FileName::old_timestamp(version))?;
+            if next.as_ref().is_some_and(|next| next.version() == version && self.follows(last, next)) {
+                return Ok(next);
+            }
+        }
+        Ok(None)
+    }
+
+    /// One that an earlier epoch has left behind does not, whatever its version.
+    pub(super) fn follows(&self, last: &Timestamp, next: &Timestamp) -> bool {
+        let newest_root_that_accepts = |timestamp: &Timestamp| {
+            let accepts = |root: &Verified<Root>| {
+                root.timestamp.check_without(&timestamp.envelope, "", &self.auditors).is_ok()
+            };
+            self.chain.iter().rposition(accepts)
+        };
+        let is_of_the_same_or_a_later_epoch = match (self.is_present(last), self.is_present(next)) {
+            (_, true) => true,
+            (true, false) => false,
+            (false, false) => newest_root_that_accepts(next) >= newest_root_that_accepts(last).or(Some(0)),
+        };
+        next.version() > last.version() && is_of_the_same_or_a_later_epoch
     }
 
     fn with_roots(
@@ -134,6 +164,8 @@ impl Directory {
             chain,
             present_roles,
             earlier_roles,
+            shown: None,
+            current: None,
             timestamps: Vec::new(),
             snapshots: Vec::new(),
         })
@@ -181,10 +213,9 @@ impl Directory {
     fn all_timestamps(&self) -> impl Iterator<Item = Result<Timestamp>> {
         let last =
             self.ledger.last_timestamp.iter().map(|text| Ok(Timestamp::parse(text.as_bytes(), DEPTH)?));
-        let names = [FileName::timestamp()]
-            .into_iter()
-            .chain(self.timestamps.iter().rev().copied().map(FileName::old_timestamp));
-        last.chain(names.filter_map(|name| self.timestamp(&name).transpose()))
+        let names = self.timestamps.iter().rev().copied().map(FileName::old_timestamp);
+        last.chain(self.current.clone().map(Ok))
+            .chain(names.filter_map(|name| self.timestamp(&name).transpose()))
     }
 
     fn present_timestamps(&self) -> impl Iterator<Item = Result<Timestamp>> {
@@ -219,7 +250,7 @@ impl Directory {
         let is_worth_continuing =
             |it: &Timestamp| counts(it) || it.version().max(it.tree_version()) < FAST_FORWARDED;
         if newest.is_empty() {
-            newest.extend(self.timestamp(&FileName::timestamp())?.filter(is_worth_continuing));
+            newest.extend(self.current.clone().filter(is_worth_continuing));
         }
         newest.extend(served.cloned().filter(is_worth_continuing));
         let used = |it: &Timestamp| it.version().max(if numbers_its_tree { it.tree_version() } else { 0 });
@@ -356,7 +387,7 @@ impl Archive for Directory {
 
     /// Those of this epoch, or else the last of the one before.
     fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>> {
-        let mut unnumbered = Vec::from_iter(self.timestamp(&FileName::timestamp())?);
+        let mut unnumbered = Vec::from_iter(self.current.clone());
         for text in self.ledger.last_timestamp.iter().chain(&self.ledger.last_with_a_snapshot) {
             unnumbered.push(Timestamp::parse(text.as_bytes(), DEPTH)?);
         }

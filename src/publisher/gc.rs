@@ -70,7 +70,9 @@ pub fn collect_garbage(
 ) -> Result<Collected> {
     let (releases, mut collected) = (releases_in(directory, keep)?, Collected::default());
     // Until a timestamp is published under the new key, the old one is still what clients are given.
-    let current = directory.timestamp(&FileName::timestamp())?.map(|it| (FileName::timestamp(), it));
+    let current = Vec::from_iter(
+        directory.shown.iter().chain(&directory.current).map(|it| (FileName::timestamp(), it.clone())),
+    );
     let mut newest = releases.kept.first().into_iter().chain(&current).peekable();
     if let Some((file, _)) = newest.peek().copied() {
         let mut needed = HashSet::new();

@@ -53,25 +53,29 @@ pub(super) fn land_a_prefix_tree(
 ) -> Result<()> {
     let (storage, text) = (&directory.storage, timestamp.envelope.to_json());
     let parse = |bytes: &[u8]| Timestamp::parse(bytes, DEEPEST_JSON).ok();
-    // In a bucket, another publisher may have come meanwhile with a key that this one does not know yet.
-    let counts = |other: &Timestamp| match storage.folder() {
-        Some(_) => directory.is_present(other),
-        None => !directory.is_from_an_earlier_epoch(other),
+    // In a bucket, another publisher may have come meanwhile, with an older key or with one that this does not know.
+    let has_come_meanwhile = |other: &Timestamp| {
+        let is_by_an_unknown_key = !directory.is_present(other) && !directory.is_from_an_earlier_epoch(other);
+        let is_new = directory.shown.as_ref().is_none_or(|shown| shown.digest() != other.digest());
+        storage.folder().is_none() && is_by_an_unknown_key && is_new
     };
     tree.write(directory, progress, wrote)?;
 
-    // A new epoch may use a version again.
+    // Only what an earlier epoch has left behind gives way.
+    let holds_the_version = |other: Timestamp| {
+        let follows = directory.current.as_ref().is_some_and(|current| directory.follows(current, &other));
+        follows || directory.is_present(&other) || has_come_meanwhile(&other)
+    };
     let numbered = FileName::old_timestamp(timestamp.version());
-    let holds_the_version = |bytes: &[u8]| parse(bytes).is_some_and(|it| counts(&it));
-    ensure!(
-        storage.put_unless(&numbered, text.as_bytes(), &holds_the_version)?,
-        Overtaken(storage.address(&numbered))
-    );
+    let has_landed = storage
+        .put_unless(&numbered, text.as_bytes(), &|bytes| parse(bytes).is_some_and(holds_the_version))?;
+    ensure!(has_landed, Overtaken(storage.address(&numbered)));
     wrote(&numbered.name);
 
-    let is_newer =
-        |bytes: &[u8]| parse(bytes).is_some_and(|it| counts(&it) && it.version() > timestamp.version());
-    if storage.put_unless(&FileName::timestamp(), text.as_bytes(), &is_newer)? {
+    let is_newer = |other: Timestamp| directory.follows(timestamp, &other) || has_come_meanwhile(&other);
+    if storage
+        .put_unless(&FileName::timestamp(), text.as_bytes(), &|bytes| parse(bytes).is_some_and(is_newer))?
+    {
         wrote(&FileName::timestamp().name);
     }
     Ok(())

@@ -72,6 +72,8 @@ pub struct Release<'a> {
     /// Without it, the kind of the last tree.
     pub tree: Option<TreeKind>,
     pub after: Option<&'a Served<'a>>,
+    /// Whether only the files that it writes will be uploaded.
+    pub is_uploaded_by_its_list: bool,
     pub dry_run: bool,
     pub progress: &'a ProgressBar,
 }
@@ -134,7 +136,7 @@ impl Release<'_> {
             }
         };
         let last_tree = past.last_tree()?;
-        self.warn_if_it_is_not_served(last_tree.as_ref());
+        self.check_that_its_files_will_do(last_tree.as_ref())?;
         let last_root = last_tree.and_then(|timestamp| timestamp.merkle_root());
         match (self.source, self.tree, last_root) {
             (Source::Changes(_), Some(TreeKind::Sorted), _) => bail!("--changes is only for a prefix tree"),
@@ -152,17 +154,19 @@ impl Release<'_> {
         }
     }
 
-    /// The new release will need its tiles, and does not write them again.
-    fn warn_if_it_is_not_served(&self, last_tree: Option<&Timestamp>) {
-        if let (Some(served), Some(last)) = (self.after, last_tree)
+    /// The new release needs the last one's tiles, and does not write them again.
+    fn check_that_its_files_will_do(&self, last_tree: Option<&Timestamp>) -> Result<()> {
+        if let (true, Some(served), Some(last)) = (self.is_uploaded_by_its_list, self.after, last_tree)
             && matches!(last.merkle_root(), Some(MerkleRoot::Prefix(_)))
             && last.version() > served.newest.version()
         {
-            tracing::warn!(
-                "timestamp {} is in the directory but is not served; upload its files too",
+            bail!(
+                "timestamp {} is in the directory but is not served, and --json would not list its files; upload the \
+                 whole directory, or start from one that has only the roots",
                 last.version()
             );
         }
+        Ok(())
     }
 
     fn draft<'a>(&self, past: &'a Past<'a>, conduct: Conduct) -> Result<Draft<'a>> {

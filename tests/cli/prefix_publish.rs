@@ -208,7 +208,7 @@ fn a_job_that_starts_empty_reads_one_path_and_lists_what_to_upload() {
         fs::copy(job.join(file), registry.folder.join(file)).unwrap();
     }
     registry.is_signed_as_its_table();
-    Output::of(&mut publish).exits(0, "timestamp 2 is in the directory but is not served");
+    Output::of(&mut publish).exits(1, "timestamp 2 is in the directory but is not served");
 }
 
 #[test]
@@ -217,6 +217,7 @@ fn the_next_publisher_goes_on_from_a_numbered_timestamp_and_through_a_rotation()
     registry.change(&[("a", 1)]).ok();
     fs::copy(registry.folder.join("1.timestamp.json"), registry.folder.join("timestamp.json")).unwrap();
     registry.change(&[("b", 7)]).exits(0, "timestamp 3");
+    fs::copy(registry.folder.join("2.timestamp.json"), registry.folder.join("timestamp.json")).unwrap();
     registry.repository.rotate("timestamp");
     registry.repository.files.write_to(&registry.folder);
     registry.change(&[("b", 6)]).exits(1, "takes --leaves-from");
@@ -228,6 +229,27 @@ fn the_next_publisher_goes_on_from_a_numbered_timestamp_and_through_a_rotation()
     registry.all(&[]).ok();
     registry.gc(&[]).exits(0, "tiles from before epoch 3");
     assert_eq!(tiles_in(&registry.folder), registry.expected().1);
+    registry.is_signed_as_its_table();
+}
+
+#[test]
+fn after_a_fast_forward_no_release_continues_from_what_an_earlier_epoch_has_left() {
+    let mut registry = Registry::published(100);
+    for version in 2..=4 {
+        registry.change(&[("a", version)]).ok();
+    }
+    registry.repository.timestamp = json!({"meta": {}, "merkle_root": registry.expected().0});
+    registry.repository.timestamp_version = 1 << 40;
+    registry.repository.stamp();
+    registry.repository.rotate("timestamp");
+    registry.repository.files.write_to(&registry.folder);
+    registry.change(&[("b", 1)]).exits(0, "timestamp 1 ");
+    // As if that had been killed before its last write.
+    registry.repository.files.write_to(&registry.folder);
+    registry.change(&[("c", 1)]).exits(0, "timestamp 2 ");
+    registry.repository.rotate("timestamp");
+    fs::write(registry.folder.join("3.root.json"), registry.repository.files.text("3.root.json")).unwrap();
+    registry.change(&[("d", 1)]).exits(0, "timestamp 3 ");
     registry.is_signed_as_its_table();
 }
 

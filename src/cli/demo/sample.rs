@@ -127,6 +127,7 @@ impl Sample {
             source: Source::Snapshot(None),
             tree: Some(TreeKind::Prefix),
             after: None,
+            is_uploaded_by_its_list: false,
             dry_run: false,
             progress,
         };

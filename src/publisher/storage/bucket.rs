@@ -58,6 +58,10 @@ impl Bucket {
         let url =
             Url::parse(text).ok().filter(is_usable).context("expected a directory or s3://bucket/prefix")?;
         let s3 = S3::new(&url, "").with_context(|| format!("cannot use {url}"))?;
+        ensure!(
+            s3.has_conditional_writes,
+            "without conditional writes, two publishers could both write one version; unset AWS_CONDITIONAL_PUT"
+        );
         Ok(Self { url: url.as_str().trim_end_matches('/').to_owned(), s3, runtime: runtime()? })
     }
 
