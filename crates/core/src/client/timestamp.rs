@@ -46,7 +46,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         let is_plain = timestamp.is_plain();
         let (mut found, mut signed) = (None, None);
         if let Some(listed) = timestamp.snapshot()
-            && snapshot_comes_first(epoch, root, &timestamp, trusted.as_ref())
+            && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
             // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
             let vouchers = if is_plain { vouchers.as_deref() } else { None };
@@ -139,15 +139,10 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
 
 /// Whether only its snapshot shows which side of a snapshot reset the timestamp is from. Under a tree, the download
 /// is worth it only to learn whether the trusted versions still hold.
-fn snapshot_comes_first(
-    epoch: &Epoch,
-    root: &Root,
-    timestamp: &Authentic,
-    trusted: Option<&Timestamp>,
-) -> bool {
+fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&Timestamp>) -> bool {
     match timestamp.shape {
-        // A client that began with a later root does not know what the earlier ones revoked.
-        Shape::Plain { .. } => root.version() > 1,
+        // Only the first epoch is known to have no reset behind it. There the order of TUF 5.4 and 5.5 holds.
+        Shape::Plain { .. } => epoch.awaits_a_snapshot() || epoch.name > 1,
         Shape::SortedTree { .. } | Shape::PrefixTree { .. } => epoch.awaits_a_snapshot() && trusted.is_some(),
     }
 }
