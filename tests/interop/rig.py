@@ -87,6 +87,16 @@ class Repository:
         metadata.to_file(str(self.folder / name))
         return hashlib.sha256(metadata.signed_bytes).hexdigest()
 
+    def rotate_the_timestamp_key(self, version, key_file):
+        root, signer = (
+            Metadata.from_file(str(self.folder / f"{version - 1}.root.json")).signed,
+            CryptoSigner.generate_ed25519(),
+        )
+        root.version, root.roles["timestamp"].keyids = version, []
+        root.add_key(signer.public_key, "timestamp")
+        self.write(f"{version}.root.json", root)
+        key_file.write_bytes(signer.private_bytes)
+
     def release(self, targets_version, delegations=None):
         """Gives the timestamp's digest."""
         self.version += 1

@@ -10,10 +10,10 @@ import pytest
 
 from rig import AUDITOR, SOURCE, run
 
-WRITES = ["mkdir", "write", "pwrite64", "ftruncate", "fsync", "rename", "unlink", "unlinkat"]
+WRITES = ["mkdir", "write", "pwrite64", "ftruncate", "fsync", "syncfs", "rename", "renameat", "unlink", "unlinkat"]
 
 
-def kill_at_every_write(rig, restore, check, command=None, code=0, paths=()):
+def kill_at_every_write(rig, restore, check, command=None, code=0, paths=(), needed=("write", "pwrite64", "fsync")):
     """Calls `restore`, kills an audit, and gives `check` what that had printed.
 
     strace counts each thread's calls apart, so `paths` is the way to those of a later thread.
@@ -31,7 +31,7 @@ def kill_at_every_write(rig, restore, check, command=None, code=0, paths=()):
             assert result.returncode == -signal.SIGKILL, result.stderr
             check(result.stdout)
             killed_in.add(call)
-    assert killed_in >= {"write", "pwrite64", "fsync"}
+    assert killed_in >= set(needed)
 
 
 def test_a_killed_first_start_starts_again(rig):

@@ -1,9 +1,12 @@
 """Reaching the database, and moving a history to it and back."""
 
+import gzip
 import os
 import subprocess
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from cluster import Node
 from rig import AUDITOR, SOURCE, run
@@ -54,6 +57,28 @@ def test_each_failure_names_its_cause_and_never_the_password(rig, cluster, datab
     assert "horse" not in run(AUDITOR, "status", "postgres://me:horse@a", code=2)
     config = rig.write("config.toml", 'database = "postgres://me:horse@a\n')
     assert "horse" not in run(AUDITOR, "config", "check", config, code=2)
+
+
+def test_the_tables_of_format_2_go_on(rig, database):
+    """The dump is of `2-tree.tar.gz`, restored and audited once by the release with format 2, under the key below."""
+    run("tar", "-xzf", SOURCE / "tests/formats/2-tree.tar.gz", "-C", rig.folder, "metadata")
+    database.sql(gzip.decompress((SOURCE / "tests/formats/2-tree.sql.gz").read_bytes()).decode())
+    pem = Ed25519PrivateKey.from_private_bytes(b"\3" * 32).private_bytes(
+        Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()
+    )
+    key, place = rig.write("key.pem", pem.decode()), ["--database", database.url]
+    key.chmod(0o600)
+    assert "default-2" in run(AUDITOR, "incidents", "list", *place)
+    assert database.sql("SELECT format FROM tuf_auditor_format") == "2"
+    audit = rig.command(
+        "audit", *place, "--key", key, "--accept-clock", "--leaves=listing", url=rig.folder / "metadata"
+    )
+    printed = run(*audit, code=1)
+    assert "upgraded the history to format 3" in printed and "from version 5 to 3" in printed
+    assert database.sql("SELECT format FROM tuf_auditor_format") == "3"
+    for incident in ["default-1", "default-2"]:
+        proof = rig.write("proof.json", run(AUDITOR, "incidents", "export", incident, *place))
+        run(AUDITOR, "evidence", "verify", proof, "--root", rig.folder / "metadata/1.root.json")
 
 
 def test_the_key_is_needed_and_never_stored(rig, cluster, database):
