@@ -3,10 +3,7 @@
 use std::{
     fs,
     process::Command,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -16,7 +13,7 @@ use serde_json::{Value, json};
 use crate::{
     input::Site,
     repository::{envelope, metadata, sha256},
-    rig::{AUDITOR, Cost, Rig, measure, median, median_of, output, settle, wrk},
+    rig::{AUDITOR, Cost, Rig, Traffic, measure, median, median_of, output, settle, wrk},
 };
 
 const TARGET: &str = "package.tgz";
@@ -131,8 +128,8 @@ M.from_file(sys.argv[1] + '/1.root.json').signed.verify_delegate('snapshot', sna
 }
 
 pub fn client_bytes(rig: &Rig) -> Result<()> {
-    let bytes = Arc::new(AtomicUsize::new(0));
-    let address = rig.slow_server(Duration::ZERO, bytes.clone())?;
+    let traffic = Arc::new(Traffic::default());
+    let address = rig.slow_server(Duration::ZERO, traffic.clone())?;
     for roles in [1000, 100_000, 1_000_000] {
         let (name, _) = with_tree(rig, roles)?;
         let (site, url) = (rig.path(&name), format!("http://{address}/{name}"));
@@ -158,7 +155,7 @@ pub fn client_bytes(rig: &Rig) -> Result<()> {
                 "--target-dir=.",
                 "download",
             ])?;
-            anyhow::Ok(bytes.swap(0, Relaxed))
+            anyhow::Ok(traffic.bytes.swap(0, Relaxed))
         };
         let (without, with) = (first_install("1.timestamp.json")?, first_install("2.timestamp.json")?);
         println!(

@@ -8,6 +8,11 @@ mod input;
 mod listings;
 mod nodes;
 mod postgres;
+#[allow(dead_code, reason = "shared with the tests")]
+#[path = "../../tests/cli/support/prefix.rs"]
+mod prefix;
+mod prefix_clients;
+mod prefix_registry;
 mod registry;
 mod registry_input;
 #[allow(dead_code, reason = "shared with the tests")]
@@ -20,7 +25,10 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 19] = [
+const ROWS: [(&str, Row); 22] = [
+    ("prefix", prefix_registry::one_and_ten_million),
+    ("prefix-soak", prefix_registry::soak),
+    ("prefix-client", prefix_clients::installs),
     ("registry", registry::ten_million),
     ("registry-soak", registry::soak),
     ("publish", registry::publish_a_million),
@@ -43,8 +51,11 @@ const ROWS: [(&str, Row); 19] = [
 ];
 
 /// They need tens of gigabytes of disk, so they run only when they are named.
-const LARGE_ROWS: [(&str, Row); 2] =
-    [("registry-50m", registry::fifty_million), ("publish-10m", registry::publish_ten_million)];
+const LARGE_ROWS: [(&str, Row); 3] = [
+    ("prefix-50m", prefix_registry::fifty_million),
+    ("registry-50m", registry::fifty_million),
+    ("publish-10m", registry::publish_ten_million),
+];
 
 fn main() -> Result<()> {
     let wanted: Vec<String> =

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{BufWriter, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result};
@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use crate::input::{Site, parent};
 
 /// A file name, padded with zeros, so that these sort in tree order.
-type Name = [u8; 32];
+pub type Name = [u8; 32];
 
 const ENDING: &str = ".json";
 
@@ -27,7 +27,7 @@ pub struct Registry {
 }
 
 /// One to three words of three to eight letters, which compress worse than real ones.
-fn new_name(random: &mut fastrand::Rng) -> Name {
+pub fn new_name(random: &mut fastrand::Rng) -> Name {
     let word =
         |random: &mut fastrand::Rng| String::from_iter((0..random.usize(3..=8)).map(|_| random.lowercase()));
     let words = Vec::from_iter((0..random.usize(1..=3)).map(|_| word(random)));
@@ -36,12 +36,31 @@ fn new_name(random: &mut fastrand::Rng) -> Name {
     name
 }
 
-fn line((file, version): &(Name, u32)) -> String {
+pub fn line((file, version): &(Name, u32)) -> String {
     let file = String::from_utf8_lossy(file);
     let name = file.trim_end_matches('\0').trim_end_matches(ENDING);
     let hash = Sha256::digest(format!("{name} {version}"));
     let (hex, length) = (const_hex::encode(hash), 300 + u32::from(u16::from_le_bytes([hash[0], hash[1]])));
     format!(r#"{{"hashes":{{"sha256":"{hex}"}},"length":{length},"name":"{name}","version":{version}}}"#)
+}
+
+/// With their versions, in the order of their names.
+pub fn new_roles(count: usize, random: &mut fastrand::Rng) -> Vec<(Name, u32)> {
+    let mut roles = Vec::with_capacity(count + count / 50);
+    while roles.len() < count {
+        roles.resize_with(count, || (new_name(random), random.u32(1..60)));
+        roles.par_sort();
+        roles.dedup_by_key(|(name, _)| *name);
+    }
+    roles
+}
+
+pub fn write_lines(roles: &[(Name, u32)], path: &Path) -> Result<()> {
+    let mut listing = BufWriter::new(File::create(path)?);
+    for roles in roles.chunks(100_000) {
+        listing.write_all(roles.par_iter().map(|role| line(role) + "\n").collect::<String>().as_bytes())?;
+    }
+    Ok(listing.flush()?)
 }
 
 fn hash(role: &(Name, u32)) -> [u8; 32] {
@@ -63,13 +82,8 @@ fn root_of(nodes: &[[u8; 32]]) -> [u8; 32] {
 impl Registry {
     /// With the listing of its first release, which is not published yet.
     pub fn new(folder: PathBuf, leaves: usize) -> Result<Self> {
-        let (mut random, mut roles) =
-            (fastrand::Rng::with_seed(16), Vec::with_capacity(leaves + leaves / 50));
-        while roles.len() < leaves {
-            roles.resize_with(leaves, || (new_name(&mut random), random.u32(1..60)));
-            roles.par_sort();
-            roles.dedup_by_key(|(name, _)| *name);
-        }
+        let mut random = fastrand::Rng::with_seed(16);
+        let roles = new_roles(leaves, &mut random);
         let hashes = roles.par_iter().map(hash).collect();
         let mut registry = Self { site: Site::new(folder)?, random, roles, hashes };
         registry.write_the_listing()?;
@@ -88,12 +102,7 @@ impl Registry {
 
     /// Of the next release.
     pub fn write_the_listing(&self) -> Result<PathBuf> {
-        let mut listing = BufWriter::new(File::create(self.next_file("leaves"))?);
-        for roles in self.roles.chunks(100_000) {
-            listing
-                .write_all(roles.par_iter().map(|role| line(role) + "\n").collect::<String>().as_bytes())?;
-        }
-        listing.flush()?;
+        write_lines(&self.roles, &self.next_file("leaves"))?;
         Ok(self.next_file("leaves"))
     }
 

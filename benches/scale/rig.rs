@@ -26,6 +26,12 @@ pub struct Rig {
     pub folder: TempDir,
 }
 
+#[derive(Default)]
+pub struct Traffic {
+    pub requests: AtomicUsize,
+    pub bytes: AtomicUsize,
+}
+
 pub struct Running(Child);
 
 impl Drop for Running {
@@ -163,15 +169,16 @@ impl Rig {
         Node::start(self.auditor("run", (&self.address, name), state, flags))
     }
 
-    /// Serves the same files after a delay, and counts their bytes. Gives its address.
-    pub fn slow_server(&self, delay: Duration, bytes: Arc<AtomicUsize>) -> Result<String> {
+    /// Serves the same files after a delay, and counts them. Gives its address.
+    pub fn slow_server(&self, delay: Duration, traffic: Arc<Traffic>) -> Result<String> {
         let (listener, folder) = (TcpListener::bind("127.0.0.1:0")?, self.folder.path().to_owned());
         let address = listener.local_addr()?.to_string();
         listener.set_nonblocking(true)?;
         let answer = async move |uri: Uri| {
             tokio::time::sleep(delay).await;
             let file = fs::read(folder.join(&uri.path()[1..])).map_err(|_| StatusCode::NOT_FOUND);
-            file.inspect(|file| _ = bytes.fetch_add(file.len(), Relaxed))
+            traffic.requests.fetch_add(1, Relaxed);
+            file.inspect(|file| _ = traffic.bytes.fetch_add(file.len(), Relaxed))
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::spawn(move || {
