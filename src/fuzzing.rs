@@ -48,7 +48,9 @@ pub fn metadata(input: &[u8]) {
         Envelope::parse(envelope.to_json().as_bytes(), DEPTH).map(|again| again.digest()),
         Ok(envelope.digest())
     );
-    Targets::from_envelope(&envelope).iter().for_each(|role| _ = role.delegations.covering("a/b"));
+    Targets::from_envelope(&envelope)
+        .iter()
+        .for_each(|role| _ = role.delegations.covering("a/b", &mut Default::default()));
 }
 
 /// A file survives being written and read again, and the short cut recognises only what the parser accepts.

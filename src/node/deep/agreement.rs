@@ -13,7 +13,7 @@ use crate::{
     audit::{Finding, WarningKind},
     fault::{Quoted, separate},
     serving::RoleFiles,
-    tuf::{Delegation, RoleLoader, poll_delegates},
+    tuf::{Budget, Delegation, RoleLoader, poll_delegates},
 };
 
 /// Bounds what one publisher's delegations can cost the whole repository.
@@ -36,13 +36,13 @@ impl DeepAudit<'_> {
     }
 
     fn check_agreement(&mut self, delegation: &Delegation, roles: &mut CachedRoles) -> Result<()> {
-        let mut paths = BTreeSet::new();
+        let (mut paths, budget) = (BTreeSet::new(), &mut Budget::default());
         for delegate in &delegation.delegates {
             let role = separate(roles.load(delegate))?;
             paths.extend(
                 role.iter()
                     .flat_map(|role| role.targets.keys())
-                    .filter(|path| delegation.scope.covers(path))
+                    .filter(|path| delegation.scope.covers(path, budget) == Ok(true))
                     .cloned(),
             );
         }

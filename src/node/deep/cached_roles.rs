@@ -8,7 +8,7 @@ use crate::{
     limits::DEEPEST_JSON,
     serving::{RoleFile, RoleFiles},
     store::Store,
-    tuf::{Delegate, Envelope, RoleLoader, Targets},
+    tuf::{Budget, Delegate, Envelope, RoleLoader, Targets},
 };
 
 const MOST_PARSED_ROLES: usize = 1024;
@@ -17,6 +17,7 @@ pub struct CachedRoles<'a> {
     store: &'a Store,
     files: Arc<RoleFiles>,
     parsed: BTreeMap<Digest, Arc<Targets>>,
+    budgets: BTreeMap<Arc<str>, Budget>,
     /// Whether a file that was verified against other keys will do.
     takes_any_keys: bool,
     /// As in [`VerifiedRoles`](crate::serving::VerifiedRoles).
@@ -25,7 +26,8 @@ pub struct CachedRoles<'a> {
 
 impl<'a> CachedRoles<'a> {
     pub fn new(store: &'a Store, files: Arc<RoleFiles>, other_bins_are_empty: bool) -> Self {
-        Self { store, files, parsed: BTreeMap::new(), takes_any_keys: false, other_bins_are_empty }
+        let (parsed, budgets) = Default::default();
+        Self { store, files, parsed, budgets, takes_any_keys: false, other_bins_are_empty }
     }
 
     pub fn of_the_last_deep_audit(store: &'a Store) -> anyhow::Result<Self> {
@@ -63,5 +65,9 @@ impl RoleLoader for CachedRoles<'_> {
 
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool {
         self.other_bins_are_empty && self.files.of_role(&bin.role).next().is_none()
+    }
+
+    fn budget_of(&mut self, delegator: &Delegate) -> Option<&mut Budget> {
+        Some(self.budgets.entry(delegator.role.clone()).or_default())
     }
 }

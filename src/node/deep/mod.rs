@@ -34,7 +34,7 @@ use crate::{
     round::PollOptions,
     serving::{RoleFile, RoleFiles, VerifiedRoles},
     store::{Deep, Draft, Expiry, Status, Store, Tree},
-    tuf::{Delegate, Delegation, Scope, Timestamp},
+    tuf::{Budget, Delegate, Delegation, Scope, Timestamp},
 };
 
 const ROLES_PER_BATCH: usize = 256;
@@ -224,7 +224,9 @@ impl<'a> DeepAudit<'a> {
             self.keep_unreached_files()?;
         }
         for edge in std::mem::take(&mut self.further) {
-            let outside = |path: &String| edge.scopes.iter().any(|scope| !scope.covers(path));
+            let budget = &mut Budget::default();
+            let outside =
+                |path: &String| edge.scopes.iter().any(|scope| scope.covers(path, budget) != Ok(true));
             self.misplaced.entry(edge.delegate.role.to_string()).and_modify(|paths| paths.retain(outside));
         }
         for (role, paths) in std::mem::take(&mut self.misplaced) {

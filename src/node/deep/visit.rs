@@ -8,7 +8,7 @@ use super::{DeepAudit, Edge};
 use crate::{
     audit::WarningKind,
     store::Tree,
-    tuf::{Bins, Delegation, Delegations, Targets},
+    tuf::{Bins, Budget, Delegation, Delegations, Targets},
 };
 
 /// Bounds what a long chain of delegations can cost.
@@ -27,10 +27,11 @@ impl DeepAudit<'_> {
             self.further.push(edge);
             return Ok(());
         }
+        let budget = &mut Budget::default();
         let paths: Vec<_> = role
             .targets
             .keys()
-            .filter(|path| edge.scopes.first().is_some_and(|scope| !scope.covers(path)))
+            .filter(|path| edge.scopes.first().is_some_and(|scope| scope.covers(path, budget) == Ok(false)))
             .cloned()
             .collect();
         self.misplaced.extend((!paths.is_empty()).then(|| (name.to_string(), paths)));

@@ -107,7 +107,7 @@ impl Examination<'_> {
                     continue;
                 }
                 Ok(Delegations::Listed(listed)) => {
-                    let children: Vec<_> = listed.into_iter().flat_map(|entry| entry.delegates).collect();
+                    let children: Vec<_> = listed.iter().flat_map(|entry| entry.delegates.clone()).collect();
                     self.probe(walk, root, children.iter().map(|child| child.role.to_string()), spare)?;
                     children
                 }

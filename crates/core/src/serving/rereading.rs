@@ -6,7 +6,7 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use super::{Binding, RoleFile, RoleFiles};
-use crate::tuf::{Delegations, Scope, Targets};
+use crate::tuf::{Budget, Scope, Targets};
 
 /// A cache or an attacker that gave one wrong answer may give it again at once.
 const POLLS_BEFORE_THE_SECOND_READ: u64 = 2;
@@ -104,10 +104,12 @@ impl Binding {
     /// The first stays, or a thief of the role's key could replace it, unless there is a sign that it was never this
     /// role's in this epoch. `scope` is that of the role's delegation.
     pub fn after_a_second_body(self, first: &Targets, second: &Targets, scope: Option<&Scope>) -> Self {
-        let lists_its_own =
-            |role: &Targets| role.targets.keys().any(|path| scope.is_none_or(|scope| scope.covers(path)));
+        let lists_its_own = |role: &Targets| {
+            let budget = &mut Budget::default();
+            role.targets.keys().any(|path| scope.is_none_or(|scope| scope.covers(path, budget) == Ok(true)))
+        };
         let Self::Unbound { stored_at, was_there_before } = self else { return self };
-        let first_delegates = !matches!(&first.delegations, Delegations::Listed(listed) if listed.is_empty());
+        let first_delegates = !first.delegations.is_empty();
         let first_is_a_siblings = !lists_its_own(first) && !first_delegates && lists_its_own(second);
         let second_is_a_siblings = !second.targets.is_empty() && !lists_its_own(second);
         if first_is_a_siblings || (was_there_before && !second_is_a_siblings) {

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use super::{
-    Json, Object, Root, Scope, Signers,
+    Budget, Json, Listed, Object, Root, Scope, Signers,
     scope::{bin_number, refuse_long},
     signers::{KeyRing, key_ring},
 };
@@ -116,29 +116,31 @@ impl Bins {
 
 #[derive(Clone, Debug)]
 pub enum Delegations {
-    Listed(Vec<Delegation>),
+    Listed(Listed),
     Succinct(Bins),
 }
 
 impl Delegations {
     pub(super) fn parse(signed: &Object) -> Checked<Self> {
         let parsed = signed.optional("delegations", |delegations| match delegations.items() {
-            _ if delegations.as_str() == "null" => Ok(Self::Listed(Vec::new())),
+            _ if delegations.as_str() == "null" => Ok(Self::Listed(Listed::default())),
             Ok(entries) if signed.get("roles").is_some() => tap3_draft(signed, entries),
             Ok(entries) => tap3(signed, entries),
             Err(_) => tuf1(&delegations.object()?),
         })?;
-        Ok(parsed.unwrap_or(Self::Listed(Vec::new())))
+        Ok(parsed.unwrap_or(Self::Listed(Listed::default())))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self::Listed(listed) if listed.is_empty())
     }
 
     /// The delegations to consult for a target, in order of priority.
-    pub fn covering(&self, path: &str) -> Vec<Cow<'_, Delegation>> {
-        match self {
-            Self::Listed(listed) => {
-                listed.iter().filter(|entry| entry.scope.covers(path)).map(Cow::Borrowed).collect()
-            }
+    pub fn covering(&self, path: &str, budget: &mut Budget) -> Checked<Vec<Cow<'_, Delegation>>> {
+        Ok(match self {
+            Self::Listed(listed) => listed.covering(path, budget)?.into_iter().map(Cow::Borrowed).collect(),
             Self::Succinct(bins) => vec![Cow::Owned(bins.delegation(bin_number(path, bins.bit_length)))],
-        }
+        })
     }
 }
 
@@ -161,7 +163,7 @@ fn tuf1(delegations: &Object) -> Checked<Delegations> {
     });
     let listed = listed.collect::<Checked<Vec<_>>>()?;
     refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &*delegate.role))?;
-    Ok(Delegations::Listed(listed))
+    Ok(Delegations::Listed(Listed::new(listed)))
 }
 
 fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
@@ -178,7 +180,7 @@ fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked
         let agreement = entry.required("min_roles_in_agreement", Json::positive)?;
         Delegation::new(&entry, delegates, usize::try_from(agreement).unwrap_or(usize::MAX))
     });
-    listed.collect::<Checked<_>>().map(Delegations::Listed)
+    listed.collect::<Checked<_>>().map(Listed::new).map(Delegations::Listed)
 }
 
 fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
@@ -203,7 +205,7 @@ fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> C
         let delegates = names.iter().map(delegate).collect::<Checked<_>>()?;
         Ok(Delegation { dissent_is_fatal: true, ..Delegation::new(&entry, delegates, names.len())? })
     });
-    listed.collect::<Checked<_>>().map(Delegations::Listed)
+    listed.collect::<Checked<_>>().map(Listed::new).map(Delegations::Listed)
 }
 
 /// A name that is listed twice would agree with itself.
@@ -228,7 +230,8 @@ mod tests {
 
     fn roles_for(delegations: &Delegations, path: &str) -> Vec<String> {
         delegations
-            .covering(path)
+            .covering(path, &mut Budget::default())
+            .unwrap()
             .iter()
             .flat_map(|entry| &entry.delegates)
             .map(|to| to.role.to_string())

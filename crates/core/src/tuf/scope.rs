@@ -2,12 +2,13 @@
 
 use glob::Pattern;
 
-use super::{Json, Object};
+use super::{Budget, Json, Object};
 use crate::{
     digest::Digest,
     fault::{Checked, Quoted, malformed},
 };
 
+const SPECIAL: [char; 4] = ['*', '?', '[', ']'];
 /// Matching recurses once per `*`.
 pub(super) const LONGEST_PATTERN: usize = 4096;
 
@@ -21,13 +22,42 @@ pub(super) fn refuse_long(text: &str, longest: usize) -> Checked<()> {
 /// The target paths that a delegation covers.
 #[derive(Clone, Debug)]
 pub enum Scope {
-    /// Each pattern, split at `/`.
-    Paths(Vec<Vec<Pattern>>),
+    Paths(Vec<PathPattern>),
     HashPrefixes(Vec<String>),
-    Bin {
-        bit_length: u32,
-        number: u64,
-    },
+    Bin { bit_length: u32, number: u64 },
+}
+
+#[derive(Clone, Debug)]
+pub struct PathPattern {
+    pub text: String,
+    /// Split at `/`.
+    parts: Vec<Pattern>,
+    start_length: usize,
+    end_length: usize,
+}
+
+impl PathPattern {
+    fn parse(text: String) -> Checked<Self> {
+        let parts = text.split('/').map(wildcard).collect::<Checked<_>>()?;
+        let end_length = text.rfind(SPECIAL).map_or(0, |last| text.len() - last - 1);
+        Ok(Self { parts, start_length: literal_start(&text).len(), end_length, text })
+    }
+
+    /// Every path that it matches begins with this.
+    pub(super) fn start(&self) -> &str {
+        &self.text[..self.start_length]
+    }
+
+    pub(super) fn matches(&self, path: &str, budget: &mut Budget) -> Checked<bool> {
+        let end = &self.text[self.text.len() - self.end_length..];
+        budget.spend(1 + (self.start_length + self.end_length) / 32)?;
+        if !path.starts_with(self.start()) || !path.ends_with(end) {
+            return Ok(false);
+        }
+        budget.spend((self.text.len() - self.start_length + 1).saturating_mul(path.len()))?;
+        Ok(self.parts.len() == path.split('/').count()
+            && self.parts.iter().zip(path.split('/')).all(|(pattern, part)| pattern.matches(part)))
+    }
 }
 
 impl Scope {
@@ -39,28 +69,57 @@ impl Scope {
                 Err(malformed("a delegation has both paths and path_hash_prefixes"))
             }
             (_, Some(prefixes)) if !prefixes.is_empty() => Ok(Self::HashPrefixes(prefixes)),
-            (paths, _) => paths
-                .iter()
-                .flatten()
-                .map(|path| path.split('/').map(wildcard).collect())
-                .collect::<Checked<_>>()
-                .map(Self::Paths),
+            (paths, _) => {
+                paths.into_iter().flatten().map(PathPattern::parse).collect::<Checked<_>>().map(Self::Paths)
+            }
         }
     }
 
-    pub fn covers(&self, path: &str) -> bool {
+    /// `budget` is the delegator's.
+    pub fn covers(&self, path: &str, budget: &mut Budget) -> Checked<bool> {
+        budget.allow_for(path);
         match self {
-            Self::Paths(patterns) => patterns.iter().any(|parts| {
-                parts.len() == path.split('/').count()
-                    && parts.iter().zip(path.split('/')).all(|(pattern, part)| pattern.matches(part))
-            }),
-            Self::HashPrefixes(prefixes) => {
-                let hash = Digest::of(path).to_string();
-                prefixes.iter().any(|prefix| hash.starts_with(prefix))
+            Self::Paths(patterns) => {
+                for pattern in patterns {
+                    if pattern.matches(path, budget)? {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
             }
-            Self::Bin { bit_length, number } => bin_number(path, *bit_length) == *number,
+            Self::HashPrefixes(prefixes) => {
+                budget.spend(prefixes.len())?;
+                let hash = Digest::of(path).to_string();
+                Ok(prefixes.iter().any(|prefix| hash.starts_with(prefix)))
+            }
+            Self::Bin { bit_length, number } => Ok(bin_number(path, *bit_length) == *number),
         }
     }
+
+    /// False only if it covers no path that begins with `start`.
+    pub fn may_cover_a_path_from(&self, start: &str) -> bool {
+        let Self::Paths(patterns) = self else { return true };
+        patterns.iter().any(|pattern| match pattern.start() {
+            whole if whole == pattern.text => whole.starts_with(start),
+            own => own.starts_with(start) || start.starts_with(own),
+        })
+    }
+
+    /// Equal for two scopes only if they cover the same paths.
+    pub fn identity(&self) -> Digest {
+        Digest::of(match self {
+            Self::Paths(patterns) => {
+                format!("paths {:?}", Vec::from_iter(patterns.iter().map(|it| &it.text)))
+            }
+            Self::HashPrefixes(prefixes) => format!("prefixes {prefixes:?}"),
+            Self::Bin { bit_length, number } => format!("bin {number} of {bit_length} bits"),
+        })
+    }
+}
+
+/// What comes before a pattern's first wildcard.
+pub fn literal_start(pattern: &str) -> &str {
+    pattern.split(SPECIAL).next().unwrap_or_default()
 }
 
 /// A shell pattern as `fnmatch` reads it: `**` is `*`, and an unclosed `[` is itself.

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::{Content, Delegate, Delegation, Scope, Targets};
+use super::{Budget, Content, Delegate, Delegation, Scope, Targets};
 use crate::fault::{Cause, Checked, Fault, Quoted, malformed, separate};
 
 /// Bounds the work that one publisher's delegations can cause.
@@ -14,6 +14,11 @@ pub trait RoleLoader {
 
     /// Whether a prefix tree shows that this bin has no leaf. It then lists nothing.
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool;
+
+    /// One that lasts over many searches. Without it, each search has its own.
+    fn budget_of(&mut self, _delegator: &Delegate) -> Option<&mut Budget> {
+        None
+    }
 }
 
 /// What a role says about a target.
@@ -102,7 +107,15 @@ impl<L: RoleLoader> Search<'_, L> {
         if let Some(content) = role.targets.get(self.path) {
             return Ok(Resolution::Found(Found { content: content.clone(), listed_by: delegate.clone() }));
         }
-        for delegation in role.delegations.covering(self.path) {
+        if role.delegations.is_empty() {
+            return Ok(Resolution::Absent);
+        }
+        let mut own_budget = Budget::default();
+        let budget = self.loader.budget_of(delegate).unwrap_or(&mut own_budget);
+        let covering = role.delegations.covering(self.path, budget);
+        for delegation in
+            covering.map_err(|problem| problem.at(format!("role {}", Quoted(&delegate.role))))?
+        {
             let resolution = match &delegation.delegates[..] {
                 [bin]
                     if matches!(delegation.scope, Scope::Bin { .. }) && self.loader.is_an_empty_bin(bin) =>
