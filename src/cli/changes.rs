@@ -42,6 +42,6 @@ impl Changes {
 }
 
 pub(super) fn describe(change: &Change) -> String {
-    let heading = format!("timestamp {}: {}", change.timestamp_version, change.summary());
+    let heading = format!("{}: {}", change.heading(), change.summary());
     [vec![heading], change.lines(LINES_OF_A_KIND)].concat().join("\n    ")
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use maud::{PreEscaped, html};
 
-use crate::{audit::Incident, changes::Change, store::Store};
+use crate::{audit::Incident, changes::Change, names::capitalized, store::Store};
 
 const ENTRIES_OF_A_KIND: usize = 50;
 
@@ -20,9 +20,12 @@ struct Entry {
 impl Entry {
     fn of_a_change(change: &Change) -> Self {
         Self {
-            id: format!("release:{}:{}", change.epoch, change.timestamp_sha256),
-            title: format!("Timestamp {}: {}", change.timestamp_version, change.summary()),
-            time: change.recorded_at,
+            id: match change.root_only {
+                true => format!("root:{}", change.root_version),
+                false => format!("release:{}:{}", change.epoch, change.timestamp_sha256),
+            },
+            title: format!("{}: {}", capitalized(&change.heading()), change.summary()),
+            time: change.updated_at.unwrap_or(change.recorded_at),
             lines: change.lines(usize::MAX),
         }
     }

@@ -1,30 +1,26 @@
-//! The record of what each release changed: a ring of records, bounded in number, size and age.
+//! The record of what each release and each root changed: a ring of records, bounded in number and size.
+//!
+//! No entry goes because of its age, so a wrong clock can remove none.
 
 use anyhow::Result;
-use jiff::SignedDuration;
 
 use super::{Store, Transaction, encoding::decode, head::ChangeIndex, records::change_key};
-use crate::changes::{Change, RootChanges, TargetChanges};
+use crate::{
+    changes::{Change, TargetChanges},
+    time::whole_seconds,
+};
 
 const SLOTS: u64 = 10_000;
 const MOST_BYTES: u64 = 8 << 20;
-const OLDEST: SignedDuration = SignedDuration::from_hours(90 * 24);
-/// After a long silence, the rest go in later commits. Readers do not get them meanwhile.
-const MOST_EXPIRED_PER_COMMIT: usize = 16;
 const MOST_NOTABLE: usize = 50;
-const MOST_ROOT_SENTENCES: usize = 100;
 
 fn size_of(change: &Change) -> Result<u64> {
     Ok(serde_json::to_vec(change)?.len() as u64)
 }
 
-fn has_expired(change: &Change) -> bool {
-    jiff::Timestamp::now().duration_since(change.recorded_at) > OLDEST
-}
-
 impl Store {
     /// An entry that is being amended must not be hidden, so the generation is not looked at. The sequence is.
-    fn change(&self, sequence: u64) -> Result<Option<Change>> {
+    pub fn change(&self, sequence: u64) -> Result<Option<Change>> {
         let slot: Option<Option<Change>> = self.read_up_to(u64::MAX, &change_key(sequence % SLOTS))?;
         Ok(slot.flatten().filter(|change| change.sequence == sequence))
     }
@@ -42,7 +38,7 @@ impl Store {
             {
                 let change: Option<Option<Change>> =
                     decode(&value, u64::MAX).map_err(|why| self.damage(why))?;
-                let is_wanted = |it: &Change| (next..next + count).contains(&it.sequence) && !has_expired(it);
+                let is_wanted = |it: &Change| (next..next + count).contains(&it.sequence);
                 changes.extend(change.flatten().filter(is_wanted));
             }
             next += count;
@@ -55,55 +51,57 @@ impl Store {
     pub fn notable_changes(&self, limit: usize) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
         for &sequence in self.head().changes.notable.iter().rev().take(limit) {
-            changes.extend(self.change(sequence)?.filter(|change| !has_expired(change)));
+            changes.extend(self.change(sequence)?);
         }
         Ok(changes)
     }
 }
 
 impl Transaction<'_> {
-    /// They go into the next release's entry. Of very many, the newest are kept.
-    pub fn note_root_changes(&mut self, changes: RootChanges) {
+    pub fn note_a_change_of_root_keys(&mut self) {
         let index = &mut self.head.changes;
-        index.root_key_changes_total += u64::from(changes.has_other_signers);
-        index.root_changes.extend(changes.sentences);
-        let excess = index.root_changes.len().saturating_sub(MOST_ROOT_SENTENCES);
-        if excess > 0 {
-            index.root_changes.splice(..=excess, ["earlier changes are left out".to_owned()]);
-        }
+        index.root_key_changes_total += 1;
+        index.last_root_key_change = Some(jiff::Timestamp::now());
     }
 
-    /// Gives it the next sequence number, and the roots since the last one.
+    /// Gives it the next sequence number.
     pub fn append_change(&mut self, mut change: Change) -> Result<()> {
         let index = &mut self.head.changes;
         index.last += 1;
-        (change.sequence, change.root_changes) = (index.last, std::mem::take(&mut index.root_changes));
+        change.sequence = index.last;
+        change.root_changes.splice(..0, std::mem::take(&mut index.root_changes));
         index.bytes += size_of(&change)?;
-        if change.first_of_epoch || change.roles.role_count > 0 {
-            index.last_with_new_leaves = change.sequence;
-        }
         self.drop_old_changes()?;
         self.put_change(&change)
+    }
+
+    /// Says whether the entry is still kept.
+    pub fn amend_change(&mut self, sequence: u64, amend: impl FnOnce(&mut Change)) -> Result<bool> {
+        let Some(mut change) = self.store.change(sequence)? else { return Ok(false) };
+        let size_before = size_of(&change)?;
+        amend(&mut change);
+        change.updated_at = Some(whole_seconds(jiff::Timestamp::now()));
+        let index = &mut self.head.changes;
+        index.bytes = index.bytes.saturating_sub(size_before) + size_of(&change)?;
+        self.put_change(&change).map(|()| true)
     }
 
     /// Adds them to the entry of the release that brought the present leaves, unless that began the epoch.
     pub fn add_target_changes(&mut self, targets: &TargetChanges) -> Result<()> {
         let ChangeIndex { last_with_new_leaves, dropped, last, .. } = self.head.changes;
-        let change =
-            self.store.change(if last_with_new_leaves > dropped { last_with_new_leaves } else { last })?;
-        if change.as_ref().is_some_and(|change| change.first_of_epoch) {
+        let sequence = if last_with_new_leaves > dropped { last_with_new_leaves } else { last };
+        if self.store.change(sequence)?.is_some_and(|change| change.first_of_epoch) {
             return Ok(());
         }
-        let index = &mut self.head.changes;
-        index.watched_changes_total += targets.watched_count;
-        let Some(mut change) = change else { return Ok(()) };
-        index.bytes = index.bytes.saturating_sub(size_of(&change)?);
-        change.targets.get_or_insert_default().extend(targets);
-        index.bytes += size_of(&change)?;
-        self.put_change(&change)
+        self.head.changes.watched_changes_total += targets.watched_count;
+        self.amend_change(sequence, |change| change.targets.get_or_insert_default().extend(targets)).map(drop)
     }
 
     fn put_change(&mut self, change: &Change) -> Result<()> {
+        if change.first_of_epoch || change.roles.role_count > 0 {
+            let last = &mut self.head.changes.last_with_new_leaves;
+            *last = change.sequence.max(*last);
+        }
         let notable = &mut self.head.changes.notable;
         if let (Err(place), false) = (notable.binary_search(&change.sequence), change.is_a_refresh()) {
             notable.insert(place, change.sequence);
@@ -113,24 +111,19 @@ impl Transaction<'_> {
     }
 
     fn drop_old_changes(&mut self) -> Result<()> {
-        for count in 0.. {
+        loop {
             let ChangeIndex { dropped, last, bytes, .. } = self.head.changes;
-            let oldest = dropped + 1;
-            if oldest >= last {
-                break;
+            let (oldest, is_full) = (dropped + 1, last - dropped > SLOTS || bytes > MOST_BYTES);
+            if oldest >= last || !is_full {
+                return Ok(());
             }
             let change = self.store.change(oldest)?;
-            let is_full = last - dropped > SLOTS || bytes > MOST_BYTES;
-            if !is_full && (count >= MOST_EXPIRED_PER_COMMIT || !change.as_ref().is_none_or(has_expired)) {
-                break;
-            }
             let index = &mut self.head.changes;
             (index.dropped, index.bytes) =
                 (oldest, bytes.saturating_sub(change.as_ref().map_or(Ok(0), size_of)?));
             index.notable.retain(|&sequence| sequence > oldest);
             self.put(change_key(oldest % SLOTS), &None::<Change>)?;
         }
-        Ok(())
     }
 }
 
@@ -154,6 +147,9 @@ mod tests {
             timestamp_version: 1,
             timestamp_sha256: Digest::of(""),
             first_of_epoch: false,
+            updated_at: None,
+            root_only: false,
+            covers_from: None,
             root_changes: Vec::new(),
             roles: RoleChanges { roles, role_count: 1 },
             targets: None,

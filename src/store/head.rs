@@ -63,12 +63,13 @@ pub struct ChangeIndex {
     pub(super) bytes: u64,
     /// The newest entries that are no refreshes.
     pub(super) notable: Vec<u64>,
-    /// The roots since the last release, in words.
-    pub root_changes: Vec<String>,
+    /// Format 2 kept the words for a root here, until the next entry.
+    pub(super) root_changes: Vec<String>,
     pub root_key_changes_total: u64,
     /// The entry of the release that brought the present leaves.
     pub(super) last_with_new_leaves: u64,
     pub watched_changes_total: u64,
+    pub last_root_key_change: Option<jiff::Timestamp>,
 }
 
 /// With the file that proves it.

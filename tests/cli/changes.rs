@@ -65,7 +65,7 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
     repository.write_root(json!({"expires": "2098-01-01T00:00:00Z"}));
     node.signs(&repository.stamp());
     assert_eq!(
-        last(&watch)["root_changes"],
+        changes(&watch)[1]["root_changes"],
         json!([format!("root 3: its expiry moves from {FUTURE} to 2098-01-01T00:00:00Z")])
     );
     assert_eq!(node.metric("root_key_changes_total", ""), 0.0);
@@ -77,9 +77,10 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
     repository.timestamp_threshold = 2;
     repository.set_keys("timestamp", new.to_vec());
     eventually(|| (node.metric("root_key_changes_total", "") == 1.0).then_some(()));
-    node.signs(&repository.release(&[("app", 1)]));
     let entry = last(&watch);
-    assert_eq!((&entry["first_of_epoch"], &entry["roles"]), (&json!(true), &json!([])));
+    assert_eq!((&entry["root_only"], &entry["timestamp_version"]), (&json!(true), &json!(2)));
+    node.signs(&repository.release(&[("app", 1)]));
+    assert_eq!((&last(&watch)["first_of_epoch"], &last(&watch)["roles"]), (&json!(true), &json!([])));
     for words in [
         format!("key \"{old}\" is removed"),
         "key \"keyless\" is added".into(),
@@ -92,6 +93,51 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
                 .contains(&json!(format!("root 4: the timestamp {words}")))
         );
     }
+}
+
+#[test]
+fn a_root_stands_at_its_release_or_says_that_it_covers_several() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.rotate("targets");
+    repository.release(&[("targets", 2)]);
+    watch.signs();
+    repository.stamp();
+    repository.rotate("targets");
+    repository.release(&[("targets", 3)]);
+    watch.signs();
+    repository.stamp();
+    repository.files.take("5.timestamp.json");
+    repository.release(&[("app", 4)]);
+    watch.signs();
+    let line = |it: &Value| {
+        let has_a_root = it["root_changes"] != json!([]);
+        format!("{} {} {has_a_root} {}", it["timestamp_version"], it["root_only"], it["covers_from"])
+    };
+    assert_eq!(
+        Vec::from_iter(changes(&watch)[1..].iter().map(line)),
+        ["2 false true null", "2 true true 3", "3 false false null", "4 false false null", "6 false false 5"]
+    );
+    watch
+        .admin(&[&"changes"])
+        .exits(0, "after timestamp 2: new root 3")
+        .exits(0, "several releases, from timestamp 5");
+}
+
+#[test]
+fn a_key_that_only_changes_its_type_is_named() {
+    let (mut repository, watch) = signed(PLAIN);
+    let point = "036b17d1f2e12c4247f8bce6e563a440f277037d812deb33a0f4a13945d898c296";
+    for keytype in ["ecdsa-sha2-nistp256", "ecdsa"] {
+        let public =
+            json!({"keytype": keytype, "scheme": "ecdsa-sha2-nistp256", "keyval": {"public": point}});
+        let spare = Key { public, ..Key::new() }.labelled(keytype);
+        repository.set_keys("targets", vec![repository.keys["targets"][0].clone(), spare]);
+    }
+    watch.signs();
+    assert_eq!(
+        last(&watch)["root_changes"][0],
+        "root 3: the targets key \"ecdsa\" changes its type from \"ecdsa-sha2-nistp256\" to \"ecdsa\""
+    );
 }
 
 fn targets(watch: &Watch) -> Vec<String> {

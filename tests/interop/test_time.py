@@ -29,17 +29,10 @@ def test_watched_targets_are_downloaded_again_daily(rig):
         assert bad_targets(offset) == expected
 
 
-def test_changes_are_kept_for_90_days(rig):
+def test_a_clock_that_jumps_ahead_removes_no_changes(rig):
     repository = rig.repository()
-
-    def kept(offset):
-        lines = run("faketime", "-f", offset, AUDITOR, "changes", "--json", "--state", rig.state).splitlines()
-        return [json.loads(line)["timestamp_version"] for line in lines]
-
-    for version, offset in [(1, "-100d"), (2, "-80d")]:
+    for version, offset in [(1, "-100d"), (2, "+0d"), (3, "+3650d")]:
         repository.release(version)
-        run("faketime", "-f", offset, *rig.command("audit"))
-    assert (kept("-80d"), kept("+0d")) == ([1, 2], [2])
-    repository.release(3)
-    run(*rig.command("audit"))
-    assert kept("-80d") == [2, 3]
+        run("faketime", "-f", offset, *rig.command("audit", "--at", datetime.now(UTC).isoformat()))
+    lines = run("faketime", "-f", "+3650d", AUDITOR, "changes", "--json", "--state", rig.state).splitlines()
+    assert [json.loads(line)["timestamp_version"] for line in lines] == [1, 2, 3]

@@ -4,8 +4,9 @@ use anyhow::Result;
 
 use super::Committer;
 use crate::{
-    audit::Cleared,
+    audit::{Cleared, Source},
     changes::{Change, RoleChanges, RootChanges, TargetChanges},
+    digest::Digest,
     store::Transaction,
     time::whole_seconds,
     tuf::Root,
@@ -26,25 +27,70 @@ impl Committer<'_> {
         let first_of_epoch = passed.history_from == passed.version;
         // Otherwise the deep audit adds them.
         let has_no_targets_to_compare = self.settings.deep && (first_of_epoch || roles.role_count == 0);
-        transaction.append_change(Change {
-            repository: self.settings.name.clone(),
-            sequence: 0,
-            recorded_at: whole_seconds(jiff::Timestamp::now()),
+        let first_unseen = passed.version.saturating_sub(cleared.newly_skipped());
+        let release = Change {
             epoch: cleared.epoch(),
-            root_version: self.root.version(),
-            timestamp_version: passed.version,
-            timestamp_sha256: passed.digest,
             first_of_epoch,
-            root_changes: Vec::new(),
+            covers_from: (first_unseen < passed.version).then_some(first_unseen),
             roles: if first_of_epoch { RoleChanges::default() } else { roles },
             targets: has_no_targets_to_compare.then(TargetChanges::default),
-        })
+            ..self.blank_entry(self.root, passed.version, passed.digest)
+        };
+        // A timestamp does not name its root. So a root is known to have come with a release only if it is the one new
+        // release of that poll.
+        let roots = self.entries_of_new_roots()?;
+        if let (Some(&last), Source::Mirror) = (roots.first(), cleared.source()) {
+            let join = |entry: &mut Change| {
+                let root_changes = std::mem::take(&mut entry.root_changes);
+                *entry = Change { sequence: last, root_changes, ..release };
+            };
+            return transaction.amend_change(last, join).map(drop);
+        }
+        for sequence in roots {
+            transaction.amend_change(sequence, |entry| entry.cover_from(first_unseen))?;
+        }
+        transaction.append_change(release)
     }
 
     /// The roots that lead up to the first audit are no news.
-    pub(super) fn record_the_root(&self, transaction: &mut Transaction, next: &Root) {
-        if self.head.history.last_passed.is_some() {
-            transaction.note_root_changes(RootChanges::between(self.root, next));
+    pub(super) fn record_the_root(&self, transaction: &mut Transaction, next: &Root) -> Result<()> {
+        let Some(last) = self.head.history.last_passed else { return Ok(()) };
+        let RootChanges { sentences, has_other_signers } = RootChanges::between(self.root, next);
+        if has_other_signers {
+            transaction.note_a_change_of_root_keys();
+        }
+        let blank = self.blank_entry(next, last.version, last.digest);
+        transaction.append_change(Change { root_only: true, root_changes: sentences, ..blank })
+    }
+
+    /// Those of this poll that no release has followed, newest first.
+    fn entries_of_new_roots(&self) -> Result<Vec<u64>> {
+        let mut entries = Vec::new();
+        for sequence in (self.first_entry..=self.head.changes.last).rev() {
+            match self.store.change(sequence)? {
+                Some(entry) if entry.root_only => entries.push(sequence),
+                _ => break,
+            }
+        }
+        Ok(entries)
+    }
+
+    fn blank_entry(&self, root: &Root, timestamp_version: u64, timestamp_sha256: Digest) -> Change {
+        Change {
+            repository: self.settings.name.clone(),
+            sequence: 0,
+            recorded_at: whole_seconds(jiff::Timestamp::now()),
+            updated_at: None,
+            epoch: self.epoch(),
+            root_version: root.version(),
+            timestamp_version,
+            timestamp_sha256,
+            first_of_epoch: false,
+            root_only: false,
+            covers_from: None,
+            root_changes: Vec::new(),
+            roles: RoleChanges::default(),
+            targets: None,
         }
     }
 }

@@ -35,6 +35,8 @@ pub struct Committer<'a> {
     root: &'a mut Verified<Root>,
     /// As of this thread's last commit. Other threads only acknowledge incidents.
     head: Arc<Head>,
+    /// The sequence number of the first entry that this poll adds to the record.
+    first_entry: u64,
     own_keys: KeySet,
     auditors: KeySet,
 }
@@ -57,6 +59,7 @@ impl<'a> Committer<'a> {
             clock,
             poll_started,
             root,
+            first_entry: head.changes.last + 1,
             own_keys: head.own_keys(),
             auditors: head.auditor_keys(&settings.co_auditors),
             head,
@@ -162,7 +165,7 @@ impl<'a> Memory for Committer<'a> {
     fn take_root(&mut self, (root, text): RootFile, revision: Revision) -> Result<()> {
         self.commit(|this, transaction| {
             transaction.put_root(root.version(), &text)?;
-            this.record_the_root(transaction, &root);
+            this.record_the_root(transaction, &root)?;
             transaction.learn_the_co_auditors(&root, &this.settings.co_auditors);
             transaction.revise(revision);
             transaction.tell(Event::NewRoot, &this.repository.setup(&root));

@@ -7,7 +7,7 @@ use super::{
     card::{Card, findings},
     charts, frame,
 };
-use crate::{audit::Incident, changes::Change, fault::Quoted, node::Repository};
+use crate::{audit::Incident, changes::Change, fault::Quoted, names::capitalized, node::Repository};
 
 const TOP: &str = "../";
 const INCIDENTS: usize = 10;
@@ -71,15 +71,10 @@ fn incidents(card: &Card) -> Markup {
 
 fn changes(card: &Card) -> Markup {
     let store = &card.repository.store;
-    let pending_roots = store.head().changes.root_changes.clone();
     html! {
         div.title {
             h2 { "What changed" }
             span.when { a href=(card.route("/changes.atom")) { "feed" } " · " a href=(card.route("/changes")) { "JSON" } }
-        }
-        @if !pending_roots.is_empty() {
-            h3 { "In root, since the last release" }
-            ul.lines { @for line in &pending_roots { li { (line) } } }
         }
         @match store.notable_changes(CHANGES) {
             Err(_) => p.alarm { "The changes cannot be read." },
@@ -94,7 +89,7 @@ fn entry(card: &Card, change: &Change, place: usize) -> Markup {
     let (lines, heading) = (
         change.lines(LINES_OF_A_KIND),
         html! {
-            strong { "Timestamp " (change.timestamp_version) } " " (change.summary()) " "
+            strong { (capitalized(&change.heading())) } " " (change.summary()) " "
             @if has_watched { span.badge.unverifiable { "watched" } " " }
             span.muted { (card.ago(change.recorded_at)) }
         },

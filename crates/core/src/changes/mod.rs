@@ -1,6 +1,7 @@
 //! What a release changed. No I/O, and no ruling depends on it.
 
 mod roots;
+mod signers;
 mod targets;
 mod words;
 
@@ -20,16 +21,25 @@ const LONGEST_NAME: usize = 512;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Change {
     pub repository: String,
-    /// Counts the releases that have passed, from 1.
+    /// Counts the entries, from 1.
     pub sequence: u64,
     pub recorded_at: jiff::Timestamp,
+    /// When it last gained something.
+    #[serde(default)]
+    pub updated_at: Option<jiff::Timestamp>,
     pub epoch: u64,
     pub root_version: u64,
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
     /// Then there is nothing to compare its roles with.
     pub first_of_epoch: bool,
-    /// The roots since the release before, in words.
+    /// It is a new root without a release. Its timestamp is the last that had passed.
+    #[serde(default)]
+    pub root_only: bool,
+    /// The version of the earliest timestamp that may have brought some of it, if that could be more than one.
+    #[serde(default)]
+    pub covers_from: Option<u64>,
+    /// How its root differs from the one before, in words.
     pub root_changes: Vec<String>,
     #[serde(flatten)]
     pub roles: RoleChanges,
@@ -76,6 +86,10 @@ impl RoleChanges {
 }
 
 impl Change {
+    pub fn cover_from(&mut self, version: u64) {
+        self.covers_from = Some(self.covers_from.map_or(version, |known| known.min(version)));
+    }
+
     /// Whether it only renews the timestamp or the snapshot.
     pub fn is_a_refresh(&self) -> bool {
         let target_count = self.targets.as_ref().map_or(0, |targets| targets.target_count);

@@ -4,6 +4,10 @@ use super::{Change, RoleChange, TargetChange};
 use crate::{fault::Quoted, names::counted};
 
 impl Change {
+    pub fn heading(&self) -> String {
+        format!("{}timestamp {}", if self.root_only { "after " } else { "" }, self.timestamp_version)
+    }
+
     pub fn summary(&self) -> String {
         let mut parts = Vec::new();
         if self.first_of_epoch {
@@ -48,6 +52,9 @@ impl Change {
             );
         }
         list(&mut self.roles.roles.iter().map(role_line), self.roles.role_count, ["more role", "more roles"]);
+        if let Some(first) = self.covers_from.filter(|_| !lines.is_empty()) {
+            lines.push(format!("this covers several releases, from timestamp {first} on"));
+        }
         lines
     }
 }

@@ -37,5 +37,5 @@ pub use rsa_key::{Padding, RsaHash, RsaKey};
 pub use scope::{Scope, literal_start, wildcard};
 pub use search::{Found, RoleLoader, Votes, find_target, poll_delegates};
 pub use shape::{MerkleRoot, Shape, ShapeKind};
-pub use signers::{Signers, repository_threshold};
+pub use signers::{ListedKey, Signers, repository_threshold};
 pub use targets::Targets;

@@ -14,26 +14,38 @@ use crate::{
 };
 
 /// The keys of a `keys` object, by keyid.
-pub(super) type KeyRing = BTreeMap<String, ListedKey>;
+pub(super) type KeyRing = BTreeMap<String, Arc<ListedKey>>;
 
-pub(super) enum ListedKey {
-    Usable(Arc<PublicKey>),
-    /// With its type and scheme, in words.
-    Unusable(Arc<str>),
+#[derive(Debug)]
+pub struct ListedKey {
+    /// None for one that counts for nothing here.
+    usable: Option<PublicKey>,
+    pub keytype: String,
+    pub scheme: String,
+    /// Of `keyval`, as it is written.
+    pub spelling: Digest,
+}
+
+impl ListedKey {
+    /// The same under any keyid.
+    pub fn material(&self) -> Digest {
+        self.usable.as_ref().map_or(self.spelling, PublicKey::fingerprint)
+    }
 }
 
 pub(super) fn key_ring(keys: Json) -> Checked<KeyRing> {
-    let listed = |key: Json| match PublicKey::parse(key) {
-        Some(key) => ListedKey::Usable(Arc::new(key)),
-        None => {
-            let field =
-                |name| key.object().and_then(|key| key.required(name, Json::string)).unwrap_or_default();
-            let (keytype, scheme) = (field("keytype"), field("scheme"));
-            let words = format!("its key of type {} with the scheme {}", Quoted(&keytype), Quoted(&scheme));
-            ListedKey::Unusable(words.into())
+    let listed = |key: Json| {
+        let field = |name| key.object().ok()?.get(name);
+        let text = |name| field(name).and_then(|text| text.owned_string().ok()).unwrap_or_default();
+        let spelling = Digest::of(field("keyval").map_or("", Json::as_str));
+        ListedKey {
+            usable: PublicKey::parse(key),
+            keytype: text("keytype"),
+            scheme: text("scheme"),
+            spelling,
         }
     };
-    Ok(keys.members()?.map(|(keyid, key)| (keyid.into_owned(), listed(key))).collect())
+    Ok(keys.members()?.map(|(keyid, key)| (keyid.into_owned(), Arc::new(listed(key)))).collect())
 }
 
 /// How many signatures the repository itself must give when `auditors` will add theirs.
@@ -45,42 +57,45 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 #[derive(Clone, Debug)]
 #[cfg_attr(test, derive(Default))]
 pub struct Signers {
-    keys: Arc<BTreeMap<String, Arc<PublicKey>>>,
-    /// One of its keys that counts for nothing, in words.
-    unusable: Option<Arc<str>>,
+    keys: Arc<KeyRing>,
     pub threshold: u64,
     /// Worked out when first needed, since that hashes every key.
     fingerprints: Arc<OnceLock<KeySet>>,
+    identity: Arc<OnceLock<Digest>>,
 }
 
 impl Signers {
     pub(super) fn parse(role: &Object, ring: &KeyRing) -> Checked<Self> {
-        let (mut keys, mut unusable) = (BTreeMap::new(), None);
-        for keyid in role.required("keyids", Json::strings)? {
-            match ring.get(&keyid) {
-                Some(ListedKey::Usable(key)) => _ = keys.insert(keyid, key.clone()),
-                Some(ListedKey::Unusable(words)) => unusable = Some(words.clone()),
-                None => {}
-            }
-        }
+        let keyids = role.required("keyids", Json::strings)?.into_iter();
         Ok(Self {
-            keys: Arc::new(keys),
-            unusable,
+            keys: Arc::new(
+                keyids.filter_map(|keyid| ring.get(&keyid).map(|key| (keyid, key.clone()))).collect(),
+            ),
             threshold: role.required("threshold", Json::positive)?,
             fingerprints: Arc::default(),
+            identity: Arc::default(),
         })
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = (&str, &PublicKey)> {
+    /// Also those that cannot be used here.
+    pub fn listed_keys(&self) -> impl Iterator<Item = (&str, &ListedKey)> {
         self.keys.iter().map(|(keyid, key)| (keyid.as_str(), &**key))
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = (&str, &PublicKey)> {
+        self.listed_keys().filter_map(|(keyid, key)| Some((keyid, key.usable.as_ref()?)))
+    }
+
+    fn key(&self, keyid: &str) -> Option<&PublicKey> {
+        self.keys.get(keyid)?.usable.as_ref()
+    }
+
     pub fn fingerprints(&self) -> KeySet {
-        self.fingerprints.get_or_init(|| self.keys.values().map(|key| key.fingerprint()).collect()).clone()
+        self.fingerprints.get_or_init(|| self.keys().map(|(_, key)| key.fingerprint()).collect()).clone()
     }
 
     pub fn has_keyid(&self, keyid: &str) -> bool {
-        self.keys.contains_key(keyid)
+        self.key(keyid).is_some()
     }
 
     pub fn keyid_of(&self, fingerprint: Fingerprint) -> Option<&str> {
@@ -98,8 +113,11 @@ impl Signers {
             },
             _ => json!(false),
         };
-        let keys = Vec::from_iter(self.keys().map(|(keyid, key)| (keyid, key.fingerprint(), scheme(key))));
-        Digest::of(json!([self.threshold, keys]).to_string())
+        *self.identity.get_or_init(|| {
+            let keys =
+                Vec::from_iter(self.keys().map(|(keyid, key)| (keyid, key.fingerprint(), scheme(key))));
+            Digest::of(json!([self.threshold, keys]).to_string())
+        })
     }
 
     pub fn valid_signatures<'a>(
@@ -107,7 +125,7 @@ impl Signers {
         envelope: &'a Envelope,
     ) -> impl Iterator<Item = (&'a Signature, Fingerprint)> {
         envelope.signatures.iter().filter_map(|signature| {
-            let key = self.keys.get(&signature.keyid)?;
+            let key = self.key(&signature.keyid)?;
             key.verifies(envelope.message(), &signature.sig).then(|| (signature, key.fingerprint()))
         })
     }
@@ -115,10 +133,10 @@ impl Signers {
     /// How many of the role's keys, leaving out `auditors`, signed under any keyid. It tries every pair, so it
     /// is not for outside input.
     pub fn count_by_material(&self, envelope: &Envelope, auditors: &KeySet) -> u64 {
-        let signed = |key: &&Arc<PublicKey>| {
-            envelope.signatures.iter().any(|it| key.verifies(envelope.message(), &it.sig))
-        };
-        let signers: KeySet = self.keys.values().filter(signed).map(|key| key.fingerprint()).collect();
+        let signed =
+            |key: &&PublicKey| envelope.signatures.iter().any(|it| key.verifies(envelope.message(), &it.sig));
+        let signers: KeySet =
+            self.keys().map(|(_, key)| key).filter(signed).map(|key| key.fingerprint()).collect();
         signers.difference(auditors).count() as u64
     }
 
@@ -144,9 +162,12 @@ impl Signers {
         }
         let mut problem = Cause::BadSignature
             .because(format!("{found} of {needed} required signatures by {role} keys are valid"));
-        if let Some(key) = &self.unusable {
-            problem =
-                problem.with_advice(format!("not supported here: {key}, or that key's size or encoding"));
+        if let Some(key) = self.keys.values().find(|key| key.usable.is_none()) {
+            problem = problem.with_advice(format!(
+                "not supported here: its key of type {} with the scheme {}, or that key's size or encoding",
+                Quoted(&key.keytype),
+                Quoted(&key.scheme)
+            ));
             problem.is_unsupported = true;
         }
         Err(problem)
