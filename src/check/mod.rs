@@ -140,7 +140,7 @@ fn audit(
 ) -> Result<(Arc<Repository>, Report)> {
     let mut auditor = open(histories, settings)?;
     (auditor.clock.at, auditor.clock.may_step_back) = (Some(at), true);
-    let report = auditor.poll(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
+    let report = auditor.audit(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
     Ok((auditor.repository, report))
 }
 

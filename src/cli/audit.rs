@@ -55,7 +55,7 @@ impl Audit {
                         wait_for_the_targets: true,
                         ..PollOptions::default()
                     };
-                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.poll(options));
+                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
                     auditor.progress.finish_and_clear();
                     outcome
                 })
@@ -71,7 +71,7 @@ impl Audit {
             codes.push(LOCAL_ERROR);
         }
         for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
-            let outcome = outcome.and_then(|report| auditor.compare_across_map(report)).and_then(|report| {
+            let outcome = outcome.and_then(|_| auditor.compare_across_map()).and_then(|report| {
                 // If the export only now shows that this is an old copy, the signature must not get out.
                 export_once(&auditor.repository)?;
                 codes.push(exit_code(report.verdict));

@@ -190,9 +190,8 @@ impl Config {
             .filter(|it| it.repository.settings.deep)
             .map(|it| it.repository.store.clone())
             .collect();
-        for auditor in &mut auditors {
-            auditor.map =
-                self.map.as_ref().and_then(|map| MapAudit::new(map, auditor.repository.name(), &stores));
+        for deep in auditors.iter_mut().filter_map(|auditor| auditor.deep.as_mut()) {
+            deep.map = self.map.as_ref().and_then(|map| MapAudit::new(map, deep.repository.name(), &stores));
         }
         Ok(Opened { auditors, refused })
     }

@@ -67,7 +67,8 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     let mut auditor =
         Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)?;
     if !is_shared {
-        auditor.lead()?;
+        let repository = auditor.repository.clone();
+        auditor.lead(&mut repository.take_a_turn())?;
     }
     Ok(auditor)
 }

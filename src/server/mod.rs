@@ -28,7 +28,7 @@ use tokio::{
 };
 
 use crate::{
-    node::{self, Auditor, Membership},
+    node::{self, Auditor, Membership, Repository},
     store::Histories,
 };
 
@@ -73,14 +73,12 @@ impl Node {
         let (closing, router) =
             (watch::Sender::new(false), routes::router(&repositories, refused, port.public_url.clone())?);
         let port = runtime.spawn(serve(listener, router, port, closing.subscribe())?);
-        for auditor in auditors {
+        for mut auditor in auditors {
             let repository = auditor.repository.clone();
-            let thread =
-                std::thread::Builder::new().name(format!("poll {}", repository.name())).spawn(move || {
-                    _ = std::panic::catch_unwind(AssertUnwindSafe(|| node::keep_polling(auditor)));
-                    repository.give_up();
-                });
-            thread.context("cannot start a thread for each repository")?;
+            if let Some(deep) = auditor.deep.take() {
+                start_a_thread("deep", &repository, move || deep.keep_following())?;
+            }
+            start_a_thread("poll", &repository, move || node::keep_polling(auditor))?;
         }
         drop(inside);
         let membership = histories
@@ -105,6 +103,21 @@ impl Node {
         tracing::info!("stopping");
         Ok(())
     }
+}
+
+/// `work` ends only in a panic.
+fn start_a_thread(
+    job: &str,
+    repository: &Arc<Repository>,
+    work: impl FnOnce() + Send + 'static,
+) -> Result<()> {
+    let (thread, repository) =
+        (std::thread::Builder::new().name(format!("{job} {}", repository.name())), repository.clone());
+    let started = thread.spawn(move || {
+        _ = std::panic::catch_unwind(AssertUnwindSafe(work));
+        repository.give_up();
+    });
+    started.map(drop).context("cannot start the threads of each repository")
 }
 
 /// A commit that is under way is finished. A lone node drops its downloads, so that its successor starts sooner.

@@ -86,10 +86,10 @@ impl Transaction<'_> {
         self.put_change(&change).map(|()| true)
     }
 
-    /// Adds them to the entry of the release that brought the present leaves, unless that began the epoch.
-    pub fn add_target_changes(&mut self, targets: &TargetChanges) -> Result<()> {
-        let ChangeIndex { last_with_new_leaves, dropped, last, .. } = self.head.changes;
-        let sequence = if last_with_new_leaves > dropped { last_with_new_leaves } else { last };
+    /// Adds them to this entry unless it began the epoch, or to the last if it is gone.
+    pub fn add_target_changes(&mut self, sequence: u64, targets: &TargetChanges) -> Result<()> {
+        let ChangeIndex { dropped, last, .. } = self.head.changes;
+        let sequence = if sequence > dropped { sequence } else { last };
         if self.store.change(sequence)?.is_some_and(|change| change.first_of_epoch) {
             return Ok(());
         }

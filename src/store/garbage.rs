@@ -12,6 +12,9 @@ use super::{Blob, Head, Index, Store, VerifiedRoles};
 /// Slow readers must not fill the disk. This is room for the largest snapshot.
 const MOST_LINGERING_PAGES: usize = 8192;
 
+/// While it lasts, no commit frees a page.
+pub struct HeldPages(#[expect(dead_code, reason = "only its count matters")] Arc<()>);
+
 impl Head {
     pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
         self.roles
@@ -46,19 +49,28 @@ impl Store {
         held
     }
 
+    /// For a reader of the tree on another thread than the one that replaces it.
+    pub fn hold_all_pages(&self) -> HeldPages {
+        HeldPages(self.holders.clone())
+    }
+
     fn downloads(&self) -> MutexGuard<'_, Vec<Weak<Blob>>> {
         self.downloads.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Gives those that can go now, and leaves those that are held to a later commit.
-    pub(super) fn free_pages(&self, old: &Head, new: &mut Head) -> Result<Vec<u64>> {
+    pub(super) fn free_pages(&self, old: &Head, new: &mut Head, mut garbage: Vec<u64>) -> Result<Vec<u64>> {
         let mut unused = std::mem::take(&mut new.lingering);
         unused.extend(self.pages_left_behind(old, new)?);
         let downloads = Vec::from_iter(self.downloads().iter().filter_map(Weak::upgrade));
         let held: HashSet<u64> = downloads.iter().flat_map(|blob| blob.ids()).collect();
         new.lingering = unused.extract_if(.., |id| held.contains(id)).take(MOST_LINGERING_PAGES).collect();
-        unused.extend(self.pages_of_tiles(&old.prefix_trees(), &new.prefix_trees())?);
-        Ok(unused)
+        garbage.extend(unused);
+        garbage.extend(self.pages_of_tiles(&old.prefix_trees(), &new.prefix_trees())?);
+        if Arc::strong_count(&self.holders) > 1 {
+            new.lingering.append(&mut garbage);
+        }
+        Ok(garbage)
     }
 
     /// Apart from those of trees. `Transaction::replace_leaves` frees a sorted one's.

@@ -1,6 +1,6 @@
 //! The one record that every commit replaces.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
@@ -20,10 +20,13 @@ pub struct Head {
     /// Counts commits.
     pub generation: u64,
     /// Pages from here on are not committed.
-    pub(super) next_page: u64,
-    /// Pages that only a download still needed at the last commit.
+    pub next_page: u64,
+    /// Pages that only a reader still needed at the last commit.
     #[serde(default)]
     pub(super) lingering: Vec<u64>,
+    /// Pages that a deep audit has written, and that no index names yet.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub loose: Vec<Range<u64>>,
     /// This auditor's public keys in hex, with the present one last.
     pub keys: Vec<String>,
     /// Set by `restore` until a key is chosen.
@@ -67,7 +70,7 @@ pub struct ChangeIndex {
     pub(super) root_changes: Vec<String>,
     pub root_key_changes_total: u64,
     /// The entry of the release that brought the present leaves.
-    pub(super) last_with_new_leaves: u64,
+    pub last_with_new_leaves: u64,
     pub watched_changes_total: u64,
     pub last_root_key_change: Option<jiff::Timestamp>,
 }
@@ -142,6 +145,7 @@ impl Head {
             generation: 0,
             next_page: 0,
             lingering: Vec::new(),
+            loose: Vec::new(),
             keys: Vec::new(),
             restored: false,
             barred_keys: BTreeMap::new(),

@@ -43,10 +43,11 @@ use backend::Backend;
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
+pub use garbage::HeldPages;
 pub use head::{Head, Index, Latest, Leaves, OldCopy};
 pub use histories::Histories;
 pub use leaves::Tree;
-pub use pages::Draft;
+pub use pages::{Draft, Unwritten};
 pub use pending_signature::PendingSignature;
 pub use postgres::{
     Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, Refused, Roll,
@@ -81,6 +82,8 @@ pub struct Store {
     role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
     tile_index: Mutex<TileIndex>,
     downloads: Mutex<Vec<Weak<Blob>>>,
+    /// Each [`HeldPages`] has a clone.
+    holders: Arc<()>,
     /// Held during a commit, and to keep one from happening.
     writer: Mutex<()>,
     waits_for_tidying: AtomicBool,
@@ -97,6 +100,7 @@ impl Store {
             role_indexes: Mutex::default(),
             tile_index: Mutex::default(),
             downloads: Mutex::default(),
+            holders: Arc::default(),
             writer: Mutex::new(()),
             waits_for_tidying: false.into(),
         };

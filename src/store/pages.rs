@@ -24,6 +24,25 @@ impl StoredPage {
     }
 }
 
+/// A blob that is compressed and compared already, so that writing it holds a draft only briefly.
+#[derive(Default)]
+pub struct Unwritten(Vec<Part>);
+
+enum Part {
+    Shared(PageRef),
+    New(StoredPage),
+}
+
+impl Unwritten {
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|part| if let Part::New(page) = part { page.bytes.len() } else { 0 }).sum()
+    }
+
+    pub(super) fn extend(&mut self, more: Self) {
+        self.0.extend(more.0);
+    }
+}
+
 /// It finds accidents. A publisher can make two pages with the same one.
 fn checksum(stored: &[u8]) -> u64 {
     crc_fast::crc64_nvme(stored)
@@ -70,6 +89,23 @@ impl Store {
         Ok(page.checksum == other.checksum && self.stored_page(page)? == other.bytes)
     }
 
+    pub fn prepare(&self, bytes: &[u8]) -> Result<Unwritten> {
+        self.prepare_sharing(bytes, &HashMap::new())
+    }
+
+    /// Only the pages that are not among the `known` ones will be written.
+    pub(super) fn prepare_sharing(&self, bytes: &[u8], known: &HashMap<u64, PageRef>) -> Result<Unwritten> {
+        let mut parts = Vec::new();
+        for part in bytes.chunks(BLOB_PART) {
+            let stored = StoredPage::new(compress(part)?);
+            parts.push(match known.get(&stored.checksum) {
+                Some(&same) if self.page_equals(same, &stored)? => Part::Shared(same),
+                _ => Part::New(stored),
+            });
+        }
+        Ok(Unwritten(parts))
+    }
+
     /// A part of a blob.
     pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
         decompress(&self.stored_page(page)?)
@@ -92,6 +128,14 @@ impl Draft<'_> {
         Ok(page)
     }
 
+    pub fn put(&mut self, blob: &Unwritten) -> Result<Blob> {
+        let put = |part: &Part| match part {
+            Part::Shared(page) => Ok(*page),
+            Part::New(page) => self.put_page(page),
+        };
+        blob.0.iter().map(put).collect::<Result<_>>().map(Blob)
+    }
+
     pub fn put_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
         self.put_sharing(bytes, &HashMap::new()).map(Blob)
     }
@@ -112,11 +156,7 @@ impl Draft<'_> {
     ) -> Result<Vec<PageRef>> {
         let mut pages = Vec::new();
         for part in bytes.chunks(BLOB_PART) {
-            let stored = StoredPage::new(compress(part)?);
-            pages.push(match known.get(&stored.checksum) {
-                Some(&same) if self.store.page_equals(same, &stored)? => same,
-                _ => self.put_page(&stored)?,
-            });
+            pages.extend(self.put(&self.store.prepare_sharing(part, known)?)?.0);
         }
         Ok(pages)
     }

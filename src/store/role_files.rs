@@ -6,38 +6,50 @@ use std::{
 };
 
 use anyhow::Result;
+use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Blob, Draft, Head, RoleFiles, Store, VerifiedRoles};
+use super::{Blob, Head, RoleFiles, Store, Unwritten, VerifiedRoles};
 use crate::digest::Digest;
 
-impl Draft<'_> {
-    /// A line of JSON per file. Names decide where a page ends, about one in 256, so the pages that a release does
-    /// not touch are shared with the `earlier` index.
-    pub fn put_role_index(&mut self, files: &RoleFiles, earlier: Option<&Blob>) -> Result<Blob> {
-        let known = Blob::by_checksum(earlier);
-        let mut pages = Vec::new();
-        for run in files.all().split_inclusive(|file| Digest::of(&file.role).0[0] == 0) {
+impl Store {
+    /// A line of JSON for each. Names decide where a page ends, about one in 256, so the pages that a release does
+    /// not touch are shared with the `earlier` blob.
+    pub fn prepare_lines<T: Serialize>(
+        &self,
+        sorted: &[T],
+        name_of: impl Fn(&T) -> &str,
+        earlier: Option<&Blob>,
+    ) -> Result<Unwritten> {
+        let (known, mut blob) = (Blob::by_checksum(earlier), Unwritten::default());
+        for run in sorted.split_inclusive(|item| Digest::of(name_of(item)).0[0] == 0) {
             let mut lines = Vec::new();
-            for file in run {
-                serde_json::to_writer(&mut lines, file)?;
+            for item in run {
+                serde_json::to_writer(&mut lines, item)?;
                 lines.push(b'\n');
             }
-            pages.extend(self.put_sharing(&lines, &known)?);
+            blob.extend(self.prepare_sharing(&lines, &known)?);
         }
-        Ok(Blob(pages))
+        Ok(blob)
     }
-}
 
-impl Store {
+    pub fn lines<T: DeserializeOwned>(&self, blob: &Blob) -> Result<Vec<T>> {
+        let lines = self.blob(blob)?;
+        let items = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>();
+        items.map_err(|_| self.damage("an index is unreadable"))
+    }
+
+    /// Spares the next commit the reading of an index that was just written.
+    pub fn remember_role_files(&self, roles: &VerifiedRoles, files: Arc<RoleFiles>) {
+        self.role_indexes().insert(roles.index.clone(), files);
+    }
+
     pub fn role_files(&self, roles: &VerifiedRoles) -> Result<Arc<RoleFiles>> {
         // Held while reading, so that many clients at once cost one copy.
         let mut in_memory = self.role_indexes();
         if let Some(files) = in_memory.get(&roles.index) {
             return Ok(files.clone());
         }
-        let lines = self.blob(&roles.index)?;
-        let files = serde_json::Deserializer::from_slice(&lines).into_iter().collect::<Result<_, _>>();
-        let files = Arc::new(RoleFiles::new(files.map_err(|_| self.damage("its roles are unreadable"))?));
+        let files = Arc::new(RoleFiles::new(self.lines(&roles.index)?));
         in_memory.insert(roles.index.clone(), files.clone());
         Ok(files)
     }

@@ -47,9 +47,8 @@ impl Store {
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
         let mut transaction = Transaction { head, store: self, records: Vec::new(), garbage: Vec::new() };
         let result = change(&mut transaction)?;
-        let Transaction { mut head, records, mut garbage, .. } = transaction;
-        garbage.extend(self.free_pages(&before, &mut head)?);
-        let freed = &runs(garbage);
+        let Transaction { mut head, records, garbage, .. } = transaction;
+        let freed = &runs(self.free_pages(&before, &mut head, garbage)?);
         let commit = Commit { replaces: before.generation, head: &head, records, freed };
         match shared {
             Some(shared) if authority == Authority::Anyone => shared.commit_as(authority, commit)?,
@@ -165,6 +164,19 @@ impl Transaction<'_> {
     /// Keeps every page that the draft wrote.
     pub fn keep(&mut self, draft: Draft) {
         self.head.next_page = draft.finish();
+    }
+
+    /// The same, for role files whose index is still to come.
+    pub fn keep_loose(&mut self, draft: Draft) {
+        let start = self.head.next_page;
+        self.keep(draft);
+        self.head.loose.push(start..self.head.next_page);
+    }
+
+    /// The index has come. Loose pages before `first_used` are from a deep audit that never ended.
+    pub fn tie_loose_pages(&mut self, first_used: u64) {
+        let loose = std::mem::take(&mut self.head.loose);
+        self.garbage.extend(loose.into_iter().flatten().filter(|&id| id < first_used));
     }
 
     /// Switches to another tree, and frees the pages that only an old sorted one used.

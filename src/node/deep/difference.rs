@@ -15,7 +15,7 @@ use crate::{
     fault::separate,
     limits::DEEPEST_JSON,
     node::upstream::Upstream,
-    serving::{RoleFile, RoleFiles, VerifiedRoles},
+    serving::{RoleFile, RoleFiles},
     store::{LONGEST_PATH, LONGEST_QUEUE, Store},
     tuf::{Content, Delegate, Envelope, Targets, find_target},
 };
@@ -50,12 +50,8 @@ pub(super) struct Comparer<'a> {
 }
 
 impl<'a> Comparer<'a> {
-    pub fn new(
-        upstream: Upstream<'a>,
-        store: &'a Store,
-        old_and_new: [(RoleFiles, &VerifiedRoles); 2],
-    ) -> Self {
-        let sides = old_and_new.map(|(files, roles)| (Arc::new(files), roles.other_bins_are_empty));
+    pub fn new(upstream: Upstream<'a>, store: &'a Store, old_and_new: [(RoleFiles, bool); 2]) -> Self {
+        let sides = old_and_new.map(|(files, empty_bins)| (Arc::new(files), empty_bins));
         let files = sides.clone().map(|(files, _)| files);
         let views =
             sides.map(|(files, empty_bins)| CachedRoles::new(store, files, empty_bins).under_any_keys());

@@ -2,16 +2,15 @@
 
 use anyhow::Result;
 
-use super::{DeepAudit, Edge, MOST_OUTAGES};
+use super::{DeepAudit, Edge, MOST_OUTAGES, new_files::to_be_stored};
 use crate::{
     audit::WarningKind,
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
     limits::{DEEPEST_JSON, Limits},
-    merkle::OwnedLeaf,
+    merkle::{Leaf, OwnedLeaf},
     node::{gather::go_on_if, upstream::Upstream},
-    serving::{Binding, Download, RoleFile, Servable},
-    store::SortedTree,
+    serving::{Binding, Blob, Download, RoleFile, Servable, StoredFile},
     tuf::{Delegate, Envelope, Targets},
 };
 
@@ -61,7 +60,7 @@ impl RoleCopy {
 impl DeepAudit<'_> {
     /// Whether the leaf stands for the file that an earlier deep audit has verified.
     fn still_fits(&self, file: &RoleFile, leaf: &OwnedLeaf) -> bool {
-        file.leaf == leaf.view().hash() && (!self.is_a_new_epoch || is_pinned(leaf))
+        file.leaf == leaf.view().hash() && (!self.task.is_in_a_new_epoch() || is_pinned(leaf))
     }
 
     pub fn visit_batch(&mut self, batch: Vec<Edge>) -> Result<()> {
@@ -73,7 +72,7 @@ impl DeepAudit<'_> {
                 self.further.push(edge);
                 continue;
             }
-            let Some(leaf) = self.leaves.get(&edge.delegate.role)? else {
+            let Some(leaf) = self.leaves.get(&edge.delegate.role).map(Leaf::to_owned) else {
                 self.warn_once(
                     WarningKind::MissingRole,
                     &edge.delegate.role,
@@ -83,8 +82,8 @@ impl DeepAudit<'_> {
             };
             match self.cached(&edge, &leaf)? {
                 Some((file, copy)) => {
-                    let (file, copy) = self.reconsider(&edge, &leaf, file, copy)?;
-                    self.take(edge, file, &copy.role)?;
+                    let (file, copy) = self.reconsider(&edge, &leaf, file, copy);
+                    self.take(edge, file, &copy)?;
                 }
                 None => wanted.push(Wanted { edge, leaf }),
             }
@@ -92,7 +91,7 @@ impl DeepAudit<'_> {
         let verify = |Wanted { edge, leaf }: &Wanted, bytes| {
             RoleCopy::verify(bytes, &edge.delegate, leaf, &settings.limits)
         };
-        let (is_a_new_epoch, held) = (self.is_a_new_epoch, self.held.clone());
+        let (is_a_new_epoch, held) = (self.task.is_in_a_new_epoch(), self.held.clone());
         let file_of = |Wanted { leaf, .. }: &Wanted| {
             let file = root.naming.role(leaf.version, &leaf.name).or_in_delegations();
             // A cache may still have the old epoch's file of that version.
@@ -126,7 +125,7 @@ impl DeepAudit<'_> {
             file.binding = Binding::Bound;
         }
         if copy.file.is_cleaned {
-            file.file = self.draft.put_servable(&copy.file)?;
+            file.file = to_be_stored(&copy.file);
         }
         Ok(Some((file, copy)))
     }
@@ -139,28 +138,27 @@ impl DeepAudit<'_> {
                 return Ok(());
             }
         };
-        let stored = self.draft.put_servable(&copy.file)?;
         let was_there_before = !is_pinned(&leaf) && self.was_in_the_epoch_before(&leaf.name, &copy)?;
         let binding = match is_pinned(&leaf) {
             true => Binding::Bound,
-            false => Binding::Unbound { stored_at: self.store.head().generation, was_there_before },
+            false => Binding::Unbound { stored_at: self.task.head.generation, was_there_before },
         };
         let file = RoleFile {
             role: leaf.name.clone(),
             version: leaf.version,
             leaf: leaf.view().hash(),
             delegate: Some(edge.delegate.identity()),
-            file: stored,
+            file: to_be_stored(&copy.file),
             binding,
         };
-        self.take(edge, file, &copy.role)
+        self.take(edge, file, &copy)
     }
 
     /// A role whose new file is late has its old one among those that are held.
     fn was_in_the_epoch_before(&self, role: &str, copy: &RoleCopy) -> Result<bool> {
         let mut known = self.earlier.of_role(role).chain(self.held.of_role(role));
         let Some(earlier) =
-            known.find(|file| self.is_a_new_epoch || file.binding == Binding::OfAnEarlierEpoch)
+            known.find(|file| self.task.is_in_a_new_epoch() || file.binding == Binding::OfAnEarlierEpoch)
         else {
             return Ok(false);
         };
@@ -168,7 +166,7 @@ impl DeepAudit<'_> {
         Ok(envelope.is_ok_and(|envelope| envelope.digest() == copy.signed))
     }
 
-    fn take(&mut self, edge: Edge, file: RoleFile, role: &Targets) -> Result<()> {
+    fn take(&mut self, edge: Edge, file: RoleFile, copy: &RoleCopy) -> Result<()> {
         if matches!(file.binding, Binding::Contested { .. } | Binding::Rewritten) {
             let why = format!(
                 "two different files are signed as its version {}, and no hash says which is right; \
@@ -177,38 +175,47 @@ impl DeepAudit<'_> {
             );
             self.warn_once(WarningKind::RoleRewritten, &file.role, &why);
         }
-        self.verified.push(file);
-        self.visit(edge, role)
+        self.visit(edge, &copy.role);
+        self.verified.add(file, &copy.file.bytes)
     }
 
     /// They follow from the tree, so none is downloaded.
-    pub fn add_merkle_files(&mut self, tree: &SortedTree, version: u64) -> Result<()> {
+    pub fn add_merkle_files(&mut self) -> Result<()> {
+        if self.task.has_the_last_leaves() {
+            let stored = self.earlier.all().iter().filter(|file| file.delegate.is_none());
+            stored.for_each(|file| self.verified.add_stored(file.clone()));
+            return Ok(());
+        }
+        let Some(tree) = self.task.tree.sorted().filter(|_| self.task.has_merkle_files) else {
+            return Ok(());
+        };
         for block in tree.merkle_files(self.store) {
             for file in block? {
-                self.verified.push(RoleFile {
+                let text = file.to_json();
+                let entry = RoleFile {
                     role: format!("{}-snapshot", file.leaf.name),
-                    version,
+                    version: self.task.timestamp.tree_version(),
                     leaf: file.leaf.view().hash(),
                     delegate: None,
-                    file: self.draft.put_file(file.to_json().as_bytes())?,
+                    file: StoredFile::new(Blob(Vec::new()), text.as_bytes()),
                     binding: Binding::Bound,
-                });
+                };
+                self.verified.add(entry, text.as_bytes())?;
             }
         }
         Ok(())
     }
 
     /// A file that failed hides the roles below it. Those that still fit their leaves need no download later.
-    pub fn keep_unreached_files(&mut self) -> Result<()> {
-        for file in self.earlier.clone().all() {
+    pub fn keep_unreached_files(&mut self) {
+        for file in self.earlier.all() {
             if file.delegate.is_some()
                 && !self.tried.contains_key(&file.role)
-                && self.leaves.get(&file.role)?.is_some_and(|leaf| self.still_fits(file, &leaf))
+                && self.leaves.get(&file.role).is_some_and(|leaf| self.still_fits(file, &leaf.to_owned()))
             {
-                self.verified.push(file.clone());
+                self.verified.add_stored(file.clone());
             }
         }
-        Ok(())
     }
 
     fn note_failure(&mut self, leaf: &OwnedLeaf, problem: &Unverifiable) {

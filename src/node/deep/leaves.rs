@@ -1,73 +1,59 @@
-//! The leaves that the deep audit asks for, in either kind of tree.
+//! The leaves of the release that a deep audit is for, in memory and by name.
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use crate::{
-    merkle::{Block, OwnedLeaf, Paged},
-    prefix::{Found, Place},
-    store::{Store, StoredTiles, Tree},
+    merkle::{Block, Leaf},
+    store::{Store, Tree},
     tuf::Bins,
 };
 
-pub(super) struct Leaves<'a> {
-    store: &'a Store,
-    tree: &'a Tree,
-    /// Of a sorted tree: the page that the last leaf came from.
-    last_page: Block,
-    tiles: StoredTiles<'a>,
-    /// Of a prefix tree, in which a delegation's bins are scattered.
-    names: Option<BTreeSet<String>>,
+pub(super) struct Leaves {
+    blocks: Vec<Block>,
+    /// Each leaf's block, and its place in that.
+    by_name: Vec<(u32, u32)>,
+    /// A prefix tree shows a client that a bin is absent, and so empty.
+    pub proves_absence: bool,
 }
 
-impl<'a> Leaves<'a> {
-    pub fn of(store: &'a Store, tree: &'a Tree) -> Self {
-        Self { store, tree, last_page: Block::default(), tiles: store.tiles(), names: None }
+impl Leaves {
+    pub fn read(store: &Store, tree: &Tree) -> Result<Self> {
+        let blocks: Vec<Block> = tree.blocks(store).collect::<Result<_>>()?;
+        let places_in =
+            |(number, block): (u32, &Block)| (0..block.len() as u32).map(move |place| (number, place));
+        let mut by_name = Vec::from_iter((0..).zip(&blocks).flat_map(places_in));
+        let mut leaves =
+            Self { blocks, by_name: Vec::new(), proves_absence: matches!(tree, Tree::Prefix(_)) };
+        by_name.sort_by_key(|&place| leaves.name_at(place));
+        leaves.by_name = by_name;
+        Ok(leaves)
     }
 
-    pub fn get(&mut self, role: &str) -> Result<Option<OwnedLeaf>> {
-        let tree = match self.tree {
-            Tree::Sorted(tree) => tree,
-            Tree::Prefix(top) => match Place::top(top.clone()).look_up(role, &self.tiles)? {
-                Found::Leaf(leaf) => return Ok(Some(leaf)),
-                Found::Absent => return Ok(None),
-                Found::Unknown => bail!("a tree that has passed lacks a tile"),
-            },
-        };
-        let (pages, page) = (tree.paged(self.store), &mut self.last_page);
-        let is_elsewhere = page.search(role).is_err_and(|gap| gap == 0 || gap == page.len());
-        if is_elsewhere && pages.page_count() > 0 {
-            *page = pages.leaves(pages.page_for(role)?)?;
-        }
-        Ok(page.search(role).ok().and_then(|offset| page.get(offset)).map(|leaf| leaf.to_owned()))
+    fn at(&self, (block, place): (u32, u32)) -> Option<Leaf<'_>> {
+        self.blocks[block as usize].get(place as usize)
+    }
+
+    fn name_at(&self, place: (u32, u32)) -> Option<&str> {
+        self.at(place).map(|leaf| leaf.name)
+    }
+
+    fn from(&self, name: &str) -> impl Iterator<Item = Leaf<'_>> {
+        let start = self.by_name.partition_point(|&place| self.name_at(place) < Some(name));
+        self.by_name[start..].iter().filter_map(|&place| self.at(place))
+    }
+
+    pub fn get(&self, role: &str) -> Option<Leaf<'_>> {
+        self.from(role).next().filter(|leaf| leaf.name == role)
     }
 
     /// Goes by the leaves that exist, since there can be 2^32 bins.
-    pub fn present_bins(&mut self, bins: &Bins) -> Result<BTreeSet<u64>> {
+    pub fn present_bins(&self, bins: &Bins) -> BTreeSet<u64> {
         let (first, last) = (bins.name(0), bins.name(bins.count() - 1));
-        let Tree::Sorted(tree) = self.tree else {
-            return Ok(self.names()?.range(first..=last).filter_map(|name| bins.number(name)).collect());
-        };
-        let start = tree.search(self.store, &first)?.unwrap_or_else(|gap| gap);
-        let mut present = BTreeSet::new();
-        for block in tree.pages_from(self.store, start) {
-            let block = block?;
-            present.extend(block.leaves().filter_map(|leaf| bins.number(leaf.name)));
-            if block.search(&last) != Err(block.len()) {
-                break;
-            }
-        }
-        Ok(present)
-    }
-
-    fn names(&mut self) -> Result<&BTreeSet<String>> {
-        let mut names = Vec::new();
-        if self.names.is_none() {
-            for block in self.tree.blocks(self.store) {
-                names.extend(block?.leaves().map(|leaf| leaf.name.to_owned()));
-            }
-        }
-        Ok(self.names.get_or_insert_with(|| names.into_iter().collect()))
+        self.from(&first)
+            .take_while(|leaf| *leaf.name <= *last)
+            .filter_map(|leaf| bins.number(leaf.name))
+            .collect()
     }
 }

@@ -9,11 +9,11 @@ use anyhow::{Context, Result};
 
 use super::cached_roles::CachedRoles;
 use crate::{
-    audit::{Finding, Findings, Report, WarningKind},
+    audit::{Finding, Findings, WarningKind},
     fault::{Quoted, separate},
     node::Repository,
     serving::VerifiedRoles,
-    store::{Status, Store},
+    store::Store,
     tuf::{Delegate, Map, find_target},
 };
 
@@ -22,8 +22,8 @@ pub struct MapAudit {
     map: Arc<Map>,
     /// The repositories that share a mapping with this one, itself included.
     stores: BTreeMap<String, Arc<Store>>,
-    compared_runs: Vec<u64>,
-    pub warnings: Findings,
+    /// The claims of this repository, and each one's count of deep audits.
+    compared: (u64, Vec<u64>),
 }
 
 impl MapAudit {
@@ -36,12 +36,7 @@ impl MapAudit {
             .filter(|store| tied.contains(&store.name))
             .map(|store| (store.name.clone(), store.clone()))
             .collect();
-        (!stores.is_empty()).then(|| Self {
-            map: map.clone(),
-            stores,
-            compared_runs: Vec::new(),
-            warnings: Findings::default(),
-        })
+        (!stores.is_empty()).then(|| Self { map: map.clone(), stores, compared: Default::default() })
     }
 
     fn disagreements(&self, name: &str, version: u64) -> Result<Findings> {
@@ -103,30 +98,19 @@ impl MapAudit {
         self.stores.values().map(|store| store.head().roles.clone()).collect()
     }
 
-    /// Adds `map_disagreement` warnings to the report of the last poll, once all sides have had a deep audit.
-    pub fn compare(&mut self, repository: &Repository, mut report: Report) -> Result<Report> {
-        let runs = self
-            .stores
-            .values()
-            .map(|store| store.status().deep.as_ref().map(|deep| deep.run))
-            .collect::<Option<Vec<_>>>();
-        let Some(runs) = runs.filter(|runs| *runs != self.compared_runs) else { return Ok(report) };
+    /// None until all sides have had a deep audit, and if none has had another since.
+    pub(super) fn compare(&mut self, repository: &Repository, claims: u64) -> Result<Option<Findings>> {
+        let runs = self.stores.values().map(|store| store.status().deep.as_ref().map(|deep| deep.run));
+        let state = runs.collect::<Option<Vec<_>>>().map(|runs| (claims, runs));
+        let Some(state) = state.filter(|state| *state != self.compared) else { return Ok(None) };
         let before = self.role_indexes();
-        let found = self.disagreements(repository.name(), report.timestamp_version.unwrap_or(0));
+        let found = self.disagreements(repository.name(), repository.report().timestamp_version.unwrap_or(0));
         // Another repository's deep audit may have freed files meanwhile. The next poll compares again.
         if self.role_indexes() != before {
-            return Ok(report);
+            return Ok(None);
         }
         let found = found?;
-        let (kind, before) = (WarningKind::MapDisagreement, self.warnings.total());
-        *repository.live().warnings.entry(kind).or_default() += found.total().saturating_sub(before);
-        report.warnings.retain(|warning| warning.kind != kind.into());
-        report.warnings.extend(found.listed.iter().cloned());
-        report.warning_count = report.warning_count.saturating_sub(before).saturating_add(found.total());
-        (self.warnings, self.compared_runs) = (found, runs);
-        repository
-            .store
-            .save_status(Status { report: Some(report.clone()), ..(*repository.store.status()).clone() })?;
-        Ok(report)
+        self.compared = state;
+        Ok(Some(found))
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{DeepAudit, Edge, download::RoleCopy};
+use super::{DeepAudit, Edge, download::RoleCopy, new_files::to_be_stored};
 use crate::{
     digest::Digest,
     fault::Cause,
@@ -15,11 +15,11 @@ use crate::{
     merkle::OwnedLeaf,
     node::upstream::Upstream,
     serving::{Binding, Blob, Rereading, RoleFile, RoleFiles},
-    store::{Status, Store},
+    store::Store,
     tuf::{Envelope, Json},
 };
 
-/// This work holds up the next poll. What is left over comes again later.
+/// This work holds up the next deep audit. What is left over comes again later.
 const TIME_PER_POLL: Duration = Duration::from_secs(5);
 const MOST_BYTES_TO_VERIFY: usize = 16 << 20;
 
@@ -34,13 +34,13 @@ pub struct SecondReader {
 }
 
 impl SecondReader {
-    pub fn read(&mut self, upstream: Upstream, store: &Store, status: &mut Status) -> Result<SecondCopies> {
+    pub fn read(&mut self, upstream: Upstream, store: &Store) -> Result<SecondCopies> {
         let (head, mut copies) = (store.head(), SecondCopies::new());
         let Some(roles) = &head.roles else { return Ok(copies) };
         let (files, started) = (store.role_files(roles)?, Instant::now());
-        let (rereading, index) = self
-            .rereading
-            .get_or_insert_with(|| (Rereading::resume_at(status.read_again_before), Blob(Vec::new())));
+        let (rereading, index) = self.rereading.get_or_insert_with(|| {
+            (Rereading::resume_at(store.status().read_again_before), Blob(Vec::new()))
+        });
         if *index != roles.index {
             rereading.take_in(&files);
             *index = roles.index.clone();
@@ -58,8 +58,12 @@ impl SecondReader {
                 copies.insert(file.role.clone(), comparison.to_verify);
             }
         }
-        status.read_again_before = rereading.progress();
         Ok(copies)
+    }
+
+    /// As [`Rereading`] counts it.
+    pub fn progress(&self) -> Option<u64> {
+        self.rereading.as_ref().map(|(rereading, _)| rereading.progress())
     }
 }
 
@@ -115,12 +119,12 @@ fn may_be_replaced(stored: &RoleFile, files: &RoleFiles) -> bool {
 impl DeepAudit<'_> {
     /// Gives what clients get of a stored role from now on.
     pub fn reconsider(
-        &mut self,
+        &self,
         edge: &Edge,
         leaf: &OwnedLeaf,
         stored: RoleFile,
         first: RoleCopy,
-    ) -> Result<(RoleFile, RoleCopy)> {
+    ) -> (RoleFile, RoleCopy) {
         let verify = |bytes: &Vec<u8>| {
             RoleCopy::verify(bytes.clone(), &edge.delegate, leaf, &self.upstream.settings.limits).ok()
         };
@@ -130,17 +134,17 @@ impl DeepAudit<'_> {
             let scope = edge.scopes.first().map(|scope| &**scope);
             let binding = stored.binding.after_a_second_body(&first.role, &second.role, scope);
             return match binding {
-                Binding::Contested { .. } => self.replace(RoleFile { binding, ..stored }, second),
-                _ => Ok((RoleFile { binding, ..stored }, first)),
+                Binding::Contested { .. } => replace(RoleFile { binding, ..stored }, second),
+                _ => (RoleFile { binding, ..stored }, first),
             };
         }
         match same.into_iter().find(|copy| !copy.file.is_cleaned && copy.file.bytes != first.file.bytes) {
-            Some(ordinary) if may_be_replaced(&stored, &self.earlier) => self.replace(stored, ordinary),
-            _ => Ok((stored, first)),
+            Some(ordinary) if may_be_replaced(&stored, &self.earlier) => replace(stored, ordinary),
+            _ => (stored, first),
         }
     }
+}
 
-    fn replace(&mut self, stored: RoleFile, copy: RoleCopy) -> Result<(RoleFile, RoleCopy)> {
-        Ok((RoleFile { file: self.draft.put_servable(&copy.file)?, ..stored }, copy))
-    }
+fn replace(stored: RoleFile, copy: RoleCopy) -> (RoleFile, RoleCopy) {
+    (RoleFile { file: to_be_stored(&copy.file), ..stored }, copy)
 }

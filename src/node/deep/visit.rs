@@ -2,12 +2,9 @@
 
 use std::{collections::BTreeSet, rc::Rc};
 
-use anyhow::Result;
-
 use super::{DeepAudit, Edge};
 use crate::{
     audit::WarningKind,
-    store::Tree,
     tuf::{Bins, Budget, Delegation, Delegations, Targets},
 };
 
@@ -17,15 +14,15 @@ const MOST_SCOPES: usize = 32;
 const EXPIRIES_KEPT: usize = 6;
 
 impl DeepAudit<'_> {
-    pub fn visit(&mut self, edge: Edge, role: &Targets) -> Result<()> {
+    pub fn visit(&mut self, edge: Edge, role: &Targets) {
         let name = &edge.delegate.role;
-        match role.header.check_expiry("its", self.now) {
+        match role.header.check_expiry("its", self.task.poll.now) {
             Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
         }
         if !self.expanded.insert(name.to_string()) {
             self.further.push(edge);
-            return Ok(());
+            return;
         }
         let budget = &mut Budget::default();
         let paths: Vec<_> = role
@@ -47,9 +44,8 @@ impl DeepAudit<'_> {
             Delegations::Listed(listed) => {
                 listed.iter().cloned().for_each(|delegation| self.enqueue(delegation, &edge))
             }
-            Delegations::Succinct(bins) => self.enqueue_bins(bins, &edge)?,
+            Delegations::Succinct(bins) => self.enqueue_bins(bins, &edge),
         }
-        Ok(())
     }
 
     fn enqueue(&mut self, delegation: Delegation, from: &Edge) {
@@ -66,14 +62,12 @@ impl DeepAudit<'_> {
         );
     }
 
-    fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) -> Result<()> {
-        let present = self.leaves.present_bins(bins)?;
-        // A prefix tree shows a client that a bin is absent, and so empty.
-        if let Tree::Sorted(_) = self.tree {
+    fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) {
+        let present = self.leaves.present_bins(bins);
+        if !self.leaves.proves_absence {
             self.warn_of_missing_bins(bins, &present);
         }
         present.into_iter().for_each(|number| self.enqueue(bins.delegation(number), from));
-        Ok(())
     }
 
     fn warn_of_missing_bins(&mut self, bins: &Bins, present: &BTreeSet<u64>) {

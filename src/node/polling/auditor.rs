@@ -13,34 +13,32 @@ use super::{
     swaps::{SwapCheck, SwapWatch},
 };
 use crate::{
-    audit::{Report, WarningKind},
+    audit::Report,
     fetch::Sources,
-    limits::DEEPEST_JSON,
     mirrors::Mirrors,
     node::{
-        MapAudit, Repository,
+        Repository,
         clock::Clock,
         commit::Committer,
-        deep::{SecondCopies, SecondReader, audit_deeply},
-        export::{export_once, look_for_a_later_log},
+        deep::DeepAuditor,
+        export::look_for_a_later_log,
         gather::Gatherer,
+        repository::{EndedPoll, Turn},
         serving::{Inquiry, LAST_SIGNED_QUERY, RootKeeper},
         takeover::take_the_lead,
-        targets::TargetChecker,
-        upstream::Upstream,
     },
     round::{Poll, PollOptions, Round},
-    serving::{Event, Pace},
+    serving::Pace,
     signer::Signer,
-    store::{Status, Store},
-    tuf::{Root, Timestamp, Verified},
+    tuf::{Root, Verified},
 };
 
 /// Polls one repository, on one thread.
 pub struct Auditor {
     pub repository: Arc<Repository>,
     pub progress: ProgressBar,
-    pub map: Option<MapAudit>,
+    /// A node takes it to a thread of its own.
+    pub deep: Option<DeepAuditor>,
     pub clock: Clock,
     pub(super) signer: Signer,
     pub(super) mirrors: Mirrors,
@@ -55,10 +53,8 @@ pub struct Auditor {
     pub(super) inquiry: Inquiry,
     pub(super) root_keeper: RootKeeper,
     swaps: SwapWatch,
-    second_reader: SecondReader,
-    targets: Option<TargetChecker>,
-    /// As the last poll left it.
-    pub(super) pace: Pace,
+    /// From the last poll. The repository's timestamp may verify only under it.
+    pub(super) has_an_auditors_root: bool,
 }
 
 impl Auditor {
@@ -76,15 +72,12 @@ impl Auditor {
             Some(auditors) => Some(of_auditors(auditors.metadata()?)?),
             None => None,
         };
-        let targets = match &settings.targets_to_check {
-            Some(url) => Some(TargetChecker::new(url, &network, &mirrors)?),
-            None => None,
-        };
+        let deep = settings.deep.then(|| DeepAuditor::new(repository.clone(), &network)).transpose()?;
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
-            map: None,
+            deep,
             clock,
             signer,
             mirrors,
@@ -96,32 +89,42 @@ impl Auditor {
             inquiry: Inquiry::default(),
             root_keeper: RootKeeper::default(),
             swaps: SwapWatch::default(),
-            second_reader: SecondReader::default(),
-            targets,
-            pace: Pace::Usual,
+            has_an_auditors_root: false,
         })
     }
 
     /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
-    pub(in crate::node) fn lead(&mut self) -> Result<()> {
+    pub(in crate::node) fn lead(&mut self, turn: &mut Turn) -> Result<()> {
         if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
             (self.has_taken_the_lead, self.has_looked_at_the_export) = (false, false);
+            *turn = Turn { claims: turn.claims + 1, ..Turn::default() };
             self.root = take_the_lead(&self.repository, &self.signer)?;
-            (self.inquiry, self.root_keeper, self.swaps, self.second_reader) = Default::default();
+            (self.inquiry, self.root_keeper, self.swaps) = Default::default();
             self.has_taken_the_lead = true;
         }
         Ok(())
     }
 
+    /// A poll, and the deep audit after it.
+    pub fn audit(&mut self, options: PollOptions) -> Result<Report> {
+        self.poll(options)?;
+        if let Some(deep) = &mut self.deep {
+            deep.follow_the_poll(&self.progress)?;
+        }
+        Ok(self.repository.report())
+    }
+
     /// An error is this machine's fault. What is wrong with the repository is in the report.
-    pub fn poll(&mut self, options: PollOptions) -> Result<Report> {
-        let started = Instant::now();
-        let outcome = self.lead().and_then(|()| self.poll_and_report(options));
+    pub(super) fn poll(&mut self, options: PollOptions) -> Result<Report> {
+        let repository = self.repository.clone();
+        let (mut turn, started) = (repository.take_a_turn(), Instant::now());
+        self.has_an_auditors_root = false;
+        let outcome = self.lead(&mut turn).and_then(|()| self.poll_and_report(options, &mut turn));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         self.repository.note_the_root(&self.root);
         let error = outcome.as_ref().err().filter(|_| !self.repository.store.was_taken_over());
         let mut live = self.repository.live();
-        live.local_error = error.map(|error| format!("{error:#}"));
+        live.local_error = error.map(|error| format!("{error:#}")).or_else(|| turn.deep_error.clone());
         if let Ok(report) = &outcome {
             *live.polls.entry(report.verdict).or_default() += 1;
             if report.countersignature.is_some() {
@@ -133,7 +136,7 @@ impl Auditor {
         outcome
     }
 
-    fn poll_and_report(&mut self, options: PollOptions) -> Result<Report> {
+    fn poll_and_report(&mut self, mut options: PollOptions, turn: &mut Turn) -> Result<Report> {
         let repository = self.repository.clone();
         if !self.has_looked_at_the_export {
             look_for_a_later_log(&repository)?;
@@ -153,17 +156,20 @@ impl Auditor {
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&new_conditions(&poll, &status));
         record_the_poll(&poll, &mut status, store.head().sequence(), started);
-        // Clients have their signature by now, and need not wait for the deep audit.
-        let report = self.reporter(&poll).publish(&mut status)?;
+        let Self { signer, clock, root, .. } = &*self;
+        let reporter = Reporter { repository: &repository, signer, clock, root, poll: &poll };
+        let report = reporter.publish(&mut status, turn)?;
         if options.serve_clients {
             self.keep_the_earlier_roots()?;
         }
-        let has_read_roles =
-            repository.settings.deep && self.run_a_deep_audit(&poll, options, &mut status)?;
-        let has_other_bad_targets = self.check_targets(&poll, options, &mut status)?;
-        if has_read_roles || has_other_bad_targets {
-            return self.reporter(&poll).publish(&mut status);
-        }
+        options.ask_for_missing_roles |= self.pace() == Pace::Urgent;
+        let ended = EndedPoll {
+            options,
+            signed: poll.signed_digest(),
+            has_found_a_timestamp: poll.current.is_some(),
+            now: self.clock.expiry_time(),
+        };
+        repository.hand_over(turn, ended);
         Ok(report)
     }
 
@@ -211,84 +217,20 @@ impl Auditor {
         Ok(())
     }
 
-    /// Says whether the status has changed.
-    fn run_a_deep_audit(&mut self, poll: &Poll, options: PollOptions, status: &mut Status) -> Result<bool> {
-        let Self { repository, progress, clock, mirrors, root, pace, second_reader, .. } = self;
-        let (store, settings) = (&*repository.store, &repository.settings);
-        let Some(timestamp) = due_a_deep_audit(store, poll)? else { return Ok(false) };
-        let ask_for_missing_roles = options.ask_for_missing_roles || *pace == Pace::Urgent;
-        let options = PollOptions { ask_for_missing_roles, ..options };
-        let upstream = Upstream { mirrors, root, settings, progress };
-        let progress_before = status.read_again_before;
-        // Under a new epoch or an unsigned timestamp, the repository may have other files under the same names.
-        let head = store.head();
-        let is_the_same_epoch =
-            head.roles.as_ref().is_some_and(|roles| roles.epoch == head.history.epoch.next_name());
-        let second_copies = match options.serve_clients && poll.signed().is_some() && is_the_same_epoch {
-            true => second_reader.read(upstream, store, status)?,
-            false => SecondCopies::new(),
-        };
-        let Some(new_warnings) = audit_deeply(
-            upstream,
-            repository,
-            &timestamp,
-            clock.expiry_time(),
-            options,
-            second_copies,
-            status,
-        )?
-        else {
-            return Ok(status.read_again_before != progress_before);
-        };
-        repository.count_warnings(&new_warnings);
-        store.tell(vec![Event::Polled { current: poll.signed_digest() }], &repository.setup(root))?;
-        *pace = store.head().serving.pace(jiff::Timestamp::now());
-        Ok(true)
+    pub fn compare_across_map(&mut self) -> Result<Report> {
+        self.deep.as_mut().map_or(Ok(()), DeepAuditor::compare_across_map)?;
+        Ok(self.repository.report())
     }
 
-    /// Says whether the warnings have changed. Under an unsigned timestamp, the server's targets are another release's.
-    fn check_targets(&mut self, poll: &Poll, options: PollOptions, status: &mut Status) -> Result<bool> {
-        let (Some(checker), Some(current)) = (&mut self.targets, poll.signed()) else { return Ok(false) };
-        if options.wait_for_the_targets {
-            // Its readers need not wait. The export at the end of the audit reports a failure.
-            _ = export_once(&self.repository);
-        }
-        let warnings = checker.step(&self.repository, &self.root, current.version(), options)?;
-        let new = warnings.total().saturating_sub(status.bad_targets.total());
-        *self.repository.live().warnings.entry(WarningKind::BadTarget).or_default() += new;
-        Ok(std::mem::replace(&mut status.bad_targets, warnings) != status.bad_targets)
-    }
-
-    fn reporter<'a>(&'a self, poll: &'a Poll) -> Reporter<'a> {
-        let Self { repository, signer, clock, root, map, .. } = self;
-        Reporter { repository, signer, clock, root, map: map.as_ref(), poll }
-    }
-
-    pub fn compare_across_map(&mut self, report: Report) -> Result<Report> {
-        match &mut self.map {
-            Some(map) if self.repository.settings.deep => map.compare(&self.repository, report),
-            _ => Ok(report),
+    pub(super) fn pace(&self) -> Pace {
+        match self.has_an_auditors_root {
+            true => Pace::Urgent,
+            false => self.repository.store.head().serving.pace(jiff::Timestamp::now()),
         }
     }
 
     /// How long the repository has asked not to be disturbed.
     pub(super) fn pause(&self) -> Duration {
         self.mirrors.sources.pause()
-    }
-}
-
-/// The last passed timestamp, if it is signed. Once the repository has moved on, its roles get a single audit, so
-/// that clients can stay on it during a refusal.
-fn due_a_deep_audit(store: &Store, poll: &Poll) -> Result<Option<Timestamp>> {
-    if let Some(current) = poll.signed() {
-        return Ok(Some(Timestamp::clone(current)));
-    }
-    let head = store.head();
-    let last_passed = head.history.passed.as_ref().map(|passed| passed.digest);
-    match head.serving.newest() {
-        Some(newest) if newest.roles.is_none() && Some(newest.timestamp_sha256) == last_passed => {
-            Ok(Some(Timestamp::parse(newest.timestamp.as_bytes(), DEEPEST_JSON)?))
-        }
-        _ => Ok(None),
     }
 }

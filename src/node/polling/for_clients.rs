@@ -7,7 +7,7 @@ use crate::{
     audit::Findings,
     node::{commit::Committer, gather::Gatherer, serving::Inquiry},
     round::{Poll, Round},
-    serving::{Event, Pace},
+    serving::Event,
 };
 
 impl Auditor {
@@ -35,8 +35,7 @@ impl Auditor {
         events.push(Event::Polled { current: poll.signed_digest() });
         store.tell(events, setup)?;
         let serving = &store.head().serving;
-        // The repository's timestamp may verify only under that root.
-        self.pace = if has_a_new_root { Pace::Urgent } else { serving.pace(jiff::Timestamp::now()) };
+        self.has_an_auditors_root = has_a_new_root;
         poll.conditions.extend(&self.inquiry.shortfalls(setup, serving, poll.signed_digest()));
         Ok(())
     }

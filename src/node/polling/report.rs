@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     audit::{Checkpoint, Findings, Report, Verdict},
-    node::{MapAudit, Repository, clock::Clock},
+    node::{Repository, clock::Clock, repository::Turn},
     round::Poll,
     signer::Signer,
     store::{SourceStatus, Status},
@@ -42,16 +42,17 @@ pub(super) struct Reporter<'a> {
     pub signer: &'a Signer,
     pub clock: &'a Clock,
     pub root: &'a Root,
-    pub map: Option<&'a MapAudit>,
     pub poll: &'a Poll,
 }
 
 impl Reporter<'_> {
-    pub fn publish(&self, status: &mut Status) -> Result<Report> {
+    pub fn publish(&self, status: &mut Status, turn: &mut Turn) -> Result<Report> {
         let store = &self.repository.store;
         let (head, now) = (store.head(), self.clock.signing_time(store)?);
         head.check_that_it_is_no_old_copy()?;
-        let report = self.report(status, now);
+        let mut report = self.report(now);
+        turn.warnings_of_the_poll = self.warnings();
+        report.set_warnings(self.repository.all_warnings(turn, status));
         self.update(status, now);
         let checkpoint = Checkpoint {
             repository: report.repository.clone(),
@@ -70,12 +71,12 @@ impl Reporter<'_> {
         Ok(report)
     }
 
-    fn report(&self, status: &Status, now: jiff::Timestamp) -> Report {
+    fn report(&self, now: jiff::Timestamp) -> Report {
         let (poll, current, blank) = (self.poll, self.poll.current.as_ref(), self.repository.blank_report());
         let mut audited = poll.audited.clone();
         audited.sort_unstable();
         audited.dedup();
-        let mut report = Report {
+        Report {
             verdict: poll.findings.verdict(),
             timestamp_version: current.map(|current| current.version()),
             timestamp_sha256: current.map(|current| current.digest()),
@@ -89,12 +90,10 @@ impl Reporter<'_> {
             countersignature: poll.countersignature.clone(),
             polled_at: Some(now),
             ..blank
-        };
-        report.set_warnings(self.warnings(status));
-        report
+        }
     }
 
-    fn warnings(&self, status: &Status) -> Findings {
+    fn warnings(&self) -> Findings {
         let (head, mut warnings) = (self.repository.store.head(), self.poll.warnings.clone());
         if let (Some(current), Some(passed)) = (&self.poll.current, &head.history.passed)
             && current.digest() == passed.digest
@@ -103,17 +102,6 @@ impl Reporter<'_> {
             warnings.extend(&passed.warnings);
         }
         warnings.extend(&self.poll.conditions);
-        if self.repository.settings.deep
-            && let Some(deep) = &status.deep
-        {
-            warnings.extend(&deep.warnings);
-        }
-        if self.repository.settings.targets_to_check.is_some() {
-            warnings.extend(&status.bad_targets);
-        }
-        if let Some(map) = self.map {
-            warnings.extend(&map.warnings);
-        }
         warnings
     }
 

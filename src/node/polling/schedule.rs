@@ -26,7 +26,7 @@ pub fn keep_polling(mut auditor: Auditor) {
     loop {
         let (polling, started) = (repository.begin_a_poll(), Instant::now());
         let options = agenda.options_at(started, missed_a_file(&repository.store.status()));
-        let outcome = auditor.poll(options).and_then(|report| auditor.compare_across_map(report));
+        let outcome = auditor.poll(options);
         drop(polling);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {
@@ -44,11 +44,14 @@ pub fn keep_polling(mut auditor: Auditor) {
         let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
         failures = if failed { failures.saturating_add(1) } else { 0 };
 
-        let mut delay = backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
-        if std::mem::replace(&mut auditor.pace, Pace::Usual) == Pace::Urgent || tries_again {
-            delay = delay.min(QUESTION_GAP);
-        }
-        let delay = delay.max(auditor.pause());
+        let usual_delay =
+            backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
+        let (usual_delay, is_urgent) = (usual_delay.max(auditor.pause()), auditor.pace() == Pace::Urgent);
+        let delay = if is_urgent || tries_again {
+            usual_delay.min(QUESTION_GAP.max(auditor.pause()))
+        } else {
+            usual_delay
+        };
         // Anyone can ask, so questions must not keep a failing, expensive audit running without a break.
         let rest = if failed {
             started.elapsed().max(QUESTION_GAP)
@@ -57,7 +60,10 @@ pub fn keep_polling(mut auditor: Auditor) {
         };
         let rest = rest.max(auditor.pause()).min(delay);
         std::thread::sleep(rest);
-        repository.wait_for_question(delay - rest);
+        // The deep audit that clients were waiting for may have ended meanwhile.
+        let is_behind = repository.store.head().serving.behind_since().is_some();
+        let is_over = !is_behind && !tries_again && !auditor.has_an_auditors_root;
+        repository.wait_for_question(if is_over { usual_delay } else { delay } - rest);
     }
 }
 

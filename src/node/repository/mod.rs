@@ -1,6 +1,7 @@
 //! One audited repository, as the poller, the server and the exporter share it.
 
 mod role;
+mod turn;
 
 use std::{
     collections::BTreeMap,
@@ -14,6 +15,7 @@ use std::{
 use ed25519_dalek::VerifyingKey;
 use prometheus::{Histogram, HistogramOpts};
 pub(super) use role::Role;
+pub(super) use turn::{EndedPoll, Turn};
 
 use super::Settings;
 use crate::{
@@ -43,6 +45,9 @@ pub struct Repository {
     live: Mutex<Live>,
     /// Rung for a question, and for a new role.
     bell: Condvar,
+    turn: Mutex<Turn>,
+    /// Rung when a poll has ended.
+    handed_over: Condvar,
 }
 
 /// What lasts only as long as the process.
@@ -105,6 +110,8 @@ impl Repository {
                 ..Live::default()
             }),
             bell: Condvar::new(),
+            turn: Mutex::default(),
+            handed_over: Condvar::new(),
             settings,
             store,
             key,

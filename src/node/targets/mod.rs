@@ -1,6 +1,6 @@
 //! Checks that the server has the targets that the roles list. It only ever warns.
 //!
-//! A node downloads on a thread of its own and takes in the results at a later poll, so that no signature waits.
+//! A node downloads on a thread of its own and takes in the results after a later poll, so that no deep audit waits.
 
 mod download;
 mod queue;

@@ -23,7 +23,7 @@ use crate::{
 const BATCH: usize = 200;
 /// While this many are bad, only they and the watched ones are tried.
 const MOST_FAILED: usize = 500;
-/// This work holds up the next poll.
+/// This work holds up the next deep audit.
 const TIME_FOR_A_STEP: Duration = Duration::from_millis(250);
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const HOUR: SignedDuration = SignedDuration::from_hours(1);

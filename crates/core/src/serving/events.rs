@@ -146,5 +146,11 @@ impl Serving {
                 release.roles = Some(roles.clone());
             }
         }
+        // The next deep audit is of the newest release. Those that it passes over can never be served, and would push
+        // that one out if many follow it.
+        if self.chosen().is_some_and(|chosen| chosen.roles.is_some()) {
+            let newest = self.newest().map(|newest| newest.timestamp_sha256);
+            self.candidates.retain(|it| it.roles.is_some() || Some(it.timestamp_sha256) == newest);
+        }
     }
 }

@@ -1,0 +1,156 @@
+//! All that follows a poll and needs the role files. A node does it on a thread of its own, so no signature waits.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+
+use super::{DeepAudit, MapAudit, SecondCopies, SecondReader, task::Task};
+use crate::{
+    audit::WarningKind,
+    fetch::{Network, SourceStats, Sources},
+    mirrors::Mirrors,
+    node::{
+        Repository, export::export_once, repository::EndedPoll, targets::TargetChecker, upstream::Upstream,
+    },
+    tuf::{Root, Verified},
+};
+
+pub struct DeepAuditor {
+    pub repository: Arc<Repository>,
+    pub map: Option<MapAudit>,
+    /// Connections of its own, and a view of their health that does not disturb the poller's.
+    mirrors: Mirrors,
+    stats: Vec<Arc<SourceStats>>,
+    second_reader: SecondReader,
+    targets: Option<TargetChecker>,
+    /// As of the poll that it follows.
+    claims: u64,
+    root: Option<Verified<Root>>,
+}
+
+impl DeepAuditor {
+    pub(in crate::node) fn new(repository: Arc<Repository>, network: &Network) -> Result<Self> {
+        let settings = &repository.settings;
+        let stats = Vec::from_iter(settings.urls.iter().cloned().map(SourceStats::new));
+        let mirrors = Mirrors::new(Sources::new(&stats, network).with_secret(settings.secret.as_ref())?)?;
+        let targets =
+            settings.targets_to_check.as_ref().map(|url| TargetChecker::new(url, network, &mirrors));
+        Ok(Self {
+            targets: targets.transpose()?,
+            repository,
+            map: None,
+            mirrors,
+            stats,
+            second_reader: SecondReader::default(),
+            claims: 0,
+            root: None,
+        })
+    }
+
+    /// Until the process ends.
+    pub fn keep_following(mut self) {
+        let repository = self.repository.clone();
+        let _span = tracing::error_span!("deep", repository = repository.name()).entered();
+        loop {
+            repository.wait_for_a_poll();
+            let outcome =
+                self.follow_the_poll(&ProgressBar::hidden()).and_then(|()| self.compare_across_map());
+            let mut turn = repository.take_a_turn();
+            // After a takeover, the pages that it was reading may be gone. The poller reports a lost database.
+            let is_its_own_fault = turn.claims == self.claims && repository.store.is_claimed();
+            let error = outcome.err().filter(|_| is_its_own_fault).map(|error| format!("{error:#}"));
+            if let Some(error) = error.as_ref().filter(|&error| Some(error) != turn.deep_error.as_ref()) {
+                tracing::error!("{error}");
+            }
+            turn.deep_error = error;
+        }
+    }
+
+    pub(in crate::node) fn follow_the_poll(&mut self, progress: &ProgressBar) -> Result<()> {
+        let mut turn = self.repository.take_a_turn();
+        let Some(poll) = turn.unfollowed_poll.take() else { return Ok(()) };
+        if std::mem::replace(&mut self.claims, turn.claims) != turn.claims {
+            (self.second_reader, self.root) = Default::default();
+        }
+        drop(turn);
+        let store = &self.repository.store;
+        let root = match self.root.take().filter(|root| root.version() == store.head().history.root_version) {
+            Some(root) => root,
+            None => store.current_root()?,
+        };
+        self.mirrors.sources.forgive();
+        for (own, of_the_poller) in self.stats.iter().zip(&self.repository.mirrors) {
+            own.timestamp_version.store(of_the_poller.timestamp_version.load(Relaxed), Relaxed);
+            own.up.store(of_the_poller.up.load(Relaxed), Relaxed);
+        }
+        let outcome = self.verify_the_roles(poll, &root, progress);
+        for (own, of_the_poller) in self.stats.iter().zip(&self.repository.mirrors) {
+            of_the_poller.bytes.fetch_add(own.bytes.swap(0, Relaxed), Relaxed);
+            of_the_poller.errors.fetch_add(own.errors.swap(0, Relaxed), Relaxed);
+        }
+        outcome?;
+        self.check_the_targets(poll, &root)?;
+        self.root = Some(root);
+        Ok(())
+    }
+
+    fn verify_the_roles(
+        &mut self,
+        poll: EndedPoll,
+        root: &Verified<Root>,
+        progress: &ProgressBar,
+    ) -> Result<()> {
+        let (repository, store) = (&*self.repository, &*self.repository.store);
+        let upstream = Upstream { mirrors: &self.mirrors, root, settings: &repository.settings, progress };
+        // Under a new epoch or an unsigned timestamp, the repository may have other files under the same names.
+        let head = store.head();
+        let is_the_same_epoch =
+            head.roles.as_ref().is_some_and(|roles| roles.epoch == head.history.epoch.next_name());
+        let second_copies = match poll.options.serve_clients && poll.signed.is_some() && is_the_same_epoch {
+            true => self.second_reader.read(upstream, store)?,
+            false => SecondCopies::new(),
+        };
+        if let Some((task, pages)) =
+            Task::next(repository, self.claims, poll, root, !second_copies.is_empty())?
+        {
+            DeepAudit::new(upstream, &task, pages, second_copies)?.run()?;
+        }
+        let progress = self.second_reader.progress();
+        if let Some(progress) = progress.filter(|&it| it != store.status().read_again_before) {
+            let turn = repository.take_a_turn_after(self.claims)?;
+            repository.amend_the_status(&turn, |status| status.read_again_before = progress)?;
+        }
+        Ok(())
+    }
+
+    /// Under an unsigned timestamp, the server's targets are another release's.
+    fn check_the_targets(&mut self, poll: EndedPoll, root: &Root) -> Result<()> {
+        let (repository, head) = (&self.repository, self.repository.store.head());
+        let signed = head.latest.as_ref().filter(|latest| Some(latest.timestamp_sha256) == poll.signed);
+        let (Some(checker), Some(signed)) = (&mut self.targets, signed) else { return Ok(()) };
+        if poll.options.wait_for_the_targets {
+            // Its readers need not wait. The export at the end of the audit reports a failure.
+            _ = export_once(repository);
+        }
+        let warnings = checker.step(repository, root, signed.timestamp_version, poll.options)?;
+        let before = &repository.store.status().bad_targets;
+        if warnings == *before {
+            return Ok(());
+        }
+        let new = warnings.total().saturating_sub(before.total());
+        *repository.live().warnings.entry(WarningKind::BadTarget).or_default() += new;
+        repository
+            .amend_the_status(&*repository.take_a_turn_after(self.claims)?, |it| it.bad_targets = warnings)
+    }
+
+    pub(in crate::node) fn compare_across_map(&mut self) -> Result<()> {
+        let (repository, Some(map)) = (&self.repository, &mut self.map) else { return Ok(()) };
+        let Some(warnings) = map.compare(repository, self.claims)? else { return Ok(()) };
+        let mut turn = repository.take_a_turn_after(self.claims)?;
+        let new = warnings.total().saturating_sub(turn.warnings_of_the_map.total());
+        *repository.live().warnings.entry(WarningKind::MapDisagreement).or_default() += new;
+        turn.warnings_of_the_map = warnings;
+        repository.amend_the_status(&turn, |_| {})
+    }
+}

@@ -1,0 +1,92 @@
+//! Whether a deep audit is due, and of what.
+
+use std::sync::{Arc, MutexGuard};
+
+use anyhow::Result;
+
+use crate::{
+    limits::DEEPEST_JSON,
+    node::{
+        Repository,
+        repository::{EndedPoll, Turn},
+    },
+    serving::VerifiedRoles,
+    store::{Deep, Head, HeldPages, Status, Tree},
+    tuf::{Root, Timestamp},
+};
+
+/// The last release that was signed, as it stood when the deep audit began. Later ones may pass meanwhile.
+pub(super) struct Task<'a> {
+    pub repository: &'a Repository,
+    claims: u64,
+    pub poll: EndedPoll,
+    pub head: Arc<Head>,
+    pub timestamp: Timestamp,
+    pub tree: Tree,
+    /// The repository overwrites them with each release, as it does the roles.
+    pub has_merkle_files: bool,
+}
+
+/// Whether the last deep audit could not get a good copy of some role's file.
+pub fn missed_a_file(status: &Status) -> bool {
+    status.deep.as_ref().is_some_and(|last| last.incomplete_at.is_some())
+}
+
+impl<'a> Task<'a> {
+    /// The tree can be read for as long as the pages are held.
+    pub fn next(
+        repository: &'a Repository,
+        claims: u64,
+        poll: EndedPoll,
+        root: &Root,
+        has_second_copies: bool,
+    ) -> Result<Option<(Self, HeldPages)>> {
+        let (turn, store) = (repository.take_a_turn_after(claims)?, &repository.store);
+        let (head, status) = (store.head(), store.status());
+        // A poll that has ended since then is followed next.
+        let poll = match turn.unfollowed_poll {
+            Some(later) => EndedPoll { options: poll.options, ..later },
+            None => poll,
+        };
+        let last_passed = head.history.passed.as_ref().map(|passed| passed.digest);
+        let release = head.serving.newest().filter(|newest| Some(newest.timestamp_sha256) == last_passed);
+        let Some(release) = release.filter(|_| root.version() == head.history.root_version) else {
+            return Ok(None);
+        };
+        // Clients stay on it during a refusal, so its files are still sought. The next epoch's could pass for them.
+        let is_still_there = poll.has_found_a_timestamp && !head.history.epoch.awaits_a_reset();
+        if poll.signed != last_passed && release.roles.is_some() && !is_still_there {
+            return Ok(None);
+        }
+        let Some(tree) = store.tree()? else { return Ok(None) };
+        let timestamp = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?;
+        let has_merkle_files = timestamp.sorted_root().is_some() && !root.naming.consistent;
+        let task = Self { repository, claims, poll, head, timestamp, tree, has_merkle_files };
+        let asks_again = poll.options.ask_for_missing_roles && missed_a_file(&status);
+        let is_done = status.deep.as_ref().is_some_and(|last| task.was_done_by(last));
+        Ok((!is_done || asks_again || has_second_copies).then(|| (task, store.hold_all_pages())))
+    }
+
+    fn was_done_by(&self, last: &Deep) -> bool {
+        (last.tree, last.root_version) == (self.tree.root(), self.head.history.root_version)
+            && last.incomplete_at.is_none_or(|at| at == self.timestamp.digest())
+            && self.poll.now < last.repeat_at
+            && self.has_the_last_leaves()
+    }
+
+    /// Whether the last deep audit was of the same leaves.
+    pub fn has_the_last_leaves(&self) -> bool {
+        let subject = |roles: &VerifiedRoles| (roles.tree, roles.epoch, roles.has_merkle_files);
+        self.head.roles.as_ref().map(subject)
+            == Some((self.tree.root(), self.head.epoch_of_the_leaves(), self.has_merkle_files))
+    }
+
+    /// Versions may have started again since the last deep audit.
+    pub fn is_in_a_new_epoch(&self) -> bool {
+        self.head.roles.as_ref().is_some_and(|roles| roles.epoch != self.head.epoch_of_the_leaves())
+    }
+
+    pub fn take_a_turn(&self) -> Result<MutexGuard<'a, Turn>> {
+        self.repository.take_a_turn_after(self.claims)
+    }
+}

@@ -1,0 +1,83 @@
+//! A repository's poller and its deep auditor work side by side, and take turns at writing its history.
+//!
+//! A poll is one turn. The deep auditor takes one only to get its next task, or to write what it has prepared.
+
+use std::sync::{MutexGuard, PoisonError};
+
+use super::Repository;
+use crate::{audit::Findings, digest::Digest, round::PollOptions, store::Status};
+
+/// What the two tell each other.
+#[derive(Default)]
+pub(in crate::node) struct Turn {
+    /// Counts the claims of the history. Whatever was read before one may be out of date.
+    pub claims: u64,
+    /// It is taken by the deep auditor.
+    pub unfollowed_poll: Option<EndedPoll>,
+    pub warnings_of_the_poll: Findings,
+    pub warnings_of_the_map: Findings,
+    /// Why the deep auditor last failed on this machine.
+    pub deep_error: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::node) struct EndedPoll {
+    pub options: PollOptions,
+    /// The timestamp that the repository serves, if it is signed.
+    pub signed: Option<Digest>,
+    pub has_found_a_timestamp: bool,
+    /// For expiry.
+    pub now: jiff::Timestamp,
+}
+
+impl Repository {
+    pub(in crate::node) fn take_a_turn(&self) -> MutexGuard<'_, Turn> {
+        self.turn.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// For work that began when there were this many claims.
+    pub(in crate::node) fn take_a_turn_after(&self, claims: u64) -> anyhow::Result<MutexGuard<'_, Turn>> {
+        let turn = self.take_a_turn();
+        anyhow::ensure!(turn.claims == claims, "the history was claimed again meanwhile");
+        Ok(turn)
+    }
+
+    pub(in crate::node) fn hand_over(&self, turn: &mut Turn, mut poll: EndedPoll) {
+        poll.options.ask_for_missing_roles |=
+            turn.unfollowed_poll.is_some_and(|earlier| earlier.options.ask_for_missing_roles);
+        turn.unfollowed_poll = Some(poll);
+        self.handed_over.notify_one();
+    }
+
+    pub(in crate::node) fn wait_for_a_poll(&self) {
+        drop(self.handed_over.wait_while(self.take_a_turn(), |turn| turn.unfollowed_poll.is_none()));
+    }
+
+    /// For the report.
+    pub(in crate::node) fn all_warnings(&self, turn: &Turn, status: &Status) -> Findings {
+        let mut warnings = turn.warnings_of_the_poll.clone();
+        if let Some(deep) = status.deep.as_ref().filter(|_| self.settings.deep) {
+            warnings.extend(&deep.warnings);
+        }
+        if self.settings.targets_to_check.is_some() {
+            warnings.extend(&status.bad_targets);
+        }
+        warnings.extend(&turn.warnings_of_the_map);
+        warnings
+    }
+
+    /// The report gets the warnings that follow. The checkpoint stays, since it speaks of a poll.
+    pub(in crate::node) fn amend_the_status(
+        &self,
+        turn: &Turn,
+        amend: impl FnOnce(&mut Status),
+    ) -> anyhow::Result<()> {
+        let mut status = (*self.store.status()).clone();
+        amend(&mut status);
+        let warnings = self.all_warnings(turn, &status);
+        if let Some(report) = &mut status.report {
+            report.set_warnings(warnings);
+        }
+        self.store.save_status(status)
+    }
+}
