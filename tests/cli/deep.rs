@@ -160,3 +160,31 @@ fn no_signature_waits_for_the_deep_audit_and_clients_move_on_when_it_ends() {
         assert_eq!(node.polls()["warning_count"], 0);
     }
 }
+
+#[test]
+fn a_stored_role_is_checked_again_when_its_delegation_narrows() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/x", "x");
+    repository.release(&[]);
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    assert_eq!(watch.signs()["warning_count"], 0);
+    repository.body("targets")["delegations"]["roles"][0]["paths"] = json!(["app/y"]);
+    repository.release(&[("targets", 2)]);
+    assert_eq!(warnings(&watch.signs()), ["misplaced_target app"]);
+}
+
+#[test]
+fn costly_patterns_are_a_warning_about_their_own_role() {
+    let mut repository = Repository::new(PLAIN);
+    let (key, long) = (repository.delegate.clone(), "x".repeat(2000));
+    let paths = Vec::from_iter((0..100).map(|number| format!("app/*y{long}{number}*")));
+    repository.body("app")["delegations"] =
+        json!({"keys": key.ring(), "roles": [key.signs(json!({"name": "slow", "paths": paths}))]});
+    repository.offer("slow", &format!("app/{long}"), "x");
+    repository.offer("web", "elsewhere", "x");
+    repository.release(&[("slow", 1)]);
+    assert_eq!(
+        warnings(&Watch::new(&repository).with(&[&"--deep"]).signs()),
+        ["bad_role app", "misplaced_target web"]
+    );
+}

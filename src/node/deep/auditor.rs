@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{DeepAudit, MapAudit, SecondCopies, SecondReader, task::Task};
+use super::{DeepAudit, MapAudit, ParsedRoles, SecondCopies, SecondReader, task::Task};
 use crate::{
     audit::WarningKind,
     fetch::{Network, SourceStats, Sources},
@@ -23,6 +23,7 @@ pub struct DeepAuditor {
     mirrors: Mirrors,
     stats: Vec<Arc<SourceStats>>,
     second_reader: SecondReader,
+    parsed: ParsedRoles,
     targets: Option<TargetChecker>,
     /// As of the poll that it follows.
     claims: u64,
@@ -43,6 +44,7 @@ impl DeepAuditor {
             mirrors,
             stats,
             second_reader: SecondReader::default(),
+            parsed: ParsedRoles::default(),
             claims: 0,
             root: None,
         })
@@ -114,7 +116,8 @@ impl DeepAuditor {
         if let Some((task, pages)) =
             Task::next(repository, self.claims, poll, root, !second_copies.is_empty())?
         {
-            DeepAudit::new(upstream, &task, pages, second_copies)?.run()?;
+            DeepAudit::new(upstream, &task, pages, &self.parsed, second_copies)?.run()?;
+            self.parsed.shrink();
         }
         let progress = self.second_reader.progress();
         if let Some(progress) = progress.filter(|&it| it != store.status().read_again_before) {

@@ -1,22 +1,19 @@
-//! Reads the role files that a deep audit has verified.
+//! The role files that a deep audit has verified, as a search for a target reads them.
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use super::ParsedRoles;
 use crate::{
-    digest::Digest,
-    fault::{Cause, Fault},
-    limits::DEEPEST_JSON,
+    fault::{Cause, Checked, Fault, Quoted},
     serving::{RoleFile, RoleFiles},
     store::Store,
-    tuf::{Budget, Delegate, Envelope, RoleLoader, Targets},
+    tuf::{Budget, Delegate, RoleLoader, Targets},
 };
-
-const MOST_PARSED_ROLES: usize = 1024;
 
 pub struct CachedRoles<'a> {
     store: &'a Store,
     files: Arc<RoleFiles>,
-    parsed: BTreeMap<Digest, Arc<Targets>>,
+    parsed: ParsedRoles,
     budgets: BTreeMap<Arc<str>, Budget>,
     /// Whether a file that was verified against other keys will do.
     takes_any_keys: bool,
@@ -25,15 +22,21 @@ pub struct CachedRoles<'a> {
 }
 
 impl<'a> CachedRoles<'a> {
-    pub fn new(store: &'a Store, files: Arc<RoleFiles>, other_bins_are_empty: bool) -> Self {
-        let (parsed, budgets) = Default::default();
+    pub fn new(
+        store: &'a Store,
+        parsed: &ParsedRoles,
+        files: Arc<RoleFiles>,
+        other_bins_are_empty: bool,
+    ) -> Self {
+        let (parsed, budgets) = (parsed.clone(), BTreeMap::new());
         Self { store, files, parsed, budgets, takes_any_keys: false, other_bins_are_empty }
     }
 
     pub fn of_the_last_deep_audit(store: &'a Store) -> anyhow::Result<Self> {
+        let parsed = &ParsedRoles::default();
         Ok(match &store.head().roles {
-            Some(roles) => Self::new(store, store.role_files(roles)?, roles.other_bins_are_empty),
-            None => Self::new(store, Arc::default(), false),
+            Some(roles) => Self::new(store, parsed, store.role_files(roles)?, roles.other_bins_are_empty),
+            None => Self::new(store, parsed, Arc::default(), false),
         })
     }
 
@@ -42,25 +45,18 @@ impl<'a> CachedRoles<'a> {
         Self { takes_any_keys: true, ..self }
     }
 
-    pub fn read(store: &Store, role: &RoleFile) -> Result<Targets, Fault> {
-        Ok(Targets::from_envelope(&Envelope::parse(&store.blob(&role.file.blob)?, DEEPEST_JSON)?)?)
+    pub(super) fn file_of(&self, delegate: &Delegate) -> Checked<&RoleFile> {
+        let by_name =
+            || self.files.of_role(&delegate.role).find(|it| self.takes_any_keys && it.delegate.is_some());
+        let missing =
+            || Cause::MissingFile.because(format!("role {} has no verified file", Quoted(&delegate.role)));
+        self.files.of_delegate(delegate).or_else(by_name).ok_or_else(missing)
     }
 }
 
 impl RoleLoader for CachedRoles<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
-        let by_name = || self.files.of_role(&delegate.role).next().filter(|_| self.takes_any_keys);
-        let file = self.files.of_delegate(delegate).or_else(by_name);
-        let file = file.ok_or_else(|| Cause::MissingFile.because("the role is not verified"))?;
-        if let Some(role) = self.parsed.get(&file.file.sha256) {
-            return Ok(role.clone());
-        }
-        let role = Arc::new(Self::read(self.store, file)?);
-        if self.parsed.len() >= MOST_PARSED_ROLES {
-            self.parsed.pop_last();
-        }
-        self.parsed.insert(file.file.sha256, role.clone());
-        Ok(role)
+        self.parsed.get(self.store, self.file_of(delegate)?)
     }
 
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool {

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::cached_roles::CachedRoles;
+use super::{CachedRoles, ParsedRoles};
 use crate::{
     changes::{TargetChanges, TargetEvent},
     digest::Digest,
@@ -50,11 +50,16 @@ pub(super) struct Comparer<'a> {
 }
 
 impl<'a> Comparer<'a> {
-    pub fn new(upstream: Upstream<'a>, store: &'a Store, old_and_new: [(RoleFiles, bool); 2]) -> Self {
+    pub fn new(
+        upstream: Upstream<'a>,
+        store: &'a Store,
+        parsed: &ParsedRoles,
+        old_and_new: [(RoleFiles, bool); 2],
+    ) -> Self {
         let sides = old_and_new.map(|(files, empty_bins)| (Arc::new(files), empty_bins));
         let files = sides.clone().map(|(files, _)| files);
-        let views =
-            sides.map(|(files, empty_bins)| CachedRoles::new(store, files, empty_bins).under_any_keys());
+        let views = sides
+            .map(|(files, empty_bins)| CachedRoles::new(store, parsed, files, empty_bins).under_any_keys());
         let (noted, difference) = Default::default();
         Self { upstream, store, files, views, started: Instant::now(), noted, difference }
     }

@@ -1,20 +1,22 @@
 //! Gets each role's file, from the cache or the repository, and verifies it.
 
+use std::{collections::HashSet, sync::Arc};
+
 use anyhow::Result;
 
 use super::{DeepAudit, Edge, MOST_OUTAGES, new_files::to_be_stored};
 use crate::{
     audit::WarningKind,
     digest::Digest,
-    fault::{Cause, Checked, Unverifiable},
+    fault::{Cause, Checked, Unverifiable, separate},
     limits::{DEEPEST_JSON, Limits},
     merkle::{Leaf, OwnedLeaf},
     node::{gather::go_on_if, upstream::Upstream},
     serving::{Binding, Blob, Download, RoleFile, Servable, StoredFile},
-    tuf::{Delegate, Envelope, Targets},
+    tuf::{Delegate, Envelope, Header, Targets},
 };
 
-/// Bounds what one publisher's delegations can cost the whole repository.
+/// For each delegator, so that none can use up another's.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;
 
 struct Wanted {
@@ -24,7 +26,7 @@ struct Wanted {
 
 /// A file that is right for its leaf and its delegation.
 pub(super) struct RoleCopy {
-    pub role: Targets,
+    pub role: Arc<Targets>,
     /// The digest of its signed part.
     pub signed: Digest,
 
@@ -53,7 +55,11 @@ impl RoleCopy {
     }
 
     fn new(role: Targets, download: Download, delegate: &Delegate) -> Checked<Self> {
-        Ok(Self { role, signed: download.envelope.digest(), file: download.into_a_role(&delegate.signers)? })
+        Ok(Self {
+            role: role.into(),
+            signed: download.envelope.digest(),
+            file: download.into_a_role(&delegate.signers)?,
+        })
     }
 }
 
@@ -67,11 +73,13 @@ impl DeepAudit<'_> {
         let Upstream { mirrors, root, settings, .. } = self.upstream;
         let mut wanted = Vec::new();
         for edge in batch {
-            let tried = self.tried.entry(edge.delegate.role.to_string()).or_default();
-            if tried.len() >= MOST_KEY_SETS_PER_ROLE || !tried.insert(edge.delegate.identity()) {
+            let key_sets =
+                self.key_sets.entry((edge.delegate.role.clone(), edge.delegator.clone())).or_default();
+            if *key_sets >= MOST_KEY_SETS_PER_ROLE || !self.tried.insert(edge.delegate.identity()) {
                 self.further.push(edge);
                 continue;
             }
+            *key_sets += 1;
             let Some(leaf) = self.leaves.get(&edge.delegate.role).map(Leaf::to_owned) else {
                 self.warn_once(
                     WarningKind::MissingRole,
@@ -80,11 +88,9 @@ impl DeepAudit<'_> {
                 );
                 continue;
             };
-            match self.cached(&edge, &leaf)? {
-                Some((file, copy)) => {
-                    let (file, copy) = self.reconsider(&edge, &leaf, file, copy);
-                    self.take(edge, file, &copy)?;
-                }
+            let stored = self.earlier.of_delegate(&edge.delegate).filter(|file| self.still_fits(file, &leaf));
+            match stored.cloned() {
+                Some(file) => wanted.extend(self.take_stored(Wanted { edge, leaf }, file)?),
                 None => wanted.push(Wanted { edge, leaf }),
             }
         }
@@ -115,19 +121,36 @@ impl DeepAudit<'_> {
         outcome
     }
 
-    fn cached(&mut self, edge: &Edge, leaf: &OwnedLeaf) -> Result<Option<(RoleFile, RoleCopy)>> {
-        let file = self.earlier.of_delegate(&edge.delegate).filter(|file| self.still_fits(file, leaf));
-        let Some(mut file) = file.cloned() else { return Ok(None) };
+    /// Reads no more of it than it must. Gives back one that has to be downloaded after all.
+    fn take_stored(&mut self, wanted: Wanted, mut file: RoleFile) -> Result<Option<Wanted>> {
+        let Some(summary) = file.summary.filter(|_| !self.second_copies.contains_key(&file.role)) else {
+            return self.examine_stored(wanted, file);
+        };
+        if summary.within == Some(wanted.edge.scope_identity()) {
+            self.enter(wanted.edge, Header { version: file.version, expires: summary.expires });
+        } else {
+            let Ok(role) = separate(self.parsed.get(self.store, &file))? else { return Ok(Some(wanted)) };
+            file.summary = Some(self.visit(wanted.edge, &role));
+        }
+        self.warn_of_a_second_body(&file);
+        self.verified.add_stored(file);
+        Ok(None)
+    }
+
+    fn examine_stored(&mut self, wanted: Wanted, mut file: RoleFile) -> Result<Option<Wanted>> {
         let bytes = self.store.blob(&file.file.blob)?;
-        let Ok(copy) = RoleCopy::verified_before(bytes, &edge.delegate, leaf) else { return Ok(None) };
+        let Ok(copy) = RoleCopy::verified_before(bytes, &wanted.edge.delegate, &wanted.leaf) else {
+            return Ok(Some(wanted));
+        };
         // Earlier releases did not record what hashes bind, and stored an odd copy as it was.
-        if is_pinned(leaf) {
+        if is_pinned(&wanted.leaf) {
             file.binding = Binding::Bound;
         }
         if copy.file.is_cleaned {
             file.file = to_be_stored(&copy.file);
         }
-        Ok(Some((file, copy)))
+        let (file, copy) = self.reconsider(&wanted.edge, &wanted.leaf, file, copy);
+        self.take(wanted.edge, file, &copy).map(|()| None)
     }
 
     fn take_download(&mut self, Wanted { edge, leaf }: Wanted, fetched: Checked<RoleCopy>) -> Result<()> {
@@ -150,6 +173,7 @@ impl DeepAudit<'_> {
             delegate: Some(edge.delegate.identity()),
             file: to_be_stored(&copy.file),
             binding,
+            summary: None,
         };
         self.take(edge, file, &copy)
     }
@@ -166,7 +190,14 @@ impl DeepAudit<'_> {
         Ok(envelope.is_ok_and(|envelope| envelope.digest() == copy.signed))
     }
 
-    fn take(&mut self, edge: Edge, file: RoleFile, copy: &RoleCopy) -> Result<()> {
+    fn take(&mut self, edge: Edge, mut file: RoleFile, copy: &RoleCopy) -> Result<()> {
+        file.summary = Some(self.visit(edge, &copy.role));
+        self.parsed.insert(&file.file, copy.role.clone());
+        self.warn_of_a_second_body(&file);
+        self.verified.add(file, &copy.file.bytes)
+    }
+
+    fn warn_of_a_second_body(&mut self, file: &RoleFile) {
         if matches!(file.binding, Binding::Contested { .. } | Binding::Rewritten) {
             let why = format!(
                 "two different files are signed as its version {}, and no hash says which is right; \
@@ -175,8 +206,6 @@ impl DeepAudit<'_> {
             );
             self.warn_once(WarningKind::RoleRewritten, &file.role, &why);
         }
-        self.visit(edge, &copy.role);
-        self.verified.add(file, &copy.file.bytes)
     }
 
     /// They follow from the tree, so none is downloaded.
@@ -199,6 +228,7 @@ impl DeepAudit<'_> {
                     delegate: None,
                     file: StoredFile::new(Blob(Vec::new()), text.as_bytes()),
                     binding: Binding::Bound,
+                    summary: None,
                 };
                 self.verified.add(entry, text.as_bytes())?;
             }
@@ -208,9 +238,10 @@ impl DeepAudit<'_> {
 
     /// A file that failed hides the roles below it. Those that still fit their leaves need no download later.
     pub fn keep_unreached_files(&mut self) {
+        let tried = HashSet::<&str>::from_iter(self.key_sets.keys().map(|(role, _)| &**role));
         for file in self.earlier.all() {
             if file.delegate.is_some()
-                && !self.tried.contains_key(&file.role)
+                && !tried.contains(file.role.as_str())
                 && self.leaves.get(&file.role).is_some_and(|leaf| self.still_fits(file, &leaf.to_owned()))
             {
                 self.verified.add_stored(file.clone());

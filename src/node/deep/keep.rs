@@ -24,7 +24,7 @@ impl DeepAudit<'_> {
             Some(last) => {
                 let sides =
                     [(RoleFiles::new(before), last.other_bins_are_empty), (now, self.other_bins_are_empty())];
-                Some(Comparer::new(self.upstream, store, sides).run()?)
+                Some(Comparer::new(self.upstream, store, self.parsed, sides).run()?)
             }
             None => None,
         };

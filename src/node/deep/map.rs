@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::cached_roles::CachedRoles;
+use super::{CachedRoles, ParsedRoles};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     fault::{Quoted, separate},
@@ -83,7 +83,7 @@ impl MapAudit {
         let mut paths = BTreeSet::new();
         for store in self.stores.values() {
             for file in store.last_role_files()?.all() {
-                let role = separate(CachedRoles::read(store, file))?;
+                let role = separate(ParsedRoles::read(store, file))?;
                 let listed = role.into_iter().flat_map(|role| role.targets.into_keys());
                 paths.extend(
                     listed

@@ -12,12 +12,13 @@ mod keep;
 mod leaves;
 mod map;
 mod new_files;
+mod parsed_roles;
 mod second_read;
 mod task;
 mod visit;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
     rc::Rc,
     sync::Arc,
 };
@@ -28,6 +29,7 @@ pub use cached_roles::CachedRoles;
 use leaves::Leaves;
 pub use map::MapAudit;
 use new_files::VerifiedFiles;
+pub use parsed_roles::ParsedRoles;
 use second_read::{SecondCopies, SecondReader};
 use task::Task;
 pub use task::missed_a_file;
@@ -49,6 +51,8 @@ const MOST_OUTAGES: usize = 16;
 /// One delegation to one role.
 struct Edge {
     delegate: Delegate,
+    /// Root, for the top-level role.
+    delegator: Arc<str>,
     /// Its own scope first, then those of the delegations above it.
     scopes: Vec<Rc<Scope>>,
 }
@@ -66,12 +70,17 @@ struct DeepAudit<'a> {
     held: Arc<RoleFiles>,
     second_copies: SecondCopies,
     verified: VerifiedFiles<'a>,
-    /// Per role, the identities of the delegates under which it was tried.
-    tried: BTreeMap<String, BTreeSet<Digest>>,
+    parsed: &'a ParsedRoles,
+    /// The identities of the delegates that were tried.
+    tried: HashSet<Digest>,
+    /// By role and then by delegator, under how many sets of keys.
+    key_sets: BTreeMap<(Arc<str>, Arc<str>), usize>,
+    /// By delegator.
+    budgets: HashMap<Arc<str>, Budget>,
     /// Further delegations to a role, which may cover more of its targets.
     further: Vec<Edge>,
     outages: usize,
-    expanded: BTreeSet<String>,
+    expanded: HashSet<Arc<str>>,
     warned: BTreeSet<(WarningKind, String)>,
     /// Per role, the targets that no delegation to it has covered so far.
     misplaced: BTreeMap<String, Vec<String>>,
@@ -90,6 +99,7 @@ impl<'a> DeepAudit<'a> {
         upstream: Upstream<'a>,
         task: &'a Task,
         _tree: HeldPages,
+        parsed: &'a ParsedRoles,
         second_copies: SecondCopies,
     ) -> Result<Self> {
         let store = &*task.repository.store;
@@ -101,16 +111,24 @@ impl<'a> DeepAudit<'a> {
             store,
             task,
             version: task.timestamp.version(),
-            queue: [Edge { delegate: Delegate::top_level(upstream.root), scopes: Vec::new() }].into(),
+            queue: [Edge {
+                delegate: Delegate::top_level(upstream.root),
+                delegator: "root".into(),
+                scopes: Vec::new(),
+            }]
+            .into(),
             leaves: Leaves::read(store, &task.tree)?,
             earlier: files_of(&task.head.roles)?,
             held: files_of(&task.head.held_roles)?,
             second_copies,
             verified: VerifiedFiles::new(task),
-            tried: BTreeMap::new(),
+            parsed,
+            tried: HashSet::new(),
+            key_sets: BTreeMap::new(),
+            budgets: HashMap::new(),
             further: Vec::new(),
             outages: 0,
-            expanded: BTreeSet::new(),
+            expanded: HashSet::new(),
             warned: BTreeSet::new(),
             misplaced: BTreeMap::new(),
             multi_role: Vec::new(),
@@ -135,7 +153,7 @@ impl<'a> DeepAudit<'a> {
             self.keep_unreached_files();
         }
         for edge in std::mem::take(&mut self.further) {
-            let budget = &mut Budget::default();
+            let budget = self.budgets.entry(edge.delegator).or_default();
             let outside =
                 |path: &String| edge.scopes.iter().any(|scope| scope.covers(path, budget) != Ok(true));
             self.misplaced.entry(edge.delegate.role.to_string()).and_modify(|paths| paths.retain(outside));

@@ -5,7 +5,9 @@ use std::{collections::BTreeSet, rc::Rc};
 use super::{DeepAudit, Edge};
 use crate::{
     audit::WarningKind,
-    tuf::{Bins, Budget, Delegation, Delegations, Targets},
+    digest::Digest,
+    serving::Summary,
+    tuf::{Bins, Delegation, Delegations, Header, Targets},
 };
 
 /// Bounds what a long chain of delegations can cost.
@@ -13,32 +15,18 @@ const MOST_SCOPES: usize = 32;
 /// For the repository's page.
 const EXPIRIES_KEPT: usize = 6;
 
+impl Edge {
+    pub fn scope_identity(&self) -> Digest {
+        self.scopes.first().map_or_else(|| Digest::of("every path"), |scope| scope.identity())
+    }
+}
+
 impl DeepAudit<'_> {
-    pub fn visit(&mut self, edge: Edge, role: &Targets) {
-        let name = &edge.delegate.role;
-        match role.header.check_expiry("its", self.task.poll.now) {
-            Ok(()) => self.repeat_at = self.repeat_at.min(role.header.expires),
-            Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
-        }
-        if !self.expanded.insert(name.to_string()) {
-            self.further.push(edge);
-            return;
-        }
-        let budget = &mut Budget::default();
-        let paths: Vec<_> = role
-            .targets
-            .keys()
-            .filter(|path| edge.scopes.first().is_some_and(|scope| scope.covers(path, budget) == Ok(false)))
-            .cloned()
-            .collect();
-        self.misplaced.extend((!paths.is_empty()).then(|| (name.to_string(), paths)));
-        if edge.scopes.is_empty() {
-            self.targets_expiry = Some(role.header.expires);
-        } else {
-            self.soonest_expiries.insert((role.header.expires, name.to_string()));
-            if self.soonest_expiries.len() > EXPIRIES_KEPT {
-                self.soonest_expiries.pop_last();
-            }
+    pub fn visit(&mut self, edge: Edge, role: &Targets) -> Summary {
+        let mut summary = Summary { expires: role.header.expires, within: None };
+        let Some(edge) = self.enter(edge, role.header) else { return summary };
+        if self.lists_only_its_own(&edge, role) && role.delegations.is_empty() {
+            summary.within = Some(edge.scope_identity());
         }
         match &role.delegations {
             Delegations::Listed(listed) => {
@@ -46,6 +34,49 @@ impl DeepAudit<'_> {
             }
             Delegations::Succinct(bins) => self.enqueue_bins(bins, &edge),
         }
+        summary
+    }
+
+    /// Checks the expiry. Gives the edge back if it is the first to its role.
+    pub fn enter(&mut self, edge: Edge, header: Header) -> Option<Edge> {
+        let (name, expires) = (&edge.delegate.role, header.expires);
+        match header.check_expiry("its", self.task.poll.now) {
+            Ok(()) => self.repeat_at = self.repeat_at.min(expires),
+            Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
+        }
+        if !self.expanded.insert(name.clone()) {
+            self.further.push(edge);
+            return None;
+        }
+        if edge.scopes.is_empty() {
+            self.targets_expiry = Some(expires);
+        } else {
+            self.soonest_expiries.insert((expires, name.to_string()));
+            if self.soonest_expiries.len() > EXPIRIES_KEPT {
+                self.soonest_expiries.pop_last();
+            }
+        }
+        Some(edge)
+    }
+
+    /// Notes the targets that are not.
+    fn lists_only_its_own(&mut self, edge: &Edge, role: &Targets) -> bool {
+        let Some(scope) = edge.scopes.first() else { return true };
+        let (budget, mut outside) = (self.budgets.entry(edge.delegator.clone()).or_default(), Vec::new());
+        for path in role.targets.keys() {
+            match scope.covers(path, budget) {
+                Ok(true) => {}
+                Ok(false) => outside.push(path.clone()),
+                Err(problem) => {
+                    let why = format!("{problem}, so some targets below it are not checked");
+                    self.warn_once(WarningKind::BadRole, &edge.delegator, &why);
+                    return false;
+                }
+            }
+        }
+        let is_right = outside.is_empty();
+        self.misplaced.extend((!is_right).then(|| (edge.delegate.role.to_string(), outside)));
+        is_right
     }
 
     fn enqueue(&mut self, delegation: Delegation, from: &Edge) {
@@ -57,9 +88,11 @@ impl DeepAudit<'_> {
             .chain(from.scopes.iter().cloned())
             .take(MOST_SCOPES)
             .collect();
-        self.queue.extend(
-            delegation.delegates.into_iter().map(|delegate| Edge { delegate, scopes: scopes.clone() }),
-        );
+        self.queue.extend(delegation.delegates.into_iter().map(|delegate| Edge {
+            delegate,
+            delegator: from.delegate.role.clone(),
+            scopes: scopes.clone(),
+        }));
     }
 
     fn enqueue_bins(&mut self, bins: &Bins, from: &Edge) {

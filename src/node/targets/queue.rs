@@ -15,7 +15,10 @@ use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::{Cause, Quoted, separate},
-    node::{Settings, deep::CachedRoles},
+    node::{
+        Settings,
+        deep::{CachedRoles, ParsedRoles},
+    },
     store::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, Store, TargetChecks},
     tuf::{Content, Delegate, Naming, Root, find_target},
 };
@@ -94,7 +97,7 @@ impl<'a> Queue<'a> {
                 return Ok(Some(cursor));
             }
             let targets =
-                separate(CachedRoles::read(self.store, file))?.map(|role| role.targets).unwrap_or_default();
+                separate(ParsedRoles::read(self.store, file))?.map(|role| role.targets).unwrap_or_default();
             for (path, _) in targets.range((from, Bound::Unbounded)) {
                 if path.len() > LONGEST_PATH || !is_wanted(path) {
                     continue;

@@ -39,7 +39,7 @@ pub use earlier_roots::{Chain, EarlierRoots, complete_the_chain};
 pub use events::{Audited, Event};
 pub use release::{Release, StoredSnapshot};
 pub use rereading::Rereading;
-pub use role_files::{Binding, RoleFile, RoleFiles, VerifiedRoles};
+pub use role_files::{Binding, RoleFile, RoleFiles, Summary, VerifiedRoles};
 use serde::{Deserialize, Serialize};
 pub use stored::{Blob, PageRef, StoredFile};
 

@@ -136,6 +136,7 @@ mod tests {
             delegate: Some(Digest::of("")),
             file: StoredFile { length, ..StoredFile::new(Blob(Vec::new()), b"") },
             binding: Binding::Unbound { stored_at, was_there_before: false },
+            summary: None,
         }
     }
 

@@ -41,6 +41,16 @@ pub struct RoleFile {
     pub file: StoredFile,
     #[serde(default)]
     pub binding: Binding,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<Summary>,
+}
+
+/// Spares later deep audits the reading of a file that has not changed.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub expires: jiff::Timestamp,
+    /// The identity of a scope that covers all of its targets, if it delegates nothing.
+    pub within: Option<Digest>,
 }
 
 /// Whether the file is certain to be the role's own.

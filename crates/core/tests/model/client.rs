@@ -117,6 +117,7 @@ impl<'a> Client<'a> {
                 delegate: roles.top_level,
                 file: serving::StoredFile::new(roles.index.clone(), &[]),
                 binding: Binding::default(),
+                summary: None,
             }]);
             search.find_in(&index).map(|_| file)
         })
