@@ -86,6 +86,11 @@ impl Visit<'_> {
                 return Ok(self.stored(&found.file));
             }
         }
+        if !search.may_redirect() {
+            return Err(Refusal::not_found(
+                "a watched target depends on this role, whose file the auditor cannot verify",
+            ));
+        }
         self.pass_on(address).await
     }
 

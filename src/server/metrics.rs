@@ -203,6 +203,11 @@ impl Scrape {
                 "Watched targets that were added, changed or removed.",
                 head.changes.watched_changes_total,
             ),
+            (
+                "watch_unknown_since_timestamp_seconds",
+                "Since when it cannot be told what some watched path resolves to; 0 if it can.",
+                seconds(repository.doubt_of_the_watch().map(|doubt| doubt.since)),
+            ),
             ("fetched_bytes_total", "Bytes downloaded, after decompression.", fetched),
             (
                 "store_bytes",

@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 
-use super::{Store, Transaction, encoding::decode, head::ChangeIndex, records::change_key};
+use super::{Store, Transaction, Watch, encoding::decode, head::ChangeIndex, records::change_key};
 use crate::{
     changes::{Change, TargetChanges},
     time::whole_seconds,
@@ -86,20 +86,40 @@ impl Transaction<'_> {
         self.put_change(&change).map(|()| true)
     }
 
-    /// Adds them to this entry unless it began the epoch, or to the last if it is gone.
-    pub fn add_target_changes(&mut self, sequence: u64, targets: &TargetChanges) -> Result<()> {
-        let ChangeIndex { dropped, last, .. } = self.head.changes;
-        let sequence = if sequence > dropped { sequence } else { last };
-        if self.store.change(sequence)?.is_some_and(|change| change.first_of_epoch) {
+    /// Adds them to this entry, or to the last if it is gone. `covers_from` is as in [`Change`].
+    pub fn add_target_changes(
+        &mut self,
+        sequence: u64,
+        targets: &TargetChanges,
+        covers_from: Option<u64>,
+    ) -> Result<()> {
+        let index = &mut self.head.changes;
+        let sequence = if sequence > index.dropped { sequence } else { index.last };
+        if targets.watched_count > 0 {
+            index.watched_changes_total += targets.watched_count;
+            index.last_watched_change = Some(jiff::Timestamp::now());
+        }
+        if targets.is_empty() && self.store.change(sequence)?.is_some_and(|change| change.targets.is_some()) {
             return Ok(());
         }
-        self.head.changes.watched_changes_total += targets.watched_count;
-        self.amend_change(sequence, |change| change.targets.get_or_insert_default().extend(targets)).map(drop)
+        let amend = |change: &mut Change| {
+            change.targets.get_or_insert_default().extend(targets);
+            covers_from
+                .filter(|_| !targets.is_empty())
+                .into_iter()
+                .for_each(|first| change.cover_from(first));
+        };
+        self.amend_change(sequence, amend).map(drop)
+    }
+
+    /// A deep audit has compared the targets up to this entry.
+    pub fn keep_the_watch(&mut self, watch: Option<Watch>, compared: u64) {
+        (self.head.watch, self.head.changes.last_compared) = (watch, Some(compared));
     }
 
     fn put_change(&mut self, change: &Change) -> Result<()> {
-        if change.first_of_epoch || change.roles.role_count > 0 {
-            let last = &mut self.head.changes.last_with_new_leaves;
+        if change.first_of_epoch || change.roles.role_count > 0 || !change.root_changes.is_empty() {
+            let last = &mut self.head.changes.last_with_news;
             *last = change.sequence.max(*last);
         }
         let notable = &mut self.head.changes.notable;

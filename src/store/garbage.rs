@@ -28,6 +28,7 @@ impl Head {
         let snapshots =
             self.snapshot.iter().chain(self.serving.releases().flat_map(|release| &release.snapshot));
         blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
+        blobs.extend(self.watch.iter().flat_map(|watch| [&watch.paths, &watch.unbound_roles]));
         if let Some(leaves) = &self.leaves {
             if let Index::Sorted(index) = &leaves.index {
                 blobs.push(index);

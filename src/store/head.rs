@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
+    changes::{Doubt, WatchPattern},
     digest::Digest,
     prefix::Link,
     tuf::{KeySet, Root, Signature},
@@ -46,6 +47,9 @@ pub struct Head {
     /// The last good files of the roles that it could not verify. They are only compared with, and never served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub held_roles: Option<VerifiedRoles>,
+    /// It outlasts epochs, and audits without `deep` or `watch`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watch: Option<Watch>,
     pub latest: Option<Latest>,
     #[serde(default, rename = "releases")]
     pub serving: Serving,
@@ -54,6 +58,26 @@ pub struct Head {
     pub skipped_total: u64,
     #[serde(default)]
     pub changes: ChangeIndex,
+}
+
+/// What the watch remembers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watch {
+    /// Lines of a path and what it resolved to.
+    pub paths: Blob,
+    /// Lines of the roles that they depend on, and whose files no hash binds.
+    pub unbound_roles: Blob,
+    /// All that were ever watched. A path that matches one and is not among the `paths` was absent.
+    pub patterns: Vec<WatchPattern>,
+    /// Stands for the role files and the patterns with which the paths were last resolved.
+    pub basis: Digest,
+    pub doubt: Option<Doubt>,
+}
+
+impl Watch {
+    pub fn basis_of(roles: &VerifiedRoles, patterns: &[WatchPattern]) -> Digest {
+        Digest::of(serde_json::json!([roles.index, patterns]).to_string())
+    }
 }
 
 /// What the head knows of the ring.
@@ -69,9 +93,13 @@ pub struct ChangeIndex {
     /// Format 2 kept the words for a root here, until the next entry.
     pub(super) root_changes: Vec<String>,
     pub root_key_changes_total: u64,
-    /// The entry of the release that brought the present leaves.
-    pub last_with_new_leaves: u64,
+    /// The entry that brought the present leaves or the present root, whichever came later.
+    #[serde(rename = "last_with_new_leaves")]
+    pub last_with_news: u64,
+    /// The same, as of the last deep audit.
+    pub last_compared: Option<u64>,
     pub watched_changes_total: u64,
+    pub last_watched_change: Option<jiff::Timestamp>,
     pub last_root_key_change: Option<jiff::Timestamp>,
 }
 
@@ -156,6 +184,7 @@ impl Head {
             snapshot: None,
             roles: None,
             held_roles: None,
+            watch: None,
             latest: None,
             serving: Serving::default(),
             incidents: BTreeMap::new(),
@@ -172,6 +201,12 @@ impl Head {
     /// The epoch in which the last timestamp passed.
     pub fn epoch_of_the_leaves(&self) -> u64 {
         self.history.last_passed.map_or(0, |last| last.epoch)
+    }
+
+    /// The watch, if it has resolved these patterns in the role files of the last deep audit.
+    pub fn watch_of(&self, patterns: &[WatchPattern]) -> Option<&Watch> {
+        let basis = Watch::basis_of(self.roles.as_ref()?, patterns);
+        self.watch.as_ref().filter(|watch| watch.basis == basis)
     }
 
     pub fn incident_count(&self) -> u64 {

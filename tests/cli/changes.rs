@@ -165,7 +165,6 @@ fn targets_are_compared_as_a_client_finds_them() {
         let (mut repository, watch) = watching("app/*", shape);
         repository.offer("app", "app/changed", "two");
         repository.body("app")["targets"].as_object_mut().unwrap().remove("app/gone");
-        repository.body("app")["targets"]["app/kept"]["hashes"]["md5"] = "00".into();
         repository.offer("lib", "lib/new", "one");
         repository.offer("lib", "app/kept", "not delegated to it");
         repository.release(&[("app", 2), ("lib", 2)]);
@@ -187,8 +186,8 @@ fn targets_are_compared_as_a_client_finds_them() {
         repository.offer("app", "app/changed", "three");
         repository.release(&[("app", 3)]);
         watch.signs();
-        assert_eq!(targets(&watch), [""; 0]);
-        assert_eq!(watch.start().metric("watched_changes_total", ""), 3.0);
+        assert_eq!(targets(&watch), ["app/changed changed true"]);
+        assert_eq!(watch.start().metric("watched_changes_total", ""), 4.0);
     }
 }
 
@@ -233,4 +232,34 @@ fn watched_changes_are_never_cut_in_favour_of_others() {
     );
     assert!(listed.iter().all(|line| line.starts_with("web/")));
     Watch::new(&repository).try_audit(&[&"--watch=web/*"]).exits(2, "add --deep");
+}
+
+#[test]
+fn the_record_says_how_delegations_have_changed() {
+    let (mut repository, watch) = watching("app/*", PLAIN);
+    let (key, second) = (repository.delegate.clone(), Key::new().labelled("second"));
+    let delegations = &mut repository.body("targets")["delegations"];
+    delegations["keys"]["second"] = second.public.clone();
+    delegations["roles"][0]["paths"] = json!(["app/*", "*"]);
+    delegations["roles"][2]["keyids"] = json!([key.id, "second"]);
+    delegations["roles"][2]["threshold"] = 2.into();
+    delegations["roles"][3]["terminating"] = true.into();
+    delegations["roles"][1] = second.signs(json!({"name": "new", "path_hash_prefixes": ["00"]}));
+    delegations["roles"].as_array_mut().unwrap().swap(2, 3);
+    repository.release(&[("targets", 2)]);
+    watch.signs();
+    let expected = [
+        r#"the delegation to "app-cli" is removed"#,
+        r#"in the delegation to "app", these paths are added: "*""#,
+        r#"a delegation to "new" is added in place 2 of 4, for the hash prefixes "00", with a threshold of 1 from the keys "second""#,
+        r#"in the delegation to "web", terminating is turned on"#,
+        r#"in the delegation to "lib", the key "second" is added"#,
+        r#"in the delegation to "lib", the threshold goes from 1 to 2"#,
+        r#"the order changes, and the delegation to "web" now comes before "lib""#,
+    ];
+    assert_eq!(
+        last(&watch)["delegation_changes"],
+        json!(expected.map(|it| format!("role \"targets\": {it}")))
+    );
+    watch.admin(&[&"changes"]).exits(0, "7 changes to delegations").exits(0, expected[1]);
 }

@@ -41,3 +41,4 @@ mod swaps;
 mod targets;
 mod two_roots;
 mod walk;
+mod watch;

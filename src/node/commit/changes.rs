@@ -26,7 +26,8 @@ impl Committer<'_> {
         let passed = cleared.passed();
         let first_of_epoch = passed.history_from == passed.version;
         // Otherwise the deep audit adds them.
-        let has_no_targets_to_compare = self.settings.deep && (first_of_epoch || roles.role_count == 0);
+        let has_no_targets_to_compare = self.settings.deep
+            && (self.head.history.last_passed.is_none() || (roles.role_count == 0 && !first_of_epoch));
         let first_unseen = passed.version.saturating_sub(cleared.newly_skipped());
         let release = Change {
             epoch: cleared.epoch(),

@@ -21,8 +21,7 @@ const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);
 
 impl DeepAudit<'_> {
     pub fn check_agreements(&mut self, files: Arc<RoleFiles>) -> Result<()> {
-        let (started, mut roles) =
-            (Instant::now(), CachedRoles::new(self.store, self.parsed, files, self.other_bins_are_empty()));
+        let (started, mut roles) = (Instant::now(), self.view_of(files, self.other_bins_are_empty()));
         for delegation in std::mem::take(&mut self.multi_role) {
             if started.elapsed() > TIME_FOR_AGREEMENTS {
                 tracing::warn!(

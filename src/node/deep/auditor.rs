@@ -5,7 +5,9 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{DeepAudit, MapAudit, ParsedRoles, SecondCopies, SecondReader, task::Task};
+use super::{
+    DeepAudit, MapAudit, ParsedRoles, SecondCopies, SecondReader, second_read::read_watched_roles, task::Task,
+};
 use crate::{
     audit::WarningKind,
     fetch::{Network, SourceStats, Sources},
@@ -109,10 +111,13 @@ impl DeepAuditor {
         let head = store.head();
         let is_the_same_epoch =
             head.roles.as_ref().is_some_and(|roles| roles.epoch == head.history.epoch.next_name());
-        let second_copies = match poll.options.serve_clients && poll.signed.is_some() && is_the_same_epoch {
-            true => self.second_reader.read(upstream, store)?,
-            false => SecondCopies::new(),
-        };
+        let mut second_copies = SecondCopies::new();
+        if poll.signed.is_some() && is_the_same_epoch {
+            if poll.options.serve_clients {
+                second_copies = self.second_reader.read(upstream, store)?;
+            }
+            read_watched_roles(upstream, store, &mut second_copies)?;
+        }
         if let Some((task, pages)) =
             Task::next(repository, self.claims, poll, root, !second_copies.is_empty())?
         {

@@ -1,26 +1,24 @@
-//! Which targets differ between two deep audits, as a client would find them.
+//! How the role files of two deep audits differ: in their delegations, and in the targets that a client would find.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeSet, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 
-use super::{CachedRoles, ParsedRoles};
+use super::{CachedRoles, DeepAudit};
 use crate::{
-    changes::{TargetChanges, TargetEvent},
+    changes::{Resolved, TargetChange, TargetChanges, TargetEvent, delegation_changes, paths_that_differ},
     digest::Digest,
     fault::separate,
-    limits::DEEPEST_JSON,
-    node::upstream::Upstream,
     serving::{RoleFile, RoleFiles},
-    store::{LONGEST_PATH, LONGEST_QUEUE, Store},
-    tuf::{Content, Delegate, Envelope, Targets, find_target},
+    store::{LONGEST_PATH, LONGEST_QUEUE},
+    tuf::{Delegate, Targets, find_target},
 };
 
-/// Bounds what one publisher's delegations can cost. After it, each role is taken at its word.
+/// Clients wait for the deep audit. After this, each role is taken at its word on the targets that nobody watches.
 const TIME_FOR_SEARCHES: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -28,20 +26,24 @@ pub(super) struct Difference {
     pub changes: TargetChanges,
     /// The paths that are new or changed, up to one more than the queue of downloads takes.
     pub fresh: Vec<String>,
+    /// The watched paths that some role lists differently. They are left to the watch.
+    pub watched_paths: BTreeSet<String>,
+    /// The roles that can change the search for a path without listing it.
+    pub rearranged: BTreeSet<String>,
 }
 
-/// What one side has in a role's file.
-#[derive(Default)]
-struct Listed {
-    targets: BTreeMap<String, Content>,
-    /// Stands for all that could be a delegation, in any of the formats.
-    delegations: Vec<Digest>,
+impl Difference {
+    pub fn note(&mut self, change: &TargetChange) {
+        self.changes.note(change);
+        let has_room = self.fresh.len() <= LONGEST_QUEUE && change.path.len() <= LONGEST_PATH;
+        if change.change != TargetEvent::Removed && has_room {
+            self.fresh.push(change.path.clone());
+        }
+    }
 }
 
 pub(super) struct Comparer<'a> {
-    upstream: Upstream<'a>,
-    store: &'a Store,
-    files: [Arc<RoleFiles>; 2],
+    audit: &'a DeepAudit<'a>,
     views: [CachedRoles<'a>; 2],
     started: Instant,
     /// The paths that are noted. Several roles may list one.
@@ -50,91 +52,65 @@ pub(super) struct Comparer<'a> {
 }
 
 impl<'a> Comparer<'a> {
-    pub fn new(
-        upstream: Upstream<'a>,
-        store: &'a Store,
-        parsed: &ParsedRoles,
-        old_and_new: [(RoleFiles, bool); 2],
-    ) -> Self {
-        let sides = old_and_new.map(|(files, empty_bins)| (Arc::new(files), empty_bins));
-        let files = sides.clone().map(|(files, _)| files);
-        let views = sides
-            .map(|(files, empty_bins)| CachedRoles::new(store, parsed, files, empty_bins).under_any_keys());
+    /// Each side is its files, and whether its other bins are empty.
+    pub fn compare(audit: &'a DeepAudit, old_and_new: [(Arc<RoleFiles>, bool); 2]) -> Result<Difference> {
+        let views =
+            old_and_new.clone().map(|(files, empty_bins)| audit.view_of(files, empty_bins).under_any_keys());
         let (noted, difference) = Default::default();
-        Self { upstream, store, files, views, started: Instant::now(), noted, difference }
+        let mut comparer = Self { audit, views, started: Instant::now(), noted, difference };
+        let [(old, _), (new, _)] = &old_and_new;
+        for (role, before, after) in old.roles_that_differ_in(new) {
+            comparer.compare_a_role(role, before, after)?;
+        }
+        Ok(comparer.difference)
     }
 
-    pub fn run(mut self) -> Result<Difference> {
-        let [old, new] = self.files.clone();
-        let roles = BTreeSet::from_iter(old.all().iter().chain(new.all()).map(|file| &file.role));
-        let mut has_other_delegations = false;
-        for role in roles {
-            let (before, after) = (old.of_role(role).next(), new.of_role(role).next());
-            if before.map(|it| it.file.sha256) == after.map(|it| it.file.sha256) {
+    fn compare_a_role(&mut self, name: &str, before: &[RoleFile], after: &[RoleFile]) -> Result<()> {
+        let (old, new) = (self.read(before)?, self.read(after)?);
+        let (old, new) = (old.as_deref(), new.as_deref());
+        let [old_digests, new_digests] =
+            [old, new].map(|role| role.map_or(&[][..], |it| &it.delegation_digests));
+        if old_digests != new_digests {
+            let [old, new] = [old, new].map(|role| role.map(|role| &role.delegations));
+            delegation_changes(name, old, new, |sentence| {
+                self.difference.changes.note_a_delegation(sentence)
+            });
+        }
+        let delegates = [old, new].into_iter().flatten().any(|role| !role.delegations.is_empty());
+        // Under several sets of keys, a role may have several files.
+        if (delegates && old_digests != new_digests) || before.len() > 1 || after.len() > 1 {
+            self.difference.rearranged.insert(name.to_owned());
+        }
+        for path in paths_that_differ(old, new) {
+            if self.audit.upstream.settings.watches(path) {
+                self.difference.watched_paths.insert(path.to_owned());
                 continue;
             }
-            let (before, after) = (self.read(before)?, self.read(after)?);
-            has_other_delegations |= before.delegations != after.delegations;
-            for path in BTreeSet::from_iter(before.targets.keys().chain(after.targets.keys())) {
-                if let Some(event) = TargetEvent::between(before.targets.get(path), after.targets.get(path)) {
-                    self.look_up(path, Some(event))?;
-                }
-            }
-        }
-        // A delegation can hand a path to another role although neither has changed.
-        if has_other_delegations && !self.upstream.settings.watch.is_empty() {
-            for file in new.all() {
-                for path in self.read(Some(file))?.targets.keys() {
-                    if self.upstream.settings.watches(path) {
-                        self.look_up(path, None)?;
-                    }
-                }
-            }
-        }
-        Ok(self.difference)
-    }
-
-    fn read(&self, file: Option<&RoleFile>) -> Result<Listed> {
-        let Some(file) = file else { return Ok(Listed::default()) };
-        let bytes = self.store.blob(&file.file.blob)?;
-        let parse = || {
-            let envelope = Envelope::parse(&bytes, DEEPEST_JSON).ok()?;
-            let signed = envelope.signed().object().ok()?;
-            let fields = ["delegations", "keys_for_delegations", "roles"]
-                .into_iter()
-                .filter_map(|name| signed.get(name));
-            let delegations = fields.map(|field| Digest::of(field.as_str())).collect();
-            Some(Listed { targets: Targets::from_envelope(&envelope).ok()?.targets, delegations })
-        };
-        Ok(parse().unwrap_or_default())
-    }
-
-    /// `in_its_role` counts only if the search fails. A role may list what is not delegated to it.
-    fn look_up(&mut self, path: &str, in_its_role: Option<TargetEvent>) -> Result<()> {
-        let is_watched = self.upstream.settings.watches(path);
-        // A flood of other changes must not use up the time for the watched ones.
-        let time = if is_watched { 2 * TIME_FOR_SEARCHES } else { TIME_FOR_SEARCHES };
-        let mut event = in_its_role;
-        if self.started.elapsed() < time {
-            let (top, [old, new]) = (Delegate::top_level(self.upstream.root), &mut self.views);
-            if let (Ok(old), Ok(new)) =
-                (separate(find_target(old, &top, path))?, separate(find_target(new, &top, path))?)
+            let listed = || [old, new].map(|role| Resolved::in_role(name, role?, path));
+            let [before, after] = self.search_both(path)?.unwrap_or_else(listed);
+            if let Some(change) = TargetChange::between(path, before.as_ref(), after.as_ref())
+                && self.noted.insert(Digest::of(path))
             {
-                event = TargetEvent::between(
-                    old.as_ref().map(|it| &it.content),
-                    new.as_ref().map(|it| &it.content),
-                );
-            }
-        }
-        if let Some(event) = event
-            && self.noted.insert(Digest::of(path))
-        {
-            let Difference { changes, fresh } = &mut self.difference;
-            changes.note(path, event, is_watched);
-            if event != TargetEvent::Removed && fresh.len() <= LONGEST_QUEUE && path.len() <= LONGEST_PATH {
-                fresh.push(path.to_owned());
+                self.difference.note(&change);
             }
         }
         Ok(())
+    }
+
+    fn read(&self, files: &[RoleFile]) -> Result<Option<Arc<Targets>>> {
+        let Some(file) = files.iter().find(|file| file.delegate.is_some()) else { return Ok(None) };
+        Ok(separate(self.audit.parsed.get(self.audit.store, file))?.ok())
+    }
+
+    /// A role may list what is not delegated to it. None if a search fails.
+    fn search_both(&mut self, path: &str) -> Result<Option<[Option<Resolved>; 2]>> {
+        if self.started.elapsed() > TIME_FOR_SEARCHES {
+            return Ok(None);
+        }
+        let (top, [old, new]) = (Delegate::top_level(self.audit.upstream.root), &mut self.views);
+        Ok(match (separate(find_target(old, &top, path))?, separate(find_target(new, &top, path))?) {
+            (Ok(old), Ok(new)) => Some([old, new].map(|found| found.map(Resolved::of))),
+            _ => None,
+        })
     }
 }

@@ -161,11 +161,7 @@ impl DeepAudit<'_> {
                 return Ok(());
             }
         };
-        let was_there_before = !is_pinned(&leaf) && self.was_in_the_epoch_before(&leaf.name, &copy)?;
-        let binding = match is_pinned(&leaf) {
-            true => Binding::Bound,
-            false => Binding::Unbound { stored_at: self.task.head.generation, was_there_before },
-        };
+        let binding = self.binding_of(&leaf, &copy)?;
         let file = RoleFile {
             role: leaf.name.clone(),
             version: leaf.version,
@@ -178,16 +174,26 @@ impl DeepAudit<'_> {
         self.take(edge, file, &copy)
     }
 
-    /// A role whose new file is late has its old one among those that are held.
-    fn was_in_the_epoch_before(&self, role: &str, copy: &RoleCopy) -> Result<bool> {
-        let mut known = self.earlier.of_role(role).chain(self.held.of_role(role));
-        let Some(earlier) =
-            known.find(|file| self.task.is_in_a_new_epoch() || file.binding == Binding::OfAnEarlierEpoch)
-        else {
-            return Ok(false);
+    fn binding_of(&self, leaf: &OwnedLeaf, copy: &RoleCopy) -> Result<Binding> {
+        if is_pinned(leaf) {
+            return Ok(Binding::Bound);
+        }
+        let stored_at = self.task.head.generation;
+        // A role whose new file is late has its old one among those that are held.
+        let mut known = self.earlier.of_role(&leaf.name).chain(self.held.of_role(&leaf.name));
+        let Some(earlier) = known.find(|file| file.version == leaf.version && file.delegate.is_some()) else {
+            return Ok(Binding::Unbound { stored_at, was_there_before: false });
         };
         let envelope = Envelope::parse(&self.store.blob(&earlier.file.blob)?, DEEPEST_JSON);
-        Ok(envelope.is_ok_and(|envelope| envelope.digest() == copy.signed))
+        let is_the_same = envelope.is_ok_and(|envelope| envelope.digest() == copy.signed);
+        let is_of_an_earlier_epoch =
+            self.task.is_in_a_new_epoch() || earlier.binding == Binding::OfAnEarlierEpoch;
+        Ok(match (is_of_an_earlier_epoch, is_the_same) {
+            (true, was_there_before) => Binding::Unbound { stored_at, was_there_before },
+            (false, true) => Binding::Unbound { stored_at, was_there_before: false },
+            // As when new keys sign another body under the old version.
+            (false, false) => Binding::Contested { stored_at },
+        })
     }
 
     fn take(&mut self, edge: Edge, mut file: RoleFile, copy: &RoleCopy) -> Result<()> {

@@ -5,33 +5,42 @@ use std::{collections::BTreeSet, sync::Arc};
 use anyhow::Result;
 use serde_json::json;
 
-use super::{DeepAudit, MOST_OUTAGES, difference::Comparer};
+use super::{
+    DeepAudit, MOST_OUTAGES,
+    difference::{Comparer, Difference},
+    watch::Watched,
+};
 use crate::{
     audit::{Findings, WarningKind},
+    changes::Doubt,
     digest::Digest,
     serving::{Binding, Event, RoleFile, RoleFiles, VerifiedRoles},
-    store::{Deep, Expiry, LONGEST_QUEUE, Status, TargetChecks},
+    store::{Deep, Draft, Expiry, LONGEST_QUEUE, Status, TargetChecks, Unwritten, Watch},
     tuf::Delegate,
 };
 
 impl DeepAudit<'_> {
     pub fn keep(self, files: Arc<RoleFiles>) -> Result<()> {
-        let (task, store, head) = (self.task, self.store, &self.task.head);
-        let before = [of_roles(&self.earlier), of_roles(&self.held)].concat();
-        let held = RoleFiles::new(self.files_to_hold(&before, &files));
-        let now = RoleFiles::new([of_roles(&files), of_roles(&held)].concat());
-        let difference = match &head.roles {
-            Some(last) => {
-                let sides =
-                    [(RoleFiles::new(before), last.other_bins_are_empty), (now, self.other_bins_are_empty())];
-                Some(Comparer::new(self.upstream, store, self.parsed, sides).run()?)
+        let (task, store, head, settings) = (self.task, self.store, &self.task.head, self.upstream.settings);
+        let before =
+            head.roles.as_ref().map(|last| (together(&self.earlier, &self.held), last.other_bins_are_empty));
+        let (held, passed_over) = (self.files_to_hold(&files), task.passed_over()?);
+        let mut difference = match before.clone() {
+            Some(before) => {
+                Comparer::compare(&self, [before, (together(&files, &held), self.other_bins_are_empty())])?
             }
-            None => None,
+            None => Difference::default(),
         };
+        let mut watched = Watched::default();
+        if !settings.watch.is_empty() {
+            let before = before.map(|(files, empty_bins)| self.view_of(files, empty_bins).under_any_keys());
+            watched = self.follow_the_watch(&files, before, &passed_over, &mut difference)?;
+        }
         let prepare = |files: &RoleFiles, earlier: &Option<VerifiedRoles>| {
             store.prepare_lines(files.all(), |file| &file.role, earlier.as_ref().map(|it| &it.index))
         };
         let (index, held_index) = (prepare(&files, &head.roles)?, prepare(&held, &head.held_roles)?);
+        let watch_blobs = self.prepare_the_watch(&watched)?;
 
         let (turn, mut draft) = (task.take_a_turn()?, store.draft());
         let roles = VerifiedRoles {
@@ -42,31 +51,77 @@ impl DeepAudit<'_> {
             top_level: files.of_delegate(&Delegate::top_level(self.upstream.root)).and_then(|it| it.delegate),
             has_merkle_files: task.has_merkle_files,
             other_bins_are_empty: self.other_bins_are_empty(),
+            withheld: watched.withheld,
         };
-        let root = store.current_root()?;
+        let watch = match settings.watch.is_empty() {
+            true => head.watch.clone(),
+            false => Some(self.write_the_watch(&watch_blobs, watched.doubt, &roles, &mut draft)?),
+        };
+        let (root, entry) = (store.current_root()?, head.changes.last_with_news);
         let setup = &task.repository.setup(&root);
-        if head.roles.as_ref() != Some(&roles) || !store.head().loose.is_empty() {
+        let is_as_before =
+            head.roles.as_ref() == Some(&roles) && head.watch == watch && passed_over.is_empty();
+        if !is_as_before || !store.head().loose.is_empty() {
             let held_roles = VerifiedRoles { index: draft.put(&held_index)?, ..roles.clone() };
-            let checks = match (&difference, &self.upstream.settings.targets_to_check) {
-                (Some(difference), Some(_)) => Some(self.queue_for_download(&difference.fresh, &roles)?),
+            let checks = match (&head.roles, &settings.targets_to_check) {
+                (Some(_), Some(_)) => Some(self.queue_for_download(&difference.fresh, &roles)?),
                 _ => None,
             };
             store.remember_role_files(&roles, files);
             store.commit(|transaction| {
                 transaction.keep(draft);
                 transaction.tie_loose_pages(head.next_page);
-                if let Some(difference) = &difference {
-                    transaction.add_target_changes(head.changes.last_with_new_leaves, &difference.changes)?;
+                for (&sequence, changes) in &watched.earlier_changes {
+                    transaction.add_target_changes(sequence, changes, None)?;
+                }
+                if head.roles.is_some() || !difference.changes.is_empty() {
+                    let covers_from = passed_over.first().map(|first| first.timestamp_version);
+                    transaction.add_target_changes(entry, &difference.changes, covers_from)?;
                 }
                 if let Some(checks) = &checks {
                     transaction.put_target_checks(checks)?;
                 }
+                transaction.keep_the_watch(watch, entry);
                 transaction.keep_roles(roles, (!held.all().is_empty()).then_some(held_roles), setup);
                 Ok(())
             })?;
         }
         task.repository.amend_the_status(&turn, |status| self.report(status))?;
         store.tell(vec![Event::Polled { current: task.poll.signed }], setup)
+    }
+
+    fn prepare_the_watch(&self, watched: &Watched) -> Result<[Unwritten; 2]> {
+        let (store, last) = (self.store, self.task.head.watch.as_ref());
+        Ok([
+            store.prepare_lines(
+                &Vec::from_iter(&watched.list.0),
+                |(path, _)| path,
+                last.map(|it| &it.paths),
+            )?,
+            store.prepare_lines(&watched.unbound_roles, |role| role, last.map(|it| &it.unbound_roles))?,
+        ])
+    }
+
+    fn write_the_watch(
+        &self,
+        [paths, unbound_roles]: &[Unwritten; 2],
+        doubt: Option<String>,
+        roles: &VerifiedRoles,
+        draft: &mut Draft,
+    ) -> Result<Watch> {
+        let (last, watched_now) = (self.task.head.watch.as_ref(), &self.upstream.settings.watch);
+        let mut patterns = last.map_or(Vec::new(), |last| last.patterns.clone());
+        patterns.retain(|pattern| !watched_now.contains(pattern));
+        patterns.extend(watched_now.iter().cloned());
+        let since =
+            last.and_then(|last| last.doubt.as_ref()).map_or_else(jiff::Timestamp::now, |it| it.since);
+        Ok(Watch {
+            paths: draft.put(paths)?,
+            unbound_roles: draft.put(unbound_roles)?,
+            patterns,
+            basis: Watch::basis_of(roles, watched_now),
+            doubt: doubt.map(|why| Doubt { since, why }),
+        })
     }
 
     fn report(self, status: &mut Status) {
@@ -110,20 +165,24 @@ impl DeepAudit<'_> {
     }
 
     /// A role whose file cannot be had has not lost its targets, and what changes in it meanwhile must still be told.
-    fn files_to_hold(&self, before: &[RoleFile], verified: &RoleFiles) -> Vec<RoleFile> {
+    fn files_to_hold(&self, verified: &RoleFiles) -> RoleFiles {
         if self.failures.is_empty() && self.outages < MOST_OUTAGES {
-            return Vec::new();
+            return RoleFiles::default();
         }
         let verified = BTreeSet::from_iter(verified.all().iter().map(|file| &file.role));
-        let mut held = Vec::from_iter(before.iter().filter(|file| !verified.contains(&file.role)).cloned());
+        let is_needed = |file: &&RoleFile| file.delegate.is_some() && !verified.contains(&file.role);
+        let mut held =
+            Vec::from_iter(self.earlier.all().iter().chain(self.held.all()).filter(is_needed).cloned());
         if self.task.is_in_a_new_epoch() {
             held.iter_mut().for_each(|file| file.binding = Binding::OfAnEarlierEpoch);
         }
-        held
+        RoleFiles::new(held)
     }
 }
 
-/// Without the Merkle files.
-fn of_roles(files: &RoleFiles) -> Vec<RoleFile> {
-    files.all().iter().filter(|file| file.delegate.is_some()).cloned().collect()
+fn together(verified: &Arc<RoleFiles>, held: &RoleFiles) -> Arc<RoleFiles> {
+    match held.all() {
+        [] => verified.clone(),
+        held => Arc::new(RoleFiles::new([verified.all(), held].concat())),
+    }
 }

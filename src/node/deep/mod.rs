@@ -13,9 +13,11 @@ mod leaves;
 mod map;
 mod new_files;
 mod parsed_roles;
+mod replay;
 mod second_read;
 mod task;
 mod visit;
+mod watch;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
@@ -171,6 +173,10 @@ impl<'a> DeepAudit<'a> {
         let files = Arc::new(self.verified.finish()?);
         self.check_agreements(files.clone())?;
         self.keep(files)
+    }
+
+    fn view_of(&self, files: Arc<RoleFiles>, other_bins_are_empty: bool) -> CachedRoles<'a> {
+        CachedRoles::new(self.store, self.parsed, files, other_bins_are_empty)
     }
 
     fn other_bins_are_empty(&self) -> bool {

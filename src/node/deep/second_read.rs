@@ -23,6 +23,10 @@ use crate::{
 const TIME_PER_POLL: Duration = Duration::from_secs(5);
 const MOST_BYTES_TO_VERIFY: usize = 16 << 20;
 
+/// For each poll, of the files that watched paths depend on.
+const MOST_WATCHED_FILES: usize = 16;
+const MOST_WATCHED_BYTES: u64 = 1 << 20;
+
 /// By role.
 pub type SecondCopies = BTreeMap<String, Vec<Vec<u8>>>;
 
@@ -65,6 +69,26 @@ impl SecondReader {
     pub fn progress(&self) -> Option<u64> {
         self.rereading.as_ref().map(|(rereading, _)| rereading.progress())
     }
+}
+
+/// A role's key can replace such a file at any time, for all clients that go straight to the repository. So these are
+/// read after every poll, or some of them from a random place on.
+pub(super) fn read_watched_roles(upstream: Upstream, store: &Store, copies: &mut SecondCopies) -> Result<()> {
+    let Some(watch) = store.head().watch_of(&upstream.settings.watch).cloned() else { return Ok(()) };
+    let (mut roles, files) = (store.lines::<String>(&watch.unbound_roles)?, store.last_role_files()?);
+    let (start, started, mut bytes) = (fastrand::usize(..=roles.len()), Instant::now(), 0);
+    roles.rotate_left(start);
+    for file in roles.iter().take(MOST_WATCHED_FILES).filter_map(|role| files.of_role(role).next()) {
+        if bytes > MOST_WATCHED_BYTES || started.elapsed() > TIME_PER_POLL {
+            break;
+        }
+        bytes += file.file.length;
+        let comparison = compare(file, &files, ask_each_mirror(upstream, file), store)?;
+        if !comparison.is_confirmed && !comparison.to_verify.is_empty() {
+            copies.entry(file.role.clone()).or_insert(comparison.to_verify);
+        }
+    }
+    Ok(())
 }
 
 fn ask_each_mirror(Upstream { mirrors, root, settings, .. }: Upstream, file: &RoleFile) -> Vec<Vec<u8>> {

@@ -5,6 +5,7 @@ use std::sync::{Arc, MutexGuard};
 use anyhow::Result;
 
 use crate::{
+    changes::Change,
     limits::DEEPEST_JSON,
     node::{
         Repository,
@@ -68,10 +69,12 @@ impl<'a> Task<'a> {
     }
 
     fn was_done_by(&self, last: &Deep) -> bool {
+        let patterns = &self.repository.settings.watch;
         (last.tree, last.root_version) == (self.tree.root(), self.head.history.root_version)
             && last.incomplete_at.is_none_or(|at| at == self.timestamp.digest())
             && self.poll.now < last.repeat_at
             && self.has_the_last_leaves()
+            && (patterns.is_empty() || self.head.watch_of(patterns).is_some())
     }
 
     /// Whether the last deep audit was of the same leaves.
@@ -84,6 +87,18 @@ impl<'a> Task<'a> {
     /// Versions may have started again since the last deep audit.
     pub fn is_in_a_new_epoch(&self) -> bool {
         self.head.roles.as_ref().is_some_and(|roles| roles.epoch != self.head.epoch_of_the_leaves())
+    }
+
+    /// The entries with changed roles between the one of the last deep audit and this one's.
+    pub fn passed_over(&self) -> Result<Vec<Change>> {
+        let (Some(compared), own) = (self.head.changes.last_compared, self.head.changes.last_with_news)
+        else {
+            return Ok(Vec::new());
+        };
+        let count = usize::try_from(own.saturating_sub(compared + 1)).unwrap_or(usize::MAX);
+        let mut entries = self.repository.store.changes(compared + 1, count)?;
+        entries.retain(|entry| entry.sequence < own && (entry.roles.role_count > 0 || entry.first_of_epoch));
+        Ok(entries)
     }
 
     pub fn take_a_turn(&self) -> Result<MutexGuard<'a, Turn>> {

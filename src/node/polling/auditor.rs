@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 
 use super::{
     report::{Reporter, new_conditions, record_the_poll},
-    swaps::{SwapCheck, SwapWatch},
+    swaps::{SwapCheck, SwapWatch, Swaps},
 };
 use crate::{
     audit::Report,
@@ -30,6 +30,7 @@ use crate::{
     round::{Poll, PollOptions, Round},
     serving::Pace,
     signer::Signer,
+    store::Status,
     tuf::{Root, Verified},
 };
 
@@ -151,7 +152,7 @@ impl Auditor {
         }
         let mut poll = self.run_a_round(options, started)?;
         self.serve_clients(&mut poll, started)?;
-        self.watch_for_swaps(&mut poll, options, started)?;
+        self.watch_for_swaps(&mut poll, options, started, &mut status)?;
 
         repository.count_warnings(&poll.warnings);
         repository.count_warnings(&new_conditions(&poll, &status));
@@ -197,11 +198,12 @@ impl Auditor {
         poll: &mut Poll,
         options: PollOptions,
         started: jiff::Timestamp,
+        status: &mut Status,
     ) -> Result<()> {
         let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
         let Some(timestamp) = poll.signed() else { return Ok(()) };
         let committer = &mut Committer::new(repository, signer, clock, started, root);
-        let findings = swaps.look(SwapCheck {
+        let Swaps { findings, warnings } = swaps.look(SwapCheck {
             repository,
             mirrors,
             committer,
@@ -209,6 +211,9 @@ impl Auditor {
             downloaded: &poll.snapshots,
             options,
         })?;
+        poll.conditions.extend(&warnings);
+        let is_swapped = findings.total() + warnings.total() > 0;
+        status.swapped_since = is_swapped.then(|| status.swapped_since.unwrap_or(started));
         if findings.total() > 0 {
             // Whoever copied it from the report to the repository would vouch for the swap.
             poll.countersignature = None;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::{
-    audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Violation},
+    audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Swap},
     digest::Digest,
     fetch::{Conditions, Reread},
     limits::DEEPEST_JSON,
@@ -39,7 +39,7 @@ struct MirrorsCopy {
     rests_until: Option<Instant>,
     conditions: Conditions,
     sha256: Option<Digest>,
-    fall: Option<Violation>,
+    swap: Option<Swap>,
 }
 
 pub struct SwapCheck<'a, 'c> {
@@ -53,18 +53,24 @@ pub struct SwapCheck<'a, 'c> {
     pub options: PollOptions,
 }
 
+#[derive(Default)]
+pub struct Swaps {
+    pub findings: Findings,
+    pub warnings: Findings,
+}
+
 /// A new root has appeared, so what looks like a swap may be a recovery.
 struct Undecided;
 
 impl SwapWatch {
-    /// A swap is a finding for as long as a mirror serves it.
-    pub fn look(&mut self, mut check: SwapCheck) -> Result<Findings> {
-        let (head, mut findings) = (check.repository.store.head(), Findings::default());
+    /// A swap is a finding or a warning for as long as a mirror serves it.
+    pub fn look(&mut self, mut check: SwapCheck) -> Result<Swaps> {
+        let (head, mut swaps) = (check.repository.store.head(), Swaps::default());
         let (Some(audited), Some(listed)) = (&head.snapshot, check.timestamp.snapshot()) else {
-            return Ok(findings);
+            return Ok(swaps);
         };
         if !check.committer.judge().watches_for_swaps(check.timestamp) {
-            return Ok(findings);
+            return Ok(swaps);
         }
         self.copies.resize_with(check.repository.mirrors.len(), MirrorsCopy::default);
         let subject = Some((audited.signed.digest(), head.history.root_version));
@@ -77,15 +83,22 @@ impl SwapWatch {
             if !has_read_the_only_copy && copy.rests_until.is_none_or(|until| until <= Instant::now()) {
                 check.read_again(place, copy, audited, listed)?;
             }
-            if let Some(fall) = &copy.fall {
-                let finding = Finding::two_snapshots(check.timestamp.version(), listed.version, fall);
-                if !findings.listed.contains(&finding) {
-                    findings.add(finding);
+            let version = check.timestamp.version();
+            let (findings, finding) = match &copy.swap {
+                Some(Swap::Fall(fall)) => {
+                    (&mut swaps.findings, Finding::two_snapshots(version, listed.version, fall))
                 }
+                Some(Swap::WithoutAFall) => {
+                    (&mut swaps.warnings, Finding::rewritten_snapshot(version, listed.version))
+                }
+                None => continue,
+            };
+            if !findings.listed.contains(&finding) {
+                findings.add(finding);
             }
         }
         self.subject = subject;
-        Ok(findings)
+        Ok(swaps)
     }
 }
 
@@ -117,8 +130,8 @@ impl SwapCheck<'_, '_> {
                 let sha256 = Some(Digest::of(&bytes));
                 if sha256 == copy.sha256 {
                     copy.conditions = conditions;
-                } else if let Ok(fall) = self.examine(&bytes, listed)? {
-                    *copy = MirrorsCopy { rests_until: None, conditions, sha256, fall };
+                } else if let Ok(swap) = self.examine(&bytes, listed)? {
+                    *copy = MirrorsCopy { rests_until: None, conditions, sha256, swap };
                 }
                 settings
                     .interval
@@ -129,8 +142,8 @@ impl SwapCheck<'_, '_> {
         Ok(())
     }
 
-    /// What fell in this copy, if it is a swap. The first sight of one opens an incident.
-    fn examine(&mut self, bytes: &[u8], listed: &MetaFile) -> Result<Result<Option<Violation>, Undecided>> {
+    /// The first sight of a fall opens an incident.
+    fn examine(&mut self, bytes: &[u8], listed: &MetaFile) -> Result<Result<Option<Swap>, Undecided>> {
         // Another mirror's copy may just have replaced the stored one.
         let head = self.repository.store.head();
         let Some(audited) = head.snapshot.as_ref().filter(|it| it.file.sha256 != Digest::of(bytes)) else {
@@ -168,13 +181,15 @@ impl SwapCheck<'_, '_> {
             }
             return Ok(Ok(None));
         }
-        let Some(fall) = judge.rule_on_a_second_snapshot(&first, &second) else { return Ok(Ok(None)) };
+        let Some(swap) = judge.rule_on_a_second_snapshot(&first, &second) else { return Ok(Ok(None)) };
         if matches!(self.mirrors.next_root(root, limits), Ok(Some(_))) {
             return Ok(Err(Undecided));
         }
-        if !store.has_refused_snapshot(signed.digest())? {
-            self.committer.refuse_snapshot(self.timestamp, &signed, &fall, [&audited_bytes, bytes])?;
+        if let Swap::Fall(fall) = &swap
+            && !store.has_refused_snapshot(signed.digest())?
+        {
+            self.committer.refuse_snapshot(self.timestamp, &signed, fall, [&audited_bytes, bytes])?;
         }
-        Ok(Ok(Some(fall)))
+        Ok(Ok(Some(swap)))
     }
 }

@@ -20,6 +20,7 @@ pub(super) use turn::{EndedPoll, Turn};
 use super::Settings;
 use crate::{
     audit::{Findings, Report, Verdict, WarningKind},
+    changes::Doubt,
     client::Auditors,
     fetch::SourceStats,
     quorum::Quorum,
@@ -134,6 +135,22 @@ impl Repository {
     /// The release that clients get.
     pub fn served<'h>(&self, head: &'h Head) -> Option<&'h Release> {
         head.serving.served(self.quorum.as_ref())
+    }
+
+    /// Some while it cannot be told what a watched path resolves to.
+    pub fn doubt_of_the_watch(&self) -> Option<Doubt> {
+        if self.settings.watch.is_empty() {
+            return None;
+        }
+        let swap = |since| Doubt {
+            since,
+            why: "the repository serves a second snapshot behind its timestamp".into(),
+        };
+        let of_the_roles = self.store.head().watch.as_ref().and_then(|watch| watch.doubt.clone());
+        of_the_roles
+            .into_iter()
+            .chain(self.store.status().swapped_since.map(swap))
+            .min_by_key(|doubt| doubt.since)
     }
 
     pub fn describe_key(&self) -> serde_json::Value {

@@ -126,6 +126,14 @@ impl Finding {
         Self { role: Some(SNAPSHOT.into()), found: Some(snapshot_version), ..finding }
     }
 
+    pub fn rewritten_snapshot(timestamp_version: u64, snapshot_version: u64) -> Self {
+        let message = format!(
+            "two different snapshots are signed as version {snapshot_version}, and clients may get either; publish a \
+             new version, and list its hashes in the timestamp"
+        );
+        Self::warning(WarningKind::RoleRewritten, timestamp_version, Some(SNAPSHOT), message)
+    }
+
     pub fn is_about_two_snapshots(&self) -> bool {
         self.kind == Kind::Violation(ViolationKind::Equivocation) && self.role.as_deref() == Some(SNAPSHOT)
     }

@@ -30,7 +30,7 @@ pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
     Authentic, Case, Cleared, Conviction, FallenLeaf, Judge, LastSigned, NamedSnapshot, Need, Rebuilt,
-    Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Trust, VersionSearch,
+    Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Swap, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use kind::{Kind, ViolationKind, WarningKind};

@@ -1,13 +1,17 @@
 //! What a release changed. No I/O, and no ruling depends on it.
 
+mod delegations;
 mod roots;
 mod signers;
 mod targets;
+mod watch;
 mod words;
 
+pub use delegations::delegation_changes;
 pub use roots::RootChanges;
 use serde::{Deserialize, Serialize};
-pub use targets::{TargetChange, TargetChanges, TargetEvent, WatchPattern};
+pub use targets::{Resolved, TargetChange, TargetChanges, TargetEvent, paths_that_differ};
+pub use watch::{Doubt, Reach, VerifiedRelease, WatchPattern, Watchlist};
 
 use crate::{
     digest::Digest,
@@ -92,10 +96,9 @@ impl Change {
 
     /// Whether it only renews the timestamp or the snapshot.
     pub fn is_a_refresh(&self) -> bool {
-        let target_count = self.targets.as_ref().map_or(0, |targets| targets.target_count);
         !self.first_of_epoch
             && self.root_changes.is_empty()
             && self.roles.role_count == 0
-            && target_count == 0
+            && self.targets.as_ref().is_none_or(TargetChanges::is_empty)
     }
 }

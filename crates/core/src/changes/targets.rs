@@ -1,14 +1,12 @@
-//! Which targets a release added, changed or removed, and which of them someone watches.
+//! Which targets a release added, changed or removed.
 
-use std::str::FromStr;
-
-use glob::Pattern;
 use serde::{Deserialize, Serialize};
 
 use super::{MOST_LISTED, shortened};
 use crate::{
+    digest::Digest,
     names::named_enum,
-    tuf::{Content, wildcard},
+    tuf::{Content, Found, Targets},
 };
 
 /// Watched ones may go beyond the usual number, until their paths take this much.
@@ -19,53 +17,42 @@ named_enum! {
     TargetEvent { Added = "added", Changed = "changed", Removed = "removed" }
 }
 
-impl TargetEvent {
-    pub fn between(old: Option<&Content>, new: Option<&Content>) -> Option<Self> {
-        match (old, new) {
-            (None, Some(_)) => Some(Self::Added),
-            (Some(_), None) => Some(Self::Removed),
-            (Some(old), Some(new)) if !is_the_same_file(old, new) => Some(Self::Changed),
-            _ => None,
-        }
+named_enum! {
+    Aspect { Length = "length", Hashes = "hashes", Custom = "custom", Role = "role" }
+}
+
+/// All that a client's search finds out about a target.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Resolved {
+    content: Content,
+    custom: Option<Digest>,
+    role: String,
+}
+
+impl Resolved {
+    pub fn of(found: Found) -> Self {
+        Self { content: found.content, custom: found.custom, role: found.listed_by.role.to_string() }
+    }
+
+    /// What one role says, whether or not a search would come to it.
+    pub fn in_role(name: &str, role: &Targets, path: &str) -> Option<Self> {
+        let content = role.targets.get(path)?.clone();
+        Some(Self { content, custom: role.customs.get(path).copied(), role: name.to_owned() })
     }
 }
 
-/// A tool may add a second kind of hash, or write one in another case.
-fn is_the_same_file(old: &Content, new: &Content) -> bool {
-    let mut shared = old.clone();
-    shared.hashes.retain(|name, _| new.hashes.contains_key(name));
-    let agree = shared.hashes.iter().all(|(name, hash)| hash.eq_ignore_ascii_case(&new.hashes[name]));
-    old == new || (old.length == new.length && agree && shared.is_pinned())
-}
-
-/// A shell pattern for target paths. Its `*` also matches `/`, so that a watch errs on the side of telling.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct WatchPattern(Pattern);
-
-impl FromStr for WatchPattern {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match wildcard(text) {
-            Ok(_) if text.is_empty() => Err("expected a target's path, or a pattern such as acme/*".into()),
-            pattern => pattern.map(Self).map_err(|problem| problem.message),
-        }
-    }
-}
-
-impl TryFrom<String> for WatchPattern {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl WatchPattern {
-    pub fn matches(&self, path: &str) -> bool {
-        self.0.matches(path)
-    }
+/// The paths that two versions of a role list differently.
+pub fn paths_that_differ<'a>(
+    old: Option<&'a Targets>,
+    new: Option<&'a Targets>,
+) -> impl Iterator<Item = &'a str> {
+    let entry =
+        |role: Option<&'a Targets>, path: &str| Some((role?.targets.get(path)?, role?.customs.get(path)));
+    let paths = |role: Option<&'a Targets>| role.into_iter().flat_map(|role| role.targets.keys());
+    let mut all = Vec::from_iter(paths(old).chain(paths(new)).map(String::as_str));
+    all.sort();
+    all.dedup();
+    all.into_iter().filter(move |path| entry(old, path) != entry(new, path))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,42 +60,86 @@ pub struct TargetChange {
     pub path: String,
     pub change: TargetEvent,
     pub watched: bool,
+    /// The role that lists it, or that listed it last.
+    #[serde(default)]
+    pub role: Option<String>,
+    #[serde(default)]
+    pub differs: Vec<Aspect>,
 }
 
+impl TargetChange {
+    /// Any difference is a change. A hash that is only added may be another file's, and be the only one next time.
+    pub fn between(path: &str, old: Option<&Resolved>, new: Option<&Resolved>) -> Option<Self> {
+        let (change, role, differs) = match (old, new) {
+            _ if old == new => return None,
+            (Some(old), Some(new)) => {
+                let is_different = |aspect: &Aspect| match aspect {
+                    Aspect::Length => old.content.length != new.content.length,
+                    Aspect::Hashes => old.content.hashes != new.content.hashes,
+                    Aspect::Custom => old.custom != new.custom,
+                    Aspect::Role => old.role != new.role,
+                };
+                (TargetEvent::Changed, &new.role, Aspect::ALL.iter().copied().filter(is_different).collect())
+            }
+            (Some(old), None) => (TargetEvent::Removed, &old.role, Vec::new()),
+            (None, _) => (TargetEvent::Added, &new?.role, Vec::new()),
+        };
+        Some(Self { path: path.to_owned(), change, watched: false, role: Some(shortened(role)), differs })
+    }
+}
+
+/// What only the role files show.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TargetChanges {
     /// The watched ones come first.
     pub targets: Vec<TargetChange>,
     pub target_count: u64,
     pub watched_count: u64,
+    /// In words.
+    #[serde(default)]
+    pub delegation_changes: Vec<String>,
+    #[serde(default)]
+    pub delegation_change_count: u64,
 }
 
 impl TargetChanges {
-    pub fn note(&mut self, path: &str, change: TargetEvent, watched: bool) {
+    pub fn is_empty(&self) -> bool {
+        self.target_count == 0 && self.delegation_change_count == 0
+    }
+
+    pub fn note(&mut self, change: &TargetChange) {
         self.target_count += 1;
-        self.watched_count += u64::from(watched);
-        self.list(path, change, watched);
+        self.watched_count += u64::from(change.watched);
+        self.list(change);
+    }
+
+    pub fn note_a_delegation(&mut self, sentence: String) {
+        self.delegation_change_count += 1;
+        if self.delegation_changes.len() < MOST_LISTED {
+            self.delegation_changes.push(sentence);
+        }
     }
 
     /// For what a later deep audit of the same release has found.
     pub fn extend(&mut self, more: &Self) {
         self.target_count += more.target_count;
         self.watched_count += more.watched_count;
-        for target in &more.targets {
-            self.list(&target.path, target.change, target.watched);
-        }
+        more.targets.iter().for_each(|change| self.list(change));
+        self.delegation_change_count += more.delegation_change_count;
+        self.delegation_changes.extend(more.delegation_changes.iter().cloned());
+        self.delegation_changes.truncate(MOST_LISTED);
     }
 
-    fn list(&mut self, path: &str, change: TargetEvent, watched: bool) {
+    fn list(&mut self, change: &TargetChange) {
         let watched_so_far = self.targets.partition_point(|target| target.watched);
         if self.targets.len() >= MOST_LISTED {
             let bytes = || self.targets.iter().map(|it| it.path.len() + BYTES_BESIDE_A_PATH).sum::<usize>();
-            if !watched || (watched_so_far == self.targets.len() && bytes() > MOST_BYTES_OF_WATCHED) {
+            if !change.watched || (watched_so_far == self.targets.len() && bytes() > MOST_BYTES_OF_WATCHED) {
                 return;
             }
             self.targets.pop_if(|last| !last.watched);
         }
-        let place = if watched { watched_so_far } else { self.targets.len() };
-        self.targets.insert(place, TargetChange { path: shortened(path), change, watched });
+        let place = if change.watched { watched_so_far } else { self.targets.len() };
+        self.targets.insert(place, TargetChange { path: shortened(&change.path), ..change.clone() });
     }
 }

@@ -1,6 +1,6 @@
 //! A change as people read it. Names are escaped, so the text is safe in a terminal, a page and a feed.
 
-use super::{Change, RoleChange, TargetChange};
+use super::{Change, RoleChange, TargetChange, targets::Aspect};
 use crate::{fault::Quoted, names::counted};
 
 impl Change {
@@ -18,6 +18,9 @@ impl Change {
         }
         if self.roles.role_count > 0 {
             parts.push(format!("{} changed", counted(self.roles.role_count, "role", "roles")));
+        }
+        if let Some(count @ 1..) = self.targets.as_ref().map(|targets| targets.delegation_change_count) {
+            parts.push(counted(count, "change to delegations", "changes to delegations"));
         }
         if let Some(targets) = self.targets.as_ref().filter(|targets| targets.target_count > 0) {
             parts.push(format!("{} changed", counted(targets.target_count, "target", "targets")));
@@ -46,9 +49,14 @@ impl Change {
         );
         if let Some(targets) = &self.targets {
             list(
-                &mut targets.targets.iter().map(target_line),
+                &mut targets.targets.iter().map(TargetChange::line),
                 targets.target_count,
                 ["more target", "more targets"],
+            );
+            list(
+                &mut targets.delegation_changes.iter().cloned(),
+                targets.delegation_change_count,
+                ["more change to delegations", "more changes to delegations"],
             );
         }
         list(&mut self.roles.roles.iter().map(role_line), self.roles.role_count, ["more role", "more roles"]);
@@ -59,8 +67,19 @@ impl Change {
     }
 }
 
-fn target_line(TargetChange { path, change, watched }: &TargetChange) -> String {
-    format!("{}target {} is {change}", if *watched { "watched " } else { "" }, Quoted(path))
+impl TargetChange {
+    pub fn line(&self) -> String {
+        let watched = if self.watched { "watched " } else { "" };
+        let describe = |aspect: &Aspect| match (aspect, &self.role) {
+            (Aspect::Role, Some(role)) => format!("role, which is now {}", Quoted(role)),
+            _ => aspect.to_string(),
+        };
+        let details = match Vec::from_iter(self.differs.iter().map(describe)) {
+            aspects if aspects.is_empty() => String::new(),
+            aspects => format!(" ({})", aspects.join(", ")),
+        };
+        format!("{watched}target {} is {}{details}", Quoted(&self.path), self.change)
+    }
 }
 
 fn role_line(RoleChange { name, previous, found }: &RoleChange) -> String {

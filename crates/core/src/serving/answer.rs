@@ -42,6 +42,11 @@ pub struct RoleSearch<'a> {
 }
 
 impl RoleSearch<'_> {
+    /// If none has it.
+    pub fn may_redirect(&self) -> bool {
+        self.indexes.first().is_none_or(|roles| !roles.withheld.contains(&self.role))
+    }
+
     pub fn find_in<'f>(&self, files: &'f RoleFiles) -> Option<&'f RoleFile> {
         files.of_role(&self.role).find(|file| self.version.is_none_or(|wanted| file.version == wanted))
     }

@@ -22,6 +22,10 @@ pub struct VerifiedRoles {
     /// Whether a bin without a file here is empty: a prefix tree has no leaf for it, and no role has failed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub other_bins_are_empty: bool,
+    /// Roles whose files are bad here, and that watched paths depend on. A client that can read such a file would get
+    /// a change that nobody is told of, so none is sent to it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub withheld: Vec<String>,
 }
 
 impl VerifiedRoles {
@@ -99,6 +103,26 @@ impl RoleFiles {
     pub fn of_role<'a>(&'a self, role: &str) -> impl Iterator<Item = &'a RoleFile> {
         let start = self.0.partition_point(|file| file.role.as_str() < role);
         self.0[start..].iter().take_while(move |file| file.role == role)
+    }
+
+    /// Each role whose files, or the keys that they are verified against, are not the same in both. With its entries in each.
+    pub fn roles_that_differ_in<'a>(
+        &'a self,
+        new: &'a Self,
+    ) -> Vec<(&'a str, &'a [RoleFile], &'a [RoleFile])> {
+        let (mut old, mut new, mut roles) = (self.all(), new.all(), Vec::new());
+        while let Some(role) = old.first().into_iter().chain(new.first()).map(|file| file.role.as_str()).min()
+        {
+            let [before, after] = [&mut old, &mut new].map(|files| {
+                let count = files.iter().take_while(|file| file.role == role).count();
+                files.split_off(..count).unwrap_or_default()
+            });
+            let essence = |file: &RoleFile| (file.delegate, file.file.sha256);
+            if !before.iter().map(essence).eq(after.iter().map(essence)) {
+                roles.push((role, before, after));
+            }
+        }
+        roles
     }
 
     pub fn of_delegate(&self, delegate: &Delegate) -> Option<&RoleFile> {

@@ -70,9 +70,9 @@ impl Delegation {
 /// TAP 15. There can be 2^32 bins, so they are computed and never listed.
 #[derive(Clone, Debug)]
 pub struct Bins {
-    prefix: String,
-    bit_length: u32,
-    signers: Signers,
+    pub prefix: String,
+    pub bit_length: u32,
+    pub signers: Signers,
 }
 
 impl Bins {

@@ -3,7 +3,10 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{Budget, Content, Delegate, Delegation, Scope, Targets};
-use crate::fault::{Cause, Checked, Fault, Quoted, malformed, separate};
+use crate::{
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Quoted, malformed, separate},
+};
 
 /// Bounds the work that one publisher's delegations can cause.
 const MOST_VISITS: usize = 128;
@@ -25,6 +28,7 @@ pub trait RoleLoader {
 #[derive(Clone, Debug)]
 pub struct Found {
     pub content: Content,
+    pub custom: Option<Digest>,
     /// Of several that agree, the first.
     pub listed_by: Delegate,
 }
@@ -104,8 +108,9 @@ impl<L: RoleLoader> Search<'_, L> {
             return Err(Cause::TooLarge.because(message).into());
         }
         let role = self.loader.load(delegate)?;
-        if let Some(content) = role.targets.get(self.path) {
-            return Ok(Resolution::Found(Found { content: content.clone(), listed_by: delegate.clone() }));
+        if let Some(content) = role.targets.get(self.path).cloned() {
+            let custom = role.customs.get(self.path).copied();
+            return Ok(Resolution::Found(Found { content, custom, listed_by: delegate.clone() }));
         }
         if role.delegations.is_empty() {
             return Ok(Resolution::Absent);
@@ -162,6 +167,7 @@ mod tests {
     fn winner(votes: &str, needed: usize) -> Result<Option<u64>, ()> {
         let found = |length: u32| Found {
             content: Content { length: Some(length.into()), ..Content::default() },
+            custom: None,
             listed_by: Delegate { role: "a".into(), signers: Signers::default() },
         };
         let vote = |vote: char| {

@@ -83,6 +83,7 @@ impl DeepAudit {
             top_level: self.file.map(|(_, root)| Delegate::top_level(&real_root(root)).identity()),
             has_merkle_files: false,
             other_bins_are_empty: false,
+            withheld: Vec::new(),
         }
     }
 }

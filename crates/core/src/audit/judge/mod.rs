@@ -20,7 +20,7 @@ pub use case::{Case, FallenLeaf, NamedSnapshot, Need, Rebuilt, Rival, Source};
 
 pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
-pub use second_snapshot::SecondSnapshot;
+pub use second_snapshot::{SecondSnapshot, Swap};
 pub use sight::Sight;
 pub use standing::Standing;
 

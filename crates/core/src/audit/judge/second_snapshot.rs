@@ -14,6 +14,13 @@ pub struct SecondSnapshot<'a> {
     pub seen_in: Option<u64>,
 }
 
+pub enum Swap {
+    /// An equivocation.
+    Fall(Violation),
+    /// A warning. Clients that go straight to the repository may get roles that the auditor never saw.
+    WithoutAFall,
+}
+
 impl Judge<'_> {
     /// Whether another snapshot behind this signed timestamp could be proved a fault. While a reset is pending, it
     /// could be the first of the next epoch.
@@ -21,15 +28,14 @@ impl Judge<'_> {
         signed.names_snapshot_loosely() && !self.history.epoch.awaits_a_reset()
     }
 
-    /// What fell, if that makes an equivocation. A snapshot in which nothing fell harms no client.
-    pub fn rule_on_a_second_snapshot(
-        &self,
-        audited: &Snapshot,
-        second: &SecondSnapshot,
-    ) -> Option<Violation> {
+    /// None if it proves nothing.
+    pub fn rule_on_a_second_snapshot(&self, audited: &Snapshot, second: &SecondSnapshot) -> Option<Swap> {
         let epoch = &self.history.epoch;
         let could_be_a_replay = second.seen_in.is_some_and(|seen_in| seen_in < epoch.name)
             && !epoch.snapshot_is_since(second.signed, epoch.name);
-        if could_be_a_replay { None } else { fall_between(audited, second.parsed).ok()? }
+        if could_be_a_replay {
+            return None;
+        }
+        Some(fall_between(audited, second.parsed).ok()?.map_or(Swap::WithoutAFall, Swap::Fall))
     }
 }
