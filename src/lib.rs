@@ -27,7 +27,7 @@
 
 mod check;
 mod cli;
-
+mod command;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -44,6 +44,6 @@ pub use cli::main;
 use tuf_auditor_client::{self as client, fetch, local, tls};
 pub use tuf_auditor_client::{Answer, Auditors, Error, Outcome, Reply};
 use tuf_auditor_core::{
-    audit, changes, digest, fault, limits, merkle, names, prefix, quorum, remote, round, serving, time, tuf,
-    workers,
+    audit, changes, digest, fault, limits, merkle, messages, names, prefix, quorum, remote, round, serving,
+    time, tuf, workers,
 };

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     audit::Verdict,
-    node::{SingleAudit, check_the_export, export_once},
+    node::{SingleAudit, check_the_export, export_once, send_once},
     round::PollOptions,
     server::{Node, PublicUrl},
 };
@@ -57,6 +57,7 @@ impl Audit {
                     };
                     let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
                     auditor.progress.finish_and_clear();
+                    send_once(&auditor.repository, auditor.clock.expiry_time());
                     outcome
                 })
             });

@@ -37,7 +37,7 @@ pub struct Config {
     lease: Duration,
     pub listen: SocketAddr,
     pub port: Port,
-    repositories: Vec<Settings>,
+    pub repositories: Vec<Settings>,
     map: Option<Arc<Map>>,
 }
 

@@ -9,7 +9,7 @@ const GROUPS: [(&str, &[&str]); 4] = [
     ("If you install from one", &["verify", "client", "log", "evidence"]),
     (
         "If you run an auditor",
-        &["run", "audit", "status", "changes", "incidents", "key", "config", "backup", "restore"],
+        &["run", "audit", "status", "changes", "incidents", "notify", "key", "config", "backup", "restore"],
     ),
     ("Other commands", &["demo", "completions", "man"]),
 ];

@@ -8,6 +8,7 @@ mod client;
 mod config;
 mod demo;
 mod help;
+mod notify;
 mod operate;
 mod options;
 mod output;
@@ -61,6 +62,9 @@ enum Command {
     /// List, acknowledge and export incidents
     #[command(subcommand)]
     Incidents(operate::Incidents),
+    /// Try the set-up for messages
+    #[command(subcommand)]
+    Notify(Box<notify::Notify>),
     /// Make or show an auditor key
     #[command(subcommand)]
     Key(operate::Key),
@@ -108,12 +112,14 @@ pub fn main() -> ExitCode {
     let parsed =
         help::grouped(Arguments::command()).try_get_matches().and_then(|it| Arguments::from_arg_matches(&it));
     let Arguments { command, log_format } = parsed.unwrap_or_else(|error| exit_with(error));
-    let level = match command {
-        Command::Run(_) => "info",
-        Command::Demo(_) => "off",
-        _ => "warn",
+    let levels = match command {
+        Command::Run(_) => "info".into(),
+        Command::Demo(_) => "off".into(),
+        // Its audits are only rehearsals, and it prints what they find.
+        Command::Check(_) => format!("warn,{}=off", crate::store::LOG_OF_MESSAGES),
+        _ => "warn".into(),
     };
-    start_logging(log_format, level);
+    start_logging(log_format, &levels);
     raise_open_file_limit();
     let failure = match command {
         // These answer yes or no, and a check that could not be made is a no.
@@ -147,6 +153,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Verify(verify) => return verify.execute(),
         Command::Evidence(evidence) => return evidence.execute(),
         Command::Client(client) => return client.execute(),
+        Command::Notify(notify) => return notify.execute(),
         Command::Demo(demo) => demo.execute()?,
         Command::Run(run) => run.execute()?,
         Command::Status(status) => status.execute()?,
@@ -177,9 +184,9 @@ fn execute(command: Command) -> Result<u8> {
     Ok(0)
 }
 
-fn start_logging(format: LogFormat, level: &str) {
+fn start_logging(format: LogFormat, levels: &str) {
     let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new(format!("off,tuf_auditor={level}")));
+        .unwrap_or_else(|_| EnvFilter::new(format!("off,tuf_auditor={levels}")));
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
@@ -19,7 +19,7 @@ use crate::{
     client::Auditors,
     fetch::{Location, SecretFile},
     limits::DEEPEST_JSON,
-    node::{Destination, Settings},
+    node::{Channel, Destination, Settings, Webhook},
     server::PublicUrl,
     store::{DatabaseUrl, check_name},
     time::parse_positive_duration,
@@ -77,7 +77,7 @@ impl<'de> Deserialize<'de> for Size {
 }
 
 /// Flags, the top of a config file, or one `[[repository]]` in it.
-#[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+#[derive(Clone, Default, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 pub struct Options {
     /// The metadata base URL, or a directory
@@ -132,6 +132,19 @@ pub struct Options {
     #[arg(long)]
     #[serde(skip)]
     accept_clock: bool,
+
+    /// POST each incident, watched change, new root and lasting failure here, as JSON that Slack also takes
+    #[arg(long, value_name = "URL", help_heading = "Messages")]
+    notify_url: Option<String>,
+    /// A file with that URL, which keeps it out of the list of processes
+    #[arg(long, value_name = "FILE", help_heading = "Messages")]
+    notify_url_file: Option<PathBuf>,
+    /// A shell command that gets the same JSON on its input
+    #[arg(long, value_name = "COMMAND", help_heading = "Messages")]
+    notify_command: Option<String>,
+    /// How long a failure must last to be told [default: 10m]
+    #[arg(long, value_name = "DURATION", help_heading = "Messages")]
+    notify_after: Option<Span>,
 
     /// Keep history in PostgreSQL, shared with other nodes: postgres://USER@HOST/NAME [env: TUF_AUDITOR_DATABASE]
     #[arg(long, value_name = "URL", help_heading = "Several nodes")]
@@ -253,7 +266,11 @@ impl Options {
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
             basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
+            notify_command notify_after
         );
+        if self.notify_url.is_none() && self.notify_url_file.is_none() {
+            inherit!(notify_url notify_url_file);
+        }
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.watch.extend(fallback.watch.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
@@ -303,6 +320,7 @@ impl Options {
             &mut self.token_file,
             &mut self.basic_auth_file,
             &mut self.auditors,
+            &mut self.notify_url_file,
             &mut self.database_password_file,
             &mut self.map,
             &mut self.roots,
@@ -318,7 +336,18 @@ impl Options {
         self
     }
 
+    fn channels(&self) -> Result<Vec<Channel>> {
+        let webhook = match (self.notify_url.clone(), self.notify_url_file.clone()) {
+            (Some(_), Some(_)) => bail!("notify_url and notify_url_file exclude each other; remove one"),
+            (url, file) => url.map(Webhook::Url).or(file.map(Webhook::File)),
+        };
+        let command = self.notify_command.clone().map(Channel::Command);
+        let channels = Vec::from_iter(webhook.map(Channel::Webhook).into_iter().chain(command));
+        channels.iter().try_for_each(Channel::check).map(|()| channels)
+    }
+
     pub fn into_settings(self) -> Result<Settings> {
+        let channels = self.channels()?;
         let (name, urls) = (
             self.name.unwrap_or_else(|| "default".into()),
             Vec::from_iter(self.url.into_iter().chain(self.urls)),
@@ -381,6 +410,8 @@ impl Options {
             ca_file: self.ca_file,
             secret: SecretFile::one_of(self.token_file, self.basic_auth_file)?,
             export: self.export,
+            channels,
+            notify_after: duration(self.notify_after, defaults.notify_after),
             limits,
             ..defaults
         })

@@ -5,6 +5,7 @@ use std::{io::Write, path::PathBuf};
 use anyhow::{Result, bail};
 
 use crate::{
+    command::shell_word,
     server::admin::{self, Request},
     store::{Address, Database, DatabaseUrl, Histories, StateDir},
 };
@@ -62,7 +63,7 @@ impl Place {
     /// For a command that a message suggests. The URL may hold a password.
     pub fn flag(&self) -> String {
         match self {
-            Self::Directory(state) => format!("--state {}", state.display()),
+            Self::Directory(state) => format!("--state {}", shell_word(&state.to_string_lossy())),
             Self::Database(_) => "--database URL".into(),
         }
     }

@@ -7,8 +7,8 @@ mod deep;
 mod destination;
 mod export;
 mod gather;
+mod messages;
 mod polling;
-
 mod repository;
 mod serving;
 mod settings;
@@ -22,6 +22,7 @@ pub use cluster::{Membership, SingleAudit};
 pub use deep::MapAudit;
 pub use destination::Destination;
 pub use export::{DEFAULT_LOG_PAGE, check_the_export, export_once, keep_exporting};
+pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;

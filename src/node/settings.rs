@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use super::Destination;
+use super::{Channel, Destination};
 use crate::{
     audit::Policy,
     changes::WatchPattern,
@@ -39,6 +39,9 @@ pub struct Settings {
     pub ca_file: Option<PathBuf>,
     pub secret: Option<SecretFile>,
     pub export: Option<Destination>,
+    pub channels: Vec<Channel>,
+    /// How long a failure must last to be told.
+    pub notify_after: Duration,
     pub limits: Limits,
 }
 
@@ -68,6 +71,8 @@ impl Settings {
             ca_file: None,
             secret: None,
             export: None,
+            channels: Vec::new(),
+            notify_after: Duration::from_secs(600),
             limits: Limits::DEFAULT,
         }
     }

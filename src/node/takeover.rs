@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::{Repository, Settings, upgrade::upgrade};
+use super::{Channel, Repository, Settings, upgrade::upgrade};
 use crate::{
     serving::Event,
     signer::Signer,
@@ -18,6 +18,7 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
     let root = store.current_root()?;
     adopt(store, settings, signer, &root)?;
     // The settings may have changed since the last run.
+    store.use_the_channels(&Vec::from_iter(settings.channels.iter().map(Channel::name)))?;
     let mut events = Vec::new();
     match store.head().roles.clone() {
         Some(roles) if settings.deep => events.push(Event::RolesVerified(roles)),

@@ -148,6 +148,16 @@ impl Scrape {
                 )?;
             }
         }
+        for channel in ["notify_url", "notify_command"] {
+            let is_used = repository.settings.channels.iter().any(|it| it.name() == channel);
+            let backlog = if is_used { head.outbox.backlog(channel) } else { 0 };
+            set(
+                "notify_backlog_messages",
+                "Messages that are not yet sent.",
+                &[("channel", channel)],
+                backlog,
+            )?;
+        }
         let (report, passed) = (status.report.as_ref(), head.history.passed.as_ref());
         let fetched =
             repository.mirrors.iter().chain(&repository.peers).map(|source| source.bytes.load(Relaxed)).sum();

@@ -78,6 +78,10 @@ impl Node {
             if let Some(deep) = auditor.deep.take() {
                 start_a_thread("deep", &repository, move || deep.keep_following())?;
             }
+            for channel in &repository.settings.channels {
+                let (sender, own) = (node::Sender::new(channel, &repository.settings)?, repository.clone());
+                start_a_thread("notify", &repository, move || node::keep_sending(own, sender))?;
+            }
             start_a_thread("poll", &repository, move || node::keep_polling(auditor))?;
         }
         drop(inside);

@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::{Store, Transaction, Watch, encoding::decode, head::ChangeIndex, records::change_key};
 use crate::{
     changes::{Change, TargetChanges},
+    messages::Message,
     time::whole_seconds,
 };
 
@@ -99,7 +100,11 @@ impl Transaction<'_> {
             index.watched_changes_total += targets.watched_count;
             index.last_watched_change = Some(jiff::Timestamp::now());
         }
-        if targets.is_empty() && self.store.change(sequence)?.is_some_and(|change| change.targets.is_some()) {
+        let entry =
+            self.store.change(sequence)?.ok_or_else(|| self.store.damage("an entry of its record is gone"));
+        if targets.watched_count > 0 {
+            self.send(Message::of_watched_changes(&entry?, targets))?;
+        } else if targets.is_empty() && entry.is_ok_and(|entry| entry.targets.is_some()) {
             return Ok(());
         }
         let amend = |change: &mut Change| {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     changes::{Doubt, WatchPattern},
@@ -58,6 +58,8 @@ pub struct Head {
     pub skipped_total: u64,
     #[serde(default)]
     pub changes: ChangeIndex,
+    #[serde(default)]
+    pub outbox: Outbox,
 }
 
 /// What the watch remembers.
@@ -191,6 +193,7 @@ impl Head {
             open_incidents: BTreeMap::new(),
             skipped_total: 0,
             changes: ChangeIndex::default(),
+            outbox: Outbox::default(),
         }
     }
 

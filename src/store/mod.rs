@@ -13,6 +13,7 @@ mod garbage;
 mod head;
 mod histories;
 mod leaves;
+mod outbox;
 mod pages;
 mod pending_signature;
 mod postgres;
@@ -47,6 +48,8 @@ pub use garbage::HeldPages;
 pub use head::{Head, Index, Latest, Leaves, OldCopy, Watch};
 pub use histories::Histories;
 pub use leaves::Tree;
+pub use outbox::LOG_OF_MESSAGES;
+use outbox::Outbox;
 pub use pages::{Draft, Unwritten};
 pub use pending_signature::PendingSignature;
 pub use postgres::{

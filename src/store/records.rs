@@ -58,6 +58,10 @@ pub(super) fn change_key(slot: u64) -> Vec<u8> {
     numbered("change/", &[slot])
 }
 
+pub(super) fn message_key(slot: u64) -> Vec<u8> {
+    numbered("message/", &[slot])
+}
+
 pub(super) fn sighting_key(timestamp: Digest) -> Vec<u8> {
     [SIGHTINGS, &timestamp.0[..]].concat()
 }

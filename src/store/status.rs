@@ -25,6 +25,8 @@ pub struct Status {
     pub report: Option<Report>,
     pub checkpoint: Option<String>,
     pub last_ok: Option<jiff::Timestamp>,
+    /// When the first of the polls began that have not found the current timestamp signed.
+    pub unsigned_since: Option<jiff::Timestamp>,
     /// Since when a mirror serves a second snapshot behind the signed timestamp.
     pub swapped_since: Option<jiff::Timestamp>,
     pub observed_version: u64,

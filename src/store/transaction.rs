@@ -14,6 +14,7 @@ use super::{
 use crate::{
     audit::{Cleared, Incident, Judgement, Revision, Sighting},
     digest::Digest,
+    messages::Message,
     tuf::Root,
 };
 
@@ -27,6 +28,7 @@ pub struct Transaction<'a> {
     /// Of two with one key, the later counts.
     records: Vec<Record>,
     garbage: Vec<u64>,
+    pub(super) messages: Vec<Message>,
 }
 
 impl Store {
@@ -45,9 +47,10 @@ impl Store {
         shared.map(|shared| self.show_the_news(shared)).transpose()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
-        let mut transaction = Transaction { head, store: self, records: Vec::new(), garbage: Vec::new() };
+        let (records, garbage, messages) = Default::default();
+        let mut transaction = Transaction { head, store: self, records, garbage, messages };
         let result = change(&mut transaction)?;
-        let Transaction { mut head, records, garbage, .. } = transaction;
+        let Transaction { mut head, records, garbage, messages, .. } = transaction;
         let freed = &runs(self.free_pages(&before, &mut head, garbage)?);
         let commit = Commit { replaces: before.generation, head: &head, records, freed };
         match shared {
@@ -55,6 +58,7 @@ impl Store {
             _ => self.backend.commit(commit)?,
         }
         self.show(head);
+        self.log_messages(&messages);
         self.backend.discard_pages(freed)?;
         Ok(result)
     }
@@ -153,12 +157,17 @@ impl Transaction<'_> {
         self.head.format = FORMAT;
     }
 
-    pub fn open_incident(&mut self, incident: impl FnOnce(String) -> Incident, evidence: Blob) -> Result<()> {
+    pub fn open_incident(
+        &mut self,
+        incident: impl FnOnce(String) -> Incident,
+        evidence: Blob,
+    ) -> Result<Incident> {
         let number = self.head.incident_count() + 1;
         let incident = incident(Incident::id(&self.store.name, number));
         *self.head.incidents.entry(incident.kind).or_default() += 1;
         *self.head.open_incidents.entry(incident.kind).or_default() += 1;
-        self.put(records::incident_key(number), &IncidentRecord { incident, evidence })
+        self.put(records::incident_key(number), &IncidentRecord { incident: incident.clone(), evidence })
+            .map(|()| incident)
     }
 
     /// Keeps every page that the draft wrote.

@@ -17,6 +17,7 @@ mod gate;
 mod keys;
 mod library;
 mod lookup;
+mod messages;
 mod model;
 mod network;
 mod node;

@@ -238,7 +238,8 @@ fn a_refusal_outranks_an_earlier_epochs_signature_at_the_endpoint_and_in_the_exp
 
     repository.files.put("timestamp.json", envelope(&old, &repository.keys["timestamp"]));
     for folder in ["early", "late"] {
-        assert_eq!(watch.try_audit(&[&export(folder)]).exits(1, "rollback").err, "");
+        let log = watch.try_audit(&[&export(folder)]).exits(1, "rollback").err;
+        assert!(log.lines().all(|line| line.contains("event=\"incident\"")), "{log}");
         assert!(!is_exported(folder));
     }
     assert_eq!(watch.start().get(&format!("signatures/{}", digest(&old))).status, 409);

@@ -62,7 +62,8 @@ pub fn without_secrets(message: &str) -> String {
 
 fn line_without_secrets(line: &str) -> String {
     let Some((before, rest)) = line.split_once("://") else { return line.to_owned() };
-    if before.ends_with("postgres") || before.ends_with("postgresql") {
+    // All of a webhook's URL is its secret.
+    if before.ends_with("postgres") || before.ends_with("postgresql") || before.contains("notify") {
         return format!("{before}://…");
     }
     // A password may hold any character, so all is hidden up to the last that could end it.

@@ -7,6 +7,7 @@
 //! | Does an auditor's signature count? | `quorum` |
 //! | What does the built-in client accept? | `client` |
 //! | What did a release change? | `changes` |
+//! | What is a person told? | `messages` |
 //! | What does this file say, and who signed it? | `tuf`, and the two trees: `merkle` and `prefix` |
 //!
 //! Nothing here is a promise to other programs. They use `tuf-auditor-client`.
@@ -25,6 +26,8 @@ pub mod fault;
 pub mod limits;
 #[doc(hidden)]
 pub mod merkle;
+#[doc(hidden)]
+pub mod messages;
 #[doc(hidden)]
 pub mod names;
 #[doc(hidden)]

@@ -151,7 +151,7 @@ impl Member {
             };
             leaving.insert(it.name.to_owned());
             repository.set_role(Role::Leaving);
-            !repository.live().is_polling
+            repository.live().polling_since.is_none()
         });
         let moved = if moves.is_empty() { BTreeSet::new() } else { self.leases.make_moves(&moves)? };
         let made = moves.iter().filter(|it| moved.contains(it.name));

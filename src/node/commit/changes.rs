@@ -7,6 +7,7 @@ use crate::{
     audit::{Cleared, Source},
     changes::{Change, RoleChanges, RootChanges, TargetChanges},
     digest::Digest,
+    messages::Message,
     store::Transaction,
     time::whole_seconds,
     tuf::Root,
@@ -60,6 +61,7 @@ impl Committer<'_> {
         if has_other_signers {
             transaction.note_a_change_of_root_keys();
         }
+        transaction.send(Message::of_a_root(next.version(), &sentences))?;
         let blank = self.blank_entry(next, last.version, last.digest);
         transaction.append_change(Change { root_only: true, root_changes: sentences, ..blank })
     }

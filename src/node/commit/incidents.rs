@@ -8,6 +8,7 @@ use crate::{
         Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
     },
     digest::Digest,
+    messages::Message,
     serving::Blob,
     store::{Draft, Transaction},
 };
@@ -22,7 +23,8 @@ impl NewIncidents<'_> {
     pub fn open(self, transaction: &mut Transaction) -> Result<()> {
         transaction.keep(self.draft);
         for (incident, evidence) in self.incidents {
-            transaction.open_incident(|id| Incident { id, ..incident }, evidence)?;
+            let incident = transaction.open_incident(|id| Incident { id, ..incident }, evidence)?;
+            transaction.send(Message::of_an_incident(&incident, incident.what_to_do()))?;
         }
         Ok(())
     }

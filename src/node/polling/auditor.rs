@@ -123,6 +123,11 @@ impl Auditor {
         let outcome = self.lead(&mut turn).and_then(|()| self.poll_and_report(options, &mut turn));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         self.repository.note_the_root(&self.root);
+        if outcome.is_err() && repository.store.status().unsigned_since.is_none() {
+            // The same fault may keep this from being written.
+            _ = repository
+                .amend_the_status(&turn, |status| status.unsigned_since = Some(jiff::Timestamp::now()));
+        }
         let error = outcome.as_ref().err().filter(|_| !self.repository.store.was_taken_over());
         let mut live = self.repository.live();
         live.local_error = error.map(|error| format!("{error:#}")).or_else(|| turn.deep_error.clone());

@@ -34,6 +34,7 @@ pub(super) fn record_the_poll(poll: &Poll, status: &mut Status, sequence: u64, s
             refused.push(digest);
         }
     }
+    status.unsigned_since = status.unsigned_since.or(Some(started)).filter(|_| !poll.current_is_signed);
     status.awaited.update(&poll.newer, &refused, sequence, started);
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::{Auditor, agenda::Agenda};
 use crate::{
     audit::{Report, Verdict},
-    node::{Repository, deep::missed_a_file},
+    node::{Repository, deep::missed_a_file, messages::review},
     serving::Pace,
 };
 
@@ -28,6 +28,7 @@ pub fn keep_polling(mut auditor: Auditor) {
         let options = agenda.options_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(options);
         drop(polling);
+        review(&repository, None);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {
                 tracing::info!("the poll is dropped: {error:#}")

@@ -68,7 +68,7 @@ pub struct Live {
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
     role: Role,
-    pub(super) is_polling: bool,
+    pub(super) polling_since: Option<jiff::Timestamp>,
     asked: bool,
 }
 

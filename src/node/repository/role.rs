@@ -20,7 +20,7 @@ pub(in crate::node) struct Polling<'a>(&'a Repository);
 
 impl Drop for Polling<'_> {
     fn drop(&mut self) {
-        self.0.live().is_polling = false;
+        self.0.live().polling_since = None;
     }
 }
 
@@ -66,7 +66,7 @@ impl Repository {
     pub(in crate::node) fn begin_a_poll(&self) -> Polling<'_> {
         let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
-        (live.is_polling, live.asked) = (true, false);
+        (live.polling_since, live.asked) = (Some(jiff::Timestamp::now()), false);
         Polling(self)
     }
 

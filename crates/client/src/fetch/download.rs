@@ -10,7 +10,7 @@ use std::{
 use bytes::Bytes;
 use reqwest::{
     Response, StatusCode,
-    header::{AUTHORIZATION, CACHE_CONTROL, HeaderMap, HeaderValue, LOCATION},
+    header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION},
 };
 use url::Url;
 
@@ -18,7 +18,11 @@ use super::{
     connections::{Connections, InUse},
     failure::{Failure, Retry},
 };
-use crate::{fault::Cause, limits::Limit, local};
+use crate::{
+    fault::{Cause, Checked},
+    limits::Limit,
+    local,
+};
 
 const MOST_REDIRECTS: usize = 5;
 const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
@@ -36,7 +40,7 @@ impl Network {
     }
 
     /// So that one server's silence does not cost the connections to another.
-    pub(super) fn with_its_own_connections(&self) -> Self {
+    pub fn with_its_own_connections(&self) -> Self {
         Self { connections: Arc::new(self.connections.another()), timeout: self.timeout }
     }
 
@@ -76,6 +80,19 @@ impl Network {
             }
         }
         Err(refused("a redirect loop, or too many redirects"))
+    }
+
+    /// It follows no redirect, and no error shows the URL.
+    pub async fn post_json(&self, url: Url, body: Vec<u8>) -> Checked<()> {
+        let post = async {
+            let pool = self.connections.for_a_request().map_err(Failure::transport)?;
+            let request = pool.client.post(url).header(CONTENT_TYPE, "application/json").body(body);
+            let response = tokio::time::timeout(self.timeout, pool.wait_for(request.send())).await;
+            let response =
+                response.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
+            if response.status().is_success() { Ok(()) } else { Err(Failure::of_status(&response)) }
+        };
+        post.await.map_err(|failure| failure.problem)
     }
 
     pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<Download, Failure> {

@@ -1,0 +1,133 @@
+//! What a person is told, and when.
+
+mod review;
+
+pub use review::{Expiring, Failing, Told, Trouble};
+use serde_json::{Value, json};
+
+use crate::{
+    audit::Incident,
+    changes::{Change, TargetChange, TargetChanges},
+    digest::Digest,
+    names::{counted, named_enum},
+    time::whole_seconds,
+};
+
+/// In bytes. Slack and Mattermost cut a text at about 4,000 characters.
+const LONGEST_DETAILS: usize = 3000;
+
+named_enum! {
+    EventKind {
+        Incident = "incident",
+        WatchedChange = "watched_change",
+        RootChange = "root_change",
+        Expiring = "expiring",
+        Failing = "failing",
+        Recovered = "recovered",
+        Test = "test",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub event: EventKind,
+    /// It has no text from the repository.
+    pub headline: String,
+    /// Text from the repository is in quotes, with its control characters escaped.
+    pub lines: Vec<String>,
+    /// An object.
+    details: Value,
+}
+
+impl Message {
+    pub fn of_an_incident(incident: &Incident, advice: String) -> Self {
+        Self {
+            event: EventKind::Incident,
+            headline: format!("incident {}, {}", incident.id, incident.kind),
+            lines: vec![incident.story(), advice],
+            details: json!({"incident": incident}),
+        }
+    }
+
+    /// `changes` were added to `entry`.
+    pub fn of_watched_changes(entry: &Change, changes: &TargetChanges) -> Self {
+        let watched = Vec::from_iter(changes.targets.iter().filter(|target| target.watched));
+        let count = counted(changes.watched_count, "watched target", "watched targets");
+        Self {
+            event: EventKind::WatchedChange,
+            headline: format!("{count} changed ({})", entry.heading()),
+            lines: watched.iter().copied().map(TargetChange::line).collect(),
+            details: json!({
+                "sequence": entry.sequence,
+                "timestamp_version": entry.timestamp_version,
+                "targets": watched,
+                "watched_count": changes.watched_count,
+            }),
+        }
+    }
+
+    pub fn of_a_root(version: u64, sentences: &[String]) -> Self {
+        Self {
+            event: EventKind::RootChange,
+            headline: format!("new root {version}"),
+            lines: sentences.to_vec(),
+            details: json!({"root_version": version, "root_changes": sentences}),
+        }
+    }
+
+    pub fn test() -> Self {
+        let headline = "this is a test, and nothing is wrong".into();
+        Self { event: EventKind::Test, headline, lines: Vec::new(), details: json!({}) }
+    }
+
+    /// `number` counts the repository's messages.
+    pub fn to_json(&self, repository: &str, number: u64, now: jiff::Timestamp) -> Value {
+        let id = Digest::of(json!([repository, number, now, self.headline]).to_string()).to_string();
+        let mut message = self.details.clone();
+        message["id"] = id[..32].into();
+        message["event"] = self.event.name().into();
+        message["repository"] = repository.into();
+        message["time"] = json!(whole_seconds(now));
+        message["text"] = self.text(repository).into();
+        message
+    }
+
+    /// The details stand in a code block, where neither Slack nor Mattermost reads any markup.
+    fn text(&self, repository: &str) -> String {
+        let mut details = Vec::from_iter(self.lines.iter().map(|line| inert(line))).join("\n");
+        if details.len() > LONGEST_DETAILS {
+            details.truncate(details.floor_char_boundary(LONGEST_DETAILS));
+            details.push('…');
+        }
+        let heading = format!("tuf-auditor, {repository}: {}", self.headline);
+        if details.is_empty() { heading } else { format!("{heading}\n```\n{details}\n```") }
+    }
+}
+
+/// Escapes what could end the block, or mention someone or link from inside it.
+fn inert(line: &str) -> String {
+    let mut text = String::new();
+    for character in line.chars() {
+        match character {
+            '<' | '>' | '&' | '@' | '`' => text.extend(character.escape_unicode()),
+            _ if character.is_control() => text.extend(character.escape_unicode()),
+            _ => text.push(character),
+        }
+    }
+    // Slack links an address even there.
+    text.replace("://", ":\\u{2f}/")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_from_a_repository_can_neither_mention_nor_link_nor_leave_its_block() {
+        let hostile = "```\n<!channel> @all <https://example.org|x> &amp;".to_owned();
+        let text = Message::of_a_root(2, &[hostile, "é".repeat(9000)]).text("example");
+        assert!(text.starts_with("tuf-auditor, example: new root 2\n```\n") && text.ends_with("é…\n```"));
+        assert_eq!((text.matches('`').count(), text.lines().count()), (6, 5));
+        assert!(!text.contains(['<', '>', '@', '&']) && !text.contains("://") && text.len() < 3100);
+    }
+}

@@ -1,0 +1,91 @@
+//! Where messages go: to a webhook, or to a command.
+
+use std::{fmt, path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use serde_json::Value;
+use tokio::runtime::Runtime;
+use url::Url;
+
+use crate::{command, fetch::Network, local, mirrors, node::Settings};
+
+#[derive(Clone, PartialEq)]
+pub enum Channel {
+    Webhook(Webhook),
+    Command(String),
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Webhook {
+    Url(String),
+    /// It is read for each message, so it may be replaced at any time.
+    File(PathBuf),
+}
+
+/// A URL or a command may be a secret.
+impl fmt::Debug for Channel {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl Channel {
+    /// In messages, in metrics and in the store.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Webhook(_) => "notify_url",
+            Self::Command(_) => "notify_command",
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match self {
+            Self::Webhook(webhook) => webhook.url().map(drop),
+            Self::Command(line) if line.trim().is_empty() => {
+                bail!("notify_command is empty; give a command, or leave it out")
+            }
+            Self::Command(_) => Ok(()),
+        }
+    }
+}
+
+impl Webhook {
+    fn url(&self) -> Result<Url> {
+        let (text, place) = match self {
+            Self::Url(text) => (text.clone(), "notify_url".to_owned()),
+            Self::File(file) => (local::read_text(file)?, file.display().to_string()),
+        };
+        let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.filter(|_| !text.trim().contains(char::is_whitespace));
+        url.with_context(|| format!("{place} must be one URL that starts with https:// or http://"))
+    }
+}
+
+pub struct Sender {
+    pub channel: Channel,
+    network: Network,
+    timeout: Duration,
+    runtime: Runtime,
+}
+
+impl Sender {
+    pub fn new(channel: &Channel, settings: &Settings) -> Result<Self> {
+        let (network, runtime) = (settings.network()?, mirrors::runtime()?);
+        Ok(Self { channel: channel.clone(), network, timeout: settings.timeout, runtime })
+    }
+
+    pub fn send(&self, message: &Value) -> Result<()> {
+        let line = format!("{message}\n").into_bytes();
+        let outcome = match &self.channel {
+            Channel::Webhook(webhook) => self.post(webhook, line),
+            Channel::Command(command) => command::run(command, &line, self.timeout),
+        };
+        outcome.with_context(|| format!("{} has failed", self.channel.name()))
+    }
+
+    fn post(&self, webhook: &Webhook, body: Vec<u8>) -> Result<()> {
+        // Messages are rare, and a connection that has idled since the last is likely to be dead.
+        let network = self.network.with_its_own_connections();
+        Ok(self.runtime.block_on(network.post_json(webhook.url()?, body))?)
+    }
+}

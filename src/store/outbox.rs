@@ -1,0 +1,126 @@
+//! The messages that are still to be sent. Each is committed together with what it tells of.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Store, Transaction, records::message_key};
+use crate::messages::{EventKind, Message, Told};
+
+/// Beyond this, the oldest are lost.
+const SLOTS: u64 = 10_000;
+/// The `tracing` target of the line that each message gets.
+pub const LOG_OF_MESSAGES: &str = "tuf_auditor::messages";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Outbox {
+    /// Counts the messages.
+    last: u64,
+    /// By channel, the last message that it has taken. Without any channel, none is kept.
+    sent: BTreeMap<String, u64>,
+    pub told: Told,
+}
+
+impl Outbox {
+    pub fn backlog(&self, channel: &str) -> u64 {
+        self.sent.get(channel).map_or(0, |sent| self.last - sent)
+    }
+}
+
+impl Store {
+    /// A new channel gets the messages from now on. A run without any leaves its messages to the earlier channels.
+    pub fn use_the_channels(&self, channels: &[&str]) -> Result<()> {
+        let known = &self.head().outbox.sent;
+        if channels.is_empty()
+            || (known.len() == channels.len() && channels.iter().all(|&it| known.contains_key(it)))
+        {
+            return Ok(());
+        }
+        self.commit(|transaction| {
+            let outbox = &mut transaction.head.outbox;
+            // One that takes the place of another takes over its backlog.
+            let start = outbox.sent.values().min().copied().unwrap_or(outbox.last);
+            if outbox.sent.is_empty() {
+                outbox.told = Told::default();
+            }
+            outbox.sent =
+                channels.iter().map(|&it| (it.to_owned(), *outbox.sent.get(it).unwrap_or(&start))).collect();
+            Ok(())
+        })
+    }
+
+    /// With its number.
+    pub fn next_message(&self, channel: &str) -> Result<Option<(u64, Value)>> {
+        let outbox = &self.head().outbox;
+        let Some(number) = outbox.sent.get(channel).map(|sent| sent + 1).filter(|&it| it <= outbox.last)
+        else {
+            return Ok(None);
+        };
+        let message = self.read_up_to::<Option<Value>>(u64::MAX, &message_key(number % SLOTS))?.flatten();
+        Ok(Some((number, message.ok_or_else(|| self.damage("a message is gone"))?)))
+    }
+
+    pub fn note_as_sent(&self, channel: &str, number: u64) -> Result<()> {
+        self.commit(|transaction| {
+            let sent = &mut transaction.head.outbox.sent;
+            let Some(own) = sent.get_mut(channel).filter(|own| **own < number) else { return Ok(()) };
+            *own = number;
+            if sent.values().all(|&sent| sent >= number) {
+                transaction.put(message_key(number % SLOTS), &Value::Null)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Commits only if there is something to tell or to forget.
+    pub fn review(&self, review: impl Fn(&mut Told) -> Vec<Message>) -> Result<()> {
+        let (head, mut trial) = (self.head(), self.head().outbox.told.clone());
+        review(&mut trial);
+        if trial == head.outbox.told {
+            return Ok(());
+        }
+        self.commit(|transaction| {
+            review(&mut transaction.head.outbox.told).into_iter().try_for_each(|it| transaction.send(it))
+        })
+    }
+
+    /// Once they are committed.
+    pub(super) fn log_messages(&self, messages: &[Message]) {
+        for Message { event, headline, lines, .. } in messages {
+            let (repository, details) = (&self.name, lines[..lines.len().min(20)].join(" | "));
+            let text = if details.is_empty() { headline.clone() } else { format!("{headline}: {details}") };
+            match event {
+                EventKind::Recovered => {
+                    tracing::info!(target: LOG_OF_MESSAGES, repository, event = event.name(), "{text}")
+                }
+                _ => tracing::warn!(target: LOG_OF_MESSAGES, repository, event = event.name(), "{text}"),
+            }
+        }
+    }
+}
+
+impl Transaction<'_> {
+    pub fn send(&mut self, message: Message) -> Result<()> {
+        let outbox = &mut self.head.outbox;
+        outbox.last += 1;
+        let (number, oldest) = (outbox.last, outbox.last.saturating_sub(SLOTS));
+        for (channel, sent) in outbox.sent.iter_mut().filter(|(_, sent)| **sent < oldest) {
+            tracing::error!(
+                repository = self.store.name,
+                "{SLOTS} messages wait for {channel}, so the oldest is dropped"
+            );
+            *sent = oldest;
+        }
+        if !outbox.sent.is_empty() {
+            self.put(
+                message_key(number % SLOTS),
+                &message.to_json(&self.store.name, number, jiff::Timestamp::now()),
+            )?;
+        }
+        self.messages.push(message);
+        Ok(())
+    }
+}
