@@ -80,10 +80,8 @@ tests:
         values: _x600 0x11 36720+60x28
       - series: 'tuf_auditor_last_poll_timestamp_seconds{repository="slow"}'
         values: _x600 0x11 36720+60x28
-      - series: 'tuf_auditor_epoch{repository="slow"}'
-        values: _x600 1 1 7x30 8x7
-      - series: 'tuf_auditor_signed_version{repository="slow"}'
-        values: _x600 0x11 500x28
+      - series: 'tuf_auditor_last_epoch_reset_timestamp_seconds{repository="slow"}'
+        values: _x600 0x32 37980x7
       - series: 'tuf_auditor_poll_interval_seconds{repository="stuck"}'
         values: _x600 30x40
       - series: 'tuf_auditor_last_ok_timestamp_seconds{repository="stuck"}'
@@ -155,8 +153,8 @@ tests:
   - name: resets, local faults, mirrors and exports
     interval: 1m
     input_series:
-      - series: 'tuf_auditor_epoch{repository="a"}'
-        values: 1x4 2x80
+      - series: 'tuf_auditor_last_epoch_reset_timestamp_seconds{repository="a"}'
+        values: 0x4 300x80
       - series: 'tuf_auditor_local_error{repository="a"}'
         values: 0x4 1x40 0x40
       - series: 'tuf_auditor_source_up{repository="a", kind="mirror"}'
@@ -239,24 +237,67 @@ tests:
             value: 1
           - labels: '{alertname="TufAuditorNoLeader"}'
             value: 1
-  - name: a change alerts for an hour, and a count from before the first scrape does not
+  - name: a change is told once, also by a pod that comes back after 70 minutes with a new address
     interval: 1m
     input_series:
-      - series: 'tuf_auditor_watched_changes_total{repository="a"}'
-        values: _x600 7x9 8x80
-      - series: 'tuf_auditor_root_key_changes_total{repository="a"}'
-        values: _x600 2x9 3x80
+      # The change came at minute 101, just after the last scrape.
+      - series: 'tuf_auditor_last_watched_change_timestamp_seconds{repository="a", instance="1"}'
+        values: 60x100
+      - series: 'tuf_auditor_last_watched_change_timestamp_seconds{repository="a", instance="2"}'
+        values: _x170 6060x80
+      - series: 'tuf_auditor_last_watched_change_timestamp_seconds{repository="a", instance="3"}'
+        values: _x240 6060x20
+      - series: 'tuf_auditor_last_root_key_change_timestamp_seconds{repository="a", instance="1"}'
+        values: 60x100
+      - series: 'tuf_auditor_last_root_key_change_timestamp_seconds{repository="a", instance="2"}'
+        values: _x170 6060x80
+      - series: 'tuf_auditor_last_root_key_change_timestamp_seconds{repository="a", instance="3"}'
+        values: _x240 6060x20
+      - series: 'tuf_auditor_last_epoch_reset_timestamp_seconds{repository="a", instance="1"}'
+        values: 60x100
+      - series: 'tuf_auditor_last_epoch_reset_timestamp_seconds{repository="a", instance="2"}'
+        values: _x170 6060x80
+      - series: 'tuf_auditor_last_epoch_reset_timestamp_seconds{repository="a", instance="3"}'
+        values: _x240 6060x20
     promql_expr_test:
-      - eval_time: 608m
+      - eval_time: 99m
         expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
         exp_samples: []
-      - eval_time: 611m
+      - eval_time: 171m
         expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
         exp_samples:
           - labels: '{alertname="TufWatchedTargetChanged"}'
             value: 1
           - labels: '{alertname="TufRootKeysChanged"}'
             value: 1
-      - eval_time: 675m
+          - labels: '{alertname="TufEpochReset"}'
+            value: 1
+      - eval_time: 235m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: []
+      - eval_time: 245m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: []
+  - name: a doubt of the watch, and a backlog of messages, that last
+    interval: 1m
+    input_series:
+      - series: 'tuf_auditor_watch_unknown_since_timestamp_seconds{repository="a"}'
+        values: 0 60x30 0x10
+      - series: 'tuf_auditor_poll_interval_seconds{repository="a"}'
+        values: 30x42
+      - series: 'tuf_auditor_notify_backlog_messages{repository="a", channel="notify_url"}'
+        values: 0 2x30 0x10
+    promql_expr_test:
+      - eval_time: 8m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples: []
+      - eval_time: 20m
+        expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
+        exp_samples:
+          - labels: '{alertname="TufWatchUnknown"}'
+            value: 1
+          - labels: '{alertname="TufMessagesStuck"}'
+            value: 1
+      - eval_time: 40m
         expr: count by (alertname) (ALERTS{alertstate="firing", repository="a"})
         exp_samples: []

@@ -104,31 +104,56 @@ groups:
         annotations:
           summary: "The {{ $labels.role }} of {{ $labels.repository }} is near expiry or past it"
           runbook_url: docs/runbook.md#tufmetadatanearexpiry
+      # These three go by stored times. Each fires for the first hour in which Prometheus sees a new one, on any node,
+      # so neither a restart nor an outage of up to a week hides it.
       - alert: TufEpochReset
-        # A first poll goes through the repository's old rotations before anything is signed.
         expr: >-
-          max without (instance, pod) (
-            changes((tuf_auditor_epoch unless tuf_auditor_signed_version == 0)[1h:15s]) > 0
-          )
+          max without (instance, pod) (tuf_auditor_last_epoch_reset_timestamp_seconds > 0) > time() - 7 * 86400
+          unless max without (instance, pod) (tuf_auditor_last_epoch_reset_timestamp_seconds)
+            == max without (instance, pod) (max_over_time(tuf_auditor_last_epoch_reset_timestamp_seconds[7d] offset 1h))
         labels:
           severity: info
         annotations:
           summary: "{{ $labels.repository }} rotated its keys, and its history was reset"
           runbook_url: docs/runbook.md#tufepochreset
       - alert: TufRootKeysChanged
-        expr: max without (instance, pod) (increase(tuf_auditor_root_key_changes_total[1h]) > 0)
+        expr: >-
+          max without (instance, pod) (tuf_auditor_last_root_key_change_timestamp_seconds > 0) > time() - 7 * 86400
+          unless max without (instance, pod) (tuf_auditor_last_root_key_change_timestamp_seconds)
+            == max without (instance, pod) (max_over_time(tuf_auditor_last_root_key_change_timestamp_seconds[7d] offset 1h))
         labels:
           severity: warning
         annotations:
           summary: "A new root of {{ $labels.repository }} changed its keys or thresholds"
           runbook_url: docs/runbook.md#tufrootkeyschanged
       - alert: TufWatchedTargetChanged
-        expr: max without (instance, pod) (increase(tuf_auditor_watched_changes_total[1h]) > 0)
+        expr: >-
+          max without (instance, pod) (tuf_auditor_last_watched_change_timestamp_seconds > 0) > time() - 7 * 86400
+          unless max without (instance, pod) (tuf_auditor_last_watched_change_timestamp_seconds)
+            == max without (instance, pod) (max_over_time(tuf_auditor_last_watched_change_timestamp_seconds[7d] offset 1h))
         labels:
           severity: warning
         annotations:
           summary: "A watched target of {{ $labels.repository }} changed"
           runbook_url: docs/runbook.md#tufwatchedtargetchanged
+      - alert: TufWatchUnknown
+        expr: >-
+          max without (instance, pod) (
+            time() - (tuf_auditor_watch_unknown_since_timestamp_seconds > 0) > 2 * tuf_auditor_poll_interval_seconds + 600
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: "It cannot be told whether a watched target of {{ $labels.repository }} changed"
+          runbook_url: docs/runbook.md#tufwatchunknown
+      - alert: TufMessagesStuck
+        expr: max without (instance, pod) (tuf_auditor_notify_backlog_messages) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The {{ $labels.channel }} of {{ $labels.repository }} does not take its messages"
+          runbook_url: docs/runbook.md#tufmessagesstuck
       - alert: TufSourceFailing
         expr: max without (instance, pod) (tuf_auditor_source_up == 0)
         for: 30m

@@ -214,6 +214,21 @@ impl Scrape {
                 head.changes.watched_changes_total,
             ),
             (
+                "last_epoch_reset_timestamp_seconds",
+                "When history last started again.",
+                seconds(head.changes.last_epoch_reset),
+            ),
+            (
+                "last_root_key_change_timestamp_seconds",
+                "When a root last changed a role's keys or threshold.",
+                seconds(head.changes.last_root_key_change),
+            ),
+            (
+                "last_watched_change_timestamp_seconds",
+                "When a watched target last changed.",
+                seconds(head.changes.last_watched_change),
+            ),
+            (
                 "watch_unknown_since_timestamp_seconds",
                 "Since when it cannot be told what some watched path resolves to; 0 if it can.",
                 seconds(repository.doubt_of_the_watch().map(|doubt| doubt.since)),

@@ -102,6 +102,7 @@ pub struct ChangeIndex {
     pub last_compared: Option<u64>,
     pub watched_changes_total: u64,
     pub last_watched_change: Option<jiff::Timestamp>,
+    pub last_epoch_reset: Option<jiff::Timestamp>,
     pub last_root_key_change: Option<jiff::Timestamp>,
 }
 

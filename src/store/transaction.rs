@@ -12,7 +12,7 @@ use super::{
     records::{self, IncidentRecord, Signed},
 };
 use crate::{
-    audit::{Cleared, Incident, Judgement, Revision, Sighting},
+    audit::{Cleared, History, Incident, Judgement, Revision, Sighting},
     digest::Digest,
     messages::Message,
     tuf::Root,
@@ -122,7 +122,8 @@ impl Transaction<'_> {
 
     /// The leaves are apart, in [`Self::replace_leaves`].
     pub fn pass(&mut self, cleared: &Cleared, snapshot: Option<StoredSnapshot>) -> Result<()> {
-        (self.head.history, self.head.snapshot) = (cleared.history().clone(), snapshot);
+        self.replace_the_history(cleared.history().clone());
+        self.head.snapshot = snapshot;
         self.head.skipped_total = self.head.skipped_total.saturating_add(cleared.newly_skipped());
         if let Some(snapshot) = &cleared.passed().snapshot {
             self.put(records::snapshot_key(snapshot.digest()), &cleared.epoch())?;
@@ -131,7 +132,15 @@ impl Transaction<'_> {
     }
 
     pub fn revise(&mut self, revision: Revision) {
-        self.head.history = revision.into_history();
+        self.replace_the_history(revision.into_history());
+    }
+
+    fn replace_the_history(&mut self, history: History) {
+        // A first poll goes through the repository's old rotations before anything has passed.
+        if history.epoch.name > self.head.history.epoch.name && self.head.history.last_passed.is_some() {
+            self.head.changes.last_epoch_reset = Some(jiff::Timestamp::now());
+        }
+        self.head.history = history;
     }
 
     pub fn learn_the_co_auditors(&mut self, root: &Root, configured: &[String]) {

@@ -68,7 +68,11 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
         changes(&watch)[1]["root_changes"],
         json!([format!("root 3: its expiry moves from {FUTURE} to 2098-01-01T00:00:00Z")])
     );
-    assert_eq!(node.metric("root_key_changes_total", ""), 0.0);
+    let times = || {
+        ["root_key_change", "epoch_reset"]
+            .map(|it| node.metric(&format!("last_{it}_timestamp_seconds"), "") > 0.0)
+    };
+    assert_eq!((node.metric("root_key_changes_total", ""), times()), (0.0, [false; 2]));
 
     let keyless =
         Key { public: json!({"keytype": "sigstore-oidc", "keyval": {"identity": "x"}}), ..Key::new() };
@@ -81,6 +85,7 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
     assert_eq!((&entry["root_only"], &entry["timestamp_version"]), (&json!(true), &json!(2)));
     node.signs(&repository.release(&[("app", 1)]));
     assert_eq!((&last(&watch)["first_of_epoch"], &last(&watch)["roles"]), (&json!(true), &json!([])));
+    assert_eq!(times(), [true; 2]);
     for words in [
         format!("key \"{old}\" is removed"),
         "key \"keyless\" is added".into(),
@@ -187,7 +192,9 @@ fn targets_are_compared_as_a_client_finds_them() {
         repository.release(&[("app", 3)]);
         watch.signs();
         assert_eq!(targets(&watch), ["app/changed changed true"]);
-        assert_eq!(watch.start().metric("watched_changes_total", ""), 4.0);
+        let node = watch.start();
+        assert_eq!(node.metric("watched_changes_total", ""), 4.0);
+        assert!(node.metric("last_watched_change_timestamp_seconds", "") > 0.0);
     }
 }
 
