@@ -9,10 +9,10 @@ use super::{
     audit::exit_code,
     changes,
     options::leaf_mode,
-    output::{advice_on, list, say},
+    output::{list, say},
 };
 use crate::{
-    audit::{LeafMode, Validity, Verdict},
+    audit::{Finding, LeafMode, Validity, Verdict},
     changes::WatchPattern,
     check::{Conclusion, ReleaseCheck},
     fetch::{Location, read_root},
@@ -111,7 +111,8 @@ fn describe(conclusion: &Conclusion) -> String {
     for change in &conclusion.changes {
         _ = write!(text, "\n  {}", changes::describe(change));
     }
-    if let (None, Some(advice)) = (&conclusion.staged, conclusion.findings.first().and_then(advice_on)) {
+    if let (None, Some(advice)) = (&conclusion.staged, conclusion.findings.first().and_then(Finding::advice))
+    {
         _ = write!(text, "\n  next     {advice}");
     }
     text

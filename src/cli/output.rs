@@ -8,11 +8,8 @@ use std::{
 
 use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
 
+use crate::audit::{Finding, Report, Verdict};
 pub use crate::names::counted;
-use crate::{
-    audit::{Finding, Kind, Report, Verdict},
-    fault::Cause,
-};
 
 const FINDINGS_SHOWN: usize = 5;
 
@@ -92,7 +89,7 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> St
             "\n  next     tell the repository's operators; `tuf-auditor incidents list {place}` leads to the proof"
         );
     }
-    if let Some(advice) = report.findings.first().and_then(advice_on) {
+    if let Some(advice) = report.findings.first().and_then(Finding::advice) {
         _ = write!(text, "\n  next     {advice}");
     }
     text
@@ -106,41 +103,5 @@ pub fn list(text: &mut String, label: &str, findings: &[Finding], total: u64) {
     }
     if let Some(more) = total.checked_sub(FINDINGS_SHOWN as u64).filter(|&more| more > 0) {
         _ = write!(text, "\n  {label}  and {more} more; --json lists up to 100 of a kind");
-    }
-}
-
-pub fn advice_on(finding: &Finding) -> Option<&'static str> {
-    let Kind::Unverifiable(cause) = finding.kind else { return None };
-    if finding.unsupported {
-        return Some("this version cannot verify that; docs/wire-format.md lists what it reads");
-    }
-    Some(advice(cause))
-}
-
-fn advice(cause: Cause) -> &'static str {
-    match cause {
-        Cause::Unreachable => "check the URL and the network, then try again",
-        Cause::MissingFile => {
-            "check that the URL is the metadata directory; if it is, a release may be half uploaded"
-        }
-        Cause::BadSignature => {
-            "try again later; a repository that was started again needs its new root and a new state, and another \
-             auditor in root needs --co-auditor"
-        }
-        Cause::Malformed => {
-            "check that the URL serves TUF metadata; if it does, tell the repository's operators"
-        }
-        Cause::Expired => "check this machine's clock; if it is right, the repository must sign again",
-        Cause::Stale => "try again later; if it lasts, a cache is stuck or someone is replaying old metadata",
-        Cause::RootMismatch | Cause::HashMismatch => {
-            "try again, since a release may be under way; if it lasts, tell the repository's operators"
-        }
-        Cause::TooLarge => "raise the limit only if the repository is really that large",
-        Cause::HistoryGap => {
-            "have the repository restore the missing N.timestamp.json, or accept the gap without --require-full-history"
-        }
-        Cause::Policy => {
-            "ask the repository's operators whether this was meant, and change the setting only if it was"
-        }
     }
 }

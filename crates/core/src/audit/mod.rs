@@ -1,5 +1,6 @@
 //! The audit's decisions. No I/O: time, history and metadata all arrive as arguments.
 
+mod advice;
 mod attestation;
 mod awaited;
 mod compare;
