@@ -64,8 +64,11 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     };
     store.join(terms(&settings, signer.public_hex()))?;
     let (root, is_shared) = (store.current_root()?, store.is_shared());
-    let mut auditor =
-        Auditor::new(Arc::new(Repository::new(settings, store, signer.public, &root)?), signer, root)?;
+    let mut auditor = Auditor::new(
+        Arc::new(Repository::new(settings, store, &state.path, signer.public, &root)?),
+        signer,
+        root,
+    )?;
     if !is_shared {
         let repository = auditor.repository.clone();
         auditor.lead(&mut repository.take_a_turn())?;

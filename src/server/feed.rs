@@ -6,7 +6,8 @@ use anyhow::Result;
 use jiff::Timestamp;
 use maud::{PreEscaped, html};
 
-use crate::{audit::Incident, changes::Change, names::capitalized, store::Store};
+use super::commands;
+use crate::{audit::Incident, changes::Change, names::capitalized, node::Repository};
 
 const ENTRIES_OF_A_KIND: usize = 50;
 
@@ -30,46 +31,57 @@ impl Entry {
         }
     }
 
-    fn of_an_incident(incident: &Incident) -> Self {
+    fn of_an_incident(incident: &Incident, repository: &Repository) -> Self {
         Self {
             id: format!("incident:{}:{}", incident.id, incident.timestamp_sha256),
             title: format!("Incident {}: {}", incident.id, incident.kind),
             time: incident.opened_at,
-            lines: vec![incident.story(), incident.what_to_do()],
+            lines: vec![
+                incident.story(),
+                incident.what_to_do(incident.state(&repository.report())),
+                format!("To acknowledge it: {}", commands::acknowledge(repository, incident)),
+            ],
         }
     }
 }
 
 /// `origin` is how the reader reached this node.
-pub fn render(store: &Store, origin: &str) -> Result<String> {
-    let mut entries =
-        Vec::from_iter(store.latest_incidents(ENTRIES_OF_A_KIND)?.iter().rev().map(Entry::of_an_incident));
+pub fn render(repository: &Repository, origin: &str) -> Result<String> {
+    let store = &repository.store;
+    let mut entries = Vec::from_iter(
+        store
+            .latest_incidents(ENTRIES_OF_A_KIND)?
+            .iter()
+            .rev()
+            .map(|it| Entry::of_an_incident(it, repository)),
+    );
     entries.extend(store.notable_changes(ENTRIES_OF_A_KIND)?.iter().map(Entry::of_a_change));
     entries.sort_by_key(|entry| Reverse(entry.time));
     let (name, updated) = (&store.name, entries.first().map_or(Timestamp::UNIX_EPOCH, |entry| entry.time));
     let (page, address) =
         (format!("{origin}/repositories/{name}"), format!("{origin}/v1/repositories/{name}/changes.atom"));
     let feed = html! {
-        (PreEscaped(r#"<?xml version="1.0" encoding="utf-8"?>"#))
-        feed xmlns="http://www.w3.org/2005/Atom" {
-            id { (address) }
-            title { (name) ": changes and incidents" }
-            updated { (updated) }
-            author { name { "tuf-auditor" } }
-            link rel="self" href=(address) {}
-            link href=(page) {}
-            @for item in &entries {
-                entry {
-                    id { "urn:tuf-auditor:" (name) ":" (item.id) }
-                    title { (item.title) }
-                    updated { (item.time) }
-                    link href=(page) {}
-                    content type="xhtml" {
-                        div xmlns="http://www.w3.org/1999/xhtml" { @for line in &item.lines { p { (line) } } }
+            (PreEscaped(r#"<?xml version="1.0" encoding="utf-8"?>"#))
+            feed xmlns="http://www.w3.org/2005/Atom" {
+                // Any address may lead here, and the key may be replaced.
+    id { "urn:tuf-auditor:" (name) ":" (store.head().keys.first().map_or("", String::as_str)) }
+                title { (name) ": changes and incidents" }
+                updated { (updated) }
+                author { name { "tuf-auditor" } }
+                link rel="self" href=(address) {}
+                link href=(page) {}
+                @for item in &entries {
+                    entry {
+                        id { "urn:tuf-auditor:" (name) ":" (item.id) }
+                        title { (item.title) }
+                        updated { (item.time) }
+                        link href=(page) {}
+                        content type="xhtml" {
+                            div xmlns="http://www.w3.org/1999/xhtml" { @for line in &item.lines { p { (line) } } }
+                        }
                     }
                 }
             }
-        }
-    };
+        };
     Ok(feed.into_string())
 }

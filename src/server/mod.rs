@@ -1,6 +1,7 @@
 //! The running node: its public port, its admin socket, and the threads behind them.
 
 pub mod admin;
+mod commands;
 mod connections;
 mod directory;
 mod feed;

@@ -26,11 +26,16 @@ pub const FOR_EVER: &str = "public, max-age=31536000, immutable";
 
 pub type Reply = Result<Response, Refusal>;
 
+#[derive(Clone)]
 pub struct Refusal(StatusCode, &'static str);
 
 impl Refusal {
     pub fn not_found(message: &'static str) -> Self {
         Self(StatusCode::NOT_FOUND, message)
+    }
+
+    pub fn why(&self) -> &'static str {
+        self.1
     }
 
     pub fn unavailable(message: &'static str) -> Self {
@@ -51,7 +56,8 @@ impl From<anyhow::Error> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, axum::Json(serde_json::json!({"error": self.1}))).into_response()
+        (self.0, axum::Extension(self.clone()), axum::Json(serde_json::json!({"error": self.1})))
+            .into_response()
     }
 }
 

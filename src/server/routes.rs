@@ -20,7 +20,9 @@ use super::{
     feed,
     freshness::Freshness,
     metadata::Visit,
-    metrics, page, proofs,
+    metrics,
+    page::{self, front::Reload},
+    proofs,
     reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
     signatures::{Answer, SignatureCache},
     visitors::Visitors,
@@ -98,7 +100,12 @@ pub fn router(
 /// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.
 async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
+    let (uri, is_a_browser) = (request.uri().clone(), is_from_a_browser(&request));
     let mut response = next.run(request).await;
+    if is_a_browser && response.status() == StatusCode::NOT_FOUND {
+        let why = response.extensions().get::<Refusal>().map_or("", Refusal::why);
+        response = (StatusCode::NOT_FOUND, as_a_page(page::not_found(uri.path(), why))).into_response();
+    }
     app.requests
         .with_label_values(&[route.as_ref().map_or("other", MatchedPath::as_str), response.status().as_str()])
         .inc();
@@ -106,6 +113,17 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
+}
+
+/// Java's HTTP client asks for HTML too, and below `/v1` it must get JSON.
+fn is_from_a_browser(request: &Request) -> bool {
+    let accepted =
+        request.headers().get(header::ACCEPT).and_then(|types| types.to_str().ok()).unwrap_or_default();
+    accepted.contains(if request.uri().path().starts_with("/v1/") {
+        "application/xhtml+xml"
+    } else {
+        "text/html"
+    })
 }
 
 impl App {
@@ -150,9 +168,10 @@ fn origin_of(request: &HeaderMap) -> String {
     format!("{scheme}://{}", host.as_ref().map_or("HOST", Authority::as_str))
 }
 
-async fn status_page(State(app): Shared, request: HeaderMap) -> Reply {
+async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> Reply {
     let origin = app.origin(&request);
-    Ok(as_a_page(off_thread(move || Ok(page::front::render(app.all(), &origin))).await?))
+    let reload = if uri.query() == Some("reload") { Reload::ByItself } else { Reload::OnlyByHand };
+    Ok(as_a_page(off_thread(move || Ok(page::front::render(app.all(), &origin, reload))).await?))
 }
 
 /// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
@@ -257,7 +276,9 @@ async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Que
 
 async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
     let origin = app.origin(&request);
-    let xml = read(app.repository(&name).await?, move |store| feed::render(store, &origin)).await?;
+    app.repository(&name).await?;
+    let repository = app.entry(&name)?.repository.clone();
+    let xml = off_thread(move || feed::render(&repository, &origin)).await?;
     let headers = [
         (header::CONTENT_TYPE, "application/atom+xml"),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'"),

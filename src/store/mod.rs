@@ -66,6 +66,7 @@ pub use transaction::Transaction;
 pub use tree::SortedTree;
 
 use crate::{
+    audit::Incident,
     serving::{Blob, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
     tuf::{Root, Verified},
 };
@@ -85,6 +86,8 @@ pub struct Store {
     role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
     tile_index: Mutex<TileIndex>,
     downloads: Mutex<Vec<Weak<Blob>>>,
+    /// The newest, as of when there were this many incidents and open ones.
+    open_incidents: Mutex<((u64, u64), Vec<Incident>)>,
     /// Each [`HeldPages`] has a clone.
     holders: Arc<()>,
     /// Held during a commit, and to keep one from happening.
@@ -103,6 +106,7 @@ impl Store {
             role_indexes: Mutex::default(),
             tile_index: Mutex::default(),
             downloads: Mutex::default(),
+            open_incidents: Mutex::default(),
             holders: Arc::default(),
             writer: Mutex::new(()),
             waits_for_tidying: false.into(),

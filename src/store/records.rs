@@ -1,6 +1,6 @@
 //! The keys of the small records, and reading them.
 
-use std::ops::Range;
+use std::{ops::Range, sync::PoisonError};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -22,6 +22,7 @@ pub(super) const STATUS: &[u8] = b"status";
 pub(super) const PULSE: &[u8] = b"pulse";
 pub(super) const EXPORTED: &[u8] = b"exported";
 pub(super) const TARGET_CHECKS: &[u8] = b"target-checks";
+const MOST_OPEN_INCIDENTS: u64 = 10;
 const SIGHTINGS: &[u8] = b"seen/";
 const AFTER_THE_SIGHTINGS: &[u8] = b"seen0";
 
@@ -275,6 +276,35 @@ impl Store {
 
     pub fn latest_incidents(&self, limit: usize) -> Result<Vec<Incident>> {
         self.incidents((self.head().incident_count() + 1).saturating_sub(limit as u64), limit)
+    }
+
+    /// The newest open ones, and then the newest others as far as there is room.
+    pub fn incidents_to_show(&self, limit: usize) -> Result<Vec<Incident>> {
+        let mut incidents = self.newest_open_incidents()?;
+        incidents
+            .extend(self.latest_incidents(limit)?.into_iter().rev().filter(|incident| incident.acknowledged));
+        incidents.truncate(limit);
+        Ok(incidents)
+    }
+
+    /// Newest first. The search can be long, so its result is kept until one is opened or acknowledged.
+    pub fn newest_open_incidents(&self) -> Result<Vec<Incident>> {
+        let mut kept = self.open_incidents.lock().unwrap_or_else(PoisonError::into_inner);
+        let head = self.head();
+        let counts = (head.incident_count(), head.open_incident_count());
+        if kept.0 != counts {
+            let (mut open, wanted) = (Vec::new(), counts.1.min(MOST_OPEN_INCIDENTS));
+            for number in (1..=counts.0).rev() {
+                if open.len() as u64 == wanted {
+                    break;
+                }
+                open.extend(
+                    self.incident(number)?.map(|record| record.incident).filter(|it| !it.acknowledged),
+                );
+            }
+            *kept = (counts, open);
+        }
+        Ok(kept.1.clone())
     }
 
     pub fn evidence(&self, number: u64) -> Result<Option<Blob>> {

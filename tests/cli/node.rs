@@ -185,7 +185,7 @@ fn the_metrics_say_when_the_snapshot_expires() {
 fn the_page_gives_the_public_url_to_paste() {
     let (_, watch) = signed(PLAIN);
     let node = Node::start(watch.command("run", &[&"--public-url=https://example.org/audit/"]), watch.path());
-    assert!(node.get("/").body.contains("<pre>https://example.org/audit/v1/repositories/default/metadata<"));
+    assert!(node.get("/").body.contains(">https://example.org/audit/v1/repositories/default/metadata<"));
     Output::of(&mut watch.command("run", &[&"--public-url=example.org"])).exits(2, "expected a URL");
 }
 

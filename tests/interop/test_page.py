@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 from tuf.api.metadata import DelegatedRole, Delegations, TargetFile, Targets
 
-from rig import AUDITOR, eventually, free_address, get, wait_for
+from rig import AUDITOR, eventually, free_address, get, run, wait_for
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 
@@ -55,19 +55,74 @@ def test_the_status_page_is_readable_everywhere_and_loads_nothing_else(rig, visi
     with page.expect_download() as download:
         page.get_by_role("link", name="evidence").last.click()
     assert download.value.suggested_filename == "evidence-demo-1.json"
-    auditors = rig.write("auditors.toml", "quorum = 1\n" + page.locator("pre").last.inner_text())
-    metadata_url = page.locator("pre").first.inner_text()
+    auditors = rig.write("auditors.toml", page.get_by_label("An auditors file").input_value())
+    metadata_url = page.get_by_label("Metadata URL").input_value()
     stamp = rig.write("timestamp.json", page.request.get(f"{metadata_url}/timestamp.json").text())
     subprocess.run([AUDITOR, "verify", stamp, "--auditors", auditors, "--max-age=1h"], check=True)
-    with page.expect_event("load", timeout=60_000):
+
+
+def test_the_url_is_copied_by_keyboard_and_the_page_reloads_only_on_request(visit, demo):
+    page = visit(demo, "keyboard")
+    field, selected = page.get_by_label("Metadata URL"), "it => it.value.slice(it.selectionStart, it.selectionEnd)"
+    for _ in range(page.locator("a").count()):
+        if not field.evaluate("it => it === document.activeElement"):
+            page.keyboard.press("Tab")
+    page.keyboard.press("Control+a")
+    wall = page.context.browser.new_page()
+    wall.goto(demo)
+    wall.get_by_role("link", name="Reload every").click()
+    wall.wait_for_url("**/?reload")
+    with wall.expect_event("load", timeout=60_000):
         pass
+    assert field.evaluate(selected) == f"{demo}v1/repositories/demo/metadata"
+
+
+def test_a_wrong_address_has_a_way_back(visit, demo):
+    page = visit(demo, "before-wrong")
+    for path in ["nowhere", "repositories/nobody", "v1/repositories/demo/a/b/"]:
+        assert page.goto(demo + path).status == 404
+        page.get_by_text("All repositories").click()
+        assert page.url == demo
+
+
+def test_the_first_screen_and_the_commands_follow_an_incident(rig, visit):
+    repository = rig.repository()
+    good, node = repository.release(5), rig.node("--deep", state="it's a state")
+    address, path = f"http://{rig.address}/repositories/default", f"{Path(AUDITOR).parent}:{os.environ['PATH']}"
+    wait_for(f"{node}/signatures/{good}")
+    eventually(lambda: "all well" in wait_for(f"http://{rig.address}/"))
+    for _ in range(12):
+        wait_for(f"{node}/signatures/{repository.release(4)}", 409)
+    for number in range(2, 13):
+        run(AUDITOR, "incidents", "ack", f"default-{number}", "--state", rig.folder / "it's a state")
+    page = visit(address, "live")
+    first = page.inner_text(".situation")
+    assert "clients are safe" in first and "stay on timestamp 1" in first and "It is not mended" in first
+    assert "In timestamp 2," in first and "default-1 · open" in page.inner_text("main")
+
+    def paste(label):
+        return run("sh", "-ec", page.get_by_label(label).input_value(), cwd=rig.folder, env={"PATH": path})
+
+    assert "The evidence holds" in paste("verify the evidence")
+    repository.release(6)
+    eventually(lambda: "It is mended" in wait_for(address))
+    paste("Acknowledge it")
+    eventually(lambda: "all well" in wait_for(f"http://{rig.address}/"))
+
+    key = repository.signer.public_key
+    repository.release(7, Delegations({key.keyid: key}, {"a": DelegatedRole("a", [key.keyid], 1, False, ["*"])}))
+    eventually(lambda: "cannot install the targets of a broken role" in wait_for(address))
+    assert "1 needs attention" in wait_for(f"http://{rig.address}/")
 
 
 def test_a_repositorys_page_tells_its_story(visit, demo):
     page = visit(f"{demo}repositories/demo", "repository")
     text = page.inner_text("main")
     assert 'watched target "acme/installer.sh" is changed' in text and "the timestamp key" in text
-    assert 'In timestamp 3, role "bin-295" fell from version 2 to 1.' in text and "incidents ack demo-1" in text
+    assert 'In timestamp 3, role "bin-295" fell from version 2 to 1.' in text
+    assert 'Watched target "acme/installer.sh" is changed' in page.inner_text(".situation")
+    versions = " ".join(page.locator(".axis .version").all_text_contents()).replace("…", " ").split()
+    assert {"1", "3", "5", "6"} <= set(versions)
     assert [page.locator(f".axis g.{verdict}").count() for verdict in ["ok", "violation"]] == [4, 2]
     assert page.locator(".lifetimes .role").all_inner_texts()[:4] == ["root", "timestamp", "snapshot", "targets"]
     for link in page.locator("a").all():

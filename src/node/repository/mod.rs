@@ -5,6 +5,7 @@ mod turn;
 
 use std::{
     collections::BTreeMap,
+    path::{Path, PathBuf},
     sync::{
         Arc, Condvar, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -33,6 +34,8 @@ use crate::{
 pub struct Repository {
     pub settings: Settings,
     pub store: Arc<Store>,
+    /// The node's state directory, as an absolute path.
+    pub state: PathBuf,
     pub key: VerifyingKey,
     /// Of the auditors in the settings.
     pub quorum: Option<Quorum>,
@@ -91,6 +94,7 @@ impl Repository {
     pub(super) fn new(
         settings: Settings,
         store: Arc<Store>,
+        state: &Path,
         key: VerifyingKey,
         root: &Root,
     ) -> anyhow::Result<Self> {
@@ -115,6 +119,7 @@ impl Repository {
             handed_over: Condvar::new(),
             settings,
             store,
+            state: std::path::absolute(state)?,
             key,
         };
         repository.read_the_exported().map(|()| repository)

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use maud::{Markup, html};
 
+use super::{situation::Situation, to_copy};
 use crate::{
     audit::{Finding, Incident, Report, Verdict},
     fault::Quoted,
@@ -17,6 +18,7 @@ const ROWS: usize = 8;
 pub(super) struct Card<'a> {
     pub repository: &'a Repository,
     pub report: Report,
+    pub situation: Situation,
     pub status: std::sync::Arc<Status>,
     pub open_incidents: u64,
     pub served_version: Option<u64>,
@@ -30,10 +32,11 @@ pub(super) struct Card<'a> {
 impl<'a> Card<'a> {
     pub fn new(repository: &'a Repository, top: &'static str, now: Timestamp) -> Self {
         let (store, stopped) = (&repository.store, repository.live().has_an_error());
-        let head = store.head();
+        let (head, report) = (store.head(), repository.report());
         Self {
             repository,
-            report: repository.report(),
+            situation: Situation::of(repository, &report, now),
+            report,
             status: store.status(),
             open_incidents: head.open_incident_count(),
             served_version: repository.served(&head).map(|served| served.timestamp_version),
@@ -42,13 +45,6 @@ impl<'a> Card<'a> {
             top,
             now,
         }
-    }
-
-    pub fn needs_attention(&self) -> bool {
-        self.report.verdict != Verdict::Ok
-            || self.open_incidents > 0
-            || self.stopped
-            || self.clients_are_behind
     }
 
     pub fn route(&self, below: &str) -> String {
@@ -85,7 +81,7 @@ impl<'a> Card<'a> {
                 (self.badges())
                 @if let Some(time) = self.report.polled_at { span.muted.when { "polled " (self.ago(time)) } }
             }
-            @if self.stopped { p.alarm { "A fault on the auditor's own machine has stopped signing. Its log has the cause." } }
+            (self.situation.render())
         }
     }
 
@@ -96,7 +92,7 @@ impl<'a> Card<'a> {
                 (self.title(html! { h2 { a href=(self.page()) { (self.repository.name()) } } }))
                 (self.figures())
                 (self.strip())
-                p.more { a href=(self.page()) { "What each release changed, and when roles expire" } }
+                p.more { a href=(self.page()) { "What changed, when roles expire, and the commands for incidents" } }
                 (findings("Findings", &report.findings, report.finding_count))
                 (self.incidents())
                 (findings("Warnings", &report.warnings, report.warning_count))
@@ -144,7 +140,7 @@ impl<'a> Card<'a> {
     }
 
     pub fn incidents(&self) -> Markup {
-        let Ok(incidents) = self.repository.store.latest_incidents(ROWS) else {
+        let Ok(incidents) = self.repository.store.incidents_to_show(ROWS) else {
             return html! { p.alarm { "The incidents cannot be read." } };
         };
         let change = |incident: &Incident| match (incident.previous, incident.found) {
@@ -156,7 +152,7 @@ impl<'a> Card<'a> {
             @if !incidents.is_empty() {
                 h3 { a href=(self.route("/incidents")) { "Incidents" } }
                 ul.rows {
-                    @for incident in incidents.iter().rev() {
+                    @for incident in &incidents {
                         li.acknowledged[incident.acknowledged] {
                             span.kind.alarm[!incident.acknowledged] { (incident.kind) }
                             span.what {
@@ -205,14 +201,10 @@ impl<'a> Card<'a> {
         let (keyid, key, hex) =
             (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
         html! {
-            h3 { "Metadata URL for clients" }
-            pre { (url) "/metadata" }
+            (to_copy("Metadata URL for clients", &format!("{url}/metadata")))
             div.keys {
-                div { h3 { "For " code { "keys" } " in root.json" } pre { (keyid) ": " (key) } }
-                div {
-                    h3 { "For an auditors file" }
-                    pre { "[[auditor]]\nurl = \"" (url) "\"\nkey = \"" (hex) "\"" }
-                }
+                (to_copy("For the keys in root.json", &format!("{keyid}: {key}")))
+                (to_copy("An auditors file", &format!("quorum = 1\n\n[[auditor]]\nurl = \"{url}\"\nkey = \"{hex}\"")))
             }
         }
     }

@@ -11,9 +11,11 @@ use crate::{
 };
 
 /// In pixels. Each verdict has a lane, so that a refusal is not hidden behind the release next to it.
-const LANE: usize = 24;
+const LANE: usize = 40;
 /// In percent of the width, at each end.
-const MARGIN: f64 = 4.0;
+const MARGIN: f64 = 8.0;
+/// In percent of the width. Dots that are closer share one label.
+const LABEL: f64 = 16.0;
 
 fn share(from: Timestamp, time: Timestamp, to: Timestamp) -> Option<f64> {
     let whole = to.duration_since(from).as_secs_f64();
@@ -27,15 +29,19 @@ pub(super) fn time_axis(recent: &[Recent]) -> Markup {
     let lanes = Vec::from_iter(
         Verdict::ALL.iter().filter(|&&it| releases.iter().any(|(_, release)| release.verdict == it)),
     );
-    let x =
-        |time| format!("{:.2}%", MARGIN + (100.0 - 2.0 * MARGIN) * share(first, time, last).unwrap_or(0.5));
+    let percent = |time| MARGIN + (100.0 - 2.0 * MARGIN) * share(first, time, last).unwrap_or(0.5);
+    let x = |time| format!("{:.2}%", percent(time));
     html! {
         h3 { "Releases, by when the auditor first saw them" }
         svg.axis width="100%" height=(lanes.len() * LANE) role="img" aria-label="Releases on a time axis" {
             @for (lane, &&verdict) in lanes.iter().enumerate() {
-                @let y = lane * LANE + LANE / 2;
+                @let y = lane * LANE + 11;
+                @let dots = Vec::from_iter(releases.iter().filter(|(_, release)| release.verdict == verdict));
                 line x1="0" x2="100%" y1=(y) y2=(y) {}
-                @for (time, release) in releases.iter().filter(|(_, release)| release.verdict == verdict) {
+                @for (place, versions) in labels(dots.iter().map(|&&(time, release)| (percent(time), release.version))) {
+                    text.version x=(format!("{place:.2}%")) y=(y + 23) text-anchor="middle" { (versions) }
+                }
+                @for (time, release) in dots {
                     g.(verdict) {
                         title { "Timestamp " (release.version) ": " (verdict) ", " (time.strftime("%F %T UTC")) }
                         circle cx=(x(*time)) cy=(y) r="9" {}
@@ -49,6 +55,21 @@ pub(super) fn time_axis(recent: &[Recent]) -> Markup {
             @if last > first { span { (last.strftime("%F %T UTC")) } }
         }
     }
+}
+
+/// Takes each dot's place and version, from left to right.
+fn labels(dots: impl Iterator<Item = (f64, u64)>) -> Vec<(f64, String)> {
+    let mut groups: Vec<(f64, u64, u64)> = Vec::new();
+    for (place, version) in dots {
+        match groups.last_mut() {
+            Some((start, _, last)) if place - *start < LABEL => *last = version,
+            _ => groups.push((place, version, version)),
+        }
+    }
+    let label = |(place, first, last)| {
+        (place, if first == last { format!("{first}") } else { format!("{first}…{last}") })
+    };
+    groups.into_iter().map(label).collect()
 }
 
 /// Metadata does not say when it was issued, so a full bar is its lifetime when the auditor first saw it.

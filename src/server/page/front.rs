@@ -8,12 +8,23 @@ use maud::{Markup, html};
 use super::{card::Card, frame};
 use crate::{names::counted, node::Repository};
 
-const REFRESH_SECONDS: u32 = 15;
+const RELOAD_SECONDS: u32 = 15;
 /// More get a row each.
 const MOST_CARDS: usize = 3;
 
+/// A page that reloads loses the reader's focus and selection, so it does that only on request.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reload {
+    OnlyByHand,
+    ByItself,
+}
+
 /// `origin` is how the reader reached this node, for the text to paste.
-pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &str) -> String {
+pub fn render<'a>(
+    repositories: impl Iterator<Item = &'a Repository>,
+    origin: &str,
+    reload: Reload,
+) -> String {
     let now = Timestamp::now();
     let mut cards: Vec<_> = repositories.map(|repository| Card::new(repository, "", now)).collect();
     cards.sort_by_key(|card| {
@@ -22,11 +33,11 @@ pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &s
             card.open_incidents > 0,
             card.stopped,
             card.report.verdict,
-            card.clients_are_behind,
+            card.situation.needs_attention(),
             has_warnings,
         ))
     });
-    let troubled = cards.iter().filter(|card| card.needs_attention()).count();
+    let troubled = cards.iter().filter(|card| card.situation.needs_attention()).count();
     let title = if troubled > 0 { format!("({troubled}) tuf-auditor") } else { "tuf-auditor".into() };
     let body = html! {
         header {
@@ -34,6 +45,11 @@ pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &s
             p {
                 (counted(cards.len(), "repository", "repositories")) ", "
                 @match troubled { 0 => "all well", 1 => "1 needs attention", _ => { (troubled) " need attention" } }
+                " as of " (now.strftime("%T UTC"))
+            }
+            @match reload {
+                Reload::OnlyByHand => a.when href="?reload" { "Reload every " (RELOAD_SECONDS) " s" },
+                Reload::ByItself => a.when href="./" { "Stop reloading" },
             }
         }
         main {
@@ -44,7 +60,13 @@ pub fn render<'a>(repositories: impl Iterator<Item = &'a Repository>, origin: &s
             }
         }
     };
-    frame(&title, "", now, html! { meta http-equiv="refresh" content=(REFRESH_SECONDS); }, body)
+    frame(
+        &title,
+        "",
+        now,
+        html! { @if reload == Reload::ByItself { meta http-equiv="refresh" content=(RELOAD_SECONDS); } },
+        body,
+    )
 }
 
 fn row(card: &Card) -> Markup {
@@ -55,6 +77,7 @@ fn row(card: &Card) -> Markup {
             (card.badges())
             span.what.muted {
                 @if let Some(finding) = report.findings.first() { (finding.message) }
+                @else if let Some(matter) = card.situation.matters.first() { (matter.happened) }
                 @else if report.warning_count > 0 { (counted(report.warning_count, "warning", "warnings")) }
             }
             span.muted {

@@ -4,13 +4,16 @@ mod card;
 mod charts;
 pub mod front;
 pub mod repository;
+mod situation;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use jiff::Timestamp;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use crate::digest::Digest;
+use crate::{digest::Digest, names::capitalized};
 
+/// For browsers that cannot size a field by its contents.
+const CHARACTERS_PER_ROW: usize = 60;
 const STYLE: &str = include_str!("page.css");
 
 pub fn content_security_policy() -> String {
@@ -18,6 +21,22 @@ pub fn content_security_policy() -> String {
     format!(
         "default-src 'none'; style-src 'sha256-{style}'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     )
+}
+
+/// `path` is the one that was asked for. It is not shown.
+pub fn not_found(path: &str, why: &str) -> String {
+    let top = format!("./{}", "../".repeat(path.matches('/').count().saturating_sub(1)));
+    let body = html! {
+        header { a href=(top) { "← All repositories" } }
+        main { section.repository { h1 { "Not found" } p { "Nothing is at this address. " (capitalized(why)) } } }
+    };
+    frame("Not found · tuf-auditor", &top, Timestamp::now(), html! {}, body)
+}
+
+/// Unlike plain text, a field can be reached, selected and copied with the keyboard alone.
+fn to_copy(label: &str, text: &str) -> Markup {
+    let rows: usize = text.lines().map(|line| line.len().div_ceil(CHARACTERS_PER_ROW).max(1)).sum();
+    html! { label.copy { (label) textarea readonly spellcheck="false" rows=(rows) { (text) } } }
 }
 
 /// `top` leads from the page to the node's `/`, so that its links work behind a path prefix.

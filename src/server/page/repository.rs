@@ -5,9 +5,11 @@ use maud::{Markup, html};
 
 use super::{
     card::{Card, findings},
-    charts, frame,
+    charts, frame, to_copy,
 };
-use crate::{audit::Incident, changes::Change, fault::Quoted, names::capitalized, node::Repository};
+use crate::{
+    audit::Incident, changes::Change, fault::Quoted, names::capitalized, node::Repository, server::commands,
+};
 
 const TOP: &str = "../";
 const INCIDENTS: usize = 10;
@@ -47,15 +49,19 @@ pub fn render(repository: &Repository, origin: &str) -> String {
 }
 
 fn incidents(card: &Card) -> Markup {
-    let Ok(incidents) = card.repository.store.latest_incidents(INCIDENTS) else {
+    let Ok(incidents) = card.repository.store.incidents_to_show(INCIDENTS) else {
         return html! { p.alarm { "The incidents cannot be read." } };
     };
     let told = |incident: &Incident| {
         html! {
             li.story.acknowledged[incident.acknowledged] {
                 p { span.kind.alarm[!incident.acknowledged] { (incident.kind) } " " (incident.story()) }
-                @if !incident.acknowledged { p { strong { "What to do: " } (incident.what_to_do()) } }
                 p.muted { (card.standing_of(incident)) }
+                @if !incident.acknowledged {
+                    p { strong { "What to do: " } (incident.what_to_do(incident.state(&card.report))) }
+                    (to_copy("Save and verify the evidence", &commands::verify_the_evidence(card.repository, incident)))
+                    (to_copy("Acknowledge it", &commands::acknowledge(card.repository, incident)))
+                }
             }
         }
     };
@@ -63,7 +69,8 @@ fn incidents(card: &Card) -> Markup {
         @if !incidents.is_empty() {
             section.repository {
                 div.title { h2 { "Incidents" } a.when href=(card.route("/incidents")) { "JSON" } }
-                ul.rows { @for incident in incidents.iter().rev() { (told(incident)) } }
+                @if card.open_incidents > 0 { p.muted { "Run the commands on this node's machine, as its user." } }
+                ul.rows { @for incident in &incidents { (told(incident)) } }
             }
         }
     }

@@ -38,4 +38,5 @@ pub use kind::{Kind, ViolationKind, WarningKind};
 pub use policy::{LeafMode, Policy};
 pub use report::{Incident, Report};
 pub use snapshot::SignedSnapshot;
+pub use story::IncidentState;
 pub use stranding::{Contents, Validity, strands};

@@ -1,6 +1,13 @@
 //! An incident in plain words, for people who have not read the rules.
 
-use super::{Incident, ViolationKind, finding::SNAPSHOT};
+use super::{Incident, Report, Verdict, ViolationKind, finding::SNAPSHOT};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum IncidentState {
+    Live,
+    Mended,
+    Unknown,
+}
 
 impl Incident {
     pub fn story(&self) -> String {
@@ -25,7 +32,21 @@ impl Incident {
         format!("In timestamp {version}, {message}{more}. {consequence}")
     }
 
-    pub fn what_to_do(&self) -> String {
+    /// `report` is the latest of its repository.
+    pub fn state(&self, report: &Report) -> IncidentState {
+        let has_a_later_root = Some(report.root_version) > self.found;
+        match report.verdict {
+            _ if !self.is_about_a_timestamp() && has_a_later_root => IncidentState::Mended,
+            _ if !self.is_about_a_timestamp() => IncidentState::Live,
+            Verdict::Ok => IncidentState::Mended,
+            Verdict::Unverifiable => IncidentState::Unknown,
+            // It may be about an older timestamp.
+            Verdict::Violation if report.countersignature.is_some() => IncidentState::Mended,
+            Verdict::Violation => IncidentState::Live,
+        }
+    }
+
+    pub fn what_to_do(&self, state: IncidentState) -> String {
         let remedy = match self.kind {
             ViolationKind::Equivocation if !self.is_about_a_timestamp() => {
                 "publish a next root that both roots accept"
@@ -36,10 +57,20 @@ impl Incident {
                 "publish a clean release with a higher version"
             }
         };
-        format!(
-            "Send the evidence to the repository's operators. They should {remedy}, and rotate their keys if they did \
-             not sign this. Then run: tuf-auditor incidents ack {}",
-            self.id
-        )
+        let demand = format!("They should {remedy}, and rotate their keys if they did not sign this.");
+        match state {
+            IncidentState::Live => {
+                format!("It is not mended. Send the evidence to the repository's operators. {demand}")
+            }
+            IncidentState::Unknown => format!(
+                "The repository cannot be verified now, so it is not known whether this is mended. Send the evidence to \
+                 its operators. {demand}"
+            ),
+            IncidentState::Mended => {
+                "It is mended, and the repository's current release is signed. Ask its operators \
+                 how it happened, since a stolen key would still be stolen. Then acknowledge the incident."
+                    .into()
+            }
+        }
     }
 }

@@ -71,9 +71,13 @@ impl Serving {
         let (file, last_root) = (address.joined(), last_root.max(first_root));
         match TopLevel::named(&file) {
             // A client would keep the snapshot's version as a floor, and refuse the recovery for good.
-            Some(TopLevel::Timestamp) if self.would_strand(audience, now) => Answer::NotFound(
-                "the newest root refuses the last snapshot, and no release has followed it yet",
-            ),
+            Some(TopLevel::Timestamp)
+                if matches!(audience, Audience::Client { .. }) && self.strands_clients(now) =>
+            {
+                Answer::NotFound(
+                    "the newest root refuses the last snapshot, and no release has followed it yet",
+                )
+            }
             Some(TopLevel::Timestamp) => match self.timestamp_for(audience) {
                 Some(release) => Answer::Timestamp(release),
                 None => Answer::NotFound("no timestamp is served yet; the report says why"),
@@ -100,9 +104,10 @@ impl Serving {
         }
     }
 
-    fn would_strand(&self, audience: Audience, now: jiff::Timestamp) -> bool {
+    /// Whether the served timestamp is withheld.
+    pub fn strands_clients(&self, now: jiff::Timestamp) -> bool {
         let has_the_newest_root = self.held_root.is_none_or(|held| self.last_root(now).0 == held.version);
-        self.has_a_revoked_snapshot && has_the_newest_root && matches!(audience, Audience::Client { .. })
+        self.has_a_revoked_snapshot && has_the_newest_root
     }
 
     fn timestamp_for(&self, audience: Audience) -> Option<&Release> {
