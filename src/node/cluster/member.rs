@@ -135,6 +135,8 @@ impl Member {
             let leadership = leaderships.get(repository.name());
             leadership.is_none_or(|leadership| !repository.store.is_up_to_date_with(leadership))
                 || repository.live().store_error.is_some()
+                // The poller may have been the first to read it, and a follower shows none of the poller's errors.
+                || repository.store.objection().is_some()
         };
         // If that thread is still busy, the next roll call tells it again.
         _ = self.behind.try_send(self.repositories.values().filter(is_behind).cloned().collect());
