@@ -3,6 +3,7 @@
 //! Needs nginx, wrk, GNU time and PostgreSQL, and for the `snapshot` row a `python3` (or `$PYTHON`) that has python-tuf.
 
 mod cluster;
+mod deep;
 mod files;
 mod input;
 mod listings;
@@ -25,7 +26,7 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 22] = [
+const ROWS: [(&str, Row); 23] = [
     ("prefix", prefix_registry::one_and_ten_million),
     ("prefix-soak", prefix_registry::soak),
     ("prefix-client", prefix_clients::installs),
@@ -37,6 +38,7 @@ const ROWS: [(&str, Row); 22] = [
     ("snapshot", files::snapshot),
     ("listing", listings::first_audits),
     ("delta", listings::later_releases),
+    ("deep", deep::hash_bins),
     ("signatures", nodes::signatures),
     ("gate", nodes::gate),
     ("soak", nodes::soak),
