@@ -33,13 +33,19 @@ pub(in crate::store) struct Place {
 }
 
 impl Place {
+    /// sled copies a whole node at each insert, and values of up to 22 bytes need no allocation of their own.
     pub fn to_bytes(self) -> Vec<u8> {
-        [self.start, self.length, self.checksum].map(u64::to_be_bytes).concat()
+        let (start, length) = (self.start.to_be_bytes(), self.length.to_be_bytes());
+        [&start[..], &length[2..], &self.checksum.to_be_bytes()].concat()
     }
 
+    /// Format 2 gave the length eight bytes.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let (&[start, length, checksum], []) = bytes.as_chunks() else { return None };
-        let [start, length, checksum] = [start, length, checksum].map(u64::from_be_bytes);
+        let (start, rest) = bytes.split_first_chunk()?;
+        let (length, checksum) =
+            rest.split_last_chunk().filter(|(length, _)| matches!(length.len(), 6 | 8))?;
+        let length = length.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let (start, checksum) = (u64::from_be_bytes(*start), u64::from_be_bytes(*checksum));
         start.checked_add(length.checked_next_multiple_of(SECTOR)?).map(|_| Self { start, length, checksum })
     }
 

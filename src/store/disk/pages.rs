@@ -15,6 +15,9 @@ const PART: usize = 6 * 1024;
 /// A registry's tiles are longer, and in sled each would be written many times.
 const SHORTEST_IN_THE_FILE: usize = 1024;
 
+/// The room that is checked for every few pages is enough for such ones.
+const LONGEST_UNCHECKED: usize = 16 * 1024;
+
 fn part_key(id: u64, part: u32) -> Vec<u8> {
     [&id.to_be_bytes()[..], &part.to_be_bytes()].concat()
 }
@@ -50,7 +53,9 @@ impl Pages<'_> {
         if page.len() < SHORTEST_IN_THE_FILE {
             return self.database.insert(Table::Pages, &part_key(id, 0), page);
         }
-        self.database.check_space_for(page.len())?;
+        if page.len() > LONGEST_UNCHECKED {
+            self.database.check_space_for(page.len())?;
+        }
         self.database.insert(Table::Places, &id.to_be_bytes(), &self.file.write(page)?.to_bytes())
     }
 }

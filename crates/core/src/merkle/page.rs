@@ -20,7 +20,10 @@ pub struct Packed {
 
 impl Packed {
     pub fn of<'a>(leaves: impl Iterator<Item = Leaf<'a>>) -> Self {
-        let (mut packed, mut previous) = (Self::default(), &[][..]);
+        let count = leaves.size_hint().0;
+        let mut packed =
+            Self { text: Vec::with_capacity(32 * count), hashes: Vec::with_capacity(32 * count) };
+        let mut previous = &[][..];
         for leaf in leaves {
             let name = leaf.name.as_bytes();
             let shared = name.iter().zip(previous).take_while(|(a, b)| a == b).count();
