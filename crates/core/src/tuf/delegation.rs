@@ -1,6 +1,10 @@
 //! One model for the four delegation formats: TUF 1.0, TAP 15, TAP 3 and TAP 3's 2016 draft.
 
-use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    sync::Arc,
+};
 
 use super::{
     Budget, Json, Listed, Object, Root, Scope, Signers,
@@ -28,13 +32,13 @@ impl Delegate {
         Self { role: "targets".into(), signers: root.targets.clone() }
     }
 
-    fn new(role: String, entry: &Object, ring: &KeyRing) -> Checked<Self> {
+    fn new(role: String, signers: Signers) -> Checked<Self> {
         // Such a role's file would take the place of the top-level one in a client's directory.
         if ["", "root", "timestamp", "snapshot", "targets"].contains(&role.as_str()) {
             return Err(malformed(format!("a delegated role cannot be named {}", Quoted(&role))));
         }
         refuse_long(&role, LONGEST_NAME)?;
-        Ok(Self { role: role.into(), signers: Signers::parse(entry, ring)? })
+        Ok(Self { role: role.into(), signers })
     }
 
     /// Equal for two delegates exactly when the same file and signatures satisfy both.
@@ -153,13 +157,16 @@ fn tuf1(delegations: &Object) -> Checked<Delegations> {
             Some(_) => Err(malformed("only one of roles and succinct_roles may be given")),
         };
     }
+    // Thousands of bins have the same keys, and can share what is worked out from those.
+    let mut known = BTreeMap::new();
     let listed = roles.map(Json::items).transpose()?.into_iter().flatten().map(|entry| {
         let entry = entry.object()?;
-        Delegation::new(
-            &entry,
-            vec![Delegate::new(entry.required("name", Json::owned_string)?, &entry, &ring)?],
-            1,
-        )
+        let signers = match known.entry(["keyids", "threshold"].map(|name| entry.get(name).map(Json::as_str)))
+        {
+            Entry::Occupied(same) => Signers::clone(same.get()),
+            Entry::Vacant(place) => place.insert(Signers::parse(&entry, &ring)?).clone(),
+        };
+        Delegation::new(&entry, vec![Delegate::new(entry.required("name", Json::owned_string)?, signers)?], 1)
     });
     let listed = listed.collect::<Checked<Vec<_>>>()?;
     refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &*delegate.role))?;
@@ -171,7 +178,7 @@ fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked
     let delegate = |info: Json| {
         let info = info.object()?;
         let field = if info.get("rolename").is_some() { "rolename" } else { "name" };
-        Delegate::new(info.required(field, Json::owned_string)?, &info, &ring)
+        Delegate::new(info.required(field, Json::owned_string)?, Signers::parse(&info, &ring)?)
     };
     let listed = entries.map(|entry| {
         let entry = entry.object()?;
@@ -185,12 +192,12 @@ fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked
 
 fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
     let ring = signed.required("keys", key_ring)?;
-    let mut roles = std::collections::BTreeMap::new();
+    let mut roles = BTreeMap::new();
     for (name, info) in signed.required("roles", Json::members)? {
         let info = info.object()?;
         let file = info.optional("filename", Json::string)?;
         let role = file.as_deref().map_or(&*name, |file| file.strip_suffix(".json").unwrap_or(file));
-        roles.insert(name.to_string(), Delegate::new(role.to_owned(), &info, &ring)?);
+        roles.insert(name.to_string(), Delegate::new(role.to_owned(), Signers::parse(&info, &ring)?)?);
     }
     let delegate = |name: &String| {
         roles
