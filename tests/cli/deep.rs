@@ -138,17 +138,21 @@ fn replaced_role_files_are_freed_and_the_rest_is_in_the_backup() {
 
 #[test]
 fn no_signature_waits_for_the_deep_audit_and_clients_move_on_when_it_ends() {
-    for shape in [PLAIN, TILED, UNVERSIONED] {
+    for (shape, is_the_first) in [(PLAIN, true), (PLAIN, false), (TILED, false), (UNVERSIONED, false)] {
         let (mut repository, watch) = signed(shape);
         let watch = watch.with(&[&"--deep", &"--timeout=1h"]);
-        watch.signs();
-        let (node, gate) = (watch.start(), std::sync::Arc::new(std::sync::RwLock::new(())));
+        if !is_the_first {
+            watch.signs();
+        }
+        let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
         let (closed, waiting) = (gate.write().unwrap(), gate.clone());
         watch.server.intercept(move |request, _| {
             request.name.ends_with("lib.json").then(|| drop(waiting.read()));
             None
         });
         let mut last = repository.release(&[("lib", 2)]);
+        watch.server.requests();
+        let node = watch.start();
         eventually(|| watch.server.asked().iter().any(|name| name.ends_with("lib.json")).then_some(()));
         for version in 2..14 {
             last = repository.release(&[("web", version)]);

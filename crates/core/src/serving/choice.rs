@@ -114,8 +114,11 @@ impl Serving {
     /// everyone's updates, so the wait ends. It does not end for a release that the repository has left behind,
     /// whose files may never come.
     fn has_its_roles(&self, release: &Release, current: Option<Digest>, now: Timestamp) -> bool {
-        match (self.chosen().and_then(|chosen| chosen.roles.as_ref()), &release.roles) {
-            (None, _) => true,
+        let Some(chosen) = self.chosen() else { return true };
+        match (&chosen.roles, &release.roles) {
+            // Otherwise releases that come faster than the first deep audit would leave it none to give its files to.
+            (None, None) => release.timestamp_sha256 == chosen.timestamp_sha256,
+            (None, Some(_)) => true,
             (Some(_), None) => false,
             (Some(served), Some(next)) if next.failures.is_none() || next.failures == served.failures => true,
             (Some(_), Some(_)) => current == Some(release.timestamp_sha256) && self.is_overdue(now),

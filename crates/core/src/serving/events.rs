@@ -148,9 +148,9 @@ impl Serving {
         }
         // The next deep audit is of the newest release. Those that it passes over can never be served, and would push
         // that one out if many follow it.
-        if self.chosen().is_some_and(|chosen| chosen.roles.is_some()) {
-            let newest = self.newest().map(|newest| newest.timestamp_sha256);
-            self.candidates.retain(|it| it.roles.is_some() || Some(it.timestamp_sha256) == newest);
+        if let Some(chosen) = self.chosen().map(|chosen| chosen.timestamp_sha256) {
+            let kept = [Some(chosen), self.newest().map(|newest| newest.timestamp_sha256)];
+            self.candidates.retain(|it| it.roles.is_some() || kept.contains(&Some(it.timestamp_sha256)));
         }
     }
 }
