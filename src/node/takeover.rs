@@ -15,6 +15,7 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
     let (store, settings) = (&*repository.store, &repository.settings);
     store.claim()?;
     upgrade(store)?;
+    store.free_loose_pages()?;
     let root = store.current_root()?;
     adopt(store, settings, signer, &root)?;
     // The settings may have changed since the last run.

@@ -21,13 +21,13 @@ pub struct Head {
     /// Counts commits.
     pub generation: u64,
     /// Pages from here on are not committed.
-    pub next_page: u64,
+    pub(super) next_page: u64,
     /// Pages that only a reader still needed at the last commit.
     #[serde(default)]
     pub(super) lingering: Vec<u64>,
     /// Pages that a deep audit has written, and that no index names yet.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub loose: Vec<Range<u64>>,
+    pub(super) loose: Vec<Range<u64>>,
     /// This auditor's public keys in hex, with the present one last.
     pub keys: Vec<String>,
     /// Set by `restore` until a key is chosen.

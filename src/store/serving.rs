@@ -70,6 +70,7 @@ impl Transaction<'_> {
     /// `held` are the last good files of the roles that the deep audit could not verify.
     pub fn keep_roles(&mut self, roles: VerifiedRoles, held: Option<VerifiedRoles>, setup: &Setup) {
         (self.head.roles, self.head.held_roles) = (Some(roles.clone()), held);
+        self.head.loose.clear();
         self.tell(Event::RolesVerified(roles), setup);
     }
 

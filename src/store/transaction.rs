@@ -63,6 +63,17 @@ impl Store {
         Ok(result)
     }
 
+    /// While no deep audit is under way. They are from one that never ended.
+    pub fn free_loose_pages(&self) -> Result<()> {
+        if self.head().loose.is_empty() {
+            return Ok(());
+        }
+        self.commit(|transaction| {
+            transaction.garbage.extend(std::mem::take(&mut transaction.head.loose).into_iter().flatten());
+            Ok(())
+        })
+    }
+
     /// Says whether the incident was open, or None if there is no such incident.
     pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
         for _ in 1..MOST_ATTEMPTS_TO_ACKNOWLEDGE {
@@ -189,12 +200,6 @@ impl Transaction<'_> {
         let start = self.head.next_page;
         self.keep(draft);
         self.head.loose.push(start..self.head.next_page);
-    }
-
-    /// The index has come. Loose pages before `first_used` are from a deep audit that never ended.
-    pub fn tie_loose_pages(&mut self, first_used: u64) {
-        let loose = std::mem::take(&mut self.head.loose);
-        self.garbage.extend(loose.into_iter().flatten().filter(|&id| id < first_used));
     }
 
     /// Switches to another tree, and frees the pages that only an old sorted one used.

@@ -192,3 +192,24 @@ fn costly_patterns_are_a_warning_about_their_own_role() {
         ["bad_role app", "misplaced_target web"]
     );
 }
+
+#[test]
+fn what_an_unfinished_deep_audit_has_written_is_freed() {
+    let mut repository = Repository::new(PLAIN);
+    repository.body("targets")["noise"] =
+        String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(12 << 20)).into();
+    repository.release(&[]);
+    let mut watch = Watch::new(&repository).with(&[&"--deep", &"--timeout=1h"]);
+    let size = |watch: &Watch| {
+        watch.admin(&[&"backup", &watch.path().join("backup")]).ok();
+        watch.path().join("backup").metadata().unwrap().len()
+    };
+    watch.server.answer("app.json", |stream| std::io::Read::read(stream, &mut [0]).map(drop));
+    let node = watch.start();
+    eventually(|| watch.server.asked().iter().any(|name| name.ends_with("app.json")).then_some(()));
+    drop(node);
+    assert!(size(&watch) > 8 << 20);
+    watch.flags.clear();
+    watch.signs();
+    assert!(size(&watch) < 1 << 20);
+}

@@ -61,7 +61,7 @@ impl DeepAudit<'_> {
         let setup = &task.repository.setup(&root);
         let is_as_before =
             head.roles.as_ref() == Some(&roles) && head.watch == watch && passed_over.is_empty();
-        if !is_as_before || !store.head().loose.is_empty() {
+        if !is_as_before {
             let held_roles = VerifiedRoles { index: draft.put(&held_index)?, ..roles.clone() };
             let checks = match (&head.roles, &settings.targets_to_check) {
                 (Some(_), Some(_)) => Some(self.queue_for_download(&difference.fresh, &roles)?),
@@ -70,7 +70,6 @@ impl DeepAudit<'_> {
             store.remember_role_files(&roles, files);
             store.commit(|transaction| {
                 transaction.keep(draft);
-                transaction.tie_loose_pages(head.next_page);
                 for (&sequence, changes) in &watched.earlier_changes {
                     transaction.add_target_changes(sequence, changes, None)?;
                 }

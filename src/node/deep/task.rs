@@ -43,6 +43,7 @@ impl<'a> Task<'a> {
         has_second_copies: bool,
     ) -> Result<Option<(Self, HeldPages)>> {
         let (turn, store) = (repository.take_a_turn_after(claims)?, &repository.store);
+        store.free_loose_pages()?;
         let (head, status) = (store.head(), store.status());
         // A poll that has ended since then is followed next.
         let poll = match turn.unfollowed_poll {
