@@ -88,7 +88,7 @@ impl Visit<'_> {
         }
         if !search.may_redirect() {
             return Err(Refusal::not_found(
-                "a watched target depends on this role, whose file the auditor cannot verify",
+                "a watched target depends on this role, of which the auditor has no good file",
             ));
         }
         self.pass_on(address).await

@@ -76,15 +76,20 @@ impl Transaction<'_> {
         self.put_change(&change)
     }
 
-    /// Says whether the entry is still kept.
-    pub fn amend_change(&mut self, sequence: u64, amend: impl FnOnce(&mut Change)) -> Result<bool> {
-        let Some(mut change) = self.store.change(sequence)? else { return Ok(false) };
+    /// Unless the entry is gone.
+    pub fn amend_change(&mut self, sequence: u64, amend: impl FnOnce(&mut Change)) -> Result<()> {
+        let key = change_key(sequence % SLOTS);
+        let amended =
+            self.value_put_under::<Option<Change>>(&key)?.flatten().filter(|it| it.sequence == sequence);
+        let Some(mut change) = amended.map_or_else(|| self.store.change(sequence), |it| Ok(Some(it)))? else {
+            return Ok(());
+        };
         let size_before = size_of(&change)?;
         amend(&mut change);
         change.updated_at = Some(whole_seconds(jiff::Timestamp::now()));
         let index = &mut self.head.changes;
         index.bytes = index.bytes.saturating_sub(size_before) + size_of(&change)?;
-        self.put_change(&change).map(|()| true)
+        self.put_change(&change)
     }
 
     /// Adds them to this entry, or to the last if it is gone. `covers_from` is as in [`Change`].
@@ -104,17 +109,17 @@ impl Transaction<'_> {
             self.store.change(sequence)?.ok_or_else(|| self.store.damage("an entry of its record is gone"));
         if targets.watched_count > 0 {
             self.send(Message::of_watched_changes(&entry?, targets))?;
-        } else if targets.is_empty() && entry.is_ok_and(|entry| entry.targets.is_some()) {
+        } else if targets.is_empty()
+            && covers_from.is_none()
+            && entry.is_ok_and(|entry| entry.targets.is_some())
+        {
             return Ok(());
         }
         let amend = |change: &mut Change| {
             change.targets.get_or_insert_default().extend(targets);
-            covers_from
-                .filter(|_| !targets.is_empty())
-                .into_iter()
-                .for_each(|first| change.cover_from(first));
+            covers_from.into_iter().for_each(|first| change.cover_from(first));
         };
-        self.amend_change(sequence, amend).map(drop)
+        self.amend_change(sequence, amend)
     }
 
     /// A deep audit has compared the targets up to this entry.
@@ -175,6 +180,7 @@ mod tests {
             updated_at: None,
             root_only: false,
             covers_from: None,
+            unresolved: false,
             root_changes: Vec::new(),
             roles: RoleChanges { roles, role_count: 1 },
             targets: None,

@@ -27,7 +27,9 @@ pub struct Status {
     pub last_ok: Option<jiff::Timestamp>,
     /// When the first of the polls began that have not found the current timestamp signed.
     pub unsigned_since: Option<jiff::Timestamp>,
-    /// Since when a mirror serves a second snapshot behind the signed timestamp.
+    /// A role that watched paths depend on, and since when its file is served in a form that cannot be read.
+    pub unreadable_copy: Option<(String, jiff::Timestamp)>,
+    /// Since when a mirror serves a second snapshot behind the signed timestamp, or one that cannot be read.
     pub swapped_since: Option<jiff::Timestamp>,
     pub observed_version: u64,
     /// Oldest first.

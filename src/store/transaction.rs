@@ -1,13 +1,13 @@
 //! The only way to change the head.
 
 use anyhow::Result;
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Blob, Draft, FORMAT, Head, Index, Leaves, Store, StoredSnapshot, Tree,
     backend::{Commit, Record},
     coordination::{Authority, Overtaken},
-    encoding::encode,
+    encoding::{decode, encode},
     pages::runs,
     records::{self, IncidentRecord, Signed},
 };
@@ -102,6 +102,12 @@ impl Transaction<'_> {
     pub(super) fn put(&mut self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
         self.records.push((key.as_ref().to_vec(), encode(self.head.generation, value)?));
         Ok(())
+    }
+
+    /// In this transaction.
+    pub(super) fn value_put_under<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let Some((_, value)) = self.records.iter().rfind(|(other, _)| other == key) else { return Ok(None) };
+        decode(value, u64::MAX).map_err(|why| self.store.damage(why))
     }
 
     pub fn put_root(&mut self, version: u64, text: &str) -> Result<()> {

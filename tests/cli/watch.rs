@@ -171,6 +171,53 @@ fn no_client_is_sent_to_a_watched_role_that_only_the_auditor_cannot_read() {
     assert_eq!(["app", "lib"].map(|role| node.get(&format!("metadata/2.{role}.json")).status), [404, 302]);
 }
 
+#[test]
+fn a_second_body_that_only_the_auditor_cannot_read_is_a_doubt() {
+    let (mut repository, watch) = watching("app/x");
+    repository.pins_snapshot = false;
+    repository.release(&[]);
+    let node = watch.start();
+    node.polls();
+    for name in ["1.app.json", "2.snapshot.json"] {
+        let good = repository.files.text(name);
+        repository.files.put(name, good.replacen('{', "{\"note\": 1.5,", 1));
+        eventually(|| is_in_doubt(&node).then_some(()));
+        repository.files.put(name, good);
+        eventually(|| (!is_in_doubt(&node)).then_some(()));
+    }
+}
+
+#[test]
+fn a_change_through_a_delegation_that_came_and_went_is_told() {
+    let (mut repository, watch) = watching("app/*");
+    let (usual, key) = (repository.body("targets").clone(), repository.delegate.clone());
+    let roles = repository.body("targets")["delegations"]["roles"].as_array_mut().unwrap();
+    roles.insert(0, key.signs(json!({"name": "guest", "paths": ["app/*"]})));
+    repository.release(&[("targets", 2), ("guest", 1)]);
+    repository.offer("guest", "app/x", "evil");
+    repository.release(&[("guest", 2)]);
+    *repository.body("targets") = usual;
+    repository.release(&[("targets", 3)]);
+    watch.signs();
+    assert_eq!(told(&watch), ["3 app/x changed", "4 app/x changed"]);
+}
+
+#[test]
+fn a_release_whose_watched_role_was_never_seen_says_so() {
+    for audits_each in [false, true] {
+        let (mut repository, watch) = watching("app/x");
+        repository.release(&[("app", 2)]);
+        repository.files.take("2.app.json");
+        if audits_each {
+            watch.signs();
+        }
+        repository.release(&[("app", 3)]);
+        watch.signs();
+        let entries = watch.admin(&[&"changes", &"--json"]).ok().json_lines();
+        assert_eq!(Vec::from_iter(entries.iter().map(|it| &it["unresolved"])), [false, true, false]);
+    }
+}
+
 const ROLES: [&str; 4] = ["targets", "a", "b", "c"];
 const PATHS: [&str; 5] = ["w/1", "w/2", "w/3", "literal", "other"];
 

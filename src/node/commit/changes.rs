@@ -46,7 +46,7 @@ impl Committer<'_> {
                 let root_changes = std::mem::take(&mut entry.root_changes);
                 *entry = Change { sequence: last, root_changes, ..release };
             };
-            return transaction.amend_change(last, join).map(drop);
+            return transaction.amend_change(last, join);
         }
         for sequence in roots {
             transaction.amend_change(sequence, |entry| entry.cover_from(first_unseen))?;
@@ -91,6 +91,7 @@ impl Committer<'_> {
             first_of_epoch: false,
             root_only: false,
             covers_from: None,
+            unresolved: false,
             root_changes: Vec::new(),
             roles: RoleChanges::default(),
             targets: None,

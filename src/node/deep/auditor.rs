@@ -116,7 +116,14 @@ impl DeepAuditor {
             if poll.options.serve_clients {
                 second_copies = self.second_reader.read(upstream, store)?;
             }
-            read_watched_roles(upstream, store, &mut second_copies)?;
+            let role = read_watched_roles(upstream, store, &mut second_copies)?;
+            let before = &store.status().unreadable_copy;
+            let since = before.as_ref().map_or_else(jiff::Timestamp::now, |&(_, since)| since);
+            let unreadable = role.map(|role| (role, since));
+            if unreadable != *before && !repository.settings.watch.is_empty() {
+                let turn = repository.take_a_turn_after(self.claims)?;
+                repository.amend_the_status(&turn, |status| status.unreadable_copy = unreadable)?;
+            }
         }
         if let Some((task, pages)) =
             Task::next(repository, self.claims, poll, root, !second_copies.is_empty())?

@@ -73,6 +73,9 @@ impl DeepAudit<'_> {
                 for (&sequence, changes) in &watched.earlier_changes {
                     transaction.add_target_changes(sequence, changes, None)?;
                 }
+                for &sequence in &watched.unresolved {
+                    transaction.amend_change(sequence, |entry| entry.unresolved = true)?;
+                }
                 if head.roles.is_some() || !difference.changes.is_empty() {
                     let covers_from = passed_over.first().map(|first| first.timestamp_version);
                     transaction.add_target_changes(entry, &difference.changes, covers_from)?;

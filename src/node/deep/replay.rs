@@ -12,16 +12,16 @@ use anyhow::Result;
 
 use super::{DeepAudit, watch::Watched};
 use crate::{
-    changes::{Change, Reach, paths_that_differ},
+    changes::{Change, Reach, RoleChange, VerifiedRelease, Watchlist, paths_that_differ},
     digest::Digest,
     fault::{Cause, Checked, Fault, separate},
     limits::DEEPEST_JSON,
     node::upstream::Upstream,
     serving::RoleFiles,
-    tuf::{Budget, Delegate, Envelope, RoleLoader, Targets},
+    tuf::{Bins, Budget, Delegate, Envelope, RoleLoader, Targets},
 };
 
-/// Of the files that are in memory at once. The releases after that are compared as one.
+/// Of the files that are in memory at once. A release that needs more stays unresolved.
 const MOST_BYTES: usize = 64 << 20;
 
 /// A release between two deep audits.
@@ -44,7 +44,7 @@ struct ReadRole {
 }
 
 impl DeepAudit<'_> {
-    /// Stops at the first release that it cannot put together. Gives the paths whose changes it has noted.
+    /// Gives the paths whose changes it has noted. `reach` is that of the release after them all.
     pub fn replay(
         &self,
         entries: &[Change],
@@ -53,64 +53,68 @@ impl DeepAudit<'_> {
         watched: &mut Watched,
     ) -> Result<BTreeSet<String>> {
         let (top, mut noted) = (&Delegate::top_level(self.upstream.root), BTreeSet::new());
-        if !self.upstream.root.naming.consistent || self.task.is_in_a_new_epoch() {
-            return Ok(noted);
-        }
         let (versions, read, budgets) = Default::default();
         let release = &mut Between { audit: self, later_files: files, versions, read, bytes: 0, budgets };
-        for entry in
-            entries.iter().take_while(|entry| entry.roles.roles.len() as u64 == entry.roles.role_count)
-        {
-            let Ok(paths) = separate(release.move_to(entry, reach, watched))? else { break };
-            for path in paths {
-                if let Ok(Some(change)) = watched.list.resolve(&path, release, top)? {
-                    watched.earlier_changes.entry(entry.sequence).or_default().note(&change);
-                    noted.insert(path);
+        // Without the version of every role, neither that release nor a later one can be put together.
+        let mut knows_the_versions = !self.task.is_in_a_new_epoch();
+        for entry in entries {
+            knows_the_versions &= entry.roles.roles.len() as u64 == entry.roles.role_count;
+            if !knows_the_versions {
+                watched.unresolved.insert(entry.sequence);
+                continue;
+            }
+            let Step { paths, mut is_whole } = release.move_to(entry, reach, &watched.list)?;
+            for path in paths.into_iter().filter(|path| self.upstream.settings.watches(path)) {
+                match watched.list.resolve(&path, release, top)? {
+                    Ok(Some(change)) => {
+                        watched.earlier_changes.entry(entry.sequence).or_default().note(&change);
+                        noted.insert(path);
+                    }
+                    Ok(None) => {}
+                    Err(_) => is_whole = false,
                 }
             }
+            watched.unresolved.extend((!is_whole).then_some(entry.sequence));
         }
         Ok(noted)
     }
 }
 
+struct Step {
+    /// Those that may resolve differently after it.
+    paths: BTreeSet<String>,
+    /// False if a role that could list further watched paths cannot be read.
+    is_whole: bool,
+}
+
 impl Between<'_> {
-    /// Gives the watched paths that may resolve differently there.
-    fn move_to(
-        &mut self,
-        entry: &Change,
-        reach: &Reach,
-        watched: &Watched,
-    ) -> Result<BTreeSet<String>, Fault> {
-        let (mut paths, mut is_rearranged, mut others) = (BTreeSet::new(), false, Vec::new());
-        for change in &entry.roles.roles {
-            let (name, is_in_reach) = (&change.name, reach.roles.contains(change.name.as_str()));
-            let old = match change.previous.filter(|_| is_in_reach) {
-                Some(_) => separate(self.role(name).map(|read| read.role.clone()))?.ok(),
-                None => None,
-            };
-            self.versions.extend(change.found.map(|version| (name.clone(), version)));
+    fn move_to(&mut self, entry: &Change, later_reach: &Reach, list: &Watchlist) -> Result<Step> {
+        let (mut step, mut is_rearranged) = (Step { paths: BTreeSet::new(), is_whole: true }, false);
+        for RoleChange { name, found, .. } in &entry.roles.roles {
+            let old = separate(self.role(name).map(|read| read.role.clone()))?.ok();
+            self.versions.extend(found.map(|version| (name.clone(), version)));
             if let Some(Ok(read)) = self.read.remove(name) {
                 self.bytes -= read.envelope.message().len();
             }
-            if !is_in_reach {
-                others.push(name);
-                continue;
-            }
-            let new = self.role(name)?.role.clone();
-            is_rearranged |=
-                old.as_ref().map_or(&[][..], |old| &old.delegation_digests) != new.delegation_digests;
-            paths.extend(paths_that_differ(old.as_deref(), Some(&new)).map(str::to_owned));
+            let new = separate(self.role(name).map(|read| read.role.clone()))?.ok();
+            step.is_whole &= new.is_some() || !later_reach.roles.contains(name.as_str());
+            let [old_digests, new_digests] =
+                [&old, &new].map(|role| role.as_ref().map_or(&[][..], |it| &it.delegation_digests));
+            is_rearranged |= old_digests != new_digests;
+            step.paths.extend(paths_that_differ(old.as_deref(), new.as_deref()).map(str::to_owned));
         }
         if is_rearranged {
-            paths.extend(watched.list.0.keys().cloned());
-            for name in others {
-                paths.extend(
+            let Upstream { root, settings, .. } = self.audit.upstream;
+            let reach = Reach::of(&settings.watch, self, &Delegate::top_level(root))?;
+            step.is_whole &= reach.gaps.is_empty();
+            step.paths.extend(list.0.keys().cloned());
+            for name in &reach.roles {
+                step.paths.extend(
                     separate(self.role(name))?.iter().flat_map(|read| read.role.targets.keys().cloned()),
                 );
             }
         }
-        paths.retain(|path| self.audit.upstream.settings.watches(path));
-        Ok(paths)
+        Ok(step)
     }
 
     /// Its signatures are not checked.
@@ -174,5 +178,17 @@ impl RoleLoader for Between<'_> {
 
     fn budget_of(&mut self, delegator: &Delegate) -> Option<&mut Budget> {
         Some(self.budgets.entry(delegator.role.clone()).or_default())
+    }
+}
+
+impl VerifiedRelease for Between<'_> {
+    fn load_a_delegator(&mut self, delegate: &Delegate) -> Result<Option<Arc<Targets>>, Fault> {
+        self.load(delegate).map(Some)
+    }
+
+    fn present_bins(&self, bins: &Bins) -> BTreeSet<u64> {
+        let mut numbers = self.audit.leaves.present_bins(bins);
+        numbers.retain(|&number| !self.is_an_empty_bin(&bins.delegate(number)));
+        numbers
     }
 }

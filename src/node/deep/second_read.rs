@@ -10,7 +10,7 @@ use anyhow::Result;
 use super::{DeepAudit, Edge, download::RoleCopy, new_files::to_be_stored};
 use crate::{
     digest::Digest,
-    fault::Cause,
+    fault::{Cause, Checked},
     limits::DEEPEST_JSON,
     merkle::OwnedLeaf,
     node::upstream::Upstream,
@@ -54,7 +54,8 @@ impl SecondReader {
             if started.elapsed() > TIME_PER_POLL || bytes_to_verify > MOST_BYTES_TO_VERIFY {
                 break;
             }
-            let comparison = compare(file, &files, ask_each_mirror(upstream, file), store)?;
+            let comparison =
+                compare(file, &files, ask_each_mirror(upstream, file).unwrap_or_default(), store)?;
             if comparison.is_confirmed {
                 rereading.settle(file);
             }
@@ -72,33 +73,51 @@ impl SecondReader {
 }
 
 /// A role's key can replace such a file at any time, for all clients that go straight to the repository. So these are
-/// read after every poll, or some of them from a random place on.
-pub(super) fn read_watched_roles(upstream: Upstream, store: &Store, copies: &mut SecondCopies) -> Result<()> {
-    let Some(watch) = store.head().watch_of(&upstream.settings.watch).cloned() else { return Ok(()) };
+/// read after every poll, or some of them from a random place on. Gives one that is served in a form that cannot be
+/// read here, and that clients might read. The last such is read first.
+pub(super) fn read_watched_roles(
+    upstream: Upstream,
+    store: &Store,
+    copies: &mut SecondCopies,
+) -> Result<Option<String>> {
+    let Some(watch) = store.head().watch_of(&upstream.settings.watch).cloned() else { return Ok(None) };
     let (mut roles, files) = (store.lines::<String>(&watch.unbound_roles)?, store.last_role_files()?);
-    let (start, started, mut bytes) = (fastrand::usize(..=roles.len()), Instant::now(), 0);
+    let last_unreadable =
+        store.status().unreadable_copy.as_ref().and_then(|(role, _)| roles.binary_search(role).ok());
+    let start = last_unreadable.unwrap_or_else(|| fastrand::usize(..=roles.len()));
     roles.rotate_left(start);
+    let (started, mut bytes, mut unreadable) = (Instant::now(), 0, None);
     for file in roles.iter().take(MOST_WATCHED_FILES).filter_map(|role| files.of_role(role).next()) {
         if bytes > MOST_WATCHED_BYTES || started.elapsed() > TIME_PER_POLL {
             break;
         }
         bytes += file.file.length;
-        let comparison = compare(file, &files, ask_each_mirror(upstream, file), store)?;
+        let answers = ask_each_mirror(upstream, file);
+        let is_unreadable =
+            |bytes: &Vec<u8>| Envelope::parse(bytes, upstream.settings.limits.json_depth).is_err();
+        let is_too_large = answers.as_ref().is_err_and(|problem| problem.cause == Cause::TooLarge);
+        let answers = answers.unwrap_or_default();
+        if is_too_large || answers.iter().any(is_unreadable) {
+            unreadable.get_or_insert_with(|| file.role.clone());
+        }
+        let comparison = compare(file, &files, answers, store)?;
         if !comparison.is_confirmed && !comparison.to_verify.is_empty() {
             copies.entry(file.role.clone()).or_insert(comparison.to_verify);
         }
     }
-    Ok(())
+    Ok(unreadable)
 }
 
-fn ask_each_mirror(Upstream { mirrors, root, settings, .. }: Upstream, file: &RoleFile) -> Vec<Vec<u8>> {
+fn ask_each_mirror(
+    Upstream { mirrors, root, settings, .. }: Upstream,
+    file: &RoleFile,
+) -> Checked<Vec<Vec<u8>>> {
     let ask = |name| mirrors.ask_each(&name, settings.limits.role, |bytes, _| Ok(bytes));
     let name = root.naming.role(file.version, &file.role).past_caches();
     match ask(name.clone()) {
         Err(problem) if problem.cause == Cause::MissingFile => ask(name.inside("delegations")),
         answers => answers,
     }
-    .unwrap_or_default()
 }
 
 struct Comparison {

@@ -9,7 +9,6 @@ use anyhow::Result;
 
 use super::{CachedRoles, DeepAudit, Leaves, difference::Difference};
 use crate::{
-    audit::WarningKind,
     changes::{Change, Reach, TargetChanges, VerifiedRelease, WatchPattern, Watchlist},
     fault::{Fault, Quoted, separate},
     serving::{Binding, RoleFiles},
@@ -28,6 +27,8 @@ pub(super) struct Watched {
     pub doubt: Option<String>,
     /// By entry, the changes of the releases that had no deep audit of their own.
     pub earlier_changes: BTreeMap<u64, TargetChanges>,
+    /// The entries of earlier releases in which some path was never resolved.
+    pub unresolved: BTreeSet<u64>,
 }
 
 /// The release that was just verified, under its own keys, and without any file that is only held.
@@ -84,7 +85,9 @@ impl DeepAudit<'_> {
 
         let was_certain = head.watch_of(patterns).is_some_and(|watch| watch.doubt.is_none());
         let mut paths = std::mem::take(&mut difference.watched_paths);
-        if was_certain {
+        if let Some(last) = head.watch_of(patterns) {
+            let left_behind = head.changes.last_compared.filter(|_| !self.task.has_the_last_leaves());
+            watched.unresolved.extend(left_behind.filter(|_| last.doubt.is_some()));
             paths.extend(self.replay(passed_over, &reach, files, &mut watched)?);
         }
         let is_rearranged = difference.rearranged.iter().any(|role| reach.roles.contains(role.as_str()));
@@ -130,9 +133,7 @@ impl DeepAudit<'_> {
                 watched.unbound_roles.push(role.to_string());
             }
         }
-        let is_bad = |role: &String| self.warned.contains(&(WarningKind::BadRole, role.clone()));
-        watched.withheld =
-            reach.gaps.keys().map(|role| role.to_string()).filter(is_bad).take(MOST_WITHHELD).collect();
+        watched.withheld = reach.gaps.keys().map(|role| role.to_string()).take(MOST_WITHHELD).collect();
         watched
     }
 

@@ -168,7 +168,8 @@ impl Auditor {
         if options.serve_clients {
             self.keep_the_earlier_roots()?;
         }
-        options.ask_for_missing_roles |= self.pace() == Pace::Urgent;
+        options.ask_for_missing_roles |=
+            self.pace() == Pace::Urgent || repository.doubt_of_the_watch().is_some();
         let ended = EndedPoll {
             options,
             signed: poll.signed_digest(),
@@ -208,7 +209,7 @@ impl Auditor {
         let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
         let Some(timestamp) = poll.signed() else { return Ok(()) };
         let committer = &mut Committer::new(repository, signer, clock, started, root);
-        let Swaps { findings, warnings } = swaps.look(SwapCheck {
+        let Swaps { findings, warnings, has_an_unreadable_copy } = swaps.look(SwapCheck {
             repository,
             mirrors,
             committer,
@@ -217,7 +218,7 @@ impl Auditor {
             options,
         })?;
         poll.conditions.extend(&warnings);
-        let is_swapped = findings.total() + warnings.total() > 0;
+        let is_swapped = findings.total() + warnings.total() > 0 || has_an_unreadable_copy;
         status.swapped_since = is_swapped.then(|| status.swapped_since.unwrap_or(started));
         if findings.total() > 0 {
             // Whoever copied it from the report to the repository would vouch for the swap.

@@ -40,6 +40,8 @@ struct MirrorsCopy {
     conditions: Conditions,
     sha256: Option<Digest>,
     swap: Option<Swap>,
+    /// Clients might be able to read it.
+    is_unreadable: bool,
 }
 
 pub struct SwapCheck<'a, 'c> {
@@ -57,6 +59,7 @@ pub struct SwapCheck<'a, 'c> {
 pub struct Swaps {
     pub findings: Findings,
     pub warnings: Findings,
+    pub has_an_unreadable_copy: bool,
 }
 
 /// A new root has appeared, so what looks like a swap may be a recovery.
@@ -83,6 +86,7 @@ impl SwapWatch {
             if !has_read_the_only_copy && copy.rests_until.is_none_or(|until| until <= Instant::now()) {
                 check.read_again(place, copy, audited, listed)?;
             }
+            swaps.has_an_unreadable_copy |= copy.is_unreadable;
             let version = check.timestamp.version();
             let (findings, finding) = match &copy.swap {
                 Some(Swap::Fall(fall)) => {
@@ -131,7 +135,10 @@ impl SwapCheck<'_, '_> {
                 if sha256 == copy.sha256 {
                     copy.conditions = conditions;
                 } else if let Ok(swap) = self.examine(&bytes, listed)? {
-                    *copy = MirrorsCopy { rests_until: None, conditions, sha256, swap };
+                    let is_another = sha256 != Some(audited.file.sha256) && swap.is_none();
+                    let is_unreadable =
+                        is_another && Snapshot::parse(&bytes, settings.limits.json_depth).is_err();
+                    *copy = MirrorsCopy { rests_until: None, conditions, sha256, swap, is_unreadable };
                 }
                 settings
                     .interval

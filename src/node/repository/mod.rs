@@ -23,6 +23,7 @@ use crate::{
     audit::{Findings, Report, Verdict, WarningKind},
     changes::Doubt,
     client::Auditors,
+    fault::Quoted,
     fetch::SourceStats,
     quorum::Quorum,
     serving::{Release, Setup},
@@ -147,15 +148,21 @@ impl Repository {
         if self.settings.watch.is_empty() {
             return None;
         }
-        let swap = |since| Doubt {
-            since,
-            why: "the repository serves a second snapshot behind its timestamp".into(),
-        };
-        let of_the_roles = self.store.head().watch.as_ref().and_then(|watch| watch.doubt.clone());
-        of_the_roles
-            .into_iter()
-            .chain(self.store.status().swapped_since.map(swap))
-            .min_by_key(|doubt| doubt.since)
+        let (head, status) = (self.store.head(), self.store.status());
+        let mut doubts = Vec::from_iter(head.watch.as_ref().and_then(|watch| watch.doubt.clone()));
+        if let Some(since) = status.swapped_since {
+            doubts.push(Doubt {
+                since,
+                why: "the repository serves another snapshot than the audited one".into(),
+            });
+        }
+        if let Some((role, since)) = &status.unreadable_copy {
+            doubts.push(Doubt {
+                since: *since,
+                why: format!("role {} is now served as a file that cannot be read", Quoted(role)),
+            });
+        }
+        doubts.into_iter().min_by_key(|doubt| doubt.since)
     }
 
     pub fn describe_key(&self) -> serde_json::Value {

@@ -43,6 +43,9 @@ pub struct Change {
     /// The version of the earliest timestamp that may have brought some of it, if that could be more than one.
     #[serde(default)]
     pub covers_from: Option<u64>,
+    /// What some watched path resolved to in this release is not known, and the repository has moved on.
+    #[serde(default)]
+    pub unresolved: bool,
     /// How its root differs from the one before, in words.
     pub root_changes: Vec<String>,
     #[serde(flatten)]
@@ -97,6 +100,7 @@ impl Change {
     /// Whether it only renews the timestamp or the snapshot.
     pub fn is_a_refresh(&self) -> bool {
         !self.first_of_epoch
+            && !self.unresolved
             && self.root_changes.is_empty()
             && self.roles.role_count == 0
             && self.targets.as_ref().is_none_or(TargetChanges::is_empty)

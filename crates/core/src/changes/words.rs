@@ -28,6 +28,9 @@ impl Change {
                 parts.push(format!("{} watched", targets.watched_count));
             }
         }
+        if self.unresolved {
+            parts.push("the watch is unresolved".into());
+        }
         if parts.is_empty() { "a refresh".into() } else { parts.join(", ") }
     }
 
@@ -60,6 +63,9 @@ impl Change {
             );
         }
         list(&mut self.roles.roles.iter().map(role_line), self.roles.role_count, ["more role", "more roles"]);
+        if self.unresolved {
+            lines.push("it could not be told whether a watched target was different in this release".into());
+        }
         if let Some(first) = self.covers_from.filter(|_| !lines.is_empty()) {
             lines.push(format!("this covers several releases, from timestamp {first} on"));
         }

@@ -22,8 +22,8 @@ pub struct VerifiedRoles {
     /// Whether a bin without a file here is empty: a prefix tree has no leaf for it, and no role has failed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub other_bins_are_empty: bool,
-    /// Roles whose files are bad here, and that watched paths depend on. A client that can read such a file would get
-    /// a change that nobody is told of, so none is sent to it.
+    /// Roles without a good file here, that watched paths depend on. A client that was sent to the repository for one
+    /// could get a change that nobody is told of.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub withheld: Vec<String>,
 }
