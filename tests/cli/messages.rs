@@ -133,6 +133,11 @@ fn failures_that_last_are_told_and_so_is_their_end() {
     for _ in 0..2 {
         watch.signs();
     }
+    let mut watch = watch;
+    watch.flags.retain(|flag| !flag.starts_with("--watch"));
+    watch.signs();
+    assert_eq!(hook.field("event").len(), 4);
+    watch.flags.push("--watch=app/*".into());
     watch.server.mend();
     watch.signs();
     hook.waits_for(&["failing", "recovered", "failing", "failing", "recovered", "recovered"]);
@@ -178,6 +183,7 @@ fn notify_test_tries_the_set_up_and_shows_no_secret() {
         (test(&format!("notify-url = \"{}\"", hook.url)), 2, "unknown field"),
         (test("notify_command = \"echo no mailer >&2; exit 7 # secret\""), 1, "7, and said \"no mailer\""),
         (test("notify_command = \"sleep 600\"\ntimeout = \"100ms\""), 1, "did not end within"),
+        (run(&[&"notify", &"test", &"--notify-url-file", &hook.url]), 2, "names a file"),
         (test(""), 2, "nothing to try"),
     ] {
         assert!(!output.exits(code, words).err.contains("secret"));

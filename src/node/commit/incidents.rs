@@ -5,8 +5,7 @@ use anyhow::{Context, Result};
 use super::Committer;
 use crate::{
     audit::{
-        Authentic, Evidence, Finding, Findings, Incident, IncidentState, Proof, SignedSnapshot, Violation,
-        ViolationKind,
+        Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
     },
     digest::Digest,
     messages::Message,
@@ -25,7 +24,7 @@ impl NewIncidents<'_> {
         transaction.keep(self.draft);
         for (incident, evidence) in self.incidents {
             let incident = transaction.open_incident(|id| Incident { id, ..incident }, evidence)?;
-            transaction.send(Message::of_an_incident(&incident, incident.what_to_do(IncidentState::Live)))?;
+            transaction.send(Message::of_an_incident(&incident))?;
         }
         Ok(())
     }

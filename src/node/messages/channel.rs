@@ -53,6 +53,9 @@ impl Webhook {
     fn url(&self) -> Result<Url> {
         let (text, place) = match self {
             Self::Url(text) => (text.clone(), "notify_url".to_owned()),
+            Self::File(file) if file.to_string_lossy().contains("://") => {
+                bail!("notify_url_file names a file that holds the URL; give the URL itself as notify_url")
+            }
             Self::File(file) => (local::read_text(file)?, file.display().to_string()),
         };
         let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));

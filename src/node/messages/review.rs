@@ -50,6 +50,14 @@ fn failures(repository: &Repository) -> Vec<Failing> {
     if let Some(doubt) = repository.doubt_of_the_watch() {
         failures.push(Failing { trouble: Trouble::WatchUnknown, since: doubt.since, why: doubt.why });
     }
+    // A run without the watch cannot say that it has recovered.
+    if repository.settings.watch.is_empty() && head.outbox.told.is_failing(Trouble::WatchUnknown) {
+        failures.push(Failing {
+            trouble: Trouble::WatchUnknown,
+            since: Timestamp::UNIX_EPOCH,
+            why: String::new(),
+        });
+    }
     failures
 }
 

@@ -157,10 +157,16 @@ fn of_the_clients(repository: &Repository, report: &Report, now: Timestamp) -> (
         );
     };
     let version = served.timestamp_version;
-    let expires =
-        tuf::Timestamp::parse(served.timestamp.as_bytes(), DEEPEST_JSON).ok().map(|it| it.header.expires);
-    let expired_root = repository.store.status().expiry.get("root").is_some_and(|root| root.expires <= now);
-    if expired_root || expires.is_some_and(|expires| expires <= now) {
+    let timestamp = tuf::Timestamp::parse(served.timestamp.as_bytes(), DEEPEST_JSON).ok();
+    // Beside a tree, clients may do without the snapshot.
+    let snapshot =
+        served.snapshot.as_ref().filter(|_| timestamp.as_ref().is_some_and(tuf::Timestamp::is_plain));
+    let status = repository.store.status();
+    let [root, targets] =
+        ["root", "targets"].map(|role| status.expiry.get(role).map(|expiry| expiry.expires));
+    let expiries =
+        [root, timestamp.map(|it| it.header.expires), snapshot.map(|it| it.signed.expires()), targets];
+    if expiries.into_iter().flatten().any(|expires| expires <= now) {
         return (
             Verdict::Violation,
             format!(

@@ -46,7 +46,8 @@ impl Incident {
         }
     }
 
-    pub fn what_to_do(&self, state: IncidentState) -> String {
+    /// Of the repository's operators.
+    pub fn demand(&self) -> String {
         let remedy = match self.kind {
             ViolationKind::Equivocation if !self.is_about_a_timestamp() => {
                 "publish a next root that both roots accept"
@@ -57,7 +58,11 @@ impl Incident {
                 "publish a clean release with a higher version"
             }
         };
-        let demand = format!("They should {remedy}, and rotate their keys if they did not sign this.");
+        format!("They should {remedy}, and rotate their keys if they did not sign this.")
+    }
+
+    pub fn what_to_do(&self, state: IncidentState) -> String {
+        let demand = self.demand();
         match state {
             IncidentState::Live => {
                 format!("It is not mended. Send the evidence to the repository's operators. {demand}")

@@ -133,7 +133,12 @@ impl TargetChanges {
     fn list(&mut self, change: &TargetChange) {
         let watched_so_far = self.targets.partition_point(|target| target.watched);
         if self.targets.len() >= MOST_LISTED {
-            let bytes = || self.targets.iter().map(|it| it.path.len() + BYTES_BESIDE_A_PATH).sum::<usize>();
+            let bytes = || {
+                self.targets
+                    .iter()
+                    .map(|it| it.path.len() + it.role.as_ref().map_or(0, String::len) + BYTES_BESIDE_A_PATH)
+                    .sum::<usize>()
+            };
             if !change.watched || (watched_so_far == self.targets.len() && bytes() > MOST_BYTES_OF_WATCHED) {
                 return;
             }

@@ -3,6 +3,7 @@
 mod review;
 
 pub use review::{Expiring, Failing, Told, Trouble};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::{
@@ -15,6 +16,8 @@ use crate::{
 
 /// In bytes. Slack and Mattermost cut a text at about 4,000 characters.
 const LONGEST_DETAILS: usize = 3000;
+/// In bytes of JSON. A webhook that refused one message for its size would hold up all later ones.
+const LONGEST_LIST: usize = 8000;
 
 named_enum! {
     EventKind {
@@ -40,11 +43,14 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn of_an_incident(incident: &Incident, advice: String) -> Self {
+    pub fn of_an_incident(incident: &Incident) -> Self {
         Self {
             event: EventKind::Incident,
             headline: format!("incident {}, {}", incident.id, incident.kind),
-            lines: vec![incident.story(), advice],
+            lines: vec![
+                incident.story(),
+                format!("Send the evidence to the repository's operators. {}", incident.demand()),
+            ],
             details: json!({"incident": incident}),
         }
     }
@@ -60,7 +66,7 @@ impl Message {
             details: json!({
                 "sequence": entry.sequence,
                 "timestamp_version": entry.timestamp_version,
-                "targets": watched,
+                "targets": first_of(&watched),
                 "watched_count": changes.watched_count,
             }),
         }
@@ -71,7 +77,7 @@ impl Message {
             event: EventKind::RootChange,
             headline: format!("new root {version}"),
             lines: sentences.to_vec(),
-            details: json!({"root_version": version, "root_changes": sentences}),
+            details: json!({"root_version": version, "root_changes": first_of(sentences)}),
         }
     }
 
@@ -104,6 +110,15 @@ impl Message {
     }
 }
 
+fn first_of(items: &[impl Serialize]) -> Vec<Value> {
+    let mut bytes = 0;
+    let fits = |item: &Value| {
+        bytes += item.to_string().len();
+        bytes <= LONGEST_LIST
+    };
+    items.iter().map(|item| json!(item)).take_while(fits).collect()
+}
+
 /// Escapes what could end the block, or mention someone or link from inside it.
 fn inert(line: &str) -> String {
     let mut text = String::new();
@@ -129,5 +144,12 @@ mod tests {
         assert!(text.starts_with("tuf-auditor, example: new root 2\n```\n") && text.ends_with("é…\n```"));
         assert_eq!((text.matches('`').count(), text.lines().count()), (6, 5));
         assert!(!text.contains(['<', '>', '@', '&']) && !text.contains("://") && text.len() < 3100);
+    }
+
+    #[test]
+    fn a_message_stays_small() {
+        let message =
+            Message::of_a_root(2, &vec!["x".repeat(1000); 100]).to_json("example", 1, jiff::Timestamp::MIN);
+        assert!(message.to_string().len() < 12_000 && message["root_changes"].as_array().unwrap().len() == 7);
     }
 }

@@ -48,6 +48,10 @@ pub struct Told {
 }
 
 impl Told {
+    pub fn is_failing(&self, trouble: Trouble) -> bool {
+        self.failing.contains(&trouble)
+    }
+
     /// A failure is told once it has lasted for `patience`.
     pub fn review_failures(
         &mut self,
