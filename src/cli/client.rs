@@ -30,6 +30,9 @@ pub struct Client {
     /// A target to download or look up; may be repeated
     #[arg(long, value_name = "PATH")]
     target_name: Vec<String>,
+    /// Targets have no hash in their names, although root has consistent snapshots
+    #[arg(long)]
+    plain_target_names: bool,
     /// Where verified targets go
     #[arg(long, value_name = "DIR")]
     target_dir: Option<PathBuf>,
@@ -142,6 +145,9 @@ impl Client {
         }
         for url in &self.target_base_url {
             options = options.with_targets_url(url.to_string());
+        }
+        if self.plain_target_names {
+            options = options.with_plain_target_names();
         }
         if let Some(file) = &self.map {
             options = options.with_map_file(file);

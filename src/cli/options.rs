@@ -125,6 +125,9 @@ pub struct Options {
     /// The base URL of the targets, or a directory
     #[arg(long, value_name = "URL")]
     targets_url: Option<Location>,
+    /// Targets have no hash in their names, although root has consistent snapshots
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    plain_target_names: Option<bool>,
     /// Copy what is signed to file:///PATH or s3://BUCKET/PREFIX
     #[arg(long, value_name = "URL")]
     export: Option<Destination>,
@@ -266,7 +269,7 @@ impl Options {
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
             basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
-            notify_command notify_after
+            notify_command notify_after plain_target_names
         );
         if self.notify_url.is_none() && self.notify_url_file.is_none() {
             inherit!(notify_url notify_url_file);
@@ -402,7 +405,9 @@ impl Options {
             },
             deep,
             watch: self.watch,
-            targets_to_check: self.targets_url.filter(|_| checks_targets),
+            targets_url: self.targets_url,
+            check_targets: checks_targets,
+            plain_target_names: self.plain_target_names.unwrap_or_default(),
             max_target_size: self.max_target_size.map_or(defaults.max_target_size, |size| size.0),
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),
             timeout: duration(self.timeout, defaults.timeout),

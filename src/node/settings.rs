@@ -9,6 +9,7 @@ use crate::{
     client::Auditors,
     fetch::{Location, Network, SecretFile, Sources},
     limits::Limits,
+    tuf::{Naming, Root},
 };
 
 #[derive(Clone, Debug)]
@@ -30,8 +31,10 @@ pub struct Settings {
     pub deep: bool,
     /// The targets whose changes someone wants to be told of.
     pub watch: Vec<WatchPattern>,
-    /// The base URL of the targets, if they are downloaded and checked.
-    pub targets_to_check: Option<Location>,
+    pub targets_url: Option<Location>,
+    pub check_targets: bool,
+    /// Whether targets have no hash in their names, even with consistent snapshots.
+    pub plain_target_names: bool,
     pub max_target_size: u64,
     pub concurrency: usize,
     pub timeout: Duration,
@@ -63,7 +66,9 @@ impl Settings {
             policy: Policy::default(),
             deep: false,
             watch: Vec::new(),
-            targets_to_check: None,
+            targets_url: None,
+            check_targets: false,
+            plain_target_names: false,
             max_target_size: 1 << 30,
             concurrency: 64,
             timeout: Self::DEFAULT_TIMEOUT,
@@ -84,6 +89,10 @@ impl Settings {
     /// The repository's URLs, with its secret.
     pub fn sources(&self) -> anyhow::Result<Sources> {
         Sources::at(&self.urls, &self.network()?).with_secret(self.secret.as_ref())
+    }
+
+    pub fn naming_of_targets(&self, root: &Root) -> Naming {
+        Naming { consistent: root.naming.consistent && !self.plain_target_names }
     }
 
     pub fn watches(&self, target: &str) -> bool {

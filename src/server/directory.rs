@@ -14,21 +14,27 @@ use super::{
     connections::Connection,
     reply::{REVALIDATE, Refusal, Reply, off_thread},
 };
-use crate::{fetch::paths_on_disk, serving::Address};
+use crate::{fetch::paths_on_disk, serving::Address, tuf::FileName};
 
+const UNKNOWN: &str = "the repository has no such file";
 const CHUNK: usize = 64 * 1024;
 
 /// Keys or the auditor's own state may lie in the directory too, so only metadata and targets are served.
 pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connection>) -> Reply {
-    let unknown = Refusal::not_found("the repository has no such file");
     let name = &address.file().name;
     let is_metadata = name.ends_with(".json") || name.ends_with(".jsonl");
     let is_hidden = address.parts().any(|part| part.starts_with('.'));
     if !address.is_a_target() && (is_hidden || !is_metadata) {
-        return Err(unknown);
+        return Err(Refusal::not_found(UNKNOWN));
     }
-    let (directory, paths) = (directory.to_owned(), paths_on_disk(directory, address.file()));
-    let (file, length) = off_thread(move || Ok(open_inside(&directory, &paths))).await?.ok_or(unknown)?;
+    serve_any(directory, address.file(), connection).await
+}
+
+/// For a directory of targets.
+pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connection>) -> Reply {
+    let (directory, paths) = (directory.to_owned(), paths_on_disk(directory, file));
+    let (file, length) =
+        off_thread(move || Ok(open_inside(&directory, &paths))).await?.ok_or(Refusal::not_found(UNKNOWN))?;
     let chunks = stream::try_unfold(tokio::fs::File::from_std(file).take(length), async |mut file| {
         let mut chunk = Vec::with_capacity(CHUNK);
         std::io::Result::Ok((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))

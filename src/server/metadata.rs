@@ -17,7 +17,7 @@ use super::{
 use crate::{
     digest::Digest,
     fetch::Location,
-    node::{LAST_SIGNED_QUERY, Repository},
+    node::{LAST_SIGNED_QUERY, Repository, Settings},
     serving::{Address, Answer, Audience, RoleSearch, StoredFile, root_for_clients},
     store::{Head, Store},
 };
@@ -127,12 +127,19 @@ impl Visit<'_> {
     }
 
     async fn pass_on(&self, address: &Address) -> Reply {
-        let urls = &self.repository.settings.urls;
+        let Settings { urls, targets_url, .. } = &self.repository.settings;
+        let redirect = |to: String| Ok((StatusCode::FOUND, [(header::LOCATION, to)]).into_response());
+        match targets_url.as_ref().filter(|_| address.is_a_target()) {
+            Some(Location::Directory(path)) => {
+                return directory::serve_any(path, &address.below_the_targets(), self.connection.clone())
+                    .await;
+            }
+            Some(base) => return redirect(base.address(&address.below_the_targets())),
+            None => {}
+        }
         match urls.iter().find(|url| matches!(url, Location::Http(_))).or(urls.first()) {
             Some(Location::Directory(path)) => directory::serve(path, address, self.connection.clone()).await,
-            Some(base) => {
-                Ok((StatusCode::FOUND, [(header::LOCATION, base.address(address.file()))]).into_response())
-            }
+            Some(base) => redirect(base.address(address.file())),
             None => Err(Refusal::not_found("the repository has no URL")),
         }
     }

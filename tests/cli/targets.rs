@@ -166,3 +166,44 @@ fn an_audit_exports_its_signature_before_it_downloads_targets() {
     watch.try_audit(&[&url]).ok();
     assert!(was_exported.recv().unwrap());
 }
+
+#[test]
+fn every_name_that_a_client_may_ask_for_is_checked() {
+    let mut repository = Repository::new(PLAIN);
+    let sha512 = const_hex::encode(<sha2::Sha512 as sha2::Digest>::digest("one"));
+    repository.offer("app", "app/file", "one");
+    repository.body("app")["targets"]["app/file"]["hashes"]["sha512"] = sha512.clone().into();
+    repository.release(&[]);
+    let watch = checking(&repository);
+    watch.try_audit(&[]).exits(0, &format!("{sha512}.file: HTTP 404"));
+    repository.files.put(&format!("targets/app/{sha512}.file"), "one");
+    assert_eq!(bad_targets(&watch.signs()), [""; 0]);
+}
+
+#[test]
+fn targets_may_have_plain_names_beside_consistent_snapshots() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/file", "one");
+    repository.release(&[]);
+    repository.files.put("targets/app/file", repository.files.take(&file("app/file", "one")));
+    let watch = checking(&repository);
+    assert_eq!(bad_targets(&watch.signs()), ["app/file"]);
+    fails_with(Client::new(&watch).download("app/file", &[]), "404");
+    let watch = watch.with(&[&"--plain-target-names"]);
+    assert_eq!(bad_targets(&watch.signs()), [""; 0]);
+    assert_eq!(Client::new(&watch).download("app/file", &[&"--plain-target-names"]).unwrap(), "one");
+}
+
+#[test]
+fn a_node_redirects_to_the_targets_url_and_the_client_names_a_destination_that_fails() {
+    let (_repository, watch) = signed(PLAIN);
+    let (base, node) = (watch.server.base.clone(), watch.start());
+    fails_with(Client::new(&watch).through(&node).download("app/file", &[]), "no trusted role");
+    watch.server.fail("targets.json", 404);
+    let failure = Client::new(&watch).through(&node).download("app/file", &[]);
+    fails_with(failure, &format!("redirected to {base}/metadata/1.targets.json: HTTP 404"));
+    assert!(node.get("metadata/targets//x").head.contains(&format!("{base}/metadata/targets//x")));
+    drop(node);
+    let watch = watch.with(&[&"--targets-url", &format!("{base}/elsewhere")]);
+    assert!(watch.start().get("metadata/targets/a/x").head.contains(&format!("{base}/elsewhere/a/x")));
+}

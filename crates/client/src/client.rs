@@ -192,8 +192,10 @@ impl Client {
         }
         let mut failure = anyhow!("a download needs a base URL of the targets").into();
         for (name, naming) in &target.suppliers {
-            let Some(sources) = &self.repository(name)?.targets else { continue };
-            match separate(target.download(sources, *naming, folder).await)? {
+            let repository = self.repository(name)?;
+            let Some(sources) = &repository.targets else { continue };
+            let naming = Naming { consistent: naming.consistent && !repository.plain_target_names };
+            match separate(target.download(sources, naming, folder).await)? {
                 Ok(()) => return Ok(path),
                 Err(problem) => failure = Fault::Repository(problem),
             }
@@ -220,6 +222,7 @@ fn repository(
         folder: Default::default(),
         auditors: Ok(options.auditors.clone()),
         targets: (!targets.is_empty()).then(|| Sources::at(targets, &network).with_the_secret_of(&metadata)),
+        plain_target_names: options.plain_target_names,
         metadata,
         options: client::Options {
             check_history: options.check_history,

@@ -14,6 +14,7 @@ pub struct Options {
     pub(crate) trusted_root: Option<Vec<u8>>,
     pub(crate) metadata_urls: Vec<String>,
     pub(crate) targets_urls: Vec<String>,
+    pub(crate) plain_target_names: bool,
     pub(crate) map_file: Option<PathBuf>,
     pub(crate) auditors: Option<Auditors>,
     pub(crate) check_history: usize,
@@ -30,6 +31,7 @@ impl Options {
             trusted_root: None,
             metadata_urls: Vec::new(),
             targets_urls: Vec::new(),
+            plain_target_names: false,
             map_file: None,
             auditors: None,
             check_history: 0,
@@ -54,6 +56,11 @@ impl Options {
     pub fn with_targets_url(mut self, url: impl Into<String>) -> Self {
         self.targets_urls.push(url.into());
         self
+    }
+
+    /// For a repository with consistent snapshots whose targets have no hash in their names.
+    pub fn with_plain_target_names(self) -> Self {
+        Self { plain_target_names: true, ..self }
     }
 
     /// A TAP 4 map, in place of the URLs and the trusted root. Each of its repositories has a folder of its name in

@@ -21,6 +21,7 @@ pub(crate) struct Repository {
     pub metadata: Sources,
     /// None if no URL was given.
     pub targets: Option<Sources>,
+    pub plain_target_names: bool,
     pub options: Options,
     /// None until it is refreshed. A failure stays until the next refresh, so that an outage is waited for once.
     pub updater: Mutex<Option<Checked<Updater>>>,

@@ -37,8 +37,11 @@ impl DeepAuditor {
         let settings = &repository.settings;
         let stats = Vec::from_iter(settings.urls.iter().cloned().map(SourceStats::new));
         let mirrors = Mirrors::new(Sources::new(&stats, network).with_secret(settings.secret.as_ref())?)?;
-        let targets =
-            settings.targets_to_check.as_ref().map(|url| TargetChecker::new(url, network, &mirrors));
+        let targets = settings
+            .targets_url
+            .as_ref()
+            .filter(|_| settings.check_targets)
+            .map(|url| TargetChecker::new(url, network, &mirrors));
         Ok(Self {
             targets: targets.transpose()?,
             repository,

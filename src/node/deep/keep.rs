@@ -63,8 +63,8 @@ impl DeepAudit<'_> {
             head.roles.as_ref() == Some(&roles) && head.watch == watch && passed_over.is_empty();
         if !is_as_before {
             let held_roles = VerifiedRoles { index: draft.put(&held_index)?, ..roles.clone() };
-            let checks = match (&head.roles, &settings.targets_to_check) {
-                (Some(_), Some(_)) => Some(self.queue_for_download(&difference.fresh, &roles)?),
+            let checks = match (&head.roles, settings.check_targets) {
+                (Some(_), true) => Some(self.queue_for_download(&difference.fresh, &roles)?),
                 _ => None,
             };
             store.remember_role_files(&roles, files);

@@ -59,7 +59,7 @@ impl Repository {
         if let Some(deep) = status.deep.as_ref().filter(|_| self.settings.deep) {
             warnings.extend(&deep.warnings);
         }
-        if self.settings.targets_to_check.is_some() {
+        if self.settings.check_targets {
             warnings.extend(&status.bad_targets);
         }
         warnings.extend(&turn.warnings_of_the_map);

@@ -2,13 +2,14 @@
 //!
 //! A node downloads on a thread of its own and takes in the results after a later poll, so that no deep audit waits.
 
+mod batch;
 mod download;
 mod queue;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::{Context, Result};
-use download::{Job, Results, check_all};
+use batch::{Job, Results, check_all};
 use jiff::Timestamp;
 use queue::{Queue, is_due_again};
 
@@ -46,16 +47,16 @@ impl TargetChecker {
         options: PollOptions,
     ) -> Result<Findings> {
         let mut queue = Queue::load(&repository.store, &repository.settings, root)?;
-        let before = queue.checks.clone();
-        queue.plan(root.naming, Timestamp::now());
+        let (before, naming) = (queue.checks.clone(), repository.settings.naming_of_targets(root));
+        queue.plan(naming, Timestamp::now());
         if options.wait_for_the_targets {
-            self.work_it_all_off(&mut queue, root.naming)?;
+            self.work_it_all_off(&mut queue, naming)?;
         } else if self.collect(&mut queue)? {
             queue.refill()?;
             let (interval, now) = (repository.settings.interval, Timestamp::now());
             self.start(
                 queue.next_batch(|failure| is_due_again(failure, interval, now))?,
-                root.naming,
+                naming,
                 repository,
             )?;
         }
@@ -73,7 +74,7 @@ impl TargetChecker {
             let has_moved = queue.refill()?;
             let jobs = queue.next_batch(|failure| failure.tried_at != started)?;
             let count = jobs.len();
-            let results = check_all(&server, naming, jobs)?;
+            let results = check_all(&server, naming, queue.settings.concurrency, jobs)?;
             let is_cut_short = results.len() < count;
             let mut problems = results.iter().filter_map(|(_, outcome)| outcome.as_ref().err());
             if let Some(outage) = problems.find(|problem| problem.cause == Cause::Unreachable) {
@@ -109,7 +110,12 @@ impl TargetChecker {
             (mpsc::channel(), self.server.clone(), repository.clone());
         let work = move || {
             let count = jobs.len();
-            let results = check_all(&server.lock().unwrap_or_else(PoisonError::into_inner), naming, jobs);
+            let results = check_all(
+                &server.lock().unwrap_or_else(PoisonError::into_inner),
+                naming,
+                repository.settings.concurrency,
+                jobs,
+            );
             let is_whole = results.as_ref().is_ok_and(|results| results.len() == count);
             _ = sender.send(results);
             // After an outage, the usual interval is soon enough.

@@ -10,7 +10,7 @@ use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
-use super::download::{Job, Results};
+use super::batch::{Job, Results};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -34,7 +34,7 @@ const HOUR: SignedDuration = SignedDuration::from_hours(1);
 pub(super) struct Queue<'a> {
     pub checks: TargetChecks,
     store: &'a Store,
-    settings: &'a Settings,
+    pub settings: &'a Settings,
     top: Delegate,
     roles: CachedRoles<'a>,
 }
@@ -49,7 +49,7 @@ impl<'a> Queue<'a> {
     pub fn plan(&mut self, naming: Naming, now: Timestamp) {
         let (checks, head) = (&mut self.checks, self.store.head());
         let roles = head.roles.as_ref().map(|roles| roles.fingerprint());
-        let url = self.settings.targets_to_check.as_ref().map(ToString::to_string);
+        let url = self.settings.targets_url.as_ref().map(ToString::to_string);
         let source = Some(Digest::of(json!([url, naming.consistent]).to_string()));
         let has_every_role = head.roles.as_ref().is_some_and(|roles| roles.failures.is_none());
         if (checks.roles, checks.source) != (roles, source) || (checks.has_skipped_paths && has_every_role) {

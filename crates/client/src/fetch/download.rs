@@ -53,19 +53,26 @@ impl Network {
     ) -> Result<Response, Failure> {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
 
-        for _ in 0..=MOST_REDIRECTS {
+        for redirects in 0..=MOST_REDIRECTS {
+            let destination = (redirects > 0).then(|| Destination::of(&url));
             let pool = self.connections.for_a_request().map_err(Failure::transport)?;
             let mut request = pool.client.get(url).headers(headers.clone());
             if let Some(token) = token {
                 request = request.header(AUTHORIZATION, token);
             }
             let response = tokio::time::timeout(self.timeout, pool.wait_for(request.send())).await;
+            let response = response
+                .map_err(|_| Failure::stalled(self.timeout))
+                .and_then(|it| it.map_err(Failure::transport));
             let mut response =
-                response.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
+                response.map_err(|failure| Destination::blame(destination.as_ref(), failure))?;
             let Some(location) =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection())
             else {
                 response.extensions_mut().insert(pool);
+                if let Some(destination) = destination {
+                    response.extensions_mut().insert(destination);
+                }
                 return Ok(response);
             };
             let from = response.url();
@@ -100,7 +107,7 @@ impl Network {
             limit.check(response.content_length().unwrap_or(0), "bytes")?;
             return Ok(self.download(Body::Http(response), limit));
         }
-        let failure = Failure::of_status(&response);
+        let failure = Destination::blame(response.extensions().get(), Failure::of_status(&response));
         // Reading a short error page to its end keeps the connection usable.
         let page = self.download(Body::Http(response), Limit::signed_length(16 * 1024));
         _ = tokio::time::timeout(Duration::from_millis(200), page.read_all()).await;
@@ -127,6 +134,22 @@ impl Network {
 
     pub(super) fn download(&self, body: Body, limit: Limit) -> Download {
         Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
+    }
+}
+
+/// Where a redirect has led.
+#[derive(Clone)]
+struct Destination(String);
+
+impl Destination {
+    /// Without its query and credentials, which may be secrets.
+    fn of(url: &Url) -> Self {
+        Self(format!("{}{}", url.origin().ascii_serialization(), url.path()))
+    }
+
+    fn blame(destination: Option<&Self>, failure: Failure) -> Failure {
+        let Some(Self(url)) = destination else { return failure };
+        Failure { problem: failure.problem.at(format!("redirected to {url}")), ..failure }
     }
 }
 

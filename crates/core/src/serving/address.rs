@@ -4,6 +4,9 @@ use percent_encoding::percent_decode_str;
 
 use crate::tuf::FileName;
 
+/// The folder below `metadata/` that a node has targets in.
+pub const TARGETS: &str = "targets";
+
 pub struct Address(FileName);
 
 impl Address {
@@ -12,10 +15,11 @@ impl Address {
     pub fn parse(path: &str) -> Option<Self> {
         let decode = |segment| percent_decode_str(segment).decode_utf8().ok().map(String::from);
         let mut folders = path.split('/').map(decode).collect::<Option<Vec<_>>>()?;
-        if folders.iter().any(String::is_empty) {
+        let name = folders.pop().filter(|name| !name.is_empty())?;
+        // A target's path may begin with a slash, or have two in a row.
+        if folders.iter().any(String::is_empty) && folders[0] != TARGETS {
             return None;
         }
-        let name = folders.pop()?;
         let address = Self(FileName { folders, ..FileName::changing(name) });
         let is_only_dots = |part: &str| part.trim_end_matches(['.', ' ']).is_empty() && part.contains('.');
         if address.parts().any(is_only_dots) { None } else { Some(address) }
@@ -26,7 +30,12 @@ impl Address {
     }
 
     pub fn is_a_target(&self) -> bool {
-        self.0.folders.first().is_some_and(|folder| folder == "targets")
+        self.0.folders.first().is_some_and(|folder| folder == TARGETS)
+    }
+
+    /// The same file, below the base of the targets.
+    pub fn below_the_targets(&self) -> FileName {
+        FileName { folders: self.0.folders.iter().skip(1).cloned().collect(), ..self.0.clone() }
     }
 
     /// Decoded. Some clients leave the slashes in a role's name as they are.

@@ -31,7 +31,7 @@ mod stored;
 
 use std::collections::BTreeMap;
 
-pub use address::Address;
+pub use address::{Address, TARGETS};
 pub use answer::{Answer, Audience, RoleSearch};
 pub use choice::{Pace, Setup};
 pub use cleaning::{Download, Servable, root_for_clients};

@@ -133,6 +133,17 @@ impl Naming {
         Ok(FileName { folders, name, changes: !self.consistent, other_folder: None })
     }
 
+    /// Each name that some client asks for, with that of [`Self::target`] first. Clients differ in the hash that they take.
+    pub fn names_of_a_target(self, path: &str, content: &Content) -> Checked<Vec<FileName>> {
+        let (first, (_, name)) = (self.target(path, content)?, target_parts(path)?);
+        let mut files = vec![first.clone()];
+        for hash in content.hashes_for_names().filter(|_| self.consistent) {
+            let name = format!("{hash}.{name}");
+            files.extend((name != first.name).then(|| FileName { name, ..first.clone() }));
+        }
+        Ok(files)
+    }
+
     pub fn merkle_file(self, tree_version: u64, role: &str) -> FileName {
         self.file(tree_version, role, "-snapshot.json")
     }

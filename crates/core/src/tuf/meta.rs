@@ -12,6 +12,10 @@ use crate::fault::{Cause, Checked};
 /// In the order of preference.
 const KNOWN_HASHES: [&str; 3] = ["sha256", "sha512", "blake2b-256"];
 
+/// In hex digits.
+const SHORTEST_HASH: usize = 32;
+const MOST_NAMES: usize = 6;
+
 #[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Content {
     pub length: Option<u64>,
@@ -39,6 +43,18 @@ impl Content {
 
     pub fn known_hash(&self) -> Option<&str> {
         KNOWN_HASHES.into_iter().find_map(|name| self.hashes.get(name)).map(String::as_str)
+    }
+
+    /// Those that can begin a file's name. A publisher could list any text, and any number.
+    pub fn hashes_for_names(&self) -> impl Iterator<Item = &str> {
+        let is_a_hash = |text: &&str| text.len() >= SHORTEST_HASH && const_hex::check_raw(text);
+        let known = KNOWN_HASHES.into_iter().filter_map(|name| self.hashes.get(name));
+        let others = self
+            .hashes
+            .iter()
+            .filter(|(name, _)| !KNOWN_HASHES.contains(&name.as_str()))
+            .map(|(_, hash)| hash);
+        known.chain(others).map(String::as_str).filter(is_a_hash).take(MOST_NAMES)
     }
 
     pub fn start_check(&self) -> ContentCheck<'_> {
