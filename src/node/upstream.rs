@@ -21,11 +21,15 @@ pub struct Upstream<'a> {
 
 impl Upstream<'_> {
     pub fn start_progress(&self, what: impl Into<Cow<'static, str>>, total: Option<usize>) {
-        self.progress.reset();
-        self.progress.set_message(what);
-        match total {
-            Some(total) => self.progress.set_length(total as u64),
-            None => self.progress.unset_length(),
-        }
+        start_progress(self.progress, what, total);
+    }
+}
+
+pub fn start_progress(progress: &ProgressBar, what: impl Into<Cow<'static, str>>, total: Option<usize>) {
+    progress.reset();
+    progress.set_message(what);
+    match total {
+        Some(total) => progress.set_length(total as u64),
+        None => progress.unset_length(),
     }
 }

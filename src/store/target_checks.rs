@@ -62,7 +62,8 @@ impl Store {
 
     /// After a loss, some targets are only checked again.
     pub fn note_target_checks(&self, checks: &TargetChecks) -> Result<()> {
-        self.note(TARGET_CHECKS, checks)
+        self.note(TARGET_CHECKS, checks)?;
+        self.backend.flush()
     }
 }
 

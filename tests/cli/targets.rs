@@ -207,3 +207,28 @@ fn a_node_redirects_to_the_targets_url_and_the_client_names_a_destination_that_f
     let watch = watch.with(&[&"--targets-url", &format!("{base}/elsewhere")]);
     assert!(watch.start().get("metadata/targets/a/x").head.contains(&format!("{base}/elsewhere/a/x")));
 }
+
+#[test]
+fn an_interrupted_check_goes_on_and_a_node_needs_no_poll_for_each_batch() {
+    let mut repository = Repository::new(PLAIN);
+    (1000..3400).for_each(|number| repository.offer("app", &format!("app/{number}"), "one"));
+    repository.release(&[]);
+    let (watch, (sender, reached)) = (checking(&repository).with(&[&"--timeout=1h"]), mpsc::channel());
+    watch.server.answer(".2100", move |stream| {
+        _ = sender.send(());
+        stream.read(&mut [0]).map(drop)
+    });
+    let mut audit = watch.command("audit", &[]).spawn().unwrap();
+    reached.recv().unwrap();
+    audit.kill().and_then(|()| audit.wait()).unwrap();
+    watch.server.mend();
+    watch.server.requests();
+    let (node, mut asked) =
+        (Node::start(watch.command("run", &[&"--interval=1h"]), watch.path()), Vec::new());
+    eventually(|| {
+        asked.extend(downloads(&watch));
+        asked.contains(&file("app/3399", "one")).then_some(())
+    });
+    assert!(!asked.contains(&file("app/1000", "one")));
+    assert_eq!(node.metric("polls_total", "\"ok"), 1.0);
+}

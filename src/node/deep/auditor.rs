@@ -60,7 +60,7 @@ impl DeepAuditor {
         let repository = self.repository.clone();
         let _span = tracing::error_span!("deep", repository = repository.name()).entered();
         loop {
-            repository.wait_for_a_poll();
+            repository.wait_for_a_poll_or_for_targets();
             let outcome =
                 self.follow_the_poll(&ProgressBar::hidden()).and_then(|()| self.compare_across_map());
             let mut turn = repository.take_a_turn();
@@ -76,7 +76,10 @@ impl DeepAuditor {
 
     pub(in crate::node) fn follow_the_poll(&mut self, progress: &ProgressBar) -> Result<()> {
         let mut turn = self.repository.take_a_turn();
-        let Some(poll) = turn.unfollowed_poll.take() else { return Ok(()) };
+        turn.has_checked_targets = false;
+        let (new_poll, Some(last_poll)) = (turn.unfollowed_poll.take(), turn.last_poll) else {
+            return Ok(());
+        };
         if std::mem::replace(&mut self.claims, turn.claims) != turn.claims {
             (self.second_reader, self.root) = Default::default();
         }
@@ -91,13 +94,13 @@ impl DeepAuditor {
             own.timestamp_version.store(of_the_poller.timestamp_version.load(Relaxed), Relaxed);
             own.up.store(of_the_poller.up.load(Relaxed), Relaxed);
         }
-        let outcome = self.verify_the_roles(poll, &root, progress);
+        let outcome = new_poll.map_or(Ok(()), |poll| self.verify_the_roles(poll, &root, progress));
         for (own, of_the_poller) in self.stats.iter().zip(&self.repository.mirrors) {
             of_the_poller.bytes.fetch_add(own.bytes.swap(0, Relaxed), Relaxed);
             of_the_poller.errors.fetch_add(own.errors.swap(0, Relaxed), Relaxed);
         }
         outcome?;
-        self.check_the_targets(poll, &root)?;
+        self.check_the_targets(last_poll, &root, progress)?;
         self.root = Some(root);
         Ok(())
     }
@@ -143,7 +146,7 @@ impl DeepAuditor {
     }
 
     /// Under an unsigned timestamp, the server's targets are another release's.
-    fn check_the_targets(&mut self, poll: EndedPoll, root: &Root) -> Result<()> {
+    fn check_the_targets(&mut self, poll: EndedPoll, root: &Root, progress: &ProgressBar) -> Result<()> {
         let (repository, head) = (&self.repository, self.repository.store.head());
         let signed = head.latest.as_ref().filter(|latest| Some(latest.timestamp_sha256) == poll.signed);
         let (Some(checker), Some(signed)) = (&mut self.targets, signed) else { return Ok(()) };
@@ -151,7 +154,7 @@ impl DeepAuditor {
             // Its readers need not wait. The export at the end of the audit reports a failure.
             _ = export_once(repository);
         }
-        let warnings = checker.step(repository, root, signed.timestamp_version, poll.options)?;
+        let warnings = checker.step(repository, root, signed.timestamp_version, poll.options, progress)?;
         let before = &repository.store.status().bad_targets;
         if warnings == *before {
             return Ok(());

@@ -32,8 +32,7 @@ impl<'a> CachedRoles<'a> {
         Self { store, files, parsed, budgets, takes_any_keys: false, other_bins_are_empty }
     }
 
-    pub fn of_the_last_deep_audit(store: &'a Store) -> anyhow::Result<Self> {
-        let parsed = &ParsedRoles::default();
+    pub fn of_the_last_deep_audit(store: &'a Store, parsed: &ParsedRoles) -> anyhow::Result<Self> {
         Ok(match &store.head().roles {
             Some(roles) => Self::new(store, parsed, store.role_files(roles)?, roles.other_bins_are_empty),
             None => Self::new(store, parsed, Arc::default(), false),

@@ -44,7 +44,10 @@ impl MapAudit {
         for (name, store) in &self.stores {
             views.insert(
                 name.as_str(),
-                (Delegate::top_level(&*store.current_root()?), CachedRoles::of_the_last_deep_audit(store)?),
+                (
+                    Delegate::top_level(&*store.current_root()?),
+                    CachedRoles::of_the_last_deep_audit(store, &ParsedRoles::default())?,
+                ),
             );
         }
         let mut warnings = Findings::default();

@@ -65,8 +65,8 @@ impl ParsedRoles {
         contents.by_sha256.insert(file.sha256, Parsed { role, bytes: file.length, was_used: true });
     }
 
-    /// After a deep audit. Only the delegators that it has used are left for the next.
-    pub(super) fn shrink(&self) {
+    /// After a piece of work. Only the delegators that it has used are left for the next.
+    pub fn shrink(&self) {
         self.contents().keep_delegators(|parsed| std::mem::take(&mut parsed.was_used));
     }
 

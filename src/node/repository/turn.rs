@@ -14,6 +14,10 @@ pub(in crate::node) struct Turn {
     pub claims: u64,
     /// It is taken by the deep auditor.
     pub unfollowed_poll: Option<EndedPoll>,
+    /// The same, whether or not it has been followed.
+    pub last_poll: Option<EndedPoll>,
+    /// A batch has been downloaded, and the deep auditor can start the next.
+    pub has_checked_targets: bool,
     pub warnings_of_the_poll: Findings,
     pub warnings_of_the_map: Findings,
     /// Why the deep auditor last failed on this machine.
@@ -45,12 +49,18 @@ impl Repository {
     pub(in crate::node) fn hand_over(&self, turn: &mut Turn, mut poll: EndedPoll) {
         poll.options.ask_for_missing_roles |=
             turn.unfollowed_poll.is_some_and(|earlier| earlier.options.ask_for_missing_roles);
-        turn.unfollowed_poll = Some(poll);
+        (turn.unfollowed_poll, turn.last_poll) = (Some(poll), Some(poll));
         self.handed_over.notify_one();
     }
 
-    pub(in crate::node) fn wait_for_a_poll(&self) {
-        drop(self.handed_over.wait_while(self.take_a_turn(), |turn| turn.unfollowed_poll.is_none()));
+    pub(in crate::node) fn note_checked_targets(&self) {
+        self.take_a_turn().has_checked_targets = true;
+        self.handed_over.notify_one();
+    }
+
+    pub(in crate::node) fn wait_for_a_poll_or_for_targets(&self) {
+        let is_idle = |turn: &mut Turn| turn.unfollowed_poll.is_none() && !turn.has_checked_targets;
+        drop(self.handed_over.wait_while(self.take_a_turn(), is_idle));
     }
 
     /// For the report.

@@ -1,6 +1,6 @@
 //! Checks that the server has the targets that the roles list. It only ever warns.
 //!
-//! A node downloads on a thread of its own and takes in the results after a later poll, so that no deep audit waits.
+//! A node downloads on a thread of its own, so that no deep audit waits.
 
 mod batch;
 mod download;
@@ -10,10 +10,11 @@ use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::{Context, Result};
 use batch::{Job, Results, check_all};
+use indicatif::ProgressBar;
 use jiff::Timestamp;
 use queue::{Queue, is_due_again};
 
-use super::Repository;
+use super::{Repository, deep::ParsedRoles, upstream::start_progress};
 use crate::{
     audit::Findings,
     fault::Cause,
@@ -25,6 +26,8 @@ use crate::{
 
 pub struct TargetChecker {
     server: Arc<Mutex<Mirrors>>,
+    /// A sweep comes back to one role many times.
+    parsed: ParsedRoles,
     /// Of the batch that is being downloaded.
     results: Option<mpsc::Receiver<Result<Results>>>,
 }
@@ -35,7 +38,7 @@ impl TargetChecker {
         let server = Mirrors::new(
             Sources::at(std::slice::from_ref(url), network).with_the_secret_of(&metadata.sources),
         )?;
-        Ok(Self { server: Arc::new(Mutex::new(server)), results: None })
+        Ok(Self { server: Arc::new(Mutex::new(server)), parsed: ParsedRoles::default(), results: None })
     }
 
     /// Gives the warnings as they stand.
@@ -45,12 +48,13 @@ impl TargetChecker {
         root: &Root,
         version: u64,
         options: PollOptions,
+        progress: &ProgressBar,
     ) -> Result<Findings> {
-        let mut queue = Queue::load(&repository.store, &repository.settings, root)?;
+        let mut queue = Queue::load(&repository.store, &repository.settings, &self.parsed, root)?;
         let (before, naming) = (queue.checks.clone(), repository.settings.naming_of_targets(root));
         queue.plan(naming, Timestamp::now());
         if options.wait_for_the_targets {
-            self.work_it_all_off(&mut queue, naming)?;
+            self.work_it_all_off(&mut queue, naming, progress)?;
         } else if self.collect(&mut queue)? {
             queue.refill()?;
             let (interval, now) = (repository.settings.interval, Timestamp::now());
@@ -63,11 +67,15 @@ impl TargetChecker {
         if queue.checks != before {
             repository.store.note_target_checks(&queue.checks)?;
         }
+        if self.results.is_none() {
+            self.parsed.shrink();
+        }
         Ok(queue.warnings(version))
     }
 
     /// Each target that had failed is tried once.
-    fn work_it_all_off(&self, queue: &mut Queue, naming: Naming) -> Result<()> {
+    fn work_it_all_off(&self, queue: &mut Queue, naming: Naming, progress: &ProgressBar) -> Result<()> {
+        start_progress(progress, "checking targets", None);
         let (server, started) =
             (self.server.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
         loop {
@@ -80,7 +88,12 @@ impl TargetChecker {
             if let Some(outage) = problems.find(|problem| problem.cause == Cause::Unreachable) {
                 tracing::warn!("some targets are not checked, and are left for the next audit: {outage}");
             }
+            progress.inc(results.len() as u64);
             queue.take_in(results, started)?;
+            // So that a run that is interrupted goes on from here.
+            if count > 0 {
+                queue.store.note_target_checks(&queue.checks)?;
+            }
             if is_cut_short || (count == 0 && !has_moved) {
                 return Ok(());
             }
@@ -120,7 +133,7 @@ impl TargetChecker {
             _ = sender.send(results);
             // After an outage, the usual interval is soon enough.
             if is_whole {
-                repository.ask_for_poll();
+                repository.note_checked_targets();
             }
         };
         std::thread::Builder::new().name("targets".into()).spawn(work).context("cannot start a thread")?;

@@ -23,7 +23,7 @@ use crate::{
     tuf::{Content, Delegate, Naming, Root, find_target},
 };
 
-const BATCH: usize = 200;
+const BATCH: usize = 500;
 /// While this many are bad, only they and the watched ones are tried.
 const MOST_FAILED: usize = 500;
 /// This work holds up the next deep audit.
@@ -33,16 +33,17 @@ const HOUR: SignedDuration = SignedDuration::from_hours(1);
 
 pub(super) struct Queue<'a> {
     pub checks: TargetChecks,
-    store: &'a Store,
+    pub store: &'a Store,
+    parsed: ParsedRoles,
     pub settings: &'a Settings,
     top: Delegate,
     roles: CachedRoles<'a>,
 }
 
 impl<'a> Queue<'a> {
-    pub fn load(store: &'a Store, settings: &'a Settings, root: &Root) -> Result<Self> {
-        let (checks, roles) = (store.target_checks()?, CachedRoles::of_the_last_deep_audit(store)?);
-        Ok(Self { checks, store, settings, top: Delegate::top_level(root), roles })
+    pub fn load(store: &'a Store, settings: &'a Settings, parsed: &ParsedRoles, root: &Root) -> Result<Self> {
+        let (checks, roles) = (store.target_checks()?, CachedRoles::of_the_last_deep_audit(store, parsed)?);
+        Ok(Self { checks, store, parsed: parsed.clone(), settings, top: Delegate::top_level(root), roles })
     }
 
     /// Starts the sweeps that are due.
@@ -96,9 +97,9 @@ impl<'a> Queue<'a> {
             if started.elapsed() > TIME_FOR_A_STEP {
                 return Ok(Some(cursor));
             }
-            let targets =
-                separate(ParsedRoles::read(self.store, file))?.map(|role| role.targets).unwrap_or_default();
-            for (path, _) in targets.range((from, Bound::Unbounded)) {
+            let role = separate(self.parsed.get(self.store, file))?;
+            for (path, _) in role.iter().flat_map(|role| role.targets.range((from.clone(), Bound::Unbounded)))
+            {
                 if path.len() > LONGEST_PATH || !is_wanted(path) {
                     continue;
                 }
