@@ -122,6 +122,9 @@ pub struct Options {
     /// Download new and changed targets, and warn of a missing or wrong one; needs --deep and --targets-url
     #[arg(long, num_args = 0, default_missing_value = "true")]
     check_targets: Option<bool>,
+    /// Store and serve the targets that match, such as '*'; needs --deep and --targets-url, and may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    keep_targets: Vec<WatchPattern>,
     /// The base URL of the targets, or a directory
     #[arg(long, value_name = "URL")]
     targets_url: Option<Location>,
@@ -219,9 +222,12 @@ pub struct Options {
     /// Of a whole listing or delta [default: 16GiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
     max_listing_size: Option<Size>,
-    /// A larger target is not checked [default: 1GiB]
+    /// A larger target is neither checked nor kept [default: 1GiB]
     #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
     max_target_size: Option<Size>,
+    /// Of all kept targets [default: 10GiB]
+    #[arg(long, value_name = "SIZE", help_heading = "Limits", hide_short_help = true)]
+    max_kept_size: Option<Size>,
     /// [default: 100000000]
     #[arg(long, value_name = "N", help_heading = "Limits", hide_short_help = true)]
     max_leaves: Option<u64>,
@@ -269,13 +275,14 @@ impl Options {
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
             basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
-            notify_command notify_after plain_target_names
+            notify_command notify_after plain_target_names max_kept_size
         );
         if self.notify_url.is_none() && self.notify_url_file.is_none() {
             inherit!(notify_url notify_url_file);
         }
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.watch.extend(fallback.watch.iter().cloned());
+        self.keep_targets.extend(fallback.keep_targets.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
         self.accept_clock |= fallback.accept_clock;
         self
@@ -367,6 +374,10 @@ impl Options {
             !checks_targets || (deep && self.targets_url.is_some()),
             "check_targets needs deep and targets_url; add --deep and --targets-url URL"
         );
+        ensure!(
+            self.keep_targets.is_empty() || (deep && self.targets_url.is_some()),
+            "keep_targets needs deep and targets_url; add --deep and --targets-url URL"
+        );
         let auditors = self.auditors.map(|file| Auditors::from_file(file)?.narrowed_to(&name)).transpose()?;
         let defaults = Settings::new(name, urls);
         let mut limits = defaults.limits;
@@ -407,6 +418,8 @@ impl Options {
             watch: self.watch,
             targets_url: self.targets_url,
             check_targets: checks_targets,
+            keep_targets: self.keep_targets,
+            max_kept_size: self.max_kept_size.map_or(defaults.max_kept_size, |size| size.0),
             plain_target_names: self.plain_target_names.unwrap_or_default(),
             max_target_size: self.max_target_size.map_or(defaults.max_target_size, |size| size.0),
             concurrency: self.concurrency.map_or(defaults.concurrency, |count| count.get().into()),

@@ -33,6 +33,8 @@ pub struct Settings {
     pub watch: Vec<WatchPattern>,
     pub targets_url: Option<Location>,
     pub check_targets: bool,
+    pub keep_targets: Vec<WatchPattern>,
+    pub max_kept_size: u64,
     /// Whether targets have no hash in their names, even with consistent snapshots.
     pub plain_target_names: bool,
     pub max_target_size: u64,
@@ -68,6 +70,8 @@ impl Settings {
             watch: Vec::new(),
             targets_url: None,
             check_targets: false,
+            keep_targets: Vec::new(),
+            max_kept_size: 10 << 30,
             plain_target_names: false,
             max_target_size: 1 << 30,
             concurrency: 64,

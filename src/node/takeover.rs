@@ -6,7 +6,7 @@ use super::{Channel, Repository, Settings, upgrade::upgrade};
 use crate::{
     serving::Event,
     signer::Signer,
-    store::Store,
+    store::{LooseOwner, Store},
     tuf::{Root, Verified},
 };
 
@@ -15,7 +15,8 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
     let (store, settings) = (&*repository.store, &repository.settings);
     store.claim()?;
     upgrade(store)?;
-    store.free_loose_pages()?;
+    store.free_loose_pages(LooseOwner::Roles)?;
+    store.free_loose_pages(LooseOwner::Targets)?;
     let root = store.current_root()?;
     adopt(store, settings, signer, &root)?;
     // The settings may have changed since the last run.

@@ -12,6 +12,7 @@ use super::{
     connections::Connection,
     directory,
     reply::{FOR_EVER, LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
+    targets::HotTargets,
     visitors::{Visitor, Visitors},
 };
 use crate::{
@@ -25,6 +26,7 @@ use crate::{
 pub struct Visit<'a> {
     pub repository: &'a Repository,
     pub visitors: &'a Visitors,
+    pub hot_targets: &'a HotTargets,
     pub connection: Arc<Connection>,
     pub uri: &'a Uri,
     pub headers: &'a HeaderMap,
@@ -46,6 +48,10 @@ impl Visit<'_> {
             Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
             Answer::Snapshot(file) => Ok(self.stored(file)),
             Answer::Role(search) => self.role(&search, address).await,
+            Answer::Target(search) => match self.kept_target(&search).await? {
+                Some(response) => Ok(response),
+                None => self.pass_on(address).await,
+            },
             Answer::Tile(hash) => self.tile(hash, address).await,
             Answer::Repository => self.pass_on(address).await,
             Answer::NotFound(why) => Err(Refusal::not_found(why)),
@@ -111,13 +117,10 @@ impl Visit<'_> {
         response
     }
 
-    /// Answers a conditional request. A proxy that compresses makes the tag a weak one.
+    /// Answers a conditional request.
     fn unless_known(&self, sha256: Digest, cache: &'static str, body: impl FnOnce() -> Body) -> Response {
         let tag = format!("\"{sha256}\"");
-        let lists =
-            self.headers.get_all(header::IF_NONE_MATCH).into_iter().filter_map(|list| list.to_str().ok());
-        let mut known = lists.flat_map(|list| list.split(',')).map(|it| it.trim().trim_start_matches("W/"));
-        let response = if known.any(|known| known == tag || known == "*") {
+        let response = if is_known(self.headers, &tag) {
             (StatusCode::NOT_MODIFIED, [(header::CACHE_CONTROL, HeaderValue::from_static(cache))])
                 .into_response()
         } else {
@@ -143,4 +146,11 @@ impl Visit<'_> {
             None => Err(Refusal::not_found("the repository has no URL")),
         }
     }
+}
+
+/// Whether the client has the file with this tag. A proxy that compresses makes the tag a weak one.
+pub(super) fn is_known(request: &HeaderMap, tag: &str) -> bool {
+    let lists = request.get_all(header::IF_NONE_MATCH).into_iter().filter_map(|list| list.to_str().ok());
+    let mut known = lists.flat_map(|list| list.split(',')).map(|it| it.trim().trim_start_matches("W/"));
+    known.any(|known| known == tag || known == "*")
 }

@@ -14,12 +14,14 @@ mod proofs;
 mod reply;
 mod routes;
 mod signatures;
+mod targets;
 mod visitors;
 
 use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
 pub use connections::serve;
+use indicatif::ProgressBar;
 pub use port::{Port, PublicUrl};
 use tokio::{
     runtime::Runtime,
@@ -79,9 +81,13 @@ impl Node {
             if let Some(deep) = auditor.deep.take() {
                 start_a_thread("deep", &repository, move || deep.keep_following())?;
             }
+            if let Some(mut keeper) = auditor.keeper.take() {
+                let (own, progress) = (repository.clone(), ProgressBar::hidden());
+                start_a_thread("keep", &repository, move || own.keep_working(|| keeper.work(&progress)))?;
+            }
             for channel in &repository.settings.channels {
                 let (sender, own) = (node::Sender::new(channel, &repository.settings)?, repository.clone());
-                start_a_thread("notify", &repository, move || node::keep_sending(own, sender))?;
+                start_a_thread("notify", &repository, move || node::keep_sending(&own, &sender))?;
             }
             start_a_thread("poll", &repository, move || node::keep_polling(auditor))?;
         }

@@ -25,6 +25,7 @@ use super::{
     proofs,
     reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
     signatures::{Answer, SignatureCache},
+    targets::HotTargets,
     visitors::Visitors,
 };
 use crate::{
@@ -43,6 +44,7 @@ struct App {
     refused: Vec<String>,
     public_url: Option<PublicUrl>,
     requests: IntCounterVec,
+    hot_targets: HotTargets,
 }
 
 struct Entry {
@@ -64,7 +66,13 @@ pub fn router(
         (repository.name().to_owned(), Entry { repository, signatures, visitors, freshness })
     };
     let repositories = repositories.iter().cloned().map(entry).collect();
-    let app = Arc::new(App { repositories, refused, public_url, requests: metrics::request_counter()? });
+    let app = Arc::new(App {
+        repositories,
+        refused,
+        public_url,
+        requests: metrics::request_counter()?,
+        hot_targets: HotTargets::default(),
+    });
     let routes = [
         ("/", get(status_page)),
         ("/repositories/{name}", get(repository_page)),
@@ -245,7 +253,17 @@ async fn metadata(
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
-    Visit { repository, visitors, connection, uri: &uri, headers: &headers, head }.answer(&address).await
+    Visit {
+        repository,
+        visitors,
+        hot_targets: &app.hot_targets,
+        connection,
+        uri: &uri,
+        headers: &headers,
+        head,
+    }
+    .answer(&address)
+    .await
 }
 
 async fn proof(State(app): Shared, Path((name, role)): Path<(String, String)>) -> Reply {

@@ -29,6 +29,8 @@ impl Head {
             self.snapshot.iter().chain(self.serving.releases().flat_map(|release| &release.snapshot));
         blobs.extend(snapshots.map(|snapshot| &snapshot.file.blob));
         blobs.extend(self.watch.iter().flat_map(|watch| [&watch.paths, &watch.unbound_roles]));
+        blobs.extend(self.targets_to_keep().into_iter().map(|targets| &targets.names));
+        blobs.extend(&self.kept_contents);
         if let Some(leaves) = &self.leaves {
             if let Index::Sorted(index) = &leaves.index {
                 blobs.push(index);
@@ -61,12 +63,11 @@ impl Store {
 
     /// Gives those that can go now, and leaves those that are held to a later commit.
     pub(super) fn free_pages(&self, old: &Head, new: &mut Head, mut garbage: Vec<u64>) -> Result<Vec<u64>> {
-        let mut unused = std::mem::take(&mut new.lingering);
-        unused.extend(self.pages_left_behind(old, new)?);
+        garbage.append(&mut new.lingering);
+        garbage.extend(self.pages_left_behind(old, new)?);
         let downloads = Vec::from_iter(self.downloads().iter().filter_map(Weak::upgrade));
         let held: HashSet<u64> = downloads.iter().flat_map(|blob| blob.ids()).collect();
-        new.lingering = unused.extract_if(.., |id| held.contains(id)).take(MOST_LINGERING_PAGES).collect();
-        garbage.extend(unused);
+        new.lingering = garbage.extract_if(.., |id| held.contains(id)).take(MOST_LINGERING_PAGES).collect();
         garbage.extend(self.pages_of_tiles(&old.prefix_trees(), &new.prefix_trees())?);
         if Arc::strong_count(&self.holders) > 1 {
             new.lingering.append(&mut garbage);

@@ -25,9 +25,9 @@ pub struct Head {
     /// Pages that only a reader still needed at the last commit.
     #[serde(default)]
     pub(super) lingering: Vec<u64>,
-    /// Pages that a deep audit has written, and that no index names yet.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(super) loose: Vec<Range<u64>>,
+    /// Pages that are committed, and that no index names yet.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) loose: BTreeMap<LooseOwner, Vec<Range<u64>>>,
     /// This auditor's public keys in hex, with the present one last.
     pub keys: Vec<String>,
     /// Set by `restore` until a key is chosen.
@@ -50,6 +50,9 @@ pub struct Head {
     /// It outlasts epochs, and audits without `deep` or `watch`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<Watch>,
+    /// Lines of [`KeptContents`](super::KeptContents).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept_contents: Option<Blob>,
     pub latest: Option<Latest>,
     #[serde(default, rename = "releases")]
     pub serving: Serving,
@@ -60,6 +63,13 @@ pub struct Head {
     pub changes: ChangeIndex,
     #[serde(default)]
     pub outbox: Outbox,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LooseOwner {
+    Roles,
+    Targets,
 }
 
 /// What the watch remembers.
@@ -176,7 +186,7 @@ impl Head {
             generation: 0,
             next_page: 0,
             lingering: Vec::new(),
-            loose: Vec::new(),
+            loose: BTreeMap::new(),
             keys: Vec::new(),
             restored: false,
             barred_keys: BTreeMap::new(),
@@ -188,6 +198,7 @@ impl Head {
             roles: None,
             held_roles: None,
             watch: None,
+            kept_contents: None,
             latest: None,
             serving: Serving::default(),
             incidents: BTreeMap::new(),

@@ -12,7 +12,9 @@ mod encoding;
 mod garbage;
 mod head;
 mod histories;
+mod kept;
 mod leaves;
+mod loaded;
 mod outbox;
 mod pages;
 mod pending_signature;
@@ -33,10 +35,7 @@ mod tiles;
 mod transaction;
 mod tree;
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool},
-};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool};
 
 use anyhow::Result;
 use backend::Backend;
@@ -45,9 +44,11 @@ pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
 pub use garbage::HeldPages;
-pub use head::{Head, Index, Latest, Leaves, OldCopy, Watch};
+pub use head::{Head, Index, Latest, Leaves, LooseOwner, OldCopy, Watch};
 pub use histories::Histories;
+pub use kept::{KeptContents, KeptFile, TARGET_PAGE};
 pub use leaves::Tree;
+use loaded::Loaded;
 pub use outbox::LOG_OF_MESSAGES;
 use outbox::Outbox;
 pub use pages::{Draft, Unwritten};
@@ -67,7 +68,7 @@ pub use tree::SortedTree;
 
 use crate::{
     audit::Incident,
-    serving::{Blob, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
+    serving::{Blob, KeptNames, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
     tuf::{Root, Verified},
 };
 
@@ -82,8 +83,9 @@ pub struct Store {
     status: RwLock<Arc<Status>>,
     /// The last sorted tree that was read or written, and the index that it is stored under.
     tree: Mutex<Option<(Blob, Arc<SortedTree>)>>,
-    /// The indexes of the head that have been read.
-    role_indexes: Mutex<HashMap<Blob, Arc<RoleFiles>>>,
+    role_indexes: Loaded<RoleFiles>,
+    kept_names: Loaded<KeptNames>,
+    kept_contents: Loaded<KeptContents>,
     tile_index: Mutex<TileIndex>,
     downloads: Mutex<Vec<Weak<Blob>>>,
     /// The newest, as of when there were this many incidents and open ones.
@@ -103,7 +105,9 @@ impl Store {
             head: RwLock::new(Arc::new(head)),
             status: RwLock::default(),
             tree: Mutex::new(None),
-            role_indexes: Mutex::default(),
+            role_indexes: Loaded::default(),
+            kept_names: Loaded::default(),
+            kept_contents: Loaded::default(),
             tile_index: Mutex::default(),
             downloads: Mutex::default(),
             open_incidents: Mutex::default(),
@@ -128,7 +132,10 @@ impl Store {
     }
 
     fn show(&self, head: Head) {
-        self.forget_role_indexes_not_in(&head);
+        let blobs = head.blobs();
+        self.role_indexes.keep_only(&blobs);
+        self.kept_names.keep_only(&blobs);
+        self.kept_contents.keep_only(&blobs);
         *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
     }
 

@@ -1,23 +1,20 @@
 //! The index of verified role files, each of which has pages of its own.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, MutexGuard, PoisonError},
-};
+use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Blob, Head, RoleFiles, Store, Unwritten, VerifiedRoles};
+use super::{Blob, RoleFiles, Store, Unwritten, VerifiedRoles};
 use crate::digest::Digest;
 
 impl Store {
     /// A line of JSON for each. Names decide where a page ends, about one in 256, so the pages that a release does
     /// not touch are shared with the `earlier` blob.
-    pub fn prepare_lines<T: Serialize>(
+    pub fn prepare_lines<T: Serialize, N: AsRef<[u8]> + ?Sized>(
         &self,
         sorted: &[T],
-        name_of: impl Fn(&T) -> &str,
+        name_of: impl Fn(&T) -> &N,
         earlier: Option<&Blob>,
     ) -> Result<Unwritten> {
         let (known, mut blob) = (Blob::by_checksum(earlier), Unwritten::default());
@@ -40,30 +37,15 @@ impl Store {
 
     /// Spares the next commit the reading of an index that was just written.
     pub fn remember_role_files(&self, roles: &VerifiedRoles, files: Arc<RoleFiles>) {
-        self.role_indexes().insert(roles.index.clone(), files);
+        self.role_indexes.insert(&roles.index, files);
     }
 
     pub fn role_files(&self, roles: &VerifiedRoles) -> Result<Arc<RoleFiles>> {
-        // Held while reading, so that many clients at once cost one copy.
-        let mut in_memory = self.role_indexes();
-        if let Some(files) = in_memory.get(&roles.index) {
-            return Ok(files.clone());
-        }
-        let files = Arc::new(RoleFiles::new(self.lines(&roles.index)?));
-        in_memory.insert(roles.index.clone(), files.clone());
-        Ok(files)
+        self.role_indexes.get_or_read(&roles.index, || self.lines(&roles.index).map(RoleFiles::new))
     }
 
     /// Those of the last deep audit.
     pub fn last_role_files(&self) -> Result<Arc<RoleFiles>> {
         self.head().roles.as_ref().map_or(Ok(Arc::default()), |roles| self.role_files(roles))
-    }
-
-    pub(super) fn forget_role_indexes_not_in(&self, head: &Head) {
-        self.role_indexes().retain(|index, _| head.verified_roles().any(|roles| roles.index == *index));
-    }
-
-    fn role_indexes(&self) -> MutexGuard<'_, HashMap<Blob, Arc<RoleFiles>>> {
-        self.role_indexes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

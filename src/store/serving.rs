@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::value::RawValue;
 
 use super::{
-    PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
+    LooseOwner, PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
     records::{self, Signed},
 };
 use crate::{
@@ -70,7 +70,7 @@ impl Transaction<'_> {
     /// `held` are the last good files of the roles that the deep audit could not verify.
     pub fn keep_roles(&mut self, roles: VerifiedRoles, held: Option<VerifiedRoles>, setup: &Setup) {
         (self.head.roles, self.head.held_roles) = (Some(roles.clone()), held);
-        self.head.loose.clear();
+        self.head.loose.remove(&LooseOwner::Roles);
         self.tell(Event::RolesVerified(roles), setup);
     }
 

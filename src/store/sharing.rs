@@ -65,12 +65,16 @@ impl Store {
         self.backend.shared()?.objection()
     }
 
-    /// Copies the role files of `head` to this node, and drops the copies that it has no use for.
+    /// Copies the role files and kept targets of `head` to this node, and drops the copies that it has no use for.
     pub fn keep_copies_for(&self, head: &Head) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
         let mut served = HashSet::new();
         for roles in head.verified_roles() {
             served.extend(self.pages_of_role_files(roles)?);
+        }
+        served.extend(self.kept_contents(head)?.values().flat_map(|file| file.pages.ids()));
+        for targets in head.targets_to_keep() {
+            self.kept_names(targets)?;
         }
         let mut useful = HashSet::from_iter(head.blobs().into_iter().flat_map(Blob::ids));
         let mut in_memory = self.tree.lock().unwrap_or_else(PoisonError::into_inner);

@@ -41,6 +41,9 @@ pub struct Status {
     pub read_again_before: u64,
     #[serde(default)]
     pub bad_targets: Findings,
+    /// Of the targets that are to be kept.
+    #[serde(default)]
+    pub unkept_targets: Findings,
     #[serde(default)]
     pub awaited: Awaited,
     /// Mirrors and peers, by URL.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Blob, Draft, FORMAT, Head, Index, Leaves, Store, StoredSnapshot, Tree,
+    Blob, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
     backend::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::{decode, encode},
@@ -27,7 +27,7 @@ pub struct Transaction<'a> {
     pub(super) store: &'a Store,
     /// Of two with one key, the later counts.
     records: Vec<Record>,
-    garbage: Vec<u64>,
+    pub(super) garbage: Vec<u64>,
     pub(super) messages: Vec<Message>,
 }
 
@@ -63,13 +63,13 @@ impl Store {
         Ok(result)
     }
 
-    /// While no deep audit is under way. They are from one that never ended.
-    pub fn free_loose_pages(&self) -> Result<()> {
-        if self.head().loose.is_empty() {
+    /// While their owner is not at work. They are from work that never ended.
+    pub fn free_loose_pages(&self, owner: LooseOwner) -> Result<()> {
+        if !self.head().loose.contains_key(&owner) {
             return Ok(());
         }
         self.commit(|transaction| {
-            transaction.garbage.extend(std::mem::take(&mut transaction.head.loose).into_iter().flatten());
+            transaction.garbage.extend(transaction.head.loose.remove(&owner).into_iter().flatten().flatten());
             Ok(())
         })
     }
@@ -201,11 +201,11 @@ impl Transaction<'_> {
         self.head.next_page = draft.finish();
     }
 
-    /// The same, for role files whose index is still to come.
-    pub fn keep_loose(&mut self, draft: Draft) {
+    /// The same, for files whose index is still to come.
+    pub fn keep_loose(&mut self, draft: Draft, owner: LooseOwner) {
         let start = self.head.next_page;
         self.keep(draft);
-        self.head.loose.push(start..self.head.next_page);
+        self.head.loose.entry(owner).or_default().push(start..self.head.next_page);
     }
 
     /// Switches to another tree, and frees the pages that only an old sorted one used.

@@ -14,6 +14,7 @@ mod evidence;
 mod format_1;
 mod formats;
 mod gate;
+mod kept;
 mod keys;
 mod library;
 mod lookup;

@@ -13,7 +13,11 @@ use crate::{
     fetch::{Network, SourceStats, Sources},
     mirrors::Mirrors,
     node::{
-        Repository, export::export_once, repository::EndedPoll, targets::TargetChecker, upstream::Upstream,
+        Repository,
+        export::export_once,
+        repository::EndedPoll,
+        targets::{TargetChecker, server_at},
+        upstream::Upstream,
     },
     tuf::{Root, Verified},
 };
@@ -41,7 +45,7 @@ impl DeepAuditor {
             .targets_url
             .as_ref()
             .filter(|_| settings.check_targets)
-            .map(|url| TargetChecker::new(url, network, &mirrors));
+            .map(|url| server_at(url, network, &mirrors).map(TargetChecker::new));
         Ok(Self {
             targets: targets.transpose()?,
             repository,

@@ -14,7 +14,7 @@ use crate::{
     audit::{Findings, WarningKind},
     changes::Doubt,
     digest::Digest,
-    serving::{Binding, Event, RoleFile, RoleFiles, VerifiedRoles},
+    serving::{Binding, Event, KeptNames, RoleFile, RoleFiles, TargetsToKeep, VerifiedRoles},
     store::{Deep, Draft, Expiry, LONGEST_QUEUE, Status, TargetChecks, Unwritten, Watch},
     tuf::Delegate,
 };
@@ -41,8 +41,25 @@ impl DeepAudit<'_> {
         };
         let (index, held_index) = (prepare(&files, &head.roles)?, prepare(&held, &head.held_roles)?);
         let watch_blobs = self.prepare_the_watch(&watched)?;
+        let last_to_keep = head.roles.as_ref().and_then(|last| last.targets_to_keep.clone());
+        let mut new_to_keep = None;
+        if !settings.keep_targets.is_empty()
+            && let Some(targets) = self.targets_to_keep(&files)?
+        {
+            let lines =
+                store.prepare_lines(&targets, |(path, _)| path, last_to_keep.as_ref().map(|it| &it.names))?;
+            new_to_keep = Some((lines, KeptNames::new(targets)));
+        }
 
         let (turn, mut draft) = (task.take_a_turn()?, store.draft());
+        let targets_to_keep = match new_to_keep {
+            Some((lines, names)) => {
+                let targets = TargetsToKeep { names: draft.put(&lines)?, patterns: task.patterns_to_keep() };
+                store.remember_kept_names(&targets, names);
+                Some(targets)
+            }
+            None => last_to_keep.filter(|_| !settings.keep_targets.is_empty()),
+        };
         let roles = VerifiedRoles {
             tree: task.tree.root(),
             epoch: head.epoch_of_the_leaves(),
@@ -52,6 +69,7 @@ impl DeepAudit<'_> {
             has_merkle_files: task.has_merkle_files,
             other_bins_are_empty: self.other_bins_are_empty(),
             withheld: watched.withheld,
+            targets_to_keep,
         };
         let watch = match settings.watch.is_empty() {
             true => head.watch.clone(),

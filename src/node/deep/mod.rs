@@ -13,6 +13,7 @@ mod leaves;
 mod map;
 mod new_files;
 mod parsed_roles;
+mod release;
 mod replay;
 mod second_read;
 mod task;

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::task::Task;
 use crate::{
     serving::{Blob, RoleFile, RoleFiles, Servable, StoredFile},
-    store::Unwritten,
+    store::{LooseOwner, Unwritten},
 };
 
 const BYTES_PER_BATCH: usize = 8 << 20;
@@ -62,7 +62,7 @@ impl<'a> VerifiedFiles<'a> {
         }
         self.unwritten_bytes = 0;
         store.commit(|transaction| {
-            transaction.keep_loose(draft);
+            transaction.keep_loose(draft, LooseOwner::Roles);
             Ok(())
         })
     }

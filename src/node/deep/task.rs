@@ -6,13 +6,14 @@ use anyhow::Result;
 
 use crate::{
     changes::Change,
+    digest::Digest,
     limits::DEEPEST_JSON,
     node::{
         Repository,
         repository::{EndedPoll, Turn},
     },
-    serving::VerifiedRoles,
-    store::{Deep, Head, HeldPages, Status, Tree},
+    serving::{TargetsToKeep, VerifiedRoles},
+    store::{Deep, Head, HeldPages, LooseOwner, Status, Tree},
     tuf::{Root, Timestamp},
 };
 
@@ -43,7 +44,7 @@ impl<'a> Task<'a> {
         has_second_copies: bool,
     ) -> Result<Option<(Self, HeldPages)>> {
         let (turn, store) = (repository.take_a_turn_after(claims)?, &repository.store);
-        store.free_loose_pages()?;
+        store.free_loose_pages(LooseOwner::Roles)?;
         let (head, status) = (store.head(), store.status());
         // A poll that has ended since then is followed next.
         let poll = match turn.unfollowed_poll {
@@ -75,7 +76,18 @@ impl<'a> Task<'a> {
             && last.incomplete_at.is_none_or(|at| at == self.timestamp.digest())
             && self.poll.now < last.repeat_at
             && self.has_the_last_leaves()
+            && (self.repository.settings.keep_targets.is_empty() || self.last_targets_to_keep().is_some())
             && (patterns.is_empty() || self.head.watch_of(patterns).is_some())
+    }
+
+    /// Of the last deep audit, if that had the same patterns.
+    pub fn last_targets_to_keep(&self) -> Option<&TargetsToKeep> {
+        let last = self.head.roles.as_ref()?.targets_to_keep.as_ref()?;
+        Some(last).filter(|last| last.patterns == self.patterns_to_keep())
+    }
+
+    pub fn patterns_to_keep(&self) -> Digest {
+        Digest::of(serde_json::json!(self.repository.settings.keep_targets).to_string())
     }
 
     /// Whether the last deep audit was of the same leaves.

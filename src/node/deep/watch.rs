@@ -7,12 +7,12 @@ use std::{
 
 use anyhow::Result;
 
-use super::{CachedRoles, DeepAudit, Leaves, difference::Difference};
+use super::{CachedRoles, DeepAudit, difference::Difference};
 use crate::{
-    changes::{Change, Reach, TargetChanges, VerifiedRelease, WatchPattern, Watchlist},
-    fault::{Fault, Quoted, separate},
+    changes::{Change, Reach, TargetChanges, WatchPattern, Watchlist},
+    fault::Quoted,
     serving::{Binding, RoleFiles},
-    tuf::{Bins, Budget, Delegate, RoleLoader, Targets},
+    tuf::Delegate,
 };
 
 const MOST_WITHHELD: usize = 100;
@@ -31,39 +31,6 @@ pub(super) struct Watched {
     pub unresolved: BTreeSet<u64>,
 }
 
-/// The release that was just verified, under its own keys, and without any file that is only held.
-struct Release<'a> {
-    roles: CachedRoles<'a>,
-    leaves: &'a Leaves,
-}
-
-impl RoleLoader for Release<'_> {
-    fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
-        self.roles.load(delegate)
-    }
-
-    fn is_an_empty_bin(&self, bin: &Delegate) -> bool {
-        self.leaves.proves_absence && self.leaves.get(&bin.role).is_none()
-    }
-
-    fn budget_of(&mut self, delegator: &Delegate) -> Option<&mut Budget> {
-        self.roles.budget_of(delegator)
-    }
-}
-
-impl VerifiedRelease for Release<'_> {
-    fn load_a_delegator(&mut self, delegate: &Delegate) -> Result<Option<Arc<Targets>>, Fault> {
-        match self.roles.file_of(delegate)?.summary.and_then(|summary| summary.within) {
-            Some(_) => Ok(None),
-            None => self.load(delegate).map(Some),
-        }
-    }
-
-    fn present_bins(&self, bins: &Bins) -> BTreeSet<u64> {
-        self.leaves.present_bins(bins)
-    }
-}
-
 impl DeepAudit<'_> {
     /// Adds its changes to `difference`. `before` has the files of the deep audit before, if there was one.
     /// `passed_over` are the entries of the releases in between.
@@ -76,7 +43,7 @@ impl DeepAudit<'_> {
     ) -> Result<Watched> {
         let (head, settings) = (&self.task.head, self.upstream.settings);
         let (patterns, top) = (&settings.watch[..], &Delegate::top_level(self.upstream.root));
-        let release = &mut Release { roles: self.view_of(files.clone(), false), leaves: &self.leaves };
+        let release = &mut self.release_of(files);
         let reach = Reach::of(patterns, release, top)?;
         let mut watched = self.doubts_within(&reach, files);
         if let Some(watch) = &head.watch {
@@ -93,7 +60,7 @@ impl DeepAudit<'_> {
         let is_rearranged = difference.rearranged.iter().any(|role| reach.roles.contains(role.as_str()));
         if !was_certain || is_rearranged || !reach.gaps.is_empty() {
             paths.extend(watched.list.0.keys().filter(|path| settings.watches(path)).cloned());
-            paths.extend(self.watched_paths_in(&reach, files)?);
+            paths.extend(self.paths_within(patterns, &reach, files)?);
         }
         paths.extend(patterns.iter().filter_map(WatchPattern::only_path).map(str::to_owned));
 
@@ -135,18 +102,5 @@ impl DeepAudit<'_> {
         }
         watched.withheld = reach.gaps.keys().map(|role| role.to_string()).take(MOST_WITHHELD).collect();
         watched
-    }
-
-    fn watched_paths_in(&self, reach: &Reach, files: &RoleFiles) -> Result<Vec<String>> {
-        let (settings, mut paths) = (self.upstream.settings, Vec::new());
-        if settings.watch.iter().all(|pattern| pattern.only_path().is_some()) {
-            return Ok(paths);
-        }
-        for file in reach.roles.iter().flat_map(|role| files.of_role(role)) {
-            if let Ok(role) = separate(self.parsed.get(self.store, file))? {
-                paths.extend(role.targets.keys().filter(|path| settings.watches(path)).cloned());
-            }
-        }
-        Ok(paths)
     }
 }

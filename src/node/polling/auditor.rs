@@ -26,6 +26,7 @@ use crate::{
         repository::{EndedPoll, Turn},
         serving::{Inquiry, LAST_SIGNED_QUERY, RootKeeper},
         takeover::take_the_lead,
+        targets::{Keeper, server_at},
     },
     round::{Poll, PollOptions, Round},
     serving::Pace,
@@ -40,6 +41,8 @@ pub struct Auditor {
     pub progress: ProgressBar,
     /// A node takes it to a thread of its own.
     pub deep: Option<DeepAuditor>,
+    /// The same.
+    pub keeper: Option<Keeper>,
     pub clock: Clock,
     pub(super) signer: Signer,
     pub(super) mirrors: Mirrors,
@@ -74,11 +77,16 @@ impl Auditor {
             None => None,
         };
         let deep = settings.deep.then(|| DeepAuditor::new(repository.clone(), &network)).transpose()?;
+        let keeper = match settings.targets_url.as_ref().filter(|_| !settings.keep_targets.is_empty()) {
+            Some(url) => Some(Keeper::new(repository.clone(), server_at(url, &network, &mirrors)?)),
+            None => None,
+        };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
             deep,
+            keeper,
             clock,
             signer,
             mirrors,
@@ -106,11 +114,14 @@ impl Auditor {
         Ok(())
     }
 
-    /// A poll, and the deep audit after it.
+    /// A poll, and all that follows it.
     pub fn audit(&mut self, options: PollOptions) -> Result<Report> {
         self.poll(options)?;
         if let Some(deep) = &mut self.deep {
             deep.follow_the_poll(&self.progress)?;
+        }
+        if let Some(keeper) = &mut self.keeper {
+            keeper.work(&self.progress)?;
         }
         Ok(self.repository.report())
     }

@@ -135,7 +135,12 @@ impl Repository {
     }
 
     pub(super) fn setup<'a>(&'a self, root: &'a Root) -> Setup<'a> {
-        Setup { root, deep: self.settings.deep, quorum: self.quorum.as_ref() }
+        Setup {
+            root,
+            deep: self.settings.deep,
+            keeps_targets: !self.settings.keep_targets.is_empty(),
+            quorum: self.quorum.as_ref(),
+        }
     }
 
     /// The release that clients get.

@@ -4,6 +4,11 @@ use std::{sync::PoisonError, time::Duration};
 
 use super::Repository;
 
+const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+/// After a failure.
+const FIRST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
 /// A node without a database always leads.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(in crate::node) enum Role {
@@ -68,6 +73,24 @@ impl Repository {
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
         (live.polling_since, live.asked) = (Some(jiff::Timestamp::now()), false);
         Polling(self)
+    }
+
+    /// Until the process ends, calls `work` often while this node leads. It returns at once if there is nothing to do.
+    pub fn keep_working(&self, mut work: impl FnMut() -> anyhow::Result<()>) {
+        let _span = tracing::error_span!("work", repository = self.name()).entered();
+        let (mut wait, mut last_error) = (TIME_BETWEEN_LOOKS, None);
+        loop {
+            std::thread::sleep(wait);
+            let outcome = if self.live().leads() && self.store.is_claimed() { work() } else { Ok(()) };
+            let error =
+                outcome.err().filter(|_| !self.store.was_taken_over()).map(|error| format!("{error:#}"));
+            if let Some(error) = error.as_ref().filter(|_| error != last_error) {
+                tracing::warn!("{error}; trying again");
+            }
+            wait =
+                if error.is_some() { (2 * wait).clamp(FIRST_WAIT, LONGEST_WAIT) } else { TIME_BETWEEN_LOOKS };
+            last_error = error;
+        }
     }
 
     pub(in crate::node) fn can_be_led(&self) -> bool {

@@ -72,6 +72,11 @@ impl Repository {
         if self.settings.check_targets {
             warnings.extend(&status.bad_targets);
         }
+        if !self.settings.keep_targets.is_empty() {
+            let mut unkept = status.unkept_targets.clone();
+            unkept.remove_those_in(&warnings);
+            warnings.extend(&unkept);
+        }
         warnings.extend(&turn.warnings_of_the_map);
         warnings
     }

@@ -25,6 +25,10 @@ pub(super) struct Request<'a> {
 
 /// It gets one target at a time, as a start, chunks and an end.
 pub(super) trait Sink {
+    fn before_a_large_one(&mut self, _length: u64) -> Result<()> {
+        Ok(())
+    }
+
     /// Also when a download starts over.
     fn start(&mut self) {}
 
@@ -69,6 +73,7 @@ pub(super) fn download(
         if flow.is_break() {
             break;
         }
+        sink.before_a_large_one(request.content.length.unwrap_or(0))?;
         let outcome = stream(server, &request, sink)?;
         flow = unless_it_is_down(is_an_outage(&outcome), sink.end(request.number, outcome)?);
     }

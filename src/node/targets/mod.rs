@@ -1,10 +1,12 @@
-//! Checks that the server has the targets that the roles list. It only ever warns.
+//! Checks that the server has the targets that the roles list, and keeps some. It only ever warns.
 //!
-//! A node downloads on a thread of its own, so that no deep audit waits.
+//! A node downloads on threads of its own, so that no deep audit waits.
 
 mod batch;
 mod download;
+mod keeper;
 mod queue;
+mod storing;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
@@ -12,6 +14,7 @@ use anyhow::{Context, Result};
 use batch::{Job, Results, check_all};
 use indicatif::ProgressBar;
 use jiff::Timestamp;
+pub use keeper::Keeper;
 use queue::{Queue, is_due_again};
 
 use super::{Repository, deep::ParsedRoles, upstream::start_progress};
@@ -32,13 +35,14 @@ pub struct TargetChecker {
     results: Option<mpsc::Receiver<Result<Results>>>,
 }
 
+/// The secret of `metadata` goes to the targets only if they have the same origin.
+pub(super) fn server_at(url: &Location, network: &Network, metadata: &Mirrors) -> Result<Mirrors> {
+    Mirrors::new(Sources::at(std::slice::from_ref(url), network).with_the_secret_of(&metadata.sources))
+}
+
 impl TargetChecker {
-    /// The secret of `metadata` goes to the targets only if they have the same origin.
-    pub fn new(url: &Location, network: &Network, metadata: &Mirrors) -> Result<Self> {
-        let server = Mirrors::new(
-            Sources::at(std::slice::from_ref(url), network).with_the_secret_of(&metadata.sources),
-        )?;
-        Ok(Self { server: Arc::new(Mutex::new(server)), parsed: ParsedRoles::default(), results: None })
+    pub fn new(server: Mirrors) -> Self {
+        Self { server: Arc::new(Mutex::new(server)), parsed: ParsedRoles::default(), results: None }
     }
 
     /// Gives the warnings as they stand.

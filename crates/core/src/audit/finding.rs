@@ -202,6 +202,14 @@ impl Findings {
         }
     }
 
+    /// Those of the same kind and about the same target.
+    pub fn remove_those_in(&mut self, others: &Self) {
+        let is_there = |it: &mut Finding| others.of_kind(it.kind).any(|other| other.target == it.target);
+        for finding in self.listed.extract_if(.., is_there) {
+            self.counts.entry(finding.kind).and_modify(|count| *count -= 1);
+        }
+    }
+
     pub fn of_kind(&self, kind: impl Into<Kind>) -> impl Iterator<Item = &Finding> {
         let kind = kind.into();
         self.listed.iter().filter(move |finding| finding.kind == kind)

@@ -21,6 +21,7 @@ named_enum! {
         MissingRole = "missing_role",
         BadRole = "bad_role",
         BadTarget = "bad_target",
+        UnkeptTarget = "unkept_target",
         MisplacedTarget = "misplaced_target",
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",

@@ -1,6 +1,9 @@
 //! The answer for each file below a node's `metadata/` URL.
 
-use super::{Address, Release, RoleFile, RoleFiles, Serving, StoredFile, VerifiedRoles};
+use super::{
+    Address, KeptName, KeptNames, Release, RoleFile, RoleFiles, Serving, StoredFile, TargetsToKeep,
+    VerifiedRoles,
+};
 use crate::{
     digest::Digest,
     quorum::Quorum,
@@ -27,6 +30,7 @@ pub enum Answer<'a> {
     ChangingRoot(u64),
     Snapshot(&'a StoredFile),
     Role(RoleSearch<'a>),
+    Target(TargetSearch<'a>),
     /// From the tree of any release that is kept, or else from the repository. Its name binds it, whoever answers.
     Tile(Digest),
     /// The node has no copy, so the client is redirected. It is no worse off than without the node.
@@ -49,6 +53,21 @@ impl RoleSearch<'_> {
 
     pub fn find_in<'f>(&self, files: &'f RoleFiles) -> Option<&'f RoleFile> {
         files.of_role(&self.role).find(|file| self.version.is_none_or(|wanted| file.version == wanted))
+    }
+}
+
+/// The first of `releases` that has the target gives it, if it is stored. Otherwise the repository may answer.
+pub struct TargetSearch<'a> {
+    pub releases: Vec<Option<&'a TargetsToKeep>>,
+    name: String,
+}
+
+impl TargetSearch<'_> {
+    /// A name without a hash stands for the file of the client's own release, which is the first.
+    pub fn find_in<'n>(&self, place: usize, names: &'n KeptNames) -> Option<&'n KeptName> {
+        names
+            .under_a_hash(&self.name)
+            .or_else(|| names.under_its_plain_name(&self.name).filter(|_| place == 0))
     }
 }
 
@@ -99,7 +118,12 @@ impl Serving {
                 }
             }
             None if let Some(hash) = FileName::tile_at(&file) => Answer::Tile(hash),
-            None if address.is_a_target() => Answer::Repository,
+            None if address.is_a_target() => {
+                let releases =
+                    self.releases_for(audience).into_iter().map(Release::targets_to_keep).collect();
+                let parts = file.split('/').skip(1).filter(|part| !part.is_empty());
+                Answer::Target(TargetSearch { releases, name: Vec::from_iter(parts).join("/") })
+            }
             None => self.role(&file, audience, Naming { consistent }),
         }
     }

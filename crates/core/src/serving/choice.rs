@@ -17,6 +17,7 @@ const GRACE: SignedDuration = SignedDuration::from_secs(10);
 pub struct Setup<'a> {
     pub root: &'a Root,
     pub deep: bool,
+    pub keeps_targets: bool,
     /// It must sign a timestamp too before clients get it.
     pub quorum: Option<&'a Quorum>,
 }
@@ -96,6 +97,7 @@ impl Serving {
         let is_allowed = |release: &&Release| {
             self.has_the_quorum(release, setup.quorum)
                 && (!setup.deep || self.has_its_roles(release, current, now))
+                && (!setup.keeps_targets || self.has_its_targets(release, current, now))
         };
         let allowed = || self.candidates.iter().filter(is_allowed);
         if let Some(usable) = allowed().rfind(|release| setup.is_usable(release)) {
@@ -122,6 +124,18 @@ impl Serving {
             (Some(_), None) => false,
             (Some(served), Some(next)) if next.failures.is_none() || next.failures == served.failures => true,
             (Some(_), Some(_)) => current == Some(release.timestamp_sha256) && self.is_overdue(now),
+        }
+    }
+
+    /// The same for its kept targets. A download may take any time, so that wait ends too.
+    fn has_its_targets(&self, release: &Release, current: Option<Digest>, now: Timestamp) -> bool {
+        let failures_of =
+            |release: &Release| self.kept.get(&release.targets_to_keep()?.fingerprint()).copied();
+        match (failures_of(release), self.chosen()) {
+            (_, Some(chosen)) if chosen.timestamp_sha256 == release.timestamp_sha256 => true,
+            (Some(None), _) | (Some(Some(_)), None) => true,
+            (Some(failures), Some(chosen)) if Some(failures) == failures_of(chosen) => true,
+            _ => current == Some(release.timestamp_sha256) && self.is_overdue(now),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Release, Serving, Setup, StoredSnapshot, VerifiedRoles};
+use super::{KeptSoFar, Release, Serving, Setup, StoredSnapshot, VerifiedRoles};
 use crate::{
     audit::{Authentic, Cleared, SignedSnapshot, Source},
     digest::Digest,
@@ -29,6 +29,8 @@ pub enum Event<'a> {
     AuditorHasRoot { key: Fingerprint, version: u64 },
     /// A deep audit has stored these files.
     RolesVerified(VerifiedRoles),
+    /// The node has tried to store the targets of its releases.
+    TargetsKept(KeptSoFar),
     /// Another copy of the last passed snapshot was stored.
     SnapshotCopied(StoredSnapshot),
     /// A step of a poll has ended. `current` is the timestamp that the repository serves, if it is signed.
@@ -92,6 +94,7 @@ impl Serving {
                 }
             }
             Event::RolesVerified(roles) => self.attach_roles(&roles),
+            Event::TargetsKept(kept) => self.kept = kept,
             Event::SnapshotCopied(snapshot) => {
                 if let Some(newest) = self.candidates.last_mut()
                     && newest.snapshot_sha256 == Some(snapshot.signed.digest())

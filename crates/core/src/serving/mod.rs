@@ -4,7 +4,7 @@
 //! node, and `choice.rs` then picks the release and the root that clients get. [`Serving::answer`] in `answer.rs`
 //! turns that into the answer for each file, for the server and the export alike.
 //!
-//! Every signed release is a *candidate*. It is *allowed* once it has its quorum and its role files, and *usable* if the
+//! Every signed release is a *candidate*. It is *allowed* once it has its quorum, its role files and its kept targets, and *usable* if the
 //! newest root accepts it. One allowed candidate is *chosen*, and that is *served* for as long as it keeps its quorum.
 //!
 //! | Rule | Where |
@@ -24,6 +24,7 @@ mod cleaning;
 mod demands;
 mod earlier_roots;
 mod events;
+mod kept;
 mod release;
 mod rereading;
 mod role_files;
@@ -32,11 +33,12 @@ mod stored;
 use std::collections::BTreeMap;
 
 pub use address::{Address, TARGETS};
-pub use answer::{Answer, Audience, RoleSearch};
+pub use answer::{Answer, Audience, RoleSearch, TargetSearch};
 pub use choice::{Pace, Setup};
 pub use cleaning::{Download, Servable, root_for_clients};
 pub use earlier_roots::{Chain, EarlierRoots, complete_the_chain};
 pub use events::{Audited, Event};
+pub use kept::{KeptName, KeptNames, KeptSoFar, TargetsToKeep};
 pub use release::{Release, StoredSnapshot};
 pub use rereading::Rereading;
 pub use role_files::{Binding, RoleFile, RoleFiles, Summary, VerifiedRoles};
@@ -71,6 +73,8 @@ pub struct Serving {
     /// Whether the chosen timestamp is a plain one whose snapshot the node's newest root refuses.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     has_a_revoked_snapshot: bool,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    kept: KeptSoFar,
     /// Since when clients have been unable to get some signed release.
     behind_since: Option<jiff::Timestamp>,
     /// Whether any timestamp was ever signed that names its snapshot by version alone.

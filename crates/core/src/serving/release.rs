@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{StoredFile, VerifiedRoles};
+use super::{StoredFile, TargetsToKeep, VerifiedRoles};
 use crate::{
     audit::SignedSnapshot,
     digest::Digest,
@@ -47,6 +47,10 @@ impl Release {
     pub fn contents(&self) -> Option<Digest> {
         let files = self.snapshot.as_ref().map(|snapshot| snapshot.file.sha256).or(self.tree)?;
         Some(Digest::of([&files.0[..], &self.epoch.to_be_bytes()].concat()))
+    }
+
+    pub fn targets_to_keep(&self) -> Option<&TargetsToKeep> {
+        self.roles.as_ref()?.targets_to_keep.as_ref()
     }
 
     /// The keys of root's timestamp role whose signatures it has.

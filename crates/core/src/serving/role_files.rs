@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, StoredFile};
+use super::{Blob, StoredFile, TargetsToKeep};
 use crate::{digest::Digest, tuf::Delegate};
 
 /// What the head keeps of a deep audit.
@@ -26,6 +26,8 @@ pub struct VerifiedRoles {
     /// could get a change that nobody is told of.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub withheld: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub targets_to_keep: Option<TargetsToKeep>,
 }
 
 impl VerifiedRoles {

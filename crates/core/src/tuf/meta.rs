@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256, Sha512};
 
 use super::{Header, Json, Object};
-use crate::fault::{Cause, Checked};
+use crate::{
+    digest::Digest,
+    fault::{Cause, Checked},
+};
 
 /// In the order of preference.
 const KNOWN_HASHES: [&str; 3] = ["sha256", "sha512", "blake2b-256"];
@@ -34,6 +37,11 @@ impl Content {
             length: entry.optional("length", Json::unsigned)?,
             hashes: entry.optional("hashes", hashes)?.unwrap_or_default(),
         })
+    }
+
+    /// Equal for two only if they accept the same files.
+    pub fn identity(&self) -> Digest {
+        Digest::of(serde_json::json!([self.length, self.hashes]).to_string())
     }
 
     /// Whether the hashes single out one file.
@@ -140,7 +148,6 @@ impl MetaFile {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::digest::Digest;
 
     #[test]
     fn every_known_hash_must_match_and_an_unknown_one_is_not_enough() {

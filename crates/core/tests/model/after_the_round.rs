@@ -85,7 +85,12 @@ fn ask_about(release: &Release, store: &Store, network: &Network) -> Option<(Dig
     };
     let is_replayed = !network.delivers();
     let testimony = testimony(repository, place, digest, is_replayed.then_some(replays));
-    let setup = Setup { root: &real_root(store.root()), deep: node.plan.deep, quorum: node.plan.quorum() };
+    let setup = Setup {
+        root: &real_root(store.root()),
+        deep: node.plan.deep,
+        keeps_targets: false,
+        quorum: node.plan.quorum(),
+    };
     node.machine.serving.demands_for(release, &setup, None).check(&testimony, NOW).ok()?;
     network.wire.borrow_mut().served.push(Served::Signature { release: place, is_replayed });
     Some((digest, testimony.log?.checkpoint.root_version? as u8))

@@ -57,7 +57,12 @@ impl Machine {
             let mut serving = (*self.serving).clone();
             serving.step(
                 event(),
-                &Setup { root: &real_root(root), deep: plan.deep, quorum: plan.quorum() },
+                &Setup {
+                    root: &real_root(root),
+                    deep: plan.deep,
+                    keeps_targets: false,
+                    quorum: plan.quorum(),
+                },
                 NOW,
             );
             Self::of(&serde_json::to_string(&serving).unwrap())

@@ -84,6 +84,7 @@ impl DeepAudit {
             has_merkle_files: false,
             other_bins_are_empty: false,
             withheld: Vec::new(),
+            targets_to_keep: None,
         }
     }
 }

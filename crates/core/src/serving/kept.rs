@@ -1,0 +1,76 @@
+//! The targets that a node keeps. Each release has their names, and all releases share their contents.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::{Deserialize, Serialize};
+
+use super::Blob;
+use crate::{
+    digest::Digest,
+    tuf::{Content, target_parts},
+};
+
+/// What a deep audit has found of the targets that are to be kept.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TargetsToKeep {
+    /// Lines of a path and its [`Content`].
+    pub names: Blob,
+    /// Stands for the setting.
+    pub patterns: Digest,
+}
+
+impl TargetsToKeep {
+    pub fn fingerprint(&self) -> Digest {
+        Digest::of(serde_json::json!(self.names).to_string())
+    }
+}
+
+/// By the fingerprint of each [`TargetsToKeep`] that has been worked through: what stands for those of its targets that
+/// could not be stored, if there are any.
+pub type KeptSoFar = BTreeMap<Digest, Option<Digest>>;
+
+pub struct KeptName {
+    pub path: String,
+    pub content: Content,
+    /// The identity of `content`.
+    pub key: Digest,
+}
+
+pub struct KeptNames {
+    pub all: Vec<KeptName>,
+    /// By the path without empty parts, which is how a server sees it.
+    places: HashMap<String, usize>,
+}
+
+impl KeptNames {
+    pub fn new(targets: Vec<(String, Content)>) -> Self {
+        let all = Vec::from_iter(targets.into_iter().map(|(path, content)| KeptName {
+            key: content.identity(),
+            path,
+            content,
+        }));
+        let mut places = HashMap::with_capacity(all.len());
+        for (place, target) in all.iter().enumerate() {
+            let Ok((mut parts, name)) = target_parts(&target.path) else { continue };
+            parts.push(name);
+            // Another spelling of a path cannot take its place.
+            let plain = parts.join("/");
+            if plain == target.path || !places.contains_key(&plain) {
+                places.insert(plain, place);
+            }
+        }
+        Self { all, places }
+    }
+
+    /// `name` has no empty parts.
+    pub fn under_its_plain_name(&self, name: &str) -> Option<&KeptName> {
+        self.places.get(name).map(|&place| &self.all[place])
+    }
+
+    pub fn under_a_hash(&self, name: &str) -> Option<&KeptName> {
+        let (folders, file) = name.split_at(name.rfind('/').map_or(0, |slash| slash + 1));
+        let (hash, file) = file.split_once('.')?;
+        let target = self.under_its_plain_name(&[folders, file].concat())?;
+        target.content.hashes_for_names().any(|own| own == hash).then_some(target)
+    }
+}

@@ -1,0 +1,81 @@
+//! Kept targets: an index of their names for each release, and one of their contents for all.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::Result;
+
+use super::{Blob, Draft, Head, LooseOwner, PageRef, Store, Transaction, pages::StoredPage};
+use crate::{
+    digest::Digest,
+    serving::{KeptNames, TargetsToKeep},
+};
+
+/// Every page of a target but its last has this length, so that a range can be found. They are not compressed.
+pub const TARGET_PAGE: usize = 256 << 10;
+
+/// By the identity of their length and hashes.
+pub type KeptContents = BTreeMap<Digest, KeptFile>;
+
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct KeptFile {
+    pub length: u64,
+    pub pages: Blob,
+}
+
+impl Head {
+    /// Those of the last deep audit first.
+    pub fn targets_to_keep(&self) -> Vec<&TargetsToKeep> {
+        let mut all = Vec::new();
+        for targets in self.verified_roles().filter_map(|roles| roles.targets_to_keep.as_ref()) {
+            if !all.contains(&targets) {
+                all.push(targets);
+            }
+        }
+        all
+    }
+}
+
+impl Store {
+    pub fn kept_names(&self, targets: &TargetsToKeep) -> Result<Arc<KeptNames>> {
+        self.kept_names.get_or_read(&targets.names, || self.lines(&targets.names).map(KeptNames::new))
+    }
+
+    /// If they are in memory.
+    pub fn loaded_kept_names(&self, targets: &TargetsToKeep) -> Option<Arc<KeptNames>> {
+        self.kept_names.get(&targets.names)
+    }
+
+    pub fn remember_kept_names(&self, targets: &TargetsToKeep, names: KeptNames) {
+        self.kept_names.insert(&targets.names, Arc::new(names));
+    }
+
+    pub fn kept_contents(&self, head: &Head) -> Result<Arc<KeptContents>> {
+        let Some(index) = &head.kept_contents else { return Ok(Arc::default()) };
+        self.kept_contents.get_or_read(index, || Ok(self.lines(index)?.into_iter().collect()))
+    }
+
+    /// If they are in memory.
+    pub fn loaded_kept_contents(&self, head: &Head) -> Option<Arc<KeptContents>> {
+        self.kept_contents.get(head.kept_contents.as_ref()?)
+    }
+
+    pub fn target_page(&self, page: PageRef) -> Result<Vec<u8>> {
+        self.stored_page(page)
+    }
+}
+
+impl Draft<'_> {
+    pub fn put_target_page(&mut self, bytes: Vec<u8>) -> Result<PageRef> {
+        self.put_page(&StoredPage::new(bytes))
+    }
+}
+
+impl Transaction<'_> {
+    /// `unused` are the pages of the targets that are gone, and of the downloads that failed.
+    pub fn replace_the_kept_contents(&mut self, index: Blob, contents: Arc<KeptContents>, unused: Vec<u64>) {
+        self.store.kept_contents.insert(&index, contents);
+        self.head.kept_contents = Some(index);
+        self.head.loose.remove(&LooseOwner::Targets);
+        self.garbage.extend(unused);
+    }
+}
