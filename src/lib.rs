@@ -28,6 +28,7 @@
 mod check;
 mod cli;
 mod command;
+mod durable;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;

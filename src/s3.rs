@@ -1,17 +1,20 @@
-//! Files in an S3 bucket, for an export or a publisher. Every write names what it replaces.
+//! Files in an S3 bucket, for an export or a publisher.
 
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use object_store::{
-    Attribute, Attributes, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutOptions, RetryConfig,
-    UpdateVersion,
+    Attribute, Attributes, Error, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutMultipartOptions,
+    PutOptions, RetryConfig, UpdateVersion,
     aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
     path::Path,
 };
 use url::Url;
 
 use crate::local;
+
+/// Of an upload. S3 takes 10,000 parts, each of 5 MiB or more.
+const PART: usize = 8 << 20;
 
 /// Changes when the file does. None if the server gives no ETag.
 #[derive(Clone, PartialEq)]
@@ -103,6 +106,39 @@ impl S3 {
         }
     }
 
+    /// Whatever is there. A large file goes in parts, so memory does not grow with it.
+    pub async fn overwrite(
+        &self,
+        path: &str,
+        mut chunks: impl Iterator<Item = Result<Vec<u8>>>,
+        content_type: &'static str,
+        caching: &'static str,
+    ) -> Result<()> {
+        let attributes = Attributes::from_iter([
+            (Attribute::ContentType, content_type),
+            (Attribute::CacheControl, caching),
+        ]);
+        let (key, mut part) = (self.key(path)?, next_part(&mut chunks)?);
+        if part.len() < PART {
+            let options = PutOptions { attributes, ..PutOptions::default() };
+            return self.client.put_opts(&key, part.into(), options).await.map(drop).map_err(printable);
+        }
+        let options = PutMultipartOptions { attributes, ..PutMultipartOptions::default() };
+        let mut upload = self.client.put_multipart_opts(&key, options).await.map_err(printable)?;
+        let outcome = async {
+            while !part.is_empty() {
+                upload.put_part(std::mem::take(&mut part).into()).await.map_err(printable)?;
+                part = next_part(&mut chunks)?;
+            }
+            upload.complete().await.map(drop).map_err(printable)
+        };
+        let outcome = outcome.await;
+        if outcome.is_err() {
+            _ = upload.abort().await;
+        }
+        outcome
+    }
+
     /// When the server last wrote it, by its own clock.
     pub async fn modified(&self, path: &str) -> Result<Option<SystemTime>> {
         match self.client.head(&self.key(path)?).await {
@@ -125,6 +161,16 @@ impl S3 {
             Err(error) => Err(printable(error)),
         }
     }
+}
+
+fn next_part(chunks: &mut impl Iterator<Item = Result<Vec<u8>>>) -> Result<Vec<u8>> {
+    let mut part = Vec::new();
+    while part.len() < PART
+        && let Some(chunk) = chunks.next()
+    {
+        part.extend(chunk?);
+    }
+    Ok(part)
 }
 
 /// It quotes the server's answer.

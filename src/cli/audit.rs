@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     audit::Verdict,
-    node::{SingleAudit, check_the_export, export_once, send_once},
+    node::{SingleAudit, check_the_export, export_in_full_once, export_once, send_once},
     round::PollOptions,
     server::{Node, PublicUrl},
 };
@@ -56,9 +56,11 @@ impl Audit {
                         ..PollOptions::default()
                     };
                     let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
-                    auditor.progress.finish_and_clear();
                     send_once(&auditor.repository, auditor.clock.expiry_time());
-                    outcome
+                    let exported =
+                        outcome.map(|_| export_in_full_once(&auditor.repository, &auditor.progress));
+                    auditor.progress.finish_and_clear();
+                    exported
                 })
             });
             let finished = |thread: std::thread::ScopedJoinHandle<_>| {
@@ -72,7 +74,8 @@ impl Audit {
             codes.push(LOCAL_ERROR);
         }
         for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
-            let outcome = outcome.and_then(|_| auditor.compare_across_map()).and_then(|report| {
+            let outcome = outcome.and_then(|exported| {
+                let report = auditor.compare_across_map()?;
                 // If the export only now shows that this is an old copy, the signature must not get out.
                 export_once(&auditor.repository)?;
                 codes.push(exit_code(report.verdict));
@@ -81,7 +84,7 @@ impl Audit {
                 } else {
                     output::describe(&report, None, &config.place_flag())
                 });
-                Ok(())
+                exported
             });
             if let Err(error) = outcome {
                 output::complain(&error.context(format!("repository {}", auditor.repository.name())));

@@ -134,6 +134,9 @@ pub struct Options {
     /// Copy what is signed to file:///PATH or s3://BUCKET/PREFIX
     #[arg(long, value_name = "URL")]
     export: Option<Destination>,
+    /// Export all that the node serves, so that a static server can stand in for it; needs --deep and --export
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    full_export: Option<bool>,
     /// Sign although the clock is behind the last signature, because it was wrong then
     #[arg(long)]
     #[serde(skip)]
@@ -275,7 +278,7 @@ impl Options {
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
             basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
-            notify_command notify_after plain_target_names max_kept_size
+            notify_command notify_after plain_target_names max_kept_size full_export
         );
         if self.notify_url.is_none() && self.notify_url_file.is_none() {
             inherit!(notify_url notify_url_file);
@@ -378,6 +381,11 @@ impl Options {
             self.keep_targets.is_empty() || (deep && self.targets_url.is_some()),
             "keep_targets needs deep and targets_url; add --deep and --targets-url URL"
         );
+        let full_export = self.full_export.unwrap_or_default();
+        ensure!(
+            !full_export || (deep && self.export.is_some()),
+            "full_export needs deep and export; add --deep and --export URL"
+        );
         let auditors = self.auditors.map(|file| Auditors::from_file(file)?.narrowed_to(&name)).transpose()?;
         let defaults = Settings::new(name, urls);
         let mut limits = defaults.limits;
@@ -428,6 +436,7 @@ impl Options {
             ca_file: self.ca_file,
             secret: SecretFile::one_of(self.token_file, self.basic_auth_file)?,
             export: self.export,
+            full_export,
             channels,
             notify_after: duration(self.notify_after, defaults.notify_after),
             limits,

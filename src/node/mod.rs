@@ -21,7 +21,10 @@ mod upstream;
 pub use cluster::{Membership, SingleAudit};
 pub use deep::MapAudit;
 pub use destination::Destination;
-pub use export::{DEFAULT_LOG_PAGE, check_the_export, export_once, keep_exporting};
+pub use export::{
+    DEFAULT_LOG_PAGE, check_the_export, export_in_full_once, export_once, keep_exporting,
+    keep_exporting_in_full,
+};
 pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;

@@ -44,6 +44,7 @@ pub struct Settings {
     pub ca_file: Option<PathBuf>,
     pub secret: Option<SecretFile>,
     pub export: Option<Destination>,
+    pub full_export: bool,
     pub channels: Vec<Channel>,
     /// How long a failure must last to be told.
     pub notify_after: Duration,
@@ -80,6 +81,7 @@ impl Settings {
             ca_file: None,
             secret: None,
             export: None,
+            full_export: false,
             channels: Vec::new(),
             notify_after: Duration::from_secs(600),
             limits: Limits::DEFAULT,

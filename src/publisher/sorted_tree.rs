@@ -16,12 +16,12 @@ use super::{
     leaves::Leaves,
     names::NameCheck,
     published_tiles::PublishedTiles,
-    storage::sync_file_system,
     vetting::NewTree,
 };
 use crate::{
     audit::Comparison,
     digest::Digest,
+    durable::sync_file_system,
     fault::Fault,
     limits::Limits,
     local,

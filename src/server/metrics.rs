@@ -166,7 +166,7 @@ impl Scrape {
             .export
             .as_ref()
             .map_or(0, |_| head.sequence().saturating_sub(repository.exported.load(Relaxed)));
-        let export_failing = if live.leads() { live.export_failing } else { status.export_failing };
+        let export_failing = if live.leads() { live.has_a_failing_export() } else { status.export_failing };
         let single = [
             (
                 "last_poll_timestamp_seconds",

@@ -85,6 +85,10 @@ impl Node {
                 let (own, progress) = (repository.clone(), ProgressBar::hidden());
                 start_a_thread("keep", &repository, move || own.keep_working(|| keeper.work(&progress)))?;
             }
+            if repository.settings.full_export {
+                let own = repository.clone();
+                start_a_thread("export", &repository, move || node::keep_exporting_in_full(&own))?;
+            }
             for channel in &repository.settings.channels {
                 let (sender, own) = (node::Sender::new(channel, &repository.settings)?, repository.clone());
                 start_a_thread("notify", &repository, move || node::keep_sending(&own, &sender))?;

@@ -31,6 +31,7 @@ impl Head {
         blobs.extend(self.watch.iter().flat_map(|watch| [&watch.paths, &watch.unbound_roles]));
         blobs.extend(self.targets_to_keep().into_iter().map(|targets| &targets.names));
         blobs.extend(&self.kept_contents);
+        blobs.extend(self.full_export.iter().map(|export| &export.files));
         if let Some(leaves) = &self.leaves {
             if let Index::Sorted(index) = &leaves.index {
                 blobs.push(index);

@@ -53,6 +53,8 @@ pub struct Head {
     /// Lines of [`KeptContents`](super::KeptContents).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kept_contents: Option<Blob>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub full_export: Option<FullExport>,
     pub latest: Option<Latest>,
     #[serde(default, rename = "releases")]
     pub serving: Serving,
@@ -70,6 +72,15 @@ pub struct Head {
 pub enum LooseOwner {
     Roles,
     Targets,
+}
+
+/// What a full export holds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FullExport {
+    pub destination: String,
+    pub serial: u64,
+    /// A line for each.
+    pub files: Blob,
 }
 
 /// What the watch remembers.
@@ -199,6 +210,7 @@ impl Head {
             held_roles: None,
             watch: None,
             kept_contents: None,
+            full_export: None,
             latest: None,
             serving: Serving::default(),
             incidents: BTreeMap::new(),

@@ -44,7 +44,7 @@ pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
 pub use garbage::HeldPages;
-pub use head::{Head, Index, Latest, Leaves, LooseOwner, OldCopy, Watch};
+pub use head::{FullExport, Head, Index, Latest, Leaves, LooseOwner, OldCopy, Watch};
 pub use histories::Histories;
 pub use kept::{KeptContents, KeptFile, TARGET_PAGE};
 pub use leaves::Tree;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::value::RawValue;
 
 use super::{
-    LooseOwner, PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
+    FullExport, LooseOwner, PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
     records::{self, Signed},
 };
 use crate::{
@@ -72,6 +72,10 @@ impl Transaction<'_> {
         (self.head.roles, self.head.held_roles) = (Some(roles.clone()), held);
         self.head.loose.remove(&LooseOwner::Roles);
         self.tell(Event::RolesVerified(roles), setup);
+    }
+
+    pub fn note_the_full_export(&mut self, export: FullExport) {
+        self.head.full_export = Some(export);
     }
 
     /// For a node that makes no deep audits.

@@ -13,6 +13,7 @@ mod epochs;
 mod evidence;
 mod format_1;
 mod formats;
+mod full_export;
 mod gate;
 mod kept;
 mod keys;

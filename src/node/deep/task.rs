@@ -25,7 +25,7 @@ pub(super) struct Task<'a> {
     pub head: Arc<Head>,
     pub timestamp: Timestamp,
     pub tree: Tree,
-    /// The repository overwrites them with each release, as it does the roles.
+    /// They are kept if the repository overwrites them with each release, or if a full export needs them.
     pub has_merkle_files: bool,
 }
 
@@ -63,7 +63,8 @@ impl<'a> Task<'a> {
         }
         let Some(tree) = store.tree()? else { return Ok(None) };
         let timestamp = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?;
-        let has_merkle_files = timestamp.sorted_root().is_some() && !root.naming.consistent;
+        let has_merkle_files =
+            timestamp.sorted_root().is_some() && (!root.naming.consistent || repository.settings.full_export);
         let task = Self { repository, claims, poll, head, timestamp, tree, has_merkle_files };
         let asks_again = poll.options.ask_for_missing_roles && missed_a_file(&status);
         let is_done = status.deep.as_ref().is_some_and(|last| task.was_done_by(last));

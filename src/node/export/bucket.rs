@@ -1,19 +1,30 @@
-//! The files of one repository's export. Every write names what it replaces.
+//! The files of one repository's export. A write names what it replaces, unless it is a file of a full export.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 
 use super::directory;
 use crate::{
+    durable::sync_file_system,
+    fault::Quoted,
+    local,
     node::Destination,
     s3::{S3, Stored, Version},
 };
 
 pub(super) const LARGEST_FILE: u64 = 8 << 20;
 
+pub(super) struct Upload<'a> {
+    pub content_type: &'static str,
+    pub chunks: Box<dyn Iterator<Item = Result<Vec<u8>>> + 'a>,
+}
+
 fn caching_of(path: &str) -> &'static str {
+    if path.starts_with("metadata/tiles/") {
+        return "public, max-age=31536000, immutable";
+    }
     let is_lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
     if is_lasting { "public, max-age=60" } else { "no-cache" }
 }
@@ -60,6 +71,35 @@ impl Bucket {
             Kind::S3(bucket) => bucket.put(path, bytes, caching_of(path), replaces).await,
         };
         outcome.with_context(|| format!("cannot export {path} to {}", self.destination))
+    }
+
+    pub fn folder(&self) -> Option<&Path> {
+        match &self.kind {
+            Kind::Directory(folder) => Some(folder),
+            Kind::S3(_) => None,
+        }
+    }
+
+    /// It blocks its thread. In a directory, the file is durable only after [`Self::make_durable`].
+    pub async fn overwrite(&self, path: &str, Upload { content_type, chunks }: Upload<'_>) -> Result<()> {
+        let outcome = match &self.kind {
+            Kind::Directory(folder) => directory::overwrite(&folder.join(path), chunks),
+            Kind::S3(bucket) => bucket.overwrite(path, chunks, content_type, caching_of(path)).await,
+        };
+        outcome.with_context(|| format!("cannot export {} to {}", Quoted(path), self.destination))
+    }
+
+    pub fn make_durable(&self) -> Result<()> {
+        self.folder()
+            .map_or(Ok(()), |folder| sync_file_system(folder).with_context(|| local::cannot_write(folder)))
+    }
+
+    pub async fn remove_unneeded(&self, path: &str) -> Result<()> {
+        let outcome = match &self.kind {
+            Kind::Directory(folder) => directory::remove_with_empty_folders(folder, path),
+            Kind::S3(bucket) => bucket.remove(path).await,
+        };
+        outcome.with_context(|| format!("cannot remove {} from {}", Quoted(path), self.destination))
     }
 
     pub async fn remove(&self, path: &str) -> Result<()> {

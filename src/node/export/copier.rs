@@ -17,6 +17,7 @@ use super::{
 use crate::{
     digest::Digest,
     s3::{Changed, Version},
+    serving::Release,
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
@@ -25,7 +26,7 @@ const TIME_BETWEEN_SURVEYS: Duration = Duration::from_secs(60);
 const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
 
 pub(super) struct Copier {
-    site: Site,
+    pub site: Site,
     /// None if nothing is known of the export.
     surveyed_at: Option<Instant>,
     /// What is there of the files that change.
@@ -77,9 +78,9 @@ impl Copier {
         // still gets the rest.
         let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
         self.update("log", log).await?;
-        match repository.served(&head) {
-            Some(served) => self.update(SERVED_TIMESTAMP, served.timestamp.clone()).await?,
-            None => self.remove_the_timestamp().await?,
+        // In a full export it goes after its files.
+        if !repository.settings.full_export {
+            self.put_the_timestamp(repository.served(&head)).await?;
         }
         if let Some(checkpoint) = status.checkpoint.clone() {
             self.update("checkpoint", checkpoint).await?;
@@ -88,9 +89,20 @@ impl Copier {
         removed
     }
 
+    pub async fn put_the_timestamp(&mut self, served: Option<&Release>) -> Result<()> {
+        match served {
+            Some(served) => self.update(SERVED_TIMESTAMP, served.timestamp.clone()).await,
+            None => self.remove_the_timestamp().await,
+        }
+    }
+
+    pub fn forget_the_files(&mut self) {
+        self.known.clear();
+    }
+
     /// Nothing is changed before this has passed.
     async fn survey(&mut self) -> Result<Instant> {
-        self.known.clear();
+        self.forget_the_files();
         if self.site.repository.store.is_shared() {
             self.incidents_applied = 0;
         }
@@ -164,7 +176,7 @@ impl Copier {
     }
 
     /// Between a read and its write. A later leader's write then makes this one fail, however long it takes.
-    async fn confirm_the_lead(&self) -> Result<()> {
+    pub async fn confirm_the_lead(&self) -> Result<()> {
         let leads = self.site.with_store(|store| store.catch_up().map(|()| store.is_claimed())).await?;
         ensure!(leads, "another node exports the repository now");
         Ok(())

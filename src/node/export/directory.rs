@@ -32,7 +32,7 @@ pub(super) fn get(path: &Path) -> Result<Option<Stored>> {
 
 pub(super) fn put(path: &Path, bytes: &[u8], replaces: Option<&Version>) -> Result<Version> {
     let folder = local::folder_of(path);
-    create_folder(folder).with_context(|| local::cannot_write(folder))?;
+    create(folder)?;
     let mut file = local::scratch_file(folder, local::PRIVATE)?;
     file.write_all(bytes)
         .and_then(|()| file.as_file().set_permissions(Permissions::from_mode(0o644)))
@@ -62,17 +62,54 @@ pub(super) fn remove(path: &Path) -> Result<()> {
     }
 }
 
+/// Its errors leave the path out, which is a repository's text.
+pub(super) fn overwrite(path: &Path, chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
+    let folder = local::folder_of(path);
+    create_folder(folder, Durability::Later)?;
+    let mut file =
+        tempfile::NamedTempFile::new_in(folder).map_err(|error| std::io::Error::from(error.kind()))?;
+    for chunk in chunks {
+        file.as_file_mut().write_all(&chunk?)?;
+    }
+    file.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    file.persist(path).map_err(|failure| failure.error)?;
+    Ok(())
+}
+
+pub(super) fn remove_with_empty_folders(top: &Path, path: &str) -> Result<()> {
+    match fs::remove_file(top.join(path)) {
+        Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            return Err(error.into());
+        }
+        _ => {}
+    }
+    let mut folders = Path::new(path).ancestors().skip(1).filter(|folder| folder.components().count() > 1);
+    // It stops at the first that holds something.
+    _ = folders.try_for_each(|folder| fs::remove_dir(top.join(folder)));
+    Ok(())
+}
+
+pub(super) fn create(folder: &Path) -> Result<()> {
+    create_folder(folder, Durability::Now).with_context(|| local::cannot_write(folder))
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Durability {
+    Now,
+    Later,
+}
+
 /// One that is there keeps its mode, so its owner decides who gets in.
-fn create_folder(folder: &Path) -> std::io::Result<()> {
+fn create_folder(folder: &Path, durability: Durability) -> std::io::Result<()> {
     if folder.is_dir() {
         return Ok(());
     }
     let parent = local::folder_of(folder);
-    create_folder(parent)?;
+    create_folder(parent, durability)?;
     match fs::create_dir(folder) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => return Ok(()),
         other => other?,
     }
     fs::set_permissions(folder, Permissions::from_mode(0o755))?;
-    File::open(parent)?.sync_all()
+    if durability == Durability::Now { File::open(parent)?.sync_all() } else { Ok(()) }
 }

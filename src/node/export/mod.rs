@@ -4,6 +4,7 @@ mod bucket;
 mod changes;
 mod copier;
 mod directory;
+mod full;
 mod site;
 
 use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
@@ -11,7 +12,9 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use backon::{BackoffBuilder, ConstantBuilder, ExponentialBuilder, Retryable};
 use copier::Copier;
+use full::FullExporter;
 use futures_util::FutureExt;
+use indicatif::ProgressBar;
 use site::{AnotherLog, Site};
 
 use super::Repository;
@@ -88,6 +91,22 @@ pub async fn keep_exporting(repository: Arc<Repository>) {
             tokio::time::sleep(delay).await;
         }
     }
+}
+
+/// Until the process ends.
+pub fn keep_exporting_in_full(repository: &Arc<Repository>) {
+    let (mut exporter, progress) = (None, ProgressBar::hidden());
+    repository.keep_working(|| {
+        if exporter.is_none() {
+            exporter = FullExporter::of(repository)?;
+        }
+        exporter.as_mut().map_or(Ok(()), |exporter| exporter.work(&progress))
+    });
+}
+
+/// Clients would find a copy that is out of date, so any failure is an error.
+pub fn export_in_full_once(repository: &Arc<Repository>, progress: &ProgressBar) -> Result<()> {
+    FullExporter::of(repository)?.map_or(Ok(()), |mut exporter| exporter.work(progress))
 }
 
 /// False after a failure.

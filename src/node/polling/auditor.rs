@@ -176,7 +176,7 @@ impl Auditor {
         let Self { signer, clock, root, .. } = &*self;
         let reporter = Reporter { repository: &repository, signer, clock, root, poll: &poll };
         let report = reporter.publish(&mut status, turn)?;
-        if options.serve_clients {
+        if options.serve_clients || repository.settings.full_export {
             self.keep_the_earlier_roots()?;
         }
         options.ask_for_missing_roles |=

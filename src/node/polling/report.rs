@@ -131,6 +131,6 @@ impl Reporter<'_> {
             (source.location.to_string(), SourceStatus { is_up, timestamp_version })
         });
         status.sources = sources.collect();
-        status.export_failing = self.repository.live().export_failing;
+        status.export_failing = self.repository.live().has_a_failing_export();
     }
 }

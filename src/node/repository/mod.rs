@@ -67,7 +67,8 @@ pub struct Live {
     pub local_error: Option<String>,
     /// Why a shared history cannot be followed, or must not be signed for.
     pub store_error: Option<String>,
-    pub export_failing: bool,
+    pub(super) export_failing: bool,
+    pub(super) full_export_failing: bool,
     /// Until then, another node should lead if it can.
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
@@ -80,6 +81,10 @@ impl Live {
     /// Whether a fault of this machine or its database keeps it from signing.
     pub fn has_an_error(&self) -> bool {
         self.local_error.is_some() || self.store_error.is_some() || self.has_given_up
+    }
+
+    pub fn has_a_failing_export(&self) -> bool {
+        self.export_failing || self.full_export_failing
     }
 
     pub fn leads(&self) -> bool {

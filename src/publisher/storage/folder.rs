@@ -13,6 +13,7 @@ use rayon::prelude::*;
 use super::{Storage, Sweep, TileFiles, folders_of_tiles};
 use crate::{
     digest::Digest,
+    durable::sync_file_system,
     limits::{Limit, Limits},
     local,
     tuf::FileName,
@@ -124,13 +125,4 @@ pub fn file_names(folder: &Path) -> Result<impl Iterator<Item = Result<String>> 
     Ok(entries.map(move |entry| {
         Ok(entry.with_context(|| unreadable.clone())?.file_name().to_string_lossy().into_owned())
     }))
-}
-
-/// One call for all the files, where a sync of each would take far longer than writing them.
-pub fn sync_file_system(folder: &Path) -> std::io::Result<()> {
-    #[cfg(target_os = "linux")]
-    rustix::fs::syncfs(File::open(folder)?)?;
-    #[cfg(not(target_os = "linux"))]
-    rustix::fs::sync();
-    File::open(folder)?.sync_all()
 }

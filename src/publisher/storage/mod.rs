@@ -63,4 +63,4 @@ fn folders_of_tiles() -> impl Iterator<Item = String> {
     (0..=u8::MAX).map(|byte| FileName::tile(Digest([byte; 32])).folders.join("/"))
 }
 
-pub(super) use folder::{file_names, sync_file_system};
+pub(super) use folder::file_names;

@@ -82,7 +82,7 @@ impl Serving {
 
     /// The version of the last root that clients get, and whether it has consistent snapshots. A new root may revoke
     /// a stolen key, so the wait ends by the clock alone, however long a poll takes.
-    pub(super) fn last_root(&self, now: Timestamp) -> (u64, bool) {
+    pub fn last_root(&self, now: Timestamp) -> (u64, bool) {
         match self.held_root {
             Some(held) if !is_recent(held.since, now) => (held.version, held.consistent),
             _ => (self.root_version, self.consistent),
