@@ -19,7 +19,7 @@ use crate::{
     audit::Verdict,
     node::{SingleAudit, check_the_export, export_in_full_once, export_once, send_once},
     round::PollOptions,
-    server::{Node, PublicUrl},
+    server::{Node, Origin, PublicUrl},
 };
 
 #[derive(clap::Args)]
@@ -125,6 +125,9 @@ pub struct Run {
     /// Where clients reach this node through a proxy, for the status page
     #[arg(long, value_name = "URL")]
     public_url: Option<PublicUrl>,
+    /// Let scripts from this origin read the answers, or from any with *; may be repeated
+    #[arg(long = "cors-origin", value_name = "ORIGIN")]
+    cors_origins: Vec<Origin>,
     #[command(flatten)]
     options: Options,
 }
@@ -137,6 +140,7 @@ impl Run {
         flags.max_connections = self.max_connections;
         flags.idle_timeout = self.idle_timeout;
         flags.public_url = self.public_url;
+        flags.cors_origins = self.cors_origins;
         let config = Config::resolve(self.config.as_deref(), flags)?;
         let histories = config.histories()?;
         let Opened { auditors, refused } = config.open(&histories)?;

@@ -91,6 +91,7 @@ impl Config {
                     .map_or(port.max_connections, |count| count.get() as usize),
                 idle_timeout,
                 public_url: node.public_url.clone(),
+                cors_origins: node.cors_origins.clone(),
             },
             repositories,
             map: map.map(Arc::new),

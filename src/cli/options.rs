@@ -20,7 +20,7 @@ use crate::{
     fetch::{Location, SecretFile},
     limits::DEEPEST_JSON,
     node::{Channel, Destination, Settings, Webhook},
-    server::PublicUrl,
+    server::{Origin, PublicUrl},
     store::{DatabaseUrl, check_name},
     time::parse_positive_duration,
 };
@@ -259,6 +259,8 @@ pub struct Options {
     #[arg(skip)]
     pub public_url: Option<PublicUrl>,
     #[arg(skip)]
+    pub cors_origins: Vec<Origin>,
+    #[arg(skip)]
     pub map: Option<PathBuf>,
     #[arg(skip)]
     pub roots: Option<PathBuf>,
@@ -286,6 +288,7 @@ impl Options {
         self.co_auditors.extend(fallback.co_auditors.iter().cloned());
         self.watch.extend(fallback.watch.iter().cloned());
         self.keep_targets.extend(fallback.keep_targets.iter().cloned());
+        self.cors_origins.extend(fallback.cors_origins.iter().cloned());
         self.peers.extend(fallback.peers.iter().cloned());
         self.accept_clock |= fallback.accept_clock;
         self
@@ -314,6 +317,7 @@ impl Options {
             ("max_connections", self.max_connections.is_some()),
             ("idle_timeout", self.idle_timeout.is_some()),
             ("public_url", self.public_url.is_some()),
+            ("cors_origins", !self.cors_origins.is_empty()),
             ("database", self.database.is_some()),
             ("database_password_file", self.database_password_file.is_some()),
             ("lease", self.lease.is_some()),

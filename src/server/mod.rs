@@ -3,6 +3,7 @@
 pub mod admin;
 mod commands;
 mod connections;
+mod cors;
 mod directory;
 mod feed;
 mod freshness;
@@ -21,6 +22,7 @@ use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
 pub use connections::serve;
+pub use cors::Origin;
 use indicatif::ProgressBar;
 pub use port::{Port, PublicUrl};
 use tokio::{
@@ -73,8 +75,7 @@ impl Node {
         for repository in &repositories {
             runtime.spawn(node::keep_exporting(repository.clone()));
         }
-        let (closing, router) =
-            (watch::Sender::new(false), routes::router(&repositories, refused, port.public_url.clone())?);
+        let (closing, router) = (watch::Sender::new(false), routes::router(&repositories, refused, port)?);
         let port = runtime.spawn(serve(listener, router, port, closing.subscribe())?);
         for mut auditor in auditors {
             let repository = auditor.repository.clone();

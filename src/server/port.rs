@@ -2,6 +2,7 @@
 
 use std::{str::FromStr, time::Duration};
 
+use super::Origin;
 use crate::fetch::Location;
 
 #[derive(Clone, Debug)]
@@ -10,11 +11,17 @@ pub struct Port {
     /// A load balancer must close first, or it may send a request into a connection that is closing. Most wait 60 s.
     pub idle_timeout: Duration,
     pub public_url: Option<PublicUrl>,
+    pub cors_origins: Vec<Origin>,
 }
 
 impl Default for Port {
     fn default() -> Self {
-        Self { max_connections: 4096, idle_timeout: Duration::from_secs(75), public_url: None }
+        Self {
+            max_connections: 4096,
+            idle_timeout: Duration::from_secs(75),
+            public_url: None,
+            cors_origins: Vec::new(),
+        }
     }
 }
 

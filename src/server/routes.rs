@@ -15,9 +15,9 @@ use prometheus::IntCounterVec;
 use serde::Deserialize;
 
 use super::{
-    PublicUrl,
+    Port, PublicUrl,
     connections::Connection,
-    feed,
+    cors, feed,
     freshness::Freshness,
     metadata::Visit,
     metrics,
@@ -56,11 +56,7 @@ struct Entry {
 
 type Shared = State<Arc<App>>;
 
-pub fn router(
-    repositories: &[Arc<Repository>],
-    refused: Vec<String>,
-    public_url: Option<PublicUrl>,
-) -> Result<Router> {
+pub fn router(repositories: &[Arc<Repository>], refused: Vec<String>, port: &Port) -> Result<Router> {
     let entry = |repository: Arc<Repository>| {
         let (signatures, visitors, freshness) = Default::default();
         (repository.name().to_owned(), Entry { repository, signatures, visitors, freshness })
@@ -69,7 +65,7 @@ pub fn router(
     let app = Arc::new(App {
         repositories,
         refused,
-        public_url,
+        public_url: port.public_url.clone(),
         requests: metrics::request_counter()?,
         hot_targets: HotTargets::default(),
     });
@@ -102,7 +98,11 @@ pub fn router(
         router = router.route(path, handler);
     }
     let router = router.fallback(async || Refusal::not_found("no such route; see /openapi.json"));
-    Ok(router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app))
+    let router = router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app);
+    Ok(match &port.cors_origins[..] {
+        [] => router,
+        origins => router.layer(middleware::from_fn_with_state(Arc::from(origins), cors::allow)),
+    })
 }
 
 /// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.

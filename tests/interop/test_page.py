@@ -167,3 +167,17 @@ def test_the_status_page_has_a_row_for_each_of_200_repositories(rig, visit):
     assert len(wait_for(f"http://{address}/")) < 100_000
     rows = visit(f"http://{address}/", "many").locator(".overview li")
     assert rows.count() == 200 and "repository-150" in rows.first.inner_text() and "404" in rows.first.inner_text()
+
+
+@pytest.mark.parametrize("setting", [None, "own", "*", "https://other.example"])
+def test_a_script_on_another_site_reads_the_node_only_if_that_is_allowed(rig, setting):
+    digest = rig.repository().release(1)
+    node = rig.node(*([f"--cors-origin={rig.url if setting == 'own' else setting}"] if setting else []))
+    wait_for(f"{node}/signatures/{digest}")
+    read = """url => fetch(url, {headers: {"If-None-Match": '"old"'}})
+        .then(reply => [reply.status, reply.headers.has("ETag")], () => "refused")"""
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE).new_page()
+        page.goto(rig.url)
+        answers = [page.evaluate(read, f"{node}/metadata/{name}.json") for name in ["timestamp", "2.root"]]
+    assert answers == ([[200, True], [404, False]] if setting in ("own", "*") else ["refused"] * 2)
