@@ -7,6 +7,7 @@ mod deep;
 mod files;
 mod input;
 mod listings;
+mod mirror;
 mod nodes;
 mod postgres;
 #[allow(dead_code, reason = "shared with the tests")]
@@ -26,7 +27,7 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 23] = [
+const ROWS: [(&str, Row); 25] = [
     ("prefix", prefix_registry::one_and_ten_million),
     ("prefix-soak", prefix_registry::soak),
     ("prefix-client", prefix_clients::installs),
@@ -39,6 +40,8 @@ const ROWS: [(&str, Row); 23] = [
     ("listing", listings::first_audits),
     ("delta", listings::later_releases),
     ("deep", deep::hash_bins),
+    ("mirror", mirror::first_mirror),
+    ("mirror-serving", mirror::serving),
     ("signatures", nodes::signatures),
     ("gate", nodes::gate),
     ("soak", nodes::soak),

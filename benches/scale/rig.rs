@@ -103,7 +103,14 @@ pub fn wait_until(mut happened: impl FnMut() -> bool) -> Result<f64> {
 
 /// Requests per second, and the 99th percentile of latency as wrk prints it.
 pub fn wrk(url: &str, seconds: u32) -> Result<(f64, String)> {
-    let text = output(Command::new("wrk").args(["-t1", "-c64", "--latency", &format!("-d{seconds}s"), url]))?;
+    let text = output(Command::new("wrk").args([
+        "-t1",
+        "-c64",
+        "--timeout=30s",
+        "--latency",
+        &format!("-d{seconds}s"),
+        url,
+    ]))?;
     ensure!(!text.contains("Non-2xx") && !text.contains("Socket errors"), "{text}");
     let after = |label| {
         text.lines()
