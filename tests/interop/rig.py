@@ -113,7 +113,7 @@ class Repository:
 class Rig:
     def __init__(self, folder):
         self.folder, self.cleanup = folder, contextlib.ExitStack()
-        self.state = folder / "state"
+        self.state, self.servers = folder / "state", []
 
     def write(self, name, text):
         (self.folder / name).write_text(text)
@@ -128,12 +128,21 @@ class Rig:
         server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         self.cleanup.callback(server.shutdown)
+        self.servers.append(server)
         return f"http://127.0.0.1:{server.server_port}"
+
+    def serve_folder(self, folder):
+        return self.serve(functools.partial(Quiet, directory=folder))
 
     def repository(self, layout=Repository, **options):
         repository = layout(self.folder / "metadata", **options)
-        self.url = self.serve(functools.partial(Quiet, directory=repository.folder))
+        self.url = self.serve_folder(repository.folder)
+        self.repository_server = self.servers[-1]
         return repository
+
+    def stop_the_repository(self):
+        self.repository_server.shutdown()
+        self.repository_server.server_close()
 
     def command(self, verb, *flags, url=None, state="state"):
         root = self.folder / "metadata/1.root.json"

@@ -53,6 +53,7 @@ class SigstoreLayout:
 
     def __init__(self, folder, auditors=(), consistent=True):
         self.folder, self.consistent, self.version = folder, consistent, 0
+        self.more_targets = {}
         self.offline, self.online = CryptoSigner.generate_ecdsa(), CryptoSigner.generate_ecdsa()
         self.expires = datetime.now(UTC) + timedelta(days=7)
         root = Root(expires=self.expires, consistent_snapshot=consistent)
@@ -93,6 +94,7 @@ class SigstoreLayout:
         key = self.offline.public_key
         role = DelegatedRole(NPM_ROLE, [key.keyid], 1, True, [f"{NPM_ROLE}/*"])
         files = self.offer({TRUSTED_ROOT: trusted_root(build), "signing_config.v0.2.json": json.dumps(SIGNING_CONFIG)})
+        files |= self.offer(self.more_targets)
         delegations = Delegations({key.keyid: key}, {NPM_ROLE: role})
         self.put_role("targets", Targets(version, None, self.expires, files, delegations), self.offline)
 
