@@ -139,6 +139,14 @@ impl S3 {
         outcome
     }
 
+    pub async fn has(&self, path: &str) -> Result<bool> {
+        match self.client.head(&self.key(path)?).await {
+            // The second is the answer for a missing key without s3:ListBucket.
+            Err(Error::NotFound { .. } | Error::PermissionDenied { .. }) => Ok(false),
+            found => found.map(|_| true).map_err(printable),
+        }
+    }
+
     /// When the server last wrote it, by its own clock.
     pub async fn modified(&self, path: &str) -> Result<Option<SystemTime>> {
         match self.client.head(&self.key(path)?).await {

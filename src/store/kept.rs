@@ -33,6 +33,15 @@ impl Head {
         }
         all
     }
+
+    /// Those that only the release before the served one has.
+    pub fn targets_left_behind(&self) -> Option<&TargetsToKeep> {
+        let of_candidates = self.serving.candidates().iter().flat_map(|release| &release.roles);
+        let needed = Vec::from_iter(
+            self.roles.iter().chain(&self.held_roles).chain(of_candidates).flat_map(|it| &it.targets_to_keep),
+        );
+        self.targets_to_keep().into_iter().find(|targets| !needed.contains(targets))
+    }
 }
 
 impl Store {

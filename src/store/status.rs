@@ -45,6 +45,8 @@ pub struct Status {
     #[serde(default)]
     pub unkept_targets: Findings,
     #[serde(default)]
+    pub unexported_files: Findings,
+    #[serde(default)]
     pub awaited: Awaited,
     /// Mirrors and peers, by URL.
     #[serde(default)]

@@ -137,7 +137,9 @@ fn no_name_leaves_its_folder_or_replaces_another_file() {
     }
     let (watch, folder) = exporting(&repository);
     repository.release(&[]);
-    watch.try_audit(&[]).exits(0, "whose names it cannot hold");
+    for _ in 0..2 {
+        assert!(kinds(&watch.signs()["warnings"]).contains(&"unexported_file"));
+    }
     let names = Vec::from_iter(files_in(&folder, "").into_keys());
     assert_eq!(
         names,
@@ -154,4 +156,61 @@ fn no_name_leaves_its_folder_or_replaces_another_file() {
     );
     assert!(std::fs::read(folder.join("1.root.json")).unwrap() == std::fs::read(&watch.root).unwrap());
     assert_eq!(install(&watch, &folder, "y"), "y");
+}
+
+fn exported_version(folder: &Path) -> Option<u64> {
+    let timestamp: Value =
+        serde_json::from_slice(&std::fs::read(folder.join("timestamp.json")).ok()?).unwrap();
+    timestamp["signed"]["version"].as_u64()
+}
+
+#[test]
+fn a_node_fills_an_export_again_that_was_emptied_under_it() {
+    let mut repository = Repository::new(PLAIN);
+    offer(&mut repository, "lib", "lib/x", "one");
+    repository.release(&[]);
+    let (watch, folder) = exporting(&repository);
+    let _node = watch.start();
+    eventually(|| exported_version(&folder));
+    std::fs::rename(watch.path().join("out"), watch.path().join("taken away")).unwrap();
+    repository.release(&[("app", 2)]);
+    eventually(|| exported_version(&folder).filter(|&version| version == 2));
+    assert_eq!(install(&watch, &folder, "lib/x"), "one");
+}
+
+#[test]
+fn the_export_waits_for_a_slow_target_longer_than_the_node() {
+    let mut repository = Repository::new(PLAIN);
+    repository.release(&[]);
+    let (watch, folder) = exporting(&repository);
+    let watch = watch.with(&[&"--timeout=1h"]);
+    let node = watch.start();
+    eventually(|| exported_version(&folder));
+    let gate = std::sync::Arc::new(std::sync::Mutex::new(()));
+    let (closed, waiting) = (gate.lock().unwrap(), gate.clone());
+    watch.server.answer(".slow", move |_| {
+        drop(waiting.lock());
+        Ok(())
+    });
+    offer(&mut repository, "app", "app/slow", "one");
+    node.serves(&repository.release(&[("app", 2)]));
+    (0..10).for_each(|_| _ = node.polls());
+    assert_eq!(exported_version(&folder), Some(1));
+    drop(closed);
+    eventually(|| exported_version(&folder).filter(|&version| version == 2));
+}
+
+#[test]
+fn a_single_run_says_that_the_export_is_behind_and_leaves_no_partial_file() {
+    let mut repository = Repository::new(PLAIN);
+    repository.release(&[]);
+    let (watch, folder) = exporting(&repository);
+    watch.signs();
+    let partial = folder.join("../.partial/left");
+    std::fs::write(&partial, "half").unwrap();
+    repository.offer("app", "app/x", "one");
+    repository.release(&[("app", 2)]);
+    watch.server.fail(".x", 404);
+    watch.try_audit(&[]).exits(0, "the export has timestamp 1, as clients do not get timestamp 2 yet");
+    assert!(!partial.exists());
 }

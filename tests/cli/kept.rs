@@ -176,3 +176,17 @@ fn an_interrupted_run_goes_on_where_it_stopped() {
     watch.server.fail(".small", 500);
     assert_eq!(watch.signs()["warning_count"], 0);
 }
+
+#[test]
+fn the_release_before_makes_room_for_the_served_one() {
+    let mut repository = Repository::new(PLAIN);
+    repository.offer("app", "app/x", &noise(60));
+    repository.release(&[]);
+    let watch = keeping(&repository, "*").with(&[&"--max-kept-size=100"]);
+    watch.signs();
+    let (node, content) = (watch.start(), noise(60));
+    repository.offer("app", "app/x", &content);
+    node.serves(&repository.release(&[("app", 2)]));
+    eventually(|| (node.get(&hashed("x", &content)).body == content).then_some(()));
+    eventually(|| (node.polls()["warning_count"] == 0).then_some(()));
+}

@@ -83,10 +83,23 @@ impl Bucket {
     /// It blocks its thread. In a directory, the file is durable only after [`Self::make_durable`].
     pub async fn overwrite(&self, path: &str, Upload { content_type, chunks }: Upload<'_>) -> Result<()> {
         let outcome = match &self.kind {
-            Kind::Directory(folder) => directory::overwrite(&folder.join(path), chunks),
+            Kind::Directory(folder) => directory::overwrite(folder, path, chunks),
             Kind::S3(bucket) => bucket.overwrite(path, chunks, content_type, caching_of(path)).await,
         };
         outcome.with_context(|| format!("cannot export {} to {}", Quoted(path), self.destination))
+    }
+
+    pub async fn has(&self, path: &str) -> Result<bool> {
+        let outcome = match &self.kind {
+            Kind::Directory(folder) => Ok(folder.join(path).is_file()),
+            Kind::S3(bucket) => bucket.has(path).await,
+        };
+        outcome.with_context(|| format!("cannot read {} in {}", Quoted(path), self.destination))
+    }
+
+    /// Those of an [`Self::overwrite`] that was killed.
+    pub fn remove_partial_files(&self) -> Result<()> {
+        self.folder().map_or(Ok(()), directory::remove_partial_files)
     }
 
     pub fn make_durable(&self) -> Result<()> {

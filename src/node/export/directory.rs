@@ -16,6 +16,8 @@ use crate::{
     s3::{Changed, Stored, Version},
 };
 
+const PARTIAL_FILES: &str = ".partial";
+
 fn version_of(bytes: &[u8]) -> Version {
     Version(Some(Digest::of(bytes).to_string()))
 }
@@ -63,17 +65,23 @@ pub(super) fn remove(path: &Path) -> Result<()> {
 }
 
 /// Its errors leave the path out, which is a repository's text.
-pub(super) fn overwrite(path: &Path, chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
-    let folder = local::folder_of(path);
-    create_folder(folder, Durability::Later)?;
+pub(super) fn overwrite(top: &Path, path: &str, chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
+    let (path, partial) = (top.join(path), top.join(PARTIAL_FILES));
+    create_folder(local::folder_of(&path), Durability::Later)?;
+    create_folder(&partial, Durability::Later)?;
     let mut file =
-        tempfile::NamedTempFile::new_in(folder).map_err(|error| std::io::Error::from(error.kind()))?;
+        tempfile::NamedTempFile::new_in(partial).map_err(|error| std::io::Error::from(error.kind()))?;
     for chunk in chunks {
         file.as_file_mut().write_all(&chunk?)?;
     }
     file.as_file().set_permissions(Permissions::from_mode(0o644))?;
     file.persist(path).map_err(|failure| failure.error)?;
     Ok(())
+}
+
+pub(super) fn remove_partial_files(top: &Path) -> Result<()> {
+    let folder = top.join(PARTIAL_FILES);
+    local::if_present(fs::remove_dir_all(&folder), &folder).map(drop)
 }
 
 pub(super) fn remove_with_empty_folders(top: &Path, path: &str) -> Result<()> {

@@ -106,7 +106,19 @@ pub fn keep_exporting_in_full(repository: &Arc<Repository>) {
 
 /// Clients would find a copy that is out of date, so any failure is an error.
 pub fn export_in_full_once(repository: &Arc<Repository>, progress: &ProgressBar) -> Result<()> {
-    FullExporter::of(repository)?.map_or(Ok(()), |mut exporter| exporter.work(progress))
+    let Some(mut exporter) = FullExporter::of(repository)? else { return Ok(()) };
+    exporter.work(progress)?;
+    let head = repository.store.head();
+    let exported = repository.served(&head).map(|release| release.timestamp_version);
+    if let Some(newest) = head.serving.newest().filter(|newest| Some(newest.timestamp_version) != exported) {
+        let has = exported.map_or("no timestamp".into(), |version| format!("timestamp {version}"));
+        tracing::warn!(
+            repository = repository.name(),
+            "the export has {has}, as clients do not get timestamp {} yet; see the warnings, and run this again",
+            newest.timestamp_version
+        );
+    }
+    Ok(())
 }
 
 /// False after a failure.

@@ -5,7 +5,12 @@
 use std::sync::{MutexGuard, PoisonError};
 
 use super::Repository;
-use crate::{audit::Findings, digest::Digest, round::PollOptions, store::Status};
+use crate::{
+    audit::{Findings, WarningKind},
+    digest::Digest,
+    round::PollOptions,
+    store::Status,
+};
 
 /// What the two tell each other.
 #[derive(Default)]
@@ -77,8 +82,29 @@ impl Repository {
             unkept.remove_those_in(&warnings);
             warnings.extend(&unkept);
         }
+        if self.settings.full_export {
+            warnings.extend(&status.unexported_files);
+        }
         warnings.extend(&turn.warnings_of_the_map);
         warnings
+    }
+
+    /// For a job that reports all of its warnings each time. Only those beyond the ones before are counted as new.
+    pub(in crate::node) fn replace_warnings(
+        &self,
+        turn: &Turn,
+        warnings: Findings,
+        place: fn(&mut Status) -> &mut Findings,
+    ) -> anyhow::Result<()> {
+        let before = std::mem::take(place(&mut (*self.store.status()).clone()));
+        if warnings == before {
+            return Ok(());
+        }
+        for &kind in WarningKind::ALL {
+            *self.live().warnings.entry(kind).or_default() +=
+                warnings.count(kind).saturating_sub(before.count(kind));
+        }
+        self.amend_the_status(turn, |status| *place(status) = warnings)
     }
 
     /// The report gets the warnings that follow. The checkpoint stays, since it speaks of a poll.

@@ -20,7 +20,7 @@ use crate::{
     mirrors::Mirrors,
     node::{Repository, upstream::start_progress},
     serving::{Event, KeptName, KeptNames, KeptSoFar, TargetsToKeep},
-    store::{KeptContents, LooseOwner},
+    store::{Head, KeptContents, LooseOwner},
 };
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
@@ -31,20 +31,26 @@ pub struct Keeper {
     server: Mirrors,
     /// What it has last worked through.
     done: Vec<TargetsToKeep>,
+    /// Those of them that clients had left by then.
+    left_behind: Option<TargetsToKeep>,
     /// If that left some download failed: when to try again, and the wait before that.
     retry: Option<(Instant, Duration)>,
 }
 
 impl Keeper {
     pub(in crate::node) fn new(repository: Arc<Repository>, server: Mirrors) -> Self {
-        Self { repository, server, done: Vec::new(), retry: None }
+        Self { repository, server, done: Vec::new(), left_behind: None, retry: None }
     }
 
     /// Does nothing unless the releases have changed, or a failed download is due again.
     pub fn work(&mut self, progress: &ProgressBar) -> Result<()> {
         let (repository, store) = (&*self.repository, &self.repository.store);
         let is_due = self.retry.is_some_and(|(time, _)| time <= Instant::now());
-        if !is_due && store.head().targets_to_keep().into_iter().eq(&self.done) {
+        let is_done = |head: &Head| {
+            head.targets_to_keep().into_iter().eq(&self.done)
+                && head.targets_left_behind() == self.left_behind.as_ref()
+        };
+        if !is_due && is_done(&store.head()) {
             return Ok(());
         }
         let turn = repository.take_a_turn();
@@ -52,18 +58,27 @@ impl Keeper {
         let (claims, head, indexes) = (turn.claims, store.head(), store.hold_all_pages());
         drop(turn);
         let releases = Vec::from_iter(head.targets_to_keep().into_iter().cloned());
+        let left_behind = head.targets_left_behind().cloned();
         let names = releases.iter().map(|targets| store.kept_names(targets)).collect::<Result<Vec<_>>>()?;
         let mut storing = Storing::new(repository, claims, store.kept_contents(&head)?, progress);
         drop(indexes);
         let (Some(wanted), Some(_)) =
             (names.first(), head.roles.as_ref().and_then(|it| it.targets_to_keep.as_ref()))
         else {
-            self.done = releases;
+            (self.done, self.left_behind) = (releases, left_behind);
             return Ok(());
         };
-        storing.keep_only(&names.iter().flat_map(|names| &names.all).map(|target| target.key).collect());
+        let keys_without = |dropped: Option<&TargetsToKeep>| {
+            let others = releases.iter().zip(&names).filter(|(release, _)| Some(*release) != dropped);
+            others.flat_map(|(_, names)| &names.all).map(|target| target.key).collect()
+        };
+        storing.keep_only(&keys_without(None));
 
         let version = head.latest.as_ref().map_or(0, |latest| latest.timestamp_version);
+        // The release before is only for clients that are halfway, so it makes room for the one that all get.
+        if self.lacks_room(wanted, storing.contents()) {
+            storing.keep_only(&keys_without(left_behind.as_ref()));
+        }
         let (lacking, mut warnings) = self.lacking(wanted, storing.contents(), version);
         let naming = repository.settings.naming_of_targets(&*store.current_root()?);
         let (mut requests, mut failures) = (Vec::new(), BTreeMap::new());
@@ -92,8 +107,17 @@ impl Keeper {
             .zip(&names)
             .map(|(it, names)| (it.fingerprint(), missing(names, storing.contents())));
         self.tell(claims, kept.collect(), warnings)?;
+        self.left_behind = left_behind;
         (self.done, self.retry) = (releases, has_failed.then(|| (Instant::now() + wait, wait)));
         Ok(())
+    }
+
+    fn lacks_room(&self, wanted: &KeptNames, stored: &KeptContents) -> bool {
+        let (settings, mut seen) = (&self.repository.settings, HashSet::new());
+        let new = wanted.all.iter().filter(|it| !stored.contains_key(&it.key) && seen.insert(it.key));
+        let new = new.filter_map(|it| it.content.length).filter(|&length| length <= settings.max_target_size);
+        stored.values().map(|file| file.length).chain(new).fold(0, u64::saturating_add)
+            > settings.max_kept_size
     }
 
     /// Those to download, and a warning for each that a limit leaves out.
@@ -131,14 +155,8 @@ impl Keeper {
 
     fn tell(&self, claims: u64, kept: KeptSoFar, warnings: Findings) -> Result<()> {
         let (repository, store) = (&self.repository, &self.repository.store);
-        let (turn, before) = (repository.take_a_turn_after(claims)?, &store.status().unkept_targets);
-        if warnings != *before {
-            for kind in [WarningKind::BadTarget, WarningKind::UnkeptTarget] {
-                *repository.live().warnings.entry(kind).or_default() +=
-                    warnings.count(kind).saturating_sub(before.count(kind));
-            }
-            repository.amend_the_status(&turn, |status| status.unkept_targets = warnings)?;
-        }
+        let turn = repository.take_a_turn_after(claims)?;
+        repository.replace_warnings(&turn, warnings, |status| &mut status.unkept_targets)?;
         let polled = Event::Polled { current: turn.last_poll.and_then(|poll| poll.signed) };
         store.tell(vec![Event::TargetsKept(kept), polled], &repository.setup(&*store.current_root()?))
     }

@@ -22,6 +22,7 @@ named_enum! {
         BadRole = "bad_role",
         BadTarget = "bad_target",
         UnkeptTarget = "unkept_target",
+        UnexportedFile = "unexported_file",
         MisplacedTarget = "misplaced_target",
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",

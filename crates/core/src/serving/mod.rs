@@ -123,6 +123,11 @@ impl Serving {
         )
     }
 
+    /// Whether each of its kept targets is stored, or could not be.
+    pub fn has_tried_the_targets_of(&self, release: &Release) -> bool {
+        release.targets_to_keep().is_none_or(|targets| self.kept.contains_key(&targets.fingerprint()))
+    }
+
     pub fn behind_since(&self) -> Option<jiff::Timestamp> {
         self.behind_since
     }

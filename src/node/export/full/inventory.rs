@@ -5,16 +5,17 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::{digest::Digest, node::export::site::Site, store::FullExport};
 
 const SERIAL: &str = "serial";
+const SAMPLE: usize = 16;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Entry {
-    /// None while it is being replaced.
+    /// None while it is being written, or if it may be gone.
     pub digest: Option<Digest>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unneeded_since: Option<jiff::Timestamp>,
@@ -25,30 +26,58 @@ pub(super) struct Inventory {
     pub entries: BTreeMap<String, Entry>,
     pub has_changed: bool,
     claims: u64,
+    /// The export's number when it was last read or written.
+    seen: Option<Vec<u8>>,
+    next_serial: u64,
 }
 
 impl Inventory {
     pub async fn read(site: &Site) -> Result<Self> {
         let (claims, store) = (site.repository.take_a_turn().claims, &site.repository.store);
-        let mut inventory = Self { entries: BTreeMap::new(), has_changed: false, claims };
-        if let Some(known) = &store.head().full_export {
-            inventory.entries = store.lines(&known.files)?.into_iter().collect();
-            if !inventory.describes(site).await? {
-                inventory.entries.values_mut().for_each(|entry| entry.digest = None);
-            }
+        let seen = site.read(SERIAL).await?.map(|stored| stored.bytes);
+        // Another export starts from a number that no earlier one has had.
+        let next_serial = fastrand::u64(..1 << 52);
+        let mut inventory = Self { entries: BTreeMap::new(), has_changed: false, claims, seen, next_serial };
+        let Some(known) = &store.head().full_export else { return Ok(inventory) };
+        inventory.entries = store.lines(&known.files)?.into_iter().collect();
+        // The number is written first, so after a crash it may be one ahead.
+        let is_seen = |serial: u64| inventory.seen.as_deref() == Some(serial.to_string().as_bytes());
+        if known.destination == site.bucket.destination.to_string()
+            && (is_seen(known.serial) || is_seen(known.serial + 1))
+        {
+            inventory.next_serial = known.serial + 1;
+        } else {
+            inventory.forget_the_contents();
         }
         Ok(inventory)
     }
 
-    /// The number is written first, so after a crash it may be one ahead.
-    pub async fn describes(&self, site: &Site) -> Result<bool> {
-        let Some(known) = site.repository.store.head().full_export.clone() else { return Ok(true) };
+    pub async fn is_up_to_date(&self, site: &Site) -> Result<bool> {
         let found = site.read(SERIAL).await?.map(|stored| stored.bytes);
-        let is_there = |serial: u64| found.as_deref() == Some(serial.to_string().as_bytes());
-        let is_the_same_leader = site.repository.take_a_turn().claims == self.claims;
-        Ok(is_the_same_leader
-            && known.destination == site.bucket.destination.to_string()
-            && (is_there(known.serial) || is_there(known.serial + 1)))
+        Ok(found == self.seen && site.repository.take_a_turn().claims == self.claims)
+    }
+
+    /// Someone may have removed files, or a bucket's lifecycle rule. Each question to a bucket costs, so it gets a sample.
+    pub async fn forget_what_is_gone(&mut self, site: &Site) -> Result<()> {
+        let written = self.entries.iter_mut().filter(|(_, entry)| entry.digest.is_some());
+        if let Some(folder) = site.bucket.folder().map(|folder| folder.join("metadata")) {
+            written
+                .filter(|(path, _)| !folder.join(path).is_file())
+                .for_each(|(_, entry)| entry.digest = None);
+            return Ok(());
+        }
+        for (path, _) in fastrand::choose_multiple(written, SAMPLE) {
+            if !site.bucket.has(&format!("metadata/{path}")).await? {
+                self.forget_the_contents();
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn forget_the_contents(&mut self) {
+        self.entries.values_mut().for_each(|entry| entry.digest = None);
+        self.has_changed = true;
     }
 
     /// Once all that it lists is durable.
@@ -58,10 +87,16 @@ impl Inventory {
         }
         let (repository, store) = (&site.repository, &site.repository.store);
         site.bucket.make_durable()?;
-        let known = store.head().full_export.clone();
-        let serial = known.as_ref().map_or(1, |known| known.serial + 1);
-        let replaces = site.read(SERIAL).await?.map(|stored| stored.version);
-        site.bucket.put(SERIAL, serial.to_string().into_bytes(), replaces).await?;
+        let (known, serial) = (store.head().full_export.clone(), self.next_serial);
+        let found = site.read(SERIAL).await?;
+        ensure!(
+            found.as_ref().map(|stored| &stored.bytes) == self.seen.as_ref(),
+            "{} was emptied or replaced; the next try writes all of it again",
+            site.bucket.destination
+        );
+        let text = serial.to_string().into_bytes();
+        site.bucket.put(SERIAL, text.clone(), found.map(|stored| stored.version)).await?;
+        (self.seen, self.next_serial) = (Some(text), serial + 1);
         let lines = store.prepare_lines(
             &Vec::from_iter(&self.entries),
             |(path, _)| *path,

@@ -19,6 +19,7 @@ use tokio::runtime::Runtime;
 
 use super::{bucket::Upload, copier::Copier, site::Site, without_a_panic};
 use crate::{
+    audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
     node::{Repository, upstream::start_progress},
@@ -85,8 +86,12 @@ impl Export {
             known => (self.survey(known.map(|(inventory, _)| inventory)).await?, Instant::now()),
         };
         let served = repository.served(&head).filter(|_| !head.serving.strands_clients(now));
-        // The node would redirect its clients, which a static server cannot.
-        if served.is_none_or(|release| release.roles.is_some()) {
+        // For what it is still downloading, the node redirects its clients, which a static server cannot.
+        let keeps_targets = !repository.settings.keep_targets.is_empty();
+        let is_stored = |release: &Release| {
+            release.roles.is_some() && (!keeps_targets || head.serving.has_tried_the_targets_of(release))
+        };
+        if served.is_none_or(is_stored) {
             let subject = subject_of(&head, served, last_root);
             if self.files.take() != Some(subject) {
                 let outcome = self.write_the_files(&head, served, last_root, &mut inventory, progress).await;
@@ -112,17 +117,12 @@ impl Export {
         self.files = None;
         let site = &self.copier.site;
         site.check_whose_it_is().await?;
-        if let Some(known) = known
-            && known.describes(site).await?
-        {
-            return Ok(known);
-        }
-        let mut inventory = Inventory::read(site).await?;
-        if let Some(folder) = site.bucket.folder().map(|folder| folder.join("metadata")) {
-            for (_, entry) in inventory.entries.iter_mut().filter(|(path, _)| !folder.join(path).is_file()) {
-                entry.digest = None;
-            }
-        }
+        site.bucket.remove_partial_files()?;
+        let mut inventory = match known {
+            Some(known) if known.is_up_to_date(site).await? => known,
+            _ => Inventory::read(site).await?,
+        };
+        inventory.forget_what_is_gone(site).await?;
         Ok(inventory)
     }
 
@@ -149,6 +149,14 @@ impl Export {
                 in_the_way.push(path.clone());
             }
         }
+        // If the upload is cut off, what it has left is removed in time.
+        for path in files.by_path.keys() {
+            if !inventory.entries.contains_key(path) {
+                inventory.entries.insert(path.clone(), Entry { digest: None, unneeded_since: None });
+                inventory.has_changed = true;
+            }
+        }
+        warn_of(&files.left_out, release, site)?;
         self.copier.confirm_the_lead().await?;
         self.remove(in_the_way, inventory).await?;
         inventory.save(site).await?;
@@ -157,14 +165,6 @@ impl Export {
             inventory.entries.get(*path).is_none_or(|entry| entry.digest.is_none())
         };
         let new = Vec::from_iter(files.by_path.iter().filter(is_new));
-        if let Some(first) = files.left_out.first().filter(|_| !new.is_empty()) {
-            let count = files.left_out.len();
-            tracing::warn!(
-                count,
-                "the export lacks files whose names it cannot hold, such as {}",
-                Quoted(first)
-            );
-        }
         start_progress(progress, "exporting", Some(new.len()));
         // A new root may refuse the timestamp that is there, so it goes just before the next.
         let (roots, others): (Vec<_>, Vec<_>) =
@@ -236,6 +236,17 @@ impl Export {
         inventory.has_changed = true;
         Ok(())
     }
+}
+
+fn warn_of(left_out: &[String], release: Option<&Release>, site: &Site) -> Result<()> {
+    let (kind, mut warnings) = (WarningKind::UnexportedFile, Findings::default());
+    for path in left_out {
+        let message = || format!("the export lacks {}, as no file there can have that name", Quoted(path));
+        let version = release.map_or(0, |release| release.timestamp_version);
+        warnings.add_with(kind, || Finding::warning(kind, version, None, message()));
+    }
+    let repository = &site.repository;
+    repository.replace_warnings(&repository.take_a_turn(), warnings, |status| &mut status.unexported_files)
 }
 
 /// All that [`Files::of`] goes by.
