@@ -2,51 +2,77 @@
 
 use std::{
     fs::File,
-    io::{Read, Seek, Write},
+    io::{Read, Seek, SeekFrom, Write},
     os::unix::process::CommandExt,
-    process::Command,
+    process::{Command, Stdio},
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use rustix::{
     fs::{MemfdFlags, memfd_create},
     process::{Pid, Signal, kill_process_group},
 };
 
-use crate::fault::Quoted;
+const MOST_BYTES_OF_ERRORS: u64 = 1000;
+/// What it prints is kept in memory.
+const MOST_BYTES_PRINTED: u64 = 16 << 20;
 
-const MOST_BYTES_OF_ERRORS: u64 = 4096;
+pub struct Printed {
+    pub output: Vec<u8>,
+    /// In quotes, and escaped.
+    pub errors: String,
+}
 
 /// `line` is for `sh`. It may hold a secret, so no error quotes it.
 pub fn run(line: &str, input: &[u8], timeout: Duration) -> Result<()> {
+    run_into(None, line, input, timeout).map(drop)
+}
+
+/// As [`run`], for a command whose output is wanted.
+pub fn ask(line: &str, input: &[u8], timeout: Duration) -> Result<Printed> {
+    let stdout = in_memory()?;
+    let errors = run_into(Some(&stdout), line, input, timeout)?;
+    Ok(Printed { output: end_of(&stdout, MOST_BYTES_PRINTED)?, errors })
+}
+
+/// Gives what it has said on stderr.
+fn run_into(stdout: Option<&File>, line: &str, input: &[u8], timeout: Duration) -> Result<String> {
     // Unlike pipes, files need no reader, so a command that leaves a child behind cannot block this thread.
-    let [mut stdin, mut stderr] = [in_memory()?, in_memory()?];
+    let [mut stdin, stderr] = [in_memory()?, in_memory()?];
     stdin.write_all(input)?;
     stdin.rewind()?;
     let mut shell = Command::new("sh");
-    shell.args(["-c", line]).stdin(stdin).stdout(std::process::Stdio::null()).stderr(stderr.try_clone()?);
+    shell.args(["-c", line]).stdin(stdin).stderr(stderr.try_clone()?);
+    shell.stdout(stdout.map(File::try_clone).transpose()?.map_or_else(Stdio::null, Stdio::from));
     let (mut child, started) = (shell.process_group(0).spawn().context("cannot start sh")?, Instant::now());
-    let status = loop {
+    let is_too_long = |file: &File| file.metadata().is_ok_and(|it| it.len() > MOST_BYTES_PRINTED);
+    let failure = loop {
         if let Some(status) = child.try_wait()? {
-            break status;
+            break (!status.success()).then(|| format!("it ended with {status}"));
         }
-        if started.elapsed() > timeout {
+        let is_late = started.elapsed() > timeout;
+        if is_late || stdout.into_iter().chain([&stderr]).any(is_too_long) {
             _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
             _ = child.wait();
-            bail!("it did not end within {} (timeout)", humantime::format_duration(timeout));
+            let late = format!("it did not end within {} (timeout)", humantime::format_duration(timeout));
+            break Some(if is_late { late } else { "it prints without end".into() });
         }
         std::thread::sleep(Duration::from_millis(5));
     };
-    let mut errors = Vec::new();
-    stderr.rewind()?;
-    stderr.take(MOST_BYTES_OF_ERRORS).read_to_end(&mut errors)?;
-    ensure!(
-        status.success(),
-        "it ended with {status}, and said {}",
-        Quoted(String::from_utf8_lossy(&errors).trim())
-    );
-    Ok(())
+    let errors = format!("{:?}", String::from_utf8_lossy(&end_of(&stderr, MOST_BYTES_OF_ERRORS)?).trim());
+    match failure {
+        Some(failure) => bail!("{failure}, and said {errors}"),
+        None => Ok(errors),
+    }
+}
+
+/// A traceback has its cause at the end.
+fn end_of(mut file: &File, most_bytes: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(most_bytes)))?;
+    file.take(most_bytes).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 fn in_memory() -> Result<File> {

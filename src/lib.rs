@@ -32,6 +32,7 @@ mod durable;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod keys;
 mod mirrors;
 mod node;
 mod publisher;

@@ -171,10 +171,10 @@ pub enum Key {
 impl Key {
     pub fn execute(self) -> Result<()> {
         let key = match self {
-            Self::Generate { file } => Signer::generate(&file)?,
-            Self::Show { file } => Signer::load(&file)?,
+            Self::Generate { file } => Signer::generate(&file)?.public,
+            Self::Show { file } => Signer::public_key_in(&file)?,
         };
-        say(format_args!("{:#}", signer::describe(&key.public, &signer::keyid(&key.public, None))));
+        say(format_args!("{:#}", signer::describe(&key, &signer::keyid(&key, None))));
         Ok(())
     }
 }

@@ -95,6 +95,9 @@ pub struct Options {
     /// The auditor's key: PKCS#8 PEM, or the .pub file of a key in ssh-agent [default: made in the state directory]
     #[arg(long, value_name = "FILE")]
     pub key: Option<PathBuf>,
+    /// A shell command that signs its input, as with a KMS; --key is then the public key in PEM
+    #[arg(long, value_name = "COMMAND")]
+    signer: Option<String>,
     /// Let a key from outside the state directory start an empty history
     #[arg(long, num_args = 0, default_missing_value = "true")]
     new_history: Option<bool>,
@@ -280,7 +283,7 @@ impl Options {
             max_leaf_size max_snapshot_size max_role_size max_listing_size max_leaves max_json_depth max_new_roots
             max_catch_up catch_up_time require_pinned_snapshot database database_password_file lease settings_version
             basic_auth_file public_url idle_timeout check_targets targets_url max_target_size max_tile_size
-            notify_command notify_after plain_target_names max_kept_size full_export
+            notify_command notify_after plain_target_names max_kept_size full_export signer
         );
         if self.notify_url.is_none() && self.notify_url_file.is_none() {
             inherit!(notify_url notify_url_file);
@@ -371,6 +374,10 @@ impl Options {
         );
         check_name(&name)?;
         ensure!(!urls.is_empty(), "repository {name} has no URL; give urls = [\"https://…\"]");
+        ensure!(
+            self.signer.is_none() || self.key.is_some(),
+            "signer needs the public key; add --key FILE, or key = \"FILE\""
+        );
         let deep = self.deep.unwrap_or_default();
         ensure!(
             deep || self.watch.is_empty(),
@@ -411,6 +418,7 @@ impl Options {
         Ok(Settings {
             root: self.root,
             key: self.key,
+            signer: self.signer,
             new_history: self.new_history.unwrap_or_default(),
             version: self.settings_version.map_or(defaults.version, NonZeroU32::get),
             accept_clock: self.accept_clock,

@@ -12,11 +12,12 @@ use super::{
 };
 use crate::{
     fetch::Location,
+    keys::SigningKey,
     mirrors::Mirrors,
     node::Settings,
     publisher::{
-        Collected, Directory, Keep, Leaves, Overtaken, Published, Release, RoleKey, Served, Source, Survey,
-        TreeKind, collect_garbage, is_a_bucket,
+        Collected, Directory, Keep, Leaves, Overtaken, Published, Release, Served, Source, Survey, TreeKind,
+        collect_garbage, is_a_bucket,
     },
     tuf::MerkleRoot,
 };
@@ -37,11 +38,20 @@ struct Target {
 }
 
 #[derive(clap::Args)]
-#[command(mut_group("Access", |flags| flags.requires("after")))]
+#[command(
+    mut_args(|flag| match flag.get_id().as_str() {
+        "ca_file" | "token_file" | "basic_auth_file" => flag.requires("after"),
+        "timeout" => flag.help("How long a download may stall, and a signer may take"),
+        _ => flag,
+    })
+)]
 pub struct Publish {
-    /// An unencrypted private key, as PEM or as the JSON of tufup or go-tuf; repeat it to meet a threshold
-    #[arg(long, value_name = "FILE", required_unless_present = "dry_run")]
+    /// An unencrypted private key, or the .pub file of one in ssh-agent; repeat it to meet a threshold
+    #[arg(long, value_name = "FILE", required_unless_present_any = ["dry_run", "timestamp_signer"])]
     timestamp_key: Vec<PathBuf>,
+    /// A shell command that signs its input, as with a KMS, and prints that raw, in hex or in Base64; may be repeated
+    #[arg(long, value_name = "COMMAND")]
+    timestamp_signer: Vec<String>,
     /// The timestamp's lifetime
     #[arg(long, value_name = "DURATION", default_value = "1d")]
     expires: Span,
@@ -79,7 +89,19 @@ impl Publish {
     pub fn execute(self) -> Result<()> {
         let mut keys = Vec::new();
         for file in &self.timestamp_key {
-            keys.extend(RoleKey::all_in(file)?);
+            keys.extend(SigningKey::all_in(file)?);
+        }
+        for (place, line) in self.timestamp_signer.iter().enumerate() {
+            let number = if self.timestamp_signer.len() > 1 {
+                format!(" number {}", place + 1)
+            } else {
+                String::new()
+            };
+            keys.push(SigningKey::behind_a_command(
+                line,
+                &format!("--timestamp-signer{number}"),
+                self.access.timeout.0,
+            )?);
         }
         let mut leaves = self.changes.clone().or(self.leaves_from.clone()).map(Leaves::Listing);
         // Changes still hold after another publisher's release, so they are tried again. A pipe can be read only once.
@@ -105,7 +127,7 @@ impl Publish {
         }
     }
 
-    fn publish(&self, keys: &[RoleKey], source: Source, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
+    fn publish(&self, keys: &[SigningKey], source: Source, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
         let Target { metadata_dir, co_auditors, dry_run } = &self.target;
         let survey = if let Source::Snapshot(_) = source { Survey::Whole } else { Survey::Newest };
         let directory = Directory::open(metadata_dir, co_auditors, survey)?;

@@ -9,6 +9,7 @@ use crate::{
     client::Auditors,
     fetch::{Location, Network, SecretFile, Sources},
     limits::Limits,
+    signer::Signer,
     tuf::{Naming, Root},
 };
 
@@ -19,6 +20,8 @@ pub struct Settings {
     pub urls: Vec<Location>,
     pub root: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    /// A command that signs for `key`, which is then a public one.
+    pub signer: Option<String>,
     pub new_history: bool,
     /// Among nodes that share a database, a higher one replaces the key and the policy of a lower one.
     pub version: u32,
@@ -60,6 +63,7 @@ impl Settings {
             urls,
             root: None,
             key: None,
+            signer: None,
             new_history: false,
             version: 1,
             accept_clock: false,
@@ -86,6 +90,15 @@ impl Settings {
             notify_after: Duration::from_secs(600),
             limits: Limits::DEFAULT,
         }
+    }
+
+    /// None if the key is in the state directory.
+    pub fn own_key(&self) -> anyhow::Result<Option<Signer>> {
+        let load = |file: &PathBuf| match &self.signer {
+            Some(line) => Signer::behind_a_command(line, file, self.timeout),
+            None => Signer::load(file),
+        };
+        self.key.as_ref().map(load).transpose()
     }
 
     pub fn network(&self) -> anyhow::Result<Network> {

@@ -12,7 +12,7 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.root.as_deref().map(|root| read_root(root, &settings.limits)).transpose()?;
     settings.sources()?;
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
-    settings.key.as_deref().map(Signer::load).transpose().map(drop)
+    settings.own_key().map(drop)
 }
 
 pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
@@ -26,7 +26,10 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.folder(name).join("key.pem");
     let key_file = settings.key.as_ref().or(Some(&inner_key).filter(|file| file.exists()));
-    let signer = key_file.map(|file| Signer::load(file)).transpose()?;
+    let signer = match settings.own_key()? {
+        None => key_file.map(|file| Signer::load(file)).transpose()?,
+        given => given,
+    };
     if let Some(other) = signer
         .as_ref()
         .map(|signer| histories.other_user_of(&signer.public_hex(), name))

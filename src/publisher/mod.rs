@@ -3,8 +3,6 @@
 mod directory;
 mod earlier;
 mod gc;
-mod key;
-mod key_file;
 mod landing;
 mod leaves;
 mod ledger;
@@ -13,6 +11,7 @@ mod prefix_tree;
 mod published_tiles;
 mod scratch;
 mod served;
+mod signing;
 mod sorted_tree;
 mod storage;
 mod survey;
@@ -25,13 +24,12 @@ pub use directory::Directory;
 use earlier::{Archive, Past};
 pub use gc::{Collected, Keep, collect_garbage};
 use indicatif::ProgressBar;
-pub use key::RoleKey;
-use key::sign;
 pub use landing::Overtaken;
 pub use leaves::Leaves;
 use prefix_tree::PrefixTree;
 use serde_json::{Value, json};
 pub use served::Served;
+use signing::sign;
 use sorted_tree::SortedTree;
 pub use storage::is_a_bucket;
 pub use survey::Survey;
@@ -40,6 +38,7 @@ use vetting::{NewTree, TreeChange, Vetting};
 use crate::{
     audit::{Forecast, SignedSnapshot},
     digest::Digest,
+    keys::SigningKey,
     limits::DEEPEST_JSON,
     time::whole_seconds,
     tuf::{MerkleRoot, Snapshot, Timestamp, Verified},
@@ -66,7 +65,7 @@ pub enum Source<'a> {
 }
 
 pub struct Release<'a> {
-    pub keys: &'a [RoleKey],
+    pub keys: &'a [SigningKey],
     pub lifetime: Duration,
     pub source: Source<'a>,
     /// Without it, the kind of the last tree.

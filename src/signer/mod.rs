@@ -1,45 +1,26 @@
-//! The auditor's Ed25519 key, in a file or in ssh-agent.
+//! The auditor's Ed25519 key.
 
-mod agent;
 mod statements;
 
-use std::{io::Write, os::unix::fs::PermissionsExt, path::Path};
+use std::{io::Write, path::Path, time::Duration};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ed25519_dalek::{
-    Signer as _, SigningKey, VerifyingKey,
-    pkcs8::{DecodePrivateKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
+    VerifyingKey,
+    pkcs8::{DecodePublicKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
 };
-
 pub use statements::LogEntry;
 
 use crate::{
     audit::key_fingerprint,
+    keys::{SigningKey, random_key, read_key_file},
     local,
-    tuf::{Envelope, PublicKey, Root, Signature},
+    tuf::{Envelope, PublicKey, Root, Signature, pem_contents},
 };
 
 pub struct Signer {
     pub public: VerifyingKey,
-    /// None if ssh-agent holds it.
-    secret: Option<SigningKey>,
-}
-
-pub fn random_key() -> Result<SigningKey> {
-    let mut seed = [0; 32];
-    getrandom::fill(&mut seed).map_err(|error| anyhow!("the system gave no random bytes: {error}"))?;
-    Ok(SigningKey::from_bytes(&seed))
-}
-
-/// Reads a private key file, and warns if it is not private.
-pub fn read_key_file(path: &Path) -> Result<String> {
-    let pem = local::read_pem(path)?;
-    if (pem.contains("PRIVATE KEY") || pem.contains("\"private\""))
-        && path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o044 != 0)
-    {
-        tracing::warn!("other users can read the key {0}; run `chmod 600 {0}`", path.display());
-    }
-    Ok(pem)
+    key: SigningKey,
 }
 
 impl Signer {
@@ -56,30 +37,41 @@ impl Signer {
         let mut file = local::scratch_file(local::folder_of(path), local::PRIVATE)?;
         file.write_all(pem.as_bytes()).with_context(|| local::cannot_write(path))?;
         local::install_new(file, path)?;
-        Ok(Self { public: secret.verifying_key(), secret: Some(secret) })
+        Self::parse(&pem, path)
     }
 
-    /// Reads a PKCS#8 private key, or an OpenSSH public key whose private half is in ssh-agent.
+    /// Reads a private key, or an OpenSSH public key whose private half is in ssh-agent.
     pub fn load(path: &Path) -> Result<Self> {
         Self::parse(&read_key_file(path)?, path)
     }
 
+    /// `path` has the public key.
+    pub fn behind_a_command(line: &str, path: &Path, timeout: Duration) -> Result<Self> {
+        let key = SigningKey::behind_a_command(line, "the signer command", timeout)?;
+        Ok(Self { public: Self::public_key_in(path)?, key })
+    }
+
+    /// From any file that `key` may name.
     pub fn public_key_in(path: &Path) -> Result<VerifyingKey> {
-        Ok(Self::parse(&local::read_pem(path)?, path)?.public)
+        let text = local::read_pem(path)?;
+        public_pem(&text).map_or_else(|| Ok(Self::parse(&text, path)?.public), Ok)
     }
 
     fn parse(text: &str, path: &Path) -> Result<Self> {
-        if let Some(public) = agent::parse_public_key(text) {
-            return Ok(Self { public, secret: None });
-        }
-        let secret = SigningKey::from_pkcs8_pem(text).map_err(|_| {
-            anyhow!(
+        ensure!(
+            public_pem(text).is_none(),
+            "{} is a public key; give the private one, or a command that signs with it as --signer",
+            path.display()
+        );
+        let mut keys = SigningKey::all_of(text, path).unwrap_or_default();
+        match keys.pop().map(|key| (key.public(), key)) {
+            Some((Some(PublicKey::Ed25519(public)), key)) if keys.is_empty() => Ok(Self { public, key }),
+            _ => bail!(
                 "{} is not an unencrypted Ed25519 key in PKCS#8 PEM; make one with `tuf-auditor key generate FILE`, \
-                 or name the .pub file of an ssh-ed25519 key that is in ssh-agent",
+                 or name the .pub file of an ssh-ed25519 key that is in ssh-agent, or a public key in PEM beside --signer",
                 path.display()
-            )
-        })?;
-        Ok(Self { public: secret.verifying_key(), secret: Some(secret) })
+            ),
+        }
     }
 
     pub fn public_hex(&self) -> String {
@@ -88,12 +80,21 @@ impl Signer {
 
     /// Private, so that `statements.rs` is the whole list of what gets signed.
     fn sign(&self, envelope: &Envelope, root: &Root) -> Result<Signature> {
-        let signature = match &self.secret {
-            Some(secret) => secret.sign(envelope.message()),
-            None => agent::sign(&self.public, envelope.message())?,
-        };
-        Ok(Signature { keyid: keyid(&self.public, Some(root)), sig: const_hex::encode(signature.to_bytes()) })
+        let signed = self.key.sign_as_one_of(envelope.message(), &[&PublicKey::Ed25519(self.public)])?;
+        let (_, sig) = signed.with_context(|| {
+            format!(
+                "{} printed no valid signature by the key {}; check that it signs its input with that key, and prints \
+                 the signature alone",
+                self.key.origin,
+                self.public_hex()
+            )
+        })?;
+        Ok(Signature { keyid: keyid(&self.public, Some(root)), sig })
     }
+}
+
+fn public_pem(text: &str) -> Option<VerifyingKey> {
+    VerifyingKey::from_public_key_der(&pem_contents(text)?).ok()
 }
 
 /// The keyid that root gives the key, else the usual one.

@@ -36,8 +36,8 @@ def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist(folder, mo
 
 
 def test_the_manuals_steps_make_a_key_that_the_units_user_can_load():
-    manual = (SOURCE / "docs/operations.md").read_text()
-    steps = re.search(r"To rotate a key:.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
+    manual = (SOURCE / "docs/keys.md").read_text()
+    steps = re.search(r"## Rotating.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
     as_root = [] if os.geteuid() == 0 else ["sudo"]
     as_the_user = "setpriv --reuid=nobody --regid=nogroup --clear-groups"
     # The temporary folders of pytest are closed to other users.

@@ -13,8 +13,9 @@ use serde_json::{Value, json};
 
 use crate::{
     digest::Digest,
+    keys::SigningKey,
     local,
-    publisher::{Directory, Published, Release, RoleKey, SPEC_VERSION, Source, Survey, TreeKind},
+    publisher::{Directory, Published, Release, SPEC_VERSION, Source, Survey, TreeKind},
     time::whole_seconds,
     tuf::{Canonical, Envelope, PublicKey, Signature},
 };
@@ -25,21 +26,21 @@ const DAY: Duration = Duration::from_secs(86_400);
 pub struct Sample {
     folder: PathBuf,
     /// Signs root, targets and the bins.
-    offline_key: RoleKey,
+    offline_key: SigningKey,
     /// Signs snapshot and timestamp.
-    online_key: RoleKey,
+    online_key: SigningKey,
     root_version: u64,
     snapshot_version: u64,
     versions: BTreeMap<String, u64>,
 }
 
-fn keyid(key: &RoleKey) -> String {
-    key.public().fingerprint().to_string()
+fn keyid(key: &SigningKey) -> String {
+    key.public().map(|public| public.fingerprint().to_string()).unwrap_or_default()
 }
 
-fn key_ring(keys: &[&RoleKey]) -> Value {
-    let listed = |key: &&RoleKey| match key.public() {
-        PublicKey::Ed25519(public) => Some((keyid(key), PublicKey::ed25519_object(&public))),
+fn key_ring(keys: &[&SigningKey]) -> Value {
+    let listed = |key: &&SigningKey| match key.public() {
+        Some(PublicKey::Ed25519(public)) => Some((keyid(key), PublicKey::ed25519_object(&public))),
         _ => None,
     };
     keys.iter().filter_map(listed).collect()
@@ -48,7 +49,7 @@ fn key_ring(keys: &[&RoleKey]) -> Value {
 impl Sample {
     pub fn create(folder: &Path) -> Result<Self> {
         fs::create_dir(folder)?;
-        let (offline_key, online_key) = (RoleKey::generate()?, RoleKey::generate()?);
+        let (offline_key, online_key) = (SigningKey::generate()?, SigningKey::generate()?);
         let mut sample = Self {
             folder: folder.to_owned(),
             offline_key,
@@ -65,16 +66,15 @@ impl Sample {
         Ok(sample)
     }
 
-    fn write(&self, role: &str, kind: &str, version: u64, mut signed: Value, key: &RoleKey) -> Result<()> {
+    fn write(&self, role: &str, kind: &str, version: u64, mut signed: Value, key: &SigningKey) -> Result<()> {
         signed["_type"] = kind.into();
         signed["spec_version"] = SPEC_VERSION.into();
         signed["version"] = version.into();
         signed["expires"] = json!(whole_seconds(jiff::Timestamp::now().checked_add(365 * DAY)?));
         let mut envelope = Envelope::unsigned(Canonical::of(&signed)?);
-        envelope.add_signature(Signature {
-            keyid: keyid(key),
-            sig: key.sign(envelope.message(), &key.public())?,
-        });
+        if let Some((_, sig)) = key.sign_as_one_of(envelope.message(), &Vec::from_iter(&key.public()))? {
+            envelope.add_signature(Signature { keyid: keyid(key), sig });
+        }
         let (scratch, path) = (self.folder.join(".next"), self.folder.join(format!("{version}.{role}.json")));
         let written = fs::write(&scratch, envelope.to_json()).and_then(|()| fs::rename(&scratch, &path));
         anyhow::Context::with_context(written, || local::cannot_write(&path))
@@ -111,7 +111,7 @@ impl Sample {
     }
 
     pub fn rotate_online_key(&mut self) -> Result<()> {
-        self.online_key = RoleKey::generate()?;
+        self.online_key = SigningKey::generate()?;
         self.write_root()
     }
 

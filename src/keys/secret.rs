@@ -1,8 +1,6 @@
-//! A repository's private keys.
+//! A private key that this process holds.
 
-use std::path::Path;
-
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use aws_lc_rs::{
     encoding::AsDer,
     signature::{KeyPair, ML_DSA_44_SIGNING, ML_DSA_65_SIGNING, ML_DSA_87_SIGNING, PqdsaKeyPair},
@@ -17,15 +15,13 @@ use sha2::{
     digest::{FixedOutputReset, const_oid::AssociatedOid},
 };
 
-use super::key_file;
-use crate::{
-    signer::{random_key, read_key_file},
-    tuf::{Canonical, Envelope, MlDsaKey, Padding, PublicKey, RsaHash, RsaKey, Signature, Signers},
-};
+use super::Custody;
+use crate::tuf::{MlDsaKey, Padding, PublicKey, RsaHash, RsaKey};
 
-pub struct RoleKey {
-    origin: String,
-    secret: Secret,
+pub fn random_key() -> Result<ed25519_dalek::SigningKey> {
+    let mut seed = [0; 32];
+    getrandom::fill(&mut seed).map_err(|error| anyhow!("the system gave no random bytes: {error}"))?;
+    Ok(ed25519_dalek::SigningKey::from_bytes(&seed))
 }
 
 pub(super) enum Secret {
@@ -50,20 +46,9 @@ impl Secret {
     }
 }
 
-impl RoleKey {
-    pub fn all_in(path: &Path) -> Result<Vec<Self>> {
-        let origin = path.display().to_string();
-        let secrets =
-            key_file::parse(&read_key_file(path)?).with_context(|| format!("cannot sign with {origin}"))?;
-        Ok(secrets.into_iter().map(|secret| Self { origin: origin.clone(), secret }).collect())
-    }
-
-    pub fn generate() -> Result<Self> {
-        Ok(Self { origin: "a new key".into(), secret: Secret::Ed25519(random_key()?) })
-    }
-
-    pub fn public(&self) -> PublicKey {
-        match &self.secret {
+impl Custody for Secret {
+    fn public(&self) -> Option<PublicKey> {
+        Some(match self {
             Secret::Ed25519(key) => PublicKey::Ed25519(key.verifying_key()),
             Secret::P256(key) => PublicKey::P256(*key.verifying_key()),
             Secret::P384(key) => PublicKey::P384(*key.verifying_key()),
@@ -74,12 +59,11 @@ impl RoleKey {
                 hash: RsaHash::Sha256,
             }),
             Secret::MlDsa(_, public) => PublicKey::MlDsa(public.clone()),
-        }
+        })
     }
 
-    /// `listed` is the key as root has it, which decides an RSA key's scheme.
-    pub fn sign(&self, message: &[u8], listed: &PublicKey) -> Result<String> {
-        let signature = match (&self.secret, listed) {
+    fn sign(&self, message: &[u8], listed: &PublicKey) -> Result<Vec<Vec<u8>>> {
+        let signature = match (self, listed) {
             (Secret::Ed25519(key), _) => key.try_sign(message)?.to_vec(),
             (Secret::P256(key), _) => Signer::<p256::ecdsa::DerSignature>::try_sign(key, message)?.to_vec(),
             (Secret::P384(key), _) => Signer::<p384::ecdsa::DerSignature>::try_sign(key, message)?.to_vec(),
@@ -89,7 +73,7 @@ impl RoleKey {
                 RsaHash::Sha384 => sign_with_rsa::<Sha384>(key, *padding, message)?,
                 RsaHash::Sha512 => sign_with_rsa::<Sha512>(key, *padding, message)?,
             },
-            (Secret::Rsa(_), _) => bail!("root does not list {} as an RSA key", self.origin),
+            (Secret::Rsa(_), _) => bail!("root does not list it as an RSA key"),
             (Secret::MlDsa(key, _), _) => {
                 let mut signature = vec![0; key.algorithm().signature_len()];
                 key.sign(&MlDsaKey::payload(message), &mut signature)
@@ -97,7 +81,7 @@ impl RoleKey {
                 signature
             }
         };
-        Ok(const_hex::encode(signature))
+        Ok(vec![signature])
     }
 }
 
@@ -122,23 +106,4 @@ fn ml_dsa_key(der: &[u8]) -> Option<Secret> {
         let public = MlDsaKey::parse(scheme, key.public_key().as_der().ok()?.as_ref())?;
         Some(Secret::MlDsa(key, public))
     })
-}
-
-/// Signs with each key under the keyid that the role gives it. A file may hold revoked keys beside one that counts.
-pub fn sign(signed: &serde_json::Value, keys: &[RoleKey], role: &Signers) -> Result<Envelope> {
-    let mut envelope = Envelope::unsigned(Canonical::of(signed)?);
-    for file in keys.chunk_by(|a, b| a.origin == b.origin) {
-        let mut has_signed = false;
-        for key in file {
-            let fingerprint = key.public().fingerprint();
-            if let Some((keyid, listed)) = role.keys().find(|(_, listed)| listed.fingerprint() == fingerprint)
-            {
-                let sig = key.sign(envelope.message(), listed)?;
-                envelope.add_signature(Signature { keyid: keyid.to_owned(), sig });
-                has_signed = true;
-            }
-        }
-        ensure!(has_signed, "the newest root does not authorise {} for the timestamp role", file[0].origin);
-    }
-    Ok(envelope)
 }

@@ -1,14 +1,27 @@
-//! The files in which tools keep a repository's private keys. No error quotes one.
+//! The files in which tools keep private keys. No error quotes one.
+
+use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use rsa::pkcs1::DecodeRsaPrivateKey;
 use serde_json::Value;
 
-use super::key::Secret;
-use crate::tuf::pem_contents;
+use super::secret::Secret;
+use crate::{local, tuf::pem_contents};
 
 const ENCRYPTED: &str =
     "the key is encrypted; decrypt it with the tool that wrote it, or with `openssl pkey`";
+
+/// Warns if a private key is not private.
+pub fn read_key_file(path: &Path) -> Result<String> {
+    let pem = local::read_pem(path)?;
+    if (pem.contains("PRIVATE KEY") || pem.contains("\"private\""))
+        && path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o044 != 0)
+    {
+        tracing::warn!("other users can read the key {0}; run `chmod 600 {0}`", path.display());
+    }
+    Ok(pem)
+}
 
 pub(super) fn parse(text: &str) -> Result<Vec<Secret>> {
     if text.starts_with('{') {
