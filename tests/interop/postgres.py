@@ -26,7 +26,7 @@ class Postgres:
         else:
             self.call("initdb", "--no-sync", "--auth=trust", "--username=auditor", self.data)
         host, port = self.address.split(":")
-        self.configure(listen_addresses=host, port=port, unix_socket_directories="", **settings)
+        self.configure(listen_addresses=host, port=port, unix_socket_directories=self.folder, **settings)
         self.start()
         rig.cleanup.callback(lambda: (self.data / "postmaster.pid").exists() and self.crash())
 

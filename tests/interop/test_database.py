@@ -4,7 +4,6 @@ import gzip
 import os
 import subprocess
 
-import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
@@ -92,46 +91,6 @@ def test_the_key_is_needed_and_never_stored(rig, cluster, database):
     forms = [der[-32:], der[-32:].hex().encode(), cluster.key_file.read_bytes().splitlines()[1]]
     dump = database.dump()
     assert cluster.key in dump and not any(form.hex() in dump or form in dump.encode() for form in forms)
-
-
-@pytest.fixture
-def certificates(rig, database):
-    """The server's is for 127.0.0.1, from the authority ca.pem. other.pem is self-signed, for the same address."""
-    request = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-    name, issued = ["-addext", "subjectAltName=IP:127.0.0.1"], ["-CA", "ca.pem", "-CAkey", "ca.key"]
-    leaf = [*name, *issued, "-addext", "basicConstraints=CA:FALSE"]
-    for stem, more in [("ca", []), ("other", name), ("leaf", leaf)]:
-        run(*request, "-subj", f"/CN={stem}", "-keyout", f"{stem}.key", "-out", f"{stem}.pem", *more, cwd=rig.folder)
-
-    def use(stem):
-        database.install("server.crt", (rig.folder / f"{stem}.pem").read_text())
-        database.install("server.key", (rig.folder / f"{stem}.key").read_text())
-        database.install("pg_hba.conf", "hostssl all all 127.0.0.1/32 trust\n")
-        database.configure(ssl="on")
-        database.restart()
-
-    return use
-
-
-def test_each_sslmode_takes_the_servers_that_psql_takes(rig, cluster, database, certificates):
-    rig.repository().release(1)
-    cluster.audit()
-    assert "does not support TLS" in cluster.audit(database=database.url + "?sslmode=require", code=2)
-    port, taken = database.address.split(":")[1], set()
-    for certificate in ["leaf", "other"]:
-        certificates(certificate)
-        for host in ["127.0.0.1", "wrong.invalid"]:
-            for mode in ["disable", "require", "verify-ca", "verify-full"]:
-                for root in ["", "&sslrootcert=ca.pem", "&sslrootcert=other.pem"]:
-                    url = f"postgres://auditor@{host}:{port}/postgres?hostaddr=127.0.0.1&sslmode={mode}{root}"
-                    ours, theirs = (
-                        subprocess.run([*command, url], cwd=rig.folder, capture_output=True).returncode == 0
-                        for command in ([AUDITOR, "status", "--database"], ["psql", "-c", ""])
-                    )
-                    assert ours == theirs, (certificate, url)
-                    taken.add(ours)
-    assert taken == {True, False}
-    cluster.audit()
 
 
 def test_a_history_moves_to_the_database_and_back_under_one_key(rig, cluster):

@@ -190,3 +190,23 @@ def test_an_emptied_database_starts_no_new_history_under_the_old_key(rig, cluste
     database.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
     assert "went back" in cluster.audit(code=2)
     cluster.audit(key=new_key(rig, "next.pem")[0])
+
+
+def test_a_cancelled_wait_for_the_replica_confirms_nothing(rig, cluster, database):
+    repository, replica = rig.repository(), database.synchronous_replica()
+    database.sql("ALTER USER auditor SET client_min_messages = error")
+    node = cluster.node(lease="1h").start()
+    node.signs(repository.release(1))
+    replica.crash()
+    digest = repository.release(2)
+
+    def cancel_and_count():
+        database.sql("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+        assert node.answer(digest) != 200
+        return "has not confirmed a commit" in node.log()
+
+    eventually(cancel_and_count)
+    for _ in range(20):
+        cancel_and_count()
+    replica.start()
+    node.signs(digest)

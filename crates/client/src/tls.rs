@@ -19,10 +19,9 @@ use rustls::{
 
 use crate::local;
 
-/// libpq has all three. HTTPS always checks the name.
+/// libpq has both. HTTPS always checks the name.
 #[derive(Debug)]
 pub enum Trust {
-    Anyone,
     Issuer(Roots),
     IssuerAndName(Roots),
 }
@@ -67,8 +66,15 @@ impl Roots {
 
 /// `protocols` are offered to the server in this order.
 pub fn client(trust: Trust, protocols: &[&str]) -> Result<ClientConfig> {
+    client_with(|algorithms| Verifier { trust, algorithms }, protocols)
+}
+
+pub fn client_with<V: ServerCertVerifier + 'static>(
+    verifier: impl FnOnce(WebPkiSupportedAlgorithms) -> V,
+    protocols: &[&str],
+) -> Result<ClientConfig> {
     let provider = Arc::new(aws_lc_rs::default_provider());
-    let verifier = Arc::new(Verifier { trust, algorithms: provider.signature_verification_algorithms });
+    let verifier = Arc::new(verifier(provider.signature_verification_algorithms));
     let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
     let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
     config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
@@ -110,9 +116,7 @@ impl ServerCertVerifier for Verifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (Trust::Issuer(roots) | Trust::IssuerAndName(roots)) = &self.trust else {
-            return Ok(ServerCertVerified::assertion());
-        };
+        let (Trust::Issuer(roots) | Trust::IssuerAndName(roots)) = &self.trust;
         let parsed = ParsedCertificate::try_from(certificate)?;
         let (anchors, algorithms) = (&roots.anchors, self.algorithms.all);
         match verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, algorithms) {

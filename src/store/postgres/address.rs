@@ -3,32 +3,47 @@
 use std::{
     convert::Infallible,
     fmt,
+    net::IpAddr,
     path::{Path, PathBuf},
     str::FromStr,
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use percent_encoding::percent_decode_str;
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
-use tokio_postgres::{
-    Config,
-    config::{Host, SslMode, TargetSessionAttrs},
-};
+use tokio_postgres::{Config, config::TargetSessionAttrs};
 
-use crate::local;
-use crate::tls::{self, Roots, Trust};
+use super::{encryption::Encryption, options::Options, password};
 
-const FORM: &str = "postgres://USER@HOST:PORT/NAME";
+/// Where Debian and Red Hat put the server's socket.
+const USUAL_SOCKET: &str = "/var/run/postgresql";
 /// For each host, so that a dead one does not keep a node from the next.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT_OF_THE_ONLY_HOST: Duration = Duration::from_secs(15);
+
+/// The options that the driver reads as libpq does, each with its name there.
+const OF_THE_DRIVER: [(&str, &str); 13] = [
+    ("user", "user"),
+    ("dbname", "dbname"),
+    ("options", "options"),
+    ("fallback_application_name", "application_name"),
+    ("application_name", "application_name"),
+    ("sslnegotiation", "sslnegotiation"),
+    ("channel_binding", "channel_binding"),
+    ("tcp_user_timeout", "tcp_user_timeout"),
+    ("keepalives", "keepalives"),
+    ("keepalives_idle", "keepalives_idle"),
+    ("keepalives_interval", "keepalives_interval"),
+    ("keepalives_count", "keepalives_retries"),
+    ("keepalives_retries", "keepalives_retries"),
+];
 
 /// Any text. The parsers of flags and of TOML quote what they refuse, so [`Address::new`] does the checking.
 #[derive(Clone, Deserialize)]
 #[serde(from = "String")]
 pub struct DatabaseUrl {
     text: String,
-    /// What a relative `sslrootcert` starts from.
+    /// What a relative path starts from.
     folder: PathBuf,
 }
 
@@ -58,116 +73,152 @@ impl fmt::Debug for DatabaseUrl {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Address {
-    config: Config,
-    pub(super) tls: rustls::ClientConfig,
+    options: Options,
+    folder: PathBuf,
     password_file: Option<PathBuf>,
+    pub(super) servers: Vec<Server>,
+    /// For each address of a server, up to the end of the login.
+    pub(super) connect_timeout: Duration,
+}
+
+#[derive(Clone, PartialEq)]
+pub(super) struct Server {
+    /// A name, an address, or the folder of a socket.
+    pub host: String,
+    /// Where to connect, if not where the name leads.
+    pub address: Option<IpAddr>,
+    pub port: u16,
+}
+
+impl Server {
+    pub fn is_a_socket(&self) -> bool {
+        self.host.starts_with('/') && self.address.is_none()
+    }
 }
 
 impl Address {
     /// Reads the files that it names, and connects to nothing.
     pub fn new(url: &DatabaseUrl, password_file: Option<&Path>) -> Result<Self> {
-        let (mut config, tls) = parse(url).context("the database's URL cannot be used")?;
-        match (password_file, std::env::var_os("PGPASSWORD")) {
-            (Some(file), _) => _ = config.password(read_password(file)?),
-            (None, Some(password)) if config.get_password().is_none() => {
-                config.password(password.as_encoded_bytes());
-            }
-            _ => {}
-        }
-        // A replica may be behind, and with several hosts this finds the primary.
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        if config.get_connect_timeout().is_none() {
-            config.connect_timeout(CONNECT_TIMEOUT);
-        }
-        if config.get_application_name().is_none() {
-            config.application_name("tuf-auditor");
-        }
-        Ok(Self { config, tls, password_file: password_file.map(Path::to_owned) })
+        password_file.map(password::read_alone).transpose()?;
+        Self::parse(url, password_file).context("the database's URL cannot be used")
     }
 
-    /// Reads the password's file again, so that a new password needs no restart.
-    pub(super) fn config(&self) -> Config {
-        let mut config = self.config.clone();
-        if let Some(Ok(password)) = self.password_file.as_deref().map(read_password) {
+    fn parse(url: &DatabaseUrl, password_file: Option<&Path>) -> Result<Self> {
+        let options = Options::parse(&url.text, |name| std::env::var(name).ok())?;
+        ensure!(
+            matches!(options.get("target_session_attrs"), None | Some("any" | "read-write" | "primary")),
+            "the auditor needs the primary, so target_session_attrs must be any, read-write or primary"
+        );
+        ensure!(
+            options.get("gssencmode") != Some("require"),
+            "gssencmode=require is not supported; use sslmode"
+        );
+        let servers = servers_in(&options)?;
+        let seconds = options.get("connect_timeout").map(|seconds| seconds.trim().parse::<i32>()).transpose();
+        let connect_timeout = match seconds.ok().context("connect_timeout must be a number of seconds")? {
+            Some(seconds @ 1..) => Duration::from_secs(seconds.unsigned_abs().into()),
+            _ if servers.len() > 1 => CONNECT_TIMEOUT,
+            _ => CONNECT_TIMEOUT_OF_THE_ONLY_HOST,
+        };
+        let (folder, password_file) = (url.folder.clone(), password_file.map(Path::to_owned));
+        let address = Self { options, folder, password_file, servers, connect_timeout };
+        address.shared_config()?;
+        address.encryption().map(|_| address)
+    }
+
+    fn shared_config(&self) -> Result<Config> {
+        let mut text = "application_name=tuf-auditor".to_owned();
+        for (name, name_in_the_driver) in OF_THE_DRIVER {
+            if let Some(value) = self.options.get(name) {
+                text +=
+                    &format!(" {name_in_the_driver}='{}'", value.replace('\\', r"\\").replace('\'', r"\'"));
+            }
+        }
+        let mut config = Config::from_str(&text)?;
+        // A replica may be behind, and with several hosts this finds the primary.
+        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        Ok(config)
+    }
+
+    /// It reads the files again, so that a new certificate needs no restart.
+    pub(super) fn encryption(&self) -> Result<Encryption> {
+        Encryption::new(&self.options, &self.folder)
+    }
+
+    /// The same for a new password.
+    pub(super) fn config_for(&self, server: &Server) -> Result<Config> {
+        let mut config = self.shared_config()?;
+        let user = self
+            .options
+            .get("user")
+            .map_or_else(|| whoami::username().map_err(anyhow::Error::msg), |it| Ok(it.into()))?;
+        config.user(&user).host(&server.host).port(server.port);
+        let password = match (&self.password_file, self.options.get("password")) {
+            (Some(file), _) => Some(password::read_alone(file)?),
+            (None, Some(password)) => Some(password.to_owned()),
+            (None, None) => self.password_in_pgpass(server, &user),
+        };
+        if let Some(password) = password {
             config.password(password);
         }
-        config
+        Ok(config)
+    }
+
+    fn password_in_pgpass(&self, server: &Server, user: &str) -> Option<String> {
+        let given = self.options.get("passfile").map(|file| self.folder.join(file));
+        let file = given.or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;
+        let host = if server.host == USUAL_SOCKET { "localhost" } else { &server.host };
+        password::look_up(
+            &file,
+            [host, &server.port.to_string(), self.options.get("dbname").unwrap_or(user), user],
+        )
+    }
+}
+
+fn servers_in(options: &Options) -> Result<Vec<Server>> {
+    let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(|name| options.list(name));
+    let count = hosts.len().max(addresses.len()).max(1);
+    ensure!(
+        [hosts.len(), addresses.len()].iter().all(|&length| length == 0 || length == count)
+            && (ports.len() <= 1 || ports.len() == count),
+        "host, hostaddr and port must have as many values each"
+    );
+    let server = |place: usize| {
+        let [host, address, port] =
+            [hosts.get(place), addresses.get(place), ports.get(place).or(ports.first())]
+                .map(|it| it.filter(|it| !it.is_empty()));
+        let Ok(port @ 1..) = port.map_or(Ok(5432), |port| port.trim().parse()) else {
+            bail!("a port must be a number from 1 to 65535");
+        };
+        Ok(Server {
+            host: host.or(address).map_or(USUAL_SOCKET, |host| host).to_owned(),
+            address: address.map(|it| it.parse()).transpose().context("hostaddr must be an IP address")?,
+            port,
+        })
+    };
+    (0..count).map(server).collect()
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (host, port) = (self.host.escape_debug(), self.port);
+        if self.host.contains(':') {
+            write!(formatter, "[{host}]:{port}")
+        } else {
+            write!(formatter, "{host}:{port}")
+        }
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ports = self.config.get_ports();
-        let hosts = self.config.get_hosts().iter().enumerate().map(|(index, host)| {
-            let port = ports.get(index).or(ports.first()).unwrap_or(&5432);
-            match host {
-                Host::Tcp(name) if name.contains(':') => format!("[{name}]:{port}"),
-                Host::Tcp(name) => format!("{name}:{port}"),
-                Host::Unix(folder) => format!("{}:{port}", folder.display()),
-            }
-        });
-        let name = self.config.get_dbname().map(|name| format!("/{name}")).unwrap_or_default();
-        write!(formatter, "the database at {}", (Vec::from_iter(hosts).join(",") + &name).escape_debug())
+        let servers = Vec::from_iter(self.servers.iter().map(Server::to_string)).join(",");
+        let name =
+            self.options.get("dbname").map(|name| format!("/{}", name.escape_debug())).unwrap_or_default();
+        write!(formatter, "the database at {servers}{name}")
     }
-}
-
-fn read_password(file: &Path) -> Result<String> {
-    let password = local::read_text(file)?.trim_end_matches(['\r', '\n']).to_owned();
-    ensure!(
-        !password.is_empty() && !password.contains(['\r', '\n']),
-        "{} must hold the database's password, and no other line",
-        file.display()
-    );
-    Ok(password)
-}
-
-fn parse(url: &DatabaseUrl) -> Result<(Config, rustls::ClientConfig)> {
-    let text = url.text.trim();
-    let rest = text.strip_prefix("postgres://").or(text.strip_prefix("postgresql://"));
-    let rest = rest.ok_or_else(|| anyhow!("it must have the form {FORM}"))?;
-    // Otherwise a part of the password would be taken for a host, and shown.
-    ensure!(
-        rest.rsplit_once('@').is_none_or(|(login, _)| !login.contains(['@', '/', '?'])),
-        "write @ as %40, / as %2F and ? as %3F in a user's name or a password, or use --database-password-file"
-    );
-
-    // The driver knows neither sslrootcert nor the modes that verify.
-    let (base, query) = text.split_once('?').unwrap_or((text, ""));
-    let (mut mode, mut root_file) = (std::env::var("PGSSLMODE").ok(), std::env::var("PGSSLROOTCERT").ok());
-    let mut others = Vec::new();
-    for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-        let decoded = |value| Some(percent_decode_str(value).decode_utf8_lossy().into_owned());
-        match parameter.split_once('=') {
-            Some(("sslmode", value)) => mode = decoded(value),
-            Some(("sslrootcert", value)) => root_file = decoded(value),
-            _ => others.push(parameter),
-        }
-    }
-    let mut config = Config::from_str(&format!("{base}?{}", others.join("&")))?;
-    ensure!(!config.get_hosts().is_empty(), "it names no host; use the form {FORM}");
-
-    let uses_the_system = root_file.as_deref() == Some("system");
-    let root_file = root_file.filter(|_| !uses_the_system).map(|file| url.folder.join(file));
-    let mode = mode.as_deref().unwrap_or(if uses_the_system { "verify-full" } else { "prefer" });
-    config.ssl_mode(match mode {
-        "disable" => SslMode::Disable,
-        "allow" | "prefer" => SslMode::Prefer,
-        "require" | "verify-ca" | "verify-full" => SslMode::Require,
-        _ => bail!("sslmode must be disable, allow, prefer, require, verify-ca or verify-full"),
-    });
-    let trust = match (mode, &root_file) {
-        ("verify-full", None) => Trust::IssuerAndName(Roots::of_the_system()),
-        ("verify-full", Some(file)) => Trust::IssuerAndName(Roots::in_file(file, "sslrootcert")?),
-        // Anyone can get a certificate from the system's authorities.
-        _ if uses_the_system => bail!("sslrootcert=system needs sslmode=verify-full"),
-        ("verify-ca", None) => bail!("sslmode=verify-ca needs sslrootcert=FILE"),
-        ("disable", _) | (_, None) => Trust::Anyone,
-        (_, Some(file)) => Trust::Issuer(Roots::in_file(file, "sslrootcert")?),
-    };
-    // A server insists on the name with sslnegotiation=direct.
-    Ok((config, tls::client(trust, &["postgresql"])?))
 }
 
 #[cfg(test)]
@@ -187,16 +238,17 @@ mod tests {
         assert_eq!(show("postgresql://a?password=hunter2").unwrap(), "the database at a:5432");
         for (url, cause) in [
             ("mysql://me:hunter2@a", "must have the form"),
-            ("host=a password=hunter2", "must have the form"),
+            ("host=a password=x hunter2=y", "does not know"),
+            ("host=a password='hunter2", "quote"),
             ("postgres://me:x@hunter2@a", "%40"),
             ("postgres://a/tuf?password=x@hunter2", "%40"),
             ("postgres://me:hunter2/tuf", "port"),
-            ("postgres://me:hunter2@/tuf", "no host"),
+            ("postgres://me:hunter2@a,b?port=1,2,3", "as many"),
             ("postgres://me:hunter2@a?sslmode=on", "verify-full"),
             ("postgres://me:hunter2@a?sslmode=verify-ca", "needs sslrootcert"),
             ("postgres://me:hunter2@a?sslmode=require&sslrootcert=system", "needs sslmode=verify-full"),
             ("postgres://me:hunter2@a?sslrootcert=/absent.pem", "/absent.pem"),
-            ("postgres://me:hunter2@a?colour=red", "colour"),
+            ("postgres://me:hunter2@a?sslcrl=crl.pem", "sslcrl"),
         ] {
             let error = show(url).unwrap_err();
             assert!(error.contains(cause) && !error.contains("hunter2"), "{url}: {error}");

@@ -15,6 +15,17 @@ pub struct Unavailable(pub(super) String);
 pub struct Refused(pub(super) String);
 
 pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavailable {
+    Unavailable(format!("cannot use {address}: {}", describe(error)))
+}
+
+/// Whether the server has turned down a connection with TLS, or one without.
+pub(super) fn is_about_encryption(error: &tokio_postgres::Error) -> bool {
+    error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)
+        || error.to_string().contains("TLS handshake")
+}
+
+/// The cause, and what to do.
+pub(super) fn describe(error: tokio_postgres::Error) -> String {
     let (cause, advice) = match error.as_db_error() {
         Some(refusal) => (refusal.message().to_owned(), advice_on(refusal)),
         None => {
@@ -23,8 +34,7 @@ pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavai
             (cause, advice)
         }
     };
-    let cause = cause.replace(char::is_control, " ");
-    Unavailable(format!("cannot use {address}: {cause}; {advice}"))
+    format!("{}; {advice}", cause.replace(char::is_control, " "))
 }
 
 fn advice_on(refusal: &DbError) -> &'static str {
@@ -48,9 +58,9 @@ fn advice_on(refusal: &DbError) -> &'static str {
 /// The driver tells these apart only in words.
 fn advice_on_the_connection(cause: &str) -> &'static str {
     if cause.contains("password missing") {
-        "give one with --database-password-file or PGPASSWORD"
+        "give one with --database-password-file, PGPASSWORD or .pgpass"
     } else if cause.contains("TLS handshake") {
-        "check sslmode and sslrootcert, and that the server has a version 3 certificate that names its host"
+        "check sslmode and sslrootcert, which needs a version 3 certificate with the host as a subjectAltName"
     } else if cause.contains("does not allow writes") {
         "it is a replica, so name the primary"
     } else {

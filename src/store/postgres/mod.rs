@@ -5,11 +5,16 @@
 
 mod address;
 mod admission;
+mod connection;
+mod encryption;
 mod errors;
 mod history;
 mod import;
 mod keys;
 mod leases;
+mod options;
+mod parameter;
+mod password;
 mod pool;
 mod rows;
 mod schema;

@@ -5,49 +5,35 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, anyhow};
-use deadpool_postgres::{ConfigConnectImpl, Connect, Manager, ManagerConfig, Object, PoolError};
-use futures_util::future::BoxFuture;
-use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
-use tokio_postgres::{Client, Config, Row, types::ToSql};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use anyhow::{Result, anyhow, bail};
+use deadpool::managed::{self, Object, PoolError};
+use tokio::{runtime::Runtime, sync::watch};
+use tokio_postgres::{Client, Row};
 
 use super::{
     Address,
+    connection::Connector,
     errors::{Unavailable, explain},
+    parameter::{Parameter, typed},
     random,
 };
-
-/// Enough to try several hosts.
-const SHORTEST_WAIT_FOR_A_CONNECTION: Duration = Duration::from_secs(15);
+use crate::fault::Quoted;
 
 /// Moves the bytes of every connection.
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("database").enable_all().build()
 });
 
-type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
+type Parameters<'a> = &'a [&'a dyn Parameter];
 
 pub(super) struct Pool {
     pub address: Arc<Address>,
-    connections: deadpool_postgres::Pool,
+    connections: managed::Pool<Connector>,
     /// For each answer.
     patience: Duration,
     /// How long a paused process may keep others waiting for the rows of its transaction.
     longest_pause: Duration,
     outage: watch::Sender<Option<Unavailable>>,
-}
-
-struct Connector(Arc<Address>);
-
-impl Connect for Connector {
-    fn connect(&self, _: &Config) -> BoxFuture<'_, Result<(Client, JoinHandle<()>), tokio_postgres::Error>> {
-        Box::pin(async {
-            ConfigConnectImpl { tls: MakeRustlsConnect::new(self.0.tls.clone()) }
-                .connect(&self.0.config())
-                .await
-        })
-    }
 }
 
 impl Pool {
@@ -57,9 +43,7 @@ impl Pool {
         patience: Duration,
         longest_pause: Duration,
     ) -> Result<Self> {
-        let manager =
-            Manager::from_connect(Config::new(), Connector(address.clone()), ManagerConfig::default());
-        let connections = deadpool_postgres::Pool::builder(manager).max_size(size).build()?;
+        let connections = managed::Pool::builder(Connector::new(address.clone())).max_size(size).build()?;
         Ok(Self { address, connections, patience, longest_pause, outage: watch::Sender::new(None) })
     }
 
@@ -75,9 +59,9 @@ impl Pool {
     /// A thread has one at a time, or the threads could wait for each other.
     pub fn session(&self) -> Result<Session<'_>> {
         let connection =
-            self.wait(self.patience.max(SHORTEST_WAIT_FOR_A_CONNECTION), self.connections.get())?;
+            self.wait(self.patience.max(Connector::longest_search(&self.address)), self.connections.get())?;
         let connection = connection.map_err(|error| match error {
-            PoolError::Backend(error) => explain(&self.address, error),
+            PoolError::Backend(error) => error,
             other => Unavailable(format!("cannot use {}: {other}", self.address)),
         })?;
         Ok(Session { pool: self, connection: Some(connection), is_in_a_transaction: false })
@@ -132,16 +116,16 @@ impl Pool {
 pub(super) struct Session<'a> {
     pool: &'a Pool,
     /// None after a failure, when nobody knows what state it is in.
-    connection: Option<Object>,
+    connection: Option<Object<Connector>>,
     is_in_a_transaction: bool,
 }
 
 impl Session<'_> {
-    fn call<T>(&mut self, work: impl AsyncFnOnce(&Object) -> Result<T, tokio_postgres::Error>) -> Result<T> {
+    fn call<T>(&mut self, work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>) -> Result<T> {
         let (pool, connection) = (self.pool, self.connection.as_ref());
         let connection =
             connection.ok_or_else(|| anyhow!("the connection to {} has failed", pool.address))?;
-        let outcome = pool.wait(pool.patience, work(connection));
+        let outcome = pool.wait(pool.patience, work(&connection.client));
         let outcome = outcome.and_then(|answer| Ok(answer.map_err(|error| explain(&pool.address, error))?));
         if outcome.is_err() {
             self.close();
@@ -154,7 +138,7 @@ impl Session<'_> {
     }
 
     pub fn query(&mut self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>> {
-        self.call(async |client| client.query(&client.prepare_cached(sql).await?, parameters).await)
+        self.call(async |client| client.query_typed(sql, &typed(parameters)).await)
     }
 
     pub fn first_row(&mut self, sql: &'static str, parameters: Parameters) -> Result<Option<Row>> {
@@ -163,7 +147,7 @@ impl Session<'_> {
 
     /// Gives the number of rows that it changed.
     pub fn execute(&mut self, sql: &'static str, parameters: Parameters) -> Result<u64> {
-        self.call(async |client| client.execute(&client.prepare_cached(sql).await?, parameters).await)
+        self.call(async |client| client.execute_typed(sql, &typed(parameters)).await)
     }
 
     pub fn run_script(&mut self, sql: &str) -> Result<()> {
@@ -179,6 +163,7 @@ impl Session<'_> {
             "BEGIN ISOLATION LEVEL READ COMMITTED;
              SET LOCAL idle_in_transaction_session_timeout = {};
              SET LOCAL lock_timeout = {};
+             SET LOCAL client_min_messages = warning;
              SELECT set_config('synchronous_commit', 'on', true)
              WHERE current_setting('synchronous_commit') <> 'remote_apply'",
             self.pool.longest_pause.as_millis(),
@@ -202,9 +187,22 @@ impl Session<'_> {
 
     /// After an error, the transaction may or may not have been committed.
     pub fn commit(mut self) -> Result<()> {
+        self.take_the_warning();
         self.run_script("COMMIT")?;
         self.is_in_a_transaction = false;
+        // A wait for the replica that is cancelled ends in success, with only a warning.
+        if let Some(warning) = self.take_the_warning() {
+            bail!(Unavailable(format!(
+                "{} has not confirmed a commit, and said {}; check any synchronous replica",
+                self.pool.address,
+                Quoted(&warning)
+            )));
+        }
         Ok(())
+    }
+
+    fn take_the_warning(&self) -> Option<String> {
+        self.connection.as_ref()?.take_the_warning()
     }
 }
 

@@ -1,0 +1,152 @@
+//! Finds the server that takes writes, and logs in.
+
+use std::{
+    future::poll_fn,
+    net::IpAddr,
+    sync::{
+        Arc, Mutex, PoisonError,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
+use tokio::{net::lookup_host, task::JoinHandle, time::timeout};
+use tokio_postgres::{AsyncMessage, Client, Config, config::SslMode, error::Severity};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::{
+    Address,
+    address::Server,
+    encryption::Encryption,
+    errors::{Unavailable, describe, is_about_encryption},
+};
+
+pub(super) struct Connection {
+    pub client: Client,
+    /// The server's last. It is here before the answer that it came with.
+    warning: Arc<Mutex<Option<String>>>,
+    reader: JoinHandle<()>,
+}
+
+impl Connection {
+    async fn open(config: &Config, encryption: &Encryption) -> Result<Self, tokio_postgres::Error> {
+        let (client, mut messages) =
+            config.connect(MakeRustlsConnect::new(encryption.config.clone())).await?;
+        let warning = Arc::new(Mutex::new(None));
+        let last = warning.clone();
+        let reader = tokio::spawn(async move {
+            while let Some(Ok(message)) = poll_fn(|context| messages.poll_message(context)).await {
+                if let AsyncMessage::Notice(notice) = message
+                    && notice.parsed_severity() == Some(Severity::Warning)
+                {
+                    *last.lock().unwrap_or_else(PoisonError::into_inner) = Some(notice.message().to_owned());
+                }
+            }
+        });
+        Ok(Self { client, warning, reader })
+    }
+
+    pub fn take_the_warning(&self) -> Option<String> {
+        self.warning.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+}
+
+/// The reader would wait for the answer to a request that was given up.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
+pub(super) struct Connector {
+    address: Arc<Address>,
+    /// The place of the server that answered last, so that one that hangs is not waited for again and again.
+    first: AtomicUsize,
+}
+
+impl Connector {
+    pub fn new(address: Arc<Address>) -> Self {
+        Self { address, first: 0.into() }
+    }
+
+    /// Enough for two addresses of each server.
+    pub fn longest_search(address: &Address) -> Duration {
+        address.connect_timeout * 2 * address.servers.len() as u32
+    }
+
+    async fn addresses_of(&self, server: &Server) -> Result<Vec<Option<IpAddr>>> {
+        if server.is_a_socket() || server.address.is_some() {
+            return Ok(vec![server.address]);
+        }
+        let found = timeout(self.address.connect_timeout, lookup_host((&*server.host, server.port))).await;
+        let found = found
+            .unwrap_or_else(|late| Err(late.into()))
+            .map_err(|error| anyhow!("{error}; check its name"))?;
+        Ok(found.map(|address| Some(address.ip())).collect())
+    }
+
+    async fn log_in(&self, server: &Server, address: Option<IpAddr>) -> Result<Connection> {
+        let (mut config, encryption) = (self.address.config_for(server)?, self.address.encryption()?);
+        if let Some(address) = address {
+            config.hostaddr(address);
+        }
+        let mut causes = Vec::new();
+        for &mode in if server.is_a_socket() { &[SslMode::Disable] } else { encryption.modes } {
+            let error = match Connection::open(config.ssl_mode(mode), &encryption).await {
+                Ok(connection) => return Ok(connection),
+                Err(error) => error,
+            };
+            let may_take_another_mode = is_about_encryption(&error);
+            causes.push(describe(error));
+            if !may_take_another_mode {
+                break;
+            }
+        }
+        causes.dedup();
+        Err(anyhow!(causes.join("; and then ")))
+    }
+
+    async fn try_each_address(&self, server: &Server) -> Result<Connection> {
+        let (mut causes, patience) = (Vec::new(), self.address.connect_timeout);
+        for address in self.addresses_of(server).await? {
+            match timeout(patience, self.log_in(server, address)).await {
+                Ok(Ok(connection)) => return Ok(connection),
+                Ok(Err(error)) => causes.push(format!("{error:#}")),
+                Err(_) => causes.push(format!(
+                    "no answer in {} (connect_timeout); check that it is running and can be reached",
+                    humantime::format_duration(patience)
+                )),
+            }
+        }
+        causes.dedup();
+        Err(anyhow!(causes.join("; at its next address, ")))
+    }
+}
+
+impl Manager for Connector {
+    type Type = Connection;
+    type Error = Unavailable;
+
+    async fn create(&self) -> Result<Connection, Unavailable> {
+        let (servers, mut causes) = (&self.address.servers, Vec::new());
+        for (place, server) in
+            servers.iter().enumerate().cycle().skip(self.first.load(Relaxed)).take(servers.len())
+        {
+            match self.try_each_address(server).await {
+                Ok(connection) => {
+                    self.first.store(place, Relaxed);
+                    return Ok(connection);
+                }
+                Err(error) if servers.len() > 1 => causes.push(format!("{server}: {error:#}")),
+                Err(error) => causes.push(format!("{error:#}")),
+            }
+        }
+        Err(Unavailable(format!("cannot use {}: {}", self.address, causes.join(". "))))
+    }
+
+    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Unavailable> {
+        if connection.client.is_closed() { Err(RecycleError::message("it is closed")) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,34 @@
+//! The types of a statement's parameters.
+//!
+//! With them, a statement needs no name, which a pooler such as PgBouncer would lose between two transactions.
+
+use tokio_postgres::types::{ToSql, Type};
+
+pub(super) trait Parameter: ToSql + Sync {
+    fn sql_type(&self) -> Type;
+}
+
+macro_rules! parameters {
+    ($($sql_type:ident: $($rust_type:ty),+;)+) => {$($(
+        impl Parameter for $rust_type {
+            fn sql_type(&self) -> Type {
+                Type::$sql_type
+            }
+        }
+    )+)+};
+}
+
+parameters! {
+    INT4: i32;
+    INT8: i64, Option<i64>;
+    FLOAT8: f64;
+    TEXT: &str, String;
+    BYTEA: &[u8], Vec<u8>;
+    INT8_ARRAY: Vec<i64>;
+    TEXT_ARRAY: &[&str], Vec<&str>, &[String], Vec<String>, Vec<&String>;
+    BYTEA_ARRAY: Vec<Vec<u8>>, Vec<&[u8]>;
+}
+
+pub(super) fn typed<'a>(parameters: &[&'a dyn Parameter]) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
+    parameters.iter().map(|&parameter| (parameter as _, parameter.sql_type())).collect()
+}
