@@ -12,6 +12,7 @@ mod notify;
 mod operate;
 mod options;
 mod output;
+mod peer;
 mod place;
 mod publish;
 mod verify;

@@ -13,6 +13,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
 
+use super::peer::Peer;
 use crate::{
     audit::{LeafMode, Policy},
     changes::WatchPattern,
@@ -106,7 +107,7 @@ pub struct Options {
     pub urls: Vec<Location>,
     /// Another auditor's /v1/repositories/NAME, to compare timestamps with; may be repeated
     #[arg(long = "peer", value_name = "URL")]
-    peers: Vec<Location>,
+    peers: Vec<Peer>,
     /// Where a tree's leaves come from [default: files]
     #[arg(long, value_parser = leaf_mode())]
     leaves: Option<LeafMode>,
@@ -346,11 +347,11 @@ impl Options {
             &mut self.roots,
         ];
         paths.into_iter().flatten().for_each(|path| *path = folder.join(&*path));
+        self.peers.iter_mut().for_each(|peer| peer.move_to(folder));
         self.database = self.database.map(|url| url.relative_to(folder));
         self.url
             .iter_mut()
             .chain(&mut self.urls)
-            .chain(&mut self.peers)
             .chain(&mut self.targets_url)
             .for_each(|url| *url = url.clone().relative_to(folder));
         self
@@ -422,7 +423,7 @@ impl Options {
             new_history: self.new_history.unwrap_or_default(),
             version: self.settings_version.map_or(defaults.version, NonZeroU32::get),
             accept_clock: self.accept_clock,
-            peers: self.peers,
+            peers: self.peers.into_iter().map(Peer::into_an_endpoint).collect::<Result<_>>()?,
             co_auditors: self.co_auditors,
             auditors,
             policy: Policy {

@@ -10,7 +10,7 @@ use crate::{
     audit::{self, parse_key},
     client::{Auditors, verify_log},
     fault::{Cause, Quoted, malformed},
-    fetch::{Location, Network, read_root},
+    fetch::{Endpoint, Location, Network, read_root},
     limits::Limits,
     local,
     mirrors::runtime,
@@ -119,6 +119,12 @@ pub enum Log {
         /// PEM certificates to trust beside the system's
         #[arg(long, value_name = "FILE")]
         ca_file: Option<PathBuf>,
+        /// A bearer token for the auditor
+        #[arg(long, value_name = "FILE")]
+        token_file: Option<PathBuf>,
+        /// USER:PASSWORD for the auditor, in place of a token
+        #[arg(long, value_name = "FILE")]
+        basic_auth_file: Option<PathBuf>,
         /// How long to keep asking an auditor that is down
         #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "5s")]
         wait: Duration,
@@ -127,7 +133,8 @@ pub enum Log {
 
 impl Log {
     pub fn execute(self) -> Result<()> {
-        let Self::Verify { url, key, checkpoint, save, ca_file, wait } = self;
+        let Self::Verify { url, key, checkpoint, save, ca_file, token_file, basic_auth_file, wait } = self;
+        let auditor = Endpoint::new(url, token_file, basic_auth_file)?;
         let read = |file: &PathBuf| {
             Envelope::parse(local::read_text(file)?.as_bytes(), Limits::DEFAULT.json_depth)
                 .with_context(|| file.display().to_string())
@@ -140,7 +147,7 @@ impl Log {
         );
         let (checkpoint, envelope) = match runtime()?.block_on(verify_log(
             &network,
-            &url,
+            &auditor,
             key,
             saved.as_ref(),
             wait,

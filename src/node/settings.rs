@@ -7,7 +7,7 @@ use crate::{
     audit::Policy,
     changes::WatchPattern,
     client::Auditors,
-    fetch::{Location, Network, SecretFile, Sources},
+    fetch::{Endpoint, Location, Network, SecretFile, Sources},
     limits::Limits,
     signer::Signer,
     tuf::{Naming, Root},
@@ -26,7 +26,7 @@ pub struct Settings {
     /// Among nodes that share a database, a higher one replaces the key and the policy of a lower one.
     pub version: u32,
     pub accept_clock: bool,
-    pub peers: Vec<Location>,
+    pub peers: Vec<Endpoint>,
     pub co_auditors: Vec<String>,
     /// The quorum that must sign a timestamp too before clients get it.
     pub auditors: Option<Auditors>,

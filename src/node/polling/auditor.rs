@@ -70,7 +70,9 @@ impl Auditor {
         let of_auditors = |sources: Sources| Mirrors::new(sources.optional().with_query(LAST_SIGNED_QUERY));
         let peers = match repository.peers[..] {
             [] => None,
-            _ => Some(of_auditors(Sources::new(&repository.peers, &network))?),
+            _ => Some(of_auditors(
+                Sources::new(&repository.peers, &network).with_the_secrets_of(&settings.peers),
+            )?),
         };
         let quorum = match &settings.auditors {
             Some(auditors) => Some(of_auditors(auditors.metadata()?)?),

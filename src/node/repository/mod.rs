@@ -109,7 +109,7 @@ impl Repository {
             .buckets(vec![0.01, 0.05, 0.25, 1.0, 5.0, 30.0, 120.0, 600.0, 3600.0]);
         let repository = Self {
             mirrors: settings.urls.iter().cloned().map(SourceStats::new).collect(),
-            peers: settings.peers.iter().map(|peer| SourceStats::new(peer.below("metadata"))).collect(),
+            peers: settings.peers.iter().map(|peer| SourceStats::new(peer.url.below("metadata"))).collect(),
             quorum: settings.auditors.as_ref().map(Auditors::quorum),
             audit_duration: Histogram::with_opts(duration)?,
             exported: 0.into(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
 use crate::{
-    fetch::{Exchanged, Location, Network},
+    fetch::{Endpoint, Exchanged, Network},
     limits::Limit,
     tuf::{Fingerprint, PublicKey, Signature, Timestamp},
 };
@@ -17,7 +17,7 @@ const LARGEST_REPLY: Limit = Limit::new(1 << 20, "the size of a peer's reply");
 /// Each of the `wanted` keys that has signed, with its signature.
 pub async fn ask_peers(
     network: &Network,
-    peers: &[Location],
+    peers: &[Endpoint],
     timestamp: &Timestamp,
     mut wanted: Vec<&PublicKey>,
 ) -> Vec<(Fingerprint, String)> {

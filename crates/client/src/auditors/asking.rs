@@ -75,7 +75,7 @@ impl Auditors {
             });
             let key = key_fingerprint(&pinned.key);
             let voucher = valid.map(|it| Voucher { key, sig: it.sig.clone(), snapshot_sha256: None });
-            let url = pinned.url.to_string().trim_end_matches('/').to_owned();
+            let url = pinned.endpoint.url.to_string().trim_end_matches('/').to_owned();
             Reply { url, answer: if voucher.is_some() { Answer::Signed } else { Answer::Unknown }, voucher }
         };
         Outcome { quorum: self.quorum, replies: self.pinned.iter().map(reply).collect() }
@@ -100,8 +100,9 @@ impl Auditors {
     /// Where the auditors serve the repository as they have audited it.
     #[doc(hidden)]
     pub fn metadata(&self) -> anyhow::Result<Sources> {
-        let urls = Vec::from_iter(self.pinned.iter().map(|pinned| pinned.url.below("metadata")));
-        Ok(Sources::at(&urls, &self.network()?))
+        let urls = Vec::from_iter(self.pinned.iter().map(|pinned| pinned.endpoint.url.below("metadata")));
+        Ok(Sources::at(&urls, &self.network()?)
+            .with_the_secrets_of(self.pinned.iter().map(|pinned| &pinned.endpoint)))
     }
 
     /// Once the answers suffice, or never can, an auditor that is down is not asked again.
@@ -143,7 +144,7 @@ impl Auditors {
         let conversation = async {
             loop {
                 let wait = self.wait.saturating_sub(started.elapsed());
-                let auditor = Auditor { network, url: &pinned.url, wait, is_not_needed };
+                let auditor = Auditor { network, endpoint: &pinned.endpoint, wait, is_not_needed };
                 let pending =
                     match auditor.exchange(&format!("signatures/{}", question.timestamp.digest())).await {
                         Ok(Exchanged::Found(body)) => {
@@ -188,7 +189,8 @@ async fn read_the_checkpoint(
     pinned: &Pinned,
     time: Duration,
 ) -> Option<(Fingerprint, Checkpoint)> {
-    let auditor = Auditor { network, url: &pinned.url, wait: Duration::ZERO, is_not_needed: &false.into() };
+    let auditor =
+        Auditor { network, endpoint: &pinned.endpoint, wait: Duration::ZERO, is_not_needed: &false.into() };
     let (checkpoint, _) = timeout(time, auditor.checkpoint(&pinned.key)).await.ok()?.ok()?;
     Some((key_fingerprint(&pinned.key), checkpoint))
 }

@@ -11,7 +11,7 @@ use ed25519_dalek::VerifyingKey;
 use crate::{
     audit::{Attestation, Checkpoint, Statement},
     fault::{Cause, Checked},
-    fetch::{Exchanged, Location, Network},
+    fetch::{Endpoint, Exchanged, Network},
     limits::{Limit, Limits},
     quorum::Log,
     tuf::{Canonical, Envelope, Json},
@@ -22,7 +22,7 @@ const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply
 
 pub(super) struct Auditor<'a> {
     pub network: &'a Network,
-    pub url: &'a Location,
+    pub endpoint: &'a Endpoint,
     /// For how long a request is tried again during an outage.
     pub wait: Duration,
     /// Set once the other auditors' answers have decided the outcome.
@@ -32,12 +32,12 @@ pub(super) struct Auditor<'a> {
 impl Auditor<'_> {
     pub async fn exchange(&self, route: &str) -> Checked<Exchanged> {
         let wait = || if self.is_not_needed.load(Relaxed) { Duration::ZERO } else { self.wait };
-        self.network.exchange(self.url, route, LARGEST_REPLY, wait).await
+        self.network.exchange(self.endpoint, route, LARGEST_REPLY, wait).await
     }
 
     async fn get<T>(&self, route: &str, read: impl FnOnce(&[u8]) -> Checked<T>) -> Checked<T> {
         let outcome = self.exchange(route).await.and_then(|answer| read(&answer.found()?));
-        outcome.map_err(|problem| problem.at(format!("{}{route}", self.url)))
+        outcome.map_err(|problem| problem.at(format!("{}{route}", self.endpoint.url)))
     }
 
     pub async fn checkpoint(&self, key: &VerifyingKey) -> Checked<(Checkpoint, Envelope)> {

@@ -8,7 +8,7 @@ use super::auditor::Auditor;
 use crate::{
     audit::{Attestation, Checkpoint, Statement, parse_key},
     fault::{Checked, malformed},
-    fetch::{Location, Network},
+    fetch::{Endpoint, Network},
     tuf::Envelope,
 };
 
@@ -17,12 +17,12 @@ const PAGE: u64 = 500;
 /// Gives the checkpoint. Going backwards lets the pinned key vouch for the keys before it.
 pub async fn verify_log(
     network: &Network,
-    url: &Location,
+    endpoint: &Endpoint,
     key: VerifyingKey,
     saved: Option<&Envelope>,
     wait: Duration,
 ) -> Checked<(Checkpoint, Envelope)> {
-    let auditor = Auditor { network, url, wait, is_not_needed: &false.into() };
+    let auditor = Auditor { network, endpoint, wait, is_not_needed: &false.into() };
     let (checkpoint, envelope) = auditor.checkpoint(&key).await?;
     let mut chain = Chain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
     chain.use_key(Some(key), saved);

@@ -20,13 +20,13 @@ use tuf_auditor_core::time::parse_positive_duration;
 use crate::{
     Error,
     audit::{key_fingerprint, parse_key},
-    fetch::Location,
+    fetch::{Endpoint, Location},
     local,
     quorum::{Demands, Quorum},
 };
 
 /// Pinned auditors, and how many of them must vouch for a timestamp.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Auditors {
     quorum: usize,
     pinned: Vec<Pinned>,
@@ -42,17 +42,35 @@ struct File {
     #[serde(default, deserialize_with = "duration")]
     max_age: Option<Duration>,
     ca_file: Option<PathBuf>,
-    auditor: Vec<Pinned>,
+    auditor: Vec<Entry>,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Pinned {
-    pub url: Location,
+struct Entry {
+    url: Location,
     #[serde(deserialize_with = "hex_key")]
+    key: VerifyingKey,
+    repository: Option<String>,
+    token_file: Option<PathBuf>,
+    basic_auth_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Pinned {
+    pub endpoint: Endpoint,
     pub key: VerifyingKey,
     /// Its name in a TAP 4 map, where that is not the last part of the URL.
     repository: Option<String>,
+}
+
+impl Pinned {
+    fn new(entry: Entry, folder: &Path) -> anyhow::Result<Self> {
+        let [token, login] =
+            [entry.token_file, entry.basic_auth_file].map(|file| file.map(|file| folder.join(file)));
+        let endpoint = Endpoint::new(entry.url.relative_to(folder), token, login)?;
+        Ok(Self { endpoint, key: entry.key, repository: entry.repository })
+    }
 }
 
 fn hex_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<VerifyingKey, D::Error> {
@@ -66,7 +84,7 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duratio
 
 impl Auditors {
     /// Reads the text of an auditors file: a `quorum`, perhaps a `max_age` such as `"1h"`, and an `[[auditor]]` with
-    /// `url` and `key` for each.
+    /// `url` and `key` for each. One that is behind a login also has a `token_file` or a `basic_auth_file`.
     ///
     /// # Errors
     /// If the text is not such a file, or lists fewer auditors than its quorum.
@@ -106,8 +124,8 @@ impl Auditors {
             quorum: quorum.get(),
             pinned: auditor
                 .into_iter()
-                .map(|pinned| Pinned { url: pinned.url.relative_to(folder), ..pinned })
-                .collect(),
+                .map(|entry| Pinned::new(entry, folder))
+                .collect::<anyhow::Result<_>>()?,
             wait: Duration::from_secs(5),
             max_age,
             ca_file: ca_file.map(|file| folder.join(file)),
@@ -165,7 +183,7 @@ impl Auditors {
     pub(crate) fn of_repository(&self, name: &str, is_the_only_one: bool) -> anyhow::Result<Self> {
         let audits = |pinned: &&Pinned| match &pinned.repository {
             Some(repository) => repository == name,
-            None => is_the_only_one || pinned.url.to_string().ends_with(&format!("/{name}/")),
+            None => is_the_only_one || pinned.endpoint.url.to_string().ends_with(&format!("/{name}/")),
         };
         let pinned: Vec<_> = self.pinned.iter().filter(audits).cloned().collect();
         ensure!(

@@ -8,13 +8,18 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
-use reqwest::header::HeaderValue;
+use reqwest::{
+    Response, StatusCode,
+    header::{HeaderMap, HeaderValue},
+};
+use url::Url;
 
+use super::{Failure, Network};
 use crate::local;
 
 const TIME_BETWEEN_READS: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum SecretFile {
     Bearer(PathBuf),
     Basic(PathBuf),
@@ -51,11 +56,13 @@ impl SecretFile {
     }
 }
 
-pub(super) struct Credentials {
+#[derive(Debug)]
+pub struct Credentials {
     file: SecretFile,
     last: Mutex<Reading>,
 }
 
+#[derive(Debug)]
 struct Reading {
     header: HeaderValue,
     at: Instant,
@@ -68,7 +75,7 @@ impl Credentials {
         Ok(Self { file: file.clone(), last: Mutex::new(reading) })
     }
 
-    pub fn header(&self) -> HeaderValue {
+    fn header(&self) -> HeaderValue {
         let last = self.last();
         if last.at.elapsed() < TIME_BETWEEN_READS {
             return last.header.clone();
@@ -78,7 +85,7 @@ impl Credentials {
     }
 
     /// The last good secret stays in use while the file is gone or half written.
-    pub fn read_again(&self) -> HeaderValue {
+    fn read_again(&self) -> HeaderValue {
         let (outcome, mut last) = (self.file.read(), self.last());
         let had_failed = std::mem::replace(&mut last.has_failed, outcome.is_err());
         match outcome {
@@ -94,5 +101,26 @@ impl Credentials {
 
     fn last(&self) -> MutexGuard<'_, Reading> {
         self.last.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Network {
+    pub(super) async fn get_with(
+        &self,
+        credentials: Option<&Credentials>,
+        url: Url,
+        headers: HeaderMap,
+    ) -> Result<Response, Failure> {
+        let Some(credentials) = credentials else { return self.get(url, None, headers).await };
+        let sent = credentials.header();
+        let response = self.get(url.clone(), Some(&sent), headers.clone()).await?;
+        // The secret may have been rotated just now, and a 403 would pass for a missing file.
+        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+            && let newest = credentials.read_again()
+            && newest != sent
+        {
+            return self.get(url, Some(&newest), headers).await;
+        }
+        Ok(response)
     }
 }

@@ -6,7 +6,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use reqwest::{StatusCode, header::HeaderMap};
 
 use super::{
-    Failure, Location, Network,
+    Endpoint, Failure, Location, Network,
     download::{Body, below, revalidating},
     failure::Retry,
 };
@@ -25,7 +25,7 @@ impl Network {
     /// A failure that may pass is tried again until `wait` is over. That may get shorter meanwhile.
     pub async fn exchange(
         &self,
-        base: &Location,
+        auditor: &Endpoint,
         route: &str,
         limit: Limit,
         wait: impl Fn() -> Duration,
@@ -37,7 +37,7 @@ impl Network {
             .without_max_times();
         let mut delays = delays.build();
         loop {
-            let failure = match self.exchange_once(base, route, limit).await {
+            let failure = match self.exchange_once(auditor, route, limit).await {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => failure,
             };
@@ -54,14 +54,25 @@ impl Network {
         }
     }
 
-    async fn exchange_once(&self, base: &Location, route: &str, limit: Limit) -> Result<Exchanged, Failure> {
-        let download = match base {
+    async fn exchange_once(
+        &self,
+        auditor: &Endpoint,
+        route: &str,
+        limit: Limit,
+    ) -> Result<Exchanged, Failure> {
+        let download = match &auditor.url {
             // Like a bucket, a directory ignores the query.
             Location::Directory(folder) => {
                 self.open_file(&[folder.join(route.split('?').next().unwrap_or(route))], limit)?
             }
             Location::Http(base) => {
-                let response = self.get(below(base, route)?, None, revalidating(HeaderMap::new())).await?;
+                let response = self
+                    .get_with(
+                        auditor.credentials.as_deref(),
+                        below(base, route)?,
+                        revalidating(HeaderMap::new()),
+                    )
+                    .await?;
                 if response.status() == StatusCode::CONFLICT {
                     return Ok(Exchanged::Refused(
                         self.download(Body::Http(response), limit).read_all().await?,

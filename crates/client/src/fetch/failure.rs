@@ -61,7 +61,12 @@ impl Failure {
             (408 | 500.., _) => (Cause::Unreachable, Retry::Soon),
             _ => (Cause::Unreachable, Retry::Never),
         };
-        Self { problem: cause.because(format!("HTTP {status}")), retry }
+        let advice = if status.as_u16() == 401 {
+            "; check the login, as in token_file or basic_auth_file"
+        } else {
+            ""
+        };
+        Self { problem: cause.because(format!("HTTP {status}{advice}")), retry }
     }
 
     pub(super) fn stalled(timeout: Duration) -> Self {

@@ -4,6 +4,7 @@ mod attempts;
 mod connections;
 mod credentials;
 mod download;
+mod endpoint;
 mod exchange;
 mod failure;
 mod given;
@@ -16,6 +17,7 @@ mod transfer;
 
 pub use credentials::SecretFile;
 pub use download::Network;
+pub use endpoint::Endpoint;
 pub use exchange::Exchanged;
 use failure::Failure;
 pub use given::{read_map, read_root, trust_root};

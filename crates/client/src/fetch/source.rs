@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use reqwest::{Response, StatusCode, header::HeaderMap};
+use reqwest::{Response, header::HeaderMap};
 use url::Url;
 
 use super::{
@@ -143,17 +143,7 @@ impl Source {
         let mut url = below(base, &file.url_path())?;
         url.set_query(self.query);
         let headers = if file.changes { revalidating(headers) } else { headers };
-        let Some(credentials) = &self.credentials else { return self.network.get(url, None, headers).await };
-        let sent = credentials.header();
-        let response = self.network.get(url.clone(), Some(&sent), headers.clone()).await?;
-        // The secret may have been rotated just now, and a 403 would pass for a missing file.
-        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
-            && let newest = credentials.read_again()
-            && newest != sent
-        {
-            return self.network.get(url, Some(&newest), headers).await;
-        }
-        Ok(response)
+        self.network.get_with(self.credentials.as_deref(), url, headers).await
     }
 
     pub(super) async fn fetch(

@@ -11,7 +11,7 @@ use std::{
 use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
 
 use super::{
-    Conditions, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
+    Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
     credentials::Credentials, pace::Pace,
 };
 use crate::{
@@ -60,6 +60,14 @@ impl Sources {
             source.credentials = Some(credentials.clone());
         }
         Ok(self)
+    }
+
+    /// Each source is one of these, in their order, and gets only its own secret.
+    pub fn with_the_secrets_of<'a>(mut self, auditors: impl IntoIterator<Item = &'a Endpoint>) -> Self {
+        for (source, auditor) in self.sources.iter_mut().zip(auditors) {
+            source.credentials = auditor.credentials.clone();
+        }
+        self
     }
 
     /// Sends `other`'s secret to the same origins as `other` does.
