@@ -11,15 +11,15 @@ use indicatif::MultiProgress;
 
 use super::{
     LOCAL_ERROR,
-    config::{Config, Opened},
+    config::Config,
     options::{Options, Span},
     output::{self, say},
 };
 use crate::{
     audit::Verdict,
-    node::{SingleAudit, check_the_export, export_in_full_once, export_once, send_once},
+    node::{Opened, SingleAudit, check_the_export, export_in_full_once, export_once, send_once},
     round::PollOptions,
-    server::{Node, Origin, PublicUrl},
+    server::{Hangups, Node, Origin, PublicUrl},
 };
 
 #[derive(clap::Args)]
@@ -41,7 +41,8 @@ impl Audit {
     pub fn execute(self) -> Result<u8> {
         let config = Config::resolve(self.config.as_deref(), self.options)?;
         let histories = config.histories()?;
-        let (Opened { mut auditors, refused }, bars) = (config.open(&histories)?, MultiProgress::new());
+        let (Opened { mut auditors, refused }, bars) =
+            (config.lineup.open(&histories)?, MultiProgress::new());
         let repositories = Vec::from_iter(auditors.iter().map(|auditor| auditor.repository.clone()));
         let _membership =
             histories.database().map(|database| SingleAudit::join(database, &repositories)).transpose()?;
@@ -141,15 +142,22 @@ impl Run {
         flags.idle_timeout = self.idle_timeout;
         flags.public_url = self.public_url;
         flags.cors_origins = self.cors_origins;
-        let config = Config::resolve(self.config.as_deref(), flags)?;
-        let histories = config.histories()?;
-        let Opened { auditors, refused } = config.open(&histories)?;
-        let (refused, reasons): (Vec<_>, Vec<_>) = refused.into_iter().unzip();
-        reasons.iter().for_each(|reason| tracing::error!("{reason:#}"));
+        // Opening the histories may take long.
+        let hangups = Hangups::catch()?;
+        let config = Config::resolve(self.config.as_deref(), flags.clone())?;
+        let (histories, lineup, port) = (config.histories()?, config.lineup.clone(), config.port.clone());
+        let opened = lineup.open(&histories)?;
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
-        let (address, repositories) = (listener.local_addr()?, auditors.len());
-        let node = Node::start(histories, auditors, refused, listener, &config.port)?;
+        let (address, repositories) = (listener.local_addr()?, opened.auditors.len());
+        // It was meant for the clock at this start.
+        flags.accept_clock = false;
+        let read_again = move || {
+            let new = Config::resolve(self.config.as_deref(), flags.clone())?;
+            new.check_that_it_can_follow(&config).map(|()| new.lineup)
+        };
+        let node = Node::start(histories, (lineup, opened), Box::new(read_again), listener, &port)?;
+        node.reload_on(hangups)?;
         tracing::info!(repositories, "listening on http://{address}/");
         node.run_until_signalled()
     }

@@ -1,11 +1,11 @@
 //! Turns flags and a config file into the repositories to audit.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,9 +18,9 @@ use super::{
 use crate::{
     fetch::{Location, read_map},
     local,
-    node::{self, Auditor, MapAudit, Settings},
-    server::Port,
-    store::{Address, DEFAULT_LEASE, Database, Histories, Refused, StateDir},
+    node::{self, Lineup, Settings},
+    server::{Port, admin},
+    store::{Address, DEFAULT_LEASE, Database, Histories, StateDir},
     tuf::Map,
 };
 
@@ -37,14 +37,7 @@ pub struct Config {
     lease: Duration,
     pub listen: SocketAddr,
     pub port: Port,
-    pub repositories: Vec<Settings>,
-    map: Option<Arc<Map>>,
-}
-
-pub struct Opened {
-    pub auditors: Vec<Auditor>,
-    /// The repositories that only other nodes may audit, and why.
-    pub refused: Vec<(String, anyhow::Error)>,
+    pub lineup: Lineup,
 }
 
 impl Config {
@@ -93,8 +86,7 @@ impl Config {
                 public_url: node.public_url.clone(),
                 cors_origins: node.cors_origins.clone(),
             },
-            repositories,
-            map: map.map(Arc::new),
+            lineup: Lineup { repositories, map: map.map(Arc::new) },
         })
     }
 
@@ -138,21 +130,6 @@ impl Config {
         Self::new(&flags.clone().or(&top), repositories, map)
     }
 
-    /// A timestamp does not name its repository, so a shared key would let one vouch for another's rollback.
-    fn refuse_shared_keys(&self) -> Result<()> {
-        let mut owners = BTreeMap::new();
-        for settings in &self.repositories {
-            let Some(key) = settings.key.as_deref().map(crate::signer::Signer::public_key_in).transpose()?
-            else {
-                continue;
-            };
-            if let Some(other) = owners.insert(key.to_bytes(), &settings.name) {
-                bail!("the repositories {other} and {} share a key; give each its own", settings.name);
-            }
-        }
-        Ok(())
-    }
-
     /// The flag that leads the operator's commands to the histories.
     pub fn place_flag(&self) -> String {
         self.database
@@ -169,32 +146,27 @@ impl Config {
         })
     }
 
-    /// Fails if every repository is refused.
-    pub fn open(&self, histories: &Histories) -> Result<Opened> {
-        self.refuse_shared_keys()?;
-        let (mut auditors, mut refused, started) = (Vec::new(), Vec::new(), Instant::now());
-        for settings in &self.repositories {
-            match node::open(histories, settings.clone()) {
-                Err(error) if error.is::<Refused>() => refused.push((settings.name.clone(), error)),
-                opened => auditors.push(opened?),
-            }
-        }
-        if auditors.is_empty() {
-            bail!(Vec::from_iter(refused.iter().map(|(_, error)| format!("{error:#}"))).join("\n"));
-        }
-        // Before the port opens, so that a node that is ready can take over at once.
-        if let Some(database) = histories.database() {
-            std::thread::sleep(database.time_for_witnesses().saturating_sub(started.elapsed()));
-        }
-        let stores: Vec<_> = auditors
-            .iter()
-            .filter(|it| it.repository.settings.deep)
-            .map(|it| it.repository.store.clone())
-            .collect();
-        for deep in auditors.iter_mut().filter_map(|auditor| auditor.deep.as_mut()) {
-            deep.map = self.map.as_ref().and_then(|map| MapAudit::new(map, deep.repository.name(), &stores));
-        }
-        Ok(Opened { auditors, refused })
+    /// Fails if a setting differs that a running node cannot change.
+    pub fn check_that_it_can_follow(&self, running: &Self) -> Result<()> {
+        let Port { max_connections, idle_timeout, public_url, cors_origins } = &self.port;
+        let differences = [
+            ("state", self.state != running.state),
+            ("database or database_password_file", self.database != running.database),
+            ("lease", self.lease != running.lease),
+            ("listen", self.listen != running.listen),
+            ("max_connections", *max_connections != running.port.max_connections),
+            ("idle_timeout", *idle_timeout != running.port.idle_timeout),
+            ("public_url", *public_url != running.port.public_url),
+            ("cors_origins", *cors_origins != running.port.cors_origins),
+        ];
+        let changed =
+            Vec::from_iter(differences.iter().filter(|(_, differs)| *differs).map(|(name, _)| *name));
+        ensure!(
+            changed.is_empty(),
+            "a change of {} needs a restart; restart the node, or take that change back",
+            changed.join(", ")
+        );
+        Ok(())
     }
 }
 
@@ -216,10 +188,17 @@ fn add_mapped(entries: &mut Vec<(String, Options)>, map: &Map, roots: &Path) -> 
     Ok(())
 }
 
+pub fn reload(state: &Path) -> Result<()> {
+    let mut summary = Vec::new();
+    admin::ask(state, &admin::Request::Reload, &mut summary)?;
+    say(String::from_utf8_lossy(&summary));
+    Ok(())
+}
+
 pub fn check(file: &Path) -> Result<()> {
     let config = Config::resolve(Some(file), Options::default())?;
-    config.refuse_shared_keys().with_context(|| file.display().to_string())?;
-    for settings in &config.repositories {
+    config.lineup.refuse_shared_keys().with_context(|| file.display().to_string())?;
+    for settings in &config.lineup.repositories {
         node::check(settings).with_context(|| format!("{}: repository {}", file.display(), settings.name))?;
     }
     say(format_args!(
@@ -231,7 +210,7 @@ pub fn check(file: &Path) -> Result<()> {
     if let Some(address) = &config.database {
         say(format_args!("  history in {address} (not contacted)"));
     }
-    for settings in &config.repositories {
+    for settings in &config.lineup.repositories {
         let urls: Vec<_> = settings.urls.iter().map(Location::to_string).collect();
         say(format_args!(
             "  {}: {} every {}",

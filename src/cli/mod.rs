@@ -106,6 +106,12 @@ enum Command {
 enum ConfigCommand {
     /// Read a config and every file that it names, without touching the state or the network
     Check { file: PathBuf },
+    /// Have a running node read its config again, as SIGHUP does, and wait for the result
+    Reload {
+        /// The node's state directory, also in a cluster
+        #[arg(long, value_name = "DIR", env = place::STATE_VARIABLE)]
+        state: PathBuf,
+    },
 }
 
 /// Runs the `tuf-auditor` program.
@@ -162,6 +168,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Incidents(incidents) => incidents.execute()?,
         Command::Key(key) => key.execute()?,
         Command::Config(ConfigCommand::Check { file }) => config::check(&file)?,
+        Command::Config(ConfigCommand::Reload { state }) => config::reload(&state)?,
         Command::Backup(archive) => archive.back_up()?,
         Command::Restore(archive) => archive.restore()?,
         Command::Log(log) => log.execute()?,

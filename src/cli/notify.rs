@@ -31,7 +31,7 @@ impl Notify {
     pub fn execute(self) -> Result<u8> {
         let Self::Test { config, mut options } = self;
         let repositories = match config {
-            Some(file) => Config::resolve(Some(&file), options)?.repositories,
+            Some(file) => Config::resolve(Some(&file), options)?.lineup.repositories,
             None => {
                 // Nothing is read from the repository.
                 options.url.get_or_insert(Location::Directory(PathBuf::new()));

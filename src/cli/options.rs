@@ -144,7 +144,7 @@ pub struct Options {
     /// Sign although the clock is behind the last signature, because it was wrong then
     #[arg(long)]
     #[serde(skip)]
-    accept_clock: bool,
+    pub accept_clock: bool,
 
     /// POST each incident, watched change, new root and lasting failure here, as JSON that Slack also takes
     #[arg(long, value_name = "URL", help_heading = "Messages")]

@@ -11,7 +11,7 @@ use crate::{
 };
 
 pub const DATABASE_VARIABLE: &str = "TUF_AUDITOR_DATABASE";
-const STATE_VARIABLE: &str = "TUF_AUDITOR_STATE";
+pub const STATE_VARIABLE: &str = "TUF_AUDITOR_STATE";
 
 /// The variables are not left to clap, because either flag must outrank both.
 #[derive(clap::Args)]

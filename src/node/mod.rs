@@ -7,6 +7,7 @@ mod deep;
 mod destination;
 mod export;
 mod gather;
+mod lineup;
 mod messages;
 mod polling;
 mod repository;
@@ -18,16 +19,17 @@ mod targets;
 mod upgrade;
 mod upstream;
 
-pub use cluster::{Membership, SingleAudit};
-pub use deep::MapAudit;
+pub use cluster::{Membership, Roster, SingleAudit};
+use deep::MapAudit;
 pub use destination::Destination;
 pub use export::{
     DEFAULT_LOG_PAGE, check_the_export, export_in_full_once, export_once, keep_exporting,
     keep_exporting_in_full,
 };
+pub use lineup::{Lineup, Opened};
 pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;
 pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;
-pub use setup::{check, open};
+pub use setup::{check, check_beside, open};

@@ -13,7 +13,7 @@ use crate::{
     tuf::{Naming, Root},
 };
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub name: String,
     /// The first is the repository's own, and the rest are mirrors.

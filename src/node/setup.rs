@@ -1,11 +1,17 @@
 //! Brings a repository's key and history together, or refuses to.
 
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::{Auditor, Repository, Settings, cluster::terms};
-use crate::{client::Auditors, fetch::read_root, signer::Signer, store::Histories};
+use crate::{
+    client::Auditors,
+    fetch::read_root,
+    remote::RootFile,
+    signer::Signer,
+    store::{Head, Histories, StateDir, Store},
+};
 
 /// Reads every file that the settings name, and touches no state.
 pub fn check(settings: &Settings) -> Result<()> {
@@ -15,16 +21,37 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.own_key().map(drop)
 }
 
+/// Also reads the history, and fails where [`open`] would. It changes nothing.
+pub fn check_beside(histories: &Histories, settings: &Settings) -> Result<()> {
+    let checked = || {
+        settings.sources()?;
+        let Found { store, signer, .. } = find(histories, settings)?;
+        match (store, signer) {
+            (Some(store), Some(signer)) => store.check_the_terms(&terms(settings, signer.public_hex())),
+            (Some(_), None) => Ok(()),
+            (None, _) => trusted_root(settings).map(drop),
+        }
+    };
+    checked().with_context(|| format!("repository {}", settings.name))
+}
+
 pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
     let name = settings.name.clone();
     open_unnamed(histories, settings).with_context(|| format!("repository {name}"))
 }
 
-fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
+/// What is None may be made.
+struct Found<'a> {
+    state: &'a StateDir,
+    store: Option<Arc<Store>>,
+    signer: Option<Signer>,
+}
+
+fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> {
     let (name, state) = (&settings.name, histories.state().context("an auditor needs a state directory")?);
     // A bad `ca_file` in the auditors file stops the start, and not each poll.
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
-    let inner_key = state.folder(name).join("key.pem");
+    let inner_key = state.key_file(name);
     let key_file = settings.key.as_ref().or(Some(&inner_key).filter(|file| file.exists()));
     let signer = match settings.own_key()? {
         None => key_file.map(|file| Signer::load(file)).transpose()?,
@@ -42,29 +69,50 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
         );
     }
     signer.as_ref().map(|signer| histories.admit(name, &signer.public_hex())).transpose()?;
-    let store = match (histories.store(name)?, key_file) {
-        (Some(store), _) => store,
+    let store = histories.store(name)?;
+    match (store.as_ref().map(|store| store.head()), key_file) {
         (None, Some(file)) if !settings.new_history => bail!(
             "the key {} has no history in {histories}, and may have signed things that an empty one does not know; restore a \
              backup, or pass --new-history if the key has never signed",
             file.display()
         ),
-        (None, _) => {
-            let file =
-                settings.root.as_deref().context("a new history needs a trusted root; give --root FILE")?;
-            let (root, text) = read_root(file, &settings.limits)?;
-            histories.create(name, &root, &text)?
+        (Some(head), _) if settings.key.is_none() => {
+            check_the_states_own_key(&head, signer.as_ref(), &inner_key)?
+        }
+        _ => {}
+    }
+    Ok(Found { state, store, signer })
+}
+
+/// Any 32 bytes are a key, so a damaged file looks like a new one. Only the operator may change the key.
+fn check_the_states_own_key(head: &Head, key: Option<&Signer>, file: &Path) -> Result<()> {
+    let (Some(last), key) = (head.keys.last(), key.map(Signer::public_hex)) else { return Ok(()) };
+    let is_new = key.as_ref().is_none_or(|key| !head.keys.contains(key));
+    let (file, is_the_last) = (file.display(), key.as_ref() == Some(last));
+    if is_the_last || (head.restored && is_new) {
+        return Ok(());
+    }
+    ensure!(is_new, "the key in the state directory was replaced by another; give that one with --key");
+    bail!(
+        "its history was signed with a key that is not in {file}, which is gone, damaged or replaced; give that key with \
+         --key, or change keys with `tuf-auditor key generate {file}` and one start with `--key {file}`"
+    )
+}
+
+fn trusted_root(settings: &Settings) -> Result<RootFile> {
+    let file = settings.root.as_deref().context("a new history needs a trusted root; give --root FILE")?;
+    read_root(file, &settings.limits)
+}
+
+fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
+    let Found { state, store, signer } = find(histories, &settings)?;
+    let store = match store {
+        Some(store) => store,
+        None => {
+            trusted_root(&settings).and_then(|(root, text)| histories.create(&settings.name, &root, &text))?
         }
     };
-    let signer = match signer {
-        Some(signer) => signer,
-        None if store.head().keys.is_empty() || store.head().restored => Signer::generate(&inner_key)?,
-        None => bail!(
-            "its history was signed with a key that is not in {0}; give that key with --key, or change keys with \
-             `tuf-auditor key generate {0}`",
-            inner_key.display()
-        ),
-    };
+    let signer = signer.map_or_else(|| Signer::generate(&state.key_file(&settings.name)), Ok)?;
     store.join(terms(&settings, signer.public_hex()))?;
     let (root, is_shared) = (store.current_root()?, store.is_shared());
     let mut auditor = Auditor::new(

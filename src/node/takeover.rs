@@ -1,6 +1,6 @@
 //! What an auditor does to a history before its first poll, and each time that it takes over from another node.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::{Channel, Repository, Settings, upgrade::upgrade};
 use crate::{
@@ -46,11 +46,6 @@ fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Re
     if same_key && !head.restored && co_auditors == head.co_auditors {
         return Ok(());
     }
-    let retired = !same_key && head.keys.contains(&key);
-    ensure!(
-        !retired || settings.key.is_some(),
-        "the key in the state directory was replaced by another; give that one with --key"
-    );
     if head.restored && head.keys.contains(&key) {
         tracing::warn!(
             repository = store.name,

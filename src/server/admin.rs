@@ -18,9 +18,10 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::audits::Audits;
 use crate::{
     audit::{Incident, Report},
     fault::Quoted,
@@ -40,6 +41,7 @@ pub enum Request {
     Backup,
     /// Of one repository, or of all.
     Changes(Option<String>),
+    Reload,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,6 +54,9 @@ pub struct Summary {
 pub fn ask(state: &Path, request: &Request, out: &mut dyn Write) -> Result<()> {
     match with_socket_address(state, UnixStream::connect_addr) {
         Ok(stream) => relay(&stream, request, out),
+        Err(error) if matches!(request, Request::Reload) => {
+            bail!("no node answers in {} ({error}); start it, or check --state and the user", state.display())
+        }
         Err(_) => execute(&Histories::in_directory(StateDir::lock_existing(state)?), request, out),
     }
 }
@@ -88,6 +93,7 @@ pub fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) ->
             )?;
         }
         Request::Backup => store::back_up(histories, out)?,
+        Request::Reload => bail!("only a running node can reload"),
     }
     Ok(())
 }
@@ -118,8 +124,8 @@ fn with_socket_address<T>(state: &Path, act: fn(&SocketAddr) -> io::Result<T>) -
         .or_else(|_| SocketAddr::from_pathname(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd())))?)
 }
 
-pub(super) fn listen(histories: Arc<Histories>) -> Result<()> {
-    let state = histories.state().context("a node needs a state directory")?;
+pub(super) fn listen(audits: Arc<Audits>) -> Result<()> {
+    let state = audits.histories.state().context("a node needs a state directory")?;
     // This process holds the lock, so any socket there was left by a crash.
     stop_listening(state);
     let path = state.path.join(SOCKET);
@@ -129,9 +135,9 @@ pub(super) fn listen(histories: Arc<Histories>) -> Result<()> {
         .with_context(|| local::cannot_write(&path))?;
     std::thread::Builder::new().name("admin".into()).spawn(move || {
         for stream in listener.incoming() {
-            let histories = histories.clone();
+            let audits = audits.clone();
             if stream
-                .and_then(|stream| std::thread::Builder::new().spawn(move || answer(&histories, &stream)))
+                .and_then(|stream| std::thread::Builder::new().spawn(move || answer(&audits, &stream)))
                 .is_err()
             {
                 std::thread::sleep(Duration::from_millis(100));
@@ -145,14 +151,17 @@ pub(super) fn stop_listening(state: &StateDir) {
     _ = fs::remove_file(state.path.join(SOCKET));
 }
 
-fn answer(histories: &Histories, mut stream: &UnixStream) -> Result<()> {
+fn answer(audits: &Audits, mut stream: &UnixStream) -> Result<()> {
     stream.set_read_timeout(Some(Duration::from_secs(10)))?;
     let mut line = String::new();
     BufReader::new(stream.take(4096)).read_line(&mut line)?;
     let mut chunks = BufWriter::with_capacity(64 * 1024, Chunked(stream));
     let request = serde_json::from_str(&line)
         .context("the running node is another version and does not know this request");
-    let outcome = request.and_then(|request| execute(histories, &request, &mut chunks));
+    let outcome = request.and_then(|request| match request {
+        Request::Reload => Ok(chunks.write_all(audits.reload()?.as_bytes())?),
+        other => execute(&audits.histories, &other, &mut chunks),
+    });
     chunks.flush()?;
     stream.write_all(&0u64.to_be_bytes())?;
     Ok(serde_json::to_writer(stream, &outcome.err().map(|error| format!("{error:#}")))?)

@@ -11,7 +11,7 @@ use axum::{
 use url::Url;
 
 /// As a browser names it, or `*` for any.
-#[derive(Clone, Debug, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct Origin(String);
 

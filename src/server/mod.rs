@@ -1,6 +1,7 @@
 //! The running node: its public port, its admin socket, and the threads behind them.
 
 pub mod admin;
+mod audits;
 mod commands;
 mod connections;
 mod cors;
@@ -17,13 +18,14 @@ mod routes;
 mod signatures;
 mod targets;
 mod visitors;
+mod workers;
 
-use std::{net::TcpListener, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{net::TcpListener, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
+use audits::{Audits, ReadAgain};
 pub use connections::serve;
 pub use cors::Origin;
-use indicatif::ProgressBar;
 pub use port::{Port, PublicUrl};
 use tokio::{
     runtime::Runtime,
@@ -33,7 +35,7 @@ use tokio::{
 };
 
 use crate::{
-    node::{self, Auditor, Membership, Repository},
+    node::{Lineup, Membership, Opened},
     store::Histories,
 };
 
@@ -44,7 +46,7 @@ const STORE_READERS: usize = 8;
 const LONGEST_DRAIN: Duration = Duration::from_secs(5);
 
 pub struct Node {
-    histories: Arc<Histories>,
+    audits: Arc<Audits>,
     stop_signals: [Signal; 2],
     /// Accepts connections.
     port: JoinHandle<()>,
@@ -55,11 +57,10 @@ pub struct Node {
 }
 
 impl Node {
-    /// `refused` names the repositories that are configured, and that only other nodes may audit.
     pub fn start(
         histories: Histories,
-        auditors: Vec<Auditor>,
-        refused: Vec<String>,
+        opened: (Lineup, Opened),
+        read_again: ReadAgain,
         listener: TcpListener,
         port: &Port,
     ) -> Result<Self> {
@@ -69,39 +70,28 @@ impl Node {
             .build()?;
         let inside = runtime.enter();
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        let repositories: Vec<_> = auditors.iter().map(|auditor| auditor.repository.clone()).collect();
-        let histories = Arc::new(histories);
-        admin::listen(histories.clone())?;
-        for repository in &repositories {
-            runtime.spawn(node::keep_exporting(repository.clone()));
-        }
-        let (closing, router) = (watch::Sender::new(false), routes::router(&repositories, refused, port)?);
-        let port = runtime.spawn(serve(listener, router, port, closing.subscribe())?);
-        for mut auditor in auditors {
-            let repository = auditor.repository.clone();
-            if let Some(deep) = auditor.deep.take() {
-                start_a_thread("deep", &repository, move || deep.keep_following())?;
-            }
-            if let Some(mut keeper) = auditor.keeper.take() {
-                let (own, progress) = (repository.clone(), ProgressBar::hidden());
-                start_a_thread("keep", &repository, move || own.keep_working(|| keeper.work(&progress)))?;
-            }
-            if repository.settings.full_export {
-                let own = repository.clone();
-                start_a_thread("export", &repository, move || node::keep_exporting_in_full(&own))?;
-            }
-            for channel in &repository.settings.channels {
-                let (sender, own) = (node::Sender::new(channel, &repository.settings)?, repository.clone());
-                start_a_thread("notify", &repository, move || node::keep_sending(&own, &sender))?;
-            }
-            start_a_thread("poll", &repository, move || node::keep_polling(auditor))?;
-        }
+        let app = Arc::new(routes::App::new(port)?);
+        let audits =
+            Arc::new(Audits::start(histories, opened, read_again, app.clone(), runtime.handle().clone())?);
+        admin::listen(audits.clone())?;
+        let closing = watch::Sender::new(false);
+        let port = runtime.spawn(serve(listener, routes::router(app, port), port, closing.subscribe())?);
         drop(inside);
-        let membership = histories
-            .database()
-            .map(|database| Membership::of_a_node(database, &repositories))
-            .transpose()?;
-        Ok(Self { histories, stop_signals, port, runtime: Some(runtime), membership, closing })
+        let database = audits.histories.database();
+        let membership =
+            database.map(|database| Membership::of_a_node(database, audits.roster())).transpose()?;
+        Ok(Self { audits, stop_signals, port, runtime: Some(runtime), membership, closing })
+    }
+
+    pub fn reload_on(&self, Hangups { runtime, mut signal }: Hangups) -> Result<()> {
+        let audits = self.audits.clone();
+        let thread = std::thread::Builder::new().name("reload".into()).spawn(move || {
+            while runtime.block_on(signal.recv()).is_some() {
+                // It logs its result.
+                _ = audits.reload();
+            }
+        });
+        thread.map(drop).context("cannot start a thread")
     }
 
     /// A node whose port has failed can report nothing, so it ends, for its supervisor to start it again.
@@ -121,19 +111,18 @@ impl Node {
     }
 }
 
-/// `work` ends only in a panic.
-fn start_a_thread(
-    job: &str,
-    repository: &Arc<Repository>,
-    work: impl FnOnce() + Send + 'static,
-) -> Result<()> {
-    let (thread, repository) =
-        (std::thread::Builder::new().name(format!("{job} {}", repository.name())), repository.clone());
-    let started = thread.spawn(move || {
-        _ = std::panic::catch_unwind(AssertUnwindSafe(work));
-        repository.give_up();
-    });
-    started.map(drop).context("cannot start the threads of each repository")
+/// While there is one, SIGHUP does not end the process.
+pub struct Hangups {
+    runtime: Runtime,
+    signal: Signal,
+}
+
+impl Hangups {
+    pub fn catch() -> Result<Self> {
+        let runtime = crate::mirrors::runtime()?;
+        let signal = runtime.block_on(async { signal(SignalKind::hangup()) })?;
+        Ok(Self { runtime, signal })
+    }
 }
 
 /// A commit that is under way is finished. A lone node drops its downloads, so that its successor starts sooner.
@@ -144,8 +133,8 @@ impl Drop for Node {
             drop(membership);
             _ = runtime.block_on(async { tokio::time::timeout(LONGEST_DRAIN, self.closing.closed()).await });
         }
-        self.histories.state().into_iter().for_each(admin::stop_listening);
-        self.histories.close();
+        self.audits.histories.state().into_iter().for_each(admin::stop_listening);
+        self.audits.histories.close();
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
 }

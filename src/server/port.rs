@@ -26,7 +26,7 @@ impl Default for Port {
 }
 
 /// Where clients reach the node's `/`. It has no slash at its end.
-#[derive(Clone, Debug, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct PublicUrl(pub(super) String);
 

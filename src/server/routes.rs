@@ -1,6 +1,9 @@
 //! The public, read-only HTTP API.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, PoisonError, RwLock},
+};
 
 use anyhow::Result;
 use axum::{
@@ -36,39 +39,33 @@ use crate::{
 };
 
 const METADATA: &str = "/v1/repositories/{name}/metadata/{file}";
+const REFUSED: &str = "this node refuses the repository, and its log says why";
 const LONGEST_LIST: usize = 1000;
 
-struct App {
-    repositories: BTreeMap<String, Entry>,
-    /// Those that only other nodes may audit.
-    refused: Vec<String>,
+pub(super) struct App {
+    shown: RwLock<Arc<Shown>>,
     public_url: Option<PublicUrl>,
     requests: IntCounterVec,
     hot_targets: HotTargets,
 }
 
+#[derive(Default)]
+struct Shown {
+    repositories: BTreeMap<String, Arc<Entry>>,
+    /// Those that are configured, and that this node does not audit.
+    refused: Vec<String>,
+}
+
 struct Entry {
     repository: Arc<Repository>,
     signatures: SignatureCache,
-    visitors: Visitors,
+    visitors: Arc<Visitors>,
     freshness: Freshness,
 }
 
 type Shared = State<Arc<App>>;
 
-pub fn router(repositories: &[Arc<Repository>], refused: Vec<String>, port: &Port) -> Result<Router> {
-    let entry = |repository: Arc<Repository>| {
-        let (signatures, visitors, freshness) = Default::default();
-        (repository.name().to_owned(), Entry { repository, signatures, visitors, freshness })
-    };
-    let repositories = repositories.iter().cloned().map(entry).collect();
-    let app = Arc::new(App {
-        repositories,
-        refused,
-        public_url: port.public_url.clone(),
-        requests: metrics::request_counter()?,
-        hot_targets: HotTargets::default(),
-    });
+pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
     let routes = [
         ("/", get(status_page)),
         ("/repositories/{name}", get(repository_page)),
@@ -99,10 +96,10 @@ pub fn router(repositories: &[Arc<Repository>], refused: Vec<String>, port: &Por
     }
     let router = router.fallback(async || Refusal::not_found("no such route; see /openapi.json"));
     let router = router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app);
-    Ok(match &port.cors_origins[..] {
+    match &port.cors_origins[..] {
         [] => router,
         origins => router.layer(middleware::from_fn_with_state(Arc::from(origins), cors::allow)),
-    })
+    }
 }
 
 /// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.
@@ -135,16 +132,62 @@ fn is_from_a_browser(request: &Request) -> bool {
 }
 
 impl App {
-    fn entry(&self, name: &str) -> Result<&Entry, Refusal> {
-        self.repositories.get(name).ok_or_else(|| match self.refused.iter().any(|it| it == name) {
-            true => Refusal::unavailable("this node refuses the repository, and its log says why"),
+    pub fn new(port: &Port) -> Result<Self> {
+        let (shown, hot_targets) = Default::default();
+        Ok(Self {
+            shown,
+            public_url: port.public_url.clone(),
+            requests: metrics::request_counter()?,
+            hot_targets,
+        })
+    }
+
+    pub fn show(&self, repositories: &[Arc<Repository>], refused: Vec<String>) {
+        let before = self.shown();
+        let entry_of = |repository: &Arc<Repository>| match before.repositories.get(repository.name()) {
+            Some(same) if Arc::ptr_eq(&same.repository, repository) => same.clone(),
+            earlier => {
+                let (signatures, freshness) = Default::default();
+                let visitors = earlier.map(|entry| entry.visitors.clone()).unwrap_or_default();
+                Arc::new(Entry { repository: repository.clone(), signatures, visitors, freshness })
+            }
+        };
+        let repositories = repositories.iter().map(|it| (it.name().to_owned(), entry_of(it))).collect();
+        *self.shown.write().unwrap_or_else(PoisonError::into_inner) =
+            Arc::new(Shown { repositories, refused });
+    }
+
+    fn shown(&self) -> Arc<Shown> {
+        self.shown.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn entry(&self, name: &str) -> Result<Arc<Entry>, Refusal> {
+        let shown = self.shown.read().unwrap_or_else(PoisonError::into_inner);
+        shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.iter().any(|it| it == name) {
+            true => Refusal::unavailable(REFUSED),
             false => Refusal::not_found("no such repository; see /v1/repositories"),
         })
     }
 
+    async fn repository(&self, name: &str) -> Result<Arc<Repository>, Refusal> {
+        self.entry(name)?.up_to_date().await.cloned()
+    }
+
+    fn origin(&self, request: &HeaderMap) -> String {
+        self.public_url.as_ref().map_or_else(|| origin_of(request), |url| url.0.clone())
+    }
+}
+
+impl Shown {
+    fn all(&self) -> impl Iterator<Item = &Repository> {
+        self.repositories.values().map(|entry| &*entry.repository)
+    }
+}
+
+impl Entry {
     /// With all that other nodes have committed so far.
-    async fn repository(&self, name: &str) -> Result<&Repository, Refusal> {
-        let Entry { repository, freshness, .. } = self.entry(name)?;
+    async fn up_to_date(&self) -> Result<&Arc<Repository>, Refusal> {
+        let Self { repository, freshness, .. } = self;
         if !freshness.ensure(repository).await {
             return Err(Refusal::unavailable("this node is behind the others, and its log says why"));
         }
@@ -155,14 +198,6 @@ impl App {
             ));
         }
         Ok(repository)
-    }
-
-    fn origin(&self, request: &HeaderMap) -> String {
-        self.public_url.as_ref().map_or_else(|| origin_of(request), |url| url.0.clone())
-    }
-
-    fn all(&self) -> impl Iterator<Item = &Repository> {
-        self.repositories.values().map(|entry| &*entry.repository)
     }
 }
 
@@ -179,7 +214,7 @@ fn origin_of(request: &HeaderMap) -> String {
 async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> Reply {
     let origin = app.origin(&request);
     let reload = if uri.query() == Some("reload") { Reload::ByItself } else { Reload::OnlyByHand };
-    Ok(as_a_page(off_thread(move || Ok(page::front::render(app.all(), &origin, reload))).await?))
+    Ok(as_a_page(off_thread(move || Ok(page::front::render(app.shown().all(), &origin, reload))).await?))
 }
 
 /// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
@@ -197,12 +232,13 @@ fn as_a_page(html: String) -> Response {
 }
 
 async fn scrape(State(app): Shared) -> Reply {
-    let text = off_thread(move || metrics::render(app.all(), &app.refused, &app.requests)).await?;
+    let shown = app.shown();
+    let text = off_thread(move || metrics::render(shown.all(), &shown.refused, &app.requests)).await?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }
 
 async fn reports(State(app): Shared) -> Reply {
-    json(&app.all().map(Repository::report).collect::<Vec<_>>())
+    json(&app.shown().all().map(Repository::report).collect::<Vec<_>>())
 }
 
 async fn report(State(app): Shared, Path(name): Path<String>) -> Reply {
@@ -214,13 +250,14 @@ async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
 }
 
 async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
-    let Entry { repository, signatures: cache, .. } = app.entry(&name)?;
+    let entry = app.entry(&name)?;
+    let Entry { repository, signatures: cache, .. } = &*entry;
     let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
     let cached = cache.get(repository.store.head().generation, digest);
     let answer = match cached.filter(|_| !repository.store.is_behind()) {
         Some(answer) => Some(answer),
         None => {
-            let generation = app.repository(&name).await?.store.head().generation;
+            let generation = entry.up_to_date().await?.store.head().generation;
             let answer = read(repository, move |store| Answer::look_up(store, digest)).await?;
             answer.inspect(|answer| cache.put(generation, digest, answer.clone()))
         }
@@ -249,7 +286,8 @@ async fn metadata(
     uri: Uri,
     headers: HeaderMap,
 ) -> Reply {
-    let (repository, visitors) = (app.repository(&name).await?, &app.entry(&name)?.visitors);
+    let entry = app.entry(&name)?;
+    let (repository, visitors) = (entry.up_to_date().await?, &entry.visitors);
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
@@ -267,7 +305,7 @@ async fn metadata(
 }
 
 async fn proof(State(app): Shared, Path((name, role)): Path<(String, String)>) -> Reply {
-    let repository = app.repository(&name).await?;
+    let repository = &app.repository(&name).await?;
     let quorum = repository.quorum.clone();
     let proof = read(repository, move |store| proofs::prove(store, quorum.as_ref(), &role)).await?;
     json(&proof.ok_or(Refusal::not_found("no release with a prefix tree is served"))?)
@@ -281,21 +319,20 @@ struct Range {
 
 async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
-    json(&read(app.repository(&name).await?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
+    json(&read(&*app.repository(&name).await?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
 }
 
 async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
     json(
-        &read(app.repository(&name).await?, move |store| store.changes(range.from.unwrap_or(1), limit))
+        &read(&*app.repository(&name).await?, move |store| store.changes(range.from.unwrap_or(1), limit))
             .await?,
     )
 }
 
 async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
     let origin = app.origin(&request);
-    app.repository(&name).await?;
-    let repository = app.entry(&name)?.repository.clone();
+    let repository = app.repository(&name).await?;
     let xml = off_thread(move || feed::render(&repository, &origin)).await?;
     let headers = [
         (header::CONTENT_TYPE, "application/atom+xml"),
@@ -305,7 +342,7 @@ async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: Hea
 }
 
 async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {
-    let entry = read(app.repository(&name).await?, move |store| store.attestation(sequence)).await?;
+    let entry = read(&*app.repository(&name).await?, move |store| store.attestation(sequence)).await?;
     Ok(json_text(entry.ok_or(Refusal::not_found("no such attestation"))?.get().to_owned(), LASTING))
 }
 
@@ -319,7 +356,7 @@ async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Q
     let list = move |store: &Store| {
         range.from.map_or_else(|| store.latest_incidents(limit), |from| store.incidents(from, limit))
     };
-    json(&read(app.repository(&name).await?, list).await?)
+    json(&read(&*app.repository(&name).await?, list).await?)
 }
 
 async fn evidence(
@@ -327,7 +364,7 @@ async fn evidence(
     Path((name, id)): Path<(String, String)>,
     Extension(connection): Extension<Arc<Connection>>,
 ) -> Reply {
-    let (repository, unknown) = (app.repository(&name).await?, || Refusal::not_found("no such incident"));
+    let (repository, unknown) = (&app.repository(&name).await?, || Refusal::not_found("no such incident"));
     let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
     let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
     // A plain repository's evidence holds two snapshots, so it is streamed.

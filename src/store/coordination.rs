@@ -10,6 +10,9 @@ pub(super) trait Coordination {
     /// Fails if the other nodes audit it on other terms.
     fn join(&self, terms: Terms) -> Result<()>;
 
+    /// Fails where [`Self::join`] would, and changes nothing.
+    fn check_the_terms(&self, terms: &Terms) -> Result<()>;
+
     /// Why this process must sign nothing.
     fn objection(&self) -> Option<String>;
 

@@ -18,6 +18,10 @@ impl Store {
         self.backend.shared().map_or(Ok(()), |shared| shared.join(terms))
     }
 
+    pub fn check_the_terms(&self, terms: &Terms) -> Result<()> {
+        self.backend.shared().map_or(Ok(()), |shared| shared.check_the_terms(terms))
+    }
+
     /// Shows all that was committed before this call.
     pub fn catch_up(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };

@@ -71,6 +71,10 @@ impl StateDir {
         self.path.join("repositories").join(name)
     }
 
+    pub fn key_file(&self, name: &str) -> PathBuf {
+        self.folder(name).join("key.pem")
+    }
+
     /// For what a node keeps of histories that are in a database.
     pub(super) fn database_folder(&self) -> PathBuf {
         self.path.join(DATABASE)

@@ -32,6 +32,7 @@ mod publish;
 mod publish_after;
 mod quorum;
 mod rate_limits;
+mod reload;
 mod replays;
 mod required;
 mod root_chain;

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import json
 import os
+import os
 import signal
 import socket
 import threading
@@ -230,3 +231,29 @@ def test_clients_see_no_error_during_a_rolling_restart(rig, cluster, name):
             node.start()
             eventually(lambda installs=installs: outcomes["installed"] > installs or len(outcomes) > 2)
     assert set(outcomes) == {200, "installed"}, outcomes
+
+
+def test_a_reload_changes_the_policy_and_moves_a_removed_repository(rig, cluster):
+    repository = rig.repository()
+    digest = repository.release(1)
+    first, second = nodes = [configure(rig, cluster, {"default": ""}).start() for _ in range(2)]
+    assert first.signs(digest) == second.signs(digest)
+
+    def reload(node, settings, code=0):
+        os.replace(configure(rig, cluster, settings).arguments[1], node.arguments[1])
+        return run(AUDITOR, "config", "reload", "--state", node.state, code=code)
+
+    assert "settings_version = 2" in reload(first, {"default": "max_version_jump = 5"}, code=2)
+    changed = {"default": "max_version_jump = 5\nsettings_version = 2", "other": ""}
+    reload(first, changed)
+    eventually(lambda: second.total("local_error") == 1)
+    second.signs(repository.release(2))
+    reload(second, changed)
+    eventually(lambda: first.total("local_error") == second.total("local_error") == 0)
+    eventually(lambda: [node.total("leader") for node in nodes] == [1, 1])
+    reload(first, {"other": ""})
+    digest = repository.release(3)
+    second.signs(digest)
+    wait_for(f"http://{first.address}/v1/repositories/other/signatures/{digest}")
+    repository.release(99)
+    eventually(lambda: "max_version_jump" in wait_for(second.url))

@@ -8,7 +8,7 @@ const MIB: u64 = 1024 * KIB;
 /// The highest `max_json_depth`, which keeps the recursive parser well inside a thread's stack.
 pub const DEEPEST_JSON: usize = 512;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limit {
     pub most: u64,
     /// None where signed metadata gave the length, which no setting raises.
@@ -42,7 +42,7 @@ impl Limit {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
     pub root: Limit,
     pub timestamp: Limit,

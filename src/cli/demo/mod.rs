@@ -60,11 +60,13 @@ impl Demo {
         let _files = serve_files(repository_listener, metadata.clone())?;
 
         let histories = Histories::in_directory(StateDir::lock(&state_path)?);
-        let auditor = node::open(&histories, settings)?;
-        let repository = auditor.repository.clone();
+        let lineup = node::Lineup { repositories: vec![settings], map: None };
+        let opened = lineup.open(&histories)?;
+        let repository = opened.auditors.first().context("the sample is not audited")?.repository.clone();
         let listener = TcpListener::bind(self.listen).or_else(|_| TcpListener::bind(ANY_PORT))?;
         let address = listener.local_addr()?;
-        let node = Node::start(histories, vec![auditor], Vec::new(), listener, &Port::default())?;
+        let read_again = Box::new(|| anyhow::bail!("the demo has no config"));
+        let node = Node::start(histories, (lineup, opened), read_again, listener, &Port::default())?;
 
         say(format_args!(
             "Auditing a sample repository with 1,024 bins in a prefix tree at {url}, and watching acme/*\n"

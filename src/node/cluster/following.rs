@@ -1,8 +1,11 @@
 //! Keeps up with what other nodes write, on threads that may wait without putting the lease at risk.
 
-use std::sync::{Arc, mpsc::Receiver};
+use std::{
+    collections::HashMap,
+    sync::{Arc, mpsc::Receiver},
+};
 
-use super::TICK;
+use super::{Roster, TICK};
 use crate::node::Repository;
 
 /// Each new head waits for the node's own disk.
@@ -19,10 +22,12 @@ pub(super) fn catch_up(behind: &Receiver<Vec<Arc<Repository>>>) {
 }
 
 /// Runs until the process ends.
-pub(super) fn keep_copies(repositories: &[Arc<Repository>]) {
-    let mut generations = vec![0; repositories.len()];
+pub(super) fn keep_copies(roster: &Roster) {
+    let mut generations: HashMap<String, u64> = HashMap::new();
     loop {
-        for (repository, copied) in repositories.iter().zip(&mut generations) {
+        let repositories = roster.borrow().clone();
+        for repository in repositories {
+            let copied = generations.entry(repository.name().to_owned()).or_default();
             let head = repository.store.head();
             if head.generation == *copied {
                 continue;

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{LeaseHolder, plan::moves_of, time_between_renewals};
+use super::{LeaseHolder, Roster, plan::moves_of, time_between_renewals};
 use crate::{
     node::{Repository, repository::Role},
     store::{Leases, Offer, Roll},
@@ -21,6 +21,8 @@ const QUESTION_GAP: Duration = Duration::from_millis(500);
 
 pub(super) struct Member {
     leases: Leases,
+    roster: Roster,
+    /// The roster at the last tick.
     repositories: BTreeMap<String, Arc<Repository>>,
     behind: SyncSender<Vec<Arc<Repository>>>,
     /// None during an outage.
@@ -33,8 +35,15 @@ pub(super) struct Member {
     asked_at: Option<Instant>,
 }
 
+fn by_name(roster: &mut Roster) -> BTreeMap<String, Arc<Repository>> {
+    roster.borrow_and_update().iter().map(|it| (it.name().to_owned(), it.clone())).collect()
+}
+
 impl LeaseHolder for Member {
     fn tick(&mut self) {
+        if self.roster.has_changed().unwrap_or(false) {
+            self.repositories = by_name(&mut self.roster);
+        }
         let started = Instant::now();
         let outcome = match self.attend() {
             Err(_) if self.connected_at.is_some() && started.elapsed() < QUICK_FAILURE => self.attend(),
@@ -52,14 +61,11 @@ impl LeaseHolder for Member {
 }
 
 impl Member {
-    pub fn new(
-        leases: Leases,
-        repositories: &[Arc<Repository>],
-        behind: SyncSender<Vec<Arc<Repository>>>,
-    ) -> Self {
+    pub fn new(leases: Leases, mut roster: Roster, behind: SyncSender<Vec<Arc<Repository>>>) -> Self {
         Self {
             leases,
-            repositories: repositories.iter().map(|it| (it.name().to_owned(), it.clone())).collect(),
+            repositories: by_name(&mut roster),
+            roster,
             behind,
             connected_at: Some(Instant::now()),
             has_had_an_outage: false,

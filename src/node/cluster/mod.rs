@@ -29,6 +29,9 @@ const TICK: Duration = Duration::from_millis(200);
 /// If the database does not answer, the lease runs out instead.
 const LONGEST_FAREWELL: Duration = Duration::from_secs(2);
 
+/// The repositories that a process audits now.
+pub type Roster = tokio::sync::watch::Receiver<Vec<Arc<Repository>>>;
+
 /// Lasts until it is dropped, and then hands this process's repositories over.
 pub struct Membership {
     stop: mpsc::Sender<()>,
@@ -36,17 +39,17 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn of_a_node(database: &Arc<Database>, repositories: &[Arc<Repository>]) -> Result<Self> {
+    pub fn of_a_node(database: &Arc<Database>, roster: Roster) -> Result<Self> {
         let (behind, to_catch_up) = mpsc::sync_channel(1);
-        spawn("follow", repositories, move |_| following::catch_up(&to_catch_up))?;
-        spawn("copy", repositories, following::keep_copies)?;
-        let member = Member::new(Leases::new(database)?, repositories, behind);
-        Self::start(member, repositories)
+        spawn("follow", &roster, move |_| following::catch_up(&to_catch_up))?;
+        spawn("copy", &roster, following::keep_copies)?;
+        let member = Member::new(Leases::new(database)?, roster.clone(), behind);
+        Self::start(member, &roster)
     }
 
-    fn start(mut holder: impl LeaseHolder, repositories: &[Arc<Repository>]) -> Result<Self> {
+    fn start(mut holder: impl LeaseHolder, roster: &Roster) -> Result<Self> {
         let ((stop, stopped), (left, has_left)) = (mpsc::channel(), mpsc::channel());
-        spawn("lease", repositories, move |_| {
+        spawn("lease", roster, move |_| {
             holder.tick();
             while stopped.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {
                 holder.tick();
@@ -78,15 +81,11 @@ fn time_between_renewals(leases: &Leases) -> Duration {
     leases.length() / 6
 }
 
-fn spawn(
-    name: &'static str,
-    repositories: &[Arc<Repository>],
-    work: impl FnOnce(&[Arc<Repository>]) + Send + 'static,
-) -> Result<()> {
-    let repositories = repositories.to_vec();
+fn spawn(name: &'static str, roster: &Roster, work: impl FnOnce(&Roster) + Send + 'static) -> Result<()> {
+    let roster = roster.clone();
     let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-        if catch_unwind(AssertUnwindSafe(|| work(&repositories))).is_err() {
-            repositories.iter().for_each(|repository| repository.give_up());
+        if catch_unwind(AssertUnwindSafe(|| work(&roster))).is_err() {
+            roster.borrow().iter().for_each(|repository| repository.give_up());
         }
     });
     thread.map(drop).context("cannot start a thread")

@@ -23,7 +23,7 @@ impl SingleAudit {
             audit.leases.seize(repository.name())?;
             repository.set_role(Role::Leader);
         }
-        Membership::start(audit, repositories)
+        Membership::start(audit, &tokio::sync::watch::channel(repositories.to_vec()).1)
     }
 
     /// It offers to lead nothing, so no node hands it more.

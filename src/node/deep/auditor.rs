@@ -59,12 +59,11 @@ impl DeepAuditor {
         })
     }
 
-    /// Until the process ends.
+    /// Until the poller ends.
     pub fn keep_following(mut self) {
         let repository = self.repository.clone();
         let _span = tracing::error_span!("deep", repository = repository.name()).entered();
-        loop {
-            repository.wait_for_a_poll_or_for_targets();
+        while repository.wait_for_a_poll_or_for_targets() {
             let outcome =
                 self.follow_the_poll(&ProgressBar::hidden()).and_then(|()| self.compare_across_map());
             let mut turn = repository.take_a_turn();

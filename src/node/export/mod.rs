@@ -93,7 +93,7 @@ pub async fn keep_exporting(repository: Arc<Repository>) {
     }
 }
 
-/// Until the process ends.
+/// Until the repository is stopped.
 pub fn keep_exporting_in_full(repository: &Arc<Repository>) {
     let (mut exporter, progress) = (None, ProgressBar::hidden());
     repository.keep_working(|| {

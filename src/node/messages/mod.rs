@@ -9,7 +9,7 @@ pub use review::review;
 
 use super::Repository;
 
-/// Until the process ends. Each channel has a thread, so one that hangs holds up no other.
+/// Until the repository is stopped. Each channel has a thread, so one that hangs holds up no other.
 pub fn keep_sending(repository: &Repository, sender: &Sender) {
     repository.keep_working(|| {
         // The poller does so too, but may be the very thing that hangs.

@@ -17,14 +17,14 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 const MOST_LOCAL_ERRORS: u32 = 3;
 const SICK_LEAVE: Duration = Duration::from_secs(300);
 
-/// Polls until the process ends.
+/// Polls until the repository is stopped.
 pub fn keep_polling(mut auditor: Auditor) {
     let repository = auditor.repository.clone();
     let _span = tracing::error_span!("poll", repository = repository.name()).entered();
     let (mut journal, mut failures, mut local_errors) = (Journal::default(), 0u32, 0);
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
-    loop {
-        let (polling, started) = (repository.begin_a_poll(), Instant::now());
+    while let Some(polling) = repository.begin_a_poll() {
+        let started = Instant::now();
         let options = agenda.options_at(started, missed_a_file(&repository.store.status()));
         let outcome = auditor.poll(options);
         drop(polling);
@@ -60,12 +60,13 @@ pub fn keep_polling(mut auditor: Auditor) {
             QUESTION_GAP.saturating_sub(started.elapsed())
         };
         let rest = rest.max(auditor.pause()).min(delay);
-        std::thread::sleep(rest);
+        repository.sleep(rest);
         // The deep audit that clients were waiting for may have ended meanwhile.
         let is_behind = repository.store.head().serving.behind_since().is_some();
         let is_over = !is_behind && !tries_again && !auditor.has_an_auditors_root;
         repository.wait_for_question(if is_over { usual_delay } else { delay } - rest);
     }
+    repository.note_the_last_poll();
 }
 
 /// Those in a row. An outage of the database is no node's fault, and makes every node a follower.

@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc, Condvar, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
 };
@@ -48,7 +48,8 @@ pub struct Repository {
     /// Rung after every poll.
     pub polled: tokio::sync::Notify,
     live: Mutex<Live>,
-    /// Rung for a question, and for a new role.
+    stopped: AtomicBool,
+    /// Rung for a question, for a new role, and to stop.
     bell: Condvar,
     turn: Mutex<Turn>,
     /// Rung when a poll has ended.
@@ -120,6 +121,7 @@ impl Repository {
                 role: if store.is_shared() { Role::Follower } else { Role::Leader },
                 ..Live::default()
             }),
+            stopped: false.into(),
             bell: Condvar::new(),
             turn: Mutex::default(),
             handed_over: Condvar::new(),
@@ -219,9 +221,9 @@ impl Repository {
         }
     }
 
-    /// A thread that it needs has panicked.
+    /// A thread that it needs has ended.
     pub fn give_up(&self) {
-        tracing::error!(repository = self.name(), "stopped on an internal error; restart the auditor");
+        tracing::error!(repository = self.name(), "stopped on an error; restart the auditor");
         self.live().has_given_up = true;
     }
 

@@ -1,6 +1,9 @@
 //! Whether this node polls a repository, and what wakes its poller.
 
-use std::{sync::PoisonError, time::Duration};
+use std::{
+    sync::{PoisonError, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use super::Repository;
 
@@ -33,7 +36,7 @@ impl Repository {
     /// A client asked about a timestamp that the auditor does not know yet.
     pub fn ask_for_poll(&self) {
         if !std::mem::replace(&mut self.live().asked, true) {
-            self.bell.notify_one();
+            self.bell.notify_all();
         }
     }
 
@@ -46,7 +49,23 @@ impl Repository {
     }
 
     pub(in crate::node) fn wait_for_question(&self, longest: Duration) {
-        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked));
+        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked && !self.is_stopped()));
+    }
+
+    /// Its threads end once they have finished what they are doing.
+    pub fn stop(&self) {
+        self.stopped.store(true, Relaxed);
+        // Whoever has seen it unset is waiting by the time that the lock is free.
+        drop(self.live());
+        self.bell.notify_all();
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Relaxed)
+    }
+
+    pub(in crate::node) fn sleep(&self, time: Duration) {
+        drop(self.bell.wait_timeout_while(self.live(), time, |_| !self.is_stopped()));
     }
 
     pub(in crate::node) fn set_role(&self, role: Role) {
@@ -58,7 +77,7 @@ impl Repository {
         if role == Role::Leader && before != role {
             // A new leader polls at once.
             live.asked = true;
-            self.bell.notify_one();
+            self.bell.notify_all();
         }
         let leads = live.leads();
         drop(live);
@@ -67,23 +86,32 @@ impl Repository {
         }
     }
 
-    /// Waits until this node leads. The poll answers every question so far.
-    pub(in crate::node) fn begin_a_poll(&self) -> Polling<'_> {
-        let waited = self.bell.wait_while(self.live(), |live| live.role != Role::Leader);
+    /// Waits until this node leads. The poll answers every question so far. None once it is stopped.
+    pub(in crate::node) fn begin_a_poll(&self) -> Option<Polling<'_>> {
+        let waited =
+            self.bell.wait_while(self.live(), |live| live.role != Role::Leader && !self.is_stopped());
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
+        if self.is_stopped() {
+            return None;
+        }
         (live.polling_since, live.asked) = (Some(jiff::Timestamp::now()), false);
-        Polling(self)
+        Some(Polling(self))
     }
 
-    /// Until the process ends, calls `work` often while this node leads. It returns at once if there is nothing to do.
+    /// Until it is stopped, calls `work` often while this node leads. It returns at once if there is nothing to do.
     pub fn keep_working(&self, mut work: impl FnMut() -> anyhow::Result<()>) {
         let _span = tracing::error_span!("work", repository = self.name()).entered();
         let (mut wait, mut last_error) = (TIME_BETWEEN_LOOKS, None);
         loop {
-            std::thread::sleep(wait);
+            self.sleep(wait);
+            if self.is_stopped() {
+                return;
+            }
             let outcome = if self.live().leads() && self.store.is_claimed() { work() } else { Ok(()) };
-            let error =
-                outcome.err().filter(|_| !self.store.was_taken_over()).map(|error| format!("{error:#}"));
+            let error = outcome
+                .err()
+                .filter(|_| !self.store.was_taken_over() && !self.is_stopped())
+                .map(|error| format!("{error:#}"));
             if let Some(error) = error.as_ref().filter(|_| error != last_error) {
                 tracing::warn!("{error}; trying again");
             }

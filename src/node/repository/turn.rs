@@ -23,6 +23,7 @@ pub(in crate::node) struct Turn {
     pub last_poll: Option<EndedPoll>,
     /// A batch has been downloaded, and the deep auditor can start the next.
     pub has_checked_targets: bool,
+    pub has_no_more_polls: bool,
     pub warnings_of_the_poll: Findings,
     pub warnings_of_the_map: Findings,
     /// Why the deep auditor last failed on this machine.
@@ -63,9 +64,21 @@ impl Repository {
         self.handed_over.notify_one();
     }
 
-    pub(in crate::node) fn wait_for_a_poll_or_for_targets(&self) {
-        let is_idle = |turn: &mut Turn| turn.unfollowed_poll.is_none() && !turn.has_checked_targets;
-        drop(self.handed_over.wait_while(self.take_a_turn(), is_idle));
+    pub(in crate::node) fn note_the_last_poll(&self) {
+        self.take_a_turn().has_no_more_polls = true;
+        self.handed_over.notify_one();
+    }
+
+    /// False if no poll will come.
+    pub(in crate::node) fn wait_for_a_poll_or_for_targets(&self) -> bool {
+        let is_idle = |turn: &mut Turn| {
+            turn.unfollowed_poll.is_none() && !turn.has_checked_targets && !turn.has_no_more_polls
+        };
+        !self
+            .handed_over
+            .wait_while(self.take_a_turn(), is_idle)
+            .unwrap_or_else(PoisonError::into_inner)
+            .has_no_more_polls
     }
 
     /// For the report.

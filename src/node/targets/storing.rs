@@ -92,10 +92,11 @@ impl<'a> Storing<'a> {
         (self.keys, self.release) = (keys, Some(release));
     }
 
-    /// A later deep audit has found other targets.
+    /// A later deep audit has found other targets, or the settings have changed.
     pub fn is_overtaken(&self) -> bool {
-        self.repository.store.head().roles.as_ref().and_then(|roles| roles.targets_to_keep.as_ref())
-            != self.release.as_ref()
+        self.repository.is_stopped()
+            || self.repository.store.head().roles.as_ref().and_then(|roles| roles.targets_to_keep.as_ref())
+                != self.release.as_ref()
     }
 
     /// Between two targets.

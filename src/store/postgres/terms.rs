@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 
-use super::{Database, errors::Refused, keys, random};
+use super::{Database, errors::Refused, keys, pool::Session, random};
 use crate::store::coordination::Terms;
 
 impl Terms {
@@ -29,8 +29,8 @@ impl Terms {
 }
 
 impl Database {
-    /// The first node sets the terms of a history.
-    pub(super) fn agree(&self, name: &str, terms: &Terms) -> Result<()> {
+    /// The first node sets the terms of a history. They count once the session is committed.
+    pub(super) fn propose(&self, name: &str, terms: &Terms) -> Result<Session<'_>> {
         let mut session = self.pool.session()?;
         session.begin()?;
         keys::register(&mut session, name, std::slice::from_ref(&terms.key))?;
@@ -53,6 +53,6 @@ impl Database {
             let advice = format!("use theirs, or set settings_version = {next} to change them for all nodes");
             return Err(Refused(format!("{difference}; {advice}")).into());
         }
-        session.commit()
+        Ok(session)
     }
 }

@@ -17,7 +17,7 @@ pub enum LeafMode {
     Listing,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
     pub leaves: LeafMode,
     pub require_full_history: bool,

@@ -10,14 +10,14 @@ use crate::{
     limits::Limits,
 };
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Map {
     /// The mirrors of each repository.
     pub repositories: BTreeMap<String, Vec<String>>,
     pub mappings: Vec<Mapping>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Mapping {
     paths: Vec<Pattern>,
     pub repositories: Vec<String>,

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use files::{File, Files, Medium, Source};
 use futures_util::{StreamExt, stream};
 use indicatif::ProgressBar;
@@ -198,6 +198,7 @@ impl Export {
             inventory.entries.insert(path, entry);
             inventory.has_changed = true;
             progress.inc(1);
+            ensure!(!site.repository.is_stopped(), "the settings have changed");
             if let started = Instant::now()
                 && save_at <= started
             {

@@ -239,9 +239,19 @@ impl Backend for SharedHistory {
 
 impl Coordination for SharedHistory {
     fn join(&self, terms: Terms) -> Result<()> {
-        self.database.agree(&self.name, &terms)?;
-        self.standing().terms = Some(terms);
+        let mut unsent = self.unsent();
+        self.database.propose(&self.name, &terms)?.commit()?;
+        let had_terms = self.standing().terms.replace(terms).is_some();
+        // The next look at the row then finds news, and judges it by these terms.
+        if had_terms {
+            self.resign(&mut unsent, Claim::None);
+            self.standing().stamp = 0;
+        }
         Ok(())
+    }
+
+    fn check_the_terms(&self, terms: &Terms) -> Result<()> {
+        self.database.propose(&self.name, terms).map(drop)
     }
 
     fn objection(&self) -> Option<String> {

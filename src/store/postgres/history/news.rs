@@ -110,7 +110,7 @@ impl SharedHistory {
     ) -> Result<Option<String>> {
         let Some(terms) = self.standing().terms.clone() else { return Ok(None) };
         match stored_terms.and_then(|stored| terms.difference_from(stored)) {
-            Some(difference) => Ok(Some(format!("{difference}; restart this node with theirs"))),
+            Some(difference) => Ok(Some(format!("{difference}; reload or restart this node with theirs"))),
             None => keys::objection_to(session, self.database.address(), &terms.key),
         }
     }

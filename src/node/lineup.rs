@@ -1,0 +1,76 @@
+//! The repositories that a process is to audit.
+
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
+
+use anyhow::{Result, bail};
+
+use super::{Auditor, MapAudit, Settings, open};
+use crate::{
+    signer::Signer,
+    store::{Histories, Refused, Store},
+    tuf::Map,
+};
+
+#[derive(Clone)]
+pub struct Lineup {
+    pub repositories: Vec<Settings>,
+    pub map: Option<Arc<Map>>,
+}
+
+pub struct Opened {
+    pub auditors: Vec<Auditor>,
+    /// The repositories that only other nodes may audit, and why.
+    pub refused: Vec<(String, anyhow::Error)>,
+}
+
+impl Lineup {
+    pub fn settings_of(&self, name: &str) -> Option<&Settings> {
+        self.repositories.iter().find(|settings| settings.name == name)
+    }
+
+    /// A timestamp does not name its repository, so a shared key would let one vouch for another's rollback.
+    pub fn refuse_shared_keys(&self) -> Result<()> {
+        let mut owners = BTreeMap::new();
+        for settings in &self.repositories {
+            let Some(key) = settings.key.as_deref().map(Signer::public_key_in).transpose()? else { continue };
+            if let Some(other) = owners.insert(key.to_bytes(), &settings.name) {
+                bail!("the repositories {other} and {} share a key; give each its own", settings.name);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if every repository is refused.
+    pub fn open(&self, histories: &Histories) -> Result<Opened> {
+        self.refuse_shared_keys()?;
+        let (mut auditors, mut refused, started) = (Vec::new(), Vec::new(), Instant::now());
+        for settings in &self.repositories {
+            match open(histories, settings.clone()) {
+                Err(error) if error.is::<Refused>() => refused.push((settings.name.clone(), error)),
+                opened => auditors.push(opened?),
+            }
+        }
+        if auditors.is_empty() {
+            bail!(Vec::from_iter(refused.iter().map(|(_, error)| format!("{error:#}"))).join("\n"));
+        }
+        // Before the port opens, so that a node that is ready can take over at once.
+        if let Some(database) = histories.database() {
+            std::thread::sleep(database.time_for_witnesses().saturating_sub(started.elapsed()));
+        }
+        self.tie_together(&mut auditors);
+        Ok(Opened { auditors, refused })
+    }
+
+    pub fn is_mapped(&self, name: &str) -> bool {
+        self.map.as_ref().is_some_and(|map| map.repositories.contains_key(name))
+    }
+
+    /// `auditors` has all of the map's, or none.
+    pub fn tie_together(&self, auditors: &mut [Auditor]) {
+        let deep_ones = auditors.iter().filter(|it| it.repository.settings.deep);
+        let stores: Vec<Arc<Store>> = deep_ones.map(|it| it.repository.store.clone()).collect();
+        for deep in auditors.iter_mut().filter_map(|auditor| auditor.deep.as_mut()) {
+            deep.map = self.map.as_ref().and_then(|map| MapAudit::new(map, deep.repository.name(), &stores));
+        }
+    }
+}
