@@ -17,7 +17,9 @@ use super::{
 };
 use crate::{
     audit::Verdict,
-    node::{Opened, SingleAudit, check_the_export, export_in_full_once, export_once, send_once},
+    node::{
+        Auditor, Opened, SingleAudit, check_the_export, export_in_full_once, export_once, mend, send_once,
+    },
     round::PollOptions,
     server::{Hangups, Node, Origin, PublicUrl},
 };
@@ -56,10 +58,10 @@ impl Audit {
                         wait_for_the_targets: true,
                         ..PollOptions::default()
                     };
-                    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
-                    send_once(&auditor.repository, auditor.clock.expiry_time());
-                    let exported =
-                        outcome.map(|_| export_in_full_once(&auditor.repository, &auditor.progress));
+                    let mut exported = audit_and_export(auditor, options);
+                    if auditor.repository.store.has_suspect_pages() && mend(&auditor.repository) {
+                        exported = audit_and_export(auditor, options);
+                    }
                     auditor.progress.finish_and_clear();
                     exported
                 })
@@ -95,6 +97,13 @@ impl Audit {
         auditors.iter().for_each(|auditor| auditor.repository.store.tidy());
         Ok(codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0))
     }
+}
+
+/// The inner error is the full export's.
+fn audit_and_export(auditor: &mut Auditor, options: PollOptions) -> Result<Result<()>> {
+    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
+    send_once(&auditor.repository, auditor.clock.expiry_time());
+    outcome.map(|_| export_in_full_once(&auditor.repository, &auditor.progress))
 }
 
 /// Among the failures, the lowest is the worst.

@@ -8,6 +8,7 @@ mod destination;
 mod export;
 mod gather;
 mod lineup;
+mod mending;
 mod messages;
 mod polling;
 mod repository;
@@ -27,6 +28,7 @@ pub use export::{
     keep_exporting_in_full,
 };
 pub use lineup::{Lineup, Opened};
+pub use mending::{keep_mending, mend};
 pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;

@@ -46,7 +46,7 @@ impl Visit<'_> {
             }
             Answer::Root(version) => self.root(version, LASTING).await,
             Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
-            Answer::Snapshot(file) => Ok(self.stored(file)),
+            Answer::Snapshot(file) => self.stored(file),
             Answer::Role(search) => self.role(&search, address).await,
             Answer::Target(search) => match self.kept_target(&search).await? {
                 Some(response) => Ok(response),
@@ -89,7 +89,7 @@ impl Visit<'_> {
             let index = index.clone();
             let files = read(self.repository, move |store| store.role_files(&index)).await?;
             if let Some(found) = search.find_in(&files) {
-                return Ok(self.stored(&found.file));
+                return self.stored(&found.file);
             }
         }
         if !search.may_redirect() {
@@ -101,20 +101,25 @@ impl Visit<'_> {
     }
 
     async fn tile(&self, hash: Digest, address: &Address) -> Reply {
-        match read(self.repository, move |store| Ok(store.tile(hash)?.map(|tile| tile.to_json()))).await? {
-            Some(text) => Ok(self.unless_known(hash, FOR_EVER, || text.into())),
-            None => self.pass_on(address).await,
+        match read(self.repository, move |store| Ok(store.tile(hash)?.map(|tile| tile.to_json()))).await {
+            Ok(Some(text)) => Ok(self.unless_known(hash, FOR_EVER, || text.into())),
+            Err(error) if !self.repository.store.has_suspect_pages() => Err(error.into()),
+            // Its name is its hash, so the repository's copy is as good.
+            Ok(None) | Err(_) => self.pass_on(address).await,
         }
     }
 
     /// A new epoch may use a version again, so caches must ask each time.
-    fn stored(&self, file: &StoredFile) -> Response {
+    fn stored(&self, file: &StoredFile) -> Reply {
+        if self.repository.store.is_suspect(&file.blob) {
+            return Err(Refusal::unavailable("the auditor's copy is damaged; try again later"));
+        }
         let body = || pages(self.repository, &file.blob, self.connection.clone());
         let mut response = self.unless_known(file.sha256, REVALIDATE, body);
         if response.status() == StatusCode::OK {
             response.headers_mut().insert(header::CONTENT_LENGTH, file.length.into());
         }
-        response
+        Ok(response)
     }
 
     /// Answers a conditional request.

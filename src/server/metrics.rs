@@ -239,7 +239,7 @@ impl Scrape {
                 "Size of the history on disk or in the database.",
                 repository.store.size_on_disk(),
             ),
-            ("local_error", LOCAL_ERROR, live.has_an_error().into()),
+            ("local_error", LOCAL_ERROR, (live.has_an_error() || live.has_a_damaged_file).into()),
             ("leader", LEADER, live.leads().into()),
             ("export_lag_attestations", "Attestations that are not yet exported.", lag),
             ("export_failing", "1 if the last export failed.", export_failing.into()),

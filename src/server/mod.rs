@@ -35,7 +35,7 @@ use tokio::{
 };
 
 use crate::{
-    node::{Lineup, Membership, Opened},
+    node::{Lineup, Membership, Opened, keep_mending},
     store::Histories,
 };
 
@@ -77,6 +77,8 @@ impl Node {
         let closing = watch::Sender::new(false);
         let port = runtime.spawn(serve(listener, routes::router(app, port), port, closing.subscribe())?);
         drop(inside);
+        let roster = audits.roster();
+        std::thread::Builder::new().name("mend".into()).spawn(move || keep_mending(&roster))?;
         let database = audits.histories.database();
         let membership =
             database.map(|database| Membership::of_a_node(database, audits.roster())).transpose()?;

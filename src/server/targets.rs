@@ -72,7 +72,7 @@ impl Visit<'_> {
                 Some(contents) => contents,
                 None => read(repository, |store| store.kept_contents(&store.head())).await?,
             };
-            let Some(file) = contents.get(&key) else { break };
+            let Some(file) = contents.get(&key).filter(|file| !store.is_suspect(&file.pages)) else { break };
             return self.send(key, file).await.map(Some);
         }
         Ok(None)

@@ -47,6 +47,12 @@ pub(super) trait Backend: Send + Sync {
     /// with the same id replaces it.
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
 
+    /// Also if it cannot be read.
+    fn has_page(&self, id: u64) -> Result<bool>;
+
+    /// Gives a damaged page its own bytes back.
+    fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
+
     /// For pages that were never committed, or that the last commit has freed.
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()>;
 

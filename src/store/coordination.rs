@@ -43,6 +43,8 @@ pub(super) trait Coordination {
     fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: Option<&HashSet<u64>>) -> Result<()>;
 
     fn copies_of_pages(&self) -> usize;
+
+    fn forget_the_copy(&self, page: u64);
 }
 
 /// What all nodes must agree on to be one auditor of a repository.

@@ -16,7 +16,7 @@ const MOST_LINGERING_PAGES: usize = 8192;
 pub struct HeldPages(#[expect(dead_code, reason = "only its count matters")] Arc<()>);
 
 impl Head {
-    pub(super) fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
+    pub fn verified_roles(&self) -> impl Iterator<Item = &VerifiedRoles> {
         self.roles
             .iter()
             .chain(&self.held_roles)

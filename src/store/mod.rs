@@ -7,6 +7,7 @@ mod backend;
 mod backup;
 mod changes;
 mod coordination;
+mod damage;
 mod disk;
 mod encoding;
 mod garbage;
@@ -35,7 +36,10 @@ mod tiles;
 mod transaction;
 mod tree;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool};
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool},
+};
 
 use anyhow::Result;
 use backend::Backend;
@@ -90,6 +94,7 @@ pub struct Store {
     downloads: Mutex<Vec<Weak<Blob>>>,
     /// The newest, as of when there were this many incidents and open ones.
     open_incidents: Mutex<((u64, u64), Vec<Incident>)>,
+    suspect_pages: Mutex<HashSet<PageRef>>,
     /// Each [`HeldPages`] has a clone.
     holders: Arc<()>,
     /// Held during a commit, and to keep one from happening.
@@ -111,6 +116,7 @@ impl Store {
             tile_index: Mutex::default(),
             downloads: Mutex::default(),
             open_incidents: Mutex::default(),
+            suspect_pages: Mutex::default(),
             holders: Arc::default(),
             writer: Mutex::new(()),
             waits_for_tidying: false.into(),

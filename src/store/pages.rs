@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Blob, PageRef, Store, StoredFile};
 use crate::{digest::Digest, serving::Servable};
 
-const BLOB_PART: usize = 64 * 1024;
+pub(super) const BLOB_PART: usize = 64 * 1024;
 /// Far above a block of the longest leaves. A forged backup could claim any size.
 const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
@@ -53,6 +53,10 @@ fn checksum_of_format_1(stored: &[u8]) -> u64 {
     u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }
 
+pub(super) fn is_whole(page: PageRef, stored: &[u8]) -> bool {
+    checksum(stored) == page.checksum || checksum_of_format_1(stored) == page.checksum
+}
+
 pub(super) fn compress(bytes: &[u8]) -> std::io::Result<Vec<u8>> {
     thread_local!(static CONTEXT: RefCell<zstd::zstd_safe::CCtx<'static>> = RefCell::default());
     let mut stored = Vec::with_capacity(zstd::zstd_safe::compress_bound(bytes.len()));
@@ -78,11 +82,16 @@ impl Store {
     }
 
     pub(super) fn stored_page(&self, page: PageRef) -> Result<Vec<u8>> {
-        let is_whole = |stored: &Vec<u8>| {
-            checksum(stored) == page.checksum || checksum_of_format_1(stored) == page.checksum
-        };
-        let stored = self.backend.page(page.id)?.filter(is_whole);
-        stored.ok_or_else(|| self.damage(format!("page {} is gone or changed", page.id)))
+        let read = || anyhow::Ok(self.backend.page(page.id)?.filter(|stored| is_whole(page, stored)));
+        let mut stored = read()?;
+        if let (None, Some(shared)) = (&stored, self.backend.shared()) {
+            shared.forget_the_copy(page.id);
+            stored = read()?;
+        }
+        stored.ok_or_else(|| {
+            self.suspect(page);
+            self.damage(format!("page {} is gone or changed", page.id))
+        })
     }
 
     pub(super) fn page_equals(&self, page: PageRef, other: &StoredPage) -> Result<bool> {

@@ -68,6 +68,8 @@ pub struct Live {
     pub local_error: Option<String>,
     /// Why a shared history cannot be followed, or must not be signed for.
     pub store_error: Option<String>,
+    /// Signing may go on.
+    pub has_a_damaged_file: bool,
     pub(super) export_failing: bool,
     pub(super) full_export_failing: bool,
     /// Until then, another node should lead if it can.

@@ -5,6 +5,7 @@
 mod batch;
 mod download;
 mod keeper;
+mod mending;
 mod queue;
 mod storing;
 
@@ -15,6 +16,7 @@ use batch::{Job, Results, check_all};
 use indicatif::ProgressBar;
 use jiff::Timestamp;
 pub use keeper::Keeper;
+pub(super) use mending::mend_a_target;
 use queue::{Queue, is_due_again};
 
 use super::{Repository, deep::ParsedRoles, upstream::start_progress};

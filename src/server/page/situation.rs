@@ -68,6 +68,12 @@ impl Situation {
                 "Read the node's log, which has the cause.",
             );
         }
+        if repository.live().has_a_damaged_file {
+            self.add(
+                "A stored file is damaged, and clients cannot get it.",
+                "Read the node's log, which names it.",
+            );
+        }
         let open = store.newest_open_incidents().unwrap_or_default();
         if let Some(incident) = open.first() {
             self.add(incident.story(), incident.what_to_do(incident.state(report)));

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 use sled::IVec;
 
+use super::descriptors::with_a_descriptor;
 use crate::{
     local,
     store::{backend::Record, encoding::decode},
@@ -259,6 +260,10 @@ impl Database {
     /// the files that hold large values. A power cut could undo either.
     pub fn make_durable(&self) -> Result<()> {
         self.flush()?;
+        with_a_descriptor(|| self.sync_the_files())
+    }
+
+    fn sync_the_files(&self) -> Result<()> {
         let (path, from) = (self.path(), self.unsynced_from.load(Relaxed));
         let blobs = path.join("blobs");
         let mut next = from;

@@ -4,6 +4,7 @@
 
 mod compaction;
 mod database;
+mod descriptors;
 mod free_space;
 mod import;
 mod page_file;
@@ -20,6 +21,7 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use database::{Database, Table, damaged};
+use descriptors::with_a_descriptor;
 pub(super) use import::DiskImport;
 pub(super) use page_file::{PageFile, Place};
 use pages::Pages;
@@ -59,6 +61,12 @@ struct Writer {
 
 impl Writer {
     fn stop_if_failed<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        let outcome = outcome.map_err(|error| match error.downcast_ref::<std::io::Error>() {
+            Some(_) => {
+                anyhow!("{error:#}; nothing is signed until that is mended and the auditor is restarted")
+            }
+            None => error,
+        });
         outcome.inspect_err(|error| self.failure = Some(format!("{error:#}")))
     }
 }
@@ -175,7 +183,7 @@ impl Disk {
         // An older release must never open a newer head, not even after a crash.
         if is_an_upgrade {
             writer.seal.format = head.format;
-            writer.seal.save(&database.folder)?;
+            with_a_descriptor(|| writer.seal.save(&database.folder))?;
         }
         // The first tree has replaced nothing.
         if head.leaves.is_some() && database.read::<u64>(COMPACT_SIZE)?.is_none() {
@@ -186,7 +194,7 @@ impl Disk {
         database.insert_at_once(records)?;
         database.make_durable()?;
         writer.seal = writer.seal.after(head);
-        writer.seal.save(&database.folder)
+        with_a_descriptor(|| writer.seal.save(&database.folder))
     }
 }
 
@@ -233,6 +241,18 @@ impl Backend for Disk {
         }
         (writer.has_new_pages, writer.unused_from) = (true, writer.unused_from.max(id.saturating_add(1)));
         Pages { database: &database, file: &self.page_file }.put(id, bytes)
+    }
+
+    fn has_page(&self, id: u64) -> Result<bool> {
+        Ok(self.next_page(id)? == Some(id))
+    }
+
+    fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
+        let (mut writer, database) = (self.lock()?, self.database());
+        database.check_space()?;
+        self.remove_pages(&mut writer, std::slice::from_ref(&(id..id + 1)))?;
+        Pages { database: &database, file: &self.page_file }.put(id, bytes)?;
+        writer.stop_if_failed(self.page_file.make_durable().and_then(|()| database.make_durable()))
     }
 
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {

@@ -110,7 +110,11 @@ impl Watch {
 
     /// For a test of the state directory itself.
     pub fn on_disk(repository: &Repository) -> Self {
-        Self { database: None, ..Self::new(repository) }
+        Self::new(repository).without_a_database()
+    }
+
+    pub fn without_a_database(self) -> Self {
+        Self { database: None, ..self }
     }
 
     pub fn with(mut self, flags: Arguments) -> Self {

@@ -17,7 +17,7 @@ use kept_pages::KeptPages;
 use kept_records::KeptRecords;
 
 use super::{
-    Database, Refused, Witness,
+    Database, Refused, Witness, bigint,
     pool::Session,
     rows::{self, Batch},
 };
@@ -170,6 +170,18 @@ impl Backend for SharedHistory {
         self.add_to_the_draft(id, bytes)
     }
 
+    fn has_page(&self, id: u64) -> Result<bool> {
+        let sql = "SELECT FROM tuf_auditor_pages WHERE repository = $1 AND id = $2 AND freed_at IS NULL";
+        Ok(self.session()?.first_row(sql, &[&self.name, &bigint(id)])?.is_some())
+    }
+
+    /// Any node may, since it changes nothing that the history says.
+    fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
+        let mut batch = Batch::default();
+        batch.add(Part::Page { id, bytes });
+        batch.send(&mut self.session()?, &self.name).map(|()| self.forget_the_copy(id))
+    }
+
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
         // The commit has marked those that it freed, and tidying removes them.
         let next_page = self.standing().next_page;
@@ -283,6 +295,10 @@ impl Coordination for SharedHistory {
 
     fn copies_of_pages(&self) -> usize {
         self.pages.count()
+    }
+
+    fn forget_the_copy(&self, page: u64) {
+        self.pages.forget(page..page.saturating_add(1));
     }
 
     fn news(&self) -> Result<News> {

@@ -1,0 +1,65 @@
+//! Pages that were found damaged, until they are written again.
+
+use std::{
+    collections::HashSet,
+    sync::{MutexGuard, PoisonError},
+};
+
+use anyhow::{Result, ensure};
+
+use super::{
+    Blob, PageRef, Store,
+    pages::{BLOB_PART, compress, is_whole},
+};
+
+impl Store {
+    fn suspects(&self) -> MutexGuard<'_, HashSet<PageRef>> {
+        self.suspect_pages.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A reader cannot tell damage from a page that a commit has just freed.
+    pub(super) fn suspect(&self, page: PageRef) {
+        if page.id < self.head().next_page {
+            self.suspects().insert(page);
+        }
+    }
+
+    pub fn has_suspect_pages(&self) -> bool {
+        !self.suspects().is_empty()
+    }
+
+    pub fn is_suspect(&self, blob: &Blob) -> bool {
+        let suspects = self.suspects();
+        !suspects.is_empty() && blob.parts().iter().any(|page| suspects.contains(page))
+    }
+
+    /// Reads each suspect again, and gives the error for any that is still damaged. `served` are known to be in use.
+    pub fn confirm_the_damage(&self, served: &[&Blob]) -> Result<()> {
+        let (suspects, mut outcome) = (self.suspects().clone(), Ok(()));
+        for page in suspects {
+            let is_in_use =
+                served.iter().any(|blob| blob.parts().contains(&page)) || self.backend.has_page(page.id)?;
+            match self.stored_page(page) {
+                Err(error) if is_in_use => outcome = Err(error),
+                _ => _ = self.suspects().remove(&page),
+            }
+        }
+        outcome
+    }
+
+    /// `bytes` are verified to be the blob's.
+    pub fn mend_a_blob(&self, blob: &Blob, bytes: &[u8]) -> Result<()> {
+        let mut parts = blob.parts().iter().zip(bytes.chunks(BLOB_PART));
+        parts.try_for_each(|(&page, part)| self.mend_a_page(page, &compress(part)?))
+    }
+
+    /// The same for a page as it is stored. It does nothing unless that is suspect.
+    pub fn mend_a_page(&self, page: PageRef, stored: &[u8]) -> Result<()> {
+        if self.suspects().contains(&page) {
+            ensure!(is_whole(page, stored), "this version cannot write page {} as it was", page.id);
+            self.backend.replace_page(page.id, stored)?;
+            self.suspects().remove(&page);
+        }
+        Ok(())
+    }
+}
