@@ -83,7 +83,7 @@ impl Audit {
                 export_once(&auditor.repository)?;
                 codes.push(exit_code(report.verdict));
                 say(if self.json {
-                    serde_json::to_string(&report)?
+                    output::as_json(&report)?
                 } else {
                     output::describe(&report, None, &config.place_flag())
                 });

@@ -2,7 +2,10 @@
 
 use anyhow::Result;
 
-use super::{output::say, place::PlaceFlags};
+use super::{
+    output::{as_json, say},
+    place::PlaceFlags,
+};
 use crate::{changes::Change, server::admin::Request};
 
 const LINES_OF_A_KIND: usize = 20;
@@ -29,7 +32,7 @@ impl Changes {
         changes.retain(|change| self.all || self.json || !change.is_a_refresh());
         for change in &changes {
             if self.json {
-                say(serde_json::to_string(change)?);
+                say(as_json(change)?);
             } else {
                 say(format_args!("{}  {}  {}", change.recorded_at, change.repository, describe(change)));
             }

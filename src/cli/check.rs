@@ -85,7 +85,7 @@ impl Check {
         }
         let at = self.at.unwrap_or_else(jiff::Timestamp::now);
         let conclusion = ReleaseCheck { settings, staged: &self.staged, at, valid_for }.run()?;
-        say(if self.json { serde_json::to_string(&conclusion)? } else { describe(&conclusion) });
+        say(if self.json { super::output::as_json(&conclusion)? } else { describe(&conclusion) });
         Ok(exit_code(conclusion.verdict))
     }
 }

@@ -107,7 +107,7 @@ impl Client {
             let line =
                 Line { path, length: target.length(), hashes: target.hashes(), custom, role: target.role() };
             // A caller would take a lost line for a target that is not listed.
-            writeln!(std::io::stdout(), "{}", serde_json::to_string(&line)?)
+            writeln!(std::io::stdout(), "{}", super::output::as_json(&line)?)
                 .context("cannot print the result")?;
         }
         Ok(code)

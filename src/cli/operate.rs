@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{BufReader, BufWriter, Write},
+    io::{BufReader, BufWriter, IsTerminal, Write},
     path::{Path, PathBuf},
 };
 
@@ -10,12 +10,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 
 use super::{
-    output::{describe, say},
+    output::{as_json, describe, in_ascii, say},
     place::{Place, PlaceFlags},
 };
 use crate::{
     audit::Incident,
-    local,
+    local::{self, Named},
     server::admin::{Request, Summary},
     signer::{self, Signer},
     store,
@@ -35,12 +35,12 @@ impl Place {
     /// `-` is stdout. A file appears whole or not at all.
     fn save(&self, request: &Request, path: &Path, mode: u32) -> Result<()> {
         if path == Path::new("-") {
-            return self.ask(request, &mut std::io::stdout().lock());
+            return self.ask(request, &mut Named(std::io::stdout().lock(), Path::new("stdout")));
         }
         let file = local::scratch_file(local::folder_of(path), mode)?;
-        let mut out = BufWriter::new(file.as_file());
+        let mut out = BufWriter::new(Named(file.as_file(), path));
         self.ask(request, &mut out)?;
-        out.flush().with_context(|| local::cannot_write(path))?;
+        out.flush()?;
         drop(out);
         local::install(file, path)
     }
@@ -64,7 +64,7 @@ impl Status {
                 let mut line =
                     report.map_or(Ok(serde_json::json!({"repository": name})), serde_json::to_value)?;
                 line["open_incidents"] = open_incidents.into();
-                say(line);
+                say(as_json(&line)?);
             } else {
                 say(report.map_or(format!("{name}: no poll has ended yet"), |it| {
                     describe(&it, Some(open_incidents), &place.flag())
@@ -113,7 +113,7 @@ impl Incidents {
                 let place = place.resolve()?;
                 let (incidents, outcome) = place.ask_for::<Vec<Incident>>(&Request::Incidents)?;
                 for incident in &incidents {
-                    say(if json { serde_json::to_string(incident)? } else { incident_line(incident) });
+                    say(if json { as_json(incident)? } else { incident_line(incident) });
                 }
                 outcome?;
                 match incidents.iter().find(|incident| !incident.acknowledged) {
@@ -140,6 +140,13 @@ impl Incidents {
                     say(format_args!("{id} {} acknowledged", if was_open { "is" } else { "was already" }));
                 }
                 outcome?;
+            }
+            Self::Export { id, output, place }
+                if output == Path::new("-") && std::io::stdout().is_terminal() =>
+            {
+                let mut evidence = Vec::new();
+                place.resolve()?.ask(&Request::Evidence(id), &mut evidence)?;
+                say(in_ascii(&String::from_utf8_lossy(&evidence)));
             }
             Self::Export { id, output, place } => {
                 place.resolve()?.save(&Request::Evidence(id), &output, local::PUBLIC)?

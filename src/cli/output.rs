@@ -18,6 +18,22 @@ pub fn say(line: impl Display) {
     _ = writeln!(std::io::stdout(), "{line}");
 }
 
+/// All that is not ASCII is escaped, since JSON lets some of a terminal's controls through.
+pub fn as_json(value: &impl serde::Serialize) -> anyhow::Result<String> {
+    Ok(in_ascii(&serde_json::to_string(value)?))
+}
+
+pub fn in_ascii(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ ..0x7f) => text.push(byte.into()),
+            _ => _ = write!(text, "\\u{unit:04x}"),
+        }
+    }
+    text
+}
+
 pub fn complain(error: &anyhow::Error) {
     _ = writeln!(std::io::stderr(), "error: {error:#}");
 }

@@ -8,7 +8,7 @@ use indicatif::MultiProgress;
 use super::{
     access::Access,
     options::Span,
-    output::{counted, progress_bar, say},
+    output::{as_json, counted, progress_bar, say},
 };
 use crate::{
     fetch::Location,
@@ -153,11 +153,10 @@ impl Publish {
     fn report(&self, published: &Published, source: Source, files: &[String]) -> Result<()> {
         let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = *published;
         if self.json {
-            let (mut out, mut line) = (std::io::stdout().lock(), Vec::new());
-            serde_json::to_writer(&mut line, &Written { timestamp_version, merkle_root, files })?;
-            line.push(b'\n');
+            let line = as_json(&Written { timestamp_version, merkle_root, files })?;
             // A caller uploads what this lists.
-            return out.write_all(&line).context("the release is written, but its files cannot be printed");
+            return writeln!(std::io::stdout(), "{line}")
+                .context("the release is written, but its files cannot be printed");
         }
         let contents = match (source, snapshot_version) {
             (Source::Changes(_), _) => format!("with {}", counted(leaves, "leaf given", "leaves given")),

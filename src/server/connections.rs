@@ -18,6 +18,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use rustix::process::{Resource, getrlimit};
 use tokio::{
     net::TcpStream,
     sync::{Semaphore, watch},
@@ -62,10 +63,11 @@ pub fn serve(
 ) -> std::io::Result<impl Future<Output = ()> + use<>> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
-    let places = Arc::new(Semaphore::new(port.max_connections));
+    let places = Arc::new(Semaphore::new(within_the_limit_on_files(port.max_connections)));
     let (is_full, idle_timeout) = (watch::Sender::new(false), port.idle_timeout);
     let for_connections = closing.clone();
     let accept = async move {
+        let mut complained_at = None;
         for number in 0..u64::MAX {
             if places.available_permits() == 0 {
                 is_full.send_replace(true);
@@ -86,11 +88,30 @@ pub fn serve(
                     });
                 }
                 // Usually the process is out of file descriptors, and a retry at once would spin.
-                Err(_) => sleep(Duration::from_millis(100)).await,
+                Err(error) => {
+                    if complained_at.is_none_or(|time: Instant| time.elapsed() >= LIFETIME) {
+                        tracing::warn!("cannot accept a client: {error}");
+                        complained_at = Some(Instant::now());
+                    }
+                    sleep(Duration::from_millis(100)).await;
+                }
             }
         }
     };
     Ok(async move { tokio::select!(() = accept => (), () = until_set(&mut closing) => ()) })
+}
+
+/// Each client may also have a file open, and half of the descriptors stay for the histories and the downloads.
+fn within_the_limit_on_files(wanted: usize) -> usize {
+    let Some(limit) = getrlimit(Resource::Nofile).current else { return wanted };
+    let room = usize::try_from(limit / 4).unwrap_or(usize::MAX).max(1);
+    if room < wanted {
+        tracing::warn!(
+            "serving at most {room} clients at once; for max_connections, raise the limit on open files to {}",
+            4 * wanted
+        );
+    }
+    room.min(wanted)
 }
 
 /// What can end a connection before the client does.

@@ -70,7 +70,7 @@ impl Store {
     fn write_frames_through(&self, folder: &Path, out: &mut impl Write) -> Result<()> {
         let mut spool = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
         let writer = self.lock()?;
-        self.write_frames(&mut BufWriter::new(&mut spool))?;
+        self.write_frames(&mut BufWriter::new(local::Named(&mut spool, folder)))?;
         drop(writer);
         spool.rewind()?;
         Ok(std::io::copy(&mut spool, out).map(drop)?)

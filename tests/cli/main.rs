@@ -7,6 +7,7 @@ mod check;
 mod client;
 mod config;
 mod crash;
+mod damage;
 mod deep;
 mod delegations;
 mod epochs;

@@ -136,6 +136,25 @@ pub fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
+/// A writer whose errors name its place.
+pub struct Named<'a, W>(pub W, pub &'a Path);
+
+impl<W> Named<'_, W> {
+    fn name(&self, error: &std::io::Error) -> std::io::Error {
+        std::io::Error::new(error.kind(), format!("{}: {error}", cannot_write(self.1)))
+    }
+}
+
+impl<W: Write> Write for Named<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.write(bytes).map_err(|error| self.name(&error))
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.0.flush().map_err(|error| self.name(&error))
+    }
+}
+
 /// Makes other processes that lock this folder wait until the result is dropped.
 pub fn lock_folder(folder: &Path) -> Result<File> {
     let lock = File::open(folder).and_then(|file| file.lock().map(|()| file));
