@@ -84,6 +84,12 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> St
         [] | [_] => {}
         [first, .., last] => _ = write!(text, ", {} timestamps from {first} to {last}", report.audited.len()),
     }
+    if let Some(version) = report.history_from {
+        _ = write!(text, "\n  history  from timestamp {version}");
+    }
+    if let Some(advice) = &report.history_advice {
+        _ = write!(text, "; to audit earlier ones, {advice}");
+    }
     if report.skipped > 0 {
         _ = write!(
             text,

@@ -221,6 +221,12 @@ impl Release<'_> {
             directory.storage.folder().is_some(),
             "only a prefix tree can go into a bucket; add --tree prefix"
         );
+        if !directory.root.naming.consistent {
+            tracing::warn!(
+                "root has no consistent snapshots, so this tree overwrites the one before, and a new or late auditor cannot \
+                 check that; set consistent_snapshot in root, or use --tree prefix"
+            );
+        }
         let mut tree = SortedTree::read(leaves, &directory.path, self.progress)?;
         let (root, count) = (MerkleRoot::Sorted(tree.root), tree.leaves as u64);
         let (timestamp, change, published) = self.sign_and_vet(draft, root, count, &mut tree)?;

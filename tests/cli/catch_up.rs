@@ -160,3 +160,33 @@ fn a_lagging_cache_is_named_as_such_and_costs_two_requests() {
     assert!(watch.refuses("stale")["message"].as_str().unwrap().contains("is not above version 2"));
     assert_eq!(watch.server.asked(), ["2.root.json", "timestamp.json"]);
 }
+
+#[test]
+fn a_first_audit_says_where_its_history_begins_and_what_would_go_further() {
+    let mut repository = Repository::new(PLAIN);
+    (0..4).for_each(|_| _ = repository.release(&[]));
+    let whole = Watch::new(&repository).signs();
+    assert!(whole["history_from"] == 1 && whole["history_advice"].is_null());
+    let watch = Watch::new(&repository).with(&[&"--max-catch-up=1"]);
+    watch
+        .try_audit(&[])
+        .exits(0, "from timestamp 3; to audit earlier ones, start a new history with a higher max_catch_up");
+    let later = watch.signs();
+    assert!(later["history_from"] == 3 && later["history_advice"].is_null());
+    let node = watch.start();
+    assert!(node.get("/").body.contains("History from version</dt><dd>3<"));
+    let (timestamp, auditors) = (
+        watch.write("timestamp.json", repository.files.text("timestamp.json")),
+        auditors_file(&watch, 1, &[pin(&node)]),
+    );
+    run(&[&"verify", &timestamp, &"--auditors", &auditors])
+        .exits(0, "signed, with a history from timestamp 3");
+
+    repository.rotate("root");
+    let late = Watch::new(&repository).with(&[&"--require-full-history"]);
+    late.write("root.json", repository.files.text("2.root.json"));
+    late.try_audit(&[]).exits(
+        0,
+        "from timestamp 4; to audit earlier ones, start a new history with an older trusted --root",
+    );
+}

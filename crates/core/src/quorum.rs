@@ -38,6 +38,8 @@ pub struct Voucher {
     pub sig: String,
     /// None too if the signature came without its attestation.
     pub snapshot_sha256: Option<Digest>,
+    /// From its attestation.
+    pub history_from: Option<u64>,
 }
 
 impl Voucher {

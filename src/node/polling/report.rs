@@ -86,12 +86,28 @@ impl Reporter<'_> {
                 .and_then(|current| poll.leaves.get(&current.digest()))
                 .map_or(blank.leaves, |&count| count),
             audited,
+            history_advice: blank.history_from.and_then(|from| self.advice_on_a_history_from(from)),
             findings: poll.findings.listed.clone(),
             finding_count: poll.findings.total(),
             countersignature: poll.countersignature.clone(),
             polled_at: Some(now),
             ..blank
         }
+    }
+
+    fn advice_on_a_history_from(&self, version: u64) -> Option<String> {
+        if !self.poll.is_the_first || version == 1 {
+            return None;
+        }
+        let first_root = self.repository.store.head().first_root;
+        let served = "the repository must serve them as N.timestamp.json, under its present keys";
+        Some(match first_root {
+            _ if self.poll.has_left_a_backlog => "start a new history with a higher max_catch_up".into(),
+            1 => served.into(),
+            _ => format!(
+                "start a new history with an older trusted --root than version {first_root}, and {served}"
+            ),
+        })
     }
 
     fn warnings(&self) -> Findings {

@@ -116,6 +116,9 @@ impl Journal {
         if report.countersignature.is_some() {
             tracing::info!(version, leaves = report.leaves, epoch = report.epoch, "the timestamp is signed");
         }
+        if let (Some(from), Some(advice)) = (report.history_from, &report.history_advice) {
+            tracing::info!("the history begins at timestamp {from}; to audit earlier ones, {advice}");
+        }
         for finding in report.findings.iter().take(5) {
             let (kind, version, total) =
                 (finding.kind.name(), finding.timestamp_version, report.finding_count);

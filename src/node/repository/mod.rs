@@ -205,6 +205,8 @@ impl Repository {
             merkle_root: None,
             leaves: passed.map_or(0, |passed| passed.leaves),
             audited: Vec::new(),
+            history_from: head.history.floor().map(|floor| floor.history_from),
+            history_advice: None,
             skipped: head.history.floor().map_or(0, |floor| floor.skipped),
             findings: Vec::new(),
             finding_count: 0,

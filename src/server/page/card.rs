@@ -117,6 +117,7 @@ impl<'a> Card<'a> {
                         None => { dt { "Expires" } dd { "–" } }
                     }
                 }
+                div { dt { "History from version" } dd { (or_dash(self.report.history_from)) } }
                 div { dt { "Epoch" } dd { (self.report.epoch) } }
                 div { dt { "Leaves" } dd { (self.report.leaves) } }
             }

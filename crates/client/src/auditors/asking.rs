@@ -74,7 +74,12 @@ impl Auditors {
                     .find(|it| PublicKey::Ed25519(pinned.key).verifies(envelope.message(), &it.sig))
             });
             let key = key_fingerprint(&pinned.key);
-            let voucher = valid.map(|it| Voucher { key, sig: it.sig.clone(), snapshot_sha256: None });
+            let voucher = valid.map(|it| Voucher {
+                key,
+                sig: it.sig.clone(),
+                snapshot_sha256: None,
+                history_from: None,
+            });
             let url = pinned.endpoint.url.to_string().trim_end_matches('/').to_owned();
             Reply { url, answer: if voucher.is_some() { Answer::Signed } else { Answer::Unknown }, voucher }
         };
@@ -216,12 +221,12 @@ async fn check_signature(
         true => Some(auditor.log_after(attestation.sequence, key).await?),
         false => None,
     };
-    let snapshot_sha256 = attestation.snapshot_sha256;
+    let (snapshot_sha256, history_from) = (attestation.snapshot_sha256, Some(attestation.history_from));
     demands.check(
         &Testimony { attestation, attestation_sha256: envelope.digest(), log },
         jiff::Timestamp::now(),
     )?;
-    Ok(Voucher { key: key_fingerprint(key), sig: reply.sig, snapshot_sha256 })
+    Ok(Voucher { key: key_fingerprint(key), sig: reply.sig, snapshot_sha256, history_from })
 }
 
 fn discount(problem: crate::fault::Unverifiable) -> Answer {

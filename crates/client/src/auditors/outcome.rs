@@ -80,6 +80,14 @@ impl fmt::Display for Outcome {
         let (signed, quorum) = (self.signed(), self.quorum);
         let verdict = if self.has_quorum() { "the quorum is met" } else { "the quorum is not met" };
         write!(formatter, "{verdict}: {signed} signed, {quorum} needed")?;
-        self.replies.iter().try_for_each(|reply| write!(formatter, "\n  {}: {}", reply.url, reply.answer))
+        for reply in &self.replies {
+            write!(formatter, "\n  {}: {}", reply.url, reply.answer)?;
+            match reply.voucher.as_ref().map(|voucher| voucher.history_from) {
+                Some(Some(version)) => write!(formatter, ", with a history from timestamp {version}")?,
+                Some(None) => write!(formatter, " in the file, which does not say where its history begins")?,
+                None => {}
+            }
+        }
+        Ok(())
     }
 }

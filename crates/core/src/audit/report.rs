@@ -19,6 +19,12 @@ pub struct Report {
     pub merkle_root: Option<MerkleRoot>,
     pub leaves: u64,
     pub audited: Vec<u64>,
+    /// The epoch's first audited timestamp version.
+    #[serde(default)]
+    pub history_from: Option<u64>,
+    /// After a first audit: what would have let it go further back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history_advice: Option<String>,
     pub skipped: u64,
     pub findings: Vec<Finding>,
     pub finding_count: u64,

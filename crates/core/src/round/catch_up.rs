@@ -49,6 +49,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             }
             search.count_as_found();
         }
+        self.poll.has_left_a_backlog |= search.next_version().is_some();
         backlog.sort_unstable();
         Ok(backlog)
     }

@@ -43,6 +43,10 @@ pub struct Poll {
     pub conditions: Findings,
     /// The versions that passed or were refused for the first time.
     pub audited: Vec<u64>,
+    /// Whether the history was empty when it began.
+    pub is_the_first: bool,
+    /// Whether a search for missed timestamps ended at `max_catch_up`.
+    pub has_left_a_backlog: bool,
     /// Every timestamp that got a ruling, in order.
     pub verdicts: Vec<(u64, Digest, Verdict)>,
     pub current: Option<Authentic>,
@@ -101,6 +105,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     /// An error is this machine's fault. What is wrong with the repository is among the findings.
     pub fn run(gather: &'a G, memory: &'a mut M, options: PollOptions) -> Result<Poll> {
         let mut round = Self { gather, memory, shown: Vec::new(), next_root: None, poll: Poll::default() };
+        round.poll.is_the_first = round.memory.judge().history.last_passed.is_none();
         if options.read_the_root_again {
             round.read_the_root_again(Reread::Routine)?;
         }
