@@ -45,9 +45,24 @@ impl S3 {
         check_the_environment()?;
         let retry =
             RetryConfig { max_retries: 2, retry_timeout: Duration::from_secs(30), ..RetryConfig::default() };
-        let builder = AmazonS3Builder::from_env()
+        let mut builder = AmazonS3Builder::from_env()
             .with_bucket_name(url.host_str().unwrap_or_default())
-            .with_retry(retry);
+            .with_retry(retry)
+            // Files go one by one anyway, and Google's buckets lack the other request.
+            .with_disable_bulk_delete(true);
+        let endpoint = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint]
+            .iter()
+            .find_map(|key| builder.get_config_value(key));
+        // Whoever has typed such an endpoint means it.
+        if endpoint.is_some_and(|url| url.to_ascii_lowercase().starts_with("http://")) {
+            let is_forbidden =
+                std::env::var("AWS_ALLOW_HTTP").is_ok_and(|value| value.eq_ignore_ascii_case("false"));
+            ensure!(
+                !is_forbidden,
+                "the S3 endpoint starts with http://, which AWS_ALLOW_HTTP forbids; change one of them"
+            );
+            builder = builder.with_allow_http(true);
+        }
         let conditions = builder.get_config_value(&AmazonS3ConfigKey::ConditionalPut);
         Ok(Self {
             has_conditional_writes: conditions.is_none_or(|value| value.trim() != "disabled"),

@@ -83,9 +83,12 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 15
+          # The Service tries no other pod, so one that refuses, lags or hangs must leave it soon.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
-            timeoutSeconds: 15
+            periodSeconds: 2
+            timeoutSeconds: 3
+            failureThreshold: 2
           resources:
             requests: {cpu: 250m, memory: 256Mi}
             limits: {memory: 2Gi}

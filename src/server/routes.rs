@@ -39,7 +39,7 @@ use crate::{
 };
 
 const METADATA: &str = "/v1/repositories/{name}/metadata/{file}";
-const REFUSED: &str = "this node refuses the repository, and its log says why";
+const OLD_COPY: &str = "this history is an old copy, and the node's log says what to do";
 const LONGEST_LIST: usize = 1000;
 
 pub(super) struct App {
@@ -70,8 +70,7 @@ pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
         ("/", get(status_page)),
         ("/repositories/{name}", get(repository_page)),
         ("/healthz", get(async || "ok\n")),
-        // The port opens only once the stored state is loaded.
-        ("/readyz", get(async || "ok\n")),
+        ("/readyz", get(readiness)),
         ("/metrics", get(scrape)),
         ("/openapi.json", get(async || json_text(include_str!("openapi.json"), REVALIDATE))),
         ("/v1/repositories", get(reports)),
@@ -164,7 +163,7 @@ impl App {
     fn entry(&self, name: &str) -> Result<Arc<Entry>, Refusal> {
         let shown = self.shown.read().unwrap_or_else(PoisonError::into_inner);
         shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.iter().any(|it| it == name) {
-            true => Refusal::unavailable(REFUSED),
+            true => Refusal::unavailable("this node refuses the repository, and its log says why"),
             false => Refusal::not_found("no such repository; see /v1/repositories"),
         })
     }
@@ -193,9 +192,7 @@ impl Entry {
         }
         // It may have signed a rollback before it knew.
         if repository.store.head().check_that_it_is_no_old_copy().is_err() {
-            return Err(Refusal::unavailable(
-                "this history is an old copy, and the node's log says what to do",
-            ));
+            return Err(Refusal::unavailable(OLD_COPY));
         }
         Ok(repository)
     }
@@ -229,6 +226,23 @@ fn as_a_page(html: String) -> Response {
         (header::REFERRER_POLICY, "no-referrer".into()),
     ];
     (headers, axum::response::Html(html)).into_response()
+}
+
+/// A load balancer that does not retry must send nobody to a node that fails where another would not. The port opens only
+/// once the stored state is loaded.
+async fn readiness(State(app): Shared) -> Reply {
+    let shown = app.shown();
+    if !shown.refused.is_empty() {
+        return Err(Refusal::unavailable("this node refuses a repository, and its log says why"));
+    }
+    for entry in shown.repositories.values().filter(|entry| entry.repository.store.is_behind()) {
+        entry.up_to_date().await?;
+    }
+    // All nodes share an old copy, so its neighbours would only be lost with it.
+    if shown.all().all(|repository| repository.store.head().check_that_it_is_no_old_copy().is_err()) {
+        return Err(Refusal::unavailable(OLD_COPY));
+    }
+    Ok("ok\n".into_response())
 }
 
 async fn scrape(State(app): Shared) -> Reply {

@@ -30,7 +30,7 @@ class Node:
         return self
 
     def wait_until_ready(self):
-        eventually(lambda: self.process.poll() is not None or get(f"http://{self.address}/readyz")[0] == 200)
+        eventually(lambda: self.process.poll() is not None or get(f"http://{self.address}/healthz")[0] == 200)
         assert self.process.poll() is None, self.log()
         return self
 

@@ -4,15 +4,16 @@ import collections
 import contextlib
 import json
 import os
-import os
 import signal
 import socket
 import threading
+import types
+import urllib.request
 
 import pytest
 
 from cluster import leader_of, new_key
-from rig import AUDITOR, SOURCE, eventually, free_address, get, run, wait_for
+from rig import AUDITOR, SOURCE, Quiet, eventually, free_address, get, run, wait_for
 from sigstore_layout import SigstoreLayout
 from stock_clients import StockClient
 
@@ -86,6 +87,7 @@ def test_a_node_with_another_key_or_policy_refuses_only_that_repository(rig, clu
     assert later.answer(digest) == 503 and later.series()['local_error{repository="default"}'] == 1
     wait_for(f"http://{later.address}/v1/repositories/other/signatures/{digest}")
     first.signs(digest)
+    assert [get(f"http://{node.address}/readyz")[0] for node in (first, later)] == [200, 503]
     assert f"key is {cluster.key} here" in cluster.audit(code=2)
 
 
@@ -188,7 +190,7 @@ def start_the_shipped_proxy(rig, nodes):
     config = config.replace("listen 8470", f"listen {address}").replace("resolver ", "# ")
     config = config.replace("/tmp/", f"{rig.folder}/").replace("/dev/stdout", "access.log")
     # All clients have one address here, and would otherwise never change nodes.
-    config = config.replace("hash $remote_addr consistent;", "")
+    config = config.replace("hash $client consistent;", "")
     rig.spawn("nginx", "-p", rig.folder, "-c", rig.write("nginx.conf", config), "-e", "stderr", "-g", "daemon off;")
     wait_for(f"http://{address}/readyz")
     return f"http://{address}/v1/repositories/default"
@@ -257,3 +259,29 @@ def test_a_reload_changes_the_policy_and_moves_a_removed_repository(rig, cluster
     wait_for(f"http://{first.address}/v1/repositories/other/signatures/{digest}")
     repository.release(99)
     eventually(lambda: "max_version_jump" in wait_for(second.url))
+
+
+def test_the_proxy_passes_over_a_paused_node(rig, cluster):
+    digest = rig.repository().release(1)
+    nodes = [cluster.node(lease="1h").start() for _ in range(2)]
+    proxy = start_the_shipped_proxy(rig, nodes)
+    assert nodes[0].signs(digest) == nodes[1].signs(digest)
+    nodes[0].process.send_signal(signal.SIGSTOP)
+    for _ in range(2):
+        assert urllib.request.urlopen(f"{proxy}/metadata/timestamp.json", timeout=30).status == 200
+
+
+def test_the_proxy_tells_the_clients_of_a_tls_proxy_apart(rig):
+    seen = []
+
+    class Recorder(Quiet):
+        def do_GET(self):
+            seen.append(self.headers["X-Forwarded-For"])
+            self.send_response(200)
+            self.end_headers()
+
+    node = types.SimpleNamespace(address=rig.serve(Recorder).removeprefix("http://"))
+    proxy = start_the_shipped_proxy(rig, [node, node])
+    for client in ["192.0.2.1", "192.0.2.2"]:
+        urllib.request.urlopen(urllib.request.Request(proxy, headers={"X-Forwarded-For": client})).close()
+    assert seen[-3:] == ["127.0.0.1", "192.0.2.1", "192.0.2.2"]

@@ -19,7 +19,6 @@ def test_a_bucket_takes_the_place_of_the_node(rig):
     # With a fixed endpoint and credentials, neither side asks for instance metadata.
     aws = {
         "AWS_ENDPOINT": endpoint,
-        "AWS_ALLOW_HTTP": "true",
         "AWS_REGION": "us-east-1",
         "AWS_ACCESS_KEY_ID": "test",
         "AWS_SECRET_ACCESS_KEY": "test",
