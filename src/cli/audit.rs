@@ -159,8 +159,8 @@ impl Run {
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
         let (address, repositories) = (listener.local_addr()?, opened.auditors.len());
-        // It was meant for the clock at this start.
-        flags.accept_clock = false;
+        // These were meant for the clock and the keys at this start.
+        (flags.accept_clock, flags.new_history) = (false, None);
         let read_again = move || {
             let new = Config::resolve(self.config.as_deref(), flags.clone())?;
             new.check_that_it_can_follow(&config).map(|()| new.lineup)

@@ -101,7 +101,7 @@ pub struct Options {
     signer: Option<String>,
     /// Let a key from outside the state directory start an empty history
     #[arg(long, num_args = 0, default_missing_value = "true")]
-    new_history: Option<bool>,
+    pub new_history: Option<bool>,
     /// Another copy of the repository; may be repeated
     #[arg(long = "mirror", value_name = "URL")]
     pub urls: Vec<Location>,

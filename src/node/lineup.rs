@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::{Auditor, MapAudit, Settings, open};
 use crate::{
     signer::Signer,
-    store::{Histories, Refused, Store},
+    store::{Histories, OtherTerms, Refused, Store},
     tuf::Map,
 };
 
@@ -46,7 +46,9 @@ impl Lineup {
         let (mut auditors, mut refused, started) = (Vec::new(), Vec::new(), Instant::now());
         for settings in &self.repositories {
             match open(histories, settings.clone()) {
-                Err(error) if error.is::<Refused>() => refused.push((settings.name.clone(), error)),
+                Err(error) if error.is::<Refused>() || error.is::<OtherTerms>() => {
+                    refused.push((settings.name.clone(), error))
+                }
                 opened => auditors.push(opened?),
             }
         }

@@ -49,7 +49,10 @@ pub fn keep_mending(roster: &Roster) {
         for repository in suspects {
             let (at, wait) =
                 failures.entry(repository.name().to_owned()).or_insert((Instant::now(), Duration::ZERO));
-            if at.elapsed() >= *wait && !mend(&repository) {
+            if at.elapsed() < *wait {
+                // A reload may have replaced the repository.
+                repository.live().has_a_damaged_file = true;
+            } else if !mend(&repository) {
                 (*at, *wait) = (Instant::now(), (2 * *wait).clamp(Duration::from_secs(1), LONGEST_WAIT));
             }
         }

@@ -21,11 +21,12 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.own_key().map(drop)
 }
 
-/// Also reads the history, and fails where [`open`] would. It changes nothing.
+/// Also reads the history, and fails where [`open`] would, or if the key cannot sign. It changes nothing.
 pub fn check_beside(histories: &Histories, settings: &Settings) -> Result<()> {
     let checked = || {
         settings.sources()?;
         let Found { store, signer, .. } = find(histories, settings)?;
+        signer.as_ref().map(Signer::try_it).transpose()?;
         match (store, signer) {
             (Some(store), Some(signer)) => store.check_the_terms(&terms(settings, signer.public_hex())),
             (Some(_), None) => Ok(()),
@@ -73,7 +74,7 @@ fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> 
     match (store.as_ref().map(|store| store.head()), key_file) {
         (None, Some(file)) if !settings.new_history => bail!(
             "the key {} has no history in {histories}, and may have signed things that an empty one does not know; restore a \
-             backup, or pass --new-history if the key has never signed",
+             backup, or if the key has never signed, pass --new-history, or for a reload set new_history = true",
             file.display()
         ),
         (Some(head), _) if settings.key.is_none() => {

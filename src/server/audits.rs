@@ -5,20 +5,24 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex, PoisonError},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use tokio::{runtime::Handle, sync::watch};
 
-use super::{routes::App, workers::Workers};
+use super::{
+    routes::{App, Refusals},
+    workers::Workers,
+};
 use crate::{
     digest::Digest,
     node::{self, Auditor, Lineup, Opened, Repository, Roster, Settings},
-    store::Histories,
+    store::{Histories, OtherTerms},
 };
 
 const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(10);
+const TIME_BETWEEN_NOTICES: Duration = Duration::from_secs(10);
 
 /// Gives the repositories that are configured now.
 pub type ReadAgain = Box<dyn Fn() -> Result<Lineup> + Send>;
@@ -36,6 +40,7 @@ struct State {
     read_again: ReadAgain,
     lineup: Lineup,
     running: BTreeMap<String, Running>,
+    refused: Refusals,
     /// A history has one set of threads at a time, so these must end before their repository returns.
     removed: Vec<Workers>,
 }
@@ -61,6 +66,19 @@ impl Running {
     }
 }
 
+impl State {
+    /// Those of `names` whose workers, if they have any, are `ready`. Those of the map count only all together.
+    fn that_are(&self, names: &BTreeSet<String>, ready: fn(&Workers) -> bool) -> Vec<String> {
+        let all = self.running.values().map(|running| &running.workers).chain(&self.removed);
+        let busy = BTreeSet::from_iter(
+            all.filter(|workers| !ready(workers)).map(|workers| workers.repository.name()),
+        );
+        let map_is_busy = names.iter().any(|name| busy.contains(&**name) && self.lineup.is_mapped(name));
+        let is_busy = |name: &str| busy.contains(name) || (map_is_busy && self.lineup.is_mapped(name));
+        names.iter().filter(|name| !is_busy(name)).cloned().collect()
+    }
+}
+
 impl Audits {
     pub fn start(
         histories: Histories,
@@ -70,7 +88,10 @@ impl Audits {
         runtime: Handle,
     ) -> Result<Self> {
         opened.refused.iter().for_each(|(_, reason)| tracing::error!("{reason:#}"));
-        let state = Mutex::new(State { read_again, lineup, running: BTreeMap::new(), removed: Vec::new() });
+        let refused =
+            opened.refused.iter().map(|(name, reason)| (name.clone(), reason.is::<OtherTerms>())).collect();
+        let state =
+            Mutex::new(State { read_again, lineup, running: BTreeMap::new(), refused, removed: Vec::new() });
         let audits = Self { histories, app, roster: watch::Sender::default(), runtime, state };
         audits.run(&mut audits.state.lock().unwrap_or_else(PoisonError::into_inner), opened.auditors)?;
         Ok(audits)
@@ -98,11 +119,16 @@ impl Audits {
             to_open.iter().cloned().partition(|it| before.settings_of(it).is_some());
         let names_before = before.repositories.iter().map(|settings| settings.name.clone());
         let removed = Vec::from_iter(names_before.filter(|name| state.lineup.settings_of(name).is_none()));
+        state.refused.retain(|name, _| !removed.contains(name));
         for running in removed.iter().filter_map(|name| state.running.remove(name)) {
-            running.workers.stop();
+            running.workers.stop_all_but_the_poller();
+            running.workers.repository.stop_polling();
             state.removed.push(running.workers);
         }
-        changed.iter().filter_map(|name| state.running.get(name)).for_each(|running| running.workers.stop());
+        changed
+            .iter()
+            .filter_map(|name| state.running.get(name))
+            .for_each(|running| running.workers.stop_all_but_the_poller());
         self.show(state);
         self.open_each_when_it_is_free(state, to_open)?;
 
@@ -117,46 +143,57 @@ impl Audits {
     fn plan(&self, state: &State) -> Result<(Lineup, BTreeSet<String>)> {
         let lineup = (state.read_again)()?;
         lineup.refuse_shared_keys()?;
+        let is_as_it_runs =
+            |settings: &Settings| state.running.get(&settings.name).is_some_and(|it| it.has(settings));
+        // Those of a map read each other's histories, and so are opened together.
+        let is_tied =
+            |settings: &Settings| lineup.is_mapped(&settings.name) || state.lineup.is_mapped(&settings.name);
+        let has_a_new_map = lineup.map != state.lineup.map
+            || lineup.repositories.iter().any(|it| is_tied(it) && !is_as_it_runs(it));
         let mut to_open = BTreeSet::new();
-        for settings in &lineup.repositories {
-            let running = state.running.get(&settings.name);
-            if running.is_some_and(|running| running.has(settings)) {
-                continue;
-            }
+        for settings in
+            lineup.repositories.iter().filter(|it| !is_as_it_runs(it) || (has_a_new_map && is_tied(it)))
+        {
             // One that this node has refused since its start does not keep it from other changes.
-            let was_refused = running.is_none() && state.lineup.settings_of(&settings.name) == Some(settings);
+            let was_refused = state.refused.contains_key(&settings.name)
+                && state.lineup.settings_of(&settings.name) == Some(settings);
             match node::check_beside(&self.histories, settings) {
+                Ok(()) => _ = to_open.insert(settings.name.clone()),
                 Err(error) if was_refused => tracing::error!("{error:#}"),
-                outcome => _ = outcome.map(|()| to_open.insert(settings.name.clone()))?,
+                Err(error) => return Err(error),
             }
-        }
-        // Those of a map read each other's histories.
-        if lineup.map != state.lineup.map || to_open.iter().any(|name| lineup.is_mapped(name)) {
-            let is_tied = |name: &&String| lineup.is_mapped(name) || state.lineup.is_mapped(name);
-            to_open.extend(
-                state.running.keys().filter(is_tied).filter(|it| lineup.settings_of(it).is_some()).cloned(),
-            );
         }
         Ok((lineup, to_open))
     }
 
     /// One that is in a long poll holds up no other, apart from those of its map.
     fn open_each_when_it_is_free(&self, state: &mut State, mut waiting: BTreeSet<String>) -> Result<()> {
-        let mut errors = Vec::new();
+        let (mut errors, mut noticed_at) = (Vec::new(), Instant::now());
         while !waiting.is_empty() {
             state.removed.retain(|workers| !workers.have_ended());
-            let all = state.running.values().map(|running| &running.workers).chain(&state.removed);
-            let busy = BTreeSet::from_iter(all.filter(|it| !it.have_ended()).map(|it| it.repository.name()));
-            let map_is_busy =
-                waiting.iter().any(|name| busy.contains(&**name) && state.lineup.is_mapped(name));
-            let is_free =
-                |name: &String| !(busy.contains(&**name) || (map_is_busy && state.lineup.is_mapped(name)));
+            for name in state.that_are(&waiting, Workers::only_poll) {
+                state
+                    .running
+                    .get(&name)
+                    .into_iter()
+                    .for_each(|running| running.workers.repository.stop_polling());
+            }
+            let free = state.that_are(&waiting, Workers::have_ended);
+            waiting.retain(|name| !free.contains(name));
+            if noticed_at.elapsed() >= TIME_BETWEEN_NOTICES {
+                tracing::warn!("the reload waits for a poll or a download of {waiting:?}");
+                noticed_at = Instant::now();
+            }
             let mut auditors = Vec::new();
-            for settings in waiting.extract_if(.., is_free).filter_map(|name| state.lineup.settings_of(&name))
-            {
+            for settings in free.iter().filter_map(|name| state.lineup.settings_of(name)) {
                 match node::open(&self.histories, settings.clone()) {
                     Ok(auditor) => auditors.push(auditor),
-                    Err(error) => errors.push(error),
+                    Err(error) => {
+                        errors.push(error);
+                        if !state.running.contains_key(&settings.name) {
+                            state.refused.insert(settings.name.clone(), false);
+                        }
+                    }
                 }
             }
             state.lineup.tie_together(&mut auditors);
@@ -167,6 +204,7 @@ impl Audits {
             }
         }
         let Some(error) = errors.pop() else { return Ok(()) };
+        self.show(state);
         for running in state.running.values().filter(|running| running.workers.repository.is_stopped()) {
             running.workers.repository.give_up();
         }
@@ -177,6 +215,7 @@ impl Audits {
         let outcome = auditors.into_iter().try_for_each(|auditor| {
             let (name, files) =
                 (auditor.repository.name().to_owned(), files_of(&auditor.repository.settings));
+            state.refused.remove(&name);
             state.running.insert(name, Running { workers: Workers::start(auditor, &self.runtime)?, files });
             Ok(())
         });
@@ -188,8 +227,7 @@ impl Audits {
     fn show(&self, state: &State) {
         let repositories =
             Vec::from_iter(state.running.values().map(|running| running.workers.repository.clone()));
-        let names = state.lineup.repositories.iter().map(|settings| settings.name.clone());
-        self.app.show(&repositories, names.filter(|name| !state.running.contains_key(name)).collect());
+        self.app.show(&repositories, state.refused.clone());
         self.roster.send_replace(repositories);
     }
 }

@@ -52,9 +52,11 @@ pub(super) struct App {
 #[derive(Default)]
 struct Shown {
     repositories: BTreeMap<String, Arc<Entry>>,
-    /// Those that are configured, and that this node does not audit.
-    refused: Vec<String>,
+    refused: Refusals,
 }
+
+/// The repositories that are configured and that this node does not audit, each with whether other nodes do.
+pub(super) type Refusals = BTreeMap<String, bool>;
 
 struct Entry {
     repository: Arc<Repository>,
@@ -141,7 +143,7 @@ impl App {
         })
     }
 
-    pub fn show(&self, repositories: &[Arc<Repository>], refused: Vec<String>) {
+    pub fn show(&self, repositories: &[Arc<Repository>], refused: Refusals) {
         let before = self.shown();
         let entry_of = |repository: &Arc<Repository>| match before.repositories.get(repository.name()) {
             Some(same) if Arc::ptr_eq(&same.repository, repository) => same.clone(),
@@ -162,7 +164,7 @@ impl App {
 
     fn entry(&self, name: &str) -> Result<Arc<Entry>, Refusal> {
         let shown = self.shown.read().unwrap_or_else(PoisonError::into_inner);
-        shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.iter().any(|it| it == name) {
+        shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.contains_key(name) {
             true => Refusal::unavailable("this node refuses the repository, and its log says why"),
             false => Refusal::not_found("no such repository; see /v1/repositories"),
         })
@@ -232,7 +234,7 @@ fn as_a_page(html: String) -> Response {
 /// once the stored state is loaded.
 async fn readiness(State(app): Shared) -> Reply {
     let shown = app.shown();
-    if !shown.refused.is_empty() {
+    if shown.refused.values().any(|&is_audited_elsewhere| is_audited_elsewhere) {
         return Err(Refusal::unavailable("this node refuses a repository, and its log says why"));
     }
     for entry in shown.repositories.values().filter(|entry| entry.repository.store.is_behind()) {
@@ -247,7 +249,10 @@ async fn readiness(State(app): Shared) -> Reply {
 
 async fn scrape(State(app): Shared) -> Reply {
     let shown = app.shown();
-    let text = off_thread(move || metrics::render(shown.all(), &shown.refused, &app.requests)).await?;
+    let text = off_thread(move || {
+        metrics::render(shown.all(), &Vec::from_iter(shown.refused.keys().cloned()), &app.requests)
+    })
+    .await?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }
 

@@ -10,6 +10,7 @@ use crate::node::{self, Auditor, Repository};
 
 pub(super) struct Workers {
     pub repository: Arc<Repository>,
+    /// The poller is the last.
     threads: Vec<JoinHandle<()>>,
     exporter: AbortHandle,
 }
@@ -20,7 +21,7 @@ impl Workers {
         let repository = auditor.repository.clone();
         let exporter = runtime.spawn(node::keep_exporting(repository.clone())).abort_handle();
         let mut workers = Self { repository, threads: Vec::new(), exporter };
-        workers.start_the_threads(auditor).inspect_err(|_| workers.stop())?;
+        workers.start_the_threads(auditor).inspect_err(|_| workers.stop_all_but_the_poller())?;
         Ok(workers)
     }
 
@@ -59,10 +60,14 @@ impl Workers {
         Ok(())
     }
 
-    /// Each thread finishes what it is doing.
-    pub fn stop(&self) {
+    /// Each finishes its step, which may take long. Signing goes on meanwhile.
+    pub fn stop_all_but_the_poller(&self) {
         self.repository.stop();
         self.exporter.abort();
+    }
+
+    pub fn only_poll(&self) -> bool {
+        self.threads.iter().rev().skip(1).all(JoinHandle::is_finished)
     }
 
     pub fn have_ended(&self) -> bool {

@@ -80,7 +80,11 @@ impl Signer {
 
     /// Private, so that `statements.rs` is the whole list of what gets signed.
     fn sign(&self, envelope: &Envelope, root: &Root) -> Result<Signature> {
-        let signed = self.key.sign_as_one_of(envelope.message(), &[&PublicKey::Ed25519(self.public)])?;
+        Ok(Signature { keyid: keyid(&self.public, Some(root)), sig: self.sign_bytes(envelope.message())? })
+    }
+
+    fn sign_bytes(&self, message: &[u8]) -> Result<String> {
+        let signed = self.key.sign_as_one_of(message, &[&PublicKey::Ed25519(self.public)])?;
         let (_, sig) = signed.with_context(|| {
             format!(
                 "{} printed no valid signature by the key {}; check that it signs its input with that key, and prints \
@@ -89,7 +93,7 @@ impl Signer {
                 self.public_hex()
             )
         })?;
-        Ok(Signature { keyid: keyid(&self.public, Some(root)), sig })
+        Ok(sig)
     }
 }
 

@@ -63,6 +63,11 @@ impl Signer {
         Ok(PendingSignature::new(latest, signed_attestation.to_json()))
     }
 
+    /// What it signs is no TUF metadata, and the signature is dropped.
+    pub fn try_it(&self) -> Result<()> {
+        self.sign_bytes(b"tuf-auditor tries its key").map(drop)
+    }
+
     pub fn sign_checkpoint(&self, checkpoint: &Checkpoint, root: &Root) -> Result<Envelope> {
         self.sign_statement(checkpoint, root)
     }

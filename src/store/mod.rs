@@ -58,8 +58,8 @@ use outbox::Outbox;
 pub use pages::{Draft, Unwritten};
 pub use pending_signature::PendingSignature;
 pub use postgres::{
-    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, Refused, Roll,
-    Unavailable,
+    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, OtherTerms,
+    Refused, Roll, Unavailable,
 };
 pub use restore::restore;
 pub use state::{StateDir, check_name};

@@ -83,7 +83,12 @@ impl Store {
 
     pub(super) fn stored_page(&self, page: PageRef) -> Result<Vec<u8>> {
         let read = || anyhow::Ok(self.backend.page(page.id)?.filter(|stored| is_whole(page, stored)));
-        let mut stored = read()?;
+        // A sector that cannot be read is damage too. A database that is down is not.
+        let mut stored = read().inspect_err(|_| {
+            if !self.is_shared() {
+                self.suspect(page);
+            }
+        })?;
         if let (None, Some(shared)) = (&stored, self.backend.shared()) {
             shared.forget_the_copy(page.id);
             stored = read()?;

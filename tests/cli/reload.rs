@@ -17,7 +17,10 @@ fn configure(home: &Watch, top: &str, repositories: &[(&str, &Watch, &str)]) {
 }
 
 fn start(home: &Watch) -> Node {
-    Node::start(command(&[&"run", &"--config", &home.path().join("config.toml")]), home.path())
+    Node::start(
+        command(&[&"run", &"--new-history", &"--config", &home.path().join("config.toml")]),
+        home.path(),
+    )
 }
 
 fn reload(home: &Watch) -> Output {
@@ -63,13 +66,11 @@ fn repositories_come_change_and_go_and_keep_their_history() {
     });
     configure(&home, "", &[("other", &other, "")]);
     reload(&home).exits(0, "changed other; removed default");
-    // Threads that were left behind would go on asking.
-    let threads = || std::fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap().flatten();
-    let name_of =
-        |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("comm")).unwrap_or_default();
-    let is_a_worker = |name: &String| name.starts_with("poll ") || name.starts_with("deep ");
+    // A poll that was under way may end first.
     eventually(|| {
-        (Vec::from_iter(threads().map(name_of).filter(is_a_worker)) == ["poll other\n"]).then_some(())
+        home.server.requests();
+        (0..3).for_each(|_| _ = eventually(|| other.server.asked().pop()));
+        home.server.requests().is_empty().then_some(())
     });
 }
 
@@ -85,11 +86,14 @@ fn a_bad_config_changes_nothing() {
         ("idle_timeout = \"9s\"\ncors_origins = [\"*\"]", "", "idle_timeout, cors_origins needs a restart"),
         ("", "ca_file = \"absent.pem\"", "absent.pem"),
         ("", "key = \"outside.pem\"", "has no history"),
+        ("", "key = \"outside.pem\"\nnew_history = true\nsigner = \"echo locked >&2; false\"", "locked"),
+        ("", "signer = \"TOKEN=sesame sign", "signer"),
         ("", "key = \"state/repositories/default/key.pem\"", "also the key of repository default"),
     ] {
         configure(&home, top, &[("good", &other, ""), ("wrong", &other, more)]);
         reload(&home).exits(2, saying).exits(2, "nothing has changed");
         assert!(node.log().contains(saying) && !home.state.join("repositories/good").exists());
+        assert!(!node.log().contains("sesame"));
         node.signs(&repository.release(&[]));
     }
 }
@@ -129,4 +133,23 @@ fn a_poll_that_hangs_holds_up_only_its_own_change() {
     node.serves(&first);
     signal("-TERM");
     assert!(node.process.wait().unwrap().success());
+}
+
+#[test]
+fn signing_goes_on_while_a_change_waits_for_a_download() {
+    let (mut repository, home, first) = served();
+    configure(&home, "timeout = \"1h\"\ndeep = true", &[("default", &home, "")]);
+    let (sender, reached) = std::sync::mpsc::channel();
+    home.server.answer("app.json", move |stream| {
+        _ = sender.send(());
+        stream.read(&mut [0]).map(drop)
+    });
+    let node = start(&home);
+    node.signs(&first);
+    reached.recv().unwrap();
+    configure(&home, "", &[("default", &home, "")]);
+    Output::of(Command::new("kill").args(["-HUP", &node.process.id().to_string()])).ok();
+    eventually(|| node.log().contains("the reload waits").then_some(()));
+    node.signs(&repository.release(&[]));
+    assert_eq!(node.get("/readyz").status, 200);
 }

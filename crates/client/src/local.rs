@@ -61,6 +61,12 @@ pub fn without_secrets(message: &str) -> String {
 }
 
 fn line_without_secrets(line: &str) -> String {
+    // TOML shows a line behind its number, and these values may be secret in any part.
+    if let Some((setting, _)) = line.split_once('=').filter(|(start, _)| start.contains(" | "))
+        && ["signer", "notify_command", "database"].iter().any(|name| setting.trim_end().ends_with(name))
+    {
+        return format!("{setting}= …");
+    }
     let Some((before, rest)) = line.split_once("://") else { return line.to_owned() };
     // All of a webhook's URL is its secret.
     if before.ends_with("postgres") || before.ends_with("postgresql") || before.contains("notify") {

@@ -59,7 +59,7 @@ impl DeepAuditor {
         })
     }
 
-    /// Until the poller ends.
+    /// Until the repository is stopped.
     pub fn keep_following(mut self) {
         let repository = self.repository.clone();
         let _span = tracing::error_span!("deep", repository = repository.name()).entered();
@@ -68,7 +68,8 @@ impl DeepAuditor {
                 self.follow_the_poll(&ProgressBar::hidden()).and_then(|()| self.compare_across_map());
             let mut turn = repository.take_a_turn();
             // After a takeover, the pages that it was reading may be gone. The poller reports a lost database.
-            let is_its_own_fault = turn.claims == self.claims && repository.store.is_claimed();
+            let is_its_own_fault =
+                turn.claims == self.claims && repository.store.is_claimed() && !repository.is_stopped();
             let error = outcome.err().filter(|_| is_its_own_fault).map(|error| format!("{error:#}"));
             if let Some(error) = error.as_ref().filter(|&error| Some(error) != turn.deep_error.as_ref()) {
                 tracing::error!("{error}");

@@ -26,7 +26,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 pub use auditor::DeepAuditor;
 pub use cached_roles::CachedRoles;
 use leaves::Leaves;
@@ -148,6 +148,7 @@ impl<'a> DeepAudit<'a> {
     fn run(mut self) -> Result<()> {
         self.upstream.start_progress("verifying roles", Some(self.task.tree.leaves()));
         while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
+            ensure!(!self.task.repository.is_stopped(), "the settings have changed");
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
             self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;

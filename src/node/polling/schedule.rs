@@ -60,13 +60,12 @@ pub fn keep_polling(mut auditor: Auditor) {
             QUESTION_GAP.saturating_sub(started.elapsed())
         };
         let rest = rest.max(auditor.pause()).min(delay);
-        repository.sleep(rest);
+        repository.rest(rest);
         // The deep audit that clients were waiting for may have ended meanwhile.
         let is_behind = repository.store.head().serving.behind_since().is_some();
         let is_over = !is_behind && !tries_again && !auditor.has_an_auditors_root;
         repository.wait_for_question(if is_over { usual_delay } else { delay } - rest);
     }
-    repository.note_the_last_poll();
 }
 
 /// Those in a row. An outage of the database is no node's fault, and makes every node a follower.

@@ -75,6 +75,7 @@ pub struct Live {
     /// Until then, another node should lead if it can.
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
+    has_stopped_polling: bool,
     role: Role,
     pub(super) polling_since: Option<jiff::Timestamp>,
     asked: bool,

@@ -7,7 +7,7 @@ use std::{
 
 use super::Repository;
 
-const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+pub(super) const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(50);
 /// After a failure.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -49,10 +49,13 @@ impl Repository {
     }
 
     pub(in crate::node) fn wait_for_question(&self, longest: Duration) {
-        drop(self.bell.wait_timeout_while(self.live(), longest, |live| !live.asked && !self.is_stopped()));
+        drop(
+            self.bell
+                .wait_timeout_while(self.live(), longest, |live| !live.asked && !live.has_stopped_polling),
+        );
     }
 
-    /// Its threads end once they have finished what they are doing.
+    /// Each of its threads but the poller ends at its next step.
     pub fn stop(&self) {
         self.stopped.store(true, Relaxed);
         // Whoever has seen it unset is waiting by the time that the lock is free.
@@ -64,8 +67,16 @@ impl Repository {
         self.stopped.load(Relaxed)
     }
 
-    pub(in crate::node) fn sleep(&self, time: Duration) {
-        drop(self.bell.wait_timeout_while(self.live(), time, |_| !self.is_stopped()));
+    /// A poll that is under way is finished.
+    pub fn stop_polling(&self) {
+        if !std::mem::replace(&mut self.live().has_stopped_polling, true) {
+            self.bell.notify_all();
+        }
+    }
+
+    /// Between two polls.
+    pub(in crate::node) fn rest(&self, time: Duration) {
+        drop(self.bell.wait_timeout_while(self.live(), time, |live| !live.has_stopped_polling));
     }
 
     pub(in crate::node) fn set_role(&self, role: Role) {
@@ -89,9 +100,9 @@ impl Repository {
     /// Waits until this node leads. The poll answers every question so far. None once it is stopped.
     pub(in crate::node) fn begin_a_poll(&self) -> Option<Polling<'_>> {
         let waited =
-            self.bell.wait_while(self.live(), |live| live.role != Role::Leader && !self.is_stopped());
+            self.bell.wait_while(self.live(), |live| live.role != Role::Leader && !live.has_stopped_polling);
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
-        if self.is_stopped() {
+        if live.has_stopped_polling {
             return None;
         }
         (live.polling_since, live.asked) = (Some(jiff::Timestamp::now()), false);
@@ -103,7 +114,7 @@ impl Repository {
         let _span = tracing::error_span!("work", repository = self.name()).entered();
         let (mut wait, mut last_error) = (TIME_BETWEEN_LOOKS, None);
         loop {
-            self.sleep(wait);
+            drop(self.bell.wait_timeout_while(self.live(), wait, |_| !self.is_stopped()));
             if self.is_stopped() {
                 return;
             }

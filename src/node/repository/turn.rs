@@ -4,7 +4,7 @@
 
 use std::sync::{MutexGuard, PoisonError};
 
-use super::Repository;
+use super::{Repository, role::TIME_BETWEEN_LOOKS};
 use crate::{
     audit::{Findings, WarningKind},
     digest::Digest,
@@ -23,7 +23,6 @@ pub(in crate::node) struct Turn {
     pub last_poll: Option<EndedPoll>,
     /// A batch has been downloaded, and the deep auditor can start the next.
     pub has_checked_targets: bool,
-    pub has_no_more_polls: bool,
     pub warnings_of_the_poll: Findings,
     pub warnings_of_the_map: Findings,
     /// Why the deep auditor last failed on this machine.
@@ -64,21 +63,16 @@ impl Repository {
         self.handed_over.notify_one();
     }
 
-    pub(in crate::node) fn note_the_last_poll(&self) {
-        self.take_a_turn().has_no_more_polls = true;
-        self.handed_over.notify_one();
-    }
-
-    /// False if no poll will come.
+    /// False once it is stopped. Whoever stops it cannot wait for a turn, and so does not ring.
     pub(in crate::node) fn wait_for_a_poll_or_for_targets(&self) -> bool {
-        let is_idle = |turn: &mut Turn| {
-            turn.unfollowed_poll.is_none() && !turn.has_checked_targets && !turn.has_no_more_polls
-        };
-        !self
-            .handed_over
-            .wait_while(self.take_a_turn(), is_idle)
-            .unwrap_or_else(PoisonError::into_inner)
-            .has_no_more_polls
+        let mut turn = self.take_a_turn();
+        while turn.unfollowed_poll.is_none() && !turn.has_checked_targets && !self.is_stopped() {
+            (turn, _) = self
+                .handed_over
+                .wait_timeout(turn, 4 * TIME_BETWEEN_LOOKS)
+                .unwrap_or_else(PoisonError::into_inner);
+        }
+        !self.is_stopped()
     }
 
     /// For the report.

@@ -14,6 +14,11 @@ pub struct Unavailable(pub(super) String);
 #[error("{0}")]
 pub struct Refused(pub(super) String);
 
+/// The same, where other nodes do audit it, under another key or policy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct OtherTerms(pub(super) String);
+
 pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavailable {
     Unavailable(format!("cannot use {address}: {}", describe(error)))
 }

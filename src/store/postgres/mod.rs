@@ -25,7 +25,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use address::{Address, DatabaseUrl};
 use anyhow::{Result, anyhow, ensure};
-pub use errors::{Refused, Unavailable};
+pub use errors::{OtherTerms, Refused, Unavailable};
 use history::SharedHistory;
 pub(super) use import::DatabaseImport;
 pub use leases::{Leadership, Leases, Move, NodeId, Offer, Roll};

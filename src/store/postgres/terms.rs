@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
 
-use super::{Database, errors::Refused, keys, pool::Session, random};
+use super::{Database, errors::OtherTerms, keys, pool::Session, random};
 use crate::store::coordination::Terms;
 
 impl Terms {
@@ -51,7 +51,7 @@ impl Database {
         } else if let Some(difference) = stored.and_then(|stored| terms.difference_from(stored)) {
             let next = version.saturating_add(1);
             let advice = format!("use theirs, or set settings_version = {next} to change them for all nodes");
-            return Err(Refused(format!("{difference}; {advice}")).into());
+            return Err(OtherTerms(format!("{difference}; {advice}")).into());
         }
         Ok(session)
     }
