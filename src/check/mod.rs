@@ -40,6 +40,8 @@ pub struct Conclusion {
     pub finding_count: u64,
     pub warnings: Vec<Finding>,
     pub changes: Vec<Change>,
+    #[serde(skip)]
+    pub advice: Option<&'static str>,
 }
 
 #[derive(Serialize)]
@@ -85,6 +87,7 @@ impl ReleaseCheck<'_> {
             finding_count: served.finding_count,
             warnings: Vec::new(),
             changes: Vec::new(),
+            advice: served.advice(),
         };
         if served.countersignature.is_none() {
             return Ok(conclusion);

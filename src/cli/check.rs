@@ -12,7 +12,7 @@ use super::{
     output::{list, say},
 };
 use crate::{
-    audit::{Finding, LeafMode, Validity, Verdict},
+    audit::{LeafMode, Validity, Verdict},
     changes::WatchPattern,
     check::{Conclusion, ReleaseCheck},
     fetch::{Location, read_root},
@@ -111,8 +111,7 @@ fn describe(conclusion: &Conclusion) -> String {
     for change in &conclusion.changes {
         _ = write!(text, "\n  {}", changes::describe(change));
     }
-    if let (None, Some(advice)) = (&conclusion.staged, conclusion.findings.first().and_then(Finding::advice))
-    {
+    if let Some(advice) = conclusion.advice {
         _ = write!(text, "\n  next     {advice}");
     }
     text

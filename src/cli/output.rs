@@ -111,7 +111,7 @@ pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> St
             "\n  next     tell the repository's operators; `tuf-auditor incidents list {place}` leads to the proof"
         );
     }
-    if let Some(advice) = report.findings.first().and_then(Finding::advice) {
+    if let Some(advice) = report.advice() {
         _ = write!(text, "\n  next     {advice}");
     }
     text

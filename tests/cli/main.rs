@@ -1,5 +1,6 @@
 //! The real binary against repositories on loopback.
 
+mod advice;
 mod audit;
 mod catch_up;
 mod changes;

@@ -70,3 +70,22 @@ fn a_secret_in_a_url_is_never_printed() {
     }
     run(&[&"audit", &"http://user:sesame@127.0.0.1:1/m"]).exits(2, "basic_auth_file");
 }
+
+#[test]
+fn a_password_is_not_printed_when_the_scheme_is_missing() {
+    let (_repository, watch) = signed(PLAIN);
+    for url in
+        ["me:sesame@example.invalid/m", "me:se same/sesame@example.invalid", "example.invalid/m?token=sesame"]
+    {
+        let config = watch.write("config.toml", format!("state = 's'\n[[repository]]\nurls = ['{url}']\n"));
+        let outputs = [
+            run(&[&"audit", &url, &"--state", &watch.state]),
+            run(&[&"check", &watch.path(), &"--against", &url, &"--root", &watch.root]),
+            run(&[&"config", &"check", &config]),
+        ];
+        for output in outputs.map(|output| output.exits(2, "https://")) {
+            assert!(!(output.out + &output.err).contains("sesame"), "{url}");
+        }
+    }
+    assert!(!run(&[&"status", &"host=a password=sesame"]).exits(2, "host=a").err.contains("sesame"));
+}

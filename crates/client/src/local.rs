@@ -67,7 +67,8 @@ fn line_without_secrets(line: &str) -> String {
     {
         return format!("{setting}= …");
     }
-    let Some((before, rest)) = line.split_once("://") else { return line.to_owned() };
+    let line = without_a_scheme(line);
+    let Some((before, rest)) = line.split_once("://") else { return line };
     // All of a webhook's URL is its secret.
     if before.ends_with("postgres") || before.ends_with("postgresql") || before.contains("notify") {
         return format!("{before}://…");
@@ -84,6 +85,27 @@ fn line_without_secrets(line: &str) -> String {
         Some((path, query)) => format!("{before}://{user}{path}?…{}", after_the_url(query)),
         None => format!("{before}://{user}{place}"),
     }
+}
+
+/// For a URL that lacks its scheme, and for libpq's `key=value` form.
+fn without_a_scheme(line: &str) -> String {
+    if let Some((before, rest)) = line.split_once("password=").or(line.split_once("password =")) {
+        return format!("{before}password=…{}", after_the_url(rest));
+    }
+    let mut start = 0;
+    for word in line.split_inclusive([' ', '"', '\'']).take_while(|word| !word.contains("://")) {
+        let rest = &line[start..];
+        let has_a_login = word.split_once(':').is_some_and(|(user, after)| {
+            !user.contains('/')
+                && after.starts_with(|it: char| !it.is_whitespace())
+                && rest[user.len()..].contains('@')
+        });
+        if has_a_login || word.split_once('?').is_some_and(|(_, query)| query.contains('=')) {
+            return format!("{}…{}", &line[..start], after_the_url(rest));
+        }
+        start += word.len();
+    }
+    line.to_owned()
 }
 
 /// clap goes on to say what is wrong with it.

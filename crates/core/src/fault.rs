@@ -23,7 +23,7 @@ named_enum! {
 
 impl Cause {
     pub fn because(self, message: impl Into<String>) -> Unverifiable {
-        Unverifiable { cause: self, message: message.into(), is_unsupported: false }
+        Unverifiable { cause: self, message: message.into(), is_unsupported: false, is_forbidden: false }
     }
 }
 
@@ -35,6 +35,8 @@ pub struct Unverifiable {
     pub message: String,
     /// It is about a format that this program does not read, so the usual advice for its cause would mislead.
     pub is_unsupported: bool,
+    /// The server has answered 403, which a bucket also does for a file that is not there.
+    pub is_forbidden: bool,
 }
 
 impl Unverifiable {

@@ -80,7 +80,7 @@ impl Situation {
         }
         let finding =
             report.findings.first().filter(|_| open.is_empty() || report.verdict == Verdict::Unverifiable);
-        match (finding, finding.and_then(Finding::advice)) {
+        match (finding, report.advice()) {
             (Some(finding), Some(advice)) => self.add(
                 format!("The last poll failed: {}.", finding.message),
                 format!("{}.", capitalized(advice)),

@@ -127,9 +127,7 @@ impl Network {
                 _ => {}
             }
         }
-        Err(Cause::MissingFile
-            .because("no such file on this machine (a URL starts with https:// or http://)")
-            .into())
+        Err(Cause::MissingFile.because("no such file on this machine").into())
     }
 
     pub(super) fn download(&self, body: Body, limit: Limit) -> Download {

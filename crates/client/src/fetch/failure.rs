@@ -66,7 +66,8 @@ impl Failure {
         } else {
             ""
         };
-        Self { problem: cause.because(format!("HTTP {status}{advice}")), retry }
+        let problem = cause.because(format!("HTTP {status}{advice}"));
+        Self { problem: Unverifiable { is_forbidden: status.as_u16() == 403, ..problem }, retry }
     }
 
     pub(super) fn stalled(timeout: Duration) -> Self {

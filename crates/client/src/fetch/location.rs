@@ -10,6 +10,7 @@ use url::Url;
 
 use crate::{
     fault::{Checked, malformed},
+    local,
     tuf::{FileName, Map, percent_encode},
 };
 
@@ -26,12 +27,15 @@ impl FromStr for Location {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if text.is_empty() {
+            return Err("expected a URL or a directory".into());
+        }
         if !text.contains("://") {
-            return if text.is_empty() {
-                Err("expected a URL or a directory".into())
-            } else {
-                Ok(Self::Directory(text.into()))
-            };
+            // Every message about a directory shows its name.
+            if local::without_secrets(text) != text && !Path::new(text).is_dir() {
+                return Err("a URL starts with https:// or http://, and its secret belongs in basic_auth_file or token_file".into());
+            }
+            return Ok(Self::Directory(text.into()));
         }
         let mut url = Url::parse(text).map_err(|error| format!("not a URL: {error}"))?;
         if !url.username().is_empty()
@@ -157,7 +161,13 @@ mod tests {
 
     #[test]
     fn secrets_in_a_url_are_refused() {
-        for url in ["https://user:secret@h/m", "https://h/m?token=secret", "ftp://h/m"] {
+        for url in [
+            "https://user:secret@h/m",
+            "https://h/m?token=secret",
+            "ftp://h/m",
+            "user:se/cret@h/m",
+            "h/m?token=secret",
+        ] {
             assert!(url.parse::<Location>().is_err(), "{url}");
         }
     }

@@ -119,6 +119,9 @@ impl Source {
         }
         self.wait_out_a_pause(attempts).await?;
         match &self.stats.location {
+            Location::Directory(base) if !base.exists() => Err(Cause::MissingFile
+                .because("no such directory on this machine (a URL starts with https:// or http://)")
+                .into()),
             Location::Directory(base) => self.network.open_file(&paths_on_disk(base, file), limit).or_else(
                 |failure| match checkout_in(base).filter(|_| failure.problem.cause == Cause::MissingFile) {
                     Some(checkout) => self.network.open_file(&paths_in_a_checkout(&checkout, file), limit),

@@ -1,15 +1,32 @@
 //! What to do about a finding that proves nothing.
 
-use super::{Finding, Kind};
+use super::{Kind, Report};
 use crate::fault::Cause;
 
-impl Finding {
+impl Report {
+    /// For its first finding.
     pub fn advice(&self) -> Option<&'static str> {
-        let Kind::Unverifiable(cause) = self.kind else { return None };
-        if self.unsupported {
-            return Some("this version cannot verify that; docs/wire-format.md lists what it reads");
-        }
-        Some(advice(cause))
+        let finding = self.findings.first()?;
+        let Kind::Unverifiable(cause) = finding.kind else { return None };
+        let (has_worked, has_a_timestamp) = (self.signed_version.is_some(), self.timestamp_version.is_some());
+        // No upload removes the timestamp, so a 403 for that is about access.
+        let is_locked_out = finding.forbidden && !has_a_timestamp;
+        Some(match cause {
+            _ if finding.unsupported => {
+                "this version cannot verify that; docs/wire-format.md lists what it reads"
+            }
+            _ if is_locked_out && has_worked => {
+                "the server has begun to refuse access; check whether it blocks this address, and any token or login"
+            }
+            _ if is_locked_out => {
+                "check that the URL is the metadata directory, and whether access needs a token or a login"
+            }
+            Cause::BadSignature if !has_worked && !has_a_timestamp => {
+                "check that --root is this repository's and not another's, and then start with an empty state; another \
+                 auditor in root needs --co-auditor"
+            }
+            _ => advice(cause),
+        })
     }
 }
 

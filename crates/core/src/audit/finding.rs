@@ -107,6 +107,8 @@ pub struct Finding {
     /// As in [`Unverifiable`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unsupported: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub forbidden: bool,
 }
 
 impl Finding {
@@ -148,12 +150,14 @@ impl Finding {
             target: None,
             message,
             unsupported: false,
+            forbidden: false,
         }
     }
 
     pub fn unverifiable(problem: &Unverifiable, timestamp_version: Option<u64>) -> Self {
         Self {
             unsupported: problem.is_unsupported,
+            forbidden: problem.is_forbidden,
             ..Self::new(problem.cause, timestamp_version, problem.message.clone())
         }
     }

@@ -44,9 +44,16 @@ impl Envelope {
         let document = Canonical::parse(bytes, max_depth)?;
         let fields = document.json().object()?;
         fields.refuse_other_spellings(&["signed"])?;
-        if fields.get("signed").is_none() && fields.get("payloadType").is_some() {
+        let has = |name| fields.get(name).is_some();
+        let other_format = match (has("signed"), has("signatures")) {
+            (false, _) if has("payloadType") => Some("a DSSE envelope"),
+            (false, _) if has("_type") => Some("metadata with detached signatures"),
+            (true, false) => Some("metadata with detached signatures, or none,"),
+            _ => None,
+        };
+        if let Some(format) = other_format {
             let problem =
-                malformed("not supported here: a DSSE envelope in place of \"signed\" and \"signatures\"");
+                malformed(format!("not supported here: {format} in place of \"signed\" and \"signatures\""));
             return Err(Unverifiable { is_unsupported: true, ..problem });
         }
         let signed = fields.required("signed", Ok)?.as_str();

@@ -11,6 +11,20 @@ use crate::{
 impl Evidence {
     /// Explains in a sentence what is proved. `known_auditors` are the auditor keys that the reader vouches for.
     pub fn verify(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
+        let given = trusted.version();
+        self.verify_from(trusted, known_auditors).map_err(|problem| {
+            // A root says nothing of earlier ones. So the file's own only shows what an older root would prove.
+            let oldest = self.roots.first().and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok());
+            match oldest.map(|root| (root.version(), root)).filter(|(version, _)| *version < given) {
+                Some((version, root)) if self.verify_from(root.clone(), known_auditors).is_ok() => problem.with_advice(format!(
+                    "root {given} may be too new for it, so give a root that you trust of version {version} or earlier"
+                )),
+                _ => problem,
+            }
+        })
+    }
+
+    fn verify_from(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
         require(self.document_type == TYPE, "this is not an evidence file")?;
         require(self.format == FORMAT, "the evidence is in a newer format; upgrade tuf-auditor")?;
         if let Some(twin) = &self.offending.root {
