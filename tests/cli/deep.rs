@@ -213,3 +213,30 @@ fn what_an_unfinished_deep_audit_has_written_is_freed() {
     watch.signs();
     assert!(size(&watch) < 1 << 20);
 }
+
+#[test]
+fn a_target_must_be_within_the_paths_of_every_parent_on_some_way() {
+    let mut repository = Repository::with_roles(PLAIN, &["app", "lib", "child"]);
+    let delegations = repository.body("targets")["delegations"].clone();
+    let entry = |name: &str, path: &str| {
+        let mut entry = delegations["roles"][0].clone();
+        (entry["name"], entry["paths"]) = (name.into(), json!([path]));
+        entry
+    };
+    let to = |roles: Vec<Value>| json!({"keys": delegations["keys"], "roles": roles});
+    repository.body("targets")["delegations"] = to(vec![entry("app", "app/*"), entry("lib", "lib/*")]);
+    repository.body("app")["delegations"] = to(vec![entry("child", "*/*")]);
+    ["app/x", "lib/x"].iter().for_each(|path| repository.offer("child", path, "x"));
+    repository.release(&[]);
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    let misplaced = || {
+        Vec::from_iter(watch.signs()["warnings"].as_array().unwrap().iter().map(|it| it["target"].clone()))
+    };
+    assert_eq!(misplaced(), ["lib/x"]);
+    repository.body("lib")["delegations"] = to(vec![entry("app", "*/*")]);
+    repository.release(&[("lib", 2)]);
+    assert!(misplaced().is_empty());
+    repository.body("targets")["delegations"] = to(vec![entry("app", "other/*"), entry("lib", "lib/*")]);
+    repository.release(&[("targets", 2)]);
+    assert_eq!(misplaced(), ["app/x"]);
+}

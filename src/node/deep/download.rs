@@ -76,7 +76,7 @@ impl DeepAudit<'_> {
             let key_sets =
                 self.key_sets.entry((edge.delegate.role.clone(), edge.delegator.clone())).or_default();
             if *key_sets >= MOST_KEY_SETS_PER_ROLE || !self.tried.insert(edge.delegate.identity()) {
-                self.further.push(edge);
+                self.note_a_way(&edge);
                 continue;
             }
             *key_sets += 1;

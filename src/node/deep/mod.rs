@@ -60,6 +60,9 @@ struct Edge {
     scopes: Vec<Rc<Scope>>,
 }
 
+/// A delegator, and the scope that it gives.
+type Way = (Arc<str>, Rc<Scope>);
+
 struct DeepAudit<'a> {
     upstream: Upstream<'a>,
     store: &'a Store,
@@ -80,12 +83,12 @@ struct DeepAudit<'a> {
     key_sets: BTreeMap<(Arc<str>, Arc<str>), usize>,
     /// By delegator.
     budgets: HashMap<Arc<str>, Budget>,
-    /// Further delegations to a role, which may cover more of its targets.
-    further: Vec<Edge>,
+    /// The delegations to each role that delegates, has several, or lists a target outside its first.
+    ways: HashMap<Arc<str>, Vec<Way>>,
     outages: usize,
     expanded: HashSet<Arc<str>>,
     warned: BTreeSet<(WarningKind, String)>,
-    /// Per role, the targets that no delegation to it has covered so far.
+    /// Per role, the targets that the first way to it does not cover.
     misplaced: BTreeMap<String, Vec<String>>,
     multi_role: Vec<Delegation>,
     warnings: Findings,
@@ -129,7 +132,7 @@ impl<'a> DeepAudit<'a> {
             tried: HashSet::new(),
             key_sets: BTreeMap::new(),
             budgets: HashMap::new(),
-            further: Vec::new(),
+            ways: HashMap::new(),
             outages: 0,
             expanded: HashSet::new(),
             warned: BTreeSet::new(),
@@ -156,13 +159,8 @@ impl<'a> DeepAudit<'a> {
         if !self.failures.is_empty() || self.outages >= MOST_OUTAGES {
             self.keep_unreached_files();
         }
-        for edge in std::mem::take(&mut self.further) {
-            let budget = self.budgets.entry(edge.delegator).or_default();
-            let outside =
-                |path: &String| edge.scopes.iter().any(|scope| scope.covers(path, budget) != Ok(true));
-            self.misplaced.entry(edge.delegate.role.to_string()).and_modify(|paths| paths.retain(outside));
-        }
-        for (role, paths) in std::mem::take(&mut self.misplaced) {
+        for (role, mut paths) in std::mem::take(&mut self.misplaced) {
+            paths.retain(|path| !self.leads_to(&role, path));
             for path in paths {
                 let message =
                     format!("role {} lists {}, which is not delegated to it", Quoted(&role), Quoted(&path));

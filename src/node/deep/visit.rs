@@ -16,8 +16,12 @@ const MOST_SCOPES: usize = 32;
 const EXPIRIES_KEPT: usize = 6;
 
 impl Edge {
+    /// Equal for two only if they lead to the same paths.
     pub fn scope_identity(&self) -> Digest {
-        self.scopes.first().map_or_else(|| Digest::of("every path"), |scope| scope.identity())
+        let identities = self.scopes.iter().map(|scope| scope.identity());
+        identities
+            .reduce(|own, above| Digest::of([own.0, above.0].concat()))
+            .unwrap_or_else(|| Digest::of("every path"))
     }
 }
 
@@ -27,6 +31,9 @@ impl DeepAudit<'_> {
         let Some(edge) = self.enter(edge, role.header) else { return summary };
         if self.lists_only_its_own(&edge, role) && role.delegations.is_empty() {
             summary.within = Some(edge.scope_identity());
+        }
+        if summary.within.is_none() {
+            self.note_a_way(&edge);
         }
         match &role.delegations {
             Delegations::Listed(listed) => {
@@ -45,7 +52,7 @@ impl DeepAudit<'_> {
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
         }
         if !self.expanded.insert(name.clone()) {
-            self.further.push(edge);
+            self.note_a_way(&edge);
             return None;
         }
         if edge.scopes.is_empty() {
@@ -61,10 +68,11 @@ impl DeepAudit<'_> {
 
     /// Notes the targets that are not.
     fn lists_only_its_own(&mut self, edge: &Edge, role: &Targets) -> bool {
-        let Some(scope) = edge.scopes.first() else { return true };
         let (budget, mut outside) = (self.budgets.entry(edge.delegator.clone()).or_default(), Vec::new());
         for path in role.targets.keys() {
-            match scope.covers(path, budget) {
+            let first_obstacle =
+                edge.scopes.iter().map(|scope| scope.covers(path, budget)).find(|it| *it != Ok(true));
+            match first_obstacle.unwrap_or(Ok(true)) {
                 Ok(true) => {}
                 Ok(false) => outside.push(path.clone()),
                 Err(problem) => {
@@ -77,6 +85,29 @@ impl DeepAudit<'_> {
         let is_right = outside.is_empty();
         self.misplaced.extend((!is_right).then(|| (edge.delegate.role.to_string(), outside)));
         is_right
+    }
+
+    pub fn note_a_way(&mut self, edge: &Edge) {
+        let ways = self.ways.entry(edge.delegate.role.clone()).or_default();
+        ways.extend(edge.scopes.first().map(|scope| (edge.delegator.clone(), scope.clone())));
+    }
+
+    /// Whether some chain of delegations from the top-level role covers the path at every step.
+    pub fn leads_to(&mut self, role: &str, path: &str) -> bool {
+        let (mut waiting, mut seen) = (vec![role], BTreeSet::new());
+        while let Some(role) = waiting.pop() {
+            if role == "targets" {
+                return true;
+            }
+            for (delegator, scope) in self.ways.get(role).into_iter().flatten() {
+                let budget = self.budgets.entry(delegator.clone()).or_default();
+                if !seen.contains(delegator) && scope.covers(path, budget) == Ok(true) {
+                    seen.insert(delegator);
+                    waiting.push(delegator);
+                }
+            }
+        }
+        false
     }
 
     fn enqueue(&mut self, delegation: Delegation, from: &Edge) {
