@@ -2,25 +2,32 @@
 //!
 //! The real auditor audits one and then the other, with a history and a key that are thrown away.
 
+mod contents;
+mod overwritten;
 mod roots;
+mod scratch;
 
-use std::{collections::BTreeMap, path::Path, sync::Arc};
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result};
+use contents::{last_passed_release, read_a_root};
+use overwritten::Overwrites;
 use serde::Serialize;
 
 use crate::{
-    audit::{Contents, Finding, Findings, Kind, Report, Validity, Verdict, WarningKind, strands},
+    audit::{Contents, Finding, Findings, Kind, Objections, Report, Validity, Verdict, WarningKind, strands},
     changes::Change,
     fault::Cause,
     fetch::{Location, checkout_in},
-    limits::DEEPEST_JSON,
     local,
+    mirrors::Mirrors,
     node::{Repository, Settings, open},
     round::PollOptions,
-    store::{Histories, StateDir, Store},
-    tuf::{self, Envelope, Header, Targets},
+    store::{Histories, StateDir},
 };
+
+/// The staged release may be the one that mends an expiry.
+const BEFORE_ANY_EXPIRY: jiff::Timestamp = jiff::Timestamp::UNIX_EPOCH;
 
 pub struct ReleaseCheck<'a> {
     /// Its URL is the served repository's.
@@ -63,6 +70,25 @@ struct Problems {
     warnings: Vec<Finding>,
 }
 
+impl Problems {
+    /// Several audits may find the same.
+    fn fail(&mut self, finding: Finding) {
+        if self.findings.of_kind(finding.kind).all(|known| known.message != finding.message) {
+            self.findings.add(finding);
+        }
+    }
+
+    fn fail_with_all(&mut self, findings: &Findings) {
+        let before = self.findings.clone();
+        findings.listed.iter().for_each(|finding| self.fail(finding.clone()));
+        for kind in std::collections::BTreeSet::from_iter(findings.listed.iter().map(|finding| finding.kind))
+        {
+            let at_least = findings.count(kind).max(before.count(kind));
+            self.findings.add_unlisted(kind, at_least.saturating_sub(self.findings.count(kind)));
+        }
+    }
+}
+
 fn findings_of(report: &Report) -> Findings {
     let mut findings = Findings::default();
     report.findings.iter().cloned().for_each(|finding| findings.add(finding));
@@ -72,79 +98,196 @@ fn findings_of(report: &Report) -> Findings {
     findings
 }
 
-impl ReleaseCheck<'_> {
-    pub fn run(&self) -> Result<Conclusion> {
-        let scratch = tempfile::Builder::new().prefix("tuf-auditor-check-").tempdir();
-        let scratch = scratch.context("cannot make a temporary directory; set TMPDIR to a writable one")?;
-        let histories = Histories::in_directory(StateDir::lock(scratch.path())?);
-        // The staged release may be the one that mends an expiry.
-        let (repository, served) = audit(&histories, self.settings.clone(), jiff::Timestamp::UNIX_EPOCH)?;
-        let mut conclusion = Conclusion {
-            verdict: Verdict::Unverifiable,
-            served: Versions::of(&served),
-            staged: None,
-            findings: served.findings.clone(),
-            finding_count: served.finding_count,
-            warnings: Vec::new(),
-            changes: Vec::new(),
-            advice: served.advice(),
-        };
-        if served.countersignature.is_none() {
-            return Ok(conclusion);
-        }
-        let (store, head) = (&repository.store, repository.store.head());
-        let served_roots = roots::ServedRoots::new(&self.settings, store, served.root_version)?;
-        served_roots.check_that_the_given_one_is_not_ahead()?;
-        let served_files = last_passed_release(store)?;
-        let folder = checkout_in(self.staged).unwrap_or_else(|| self.staged.to_owned());
-        let on_staged = Settings { urls: vec![Location::Directory(folder.clone())], ..self.settings.clone() };
-        let (_, staged) = audit(&histories, on_staged.clone(), self.at)?;
+/// One auditor's history, and what its last poll found.
+struct Audited {
+    repository: Arc<Repository>,
+    report: Report,
+}
 
-        let mut problems = Problems::default();
-        served_roots.compare_with(&folder, &mut problems)?;
-        problems.findings.extend(&as_clients_see_it(&staged, &served));
-        if staged.countersignature.is_some() {
-            // A new history, so that no role is taken from the served release.
-            let root = scratch.path().join("root.json");
-            let text = store.root_text(staged.root_version)?.context("the newest root is not stored")?;
-            local::write_atomically(&root, text.as_bytes(), local::PUBLIC)?;
-            let settings = Settings { name: "staged".into(), root: Some(root), ..on_staged };
-            let (alone, report) = audit(&histories, settings, self.at)?;
-            problems.findings.extend(&findings_of(&report));
-            let (faults, warnings): (Vec<_>, Vec<_>) =
-                report.warnings.into_iter().partition(keeps_clients_from_a_role);
-            faults.into_iter().for_each(|fault| problems.findings.add(fault));
-            problems.warnings.extend(warnings);
+impl Audited {
+    fn run(histories: &Histories, settings: Settings, at: jiff::Timestamp) -> Result<Self> {
+        let mut auditor = open(histories, settings)?;
+        (auditor.clock.at, auditor.clock.may_step_back) = (Some(at), true);
+        let report = auditor.audit(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
+        Ok(Self { repository: auditor.repository, report })
+    }
 
-            let staged_files = last_passed_release(&alone.store)?;
-            if staged.epoch == served.epoch {
-                problems.findings.extend(&staged_files.versions_reused_since(&served_files));
-            } else {
-                let (certain, doubts) = staged_files.compare_across_a_rotation(&served_files);
-                problems.findings.extend(&certain);
-                problems.warnings.extend(doubts.listed);
-            }
-            problems.findings.extend(&staged_files.near_expiry(self.at, &self.valid_for));
-        }
-        let Problems { findings, warnings } = problems;
-        conclusion.warnings = warnings;
-        conclusion.verdict = findings.verdict();
-        conclusion.staged = Some(Versions::of(&staged));
-        (conclusion.finding_count, conclusion.findings) = (findings.total(), findings.listed);
-        conclusion.changes = store.changes(head.changes.last + 1, usize::MAX)?;
-        Ok(conclusion)
+    fn is_signed(&self) -> bool {
+        self.report.countersignature.is_some()
     }
 }
 
-fn audit(
-    histories: &Histories,
-    settings: Settings,
-    at: jiff::Timestamp,
-) -> Result<(Arc<Repository>, Report)> {
-    let mut auditor = open(histories, settings)?;
-    (auditor.clock.at, auditor.clock.may_step_back) = (Some(at), true);
-    let report = auditor.audit(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
-    Ok((auditor.repository, report))
+/// For an auditor that knows only the current release, as a client does.
+fn without_a_past(name: &str, mut settings: Settings) -> Settings {
+    (settings.name, settings.policy.max_catch_up) = (name.to_owned(), 0);
+    settings
+}
+
+impl ReleaseCheck<'_> {
+    pub fn run(&self) -> Result<Conclusion> {
+        let scratch = scratch::create()?;
+        let histories = Histories::in_directory(StateDir::lock(scratch.path())?);
+        let served = Audited::run(&histories, self.settings.clone(), BEFORE_ANY_EXPIRY)?;
+        let mut conclusion = Conclusion {
+            verdict: Verdict::Unverifiable,
+            served: Versions::of(&served.report),
+            staged: None,
+            findings: served.report.findings.clone(),
+            finding_count: served.report.finding_count,
+            warnings: Vec::new(),
+            changes: Vec::new(),
+            advice: served.report.advice(),
+        };
+        let mut problems = Problems::default();
+        // The staged release may be the cure. It must then follow both what auditors have and what new clients have.
+        let mut for_new_clients = None;
+        if !served.is_signed() {
+            if served.report.verdict != Verdict::Violation {
+                return Ok(conclusion);
+            }
+            problems.warnings.extend(served.report.findings.iter().map(of_the_served_release));
+            let alone =
+                Audited::run(&histories, without_a_past("served", self.settings.clone()), BEFORE_ANY_EXPIRY)?;
+            if alone.report.verdict == Verdict::Unverifiable {
+                return Ok(conclusion);
+            }
+            for_new_clients = Some(alone).filter(Audited::is_signed);
+        }
+        let current = for_new_clients.as_ref().unwrap_or(&served);
+        let served_files =
+            current.is_signed().then(|| read_what_is_served(current, &mut problems)).transpose()?;
+        let served_roots =
+            roots::ServedRoots::new(&self.settings, &served.repository.store, served.report.root_version)?;
+        served_roots.check_that_the_given_one_is_not_ahead()?;
+
+        let (folder, last_change) = (checkout_in(self.staged), current.repository.store.head().changes.last);
+        let folder = folder.unwrap_or_else(|| self.staged.to_owned());
+        let go_on_from = |before: &Audited, problems: &mut Problems| {
+            let settings = Settings {
+                urls: vec![Location::Directory(folder.clone())],
+                ..before.repository.settings.clone()
+            };
+            let after = Audited::run(&histories, settings, self.at)?;
+            problems.fail_with_all(&as_clients_see_it(&after.report, &before.report));
+            anyhow::Ok(after)
+        };
+        let mut staged = go_on_from(&served, &mut problems)?;
+        if let Some(current) = for_new_clients.as_ref().filter(|_| staged.is_signed()) {
+            staged = go_on_from(current, &mut problems)?;
+        }
+        served_roots.compare_with(&folder, &mut problems)?;
+        if staged.is_signed()
+            && let Some(mut staged_files) =
+                self.read_what_is_staged(&histories, scratch.path(), &staged, &mut problems)?
+        {
+            if let Some(served_files) = &served_files {
+                self.compare((current, served_files), (&staged, &staged_files), &folder, &mut problems)?;
+            }
+            self.ask_the_clients(served_files.as_ref(), &staged, &mut staged_files, &mut problems)?;
+        }
+        let Problems { findings, warnings } = problems;
+        (conclusion.warnings, conclusion.verdict, conclusion.advice) = (warnings, findings.verdict(), None);
+        conclusion.staged = Some(Versions::of(&staged.report));
+        (conclusion.finding_count, conclusion.findings) = (findings.total(), findings.listed);
+        conclusion.changes = current.repository.store.changes(last_change + 1, usize::MAX)?;
+        Ok(conclusion)
+    }
+
+    /// With a new history, so that no role is taken from the served release.
+    fn read_what_is_staged(
+        &self,
+        histories: &Histories,
+        scratch: &Path,
+        staged: &Audited,
+        problems: &mut Problems,
+    ) -> Result<Option<Contents>> {
+        let Audited { repository, report } = staged;
+        let (root, text) = (scratch.join("root.json"), repository.store.root_text(report.root_version)?);
+        local::write_atomically(
+            &root,
+            text.context("the newest root is not stored")?.as_bytes(),
+            local::PUBLIC,
+        )?;
+        let settings = without_a_past("staged", Settings { root: Some(root), ..repository.settings.clone() });
+        let (files, alone) =
+            (Mirrors::new(settings.sources()?)?, Audited::run(histories, settings, self.at)?);
+        problems.fail_with_all(&findings_of(&alone.report));
+        let (faults, warnings): (Vec<_>, Vec<_>) =
+            alone.report.warnings.iter().cloned().partition(keeps_clients_from_a_role);
+        faults.into_iter().for_each(|fault| problems.fail(fault));
+        problems.warnings.extend(warnings);
+        if !alone.is_signed() {
+            return Ok(None);
+        }
+        let contents = last_passed_release(&alone.repository, &alone.report, Some(&files))?;
+        problems.fail_with_all(&contents.near_expiry(self.at, &self.valid_for));
+        Ok(Some(contents))
+    }
+
+    fn compare(
+        &self,
+        (before, served): (&Audited, &Contents),
+        (after, staged): (&Audited, &Contents),
+        folder: &Path,
+        problems: &mut Problems,
+    ) -> Result<()> {
+        if after.report.epoch != before.report.epoch {
+            let (certain, doubts) = staged.compare_across_a_rotation(served);
+            problems.fail_with_all(&certain);
+            problems.warnings.extend(doubts.listed);
+            return Ok(());
+        }
+        problems.fail_with_all(&staged.versions_reused_since(served));
+        let unverified = before.report.warnings.iter().filter(|it| keeps_clients_from_a_role(it));
+        let unverified = unverified.filter_map(|warning| warning.role.as_deref()).collect();
+        Overwrites { settings: &self.settings, served, staged, unverified }.compare(folder, problems)
+    }
+
+    fn ask_the_clients(
+        &self,
+        served: Option<&Contents>,
+        after: &Audited,
+        staged: &mut Contents,
+        problems: &mut Problems,
+    ) -> Result<()> {
+        let is_the_first_upload = matches!(&self.settings.urls[..], [Location::Directory(served)]
+            if served.canonicalize().ok() == self.staged.canonicalize().ok());
+        let Some(served) = served.filter(|_| !is_the_first_upload) else {
+            problems.warnings.extend(staged.objections.warnings_since(&Objections::default(), |_| false));
+            return Ok(());
+        };
+        // A client reads every root on its way.
+        for version in served.root.version() + 1..=staged.root.version() {
+            let text = after.repository.store.root_text(version)?.context("a staged root is not stored")?;
+            let root = read_a_root(&mut staged.objections, &text)?;
+            staged.objections.compare_the_keys(&served.root, &root);
+        }
+        problems.warnings.extend(
+            staged.objections.warnings_since(&served.objections, |role| !served.roles.contains_key(role)),
+        );
+        Ok(())
+    }
+}
+
+/// A role that is missing or wrong there may be what the staged release mends. One that cannot be asked for is no excuse.
+fn read_what_is_served(
+    Audited { repository, report }: &Audited,
+    problems: &mut Problems,
+) -> Result<Contents> {
+    let had_an_outage =
+        repository.store.status().deep.as_ref().is_some_and(|deep| deep.repeat_at < BEFORE_ANY_EXPIRY);
+    for fault in report.warnings.iter().filter(|it| keeps_clients_from_a_role(it)).map(of_the_served_release)
+    {
+        match had_an_outage {
+            true => problems.fail(Finding { kind: Cause::Unreachable.into(), ..fault }),
+            false => problems.warnings.push(fault),
+        }
+    }
+    last_passed_release(repository, report, None)
+}
+
+fn of_the_served_release(finding: &Finding) -> Finding {
+    Finding { message: format!("in the served release, {}", finding.message), ..finding.clone() }
 }
 
 /// An auditor must allow for a cache that lags, and so only waits. A staged release has no such excuse.
@@ -165,24 +308,4 @@ fn as_clients_see_it(staged: &Report, served: &Report) -> Findings {
 
 fn keeps_clients_from_a_role(warning: &Finding) -> bool {
     matches!(warning.kind, Kind::Warning(WarningKind::MissingRole | WarningKind::BadRole))
-}
-
-fn last_passed_release(store: &Store) -> Result<Contents> {
-    let (head, root) = (store.head(), store.current_root()?);
-    let mut roles = BTreeMap::from([("root".to_owned(), (root.header, root.envelope.digest()))]);
-    let mut envelope = None;
-    if let Some(passed) = &head.history.passed {
-        let timestamp = tuf::Timestamp::parse(store.seen_timestamp(passed.digest)?.as_bytes(), DEEPEST_JSON)?;
-        roles.insert("timestamp".into(), (timestamp.header, passed.digest));
-        envelope = Some(timestamp.envelope);
-        if let Some(snapshot) = &passed.snapshot {
-            let header = Header { version: snapshot.version(), expires: snapshot.expires() };
-            roles.insert("snapshot".into(), (header, snapshot.digest()));
-        }
-    }
-    for file in store.last_role_files()?.all().iter().filter(|file| file.delegate.is_some()) {
-        let envelope = Envelope::parse(&store.blob(&file.file.blob)?, DEEPEST_JSON)?;
-        roles.insert(file.role.clone(), (Targets::from_envelope(&envelope)?.header, envelope.digest()));
-    }
-    Ok(Contents { roles, root, timestamp: envelope })
 }

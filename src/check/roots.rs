@@ -126,11 +126,25 @@ impl<'a> ServedRoots<'a> {
             problems.findings.add(Finding::unverifiable(&Cause::MissingFile.because(message), None));
         }
         if let Some(gap) = (2..=newest_served.min(last)).rev().find(|version| !numbered.contains_key(version))
-            && self.get(gap)?.is_ok()
         {
-            let message =
-                format!("{gap}.root.json is served but not staged; clients with an older root need it");
-            problems.findings.add(strands("root", message));
+            let is_the_newest_alone = numbered.range(..gap).next().is_none();
+            match self.get(gap)? {
+                // tuftool writes no others.
+                Ok(_) if is_the_newest_alone => {
+                    let message = format!(
+                        "the roots up to version {gap} are not staged, so the upload must leave the served ones in place"
+                    );
+                    problems.warnings.push(strands("root", message));
+                }
+                Ok(_) => {
+                    let message = format!(
+                        "{gap}.root.json is served but not staged; clients with an older root need it"
+                    );
+                    problems.fail(strands("root", message));
+                }
+                Err(problem) if problem.cause == Cause::MissingFile => {}
+                Err(problem) => problems.fail(Finding::unverifiable(&problem, None)),
+            }
         }
         Ok(())
     }

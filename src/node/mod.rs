@@ -22,6 +22,7 @@ mod upstream;
 
 pub use cluster::{Membership, Roster, SingleAudit};
 use deep::MapAudit;
+pub use deep::{CachedRoles, ParsedRoles};
 pub use destination::Destination;
 pub use export::{
     DEFAULT_LOG_PAGE, check_the_export, export_in_full_once, export_once, keep_exporting,

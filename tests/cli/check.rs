@@ -44,7 +44,7 @@ fn a_good_release_is_told_by_its_changes_and_a_rollback_is_refused() {
 #[test]
 fn each_mistake_has_its_exit_code() {
     type Mistake = fn(&mut Repository);
-    let cases: [(Mistake, i32, &str); 22] = [
+    let cases: [(Mistake, i32, &str); 23] = [
         (|it| _ = it.equivocate(), 1, "equivocation"),
         (|it| _ = (it.timestamp_version = 3, it.stamp()), 1, "strands_clients"),
         (|it| _ = (it.versions.remove("lib"), it.release(&[])), 1, "role_removed"),
@@ -86,6 +86,11 @@ fn each_mistake_has_its_exit_code() {
         ),
         (|it| _ = (it.files.take("1.root.json"), it.files.take("2.root.json")), 0, "no numbered root"),
         (|it| _ = (it.write_root(json!({})), it.files.take("2.root.json")), 1, "served but not staged"),
+        (
+            |it| _ = (it.write_root(json!({})), it.files.take("1.root.json"), it.files.take("2.root.json")),
+            0,
+            "must leave",
+        ),
         (|it| it.files.put("root.json", "garbage"), 3, "root.json"),
     ];
     for (mistake, code, saying) in cases {
@@ -142,4 +147,97 @@ fn a_served_directory_that_is_not_there_is_a_local_error() {
     let (staged, served) = (watch.path(), watch.path().join("nowhere"));
     Output::of(&mut command(&[&"check", &staged, &"--against", &served, &"--root", &watch.root]))
         .exits(2, "nowhere");
+}
+
+#[test]
+fn a_served_role_that_cannot_be_read_is_never_taken_for_unchanged() {
+    for shape in [PLAIN, Shape { consistent: false, ..PLAIN }] {
+        let (mut repository, watch) = served(shape);
+        repository.offer("app", "app/file", "two");
+        repository.release(&[]);
+        watch.server.fail("app.json", 400);
+        check(&repository, &watch, &[]).exits(3, "in the served release");
+        watch.server.fail("app.json", 404);
+        check(&repository, &watch, &[]).exits(0, "in the served release");
+        watch.server.mend();
+        watch.server.files.put(if shape.consistent { "3.app.json" } else { "app.json" }, "<html>");
+        check(&repository, &watch, &[]).exits(3, "cannot be compared");
+        repository.release(&[("app", 4)]);
+        check(&repository, &watch, &[]).exits(if shape.consistent { 3 } else { 0 }, "app");
+    }
+}
+
+#[test]
+fn an_old_checkout_may_not_overwrite_what_was_released() {
+    let (mut repository, mut watch) = served(PLAIN);
+    repository.release(&[("app", 4)]);
+    repository.release(&[("app", 5)]);
+    watch.server = Server::new(&repository.files.frozen());
+    repository.offer("app", "app/file", "other");
+    repository.release(&[("app", 6)]);
+    watch.server.files.put("6.app.json", watch.server.files.text("5.app.json"));
+    check(&repository, &watch, &[]).exits(0, "no release names");
+    repository.files.put("4.app.json", repository.files.text("4.app.json").replace("app/file", "app/other"));
+    check(&repository, &watch, &[]).exits(1, "\"4.app.json\" would replace a released file");
+}
+
+#[test]
+fn the_cure_for_a_served_rollback_must_follow_both_releases() {
+    let (mut repository, mut watch) = served(PLAIN);
+    repository.release(&[("app", 2), ("lib", 5)]);
+    watch.server = Server::new(&repository.files.frozen());
+    check(&repository, &watch, &[]).exits(1, "REFUSED");
+    for (changes, code, saying) in [
+        ([("app", 2), ("lib", 5)], 1, "3 to 2"),
+        ([("app", 4), ("lib", 4)], 1, "5 to 4"),
+        ([("app", 4), ("lib", 5)], 0, "in the served release"),
+    ] {
+        (repository.timestamp_version, repository.snapshot_version) = (8, 2);
+        repository.release(&changes);
+        check(&repository, &watch, &[]).exits(code, saying);
+    }
+}
+
+#[test]
+fn a_client_is_named_for_what_is_new_and_nothing_is_said_twice() {
+    let (mut repository, mut watch) = served(PLAIN);
+    repository.body("lib")["expires"] = "2099-01-01T00:00:00+00:00".into();
+    repository.release(&[("lib", 2)]);
+    check(&repository, &watch, &[])
+        .exits(0, "python-tuf, tough would fail on role \"lib\"")
+        .exits(0, "go-tuf would fail");
+    watch.server = Server::new(&repository.files.frozen());
+    repository.release(&[("lib", 3)]);
+    assert!(!check(&repository, &watch, &[]).ok().out.contains("warning"));
+    repository.release(&[("lib", 2)]);
+    repository.release(&[("lib", 4)]);
+    assert_eq!(
+        check(&repository, &watch, &[]).exits(1, "REFUSED").out.matches("fell from version 3 to 2").count(),
+        1
+    );
+}
+
+#[test]
+fn an_interrupted_check_leaves_no_directory() {
+    let ((repository, watch), (sender, reached)) = (served(PLAIN), std::sync::mpsc::channel());
+    watch.server.answer("timestamp.json", move |stream| {
+        _ = sender.send(());
+        std::io::Read::read(stream, &mut [0]).map(drop)
+    });
+    repository.files.write_to(&watch.path().join("staged"));
+    let scratch = tempfile::tempdir().unwrap();
+    let mut check = command(&[
+        &"check",
+        &watch.path().join("staged"),
+        &"--against",
+        &watch.server.url(),
+        &"--root",
+        &watch.root,
+    ]);
+    let mut check = check.env("TMPDIR", scratch.path()).spawn().unwrap();
+    reached.recv().unwrap();
+    assert_eq!(scratch.path().read_dir().unwrap().count(), 1);
+    Output::of(std::process::Command::new("kill").args(["-INT", &check.id().to_string()])).ok();
+    assert_eq!(check.wait().unwrap().code(), Some(130));
+    assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
 }

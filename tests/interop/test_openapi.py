@@ -49,6 +49,6 @@ def test_every_route_is_documented_and_answers_as_documented(rig, cluster):
                 response = document["components"]["responses"][response["$ref"].split("/")[-1]]
             if content := response.get("content", {}).get("application/json"):
                 jsonschema.validate(json.loads(body), content["schema"] | {"components": document["components"]})
-        # These take a conditional request, a directory or a prefix tree, which the tests of the binary have.
-        assert seen == set(responses) - {"304", "2XX"}, path
+        # These take a conditional request, a range, a directory or a prefix tree, which the tests of the binary have.
+        assert seen == set(responses) - {"304", "416", "2XX"}, path
         assert get(base + path.format(**usual), "POST")[0] == 405

@@ -3,6 +3,7 @@
 mod advice;
 mod attestation;
 mod awaited;
+mod clients;
 mod compare;
 mod epoch;
 mod evidence;
@@ -22,6 +23,7 @@ mod swap;
 
 pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use awaited::{Awaited, Newer};
+pub use clients::{Document, Objections};
 pub use compare::Comparison;
 pub use epoch::{Entry, Epoch, LastPass};
 pub use evidence::{Evidence, Exhibit, Proof};

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use jiff::Timestamp;
 
-use super::{Finding, Findings, Kind};
+use super::{Finding, Findings, Kind, Objections, clients::WITH_A_LASTING_CACHE};
 use crate::{
     digest::Digest,
     fault::{Cause, Quoted},
@@ -29,6 +29,9 @@ pub struct Contents {
     pub roles: BTreeMap<String, (Header, Digest)>,
     pub root: Verified<Root>,
     pub timestamp: Option<Envelope>,
+    /// The versions in its snapshot, also of roles that nothing delegates to.
+    pub listed: BTreeMap<String, u64>,
+    pub objections: Objections,
 }
 
 impl Contents {
@@ -48,8 +51,8 @@ impl Contents {
         findings
     }
 
-    /// A rotation resets the auditor, but python-tuf keeps each cached file that the new keys still verify.
-    /// Gives what is certain to strand it, and what may.
+    /// A rotation resets the auditor, but some clients keep each cached file that the new keys still verify.
+    /// Gives what is certain to strand them, and what may.
     pub fn compare_across_a_rotation(&self, served: &Self) -> (Findings, Findings) {
         let keeps_its_timestamp =
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
@@ -65,18 +68,30 @@ impl Contents {
                 }
                 "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
                 "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
-                _ if has_fallen => (&mut doubts, keeps_its_snapshot, "snapshot"),
                 _ => (&mut doubts, is_reused, role.as_str()),
             };
             if applies {
                 let message = format!(
-                    "role {} is at version {version} after the served {before}, which python-tuf still has in its \
+                    "role {} is at version {version} after the served {before}, which {WITH_A_LASTING_CACHE} still have in their \
                      cache; raise the version, or replace the key of {} too",
                     Quoted(role),
                     Quoted(rotate)
                 );
                 findings.add(strands(role, message));
             }
+        }
+        for (role, before) in served.listed.iter().filter(|_| keeps_its_snapshot) {
+            let what = match self.listed.get(role) {
+                None => "is gone from the snapshot".to_owned(),
+                Some(version) if version < before => format!("falls to version {version}"),
+                Some(_) => continue,
+            };
+            let message = format!(
+                "role {} {what}, but {WITH_A_LASTING_CACHE} still have the served snapshot with version {before}; keep \
+                 that entry, or replace the key of \"snapshot\" too",
+                Quoted(role)
+            );
+            doubts.add(strands(role, message));
         }
         (certain, doubts)
     }

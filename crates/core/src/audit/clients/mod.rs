@@ -1,0 +1,209 @@
+//! What maintained clients refuse although an auditor lets it pass.
+//!
+//! From the sources of python-tuf 7.0, tuf-js 4.1, tough 0.24, and go-tuf and sigstore-java as of August 2026. The
+//! interop tests try the first two.
+
+mod features;
+
+use std::collections::BTreeMap;
+
+use features::Feature::{self, *};
+
+use super::{Finding, strands};
+use crate::{
+    fault::Quoted,
+    tuf::{Envelope, Root},
+};
+
+struct Client {
+    name: &'static str,
+    /// Of a root, a timestamp, a snapshot and a role, unless its length is signed.
+    most_bytes: [u64; 4],
+    most_new_roots: u64,
+    /// With the top-level one. A client with 1 reads no delegated role.
+    most_roles_in_a_search: usize,
+    /// Beside [`USUAL_SCHEMES`].
+    schemes: &'static [&'static str],
+    refuses: &'static [Feature],
+}
+
+const USUAL_SCHEMES: [&str; 3] = ["ed25519", "ecdsa-sha2-nistp256", "rsassa-pss-sha256"];
+
+#[rustfmt::skip]
+const CLIENTS: [Client; 5] = [
+    Client {
+        name: "python-tuf",
+        most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
+        most_new_roots: 256,
+        most_roles_in_a_search: 33,
+        schemes: &[
+            "ecdsa-sha2-nistp384", "ecdsa-sha2-nistp521", "rsassa-pss-sha384", "rsassa-pss-sha512", "rsa-pkcs1v15-sha256",
+            "rsa-pkcs1v15-sha384", "rsa-pkcs1v15-sha512", "ml-dsa-44/1", "ml-dsa-65/1", "ml-dsa-87/1",
+        ],
+        refuses: &[
+            NoSnapshot, FractionOfASecond, DateNotInUtc, OtherSpecVersion, EcdsaKeyInHex, Ed25519KeyInPem, RepeatedKeyid,
+            FifthRole, SecondMetaEntry, RepeatedRoleName, NoPaths, BothKindsOfPaths, MultiRoleDelegation, UnknownHash,
+            UpperCaseHash,
+        ],
+    },
+    Client {
+        name: "tuf-js",
+        most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
+        most_new_roots: 256,
+        most_roles_in_a_search: 33,
+        schemes: &[],
+        refuses: &[
+            NoSnapshot, OtherSpecVersion, NoWordOnConsistency, RepeatedKeyid, SecondMetaEntry, RepeatedRoleName,
+            BothKindsOfPaths, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash,
+        ],
+    },
+    Client {
+        name: "go-tuf",
+        most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
+        most_new_roots: 256,
+        most_roles_in_a_search: 33,
+        schemes: &["ecdsa-sha2-nistp384"],
+        refuses: &[
+            NoSnapshot, DateWithSpareZeros, NoWordOnConsistency, EcdsaKeyInHex, Ed25519KeyInPem, KeyidWithoutAKey,
+            SignatureNotInHex, HashPrefixes, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash,
+        ],
+    },
+    Client {
+        name: "tough",
+        most_bytes: [1 << 20, 1 << 20, 1 << 20, 10 << 20],
+        most_new_roots: 1023,
+        most_roles_in_a_search: usize::MAX,
+        schemes: &[],
+        refuses: &[
+            NoSnapshot, DateNotInUtc, NoWordOnConsistency, Ed25519KeyInPem, KeyidOfAnotherKey, SignatureNotInHex, FifthRole,
+            SecondMetaEntry, SuccinctBins, NoPaths, MultiRoleDelegation, OtherFieldInADelegation, NoSha256, EmptyCustom,
+            MisplacedTarget,
+        ],
+    },
+    Client {
+        name: "sigstore-java",
+        most_bytes: [101_376, 101_376, 2_000_000, 2_000_000],
+        most_new_roots: 1023,
+        most_roles_in_a_search: 1,
+        schemes: &[],
+        refuses: &[
+            NoSnapshot, NoWordOnConsistency, NoConsistentSnapshots, EcdsaKeyInHex, Ed25519KeyInPem, UpperCaseHash,
+            ReturnOrTab,
+        ],
+    },
+];
+
+/// Those that keep each cached file which the new keys still verify.
+pub(super) const WITH_A_LASTING_CACHE: &str = "python-tuf, tuf-js and go-tuf";
+
+pub struct Document<'a> {
+    pub role: &'a str,
+    pub envelope: &'a Envelope,
+    /// None if signed metadata gives it.
+    pub unsigned_length: Option<u64>,
+}
+
+/// The clients that object to a release, by the role and the reason.
+#[derive(Default)]
+pub struct Objections(BTreeMap<(String, String), Vec<&'static str>>);
+
+impl Objections {
+    /// Some objection of a client, or none.
+    fn ask_each(&mut self, role: &str, objection: impl Fn(&Client) -> Option<String>) {
+        let is_delegated = !["root", "timestamp", "snapshot", "targets"].contains(&role);
+        for client in CLIENTS.iter().filter(|client| !is_delegated || client.most_roles_in_a_search > 1) {
+            let Some(reason) = objection(client) else { continue };
+            let clients = self.0.entry((role.to_owned(), reason)).or_default();
+            if !clients.contains(&client.name) {
+                clients.push(client.name);
+            }
+        }
+    }
+
+    fn note(&mut self, role: &str, feature: Feature) {
+        self.ask_each(role, |client| client.refuses.contains(&feature).then(|| feature.reason().to_owned()));
+    }
+
+    pub fn read(&mut self, Document { role, envelope, unsigned_length }: Document) {
+        let place = ["root", "timestamp", "snapshot"].iter().position(|&name| name == role).unwrap_or(3);
+        let advice =
+            ["", "", "; give its length in the timestamp", "; give its length in the snapshot"][place];
+        self.ask_each(role, |client| {
+            let most = client.most_bytes[place];
+            (unsigned_length > Some(most)).then(|| format!("it has more than {most} bytes{advice}"))
+        });
+        let found = features::of(role, envelope);
+        found.features.into_iter().for_each(|feature| self.note(role, feature));
+        for scheme in
+            found.schemes.iter().map(String::as_str).filter(|scheme| !USUAL_SCHEMES.contains(scheme))
+        {
+            let reason = format!("it lists a key with the scheme {}", Quoted(scheme));
+            self.ask_each(role, |client| (!client.schemes.contains(&scheme)).then(|| reason.clone()));
+        }
+    }
+
+    pub fn note_a_misplaced_target(&mut self, role: &str) {
+        self.note(role, MisplacedTarget);
+    }
+
+    /// A search for one of its targets has read this many roles.
+    pub fn note_a_search(&mut self, role: &str, roles_read: usize) {
+        self.ask_each(role, |client| {
+            let most = client.most_roles_in_a_search;
+            (roles_read > most).then(|| {
+                format!(
+                    "a search gives up after {most} roles, before it gets there; narrow the paths before it"
+                )
+            })
+        });
+    }
+
+    /// For a client that starts from the first root.
+    pub fn note_the_number_of_roots(&mut self, newest: u64) {
+        self.ask_each("root", |client| {
+            let most = client.most_new_roots;
+            (newest - 1 > most).then(|| {
+                format!("one update follows only {most} new roots; ship a later root with each client")
+            })
+        });
+    }
+
+    /// What the table can say of one root alone is in [`Self::read`].
+    pub fn compare_the_keys(&mut self, before: &Root, after: &Root) {
+        let keys_of = |root: &Root| {
+            let roles = [&root.root, &root.timestamp, &root.snapshot, &root.targets];
+            BTreeMap::from_iter(
+                roles
+                    .into_iter()
+                    .flat_map(|role| role.listed_keys())
+                    .map(|(_, key)| (key.material(), key.keytype.clone())),
+            )
+        };
+        let earlier = keys_of(before);
+        for (key, new) in keys_of(after) {
+            if let Some(old) = earlier.get(&key).filter(|&old| *old != new) {
+                let reason = format!(
+                    "a key's type changes from {} to {}, which older releases may not know",
+                    Quoted(old),
+                    Quoted(&new)
+                );
+                self.ask_each("root", |client| (client.name == "go-tuf").then(|| reason.clone()));
+            }
+        }
+    }
+
+    /// What the served release has too costs no client that it has now.
+    pub fn warnings_since(
+        &self,
+        served: &Self,
+        is_a_new_role: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = Finding> {
+        let usual = std::collections::BTreeSet::from_iter(served.0.keys().map(|(_, reason)| reason));
+        let is_new = move |key: &(String, String)| {
+            !(served.0.contains_key(key) || (is_a_new_role(&key.0) && usual.contains(&key.1)))
+        };
+        self.0.iter().filter(move |(key, _)| is_new(key)).map(|((role, reason), clients)| {
+            strands(role, format!("{} would fail on role {}: {reason}", clients.join(", "), Quoted(role)))
+        })
+    }
+}
