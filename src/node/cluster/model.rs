@@ -2,6 +2,17 @@
 //!
 //! The moves are those of the real plan. The statements of `store::postgres::history` are written out again here,
 //! one step for each transaction, and the fault tests hold the real ones to the same rules.
+//!
+//! It has two nodes, three commits, leases that end at any moment, crashes, lost answers and one loss of commits. In
+//! its 252,816 states the log never falls, it holds every served signature unless the database went back, and a loss
+//! that a node has noticed ends all signing. It uses the real plan of who leads, but restates the SQL.
+//!
+//! The fault test in `tests/interop/test_cluster_faults.py` runs the real thing: three nodes and a PostgreSQL server.
+//! In each round the leader and the others are shown different releases, and then one of six faults strikes: SIGKILL,
+//! SIGSTOP past the lease, a crash of the database, a connection cut before or after `COMMIT`, or a network that
+//! freezes in a write. The log must stay one chain that never falls and holds every signature that any node served.
+//! CI runs 18 rounds. In 1,000 rounds, as 250 with each `FAULT_SEED` from 1 to 4, the nodes made 2,046 signatures and
+//! nothing was breached.
 
 use stateright::{Checker, HasDiscoveries, Model, Property};
 

@@ -1,4 +1,8 @@
 //! Brings an export up to date with the history.
+//!
+//! The export's writes are conditional, so a deposed leader's late upload does not replace its successor's. It can
+//! put back a signature that was withdrawn meanwhile, which the leader removes again at its next check of the export,
+//! once a minute.
 
 use std::{
     collections::HashMap,

@@ -1,4 +1,10 @@
 //! Downloads roots and timestamps and what they name, and rebuilds trees. It reports facts and decides nothing.
+//!
+//! - A snapshot named without hashes is downloaded for every new timestamp, since it could have been swapped.
+//! - In a walk, a name that cannot be fetched matters only if the tree stays incomplete.
+//! - Without consistent snapshots, a newer release may overwrite Merkle files during the audit. The tree still
+//!   passes, because its leaves are complete.
+//! - Files fail over between mirrors, so one that lags, is down or serves damaged files changes no verdict.
 
 mod examine;
 mod merkle_files;

@@ -1,4 +1,10 @@
 //! Reads the signed timestamp's snapshot again from each mirror, for as long as another could take its place.
+//!
+//! - Anyone can replay a snapshot from an earlier epoch, so one that the auditor saw then proves nothing, unless a
+//!   newer key has signed it too. One that it missed then can raise a false alarm (`SwappedSnapshot`).
+//! - Between a key rotation and the first release after it, the auditor does not look for swaps.
+//! - It asks the server whether the file has changed, and downloads it in full only once an hour. After a download, a
+//!   node skips one poll's look for each MiB, up to an hour.
 
 use std::time::{Duration, Instant};
 

@@ -2,6 +2,10 @@
 //!
 //! Writing goes on meanwhile, and the keys that it touches are copied again. The seal names the database that counts.
 //! Replacing the seal is the switch, so a crash leaves the old or the new.
+//!
+//! When sled has grown to twice its last compact size plus 8 MiB, the auditor copies it to the next `N` and deletes
+//! the old one. A node copies one history at a time and goes on polling meanwhile, and `audit` does it after printing
+//! its verdict. Without room for the copy, it logs a warning and tries again once the size has doubled.
 
 use std::sync::{Arc, PoisonError};
 

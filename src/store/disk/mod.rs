@@ -1,6 +1,20 @@
 //! A history in a folder: sled, a file for large pages, and a seal.
 //!
+//! `history-N/` is sled, `pages` has the pages of 1 KiB or more, and `seal.json` the format, that `N` and a count of commits.
+//!
 //! New pages go under new keys and are made durable. Then one batch switches the head, and the seal follows.
+//!
+//! sled 0.34 is a beta that has had no release since 2021, and 1.0 is an alpha with another format. The auditor
+//! therefore does not rely on it alone:
+//!
+//! - sled's flush does not empty the drive's cache on Linux, and never syncs large values. The auditor syncs those
+//!   files itself.
+//! - sled recovers from damage by silently going back. A sealed count of commits beside the database turns that into
+//!   a refusal to start, and every page has a checksum.
+//! - sled never opens again if it was killed while writing its index. The auditor removes the unfinished file first.
+//! - sled keeps most of the space that it frees, and never evicts large values from memory. The auditor compacts the
+//!   database, and keeps large values out of it.
+//! - Backups do not use sled's format, so history can move to PostgreSQL.
 
 mod compaction;
 mod database;

@@ -1,4 +1,12 @@
 //! How many requests a second a server takes. No I/O: it learns that from the answers.
+//!
+//! A server that answers 429 or 503 is taken to have a rate limit. If a mirror is up, the auditor turns to that.
+//! Otherwise it slows down to what the server takes, and keeps trying a higher rate. The poll goes on for as long as
+//! files arrive. It ends when none has arrived for `timeout`, or for a share of that if fewer than 150 have arrived
+//! so far. Raise `timeout` for a limit whose period is longer.
+//!
+//! A `Retry-After` of up to 5 s is waited out, and after ten files one of up to two minutes. A longer one ends the
+//! poll, and is obeyed for up to an hour.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,12 @@
 //! Section 5.4 of the client workflow, with the auditors and with epochs.
+//!
+//! The client keeps versions and roles until a key rotation, by the auditor's rules. After snapshot keys were
+//! revoked, it downloads the snapshot once even if there is a tree, to see whether versions start again. It also
+//! forgets them if a new root no longer accepts the stored timestamp: it cannot always tell an auditor's key from the
+//! repository's, so it takes that for a rotation.
+//!
+//! Without a maximum age, only an attestation can show that an auditor has a newer root, and a counter-signature
+//! inside the timestamp counts without one.
 
 use super::{
     Auditors, Folder, Ports,

@@ -2,6 +2,11 @@
 //!
 //! Anyone on the way can pad such a file, or add junk outside its signed part. It still verifies, but stock clients
 //! refuse it. So an ordinary file is served byte for byte, and any other is written afresh around its signed part.
+//!
+//! A copy is odd if it has other fields, a malformed signature, or a keyid that is not hex where the repository's
+//! are. So is one that is more than four times as long as its signed part plus 16 KiB. So is one that only what is
+//! not signed takes past the clients' limits: 512,000 bytes for a root, 2,000,000 for a snapshot and 5,000,000 for a
+//! role.
 
 use crate::{
     fault::{Cause, Checked},

@@ -2,6 +2,16 @@
 //!
 //! A file does not name its role. So anyone on the way can answer with a sibling's file that has the same keys and
 //! version, or with an earlier epoch's. Whoever has the role's key can sign a second one.
+//!
+//! A node with `deep` reads each such file once more from every mirror, three polls later. It reads the newest first,
+//! and up to 100 files or 16 MiB in a poll. A second signed body is the warning `role_rewritten`. Clients keep the
+//! first body, or a thief of the role's key could replace it. They get the second in two cases:
+//!
+//! - The first delegates nothing and lists no target within the role's paths, and the second lists one.
+//! - The first is the file that the epoch before had last, and the second does not list only other roles' targets.
+//!
+//! They also get a body that new keys have signed under the old version. The node then goes on reading, and follows
+//! the repository until two reads in a row agree.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 

@@ -3,6 +3,18 @@
 //! An honest repository publishes, a thief forges, the network hides, replays and reorders, and the auditor polls
 //! and crashes. `properties.rs` and `for_clients.rs` have the properties, `exceptions.rs` what excuses a breach, and
 //! `worlds.rs` the bounds.
+//!
+//! | Run | Releases | New roots | Forgeries | Histories and thieves | States |
+//! |---|---|---|---|---|---|
+//! | `cargo test` | 1 to 3 | 1, or up to 3 for thresholds | 1 | 3,815 | 497,865 |
+//! | Deep | 1 to 4 | Up to 2, or 3 for thresholds | 1 or 2 | 22,077 | 6,310,649 |
+//!
+//! Releases are plain or have a sorted tree. In `cargo test` they also have a prefix tree, and a thief's may have a
+//! wrong shape. The trees themselves are held against a plain map in seeded tests. Polls are unbounded, there are two
+//! roles, and no world has every bound at its highest. The client follows the specification's workflow and keeps
+//! nothing. Its worlds add one role file, a targets key, one other auditor as the quorum, and auditors' keys in root.
+//! The watch for swaps, odd copies and the second read of role files are outside the model, and have tests of their
+//! own.
 
 mod after_the_round;
 mod choices;

@@ -2,6 +2,30 @@
 //!
 //! A root that revokes a role only makes a reset *pending*. The reset takes effect at the first timestamp that
 //! *opens* the new epoch. Metadata does not name its epoch, so all that dates a document is who signed it.
+//!
+//! # When a key stays
+//!
+//! A rotation may remove some keys of a role and keep others. Metadata does not say which epoch it is from, so a
+//! timestamp that only the kept keys have signed could be a replay from before the rotation. The auditor is careful
+//! with it:
+//!
+//! - It begins the new epoch only if its version is above every passed timestamp that the new root still accepts.
+//! - It begins the new epoch only as a mirror's current timestamp, and not if it is found in a catch-up or at a peer.
+//!   An auditor with an empty history does take a peer's word.
+//! - If the auditor first saw it in an earlier epoch, it is never a violation.
+//!
+//! An auditor that starts from a later root than the first reads the earlier roots, to learn which keys were kept. It
+//! stops at a root that is missing, or that the later root's keys have not signed, and assumes a rotation there.
+//!
+//! # When a root is hidden
+//!
+//! The network can hide a root that revokes the snapshot keys. The honest release after it may then look like a
+//! rollback, but its snapshot will not verify under the old root. So a timestamp that names a snapshot is a violation
+//! only if that snapshot verifies.
+//!
+//! There is one exception. If this timestamp and the last passed one both have trees, new snapshot keys could not
+//! explain a fall, and the tree alone is proof. That does not hold if the timestamp's key was already in use before
+//! an earlier restart of history through snapshot keys.
 
 mod format_1;
 mod key_log;
