@@ -15,7 +15,7 @@ TOP = ["root", "timestamp", "snapshot", "targets"]
 class Draft:
     def __init__(self, folder):
         self.folder, self.keys = folder, {role: CryptoSigner.generate_ed25519() for role in [*TOP, "delegate"]}
-        self.spellings, self.listed, self.roles, self.gives_lengths = {}, {}, {}, False
+        self.spellings, self.listed, self.roles, self.hashes_of = {}, {}, {}, None
         self.root, self.snapshot, self.timestamp = (self.new(kind) for kind in ["root", "snapshot", "timestamp"])
         self.root["consistent_snapshot"] = True
         self.roles["targets"] = self.new(
@@ -73,8 +73,8 @@ class Draft:
         for name, role in self.roles.items():
             data = self.write(f"{role['version']}.{name}.json", role, self.keys.get(name, self.keys["delegate"]))
             meta[f"{name}.json"] = {"version": role["version"]} | meta.get(f"{name}.json", {})
-            if self.gives_lengths:
-                meta[f"{name}.json"] |= {"length": len(data), "hashes": {"sha256": hashlib.sha256(data).hexdigest()}}
+            if self.hashes_of:
+                meta[f"{name}.json"] |= {"length": len(data), "hashes": self.hashes_of(data)}
         version = self.snapshot["version"]
         self.write(f"{version}.snapshot.json", self.snapshot | {"meta": meta}, self.keys["snapshot"])
         named = self.timestamp.get("meta", {}) | {"snapshot.json": {"version": version}}
@@ -100,6 +100,14 @@ def spell_the_snapshot_key(draft, generate, spelling):
     public = serialization.load_pem_private_key(draft.keys["snapshot"].private_bytes, None).public_key()
     draft.spellings[draft.keys["snapshot"].public_key.keyid] = spelling(public)
     draft.write_root()
+
+
+def sha256(data):
+    return {"sha256": hashlib.sha256(data).hexdigest()}
+
+
+def blake2b(data):
+    return hashlib.blake2b(data, digest_size=32).hexdigest()
 
 
 def in_hex(key):
@@ -154,7 +162,10 @@ MISTAKES = {
     "a large timestamp": lambda it: it.timestamp.update(filler="x" * 17_000),
     "a large snapshot": lambda it: it.snapshot.update(filler="x" * 2_000_000),
     "a large role": lambda it: it.edit("a", filler="x" * 5_000_000),
-    "lengths in the snapshot": lambda it: setattr(it, "gives_lengths", True),
+    "hashes in the snapshot": lambda it: setattr(it, "hashes_of", sha256),
+    "a hash in upper case": lambda it: setattr(it, "hashes_of", lambda data: {"sha256": sha256(data)["sha256"].upper()}),
+    "an unknown hash": lambda it: setattr(it, "hashes_of", lambda data: sha256(data) | {"crc": "00"}),
+    "blake2b": lambda it: setattr(it, "hashes_of", lambda data: {"blake2b-256": blake2b(data)}),
     "a second entry in the timestamp": lambda it: it.timestamp.update(meta={"targets.json": {"version": 5}}),
     "a fraction of a second": lambda it: it.edit("a", expires="2099-01-01T00:00:00.5Z"),
     "an offset": lambda it: it.timestamp.update(expires="2099-01-01T00:00:00+01:00"),

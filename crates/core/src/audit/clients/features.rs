@@ -17,6 +17,7 @@ pub(super) enum Feature {
     DateNotInUtc,
     DateWithSpareZeros,
     OtherSpecVersion,
+    TypeInAnotherCase,
     NoWordOnConsistency,
     NoConsistentSnapshots,
     FifthRole,
@@ -27,6 +28,7 @@ pub(super) enum Feature {
     RepeatedKeyid,
     SignatureNotInHex,
     RepeatedRoleName,
+    IncompleteDelegations,
     NoPaths,
     BothKindsOfPaths,
     HashPrefixes,
@@ -51,6 +53,8 @@ impl Feature {
             DateNotInUtc => "expires has an offset or another form; write it as 2030-01-01T00:00:00Z",
             DateWithSpareZeros => "expires has spare zeros; write it as 2030-01-01T00:00:00Z",
             OtherSpecVersion => "spec_version is not of the form 1.0 or 1.0.31",
+            TypeInAnotherCase => "_type is not in lower case",
+            IncompleteDelegations => "its delegations lack keys, roles or terminating",
             NoWordOnConsistency => "it lacks consistent_snapshot",
             NoConsistentSnapshots => "consistent_snapshot is false",
             FifthRole => "it lists a role beside the four of the specification",
@@ -112,7 +116,12 @@ pub(super) fn of(role: &str, envelope: &Envelope) -> Found {
             found.note(NoSnapshot, meta.iter().all(|(name, _)| name != "snapshot.json"));
             found.note(SecondMetaEntry, meta.len() > 1);
         }
-        _ => field(signed, "delegations").into_iter().for_each(|it| found.read_the_delegations(it)),
+        _ => signed
+            .object()
+            .ok()
+            .and_then(|role| role.get("delegations"))
+            .into_iter()
+            .for_each(|it| found.read_the_delegations(it)),
     }
     meta.into_iter().chain(members(signed, "targets")).for_each(|(_, file)| found.read_a_file(file));
     found
@@ -128,6 +137,7 @@ impl Found {
         let has_a_fraction = expires.contains(['.', ',']);
         let is_plain =
             expires.ends_with('Z') && expires.get(10..11) == Some("T") && expires.matches(':').count() == 2;
+        self.note(TypeInAnotherCase, text(signed, "_type").contains(char::is_uppercase));
         self.note(FractionOfASecond, has_a_fraction);
         self.note(DateNotInUtc, !is_plain);
         self.note(
@@ -173,13 +183,16 @@ impl Found {
         let (listed, bins) =
             (Vec::from_iter(listed.into_iter().flatten()), field(delegations, "succinct_roles"));
         self.note(SuccinctBins, bins.is_some());
-        self.note(MultiRoleDelegation, delegations.object().is_err());
+        self.note(MultiRoleDelegation, delegations.items().is_ok());
+        let has_roles = bins.is_some() || field(delegations, "roles").is_some();
+        self.note(IncompleteDelegations, !has_roles || field(delegations, "keys").is_none());
         let mut names = BTreeSet::new();
         for &role in &listed {
             let [paths, prefixes] = ["paths", "path_hash_prefixes"].map(|name| field(role, name).is_some());
             let is_known =
                 |(name, _): &(std::borrow::Cow<str>, Json)| FIELDS_OF_A_DELEGATION.contains(&&**name);
             self.note(RepeatedRoleName, !names.insert(text(role, "name")));
+            self.note(IncompleteDelegations, field(role, "terminating").is_none());
             self.note(NoPaths, !paths && !prefixes);
             self.note(BothKindsOfPaths, paths && prefixes);
             self.note(HashPrefixes, prefixes);

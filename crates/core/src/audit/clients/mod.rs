@@ -43,7 +43,7 @@ const CLIENTS: [Client; 5] = [
         refuses: &[
             NoSnapshot, FractionOfASecond, DateNotInUtc, OtherSpecVersion, EcdsaKeyInHex, Ed25519KeyInPem, RepeatedKeyid,
             FifthRole, SecondMetaEntry, RepeatedRoleName, NoPaths, BothKindsOfPaths, MultiRoleDelegation, UnknownHash,
-            UpperCaseHash,
+            UpperCaseHash, TypeInAnotherCase, IncompleteDelegations,
         ],
     },
     Client {
@@ -54,7 +54,8 @@ const CLIENTS: [Client; 5] = [
         schemes: &[],
         refuses: &[
             NoSnapshot, OtherSpecVersion, NoWordOnConsistency, RepeatedKeyid, SecondMetaEntry, RepeatedRoleName,
-            BothKindsOfPaths, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash,
+            BothKindsOfPaths, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash, TypeInAnotherCase,
+            IncompleteDelegations,
         ],
     },
     Client {
