@@ -9,10 +9,7 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 
-use super::{
-    download::{Request, download},
-    storing::Storing,
-};
+use super::{download::Request, relay::download_beside, storing::Storing};
 use crate::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -90,7 +87,7 @@ impl Keeper {
         }
         start_progress(progress, "keeping targets", Some(requests.len()));
         storing.expect(lacking.iter().map(|target| target.key).collect(), releases[0].clone());
-        download(&self.server, repository.settings.concurrency, requests, &mut storing)?;
+        download_beside(&self.server, repository.settings.concurrency, requests, &mut storing)?;
         storing.commit()?;
         if storing.is_overtaken() {
             return Ok(());

@@ -7,6 +7,7 @@ mod download;
 mod keeper;
 mod mending;
 mod queue;
+mod relay;
 mod storing;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
