@@ -163,7 +163,9 @@ MISTAKES = {
     "a large snapshot": lambda it: it.snapshot.update(filler="x" * 2_000_000),
     "a large role": lambda it: it.edit("a", filler="x" * 5_000_000),
     "hashes in the snapshot": lambda it: setattr(it, "hashes_of", sha256),
-    "a hash in upper case": lambda it: setattr(it, "hashes_of", lambda data: {"sha256": sha256(data)["sha256"].upper()}),
+    "a hash in upper case": lambda it: setattr(
+        it, "hashes_of", lambda data: {"sha256": sha256(data)["sha256"].upper()}
+    ),
     "an unknown hash": lambda it: setattr(it, "hashes_of", lambda data: sha256(data) | {"crc": "00"}),
     "blake2b": lambda it: setattr(it, "hashes_of", lambda data: {"blake2b-256": blake2b(data)}),
     "a second entry in the timestamp": lambda it: it.timestamp.update(meta={"targets.json": {"version": 5}}),
