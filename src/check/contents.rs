@@ -1,6 +1,9 @@
 //! Reads a release that has passed as clients would, for the comparisons that an auditor does not make.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 
@@ -11,8 +14,8 @@ use crate::{
     mirrors::Mirrors,
     node::{CachedRoles, ParsedRoles, Repository},
     tuf::{
-        Content, Delegate, Envelope, FileName, Header, MetaFile, RoleLoader, Root, Targets, Timestamp,
-        Verified, find_target,
+        Delegate, Envelope, FileName, Header, Json, RoleLoader, Root, Targets, Timestamp, Verified,
+        find_target,
     },
 };
 
@@ -55,25 +58,30 @@ pub(super) fn last_passed_release(
         roles.insert("snapshot".into(), (header, envelope.digest()));
         listed = entries_of(&envelope)?;
     }
-    let mut samples = Vec::new();
+    let misplaced = report.warnings.iter().filter(|it| it.kind == WarningKind::MisplacedTarget.into());
+    let misplaced = BTreeSet::from_iter(misplaced.filter_map(|warning| warning.role.as_deref()));
+    let mut searches =
+        Counting { roles: CachedRoles::of_the_last_deep_audit(store, &ParsedRoles::default())?, loads: 0 };
+    let (top, mut hardest) = (Delegate::top_level(&root), Vec::new());
     for file in store.last_role_files()?.all().iter().filter(|file| file.delegate.is_some()) {
-        let has_a_signed_length = listed.get(&file.role).is_some_and(|(_, content)| content.length.is_some());
+        let has_a_signed_length = listed.get(&file.role).is_some_and(|entry| entry.has_a_length);
         let name = root.naming.role(file.version, &file.role);
         let envelope = read(&file.role, name, store.blob(&file.file.blob)?, has_a_signed_length)?;
-        let mut role = Targets::from_envelope(&envelope)?;
+        let role = Targets::from_envelope(&envelope)?;
         roles.insert(file.role.clone(), (role.header, envelope.digest()));
-        samples.extend(
-            [role.targets.pop_first(), role.targets.pop_last()].into_iter().flatten().map(|(path, _)| path),
-        );
+        hardest.push((file.role.clone(), searches.for_each_of(&role, &top)?));
     }
 
-    note_the_searches(repository, &root, &samples, &mut objections)?;
-    let misplaced = report.warnings.iter().filter(|it| it.kind == WarningKind::MisplacedTarget.into());
-    misplaced
-        .filter_map(|warning| warning.role.as_ref())
-        .for_each(|role| objections.note_a_misplaced_target(role));
+    for (role, (most_roles_read, first_hidden)) in hardest {
+        objections.note_a_search(&role, most_roles_read);
+        if misplaced.contains(&*role) {
+            objections.note_a_misplaced_target(&role);
+        } else if let Some(path) = first_hidden {
+            objections.note_a_hidden_target(&role, &path);
+        }
+    }
     objections.note_the_number_of_roots(root.version());
-    let listed = listed.into_iter().map(|(role, (version, _))| (role, version)).collect();
+    let listed = listed.into_iter().map(|(role, entry)| (role, entry.version)).collect();
     let mut contents = Contents { roles, root, timestamp: Some(timestamp.envelope), listed, objections };
     read_a_root(&mut contents.objections, &store.root_text(contents.root.version())?.unwrap_or_default())?;
     Ok(contents)
@@ -89,12 +97,19 @@ pub(super) fn read_a_root(objections: &mut Objections, text: &str) -> Result<Ver
     Ok(root)
 }
 
-fn entries_of(snapshot: &Envelope) -> Result<BTreeMap<String, (u64, Content)>> {
+struct Entry {
+    version: u64,
+    has_a_length: bool,
+}
+
+fn entries_of(snapshot: &Envelope) -> Result<BTreeMap<String, Entry>> {
     let mut entries = BTreeMap::new();
     for (file, entry) in snapshot.signed().object()?.required("meta", |meta| meta.members())? {
-        let entry = MetaFile::parse(entry)?;
+        let entry = entry.object()?;
+        let (version, length) = (entry.required("version", Json::unsigned)?, entry.get("length"));
+        let has_a_length = length.is_some_and(|length| length.unsigned().is_ok());
         entries
-            .insert(file.strip_suffix(".json").unwrap_or(&file).to_owned(), (entry.version, entry.content));
+            .insert(file.strip_suffix(".json").unwrap_or(&file).to_owned(), Entry { version, has_a_length });
     }
     Ok(entries)
 }
@@ -115,21 +130,18 @@ impl RoleLoader for Counting<'_> {
     }
 }
 
-/// The targets of one role nearly always take the same way, so `samples` has two of each.
-fn note_the_searches(
-    repository: &Repository,
-    root: &Root,
-    samples: &[String],
-    objections: &mut Objections,
-) -> Result<()> {
-    let roles = CachedRoles::of_the_last_deep_audit(&repository.store, &ParsedRoles::default())?;
-    let (mut counting, top) = (Counting { roles, loads: 0 }, Delegate::top_level(root));
-    for path in samples {
-        counting.loads = 0;
-        // The deep audit names a role that fails.
-        if let Ok(Some(found)) = separate(find_target(&mut counting, &top, path))? {
-            objections.note_a_search(&found.listed_by.role, counting.loads);
+impl Counting<'_> {
+    /// Gives the most roles that a search for one of its targets reads, and the first target that none finds.
+    fn for_each_of(&mut self, role: &Targets, top: &Delegate) -> Result<(usize, Option<String>)> {
+        let (mut most, mut first_hidden) = (0, None);
+        for path in role.targets.keys() {
+            self.loads = 0;
+            match separate(find_target(self, top, path))? {
+                Ok(None) => _ = first_hidden.get_or_insert_with(|| path.clone()),
+                // The deep audit names a role that fails.
+                Ok(Some(_)) | Err(_) => most = most.max(self.loads),
+            }
         }
+        Ok((most, first_hidden))
     }
-    Ok(())
 }

@@ -231,16 +231,17 @@ impl ReleaseCheck<'_> {
         folder: &Path,
         problems: &mut Problems,
     ) -> Result<()> {
-        if after.report.epoch != before.report.epoch {
-            let (certain, doubts) = staged.compare_across_a_rotation(served);
-            problems.fail_with_all(&certain);
-            problems.warnings.extend(doubts.listed);
-            return Ok(());
-        }
-        problems.fail_with_all(&staged.versions_reused_since(served));
+        let has_a_new_epoch = after.report.epoch != before.report.epoch;
+        let (certain, doubts) = match has_a_new_epoch {
+            true => staged.compare_across_a_rotation(served),
+            false => (staged.versions_reused_since(served), staged.entries_lost_since(served)),
+        };
+        problems.fail_with_all(&certain);
+        problems.warnings.extend(doubts.listed);
         let unverified = before.report.warnings.iter().filter(|it| keeps_clients_from_a_role(it));
         let unverified = unverified.filter_map(|warning| warning.role.as_deref()).collect();
-        Overwrites { settings: &self.settings, served, staged, unverified }.compare(folder, problems)
+        Overwrites { settings: &self.settings, served, staged, unverified, has_a_new_epoch }
+            .compare(folder, problems)
     }
 
     fn ask_the_clients(

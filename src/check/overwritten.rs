@@ -63,6 +63,8 @@ pub(super) struct Overwrites<'a> {
     pub staged: &'a Contents,
     /// The served roles that could not be verified.
     pub unverified: BTreeSet<&'a str>,
+    /// Versions may then start again.
+    pub has_a_new_epoch: bool,
 }
 
 impl Overwrites<'_> {
@@ -91,8 +93,11 @@ impl Overwrites<'_> {
             |release: &Contents, role: &str| release.roles.get(role).map(|(header, _)| header.version);
         match file.version_and_role() {
             (_, "root") => false,
-            (None, role) => self.unverified.contains(role),
-            (version, "timestamp") => version.is_some(),
+            (None, role) => {
+                self.unverified.contains(role)
+                    || (self.served.listed.contains_key(role) && !self.served.roles.contains_key(role))
+            }
+            (Some(_), "timestamp") => true,
             (version, role) => {
                 version != version_in(self.served, role) || version != version_in(self.staged, role)
             }
@@ -130,7 +135,11 @@ impl Overwrites<'_> {
             return Ok(());
         }
         let is_released = number.or(staged.version).is_some_and(|version| self.was_released(version, role));
-        if !is_released {
+        if self.has_a_new_epoch {
+            let message =
+                format!("{name} would replace a served file of the epoch before; purge it from every cache");
+            problems.warnings.push(strands(role, message));
+        } else if !is_released {
             let message = format!(
                 "{name} would replace another served file, which no release names but a cache may keep"
             );

@@ -179,6 +179,10 @@ fn an_old_checkout_may_not_overwrite_what_was_released() {
     check(&repository, &watch, &[]).exits(0, "no release names");
     repository.files.put("4.app.json", repository.files.text("4.app.json").replace("app/file", "app/other"));
     check(&repository, &watch, &[]).exits(1, "\"4.app.json\" would replace a released file");
+    repository.rotate("timestamp");
+    repository.release(&[]);
+    check(&repository, &watch, &[])
+        .exits(0, "\"4.app.json\" would replace a served file of the epoch before");
 }
 
 #[test]

@@ -17,7 +17,9 @@ class Draft:
         self.folder, self.keys = folder, {role: CryptoSigner.generate_ed25519() for role in [*TOP, "delegate"]}
         self.spellings, self.listed, self.roles, self.hashes_of = {}, {}, {}, None
         self.root, self.snapshot, self.timestamp = (self.new(kind) for kind in ["root", "snapshot", "timestamp"])
-        self.root["consistent_snapshot"] = True
+        self.root["consistent_snapshot"], self.more_signatures = True, []
+        # As old tools did.
+        self.listed["root.json"] = {"version": 1}
         self.roles["targets"] = self.new(
             "targets", targets={}, delegations={"keys": self.ring("delegate"), "roles": []}
         )
@@ -52,7 +54,7 @@ class Draft:
 
     def write(self, name, signed, *signers):
         signatures = {it.public_key.keyid: it.sign(encode_canonical(signed).encode()).to_dict() for it in signers}
-        data = json.dumps({"signed": signed, "signatures": list(signatures.values())}).encode()
+        data = json.dumps({"signed": signed, "signatures": [*signatures.values(), *self.more_signatures]}).encode()
         (self.folder / name).write_bytes(data)
         return data
 
@@ -187,5 +189,18 @@ MISTAKES = {
     "null for delegations": lambda it: it.edit("a", delegations=None),
     "empty delegations": lambda it: it.edit("a", delegations={}),
     "delegations to nobody": lambda it: it.edit("a", delegations={"keys": {}, "roles": []}),
+    "empty hashes": lambda it: it.listed.update({"a.json": {"hashes": {}}}),
+    "null for a length": lambda it: it.listed.update({"a.json": {"length": None}}),
+    "an entry with version 0": lambda it: it.listed.update({"z.json": {"version": 0}}),
+    "root leaves the snapshot": lambda it: it.listed.pop("root.json", None),
+    "a leap second": lambda it: it.edit("a", expires="2098-12-31T23:59:60Z"),
+    "a signature without sig": lambda it: it.more_signatures.append({"keyid": "ab"}),
+    "an unused key with another type": lambda it: it.write_root(
+        lambda root: root["keys"].update(ab=ODD_KEY | {"scheme": "ed25519"})
+    ),
+    "a terminating delegation hides a role": lambda it: (
+        it.edit("targets"),
+        it.delegations[0].update(paths=["*/*"], terminating=True),
+    ),
     "only sha512": lambda it: (it.edit("a"), it.offer("a", 4, {"sha512": "ab" * 64})),
 }

@@ -58,6 +58,8 @@ impl Contents {
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
         let keeps_its_snapshot =
             !self.root.snapshot.fingerprints().is_disjoint(&served.root.snapshot.fingerprints());
+        let keeps_its_targets =
+            !self.root.targets.fingerprints().is_disjoint(&served.root.targets.fingerprints());
         let (mut certain, mut doubts) = (Findings::default(), Findings::default());
         for (role, (Header { version, .. }, digest)) in &self.roles {
             let Some((Header { version: before, .. }, was)) = served.roles.get(role) else { continue };
@@ -68,6 +70,7 @@ impl Contents {
                 }
                 "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
                 "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
+                "targets" => (&mut doubts, is_reused && keeps_its_targets, role.as_str()),
                 _ => (&mut doubts, is_reused, role.as_str()),
             };
             if applies {
@@ -80,7 +83,16 @@ impl Contents {
                 findings.add(strands(role, message));
             }
         }
-        for (role, before) in served.listed.iter().filter(|_| keeps_its_snapshot) {
+        if keeps_its_snapshot {
+            doubts.extend(&self.entries_lost_since(served));
+        }
+        (certain, doubts)
+    }
+
+    /// Within an epoch, that can only be the entry of root, which an auditor lets go.
+    pub fn entries_lost_since(&self, served: &Self) -> Findings {
+        let mut doubts = Findings::default();
+        for (role, before) in served.listed.iter().filter(|_| !self.listed.is_empty()) {
             let what = match self.listed.get(role) {
                 None => "is gone from the snapshot".to_owned(),
                 Some(version) if version < before => format!("falls to version {version}"),
@@ -93,7 +105,7 @@ impl Contents {
             );
             doubts.add(strands(role, message));
         }
-        (certain, doubts)
+        doubts
     }
 
     /// What has expired already is a finding of the audit.

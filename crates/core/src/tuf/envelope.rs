@@ -95,6 +95,13 @@ impl Envelope {
         })
     }
 
+    /// Such an entry is not among `signatures`.
+    pub fn has_an_incomplete_signature(&self) -> bool {
+        let entries =
+            self.document.json().object().and_then(|fields| fields.required("signatures", Json::items));
+        entries.is_ok_and(|entries| entries.count() > self.signatures.len())
+    }
+
     /// Replaces any signature under the same keyid, since clients refuse two.
     pub fn add_signature(&mut self, signature: Signature) {
         self.signatures.retain(|other| other.keyid != signature.keyid);

@@ -42,6 +42,11 @@ pub(super) enum Feature {
     EmptyCustom,
     ReturnOrTab,
     MisplacedTarget,
+    LeapSecond,
+    OddKey,
+    IncompleteSignature,
+    EmptyHashes,
+    VersionZero,
 }
 
 impl Feature {
@@ -77,6 +82,11 @@ impl Feature {
             UpperCaseHash => "a hash is in upper case",
             EmptyCustom => "a target's custom is empty, or is no object",
             ReturnOrTab => "a text holds a carriage return or a tab",
+            LeapSecond => "expires is a leap second",
+            OddKey => "a key's type does not fit its scheme, or it has no public value",
+            IncompleteSignature => "a signature lacks keyid or sig",
+            EmptyHashes => "it lists a file with empty hashes",
+            VersionZero => "it lists a file with version 0",
             MisplacedTarget => "it lists a target that is not delegated to it",
         }
     }
@@ -108,6 +118,7 @@ pub(super) fn of(role: &str, envelope: &Envelope) -> Found {
     let (signed, mut found) = (envelope.signed(), Found::default());
     found.read_the_header(signed);
     found.note(SignatureNotInHex, envelope.signatures.iter().any(|signature| !signature.is_well_formed()));
+    found.note(IncompleteSignature, envelope.has_an_incomplete_signature());
     found.note(ReturnOrTab, signed.as_str().contains(['\r', '\t']));
     let meta = members(signed, "meta");
     match role {
@@ -139,6 +150,7 @@ impl Found {
             expires.ends_with('Z') && expires.get(10..11) == Some("T") && expires.matches(':').count() == 2;
         self.note(TypeInAnotherCase, text(signed, "_type").contains(char::is_uppercase));
         self.note(FractionOfASecond, has_a_fraction);
+        self.note(LeapSecond, expires.contains(":60"));
         self.note(DateNotInUtc, !is_plain);
         self.note(
             DateWithSpareZeros,
@@ -165,7 +177,11 @@ impl Found {
         let keys = members(holder, "keys");
         for (keyid, key) in &keys {
             let scheme = text(*key, "scheme");
-            let is_pem = field(*key, "keyval").is_some_and(|value| text(value, "public").contains("-----"));
+            let public = field(*key, "keyval").map(|value| text(value, "public")).unwrap_or_default();
+            let (keytype, is_pem) = (text(*key, "keytype"), public.contains("-----"));
+            let is_its_type = keytype == scheme
+                || (["ecdsa", "rsa", "ml-dsa"].contains(&&*keytype) && scheme.starts_with(&keytype));
+            self.note(OddKey, !is_its_type || public.is_empty());
             self.note(EcdsaKeyInHex, scheme.starts_with("ecdsa") && !is_pem);
             self.note(Ed25519KeyInPem, scheme == "ed25519" && is_pem);
             self.note(KeyidOfAnotherKey, *keyid != Digest::of(key.as_str()).to_string());
@@ -207,6 +223,8 @@ impl Found {
 
     fn read_a_file(&mut self, file: Json) {
         let hashes = members(file, "hashes");
+        self.note(EmptyHashes, hashes.is_empty() && field(file, "hashes").is_some());
+        self.note(VersionZero, field(file, "version").is_some_and(|version| version.as_str() == "0"));
         self.note(NoSha256, !hashes.is_empty() && hashes.iter().all(|(name, _)| name != "sha256"));
         for (name, hash) in hashes {
             self.note(Blake2bHash, name.starts_with("blake2"));

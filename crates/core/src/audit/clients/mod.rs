@@ -5,7 +5,7 @@
 
 mod features;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use features::Feature::{self, *};
 
@@ -27,6 +27,7 @@ struct Client {
     refuses: &'static [Feature],
 }
 
+const TOP_LEVEL: [&str; 4] = ["root", "timestamp", "snapshot", "targets"];
 const USUAL_SCHEMES: [&str; 3] = ["ed25519", "ecdsa-sha2-nistp256", "rsassa-pss-sha256"];
 
 #[rustfmt::skip]
@@ -43,7 +44,8 @@ const CLIENTS: [Client; 5] = [
         refuses: &[
             NoSnapshot, FractionOfASecond, DateNotInUtc, OtherSpecVersion, EcdsaKeyInHex, Ed25519KeyInPem, RepeatedKeyid,
             FifthRole, SecondMetaEntry, RepeatedRoleName, NoPaths, BothKindsOfPaths, MultiRoleDelegation, UnknownHash,
-            UpperCaseHash, TypeInAnotherCase, IncompleteDelegations,
+            UpperCaseHash, TypeInAnotherCase, IncompleteDelegations, LeapSecond, OddKey, IncompleteSignature, EmptyHashes,
+            VersionZero,
         ],
     },
     Client {
@@ -55,7 +57,7 @@ const CLIENTS: [Client; 5] = [
         refuses: &[
             NoSnapshot, OtherSpecVersion, NoWordOnConsistency, RepeatedKeyid, SecondMetaEntry, RepeatedRoleName,
             BothKindsOfPaths, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash, TypeInAnotherCase,
-            IncompleteDelegations,
+            IncompleteDelegations, IncompleteSignature,
         ],
     },
     Client {
@@ -78,7 +80,7 @@ const CLIENTS: [Client; 5] = [
         refuses: &[
             NoSnapshot, DateNotInUtc, NoWordOnConsistency, Ed25519KeyInPem, KeyidOfAnotherKey, SignatureNotInHex, FifthRole,
             SecondMetaEntry, SuccinctBins, NoPaths, MultiRoleDelegation, OtherFieldInADelegation, NoSha256, EmptyCustom,
-            MisplacedTarget,
+            MisplacedTarget, OddKey, VersionZero,
         ],
     },
     Client {
@@ -111,7 +113,7 @@ pub struct Objections(BTreeMap<(String, String), Vec<&'static str>>);
 impl Objections {
     /// Some objection of a client, or none.
     fn ask_each(&mut self, role: &str, objection: impl Fn(&Client) -> Option<String>) {
-        let is_delegated = !["root", "timestamp", "snapshot", "targets"].contains(&role);
+        let is_delegated = !TOP_LEVEL.contains(&role);
         for client in CLIENTS.iter().filter(|client| !is_delegated || client.most_roles_in_a_search > 1) {
             let Some(reason) = objection(client) else { continue };
             let clients = self.0.entry((role.to_owned(), reason)).or_default();
@@ -126,7 +128,7 @@ impl Objections {
     }
 
     pub fn read(&mut self, Document { role, envelope, unsigned_length }: Document) {
-        let place = ["root", "timestamp", "snapshot"].iter().position(|&name| name == role).unwrap_or(3);
+        let place = TOP_LEVEL.iter().position(|&name| name == role).unwrap_or(3);
         let advice =
             ["", "", "; give its length in the timestamp", "; give its length in the snapshot"][place];
         self.ask_each(role, |client| {
@@ -145,6 +147,12 @@ impl Objections {
 
     pub fn note_a_misplaced_target(&mut self, role: &str) {
         self.note(role, MisplacedTarget);
+    }
+
+    pub fn note_a_hidden_target(&mut self, role: &str, path: &str) {
+        self.ask_each(role, |_| {
+            Some(format!("no search finds {}, as after a terminating delegation", Quoted(path)))
+        });
     }
 
     /// A search for one of its targets has read this many roles.
@@ -193,18 +201,19 @@ impl Objections {
         }
     }
 
-    /// What the served release has too costs no client that it has now.
-    pub fn warnings_since(
-        &self,
-        served: &Self,
-        is_a_new_role: impl Fn(&str) -> bool,
-    ) -> impl Iterator<Item = Finding> {
-        let usual = std::collections::BTreeSet::from_iter(served.0.keys().map(|(_, reason)| reason));
-        let is_new = move |key: &(String, String)| {
-            !(served.0.contains_key(key) || (is_a_new_role(&key.0) && usual.contains(&key.1)))
-        };
-        self.0.iter().filter(move |(key, _)| is_new(key)).map(|((role, reason), clients)| {
-            strands(role, format!("{} would fail on role {}: {reason}", clients.join(", "), Quoted(role)))
-        })
+    /// What the served release has too costs no client that it has now. Nor does a new role cost one that fails already.
+    pub fn warnings_since(&self, served: &Self, is_a_new_role: impl Fn(&str) -> bool) -> Vec<Finding> {
+        let at_the_top = served.0.iter().filter(|((role, _), _)| TOP_LEVEL.contains(&&**role));
+        let (failing, mut warnings) =
+            (BTreeSet::from_iter(at_the_top.flat_map(|(_, clients)| clients)), Vec::new());
+        for ((role, reason), clients) in self.0.iter().filter(|(key, _)| !served.0.contains_key(key)) {
+            if !(is_a_new_role(role) && clients.iter().all(|client| failing.contains(client))) {
+                warnings.push(strands(
+                    role,
+                    format!("{} would fail on role {}: {reason}", clients.join(", "), Quoted(role)),
+                ));
+            }
+        }
+        warnings
     }
 }
