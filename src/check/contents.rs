@@ -13,9 +13,10 @@ use crate::{
     limits::DEEPEST_JSON,
     mirrors::Mirrors,
     node::{CachedRoles, ParsedRoles, Repository},
+    serving::RoleFile,
     tuf::{
-        Delegate, Envelope, FileName, Header, Json, RoleLoader, Root, Targets, Timestamp, Verified,
-        find_target,
+        Delegate, Delegations, Envelope, FileName, Header, Json, KeySet, RoleLoader, Root, Targets,
+        Timestamp, Verified, find_target,
     },
 };
 
@@ -63,12 +64,18 @@ pub(super) fn last_passed_release(
     let mut searches =
         Counting { roles: CachedRoles::of_the_last_deep_audit(store, &ParsedRoles::default())?, loads: 0 };
     let (top, mut hardest) = (Delegate::top_level(&root), Vec::new());
-    for file in store.last_role_files()?.all().iter().filter(|file| file.delegate.is_some()) {
+    let mut keys = BTreeMap::from([
+        ("snapshot".to_owned(), root.snapshot.fingerprints()),
+        ("targets".to_owned(), root.targets.fingerprints()),
+    ]);
+    let role_files = store.last_role_files()?;
+    for file in role_files.all().iter().filter(|file| file.delegate.is_some()) {
         let has_a_signed_length = listed.get(&file.role).is_some_and(|entry| entry.has_a_length);
         let name = root.naming.role(file.version, &file.role);
         let envelope = read(&file.role, name, store.blob(&file.file.blob)?, has_a_signed_length)?;
         let role = Targets::from_envelope(&envelope)?;
         roles.insert(file.role.clone(), (role.header, envelope.digest()));
+        add_the_keys_of_delegates(&role.delegations, role_files.all(), &mut keys);
         hardest.push((file.role.clone(), searches.for_each_of(&role, &top)?));
     }
 
@@ -82,7 +89,8 @@ pub(super) fn last_passed_release(
     }
     objections.note_the_number_of_roots(root.version());
     let listed = listed.into_iter().map(|(role, entry)| (role, entry.version)).collect();
-    let mut contents = Contents { roles, root, timestamp: Some(timestamp.envelope), listed, objections };
+    let mut contents =
+        Contents { roles, keys, root, timestamp: Some(timestamp.envelope), listed, objections };
     read_a_root(&mut contents.objections, &store.root_text(contents.root.version())?.unwrap_or_default())?;
     Ok(contents)
 }
@@ -95,6 +103,24 @@ pub(super) fn read_a_root(objections: &mut Objections, text: &str) -> Result<Ver
         unsigned_length: Some(text.len() as u64),
     });
     Ok(root)
+}
+
+fn add_the_keys_of_delegates(
+    delegations: &Delegations,
+    files: &[RoleFile],
+    keys: &mut BTreeMap<String, KeySet>,
+) {
+    let mut add = |delegate: &Delegate| {
+        keys.entry(delegate.role.to_string()).or_default().extend(delegate.signers.fingerprints());
+    };
+    match delegations {
+        Delegations::Listed(listed) => listed.iter().flat_map(|it| &it.delegates).for_each(add),
+        Delegations::Succinct(bins) => {
+            for number in files.iter().filter_map(|file| bins.number(&file.role)) {
+                add(&bins.delegate(number));
+            }
+        }
+    }
 }
 
 struct Entry {

@@ -101,6 +101,24 @@ fn each_mistake_has_its_exit_code() {
 }
 
 #[test]
+fn a_version_may_be_used_again_once_no_key_of_the_cached_file_is_left() {
+    for (keeps_the_old_key, warnings) in [(true, 1), (false, 0)] {
+        let (mut repository, watch) = served(PLAIN);
+        ["timestamp", "snapshot"].into_iter().for_each(|role| repository.rotate(role));
+        let old = std::mem::replace(&mut repository.delegate, Key::new());
+        let keys = [repository.delegate.clone(), old].into_iter().take(1 + usize::from(keeps_the_old_key));
+        let delegations = &mut repository.body("targets")["delegations"];
+        delegations["keys"] = Value::from_iter(keys.map(|key| (key.id, key.public)));
+        let keyids = Value::from_iter(delegations["keys"].as_object().unwrap().keys().cloned());
+        delegations["roles"].as_array_mut().unwrap().iter_mut().for_each(|it| it["keyids"] = keyids.clone());
+        repository.offer("app", "app/file", "two");
+        repository.release(&[("targets", 2)]);
+        let said = check(&repository, &watch, &[]).ok().out;
+        assert_eq!(said.matches("the key of \"app\" too").count(), warnings, "{said}");
+    }
+}
+
+#[test]
 fn a_near_expiry_fails_only_when_asked_and_the_served_release_may_have_expired() {
     let (mut repository, watch) = served(PLAIN);
     repository.timestamp["expires"] = PAST.into();

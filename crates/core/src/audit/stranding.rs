@@ -9,7 +9,7 @@ use crate::{
     digest::Digest,
     fault::{Cause, Quoted},
     time::rough_duration,
-    tuf::{Envelope, Header, Root, Verified},
+    tuf::{Envelope, Header, KeySet, Root, Verified},
 };
 
 /// How long each role must stay valid.
@@ -27,6 +27,8 @@ pub fn strands(role: &str, message: String) -> Finding {
 pub struct Contents {
     /// Each role, with the digest of what it says.
     pub roles: BTreeMap<String, (Header, Digest)>,
+    /// The keys that may sign the snapshot and each targets role.
+    pub keys: BTreeMap<String, KeySet>,
     pub root: Verified<Root>,
     pub timestamp: Option<Envelope>,
     /// The versions in its snapshot, also of roles that nothing delegates to.
@@ -56,10 +58,10 @@ impl Contents {
     pub fn compare_across_a_rotation(&self, served: &Self) -> (Findings, Findings) {
         let keeps_its_timestamp =
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
-        let keeps_its_snapshot =
-            !self.root.snapshot.fingerprints().is_disjoint(&served.root.snapshot.fingerprints());
-        let keeps_its_targets =
-            !self.root.targets.fingerprints().is_disjoint(&served.root.targets.fingerprints());
+        let keeps_a_key_of = |role: &str| match (self.keys.get(role), served.keys.get(role)) {
+            (Some(now), Some(before)) => !now.is_disjoint(before),
+            _ => true,
+        };
         let (mut certain, mut doubts) = (Findings::default(), Findings::default());
         for (role, (Header { version, .. }, digest)) in &self.roles {
             let Some((Header { version: before, .. }, was)) = served.roles.get(role) else { continue };
@@ -69,9 +71,7 @@ impl Contents {
                     (&mut certain, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
                 }
                 "snapshot" if has_fallen => (&mut doubts, keeps_its_timestamp, "timestamp"),
-                "snapshot" => (&mut doubts, is_reused && keeps_its_snapshot, role.as_str()),
-                "targets" => (&mut doubts, is_reused && keeps_its_targets, role.as_str()),
-                _ => (&mut doubts, is_reused, role.as_str()),
+                _ => (&mut doubts, is_reused && keeps_a_key_of(role), role.as_str()),
             };
             if applies {
                 let message = format!(
@@ -83,7 +83,7 @@ impl Contents {
                 findings.add(strands(role, message));
             }
         }
-        if keeps_its_snapshot {
+        if keeps_a_key_of("snapshot") {
             doubts.extend(&self.entries_lost_since(served));
         }
         (certain, doubts)
