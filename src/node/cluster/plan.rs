@@ -1,6 +1,6 @@
 //! Who should lead each repository. Every node gets the same answer from the same roll. No I/O.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::store::{Move, NodeId, Roll};
 
@@ -35,26 +35,55 @@ fn leaders(roll: &Roll) -> Vec<Option<NodeId>> {
             .zip(&candidates)
             .map(|(leadership, nodes)| Some(leadership.leader).filter(|it| nodes.contains(it))),
     );
-    let mut loads = BTreeMap::<NodeId, usize>::new();
+    let mut loads = Loads::default();
     for &leader in leaders.iter().flatten() {
-        *loads.entry(leader).or_default() += 1;
+        loads.add_one_to(leader);
     }
     // The empty leaderships go first, since filling them may be all that is needed.
-    let mut order = Vec::from_iter(0..leaders.len());
-    order.sort_by_key(|&leadership| leaders[leadership].is_some());
-    for leadership in order {
-        let load = |node: NodeId| loads.get(&node).copied().unwrap_or(0);
-        let Some(idlest) = candidates[leadership].iter().copied().min_by_key(|&node| load(node)) else {
-            continue;
-        };
-        if leaders[leadership].is_none_or(|leader| load(leader) > load(idlest) + 1) {
-            if let Some(relieved) = leaders[leadership].replace(idlest) {
-                *loads.entry(relieved).or_default() -= 1;
-            }
-            *loads.entry(idlest).or_default() += 1;
+    for (leader, candidates) in leaders.iter_mut().zip(&candidates).filter(|(leader, _)| leader.is_none()) {
+        *leader = loads.idlest_of(candidates);
+        if let Some(leader) = *leader {
+            loads.add_one_to(leader);
         }
     }
-    leaders
+    // Only the busiest node gives one away. The nodes make their moves at different times and plan again in between,
+    // and in any other order a node that has just been given a repository could be the next to give it away.
+    loop {
+        let moves =
+            leaders.iter().zip(&candidates).enumerate().filter_map(|(place, (leader, candidates))| {
+                let from = (*leader)?;
+                let to = loads.idlest_of(candidates)?;
+                (loads.of(from) > loads.of(to) + 1).then_some((place, from, to))
+            });
+        let Some((place, from, to)) = moves.min_by_key(|&(_, from, _)| Reverse(loads.of(from))) else {
+            return leaders;
+        };
+        leaders[place] = Some(to);
+        loads.take_one_from(from);
+        loads.add_one_to(to);
+    }
+}
+
+/// How many repositories each node leads.
+#[derive(Default)]
+struct Loads(BTreeMap<NodeId, usize>);
+
+impl Loads {
+    fn of(&self, node: NodeId) -> usize {
+        self.0.get(&node).copied().unwrap_or(0)
+    }
+
+    fn idlest_of(&self, nodes: &[NodeId]) -> Option<NodeId> {
+        nodes.iter().copied().min_by_key(|&node| self.of(node))
+    }
+
+    fn add_one_to(&mut self, node: NodeId) {
+        *self.0.entry(node).or_default() += 1;
+    }
+
+    fn take_one_from(&mut self, node: NodeId) {
+        *self.0.entry(node).or_default() -= 1;
+    }
 }
 
 #[cfg(test)]
@@ -88,19 +117,33 @@ mod tests {
         count
     }
 
+    fn check_the_spread(nodes: NodeId, leaders: &[NodeId]) {
+        let mut roll = roll(1..=nodes, leaders);
+        let moves = settle(&mut roll);
+        let load_of = |id| roll.leaderships.iter().filter(|it| it.leader == id).count();
+        let loads = Vec::from_iter((1..=nodes).map(load_of));
+        assert_eq!(loads.iter().sum::<usize>(), leaders.len());
+        assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{loads:?}");
+        let moved =
+            roll.leaderships.iter().zip(leaders).filter(|(leadership, was)| leadership.leader != **was);
+        assert_eq!(moves, moved.count());
+    }
+
     proptest! {
+        #![proptest_config(ProptestConfig::with_cases(5000))]
+
         #[test]
         fn repositories_spread_evenly_and_each_moves_once(
             nodes in 1..6i64,
             leaders in prop::collection::vec(0..8i64, 0..40),
         ) {
-            let mut roll = roll(1..=nodes, &leaders);
-            let moves = settle(&mut roll);
-            let loads = Vec::from_iter((1..=nodes).map(|id| roll.leaderships.iter().filter(|it| it.leader == id).count()));
-            prop_assert_eq!(loads.iter().sum::<usize>(), leaders.len());
-            prop_assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{loads:?}");
-            prop_assert_eq!(moves, roll.leaderships.iter().zip(&leaders).filter(|(leadership, was)| leadership.leader != **was).count());
+            check_the_spread(nodes, &leaders);
         }
+    }
+
+    #[test]
+    fn a_node_keeps_what_it_has_just_been_given() {
+        check_the_spread(5, &[3, 3, 0, 5, 2, 4, 0, 0, 4, 0, 5, 4, 4, 4, 0, 5, 5]);
     }
 
     #[test]
