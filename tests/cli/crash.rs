@@ -7,7 +7,7 @@ use crate::support::*;
 #[test]
 fn no_served_signature_is_lost_and_no_rollback_against_one_is_signed() {
     let rounds = std::env::var("CRASH_ROUNDS").map_or(36, |count| count.parse().unwrap());
-    let mut random = fastrand::Rng::with_seed(16);
+    let mut random = fastrand::Rng::with_seed(first_seed());
     let mut repository = Repository::new(LISTING_ONLY);
     repository.add_bulk(2100);
     let watch = Watch::new(&repository);

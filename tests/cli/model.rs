@@ -102,6 +102,6 @@ fn play(seed: u64) -> Vec<&'static str> {
 #[test]
 fn the_auditor_agrees_with_the_model() {
     let seeds = std::env::var("MODEL_SEEDS").map_or(12, |count| count.parse().unwrap());
-    let verdicts: Vec<_> = (0..seeds).flat_map(play).collect();
+    let verdicts: Vec<_> = (first_seed()..).take(seeds).flat_map(play).collect();
     assert!(["ok", "violation", "unverifiable"].iter().all(|verdict| verdicts.contains(verdict)));
 }

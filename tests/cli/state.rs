@@ -40,7 +40,7 @@ fn a_damaged_history_never_starts_again_under_its_key() {
 
 #[test]
 fn flipped_bytes_never_get_a_rollback_signed() {
-    let mut random = fastrand::Rng::with_seed(34);
+    let mut random = fastrand::Rng::with_seed(first_seed());
     for _ in 0..20 {
         let (mut repository, watch) = signed_by(Watch::on_disk, LISTING_ONLY);
         repository.release(&[("app", 9)]);

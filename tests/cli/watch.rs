@@ -265,7 +265,7 @@ fn edit(repository: &mut Repository, random: &mut fastrand::Rng) -> &'static str
 fn the_record_equals_what_fresh_clients_saw_in_random_histories() {
     let (seeds, mut changes_seen, mut failures_seen) =
         (std::env::var("MODEL_SEEDS").map_or(6, |it| it.parse().unwrap()), 0, 0);
-    for seed in 0..seeds {
+    for seed in (first_seed()..).take(seeds) {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut repository =
             Repository::with_roles([PLAIN, TILED, UNVERSIONED][seed as usize % 3], &ROLES[1..]);

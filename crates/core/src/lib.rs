@@ -38,6 +38,8 @@ pub mod quorum;
 pub mod remote;
 #[doc(hidden)]
 pub mod round;
+#[cfg(test)]
+mod seed;
 #[doc(hidden)]
 pub mod serving;
 #[doc(hidden)]

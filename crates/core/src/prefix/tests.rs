@@ -66,8 +66,8 @@ fn blocks(map: &Map) -> impl Iterator<Item = Result<Block>> {
     Block::gather(map.iter().map(|(name, &version)| Ok(OwnedLeaf::new(name, version))))
 }
 
-fn for_each_seed(seeds: u64, case: impl Fn(&mut Rng) + std::panic::RefUnwindSafe) {
-    for seed in 0..seeds {
+fn for_each_seed(seeds: usize, case: impl Fn(&mut Rng) + std::panic::RefUnwindSafe) {
+    for seed in (crate::seed::first_seed()..).take(seeds) {
         assert!(std::panic::catch_unwind(|| case(&mut Rng::with_seed(seed))).is_ok(), "with the seed {seed}");
     }
 }

@@ -122,7 +122,7 @@ mod tests {
 
     #[test]
     fn the_index_finds_what_trying_every_pattern_finds() {
-        let mut random = fastrand::Rng::with_seed(22);
+        let mut random = fastrand::Rng::with_seed(crate::seed::first_seed());
         let mut text = |pieces: &[&str], most| {
             String::from_iter((0..random.usize(1..=most)).map(|_| pieces[random.usize(..pieces.len())]))
         };
