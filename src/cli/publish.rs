@@ -30,7 +30,7 @@ struct Target {
     /// A copy of the metadata, since publish breaks tufup and go-tuf in their own directory; for a prefix tree also s3://bucket/prefix
     metadata_dir: PathBuf,
     /// An auditor's key in root's timestamp role, whose signature comes later; may be repeated
-    #[arg(long = "co-auditor", visible_alias = "auditor", value_name = "KEYID")]
+    #[arg(long = "co-auditor", value_name = "KEYID")]
     co_auditors: Vec<String>,
     /// Say what would be done, and change nothing
     #[arg(long)]

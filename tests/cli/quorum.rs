@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use tuf_auditor::{Answer, Auditors};
+use tuf_auditor_client::{Answer, Auditors};
 
 use crate::support::*;
 
