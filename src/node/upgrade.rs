@@ -49,7 +49,7 @@ fn complete(store: &Store, head: &mut Head, tree: Option<Digest>) -> Result<()> 
     let chain = versions.filter_map(|version| store.root(version).transpose()).collect::<Result<Vec<_>>>()?;
     let auditors = &head.own_keys() | &head.co_auditors.ever();
     let last = last_pass(store, head, &chain, &auditors)?;
-    let has_named_loosely = note_how_snapshots_were_named(store, head)?;
+    let has_named_loosely = has_named_a_snapshot_loosely(store)?;
     head.snapshot = stored_snapshot(store, head)?;
     head.serving = Serving::of_format_1(last_release(store, head, tree)?, has_named_loosely);
     head.history.epoch.complete_format_1(&chain, &auditors, last.as_ref());
@@ -85,10 +85,8 @@ fn last_pass(
     Ok(Some(LastPass { timestamp, snapshot, epoch: last.epoch }))
 }
 
-/// Says whether any was named by version alone.
-fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<bool> {
+fn has_named_a_snapshot_loosely(store: &Store) -> Result<bool> {
     let mut has_named_loosely = false;
-    let last_epoch = head.history.last_passed.map(|last| last.epoch);
     store.for_each_sighting(|sighting| {
         // One that is refused now may have been signed in an earlier epoch.
         if sighting.outcome == Judgement::Pending {
@@ -96,11 +94,6 @@ fn note_how_snapshots_were_named(store: &Store, head: &mut Head) -> Result<bool>
         }
         let timestamp = Timestamp::parse(sighting.timestamp.as_bytes(), DEEPEST_JSON)?;
         has_named_loosely |= timestamp.names_snapshot_loosely();
-        if let Some(passed) = &mut head.history.passed
-            && (&sighting.outcome, Some(sighting.epoch)) == (&Judgement::Passed, last_epoch)
-        {
-            passed.epoch_has_pinned |= timestamp.pins_snapshot();
-        }
         Ok(())
     })?;
     Ok(has_named_loosely)

@@ -39,9 +39,6 @@ pub struct Passed {
     pub leaves: u64,
     pub snapshot: Option<SignedSnapshot>,
     pub snapshot_floor: Option<SnapshotFloor>,
-    /// Whether it, or one that passed before it in its epoch, gives the hashes of a snapshot.
-    #[serde(default)]
-    pub epoch_has_pinned: bool,
     pub history_from: u64,
     pub skipped: u64,
     pub warnings: Findings,
@@ -152,8 +149,6 @@ impl History {
             leaves,
             snapshot,
             snapshot_floor: floor.or(before.as_ref().and_then(|before| before.snapshot_floor)),
-            epoch_has_pinned: timestamp.pins_snapshot()
-                || before.as_ref().is_some_and(|before| before.epoch_has_pinned),
             history_from: before.as_ref().map_or(version, |before| before.history_from),
             skipped: before.map_or(0, |before| before.skipped).saturating_add(newly_skipped),
             warnings,

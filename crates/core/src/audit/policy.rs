@@ -25,7 +25,7 @@ pub struct Policy {
     pub catch_up_time: Duration,
     pub max_version_jump: Option<u64>,
     pub max_lifetime: Option<Duration>,
-    /// None leaves it to root and history.
+    /// None demands the hashes where root lists the auditor.
     pub require_pinned_snapshot: Option<bool>,
 }
 

@@ -151,7 +151,9 @@ fn recoveries() -> Plan {
 }
 
 fn with_clients(name: &'static str, node: NodePlan, plan: Plan) -> World {
-    World { node: Some(node), ..keyless(name, plan) }
+    // Without the waiver, an auditor that root lists would sign none of Sigstore's shape.
+    let policy = Policy { require_pinned_snapshot: Some(false), ..Policy::default() };
+    World { node: Some(node), policy, ..keyless(name, plan) }
 }
 
 /// For `cargo test`.

@@ -3,7 +3,7 @@
 
 use super::{Authentic, Judge};
 use crate::{
-    audit::{Finding, Findings, Passed, WarningKind},
+    audit::{Finding, Findings, WarningKind},
     fault::{Cause, Checked},
 };
 
@@ -12,17 +12,15 @@ impl Judge<'_> {
         !self.own_keys.is_disjoint(&self.trust.root.timestamp.fingerprints())
     }
 
-    /// A signature on a timestamp without hashes holds for every snapshot of that version, so a thief would leave
-    /// them out. `before` is the last timestamp that passed in the same epoch.
-    pub(super) fn check_pinning(&self, timestamp: &Authentic, before: Option<&Passed>) -> Checked<()> {
+    /// A signature on a timestamp without hashes holds for every snapshot of that version.
+    pub(super) fn check_pinning(&self, timestamp: &Authentic) -> Checked<()> {
         if !timestamp.names_snapshot_loosely() {
             return Ok(());
         }
-        let has_dropped_the_hashes = before.is_some_and(|before| before.epoch_has_pinned);
         let why = match self.policy.require_pinned_snapshot {
             Some(true) => "and require_pinned_snapshot is set",
-            None if self.is_listed_in_root() && has_dropped_the_hashes => {
-                "though earlier ones did and root relies on this auditor (require_pinned_snapshot = false allows it)"
+            None if self.is_listed_in_root() => {
+                "though root relies on this auditor; add them, or set require_pinned_snapshot = false"
             }
             None | Some(false) => return Ok(()),
         };

@@ -80,7 +80,7 @@ impl Judge<'_> {
 
     /// History stays as it is, so a pending reset stays pending. The present root must still accept the snapshot.
     fn sign_late(&self, case: &Case, passed: &Passed, sighting: Sighting) -> Result<Ruling, Halt> {
-        self.check_pinning(case.timestamp, Some(passed))?;
+        self.check_pinning(case.timestamp)?;
         if let Some(audited) = &passed.snapshot
             && !audited.still_fits(case.timestamp, self.trust.root)
             && self.snapshot(case)?.transpose()?.is_none_or(|named| named.signed.digest() != audited.digest())
@@ -123,7 +123,7 @@ impl Judge<'_> {
             None => 0,
         };
         self.policy.check_timestamp(case.timestamp, before, skipped, self.now)?;
-        self.check_pinning(case.timestamp, before)?;
+        self.check_pinning(case.timestamp)?;
         Ok(skipped)
     }
 
