@@ -50,6 +50,10 @@ impl RoleLoader for Loaded<'_> {
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool {
         self.updater.absent_roles.contains(&bin.role)
     }
+
+    fn is_under_a_tree(&self) -> bool {
+        !self.updater.timestamp.is_plain()
+    }
 }
 
 impl Updater {

@@ -18,6 +18,11 @@ pub trait RoleLoader {
     /// Whether a prefix tree shows that this bin has no leaf. It then lists nothing.
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool;
 
+    /// Whether a tree names the roles' files. It takes only the timestamp key to point a leaf at another role's file.
+    fn is_under_a_tree(&self) -> bool {
+        false
+    }
+
     /// One that lasts over many searches. Without it, each search has its own.
     fn budget_of(&mut self, _delegator: &Delegate) -> Option<&mut Budget> {
         None
@@ -127,7 +132,10 @@ impl<L: RoleLoader> Search<'_, L> {
                 {
                     Resolution::Absent
                 }
-                [only] => self.visit(only, visited)?,
+                [only] => match self.visit(only, visited)? {
+                    found @ Resolution::Found(_) => found,
+                    absent => self.rule_out_another_bins_file(only, &delegation.scope).map(|()| absent)?,
+                },
                 _ => self.agree(&delegation, visited)?,
             };
             match resolution {
@@ -137,6 +145,29 @@ impl<L: RoleLoader> Search<'_, L> {
             }
         }
         Ok(Resolution::Absent)
+    }
+
+    /// All bins have the same keys, and a file does not say which bin it is. Only its targets show that.
+    fn rule_out_another_bins_file(&mut self, delegate: &Delegate, scope: &Scope) -> Result<(), Fault> {
+        if matches!(scope, Scope::Paths(_)) || !self.loader.is_under_a_tree() {
+            return Ok(());
+        }
+        let role = self.loader.load(delegate)?;
+        let mut budget = Budget::default();
+        for path in role.targets.keys() {
+            if scope.covers(path, &mut budget)? {
+                return Ok(());
+            }
+        }
+        let Some(foreign) = role.targets.keys().next() else { return Ok(()) };
+        Err(malformed(format!(
+            "the file of bin {} lists only targets of other bins, such as {}, so it does not show that {} is absent; \
+             the tree may name another bin's file, which the repository's owner must mend",
+            Quoted(&delegate.role),
+            Quoted(foreign),
+            Quoted(self.path)
+        ))
+        .into())
     }
 
     fn agree(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> Result<Resolution, Fault> {
