@@ -42,6 +42,10 @@ impl Mirrors {
         self.runtime.block_on(self.sources.ask_each(file, limit, check))
     }
 
+    pub fn prefer_those_with(&self, file: &FileName, limit: Limit, is_good: impl Fn(&[u8]) -> bool) -> bool {
+        self.runtime.block_on(self.sources.prefer_those_with(file, limit, is_good))
+    }
+
     pub fn get_many<I, T>(
         &self,
         items: impl Iterator<Item = I>,

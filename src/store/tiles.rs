@@ -60,6 +60,13 @@ impl Head {
     }
 }
 
+impl StoredTiles<'_> {
+    /// After the draft was cleared.
+    pub fn forget(&mut self) {
+        *self = self.store.tiles();
+    }
+}
+
 impl Tiles for StoredTiles<'_> {
     fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
         let Some(page) = link.page() else { return Ok(None) };

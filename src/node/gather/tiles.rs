@@ -15,7 +15,7 @@ use crate::{
     limits::Limits,
     merkle::{Leaf, snapshot_blocks},
     node::upstream::Upstream,
-    prefix::{self, Arrival, Found, Place, Read, Reading, Wanted},
+    prefix::{self, Arrival, Found, Place, Read, Reading, Tile, Wanted},
     store::{DraftTiles, Tree},
     tuf::FileName,
     workers::Workers,
@@ -43,7 +43,7 @@ impl Material<'_> {
 impl Examination<'_> {
     /// A signed snapshot that differs from the tree, or that is there while a tile is not, can still convict.
     pub fn rebuild_from_tiles(&self, root: Digest, material: &mut Material) -> Result<Rebuilt, Fault> {
-        let (read, problem) = match separate(self.read_tiles(root, material))? {
+        let (read, problem) = match separate(self.read_the_best_cut(root, material))? {
             Ok(TilesRead { read, problem }) => (read, problem),
             Err(problem) => (Read::nothing_of(root), Some(problem)),
         };
@@ -68,6 +68,41 @@ impl Examination<'_> {
             return Err(problem.context("a tile is missing for no reason")?.into());
         }
         Ok(self.compare(Tree::Prefix(read.top), None, material)?)
+    }
+
+    /// A tile's hash does not say where it is cut, so anyone can make a copy that links to a file which was never
+    /// written. A missing tile therefore discredits the copy of its parent, and the tree is read again if there is another.
+    fn read_the_best_cut(&self, root: Digest, material: &mut Material) -> Result<TilesRead, Fault> {
+        let mut tiles = self.read_tiles(root, material)?;
+        for _ in 0..self.upstream.mirrors.sources.count() {
+            let lacks_a_tile = tiles.problem.as_ref().is_some_and(|it| it.cause != Cause::Unreachable);
+            if !lacks_a_tile
+                || tiles.read.has_a_wrong_shape()
+                || !self.finds_another_cut(&tiles.read.way_to_a_missing_tile(&material.tiles)?)
+            {
+                break;
+            }
+            material.draft.clear()?;
+            material.tiles.forget();
+            tiles = self.read_tiles(root, material)?;
+        }
+        Ok(tiles)
+    }
+
+    /// Whether some mirror has a copy of a tile on the `way` that does not lead down it. If so, the mirrors that have no
+    /// such copy are asked last from now on.
+    fn finds_another_cut(&self, way: &[Digest]) -> bool {
+        let Upstream { mirrors, settings, .. } = self.upstream;
+        (1..way.len()).rev().any(|depth| {
+            let (above, below) = way.split_at(depth);
+            let parent = above[depth - 1];
+            let is_cut_otherwise = |bytes: &[u8]| {
+                Tile::verify(bytes, parent, &settings.limits).is_ok_and(|tile| !tile.links_to_any_of(below))
+            };
+            // A cache may hold the very copy that is discredited.
+            let file = FileName { changes: true, ..FileName::tile(parent) };
+            mirrors.prefer_those_with(&file, settings.limits.tile, is_cut_otherwise)
+        })
     }
 
     fn read_tiles(&self, root: Digest, material: &mut Material) -> Result<TilesRead, Fault> {

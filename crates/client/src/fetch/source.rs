@@ -103,6 +103,11 @@ impl Source {
         self.stats.timestamp_version.load(Relaxed)
     }
 
+    pub(super) fn count_as_faulty(&self) {
+        self.stats.up.store(false, Relaxed);
+        self.stats.errors.fetch_add(1, Relaxed);
+    }
+
     /// How much of a Retry-After is left.
     pub(super) fn pause(&self) -> Duration {
         self.health().not_before.saturating_duration_since(Instant::now())

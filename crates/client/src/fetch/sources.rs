@@ -123,6 +123,28 @@ impl Sources {
         if good.is_empty() { Err(most_telling(problems)) } else { Ok(good) }
     }
 
+    /// Whether any mirror has a good copy. If so, those that lack one count as faulty, and so are asked last.
+    pub async fn prefer_those_with(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        is_good: impl Fn(&[u8]) -> bool,
+    ) -> bool {
+        let check = |bytes: Vec<u8>, source: &SourceStats| Ok((is_good(&bytes), source.location.clone()));
+        let mut good = self.ask_each(file, limit, check).await.unwrap_or_default();
+        good.retain(|(is_good, _)| *is_good);
+        for source in self.sources.iter().filter(|_| !good.is_empty()) {
+            if good.iter().all(|(_, location)| *location != source.stats.location) {
+                source.count_as_faulty();
+            }
+        }
+        !good.is_empty()
+    }
+
+    pub fn count(&self) -> usize {
+        self.sources.len()
+    }
+
     async fn ask<'a, T>(
         &self,
         source: &'a Source,
@@ -269,8 +291,7 @@ pub(super) fn blame<'a>(
     source.health().had_an_outage |= problem.cause == Cause::Unreachable;
     // Many files are optional, but a mirror without a timestamp is of no use.
     if problem.cause != Cause::MissingFile || file.name == "timestamp.json" {
-        source.stats.up.store(false, Relaxed);
-        source.stats.errors.fetch_add(1, Relaxed);
+        source.count_as_faulty();
     }
     (source, problem.at(source.stats.location.address(file)))
 }

@@ -1,6 +1,7 @@
 //! Looks roles up in a prefix tree, and keeps the tiles for the next time.
 //!
-//! They are kept in 256 files, by the first byte of their hashes. Each line is a hash and a tile, with the newest first.
+//! They are kept in 256 files, by the first byte of their hashes. Each line is a hash and a tile, with the newest first,
+//! so a better copy of a tile takes the place of an earlier one.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +10,7 @@ use anyhow::Result;
 use super::{Folder, ports::side_by_side, updater::LIMITS};
 use crate::{
     digest::Digest,
-    fault::{Checked, Quoted, malformed},
+    fault::{Cause, Checked, Quoted, Unverifiable, malformed},
     merkle::OwnedLeaf,
     prefix::{Key, Tile, Tip},
     remote::Remote,
@@ -19,10 +20,30 @@ use crate::{
 /// So 16 MiB in all.
 const MOST_BYTES_IN_A_FILE: usize = 64 << 10;
 
-enum Lookup {
-    /// With the bit of the node that links to the tile.
-    At(Digest, Option<u8>),
-    Ended(Checked<Option<OwnedLeaf>>),
+/// A tile on a lookup's way.
+#[derive(Clone, Copy)]
+struct Step {
+    tile: Digest,
+    /// The bit of the node that links to it.
+    above: Option<u8>,
+}
+
+struct Lookup<'a> {
+    role: &'a str,
+    key: Key,
+    /// From the top. The last is the tile that it needs next.
+    way: Vec<Step>,
+    /// The tiles on its path that could not be had, and why the first could not.
+    lacking: Vec<Digest>,
+    problem: Option<Unverifiable>,
+    outcome: Option<Checked<Option<OwnedLeaf>>>,
+}
+
+/// A tile, in any copy that links to none of `lacking`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Wanted {
+    tile: Digest,
+    lacking: Vec<Digest>,
 }
 
 /// Each role's leaf, or None if the tree shows that it has none. All lookups go down together, a tile at a time.
@@ -32,63 +53,92 @@ pub(super) async fn look_up(
     root: Digest,
     roles: &[&str],
 ) -> Result<Vec<Checked<Option<OwnedLeaf>>>> {
-    let mut lookups = Vec::from_iter(roles.iter().map(|_| Lookup::At(root, None)));
+    let mut lookups = Vec::from_iter(roles.iter().map(|role| Lookup::new(role, root)));
     loop {
-        let mut wanted = BTreeSet::new();
-        for lookup in &lookups {
-            if let Lookup::At(hash, _) = lookup {
-                wanted.insert(*hash);
-            }
-        }
+        let wanted = BTreeSet::from_iter(lookups.iter().filter_map(Lookup::wanted));
         if wanted.is_empty() {
-            break;
+            return Ok(lookups.into_iter().filter_map(|lookup| lookup.outcome).collect());
         }
         let tiles = read(remote, folder, wanted).await?;
-        for (role, lookup) in roles.iter().zip(&mut lookups) {
-            if let Lookup::At(hash, above) = *lookup {
-                *lookup = follow(&tiles[&hash], role, above);
+        for lookup in &mut lookups {
+            match lookup.wanted().map(|wanted| (wanted.tile, &tiles[&wanted])) {
+                Some((_, Ok(tile))) => lookup.go_down(tile),
+                Some((tile, Err(problem))) => lookup.go_back(tile, problem),
+                None => {}
             }
         }
     }
-    let ended = |lookup| if let Lookup::Ended(found) = lookup { Some(found) } else { None };
-    Ok(lookups.into_iter().filter_map(ended).collect())
 }
 
-fn follow(tile: &Checked<Tile>, role: &str, above: Option<u8>) -> Lookup {
-    Lookup::Ended(match tile.as_ref().map(|tile| tile.follow(&Key::of(role), above)) {
-        Ok(Tip::Link(hash, above)) => return Lookup::At(hash, above),
-        Ok(Tip::Leaf(leaf)) => Ok((leaf.name == role).then(|| leaf.to_owned())),
-        Ok(Tip::WrongShape) => {
-            Err(malformed(format!("the tree has a wrong shape on the way to {}", Quoted(role))))
+impl<'a> Lookup<'a> {
+    fn new(role: &'a str, root: Digest) -> Self {
+        let way = vec![Step { tile: root, above: None }];
+        Self { role, key: Key::of(role), way, lacking: Vec::new(), problem: None, outcome: None }
+    }
+
+    fn wanted(&self) -> Option<Wanted> {
+        let step = self.way.last().filter(|_| self.outcome.is_none())?;
+        Some(Wanted { tile: step.tile, lacking: self.lacking.clone() })
+    }
+
+    fn go_down(&mut self, tile: &Tile) {
+        match tile.follow(&self.key, self.way.last().and_then(|step| step.above)) {
+            Tip::Link(tile, above) => self.way.push(Step { tile, above }),
+            Tip::Leaf(leaf) => self.outcome = Some(Ok((leaf.name == self.role).then(|| leaf.to_owned()))),
+            Tip::WrongShape => {
+                let message = format!("the tree has a wrong shape on the way to {}", Quoted(self.role));
+                self.outcome = Some(Err(malformed(message)));
+            }
         }
-        Err(problem) => Err(problem.clone()),
-    })
+    }
+
+    /// A tile's hash does not say where it is cut, so anyone can make a copy that links to a file which was never
+    /// written. A missing tile therefore discredits the copy of its parent. Each step back rules out one more node of
+    /// the path, so the lookup ends.
+    fn go_back(&mut self, tile: Digest, problem: &Unverifiable) {
+        let first_problem = self.problem.get_or_insert_with(|| problem.clone());
+        self.lacking.push(tile);
+        self.way.pop();
+        if self.way.is_empty() || problem.cause == Cause::Unreachable {
+            self.outcome = Some(Err(first_problem.clone()));
+        }
+    }
 }
 
 async fn read(
     remote: &impl Remote,
     folder: &impl Folder,
-    wanted: BTreeSet<Digest>,
-) -> Result<BTreeMap<Digest, Checked<Tile>>> {
-    let (mut tiles, mut downloads) = (BTreeMap::new(), Vec::new());
-    for hash in wanted {
-        match kept(folder, hash).await? {
-            Some(tile) => _ = tiles.insert(hash, Ok(tile)),
-            None => downloads.push(download(remote, hash)),
+    wanted: BTreeSet<Wanted>,
+) -> Result<BTreeMap<Wanted, Checked<Tile>>> {
+    let mut tiles = BTreeMap::new();
+    let mut downloads = Vec::new();
+    for wanted in wanted {
+        match kept(folder, wanted.tile).await?.filter(|tile| !tile.links_to_any_of(&wanted.lacking)) {
+            Some(tile) => _ = tiles.insert(wanted, Ok(tile)),
+            None => downloads.push(download(remote, wanted)),
         }
     }
-    for (hash, tile) in side_by_side(downloads).await {
+    for (wanted, tile) in side_by_side(downloads).await {
         if let Ok(tile) = &tile {
-            keep(folder, hash, tile).await?;
+            keep(folder, wanted.tile, tile).await?;
         }
-        tiles.insert(hash, tile);
+        tiles.insert(wanted, tile);
     }
     Ok(tiles)
 }
 
-async fn download(remote: &impl Remote, hash: Digest) -> (Digest, Checked<Tile>) {
-    let verify = |bytes: Vec<u8>| Tile::verify(&bytes, hash, &LIMITS);
-    (hash, remote.get(&FileName::tile(hash), LIMITS.tile, verify).await)
+async fn download(remote: &impl Remote, wanted: Wanted) -> (Wanted, Checked<Tile>) {
+    let verify = |bytes: Vec<u8>| {
+        let tile = Tile::verify(&bytes, wanted.tile, &LIMITS)?;
+        if tile.links_to_any_of(&wanted.lacking) {
+            return Err(Cause::MissingFile.because("it links to a tile that is missing"));
+        }
+        Ok(tile)
+    };
+    // A cache may hold the very copy that is discredited.
+    let file = FileName { changes: !wanted.lacking.is_empty(), ..FileName::tile(wanted.tile) };
+    let tile = remote.get(&file, LIMITS.tile, verify).await;
+    (wanted, tile)
 }
 
 fn file_of(hash: Digest) -> String {

@@ -90,6 +90,18 @@ impl Read {
         self.repeated.is_some() || self.top.stored.is_some_and(|stored| stored.summary.is_wrong)
     }
 
+    /// The tiles from the top down to one that could not be had. Empty if none is missing.
+    pub fn way_to_a_missing_tile(&self, tiles: &impl Tiles) -> Result<Vec<Digest>> {
+        let is_incomplete = |link: &&Link| link.stored.is_none_or(|stored| !stored.summary.is_whole);
+        let mut way = Vec::new();
+        let mut next = Some(&self.top).filter(is_incomplete).cloned();
+        while let Some(link) = next {
+            way.push(link.hash);
+            next = tiles.open(&link)?.and_then(|tile| tile.links.iter().find(is_incomplete).cloned());
+        }
+        Ok(way)
+    }
+
     pub fn is_whole_and_right(&self) -> bool {
         !self.has_a_wrong_shape() && self.top.stored.is_some_and(|stored| stored.summary.is_whole)
     }

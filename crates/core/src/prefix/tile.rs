@@ -110,6 +110,10 @@ impl Tile {
         &self.links
     }
 
+    pub fn links_to_any_of(&self, tiles: &[Digest]) -> bool {
+        self.links.iter().any(|link| tiles.contains(&link.hash))
+    }
+
     pub fn leaves(&self) -> &Block {
         &self.leaves
     }
