@@ -75,7 +75,7 @@ enum Command {
     /// Save every history, without the private keys
     Backup(operate::Archive),
     /// Load a backup into a state directory or a database that lacks its histories
-    Restore(operate::Archive),
+    Restore(operate::Restore),
     /// Ask whether enough auditors vouch for a timestamp: exit 0 or 1
     Verify(verify::Verify),
     /// Check a proof of misbehaviour
@@ -170,7 +170,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Config(ConfigCommand::Check { file }) => config::check(&file)?,
         Command::Config(ConfigCommand::Reload { state }) => config::reload(&state)?,
         Command::Backup(archive) => archive.back_up()?,
-        Command::Restore(archive) => archive.restore()?,
+        Command::Restore(restore) => restore.execute()?,
         Command::Log(log) => log.execute()?,
 
         Command::Publish(publish) => publish.execute()?,

@@ -18,7 +18,7 @@ use crate::{
     local::{self, Named},
     server::admin::{Request, Summary},
     signer::{self, Signer},
-    store,
+    store::{self, Original},
 };
 
 impl Place {
@@ -205,26 +205,37 @@ impl Archive {
         );
         self.place.resolve()?.save(&Request::Backup, &self.file, local::PRIVATE)
     }
+}
 
-    pub fn restore(self) -> Result<()> {
-        let source = if self.file == Path::new("-") { Path::new("/dev/stdin") } else { &self.file };
+#[derive(clap::Args)]
+pub struct Restore {
+    #[command(flatten)]
+    archive: Archive,
+    /// State that the auditor signed nothing after the backup, and never will, so that its key may go on signing
+    #[arg(long)]
+    keep_key: bool,
+}
+
+impl Restore {
+    pub fn execute(self) -> Result<()> {
+        let Archive { file, place } = self.archive;
+        let original =
+            if self.keep_key { Original::SignedNothingLater } else { Original::MayHaveSignedSince };
+        let source = if file == Path::new("-") { Path::new("/dev/stdin") } else { &file };
         let file = File::open(source).with_context(|| format!("cannot read {}", source.display()))?;
-        let histories = self.place.resolve()?.open_for_a_restore()?;
-        let names = store::restore(&histories, BufReader::new(file))
+        let histories = place.resolve()?.open_for_a_restore()?;
+        let names = store::restore(&histories, BufReader::new(file), original)
             .with_context(|| format!("cannot restore {}", source.display()))?;
-        let advice = match histories.database() {
-            None => {
-                "Without --key, the next start makes a new key, which is the safe way back; see docs/operations.md \
-                     before using the old one"
+        let advice = match original {
+            Original::SignedNothingLater => {
+                "Give the auditor its old key, and never start the original again"
             }
-            Some(_) => {
-                "Keep the old key only if the auditor was stopped before the backup; see docs/cluster.md"
+            Original::MayHaveSignedSince => {
+                "A backup does not know what was signed after it, so its key signs nothing more. Start with a new \
+                 one, as in docs/operations.md#backup-and-restore"
             }
         };
-        say(format_args!(
-            "Restored {} into {histories}.\nA backup does not know what was signed after it. {advice}.",
-            names.join(", ")
-        ));
+        say(format_args!("Restored {} into {histories}.\n{advice}.", names.join(", ")));
         Ok(())
     }
 }

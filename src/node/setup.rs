@@ -115,6 +115,8 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     };
     let signer = signer.map_or_else(|| Signer::generate(&state.key_file(&settings.name)), Ok)?;
     store.join(terms(&settings, signer.public_hex()))?;
+    // Before the port opens, since the node may not lead for a while.
+    store.check_the_server()?;
     let (root, is_shared) = (store.current_root()?, store.is_shared());
     let mut auditor = Auditor::new(
         Arc::new(Repository::new(settings, store, &state.path, signer.public, &root)?),

@@ -15,6 +15,7 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
     let (store, settings) = (&*repository.store, &repository.settings);
     store.claim()?;
     upgrade(store)?;
+    store.check_the_server()?;
     store.free_loose_pages(LooseOwner::Roles)?;
     store.free_loose_pages(LooseOwner::Targets)?;
     let root = store.current_root()?;
@@ -46,15 +47,15 @@ fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Re
     if same_key && !head.restored && co_auditors == head.co_auditors {
         return Ok(());
     }
-    if head.restored && head.keys.contains(&key) {
-        tracing::warn!(
-            repository = store.name,
-            "a restored history does not know what this key signed after the backup"
-        );
-    } else if !same_key && !head.keys.is_empty() {
+    let mut has_gone_back = false;
+    if let Some(old_key) = head.keys.last().filter(|_| !same_key) {
         tracing::warn!(repository = store.name, key, "signing with a new key, which clients must now pin");
+        has_gone_back = store.has_lost_a_commit_of(old_key)?;
     }
     store.commit(|transaction| {
+        if has_gone_back {
+            transaction.await_a_good_poll();
+        }
         transaction.adopt_a_key(key);
         transaction.learn_the_co_auditors(root, &settings.co_auditors);
         Ok(())

@@ -39,7 +39,7 @@ use crate::{
 };
 
 const METADATA: &str = "/v1/repositories/{name}/metadata/{file}";
-const OLD_COPY: &str = "this history is an old copy, and the node's log says what to do";
+const OLD_COPY: &str = "this history is or may be an old copy, and the node's log says what to do";
 const LONGEST_LIST: usize = 1000;
 
 pub(super) struct App {
@@ -198,6 +198,17 @@ impl Entry {
         }
         Ok(repository)
     }
+
+    /// For the routes from which a client or a peer learns which release to take.
+    async fn fit_for_clients(&self) -> Result<&Arc<Repository>, Refusal> {
+        let repository = self.up_to_date().await?;
+        if repository.store.head().serving.awaits_a_good_poll() {
+            return Err(Refusal::unavailable(
+                "this history may have forgotten releases, and no poll has found the current one yet; see the report",
+            ));
+        }
+        Ok(repository)
+    }
 }
 
 fn origin_of(request: &HeaderMap) -> String {
@@ -276,7 +287,7 @@ async fn signature(State(app): Shared, Path((name, digest)): Path<(String, Strin
     let answer = match cached.filter(|_| !repository.store.is_behind()) {
         Some(answer) => Some(answer),
         None => {
-            let generation = entry.up_to_date().await?.store.head().generation;
+            let generation = entry.fit_for_clients().await?.store.head().generation;
             let answer = read(repository, move |store| Answer::look_up(store, digest)).await?;
             answer.inspect(|answer| cache.put(generation, digest, answer.clone()))
         }
@@ -306,7 +317,7 @@ async fn metadata(
     headers: HeaderMap,
 ) -> Reply {
     let entry = app.entry(&name)?;
-    let (repository, visitors) = (entry.up_to_date().await?, &entry.visitors);
+    let (repository, visitors) = (entry.fit_for_clients().await?, &entry.visitors);
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
@@ -366,7 +377,7 @@ async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u
 }
 
 async fn checkpoint(State(app): Shared, Path(name): Path<String>) -> Reply {
-    let checkpoint = app.repository(&name).await?.store.status().checkpoint.clone();
+    let checkpoint = app.entry(&name)?.fit_for_clients().await?.store.status().checkpoint.clone();
     Ok(json_text(checkpoint.ok_or(Refusal::not_found("the first poll has not ended"))?, REVALIDATE))
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 
-use super::{Head, backend::Commit};
+use super::{Head, backend::Commit, failover::ReachedServer};
 
 pub(super) trait Coordination {
     /// Fails if the other nodes audit it on other terms.
@@ -15,6 +15,11 @@ pub(super) trait Coordination {
 
     /// Why this process must sign nothing.
     fn objection(&self) -> Option<String>;
+
+    fn server(&self) -> Result<ReachedServer>;
+
+    /// Whether a node has seen a commit under this key that the database lacks.
+    fn has_lost_a_commit_of(&self, key: &str) -> Result<bool>;
 
     /// What others have written. The caller must show a new head.
     fn news(&self) -> Result<News>;

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles, failover::Primary};
 use crate::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     changes::{Doubt, WatchPattern},
@@ -35,6 +35,12 @@ pub struct Head {
     /// Keys that have signed something that this history lacks, each with where that was found.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub barred_keys: BTreeMap<String, String>,
+    /// Keys that may have done so, each with the reason. Only `restore --keep-key` lifts that.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub doubted_keys: BTreeMap<String, String>,
+    /// The database server that took the last commits.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) primary: Option<Primary>,
     pub co_auditors: CoAuditors,
     /// The version of the root that seeded the history.
     pub first_root: u64,
@@ -127,13 +133,22 @@ pub struct ChangeIndex {
     pub last_root_key_change: Option<jiff::Timestamp>,
 }
 
-/// With the file that proves it.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "this history is an old copy: it lacks what its key has signed in {0}, so nothing more is signed with that key; \
-     put back the newer history, or start with a new key and export to a new place"
-)]
-pub struct OldCopy(pub String);
+pub enum OldCopy {
+    /// With the file that proves it.
+    #[error(
+        "this history is an old copy: it lacks what its key has signed in {0}, so nothing more is signed with that \
+         key; put back the newer history, or start with a new key and export to a new place"
+    )]
+    Proved(String),
+    /// With what happened to the history.
+    #[error(
+        "this history may have forgotten what its key has signed, because {0}, so nothing more is signed with that \
+         key; start with a new key, or if you know that nothing was lost, restore a backup of it with --keep-key, as \
+         in docs/operations.md#backup-and-restore"
+    )]
+    Possible(String),
+}
 
 fn oldest_format() -> u32 {
     OLDEST_FORMAT
@@ -201,6 +216,8 @@ impl Head {
             keys: Vec::new(),
             restored: false,
             barred_keys: BTreeMap::new(),
+            doubted_keys: BTreeMap::new(),
+            primary: None,
             co_auditors: CoAuditors::default(),
             first_root: root.version(),
             history: History::new(root),
@@ -256,10 +273,17 @@ impl Head {
 
     /// An old copy has forgotten what its key has signed since, and could sign a rollback of that.
     pub fn check_that_it_is_no_old_copy(&self) -> Result<(), OldCopy> {
-        match self.keys.last().and_then(|key| self.barred_keys.get(key)) {
-            Some(proof) => Err(OldCopy(proof.clone())),
-            None => Ok(()),
+        let Some(key) = self.keys.last() else { return Ok(()) };
+        if let Some(proof) = self.barred_keys.get(key) {
+            return Err(OldCopy::Proved(proof.clone()));
         }
+        self.doubted_keys.get(key).map_or(Ok(()), |reason| Err(OldCopy::Possible(reason.clone())))
+    }
+
+    /// For a history that may lack its last commits. What it would serve may have been superseded too.
+    pub(super) fn doubt_the_keys(&mut self, reason: &str) {
+        self.doubted_keys.extend(self.keys.iter().map(|key| (key.clone(), reason.to_owned())));
+        self.serving.await_a_good_poll();
     }
 
     /// The key of the last attestation, if the present one is another.

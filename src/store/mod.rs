@@ -10,6 +10,7 @@ mod coordination;
 mod damage;
 mod disk;
 mod encoding;
+mod failover;
 mod garbage;
 mod head;
 mod histories;
@@ -61,7 +62,7 @@ pub use postgres::{
     Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, OtherTerms,
     Refused, Roll, Unavailable,
 };
-pub use restore::restore;
+pub use restore::{Original, restore};
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
 pub use target_checks::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, TargetChecks};

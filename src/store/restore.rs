@@ -16,10 +16,17 @@ use super::{
 
 const DAMAGED: &str = "the backup is damaged; use another copy";
 
+/// What the operator knows of the auditor that the backup was made of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Original {
+    MayHaveSignedSince,
+    SignedNothingLater,
+}
+
 /// Gives the names of the repositories. Nothing is put in place unless the whole backup is good.
-pub fn restore(histories: &Histories, input: impl BufRead) -> Result<Vec<String>> {
+pub fn restore(histories: &Histories, input: impl BufRead, original: Original) -> Result<Vec<String>> {
     let mut restoration =
-        Restoration { import: histories.import()?, names: Vec::new(), head: None, page: None };
+        Restoration { import: histories.import()?, original, names: Vec::new(), head: None, page: None };
     read_frames(input, |tag, key, value| match tag {
         REPOSITORY => restoration.begin(String::from_utf8_lossy(&key).into_owned()),
         _ if restoration.names.is_empty() => bail!(DAMAGED),
@@ -34,6 +41,7 @@ pub fn restore(histories: &Histories, input: impl BufRead) -> Result<Vec<String>
 
 struct Restoration<'a> {
     import: Box<dyn Import + 'a>,
+    original: Original,
     /// The last is on its way in.
     names: Vec<String>,
     head: Option<Head>,
@@ -85,6 +93,12 @@ impl Restoration<'_> {
         }
         self.write_the_page()?;
         let head = self.head.take().context(DAMAGED)?;
-        self.import.end(Head { restored: true, ..head })
+        let mut head = Head { restored: true, primary: None, ..head };
+        match self.original {
+            Original::MayHaveSignedSince => head.doubt_the_keys("it was restored from a backup"),
+            // The operator's word is about the key that was in use, and not about those that an earlier loss retired.
+            Original::SignedNothingLater => _ = head.keys.last().map(|key| head.doubted_keys.remove(key)),
+        }
+        self.import.end(head)
     }
 }

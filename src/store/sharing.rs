@@ -69,6 +69,10 @@ impl Store {
         self.backend.shared()?.objection()
     }
 
+    pub fn has_lost_a_commit_of(&self, key: &str) -> Result<bool> {
+        self.backend.shared().map_or(Ok(false), |shared| shared.has_lost_a_commit_of(key))
+    }
+
     /// Copies the role files and kept targets of `head` to this node, and drops the copies that it has no use for.
     pub fn keep_copies_for(&self, head: &Head) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };

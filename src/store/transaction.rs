@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The leader of a busy repository may commit first.
-const MOST_ATTEMPTS_TO_ACKNOWLEDGE: usize = 10;
+const MOST_ATTEMPTS_BESIDE_THE_LEADER: usize = 10;
 
 pub struct Transaction<'a> {
     /// Nothing outside the store can read it, so a new signature stays unknown until the commit is durable.
@@ -35,6 +35,20 @@ impl Store {
     /// Makes all of `change` durable, or none of it, and only then lets readers see it.
     pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.commit_as(Authority::Leader, change)
+    }
+
+    /// For a change that no ruling depends on, which any process may make.
+    pub(super) fn commit_beside_the_leader<T>(
+        &self,
+        change: impl Fn(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        for _ in 1..MOST_ATTEMPTS_BESIDE_THE_LEADER {
+            match self.commit_as(Authority::Anyone, &change) {
+                Err(error) if error.is::<Overtaken>() => {}
+                outcome => return outcome,
+            }
+        }
+        self.commit_as(Authority::Anyone, change)
     }
 
     fn commit_as<T>(
@@ -76,17 +90,7 @@ impl Store {
 
     /// Says whether the incident was open, or None if there is no such incident.
     pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
-        for _ in 1..MOST_ATTEMPTS_TO_ACKNOWLEDGE {
-            match self.try_to_acknowledge(number) {
-                Err(error) if error.is::<Overtaken>() => {}
-                outcome => return outcome,
-            }
-        }
-        self.try_to_acknowledge(number)
-    }
-
-    fn try_to_acknowledge(&self, number: u64) -> Result<Option<bool>> {
-        self.commit_as(Authority::Anyone, |transaction| {
+        self.commit_beside_the_leader(|transaction| {
             let key = records::incident_key(number);
             let Some(mut record) = self.read::<IncidentRecord>(&key)? else { return Ok(None) };
             let was_open = !std::mem::replace(&mut record.incident.acknowledged, true);
@@ -174,6 +178,11 @@ impl Transaction<'_> {
     /// `proof` says where something was found that it has signed, and that this history lacks.
     pub fn bar_a_key(&mut self, key: String, proof: String) {
         self.head.barred_keys.insert(key, proof);
+        self.await_a_good_poll();
+    }
+
+    pub fn await_a_good_poll(&mut self) {
+        self.head.serving.await_a_good_poll();
     }
 
     /// `completed` is the present head, with what its format did not record.

@@ -97,8 +97,8 @@ fn compare(store: &Store, key: &VerifyingKey, destination: &str, path: &str, byt
             transaction.bar_a_key(const_hex::encode(key), proof.clone());
             Ok(())
         });
-        noted.context(OldCopy(proof.clone()))?;
-        bail!(OldCopy(proof));
+        noted.context(OldCopy::Proved(proof.clone()))?;
+        bail!(OldCopy::Proved(proof));
     }
     bail!(AnotherLog { destination: destination.to_owned(), path: path.to_owned() })
 }

@@ -161,6 +161,7 @@ impl Auditor {
             look_for_a_later_log(&repository)?;
             self.has_looked_at_the_export = true;
         }
+        repository.store.check_the_server()?;
         repository.store.head().check_that_it_is_no_old_copy()?;
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();

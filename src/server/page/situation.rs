@@ -154,7 +154,10 @@ fn broken_role(report: &Report) -> Option<&Finding> {
 fn of_the_clients(repository: &Repository, report: &Report, now: Timestamp) -> (Verdict, String) {
     let head = repository.store.head();
     if head.check_that_it_is_no_old_copy().is_err() {
-        return (Verdict::Violation, "This node's clients get nothing: its history is an old copy.".into());
+        return (
+            Verdict::Violation,
+            "This node's clients get nothing: its history is or may be an old copy.".into(),
+        );
     }
     let Some(served) = repository.served(&head).filter(|_| !head.serving.strands_clients(now)) else {
         return (

@@ -18,6 +18,7 @@ mod password;
 mod pool;
 mod rows;
 mod schema;
+mod server;
 mod terms;
 mod witness;
 

@@ -102,7 +102,13 @@ impl Serving {
                     newest.snapshot = Some(snapshot);
                 }
             }
-            Event::Polled { current } => self.choose(setup, current, now),
+            Event::Polled { current } => {
+                if current.is_some() && std::mem::take(&mut self.awaits_a_good_poll) {
+                    // Clients may have had later ones than those before it.
+                    self.candidates.retain(|release| Some(release.timestamp_sha256) == current);
+                }
+                self.choose(setup, current, now);
+            }
         }
         self.has_a_revoked_snapshot = self.chosen().is_some_and(|it| it.has_a_revoked_snapshot(setup.root));
     }

@@ -75,6 +75,9 @@ pub struct Serving {
     has_a_revoked_snapshot: bool,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     kept: KeptSoFar,
+    /// The history may have forgotten later releases, so nobody gets one until a poll finds it current.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    awaits_a_good_poll: bool,
     /// Since when clients have been unable to get some signed release.
     behind_since: Option<jiff::Timestamp>,
     /// Whether any timestamp was ever signed that names its snapshot by version alone.
@@ -110,7 +113,15 @@ impl Serving {
 
     /// What clients get from a node with this quorum. Another node may have chosen it before the quorum was set.
     pub fn served(&self, quorum: Option<&Quorum>) -> Option<&Release> {
-        self.chosen().filter(|release| self.has_the_quorum(release, quorum))
+        self.chosen().filter(|release| !self.awaits_a_good_poll && self.has_the_quorum(release, quorum))
+    }
+
+    pub fn await_a_good_poll(&mut self) {
+        self.awaits_a_good_poll = true;
+    }
+
+    pub fn awaits_a_good_poll(&self) -> bool {
+        self.awaits_a_good_poll
     }
 
     pub fn has_the_quorum(&self, release: &Release, quorum: Option<&Quorum>) -> bool {

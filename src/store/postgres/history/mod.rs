@@ -17,15 +17,17 @@ use kept_pages::KeptPages;
 use kept_records::KeptRecords;
 
 use super::{
-    Database, Refused, Witness, bigint,
+    Database, Refused, Witness, bigint, keys,
     pool::Session,
     rows::{self, Batch},
+    server,
 };
 use crate::store::{
     FORMAT, Head,
     backend::{Backend, Commit, HEAD, Part, Record},
     coordination::{Authority, Coordination, News, Terms},
     encoding::decode,
+    failover::ReachedServer,
 };
 
 /// Tidying reads the size of every row.
@@ -268,6 +270,14 @@ impl Coordination for SharedHistory {
 
     fn objection(&self) -> Option<String> {
         self.standing().objection.clone()
+    }
+
+    fn server(&self) -> Result<ReachedServer> {
+        server::describe(&mut self.session()?)
+    }
+
+    fn has_lost_a_commit_of(&self, key: &str) -> Result<bool> {
+        Ok(keys::objection_to(&mut self.session()?, self.database.address(), key)?.is_some())
     }
 
     fn is_behind(&self) -> bool {
