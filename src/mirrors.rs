@@ -2,15 +2,16 @@
 //!
 //! Each value drives its own connections on the calling thread, so one repository cannot hold up another.
 
-use std::{ops::ControlFlow, time::Duration};
+use std::{ops::ControlFlow, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use tokio::runtime::Runtime;
 
 use crate::{
     audit::{Authentic, Trust},
-    fault::{Checked, Fault},
-    fetch::{Conditions, Reread, SourceStats, Sources, Transfer},
+    fault::{Cause, Checked, Fault},
+    fetch::{Conditions, Location, Reread, SourceStats, Sources, Transfer},
     limits::{Limit, Limits},
     remote::{Remote, RootFile},
     tuf::{FileName, Root, Verified},
@@ -21,12 +22,39 @@ pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
 /// [`Sources`] and [`Remote`] say what each method does.
 pub struct Mirrors {
     pub sources: Sources,
-    runtime: Runtime,
+    runtime: Arc<Runtime>,
 }
 
 impl Mirrors {
     pub fn new(sources: Sources) -> anyhow::Result<Self> {
-        Ok(Self { sources, runtime: runtime()? })
+        Ok(Self { sources, runtime: runtime()?.into() })
+    }
+
+    /// For the same thread. Connections belong to a runtime, so values that share a source must share that.
+    pub fn beside(&self, sources: Sources) -> Self {
+        Self { sources, runtime: self.runtime.clone() }
+    }
+
+    /// Whether each of these files, or word that it is not there, comes within `time`.
+    pub fn answer_within(&self, time: Duration, files: &[(FileName, Limit)]) -> bool {
+        let questions = files.iter().map(|(file, limit)| self.sources.ask_each(file, *limit, |_, _| Ok(())));
+        let answers = self.runtime.block_on(async { tokio::time::timeout(time, join_all(questions)).await });
+        answers.is_ok_and(|answers| {
+            answers.iter().all(|it| !matches!(it, Err(it) if it.cause == Cause::Unreachable))
+        })
+    }
+
+    pub fn answers<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
+    ) -> Vec<Checked<T>> {
+        self.runtime.block_on(self.sources.answers(file, limit, check))
+    }
+
+    pub fn open_copy(&self, root: &FileName, limit: Limit) -> Option<Location> {
+        self.runtime.block_on(self.sources.open_copy(root, limit))
     }
 
     pub fn get<T>(&self, file: &FileName, limit: Limit, check: impl Fn(Vec<u8>) -> Checked<T>) -> Checked<T> {

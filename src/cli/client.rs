@@ -36,7 +36,7 @@ pub struct Client {
     /// Where verified targets go
     #[arg(long, value_name = "DIR")]
     target_dir: Option<PathBuf>,
-    /// Trust nothing short of the quorum of the auditors in this file
+    /// Take the newest release that the quorum of the auditors in this file has signed
     #[arg(long, value_name = "FILE")]
     auditors: Option<PathBuf>,
     #[command(flatten)]

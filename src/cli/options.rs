@@ -84,7 +84,7 @@ pub struct Options {
     /// The metadata base URL, or a directory
     #[arg(value_name = "URL")]
     pub url: Option<Location>,
-    /// A trusted root.json, obtained out of band. It only seeds an empty history
+    /// A trusted root.json, obtained out of band. It seeds an empty history, and a later one is adopted
     #[arg(long, value_name = "FILE")]
     pub root: Option<PathBuf>,
     /// Where history and keys are kept
@@ -105,7 +105,7 @@ pub struct Options {
     /// Another copy of the repository; may be repeated
     #[arg(long = "mirror", value_name = "URL")]
     pub urls: Vec<Location>,
-    /// Another auditor's /v1/repositories/NAME, to compare timestamps with; may be repeated
+    /// Another auditor's /v1/repositories/NAME, whose release is a floor for this one; may be repeated
     #[arg(long = "peer", value_name = "URL")]
     peers: Vec<Peer>,
     /// Where a tree's leaves come from [default: files]

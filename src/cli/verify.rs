@@ -8,31 +8,35 @@ use ed25519_dalek::VerifyingKey;
 use super::output::{counted, say};
 use crate::{
     audit::{self, parse_key},
-    client::{Auditors, verify_log},
+    client::{Auditors, Metadata, verify_log},
     fault::{Cause, Quoted, malformed},
     fetch::{Endpoint, Location, Network, read_root},
     limits::Limits,
     local,
     mirrors::runtime,
     node::Settings,
-    time::parse_duration,
+    time::{parse_duration, parse_positive_duration},
     tuf::Envelope,
 };
 
 #[derive(clap::Args)]
 pub struct Patience {
-    /// How long to wait for an auditor that is down or has not seen the timestamp yet [default: 5s]
+    /// How long to wait for an auditor that is down or has not seen the timestamp yet, while no release counts [default: 5s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
     wait: Option<Duration>,
-    /// Demand a checkpoint this fresh, and a timestamp that was not superseded longer ago [default: max_age in the auditors file]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
+    /// How old an auditor's checkpoint may be [default: max_age in the auditors file, or 1h]
+    #[arg(long, value_name = "DURATION", value_parser = parse_positive_duration, requires = "auditors")]
     max_age: Option<Duration>,
+    /// How long ago the release may have been superseded [default: max_lag in the auditors file, or 10m, or the maximum age if that is less]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
+    max_lag: Option<Duration>,
 }
 
 impl Patience {
     pub fn auditors_in(&self, file: &std::path::Path) -> Result<Auditors> {
         let auditors = self.wait.into_iter().fold(Auditors::from_file(file)?, Auditors::with_wait);
-        Ok(self.max_age.into_iter().fold(auditors, Auditors::with_max_age))
+        let auditors = self.max_age.into_iter().fold(auditors, Auditors::with_max_age);
+        Ok(self.max_lag.into_iter().fold(auditors, Auditors::with_max_lag))
     }
 }
 
@@ -42,8 +46,14 @@ pub struct Verify {
     /// A TOML file with the quorum, and each auditor's URL and pinned key
     #[arg(long, value_name = "FILE")]
     auditors: PathBuf,
-    /// Count only the counter-signatures in the file
-    #[arg(long, conflicts_with_all = ["wait", "max_age"])]
+    /// The snapshot in use, where the timestamp has no hash of it [default: snapshot.json or N.snapshot.json beside the timestamp]
+    #[arg(long, value_name = "FILE")]
+    snapshot: Option<PathBuf>,
+    /// The newest root that your TUF client has [default: root.json beside the timestamp, if that accepts it]
+    #[arg(long, value_name = "FILE")]
+    root: Option<PathBuf>,
+    /// Count only the counter-signatures in the file, which do not show that it is the newest
+    #[arg(long, conflicts_with_all = ["wait", "max_age", "max_lag", "snapshot", "root"])]
     offline: bool,
     #[command(flatten)]
     patience: Patience,
@@ -51,15 +61,32 @@ pub struct Verify {
 
 impl Verify {
     pub fn execute(self) -> Result<u8> {
-        let (auditors, timestamp) =
-            (self.patience.auditors_in(&self.auditors)?, local::read_text(&self.timestamp_file)?);
-        let outcome = match self.offline {
-            true => auditors.verify_offline(timestamp.as_bytes()),
-            false => runtime()?.block_on(auditors.verify(timestamp.as_bytes())),
+        let auditors = self.patience.auditors_in(&self.auditors)?;
+        let outcome = if self.offline {
+            auditors.verify_offline(local::read_text(&self.timestamp_file)?.as_bytes())
+        } else {
+            let runtime = runtime()?;
+            let outcome = runtime.block_on(auditors.verify_metadata(&self.metadata()?));
+            // A name lookup that hangs must not hold up the exit.
+            runtime.shutdown_background();
+            outcome
         };
         let outcome = outcome.with_context(|| self.timestamp_file.display().to_string())?;
         say(&outcome);
         Ok((!outcome.has_quorum()).into())
+    }
+
+    fn metadata(&self) -> Result<Metadata> {
+        let mut metadata = Metadata::from_file(&self.timestamp_file)?;
+        if let Some(file) = &self.snapshot {
+            let text = local::read_text(file)?;
+            metadata = metadata.with_snapshot(text.as_bytes()).with_context(|| file.display().to_string())?;
+        }
+        if let Some(file) = &self.root {
+            let text = local::read_text(file)?;
+            metadata = metadata.with_root(text.as_bytes()).with_context(|| file.display().to_string())?;
+        }
+        Ok(metadata)
     }
 }
 

@@ -33,6 +33,5 @@ pub use mending::{keep_mending, mend};
 pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
 pub use polling::{Auditor, keep_polling};
 pub use repository::Repository;
-pub use serving::LAST_SIGNED_QUERY;
 pub use settings::Settings;
 pub use setup::{check, check_beside, open};

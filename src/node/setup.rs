@@ -11,11 +11,14 @@ use crate::{
     remote::RootFile,
     signer::Signer,
     store::{Head, Histories, StateDir, Store},
+    tuf::Root,
 };
+
+const NO_ROOT: &str = "a new history needs a trusted root; give --root FILE";
 
 /// Reads every file that the settings name, and touches no state.
 pub fn check(settings: &Settings) -> Result<()> {
-    settings.root.as_deref().map(|root| read_root(root, &settings.limits)).transpose()?;
+    given_root(settings)?;
     settings.sources()?;
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     settings.own_key().map(drop)
@@ -25,12 +28,12 @@ pub fn check(settings: &Settings) -> Result<()> {
 pub fn check_beside(histories: &Histories, settings: &Settings) -> Result<()> {
     let checked = || {
         settings.sources()?;
-        let Found { store, signer, .. } = find(histories, settings)?;
+        let Found { store, signer, given_root, .. } = find(histories, settings)?;
         signer.as_ref().map(Signer::try_it).transpose()?;
         match (store, signer) {
             (Some(store), Some(signer)) => store.check_the_terms(&terms(settings, signer.public_hex())),
             (Some(_), None) => Ok(()),
-            (None, _) => trusted_root(settings).map(drop),
+            (None, _) => given_root.context(NO_ROOT).map(drop),
         }
     };
     checked().with_context(|| format!("repository {}", settings.name))
@@ -46,6 +49,7 @@ struct Found<'a> {
     state: &'a StateDir,
     store: Option<Arc<Store>>,
     signer: Option<Signer>,
+    given_root: Option<RootFile>,
 }
 
 fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> {
@@ -82,7 +86,11 @@ fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> 
         }
         _ => {}
     }
-    Ok(Found { state, store, signer })
+    let given_root = given_root(settings)?;
+    if let (Some(store), Some((root, _)), Some(file)) = (&store, &given_root, &settings.root) {
+        check_the_given_root(store, root).with_context(|| file.display().to_string())?;
+    }
+    Ok(Found { state, store, signer, given_root })
 }
 
 /// Any 32 bytes are a key, so a damaged file looks like a new one. Only the operator may change the key.
@@ -100,17 +108,39 @@ fn check_the_states_own_key(head: &Head, key: Option<&Signer>, file: &Path) -> R
     )
 }
 
-fn trusted_root(settings: &Settings) -> Result<RootFile> {
-    let file = settings.root.as_deref().context("a new history needs a trusted root; give --root FILE")?;
-    read_root(file, &settings.limits)
+fn given_root(settings: &Settings) -> Result<Option<RootFile>> {
+    settings.root.as_deref().map(|file| read_root(file, &settings.limits)).transpose()
+}
+
+/// Refuses one that the history shows to be of another chain. One further ahead is checked when a poll reaches it.
+fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
+    let (present, version) = (store.current_root()?, given.version());
+    let first_root = store.head().first_root;
+    let is_related = if version > present.version() {
+        version - 1 > present.version() || present.check_the_successor(given).is_ok()
+    } else if let Some(known) = store.root(version)? {
+        known.envelope.digest() == given.envelope.digest()
+    } else {
+        // It is older than the history, so only a key in common can relate it.
+        let first = store.root(first_root)?.context("the first root is not stored")?;
+        !first.root.fingerprints().is_disjoint(&given.root.fingerprints())
+    };
+    ensure!(
+        is_related,
+        "this root, version {version}, is not of the chain of the history, which has versions {first_root} to {}; give \
+         one of those or a later one of the same repository, or start another history",
+        present.version()
+    );
+    Ok(())
 }
 
 fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
-    let Found { state, store, signer } = find(histories, &settings)?;
+    let Found { state, store, signer, given_root } = find(histories, &settings)?;
     let store = match store {
         Some(store) => store,
         None => {
-            trusted_root(&settings).and_then(|(root, text)| histories.create(&settings.name, &root, &text))?
+            let (root, text) = given_root.as_ref().context(NO_ROOT)?;
+            histories.create(&settings.name, root, text)?
         }
     };
     let signer = signer.map_or_else(|| Signer::generate(&state.key_file(&settings.name)), Ok)?;
@@ -119,7 +149,7 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     store.check_the_server()?;
     let (root, is_shared) = (store.current_root()?, store.is_shared());
     let mut auditor = Auditor::new(
-        Arc::new(Repository::new(settings, store, &state.path, signer.public, &root)?),
+        Arc::new(Repository::new(settings, store, &state.path, signer.public, &root, given_root)?),
         signer,
         root,
     )?;

@@ -125,6 +125,7 @@ fn last_release(store: &Store, head: &Head, tree: Option<Digest>) -> Result<Opti
         snapshot_sha256,
         snapshot: head.snapshot.clone().filter(|stored| Some(stored.signed.digest()) == snapshot_sha256),
         roles: None,
+        is_disproved: false,
         vouchers: KeySet::new(),
     }))
 }

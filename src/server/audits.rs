@@ -52,7 +52,7 @@ struct Running {
 }
 
 fn files_of(settings: &Settings) -> Vec<Option<Digest>> {
-    let files = settings.key.iter().chain(&settings.ca_file);
+    let files = settings.key.iter().chain(&settings.ca_file).chain(&settings.root);
     files.map(|file| std::fs::read(file).ok().map(Digest::of)).collect()
 }
 

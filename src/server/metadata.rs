@@ -18,8 +18,8 @@ use super::{
 use crate::{
     digest::Digest,
     fetch::Location,
-    node::{LAST_SIGNED_QUERY, Repository, Settings},
-    serving::{Address, Answer, Audience, RoleSearch, StoredFile, root_for_clients},
+    node::{Repository, Settings},
+    serving::{Address, Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, StoredFile, root_for_clients},
     store::{Head, Store},
 };
 
@@ -144,6 +144,11 @@ impl Visit<'_> {
             }
             Some(base) => return redirect(base.address(&address.below_the_targets())),
             None => {}
+        }
+        // The query keeps two nodes that stand in for each other from passing a client to and fro.
+        let stand_in = self.repository.live().stand_in.clone();
+        if let (Some(auditor), Audience::Client { .. }) = (stand_in, self.audience()) {
+            return redirect(format!("{}?{LAST_SIGNED_QUERY}", auditor.address(address.file())));
         }
         match urls.iter().find(|url| matches!(url, Location::Http(_))).or(urls.first()) {
             Some(Location::Directory(path)) => directory::serve(path, address, self.connection.clone()).await,

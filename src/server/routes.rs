@@ -79,6 +79,7 @@ pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
         ("/v1/repositories/{name}", get(report)),
         ("/v1/repositories/{name}/key", get(key)),
         ("/v1/repositories/{name}/signatures/{digest}", get(signature)),
+        ("/v1/repositories/{name}/evidence/{digest}", get(evidence_against)),
         (METADATA, get(metadata)),
         ("/v1/repositories/{name}/metadata/{file}/{*path}", get(metadata)),
         ("/v1/repositories/{name}/proofs/{*role}", get(proof)),
@@ -302,6 +303,22 @@ async fn signature(State(app): Shared, Path((name, digest)): Path<(String, Strin
             Err(Refusal::not_found("this timestamp is neither signed nor refused; ask again in a second"))
         }
     }
+}
+
+async fn evidence_against(
+    State(app): Shared,
+    Path((name, digest)): Path<(String, String)>,
+    Extension(connection): Extension<Arc<Connection>>,
+) -> Reply {
+    let repository = &app.repository(&name).await?;
+    let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
+    // Each client of a repository like Sigstore's asks, and there is hardly ever any.
+    let blob = match repository.store.surely_has_no_evidence_against(digest) {
+        true => None,
+        false => read(repository, move |store| store.evidence_against(digest)).await?,
+    };
+    let blob = blob.ok_or(Refusal::not_found("there is no evidence against this timestamp"))?;
+    Ok(json_text(pages(repository, &blob, connection), REVALIDATE))
 }
 
 #[derive(Deserialize)]

@@ -134,8 +134,8 @@ mod tests {
 
     #[test]
     fn only_a_replica_that_every_commit_waited_for_keeps_the_key() {
-        let cases: [(&str, &[&str], Option<&str>, &str, bool); 13] = [
-            ("", &["a"], Some("a"), "", false),
+        let cases = [
+            ("", &["a"][..], Some("a"), "", false),
             ("", &[], None, "", false),
             ("*", &["a"], Some("a"), "", true),
             ("*", &["a"], None, "", true),

@@ -10,6 +10,7 @@ mod coordination;
 mod damage;
 mod disk;
 mod encoding;
+mod evidence_index;
 mod failover;
 mod garbage;
 mod head;
@@ -48,6 +49,7 @@ use backend::Backend;
 pub(crate) use backup::read_frames;
 pub use backup::{back_up, is_backup};
 pub use coordination::Terms;
+use evidence_index::EvidenceIndex;
 pub use garbage::HeldPages;
 pub use head::{FullExport, Head, Index, Latest, Leaves, LooseOwner, OldCopy, Watch};
 pub use histories::Histories;
@@ -95,6 +97,7 @@ pub struct Store {
     downloads: Mutex<Vec<Weak<Blob>>>,
     /// The newest, as of when there were this many incidents and open ones.
     open_incidents: Mutex<((u64, u64), Vec<Incident>)>,
+    evidence_index: Mutex<EvidenceIndex>,
     suspect_pages: Mutex<HashSet<PageRef>>,
     /// Each [`HeldPages`] has a clone.
     holders: Arc<()>,
@@ -117,6 +120,7 @@ impl Store {
             tile_index: Mutex::default(),
             downloads: Mutex::default(),
             open_incidents: Mutex::default(),
+            evidence_index: Mutex::default(),
             suspect_pages: Mutex::default(),
             holders: Arc::default(),
             writer: Mutex::new(()),

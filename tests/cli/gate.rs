@@ -18,11 +18,20 @@ fn audited_by_two() -> (Repository, Value, [(Watch, Node); 2]) {
 }
 
 /// An auditor without a history, which sees its own copy of the repository.
-fn gated(repository: &Repository, auditors: &[(Watch, Node); 2]) -> Watch {
+fn gated(repository: &Repository, pins: &[(String, String)]) -> Watch {
     let mut watch = Watch::new(repository);
     watch.server = Server::new(&repository.files.frozen());
-    let file = auditors_file(&watch, 2, &auditors.each_ref().map(|(_, node)| pin(node)));
+    let file = auditors_file(&watch, 2, pins);
     watch.with(&[&"--auditors", &file])
+}
+
+fn pins(auditors: &[(Watch, Node); 2]) -> [(String, String); 2] {
+    auditors.each_ref().map(|(_, node)| pin(node))
+}
+
+/// For a quorum that says what it has signed, but offers no release.
+fn pins_of_copies(auditors: &[(Watch, Node); 2], timestamps: &[&Value]) -> [(String, String); 2] {
+    auditors.each_ref().map(|(_, node)| copy_of(node, timestamps).1)
 }
 
 #[track_caller]
@@ -36,7 +45,7 @@ fn is_signed_but_not_served(watch: &Watch, answer: &str) {
 #[test]
 fn it_moves_on_only_with_the_quorum_and_needs_none_to_stay() {
     let (mut repository, good, auditors) = audited_by_two();
-    let mut watch = gated(&repository, &auditors);
+    let mut watch = gated(&repository, &pins(&auditors));
     watch.server = Server::new(&repository.files);
     let node = watch.start();
     node.serves(&good);
@@ -54,18 +63,20 @@ fn it_moves_on_only_with_the_quorum_and_needs_none_to_stay() {
 
 #[test]
 fn a_rollback_that_an_empty_history_passes_is_not_served() {
-    let (mut repository, _, auditors) = audited_by_two();
+    let (mut repository, good, auditors) = audited_by_two();
     let bad = repository.release(&[("app", 2)]);
     auditors.iter().for_each(|(_, node)| _ = node.refuses(&bad));
-    let watch = gated(&repository, &auditors);
-    ["1.timestamp.json", "2.timestamp.json"].into_iter().for_each(|file| _ = watch.server.files.take(file));
-    is_signed_but_not_served(&watch, "refused: rollback");
+    ["1.timestamp.json", "2.timestamp.json"].into_iter().for_each(|file| _ = repository.files.take(file));
+    is_signed_but_not_served(&gated(&repository, &pins_of_copies(&auditors, &[&bad])), "proved a violation");
+    let watch = gated(&repository, &pins(&auditors));
+    watch.refuses("rollback");
+    watch.start().serves(&good);
 }
 
 #[test]
 fn a_snapshot_that_the_quorum_did_not_attest_is_not_served() {
-    let (mut repository, _, auditors) = audited_by_two();
-    let watch = gated(&repository, &auditors);
+    let (mut repository, good, auditors) = audited_by_two();
+    let watch = gated(&repository, &pins_of_copies(&auditors, &[&good]));
     repository.files = watch.server.files.clone();
     repository.versions.insert("app".into(), 2);
     repository.write_snapshot(json!({}));
@@ -75,13 +86,55 @@ fn a_snapshot_that_the_quorum_did_not_attest_is_not_served() {
 #[test]
 fn an_old_release_that_the_quorum_once_signed_is_not_served() {
     let (repository, good, auditors) = audited_by_two();
-    let replayed = || {
-        let watch = gated(&repository, &auditors);
-        watch.server.files.put("timestamp.json", repository.files.text("1.timestamp.json"));
+    let old = repository.files.text("1.timestamp.json");
+    let replayed = |pins: &[(String, String)]| {
+        let watch = gated(&repository, pins);
+        watch.server.files.put("timestamp.json", old.clone());
         watch
     };
-    is_signed_but_not_served(&replayed(), "has since signed timestamp version 2");
-    replayed().with(&[&"--peer", &auditors[0].1.url()]).start().serves(&good);
+    let watch =
+        replayed(&pins_of_copies(&auditors, &[&serde_json::from_str::<Value>(&old).unwrap()["signed"]]));
+    let file = watch.path().join("auditors.toml");
+    watch.write("auditors.toml", format!("max_lag = \"0s\"\n{}", std::fs::read_to_string(file).unwrap()));
+    is_signed_but_not_served(&watch, "superseded");
+    let watch = replayed(&pins(&auditors));
+    watch.refuses("stale");
+    assert_eq!(watch.start().served().unwrap()["signed"], good);
+}
+
+#[test]
+fn a_job_gets_the_quorums_release_and_its_files_while_the_repository_hangs() {
+    let (repository, good, auditors) = audited_by_two();
+    let watch = gated(&repository, &pins(&auditors)).with(&[&"--timeout=1h"]);
+    watch.server.answer("", |_| {
+        std::thread::sleep(std::time::Duration::from_secs(3600));
+        Ok(())
+    });
+    let node = watch.start();
+    node.serves(&good);
+    let redirect = node.get("metadata/3.app.json").head;
+    assert!(
+        redirect.contains(&format!("{}/metadata/3.app.json?last-signed", auditors[0].1.url())),
+        "{redirect}"
+    );
+    assert!(node.get("metadata/3.app.json?last-signed").head.contains(&watch.server.url()));
+}
+
+#[test]
+fn a_proof_that_comes_late_takes_a_served_release_back() {
+    let (mut repository, good, [(_watch, old), _]) = audited_by_two();
+    let (copy, pin_of_the_copy) = copy_of(&old, &[&good]);
+    let bad = repository.release(&[("app", 2)]);
+    old.refuses(&bad);
+    ["1.timestamp.json", "2.timestamp.json"].into_iter().for_each(|file| _ = repository.files.take(file));
+    let late = [(); 2].map(|()| Watch::new(&repository));
+    let late = late.each_ref().map(Watch::start);
+    let watch = gated(&repository, &[pin(&late[0]), pin(&late[1]), pin_of_the_copy]);
+    let node = watch.start();
+    node.serves(&bad);
+    let path = format!("evidence/{}", digest(&bad));
+    copy.files.put(&path, old.get(&path).body);
+    eventually(|| node.served().is_none().then_some(()));
 }
 
 #[test]

@@ -26,7 +26,7 @@ async fn install(
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn tasks_share_a_client_that_refuses_what_the_quorum_refuses() {
+async fn tasks_share_a_client_that_takes_only_what_the_quorum_has_signed() {
     let mut repository = Repository::new(BOTH);
     (0..20).for_each(|number| repository.offer("app", &format!("app/{number}"), &format!("build {number}")));
     let good = repository.release(&[("app", 3)]);
@@ -34,6 +34,7 @@ async fn tasks_share_a_client_that_refuses_what_the_quorum_refuses() {
     let node = watch.start();
     node.signs(&good);
     let auditors = Auditors::from_file(auditors_file(&watch, 1, &[pin(&node)])).unwrap();
+    let auditors = auditors.with_wait(std::time::Duration::from_secs(1));
     let opening = tokio::spawn(Client::open(options(&watch).with_auditors(auditors)));
     let client = Arc::new(opening.await.unwrap().unwrap());
     let refresh = || {
@@ -50,7 +51,10 @@ async fn tasks_share_a_client_that_refuses_what_the_quorum_refuses() {
     }
 
     node.refuses(&repository.release(&[("app", 2)]));
-    assert!(refresh().await.unwrap().unwrap_err().to_string().contains("refused"));
+    refresh().await.unwrap().unwrap();
+    assert_eq!(install(&client, "app/1", watch.path().join("out")).await, Ok(Some("build 1".into())));
+    drop(node);
+    assert!(refresh().await.unwrap().unwrap_err().to_string().contains("the quorum is not met"));
     // It does not fall back on the refresh before.
     assert_eq!(install(&client, "app/1", watch.path().join("out")).await, Err(ErrorKind::Unverifiable));
 }

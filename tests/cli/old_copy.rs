@@ -1,4 +1,4 @@
-//! A history that is behind its own export.
+//! A history that has forgotten signatures, or may have.
 
 use std::{
     fs,
@@ -31,7 +31,8 @@ fn restored(place: &Path) -> (Repository, Watch, String) {
     repository.release(&[("app", 5)]);
     first.try_audit(&[&export]).ok();
     repository.files.take("2.timestamp.json");
-    second.admin(&[&"restore", &backup]).ok();
+    // The operator is wrong about that.
+    second.admin(&[&"restore", &backup, &"--keep-key"]).ok();
     repository.release(&[("app", 4)]);
     (repository, second, export)
 }
@@ -78,4 +79,34 @@ fn an_export_that_is_down_stops_the_signing_only_once_it_is_back() {
     eventually(|| (node.metric("audit_duration_seconds_count", "") > polls + 1.0).then_some(()));
     assert_eq!(node.metric("signed_version", ""), signed);
     assert!(contents(&place) == before);
+}
+
+#[test]
+fn a_restored_history_needs_a_new_key_and_serves_nothing_before_a_good_poll() {
+    let (mut repository, key) = (Repository::new(PLAIN), Key::new());
+    let old = repository.release(&[("app", 3)]);
+    let original = Watch::new(&repository).with_key(&key);
+    original.signs();
+    let backup = original.path().join("backup");
+    original.admin(&[&"backup", &backup]).ok();
+    let current = repository.release(&[("app", 5)]);
+
+    let mut watch = Watch::new(&repository).with_key(&key);
+    watch.admin(&[&"restore", &backup]).exits(0, "its key signs nothing more");
+    assert_eq!(watch.try_audit(&[]).exits(2, "it was restored from a backup").out, "");
+    watch.flags.clear();
+    let watch = watch.with_key(&Key::new());
+    watch.server.fail("", 401);
+    let node = watch.start();
+    assert_eq!(node.polls()["verdict"], "unverifiable");
+    let signature = format!("signatures/{}", digest(&old));
+    for path in ["metadata/timestamp.json", "metadata/timestamp.json?last-signed", "checkpoint", &signature] {
+        assert_eq!(node.get(path).status, 503, "{path}");
+    }
+    watch.server.mend();
+    node.serves(&current);
+
+    let moved = Watch::new(&repository).with_key(&key);
+    moved.admin(&[&"restore", &backup, &"--keep-key"]).ok();
+    assert_eq!(moved.signs()["key"], key.public);
 }

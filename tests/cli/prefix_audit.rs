@@ -205,7 +205,7 @@ fn a_node_serves_the_tiles_of_its_last_two_releases_and_keeps_no_others() {
 
     // A backup has what is served, and only what is served.
     let restored = Watch::new(&repository);
-    restored.admin(&[&"restore", &watch.path().join("backup-11")]).ok();
+    restored.admin(&[&"restore", &watch.path().join("backup-11"), &"--keep-key"]).ok();
     restored.server.fail("", 503);
     let node = restored.start();
     for (role, leaf) in [("app", Some(json!({"name": "app", "version": 11}))), ("no/such role", None)] {

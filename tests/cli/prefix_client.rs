@@ -92,7 +92,7 @@ fn a_fall_is_refused_by_memory_by_earlier_trees_and_by_auditors() {
     node.refuses(&repository.release(&[]));
     fails_with(client.download("a", &[]), "fell from version 2 to 1");
     fails_with(Client::new(&watch).download("a", &[&"--check-history=1"]), "fell from version 2 to 1");
-    fails_with(Client::new(&watch).download("a", &[&"--auditors", &auditors]), "is not trusted");
+    assert_eq!(Client::new(&watch).download("a", &[&"--auditors", &auditors]).unwrap(), "a 2");
     assert_eq!(Client::new(&watch).through(&node).download("a", &[]).unwrap(), "a 2");
 }
 
@@ -108,4 +108,58 @@ fn the_deep_audit_takes_an_absent_bin_for_empty() {
     assert_eq!(kinds(&watch.signs()["warnings"]), ["misplaced_target"]);
     let changes = watch.start().wait_for("changes", 200);
     assert_eq!((&changes[1]["target_count"], &changes[1]["targets"][0]["path"]), (&json!(1), &json!("b")));
+}
+
+#[test]
+fn a_pruned_copy_of_a_tile_strands_no_client() {
+    let (repository, watch) = registry(&["a"]);
+    let [.., above, last] = &repository.tiles_towards(&bin_of("a"))[..] else { panic!("one tile") };
+    let honest = repository.files.frozen();
+    // The forged copy of the last tile links to one that only the forger has, and that to one that nobody has.
+    let mut node: Value = serde_json::from_str(&honest.text(last)).unwrap();
+    let forge = |node: &Value| {
+        repository.files.put(&prefix::path(&prefix::hash(node)), prefix::pruned(node).to_string());
+    };
+    forge(&node);
+    let side = if node[1].to_string().contains(&bin_of("a")) { 1 } else { 2 };
+    node = node[side].take();
+    forge(&node);
+    let client = Client::new(&watch);
+    look_up(&client, &watch, &["a"]).exits(1, "404");
+
+    let mirror = Server::new(&honest);
+    Client::new(&watch).download("a", &[&"--metadata-url", &mirror.url()]).unwrap();
+    repository.files.take(&prefix::path(&prefix::hash(&node)));
+    repository.files.put(last, honest.text(last));
+    watch.server.requests();
+    look_up(&client, &watch, &["a"]).ok();
+    assert!(!watch.server.asked().contains(above));
+    look_up(&client, &watch, &["a"]).ok();
+    assert!(!watch.server.asked().iter().any(|name| name.starts_with("tiles/")));
+}
+
+#[test]
+fn a_pruned_copy_of_a_tile_keeps_no_auditor_from_its_good_mirror() {
+    let (repository, watch) = registry(&["a"]);
+    let mirror = Server::new(&repository.files.frozen());
+    for path in repository.tiles_towards(&bin_of("a")).iter().skip(1) {
+        let tile = serde_json::from_str(&repository.files.text(path)).unwrap();
+        repository.files.put(path, prefix::pruned(&tile).to_string());
+    }
+    watch.refuses("missing_file");
+    let watch = watch.with(&[&"--mirror", &mirror.url()]);
+    assert_eq!(watch.signs()["leaves"], 302);
+}
+
+#[test]
+fn a_bin_with_only_a_siblings_targets_proves_nothing_absent() {
+    let (mut repository, watch) = registry(&["a", "b"]);
+    let siblings = repository.body(&bin_of("b")).clone();
+    *repository.body(&bin_of("a")) = siblings;
+    repository.release(&[(&bin_of("a"), 3)]);
+    look_up(&Client::new(&watch), &watch, &["a"]).exits(1, "lists only targets of other bins");
+    // A bin whose package was taken down is empty.
+    *repository.body(&bin_of("a")) = json!({});
+    repository.release(&[(&bin_of("a"), 4)]);
+    look_up(&Client::new(&watch), &watch, &["a"]).exits(4, "no trusted role lists");
 }

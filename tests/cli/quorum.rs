@@ -121,7 +121,7 @@ fn a_client_collects_signatures_for_the_threshold_and_checks_a_loose_snapshot() 
     let timestamp = repository.release(&[("app", 2)]);
     let watch = Watch::new(&repository);
     let key_file = own.save(watch.path());
-    let watch = watch.with(&[&"--key", &key_file, &"--new-history"]);
+    let watch = watch.with(&[&"--key", &key_file, &"--new-history", &"--require-pinned-snapshot=false"]);
     let node = watch.start();
     node.signs(&timestamp);
     let file = auditors_file(&watch, 1, &[pin(&node)]);
@@ -130,13 +130,15 @@ fn a_client_collects_signatures_for_the_threshold_and_checks_a_loose_snapshot() 
 
     repository.versions.insert("app".into(), 1);
     repository.write_snapshot(json!({}));
+    assert_eq!(Client::new(&watch).download("app/x", &[&"--auditors", &file]).unwrap(), "mended");
+    let file = auditors_file(&watch, 1, &[copy_of(&node, &[&timestamp]).1]);
     fails_with(
         Client::new(&watch).download("app/x", &[&"--auditors", &file]),
         "not the snapshot that the auditors saw",
     );
     node.refuses(&repository.release(&[]));
     let client = Client::new(&watch);
-    fails_with(client.download("app/x", &[&"--auditors", &file]), "quorum is not met");
+    fails_with(client.download("app/x", &[&"--auditors", &file, &"--wait=0s"]), "quorum is not met");
     assert!(!client.folder.path().join("trusted/timestamp.json").exists());
 }
 

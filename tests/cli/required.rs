@@ -13,18 +13,19 @@ fn requiring(pins_snapshot: bool) -> (Repository, Watch) {
 }
 
 #[test]
-fn hashes_that_an_epoch_has_had_must_stay_until_it_ends() {
-    let (mut repository, watch) = requiring(true);
+fn an_auditor_that_root_lists_demands_the_snapshots_hashes() {
+    let (mut repository, watch) = requiring(false);
+    watch.refuses("policy");
+    repository.pins_snapshot = true;
+    repository.release(&[]);
     assert_eq!(watch.signs()["warnings"], json!([]));
     repository.shape = LISTED;
     repository.release(&[]);
     watch.signs();
     (repository.shape, repository.pins_snapshot) = (PLAIN, false);
-    repository.release(&[]);
-    watch.refuses("policy");
     repository.rotate("timestamp");
     repository.release(&[]);
-    assert_eq!(kinds(&watch.signs()["warnings"]), ["unpinned_snapshot"]);
+    watch.refuses("policy");
 }
 
 #[test]
@@ -60,6 +61,7 @@ fn a_lasting_condition_is_in_every_report_and_is_counted_once() {
     let (mut repository, watch) = requiring(false);
     repository.timestamp_threshold = 1;
     repository.write_root(json!({}));
+    let watch = watch.with(&[&"--require-pinned-snapshot=false"]);
     let node = watch.start();
     eventually(|| (node.metric("polls_total", "\"ok\"") > 2.0).then_some(()));
     let report = node.wait_for("/v1/repositories/default", 200);

@@ -141,16 +141,18 @@ fn a_client_that_asks_auditors_is_not_kept_below_their_root() {
     let (release, watch) = (repository.release(&[]), Watch::new(&repository));
     let node = watch.start();
     node.signs(&release);
-    let (file, root) = (auditors_file(&watch, 1, &[pin(&node)]), repository.files.take("2.root.json"));
+    let file = auditors_file(&watch, 1, &[pin(&node)]);
+    repository.files.take("2.root.json");
     let client = Client::new(&watch);
-    fails_with(client.download("app/x", &[&"--auditors", &file]), "it has root version 2");
-    repository.files.put("2.root.json", root);
     assert_eq!(client.download("app/x", &[&"--auditors", &file]).unwrap(), "one");
+    let trusted = std::fs::read_to_string(client.folder.path().join("trusted/root.json")).unwrap();
+    assert_eq!(serde_json::from_str::<Value>(&trusted).unwrap()["signed"]["version"], 2);
 
-    // Only the checkpoint names a root that came without a release.
+    // Only the checkpoint names a root that came without a release, and this copy of the auditor has no roots.
     repository.write_root(json!({}));
     node.wait_for("metadata/3.root.json", 200);
     node.polls();
     repository.files.take("3.root.json");
-    fails_with(client.download("app/x", &[&"--auditors", &file, &"--max-age=1h"]), "it has root version 3");
+    let file = auditors_file(&watch, 1, &[copy_of(&node, &[&release]).1]);
+    fails_with(client.download("app/x", &[&"--auditors", &file]), "it has root version 3");
 }

@@ -77,14 +77,6 @@ fn a_key_without_its_history_needs_consent() {
 }
 
 #[test]
-fn the_given_root_only_seeds() {
-    let (_, watch) = signed(PLAIN);
-    watch.write("root.json", Repository::new(PLAIN).files.text("1.root.json").replace("2099", "2098"));
-    watch.signs();
-    watch.try_audit(&[&"--name=other"]).exits(2, "root.json: 0 of 1 required signatures");
-}
-
-#[test]
 fn history_and_log_carry_across_a_new_auditor_key() {
     let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
     let saved = watch.path().join("checkpoint.json");
@@ -137,7 +129,7 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
         fresh.admin(&[&"restore", &fresh.write("bad", bad)]).exits(2, message);
         assert!(!folder(&fresh).exists());
     }
-    fresh.admin(&[&"restore", &backup]).ok();
+    fresh.admin(&[&"restore", &backup, &"--keep-key"]).ok();
     let node = fresh.start();
     assert_eq!((node.signs(&good), node.get("incidents/default-1/evidence").body), (signature, evidence));
     assert_ne!(node.key(), old_key);

@@ -332,5 +332,5 @@ fn the_record_equals_what_fresh_clients_saw_in_random_histories() {
             }
         }
     }
-    assert!(changes_seen > 5 * seeds as usize && failures_seen > 0, "{changes_seen} {failures_seen}");
+    assert!(changes_seen > 5 * seeds && failures_seen > 0, "{changes_seen} {failures_seen}");
 }

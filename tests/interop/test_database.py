@@ -113,7 +113,7 @@ def test_a_history_moves_to_the_database_and_back_under_one_key(rig, cluster):
     shared = Node(rig, "alone", [*cluster.flags(), "--interval=100ms"])
     assert "move it there" in run(*shared.command(), code=2)
     run(AUDITOR, "backup", backup, "--state", alone.state)
-    cluster.admin("restore", backup)
+    cluster.admin("restore", backup, "--keep-key")
     assert "never overwritten" in cluster.admin("restore", backup, code=2)
     carries_on(shared, 7)
     assert "has gone on in a database" in run(*alone.command(), code=2)
@@ -121,7 +121,8 @@ def test_a_history_moves_to_the_database_and_back_under_one_key(rig, cluster):
     cluster.admin("backup", backup)
     back = Node(rig, "back", on_disk)
     # A flag outranks the variable.
-    run(AUDITOR, "restore", backup, "--state", back.state, env={"TUF_AUDITOR_DATABASE": cluster.database.url})
+    restore = [AUDITOR, "restore", backup, "--keep-key", "--state", back.state]
+    run(*restore, env={"TUF_AUDITOR_DATABASE": cluster.database.url})
     carries_on(back, 9)
     assert len(run(AUDITOR, "incidents", "list", "--json", "--state", back.state).splitlines()) == 3
 

@@ -3,6 +3,7 @@
 import signal
 import time
 
+import pytest
 from cluster import leader_of, new_key
 from postgres import Postgres
 from relay import Relay
@@ -13,6 +14,16 @@ COUNT_THE_LOG = "SELECT count(*) FROM tuf_auditor_records WHERE substr(key, 1, 4
 
 def both(primary, replica):
     return f"postgres://auditor@{primary.address},{replica.address}/postgres"
+
+
+def dump_of_the_rows(database):
+    """Loading it leaves the tables in place, so only a node that saw a later commit can tell."""
+    tables = database.sql("SELECT string_agg(tablename, ', ') FROM pg_tables WHERE schemaname = 'public'")
+    return f"TRUNCATE {tables};\n{database.call('pg_dump', '--data-only', database.url)}"
+
+
+def as_a_plain_user(server):
+    return server.url.replace("auditor@", "plain@")
 
 
 def has_stopped(node):
@@ -138,7 +149,7 @@ def test_an_old_dump_is_noticed_when_the_counts_have_drawn_level(rig, cluster, d
     witness = cluster.node().start()
     witness.signs(first)
     wait_for(f"{witness.url}/checkpoint")
-    dump = database.dump()
+    dump = dump_of_the_rows(database)
     witness.signs(repository.release(9))
     witness.stop(signal.SIGKILL)
     generation = database.sql("SELECT generation FROM tuf_auditor_repositories")
@@ -157,7 +168,7 @@ def test_a_node_that_starts_on_an_old_dump_waits_for_a_slow_witness(rig, cluster
     repository = rig.repository()
     repository.release(1)
     cluster.audit()
-    dump = database.dump()
+    dump = dump_of_the_rows(database)
     witness = cluster.node().start()
     witness.signs(repository.release(9))
     witness.process.send_signal(signal.SIGSTOP)
@@ -179,7 +190,7 @@ def test_a_key_signs_again_once_the_database_has_the_lost_commit(rig, cluster, d
     cluster.admin("backup", backup)
     database.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
     assert "went back" in cluster.audit(code=2)
-    cluster.admin("restore", backup)
+    cluster.admin("restore", backup, "--keep-key")
     repository.release(4)
     assert "fell from version 5 to 4" in cluster.audit(code=1)
 
@@ -210,3 +221,49 @@ def test_a_cancelled_wait_for_the_replica_confirms_nothing(rig, cluster, databas
         cancel_and_count()
     replica.start()
     node.signs(digest)
+
+
+@pytest.mark.parametrize("user", ["superuser", "plain user"])
+@pytest.mark.parametrize("replica_is", ["synchronous", "asynchronous", "beside a synchronous one"])
+def test_the_database_alone_shows_whether_a_failover_may_have_lost_commits(rig, cluster, database, replica_is, user):
+    repository, backup = rig.repository(), rig.folder / "backup"
+    database.sql("CREATE USER plain; GRANT CREATE ON SCHEMA public TO plain")
+    url_of = as_a_plain_user if user == "plain user" else lambda server: server.url
+    replica = database.synchronous_replica() if replica_is == "synchronous" else Postgres(rig, copy_of=database)
+    if replica_is == "beside a synchronous one":
+        Postgres(rig, copy_of=database, cluster_name="near")
+        database.sql("ALTER SYSTEM SET synchronous_standby_names = near; SELECT pg_reload_conf()")
+        eventually(lambda: database.sql("SELECT count(*) FROM pg_stat_replication WHERE sync_state = 'sync'") == "1")
+    first = repository.release(5)
+    node = cluster.node(database=url_of(database)).start()
+    node.signs(first)
+    replayed(replica, database.sql("SELECT pg_current_wal_flush_lsn()"))
+    node.stop(signal.SIGKILL)
+    database.crash()
+    replica.promote()
+    repository.release(6)
+
+    # Its state directory is empty.
+    if replica_is == "synchronous":
+        cluster.audit(database=url_of(replica))
+        return
+    assert "not known to have been synchronous" in cluster.audit(database=url_of(replica), code=2)
+    barred = cluster.node(database=url_of(replica)).start()
+    assert (barred.answer(first), get(f"{barred.url}/metadata/timestamp.json")[0]) == (503, 503)
+    barred.stop()
+    run(AUDITOR, "backup", backup, "--database", replica.url)
+    cluster.audit("--settings-version=2", database=url_of(replica), key=new_key(rig, "next.pem")[0])
+
+    # The operator knows that the replica had everything.
+    state = rig.folder / "moved"
+    run(AUDITOR, "restore", backup, "--state", state, "--keep-key")
+    run(AUDITOR, "audit", rig.url, "--state", state, "--key", cluster.key_file)
+
+
+def test_a_dump_signs_nothing_under_the_old_key_although_no_node_saw_more(rig, cluster, database):
+    rig.repository().release(5)
+    cluster.audit()
+    database.restart()
+    cluster.audit()
+    database.sql(database.dump())
+    assert "loaded from a dump" in cluster.audit(code=2)

@@ -127,14 +127,20 @@ def test_a_node_without_a_history_has_the_memory_of_its_quorum(rig, client, atta
     assert client.install(f"{ungated}/metadata") == FLAWED
 
     late = rig.node(*gate, state="late")
-    wait_for_report(late, "warnings", "short_of_quorum")
-    assert get(f"{late}/metadata/timestamp.json")[0] == 404
-    with pytest.raises(InstallError):
-        client.install(f"{late}/metadata")
+    served(late)
+    assert client.install(f"{late}/metadata") == MENDED
 
-    with_a_peer = rig.node(*gate, "--peer", old, state="with-a-peer")
-    served(with_a_peer)
-    assert client.install(f"{with_a_peer}/metadata") == MENDED
+
+@pytest.mark.parametrize("deep", [[], ["--deep"]], ids=["redirecting", "deep"])
+def test_a_job_installs_while_its_repository_is_down(rig, client, deep):
+    mended(rig)
+    old = rig.node("--deep", "--keep-targets=*", f"--targets-url={rig.url}/targets", state="old")
+    wait_for(f"{old}/metadata/timestamp.json")
+    assert client.install(f"{old}/metadata") == MENDED
+    rig.stop_the_repository()
+    job = rig.node("--auditors", rig.auditors_file(old, old), *deep, state="job")
+    served(job)
+    assert client.install(f"{job}/metadata") == MENDED
 
 
 JUNK = {

@@ -4,7 +4,7 @@
 //!
 //! It keeps its metadata in `trusted/`, and puts the targets in `downloads/`.
 
-use std::{env, fs, process::ExitCode, sync::Arc, time::Duration};
+use std::{env, fs, process::ExitCode, sync::Arc};
 
 use tokio::task::JoinSet;
 use tuf_auditor_client::{Auditors, Client, Lookup, Options};
@@ -28,8 +28,7 @@ async fn install_all(arguments: &[String]) -> Result<(), Failure> {
     };
     // A real program would embed its root with `include_bytes!`.
     let root = fs::read(root_file).map_err(|error| format!("cannot read {root_file}: {error}"))?;
-    // Without a maximum age, an old release is good until its timestamp expires.
-    let auditors = Auditors::from_file(auditors_file)?.with_max_age(Duration::from_secs(3600));
+    let auditors = Auditors::from_file(auditors_file)?;
     let options = Options::new("trusted")
         .with_trusted_root(root)
         .with_metadata_url(metadata_url)

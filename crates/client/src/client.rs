@@ -15,7 +15,7 @@ use crate::{
     fetch::{Location, Network, Sources, read_map},
     folder::LockedFolder,
     limits::Limits,
-    repository::Repository,
+    repository::{ReachableAuditors, Repository},
     tuf::{Decision, Map, Naming, Root, Votes},
 };
 
@@ -56,7 +56,7 @@ impl Client {
     /// the last refresh and judge expiry at its time, so refresh at the start of each operation of your program.
     ///
     /// # Errors
-    /// If the metadata cannot be verified, or too few auditors vouch for it. Lookups then fail until a refresh works.
+    /// If the metadata cannot be verified, or the auditors vouch for no release. Lookups then fail until a refresh works.
     pub async fn refresh(&self) -> Result<(), Error> {
         for repository in self.repositories.values() {
             repository.forget_the_last_refresh().await;
@@ -116,6 +116,9 @@ impl Client {
         let (metadata, targets) = (locations(&options.metadata_urls)?, locations(&options.targets_urls)?);
         let path = &options.metadata_dir;
         let mut repository = repository(path, &metadata, &targets, options)?;
+        if let Some(auditors) = &options.auditors {
+            repository.auditors = Ok(Some(ReachableAuditors::new(auditors.clone(), &repository.metadata)?));
+        }
         let folder = match &options.trusted_root {
             Some(bytes) => {
                 let root = Root::trust(bytes, Limits::DEFAULT.json_depth)
@@ -139,9 +142,11 @@ impl Client {
             let urls = |folder| Location::of_mapped(&map, name, folder);
             let mut repository =
                 repository(&options.metadata_dir.join(name), &urls("metadata")?, &urls("targets")?, options)?;
-            let auditors =
-                options.auditors.as_ref().map(|all| all.of_repository(name, map.repositories.len() == 1));
-            repository.auditors = auditors.transpose().map_err(|error| format!("{error:#}"));
+            if let Some(all) = &options.auditors {
+                let own = all.of_repository(name, map.repositories.len() == 1);
+                let own = own.and_then(|own| ReachableAuditors::new(own, &repository.metadata));
+                repository.auditors = own.map(Some).map_err(|error| format!("{error:#}"));
+            }
             repositories.insert(name.clone(), repository);
         }
         Ok(Self { map: Some(map), repositories })
@@ -220,7 +225,7 @@ fn repository(
     Ok(Repository {
         path: path.to_owned(),
         folder: Default::default(),
-        auditors: Ok(options.auditors.clone()),
+        auditors: Ok(None),
         targets: (!targets.is_empty()).then(|| Sources::at(targets, &network).with_the_secret_of(&metadata)),
         plain_target_names: options.plain_target_names,
         metadata,

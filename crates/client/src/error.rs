@@ -31,6 +31,10 @@ impl Error {
         self.kind
     }
 
+    pub(crate) fn at(self, place: impl fmt::Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
     pub(crate) fn new(fault: impl Into<Fault>) -> Self {
         match fault.into() {
             Fault::Repository(Unverifiable { cause: Cause::Unreachable, message, .. }) => {

@@ -1,7 +1,7 @@
 //! A [TUF](https://theupdateframework.io) client that can ask third-party auditors.
 //!
 //! A TUF client notices a rollback only against versions that it has seen, and a fresh container has seen none. With
-//! [`Options::with_auditors`], this one trusts a timestamp only once a quorum of auditors has signed it, and they
+//! [`Options::with_auditors`], this one takes the newest release that a quorum of auditors has signed, and they
 //! remember for everyone. It reads plain repositories, snapshot Merkle trees (TAP 16), and TAPs 3, 4 and 15.
 //!
 //! ```no_run
@@ -25,7 +25,7 @@
 //! ```
 //!
 //! `examples/install.rs` does the same for several targets at once. To keep your own TUF client and only add the
-//! auditors, call [`Auditors::verify`] with its timestamp.
+//! auditors, call [`Auditors::verify_metadata`] with what it has accepted.
 //!
 //! The crate needs Tokio and a Unix system. It logs through `tracing`. What this documentation does not show is for
 //! the `tuf-auditor` program, and may change in any release.
@@ -46,13 +46,13 @@ mod target;
 #[doc(hidden)]
 pub mod tls;
 
+pub use auditors::{Answer, Auditors, Metadata, Outcome, Reply};
 #[doc(hidden)]
-pub use auditors::verify_log;
-pub use auditors::{Answer, Auditors, Outcome, Reply};
+pub use auditors::{Hearing, verify_log};
 pub use client::Client;
 pub use error::{Error, ErrorKind};
 #[doc(hidden)]
 pub use folder::init;
 pub use options::Options;
 pub use target::{Lookup, Target};
-use tuf_auditor_core::{audit, digest, fault, limits, quorum, remote, tuf};
+use tuf_auditor_core::{audit, digest, fault, limits, quorum, remote, serving, tuf};

@@ -69,7 +69,8 @@ impl Options {
         Self { map_file: Some(file.into()), ..self }
     }
 
-    /// Trusts no timestamp short of this quorum, so that even a first install refuses a rollback.
+    /// Takes the newest release that this quorum has signed, from the repository or from the auditors. So even a first
+    /// install gets no rollback.
     pub fn with_auditors(self, auditors: Auditors) -> Self {
         Self { auditors: Some(auditors), ..self }
     }

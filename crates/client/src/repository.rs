@@ -1,14 +1,15 @@
 //! One repository of a client: its URLs, its folder, and the metadata of its last refresh.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::atomic::Ordering::Relaxed};
 
 use tokio::sync::{Mutex, OnceCell};
 use tuf_auditor_core::client::{Listed, Options, Ports, TrustStore, Updater};
 
 use crate::{
     Auditors,
+    auditors::{Chooser, Patience},
     fault::{Checked, Fault, separate},
-    fetch::Sources,
+    fetch::{Network, Sources},
     folder::LockedFolder,
     tuf::Naming,
 };
@@ -17,14 +18,35 @@ pub(crate) struct Repository {
     pub path: PathBuf,
     /// Of a map, only the repositories that are needed must be set up.
     pub folder: OnceCell<LockedFolder>,
-    pub auditors: Result<Option<Auditors>, String>,
+    pub auditors: Result<Option<ReachableAuditors>, String>,
     pub metadata: Sources,
     /// None if no URL was given.
     pub targets: Option<Sources>,
     pub plain_target_names: bool,
     pub options: Options,
     /// None until it is refreshed. A failure stays until the next refresh, so that an outage is waited for once.
-    pub updater: Mutex<Option<Checked<Updater>>>,
+    pub updater: Mutex<Option<Checked<Refreshed>>>,
+}
+
+pub(crate) struct ReachableAuditors {
+    auditors: Auditors,
+    network: Network,
+    /// The repository's mirrors, and then the auditors' copies.
+    everywhere: Sources,
+}
+
+impl ReachableAuditors {
+    pub fn new(auditors: Auditors, mirrors: &Sources) -> anyhow::Result<Self> {
+        let network = auditors.network()?;
+        let everywhere = mirrors.clone().and_then(&auditors.metadata(&network));
+        Ok(Self { auditors, network, everywhere })
+    }
+}
+
+pub(crate) struct Refreshed {
+    updater: Updater,
+    /// Whether it did not wait for the repository, or for the audit of a newer release.
+    was_hasty: bool,
 }
 
 impl Repository {
@@ -43,27 +65,79 @@ impl Repository {
 
     /// Also says how its targets are named.
     pub async fn find_each(&self, paths: &[&str]) -> Result<(Vec<Checked<Option<Listed>>>, Naming), Fault> {
-        let mut updater = self.updater.lock().await;
-        let updater = self.refreshed(&mut updater).await?;
-        Ok((updater.find(&self.ports().await?, paths).await?, updater.root.naming))
+        let mut last = self.updater.lock().await;
+        let refreshed = self.refreshed(&mut last).await?;
+        let mut results = self.find_with(&mut refreshed.updater, paths).await?;
+        // The newer release may have overwritten the role files of this one.
+        if results.iter().any(Result::is_err)
+            && std::mem::take(&mut refreshed.was_hasty)
+            && let (Ok(updater), _) = self.attempt_a_refresh(Patience::Full).await?
+        {
+            refreshed.updater = updater;
+            results = self.find_with(&mut refreshed.updater, paths).await?;
+        }
+        Ok((results, refreshed.updater.root.naming))
     }
 
-    async fn refreshed<'a>(&self, last: &'a mut Option<Checked<Updater>>) -> Result<&'a mut Updater, Fault> {
+    async fn find_with(
+        &self,
+        updater: &mut Updater,
+        paths: &[&str],
+    ) -> anyhow::Result<Vec<Checked<Option<Listed>>>> {
+        updater.find(self.everywhere()?, &self.store().await?, paths).await
+    }
+
+    async fn refreshed<'a>(
+        &self,
+        last: &'a mut Option<Checked<Refreshed>>,
+    ) -> Result<&'a mut Refreshed, Fault> {
         let outcome = match last {
             Some(outcome) => outcome,
-            None => {
-                self.metadata.forgive();
-                self.targets.iter().for_each(Sources::forgive);
-                let ports = self.ports().await?;
-                last.insert(separate(Updater::refresh(&ports, self.options, jiff::Timestamp::now()).await)?)
-            }
+            None => last.insert(self.refresh().await?),
         };
         Ok(outcome.as_mut().map_err(|problem| problem.clone())?)
     }
 
-    async fn ports(&self) -> anyhow::Result<Ports<'_, Sources, LockedFolder, Auditors>> {
-        let auditors = self.auditors.as_ref().map_err(|why| anyhow::anyhow!("{why}"))?.as_ref();
-        let folder = self.folder.get_or_try_init(|| LockedFolder::open(&self.path)).await?;
-        Ok(Ports { remote: &self.metadata, store: TrustStore(folder), auditors })
+    /// Haste must not be the cause of a failure, so a failed attempt is made again without it.
+    async fn refresh(&self) -> anyhow::Result<Checked<Refreshed>> {
+        self.targets.iter().for_each(Sources::forgive);
+        let (outcome, was_hasty) = self.attempt_a_refresh(Patience::Brief).await?;
+        if outcome.is_ok() || !was_hasty {
+            return Ok(outcome.map(|updater| Refreshed { updater, was_hasty }));
+        }
+        let (outcome, _) = self.attempt_a_refresh(Patience::Full).await?;
+        Ok(outcome.map(|updater| Refreshed { updater, was_hasty: false }))
+    }
+
+    /// Also says whether more patience could have given another outcome.
+    async fn attempt_a_refresh(&self, patience: Patience) -> anyhow::Result<(Checked<Updater>, bool)> {
+        let mut remote = self.everywhere()?.clone();
+        remote.forgive();
+        let chooser = self.auditors()?.map(|ReachableAuditors { auditors, network, .. }| Chooser {
+            auditors,
+            network,
+            patience,
+            was_hasty: false.into(),
+        });
+        if let Some(chooser) = chooser.as_ref().filter(|_| patience == Patience::Brief) {
+            remote = remote.with_a_quorum_of(chooser.auditors.quorum().needed);
+        }
+        let store = self.store().await?;
+        let ports = Ports { repository: &self.metadata, remote: &remote, store, auditors: chooser.as_ref() };
+        let outcome = separate(Updater::refresh(&ports, self.options, jiff::Timestamp::now()).await)?;
+        let was_hasty = chooser.is_some_and(|it| it.was_hasty.load(Relaxed) || self.metadata.was_cut_short());
+        Ok((outcome, was_hasty))
+    }
+
+    fn auditors(&self) -> anyhow::Result<Option<&ReachableAuditors>> {
+        self.auditors.as_ref().map(Option::as_ref).map_err(|why| anyhow::anyhow!("{why}"))
+    }
+
+    fn everywhere(&self) -> anyhow::Result<&Sources> {
+        Ok(self.auditors()?.map_or(&self.metadata, |auditors| &auditors.everywhere))
+    }
+
+    async fn store(&self) -> anyhow::Result<TrustStore<'_, LockedFolder>> {
+        Ok(TrustStore(self.folder.get_or_try_init(|| LockedFolder::open(&self.path)).await?))
     }
 }

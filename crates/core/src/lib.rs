@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Is this timestamp signed? | `audit`, whose judge rules, and `round`, which is one poll |
 //! | What does a stock client of a node get? | `serving` |
-//! | Does an auditor's signature count? | `quorum` |
+//! | Which release do other auditors vouch for? | `quorum` |
 //! | What does the built-in client accept? | `client` |
 //! | What did a release change? | `changes` |
 //! | What is a person told? | `messages` |

@@ -236,6 +236,10 @@ impl<'a> Memory for Committer<'a> {
         self.store.root(self.root.version() - 1)
     }
 
+    fn given_root(&self) -> Option<&RootFile> {
+        self.repository.given_root.as_ref()
+    }
+
     fn has_refused_root(&self, root: Digest) -> Result<bool> {
         self.store.has_refused_root(root)
     }

@@ -40,7 +40,12 @@ impl DeepAuditor {
     pub(in crate::node) fn new(repository: Arc<Repository>, network: &Network) -> Result<Self> {
         let settings = &repository.settings;
         let stats = Vec::from_iter(settings.urls.iter().cloned().map(SourceStats::new));
-        let mirrors = Mirrors::new(Sources::new(&stats, network).with_secret(settings.secret.as_ref())?)?;
+        let mut sources = Sources::new(&stats, network).with_secret(settings.secret.as_ref())?;
+        // The repository may lack the files of a release that the node has from its quorum.
+        if let Some(auditors) = &settings.auditors {
+            sources = sources.and_then(&auditors.metadata(&auditors.network()?));
+        }
+        let mirrors = Mirrors::new(sources)?;
         let targets = settings
             .targets_url
             .as_ref()

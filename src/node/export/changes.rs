@@ -1,11 +1,14 @@
 //! What an export has to write and remove to catch up with the store.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+};
 
 use anyhow::{Result, ensure};
 
 use super::File;
-use crate::{audit::Attestation, store::Store};
+use crate::{audit::Attestation, digest::Digest, store::Store};
 
 /// The files of a run of the log.
 #[derive(Default)]
@@ -38,20 +41,13 @@ pub(super) fn entries(store: &Store, from: u64, most: usize) -> Result<Entries> 
     Ok(entries)
 }
 
-/// The paths of the signatures that the incidents with these numbers have withdrawn.
-pub(super) fn withdrawn(store: &Store, incidents: std::ops::RangeInclusive<u64>) -> Result<Vec<String>> {
-    let mut paths = Vec::new();
+/// The timestamps that the incidents with these numbers are about.
+pub(super) fn accused(store: &Store, incidents: RangeInclusive<u64>) -> Result<BTreeSet<Digest>> {
+    let mut timestamps = BTreeSet::new();
     for number in incidents {
         for incident in store.incidents(number, 1)? {
-            // An equivocation refuses the other timestamp of its version too.
-            let rival = store.holder_of(incident.epoch, incident.timestamp_version)?;
-            for digest in [incident.timestamp_sha256].into_iter().chain(rival) {
-                if store.is_withdrawn(digest)? {
-                    paths.push(format!("signatures/{digest}"));
-                }
-            }
+            timestamps.extend(store.timestamps_accused_by(&incident)?);
         }
     }
-    paths.dedup();
-    Ok(paths)
+    Ok(timestamps)
 }

@@ -20,8 +20,10 @@ use super::{
 };
 use crate::{
     digest::Digest,
+    node::Settings,
     s3::{Changed, Version},
     serving::Release,
+    store::Store,
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
@@ -35,7 +37,7 @@ pub(super) struct Copier {
     surveyed_at: Option<Instant>,
     /// What is there of the files that change.
     known: HashMap<&'static str, (Digest, Version)>,
-    /// The incidents up to this number have had their withdrawn signatures removed.
+    /// The incidents up to this number have their evidence there, and their withdrawn signatures removed.
     incidents_applied: u64,
 }
 
@@ -80,7 +82,7 @@ impl Copier {
         self.update("key", repository.describe_key().to_string()).await?;
         // A removal has no condition, so it waits until the export is known to be readable. A bucket that allows none
         // still gets the rest.
-        let removed = self.remove_withdrawn_signatures(head.incident_count()).await;
+        let removed = self.apply_the_incidents(head.incident_count()).await;
         self.update("log", log).await?;
         // In a full export it goes after its files.
         if !repository.settings.full_export {
@@ -114,6 +116,7 @@ impl Copier {
         let exported = self.site.repository.exported.load(Relaxed);
         if exported > 0 && !(self.has_the_entry(1).await? && self.has_the_entry(exported).await?) {
             self.note_exported(0).await?;
+            self.incidents_applied = 0;
         }
         Ok(Instant::now())
     }
@@ -195,12 +198,31 @@ impl Copier {
         Ok(())
     }
 
-    async fn remove_withdrawn_signatures(&mut self, last_incident: u64) -> Result<()> {
+    async fn apply_the_incidents(&mut self, last_incident: u64) -> Result<()> {
         let incidents = self.incidents_applied + 1..=last_incident;
-        for path in self.site.with_store(|store| changes::withdrawn(store, incidents)).await? {
-            self.site.bucket.remove(&path).await?;
+        for timestamp in self.site.with_store(|store| changes::accused(store, incidents)).await? {
+            self.put_the_evidence_against(timestamp).await?;
+            if self.site.with_store(move |store| store.is_withdrawn(timestamp)).await? {
+                self.site.bucket.remove(&format!("signatures/{timestamp}")).await?;
+            }
         }
         self.incidents_applied = last_incident;
         Ok(())
+    }
+
+    async fn put_the_evidence_against(&self, timestamp: Digest) -> Result<()> {
+        let Settings { secret, full_export, .. } = &self.site.repository.settings;
+        let path = format!("evidence/{timestamp}");
+        // It may hold whole snapshots, and only a full export is meant to show a private repository's files.
+        if (secret.is_some() && !full_export) || self.site.bucket.has(&path).await? {
+            return Ok(());
+        }
+        let read =
+            move |store: &Store| store.evidence_against(timestamp)?.map(|it| store.blob(&it)).transpose();
+        let Some(evidence) = self.site.with_store(read).await? else { return Ok(()) };
+        match self.site.bucket.put(&path, evidence, None).await {
+            Err(error) if error.is::<Changed>() => Ok(()),
+            written => written.map(drop),
+        }
     }
 }

@@ -98,9 +98,11 @@ impl<'a> Material<'a> {
     }
 }
 
+/// `attested` is the only one that will do, if a peer has said which it saw.
 pub(super) fn fetch_snapshot(
     upstream: Upstream,
     timestamp: &Timestamp,
+    attested: Option<Digest>,
     material: &mut Material,
 ) -> Checked<SignedSnapshot> {
     let listed = timestamp.snapshot().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
@@ -109,6 +111,9 @@ pub(super) fn fetch_snapshot(
     upstream.progress.set_message("reading the snapshot");
     upstream.mirrors.get(&file, limits.snapshot.or_signed_length(listed.content.length), |bytes| {
         let parsed = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;
+        if attested.is_some_and(|attested| attested != parsed.envelope.digest()) {
+            return Err(Cause::HashMismatch.because("this is not the snapshot that the peer saw"));
+        }
         let verified = root.verify_snapshot(parsed.clone());
         let download = Download { bytes, envelope: &parsed.envelope, listed: &listed.content };
         let signed_file = verified.is_ok().then(|| download.into_a_snapshot(root)).transpose()?;

@@ -5,7 +5,9 @@
 //! - Without consistent snapshots, a newer release may overwrite Merkle files during the audit. The tree still
 //!   passes, because its leaves are complete.
 //! - Files fail over between mirrors, so one that lags, is down or serves damaged files changes no verdict.
+//! - Other auditors stand in for the mirrors with roots, and with the files of their own releases.
 
+mod auditors;
 mod examine;
 mod merkle_files;
 mod tiles;
@@ -19,6 +21,7 @@ use std::{
 };
 
 use anyhow::Result;
+pub use auditors::OtherAuditors;
 use examine::Examination;
 pub use examine::Material;
 use indicatif::ProgressBar;
@@ -26,9 +29,9 @@ pub use merkle_files::go_on_if;
 
 use super::{Settings, upstream::Upstream};
 use crate::{
-    audit::{Authentic, FallenLeaf, Rebuilt, SignedSnapshot, Source, Trust},
+    audit::{Authentic, FallenLeaf, PeerOffers, Rebuilt, SignedSnapshot, Source, Trust},
     digest::Digest,
-    fault::{Cause, Checked},
+    fault::{Cause, Checked, Unverifiable},
     mirrors::Mirrors,
     remote::RootFile,
     round::{Gather, Subject},
@@ -39,9 +42,12 @@ use crate::{
 /// Lasts for one poll.
 pub struct Gatherer<'a> {
     mirrors: &'a Mirrors,
-    peers: Option<&'a Mirrors>,
-    /// Asked for the next root before the mirrors are.
-    auditors_with_roots: Vec<&'a Mirrors>,
+    auditors: Option<&'a OtherAuditors>,
+    /// Behind a quorum, the poll goes on without mirrors that are down. Its releases need none of them, since an
+    /// auditor that has a newer root than the node does not count.
+    outage: RefCell<Option<Unverifiable>>,
+    /// Each timestamp that a peer has offered, with that peer's place.
+    signed_by_peers: RefCell<Vec<(Digest, usize)>>,
     /// For the last passed tree, and for the pages of the next.
     store: &'a Store,
     settings: &'a Settings,
@@ -61,15 +67,16 @@ pub struct Snapshots {
 impl<'a> Gatherer<'a> {
     pub fn new(
         mirrors: &'a Mirrors,
-        peers: Option<&'a Mirrors>,
+        auditors: Option<&'a OtherAuditors>,
         store: &'a Store,
         settings: &'a Settings,
         progress: &'a ProgressBar,
     ) -> Self {
         Self {
             mirrors,
-            peers,
-            auditors_with_roots: Vec::new(),
+            auditors,
+            outage: RefCell::default(),
+            signed_by_peers: RefCell::default(),
             store,
             settings,
             progress,
@@ -78,30 +85,69 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    pub fn with_roots_from(self, auditors_with_roots: Vec<&'a Mirrors>) -> Self {
-        Self { auditors_with_roots, ..self }
+    /// The mirrors are not asked at all.
+    pub fn during(self, outage: Option<Unverifiable>) -> Self {
+        Self { outage: outage.into(), ..self }
     }
 
     pub fn into_snapshots(self) -> Snapshots {
         self.snapshots.into_inner()
     }
 
-    fn timestamps_of(&self, sources: &Mirrors, trust: Trust) -> Checked<Vec<Authentic>> {
-        let limits = &self.settings.limits;
-        sources.ask_each(&FileName::timestamp(), limits.timestamp, |bytes, source| {
-            let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
-            source.timestamp_version.store(timestamp.version(), Relaxed);
-            Ok(timestamp)
+    /// Asks the mirrors, unless they are known to be down.
+    fn ask_the_mirrors<T>(&self, ask: impl FnOnce(&Mirrors) -> Checked<T>) -> Checked<T> {
+        if let Some(outage) = self.outage.borrow().clone() {
+            return Err(outage);
+        }
+        ask(self.mirrors).inspect_err(|problem| {
+            if problem.cause == Cause::Unreachable
+                && self.auditors.is_some_and(OtherAuditors::include_a_quorum)
+            {
+                self.outage.replace(Some(problem.clone()));
+            }
         })
     }
 
-    fn upstream<'s>(&'s self, root: &'s Verified<Root>) -> Upstream<'s> {
-        Upstream { mirrors: self.mirrors, root, settings: self.settings, progress: self.progress }
+    fn goes_on_without_the_mirrors(&self) -> bool {
+        self.outage.borrow().is_some()
+    }
+
+    /// A thief deletes the files of the release that it rolls back, so another auditor's are read from that auditor too.
+    fn upstream<'s>(&'s self, subject: Subject<'s>) -> Upstream<'s> {
+        let mirrors = match self.auditors.filter(|_| subject.source == Source::Peer) {
+            None => self.mirrors,
+            Some(auditors) if self.goes_on_without_the_mirrors() => &auditors.metadata,
+            Some(auditors) => &auditors.with_the_mirrors,
+        };
+        Upstream { mirrors, root: subject.trust.root, settings: self.settings, progress: self.progress }
     }
 
     fn examination<'s>(&'s self, subject: Subject<'s>) -> Result<Examination<'s>> {
-        let (upstream, timestamp) = (self.upstream(subject.trust.root), subject.timestamp);
+        let (upstream, timestamp) = (self.upstream(subject), subject.timestamp);
         Ok(Examination { upstream, store: self.store, timestamp, old: self.store.tree()? })
+    }
+
+    /// The auditors have the one that they audited, and the mirrors may have another by now.
+    fn unpinned_snapshot_of_a_peer(
+        &self,
+        auditors: &OtherAuditors,
+        subject: Subject,
+        material: &mut Material,
+    ) -> Checked<SignedSnapshot> {
+        let (timestamp, upstream) = (subject.timestamp, self.upstream(subject));
+        let peer =
+            self.signed_by_peers.borrow().iter().find(|(digest, _)| *digest == timestamp.digest()).copied();
+        let attested = match peer {
+            Some((_, peer)) => auditors.snapshot_seen_by(peer, timestamp, self.settings)?,
+            None => None,
+        };
+        let mut fetch = |mirrors| {
+            examine::fetch_snapshot(Upstream { mirrors, ..upstream }, timestamp, attested, material)
+        };
+        fetch(&auditors.metadata).or_else(|problem| match self.goes_on_without_the_mirrors() {
+            true => Err(problem),
+            false => fetch(self.mirrors),
+        })
     }
 }
 
@@ -114,9 +160,12 @@ impl<'a> Gather for Gatherer<'a> {
 
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>> {
         let ask = |mirrors: &Mirrors| mirrors.next_root(root, &self.settings.limits);
-        let next = match self.auditors_with_roots.iter().find_map(|auditors| ask(auditors).ok()?) {
-            None => ask(self.mirrors)?,
-            found => found,
+        let next = match self.ask_the_mirrors(ask) {
+            Ok(Some(next)) => Some(next),
+            of_the_mirrors => match self.auditors.and_then(|auditors| ask(&auditors.metadata).ok()?) {
+                None if !self.goes_on_without_the_mirrors() => of_the_mirrors?,
+                of_the_auditors => of_the_auditors,
+            },
         };
         if next.is_some() {
             self.settings.limits.new_roots.check(count, "new roots in one poll")?;
@@ -133,8 +182,16 @@ impl<'a> Gather for Gatherer<'a> {
                 let previous = later.previous(&bytes, limits.json_depth);
                 previous.map_err(|problem| Cause::MissingFile.because(problem.message))
             };
-            match self.mirrors.get(&FileName::root(version), limits.root, verify) {
+            match self.ask_the_mirrors(|mirrors| mirrors.get(&FileName::root(version), limits.root, verify)) {
                 Ok(previous) => roots.push(previous),
+                // The node has just collected what the auditors have of them, for its clients.
+                Err(_) if self.goes_on_without_the_mirrors() => {
+                    let stored = self.store.any_root_text(version).ok().flatten();
+                    let Some(previous) = stored.and_then(|text| verify(text.into_bytes()).ok()) else {
+                        break;
+                    };
+                    roots.push(previous);
+                }
                 Err(problem) if problem.cause == Cause::Unreachable => return Err(problem),
                 Err(_) => break,
             }
@@ -144,6 +201,9 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile> {
+        if self.goes_on_without_the_mirrors() {
+            return Vec::new();
+        }
         let limits = &self.settings.limits;
         let answers = self.mirrors.ask_each(&FileName::root(root.version()), limits.root, |bytes, _| {
             let twin = root.twin(previous, &bytes, limits.json_depth).ok();
@@ -153,14 +213,28 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>> {
-        self.timestamps_of(self.mirrors, trust).map_err(|problem| trust.root.explain(problem))
+        let limits = &self.settings.limits;
+        let ask = |mirrors: &Mirrors| {
+            mirrors.ask_each(&FileName::timestamp(), limits.timestamp, |bytes, source| {
+                let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
+                source.timestamp_version.store(timestamp.version(), Relaxed);
+                Ok(timestamp)
+            })
+        };
+        self.ask_the_mirrors(ask).map_err(|problem| trust.root.explain(problem))
     }
 
-    fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic> {
-        self.peers.and_then(|peers| self.timestamps_of(peers, trust).ok()).unwrap_or_default()
+    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers {
+        let Some(auditors) = self.auditors else { return PeerOffers::default() };
+        let (offers, signed_by_peers) = auditors.offers(trust, self.settings);
+        self.signed_by_peers.replace(signed_by_peers);
+        offers
     }
 
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>> {
+        if self.goes_on_without_the_mirrors() {
+            return Ok(None);
+        }
         self.mirrors.old_timestamp(version, trust, &self.settings.limits)
     }
 
@@ -169,22 +243,14 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
-        let upstream = self.upstream(subject.trust.root);
-        let mut fetch =
-            |mirrors| examine::fetch_snapshot(Upstream { mirrors, ..upstream }, subject.timestamp, material);
-        let Some(peers) = self.peers.filter(|_| subject.source == Source::Peer) else {
-            let snapshot = fetch(self.mirrors)?;
-            self.snapshots.borrow_mut().from_mirrors.push(snapshot.digest());
-            return Ok(snapshot);
+        let auditors = self.auditors.filter(|_| subject.source == Source::Peer);
+        let snapshot = match auditors.filter(|_| subject.timestamp.names_snapshot_loosely()) {
+            Some(auditors) => self.unpinned_snapshot_of_a_peer(auditors, subject, material)?,
+            None => examine::fetch_snapshot(self.upstream(subject), subject.timestamp, None, material)?,
         };
-        let snapshot = if subject.timestamp.names_snapshot_loosely() {
-            // The peer has the one that it audited, and the mirrors may have another by now.
-            fetch(peers).or_else(|_| fetch(self.mirrors))?
-        } else {
-            // In a split view, only the peer has the snapshot that it was shown.
-            fetch(self.mirrors).or_else(|problem| fetch(peers).map_err(|_| problem))?
-        };
-        self.snapshots.borrow_mut().for_peers.push(snapshot.digest());
+        let snapshots = &mut *self.snapshots.borrow_mut();
+        let list = if auditors.is_some() { &mut snapshots.for_peers } else { &mut snapshots.from_mirrors };
+        list.push(snapshot.digest());
         Ok(snapshot)
     }
 

@@ -74,7 +74,7 @@ impl Examination<'_> {
     /// written. A missing tile therefore discredits the copy of its parent, and the tree is read again if there is another.
     fn read_the_best_cut(&self, root: Digest, material: &mut Material) -> Result<TilesRead, Fault> {
         let mut tiles = self.read_tiles(root, material)?;
-        for _ in 0..self.upstream.mirrors.sources.count() {
+        for _ in self.upstream.mirrors.sources.locations() {
             let lacks_a_tile = tiles.problem.as_ref().is_some_and(|it| it.cause != Cause::Unreachable);
             if !lacks_a_tile
                 || tiles.read.has_a_wrong_shape()

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     audit::Report,
+    fault::Unverifiable,
     fetch::Sources,
     mirrors::Mirrors,
     node::{
@@ -22,9 +23,9 @@ use crate::{
         commit::Committer,
         deep::DeepAuditor,
         export::look_for_a_later_log,
-        gather::Gatherer,
+        gather::{Gatherer, OtherAuditors},
         repository::{EndedPoll, Turn},
-        serving::{Inquiry, LAST_SIGNED_QUERY, RootKeeper},
+        serving::{Inquiry, RootKeeper},
         takeover::take_the_lead,
         targets::{Keeper, server_at},
     },
@@ -46,9 +47,7 @@ pub struct Auditor {
     pub clock: Clock,
     pub(super) signer: Signer,
     pub(super) mirrors: Mirrors,
-    pub(super) peers: Option<Mirrors>,
-    /// The `metadata/` of each auditor of the quorum. It is only asked for roots.
-    pub(super) quorum: Option<Mirrors>,
+    pub(super) other_auditors: Option<OtherAuditors>,
     pub(super) root: Verified<Root>,
     /// Whether `root` and the history were read after the last claim.
     has_taken_the_lead: bool,
@@ -59,6 +58,8 @@ pub struct Auditor {
     swaps: SwapWatch,
     /// From the last poll. The repository's timestamp may verify only under it.
     pub(super) has_an_auditors_root: bool,
+    /// Some if the last poll did not wait for the mirrors.
+    pub(super) skipped_the_mirrors: Option<Unverifiable>,
 }
 
 impl Auditor {
@@ -67,17 +68,7 @@ impl Auditor {
         let network = settings.network()?;
         let mirrors =
             Mirrors::new(Sources::new(&repository.mirrors, &network).with_secret(settings.secret.as_ref())?)?;
-        let of_auditors = |sources: Sources| Mirrors::new(sources.optional().with_query(LAST_SIGNED_QUERY));
-        let peers = match repository.peers[..] {
-            [] => None,
-            _ => Some(of_auditors(
-                Sources::new(&repository.peers, &network).with_the_secrets_of(&settings.peers),
-            )?),
-        };
-        let quorum = match &settings.auditors {
-            Some(auditors) => Some(of_auditors(auditors.metadata()?)?),
-            None => None,
-        };
+        let other_auditors = OtherAuditors::new(&repository, &mirrors, &network)?;
         let deep = settings.deep.then(|| DeepAuditor::new(repository.clone(), &network)).transpose()?;
         let keeper = match settings.targets_url.as_ref().filter(|_| !settings.keep_targets.is_empty()) {
             Some(url) => Some(Keeper::new(repository.clone(), server_at(url, &network, &mirrors)?)),
@@ -92,8 +83,7 @@ impl Auditor {
             clock,
             signer,
             mirrors,
-            peers,
-            quorum,
+            other_auditors,
             root,
             has_taken_the_lead: false,
             has_looked_at_the_export: false,
@@ -101,6 +91,7 @@ impl Auditor {
             root_keeper: RootKeeper::default(),
             swaps: SwapWatch::default(),
             has_an_auditors_root: false,
+            skipped_the_mirrors: None,
         })
     }
 
@@ -166,6 +157,7 @@ impl Auditor {
         let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
         let mut status = (*store.status()).clone();
 
+        self.skipped_the_mirrors = options.serve_clients.then(|| self.reason_to_skip_the_mirrors()).flatten();
         if options.serve_clients && self.root_keeper.is_urgent(store)? {
             self.keep_the_earlier_roots()?;
         }
@@ -195,10 +187,12 @@ impl Auditor {
     }
 
     fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {
-        let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
-        [&*mirrors].into_iter().chain(&*peers).chain(&*quorum).for_each(|place| place.sources.forgive());
+        let Self { repository, progress, clock, signer, mirrors, other_auditors, root, .. } = self;
+        mirrors.sources.forgive();
+        other_auditors.iter().for_each(|auditors| auditors.metadata.sources.forgive());
         let (store, settings) = (&*repository.store, &repository.settings);
-        let gatherer = Gatherer::new(mirrors, peers.as_ref(), store, settings, progress);
+        let gatherer = Gatherer::new(mirrors, other_auditors.as_ref(), store, settings, progress)
+            .during(self.skipped_the_mirrors.clone());
         let mut committer = Committer::new(repository, signer, clock, started, root);
         let mut poll = Round::run(&gatherer, &mut committer, options)?;
         if let Some(current) = poll.signed() {
@@ -247,8 +241,13 @@ impl Auditor {
         Ok(self.repository.report())
     }
 
+    /// Whether the last poll has left something that the next should soon take up.
+    pub(super) fn has_left_something(&self) -> bool {
+        self.has_an_auditors_root || self.skipped_the_mirrors.is_some()
+    }
+
     pub(super) fn pace(&self) -> Pace {
-        match self.has_an_auditors_root {
+        match self.has_left_something() {
             true => Pace::Urgent,
             false => self.repository.store.head().serving.pace(jiff::Timestamp::now()),
         }

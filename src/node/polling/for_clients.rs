@@ -5,21 +5,46 @@ use anyhow::Result;
 use super::Auditor;
 use crate::{
     audit::Findings,
-    node::{commit::Committer, gather::Gatherer, serving::Inquiry},
+    fault::{Cause, Unverifiable},
+    fetch::{BRIEF_WAIT, Location},
+    node::{Repository, commit::Committer, gather::Gatherer, serving::Inquiry},
     round::{Poll, Round},
     serving::Event,
+    tuf::FileName,
 };
 
 impl Auditor {
+    /// A job that waits for its node's first release must not wait for a repository that is down, since the quorum
+    /// has one too. The poll after that is patient, in case the repository is only slow.
+    pub(super) fn reason_to_skip_the_mirrors(&self) -> Option<Unverifiable> {
+        let Repository { store, settings, quorum, .. } = &*self.repository;
+        if quorum.is_none()
+            || self.repository.served(&store.head()).is_some()
+            || self.skipped_the_mirrors.is_some()
+        {
+            return None;
+        }
+        let files = [
+            (FileName::root_after(self.root.version()), settings.limits.root),
+            (FileName::timestamp(), settings.limits.timestamp),
+        ];
+        let message =
+            "the repository has not answered within a second, so only the quorum's releases were audited";
+        (!self.mirrors.answer_within(BRIEF_WAIT, &files)).then(|| Cause::Unreachable.because(message))
+    }
+
     pub(super) fn keep_the_earlier_roots(&mut self) -> Result<()> {
-        let places = Vec::from_iter([&self.mirrors].into_iter().chain(&self.peers).chain(&self.quorum));
+        let mirrors = Some(&self.mirrors).filter(|_| self.skipped_the_mirrors.is_none());
+        let places =
+            Vec::from_iter(mirrors.into_iter().chain(self.other_auditors.as_ref().map(|it| &it.metadata)));
         self.root_keeper.run(&self.repository.store, places, &self.repository.settings)
     }
 
     pub(super) fn serve_clients(&mut self, poll: &mut Poll, started: jiff::Timestamp) -> Result<()> {
         let repository = self.repository.clone();
-        let (store, settings, root_before) = (&repository.store, &repository.settings, self.root.version());
-        let mut events = self.inquiry.ask(settings, &repository.setup(&self.root), &store.head())?;
+        let store = &repository.store;
+        let root_before = self.root.version();
+        let mut events = self.inquiry.ask(&repository, &self.root)?;
         // Before anything is committed, so that clients see no gap if the root can be had.
         if events
             .iter()
@@ -30,8 +55,10 @@ impl Auditor {
         let (setup, has_a_new_root) = (&repository.setup(&self.root), self.root.version() > root_before);
         if has_a_new_root {
             self.inquiry = Inquiry::default();
-            events.extend(self.inquiry.ask(settings, setup, &store.head())?);
+            events.extend(self.inquiry.ask(&repository, &self.root)?);
         }
+        let stand_in = if poll.current_is_signed { None } else { self.find_a_stand_in() };
+        repository.live().stand_in = stand_in;
         events.push(Event::Polled { current: poll.signed_digest() });
         store.tell(events, setup)?;
         let serving = &store.head().serving;
@@ -40,10 +67,24 @@ impl Auditor {
         Ok(())
     }
 
+    /// A repository that is down, lags or was rolled back may lack the files of the quorum's release.
+    fn find_a_stand_in(&self) -> Option<Location> {
+        let auditors = self.other_auditors.as_ref().filter(|auditors| auditors.include_a_quorum())?;
+        auditors
+            .metadata
+            .open_copy(&FileName::root(self.root.version()), self.repository.settings.limits.root)
+    }
+
     fn take_the_auditors_roots(&mut self, started: jiff::Timestamp) -> Result<Findings> {
-        let Self { repository, progress, clock, signer, mirrors, peers, quorum, root, .. } = self;
-        let gatherer = Gatherer::new(mirrors, None, &repository.store, &repository.settings, progress);
-        let gatherer = gatherer.with_roots_from(quorum.iter().chain(&*peers).collect());
+        let Self { repository, progress, clock, signer, mirrors, other_auditors, root, .. } = self;
+        let gatherer = Gatherer::new(
+            mirrors,
+            other_auditors.as_ref(),
+            &repository.store,
+            &repository.settings,
+            progress,
+        )
+        .during(self.skipped_the_mirrors.clone());
         Round::take_new_roots(&gatherer, &mut Committer::new(repository, signer, clock, started, root))
     }
 }

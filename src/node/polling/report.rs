@@ -55,12 +55,14 @@ impl Reporter<'_> {
         turn.warnings_of_the_poll = self.warnings();
         report.set_warnings(self.repository.all_warnings(turn, status));
         self.update(status, now);
+        // A root that is out of reach may revoke what was signed last, so clients must learn of it too.
+        let given_root = self.repository.given_root.as_ref().map_or(0, |(root, _)| root.version());
         let checkpoint = Checkpoint {
             repository: report.repository.clone(),
             sequence: head.sequence(),
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
-            root_version: Some(self.root.version()),
+            root_version: Some(self.root.version().max(given_root)),
             last_ok: if report.verdict == Verdict::Unverifiable { status.last_ok } else { None },
             newer_since: status.awaited.since(),
             verdict: report.verdict,
@@ -96,7 +98,7 @@ impl Reporter<'_> {
     }
 
     fn advice_on_a_history_from(&self, version: u64) -> Option<String> {
-        if !self.poll.is_the_first || version == 1 {
+        if !self.poll.is_the_first || self.poll.has_started_from_a_peer || version == 1 {
             return None;
         }
         let first_root = self.repository.store.head().first_root;

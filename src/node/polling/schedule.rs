@@ -63,7 +63,7 @@ pub fn keep_polling(mut auditor: Auditor) {
         repository.rest(rest);
         // The deep audit that clients were waiting for may have ended meanwhile.
         let is_behind = repository.store.head().serving.behind_since().is_some();
-        let is_over = !is_behind && !tries_again && !auditor.has_an_auditors_root;
+        let is_over = !is_behind && !tries_again && !auditor.has_left_something();
         repository.wait_for_question(if is_over { usual_delay } else { delay } - rest);
     }
 }

@@ -24,8 +24,9 @@ use crate::{
     changes::Doubt,
     client::Auditors,
     fault::Quoted,
-    fetch::SourceStats,
+    fetch::{Location, SourceStats},
     quorum::Quorum,
+    remote::RootFile,
     serving::{Release, Setup},
     signer,
     store::{Head, Store},
@@ -40,6 +41,8 @@ pub struct Repository {
     pub key: VerifyingKey,
     /// Of the auditors in the settings.
     pub quorum: Option<Quorum>,
+    /// The root in the settings, as it was at the start or the last reload.
+    pub(super) given_root: Option<RootFile>,
     pub mirrors: Vec<Arc<SourceStats>>,
     pub peers: Vec<Arc<SourceStats>>,
     pub audit_duration: Histogram,
@@ -68,6 +71,8 @@ pub struct Live {
     pub local_error: Option<String>,
     /// Why a shared history cannot be followed, or must not be signed for.
     pub store_error: Option<String>,
+    /// An auditor of the quorum, to which clients are redirected while the repository's timestamp is not signed.
+    pub stand_in: Option<Location>,
     /// Signing may go on.
     pub has_a_damaged_file: bool,
     pub(super) export_failing: bool,
@@ -107,6 +112,7 @@ impl Repository {
         state: &Path,
         key: VerifyingKey,
         root: &Root,
+        given_root: Option<RootFile>,
     ) -> anyhow::Result<Self> {
         let duration = HistogramOpts::new("audit_duration_seconds", "How long polls took.")
             .const_label("repository", &settings.name)
@@ -115,6 +121,7 @@ impl Repository {
             mirrors: settings.urls.iter().cloned().map(SourceStats::new).collect(),
             peers: settings.peers.iter().map(|peer| SourceStats::new(peer.url.below("metadata"))).collect(),
             quorum: settings.auditors.as_ref().map(Auditors::quorum),
+            given_root,
             audit_duration: Histogram::with_opts(duration)?,
             exported: 0.into(),
             polled: tokio::sync::Notify::new(),

@@ -7,21 +7,21 @@ use std::{
 };
 
 use anyhow::Result;
-use futures_util::{StreamExt, stream::FuturesOrdered};
+use futures_util::{StreamExt, future::join_all};
 
 use super::peers::ask_peers;
 use crate::{
     audit::{Finding, Findings, WarningKind},
-    client::{Auditors, Outcome},
+    client::{Auditors, Hearing, Outcome},
     digest::Digest,
-    fetch::Network,
+    fetch::{BRIEF_WAIT, Network},
     limits::DEEPEST_JSON,
     mirrors,
-    node::Settings,
-    quorum::{Question, Voucher},
+    node::{Repository, Settings},
+    quorum::{Candidate, Question},
     serving::{Event, Pace, Release, Serving, Setup},
     store::Head,
-    tuf::{KeySet, PublicKey, Timestamp},
+    tuf::{KeySet, PublicKey, Root, Timestamp, Verified},
 };
 
 /// Every poll reads the checkpoints, and must not wait long for an auditor that hangs.
@@ -32,40 +32,50 @@ const TIME_FOR_CHECKPOINTS: Duration = Duration::from_secs(3);
 pub struct Inquiry {
     /// When the others were last asked, and the newest release then.
     last: Option<(Instant, Digest)>,
-    /// What the auditors of the quorum said about that release.
+    /// What the auditors of the quorum last said about the newest release that they were asked about.
     outcome: Option<Outcome>,
 }
 
 impl Inquiry {
-    pub fn ask(&mut self, settings: &Settings, setup: &Setup, head: &Head) -> Result<Vec<Event<'static>>> {
-        let (others, newest) =
-            (Questions { settings, setup, head }, head.serving.newest().map(|it| it.timestamp_sha256));
+    pub fn ask(&mut self, repository: &Repository, root: &Verified<Root>) -> Result<Vec<Event<'static>>> {
+        let settings = &repository.settings;
+        let head = &repository.store.head();
+        let others = Questions { settings, setup: &repository.setup(root), root, head };
+        let newest = head.serving.newest().map(|it| it.timestamp_sha256);
         // A question brings on a poll, so two nodes that asked in every poll would keep each other polling.
         let has_just_asked = self
             .last
             .is_some_and(|(time, about)| Some(about) == newest && time.elapsed() < settings.interval / 2);
-        let mut lacking = Vec::new();
+        let mut releases = Vec::new();
         if !has_just_asked || head.serving.pace(jiff::Timestamp::now()) == Pace::Urgent {
-            lacking.extend(head.serving.candidates().iter().rev().filter(|it| others.lacks_something(it)));
+            for release in head.serving.candidates().iter().filter(|it| others.lacks_something(it)) {
+                releases.push((release, Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?));
+            }
         }
-        if lacking.is_empty() && settings.auditors.is_none() {
+        if releases.is_empty() && settings.auditors.is_none() {
             return Ok(Vec::new());
         }
         let mut networks = Networks { peers: settings.network()?, quorum: None };
         if let Some(auditors) = &settings.auditors {
             networks.quorum = Some((auditors, auditors.network()?));
         }
+        let questions = async {
+            tokio::join!(
+                others.ask_the_peers(&releases, &networks),
+                others.ask_the_quorum(&releases, &networks)
+            )
+        };
         let runtime = mirrors::runtime()?;
-        let (mut events, answers) = runtime
-            .block_on(others.read_the_roots_during(others.ask_about_each(&lacking, &networks), &networks));
+        let (mut events, (of_the_peers, of_the_quorum)) =
+            runtime.block_on(others.read_the_roots_during(questions, &networks));
         // A name lookup that hangs must not hold up the poll.
         runtime.shutdown_background();
-        let (answered, outcomes): (Vec<_>, Vec<_>) = answers?.into_iter().unzip();
-        if !lacking.is_empty() {
+        let (of_the_quorum, outcome) = of_the_quorum?;
+        if !releases.is_empty() {
             self.last = newest.map(|newest| (Instant::now(), newest));
-            self.outcome = outcomes.into_iter().next().flatten();
         }
-        events.extend(answered);
+        self.outcome = outcome.or(self.outcome.take());
+        events.extend(of_the_peers.into_iter().chain(of_the_quorum));
         Ok(events)
     }
 
@@ -90,8 +100,14 @@ impl Inquiry {
             let replies = self.outcome.iter().flat_map(Outcome::replies);
             let answers =
                 String::from_iter(replies.map(|reply| format!("; {}: {}", reply.url, reply.answer)));
-            let message =
-                format!("clients do not get timestamp version {version} until the quorum has signed it");
+            let message = match current.is_disproved {
+                true => format!(
+                    "clients do not get timestamp version {version}, which an auditor of the quorum has proved a violation"
+                ),
+                false => {
+                    format!("clients do not get timestamp version {version} until the quorum has signed it")
+                }
+            };
             warn(WarningKind::ShortOfQuorum, message + &answers);
         }
         warnings
@@ -101,6 +117,7 @@ impl Inquiry {
 struct Questions<'a> {
     settings: &'a Settings,
     setup: &'a Setup<'a>,
+    root: &'a Verified<Root>,
     head: &'a Head,
 }
 
@@ -113,8 +130,16 @@ struct Networks<'a> {
 impl Questions<'_> {
     fn lacks_something(&self, release: &Release) -> bool {
         let has_peers = !self.settings.peers.is_empty();
-        !self.head.serving.has_the_quorum(release, self.setup.quorum)
-            || (has_peers && !self.absent_co_auditors(release).is_empty())
+        self.lacks_a_vote(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
+    }
+
+    /// Also while it is served, since an auditor that has not signed it may yet come with a proof.
+    fn lacks_a_vote(&self, release: &Release) -> bool {
+        self.setup.quorum.is_some_and(|quorum| {
+            let has_all = quorum.is_unanimous(&release.vouchers)
+                && self.head.serving.has_the_quorum(release, Some(quorum));
+            !has_all && !release.is_disproved
+        })
     }
 
     fn absent_co_auditors(&self, release: &Release) -> Vec<&PublicKey> {
@@ -152,56 +177,50 @@ impl Questions<'_> {
         (roots.into_iter().filter_map(event).collect(), answers)
     }
 
-    /// Side by side. Once one is usable, the older ones no longer matter.
-    async fn ask_about_each(
+    async fn ask_the_peers(
         &self,
-        newest_first: &[&Release],
+        releases: &[(&Release, Timestamp)],
         networks: &Networks<'_>,
-    ) -> Result<Vec<(Event<'static>, Option<Outcome>)>> {
-        let mut questions =
-            FuturesOrdered::from_iter(newest_first.iter().map(|it| self.ask_about(it, networks)));
-        let mut answers = Vec::new();
-        let mut trial = self.head.serving.clone();
-        while let Some(answer) = questions.next().await {
-            let (release, event, outcome) = answer?;
-            trial.step(event.clone(), self.setup, jiff::Timestamp::now());
-            let answered = trial.candidates().iter().find(|it| it.timestamp_sha256 == release);
-            let is_usable = answered
-                .is_some_and(|it| trial.has_the_quorum(it, self.setup.quorum) && self.setup.is_usable(it));
-            answers.push((event, outcome));
-            if is_usable {
-                break;
-            }
-        }
-        Ok(answers)
+    ) -> Vec<Event<'static>> {
+        let ask = async |(release, timestamp): &(&Release, Timestamp)| {
+            let wanted = self.absent_co_auditors(release);
+            let signatures = ask_peers(&networks.peers, &self.settings.peers, timestamp, wanted).await;
+            Event::Answered { timestamp: timestamp.digest(), signatures, vouchers: KeySet::new() }
+        };
+        join_all(releases.iter().map(ask)).await
     }
 
-    async fn ask_about(
+    /// Also gives what they have said about the newest.
+    async fn ask_the_quorum(
         &self,
-        release: &Release,
+        releases: &[(&Release, Timestamp)],
         networks: &Networks<'_>,
-    ) -> Result<(Digest, Event<'static>, Option<Outcome>)> {
-        let (mut vouchers, mut outcome) = (KeySet::new(), None);
-        let timestamp = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?;
-        let wanted = self.absent_co_auditors(release);
-        let mut signatures = ask_peers(&networks.peers, &self.settings.peers, &timestamp, wanted).await;
-        if let Some((auditors, network)) = &networks.quorum
-            && !self.head.serving.has_the_quorum(release, self.setup.quorum)
-        {
-            let (serving, quorum) = (&self.head.serving, auditors.quorum());
-            let question = Question {
-                timestamp: &timestamp,
-                demands: serving.demands_for(release, self.setup, auditors.demands().max_age),
-                needs_attestations: true,
-                suffices: Some(&|vouchers| serving.is_vouched_for_by(&Voucher::keys(vouchers), &quorum)),
-            };
-            let auditors = Auditors::clone(auditors).with_wait(Duration::ZERO);
-            let outcome = outcome.insert(auditors.ask(network, &question).await?);
-            vouchers = Voucher::keys(&outcome.vouchers());
-            signatures.extend(outcome.vouchers().into_iter().map(|voucher| (voucher.key, voucher.sig)));
+    ) -> Result<(Vec<Event<'static>>, Option<Outcome>)> {
+        let (Some((auditors, network)), Some(quorum)) = (&networks.quorum, self.setup.quorum) else {
+            return Ok((Vec::new(), None));
+        };
+        let question = Question {
+            quorum,
+            recency: auditors.recency(),
+            root: Some(self.root),
+            auditors: &(&quorum.keys() | &self.head.auditor_keys(&self.settings.co_auditors)),
+            // Signatures come from the peers too, so `Serving` sees to that.
+            needs_the_threshold: false,
+        };
+        // The next poll asks again.
+        let auditors = Auditors::clone(auditors).with_wait(BRIEF_WAIT);
+        let mut hearing = Hearing::new(&auditors, network, question)?;
+        let asked = Vec::from_iter(releases.iter().filter(|(release, _)| self.lacks_a_vote(release)));
+        for (release, timestamp) in &asked {
+            hearing.consider(Candidate { timestamp: timestamp.clone(), snapshot: release.snapshot_sha256 });
         }
-
-        let timestamp = release.timestamp_sha256;
-        Ok((timestamp, Event::Answered { timestamp, signatures, vouchers }, outcome))
+        hearing.run().await;
+        let events = (0..asked.len()).map(|place| Event::of_a_tally(&hearing.tally, place)).collect();
+        for place in 0..asked.len() {
+            if let Some(proved) = hearing.tally.disproof(place) {
+                tracing::error!("an auditor of the quorum has proved a violation: {proved}");
+            }
+        }
+        Ok((events, asked.len().checked_sub(1).map(|newest| hearing.outcome(newest))))
     }
 }

@@ -6,6 +6,3 @@ mod peers;
 
 pub use earlier_roots::RootKeeper;
 pub use inquiry::Inquiry;
-
-/// Asks a node for what it has signed last, which its clients may not get yet. Exports and older nodes ignore it.
-pub const LAST_SIGNED_QUERY: &str = "last-signed";

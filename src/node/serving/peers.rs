@@ -22,9 +22,8 @@ pub async fn ask_peers(
     mut wanted: Vec<&PublicKey>,
 ) -> Vec<(Fingerprint, String)> {
     let (route, message) = (&format!("signatures/{}", timestamp.digest()), timestamp.envelope.message());
-    let ask = |peer| {
-        tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY, || Duration::ZERO))
-    };
+    let ask =
+        |peer| tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY, Duration::ZERO));
     let (mut replies, mut found) = (FuturesUnordered::from_iter(peers.iter().map(ask)), Vec::new());
     while !wanted.is_empty()
         && let Some(reply) = replies.next().await

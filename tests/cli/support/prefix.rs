@@ -89,3 +89,8 @@ pub fn look_up(node: &Value, name: &str, read: &mut dyn FnMut(&str) -> String) -
         leaf => (leaf["name"] == name).then(|| leaf.clone()),
     }
 }
+
+/// An inner node with the same hash, whose children are links.
+pub fn pruned(node: &Value) -> Value {
+    json!([node[0], hash(&node[1]), hash(&node[2])])
+}

@@ -11,7 +11,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Key, Repository, Response, Server, Shape, database::Database, digest, get, is_signed_by};
+use super::{Files, Key, Repository, Response, Server, Shape, database::Database, digest, get, is_signed_by};
 
 pub type Arguments<'a> = &'a [&'a dyn AsRef<OsStr>];
 
@@ -346,4 +346,21 @@ pub fn auditors_file(watch: &Watch, quorum: usize, auditors: &[(String, String)]
 
 pub fn pin(node: &Node) -> (String, String) {
     (node.url(), node.key())
+}
+
+/// A server with what the node says now about these timestamps, and none of its `metadata/`. Gives its pin too.
+pub fn copy_of(node: &Node, timestamps: &[&Value]) -> (Server, (String, String)) {
+    node.polls();
+    let copy = Server::new(&Files::default());
+    let sequence = node.wait_for("checkpoint", 200)["signed"]["sequence"].as_u64().unwrap();
+    let about = |route: &'static str| timestamps.iter().map(move |it| format!("{route}/{}", digest(it)));
+    let entries = (1..=sequence).map(|number| format!("attestations/{number}"));
+    for path in about("signatures").chain(about("evidence")).chain(entries).chain(["checkpoint".into()]) {
+        let reply = node.get(&path);
+        if reply.status == 200 {
+            copy.files.put(&path, reply.body);
+        }
+    }
+    let pin = (copy.base.clone(), node.key());
+    (copy, pin)
 }

@@ -22,8 +22,8 @@ pub async fn verify_log(
     saved: Option<&Envelope>,
     wait: Duration,
 ) -> Checked<(Checkpoint, Envelope)> {
-    let auditor = Auditor { network, endpoint, wait, is_not_needed: &false.into() };
-    let (checkpoint, envelope) = auditor.checkpoint(&key).await?;
+    let auditor = Auditor { network, endpoint, wait };
+    let (checkpoint, envelope) = auditor.checkpoint(&key).await.map_err(|failure| failure.problem)?;
     let mut chain = Chain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
     chain.use_key(Some(key), saved);
     if let Some(saved) = chain.saved.as_ref().filter(|saved| saved.sequence > checkpoint.sequence) {
@@ -37,7 +37,8 @@ pub async fn verify_log(
     let mut last = checkpoint.sequence;
     while last > 0 {
         let first = last.saturating_sub(PAGE - 1).max(1);
-        for (entry, sequence) in auditor.entries(first, last).await?.iter().rev().zip((first..=last).rev()) {
+        let entries = auditor.entries(first, last).await.map_err(|failure| failure.problem)?;
+        for (entry, sequence) in entries.iter().rev().zip((first..=last).rev()) {
             met_saved |= chain.saved.as_ref().is_some_and(|saved| {
                 (saved.sequence, saved.attestation_sha256) == (sequence, chain.expected)
             });

@@ -1,9 +1,11 @@
 //! The auditors that a client trusts: their file, what they are asked, and their logs.
 
-mod asking;
 mod auditor;
+mod choosing;
+mod hearing;
 mod log;
 mod outcome;
+mod verifying;
 
 use std::{
     path::{Path, PathBuf},
@@ -11,19 +13,28 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use auditor::Auditor;
+pub(crate) use choosing::{Chooser, Patience};
 use ed25519_dalek::VerifyingKey;
+use futures_util::{Stream, StreamExt, stream::FuturesUnordered};
+pub use hearing::Hearing;
 pub use log::verify_log;
 pub use outcome::{Answer, Outcome, Reply};
 use serde::{Deserialize, Deserializer, de};
-use tuf_auditor_core::time::parse_positive_duration;
+use tuf_auditor_core::time::{parse_duration, parse_positive_duration};
+pub use verifying::Metadata;
 
 use crate::{
     Error,
-    audit::{key_fingerprint, parse_key},
-    fetch::{Endpoint, Location},
+    audit::{Checkpoint, key_fingerprint, parse_key},
+    fetch::{Endpoint, Location, Network, Sources},
     local,
-    quorum::{Demands, Quorum},
+    quorum::{Quorum, Recency},
+    tuf::Fingerprint,
 };
+
+/// What one auditor may take beyond the time that it is given to poll.
+const REPLY_TIME: Duration = Duration::from_secs(5);
 
 /// Pinned auditors, and how many of them must vouch for a timestamp.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,7 +42,7 @@ pub struct Auditors {
     quorum: usize,
     pinned: Vec<Pinned>,
     wait: Duration,
-    max_age: Option<Duration>,
+    recency: Recency,
     ca_file: Option<PathBuf>,
 }
 
@@ -39,8 +50,10 @@ pub struct Auditors {
 #[serde(deny_unknown_fields)]
 struct File {
     quorum: std::num::NonZeroUsize,
-    #[serde(default, deserialize_with = "duration")]
+    #[serde(default, deserialize_with = "positive_duration")]
     max_age: Option<Duration>,
+    #[serde(default, deserialize_with = "duration")]
+    max_lag: Option<Duration>,
     ca_file: Option<PathBuf>,
     auditor: Vec<Entry>,
 }
@@ -71,6 +84,14 @@ impl Pinned {
         let endpoint = Endpoint::new(entry.url.relative_to(folder), token, login)?;
         Ok(Self { endpoint, key: entry.key, repository: entry.repository })
     }
+
+    fn fingerprint(&self) -> Fingerprint {
+        key_fingerprint(&self.key)
+    }
+
+    fn url(&self) -> String {
+        self.endpoint.url.to_string().trim_end_matches('/').to_owned()
+    }
 }
 
 fn hex_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<VerifyingKey, D::Error> {
@@ -79,12 +100,17 @@ fn hex_key<'de, D: Deserializer<'de>>(deserializer: D) -> Result<VerifyingKey, D
 
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     let text = String::deserialize(deserializer).unwrap_or_default();
+    parse_duration(&text).map(Some).map_err(de::Error::custom)
+}
+
+fn positive_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    let text = String::deserialize(deserializer).unwrap_or_default();
     parse_positive_duration(&text).map(Some).map_err(de::Error::custom)
 }
 
 impl Auditors {
-    /// Reads the text of an auditors file: a `quorum`, perhaps a `max_age` such as `"1h"`, and an `[[auditor]]` with
-    /// `url` and `key` for each. One that is behind a login also has a `token_file` or a `basic_auth_file`.
+    /// Reads the text of an auditors file: a `quorum`, perhaps a `max_age` and a `max_lag` such as `"1h"`, and an
+    /// `[[auditor]]` with `url` and `key` for each. One that is behind a login also has a `token_file` or a `basic_auth_file`.
     ///
     /// # Errors
     /// If the text is not such a file, or lists fewer auditors than its quorum.
@@ -109,12 +135,21 @@ impl Auditors {
     pub fn describe_the_quorum(&self) -> String {
         let mut keys = Vec::from_iter(self.pinned.iter().map(|pinned| const_hex::encode(pinned.key)));
         keys.sort();
-        let max_age = self.max_age.map(|age| format!(" within {}s", age.as_secs_f64())).unwrap_or_default();
-        format!("{} of {}{max_age}", self.quorum, keys.join(" "))
+        let limit = |words: &str, limit: Option<Duration>| {
+            limit.map(|limit| format!(" {words} {}s", limit.as_secs_f64())).unwrap_or_default()
+        };
+        let Recency { max_age, max_lag } = self.recency;
+        format!(
+            "{} of {}{}{}",
+            self.quorum,
+            keys.join(" "),
+            limit("within", max_age),
+            limit("lagging", max_lag)
+        )
     }
 
     fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
-        let File { quorum, max_age, ca_file, auditor } = local::parse_toml(text)?;
+        let File { quorum, max_age, max_lag, ca_file, auditor } = local::parse_toml(text)?;
         ensure!(
             quorum.get() <= auditor.len(),
             "a quorum of {quorum} can never be met by {} auditors; lower it or add some",
@@ -127,36 +162,69 @@ impl Auditors {
                 .map(|entry| Pinned::new(entry, folder))
                 .collect::<anyhow::Result<_>>()?,
             wait: Duration::from_secs(5),
-            max_age,
+            recency: Recency { max_age, max_lag },
             ca_file: ca_file.map(|file| folder.join(file)),
         })
     }
 
-    /// Sets how long to wait for an auditor that is down or has not seen the timestamp yet. The default is 5 seconds.
+    /// Sets how long to wait for an auditor that is down or has not seen the timestamp yet, while no release counts. The
+    /// default is 5 seconds.
     #[must_use]
     pub fn with_wait(self, wait: Duration) -> Self {
         Self { wait, ..self }
     }
 
-    /// Counts an auditor only if its checkpoint is at most this old, and it has not known a newer timestamp
-    /// for longer than this. It replaces the file's `max_age`. Without either, an old signature holds until
-    /// the timestamp expires.
+    /// Counts an auditor only if its checkpoint is younger than this. It replaces the file's `max_age`, whose default is
+    /// an hour.
     #[must_use]
     pub fn with_max_age(self, max_age: Duration) -> Self {
-        Self { max_age: Some(max_age), ..self }
+        Self { recency: Recency { max_age: Some(max_age), ..self.recency }, ..self }
+    }
+
+    /// Counts an auditor only if it has known a newer release for less than this. It replaces the file's `max_lag`,
+    /// whose default is 10 minutes, or `max_age` if that is less.
+    #[must_use]
+    pub fn with_max_lag(self, max_lag: Duration) -> Self {
+        Self { recency: Recency { max_lag: Some(max_lag), ..self.recency }, ..self }
     }
 
     #[doc(hidden)]
     pub fn quorum(&self) -> Quorum {
-        Quorum {
-            keys: self.pinned.iter().map(|pinned| key_fingerprint(&pinned.key)).collect(),
-            needed: self.quorum,
-        }
+        let entries = self.pinned.iter().map(|pinned| (pinned.url(), pinned.fingerprint()));
+        Quorum::new(&Vec::from_iter(entries), self.quorum)
     }
 
     #[doc(hidden)]
-    pub fn demands(&self) -> Demands {
-        Demands { max_age: self.max_age, ..Demands::default() }
+    pub fn recency(&self) -> Recency {
+        self.recency
+    }
+
+    #[doc(hidden)]
+    pub fn network(&self) -> anyhow::Result<Network> {
+        Network::new(REPLY_TIME, self.ca_file.as_deref())
+    }
+
+    /// Where the auditors serve the repository as they have audited it.
+    #[doc(hidden)]
+    pub fn metadata(&self, network: &Network) -> Sources {
+        let urls = Vec::from_iter(self.pinned.iter().map(|pinned| pinned.endpoint.url.below("metadata")));
+        Sources::at(&urls, network).of_auditors(self.pinned.iter().map(|pinned| &pinned.endpoint))
+    }
+
+    /// Each auditor's key and checkpoint, as they come in. One that cannot be had within `time` is left out.
+    #[doc(hidden)]
+    pub fn checkpoints<'a>(
+        &'a self,
+        network: &'a Network,
+        time: Duration,
+    ) -> impl Stream<Item = (Fingerprint, Checkpoint)> {
+        let read = move |pinned: &'a Pinned| async move {
+            let auditor = Auditor { network, endpoint: &pinned.endpoint, wait: Duration::ZERO };
+            let (checkpoint, _) =
+                tokio::time::timeout(time, auditor.checkpoint(&pinned.key)).await.ok()?.ok()?;
+            Some((pinned.fingerprint(), checkpoint))
+        };
+        FuturesUnordered::from_iter(self.pinned.iter().map(read)).filter_map(std::future::ready)
     }
 
     /// One file may list the auditors of several repositories.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::quorum::Voucher;
+use crate::fault::Quoted;
 
 /// What one auditor said. Text from the network is already escaped for a terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -10,7 +10,7 @@ use crate::quorum::Voucher;
 pub enum Answer {
     /// It signed the timestamp with its pinned key.
     Signed,
-    /// It refused, with these findings. A refusal is not signed, so this is only a report.
+    /// It refused, with these findings. That rules the release out only if its evidence holds.
     Refused(Vec<String>),
     /// It has neither signed nor refused the timestamp.
     Unknown,
@@ -40,22 +40,27 @@ pub struct Reply {
     pub url: String,
     /// What it said.
     pub answer: Answer,
-    pub(super) voucher: Option<Voucher>,
+    /// From its attestation.
+    pub(super) history_from: Option<u64>,
 }
 
 /// The result of asking the auditors.
 #[derive(Clone, Debug)]
 #[must_use = "a timestamp is vouched for only if `has_quorum` says so"]
 pub struct Outcome {
-    pub(super) quorum: usize,
+    pub(super) needed: usize,
+    pub(super) signed: usize,
+    pub(super) has_quorum: bool,
+    /// What an auditor's evidence has proved against the release.
+    pub(super) disproof: Option<String>,
     pub(super) replies: Vec<Reply>,
 }
 
 impl Outcome {
-    /// Whether enough distinct keys have signed.
+    /// Whether enough auditors vouch for the release, and none has proved it a violation.
     #[must_use]
     pub fn has_quorum(&self) -> bool {
-        self.signed() >= self.quorum
+        self.has_quorum
     }
 
     /// Each auditor's reply, in the order of the auditors file.
@@ -64,30 +69,63 @@ impl Outcome {
         &self.replies
     }
 
-    #[doc(hidden)]
-    pub fn vouchers(&self) -> Vec<Voucher> {
-        self.replies.iter().filter_map(|reply| reply.voucher.clone()).collect()
-    }
-
-    /// A key counts once.
-    pub(super) fn signed(&self) -> usize {
-        Voucher::keys(&self.vouchers()).len()
+    pub(super) fn only_awaits_its_audit(&self) -> bool {
+        self.replies.iter().any(|reply| reply.answer == Answer::Unknown)
+            && !self.replies.iter().any(|reply| matches!(reply.answer, Answer::Refused(_)))
     }
 }
 
 impl fmt::Display for Outcome {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (signed, quorum) = (self.signed(), self.quorum);
-        let verdict = if self.has_quorum() { "the quorum is met" } else { "the quorum is not met" };
-        write!(formatter, "{verdict}: {signed} signed, {quorum} needed")?;
+        let Self { signed, needed, .. } = self;
+        match &self.disproof {
+            Some(proved) => write!(formatter, "a proof rules it out: {proved}")?,
+            None if self.has_quorum => {
+                write!(formatter, "the quorum is met: {signed} signed, {needed} needed")?
+            }
+            None if signed >= needed => {
+                write!(formatter, "the quorum is not met: {signed} signed, but not for one good snapshot")?;
+            }
+            None => write!(formatter, "the quorum is not met: {signed} signed, {needed} needed")?,
+        }
         for reply in &self.replies {
             write!(formatter, "\n  {}: {}", reply.url, reply.answer)?;
-            match reply.voucher.as_ref().map(|voucher| voucher.history_from) {
-                Some(Some(version)) => write!(formatter, ", with a history from timestamp {version}")?,
-                Some(None) => write!(formatter, " in the file, which does not say where its history begins")?,
-                None => {}
+            match (&reply.answer, reply.history_from) {
+                (_, Some(version)) => write!(formatter, ", with a history from timestamp {version}")?,
+                (Answer::Signed, None) => {
+                    write!(formatter, " in the file, which does not say where its history begins")?;
+                }
+                _ => {}
             }
         }
         Ok(())
     }
+}
+
+/// Those of an auditor's refusal, fit for a terminal.
+pub(super) fn findings_in(body: &[u8]) -> Vec<String> {
+    /// The auditor may know kinds that this client does not.
+    #[derive(serde::Deserialize)]
+    struct Finding {
+        kind: String,
+        message: String,
+    }
+    #[derive(Default, serde::Deserialize)]
+    struct Refusal {
+        findings: Vec<Finding>,
+    }
+    let printable = |text: String| {
+        let escaped = Quoted(&text).to_string().replace("\\\"", "\"");
+        escaped
+            .strip_prefix('"')
+            .and_then(|inner| inner.strip_suffix('"'))
+            .map_or(escaped.clone(), str::to_owned)
+    };
+    let refusal: Refusal = serde_json::from_slice(body).unwrap_or_default();
+    refusal
+        .findings
+        .into_iter()
+        .take(10)
+        .map(|finding| printable(format!("{}: {}", finding.kind, finding.message)))
+        .collect()
 }

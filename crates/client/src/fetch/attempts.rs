@@ -25,10 +25,10 @@ pub(super) struct Attempts {
     served_before: Option<u32>,
 }
 
-fn delays() -> ExponentialBackoff {
+fn delays(retries: usize) -> ExponentialBackoff {
     let delays = ExponentialBuilder::new()
         .with_min_delay(Duration::from_millis(10))
-        .with_max_times(RETRIES)
+        .with_max_times(retries)
         .with_jitter();
     delays.with_jitter_seed(fastrand::u64(..)).build()
 }
@@ -37,13 +37,18 @@ impl Attempts {
     /// `forgive_a_stall` is for one file among very many, where giving up wastes the rest.
     pub fn new(forgive_a_stall: bool) -> Self {
         Self {
-            delays: delays(),
+            delays: delays(RETRIES),
             asked_to_wait: Duration::ZERO,
             forgive_a_stall,
             is_the_last_source: true,
             fresh_starts: 0,
             served_before: None,
         }
+    }
+
+    /// For a source that others stand in for. One more attempt is enough for a connection that was closed meanwhile.
+    pub fn few() -> Self {
+        Self { delays: delays(1), is_the_last_source: false, ..Self::new(false) }
     }
 
     pub fn before(self, later_sources: &[&Source]) -> Self {
@@ -54,7 +59,7 @@ impl Attempts {
     pub fn note_a_refusal(&mut self, served: u32) {
         let has_progressed = self.served_before.replace(served).is_some_and(|before| before < served);
         if has_progressed && self.fresh_starts < MOST_FRESH_STARTS {
-            (self.delays, self.asked_to_wait) = (delays(), Duration::ZERO);
+            (self.delays, self.asked_to_wait) = (delays(RETRIES), Duration::ZERO);
             self.fresh_starts += 1;
         }
     }

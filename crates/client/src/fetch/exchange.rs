@@ -8,7 +8,6 @@ use reqwest::{StatusCode, header::HeaderMap};
 use super::{
     Endpoint, Failure, Location, Network,
     download::{Body, below, revalidating},
-    failure::Retry,
 };
 use crate::{
     fault::{Cause, Checked},
@@ -22,14 +21,14 @@ pub enum Exchanged {
 }
 
 impl Network {
-    /// A failure that may pass is tried again until `wait` is over. That may get shorter meanwhile.
+    /// A failure that may pass is tried again until `wait` is over.
     pub async fn exchange(
         &self,
         auditor: &Endpoint,
         route: &str,
         limit: Limit,
-        wait: impl Fn() -> Duration,
-    ) -> Checked<Exchanged> {
+        wait: Duration,
+    ) -> Result<Exchanged, Failure> {
         let started = Instant::now();
         let delays = ExponentialBuilder::new()
             .with_min_delay(Duration::from_millis(50))
@@ -41,15 +40,8 @@ impl Network {
                 Ok(answer) => return Ok(answer),
                 Err(failure) => failure,
             };
-            let left = wait().saturating_sub(started.elapsed());
-            let asked = match failure.retry {
-                Retry::Never => return Err(failure.problem),
-                Retry::Soon | Retry::Stalled => Duration::ZERO,
-                Retry::Busy(asked) => asked,
-            };
-            if asked >= left {
-                return Err(failure.problem);
-            }
+            let left = wait.saturating_sub(started.elapsed());
+            let Some(asked) = failure.pause().filter(|&asked| asked < left) else { return Err(failure) };
             tokio::time::sleep(delays.next().unwrap_or_default().clamp(asked, left)).await;
         }
     }

@@ -32,6 +32,19 @@ pub(super) enum Retry {
 }
 
 impl Failure {
+    /// How long the server wants to be left alone. None if another attempt would fail in the same way.
+    pub fn pause(&self) -> Option<Duration> {
+        match self.retry {
+            Retry::Never => None,
+            Retry::Soon | Retry::Stalled => Some(Duration::ZERO),
+            Retry::Busy(asked) => Some(asked),
+        }
+    }
+
+    pub fn at(self, place: impl std::fmt::Display) -> Self {
+        Self { problem: self.problem.at(place), ..self }
+    }
+
     pub(super) fn unreachable(message: impl Into<String>, retry: Retry) -> Self {
         Self { problem: Cause::Unreachable.because(message), retry }
     }

@@ -21,8 +21,9 @@ use super::{
     pace::{Answer, Pace},
 };
 use crate::{
-    fault::{Cause, Checked},
+    fault::{Cause, Checked, Unverifiable},
     limits::Limit,
+    serving::LAST_SIGNED_QUERY,
     tuf::FileName,
 };
 
@@ -50,14 +51,17 @@ impl SourceStats {
     }
 }
 
+/// A clone shares its connections and its health.
+#[derive(Clone)]
 pub struct Source {
     pub stats: Arc<SourceStats>,
     pub(super) network: Network,
     pub(super) credentials: Option<Arc<Credentials>>,
-    pub(super) query: Option<&'static str>,
-    health: Mutex<Health>,
+    /// It is another auditor's `metadata/`, which may lack any file that the repository has.
+    pub(super) is_an_auditor: bool,
+    health: Arc<Mutex<Health>>,
     /// When the last paced request was due. The next ones queue for it.
-    last_turn: tokio::sync::Mutex<Instant>,
+    last_turn: Arc<tokio::sync::Mutex<Instant>>,
 }
 
 pub(super) struct Health {
@@ -65,8 +69,10 @@ pub(super) struct Health {
     pub pace: Pace,
     /// Whether it failed in the poll before this one.
     pub was_down: bool,
-    /// Whether it gave no answer at some point of this poll, so that asking again may cost a timeout.
-    pub had_an_outage: bool,
+    /// Some if it gave no answer at some point of this poll, so that asking again may cost a timeout.
+    pub outage: Option<Unverifiable>,
+    /// Whether that was only because nobody waited for it.
+    pub was_cut_short: bool,
 }
 
 impl Source {
@@ -75,14 +81,15 @@ impl Source {
             stats,
             network: network.with_its_own_connections(),
             credentials: None,
-            query: None,
-            health: Mutex::new(Health {
+            is_an_auditor: false,
+            health: Arc::new(Mutex::new(Health {
                 not_before: Instant::now(),
                 pace: Pace::default(),
                 was_down: false,
-                had_an_outage: false,
-            }),
-            last_turn: Instant::now().into(),
+                outage: None,
+                was_cut_short: false,
+            })),
+            last_turn: Arc::new(Instant::now().into()),
         }
     }
 
@@ -149,7 +156,7 @@ impl Source {
         headers: HeaderMap,
     ) -> Result<Response, Failure> {
         let mut url = below(base, &file.url_path())?;
-        url.set_query(self.query);
+        url.set_query(self.is_an_auditor.then_some(LAST_SIGNED_QUERY));
         let headers = if file.changes { revalidating(headers) } else { headers };
         self.network.get_with(self.credentials.as_deref(), url, headers).await
     }

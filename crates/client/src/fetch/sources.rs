@@ -8,7 +8,8 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
@@ -22,27 +23,44 @@ use crate::{
 };
 
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
+/// How long the others get once a quorum of auditors has answered.
+pub const BRIEF_WAIT: Duration = Duration::from_secs(1);
 
+/// A clone shares the connections and the health of each source.
+#[derive(Clone)]
 pub struct Sources {
     sources: Vec<Source>,
     timeout: Duration,
-    optional: bool,
+    /// Once this many auditors have answered a question to all, nobody else is waited for beyond [`BRIEF_WAIT`].
+    quorum: Option<usize>,
 }
 
 impl Sources {
     pub fn new(stats: &[Arc<SourceStats>], network: &Network) -> Self {
         let sources = stats.iter().map(|stats| Source::new(stats.clone(), network)).collect();
-        Self { sources, timeout: network.timeout, optional: false }
+        Self { sources, timeout: network.timeout, quorum: None }
     }
 
-    /// For sources that a poll can do without.
-    pub fn optional(self) -> Self {
-        Self { optional: true, ..self }
+    /// Each source is the `metadata/` of one of these, in their order, and gets only its own secret.
+    pub fn of_auditors<'a>(mut self, auditors: impl IntoIterator<Item = &'a Endpoint>) -> Self {
+        for (source, auditor) in self.sources.iter_mut().zip(auditors) {
+            source.credentials = auditor.credentials.clone();
+            source.is_an_auditor = true;
+        }
+        self
     }
 
-    pub fn with_query(mut self, query: &'static str) -> Self {
-        for source in &mut self.sources {
-            source.query = Some(query);
+    pub fn with_a_quorum_of(self, auditors: usize) -> Self {
+        Self { quorum: Some(auditors), ..self }
+    }
+
+    /// These, and after them the `auditors`. One that is listed twice is asked once.
+    pub fn and_then(mut self, auditors: &Self) -> Self {
+        for auditor in &auditors.sources {
+            let is_the_same = |it: &Source| it.is_an_auditor && it.stats.location == auditor.stats.location;
+            if !self.sources.iter().any(is_the_same) {
+                self.sources.push(auditor.clone());
+            }
         }
         self
     }
@@ -62,14 +80,6 @@ impl Sources {
         Ok(self)
     }
 
-    /// Each source is one of these, in their order, and gets only its own secret.
-    pub fn with_the_secrets_of<'a>(mut self, auditors: impl IntoIterator<Item = &'a Endpoint>) -> Self {
-        for (source, auditor) in self.sources.iter_mut().zip(auditors) {
-            source.credentials = auditor.credentials.clone();
-        }
-        self
-    }
-
     /// Sends `other`'s secret to the same origins as `other` does.
     pub fn with_the_secret_of(mut self, other: &Self) -> Self {
         for source in &mut self.sources {
@@ -84,8 +94,25 @@ impl Sources {
         for source in &self.sources {
             let mut health = source.health();
             health.was_down = !source.stats.up.swap(true, Relaxed);
-            (health.had_an_outage, health.pace) = (false, Pace::default());
+            health.outage = None;
+            health.was_cut_short = false;
+            health.pace = Pace::default();
         }
+    }
+
+    /// Whether some source was not waited for in this poll, because a quorum of auditors had answered.
+    pub fn was_cut_short(&self) -> bool {
+        self.sources.iter().any(|source| source.health().was_cut_short)
+    }
+
+    /// Where clients can be sent for the files of an auditor's release: to the first that has `root`, as a node and
+    /// a full export do. One behind a login is of no use to them.
+    pub async fn open_copy(&self, root: &FileName, limit: Limit) -> Option<Location> {
+        let answers = self.answers(root, limit, |_, _| Ok(())).await;
+        let is_open = |source: &Source| source.origin().is_some() && source.credentials.is_none();
+        let (source, _) =
+            self.sources.iter().zip(answers).find(|(source, it)| it.is_ok() && is_open(source))?;
+        Some(source.stats.location.clone())
     }
 
     /// How long until some mirror is willing to be asked again.
@@ -107,13 +134,11 @@ impl Sources {
         limit: Limit,
         check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
     ) -> Checked<Vec<T>> {
-        let questions = self.sources.iter().map(|source| self.ask(source, file, limit, &check));
-        let answers = join_all(Vec::from_iter(questions)).await;
         let (mut good, mut problems) = (Vec::new(), Vec::new());
-        for answer in answers {
+        for (source, answer) in self.sources.iter().zip(self.answers(file, limit, check).await) {
             match answer {
                 Ok(value) => good.push(value),
-                Err(problem) => problems.push(problem),
+                Err(problem) => problems.push((source, problem)),
             }
         }
         // One mirror's "not there" stands against another's outage or damage.
@@ -123,6 +148,43 @@ impl Sources {
         if good.is_empty() { Err(most_telling(problems)) } else { Ok(good) }
     }
 
+    /// Asks all side by side, and gives what each has answered, in their order.
+    pub async fn answers<T>(
+        &self,
+        file: &FileName,
+        limit: Limit,
+        check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
+    ) -> Vec<Checked<T>> {
+        let (check, mut questions) = (&check, FuturesUnordered::new());
+        for (place, source) in self.sources.iter().enumerate() {
+            questions.push(async move { (place, self.ask(source, file, limit, check).await) });
+        }
+        let mut answers = Vec::from_iter(self.sources.iter().map(|_| None));
+        let mut auditors_heard = 0;
+        let mut deadline = None;
+        while let Some((place, answer)) = match deadline {
+            Some(deadline) => timeout_at(deadline, questions.next()).await.unwrap_or(None),
+            None => questions.next().await,
+        } {
+            let has_answered = !matches!(&answer, Err(problem) if problem.cause == Cause::Unreachable);
+            auditors_heard += usize::from(has_answered && self.sources[place].is_an_auditor);
+            if self.quorum.is_some_and(|needed| auditors_heard >= needed) {
+                deadline.get_or_insert(Instant::now() + BRIEF_WAIT);
+            }
+            answers[place] = Some(answer);
+        }
+        let too_late = |source: &Source| {
+            source.health().was_cut_short = true;
+            let problem = Cause::Unreachable.because("no answer within a second of the auditors'");
+            Err(blame(source, file, problem).1)
+        };
+        self.sources
+            .iter()
+            .zip(answers)
+            .map(|(source, answer)| answer.unwrap_or_else(|| too_late(source)))
+            .collect()
+    }
+
     /// Whether any mirror has a good copy. If so, those that lack one count as faulty, and so are asked last.
     pub async fn prefer_those_with(
         &self,
@@ -130,41 +192,46 @@ impl Sources {
         limit: Limit,
         is_good: impl Fn(&[u8]) -> bool,
     ) -> bool {
-        let check = |bytes: Vec<u8>, source: &SourceStats| Ok((is_good(&bytes), source.location.clone()));
-        let mut good = self.ask_each(file, limit, check).await.unwrap_or_default();
-        good.retain(|(is_good, _)| *is_good);
-        for source in self.sources.iter().filter(|_| !good.is_empty()) {
-            if good.iter().all(|(_, location)| *location != source.stats.location) {
+        let answers = self.answers(file, limit, |bytes, _| Ok(is_good(&bytes))).await;
+        let any_is_good = answers.contains(&Ok(true));
+        for (source, answer) in self.sources.iter().zip(answers) {
+            if any_is_good && answer != Ok(true) {
                 source.count_as_faulty();
             }
         }
-        !good.is_empty()
+        any_is_good
     }
 
-    pub fn count(&self) -> usize {
-        self.sources.len()
+    pub fn locations(&self) -> impl Iterator<Item = &Location> {
+        self.sources.iter().map(|source| &source.stats.location)
     }
 
-    async fn ask<'a, T>(
+    async fn ask<T>(
         &self,
-        source: &'a Source,
+        source: &Source,
         file: &FileName,
         limit: Limit,
         check: &impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
-    ) -> Result<T, (&'a Source, Unverifiable)> {
+    ) -> Checked<T> {
+        // A chain of roots takes many questions, and one that hangs must not hold up each of them.
+        let can_do_without_it = source.is_an_auditor || self.quorum.is_some();
+        if let Some(outage) = source.health().outage.clone().filter(|_| can_do_without_it) {
+            return Err(outage);
+        }
         let all_were_down = self.sources.iter().all(|source| source.health().was_down);
         // Among several, one that hangs or drips must not hold up every poll.
         let deadline = match self.sources.len() {
-            _ if source.health().was_down && (self.optional || !all_were_down) => {
+            _ if source.health().was_down && (source.is_an_auditor || !all_were_down) => {
                 GRACE_AFTER_AN_OUTAGE.min(self.timeout)
             }
-            1 if !self.optional => Duration::MAX,
+            1 if !source.is_an_auditor => Duration::MAX,
             _ => self.timeout,
         };
-        let bytes = tokio::time::timeout(deadline, source.fetch(file, limit, Attempts::new(false))).await;
+        let attempts = if source.is_an_auditor { Attempts::few() } else { Attempts::new(false) };
+        let bytes = tokio::time::timeout(deadline, source.fetch(file, limit, attempts)).await;
         let bytes =
             bytes.unwrap_or_else(|_| Err(Cause::Unreachable.because("it answers too slowly (timeout)")));
-        bytes.and_then(|bytes| check(bytes, &source.stats)).map_err(|problem| blame(source, file, problem))
+        bytes.and_then(|bytes| check(bytes, &source.stats)).map_err(|problem| blame(source, file, problem).1)
     }
 
     async fn first_good<T>(
@@ -238,7 +305,7 @@ impl Sources {
         known: &Conditions,
     ) -> Option<Reread> {
         let source =
-            self.sources.get(place).filter(|it| !it.health().had_an_outage && it.pause().is_zero())?;
+            self.sources.get(place).filter(|it| it.health().outage.is_none() && it.pause().is_zero())?;
         let problem = match tokio::time::timeout(deadline, source.reread(file, limit, known)).await {
             Ok(Ok(reread)) => return Some(reread),
             Ok(Err(failure)) if failure.problem.cause == Cause::MissingFile => return Some(Reread::Gone),
@@ -279,8 +346,8 @@ pub(super) fn worth_asking(
 ) -> bool {
     source.stats.up.load(Relaxed)
         || source.freshness() > healthiest.freshness()
-        || !(healthiest.stats.up.load(Relaxed) || source.health().had_an_outage)
-        || !problems.iter().any(|(_, problem)| problem.cause == Cause::MissingFile)
+        || !(healthiest.stats.up.load(Relaxed) || source.health().outage.is_some())
+        || !problems.iter().any(|(by, problem)| problem.cause == Cause::MissingFile && !by.is_an_auditor)
 }
 
 pub(super) fn blame<'a>(
@@ -288,19 +355,27 @@ pub(super) fn blame<'a>(
     file: &FileName,
     problem: Unverifiable,
 ) -> (&'a Source, Unverifiable) {
-    source.health().had_an_outage |= problem.cause == Cause::Unreachable;
+    let problem = problem.at(source.stats.location.address(file));
+    if problem.cause == Cause::Unreachable {
+        source.health().outage = Some(problem.clone());
+    }
     // Many files are optional, but a mirror without a timestamp is of no use.
     if problem.cause != Cause::MissingFile || file.name == "timestamp.json" {
         source.count_as_faulty();
     }
-    (source, problem.at(source.stats.location.address(file)))
+    (source, problem)
 }
 
-/// An answer says more than an outage, and a fresh mirror more than one that lags. Between equals, one's "not
+/// The repository says more than an auditor, an answer more than an outage, and a fresh mirror more than one that lags. Between equals, one's "not
 /// there" stands against another's damage, which could otherwise keep a fallback from being tried.
 pub(super) fn most_telling(problems: Vec<(&Source, Unverifiable)>) -> Unverifiable {
     let best = problems.into_iter().min_by_key(|(source, Unverifiable { cause, .. })| {
-        (*cause == Cause::Unreachable, Reverse(source.freshness()), *cause != Cause::MissingFile)
+        (
+            source.is_an_auditor,
+            *cause == Cause::Unreachable,
+            Reverse(source.freshness()),
+            *cause != Cause::MissingFile,
+        )
     });
     best.map_or_else(|| Cause::Unreachable.because("no URL is configured"), |(_, problem)| problem)
 }

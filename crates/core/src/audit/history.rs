@@ -22,6 +22,9 @@ pub struct History {
     /// Until the roots before the one that seeded the history have been read.
     #[serde(default)]
     pub(super) began_late: bool,
+    /// The epoch's first release came from a peer, and those of other peers may still be to audit.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) awaits_other_peers: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
@@ -90,6 +93,7 @@ impl History {
             last_passed: None,
             passes: 0,
             began_late: root.version() > 1,
+            awaits_other_peers: false,
         }
     }
 

@@ -11,7 +11,7 @@ mod timestamp;
 mod trust_store;
 mod updater;
 
-pub use ports::{Auditors, Folder, Hearing, Ports};
+pub use ports::{Auditors, Folder, Ports, Vouched};
 pub use roles::Listed;
 pub use trust_store::{GivenRoot, TrustStore};
 pub use updater::{Options, Updater};

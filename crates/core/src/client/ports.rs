@@ -7,11 +7,15 @@ use futures_util::{StreamExt, stream};
 
 use super::TrustStore;
 use crate::{
-    quorum::{Demands, Question, Quorum, Voucher},
-    tuf::{KeySet, Root, Verified},
+    digest::Digest,
+    fault::{Checked, Fault},
+    tuf::{KeySet, Root, Timestamp, Verified},
 };
 
 pub struct Ports<'a, R, F, A> {
+    /// The repository's mirrors alone.
+    pub repository: &'a R,
+    /// For roots, and for the files of a release: the mirrors, and then any auditors.
     pub remote: &'a R,
     pub store: TrustStore<'a, F>,
     pub auditors: Option<&'a A>,
@@ -19,7 +23,7 @@ pub struct Ports<'a, R, F, A> {
 
 impl<R, F, A: Auditors> Ports<'_, R, F, A> {
     pub(super) fn auditor_keys(&self) -> KeySet {
-        self.auditors.map(|auditors| auditors.quorum().keys).unwrap_or_default()
+        self.auditors.map(|auditors| auditors.keys()).unwrap_or_default()
     }
 }
 
@@ -52,16 +56,22 @@ pub trait Folder {
 }
 
 pub trait Auditors {
-    fn quorum(&self) -> Quorum;
+    fn keys(&self) -> KeySet;
 
-    /// Those of the user.
-    fn demands(&self) -> Demands;
-
-    async fn hear(&self, question: &Question<'_>) -> Result<Hearing>;
+    /// The newest release that the quorum vouches for, of those that the repository and the auditors offer. `admit` says
+    /// what an auditor's `timestamp.json` offers.
+    async fn choose(
+        &self,
+        root: &Verified<Root>,
+        of_the_repository: impl Future<Output = Checked<Vec<Timestamp>>>,
+        admit: impl Fn(&[u8]) -> Checked<Timestamp>,
+    ) -> Result<Vouched, Fault>;
 }
 
-pub struct Hearing {
-    pub vouchers: Vec<Voucher>,
-    /// What each auditor said.
-    pub account: String,
+/// A release that has the quorum.
+pub struct Vouched {
+    /// With the signatures of those auditors that root lists.
+    pub timestamp: Timestamp,
+    /// The snapshot that the quorum has attested, where the timestamp has no hash of it.
+    pub snapshot: Option<Digest>,
 }

@@ -4,9 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 
-use super::{
-    Auditors, Folder, Ports, TrustStore, Updater, leaves::RoleLeaf, ports::side_by_side, updater::LIMITS,
-};
+use super::{Folder, TrustStore, Updater, leaves::RoleLeaf, ports::side_by_side, updater::LIMITS};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted, Unverifiable, separate},
@@ -60,9 +58,10 @@ impl Updater {
     /// Section 5.6.7, for each path. None only if verified roles show that the target is not listed.
     ///
     /// Every search goes on until it lacks a role, and then all of those roles are loaded side by side.
-    pub async fn find<R: Remote, F: Folder, A: Auditors>(
+    pub async fn find(
         &mut self,
-        ports: &Ports<'_, R, F, A>,
+        remote: &impl Remote,
+        store: &TrustStore<'_, impl Folder>,
         paths: &[&str],
     ) -> Result<Vec<Checked<Option<Listed>>>> {
         let (top, mut failures, mut results) =
@@ -83,7 +82,7 @@ impl Updater {
                 }
             }
             let lacking = Vec::from_iter(lacking.into_values());
-            failures.extend(self.load(ports.remote, &ports.store, &lacking).await?);
+            failures.extend(self.load(remote, store, &lacking).await?);
         }
         Ok(results.into_values().collect())
     }

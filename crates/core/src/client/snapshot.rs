@@ -2,8 +2,8 @@
 
 use super::{Auditors, Folder, timestamp::TimestampUpdate, updater::LIMITS};
 use crate::{
+    digest::Digest,
     fault::{Cause, Checked, Fault},
-    quorum::Voucher,
     remote::Remote,
     tuf::{MetaFile, Snapshot, Verified},
 };
@@ -17,17 +17,17 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     pub async fn find_snapshot(
         &self,
         listed: &MetaFile,
-        vouchers: Option<&[Voucher]>,
+        attested: Option<Digest>,
     ) -> Result<FoundSnapshot, Fault> {
         if let Some(bytes) = self.ports.store.read("snapshot").await?
-            && let Ok(snapshot) = self.check_snapshot(&bytes, listed, vouchers)
+            && let Ok(snapshot) = self.check_snapshot(&bytes, listed, attested)
         {
             return Ok(FoundSnapshot { snapshot, bytes });
         }
         let file = self.root.naming.role(listed.version, "snapshot");
         let found =
             self.ports.remote.get(&file, LIMITS.snapshot.or_signed_length(listed.content.length), |bytes| {
-                let snapshot = self.check_snapshot(&bytes, listed, vouchers)?;
+                let snapshot = self.check_snapshot(&bytes, listed, attested)?;
                 Ok(FoundSnapshot { snapshot, bytes })
             });
         Ok(found.await.map_err(|problem| self.root.explain(problem))?)
@@ -37,15 +37,12 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         &self,
         bytes: &[u8],
         listed: &MetaFile,
-        vouchers: Option<&[Voucher]>,
+        attested: Option<Digest>,
     ) -> Checked<Verified<Snapshot>> {
         let snapshot =
             self.root.verify_snapshot(Snapshot::parse_listed(bytes, listed, LIMITS.json_depth)?)?;
         // The counter-signature covers only a version number here, and a thief can sign two such snapshots.
-        if !listed.content.is_pinned()
-            && let Some((auditors, vouchers)) = self.ports.auditors.zip(vouchers)
-            && !auditors.quorum().has_attested(snapshot.envelope.digest(), vouchers)
-        {
+        if attested.is_some_and(|attested| attested != snapshot.envelope.digest()) {
             return Err(Cause::HashMismatch.because("this is not the snapshot that the auditors saw"));
         }
         snapshot.header.check_expiry("snapshot", self.now)?;

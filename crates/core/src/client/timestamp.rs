@@ -4,21 +4,17 @@
 //! revoked, it downloads the snapshot once even if there is a tree, to see whether versions start again. It also
 //! forgets them if a new root no longer accepts the stored timestamp: it cannot always tell an auditor's key from the
 //! repository's, so it takes that for a rotation.
-//!
-//! Without a maximum age, only an attestation can show that an auditor has a newer root, and a counter-signature
-//! inside the timestamp counts without one.
 
 use super::{
-    Auditors, Folder, Ports,
+    Auditors, Folder, Ports, Vouched,
     snapshot::FoundSnapshot,
     updater::{LIMITS, rollback},
 };
 use crate::{
     audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
-    quorum::{Demands, Question, Voucher},
     remote::Remote,
-    tuf::{FileName, KeySet, Root, Shape, Signature, Timestamp, Verified},
+    tuf::{FileName, KeySet, Root, Shape, Timestamp, Verified},
 };
 
 pub(super) struct TimestampUpdate<'a, R, F, A> {
@@ -36,16 +32,14 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         let (root, trusted) = (self.root, self.ports.store.timestamp().await?);
         // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
-        let (mut timestamp, mut to_store) =
-            self.newest_offer(floor).await.map_err(|problem| root.explain(problem))?;
-        let mut vouchers = None;
-        if let Some(auditors) = self.ports.auditors {
-            let vouchers = vouchers.insert(ask_auditors(auditors, root, &timestamp).await?);
-            if root.timestamp.check(&timestamp.envelope, "").is_err() {
-                timestamp = countersigned(timestamp, root, vouchers);
-                to_store = Some(timestamp.envelope.to_json().into_bytes());
+        let ((timestamp, to_store), attested) = match self.ports.auditors {
+            None => (self.newest_offer(floor).await?, None),
+            Some(auditors) => {
+                let Vouched { timestamp, snapshot } = self.newest_with_the_quorum(auditors, floor).await?;
+                let bytes = timestamp.envelope.to_json().into_bytes();
+                ((timestamp, Some(bytes)), snapshot)
             }
-        }
+        };
         root.timestamp
             .check(&timestamp.envelope, "timestamp")
             .map_err(|problem| problem.at("timestamp.json"))?;
@@ -56,9 +50,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         if let Some(listed) = timestamp.snapshot()
             && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
-            // Under a tree, the snapshot only dates the timestamp, and no attestation of it was asked for.
-            let vouchers = if is_plain { vouchers.as_deref() } else { None };
-            let snapshot = &found.insert(self.find_snapshot(listed, vouchers).await?).snapshot;
+            let snapshot = &found.insert(self.find_snapshot(listed, attested).await?).snapshot;
             signed = Some(SignedSnapshot::new(snapshot, listed, root));
         }
         match self.entry(epoch, &timestamp, signed.as_ref(), trusted.as_ref())? {
@@ -76,7 +68,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
             self.ports.store.write("timestamp", &bytes).await?;
         }
         let plain_snapshot = match (timestamp.snapshot(), found) {
-            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, vouchers.as_deref()).await?),
+            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, attested).await?),
             (_, found) if is_plain => found,
             _ => None,
         };
@@ -84,29 +76,49 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     }
 
     async fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
-        let auditors = self.ports.auditor_keys();
-        let check = |bytes: Vec<u8>| {
-            let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
-            self.check_repository_signatures(&fetched, &auditors)?;
-            let offer = match floor {
-                // Section 5.4.3.1: the trusted one stays.
-                Some(trusted)
-                    if fetched.version() == trusted.version() && fetched.digest() != trusted.digest() =>
-                {
-                    (trusted.clone(), None)
-                }
-                Some(trusted) => {
-                    check_that_it_follows(trusted, &fetched)?;
-                    (fetched, Some(bytes))
-                }
-                None => (fetched, Some(bytes)),
-            };
-            offer.0.header.check_expiry("timestamp", self.now)?;
-            Ok(offer)
-        };
-        let offers = self.ports.remote.get_from_each(&FileName::timestamp(), LIMITS.timestamp, check).await?;
+        let offers = self.offers_of_the_repository(floor).await?;
         let newest = offers.into_iter().rev().max_by_key(|(timestamp, _)| timestamp.version());
         newest.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))
+    }
+
+    async fn newest_with_the_quorum(
+        &self,
+        auditors: &A,
+        floor: Option<&Timestamp>,
+    ) -> Result<Vouched, Fault> {
+        let of_the_repository = async {
+            let offers = self.offers_of_the_repository(floor).await?;
+            Ok(offers.into_iter().map(|(timestamp, _)| timestamp).collect())
+        };
+        let admit = |bytes: &[u8]| Ok(self.offer(bytes.to_vec(), floor)?.0);
+        auditors.choose(self.root, of_the_repository, admit).await
+    }
+
+    async fn offers_of_the_repository(&self, floor: Option<&Timestamp>) -> Checked<Vec<Offer>> {
+        let file = FileName::timestamp();
+        let offers =
+            self.ports.repository.get_from_each(&file, LIMITS.timestamp, |bytes| self.offer(bytes, floor));
+        offers.await.map_err(|problem| self.root.explain(problem))
+    }
+
+    fn offer(&self, bytes: Vec<u8>, floor: Option<&Timestamp>) -> Checked<Offer> {
+        let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
+        self.check_repository_signatures(&fetched, &self.ports.auditor_keys())?;
+        let offer = match floor {
+            // Section 5.4.3.1: the trusted one stays.
+            Some(trusted)
+                if fetched.version() == trusted.version() && fetched.digest() != trusted.digest() =>
+            {
+                (trusted.clone(), None)
+            }
+            Some(trusted) => {
+                check_that_it_follows(trusted, &fetched)?;
+                (fetched, Some(bytes))
+            }
+            None => (fetched, Some(bytes)),
+        };
+        offer.0.header.check_expiry("timestamp", self.now)?;
+        Ok(offer)
     }
 
     fn check_repository_signatures(&self, timestamp: &Timestamp, auditors: &KeySet) -> Checked<()> {
@@ -164,38 +176,4 @@ fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
         return Err(rollback(&format!("timestamp version {version} is not the trusted one of that version")));
     }
     floor.snapshot_rollback(new).map_or(Ok(()), |fall| Err(rollback(&fall.finding(version).message)))
-}
-
-async fn ask_auditors(
-    auditors: &impl Auditors,
-    root: &Root,
-    timestamp: &Timestamp,
-) -> Result<Vec<Voucher>, Fault> {
-    let loose = timestamp.is_plain() && timestamp.names_snapshot_loosely();
-    let quorum = auditors.quorum();
-    let enough = |vouchers: &[Voucher]| {
-        let mut snapshots = vouchers.iter().filter_map(|voucher| voucher.snapshot_sha256);
-        quorum.is_met_by(&Voucher::keys(vouchers))
-            && (!loose || snapshots.any(|snapshot| quorum.has_attested(snapshot, vouchers)))
-            && root.timestamp.check(&countersigned(timestamp.clone(), root, vouchers).envelope, "").is_ok()
-    };
-    let demands = Demands { root_version: Some(root.version()), ..auditors.demands() };
-    let question = Question { timestamp, demands, needs_attestations: loose, suffices: Some(&enough) };
-    let hearing = auditors.hear(&question).await?;
-    if !quorum.is_met_by(&Voucher::keys(&hearing.vouchers)) {
-        let message =
-            format!("timestamp version {} is not trusted, as {}", timestamp.version(), hearing.account);
-        return Err(Cause::BadSignature.because(message).into());
-    }
-    Ok(hearing.vouchers)
-}
-
-/// Adds each collected signature under the keyid that root gives its key.
-fn countersigned(mut timestamp: Timestamp, root: &Root, vouchers: &[Voucher]) -> Timestamp {
-    for voucher in vouchers {
-        if let Some(keyid) = root.timestamp.keyid_of(voucher.key) {
-            timestamp.envelope.add_signature(Signature { keyid: keyid.to_owned(), sig: voucher.sig.clone() });
-        }
-    }
-    timestamp
 }

@@ -15,14 +15,14 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
                 break;
             }
             if let Some(timestamp) = self.memory.seen_timestamp(digest)? {
-                self.hear_or_skip(&timestamp, Source::Backlog)?;
+                self.hear_or_skip(&timestamp)?;
             }
         }
         Ok(())
     }
 
-    pub(super) fn hear_or_skip(&mut self, timestamp: &Authentic, source: Source) -> Result<(), Stop> {
-        let Err(problem) = self.hear(timestamp, source)? else { return Ok(()) };
+    fn hear_or_skip(&mut self, timestamp: &Authentic) -> Result<(), Stop> {
+        let Err(problem) = self.hear(timestamp, Source::Backlog)? else { return Ok(()) };
         if !self.memory.judge().may_skip(&problem) {
             return Err(problem.into());
         }

@@ -2,6 +2,7 @@
 
 mod catch_up;
 mod hearing;
+mod peers;
 mod ports;
 mod roots;
 
@@ -45,6 +46,8 @@ pub struct Poll {
     pub audited: Vec<u64>,
     /// Whether the history was empty when it began.
     pub is_the_first: bool,
+    /// Whether the epoch's history begins with another auditor's release.
+    pub has_started_from_a_peer: bool,
     /// Whether a search for missed timestamps ended at `max_catch_up`.
     pub has_left_a_backlog: bool,
     /// Every timestamp that got a ruling, in order.
@@ -149,38 +152,43 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     fn look(&mut self) -> Result<(), Stop> {
         self.follow_roots()?;
         let trust = self.memory.judge().trust;
-        let (offered, from_peers) = (self.gather.timestamps(trust), self.gather.timestamps_of_peers(trust));
-        self.shown = offered.iter().flatten().chain(&from_peers).cloned().collect();
+        // In this order, a release that comes in between does not make the mirrors seem to lag.
+        let from_peers = self.gather.timestamps_of_peers(trust);
+        let offered = self.gather.timestamps(trust);
+        self.shown = offered.iter().flatten().chain(from_peers.all()).cloned().collect();
 
         // Every view is on record before any is judged, so that neither side of a split is signed.
         for timestamp in offered.iter().flatten() {
             self.sight(timestamp, Source::Mirror)?;
         }
-        for timestamp in &from_peers {
+        for timestamp in from_peers.all() {
             self.sight(timestamp, Source::Peer)?;
         }
 
-        let offered = self.memory.judge().newest_first(offered?);
-        self.poll.current = offered.first().cloned();
-        for timestamp in self.memory.judge().starting_points(from_peers) {
-            if let Standing::Unjudged = self.standing(&timestamp, Source::Peer)? {
-                self.catch_up(&timestamp)?;
-                self.hear_or_skip(&timestamp, Source::Peer)?;
-            }
-        }
-        let standings = self.audit_each(offered)?;
+        let offered = offered.map(|offered| self.memory.judge().newest_first(offered));
+        let of_mirrors = offered.as_deref().unwrap_or_default();
+        self.poll.current = of_mirrors.first().cloned();
+        let obstacle = self.follow_the_peers(&from_peers, of_mirrors)?.err();
+        let standings = self.audit_each(offered?, obstacle.as_ref())?;
         let current = self.memory.judge().current(standings);
         let (current, standing) =
             current.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))?;
-        self.conclude(current, standing)
+        match obstacle {
+            Some(obstacle) if !matches!(standing, Standing::Refused(_)) => Err(obstacle.into()),
+            _ => self.conclude(current, standing),
+        }
     }
 
-    /// Gives where each stands once all have had their turn.
-    fn audit_each(&mut self, offered: Vec<Authentic>) -> Result<Vec<(Authentic, Standing)>, Stop> {
+    /// Gives where each stands once all have had their turn. With an `obstacle`, none has one.
+    fn audit_each(
+        &mut self,
+        offered: Vec<Authentic>,
+        obstacle: Option<&Unverifiable>,
+    ) -> Result<Vec<(Authentic, Standing)>, Stop> {
         let mut problems = Vec::new();
         for timestamp in &offered {
-            let mut problem = None;
-            if let Standing::Unjudged = self.standing(timestamp, Source::Mirror)? {
+            let mut problem = obstacle.cloned();
+            if problem.is_none() && matches!(self.standing(timestamp, Source::Mirror)?, Standing::Unjudged) {
                 self.catch_up(timestamp)?;
                 problem = self.hear(timestamp, Source::Mirror)?.err();
             }

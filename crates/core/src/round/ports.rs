@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     audit::{
-        Authentic, Cleared, Conviction, FallenLeaf, Findings, Judge, Rebuilt, Revision, Sighting,
+        Authentic, Cleared, Conviction, FallenLeaf, Findings, Judge, PeerOffers, Rebuilt, Revision, Sighting,
         SignedSnapshot, Source, Trust,
     },
     digest::Digest,
@@ -39,7 +39,7 @@ pub trait Gather {
     fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile>;
     /// One from each mirror that has an authentic one. It fails if none has.
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
-    fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic>;
+    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers;
     /// None if it is not there or not authentic.
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>>;
 
@@ -68,6 +68,8 @@ pub trait Memory {
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
     /// The root before the present one, unless that seeded the history.
     fn previous_root(&self) -> Result<Option<Verified<Root>>>;
+    /// The one in the settings, which the history must reach.
+    fn given_root(&self) -> Option<&RootFile>;
     fn has_refused_root(&self, root: Digest) -> Result<bool>;
 
     fn take_root(&mut self, root: RootFile, revision: Revision) -> Result<()>;

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::{Gather, Memory, Round, Stop};
+use crate::remote::RootFile;
 
 /// Why the present root is read again.
 #[derive(Clone, Copy, PartialEq)]
@@ -24,17 +25,31 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             self.memory.revise(revision)?;
         }
         for count in 1.. {
-            let judge = self.memory.judge();
-            let next = match self.next_root.take() {
-                None => self.gather.next_root(judge.trust.root, count)?,
-                found => found,
-            };
-            let Some(next) = next else { break };
-            self.read_the_root_again(Reread::Routine)?;
+            let Some(next) = self.find_the_next_root(count)? else { break };
+            // A root is compared across the mirrors when it comes, and again before it is replaced.
+            if count == 1 {
+                self.read_the_root_again(Reread::Routine)?;
+            }
             let revision = self.memory.judge().take_root(&next.0);
             self.memory.take_root(next, revision)?;
+            self.read_the_root_again(Reread::Routine)?;
         }
-        Ok(())
+        let judge = self.memory.judge();
+        Ok(self.memory.given_root().map_or(Ok(()), |(given, _)| judge.check_that_it_has_reached(given))?)
+    }
+
+    /// The operator's outranks whatever is served under its version.
+    fn find_the_next_root(&mut self, count: u64) -> Result<Option<RootFile>, Stop> {
+        let (judge, found_earlier) = (self.memory.judge(), self.next_root.take());
+        if let Some(given) = self.memory.given_root()
+            && let Some(next) = judge.next_given_root(given)?
+        {
+            return Ok(Some(next.clone()));
+        }
+        match found_earlier {
+            None => Ok(self.gather.next_root(judge.trust.root, count)?),
+            found => Ok(found),
+        }
     }
 
     pub(super) fn read_the_root_again(&mut self, why: Reread) -> Result<()> {

@@ -10,6 +10,9 @@ use crate::{
     tuf::{FileName, Naming},
 };
 
+/// Asks a node for what it has signed last, which its clients may not get yet. Exports ignore it.
+pub const LAST_SIGNED_QUERY: &str = "last-signed";
+
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
     Client {
@@ -18,7 +21,7 @@ pub enum Audience<'a> {
         begun: Option<Digest>,
         quorum: Option<&'a Quorum>,
     },
-    /// Another auditor, which wants what was signed last. Clients may not get that yet.
+    /// Another auditor, or a client that counts signatures itself. It wants what was signed last. Clients may not get that yet.
     Peer,
 }
 

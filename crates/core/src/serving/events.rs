@@ -7,6 +7,7 @@ use crate::{
     audit::{Authentic, Cleared, SignedSnapshot, Source},
     digest::Digest,
     prefix::Link,
+    quorum::{Tally, Voucher},
     tuf::{Fingerprint, KeySet, Signature},
 };
 
@@ -23,8 +24,10 @@ pub enum Event<'a> {
     Refused(Digest),
     /// The repository serves the last signed timestamp. `own` is its counter-signature under the present root.
     Shown { current: &'a Authentic, own: Signature },
-    /// Other auditors were asked. `vouchers` are those that have met the node's demands, all at this time.
+    /// Other auditors were asked. `vouchers` are those whose signatures count, all at this time.
     Answered { timestamp: Digest, signatures: Vec<(Fingerprint, String)>, vouchers: KeySet },
+    /// An auditor of the quorum has proved this timestamp a violation, which the node's own history does not show.
+    Disproved(Digest),
     /// A checkpoint by this auditor names this root. An older checkpoint cannot take that back.
     AuditorHasRoot { key: Fingerprint, version: u64 },
     /// A deep audit has stored these files.
@@ -35,6 +38,18 @@ pub enum Event<'a> {
     SnapshotCopied(StoredSnapshot),
     /// A step of a poll has ended. `current` is the timestamp that the repository serves, if it is signed.
     Polled { current: Option<Digest> },
+}
+
+impl Event<'_> {
+    /// What the quorum has said about the candidate at this place.
+    pub fn of_a_tally(tally: &Tally, place: usize) -> Self {
+        let timestamp = tally.timestamp(place).digest();
+        if tally.disproof(place).is_some() {
+            return Self::Disproved(timestamp);
+        }
+        let signatures = tally.vouchers(place).map(|voucher| (voucher.key, voucher.sig.clone())).collect();
+        Self::Answered { timestamp, signatures, vouchers: Voucher::keys(tally.vouchers(place)) }
+    }
 }
 
 /// A timestamp that has passed, and what the store has of its release.
@@ -87,6 +102,10 @@ impl Serving {
                     release.vouchers = vouchers;
                 }
             }
+            Event::Disproved(timestamp) => {
+                let Some(release) = self.candidate(timestamp) else { return };
+                release.is_disproved = true;
+            }
             Event::AuditorHasRoot { key, version } => {
                 if version > setup.root.version() {
                     let theirs = self.auditors_ahead.entry(key).or_default();
@@ -136,6 +155,7 @@ impl Serving {
             snapshot,
             roles: last_roles.filter(|roles| (roles.tree, roles.epoch) == (tree, epoch)),
             vouchers: KeySet::new(),
+            is_disproved: false,
         });
         if self.candidates.len() > MOST_CANDIDATES {
             // The oldest that waits stays, or an auditor that lags by more than this would never match any.

@@ -12,8 +12,8 @@
 //! | Nobody without a key can spoil a file for clients by adding to what is not signed | `cleaning.rs` |
 //! | A role file that no hash binds is read once more, and a second signed body is a warning | `rereading.rs` |
 //! | A client reaches the newest root that the node knows, after a wait of ten seconds at most | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
-//! | An auditor that has a newer root than the node does not count for its quorum | `demands.rs`, `events.rs` |
-//! | Nor does one without a recent checkpoint, when it is asked | `demands.rs` |
+//! | An auditor that has a newer root than the node does not count for its quorum | `events.rs` |
+//! | Nobody gets a release that an auditor of the quorum has disproved | `events.rs` |
 //! | The stored files for a timestamp come only from its own epoch | `answer.rs` |
 //! | With a root that revokes its snapshot, nobody gets a plain timestamp | `answer.rs` |
 
@@ -21,7 +21,6 @@ mod address;
 mod answer;
 mod choice;
 mod cleaning;
-mod demands;
 mod earlier_roots;
 mod events;
 mod kept;
@@ -33,7 +32,7 @@ mod stored;
 use std::collections::BTreeMap;
 
 pub use address::{Address, TARGETS};
-pub use answer::{Answer, Audience, RoleSearch, TargetSearch};
+pub use answer::{Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, TargetSearch};
 pub use choice::{Pace, Setup};
 pub use cleaning::{Download, Servable, root_for_clients};
 pub use earlier_roots::{Chain, EarlierRoots, complete_the_chain};
@@ -125,7 +124,7 @@ impl Serving {
     }
 
     pub fn has_the_quorum(&self, release: &Release, quorum: Option<&Quorum>) -> bool {
-        quorum.is_none_or(|quorum| self.is_vouched_for_by(&release.vouchers, quorum))
+        quorum.is_none_or(|quorum| !release.is_disproved && self.is_vouched_for_by(&release.vouchers, quorum))
     }
 
     pub fn is_vouched_for_by(&self, vouchers: &KeySet, quorum: &Quorum) -> bool {

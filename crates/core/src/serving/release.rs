@@ -40,6 +40,9 @@ pub struct Release {
     pub roles: Option<VerifiedRoles>,
     /// The keys from the node's auditors file that have signed it too, and attested the same snapshot.
     pub vouchers: KeySet,
+    /// Whether one of those auditors has proved it a violation.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_disproved: bool,
 }
 
 impl Release {

@@ -98,8 +98,14 @@ impl Verified<Root> {
     pub fn next(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let next = Root::parse(bytes, max_depth)?;
         // The old keys first: whoever sent the file chose the new ones, and how long they take to check.
-        self.root.check(&next.envelope, "the previous root's")?;
+        self.check_the_successor(&next)?;
         let signers = next.root.check(&next.envelope, "its own root")?;
+        Ok(Verified { metadata: next, signers })
+    }
+
+    /// The part of [`Self::next`] that is left for a root that its own keys have signed.
+    pub fn check_the_successor(&self, next: &Root) -> Checked<()> {
+        self.root.check(&next.envelope, "the previous root's")?;
         if next.version() - 1 != self.version() {
             return Err(malformed(format!(
                 "root version {} cannot follow version {}",
@@ -107,7 +113,7 @@ impl Verified<Root> {
                 self.version()
             )));
         }
-        Ok(Verified { metadata: next, signers })
+        Ok(())
     }
 
     /// Another root with this one's version, signed as this one had to be or by this one's keys. `previous` is the

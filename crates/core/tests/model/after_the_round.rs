@@ -3,9 +3,10 @@
 use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Verdict},
     digest::Digest,
-    quorum::{Log, Testimony},
+    quorum::{Candidate, Question, Recency, Tally, Testimony},
     round::{Memory, Poll, Round},
-    serving::{Release, Setup},
+    serving::Release,
+    tuf::KeySet,
 };
 
 use super::{
@@ -85,15 +86,23 @@ fn ask_about(release: &Release, store: &Store, network: &Network) -> Option<(Dig
     };
     let is_replayed = !network.delivers();
     let testimony = testimony(repository, place, digest, is_replayed.then_some(replays));
-    let setup = Setup {
-        root: &real_root(store.root()),
-        deep: node.plan.deep,
-        keeps_targets: false,
-        quorum: node.plan.quorum(),
-    };
-    node.machine.serving.demands_for(release, &setup, None).check(&testimony, NOW).ok()?;
+    let their_root = testimony.checkpoint.root_version? as u8;
+    let root = &real_root(store.root());
+    let auditors = KeySet::new();
+    let mut tally = Tally::new(Question {
+        quorum: node.plan.quorum()?,
+        recency: Recency::default(),
+        root: Some(root),
+        auditors: &auditors,
+        needs_the_threshold: false,
+    });
+    let signed = node.signed[&digest];
+    let timestamp = (**real_timestamp(signed.timestamp, repository.root(signed.root))?).clone();
+    tally.add(Candidate { timestamp, snapshot: release.snapshot_sha256 });
+    tally.record_a_signature(0, 0, (String::new(), testimony), NOW).ok()?;
+    tally.choice()?;
     network.wire.borrow_mut().served.push(Served::Signature { release: place, is_replayed });
-    Some((digest, testimony.log?.checkpoint.root_version? as u8))
+    Some((digest, their_root))
 }
 
 /// The other auditor has followed the whole honest history. A `replay` is what it said just after that release.
@@ -139,6 +148,6 @@ fn testimony(
         verdict: Verdict::Ok,
         issued_at: if replay == Some(Replays::Old) { LONG_AGO } else { NOW },
     };
-    let log = Some(Log { checkpoint, next: (last > place).then(|| entry(place + 1)) });
-    Testimony { attestation: entry(place), attestation_sha256: Digest::of([place]), log }
+    let next = (last > place).then(|| entry(place + 1));
+    Testimony { attestation: entry(place), attestation_sha256: Digest::of([place]), checkpoint, next }
 }

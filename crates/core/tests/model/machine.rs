@@ -24,7 +24,7 @@ pub const NOW: Timestamp = Timestamp::constant(2_000_000_000, 0);
 pub const LONG_AGO: Timestamp = Timestamp::constant(1_000_000_000, 0);
 
 pub static QUORUM: LazyLock<Quorum> =
-    LazyLock::new(|| Quorum { keys: [fingerprint(OTHER_AUDITOR)].into(), needed: 1 });
+    LazyLock::new(|| Quorum::new(&[("url", fingerprint(OTHER_AUDITOR))], 1));
 
 #[derive(Clone)]
 pub struct Machine {

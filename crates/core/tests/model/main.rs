@@ -1,15 +1,15 @@
-//! Checks seven properties of the real judge, round and serving, over every short history of a small world.
+//! Checks nine properties of the real judge, round and serving, over every short history of a small world.
 //!
 //! An honest repository publishes, a thief forges, the network hides, replays and reorders, and the auditor polls
 //! and crashes. `properties.rs` and `for_clients.rs` have the properties, `exceptions.rs` what excuses a breach, and
-//! `worlds.rs` the bounds.
+//! `worlds.rs` the bounds. `quorum.rs` checks three more, of the real tally by which a client chooses its release.
 //!
 //! | Run | Releases | New roots | Forgeries | Histories and thieves | States |
 //! |---|---|---|---|---|---|
 //! | `cargo test` | 1 to 3 | 1, or up to 3 for thresholds | 1 | 3,815 | 497,865 |
 //! | Deep | 1 to 4 | Up to 2, or 3 for thresholds | 1 or 2 | 22,077 | 6,310,649 |
 //!
-//! Releases are plain or have a sorted tree. In `cargo test` they also have a prefix tree, and a thief's may have a
+//! Releases are plain, or have a sorted or a prefix tree, and a thief's may have a
 //! wrong shape. The trees themselves are held against a plain map in seeded tests. Polls are unbounded, there are two
 //! roles, and no world has every bound at its highest. The client follows the specification's workflow and keeps
 //! nothing. Its worlds add one role file, a targets key, one other auditor as the quorum, and auditors' keys in root.
@@ -28,6 +28,7 @@ mod model;
 mod network;
 mod node;
 mod properties;
+mod quorum;
 mod repository;
 mod signing;
 mod thief;
@@ -37,7 +38,7 @@ use std::{collections::BTreeSet, fmt::Write, sync::Arc};
 
 use documents::Keys;
 use exceptions::Exception;
-use model::{Model, State, Step};
+use model::{Model, State, Step, StepKind};
 use rayon::prelude::*;
 use repository::Repository;
 use stateright::{Checker, HasDiscoveries, Model as _, Path};
@@ -115,7 +116,11 @@ fn story(model: &Model, path: Path<State, Step>) -> String {
         _ = writeln!(text, "under root {}: {:?}, {:?}", release.root, release.content, release.timestamp);
     }
     for step in path.into_actions() {
-        _ = writeln!(text, "{}", if step.is_a_pause { "time passes" } else { "a poll is served:" });
+        _ = match step.kind {
+            StepKind::Poll => writeln!(text, "a poll is served:"),
+            StepKind::Pause => writeln!(text, "time passes"),
+            StepKind::GivenRoot(version) => writeln!(text, "the operator hands in root {version}"),
+        };
         for served in step.served {
             _ = writeln!(text, "    {served:?}");
         }

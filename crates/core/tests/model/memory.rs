@@ -36,6 +36,8 @@ pub struct Stored {
     epochs_of_snapshots: BTreeMap<Digest, u64>,
     /// None in the worlds that have no clients.
     pub node: Option<Node>,
+    /// The version of the root that the operator has handed in since the start.
+    pub given_root: Option<u8>,
 }
 
 impl Stored {
@@ -49,6 +51,7 @@ impl Stored {
             holders: BTreeMap::new(),
             epochs_of_snapshots: BTreeMap::new(),
             node: node.map(|plan| Node::new(plan, root)),
+            given_root: None,
         }
     }
 
@@ -98,6 +101,7 @@ pub struct Store<'a> {
     stored: Stored,
     repository: &'a Repository,
     root: Arc<Verified<tuf::Root>>,
+    given_root: Option<RootFile>,
     own_keys: KeySet,
     auditors: KeySet,
     policy: Policy,
@@ -116,7 +120,9 @@ impl<'a> Store<'a> {
         wire.borrow_mut().stored_leaves = stored.leaves;
         let root = real_root(repository.root(stored.root_version()));
         let auditors = auditors_in(repository.last_root()).map(fingerprint).collect();
+        let given = |version| ((*real_root(repository.root(version))).clone(), String::new());
         Self {
+            given_root: stored.given_root.map(given),
             stored,
             repository,
             root,
@@ -211,6 +217,10 @@ impl Memory for Store<'_> {
 
     fn previous_root(&self) -> Result<Option<Verified<tuf::Root>>> {
         Ok(None)
+    }
+
+    fn given_root(&self) -> Option<&RootFile> {
+        self.given_root.as_ref()
     }
 
     fn has_refused_root(&self, _: Digest) -> Result<bool> {

@@ -1,4 +1,4 @@
-//! The states and steps that the model checker explores. A step is a poll, up to any of its writes, or a pause.
+//! The states and steps that the model checker explores. A step is a poll, up to any of its writes, a pause, or a root from the operator.
 
 use std::{
     cell::RefCell,
@@ -30,15 +30,29 @@ pub struct State {
     stored: Stored,
     forged: BTreeSet<Forgery>,
     observer: Observer,
+    /// The places of the releases that honest peers have signed last.
+    peers_releases: Vec<u8>,
+}
+
+impl State {
+    fn followed_by(&self, stored: Stored, wire: &Wire, observer: Observer) -> Self {
+        Self { stored, forged: wire.forged.clone(), observer, peers_releases: self.peers_releases.clone() }
+    }
 }
 
 #[derive(Clone, PartialEq)]
 pub struct Step {
-    /// Otherwise it is a poll.
-    pub is_a_pause: bool,
+    pub kind: StepKind,
     pub served: Vec<Served>,
     pub last_event: Option<Event>,
     next: Arc<State>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum StepKind {
+    Poll,
+    Pause,
+    GivenRoot(u8),
 }
 
 /// One honest history, and one set of stolen keys.
@@ -78,6 +92,15 @@ impl Model {
             if let Some(event) = event {
                 observer.observe(event, repository.root(stored.root_version()), setting);
             }
+            if let Some(Event::Passed(pass)) = event {
+                let root = repository.root(stored.root_version());
+                if choices.is_some() && setting.is_below_a_peer(&pass, root, &state.peers_releases) {
+                    observer.breach = Some(Breach { property: Property::PeersReleaseIsAFloor, excuse: None });
+                }
+                if pass.is_signed && Some(root.version) < stored.given_root {
+                    observer.breach = Some(Breach { property: Property::GivenRootIsAFloor, excuse: None });
+                }
+            }
             if let Some(node) = &stored.node
                 && !clients_are_safe(node, stored.root_version(), repository, &mut observer.last_update)
             {
@@ -89,16 +112,23 @@ impl Model {
                 return;
             }
             let (wire, stored, observer) = (wire.borrow(), stored.clone(), observer.clone());
-            after_write(State { stored, forged: wire.forged.clone(), observer }, event, &wire);
+            after_write(state.followed_by(stored, &wire, observer), event, &wire);
         };
         let mut store = Store::open(state.stored.clone(), repository, self.world.policy, &wire, &mut written);
         let network = Network { repository, hostile, wire: &wire };
         let poll = Round::run(&network, &mut store, PollOptions::default()).unwrap();
         serve_clients(&mut store, &network, &poll);
         let (stored, wire) = (last_stored.as_ref().unwrap_or(&state.stored), wire.borrow());
-        if choices.is_some() && !has_passed && self.has_missed_a_fall(&observer, stored, &wire) {
-            observer.breach = Some(Breach { property: Property::ProvedFallsAreReported, excuse: None });
-            after_write(State { stored: stored.clone(), forged: wire.forged.clone(), observer }, None, &wire);
+        let has_ignored_the_given_root = stored.given_root == Some(stored.root_version() + 1);
+        let property = if has_ignored_the_given_root {
+            Some(Property::GivenRootIsAFloor)
+        } else {
+            (!has_passed && self.has_missed_a_fall(&observer, stored, &wire))
+                .then_some(Property::ProvedFallsAreReported)
+        };
+        if let Some(property) = property.filter(|_| choices.is_some()) {
+            observer.breach = Some(Breach { property, excuse: None });
+            after_write(state.followed_by(stored.clone(), &wire, observer), None, &wire);
         }
         poll.current_is_signed
     }
@@ -191,26 +221,46 @@ impl stateright::Model for Model {
     fn init_states(&self) -> Vec<State> {
         let roots = &self.repository.roots;
         let given = if self.world.late_roots { &roots[..] } else { &roots[..1] };
-        let start = |&root| State {
-            stored: Stored::new(root, self.world.node),
-            forged: BTreeSet::new(),
-            observer: Observer::default(),
-        };
-        given.iter().map(start).collect()
+        let mut states = Vec::new();
+        Choices::for_all(|choices| {
+            let root = given[choices.number(given.len())];
+            let place = |_| choices.number(self.repository.releases.len()) as u8;
+            states.push(State {
+                stored: Stored::new(root, self.world.node),
+                forged: BTreeSet::new(),
+                observer: Observer::default(),
+                peers_releases: (0..self.world.honest_peers).map(place).collect(),
+            });
+        });
+        states
     }
 
     fn actions(&self, state: &State, steps: &mut Vec<Step>) {
         Choices::for_all(|choices| {
-            let hostile = Hostile { choices, world: &self.world, forgeries: &self.forgeries };
+            let hostile = Hostile {
+                choices,
+                world: &self.world,
+                forgeries: &self.forgeries,
+                peers_releases: &state.peers_releases,
+            };
             self.poll(state, &self.setting(), Some(hostile), |next, last_event, wire| {
                 steps.push(Step {
-                    is_a_pause: false,
+                    kind: StepKind::Poll,
                     served: wire.served.clone(),
                     last_event,
                     next: Arc::new(next),
                 });
             });
         });
+        if self.world.given_roots {
+            let present = state.stored.given_root.unwrap_or(0).max(state.stored.root_version());
+            for version in present + 1..=self.repository.last_root().version {
+                let mut next = state.clone();
+                next.stored.given_root = Some(version);
+                let kind = StepKind::GivenRoot(version);
+                steps.push(Step { kind, served: Vec::new(), last_event: None, next: Arc::new(next) });
+            }
+        }
         let mut later = state.clone();
         if let Some(node) = &mut later.stored.node {
             node.machine = node.machine.later();
@@ -223,7 +273,7 @@ impl stateright::Model for Model {
             later.observer.breach =
                 (!is_safe).then_some(Breach { property: Property::ClientsAreSafe, excuse: None });
             steps.push(Step {
-                is_a_pause: true,
+                kind: StepKind::Pause,
                 served: Vec::new(),
                 last_event: None,
                 next: Arc::new(later),
@@ -254,6 +304,12 @@ impl stateright::Model for Model {
             }),
             Checked::always("property 7", |model: &Self, state| {
                 model.holds(Property::ProvedFallsAreReported, state)
+            }),
+            Checked::always("property 8", |model: &Self, state| {
+                model.holds(Property::PeersReleaseIsAFloor, state)
+            }),
+            Checked::always("property 9", |model: &Self, state| {
+                model.holds(Property::GivenRootIsAFloor, state)
             }),
         ]
     }

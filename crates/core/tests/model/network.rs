@@ -4,7 +4,9 @@ use std::{cell::RefCell, collections::BTreeSet, time::Duration};
 
 use anyhow::Result;
 use tuf_auditor_core::{
-    audit::{Authentic, Comparison, FallenLeaf, Policy, Rebuilt, SignedSnapshot, Trust, Violation},
+    audit::{
+        Authentic, Comparison, FallenLeaf, PeerOffers, Policy, Rebuilt, SignedSnapshot, Trust, Violation,
+    },
     digest::Digest,
     fault::{Cause, Checked},
     merkle::OwnedLeaf,
@@ -82,6 +84,8 @@ pub struct Hostile<'a> {
     pub choices: &'a Choices,
     pub world: &'a World,
     pub forgeries: &'a Forgeries,
+    /// The places of the releases that honest peers have signed last.
+    pub peers_releases: &'a [u8],
 }
 
 pub struct Network<'a> {
@@ -209,9 +213,26 @@ impl Gather for Network<'_> {
         if offered.is_empty() { withheld() } else { Ok(offered) }
     }
 
-    fn timestamps_of_peers(&self, trust: Trust) -> Vec<Authentic> {
-        let peers = self.hostile.as_ref().map_or(0, |hostile| hostile.world.peers);
-        (0..peers).map_while(|_| self.timestamp(trust, |_| true, Served::ByPeer)).collect()
+    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers {
+        let Some(hostile) = &self.hostile else { return PeerOffers::default() };
+        let lie = |_| self.timestamp(trust, |_| true, Served::ByPeer);
+        let mut offers =
+            PeerOffers { of_peers: (0..hostile.world.peers).map_while(lie).collect(), ..Default::default() };
+        let root = self.root_of(trust.root);
+        for &place in hostile.peers_releases {
+            let release = self.repository.releases[usize::from(place)];
+            // A peer that answers also gives its roots.
+            if release.root > root.version || !self.delivers() {
+                offers.silence = Some(Cause::Unreachable.because("cut off"));
+                self.wire.borrow_mut().has_withheld = true;
+            } else if let Some(real) = real_timestamp(release.timestamp, root) {
+                let mut wire = self.wire.borrow_mut();
+                wire.served.push(Served::ByPeer(release.timestamp));
+                wire.timestamps.push((real.digest(), release.timestamp));
+                offers.of_peers.push((*real).clone());
+            }
+        }
+        offers
     }
 
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>> {

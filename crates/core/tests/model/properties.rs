@@ -1,4 +1,4 @@
-//! Properties 1 to 4 and 7, in the terms of the honest repository and its clients. Nothing here asks the judge.
+//! Properties 1 to 4 and 7 to 9, in the terms of the honest repository and its clients. Nothing here asks the judge.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,6 +26,10 @@ pub enum Property {
     ClientsGetTheCurrentRelease,
     /// 7. A fall that the repository's signatures prove opens an incident.
     ProvedFallsAreReported,
+    /// 8. A new auditor signs nothing below a peer's release, apart from another peer's.
+    PeersReleaseIsAFloor,
+    /// 9. The operator's root is adopted once it is the next, and nothing is signed short of it.
+    GivenRootIsAFloor,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -307,6 +311,21 @@ impl Observer {
 }
 
 impl Setting<'_> {
+    /// For property 8. `root` is the auditor's.
+    pub fn is_below_a_peer(&self, pass: &Pass, root: Root, peers_releases: &[u8]) -> bool {
+        let releases = peers_releases.iter().map(|&place| self.repository.releases[usize::from(place)]);
+        let is_a_peers = releases.clone().any(|release| release.timestamp == pass.timestamp);
+        let new = Signed { timestamp: pass.timestamp, snapshot: pass.snapshot, root: root.version };
+        let is_below = |release: Release| {
+            let snapshot = (release.timestamp.snapshot != Names::NoSnapshot).then_some(release.snapshot);
+            let floor = Signed { timestamp: release.timestamp, snapshot, root: release.root };
+            let has_rotated = self.repository.revokes_timestamp_keys(release.root, root.version)
+                || self.repository.revokes_snapshot_keys(release.root, root.version);
+            !has_rotated && (new.is_below(&floor) || pass.timestamp.version <= release.timestamp.version)
+        };
+        pass.is_signed && !is_a_peers && releases.into_iter().any(is_below)
+    }
+
     /// Whether property 4 applies: the newest release is valid, and was made after every stolen key was revoked.
     pub fn is_due_a_signature(&self) -> bool {
         let (root, release) = (self.repository.last_root(), self.repository.last_release());

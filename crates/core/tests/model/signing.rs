@@ -61,6 +61,10 @@ pub fn fingerprint(key: u8) -> Fingerprint {
     ALL[key as usize]
 }
 
+pub fn public_hex(key: u8) -> String {
+    const_hex::encode(KEYS[key as usize].verifying_key())
+}
+
 pub fn auditors_in(root: Root) -> impl Iterator<Item = u8> + Clone {
     [NODE, OTHER_AUDITOR].into_iter().take(root.auditors.into())
 }
@@ -95,7 +99,7 @@ pub fn real_root(root: Root) -> Arc<Verified<tuf::Root>> {
     cached(&CACHE, root, make)
 }
 
-fn snapshot_text(snapshot: Snapshot) -> String {
+pub fn snapshot_text(snapshot: Snapshot) -> String {
     let mut signed =
         json!({"release": snapshot.release, "meta": {"app.json": {"version": snapshot.leaves.app}}});
     if snapshot.leaves.has_lib {

@@ -16,7 +16,12 @@ pub struct World {
     pub name: &'static str,
     pub plan: Plan,
     pub mirrors: usize,
+    /// Each may show any timestamp.
     pub peers: usize,
+    /// Each has signed some honest release, and says so unless the network cuts it off.
+    pub honest_peers: usize,
+    /// Whether the operator may hand in a later root at any time.
+    pub given_roots: bool,
     /// How many files `N.timestamp.json` a hostile network serves in one poll.
     pub old_timestamps: usize,
     /// Whether the auditor may be given any root, and not just the first.
@@ -119,6 +124,8 @@ fn keyless(name: &'static str, plan: Plan) -> World {
         plan,
         mirrors: 1,
         peers: 0,
+        honest_peers: 0,
+        given_roots: false,
         old_timestamps: 1,
         late_roots: false,
         policy: Policy::default(),
@@ -156,6 +163,11 @@ fn with_clients(name: &'static str, node: NodePlan, plan: Plan) -> World {
     World { node: Some(node), policy, ..keyless(name, plan) }
 }
 
+/// The thief has both online keys, and may plant an `N.timestamp.json` too.
+fn with_honest_peers(name: &'static str, honest_peers: usize, shapes: &'static [Shape], plan: Plan) -> World {
+    World { honest_peers, old_timestamps: 1, ..thief(name, Keys(0x101), shapes, Plan { shapes, ..plan }) }
+}
+
 /// For `cargo test`.
 pub fn quick() -> Vec<World> {
     let short = |plan| Plan { releases: 2, ..plan };
@@ -182,6 +194,13 @@ pub fn quick() -> Vec<World> {
         World { late_roots: true, ..keyless("a late root", short(of(TREE, gentle_timestamp()))) },
         World { mirrors: 2, ..keyless("two mirrors", short(of(PLAIN, hard()))) },
         World { peers: 1, ..keyless("a peer", short(of(PLAIN, gentle_timestamp()))) },
+        with_honest_peers("a peer's release", 1, PLAIN, Plan { new_roots: 0, ..short(hard()) }),
+        with_honest_peers("two peers' releases", 2, PREFIX, Plan { new_roots: 0, ..short(hard()) }),
+        World { honest_peers: 1, ..keyless("a peer, and a rotation", short(of(PLAIN_OR_TREE, hard()))) },
+        World {
+            given_roots: true,
+            ..keyless("the operator's root", Plan { new_roots: 2, ..short(of(PLAIN, recoveries())) })
+        },
         World { policy: full_history, ..keyless("a full history", of(PLAIN, hard())) },
         keyless("prefix trees", short(of(PREFIX_SHAPES, hard()))),
         keyless("changes of kind", Plan { changes_of_shape: 1, ..short(of(EACH_KIND, hard())) }),
@@ -268,6 +287,30 @@ pub fn deep() -> Vec<World> {
             PLAIN_NODE,
             Plan { auditors_in_root: 2, ..recoveries() },
         ),
+        with_clients("clients of a prefix tree", DEEP_NODE, of(PREFIX, recoveries())),
+        keyless("prefix trees", of(PREFIX_SHAPES, hard())),
+        keyless("prefix trees, and a key that stays", of(PREFIX, gentle_timestamp())),
+        keyless("changes of kind", Plan { changes_of_shape: 2, ..of(EACH_KIND, hard()) }),
+        thief("any thief, and prefix trees", ALL_KEYS, FORGED_PREFIX, short(of(PREFIX, hard()))),
+        with_honest_peers("a peer's release, and a rotation", 1, PREFIX, short(hard())),
+        World {
+            forgeries: 2,
+            ..with_honest_peers(
+                "a peer's release, and two forgeries",
+                1,
+                PREFIX,
+                Plan { new_roots: 0, ..short(hard()) },
+            )
+        },
+        World {
+            given_roots: true,
+            ..thief(
+                "the operator's root",
+                Keys(0x101),
+                PLAIN,
+                Plan { new_roots: 2, ..short(of(PLAIN, recoveries())) },
+            )
+        },
         keyless("both roles at once", of(PLAIN, mixed())),
         keyless("two roots", of(PLAIN, two_roots.clone())),
         keyless("a gentle timestamp rotation", gentle_timestamp()),

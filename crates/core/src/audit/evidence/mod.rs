@@ -1,10 +1,12 @@
 //! A portable proof of one violation, made of what the repository signed.
 
+mod disproof;
 mod resets;
 mod shown;
 mod two_roots;
 mod verify;
 
+pub use disproof::Disproof;
 use serde::{Deserialize, Serialize};
 
 use super::{

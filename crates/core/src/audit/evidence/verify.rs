@@ -24,7 +24,7 @@ impl Evidence {
         })
     }
 
-    fn verify_from(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
+    pub(super) fn verify_from(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
         require(self.document_type == TYPE, "this is not an evidence file")?;
         require(self.format == FORMAT, "the evidence is in a newer format; upgrade tuf-auditor")?;
         if let Some(twin) = &self.offending.root {

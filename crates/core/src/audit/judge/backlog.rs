@@ -67,16 +67,6 @@ impl Judge<'_> {
         }
     }
 
-    /// The peers' timestamps to audit before the mirrors', oldest first. Without a floor, a rollback of what a
-    /// peer has signed would be trusted on first use.
-    pub fn starting_points(&self, mut from_peers: Vec<Authentic>) -> Vec<Authentic> {
-        if self.history.floor().is_some() {
-            return Vec::new();
-        }
-        from_peers.sort_by_key(|timestamp| timestamp.version());
-        from_peers
-    }
-
     /// Where an audit takes longer than the release interval, the backlog would only ever grow.
     pub fn has_time_to_catch_up(&self, spent: Duration) -> bool {
         self.policy.require_full_history || spent < self.policy.catch_up_time

@@ -7,6 +7,7 @@ mod backlog;
 mod case;
 mod charges;
 mod entry;
+mod peers;
 mod reliance;
 mod roots;
 mod rule;
@@ -17,7 +18,7 @@ mod standing;
 
 pub use backlog::VersionSearch;
 pub use case::{Case, FallenLeaf, NamedSnapshot, Need, Rebuilt, Rival, Source};
-
+pub use peers::{PeerOffers, PeersRelease};
 pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};
 pub use second_snapshot::{SecondSnapshot, Swap};

@@ -3,13 +3,14 @@
 use super::Judge;
 use crate::{
     audit::{Epoch, Finding, Findings, History},
-    fault::{Cause, Unverifiable},
-    tuf::{Root, Verified},
+    fault::{Cause, Checked, Unverifiable},
+    remote::RootFile,
+    tuf::{FileName, Root, Verified},
 };
 
-/// The history that follows from the roots. Only the judge makes one.
+/// A change of the history in which no timestamp passes. Only the judge makes one.
 pub struct Revision {
-    history: History,
+    pub(super) history: History,
 }
 
 impl Revision {
@@ -25,6 +26,37 @@ impl Judge<'_> {
         history.root_version = next.version();
         history.epoch.take_root(next, self.trust.auditors);
         Revision { history }
+    }
+
+    /// The operator's root, if it is the next. One that does not follow from the present root is the operator's mistake.
+    pub fn next_given_root<'r>(&self, given: &'r RootFile) -> anyhow::Result<Option<&'r RootFile>> {
+        let (present, (root, _)) = (self.trust.root, given);
+        if root.version() - 1 != present.version() {
+            return Ok(None);
+        }
+        present.check_the_successor(root).map_err(|problem| {
+            anyhow::anyhow!(
+                "the given root version {} does not follow from version {} of this history: {problem}; give a root \
+                 of this repository, or start another history",
+                root.version(),
+                present.version()
+            )
+        })?;
+        Ok(Some(given))
+    }
+
+    /// The roots on the way to the operator's may revoke any key, so nothing is signed short of it.
+    pub fn check_that_it_has_reached(&self, given: &Root) -> Checked<()> {
+        let present = self.trust.root.version();
+        if present >= given.version() {
+            return Ok(());
+        }
+        Err(Cause::MissingFile.because(format!(
+            "the given root has version {}, and no mirror or peer has {}; nothing is signed until the chain reaches \
+             it, so have that served, or give it as the root first",
+            given.version(),
+            FileName::root_after(present).name
+        )))
     }
 
     /// A new auditor that is given a late root has yet to learn where its epoch began.

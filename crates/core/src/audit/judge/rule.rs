@@ -157,6 +157,7 @@ impl Judge<'_> {
 
     fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
         let (mut history, newly_skipped) = (self.history.clone(), contents.newly_skipped);
+        history.awaits_other_peers |= case.source == Source::Peer && history.floor().is_none();
         let passed = history.pass(case.timestamp, entry, contents);
         let sighting = history.sighting_of(case.timestamp, Judgement::Passed);
         self.cleared(case, history, passed, sighting, newly_skipped)

@@ -1,0 +1,313 @@
+//! Asks the auditors about each candidate, side by side, for as long as the [`Tally`] finds it worth waiting.
+
+use std::{pin::pin, time::Duration};
+
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{
+    Answer, Auditors, Outcome, Pinned, REPLY_TIME, Reply,
+    auditor::{Auditor, Judgement},
+    outcome::findings_in,
+};
+use crate::{
+    fault::{Cause, Checked, Unverifiable},
+    fetch::{BRIEF_WAIT, Failure, Network},
+    quorum::{Candidate, Progress, Question, Quorum, Tally, Vote, Voucher},
+    tuf::Timestamp,
+};
+
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
+
+/// One entry of the auditors file, and the place of the candidate that it is asked about.
+#[derive(Clone, Copy)]
+struct Seat {
+    entry: usize,
+    place: usize,
+}
+
+enum Heard {
+    /// The timestamp that the auditor of this entry has signed last.
+    Offer(usize, Result<Vec<u8>, Failure>),
+    Judgement(Seat, Result<Judgement, Failure>),
+    /// With the vote that counts once the evidence is in.
+    Evidence(Seat, Result<Vec<u8>, Failure>, AfterTheEvidence),
+}
+
+enum AfterTheEvidence {
+    StaysAsItIs,
+    Abstains,
+    IsAskedAgain,
+}
+
+/// One round of questions to the auditors.
+pub struct Hearing<'a> {
+    auditors: &'a Auditors,
+    network: &'a Network,
+    quorum: &'a Quorum,
+    /// What they have said so far.
+    pub tally: Tally<'a>,
+    /// By the candidate's place, and then by the entry.
+    answers: Vec<Vec<Answer>>,
+    requests: FuturesUnordered<BoxFuture<'a, Heard>>,
+    /// The entries that have not yet said what they signed last.
+    awaited_offers: Vec<usize>,
+    /// Signatures without hashes of the snapshot, whose auditors may also hold the proof of a swap.
+    awaited_evidence: usize,
+    started: Instant,
+    /// How long answers beyond the quorum are waited for.
+    brief_wait: Duration,
+}
+
+impl<'a> Hearing<'a> {
+    /// Nothing is asked until it runs.
+    pub fn new(auditors: &'a Auditors, network: &'a Network, question: Question<'a>) -> anyhow::Result<Self> {
+        auditors.require_one_repository()?;
+        Ok(Self {
+            auditors,
+            network,
+            quorum: question.quorum,
+            tally: Tally::new(question),
+            answers: Vec::new(),
+            requests: FuturesUnordered::new(),
+            awaited_offers: Vec::new(),
+            awaited_evidence: 0,
+            started: Instant::now(),
+            brief_wait: BRIEF_WAIT,
+        })
+    }
+
+    /// Waits for a newer release as long as for the first that counts.
+    pub(crate) fn be_patient(&mut self) {
+        self.brief_wait = self.auditors.wait.max(BRIEF_WAIT);
+    }
+
+    /// Each auditor is asked about it.
+    pub fn consider(&mut self, candidate: Candidate) {
+        let Some(place) = self.tally.add(candidate) else { return };
+        let silence = Answer::Unreachable("it answers too slowly".into());
+        self.answers.push(vec![silence; self.auditors.pinned.len()]);
+        for entry in 0..self.auditors.pinned.len() {
+            self.ask_for_the_judgement(Seat { entry, place }, Duration::ZERO);
+        }
+    }
+
+    /// Hears the auditors about the candidates that were given.
+    pub async fn run(&mut self) {
+        self.run_beside(async { Ok(Vec::new()) }, |_| None).await;
+    }
+
+    /// Also considers what each auditor has signed last, if `admit` takes it, and what the repository offers. Gives
+    /// that offer, or None if it did not come in time.
+    pub(crate) async fn run_with_offers(
+        &mut self,
+        of_the_repository: impl Future<Output = Checked<Vec<Timestamp>>>,
+        admit: impl Fn(&[u8]) -> Option<Timestamp>,
+    ) -> Option<Checked<Vec<Timestamp>>> {
+        for entry in 0..self.auditors.pinned.len() {
+            self.awaited_offers.push(entry);
+            self.ask_for_an_offer(entry, Duration::ZERO);
+        }
+        self.run_beside(of_the_repository, admit).await
+    }
+
+    async fn run_beside(
+        &mut self,
+        of_the_repository: impl Future<Output = Checked<Vec<Timestamp>>>,
+        admit: impl Fn(&[u8]) -> Option<Timestamp>,
+    ) -> Option<Checked<Vec<Timestamp>>> {
+        let mut of_the_repository = pin!(of_the_repository);
+        let mut offered: Option<Checked<Vec<Timestamp>>> = None;
+        let mut provisional_since = None;
+        loop {
+            let progress = self.progress(offered.is_none());
+            let deadline = match progress {
+                Progress::Final => return offered,
+                Progress::Provisional => {
+                    *provisional_since.get_or_insert_with(Instant::now) + self.brief_wait
+                }
+                Progress::Open => {
+                    provisional_since = None;
+                    self.started + self.auditors.wait.saturating_add(REPLY_TIME)
+                }
+            };
+            // The repository has timeouts of its own, and without its offer there may be no candidate at all.
+            let waits_for_the_repository = progress == Progress::Open && offered.is_none();
+            tokio::select! {
+                offer = &mut of_the_repository, if offered.is_none() => {
+                    if waits_for_the_repository {
+                        self.started = Instant::now();
+                    }
+                    for timestamp in offer.iter().flatten() {
+                        self.consider(Candidate { timestamp: timestamp.clone(), snapshot: None });
+                    }
+                    offered = Some(offer);
+                }
+                Some(heard) = self.requests.next() => self.take(heard, progress, &admit),
+                () = sleep_until(deadline), if !waits_for_the_repository => return offered,
+            }
+        }
+    }
+
+    fn progress(&self, awaits_the_repository: bool) -> Progress {
+        match self.tally.progress(awaits_the_repository || !self.awaited_offers.is_empty()) {
+            Progress::Final if self.awaited_evidence > 0 => Progress::Provisional,
+            progress => progress,
+        }
+    }
+
+    fn take(&mut self, heard: Heard, progress: Progress, admit: &impl Fn(&[u8]) -> Option<Timestamp>) {
+        match heard {
+            Heard::Offer(entry, bytes) => {
+                self.awaited_offers.retain(|&awaited| awaited != entry);
+                // An auditor that lags may pass over the very release that it was asked about.
+                let pause = bytes.as_ref().map_or_else(pause_after, |_| Some(Duration::ZERO));
+                if let Some(delay) = self.delay_within_the_wait(pause).filter(|_| progress == Progress::Open)
+                {
+                    self.ask_for_an_offer(entry, delay);
+                }
+                if let Some(timestamp) = bytes.ok().and_then(|bytes| admit(&bytes)) {
+                    self.consider(Candidate { timestamp, snapshot: None });
+                }
+            }
+            Heard::Judgement(seat, Ok(judgement)) => self.take_the_judgement(seat, judgement),
+            Heard::Judgement(seat, Err(failure)) => self.discount(seat, failure),
+            Heard::Evidence(seat, evidence, after) => self.take_the_evidence(seat, evidence, after),
+        }
+    }
+
+    fn take_the_judgement(&mut self, seat: Seat, judgement: Judgement) {
+        match judgement {
+            Judgement::Signed { sig, testimony } => {
+                if self.tally.timestamp(seat.place).names_snapshot_loosely() {
+                    self.awaited_evidence += 1;
+                    self.ask_for_the_evidence(seat, AfterTheEvidence::StaysAsItIs);
+                }
+                let now = jiff::Timestamp::now();
+                match self.tally.record_a_signature(seat.place, seat.entry, (sig, *testimony), now) {
+                    Ok(()) => self.answers[seat.place][seat.entry] = Answer::Signed,
+                    Err(problem) => self.discount(seat, problem.into()),
+                }
+            }
+            Judgement::Refused(body) => {
+                self.answers[seat.place][seat.entry] = Answer::Refused(findings_in(&body));
+                self.tally.record(seat.place, seat.entry, Vote::Objecting);
+                self.ask_for_the_evidence(seat, AfterTheEvidence::Abstains);
+            }
+            // In an export, a refusal shows only by its evidence.
+            Judgement::Unknown => {
+                self.answers[seat.place][seat.entry] = Answer::Unknown;
+                self.tally.record(seat.place, seat.entry, Vote::Undecided);
+                self.ask_for_the_evidence(seat, AfterTheEvidence::IsAskedAgain);
+            }
+        }
+    }
+
+    fn take_the_evidence(&mut self, seat: Seat, evidence: Result<Vec<u8>, Failure>, after: AfterTheEvidence) {
+        let proved = evidence.map(|evidence| self.tally.record_evidence(seat.place, &evidence));
+        let answer = &mut self.answers[seat.place][seat.entry];
+        match (after, proved) {
+            (AfterTheEvidence::StaysAsItIs, _) => self.awaited_evidence -= 1,
+            (AfterTheEvidence::IsAskedAgain, Err(_)) => {
+                self.ask_again(seat, Vote::Undecided, Some(Duration::ZERO))
+            }
+            (_, proved) => {
+                let proved = proved.map_err(|failure| failure.problem).flatten();
+                match (&mut *answer, proved) {
+                    (Answer::Refused(findings), Err(problem)) => {
+                        findings.push(format!("no proof: {problem}"))
+                    }
+                    (Answer::Refused(_), Ok(_)) => {}
+                    (_, Ok(proved)) => *answer = Answer::Refused(vec![proved]),
+                    (_, Err(problem)) => *answer = Answer::Refused(vec![format!("no proof: {problem}")]),
+                }
+                self.tally.record(seat.place, seat.entry, Vote::None);
+            }
+        }
+    }
+
+    fn discount(&mut self, seat: Seat, failure: Failure) {
+        let pause = pause_after(&failure);
+        let Unverifiable { cause, message, .. } = failure.problem;
+        let (answer, vote) = match cause {
+            Cause::Unreachable => (Answer::Unreachable(message), Vote::Down),
+            _ => (Answer::Rejected(message), Vote::Undecided),
+        };
+        self.answers[seat.place][seat.entry] = answer;
+        self.ask_again(seat, vote, pause);
+    }
+
+    /// `meanwhile` is its vote until then. Without time for another question, it has none.
+    fn ask_again(&mut self, seat: Seat, meanwhile: Vote, pause: Option<Duration>) {
+        let Some(delay) = self.delay_within_the_wait(pause) else {
+            return self.tally.record(seat.place, seat.entry, Vote::None);
+        };
+        self.tally.record(seat.place, seat.entry, meanwhile);
+        self.ask_for_the_judgement(seat, delay);
+    }
+
+    fn delay_within_the_wait(&self, pause: Option<Duration>) -> Option<Duration> {
+        let left = self.rest_of_the_wait();
+        pause.filter(|&pause| pause < left).map(|pause| pause.max(ASK_AGAIN_AFTER.min(left)))
+    }
+
+    fn rest_of_the_wait(&self) -> Duration {
+        self.auditors.wait.saturating_sub(self.started.elapsed())
+    }
+
+    /// A request that fails is tried again for `wait`.
+    fn auditor(&self, entry: usize, wait: Duration) -> Auditor<'a> {
+        Auditor { network: self.network, endpoint: &self.auditors.pinned[entry].endpoint, wait }
+    }
+
+    fn ask_after(&mut self, delay: Duration, request: impl Future<Output = Heard> + Send + 'a) {
+        match delay {
+            Duration::ZERO => self.requests.push(request.boxed()),
+            _ => self.requests.push(sleep(delay).then(|()| request).boxed()),
+        }
+    }
+
+    fn ask_for_an_offer(&mut self, entry: usize, delay: Duration) {
+        let auditor = self.auditor(entry, Duration::ZERO);
+        self.ask_after(delay, async move { Heard::Offer(entry, auditor.last_signed_timestamp().await) });
+    }
+
+    fn ask_for_the_judgement(&mut self, seat: Seat, delay: Duration) {
+        let auditor = self.auditor(seat.entry, self.rest_of_the_wait());
+        let key = self.auditors.pinned[seat.entry].key;
+        let timestamp = self.tally.timestamp(seat.place).clone();
+        self.ask_after(
+            delay,
+            async move { Heard::Judgement(seat, auditor.judgement_of(&timestamp, &key).await) },
+        );
+    }
+
+    fn ask_for_the_evidence(&mut self, seat: Seat, after: AfterTheEvidence) {
+        let auditor = self.auditor(seat.entry, self.rest_of_the_wait().max(BRIEF_WAIT));
+        let timestamp = self.tally.timestamp(seat.place).clone();
+        let request = async move { Heard::Evidence(seat, auditor.evidence_against(&timestamp).await, after) };
+        self.ask_after(Duration::ZERO, request);
+    }
+
+    /// What the auditors have said about the candidate at this place.
+    pub fn outcome(&self, place: usize) -> Outcome {
+        let reply = |(pinned, answer): (&Pinned, &Answer)| {
+            let voucher = self.tally.vouchers(place).find(|voucher| voucher.key == pinned.fingerprint());
+            let history_from =
+                voucher.filter(|_| *answer == Answer::Signed).map(|it| it.attestation.history_from);
+            Reply { url: pinned.url(), answer: answer.clone(), history_from }
+        };
+        Outcome {
+            needed: self.quorum.needed,
+            signed: self.quorum.auditors_among(&Voucher::keys(self.tally.vouchers(place))),
+            has_quorum: self.tally.count(place).is_some(),
+            disproof: self.tally.disproof(place).map(str::to_owned),
+            replies: self.auditors.pinned.iter().zip(&self.answers[place]).map(reply).collect(),
+        }
+    }
+}
+
+/// None if asking again would not help. A missing file may come: the first checkpoint follows the first signature.
+fn pause_after(failure: &Failure) -> Option<Duration> {
+    if failure.problem.cause == Cause::MissingFile { Some(Duration::ZERO) } else { failure.pause() }
+}

@@ -1,0 +1,56 @@
+//! What evidence from an auditor means for a client that is about to take a release.
+
+use super::{Evidence, Exhibit, require};
+use crate::{
+    audit::{ViolationKind, finding::SNAPSHOT},
+    digest::Digest,
+    fault::{Checked, malformed},
+    limits::DEEPEST_JSON,
+    tuf::{KeySet, Root, Snapshot, Timestamp, Verified},
+};
+
+/// Verified evidence against one timestamp.
+pub struct Disproof {
+    /// In a sentence.
+    pub proved: String,
+    /// Where only its snapshot was swapped, the timestamp is still good with this one.
+    pub spares: Option<Digest>,
+}
+
+impl Evidence {
+    /// Without a `root`, the evidence's own must do. A pinned auditor could then make up a proof, but to ignore a
+    /// proof for want of a root would be worse.
+    pub fn disprove(
+        &self,
+        timestamp: &Timestamp,
+        root: Option<&Verified<Root>>,
+        auditors: &KeySet,
+    ) -> Checked<Disproof> {
+        let shows_it = |exhibit: &Exhibit| {
+            Timestamp::parse(exhibit.timestamp.as_bytes(), DEEPEST_JSON)
+                .is_ok_and(|shown| shown.digest() == timestamp.digest())
+        };
+        let is_an_equivocation = self.kind == ViolationKind::Equivocation;
+        let is_its_rival = is_an_equivocation && self.earlier.as_ref().is_some_and(shows_it);
+        require(
+            self.offending.root.is_none() && (shows_it(&self.offending) || is_its_rival),
+            "the evidence is not about this timestamp",
+        )?;
+        let root = match root {
+            Some(root) => root.clone(),
+            None => {
+                let newest = self.roots.last().ok_or_else(|| malformed("the evidence has no root"))?;
+                Root::trust(newest.as_bytes(), DEEPEST_JSON)?
+            }
+        };
+        let proved = self.verify_from(root, &Vec::from_iter(auditors.iter().map(ToString::to_string)))?;
+        let mut spares = None;
+        if is_an_equivocation && self.role.as_deref() == Some(SNAPSHOT) {
+            let audited = self.earlier.as_ref().and_then(|earlier| earlier.snapshot.as_deref());
+            spares = Some(
+                Snapshot::parse(audited.unwrap_or_default().as_bytes(), DEEPEST_JSON)?.envelope.digest(),
+            );
+        }
+        Ok(Disproof { proved, spares })
+    }
+}

@@ -1,0 +1,104 @@
+//! What other auditors' releases mean for this one.
+//!
+//! An auditor believes the first release of an epoch. If a peer has signed one, that is the first: the auditor is
+//! *starting* until each peer's release is in its history, and signs nothing of the repository's before then.
+
+use super::{Authentic, Case, Judge, Revision, Standing};
+use crate::{
+    audit::{Judgement, ViolationKind},
+    fault::{Cause, Checked, Unverifiable},
+};
+
+/// What other auditors have signed last.
+#[derive(Default)]
+pub struct PeerOffers {
+    pub of_peers: Vec<Authentic>,
+    /// None unless the node is behind a quorum.
+    pub of_the_quorum: Option<Vec<Authentic>>,
+    /// Why some peer has not said what it has signed.
+    pub silence: Option<Unverifiable>,
+}
+
+impl PeerOffers {
+    pub fn all(&self) -> impl Iterator<Item = &Authentic> {
+        self.of_peers.iter().chain(self.of_the_quorum.iter().flatten())
+    }
+}
+
+/// Another auditor's release, to audit before those of the mirrors.
+pub struct PeersRelease {
+    pub timestamp: Authentic,
+    /// Whether nothing later may be signed until this has been audited.
+    pub is_a_floor: bool,
+}
+
+impl Judge<'_> {
+    pub fn is_starting(&self) -> bool {
+        self.history.floor().is_none() || self.history.awaits_other_peers
+    }
+
+    /// Oldest first. It fails if a new auditor cannot tell where it must start.
+    pub fn peers_releases(
+        &self,
+        offers: &PeerOffers,
+        of_mirrors: &[Authentic],
+    ) -> Checked<Vec<PeersRelease>> {
+        // Behind a quorum, clients rely on that and not on the history. After a rotation, a dead peer must not
+        // hold up the recovery.
+        let is_new = self.history.last_passed.is_none() || self.history.awaits_other_peers;
+        if let Some(silence) = offers.silence.clone().filter(|_| is_new && offers.of_the_quorum.is_none()) {
+            return Err(silence.with_advice(
+                "a new auditor signs nothing until it knows what each peer has signed, so mend that or remove the peer",
+            ));
+        }
+        // With a history, a peer's release matters as one that was missed. One ahead of the mirrors can wait for them.
+        let newest = of_mirrors.iter().map(|timestamp| timestamp.version()).max();
+        let is_due = |timestamp: &&Authentic| self.is_starting() || Some(timestamp.version()) < newest;
+        let release =
+            |timestamp: &Authentic, is_a_floor| PeersRelease { timestamp: timestamp.clone(), is_a_floor };
+        let of_peers = offers.of_peers.iter().filter(is_due).map(|it| release(it, self.is_starting()));
+        let of_the_quorum = offers.of_the_quorum.iter().flatten().map(|it| release(it, false));
+        let mut releases = Vec::from_iter(of_peers.chain(of_the_quorum));
+        releases.sort_by_key(|release| release.timestamp.version());
+        releases.dedup_by_key(|release| release.timestamp.digest());
+        Ok(releases)
+    }
+
+    /// While the auditor is starting, a thief could plant an `N.timestamp.json` that makes a peer's release look like
+    /// the rollback. Only `require_full_history` forces it to look between two peers' releases.
+    pub fn catches_up_with_a_peer(&self) -> bool {
+        !self.is_starting() || (self.policy.require_full_history && self.history.floor().is_some())
+    }
+
+    /// Whether the audit may go on past a peer's release that is a floor. `problem` is why the ruling on it was to wait.
+    pub fn check_the_floor(&self, case: &Case, problem: Option<Unverifiable>) -> Checked<()> {
+        let problem = match (case.sighting.as_ref().map(|it| &it.outcome), self.final_standing(case, problem))
+        {
+            (Some(Judgement::Passed), _) | (_, Standing::Stale(_) | Standing::Signed) => return Ok(()),
+            // That peer has signed a rollback of another's release.
+            (_, Standing::Refused(findings))
+                if findings.count(ViolationKind::Rollback) + findings.count(ViolationKind::RoleRemoved)
+                    > 0 =>
+            {
+                return Ok(());
+            }
+            (_, Standing::Waiting(problem)) => problem,
+            (_, Standing::Refused(_) | Standing::Unjudged) => {
+                Cause::HistoryGap.because("it was refused here")
+            }
+        };
+        let version = case.timestamp.version();
+        Err(problem.at(format!("a peer has signed timestamp version {version}, which cannot be audited")).with_advice(
+            "nothing is signed that could be a rollback of it, until the peer has signed another or is removed",
+        ))
+    }
+
+    /// Once each peer's release has had its ruling.
+    pub fn finish_starting(&self) -> Option<Revision> {
+        self.history.awaits_other_peers.then(|| {
+            let mut history = self.history.clone();
+            history.awaits_other_peers = false;
+            Revision { history }
+        })
+    }
+}

@@ -1,0 +1,62 @@
+//! Which incident has the proof against a timestamp.
+
+use std::{collections::HashMap, sync::PoisonError};
+
+use anyhow::Result;
+
+use super::{Blob, Store};
+use crate::{
+    audit::{Incident, ViolationKind},
+    digest::Digest,
+};
+
+/// It is made when it is first needed, and grows with the incidents.
+#[derive(Default)]
+pub(super) struct EvidenceIndex {
+    incidents_read: u64,
+    /// The number of the last incident about each.
+    by_timestamp: HashMap<Digest, u64>,
+}
+
+impl Store {
+    /// Of a refusal, or of a snapshot that was swapped behind the timestamp.
+    pub fn evidence_against(&self, timestamp: Digest) -> Result<Option<Blob>> {
+        let mut index = self.evidence_index.lock().unwrap_or_else(PoisonError::into_inner);
+        for number in index.incidents_read + 1..=self.head().incident_count() {
+            for incident in self.incidents(number, 1)? {
+                for accused in self.timestamps_accused_by(&incident)? {
+                    index.by_timestamp.insert(accused, number);
+                }
+            }
+            index.incidents_read = number;
+        }
+        let number = index.by_timestamp.get(&timestamp).copied();
+        drop(index);
+        number.map_or(Ok(None), |number| self.evidence(number))
+    }
+
+    /// Whether [`Self::evidence_against`] is known to find nothing. It reads nothing and does not wait.
+    pub fn surely_has_no_evidence_against(&self, timestamp: Digest) -> bool {
+        let incidents = self.head().incident_count();
+        incidents == 0
+            || self.evidence_index.try_lock().is_ok_and(|index| {
+                index.incidents_read == incidents && !index.by_timestamp.contains_key(&timestamp)
+            })
+    }
+
+    pub fn timestamps_accused_by(&self, incident: &Incident) -> Result<Vec<Digest>> {
+        if !incident.is_about_a_timestamp() {
+            return Ok(Vec::new());
+        }
+        let mut accused = vec![incident.timestamp_sha256];
+        // An equivocation refuses the other timestamp of its version too, unless that was signed before.
+        if incident.kind == ViolationKind::Equivocation
+            && let Some(rival) = self.holder_of(incident.epoch, incident.timestamp_version)?
+            && rival != incident.timestamp_sha256
+            && self.refusal(rival)?.is_some()
+        {
+            accused.push(rival);
+        }
+        Ok(accused)
+    }
+}

@@ -1,0 +1,163 @@
+//! The floors that an auditor is given: its peers' releases, and the operator's root.
+
+use crate::support::*;
+
+/// A peer that has signed `app` at 3, and still has the files of that. The repository then has only its root.
+fn peer_of_a_wiped_repository(shape: Shape, pins_snapshot: bool) -> (Repository, Watch, Node) {
+    let mut repository = Repository::new(shape);
+    repository.pins_snapshot = pins_snapshot;
+    repository.timestamp_version = 4;
+    let good = repository.release(&[("app", 3)]);
+    let watch = Watch::new(&repository);
+    let peer = watch.start();
+    peer.serves(&good);
+    watch.server.fail("", 404);
+    repository.files.0.lock().unwrap().retain(|name, _| name == "1.root.json");
+    (repository, watch, peer)
+}
+
+fn with_a_peer(repository: &Repository, url: &str) -> Watch {
+    Watch::new(repository).with(&[&"--peer", &url])
+}
+
+#[test]
+fn a_peers_files_are_read_from_the_peer() {
+    for shape in [PLAIN, TILED, TILED_WITH_A_SNAPSHOT] {
+        let (mut repository, _watch, peer) = peer_of_a_wiped_repository(shape, true);
+        repository.release(&[("app", 2)]);
+        assert_eq!(with_a_peer(&repository, &peer.url()).refuses("rollback")["previous"], 3);
+    }
+}
+
+#[test]
+fn nothing_is_signed_while_a_peers_release_cannot_be_audited() {
+    let (mut repository, _watch, peer) = peer_of_a_wiped_repository(BOTH, true);
+    repository.release(&[("app", 2)]);
+    let finding = with_a_peer(&repository, &peer.url()).refuses("missing_file");
+    assert!(
+        finding["message"].as_str().unwrap().contains("a peer has signed timestamp version 5"),
+        "{finding}"
+    );
+
+    let down = Server::new(&Files::default());
+    down.fail("", 500);
+    let watch = with_a_peer(&repository, &down.base);
+    watch.refuses("unreachable");
+    // It has signed nothing yet.
+    down.mend();
+    watch.signs();
+    down.fail("", 500);
+    repository.release(&[]);
+    watch.signs();
+}
+
+#[test]
+fn a_planted_timestamp_or_a_rival_does_not_take_the_place_of_a_peers_release() {
+    let (mut repository, _watch, peer) = peer_of_a_wiped_repository(PLAIN, true);
+    // Against this one, the peer's release would be the rollback.
+    repository.timestamp_version = 3;
+    repository.release(&[("app", 2), ("lib", 9)]);
+    repository.timestamp_version = 5;
+    repository.release(&[]);
+    assert_eq!(with_a_peer(&repository, &peer.url()).refuses("rollback")["role"], "app");
+
+    repository.timestamp_version = 4;
+    repository.release(&[]);
+    let watch = with_a_peer(&repository, &peer.url());
+    watch.refuses("equivocation");
+    repository.timestamp_version = 6;
+    repository.release(&[]);
+    watch.refuses("history_gap");
+}
+
+#[test]
+fn a_peers_snapshot_is_the_one_that_it_saw() {
+    let (mut repository, _watch, peer) = peer_of_a_wiped_repository(PLAIN, false);
+    let good = peer.served().unwrap();
+    // An export has no snapshot.
+    let (export, _) = copy_of(&peer, &[&good["signed"]]);
+    export.files.put("timestamp.json", good.to_string());
+    repository.versions.insert("app".into(), 2);
+    repository.write_snapshot(json!({}));
+    repository.release(&[]);
+    with_a_peer(&repository, &export.base).refuses("hash_mismatch");
+}
+
+#[test]
+fn a_missed_release_that_a_peer_has_is_audited_first() {
+    let (mut repository, watch) = signed(PLAIN);
+    let missed = repository.release(&[("app", 5)]);
+    let theirs = Watch::new(&repository);
+    let peer = theirs.start();
+    peer.signs(&missed);
+    ["2.timestamp.json", "2.snapshot.json"].into_iter().for_each(|file| _ = repository.files.take(file));
+    repository.release(&[("app", 4)]);
+    assert_eq!(watch.with(&[&"--peer", &peer.url()]).refuses("rollback")["previous"], 5);
+}
+
+/// The server hides the roots that revoke the timestamp key, and the thief goes on with that.
+fn hide_new_roots(repository: &mut Repository, count: u64) -> Vec<Vec<u8>> {
+    let stolen = repository.keys["timestamp"].clone();
+    (0..count).for_each(|_| repository.rotate("timestamp"));
+    repository.keys.insert("timestamp", stolen);
+    repository.release(&[]);
+    (2..2 + count).map(|version| repository.files.take(&format!("{version}.root.json"))).collect()
+}
+
+#[test]
+fn the_operators_root_is_adopted_once_the_chain_reaches_it() {
+    let (mut repository, watch) = signed(PLAIN);
+    let first = repository.files.text("1.root.json");
+    let roots = hide_new_roots(&mut repository, 2);
+    watch.write("root.json", &roots[1]);
+    let finding = watch.refuses("missing_file");
+    assert!(finding["message"].as_str().unwrap().contains("no mirror or peer has 2.root.json"), "{finding}");
+    assert_eq!(watch.start().wait_for("checkpoint", 200)["signed"]["root_version"], 3);
+    repository.files.put("2.root.json", roots[0].clone());
+    watch.refuses("bad_signature");
+    watch.write("root.json", first);
+    assert_eq!(watch.audit()["root_version"], 3);
+}
+
+#[test]
+fn a_reload_adopts_the_operators_root() {
+    let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
+    let table = format!("urls = [{:?}]\nroot = \"root.json\"", watch.server.url());
+    let config =
+        watch.write("config.toml", format!("state = \"state\"\n[[repository]]\nname = \"default\"\n{table}"));
+    let node = Node::start(command(&[&"run", &"--config", &config]), watch.path());
+    let reload = || run(&[&"config", &"reload", &"--state", &watch.state]);
+    watch.write("root.json", Repository::new(PLAIN).files.text("1.root.json"));
+    reload().exits(2, "is not of the chain");
+    watch.write("root.json", &hide_new_roots(&mut repository, 1)[0]);
+    reload().exits(0, "changed default");
+    node.wait_for("metadata/2.root.json?last-signed", 200);
+}
+
+#[test]
+fn an_unrelated_root_is_the_operators_fault() {
+    let (mut repository, watch) = signed(PLAIN);
+    let mut stranger = Repository::new(PLAIN);
+    (0..2).for_each(|_| stranger.write_root(json!({})));
+    for version in [1, 2] {
+        watch.write("root.json", stranger.files.text(&format!("{version}.root.json")));
+        watch.try_audit(&[]).exits(2, "root.json: this root");
+    }
+    watch.write("root.json", stranger.files.text("3.root.json"));
+    repository.write_root(json!({}));
+    watch.try_audit(&[]).exits(2, "the given root version 3 does not follow");
+}
+
+#[test]
+fn a_new_root_is_compared_across_mirrors_when_it_comes() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.write_root(json!({"side": 1}));
+    let mirror = Server::new(&repository.files.frozen());
+    repository.root_version -= 1;
+    repository.write_root(json!({"side": 2}));
+    let report = watch.with(&[&"--mirror", &mirror.url()]).audit();
+    assert_eq!(
+        (kinds(&report["findings"]), &report["findings"][0]["role"]),
+        (vec!["equivocation"], &json!("root"))
+    );
+}
