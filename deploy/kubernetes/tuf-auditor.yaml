@@ -43,7 +43,7 @@ spec:
       containers:
         - name: tuf-auditor
           # Build this from deploy/Dockerfile and push it to your registry.
-          image: tuf-auditor:0.2.0
+          image: tuf-auditor:0.3.0
           args: [run, --config, /etc/tuf-auditor/config.toml, --log-format, json]
           env:
             - name: TUF_AUDITOR_STATE
