@@ -4,6 +4,7 @@ import signal
 import time
 
 import pytest
+
 from cluster import leader_of, new_key
 from postgres import Postgres
 from relay import Relay

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::SignedDuration;
 
 /// Keeps arithmetic on instants and dates far from overflow.
-const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 
 pub fn rough_duration(duration: SignedDuration) -> String {
     let seconds = duration.as_secs().max(0);

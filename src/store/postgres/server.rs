@@ -13,9 +13,11 @@ const SQL: &str = r"
            current_setting('synchronous_standby_names'),
            ARRAY(SELECT application_name FROM pg_stat_replication
                  WHERE application_name <> 'pg_basebackup' ORDER BY 1),
-           (SELECT coalesce(substring(setting FROM '\mapplication_name\s*=\s*''?([^''&\s]+)'),
+           (SELECT coalesce(substring(conninfo FROM '\mapplication_name\s*=\s*''?([^''&\s]+)'),
                             nullif(current_setting('cluster_name'), ''), 'walreceiver')
-            FROM pg_settings WHERE name = 'primary_conninfo' AND setting <> ''),
+            FROM (SELECT CASE WHEN pg_has_role('pg_read_all_settings', 'USAGE')
+                              THEN current_setting('primary_conninfo') END) AS setting (conninfo)
+            WHERE conninfo <> ''),
            current_setting('cluster_name'),
            concat(current_setting('recovery_target'), current_setting('recovery_target_lsn'),
                   current_setting('recovery_target_name'), current_setting('recovery_target_time'),

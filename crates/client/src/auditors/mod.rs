@@ -21,7 +21,7 @@ pub use hearing::Hearing;
 pub use log::verify_log;
 pub use outcome::{Answer, Outcome, Reply};
 use serde::{Deserialize, Deserializer, de};
-use tuf_auditor_core::time::{parse_duration, parse_positive_duration};
+use tuf_auditor_core::time::{LONGEST, parse_duration, parse_positive_duration};
 pub use verifying::Metadata;
 
 use crate::{
@@ -171,7 +171,7 @@ impl Auditors {
     /// default is 5 seconds.
     #[must_use]
     pub fn with_wait(self, wait: Duration) -> Self {
-        Self { wait, ..self }
+        Self { wait: wait.min(LONGEST), ..self }
     }
 
     /// Counts an auditor only if its checkpoint is younger than this. It replaces the file's `max_age`, whose default is
