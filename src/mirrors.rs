@@ -35,6 +35,10 @@ impl Mirrors {
         Self { sources, runtime: self.runtime.clone() }
     }
 
+    pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(work)
+    }
+
     /// Whether each of these files, or word that it is not there, comes within `time`.
     pub fn answer_within(&self, time: Duration, files: &[(FileName, Limit)]) -> bool {
         let questions = files.iter().map(|(file, limit)| self.sources.ask_each(file, *limit, |_, _| Ok(())));

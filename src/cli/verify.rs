@@ -49,7 +49,7 @@ pub struct Verify {
     /// The snapshot in use, where the timestamp has no hash of it [default: snapshot.json or N.snapshot.json beside the timestamp]
     #[arg(long, value_name = "FILE")]
     snapshot: Option<PathBuf>,
-    /// The newest root that your TUF client has [default: root.json beside the timestamp, if that accepts it]
+    /// The newest root that your TUF client has [default: root.json beside the timestamp, if targets.json is there too]
     #[arg(long, value_name = "FILE")]
     root: Option<PathBuf>,
     /// Count only the counter-signatures in the file, which do not show that it is the newest

@@ -123,7 +123,7 @@ fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
     } else {
         // It is older than the history, so only a key in common can relate it.
         let first = store.root(first_root)?.context("the first root is not stored")?;
-        !first.root.fingerprints().is_disjoint(&given.root.fingerprints())
+        given.shares_a_key_with(&first)
     };
     ensure!(
         is_related,

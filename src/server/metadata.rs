@@ -92,6 +92,11 @@ impl Visit<'_> {
                 return self.stored(&found.file);
             }
         }
+        if let Some((role, root)) = search.merkle_file.clone()
+            && let Some(text) = read(self.repository, move |store| store.merkle_file_of(&role, root)).await?
+        {
+            return Ok(json_text(text, REVALIDATE));
+        }
         if !search.may_redirect() {
             return Err(Refusal::not_found(
                 "a watched target depends on this role, of which the auditor has no good file",

@@ -31,6 +31,8 @@ pub(super) struct ReachedServer {
     pub cluster_name: String,
     /// Whether its recovery was told to stop at some point.
     pub has_a_recovery_target: bool,
+    /// Whether it can read the log from an archive, as a base backup that is recovered must.
+    pub has_a_restore_command: bool,
 }
 
 impl Store {
@@ -77,7 +79,7 @@ impl ReachedServer {
             Some(name) => standbys.include(name),
             None => {
                 let there_was_no_other = connected > 0 && connected == before.replicas.len();
-                there_was_no_other || standbys.name(&self.cluster_name)
+                (there_was_no_other && !self.has_a_restore_command) || standbys.name(&self.cluster_name)
             }
         };
         all_had_to_confirm && was_among_them
@@ -129,6 +131,7 @@ mod tests {
             name_as_a_replica: name.map(str::to_owned),
             cluster_name: cluster_name.into(),
             has_a_recovery_target: false,
+            has_a_restore_command: false,
         }
     }
 
@@ -171,6 +174,8 @@ mod tests {
         assert!(lacks_commits(|it| it.primary.system = "8".into()));
         assert!(lacks_commits(|it| it.primary.table = "20000".into()));
         assert!(lacks_commits(|it| it.has_a_recovery_target = true));
+        assert!(lacks_commits(|it| (it.name_as_a_replica, it.has_a_restore_command) = (None, true)));
+        assert!(!lacks_commits(|it| it.has_a_restore_command = true));
         assert!(!lacks_commits(|it| (it.primary.timeline, it.has_a_recovery_target) = ("1".into(), true)));
     }
 }

@@ -28,6 +28,16 @@ impl Store {
             Some((_, Index::Prefix(top))) => Some(Tree::Prefix(top.clone())),
         })
     }
+
+    /// As JSON. None unless the last passed tree is the sorted one with this root, and has the role.
+    /// Anybody may ask, so no page is held, and a commit meanwhile can make it fail.
+    pub fn merkle_file_of(&self, role: &str, root: Digest) -> Result<Option<String>> {
+        let Some(Tree::Sorted(tree)) = self.tree()?.filter(|tree| tree.root() == Some(root)) else {
+            return Ok(None);
+        };
+        let Ok(position) = tree.search(self, role)? else { return Ok(None) };
+        Ok(Some(tree.merkle_file(self, position)?.to_json()))
+    }
 }
 
 impl Tree {

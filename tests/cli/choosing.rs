@@ -1,6 +1,6 @@
 //! Which release the built-in client takes behind a quorum.
 
-use std::{path::Path, time::Duration};
+use std::{io::Write, path::Path, time::Duration};
 
 use crate::support::*;
 
@@ -41,7 +41,7 @@ fn hang(server: &Server) {
 
 #[test]
 fn a_replay_a_rollback_and_an_outage_each_give_the_newest_release_and_a_warning() {
-    for shape in [PLAIN, TILED] {
+    for shape in [PLAIN, BOTH, TILED] {
         let (mut repository, fixed, old) = flawed_then_fixed(shape);
         let watch = Watch::new(&repository);
         let node = watch.start();
@@ -165,7 +165,8 @@ fn a_refusal_without_a_proof_that_holds_outranks_nothing() {
         request.name.starts_with("signatures/").then(|| final_reply(stream, 409, "", b"{}"))
     });
     let file = auditors_file(&watch, 1, &[(liar.base.clone(), Key::new().hex().into()), pin(&node)]);
-    assert_eq!(look_up(&watch, &watch.server, &file).0, "fixed");
+    let (found, log) = look_up(&watch, &watch.server, &file);
+    assert!(found == "fixed" && log.contains("has shown no proof"), "{found}: {log}");
     assert!(liar.asked().contains(&format!("evidence/{}", digest(&fixed))));
 }
 
@@ -201,4 +202,36 @@ fn the_evidence_about_a_private_repository_is_not_exported() {
     };
     assert!(is_exported("public", &[]));
     assert!(!is_exported("private", &[&"--token-file", &watch.write("token", "secret")]));
+}
+
+#[test]
+fn a_proof_holds_if_it_downloads_slowly_and_across_a_root_that_revokes_nothing() {
+    let (mut repository, fixed, _) = flawed_then_fixed(PLAIN);
+    let watch = Watch::new(&repository);
+    let old = watch.start();
+    old.signs(&fixed);
+    let keys = vec![repository.keys["timestamp"][0].clone(), Key::new()];
+    repository.timestamp_threshold = 2;
+    repository.set_keys("timestamp", keys);
+    let bad = roll_back(&mut repository);
+    old.refuses(&bad);
+    let late_watch = Watch::new(&repository);
+    let late = late_watch.start();
+    late.signs(&bad);
+    let (export, pin_of_the_export) = copy_of(&old, &[&bad]);
+    let evidence = export.files.text(&format!("evidence/{}", digest(&bad)));
+    export.intercept(move |request, stream| {
+        request.name.starts_with("evidence/").then(|| {
+            write!(
+                stream,
+                "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
+                evidence.len()
+            )?;
+            std::thread::sleep(Duration::from_secs(2));
+            stream.write_all(evidence.as_bytes())
+        })
+    });
+    let (found, log) =
+        look_up(&watch, &watch.server, &auditors_file(&watch, 1, &[pin(&late), pin_of_the_export]));
+    assert!(found == "nothing" && log.contains("a proof rules it out"), "{found}: {log}");
 }

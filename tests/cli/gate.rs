@@ -138,6 +138,46 @@ fn a_proof_that_comes_late_takes_a_served_release_back() {
 }
 
 #[test]
+fn a_served_release_is_taken_back_once_the_quorum_finds_it_outdated() {
+    let (mut repository, good, auditors) = audited_by_two();
+    let copies = auditors.each_ref().map(|(_, node)| copy_of(node, &[&good]));
+    let watch = gated(&repository, &copies.each_ref().map(|(_, pin)| pin.clone()));
+    let file = std::fs::read_to_string(watch.path().join("auditors.toml")).unwrap();
+    watch.write("auditors.toml", format!("max_lag = \"0s\"\n{file}"));
+    let node = watch.start();
+    node.serves(&good);
+    copies[0].0.fail("", 503);
+    node.polls();
+    assert!(node.served().is_some());
+
+    // The node is shown neither the next release nor its files.
+    let next = repository.release(&[("app", 4)]);
+    auditors[1].1.signs(&next);
+    let (later, _) = copy_of(&auditors[1].1, &[&good, &next]);
+    copies[1].0.files.0.lock().unwrap().extend(later.files.0.lock().unwrap().clone());
+    eventually(|| node.served().is_none().then_some(()));
+    assert!(node.polls()["warnings"][0]["message"].as_str().unwrap().contains("superseded"));
+}
+
+#[test]
+fn what_one_auditor_alone_has_signed_does_not_enter_the_history() {
+    let (mut repository, good, auditors) = audited_by_two();
+    let (honest, last_version) = (repository.files.clone(), repository.timestamp_version);
+    repository.files = honest.frozen();
+    repository.timestamp_version = 49;
+    let fast_forward = repository.stamp();
+    let deceived = Watch::new(&repository);
+    let third = deceived.start();
+    third.signs(&fast_forward);
+    (repository.files, repository.timestamp_version) = (honest, last_version);
+    let [first, second] = pins(&auditors);
+    let watch = gated(&repository, &[pin(&third), first, second]);
+    let node = watch.start();
+    node.serves(&good);
+    node.serves(&repository.release(&[("app", 4)]));
+}
+
+#[test]
 fn an_auditor_counts_only_with_a_recent_checkpoint() {
     let (key, mut repository) = (Key::new(), Repository::new(PLAIN));
     let release = repository.release(&[]);

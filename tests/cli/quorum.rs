@@ -29,7 +29,8 @@ fn a_quorum_counts_distinct_pinned_keys_and_says_what_each_answered() {
     verify(&watch, &current(&repository), &file, &[&"--wait=60s"]).exits(0, "unreachable: HTTP 500");
     repository.release(&[("app", 2)]);
     verify(&watch, &current(&repository), &file, &[&"--wait=60s"])
-        .exits(1, "refused: rollback: role \"app\" fell from version 4 to 2");
+        .exits(1, "refused: ")
+        .exits(1, "role \"app\" fell from version 4 to 2");
     verify(&watch, &current(&repository).replace("2099", "2098"), &file, &[&"--wait=0s"])
         .exits(1, "no signature");
 }

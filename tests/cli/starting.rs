@@ -22,7 +22,7 @@ fn with_a_peer(repository: &Repository, url: &str) -> Watch {
 
 #[test]
 fn a_peers_files_are_read_from_the_peer() {
-    for shape in [PLAIN, TILED, TILED_WITH_A_SNAPSHOT] {
+    for shape in [PLAIN, BOTH, LISTED, WALKED, TILED, TILED_WITH_A_SNAPSHOT] {
         let (mut repository, _watch, peer) = peer_of_a_wiped_repository(shape, true);
         repository.release(&[("app", 2)]);
         assert_eq!(with_a_peer(&repository, &peer.url()).refuses("rollback")["previous"], 3);
@@ -31,9 +31,11 @@ fn a_peers_files_are_read_from_the_peer() {
 
 #[test]
 fn nothing_is_signed_while_a_peers_release_cannot_be_audited() {
-    let (mut repository, _watch, peer) = peer_of_a_wiped_repository(BOTH, true);
+    let (mut repository, _watch, peer) = peer_of_a_wiped_repository(PLAIN, true);
+    let (signed, export) = (peer.served().unwrap(), Server::new(&Files::default()));
+    export.files.put("timestamp.json", signed.to_string());
     repository.release(&[("app", 2)]);
-    let finding = with_a_peer(&repository, &peer.url()).refuses("missing_file");
+    let finding = with_a_peer(&repository, &export.base).refuses("missing_file");
     assert!(
         finding["message"].as_str().unwrap().contains("a peer has signed timestamp version 5"),
         "{finding}"
@@ -43,8 +45,10 @@ fn nothing_is_signed_while_a_peers_release_cannot_be_audited() {
     down.fail("", 500);
     let watch = with_a_peer(&repository, &down.base);
     watch.refuses("unreachable");
-    // It has signed nothing yet.
     down.mend();
+    // Nothing shows that there is an auditor at this URL, and then that one has signed nothing yet.
+    watch.refuses("missing_file");
+    down.files.put("key", "{}");
     watch.signs();
     down.fail("", 500);
     repository.release(&[]);
@@ -112,7 +116,7 @@ fn the_operators_root_is_adopted_once_the_chain_reaches_it() {
     watch.write("root.json", &roots[1]);
     let finding = watch.refuses("missing_file");
     assert!(finding["message"].as_str().unwrap().contains("no mirror or peer has 2.root.json"), "{finding}");
-    assert_eq!(watch.start().wait_for("checkpoint", 200)["signed"]["root_version"], 3);
+    assert_eq!(watch.start().wait_for("checkpoint", 200)["signed"]["given_root_version"], 3);
     repository.files.put("2.root.json", roots[0].clone());
     watch.refuses("bad_signature");
     watch.write("root.json", first);
@@ -144,6 +148,7 @@ fn an_unrelated_root_is_the_operators_fault() {
         watch.try_audit(&[]).exits(2, "root.json: this root");
     }
     watch.write("root.json", stranger.files.text("3.root.json"));
+    watch.try_audit(&[]).exits(2, "no key in common");
     repository.write_root(json!({}));
     watch.try_audit(&[]).exits(2, "the given root version 3 does not follow");
 }
@@ -160,4 +165,31 @@ fn a_new_root_is_compared_across_mirrors_when_it_comes() {
         (kinds(&report["findings"]), &report["findings"][0]["role"]),
         (vec!["equivocation"], &json!("root"))
     );
+}
+
+#[test]
+fn a_new_auditor_waits_for_a_root_that_its_peer_has() {
+    let (mut repository, _) = signed(PLAIN);
+    let hiding = Server::new(&repository.files.frozen());
+    repository.rotate("timestamp");
+    let release = repository.release(&[("app", 4)]);
+    let theirs = Watch::new(&repository);
+    // An export has no roots.
+    let (export, _) = copy_of(&theirs.start(), &[&release]);
+    export.files.put("timestamp.json", repository.files.text("timestamp.json"));
+    let mut watch = with_a_peer(&repository, &export.base);
+    watch.server = hiding;
+    let finding = watch.refuses("bad_signature");
+    assert!(finding["message"].as_str().unwrap().contains("that peer has root version 2"), "{finding}");
+}
+
+#[test]
+fn a_missed_release_of_a_peer_that_cannot_be_audited_is_a_warning() {
+    let (mut repository, watch) = signed(PLAIN);
+    repository.release(&[("app", 5)]);
+    let export = Server::new(&Files::default());
+    export.files.put("timestamp.json", repository.files.take("2.timestamp.json"));
+    repository.files.take("2.snapshot.json");
+    repository.release(&[]);
+    assert_eq!(kinds(&watch.with(&[&"--peer", &export.base]).signs()["warnings"]), ["unaudited_release"]);
 }

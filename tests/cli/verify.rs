@@ -93,9 +93,14 @@ fn an_auditor_that_knows_a_newer_root_does_not_count() {
     let stranger = Repository::new(PLAIN).files.text("1.root.json");
     let with =
         |beside: &[(&str, &str)], flags: Arguments| verify(&saved(&watch, &timestamp, beside), &file, flags);
-    with(&[("root.json", &first)], &[]).exits(1, "it has root version 2, and the newest here is 1");
-    with(&[("root.json", &second)], &[]).ok();
-    with(&[("root.json", &stranger)], &[]).ok();
+    let in_a_clients_folder = |root: &str| with(&[("root.json", root), ("targets.json", "")], &[]);
+    in_a_clients_folder(&first)
+        .exits(1, "it has root version 2, and the newest here is 1")
+        .exits(1, "root.json; --root");
+    in_a_clients_folder(&second).ok();
+    in_a_clients_folder(&stranger).ok();
+    with(&[("root.json", &first)], &[]).ok();
+    with(&[], &[&"--root", &watch.root]).exits(1, "it has root version 2");
     with(&[], &[&"--root", &watch.write("stranger.json", &stranger)])
         .exits(1, "does not accept the timestamp");
 

@@ -72,6 +72,8 @@ class Repository:
         # Further entries of the snapshot, as versions by file name.
         self.roles = {}
         self.signer = signer or CryptoSigner.generate_ed25519()
+        # An auditor that root lists demands the snapshot's hashes.
+        self.pins_snapshot = bool(auditor)
         folder.mkdir()
         root = Root(expires=datetime.now(UTC) + timedelta(days=365))
         for role in root.roles:
@@ -107,7 +109,11 @@ class Repository:
         meta = {name: MetaFile(version) for name, version in (self.roles | {"targets.json": targets_version}).items()}
         snapshot = Snapshot(self.version, expires=expires, meta=meta)
         self.write(f"{self.version}.snapshot.json", snapshot)
-        return self.write("timestamp.json", Timestamp(self.version, None, expires, MetaFile(self.version)))
+        listed = MetaFile(self.version)
+        if self.pins_snapshot:
+            written = (self.folder / f"{self.version}.snapshot.json").read_bytes()
+            listed = MetaFile.from_data(self.version, written, ["sha256"])
+        return self.write("timestamp.json", Timestamp(self.version, None, expires, listed))
 
 
 class Rig:

@@ -1,17 +1,19 @@
 //! The peers and the auditors of the quorum, as places that have roots, timestamps and the files of their releases.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::Result;
 use serde::Deserialize;
 
 use crate::{
-    audit::{Attestation, Authentic, Countersignature, PeerOffers, Trust},
+    audit::{Attestation, Authentic, Checkpoint, Countersignature, History, PeerOffers, Trust},
+    client::{Auditors, Hearing},
     digest::Digest,
-    fault::{Cause, Checked, malformed},
+    fault::{Cause, Checked, Unverifiable, malformed},
     fetch::{Location, Network, Sources},
     mirrors::Mirrors,
     node::{Repository, Settings},
+    quorum::{Candidate, Question},
     tuf::FileName,
 };
 
@@ -26,8 +28,24 @@ pub struct OtherAuditors {
     quorum: Option<Vec<Location>>,
 }
 
-/// What the other auditors have signed last, and for each of those timestamps the place of a peer that has.
-pub(super) type Offers = (PeerOffers, Vec<(Digest, usize)>);
+/// How the snapshot that another auditor saw behind a timestamp is known.
+#[derive(Clone, Copy)]
+pub(super) enum SeenBy {
+    /// The peer at this place can be asked.
+    Peer(usize),
+    Quorum {
+        snapshot: Option<Digest>,
+    },
+}
+
+/// What the other auditors have signed last, and who has for each of those timestamps.
+pub(super) type Offers = (PeerOffers, Vec<(Digest, SeenBy)>);
+
+/// The `signed` part of what a peer says. A peer is taken at its word, as it is for its timestamp.
+#[derive(Deserialize)]
+struct Statement<T> {
+    signed: T,
+}
 
 impl OtherAuditors {
     /// None if the settings name none.
@@ -58,58 +76,132 @@ impl OtherAuditors {
         self.quorum.is_some()
     }
 
-    pub(super) fn offers(&self, trust: Trust, settings: &Settings) -> Offers {
+    pub(super) fn offers(&self, trust: Trust, history: &History, settings: &Settings) -> Result<Offers> {
         let limits = &settings.limits;
         let answers = self.metadata.answers(&FileName::timestamp(), limits.timestamp, |bytes, source| {
             let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
             source.timestamp_version.store(timestamp.version(), Relaxed);
             Ok(timestamp)
         });
-        let mut offers =
-            PeerOffers { of_the_quorum: self.quorum.as_ref().map(|_| Vec::new()), ..Default::default() };
-        let mut signed_by = Vec::new();
-        for (place, (location, answer)) in self.metadata.sources.locations().zip(answers).enumerate() {
-            let is_a_peer = place < self.peers.len();
+        let mut offers = PeerOffers { is_behind_a_quorum: self.include_a_quorum(), ..PeerOffers::default() };
+        let mut seen_by = Vec::new();
+        for (peer, answer) in answers.iter().enumerate().take(self.peers.len()) {
             match answer {
                 Ok(timestamp) => {
-                    if let Some(of_the_quorum) =
-                        offers.of_the_quorum.as_mut().filter(|_| self.is_in_the_quorum(location))
-                    {
-                        of_the_quorum.push(timestamp.clone());
-                    }
-                    if is_a_peer {
-                        signed_by.push((timestamp.digest(), place));
-                        offers.of_peers.push(timestamp);
-                    }
+                    seen_by.push((timestamp.digest(), SeenBy::Peer(peer)));
+                    offers.of_peers.push(timestamp.clone());
                 }
-                // It has signed nothing yet, or nothing under the present keys.
-                Err(problem) if matches!(problem.cause, Cause::MissingFile | Cause::BadSignature) => {}
-                Err(problem) if is_a_peer => _ = offers.silence.get_or_insert(problem),
+                Err(problem) if history.is_starting() && offers.silence.is_none() => {
+                    offers.silence = self.check_that_it_has_no_release(peer, problem, trust, settings).err();
+                }
                 Err(_) => {}
             }
         }
-        (offers, signed_by)
+        if let Some(auditors) = &settings.auditors
+            && let Some((timestamp, snapshot)) =
+                self.news_of_the_quorum(auditors, &answers, trust, history)?
+        {
+            seen_by.insert(0, (timestamp.digest(), SeenBy::Quorum { snapshot }));
+            offers.of_the_quorum = Some(timestamp);
+        }
+        Ok((offers, seen_by))
+    }
+
+    /// For a peer that has given no timestamp under the present root, because of this `problem`. A wrong URL looks the
+    /// same, and so does a root that is hidden from this auditor.
+    fn check_that_it_has_no_release(
+        &self,
+        peer: usize,
+        problem: &Unverifiable,
+        trust: Trust,
+        settings: &Settings,
+    ) -> Checked<()> {
+        if !matches!(problem.cause, Cause::MissingFile | Cause::BadSignature) {
+            return Err(problem.clone());
+        }
+        let get = |route| self.peers[peer].get(&FileName::changing(route), settings.limits.timestamp, Ok);
+        let checkpoint = match get("checkpoint") {
+            // Its first poll has not ended.
+            Err(missing) if missing.cause == Cause::MissingFile => return get("key").map(drop),
+            found => serde_json::from_slice::<Statement<Checkpoint>>(&found?),
+        };
+        let checkpoint = checkpoint.map_err(|_| malformed("a peer's checkpoint cannot be read"))?.signed;
+        match checkpoint.root_version.filter(|&theirs| theirs > trust.root.version()) {
+            Some(theirs) => Err(problem
+                .clone()
+                .with_advice(format!("that peer has root version {theirs}, which no mirror gives"))),
+            None if checkpoint.sequence > 0 && problem.cause == Cause::MissingFile => Err(problem.clone()),
+            None => Ok(()),
+        }
+    }
+
+    /// The newest of the `answers` that is news and has the quorum, with the snapshot that was attested.
+    fn news_of_the_quorum(
+        &self,
+        auditors: &Auditors,
+        answers: &[Checked<Authentic>],
+        trust: Trust,
+        history: &History,
+    ) -> Result<Option<(Authentic, Option<Digest>)>> {
+        let mut news = Vec::new();
+        let mut silent = Vec::new();
+        for (location, answer) in self.metadata.sources.locations().zip(answers) {
+            match answer {
+                Ok(timestamp)
+                    if self.is_in_the_quorum(location) && history.could_be_followed_by(timestamp) =>
+                {
+                    news.push(timestamp);
+                }
+                Err(problem) if problem.cause == Cause::Unreachable => silent.push(location.clone()),
+                _ => {}
+            }
+        }
+        if news.is_empty() {
+            return Ok(None);
+        }
+        let quorum = &auditors.quorum();
+        let question = Question {
+            quorum,
+            recency: auditors.recency(),
+            root: Some(trust.root),
+            auditors: &(&quorum.keys() | trust.auditors),
+            needs_the_threshold: false,
+        };
+        let auditors = auditors.clone().with_wait(Duration::ZERO);
+        let network = auditors.network()?;
+        let mut hearing = Hearing::new(&auditors, &network, question)?;
+        hearing.leave_out(&silent);
+        for &timestamp in &news {
+            hearing.consider(Candidate { timestamp: (**timestamp).clone(), snapshot: None });
+        }
+        self.metadata.block_on(hearing.run());
+        Ok(hearing.tally.choice().and_then(|choice| {
+            let chosen =
+                news.into_iter().find(|it| it.digest() == hearing.tally.timestamp(choice.place).digest())?;
+            Some((chosen.clone(), choice.snapshot))
+        }))
     }
 
     fn is_in_the_quorum(&self, location: &Location) -> bool {
         self.quorum.iter().flatten().any(|member| member == location)
     }
 
-    /// The snapshot that this peer saw behind the timestamp. A peer is taken at its word, as it is for the timestamp.
-    pub(super) fn snapshot_seen_by(
+    /// None if they do not say.
+    pub(super) fn snapshot_of(
         &self,
-        peer: usize,
         timestamp: &Authentic,
+        seen_by: SeenBy,
         settings: &Settings,
     ) -> Checked<Option<Digest>> {
-        #[derive(Deserialize)]
-        struct Entry {
-            signed: Attestation,
-        }
+        let peer = match seen_by {
+            SeenBy::Quorum { snapshot } => return Ok(snapshot),
+            SeenBy::Peer(peer) => peer,
+        };
         let file = FileName::changing(timestamp.digest().to_string()).inside("signatures");
         let read = |bytes: Vec<u8>| {
             let reply = serde_json::from_slice::<Countersignature>(&bytes);
-            let entry = reply.and_then(|reply| serde_json::from_str::<Entry>(reply.attestation.get()));
+            let entry = reply
+                .and_then(|reply| serde_json::from_str::<Statement<Attestation>>(reply.attestation.get()));
             Ok(entry.map_err(|_| malformed("not a counter-signature"))?.signed.snapshot_sha256)
         };
         match self.peers[peer].get(&file, settings.limits.timestamp, read) {

@@ -98,7 +98,7 @@ impl<'a> Material<'a> {
     }
 }
 
-/// `attested` is the only one that will do, if a peer has said which it saw.
+/// `attested` is the only one that will do, if another auditor has said which it saw.
 pub(super) fn fetch_snapshot(
     upstream: Upstream,
     timestamp: &Timestamp,
@@ -112,7 +112,7 @@ pub(super) fn fetch_snapshot(
     upstream.mirrors.get(&file, limits.snapshot.or_signed_length(listed.content.length), |bytes| {
         let parsed = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;
         if attested.is_some_and(|attested| attested != parsed.envelope.digest()) {
-            return Err(Cause::HashMismatch.because("this is not the snapshot that the peer saw"));
+            return Err(Cause::HashMismatch.because("this is not the snapshot that the other auditor saw"));
         }
         let verified = root.verify_snapshot(parsed.clone());
         let download = Download { bytes, envelope: &parsed.envelope, listed: &listed.content };

@@ -22,6 +22,7 @@ use std::{
 
 use anyhow::Result;
 pub use auditors::OtherAuditors;
+use auditors::SeenBy;
 use examine::Examination;
 pub use examine::Material;
 use indicatif::ProgressBar;
@@ -46,8 +47,8 @@ pub struct Gatherer<'a> {
     /// Behind a quorum, the poll goes on without mirrors that are down. Its releases need none of them, since an
     /// auditor that has a newer root than the node does not count.
     outage: RefCell<Option<Unverifiable>>,
-    /// Each timestamp that a peer has offered, with that peer's place.
-    signed_by_peers: RefCell<Vec<(Digest, usize)>>,
+    /// Each timestamp that other auditors have offered.
+    offered_by_others: RefCell<Vec<(Digest, SeenBy)>>,
     /// For the last passed tree, and for the pages of the next.
     store: &'a Store,
     settings: &'a Settings,
@@ -76,7 +77,7 @@ impl<'a> Gatherer<'a> {
             mirrors,
             auditors,
             outage: RefCell::default(),
-            signed_by_peers: RefCell::default(),
+            offered_by_others: RefCell::default(),
             store,
             settings,
             progress,
@@ -135,10 +136,10 @@ impl<'a> Gatherer<'a> {
         material: &mut Material,
     ) -> Checked<SignedSnapshot> {
         let (timestamp, upstream) = (subject.timestamp, self.upstream(subject));
-        let peer =
-            self.signed_by_peers.borrow().iter().find(|(digest, _)| *digest == timestamp.digest()).copied();
-        let attested = match peer {
-            Some((_, peer)) => auditors.snapshot_seen_by(peer, timestamp, self.settings)?,
+        let offer =
+            self.offered_by_others.borrow().iter().find(|(digest, _)| *digest == timestamp.digest()).copied();
+        let attested = match offer {
+            Some((_, seen_by)) => auditors.snapshot_of(timestamp, seen_by, self.settings)?,
             None => None,
         };
         let mut fetch = |mirrors| {
@@ -224,11 +225,12 @@ impl<'a> Gather for Gatherer<'a> {
         self.ask_the_mirrors(ask).map_err(|problem| trust.root.explain(problem))
     }
 
-    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers {
-        let Some(auditors) = self.auditors else { return PeerOffers::default() };
-        let (offers, signed_by_peers) = auditors.offers(trust, self.settings);
-        self.signed_by_peers.replace(signed_by_peers);
-        offers
+    fn timestamps_of_peers(&self, trust: Trust) -> Result<PeerOffers> {
+        let Some(auditors) = self.auditors else { return Ok(PeerOffers::default()) };
+        let (offers, offered_by_others) =
+            auditors.offers(trust, &self.store.head().history, self.settings)?;
+        self.offered_by_others.replace(offered_by_others);
+        Ok(offers)
     }
 
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>> {

@@ -56,13 +56,14 @@ impl Reporter<'_> {
         report.set_warnings(self.repository.all_warnings(turn, status));
         self.update(status, now);
         // A root that is out of reach may revoke what was signed last, so clients must learn of it too.
-        let given_root = self.repository.given_root.as_ref().map_or(0, |(root, _)| root.version());
+        let given_root = self.repository.given_root.as_ref().map(|(root, _)| root.version());
         let checkpoint = Checkpoint {
             repository: report.repository.clone(),
             sequence: head.sequence(),
             attestation_sha256: head.latest.as_ref().map(|latest| latest.attestation_sha256),
             previous_key: head.previous_key(),
-            root_version: Some(self.root.version().max(given_root)),
+            root_version: Some(self.root.version()),
+            given_root_version: given_root.filter(|&given| given > self.root.version()),
             last_ok: if report.verdict == Verdict::Unverifiable { status.last_ok } else { None },
             newer_since: status.awaited.since(),
             verdict: report.verdict,

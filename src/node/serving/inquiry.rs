@@ -1,4 +1,4 @@
-//! Asks other auditors which root they have, and about the releases that lack their signatures.
+//! Asks other auditors which root they have, and whether they vouch for the releases that clients may get.
 
 use std::{
     collections::BTreeMap,
@@ -48,7 +48,7 @@ impl Inquiry {
             .is_some_and(|(time, about)| Some(about) == newest && time.elapsed() < settings.interval / 2);
         let mut releases = Vec::new();
         if !has_just_asked || head.serving.pace(jiff::Timestamp::now()) == Pace::Urgent {
-            for release in head.serving.candidates().iter().filter(|it| others.lacks_something(it)) {
+            for release in head.serving.candidates().iter().filter(|it| others.needs_an_answer(it)) {
                 releases.push((release, Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?));
             }
         }
@@ -128,18 +128,14 @@ struct Networks<'a> {
 }
 
 impl Questions<'_> {
-    fn lacks_something(&self, release: &Release) -> bool {
+    fn needs_an_answer(&self, release: &Release) -> bool {
         let has_peers = !self.settings.peers.is_empty();
-        self.lacks_a_vote(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
+        self.is_before_the_quorum(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
     }
 
-    /// Also while it is served, since an auditor that has not signed it may yet come with a proof.
-    fn lacks_a_vote(&self, release: &Release) -> bool {
-        self.setup.quorum.is_some_and(|quorum| {
-            let has_all = quorum.is_unanimous(&release.vouchers)
-                && self.head.serving.has_the_quorum(release, Some(quorum));
-            !has_all && !release.is_disproved
-        })
+    /// Also while it is served, since an auditor may yet come with a proof, or move on to a release that the node lacks.
+    fn is_before_the_quorum(&self, release: &Release) -> bool {
+        self.setup.quorum.is_some() && !release.is_disproved
     }
 
     fn absent_co_auditors(&self, release: &Release) -> Vec<&PublicKey> {
@@ -185,7 +181,12 @@ impl Questions<'_> {
         let ask = async |(release, timestamp): &(&Release, Timestamp)| {
             let wanted = self.absent_co_auditors(release);
             let signatures = ask_peers(&networks.peers, &self.settings.peers, timestamp, wanted).await;
-            Event::Answered { timestamp: timestamp.digest(), signatures, vouchers: KeySet::new() }
+            Event::Answered {
+                timestamp: timestamp.digest(),
+                signatures,
+                vouchers: KeySet::new(),
+                outdated_by: KeySet::new(),
+            }
         };
         join_all(releases.iter().map(ask)).await
     }
@@ -210,7 +211,7 @@ impl Questions<'_> {
         // The next poll asks again.
         let auditors = Auditors::clone(auditors).with_wait(BRIEF_WAIT);
         let mut hearing = Hearing::new(&auditors, network, question)?;
-        let asked = Vec::from_iter(releases.iter().filter(|(release, _)| self.lacks_a_vote(release)));
+        let asked = Vec::from_iter(releases.iter().filter(|(release, _)| self.is_before_the_quorum(release)));
         for (release, timestamp) in &asked {
             hearing.consider(Candidate { timestamp: timestamp.clone(), snapshot: release.snapshot_sha256 });
         }

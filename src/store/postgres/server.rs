@@ -21,7 +21,8 @@ const SQL: &str = r"
            current_setting('cluster_name'),
            concat(current_setting('recovery_target'), current_setting('recovery_target_lsn'),
                   current_setting('recovery_target_name'), current_setting('recovery_target_time'),
-                  current_setting('recovery_target_xid')) <> ''
+                  current_setting('recovery_target_xid')) <> '',
+           current_setting('restore_command') <> ''
     FROM pg_control_system()";
 
 pub(super) fn describe(session: &mut Session) -> Result<ReachedServer> {
@@ -37,5 +38,6 @@ pub(super) fn describe(session: &mut Session) -> Result<ReachedServer> {
         name_as_a_replica: row.try_get(5)?,
         cluster_name: row.try_get(6)?,
         has_a_recovery_target: row.try_get(7)?,
+        has_a_restore_command: row.try_get(8)?,
     })
 }

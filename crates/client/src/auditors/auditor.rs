@@ -17,10 +17,6 @@ use crate::{
 pub(super) const DEPTH: usize = Limits::DEFAULT.json_depth;
 const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply");
 
-/// A plain repository's evidence holds two snapshots.
-const LARGEST_EVIDENCE: Limit =
-    Limit::new(Limits::DEFAULT.snapshot.most, "the size of an auditor's evidence");
-
 #[derive(Clone, Copy)]
 pub(super) struct Auditor<'a> {
     pub network: &'a Network,
@@ -61,8 +57,8 @@ impl Auditor<'_> {
         self.get_up_to(&route, Limits::DEFAULT.timestamp, Ok).await
     }
 
-    pub async fn evidence_against(&self, timestamp: &Timestamp) -> Result<Vec<u8>, Failure> {
-        self.get_up_to(&format!("evidence/{}", timestamp.digest()), LARGEST_EVIDENCE, Ok).await
+    pub async fn evidence_against(&self, timestamp: &Timestamp, limit: Limit) -> Result<Vec<u8>, Failure> {
+        self.get_up_to(&format!("evidence/{}", timestamp.digest()), limit, Ok).await
     }
 
     /// The first request is made only once, so that whoever asks soon learns of an outage.

@@ -71,6 +71,12 @@ impl client::Auditors for Chooser<'_> {
 
 fn explain_the_choice(hearing: &Hearing, choice: &Choice, of_the_repository: Checked<usize>) {
     let version = hearing.tally.timestamp(choice.place).version();
+    let of_the_choice = hearing.outcome(choice.place);
+    if of_the_choice.has_a_refusal() {
+        tracing::warn!(
+            "an auditor refuses timestamp version {version}, but has shown no proof, and {of_the_choice}"
+        );
+    }
     let taken = format!("taking timestamp version {version}, the newest that the auditors have signed");
     let place = match of_the_repository {
         Ok(place) if place == choice.place => return,

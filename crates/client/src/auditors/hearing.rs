@@ -12,12 +12,18 @@ use super::{
 };
 use crate::{
     fault::{Cause, Checked, Unverifiable},
-    fetch::{BRIEF_WAIT, Failure, Network},
+    fetch::{BRIEF_WAIT, Failure, Location, Network},
+    limits::{Limit, Limits},
     quorum::{Candidate, Progress, Question, Quorum, Tally, Vote, Voucher},
     tuf::Timestamp,
 };
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
+/// More than this may not arrive within the brief wait. A server names the length at once, and so shows that there is some.
+const SMALL_EVIDENCE: Limit = Limit::new(1 << 10, EVIDENCE_SIZE);
+/// A plain repository's evidence holds two snapshots.
+const LARGEST_EVIDENCE: Limit = Limit::new(Limits::DEFAULT.snapshot.most, EVIDENCE_SIZE);
+const EVIDENCE_SIZE: &str = "the size of an auditor's evidence";
 
 /// One entry of the auditors file, and the place of the candidate that it is asked about.
 #[derive(Clone, Copy)]
@@ -30,14 +36,22 @@ enum Heard {
     /// The timestamp that the auditor of this entry has signed last.
     Offer(usize, Result<Vec<u8>, Failure>),
     Judgement(Seat, Result<Judgement, Failure>),
-    /// With the vote that counts once the evidence is in.
-    Evidence(Seat, Result<Vec<u8>, Failure>, AfterTheEvidence),
+    Evidence(Seat, EvidenceRequest, Result<Vec<u8>, Failure>),
 }
 
-enum AfterTheEvidence {
-    StaysAsItIs,
-    Abstains,
-    IsAskedAgain,
+#[derive(Clone, Copy)]
+struct EvidenceRequest {
+    /// Of the auditor, just before.
+    after: Said,
+    /// Otherwise the request only looks whether there is any, and takes it if it is small.
+    is_known_to_exist: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Said {
+    Signed,
+    Refused,
+    Nothing,
 }
 
 /// One round of questions to the auditors.
@@ -54,6 +68,8 @@ pub struct Hearing<'a> {
     awaited_offers: Vec<usize>,
     /// Signatures without hashes of the snapshot, whose auditors may also hold the proof of a swap.
     awaited_evidence: usize,
+    /// The entries that are not asked, because they have just failed to answer.
+    left_out: Vec<usize>,
     started: Instant,
     /// How long answers beyond the quorum are waited for.
     brief_wait: Duration,
@@ -72,6 +88,7 @@ impl<'a> Hearing<'a> {
             requests: FuturesUnordered::new(),
             awaited_offers: Vec::new(),
             awaited_evidence: 0,
+            left_out: Vec::new(),
             started: Instant::now(),
             brief_wait: BRIEF_WAIT,
         })
@@ -82,13 +99,23 @@ impl<'a> Hearing<'a> {
         self.brief_wait = self.auditors.wait.max(BRIEF_WAIT);
     }
 
+    /// For those whose `metadata/` is at one of these places.
+    pub fn leave_out(&mut self, metadata: &[Location]) {
+        let is_there =
+            |&entry: &usize| metadata.contains(&self.auditors.pinned[entry].endpoint.url.below("metadata"));
+        self.left_out = (0..self.auditors.pinned.len()).filter(is_there).collect();
+    }
+
     /// Each auditor is asked about it.
     pub fn consider(&mut self, candidate: Candidate) {
         let Some(place) = self.tally.add(candidate) else { return };
         let silence = Answer::Unreachable("it answers too slowly".into());
         self.answers.push(vec![silence; self.auditors.pinned.len()]);
         for entry in 0..self.auditors.pinned.len() {
-            self.ask_for_the_judgement(Seat { entry, place }, Duration::ZERO);
+            match self.left_out.contains(&entry) {
+                true => self.tally.record(place, entry, Vote::None),
+                false => self.ask_for_the_judgement(Seat { entry, place }, Duration::ZERO),
+            }
         }
     }
 
@@ -172,7 +199,7 @@ impl<'a> Hearing<'a> {
             }
             Heard::Judgement(seat, Ok(judgement)) => self.take_the_judgement(seat, judgement),
             Heard::Judgement(seat, Err(failure)) => self.discount(seat, failure),
-            Heard::Evidence(seat, evidence, after) => self.take_the_evidence(seat, evidence, after),
+            Heard::Evidence(seat, request, evidence) => self.take_the_evidence(seat, request, evidence),
         }
     }
 
@@ -181,7 +208,10 @@ impl<'a> Hearing<'a> {
             Judgement::Signed { sig, testimony } => {
                 if self.tally.timestamp(seat.place).names_snapshot_loosely() {
                     self.awaited_evidence += 1;
-                    self.ask_for_the_evidence(seat, AfterTheEvidence::StaysAsItIs);
+                    self.ask_for_the_evidence(
+                        seat,
+                        EvidenceRequest { after: Said::Signed, is_known_to_exist: false },
+                    );
                 }
                 let now = jiff::Timestamp::now();
                 match self.tally.record_a_signature(seat.place, seat.entry, (sig, *testimony), now) {
@@ -191,38 +221,52 @@ impl<'a> Hearing<'a> {
             }
             Judgement::Refused(body) => {
                 self.answers[seat.place][seat.entry] = Answer::Refused(findings_in(&body));
-                self.tally.record(seat.place, seat.entry, Vote::Objecting);
-                self.ask_for_the_evidence(seat, AfterTheEvidence::Abstains);
+                self.tally.record(seat.place, seat.entry, Vote::None);
+                self.ask_for_the_evidence(
+                    seat,
+                    EvidenceRequest { after: Said::Refused, is_known_to_exist: true },
+                );
             }
             // In an export, a refusal shows only by its evidence.
             Judgement::Unknown => {
                 self.answers[seat.place][seat.entry] = Answer::Unknown;
                 self.tally.record(seat.place, seat.entry, Vote::Undecided);
-                self.ask_for_the_evidence(seat, AfterTheEvidence::IsAskedAgain);
+                self.ask_for_the_evidence(
+                    seat,
+                    EvidenceRequest { after: Said::Nothing, is_known_to_exist: false },
+                );
             }
         }
     }
 
-    fn take_the_evidence(&mut self, seat: Seat, evidence: Result<Vec<u8>, Failure>, after: AfterTheEvidence) {
-        let proved = evidence.map(|evidence| self.tally.record_evidence(seat.place, &evidence));
+    fn take_the_evidence(
+        &mut self,
+        seat: Seat,
+        request: EvidenceRequest,
+        evidence: Result<Vec<u8>, Failure>,
+    ) {
+        let evidence = evidence.map_err(|failure| failure.problem);
+        match &evidence {
+            _ if request.is_known_to_exist => self.tally.stop_awaiting_evidence(seat.place),
+            Err(problem) if problem.cause == Cause::TooLarge => {
+                return self
+                    .ask_for_the_evidence(seat, EvidenceRequest { is_known_to_exist: true, ..request });
+            }
+            Err(_) if request.after == Said::Nothing => {
+                return self.ask_again(seat, Vote::Undecided, Some(Duration::ZERO));
+            }
+            _ => {}
+        }
+        let proved = evidence.and_then(|evidence| self.tally.record_evidence(seat.place, &evidence));
+        if request.after == Said::Signed {
+            self.awaited_evidence -= 1;
+            return;
+        }
+        self.tally.record(seat.place, seat.entry, Vote::None);
         let answer = &mut self.answers[seat.place][seat.entry];
-        match (after, proved) {
-            (AfterTheEvidence::StaysAsItIs, _) => self.awaited_evidence -= 1,
-            (AfterTheEvidence::IsAskedAgain, Err(_)) => {
-                self.ask_again(seat, Vote::Undecided, Some(Duration::ZERO))
-            }
-            (_, proved) => {
-                let proved = proved.map_err(|failure| failure.problem).flatten();
-                match (&mut *answer, proved) {
-                    (Answer::Refused(findings), Err(problem)) => {
-                        findings.push(format!("no proof: {problem}"))
-                    }
-                    (Answer::Refused(_), Ok(_)) => {}
-                    (_, Ok(proved)) => *answer = Answer::Refused(vec![proved]),
-                    (_, Err(problem)) => *answer = Answer::Refused(vec![format!("no proof: {problem}")]),
-                }
-                self.tally.record(seat.place, seat.entry, Vote::None);
-            }
+        match (&mut *answer, proved.map_err(|problem| format!("no proof: {problem}"))) {
+            (Answer::Refused(findings), proved) => findings.extend(proved.err()),
+            (_, Ok(words) | Err(words)) => *answer = Answer::Refused(vec![words]),
         }
     }
 
@@ -282,11 +326,17 @@ impl<'a> Hearing<'a> {
         );
     }
 
-    fn ask_for_the_evidence(&mut self, seat: Seat, after: AfterTheEvidence) {
+    fn ask_for_the_evidence(&mut self, seat: Seat, request: EvidenceRequest) {
         let auditor = self.auditor(seat.entry, self.rest_of_the_wait().max(BRIEF_WAIT));
         let timestamp = self.tally.timestamp(seat.place).clone();
-        let request = async move { Heard::Evidence(seat, auditor.evidence_against(&timestamp).await, after) };
-        self.ask_after(Duration::ZERO, request);
+        let mut limit = SMALL_EVIDENCE;
+        if request.is_known_to_exist {
+            self.tally.await_evidence(seat.place);
+            limit = LARGEST_EVIDENCE;
+        }
+        let evidence =
+            async move { Heard::Evidence(seat, request, auditor.evidence_against(&timestamp, limit).await) };
+        self.ask_after(Duration::ZERO, evidence);
     }
 
     /// What the auditors have said about the candidate at this place.

@@ -69,9 +69,12 @@ impl Outcome {
         &self.replies
     }
 
+    pub(super) fn has_a_refusal(&self) -> bool {
+        self.replies.iter().any(|reply| matches!(reply.answer, Answer::Refused(_)))
+    }
+
     pub(super) fn only_awaits_its_audit(&self) -> bool {
-        self.replies.iter().any(|reply| reply.answer == Answer::Unknown)
-            && !self.replies.iter().any(|reply| matches!(reply.answer, Answer::Refused(_)))
+        self.replies.iter().any(|reply| reply.answer == Answer::Unknown) && !self.has_a_refusal()
     }
 }
 

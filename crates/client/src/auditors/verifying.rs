@@ -1,6 +1,6 @@
 //! The check behind `verify`, for a program that keeps its own TUF client.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 
@@ -27,8 +27,8 @@ pub struct Metadata {
 #[derive(Clone, Debug)]
 enum GivenRoot {
     Named(Verified<Root>),
-    /// It may be anybody's, or the one that a client started from years ago.
-    FoundBeside(Verified<Root>),
+    /// With its file. It may be another repository's.
+    FoundBeside(Verified<Root>, PathBuf),
 }
 
 impl Metadata {
@@ -43,7 +43,7 @@ impl Metadata {
     }
 
     /// Reads a `timestamp.json`, and what a client or a repository keeps beside it: `snapshot.json` or
-    /// `N.snapshot.json`, and `root.json` if that accepts the timestamp.
+    /// `N.snapshot.json`, and `root.json` if there is a `targets.json` too and it accepts the timestamp.
     ///
     /// # Errors
     /// If the file cannot be read, or is not a timestamp.
@@ -58,8 +58,12 @@ impl Metadata {
             metadata.snapshots =
                 texts.filter_map(|text| Snapshot::parse(text.as_bytes(), DEPTH).ok()).collect();
         }
-        let root = beside("root.json").and_then(|text| Root::trust(text.as_bytes(), DEPTH).ok());
-        metadata.root = root.map(GivenRoot::FoundBeside);
+        // A client keeps both up to date. A root on its own may be the one that it started from years ago.
+        if local::folder_of(path).join("targets.json").is_file() {
+            let root = beside("root.json").and_then(|text| Root::trust(text.as_bytes(), DEPTH).ok());
+            metadata.root =
+                root.map(|root| GivenRoot::FoundBeside(root, local::folder_of(path).join("root.json")));
+        }
         Ok(metadata)
     }
 
@@ -108,7 +112,7 @@ impl Metadata {
             |root: &Root| root.timestamp.check_without(&self.timestamp.envelope, "timestamp", auditors);
         match &self.root {
             None => Ok(None),
-            Some(GivenRoot::FoundBeside(root)) => Ok(check(root).is_ok().then_some(root)),
+            Some(GivenRoot::FoundBeside(root, _)) => Ok(check(root).is_ok().then_some(root)),
             // No proof could hold under a root that is not this release's.
             Some(GivenRoot::Named(root)) => check(root)
                 .map(|_| Some(root))
@@ -147,7 +151,17 @@ impl Auditors {
         let mut hearing = Hearing::new(self, &network, question)?;
         hearing.consider(Candidate { timestamp: metadata.timestamp.clone(), snapshot });
         hearing.run().await;
-        Ok(hearing.outcome(0))
+        let outcome = hearing.outcome(0);
+        if let (Some(root), Some(GivenRoot::FoundBeside(_, file))) = (root, &metadata.root)
+            && !outcome.has_quorum()
+        {
+            tracing::warn!(
+                "the root here is version {} in {}; --root names another",
+                root.version(),
+                file.display()
+            );
+        }
+        Ok(outcome)
     }
 
     /// Counts only the counter-signatures in the file, and uses no network. So it shows that the release was audited,

@@ -96,6 +96,9 @@ pub struct Checkpoint {
     /// The auditor's newest root, which may have come after its last entry. Older auditors leave it out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub root_version: Option<u64>,
+    /// A later root that its operator has given it, and that it cannot reach yet. That may be a mistake, and be taken back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub given_root_version: Option<u64>,
     /// Beside the verdict `unverifiable`: when a poll last found the current timestamp signed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_ok: Option<jiff::Timestamp>,

@@ -102,6 +102,17 @@ impl History {
         if self.epoch.awaits_its_first_timestamp() { None } else { self.passed.as_ref() }
     }
 
+    /// Whether each peer's release must be audited before any other.
+    pub fn is_starting(&self) -> bool {
+        self.floor().is_none() || self.awaits_other_peers
+    }
+
+    /// False only if the judge would find it stale, whatever else it learns.
+    pub fn could_be_followed_by(&self, timestamp: &Timestamp) -> bool {
+        self.epoch.awaits_a_reset()
+            || self.floor().is_none_or(|floor| floor.as_a_floor().is_exceeded_by(timestamp))
+    }
+
     pub fn is_last_passed(&self, timestamp: &Timestamp) -> bool {
         self.last_passed.is_some_and(|last| last.digest == timestamp.digest())
     }

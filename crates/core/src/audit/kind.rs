@@ -29,6 +29,7 @@ named_enum! {
         UnpinnedSnapshot = "unpinned_snapshot",
         ShortOfThreshold = "short_of_threshold",
         ShortOfQuorum = "short_of_quorum",
+        UnauditedRelease = "unaudited_release",
         AuditorsMeetThreshold = "auditors_meet_threshold",
     }
 }

@@ -51,10 +51,6 @@ impl Quorum {
     pub fn is_met_by(&self, signers: &KeySet) -> bool {
         self.auditors_among(signers) >= self.needed
     }
-
-    pub fn is_unanimous(&self, signers: &KeySet) -> bool {
-        self.auditors_among(signers) == self.auditors.len()
-    }
 }
 
 /// A counter-signature that counts.

@@ -40,8 +40,6 @@ pub enum Vote {
     Undecided,
     /// It cannot be reached, and is asked again.
     Down,
-    /// It has refused the candidate, and its evidence is on the way.
-    Objecting,
     For(Box<Voucher>),
     /// Its answer does not count, and it is not asked again.
     None,
@@ -70,7 +68,11 @@ struct Ballot {
     candidate: Candidate,
     /// In the order of the auditors file.
     votes: Vec<Vote>,
+    /// The keys whose logs show that it was superseded longer ago than `max_lag`.
+    outdated_by: KeySet,
     disproofs: Vec<Disproof>,
+    /// How many auditors are known to have evidence that has not arrived.
+    evidence_on_the_way: usize,
 }
 
 pub struct Tally<'a> {
@@ -87,7 +89,13 @@ impl<'a> Tally<'a> {
     pub fn add(&mut self, candidate: Candidate) -> Option<usize> {
         let Some(known) = self.place_of(candidate.timestamp.digest()) else {
             let votes = vec![Vote::Awaited; self.question.quorum.pinned.len()];
-            self.ballots.push(Ballot { candidate, votes, disproofs: Vec::new() });
+            self.ballots.push(Ballot {
+                candidate,
+                votes,
+                outdated_by: KeySet::new(),
+                disproofs: Vec::new(),
+                evidence_on_the_way: 0,
+            });
             return Some(self.ballots.len() - 1);
         };
         // An auditor's copy may have the signatures of co-auditors.
@@ -124,9 +132,13 @@ impl<'a> Tally<'a> {
         now: jiff::Timestamp,
     ) -> Checked<()> {
         let Question { quorum, recency, root, .. } = self.question;
-        let Candidate { timestamp, snapshot } = &self.ballots[place].candidate;
+        let Ballot { candidate: Candidate { timestamp, snapshot }, outdated_by, .. } =
+            &mut self.ballots[place];
         if testimony.attestation.timestamp_sha256 != timestamp.digest() {
             return Err(malformed("the attestation is for another timestamp"));
+        }
+        if testimony.shows_it_outdated(recency, now) {
+            outdated_by.insert(quorum.pinned[entry]);
         }
         testimony.check(recency, root.map(|root| root.version()), now)?;
         if timestamp.names_snapshot_loosely()
@@ -137,6 +149,19 @@ impl<'a> Tally<'a> {
         let voucher = Voucher { key: quorum.pinned[entry], sig, attestation: testimony.attestation };
         self.record(place, entry, Vote::For(Box::new(voucher)));
         Ok(())
+    }
+
+    /// Evidence may be large, so once an auditor is known to have some, it gets more than a brief wait.
+    pub fn await_evidence(&mut self, place: usize) {
+        self.ballots[place].evidence_on_the_way += 1;
+    }
+
+    pub fn stop_awaiting_evidence(&mut self, place: usize) {
+        self.ballots[place].evidence_on_the_way -= 1;
+    }
+
+    pub fn outdated_by(&self, place: usize) -> &KeySet {
+        &self.ballots[place].outdated_by
     }
 
     /// A proof outranks every vote, since auditors that began after a rollback sign it in good faith. Gives what is proved.
@@ -231,7 +256,7 @@ impl<'a> Tally<'a> {
             };
         };
         let chosen = &self.ballots[choice.place];
-        if chosen.votes.iter().any(|vote| matches!(vote, Vote::Objecting)) {
+        if chosen.evidence_on_the_way > 0 {
             return Progress::Open;
         }
         // An auditor that has not judged the chosen release yet may be the only one that can prove it a rollback.
@@ -253,7 +278,7 @@ impl<'a> Tally<'a> {
     }
 
     fn awaits_any_evidence(&self) -> bool {
-        self.ballots.iter().flat_map(|ballot| &ballot.votes).any(|vote| matches!(vote, Vote::Objecting))
+        self.ballots.iter().any(|ballot| ballot.evidence_on_the_way > 0)
     }
 
     fn could_still_count(&self, place: usize) -> bool {

@@ -74,6 +74,11 @@ impl Testimony {
         self.check_the_root(own_root)
     }
 
+    /// Whether the auditor itself says that the release is too old. An old checkpoint says nothing either way.
+    pub(super) fn shows_it_outdated(&self, recency: Recency, now: Timestamp) -> bool {
+        self.check_the_lag(recency.max_lag(), now).is_err_and(|problem| problem.cause == Cause::Stale)
+    }
+
     fn check_the_age(&self, max_age: Limit, now: Timestamp) -> Checked<()> {
         let Self { attestation, checkpoint, .. } = self;
         max_age.check("its checkpoint was signed", checkpoint.issued_at, now)?;
@@ -110,7 +115,8 @@ impl Testimony {
         let Self { attestation, checkpoint, next, .. } = self;
         // An epoch is named after a root.
         let signed_under = attestation.root_version.unwrap_or(attestation.epoch);
-        let theirs = checkpoint.root_version.unwrap_or(0).max(signed_under);
+        let theirs =
+            checkpoint.root_version.max(checkpoint.given_root_version).unwrap_or(0).max(signed_under);
         let holds_under_their_root = next.is_none() && checkpoint.verdict == Verdict::Ok;
         match own_root {
             Some(ours) if ours < theirs => Err(Cause::Stale.because(format!(

@@ -153,7 +153,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         self.follow_roots()?;
         let trust = self.memory.judge().trust;
         // In this order, a release that comes in between does not make the mirrors seem to lag.
-        let from_peers = self.gather.timestamps_of_peers(trust);
+        let from_peers = self.gather.timestamps_of_peers(trust)?;
         let offered = self.gather.timestamps(trust);
         self.shown = offered.iter().flatten().chain(from_peers.all()).cloned().collect();
 
@@ -208,7 +208,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         let current = self.poll.current.insert(current);
         match standing {
             Standing::Signed => {
-                self.poll.conditions = self.memory.judge().weaknesses(current);
+                self.poll.conditions.extend(&self.memory.judge().weaknesses(current));
                 self.poll.current_is_signed = true;
             }
             Standing::Refused(_) if was_ruled_on_now => {}

@@ -2,8 +2,8 @@
 
 use super::{Gather, Memory, Round, Stop};
 use crate::{
-    audit::{Authentic, PeerOffers, PeersRelease, Source, Standing},
-    fault::Checked,
+    audit::{Authentic, Finding, PeerOffers, PeersRelease, Source, Standing, WarningKind},
+    fault::{Cause, Checked},
 };
 
 impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
@@ -25,11 +25,17 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
                 }
                 problem = self.hear(&timestamp, Source::Peer)?.err();
             }
-            if let Some(problem) = &problem {
-                tracing::debug!(
-                    version = timestamp.version(),
-                    "another auditor's release must wait: {problem}"
+            if let Some(problem) = problem.as_ref().filter(|it| !is_a_floor && it.cause != Cause::Stale) {
+                let version = timestamp.version();
+                let message = format!(
+                    "another auditor has signed timestamp version {version}, which cannot be audited: {problem}"
                 );
+                self.poll.conditions.add(Finding::warning(
+                    WarningKind::UnauditedRelease,
+                    version,
+                    None,
+                    message,
+                ));
             }
             let case = self.case(&timestamp, Source::Peer)?;
             if is_a_floor && let Err(obstacle) = self.memory.judge().check_the_floor(&case, problem) {

@@ -39,7 +39,7 @@ pub trait Gather {
     fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile>;
     /// One from each mirror that has an authentic one. It fails if none has.
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
-    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers;
+    fn timestamps_of_peers(&self, trust: Trust) -> Result<PeerOffers>;
     /// None if it is not there or not authentic.
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>>;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{Gather, Memory, Round, Stop};
-use crate::remote::RootFile;
+use crate::{fault::separate, remote::RootFile};
 
 /// Why the present root is read again.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,7 +35,9 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             self.read_the_root_again(Reread::Routine)?;
         }
         let judge = self.memory.judge();
-        Ok(self.memory.given_root().map_or(Ok(()), |(given, _)| judge.check_that_it_has_reached(given))?)
+        let reached =
+            self.memory.given_root().map_or(Ok(()), |(given, _)| judge.check_that_it_has_reached(given));
+        Ok(separate(reached)??)
     }
 
     /// The operator's outranks whatever is served under its version.

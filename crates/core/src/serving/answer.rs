@@ -6,8 +6,9 @@ use super::{
 };
 use crate::{
     digest::Digest,
+    limits::DEEPEST_JSON,
     quorum::Quorum,
-    tuf::{FileName, Naming},
+    tuf::{FileName, Naming, Timestamp},
 };
 
 /// Asks a node for what it has signed last, which its clients may not get yet. Exports ignore it.
@@ -44,6 +45,8 @@ pub enum Answer<'a> {
 /// The first of `indexes` that has the role gives the file. If none does, the repository may answer.
 pub struct RoleSearch<'a> {
     pub indexes: Vec<&'a VerifiedRoles>,
+    /// Some if the name is also that of a Merkle file which the node can write: of this role, in the tree with this root.
+    pub merkle_file: Option<(String, Digest)>,
     role: String,
     version: Option<u64>,
 }
@@ -185,8 +188,17 @@ impl Serving {
                 (None, stem)
             }
         };
+        // A thief deletes them, and whoever counts on this auditor's release must still get them.
+        let merkle_file =
+            role.strip_suffix("-snapshot").filter(|_| matches!(audience, Audience::Peer)).and_then(|role| {
+                let timestamp = Timestamp::parse(self.newest()?.timestamp.as_bytes(), DEEPEST_JSON).ok()?;
+                let root = timestamp
+                    .sorted_root()
+                    .filter(|_| version.is_none_or(|it| it == timestamp.tree_version()))?;
+                Some((role.to_owned(), root))
+            });
         let indexes = releases.into_iter().filter_map(|release| release.roles.as_ref()).collect();
-        Answer::Role(RoleSearch { indexes, role: role.to_owned(), version })
+        Answer::Role(RoleSearch { indexes, merkle_file, role: role.to_owned(), version })
     }
 }
 

@@ -24,8 +24,14 @@ pub enum Event<'a> {
     Refused(Digest),
     /// The repository serves the last signed timestamp. `own` is its counter-signature under the present root.
     Shown { current: &'a Authentic, own: Signature },
-    /// Other auditors were asked. `vouchers` are those whose signatures count, all at this time.
-    Answered { timestamp: Digest, signatures: Vec<(Fingerprint, String)>, vouchers: KeySet },
+    /// Other auditors were asked. `vouchers` are those whose signatures count, all at this time. An
+    /// earlier signature outlasts an outage, but not its auditor's word that the release is outdated.
+    Answered {
+        timestamp: Digest,
+        signatures: Vec<(Fingerprint, String)>,
+        vouchers: KeySet,
+        outdated_by: KeySet,
+    },
     /// An auditor of the quorum has proved this timestamp a violation, which the node's own history does not show.
     Disproved(Digest),
     /// A checkpoint by this auditor names this root. An older checkpoint cannot take that back.
@@ -48,7 +54,12 @@ impl Event<'_> {
             return Self::Disproved(timestamp);
         }
         let signatures = tally.vouchers(place).map(|voucher| (voucher.key, voucher.sig.clone())).collect();
-        Self::Answered { timestamp, signatures, vouchers: Voucher::keys(tally.vouchers(place)) }
+        Self::Answered {
+            timestamp,
+            signatures,
+            vouchers: Voucher::keys(tally.vouchers(place)),
+            outdated_by: tally.outdated_by(place).clone(),
+        }
     }
 }
 
@@ -93,7 +104,7 @@ impl Serving {
                     self.choose(setup, Some(current.digest()), now);
                 }
             }
-            Event::Answered { timestamp, signatures, vouchers } => {
+            Event::Answered { timestamp, signatures, vouchers, outdated_by } => {
                 let is_the_quorum =
                     setup.quorum.is_some_and(|quorum| self.is_vouched_for_by(&vouchers, quorum));
                 let Some(release) = self.candidate(timestamp) else { return };
@@ -101,6 +112,7 @@ impl Serving {
                 if is_the_quorum {
                     release.vouchers = vouchers;
                 }
+                release.vouchers.retain(|key| !outdated_by.contains(key));
             }
             Event::Disproved(timestamp) => {
                 let Some(release) = self.candidate(timestamp) else { return };

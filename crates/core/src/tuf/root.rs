@@ -81,6 +81,17 @@ impl Root {
         self.header.version
     }
 
+    /// In any role. That proves nothing, but two roots of one repository usually do.
+    pub fn shares_a_key_with(&self, other: &Self) -> bool {
+        let keys = |root: &Self| -> KeySet {
+            [&root.root, &root.timestamp, &root.snapshot, &root.targets]
+                .into_iter()
+                .flat_map(Signers::fingerprints)
+                .collect()
+        };
+        !keys(self).is_disjoint(&keys(other))
+    }
+
     /// Adds how a downloaded file can honestly lack the signatures that this root asks for.
     pub fn explain(&self, problem: Unverifiable) -> Unverifiable {
         if problem.cause != Cause::BadSignature || problem.is_unsupported {

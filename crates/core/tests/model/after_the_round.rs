@@ -143,6 +143,7 @@ fn testimony(
         attestation_sha256: Some(Digest::of([last])),
         previous_key: None,
         root_version: Some(root.into()),
+        given_root_version: None,
         last_ok: None,
         newer_since: None,
         verdict: Verdict::Ok,

@@ -213,8 +213,8 @@ impl Gather for Network<'_> {
         if offered.is_empty() { withheld() } else { Ok(offered) }
     }
 
-    fn timestamps_of_peers(&self, trust: Trust) -> PeerOffers {
-        let Some(hostile) = &self.hostile else { return PeerOffers::default() };
+    fn timestamps_of_peers(&self, trust: Trust) -> Result<PeerOffers> {
+        let Some(hostile) = &self.hostile else { return Ok(PeerOffers::default()) };
         let lie = |_| self.timestamp(trust, |_| true, Served::ByPeer);
         let mut offers =
             PeerOffers { of_peers: (0..hostile.world.peers).map_while(lie).collect(), ..Default::default() };
@@ -232,7 +232,7 @@ impl Gather for Network<'_> {
                 offers.of_peers.push((*real).clone());
             }
         }
-        offers
+        Ok(offers)
     }
 
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>> {

@@ -147,6 +147,7 @@ impl Node {
             timestamp: digest,
             signatures: vec![(key, signature(OTHER_AUDITOR, &timestamp.envelope).sig)],
             vouchers: KeySet::from([key]),
+            outdated_by: KeySet::new(),
         });
     }
 

@@ -144,6 +144,7 @@ impl Auditor {
             attestation_sha256: Some(digest_of(last)),
             previous_key: None,
             root_version: Some(if self.condition == Condition::HasANewerRoot { 2 } else { 1 }),
+            given_root_version: None,
             last_ok: None,
             newer_since: None,
             verdict: if self.past == Past::HoldsTheProof { Verdict::Violation } else { Verdict::Ok },

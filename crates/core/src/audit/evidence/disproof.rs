@@ -43,7 +43,12 @@ impl Evidence {
                 Root::trust(newest.as_bytes(), DEEPEST_JSON)?
             }
         };
-        let proved = self.verify_from(root, &Vec::from_iter(auditors.iter().map(ToString::to_string)))?;
+        let auditors = Vec::from_iter(auditors.iter().map(ToString::to_string));
+        // A root may have raised a threshold since the earlier exhibit, and revoked nothing.
+        let proved = self.verify_from(root.clone(), &auditors).or_else(|problem| {
+            self.oldest_root_that_leads_to(&root)
+                .map_or(Err(problem), |oldest| self.verify_from(oldest, &auditors))
+        })?;
         let mut spares = None;
         if is_an_equivocation && self.role.as_deref() == Some(SNAPSHOT) {
             let audited = self.earlier.as_ref().and_then(|earlier| earlier.snapshot.as_deref());
@@ -52,5 +57,21 @@ impl Evidence {
             );
         }
         Ok(Disproof { proved, spares })
+    }
+
+    /// None unless the evidence has `root` itself, since it could otherwise leave out a revocation there.
+    fn oldest_root_that_leads_to(&self, root: &Verified<Root>) -> Option<Verified<Root>> {
+        let is_it = |text: &String| {
+            Root::parse(text.as_bytes(), DEEPEST_JSON)
+                .is_ok_and(|it| it.envelope.digest() == root.envelope.digest())
+        };
+        let mut oldest: Option<Verified<Root>> = None;
+        for text in self.roots[..self.roots.iter().position(is_it)?].iter().rev() {
+            let Ok(previous) = oldest.as_ref().unwrap_or(root).previous(text.as_bytes(), DEEPEST_JSON) else {
+                break;
+            };
+            oldest = Some(previous);
+        }
+        oldest
     }
 }

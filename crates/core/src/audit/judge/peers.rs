@@ -13,15 +13,16 @@ use crate::{
 #[derive(Default)]
 pub struct PeerOffers {
     pub of_peers: Vec<Authentic>,
-    /// None unless the node is behind a quorum.
-    pub of_the_quorum: Option<Vec<Authentic>>,
+    pub is_behind_a_quorum: bool,
+    /// The newest that the quorum vouches for, if that is news. What fewer have signed may be a thief's fast-forward.
+    pub of_the_quorum: Option<Authentic>,
     /// Why some peer has not said what it has signed.
     pub silence: Option<Unverifiable>,
 }
 
 impl PeerOffers {
     pub fn all(&self) -> impl Iterator<Item = &Authentic> {
-        self.of_peers.iter().chain(self.of_the_quorum.iter().flatten())
+        self.of_peers.iter().chain(&self.of_the_quorum)
     }
 }
 
@@ -33,10 +34,6 @@ pub struct PeersRelease {
 }
 
 impl Judge<'_> {
-    pub fn is_starting(&self) -> bool {
-        self.history.floor().is_none() || self.history.awaits_other_peers
-    }
-
     /// Oldest first. It fails if a new auditor cannot tell where it must start.
     pub fn peers_releases(
         &self,
@@ -46,18 +43,20 @@ impl Judge<'_> {
         // Behind a quorum, clients rely on that and not on the history. After a rotation, a dead peer must not
         // hold up the recovery.
         let is_new = self.history.last_passed.is_none() || self.history.awaits_other_peers;
-        if let Some(silence) = offers.silence.clone().filter(|_| is_new && offers.of_the_quorum.is_none()) {
+        if let Some(silence) = offers.silence.clone().filter(|_| is_new && !offers.is_behind_a_quorum) {
             return Err(silence.with_advice(
                 "a new auditor signs nothing until it knows what each peer has signed, so mend that or remove the peer",
             ));
         }
         // With a history, a peer's release matters as one that was missed. One ahead of the mirrors can wait for them.
         let newest = of_mirrors.iter().map(|timestamp| timestamp.version()).max();
-        let is_due = |timestamp: &&Authentic| self.is_starting() || Some(timestamp.version()) < newest;
+        let is_due =
+            |timestamp: &&Authentic| self.history.is_starting() || Some(timestamp.version()) < newest;
         let release =
             |timestamp: &Authentic, is_a_floor| PeersRelease { timestamp: timestamp.clone(), is_a_floor };
-        let of_peers = offers.of_peers.iter().filter(is_due).map(|it| release(it, self.is_starting()));
-        let of_the_quorum = offers.of_the_quorum.iter().flatten().map(|it| release(it, false));
+        let of_peers =
+            offers.of_peers.iter().filter(is_due).map(|it| release(it, self.history.is_starting()));
+        let of_the_quorum = offers.of_the_quorum.iter().map(|it| release(it, false));
         let mut releases = Vec::from_iter(of_peers.chain(of_the_quorum));
         releases.sort_by_key(|release| release.timestamp.version());
         releases.dedup_by_key(|release| release.timestamp.digest());
@@ -67,7 +66,7 @@ impl Judge<'_> {
     /// While the auditor is starting, a thief could plant an `N.timestamp.json` that makes a peer's release look like
     /// the rollback. Only `require_full_history` forces it to look between two peers' releases.
     pub fn catches_up_with_a_peer(&self) -> bool {
-        !self.is_starting() || (self.policy.require_full_history && self.history.floor().is_some())
+        !self.history.is_starting() || (self.policy.require_full_history && self.history.floor().is_some())
     }
 
     /// Whether the audit may go on past a peer's release that is a floor. `problem` is why the ruling on it was to wait.

@@ -3,7 +3,7 @@
 use super::Judge;
 use crate::{
     audit::{Epoch, Finding, Findings, History},
-    fault::{Cause, Checked, Unverifiable},
+    fault::{Cause, Fault, Unverifiable},
     remote::RootFile,
     tuf::{FileName, Root, Verified},
 };
@@ -46,17 +46,27 @@ impl Judge<'_> {
     }
 
     /// The roots on the way to the operator's may revoke any key, so nothing is signed short of it.
-    pub fn check_that_it_has_reached(&self, given: &Root) -> Checked<()> {
-        let present = self.trust.root.version();
-        if present >= given.version() {
+    pub fn check_that_it_has_reached(&self, given: &Root) -> Result<(), Fault> {
+        let present = self.trust.root;
+        if present.version() >= given.version() {
             return Ok(());
         }
-        Err(Cause::MissingFile.because(format!(
-            "the given root has version {}, and no mirror or peer has {}; nothing is signed until the chain reaches \
-             it, so have that served, or give it as the root first",
+        let gap = format!(
+            "the given root has version {}, and no mirror or peer has {}",
             given.version(),
-            FileName::root_after(present).name
-        )))
+            FileName::root_after(present.version()).name
+        );
+        if !given.shares_a_key_with(present) {
+            let message = format!(
+                "{gap}. It has no key in common with version {} of this history, so it seems to be another \
+                 repository's; give a root of this one, or each root in between",
+                present.version()
+            );
+            return Err(anyhow::anyhow!(message).into());
+        }
+        let advice =
+            "nothing is signed until the chain reaches it, so have that served, or give it as the root first";
+        Err(Cause::MissingFile.because(gap).with_advice(advice).into())
     }
 
     /// A new auditor that is given a late root has yet to learn where its epoch began.
