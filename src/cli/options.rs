@@ -181,7 +181,7 @@ pub struct Options {
     /// Refuse a timestamp that expires further ahead than this, such as 14d
     #[arg(long, value_name = "DURATION", help_heading = "Policy")]
     max_lifetime: Option<Span>,
-    /// Refuse a timestamp without its snapshot's hashes [default: if root lists this auditor and the epoch had them]
+    /// Refuse a timestamp without its snapshot's hashes [default: if root lists this auditor]
     #[arg(
         long,
         value_name = "BOOL",

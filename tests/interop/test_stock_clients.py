@@ -59,7 +59,8 @@ def test_a_rollback_reaches_only_those_who_go_around_the_node(rig, client):
 @pytest.mark.parametrize("required", [False, True], ids=["unlisted", "required"])
 def test_so_does_a_swapped_snapshot(rig, client, required):
     key, flags = new_key(rig, "auditor")
-    repository, node = mended(rig, auditors=[key] if required else []), rig.node(*flags)
+    repository = mended(rig, auditors=[key] if required else [])
+    node = rig.node(*flags, *(["--require-pinned-snapshot=false"] if required else []))
     repository.put("timestamp.json", json.dumps(served(node)).encode())
     repository.write_snapshot(1)
     assert client.install(rig.url) == FLAWED
@@ -86,7 +87,7 @@ def test_a_thief_cannot_drop_the_hashes_to_get_around_a_required_auditor(rig, cl
 
 def test_two_required_auditors_give_one_timestamp(rig, client):
     (one, ones_flags), (two, twos_flags) = new_key(rig, "one"), new_key(rig, "two")
-    repository = mended(rig, auditors=[one, two])
+    repository = mended(rig, pinned=True, auditors=[one, two])
     alone = rig.node(*ones_flags, "--co-auditor", two["keyid"], state="one")
     wait_for_report(alone, "warnings", "short_of_threshold")
     with pytest.raises(InstallError):
@@ -94,7 +95,7 @@ def test_two_required_auditors_give_one_timestamp(rig, client):
 
     both = rig.node(*twos_flags, "--co-auditor", one["keyid"], "--peer", alone, state="two")
     eventually(lambda: len(served(both)["signatures"]) == 3)
-    wait_for(f"{both}/signatures/{repository.stamp(1)}", 409)
+    wait_for(f"{both}/signatures/{repository.stamp(1, pinned=True)}", 409)
     assert client.install(f"{both}/metadata") == MENDED
 
 
