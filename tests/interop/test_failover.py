@@ -1,5 +1,6 @@
 """A database that is down, replaced by a replica, or loaded from an old dump."""
 
+import os
 import signal
 import time
 
@@ -209,7 +210,9 @@ def test_a_cancelled_wait_for_the_replica_confirms_nothing(rig, cluster, databas
     database.sql("ALTER USER auditor SET client_min_messages = error")
     node = cluster.node(lease="1h").start()
     node.signs(repository.release(1))
-    replica.crash()
+    # It stays connected, so the commit that waits is the signature's, and not the record of the replicas.
+    receiver = int(replica.sql("SELECT pid FROM pg_stat_wal_receiver"))
+    os.kill(receiver, signal.SIGSTOP)
     digest = repository.release(2)
 
     def cancel_and_count():
@@ -217,10 +220,12 @@ def test_a_cancelled_wait_for_the_replica_confirms_nothing(rig, cluster, databas
         assert node.answer(digest) != 200
         return "has not confirmed a commit" in node.log()
 
-    eventually(cancel_and_count)
-    for _ in range(20):
-        cancel_and_count()
-    replica.start()
+    try:
+        eventually(cancel_and_count)
+        for _ in range(20):
+            cancel_and_count()
+    finally:
+        os.kill(receiver, signal.SIGCONT)
     node.signs(digest)
 
 
