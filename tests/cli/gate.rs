@@ -160,6 +160,22 @@ fn a_served_release_is_taken_back_once_the_quorum_finds_it_outdated() {
 }
 
 #[test]
+fn a_release_of_the_quorum_whose_files_are_gone_is_a_warning() {
+    let (mut repository, _, auditors) = audited_by_two();
+    let lagging = repository.files.frozen();
+    let next = repository.release(&[("app", 4)]);
+    let copies = auditors.each_ref().map(|(_, node)| {
+        node.signs(&next);
+        let (copy, pin) = copy_of(node, &[&next]);
+        copy.files.put("timestamp.json", repository.files.text("timestamp.json"));
+        (copy, pin)
+    });
+    repository.files = lagging;
+    let report = gated(&repository, &copies.each_ref().map(|(_, pin)| pin.clone())).signs();
+    assert_eq!(kinds(&report["warnings"]), ["unaudited_release", "short_of_quorum"]);
+}
+
+#[test]
 fn what_one_auditor_alone_has_signed_does_not_enter_the_history() {
     let (mut repository, good, auditors) = audited_by_two();
     let (honest, last_version) = (repository.files.clone(), repository.timestamp_version);

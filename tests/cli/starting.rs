@@ -184,12 +184,15 @@ fn a_new_auditor_waits_for_a_root_that_its_peer_has() {
 }
 
 #[test]
-fn a_missed_release_of_a_peer_that_cannot_be_audited_is_a_warning() {
+fn a_missed_release_of_a_peer_is_a_floor_even_if_its_files_are_gone() {
     let (mut repository, watch) = signed(PLAIN);
     repository.release(&[("app", 5)]);
     let export = Server::new(&Files::default());
     export.files.put("timestamp.json", repository.files.take("2.timestamp.json"));
     repository.files.take("2.snapshot.json");
     repository.release(&[]);
-    assert_eq!(kinds(&watch.with(&[&"--peer", &export.base]).signs()["warnings"]), ["unaudited_release"]);
+    let watch = watch.with(&[&"--peer", &export.base]);
+    watch.refuses("missing_file");
+    export.files.put("timestamp.json", repository.files.text("timestamp.json"));
+    watch.signs();
 }

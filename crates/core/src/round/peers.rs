@@ -28,7 +28,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             if let Some(problem) = problem.as_ref().filter(|it| !is_a_floor && it.cause != Cause::Stale) {
                 let version = timestamp.version();
                 let message = format!(
-                    "another auditor has signed timestamp version {version}, which cannot be audited: {problem}"
+                    "the quorum has signed timestamp version {version}, which cannot be audited: {problem}"
                 );
                 self.poll.conditions.add(Finding::warning(
                     WarningKind::UnauditedRelease,

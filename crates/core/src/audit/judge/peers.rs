@@ -54,8 +54,7 @@ impl Judge<'_> {
             |timestamp: &&Authentic| self.history.is_starting() || Some(timestamp.version()) < newest;
         let release =
             |timestamp: &Authentic, is_a_floor| PeersRelease { timestamp: timestamp.clone(), is_a_floor };
-        let of_peers =
-            offers.of_peers.iter().filter(is_due).map(|it| release(it, self.history.is_starting()));
+        let of_peers = offers.of_peers.iter().filter(is_due).map(|it| release(it, true));
         let of_the_quorum = offers.of_the_quorum.iter().map(|it| release(it, false));
         let mut releases = Vec::from_iter(of_peers.chain(of_the_quorum));
         releases.sort_by_key(|release| release.timestamp.version());
@@ -74,10 +73,12 @@ impl Judge<'_> {
         let problem = match (case.sighting.as_ref().map(|it| &it.outcome), self.final_standing(case, problem))
         {
             (Some(Judgement::Passed), _) | (_, Standing::Stale(_) | Standing::Signed) => return Ok(()),
-            // That peer has signed a rollback of another's release.
+            // That peer has signed what this auditor's history rules out, or a rollback of another's release.
             (_, Standing::Refused(findings))
-                if findings.count(ViolationKind::Rollback) + findings.count(ViolationKind::RoleRemoved)
-                    > 0 =>
+                if !self.history.is_starting()
+                    || findings.count(ViolationKind::Rollback)
+                        + findings.count(ViolationKind::RoleRemoved)
+                        > 0 =>
             {
                 return Ok(());
             }
