@@ -193,6 +193,11 @@ fn a_missed_release_of_a_peer_is_a_floor_even_if_its_files_are_gone() {
     repository.release(&[]);
     let watch = watch.with(&[&"--peer", &export.base]);
     watch.refuses("missing_file");
+    // A fall below the auditor's own history is reported all the same.
+    repository.release(&[("app", 2)]);
+    watch.refuses("rollback");
+    repository.release(&[("app", 5)]);
+    watch.refuses("missing_file");
     export.files.put("timestamp.json", repository.files.text("timestamp.json"));
     watch.signs();
 }

@@ -32,8 +32,17 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
 
     /// Passes or refuses the timestamp, or gives the reason why it can do neither.
     pub(super) fn hear(&mut self, timestamp: &Authentic, source: Source) -> Result<Checked<()>, Stop> {
+        self.hear_with(timestamp, source, |judge, case| judge.rule(case))
+    }
+
+    pub(super) fn hear_with(
+        &mut self,
+        timestamp: &Authentic,
+        source: Source,
+        rule: impl Fn(&Judge, &Case) -> Result<Ruling, Need>,
+    ) -> Result<Checked<()>, Stop> {
         let mut case = self.case(timestamp, source)?;
-        let (ruling, material) = self.ask(&mut case, |judge, case| judge.rule(case))?;
+        let (ruling, material) = self.ask(&mut case, rule)?;
         if let Some(Ok(leaves)) = &case.leaves {
             self.poll.leaves.insert(timestamp.digest(), leaves.count);
         }

@@ -179,7 +179,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         }
     }
 
-    /// Gives where each stands once all have had their turn. With an `obstacle`, none has one.
+    /// Gives where each stands once all have had their turn. With an `obstacle`, none can pass.
     fn audit_each(
         &mut self,
         offered: Vec<Authentic>,
@@ -188,9 +188,17 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         let mut problems = Vec::new();
         for timestamp in &offered {
             let mut problem = obstacle.cloned();
-            if problem.is_none() && matches!(self.standing(timestamp, Source::Mirror)?, Standing::Unjudged) {
-                self.catch_up(timestamp)?;
-                problem = self.hear(timestamp, Source::Mirror)?.err();
+            if let Standing::Unjudged = self.standing(timestamp, Source::Mirror)? {
+                let heard = match obstacle {
+                    Some(obstacle) => self.hear_with(timestamp, Source::Mirror, |judge, case| {
+                        judge.ruling_behind(obstacle, case)
+                    })?,
+                    None => {
+                        self.catch_up(timestamp)?;
+                        self.hear(timestamp, Source::Mirror)?
+                    }
+                };
+                problem = heard.err();
             }
             problems.push(problem);
         }

@@ -3,9 +3,9 @@
 //! An auditor believes the first release of an epoch. If a peer has signed one, that is the first: the auditor is
 //! *starting* until each peer's release is in its history, and signs nothing of the repository's before then.
 
-use super::{Authentic, Case, Judge, Revision, Standing};
+use super::{Authentic, Case, Judge, Need, Revision, Ruling, Standing};
 use crate::{
-    audit::{Judgement, ViolationKind},
+    audit::{Findings, Judgement, ViolationKind},
     fault::{Cause, Checked, Unverifiable},
 };
 
@@ -74,12 +74,7 @@ impl Judge<'_> {
         {
             (Some(Judgement::Passed), _) | (_, Standing::Stale(_) | Standing::Signed) => return Ok(()),
             // That peer has signed what this auditor's history rules out, or a rollback of another's release.
-            (_, Standing::Refused(findings))
-                if !self.history.is_starting()
-                    || findings.count(ViolationKind::Rollback)
-                        + findings.count(ViolationKind::RoleRemoved)
-                        > 0 =>
-            {
+            (_, Standing::Refused(findings)) if !self.history.is_starting() || show_a_fall(&findings) => {
                 return Ok(());
             }
             (_, Standing::Waiting(problem)) => problem,
@@ -93,6 +88,19 @@ impl Judge<'_> {
         ))
     }
 
+    /// A peer's release that cannot be audited is an `obstacle` to a signature, but must not hush up a fall below this
+    /// auditor's own history. Any other refusal waits, since the releases in between may explain it.
+    pub fn ruling_behind(&self, obstacle: &Unverifiable, case: &Case) -> Result<Ruling, Need> {
+        if self.history.last_passed.is_none() {
+            return Ok(Ruling::Wait(obstacle.clone()));
+        }
+        Ok(match self.rule(case)? {
+            Ruling::Refuse(conviction) if show_a_fall(&conviction.findings) => Ruling::Refuse(conviction),
+            Ruling::StartOver => Ruling::StartOver,
+            Ruling::Pass(_) | Ruling::Refuse(_) | Ruling::Wait(_) => Ruling::Wait(obstacle.clone()),
+        })
+    }
+
     /// Once each peer's release has had its ruling.
     pub fn finish_starting(&self) -> Option<Revision> {
         self.history.awaits_other_peers.then(|| {
@@ -101,4 +109,8 @@ impl Judge<'_> {
             Revision { history }
         })
     }
+}
+
+fn show_a_fall(findings: &Findings) -> bool {
+    findings.count(ViolationKind::Rollback) + findings.count(ViolationKind::RoleRemoved) > 0
 }
