@@ -6,8 +6,8 @@
 //!
 //! | Run | Releases | New roots | Forgeries | Histories and thieves | States |
 //! |---|---|---|---|---|---|
-//! | `cargo test` | 1 to 3 | 1, or up to 3 for thresholds | 1 | 3,815 | 497,865 |
-//! | Deep | 1 to 4 | Up to 2, or 3 for thresholds | 1 or 2 | 22,077 | 6,310,649 |
+//! | `cargo test` | 1 to 3 | 1, or up to 3 for thresholds | 1 | 3,922 | 523,443 |
+//! | Deep | 1 to 4 | Up to 2, or 3 for thresholds | 1 or 2 | 24,792 | 8,378,596 |
 //!
 //! Releases are plain, or have a sorted or a prefix tree, and a thief's may have a
 //! wrong shape. The trees themselves are held against a plain map in seeded tests. Polls are unbounded, there are two
