@@ -1,10 +1,11 @@
 //! The peers and the auditors of the quorum, as places that have roots, timestamps and the files of their releases.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::time::Duration;
 
 use anyhow::Result;
 use serde::Deserialize;
 
+use super::timestamp_from;
 use crate::{
     audit::{Attestation, Authentic, Checkpoint, Countersignature, History, PeerOffers, Trust},
     client::{Auditors, Hearing},
@@ -79,9 +80,7 @@ impl OtherAuditors {
     pub(super) fn offers(&self, trust: Trust, history: &History, settings: &Settings) -> Result<Offers> {
         let limits = &settings.limits;
         let answers = self.metadata.answers(&FileName::timestamp(), limits.timestamp, |bytes, source| {
-            let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
-            source.timestamp_version.store(timestamp.version(), Relaxed);
-            Ok(timestamp)
+            timestamp_from(source, &bytes, trust, limits)
         });
         let mut offers = PeerOffers { is_behind_a_quorum: self.include_a_quorum(), ..PeerOffers::default() };
         let mut seen_by = Vec::new();

@@ -33,6 +33,8 @@ use crate::{
     audit::{Authentic, FallenLeaf, PeerOffers, Rebuilt, SignedSnapshot, Source, Trust},
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
+    fetch::SourceStats,
+    limits::Limits,
     mirrors::Mirrors,
     remote::RootFile,
     round::{Gather, Subject},
@@ -152,6 +154,13 @@ impl<'a> Gatherer<'a> {
     }
 }
 
+/// Also notes its version, which shows how far the source lags.
+fn timestamp_from(source: &SourceStats, bytes: &[u8], trust: Trust, limits: &Limits) -> Checked<Authentic> {
+    let timestamp = trust.authenticate(bytes, limits.json_depth)?;
+    source.timestamp_version.store(timestamp.version(), Relaxed);
+    Ok(timestamp)
+}
+
 impl<'a> Gather for Gatherer<'a> {
     type Material = Material<'a>;
 
@@ -217,9 +226,7 @@ impl<'a> Gather for Gatherer<'a> {
         let limits = &self.settings.limits;
         let ask = |mirrors: &Mirrors| {
             mirrors.ask_each(&FileName::timestamp(), limits.timestamp, |bytes, source| {
-                let timestamp = trust.authenticate(&bytes, limits.json_depth)?;
-                source.timestamp_version.store(timestamp.version(), Relaxed);
-                Ok(timestamp)
+                timestamp_from(source, &bytes, trust, limits)
             })
         };
         self.ask_the_mirrors(ask).map_err(|problem| trust.root.explain(problem))

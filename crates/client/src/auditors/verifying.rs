@@ -192,12 +192,13 @@ impl Auditors {
                 .iter()
                 .any(|it| PublicKey::Ed25519(pinned.key).verifies(envelope.message(), &it.sig))
         };
+        let signers: KeySet =
+            self.pinned.iter().filter(|pinned| has_signed(pinned)).map(Pinned::fingerprint).collect();
         let reply = |pinned: &Pinned| {
-            let answer = if has_signed(pinned) { Answer::Signed } else { Answer::Unknown };
+            let answer =
+                if signers.contains(&pinned.fingerprint()) { Answer::Signed } else { Answer::Unknown };
             Reply { url: pinned.url(), answer, history_from: None }
         };
-        let signers =
-            self.pinned.iter().filter(|pinned| has_signed(pinned)).map(Pinned::fingerprint).collect();
         let quorum = self.quorum();
         Ok(Outcome {
             needed: quorum.needed,
