@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Evidence, key_fingerprint},
     digest::Digest,
     limits::Limits,
     merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, Piece, Side, Step, snapshot_blocks},
     prefix::{Arrival, Link, Pages, Place, Proof, Reading, Tile, Tiles, prove_a_lookup, prove_a_wrong_shape},
     serving::PageRef,
-    store::{SortedTree, read_frames},
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
 };
+
+use crate::store::{SortedTree, read_frames};
 
 const DEPTH: usize = 64;
 

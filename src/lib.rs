@@ -20,8 +20,3 @@ mod store;
 
 #[doc(hidden)]
 pub use cli::main;
-use tuf_auditor_client::{self as client, fetch, local, tls};
-use tuf_auditor_core::{
-    audit, changes, digest, fault, limits, merkle, messages, names, prefix, quorum, remote, round, serving,
-    time, tuf, workers,
-};

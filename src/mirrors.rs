@@ -7,11 +7,10 @@ use std::{ops::ControlFlow, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::runtime::Runtime;
-
-use crate::{
+use tuf_auditor_client::fetch::{Conditions, Location, Reread, SourceStats, Sources, Transfer};
+use tuf_auditor_core::{
     audit::{Authentic, Trust},
     fault::{Cause, Checked, Fault},
-    fetch::{Conditions, Location, Reread, SourceStats, Sources, Transfer},
     limits::{Limit, Limits},
     remote::{Remote, RootFile},
     tuf::{FileName, Root, Verified},

@@ -9,9 +9,8 @@ use object_store::{
     aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
     path::Path,
 };
+use tuf_auditor_client::local;
 use url::Url;
-
-use crate::local;
 
 /// Of an upload. S3 takes 10,000 parts, each of 5 MiB or more.
 const PART: usize = 8 << 20;

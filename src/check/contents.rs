@@ -6,18 +6,20 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Contents, Document, Objections, Report, WarningKind},
     fault::{Fault, separate},
     limits::DEEPEST_JSON,
-    mirrors::Mirrors,
-    node::{CachedRoles, ParsedRoles, Repository},
     serving::RoleFile,
     tuf::{
         Delegate, Delegations, Envelope, FileName, Header, Json, KeySet, RoleLoader, Root, Targets,
         Timestamp, Verified, find_target,
     },
+};
+
+use crate::{
+    mirrors::Mirrors,
+    node::{CachedRoles, ParsedRoles, Repository},
 };
 
 /// The store tidies odd files up, so with `files` each is read as it lies there.

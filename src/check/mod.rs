@@ -13,16 +13,20 @@ use anyhow::{Context, Result};
 use contents::{last_passed_release, read_a_root};
 use overwritten::Overwrites;
 use serde::Serialize;
-
-use crate::{
+use tuf_auditor_client::{
+    fetch::{Location, checkout_in},
+    local,
+};
+use tuf_auditor_core::{
     audit::{Contents, Finding, Findings, Kind, Objections, Report, Validity, Verdict, WarningKind, strands},
     changes::Change,
     fault::Cause,
-    fetch::{Location, checkout_in},
-    local,
+    round::PollOptions,
+};
+
+use crate::{
     mirrors::Mirrors,
     node::{Repository, Settings, open},
-    round::PollOptions,
     store::{Histories, StateDir},
 };
 

@@ -9,17 +9,16 @@ use std::{
 
 use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
-
-use super::Problems;
-use crate::{
+use tuf_auditor_core::{
     audit::{Contents, Finding, strands},
     digest::Digest,
     fault::{Cause, Checked, Quoted},
     limits::DEEPEST_JSON,
-    mirrors::Mirrors,
-    node::Settings,
     tuf::{Canonical, Envelope, FileName, Json, Timestamp},
 };
+
+use super::Problems;
+use crate::{mirrors::Mirrors, node::Settings};
 
 struct Staged {
     path: PathBuf,

@@ -7,18 +7,16 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-
-use super::Problems;
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     audit::{Finding, Findings, strands},
     fault::{Cause, Checked},
     limits::DEEPEST_JSON,
-    local,
-    mirrors::Mirrors,
-    node::Settings,
-    store::Store,
     tuf::{FileName, Root, Verified},
 };
+
+use super::Problems;
+use crate::{mirrors::Mirrors, node::Settings, store::Store};
 
 type Numbered = BTreeMap<u64, PathBuf>;
 

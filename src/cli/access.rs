@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use tuf_auditor_client::fetch::SecretFile;
 
 use super::options::Span;
-use crate::{fetch::SecretFile, node::Settings};
+use crate::node::Settings;
 
 #[derive(clap::Args)]
 pub struct Access {

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use indicatif::MultiProgress;
+use tuf_auditor_core::{audit::Verdict, round::PollOptions};
 
 use super::{
     LOCAL_ERROR,
@@ -16,11 +17,9 @@ use super::{
     output::{self, say},
 };
 use crate::{
-    audit::Verdict,
     node::{
         Auditor, Opened, SingleAudit, check_the_export, export_in_full_once, export_once, mend, send_once,
     },
-    round::PollOptions,
     server::{Hangups, Node, Origin, PublicUrl},
 };
 

@@ -1,12 +1,13 @@
 //! `changes`.
 
 use anyhow::Result;
+use tuf_auditor_core::changes::Change;
 
 use super::{
     output::{as_json, say},
     place::PlaceFlags,
 };
-use crate::{changes::Change, server::admin::Request};
+use crate::server::admin::Request;
 
 const LINES_OF_A_KIND: usize = 20;
 

@@ -3,6 +3,12 @@
 use std::{fmt::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
+use tuf_auditor_client::fetch::{Location, read_root};
+use tuf_auditor_core::{
+    audit::{LeafMode, Validity, Verdict},
+    changes::WatchPattern,
+    time::parse_duration,
+};
 
 use super::{
     access::Access,
@@ -12,12 +18,8 @@ use super::{
     output::{list, say},
 };
 use crate::{
-    audit::{LeafMode, Validity, Verdict},
-    changes::WatchPattern,
     check::{Conclusion, ReleaseCheck},
-    fetch::{Location, read_root},
     node::Settings,
-    time::parse_duration,
 };
 
 #[derive(clap::Args)]

@@ -4,14 +4,14 @@ use std::{collections::BTreeMap, io::Write, path::PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::value::RawValue;
+use tuf_auditor_client::{
+    Lookup, Options,
+    fetch::{Location, SecretFile},
+};
+use tuf_auditor_core::fault::Quoted;
 
 use super::{access::Access, output::say, verify::Patience};
-use crate::{
-    client::{self, Lookup, Options},
-    fault::Quoted,
-    fetch::{Location, SecretFile},
-    mirrors::runtime,
-};
+use crate::mirrors::runtime;
 
 #[derive(clap::Args)]
 pub struct Client {
@@ -86,7 +86,7 @@ impl Client {
 
     async fn run(&self) -> Result<u8> {
         match &self.action {
-            Action::Init { root_file } => client::init(&self.metadata_dir, root_file).await?,
+            Action::Init { root_file } => tuf_auditor_client::init(&self.metadata_dir, root_file).await?,
             Action::Refresh => self.open().await?.refresh().await?,
             Action::Download => self.download().await?,
             Action::Lookup => return self.look_up().await,
@@ -135,7 +135,7 @@ impl Client {
         self.target_name.iter().map(String::as_str).collect()
     }
 
-    async fn open(&self) -> Result<client::Client> {
+    async fn open(&self) -> Result<tuf_auditor_client::Client> {
         ensure!(self.map.is_some() || !self.metadata_url.is_empty(), "give --metadata-url or --map");
         let mut options = Options::new(&self.metadata_dir)
             .with_history_check(self.check_history)
@@ -163,6 +163,6 @@ impl Client {
             Some(SecretFile::Basic(file)) => options.with_basic_auth_file(file),
             None => options,
         };
-        Ok(client::Client::open(options).await?)
+        Ok(tuf_auditor_client::Client::open(options).await?)
     }
 }

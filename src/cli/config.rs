@@ -9,6 +9,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use tuf_auditor_client::{
+    fetch::{Location, read_map},
+    local,
+};
+use tuf_auditor_core::tuf::Map;
 
 use super::{
     options::Options,
@@ -16,12 +21,9 @@ use super::{
     place::{Place, database_from_the_environment},
 };
 use crate::{
-    fetch::{Location, read_map},
-    local,
     node::{self, Lineup, Settings},
     server::{Port, admin},
     store::{Address, DEFAULT_LEASE, Database, Histories, StateDir},
-    tuf::Map,
 };
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);

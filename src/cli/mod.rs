@@ -146,7 +146,7 @@ pub fn main() -> ExitCode {
 /// clap quotes an argument that it refuses, such as a URL with a password.
 fn exit_with(error: clap::Error) -> ! {
     let message = error.to_string();
-    let hidden = crate::local::without_secrets(&message);
+    let hidden = tuf_auditor_client::local::without_secrets(&message);
     if error.kind() != ErrorKind::DisplayHelp && hidden.trim_end() != message.trim_end() {
         clap::Error::raw(error.kind(), format!("{}\n", hidden.trim_start_matches("error: "))).exit();
     }
@@ -183,7 +183,7 @@ fn execute(command: Command) -> Result<u8> {
         Command::Man { out_dir: Some(folder) } => {
             let written = std::fs::create_dir_all(&folder)
                 .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder));
-            anyhow::Context::with_context(written, || crate::local::cannot_write(&folder))?;
+            anyhow::Context::with_context(written, || tuf_auditor_client::local::cannot_write(&folder))?;
         }
         Command::Man { out_dir: None } => {
             clap_mangen::Man::new(Arguments::command()).render(&mut std::io::stdout())?

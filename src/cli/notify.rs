@@ -3,17 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use tuf_auditor_client::fetch::Location;
+use tuf_auditor_core::messages::Message;
 
 use super::{
     config::Config,
     options::Options,
     output::{complain, say},
 };
-use crate::{
-    fetch::Location,
-    messages::Message,
-    node::{Channel, Sender},
-};
+use crate::node::{Channel, Sender};
 
 #[derive(clap::Subcommand)]
 pub enum Notify {

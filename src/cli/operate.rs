@@ -8,14 +8,14 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
+use tuf_auditor_client::local::{self, Named};
+use tuf_auditor_core::audit::Incident;
 
 use super::{
     output::{as_json, describe, in_ascii, say},
     place::{Place, PlaceFlags},
 };
 use crate::{
-    audit::Incident,
-    local::{self, Named},
     server::admin::{Request, Summary},
     signer::{self, Signer},
     store::{self, Original},

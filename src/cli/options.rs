@@ -12,18 +12,22 @@ use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
+use tuf_auditor_client::{
+    Auditors,
+    fetch::{Location, SecretFile},
+};
+use tuf_auditor_core::{
+    audit::{LeafMode, Policy},
+    changes::WatchPattern,
+    limits::DEEPEST_JSON,
+    time::parse_positive_duration,
+};
 
 use super::peer::Peer;
 use crate::{
-    audit::{LeafMode, Policy},
-    changes::WatchPattern,
-    client::Auditors,
-    fetch::{Location, SecretFile},
-    limits::DEEPEST_JSON,
     node::{Channel, Destination, Settings, Webhook},
     server::{Origin, PublicUrl},
     store::{DatabaseUrl, check_name},
-    time::parse_positive_duration,
 };
 
 pub fn leaf_mode() -> impl TypedValueParser<Value = LeafMode> {

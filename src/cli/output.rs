@@ -7,9 +7,9 @@ use std::{
 };
 
 use indicatif::{MultiProgress, ProgressBar, ProgressState, ProgressStyle};
+use tuf_auditor_core::audit::{Finding, Report, Verdict};
 
-use crate::audit::{Finding, Report, Verdict};
-pub use crate::names::counted;
+pub use tuf_auditor_core::names::counted;
 
 const FINDINGS_SHOWN: usize = 5;
 

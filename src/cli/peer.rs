@@ -6,8 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Deserializer, de};
-
-use crate::fetch::{Endpoint, Location};
+use tuf_auditor_client::fetch::{Endpoint, Location};
 
 #[derive(Clone)]
 pub struct Peer(Table);

@@ -4,6 +4,8 @@ use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
 use indicatif::MultiProgress;
+use tuf_auditor_client::fetch::Location;
+use tuf_auditor_core::tuf::MerkleRoot;
 
 use super::{
     access::Access,
@@ -11,7 +13,6 @@ use super::{
     output::{as_json, counted, progress_bar, say},
 };
 use crate::{
-    fetch::Location,
     keys::SigningKey,
     mirrors::Mirrors,
     node::Settings,
@@ -19,7 +20,6 @@ use crate::{
         Collected, Directory, Keep, Leaves, Overtaken, Published, Release, Served, Source, Survey, TreeKind,
         collect_garbage, is_a_bucket,
     },
-    tuf::MerkleRoot,
 };
 
 /// In a bucket. Each loss is another publisher's release, so this is room for as many at once.

@@ -4,20 +4,21 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use ed25519_dalek::VerifyingKey;
-
-use super::output::{counted, say};
-use crate::{
-    audit::{self, parse_key},
-    client::{Auditors, Metadata, verify_log},
-    fault::{Cause, Quoted, malformed},
+use tuf_auditor_client::{
+    Auditors, Metadata,
     fetch::{Endpoint, Location, Network, read_root},
+    local, verify_log,
+};
+use tuf_auditor_core::{
+    audit::{self, parse_key},
+    fault::{Cause, Quoted, malformed},
     limits::Limits,
-    local,
-    mirrors::runtime,
-    node::Settings,
     time::{parse_duration, parse_positive_duration},
     tuf::Envelope,
 };
+
+use super::output::{counted, say};
+use crate::{mirrors::runtime, node::Settings};
 
 #[derive(clap::Args)]
 pub struct Patience {

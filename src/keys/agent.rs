@@ -9,9 +9,9 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use tuf_auditor_core::tuf::{Padding, PublicKey, RsaHash, RsaKey};
 
 use super::{Custody, ecdsa_der};
-use crate::tuf::{Padding, PublicKey, RsaHash, RsaKey};
 
 const SIGN_REQUEST: u8 = 13;
 const SIGN_RESPONSE: u8 = 14;

@@ -7,9 +7,10 @@ use base64::{
     Engine,
     prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD},
 };
+use tuf_auditor_core::tuf::PublicKey;
 
 use super::{Custody, ecdsa_der};
-use crate::{command, tuf::PublicKey};
+use crate::command;
 
 pub(super) struct BehindACommand {
     pub line: String,

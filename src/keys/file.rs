@@ -5,9 +5,10 @@ use std::{os::unix::fs::PermissionsExt, path::Path};
 use anyhow::{Context, Result, bail, ensure};
 use rsa::pkcs1::DecodeRsaPrivateKey;
 use serde_json::Value;
+use tuf_auditor_client::local;
+use tuf_auditor_core::tuf::pem_contents;
 
 use super::secret::Secret;
-use crate::{local, tuf::pem_contents};
 
 const ENCRYPTED: &str =
     "the key is encrypted; decrypt it with the tool that wrote it, or with `openssl pkey`";

@@ -10,8 +10,7 @@ use std::{path::Path, time::Duration};
 use anyhow::{Context, Result, ensure};
 pub use file::read_key_file;
 pub use secret::random_key;
-
-use crate::tuf::PublicKey;
+use tuf_auditor_core::tuf::PublicKey;
 
 /// Where a private key is kept.
 trait Custody: Send + Sync {

@@ -14,9 +14,9 @@ use sha2::{
     Digest, Sha256, Sha384, Sha512,
     digest::{FixedOutputReset, const_oid::AssociatedOid},
 };
+use tuf_auditor_core::tuf::{MlDsaKey, Padding, PublicKey, RsaHash, RsaKey};
 
 use super::Custody;
-use crate::tuf::{MlDsaKey, Padding, PublicKey, RsaHash, RsaKey};
 
 pub fn random_key() -> Result<ed25519_dalek::SigningKey> {
     let mut seed = [0; 32];

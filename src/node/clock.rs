@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 use jiff::SignedDuration;
+use tuf_auditor_core::time::whole_seconds;
 
-use crate::{store::Store, time::whole_seconds};
+use crate::store::Store;
 
 /// Smaller steps back are ordinary time synchronisation.
 const TOLERANCE: SignedDuration = SignedDuration::from_secs(5);

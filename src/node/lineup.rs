@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use anyhow::{Result, bail};
+use tuf_auditor_core::tuf::Map;
 
 use super::{Auditor, MapAudit, Settings, open};
 use crate::{
     signer::Signer,
     store::{Histories, OtherTerms, Refused, Store},
-    tuf::Map,
 };
 
 #[derive(Clone)]

@@ -6,20 +6,19 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use tuf_auditor_core::{
+    digest::Digest,
+    fault::{Cause, Quoted},
+    limits::Limit,
+    serving::{Blob, StoredFile},
+    tuf::{Content, FileName},
+};
 
 use super::{
     Repository, Roster,
     targets::{mend_a_target, server_at},
 };
-use crate::{
-    digest::Digest,
-    fault::{Cause, Quoted},
-    limits::Limit,
-    mirrors::Mirrors,
-    serving::{Blob, StoredFile},
-    store::Head,
-    tuf::{Content, FileName},
-};
+use crate::{mirrors::Mirrors, store::Head};
 
 const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(200);
 const LONGEST_WAIT: Duration = Duration::from_secs(300);

@@ -2,16 +2,19 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use super::{Channel, Destination};
-use crate::{
+use tuf_auditor_client::{
+    Auditors,
+    fetch::{Endpoint, Location, Network, SecretFile, Sources},
+};
+use tuf_auditor_core::{
     audit::Policy,
     changes::WatchPattern,
-    client::Auditors,
-    fetch::{Endpoint, Location, Network, SecretFile, Sources},
     limits::Limits,
-    signer::Signer,
     tuf::{Naming, Root},
 };
+
+use super::{Channel, Destination};
+use crate::signer::Signer;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {

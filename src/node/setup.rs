@@ -3,15 +3,13 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
+use tuf_auditor_client::{Auditors, fetch::read_root};
+use tuf_auditor_core::{remote::RootFile, tuf::Root};
 
 use super::{Auditor, Repository, Settings, cluster::terms};
 use crate::{
-    client::Auditors,
-    fetch::read_root,
-    remote::RootFile,
     signer::Signer,
     store::{Head, Histories, StateDir, Store},
-    tuf::Root,
 };
 
 const NO_ROOT: &str = "a new history needs a trusted root; give --root FILE";

@@ -1,13 +1,15 @@
 //! What an auditor does to a history before its first poll, and each time that it takes over from another node.
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    serving::Event,
+    tuf::{Root, Verified},
+};
 
 use super::{Channel, Repository, Settings, upgrade::upgrade};
 use crate::{
-    serving::Event,
     signer::Signer,
     store::{LooseOwner, Store},
-    tuf::{Root, Verified},
 };
 
 /// Gives the present root.

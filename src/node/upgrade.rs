@@ -3,15 +3,15 @@
 //! Format 3 only adds prefix trees, so a history of format 2 needs nothing but its new number.
 
 use anyhow::{Context, Result};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Judgement, LastPass, SignedSnapshot, Trust},
     digest::Digest,
     limits::DEEPEST_JSON,
     serving::{Release, Serving, StoredFile, StoredSnapshot},
-    store::{FORMAT, Head, OLDEST_FORMAT, Store},
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
+
+use crate::store::{FORMAT, Head, OLDEST_FORMAT, Store};
 
 const LEAVES_PER_REPORT: usize = 1_000_000;
 

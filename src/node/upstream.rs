@@ -3,12 +3,10 @@
 use std::borrow::Cow;
 
 use indicatif::ProgressBar;
+use tuf_auditor_core::tuf::{Root, Verified};
 
 use super::Settings;
-use crate::{
-    mirrors::Mirrors,
-    tuf::{Root, Verified},
-};
+use crate::mirrors::Mirrors;
 
 /// It has no key and no history, so whoever holds only this can neither sign nor commit.
 #[derive(Clone, Copy)]

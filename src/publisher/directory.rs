@@ -6,6 +6,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use tuf_auditor_client::{fetch::trust_root, local};
+use tuf_auditor_core::{
+    audit::{Epoch, named_keys},
+    digest::Digest,
+    limits::Limits,
+    tuf::{FileName, KeySet, Naming, Root, Shape, ShapeKind, Signers, Snapshot, Timestamp, Verified},
+};
 
 use super::{
     earlier::Archive,
@@ -13,14 +20,6 @@ use super::{
     ledger::Ledger,
     storage::{self, Storage},
     survey::{Numbered, Survey, roots_in_a_row, versions_after},
-};
-use crate::{
-    audit::{Epoch, named_keys},
-    digest::Digest,
-    fetch::trust_root,
-    limits::Limits,
-    local,
-    tuf::{FileName, KeySet, Naming, Root, Shape, ShapeKind, Signers, Snapshot, Timestamp, Verified},
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;

@@ -3,14 +3,14 @@
 use std::cmp::Reverse;
 
 use anyhow::{Result, anyhow};
-
-use super::{Directory, leaves::Leaves};
-use crate::{
+use tuf_auditor_core::{
     audit::{Precedent, SignedSnapshot},
     digest::Digest,
     limits::Limits,
     tuf::{FileName, Naming, Shape, Snapshot, Timestamp},
 };
+
+use super::{Directory, leaves::Leaves};
 
 /// The repository's own tool may have written several timestamps since the last tree.
 const MOST_RECENT_RELEASES: usize = 8;

@@ -10,18 +10,18 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use rayon::prelude::*;
-
-use super::{
-    Directory,
-    storage::{Sweep, file_names},
-};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     limits::{DEEPEST_JSON, Limits},
     merkle::MerkleFile,
     prefix::Tile,
     time::parse_positive_duration,
     tuf::{FileName, MerkleRoot, Timestamp},
+};
+
+use super::{
+    Directory,
+    storage::{Sweep, file_names},
 };
 
 const TILES_AT_ONCE: usize = 1024;

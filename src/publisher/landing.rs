@@ -2,13 +2,13 @@
 
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
-
-use super::{Directory, ledger::Ledger, prefix_tree::PrefixTree, sorted_tree::SortedTree};
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     limits::DEEPEST_JSON,
-    local,
     tuf::{FileName, Timestamp},
 };
+
+use super::{Directory, ledger::Ledger, prefix_tree::PrefixTree, sorted_tree::SortedTree};
 
 /// With the address of the timestamp that it has written.
 #[derive(Debug, thiserror::Error)]

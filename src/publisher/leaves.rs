@@ -8,18 +8,18 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use super::scratch::Scratch;
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     digest::Digest,
     fault::{Checked, Fault, separate},
     limits::Limits,
-    local,
     merkle::{Block, Input, Lines, Listing, outline, snapshot_blocks},
     prefix::{SortedLeaves, Sorter},
     tuf::Snapshot,
     workers::Workers,
 };
+
+use super::scratch::Scratch;
 
 const STANDARD_INPUT: &str = "-";
 const BATCHES_AHEAD: usize = 8;

@@ -10,10 +10,9 @@ use std::{
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     digest::Digest,
-    local,
     tuf::{KeySet, Timestamp},
 };
 

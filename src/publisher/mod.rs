@@ -33,16 +33,16 @@ use signing::sign;
 use sorted_tree::SortedTree;
 pub use storage::is_a_bucket;
 pub use survey::Survey;
-use vetting::{NewTree, TreeChange, Vetting};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Forecast, SignedSnapshot},
     digest::Digest,
-    keys::SigningKey,
     limits::DEEPEST_JSON,
     time::whole_seconds,
     tuf::{MerkleRoot, Snapshot, Timestamp, Verified},
 };
+use vetting::{NewTree, TreeChange, Vetting};
+
+use crate::keys::SigningKey;
 
 pub const SPEC_VERSION: &str = "1.0.31";
 

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
-
-use crate::{
+use tuf_auditor_core::{
     fault::{Checked, Quoted, Unverifiable, malformed},
     merkle::name_order,
     tuf::{FileName, Naming},

@@ -4,6 +4,15 @@ use std::{cell::RefCell, collections::HashMap, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
+use tuf_auditor_core::{
+    audit::Comparison,
+    digest::Digest,
+    fault::Quoted,
+    limits::Limits,
+    merkle::{Block, Leaf},
+    prefix::{self, Key, Link, Place, SortedLeaves, Spill, Tile, Tiles},
+    tuf::FileName,
+};
 
 use super::{
     Directory,
@@ -12,15 +21,6 @@ use super::{
     published_tiles::PublishedTiles,
     scratch::{Extent, Scratch},
     vetting::NewTree,
-};
-use crate::{
-    audit::Comparison,
-    digest::Digest,
-    fault::Quoted,
-    limits::Limits,
-    merkle::{Block, Leaf},
-    prefix::{self, Key, Link, Place, SortedLeaves, Spill, Tile, Tiles},
-    tuf::FileName,
 };
 
 const MOST_PARSED_TILES: usize = 2048;

@@ -8,15 +8,15 @@ use std::{
 
 use anyhow::{Result, bail};
 use rayon::prelude::*;
-
-use super::earlier::Past;
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     limits::Limits,
     merkle::Block,
     prefix::{Key, Link, Place, Tile, Tiles, Tip},
     tuf::FileName,
 };
+
+use super::earlier::Past;
 
 const MOST_BYTES_KEPT: usize = 32 << 20;
 

@@ -8,8 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use crate::prefix::Spill;
+use tuf_auditor_core::prefix::Spill;
 
 const MOST_BYTES_IN_MEMORY: usize = 8 << 20;
 

@@ -3,16 +3,16 @@
 use std::{io::Write, ops::ControlFlow};
 
 use anyhow::{Context, Result, bail, ensure};
-
-use super::{Directory, earlier::Archive, leaves::Leaves, survey::versions_after};
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     digest::Digest,
     fault::{Cause, Checked, separate},
     limits::Limits,
-    local,
-    mirrors::Mirrors,
     tuf::{Envelope, FileName, Timestamp},
 };
+
+use super::{Directory, earlier::Archive, leaves::Leaves, survey::versions_after};
+use crate::mirrors::Mirrors;
 
 const LIMITS: Limits = Limits::DEFAULT;
 /// How far a cached `timestamp.json` is followed by the numbered ones.

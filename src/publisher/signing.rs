@@ -1,11 +1,9 @@
 //! Signs a timestamp with the repository's keys.
 
 use anyhow::{Result, bail};
+use tuf_auditor_core::tuf::{Canonical, Envelope, Signature, Signers};
 
-use crate::{
-    keys::SigningKey,
-    tuf::{Canonical, Envelope, Signature, Signers},
-};
+use crate::keys::SigningKey;
 
 /// Signs with each key under the keyid that the role gives it. A file may hold revoked keys beside one that counts.
 pub fn sign(signed: &serde_json::Value, keys: &[SigningKey], role: &Signers) -> Result<Envelope> {

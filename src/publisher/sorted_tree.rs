@@ -9,6 +9,15 @@ use std::{
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use tempfile::NamedTempFile;
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
+    audit::Comparison,
+    digest::Digest,
+    fault::Fault,
+    limits::Limits,
+    merkle::{Hashed, Input, Leaf, Levels, MerkleFile, merge, outline},
+    prefix::compare_in_key_order,
+};
 
 use super::{
     Directory,
@@ -18,16 +27,7 @@ use super::{
     published_tiles::PublishedTiles,
     vetting::NewTree,
 };
-use crate::{
-    audit::Comparison,
-    digest::Digest,
-    durable::sync_file_system,
-    fault::Fault,
-    limits::Limits,
-    local,
-    merkle::{Hashed, Input, Leaf, Levels, MerkleFile, merge, outline},
-    prefix::compare_in_key_order,
-};
+use crate::durable::sync_file_system;
 
 pub struct SortedTree {
     pub root: Digest,

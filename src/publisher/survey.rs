@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-
-use super::storage::Storage;
-use crate::{
+use tuf_auditor_core::{
     limits::Limits,
     tuf::{FileName, Timestamp},
 };
+
+use super::storage::Storage;
 
 /// How much of the directory a command must know.
 #[derive(Clone, Copy, PartialEq)]

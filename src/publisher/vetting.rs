@@ -1,15 +1,15 @@
 //! Puts a new release before the auditor's judge, once for each release that an auditor may have passed last.
 
 use anyhow::{Result, bail, ensure};
+use tuf_auditor_core::{
+    audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot, Violation},
+    digest::Digest,
+    tuf::{FileName, Timestamp},
+};
 
 use super::{
     earlier::{Archive, Earlier, EarlierLeaves, Past},
     leaves::Leaves,
-};
-use crate::{
-    audit::{Comparison, Findings, Forecast, Outlook, SignedSnapshot, Violation},
-    digest::Digest,
-    tuf::{FileName, Timestamp},
 };
 
 /// The leaves of the release.

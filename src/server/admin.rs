@@ -20,14 +20,14 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
-
-use super::audits::Audits;
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     audit::{Incident, Report},
     fault::Quoted,
-    local,
-    store::{self, Histories, StateDir, Store},
 };
+
+use super::audits::Audits;
+use crate::store::{self, Histories, StateDir, Store};
 
 const SOCKET: &str = "admin.sock";
 

@@ -10,13 +10,13 @@ use std::{
 
 use anyhow::{Context, Result};
 use tokio::{runtime::Handle, sync::watch};
+use tuf_auditor_core::digest::Digest;
 
 use super::{
     routes::{App, Refusals},
     workers::Workers,
 };
 use crate::{
-    digest::Digest,
     node::{self, Auditor, Lineup, Opened, Repository, Roster, Settings},
     store::{Histories, OtherTerms},
 };

@@ -1,6 +1,8 @@
 //! Commands that work as they are pasted, on the node's machine and as its user.
 
-use crate::{audit::Incident, command::shell_word, node::Repository};
+use tuf_auditor_core::audit::Incident;
+
+use crate::{command::shell_word, node::Repository};
 
 pub fn acknowledge(repository: &Repository, incident: &Incident) -> String {
     format!("tuf-auditor incidents ack {} {}", incident.id, state_flag(repository))

@@ -9,12 +9,13 @@ use std::{
 use axum::{body::Body, http::header, response::IntoResponse};
 use futures_util::{TryStreamExt, stream};
 use tokio::io::AsyncReadExt;
+use tuf_auditor_client::fetch::paths_on_disk;
+use tuf_auditor_core::{serving::Address, tuf::FileName};
 
 use super::{
     connections::Connection,
     reply::{REVALIDATE, Refusal, Reply, off_thread},
 };
-use crate::{fetch::paths_on_disk, serving::Address, tuf::FileName};
 
 const UNKNOWN: &str = "the repository has no such file";
 const CHUNK: usize = 64 * 1024;

@@ -5,9 +5,10 @@ use std::cmp::Reverse;
 use anyhow::Result;
 use jiff::Timestamp;
 use maud::{PreEscaped, html};
+use tuf_auditor_core::{audit::Incident, changes::Change, names::capitalized};
 
 use super::commands;
-use crate::{audit::Incident, changes::Change, names::capitalized, node::Repository};
+use crate::node::Repository;
 
 const ENTRIES_OF_A_KIND: usize = 50;
 

@@ -7,6 +7,11 @@ use axum::{
     http::{HeaderMap, HeaderValue, StatusCode, Uri, header},
     response::{IntoResponse, Response},
 };
+use tuf_auditor_client::fetch::Location;
+use tuf_auditor_core::{
+    digest::Digest,
+    serving::{Address, Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, StoredFile, root_for_clients},
+};
 
 use super::{
     connections::Connection,
@@ -16,10 +21,7 @@ use super::{
     visitors::{Visitor, Visitors},
 };
 use crate::{
-    digest::Digest,
-    fetch::Location,
     node::{Repository, Settings},
-    serving::{Address, Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, StoredFile, root_for_clients},
     store::{Head, Store},
 };
 

@@ -4,11 +4,9 @@ use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, IntCounterVec, Opts, Registry, TextEncoder};
+use tuf_auditor_core::audit::{Verdict, ViolationKind, WarningKind};
 
-use crate::{
-    audit::{Verdict, ViolationKind, WarningKind},
-    node::Repository,
-};
+use crate::node::Repository;
 
 const LOCAL_ERROR: &str = "1 if a fault of this machine or its database stops signing.";
 const LEADER: &str = "1 on the node that polls the repository.";

@@ -2,8 +2,9 @@
 
 use std::{str::FromStr, time::Duration};
 
+use tuf_auditor_client::fetch::Location;
+
 use super::Origin;
-use crate::fetch::Location;
 
 #[derive(Clone, Debug)]
 pub struct Port {

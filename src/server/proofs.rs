@@ -3,13 +3,13 @@
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::value::RawValue;
-
-use crate::{
+use tuf_auditor_core::{
     prefix::{Place, prove_a_lookup},
     quorum::Quorum,
-    store::Store,
     tuf::MerkleRoot,
 };
+
+use crate::store::Store;
 
 #[derive(Serialize)]
 pub struct RoleProof {

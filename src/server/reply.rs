@@ -10,11 +10,11 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use tuf_auditor_core::serving::Blob;
 
 use super::connections::Connection;
 use crate::{
     node::Repository,
-    serving::Blob,
     store::{Refused, Store, Unavailable},
 };
 

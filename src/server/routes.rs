@@ -16,6 +16,7 @@ use axum::{
 };
 use prometheus::IntCounterVec;
 use serde::Deserialize;
+use tuf_auditor_core::{audit::Incident, serving::Address};
 
 use super::{
     Port, PublicUrl,
@@ -32,9 +33,7 @@ use super::{
     visitors::Visitors,
 };
 use crate::{
-    audit::Incident,
     node::{DEFAULT_LOG_PAGE, Repository},
-    serving::Address,
     store::Store,
 };
 

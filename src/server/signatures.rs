@@ -8,8 +8,9 @@ use std::{
 use anyhow::Result;
 use bytes::Bytes;
 use serde_json::json;
+use tuf_auditor_core::digest::Digest;
 
-use crate::{digest::Digest, store::Store};
+use crate::store::Store;
 
 const MOST_ANSWERS: usize = 256;
 

@@ -13,17 +13,14 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tuf_auditor_core::{digest::Digest, serving::TargetSearch};
 
 use super::{
     connections::Connection,
     metadata::{Visit, is_known},
     reply::{REVALIDATE, Refusal, off_thread, read},
 };
-use crate::{
-    digest::Digest,
-    serving::TargetSearch,
-    store::{KeptFile, Store, TARGET_PAGE},
-};
+use crate::store::{KeptFile, Store, TARGET_PAGE};
 
 const LONGEST_IN_MEMORY: u64 = 2 << 20;
 const MOST_BYTES_IN_MEMORY: usize = 32 << 20;

@@ -10,9 +10,9 @@ use std::{
 };
 
 use axum::http::HeaderMap;
+use tuf_auditor_core::digest::Digest;
 
 use super::connections::Connection;
-use crate::digest::Digest;
 
 const VISITORS_PER_GENERATION: usize = 4096;
 /// A later request from the same address is probably another client's.

@@ -10,13 +10,13 @@ use ed25519_dalek::{
     pkcs8::{DecodePublicKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
 };
 pub use statements::LogEntry;
-
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     audit::key_fingerprint,
-    keys::{SigningKey, random_key, read_key_file},
-    local,
     tuf::{Envelope, PublicKey, Root, Signature, pem_contents},
 };
+
+use crate::keys::{SigningKey, random_key, read_key_file};
 
 pub struct Signer {
     pub public: VerifyingKey,

@@ -1,13 +1,13 @@
 //! All that the auditor's key ever signs.
 
 use anyhow::Result;
-
-use super::Signer;
-use crate::{
+use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Signable, SignedSnapshot, Statement},
-    store::{Head, Latest, PendingSignature},
     tuf::{Envelope, Root},
 };
+
+use super::Signer;
+use crate::store::{Head, Latest, PendingSignature};
 
 /// Where and when an entry joins the log.
 pub struct LogEntry<'a> {

@@ -10,9 +10,9 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest as _, Sha256};
+use tuf_auditor_client::local;
 
 use super::{FORMAT, Histories, OLDEST_FORMAT, Store, backend::Part};
-use crate::local;
 
 const MAGIC: &str = "tuf-auditor backup format ";
 pub(super) const REPOSITORY: u8 = b'N';

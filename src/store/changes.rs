@@ -3,13 +3,13 @@
 //! No entry goes because of its age, so a wrong clock can remove none.
 
 use anyhow::Result;
-
-use super::{Store, Transaction, Watch, encoding::decode, head::ChangeIndex, records::change_key};
-use crate::{
+use tuf_auditor_core::{
     changes::{Change, TargetChanges},
     messages::Message,
     time::whole_seconds,
 };
+
+use super::{Store, Transaction, Watch, encoding::decode, head::ChangeIndex, records::change_key};
 
 const SLOTS: u64 = 10_000;
 const MOST_BYTES: u64 = 8 << 20;
@@ -159,12 +159,13 @@ impl Transaction<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-    use crate::{
+    use tuf_auditor_core::{
         changes::{RoleChange, RoleChanges},
         digest::Digest,
-        store::tests::empty_store,
     };
+
+    use super::*;
+    use crate::store::tests::empty_store;
 
     fn append(store: &Store, bytes: usize) {
         let roles = vec![RoleChange { name: "x".repeat(bytes), previous: None, found: Some(1) }];

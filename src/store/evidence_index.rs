@@ -3,12 +3,12 @@
 use std::{collections::HashMap, sync::PoisonError};
 
 use anyhow::Result;
-
-use super::{Blob, Store};
-use crate::{
+use tuf_auditor_core::{
     audit::{Incident, ViolationKind},
     digest::Digest,
 };
+
+use super::{Blob, Store};
 
 /// It is made when it is first needed, and grows with the incidents.
 #[derive(Default)]

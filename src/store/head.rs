@@ -3,15 +3,15 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Serialize};
-
-use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles, failover::Primary};
-use crate::{
+use tuf_auditor_core::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     changes::{Doubt, WatchPattern},
     digest::Digest,
     prefix::Link,
     tuf::{KeySet, Root, Signature},
 };
+
+use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles, failover::Primary};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head {

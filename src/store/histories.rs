@@ -7,6 +7,8 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use tuf_auditor_client::local;
+use tuf_auditor_core::tuf::{Root, Verified};
 
 use super::{
     Database, StateDir, Store,
@@ -15,10 +17,6 @@ use super::{
     disk::{Disk, DiskImport},
     postgres::{DatabaseImport, Witness},
     state::create_folder,
-};
-use crate::{
-    local,
-    tuf::{Root, Verified},
 };
 
 pub struct Histories {

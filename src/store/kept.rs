@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
-
-use super::{Blob, Draft, Head, LooseOwner, PageRef, Store, Transaction, pages::StoredPage};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     serving::{KeptNames, TargetsToKeep},
 };
+
+use super::{Blob, Draft, Head, LooseOwner, PageRef, Store, Transaction, pages::StoredPage};
 
 /// Every page of a target but its last has this length, so that a range can be found. They are not compressed.
 pub const TARGET_PAGE: usize = 256 << 10;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-
-use super::{Draft, Index, SortedTree, Store, StoredTiles, pages::StoredPage};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     merkle::{Block, Leaf},
     prefix::{self, Link, Place, Sorter, Spill},
     serving::PageRef,
 };
+
+use super::{Draft, Index, SortedTree, Store, StoredTiles, pages::StoredPage};
 
 #[derive(Clone)]
 pub enum Tree {

@@ -72,8 +72,7 @@ use tile_index::TileIndex;
 pub use tiles::{DraftTiles, StoredTiles};
 pub use transaction::Transaction;
 pub use tree::SortedTree;
-
-use crate::{
+use tuf_auditor_core::{
     audit::Incident,
     serving::{Blob, KeptNames, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
     tuf::{Root, Verified},

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tuf_auditor_core::messages::{EventKind, Message, Told};
 
 use super::{Store, Transaction, records::message_key};
-use crate::messages::{EventKind, Message, Told};
 
 /// Beyond this, the oldest are lost.
 const SLOTS: u64 = 10_000;

@@ -3,9 +3,9 @@
 use std::{cell::RefCell, collections::HashMap, ops::Range};
 
 use anyhow::Result;
+use tuf_auditor_core::{digest::Digest, serving::Servable};
 
 use super::{Blob, PageRef, Store, StoredFile};
-use crate::{digest::Digest, serving::Servable};
 
 pub(super) const BLOB_PART: usize = 64 * 1024;
 /// Far above a block of the longest leaves. A forged backup could claim any size.

@@ -5,17 +5,17 @@ use std::{ops::Range, sync::PoisonError};
 use anyhow::Result;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
+use tuf_auditor_core::{
+    audit::{Countersignature, Findings, Incident, Judgement, Sighting},
+    digest::Digest,
+    limits::DEEPEST_JSON,
+    tuf::{Root, Signature, Verified},
+};
 
 use super::{
     Blob, Store,
     backend::scan,
     encoding::{decode, encode},
-};
-use crate::{
-    audit::{Countersignature, Findings, Incident, Judgement, Sighting},
-    digest::Digest,
-    limits::DEEPEST_JSON,
-    tuf::{Root, Signature, Verified},
 };
 
 pub(super) const STATUS: &[u8] = b"status";

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use serde::{Serialize, de::DeserializeOwned};
+use tuf_auditor_core::digest::Digest;
 
 use super::{Blob, RoleFiles, Store, Unwritten, VerifiedRoles};
-use crate::digest::Digest;
 
 impl Store {
     /// A line of JSON for each. Names decide where a page ends, about one in 256, so the pages that a release does

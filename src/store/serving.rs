@@ -2,14 +2,14 @@
 
 use anyhow::{Context, Result};
 use serde_json::value::RawValue;
+use tuf_auditor_core::{
+    serving::{Audited, Event, Setup},
+    tuf::Signature,
+};
 
 use super::{
     FullExport, LooseOwner, PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
     records::{self, Signed},
-};
-use crate::{
-    serving::{Audited, Event, Setup},
-    tuf::Signature,
 };
 
 impl Store {

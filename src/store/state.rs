@@ -7,8 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-
-use crate::{fault::Quoted, local};
+use tuf_auditor_client::local;
+use tuf_auditor_core::fault::Quoted;
 
 const DATABASE: &str = "database";
 

@@ -7,15 +7,15 @@ use std::{
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tuf_auditor_core::{
+    audit::{Awaited, Findings, Report, Verdict},
+    digest::Digest,
+};
 
 use super::{
     Store,
     encoding::encode,
     records::{PULSE, STATUS},
-};
-use crate::{
-    audit::{Awaited, Findings, Report, Verdict},
-    digest::Digest,
 };
 
 const RECENT_TIMESTAMPS: usize = 40;

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
+use tuf_auditor_core::digest::Digest;
 
 use super::{Store, Transaction, records::TARGET_CHECKS};
-use crate::digest::Digest;
 
 /// More changes than this at once are left to a sweep over every target.
 pub const LONGEST_QUEUE: usize = 2000;

@@ -9,12 +9,12 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use super::{Head, Store, StoredTiles};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     prefix::{Key, Link, Tile, Tiles, find_tile},
 };
+
+use super::{Head, Store, StoredTiles};
 
 #[derive(Default)]
 pub(super) struct TileIndex {

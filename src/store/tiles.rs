@@ -7,12 +7,12 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{Draft, Head, Store, pages::StoredPage};
-use crate::{
+use tuf_auditor_core::{
     prefix::{Link, Pages, Tile, Tiles, for_each_tile_not_in},
     serving::PageRef,
 };
+
+use super::{Draft, Head, Store, pages::StoredPage};
 
 /// Of pages. That is room for both sides of a release with some hundred changes.
 const MOST_BYTES_KEPT: usize = 6 << 20;

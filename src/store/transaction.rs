@@ -2,6 +2,12 @@
 
 use anyhow::Result;
 use serde::{Serialize, de::DeserializeOwned};
+use tuf_auditor_core::{
+    audit::{Cleared, History, Incident, Judgement, Revision, Sighting},
+    digest::Digest,
+    messages::Message,
+    tuf::Root,
+};
 
 use super::{
     Blob, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
@@ -10,12 +16,6 @@ use super::{
     encoding::{decode, encode},
     pages::runs,
     records::{self, IncidentRecord, Signed},
-};
-use crate::{
-    audit::{Cleared, History, Incident, Judgement, Revision, Sighting},
-    digest::Digest,
-    messages::Message,
-    tuf::Root,
 };
 
 /// The leader of a busy repository may commit first.

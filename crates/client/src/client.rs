@@ -8,15 +8,17 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tuf_auditor_core::client::{self, Listed};
+use tuf_auditor_core::{
+    fault::{Fault, separate},
+    limits::Limits,
+    tuf::{Decision, Map, Naming, Root, Votes},
+};
 
 use crate::{
     Error, Lookup, Options, Target,
-    fault::{Fault, separate},
     fetch::{Location, Network, Sources, read_map},
     folder::LockedFolder,
-    limits::Limits,
     repository::{ReachableAuditors, Repository},
-    tuf::{Decision, Map, Naming, Root, Votes},
 };
 
 /// The name of the repository where there is no map.

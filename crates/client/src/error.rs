@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::fault::{Cause, Fault, Unverifiable};
+use tuf_auditor_core::fault::{Cause, Fault, Unverifiable};
 
 /// Why something could not be done. The text names the file or URL, the cause and, where there is one, the remedy.
 /// Text from the network is already escaped for a terminal.

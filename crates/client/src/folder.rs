@@ -9,13 +9,12 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::Mutex;
 use tuf_auditor_core::client::{Folder, GivenRoot, TrustStore};
-
-use crate::{
-    fetch::read_root,
+use tuf_auditor_core::{
     limits::Limits,
-    local,
     tuf::{Root, Verified},
 };
+
+use crate::{fetch::read_root, local};
 
 pub(crate) struct LockedFolder {
     path: PathBuf,

@@ -55,4 +55,3 @@ pub use error::{Error, ErrorKind};
 pub use folder::init;
 pub use options::Options;
 pub use target::{Lookup, Target};
-use tuf_auditor_core::{audit, digest, fault, limits, quorum, remote, serving, tuf};

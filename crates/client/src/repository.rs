@@ -4,14 +4,16 @@ use std::{path::PathBuf, sync::atomic::Ordering::Relaxed};
 
 use tokio::sync::{Mutex, OnceCell};
 use tuf_auditor_core::client::{Listed, Options, Ports, TrustStore, Updater};
+use tuf_auditor_core::{
+    fault::{Checked, Fault, separate},
+    tuf::Naming,
+};
 
 use crate::{
     Auditors,
     auditors::{Chooser, Patience},
-    fault::{Checked, Fault, separate},
     fetch::{Network, Sources},
     folder::LockedFolder,
-    tuf::Naming,
 };
 
 pub(crate) struct Repository {

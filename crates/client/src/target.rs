@@ -9,14 +9,16 @@ use std::{
 use anyhow::Context;
 use tempfile::NamedTempFile;
 use tokio::io::AsyncWriteExt;
+use tuf_auditor_core::{
+    fault::{Checked, Fault},
+    limits::Limit,
+    tuf::{Content, Naming, target_parts},
+};
 
 use crate::{
-    fault::{Checked, Fault},
     fetch::{Incoming, Sources, Transfer},
     folder::off_thread,
-    limits::Limit,
     local,
-    tuf::{Content, Naming, target_parts},
 };
 
 /// What verified metadata says about a path. Where it cannot be verified, there is an error instead.

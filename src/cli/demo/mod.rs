@@ -12,17 +12,19 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::{Router, extract, http::StatusCode, routing::get};
 use sample::Sample;
-
-use super::{config::DEFAULT_LISTEN, output::say};
-use crate::{
+use tuf_auditor_core::{
     audit::Verdict,
     changes::Change,
     digest::Digest,
+    tuf::{FileName, percent_encode},
+};
+
+use super::{config::DEFAULT_LISTEN, output::say};
+use crate::{
     node::{self, Repository, Settings},
     publisher::Published,
     server::{Node, Port},
     store::{Histories, StateDir},
-    tuf::{FileName, percent_encode},
 };
 
 const TARGET: &str = "acme/installer.sh";

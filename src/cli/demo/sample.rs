@@ -10,14 +10,16 @@ use std::{
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
-
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     digest::Digest,
-    keys::SigningKey,
-    local,
-    publisher::{Directory, Published, Release, SPEC_VERSION, Source, Survey, TreeKind},
     time::whole_seconds,
     tuf::{Canonical, Envelope, PublicKey, Signature},
+};
+
+use crate::{
+    keys::SigningKey,
+    publisher::{Directory, Published, Release, SPEC_VERSION, Source, Survey, TreeKind},
 };
 
 const BIT_LENGTH: u32 = 10;

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::{
-    audit::{LeafMode, Policy},
-    node::Settings,
-    store::Terms,
-};
+use tuf_auditor_core::audit::{LeafMode, Policy};
+
+use crate::{node::Settings, store::Terms};
 
 pub fn terms(settings: &Settings, key: String) -> Terms {
     let Policy {

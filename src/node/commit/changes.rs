@@ -1,17 +1,17 @@
 //! Records what a release or a root has changed.
 
 use anyhow::Result;
-
-use super::Committer;
-use crate::{
+use tuf_auditor_core::{
     audit::{Cleared, Source},
     changes::{Change, RoleChanges, RootChanges, TargetChanges},
     digest::Digest,
     messages::Message,
-    store::Transaction,
     time::whole_seconds,
     tuf::Root,
 };
+
+use super::Committer;
+use crate::store::Transaction;
 
 impl Committer<'_> {
     pub(super) fn record_the_release(

@@ -1,17 +1,17 @@
 //! Turns proofs into evidence files and incidents.
 
 use anyhow::{Context, Result};
-
-use super::Committer;
-use crate::{
+use tuf_auditor_core::{
     audit::{
         Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
     },
     digest::Digest,
     messages::Message,
     serving::Blob,
-    store::{Draft, Transaction},
 };
+
+use super::Committer;
+use crate::store::{Draft, Transaction};
 
 /// Incidents whose evidence is written, but not yet committed. Their ids come with the commit.
 pub(super) struct NewIncidents<'a> {

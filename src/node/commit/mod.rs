@@ -8,9 +8,7 @@ mod served;
 use std::{ops::Range, sync::Arc};
 
 use anyhow::{Context, Result};
-
-use super::{Repository, Settings, clock::Clock, gather::Material};
-use crate::{
+use tuf_auditor_core::{
     audit::{
         Authentic, Cleared, Conviction, Findings, Judge, Judgement, LastSigned, Proof, Revision, Sighting,
         Trust,
@@ -20,9 +18,13 @@ use crate::{
     remote::RootFile,
     round::Memory,
     serving::{Audited, Event, Setup},
+    tuf::{KeySet, Root, Verified},
+};
+
+use super::{Repository, Settings, clock::Clock, gather::Material};
+use crate::{
     signer::{LogEntry, Signer},
     store::{FORMAT, Head, Leaves, Store, Transaction, Tree},
-    tuf::{KeySet, Root, Verified},
 };
 
 pub struct Committer<'a> {

@@ -1,12 +1,14 @@
 //! Collects the documents that prove a violation, while history still has its side of them.
 
 use anyhow::{Context, Result};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Conviction, Exhibit, Proof, Violation},
-    node::gather::Material,
     prefix::{Found, Place, prove_a_lookup, prove_a_wrong_shape},
     serving::Blob,
+};
+
+use crate::{
+    node::gather::Material,
     store::{Leaves, SortedTree, Store, Tree},
 };
 

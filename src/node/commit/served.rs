@@ -1,16 +1,18 @@
 //! Keeps what clients need to use a signed timestamp. Nothing is signed here.
 
 use anyhow::{Context, Result};
+use tuf_auditor_core::{
+    audit::{Authentic, Cleared, SignedSnapshot, Source},
+    round::{Gather, Memory, Subject},
+    serving::{Event, Servable, StoredSnapshot},
+    tuf::Signature,
+};
 
 use super::Committer;
 use crate::{
-    audit::{Authentic, Cleared, SignedSnapshot, Source},
     node::gather::{Gatherer, Material},
-    round::{Gather, Memory, Subject},
-    serving::{Event, Servable, StoredSnapshot},
     signer,
     store::Draft,
-    tuf::Signature,
 };
 
 impl Committer<'_> {

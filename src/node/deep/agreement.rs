@@ -7,14 +7,14 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{DeepAudit, cached_roles::CachedRoles};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, WarningKind},
     fault::{Quoted, separate},
     serving::RoleFiles,
     tuf::{Budget, Delegation, RoleLoader, poll_delegates},
 };
+
+use super::{DeepAudit, cached_roles::CachedRoles};
 
 /// Bounds what one publisher's delegations can cost the whole repository.
 const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);

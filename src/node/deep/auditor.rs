@@ -4,13 +4,16 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use anyhow::Result;
 use indicatif::ProgressBar;
+use tuf_auditor_client::fetch::{Network, SourceStats, Sources};
+use tuf_auditor_core::{
+    audit::WarningKind,
+    tuf::{Root, Verified},
+};
 
 use super::{
     DeepAudit, MapAudit, ParsedRoles, SecondCopies, SecondReader, second_read::read_watched_roles, task::Task,
 };
 use crate::{
-    audit::WarningKind,
-    fetch::{Network, SourceStats, Sources},
     mirrors::Mirrors,
     node::{
         Repository,
@@ -19,7 +22,6 @@ use crate::{
         targets::{TargetChecker, server_at},
         upstream::Upstream,
     },
-    tuf::{Root, Verified},
 };
 
 pub struct DeepAuditor {

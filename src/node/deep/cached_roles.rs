@@ -2,13 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::ParsedRoles;
-use crate::{
+use tuf_auditor_core::{
     fault::{Cause, Checked, Fault, Quoted},
     serving::{RoleFile, RoleFiles},
-    store::Store,
     tuf::{Budget, Delegate, RoleLoader, Targets},
 };
+
+use super::ParsedRoles;
+use crate::store::Store;
 
 pub struct CachedRoles<'a> {
     store: &'a Store,
@@ -17,7 +18,7 @@ pub struct CachedRoles<'a> {
     budgets: BTreeMap<Arc<str>, Budget>,
     /// Whether a file that was verified against other keys will do.
     takes_any_keys: bool,
-    /// As in [`VerifiedRoles`](crate::serving::VerifiedRoles).
+    /// As in [`VerifiedRoles`](tuf_auditor_core::serving::VerifiedRoles).
     other_bins_are_empty: bool,
 }
 

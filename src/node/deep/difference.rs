@@ -7,16 +7,16 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{CachedRoles, DeepAudit};
-use crate::{
+use tuf_auditor_core::{
     changes::{Resolved, TargetChange, TargetChanges, TargetEvent, delegation_changes, paths_that_differ},
     digest::Digest,
     fault::separate,
     serving::{RoleFile, RoleFiles},
-    store::{LONGEST_PATH, LONGEST_QUEUE},
     tuf::{Delegate, Targets, find_target},
 };
+
+use super::{CachedRoles, DeepAudit};
+use crate::store::{LONGEST_PATH, LONGEST_QUEUE};
 
 /// Clients wait for the deep audit. After this, each role is taken at its word on the targets that nobody watches.
 const TIME_FOR_SEARCHES: Duration = Duration::from_secs(30);

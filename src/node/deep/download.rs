@@ -3,18 +3,18 @@
 use std::{collections::HashSet, sync::Arc};
 
 use anyhow::Result;
-
-use super::{DeepAudit, Edge, MOST_OUTAGES, new_files::to_be_stored};
-use crate::{
+use tuf_auditor_core::{
     audit::WarningKind,
     digest::Digest,
     fault::{Cause, Checked, Unverifiable, separate},
     limits::{DEEPEST_JSON, Limits},
     merkle::{Leaf, OwnedLeaf},
-    node::{gather::go_on_if, upstream::Upstream},
     serving::{Binding, Blob, Download, RoleFile, Servable, StoredFile},
     tuf::{Delegate, Envelope, Header, Targets},
 };
+
+use super::{DeepAudit, Edge, MOST_OUTAGES, new_files::to_be_stored};
+use crate::node::{gather::go_on_if, upstream::Upstream};
 
 /// For each delegator, so that none can use up another's.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;

@@ -4,20 +4,20 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::Result;
 use serde_json::json;
+use tuf_auditor_core::{
+    audit::{Findings, WarningKind},
+    changes::Doubt,
+    digest::Digest,
+    serving::{Binding, Event, KeptNames, RoleFile, RoleFiles, TargetsToKeep, VerifiedRoles},
+    tuf::Delegate,
+};
 
 use super::{
     DeepAudit, MOST_OUTAGES,
     difference::{Comparer, Difference},
     watch::Watched,
 };
-use crate::{
-    audit::{Findings, WarningKind},
-    changes::Doubt,
-    digest::Digest,
-    serving::{Binding, Event, KeptNames, RoleFile, RoleFiles, TargetsToKeep, VerifiedRoles},
-    store::{Deep, Draft, Expiry, LONGEST_QUEUE, Status, TargetChecks, Unwritten, Watch},
-    tuf::Delegate,
-};
+use crate::store::{Deep, Draft, Expiry, LONGEST_QUEUE, Status, TargetChecks, Unwritten, Watch};
 
 impl DeepAudit<'_> {
     pub fn keep(self, files: Arc<RoleFiles>) -> Result<()> {

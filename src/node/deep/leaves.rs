@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_core::{
     merkle::{Block, Leaf},
-    store::{Store, Tree},
     tuf::Bins,
 };
+
+use crate::store::{Store, Tree};
 
 pub(super) struct Leaves {
     blocks: Vec<Block>,

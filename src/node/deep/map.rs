@@ -6,16 +6,15 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use super::{CachedRoles, ParsedRoles};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     fault::{Quoted, separate},
-    node::Repository,
     serving::VerifiedRoles,
-    store::Store,
     tuf::{Delegate, Map, find_target},
 };
+
+use super::{CachedRoles, ParsedRoles};
+use crate::{node::Repository, store::Store};
 
 /// One repository's view of its map.
 pub struct MapAudit {

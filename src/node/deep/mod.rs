@@ -36,16 +36,16 @@ pub use parsed_roles::ParsedRoles;
 use second_read::{SecondCopies, SecondReader};
 use task::Task;
 pub use task::missed_a_file;
-
-use super::upstream::Upstream;
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
     serving::{RoleFiles, VerifiedRoles},
-    store::{HeldPages, Store},
     tuf::{Budget, Delegate, Delegation, Scope},
 };
+
+use super::upstream::Upstream;
+use crate::store::{HeldPages, Store};
 
 const ROLES_PER_BATCH: usize = 256;
 /// After this many unreachable files, the rest would only wait for the same outage.

@@ -1,12 +1,10 @@
 //! The files that a deep audit has verified. New ones are written in batches, each in a short turn.
 
 use anyhow::Result;
+use tuf_auditor_core::serving::{Blob, RoleFile, RoleFiles, Servable, StoredFile};
 
 use super::task::Task;
-use crate::{
-    serving::{Blob, RoleFile, RoleFiles, Servable, StoredFile},
-    store::{LooseOwner, Unwritten},
-};
+use crate::store::{LooseOwner, Unwritten};
 
 const BYTES_PER_BATCH: usize = 8 << 20;
 const FILES_PER_BATCH: usize = 4096;

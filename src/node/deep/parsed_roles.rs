@@ -5,14 +5,15 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     fault::Fault,
     limits::DEEPEST_JSON,
     serving::{RoleFile, StoredFile},
-    store::Store,
     tuf::{Envelope, Targets},
 };
+
+use crate::store::Store;
 
 /// Of the files. Twice the default of `max_role_size`, so that a large role does not push out its delegator.
 const MOST_BYTES: u64 = 256 << 20;

@@ -3,14 +3,14 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::Result;
-
-use super::{CachedRoles, DeepAudit, Leaves};
-use crate::{
+use tuf_auditor_core::{
     changes::{Reach, VerifiedRelease, WatchPattern},
     fault::{Fault, separate},
     serving::RoleFiles,
     tuf::{Bins, Budget, Content, Delegate, RoleLoader, Targets, find_target},
 };
+
+use super::{CachedRoles, DeepAudit, Leaves};
 
 /// Under its own keys, and without any file that is only held.
 pub(super) struct Release<'a> {

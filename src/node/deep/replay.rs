@@ -9,17 +9,17 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{DeepAudit, watch::Watched};
-use crate::{
+use tuf_auditor_core::{
     changes::{Change, Reach, RoleChange, VerifiedRelease, Watchlist, paths_that_differ},
     digest::Digest,
     fault::{Cause, Checked, Fault, separate},
     limits::DEEPEST_JSON,
-    node::upstream::Upstream,
     serving::RoleFiles,
     tuf::{Bins, Budget, Delegate, Envelope, RoleLoader, Targets},
 };
+
+use super::{DeepAudit, watch::Watched};
+use crate::node::upstream::Upstream;
 
 /// Of the files that are in memory at once. A release that needs more stays unresolved.
 const MOST_BYTES: usize = 64 << 20;

@@ -6,18 +6,17 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{DeepAudit, Edge, download::RoleCopy, new_files::to_be_stored};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     fault::{Cause, Checked},
     limits::DEEPEST_JSON,
     merkle::OwnedLeaf,
-    node::upstream::Upstream,
     serving::{Binding, Blob, Rereading, RoleFile, RoleFiles},
-    store::Store,
     tuf::{Envelope, Json},
 };
+
+use super::{DeepAudit, Edge, download::RoleCopy, new_files::to_be_stored};
+use crate::{node::upstream::Upstream, store::Store};
 
 /// This work holds up the next deep audit. What is left over comes again later.
 const TIME_PER_POLL: Duration = Duration::from_secs(5);

@@ -3,18 +3,20 @@
 use std::sync::{Arc, MutexGuard};
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_core::{
     changes::Change,
     digest::Digest,
     limits::DEEPEST_JSON,
+    serving::{TargetsToKeep, VerifiedRoles},
+    tuf::{Root, Timestamp},
+};
+
+use crate::{
     node::{
         Repository,
         repository::{EndedPoll, Turn},
     },
-    serving::{TargetsToKeep, VerifiedRoles},
     store::{Deep, Head, HeldPages, LooseOwner, Status, Tree},
-    tuf::{Root, Timestamp},
 };
 
 /// The last release that was signed, as it stood when the deep audit began. Later ones may pass meanwhile.

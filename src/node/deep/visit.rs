@@ -2,13 +2,14 @@
 
 use std::{collections::BTreeSet, rc::Rc};
 
-use super::{DeepAudit, Edge};
-use crate::{
+use tuf_auditor_core::{
     audit::WarningKind,
     digest::Digest,
     serving::Summary,
     tuf::{Bins, Delegation, Delegations, Header, Targets},
 };
+
+use super::{DeepAudit, Edge};
 
 /// Bounds what a long chain of delegations can cost.
 const MOST_SCOPES: usize = 32;

@@ -6,14 +6,14 @@ use std::{
 };
 
 use anyhow::Result;
-
-use super::{CachedRoles, DeepAudit, difference::Difference};
-use crate::{
+use tuf_auditor_core::{
     changes::{Change, Reach, TargetChanges, WatchPattern, Watchlist},
     fault::Quoted,
     serving::{Binding, RoleFiles},
     tuf::Delegate,
 };
+
+use super::{CachedRoles, DeepAudit, difference::Difference};
 
 const MOST_WITHHELD: usize = 100;
 

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
+use tuf_auditor_client::local;
+use tuf_auditor_core::fault::Quoted;
 
 use super::directory;
 use crate::{
     durable::sync_file_system,
-    fault::Quoted,
-    local,
     node::Destination,
     s3::{S3, Stored, Version},
 };

@@ -6,9 +6,10 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use tuf_auditor_core::{audit::Attestation, digest::Digest};
 
 use super::File;
-use crate::{audit::Attestation, digest::Digest, store::Store};
+use crate::store::Store;
 
 /// The files of a run of the log.
 #[derive(Default)]

@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tuf_auditor_core::{digest::Digest, serving::Release};
 
 use super::{
     DEFAULT_LOG_PAGE, File,
@@ -19,10 +20,8 @@ use super::{
     site::Site,
 };
 use crate::{
-    digest::Digest,
     node::Settings,
     s3::{Changed, Version},
-    serving::Release,
     store::Store,
 };
 

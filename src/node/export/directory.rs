@@ -8,13 +8,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use tuf_auditor_client::local;
+use tuf_auditor_core::digest::Digest;
 
 use super::bucket::LARGEST_FILE;
-use crate::{
-    digest::Digest,
-    local,
-    s3::{Changed, Stored, Version},
-};
+use crate::s3::{Changed, Stored, Version};
 
 const PARTIAL_FILES: &str = ".partial";
 

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use ed25519_dalek::VerifyingKey;
 use futures_util::future::join_all;
-
-use super::bucket::Bucket;
-use crate::{
+use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Statement},
     digest::Digest,
     limits::DEEPEST_JSON,
+    tuf::{Envelope, Json},
+};
+
+use super::bucket::Bucket;
+use crate::{
     node::Repository,
     s3::Stored,
     store::{OldCopy, Store},
-    tuf::{Envelope, Json},
 };
 
 pub(super) struct Site {

@@ -4,18 +4,22 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde::Deserialize;
+use tuf_auditor_client::{
+    Auditors, Hearing,
+    fetch::{Location, Network, Sources},
+};
+use tuf_auditor_core::{
+    audit::{Attestation, Authentic, Checkpoint, Countersignature, History, PeerOffers, Trust},
+    digest::Digest,
+    fault::{Cause, Checked, Unverifiable, malformed},
+    quorum::{Candidate, Question},
+    tuf::FileName,
+};
 
 use super::timestamp_from;
 use crate::{
-    audit::{Attestation, Authentic, Checkpoint, Countersignature, History, PeerOffers, Trust},
-    client::{Auditors, Hearing},
-    digest::Digest,
-    fault::{Cause, Checked, Unverifiable, malformed},
-    fetch::{Location, Network, Sources},
     mirrors::Mirrors,
     node::{Repository, Settings},
-    quorum::{Candidate, Question},
-    tuf::FileName,
 };
 
 pub struct OtherAuditors {

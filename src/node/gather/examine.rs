@@ -3,18 +3,20 @@
 use std::{cell::RefCell, sync::Arc};
 
 use anyhow::Result;
-
-use super::tiles::TilesRead;
-use crate::{
+use tuf_auditor_core::{
     audit::{Comparison, Rebuilt, SignedSnapshot, Violation},
     changes::RoleChanges,
     digest::Digest,
     fault::{Cause, Checked, Fault, malformed, separate},
     merkle::{Input, MerkleFile, OwnedLeaf, snapshot_blocks},
-    node::upstream::Upstream,
     serving::{Download, Servable, StoredSnapshot},
-    store::{Draft, SortedTree, Store, StoredTiles, Tree},
     tuf::{Shape, Snapshot, Timestamp},
+};
+
+use super::tiles::TilesRead;
+use crate::{
+    node::upstream::Upstream,
+    store::{Draft, SortedTree, Store, StoredTiles, Tree},
 };
 
 /// What is kept of one timestamp's files until the ruling on it is committed.

@@ -3,16 +3,15 @@
 use std::ops::ControlFlow;
 
 use anyhow::{Context, Result};
-
-use super::examine::{Examination, FilesRead, Material};
-use crate::{
+use tuf_auditor_core::{
     audit::FallenLeaf,
     digest::Digest,
     fault::{Cause, Checked},
     merkle::{Leaf, MerkleFile, OwnedLeaf},
-    node::upstream::Upstream,
-    store::Tree,
 };
+
+use super::examine::{Examination, FilesRead, Material};
+use crate::{node::upstream::Upstream, store::Tree};
 
 /// One is enough to convict.
 pub(super) const MOST_FALLS_SOUGHT: usize = 10_000;

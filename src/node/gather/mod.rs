@@ -27,20 +27,19 @@ use examine::Examination;
 pub use examine::Material;
 use indicatif::ProgressBar;
 pub use merkle_files::go_on_if;
-
-use super::{Settings, upstream::Upstream};
-use crate::{
+use tuf_auditor_client::fetch::SourceStats;
+use tuf_auditor_core::{
     audit::{Authentic, FallenLeaf, PeerOffers, Rebuilt, SignedSnapshot, Source, Trust},
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
-    fetch::SourceStats,
     limits::Limits,
-    mirrors::Mirrors,
     remote::RootFile,
     round::{Gather, Subject},
-    store::Store,
     tuf::{FileName, Root, Shape, Verified},
 };
+
+use super::{Settings, upstream::Upstream};
+use crate::{mirrors::Mirrors, store::Store};
 
 /// Lasts for one poll.
 pub struct Gatherer<'a> {

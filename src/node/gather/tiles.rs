@@ -3,22 +3,24 @@
 use std::{cell::RefCell, mem::take};
 
 use anyhow::{Context, Result};
+use tuf_auditor_core::{
+    audit::{FallenLeaf, Rebuilt, Violation},
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Unverifiable, separate},
+    limits::Limits,
+    merkle::{Leaf, snapshot_blocks},
+    prefix::{self, Arrival, Found, Place, Read, Reading, Tile, Wanted},
+    tuf::FileName,
+    workers::Workers,
+};
 
 use super::{
     examine::{Examination, Material},
     merkle_files::{MOST_FALLS_SOUGHT, go_on_if},
 };
 use crate::{
-    audit::{FallenLeaf, Rebuilt, Violation},
-    digest::Digest,
-    fault::{Cause, Checked, Fault, Unverifiable, separate},
-    limits::Limits,
-    merkle::{Leaf, snapshot_blocks},
     node::upstream::Upstream,
-    prefix::{self, Arrival, Found, Place, Read, Reading, Tile, Wanted},
     store::{DraftTiles, Tree},
-    tuf::FileName,
-    workers::Workers,
 };
 
 /// Waking another thread costs more than checking one tile.

@@ -1,13 +1,14 @@
 //! The leaves of a tree whose timestamp names no snapshot: from the delta, the listing or a walk.
 
-use super::examine::{Examination, Material, require_root};
-use crate::{
+use tuf_auditor_core::{
     audit::LeafMode,
     digest::Digest,
     fault::{Cause, Fault, malformed, separate},
     merkle::{BLOCK_LEAVES, Input, Listing},
-    store::{Draft, SortedTree},
 };
+
+use super::examine::{Examination, Material, require_root};
+use crate::store::{Draft, SortedTree};
 
 impl Examination<'_> {
     pub fn leaves_without_snapshot(

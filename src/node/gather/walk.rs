@@ -9,17 +9,18 @@ use std::{
     ops::ControlFlow,
 };
 
+use tuf_auditor_core::{
+    digest::Digest,
+    fault::{Cause, Checked, Fault, Unverifiable},
+    merkle::{Block, Input, Leaf, OwnedLeaf, name_order},
+    tuf::{Bins, Delegate, Delegations, Envelope, Targets},
+};
+
 use super::{
     examine::{Examination, FilesRead, Material, require_root},
     merkle_files::go_on_if,
 };
-use crate::{
-    digest::Digest,
-    fault::{Cause, Checked, Fault, Unverifiable},
-    merkle::{Block, Input, Leaf, OwnedLeaf, name_order},
-    store::{Draft, SortedTree},
-    tuf::{Bins, Delegate, Delegations, Envelope, Targets},
-};
+use crate::store::{Draft, SortedTree};
 
 /// A delegation can name 2^32 bins, so give up once this many more are absent than present.
 const SPARE_MISSES: usize = 4096;

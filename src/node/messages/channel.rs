@@ -5,9 +5,10 @@ use std::{fmt, path::PathBuf, time::Duration};
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use tokio::runtime::Runtime;
+use tuf_auditor_client::{fetch::Network, local};
 use url::Url;
 
-use crate::{command, fetch::Network, local, mirrors, node::Settings};
+use crate::{command, mirrors, node::Settings};
 
 #[derive(Clone, PartialEq)]
 pub enum Channel {

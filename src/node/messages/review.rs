@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
+use tuf_auditor_core::messages::{Expiring, Failing, Trouble};
 
-use crate::{
-    messages::{Expiring, Failing, Trouble},
-    node::Repository,
-};
+use crate::node::Repository;
 
 /// `audit_at` is the time by which an `audit` judges expiry, and None in a node.
 pub fn review(repository: &Repository, audit_at: Option<Timestamp>) {

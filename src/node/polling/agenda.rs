@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::round::PollOptions;
+use tuf_auditor_core::round::PollOptions;
 
 const HOUR: Duration = Duration::from_secs(3600);
 

@@ -7,15 +7,20 @@ use std::{
 
 use anyhow::Result;
 use indicatif::ProgressBar;
+use tuf_auditor_client::fetch::Sources;
+use tuf_auditor_core::{
+    audit::Report,
+    fault::Unverifiable,
+    round::{Poll, PollOptions, Round},
+    serving::Pace,
+    tuf::{Root, Verified},
+};
 
 use super::{
     report::{Reporter, new_conditions, record_the_poll},
     swaps::{SwapCheck, SwapWatch, Swaps},
 };
 use crate::{
-    audit::Report,
-    fault::Unverifiable,
-    fetch::Sources,
     mirrors::Mirrors,
     node::{
         Repository,
@@ -29,11 +34,8 @@ use crate::{
         takeover::take_the_lead,
         targets::{Keeper, server_at},
     },
-    round::{Poll, PollOptions, Round},
-    serving::Pace,
     signer::Signer,
     store::Status,
-    tuf::{Root, Verified},
 };
 
 /// Polls one repository, on one thread.

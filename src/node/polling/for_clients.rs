@@ -1,17 +1,17 @@
 //! The steps of a poll that only the node's clients need: other auditors' signatures and roots, and earlier roots.
 
 use anyhow::Result;
-
-use super::Auditor;
-use crate::{
+use tuf_auditor_client::fetch::{BRIEF_WAIT, Location};
+use tuf_auditor_core::{
     audit::Findings,
     fault::{Cause, Unverifiable},
-    fetch::{BRIEF_WAIT, Location},
-    node::{Repository, commit::Committer, gather::Gatherer, serving::Inquiry},
     round::{Poll, Round},
     serving::Event,
     tuf::FileName,
 };
+
+use super::Auditor;
+use crate::node::{Repository, commit::Committer, gather::Gatherer, serving::Inquiry};
 
 impl Auditor {
     /// A job that waits for its node's first release must not wait for a repository that is down, since the quorum

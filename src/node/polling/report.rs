@@ -3,14 +3,16 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    audit::{Checkpoint, Findings, Report, Verdict},
+    round::Poll,
+    tuf::Root,
+};
 
 use crate::{
-    audit::{Checkpoint, Findings, Report, Verdict},
     node::{Repository, clock::Clock, repository::Turn},
-    round::Poll,
     signer::Signer,
     store::{SourceStatus, Status},
-    tuf::Root,
 };
 
 /// The conditions that the report before did not have.

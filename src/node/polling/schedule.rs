@@ -2,12 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Auditor, agenda::Agenda};
-use crate::{
+use tuf_auditor_core::{
     audit::{Report, Verdict},
-    node::{Repository, deep::missed_a_file, messages::review},
     serving::Pace,
 };
+
+use super::{Auditor, agenda::Agenda};
+use crate::node::{Repository, deep::missed_a_file, messages::review};
 
 /// How soon a client's question can bring on another poll.
 const QUESTION_GAP: Duration = Duration::from_secs(1);

@@ -9,17 +9,19 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_client::fetch::{Conditions, Reread};
+use tuf_auditor_core::{
     audit::{Authentic, Finding, Findings, SecondSnapshot, SignedSnapshot, Swap},
     digest::Digest,
-    fetch::{Conditions, Reread},
     limits::DEEPEST_JSON,
-    mirrors::Mirrors,
-    node::{Repository, commit::Committer},
     round::{Memory, PollOptions},
     serving::{Download, StoredSnapshot},
     tuf::{MetaFile, Snapshot},
+};
+
+use crate::{
+    mirrors::Mirrors,
+    node::{Repository, commit::Committer},
 };
 
 /// A download is followed by a poll interval of rest for each of these that it took.

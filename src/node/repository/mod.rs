@@ -16,21 +16,25 @@ use std::{
 use ed25519_dalek::VerifyingKey;
 use prometheus::{Histogram, HistogramOpts};
 pub(super) use role::Role;
+use tuf_auditor_client::{
+    Auditors,
+    fetch::{Location, SourceStats},
+};
+use tuf_auditor_core::{
+    audit::{Findings, Report, Verdict, WarningKind},
+    changes::Doubt,
+    fault::Quoted,
+    quorum::Quorum,
+    remote::RootFile,
+    serving::{Release, Setup},
+    tuf::{PublicKey, Root},
+};
 pub(super) use turn::{EndedPoll, Turn};
 
 use super::Settings;
 use crate::{
-    audit::{Findings, Report, Verdict, WarningKind},
-    changes::Doubt,
-    client::Auditors,
-    fault::Quoted,
-    fetch::{Location, SourceStats},
-    quorum::Quorum,
-    remote::RootFile,
-    serving::{Release, Setup},
     signer,
     store::{Head, Store},
-    tuf::{PublicKey, Root},
 };
 
 pub struct Repository {

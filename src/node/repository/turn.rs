@@ -4,13 +4,14 @@
 
 use std::sync::{MutexGuard, PoisonError};
 
-use super::{Repository, role::TIME_BETWEEN_LOOKS};
-use crate::{
+use tuf_auditor_core::{
     audit::{Findings, WarningKind},
     digest::Digest,
     round::PollOptions,
-    store::Status,
 };
+
+use super::{Repository, role::TIME_BETWEEN_LOOKS};
+use crate::store::Status;
 
 /// What the two tell each other.
 #[derive(Default)]

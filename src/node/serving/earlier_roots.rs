@@ -6,15 +6,13 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-
-use crate::{
+use tuf_auditor_core::{
     fault::Cause,
-    mirrors::Mirrors,
-    node::Settings,
     serving::{Chain, EarlierRoots, complete_the_chain},
-    store::Store,
     tuf::FileName,
 };
+
+use crate::{mirrors::Mirrors, node::Settings, store::Store};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 

@@ -8,20 +8,24 @@ use std::{
 
 use anyhow::Result;
 use futures_util::{StreamExt, future::join_all};
+use tuf_auditor_client::{
+    Auditors, Hearing, Outcome,
+    fetch::{BRIEF_WAIT, Network},
+};
+use tuf_auditor_core::{
+    audit::{Finding, Findings, WarningKind},
+    digest::Digest,
+    limits::DEEPEST_JSON,
+    quorum::{Candidate, Question},
+    serving::{Event, Pace, Release, Serving, Setup},
+    tuf::{KeySet, PublicKey, Root, Timestamp, Verified},
+};
 
 use super::peers::ask_peers;
 use crate::{
-    audit::{Finding, Findings, WarningKind},
-    client::{Auditors, Hearing, Outcome},
-    digest::Digest,
-    fetch::{BRIEF_WAIT, Network},
-    limits::DEEPEST_JSON,
     mirrors,
     node::{Repository, Settings},
-    quorum::{Candidate, Question},
-    serving::{Event, Pace, Release, Serving, Setup},
     store::Head,
-    tuf::{KeySet, PublicKey, Root, Timestamp, Verified},
 };
 
 /// Every poll reads the checkpoints, and must not wait long for an auditor that hangs.

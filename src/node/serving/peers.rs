@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
-
-use crate::{
-    fetch::{Endpoint, Exchanged, Network},
+use tuf_auditor_client::fetch::{Endpoint, Exchanged, Network};
+use tuf_auditor_core::{
     limits::Limit,
     tuf::{Fingerprint, PublicKey, Signature, Timestamp},
 };

@@ -3,13 +3,13 @@
 use std::ops::ControlFlow;
 
 use anyhow::Result;
-
-use super::download::{Request, Sink, download};
-use crate::{
+use tuf_auditor_core::{
     fault::Checked,
-    mirrors::Mirrors,
     tuf::{Content, Naming},
 };
+
+use super::download::{Request, Sink, download};
+use crate::mirrors::Mirrors;
 
 pub(super) struct Job {
     pub path: String,

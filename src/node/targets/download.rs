@@ -3,13 +3,13 @@
 use std::ops::ControlFlow;
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_core::{
     fault::{Cause, Checked, separate},
     limits::Limit,
-    mirrors::Mirrors,
     tuf::{Content, FileName},
 };
+
+use crate::mirrors::Mirrors;
 
 /// Targets up to this length are downloaded many at once, and each is in memory as a whole.
 const LONGEST_SMALL_TARGET: u64 = 256 << 10;

@@ -8,15 +8,17 @@ use std::{
 
 use anyhow::Result;
 use indicatif::ProgressBar;
-
-use super::{download::Request, relay::download_beside, storing::Storing};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::{Quoted, Unverifiable},
+    serving::{Event, KeptName, KeptNames, KeptSoFar, TargetsToKeep},
+};
+
+use super::{download::Request, relay::download_beside, storing::Storing};
+use crate::{
     mirrors::Mirrors,
     node::{Repository, upstream::start_progress},
-    serving::{Event, KeptName, KeptNames, KeptSoFar, TargetsToKeep},
     store::{Head, KeptContents, LooseOwner},
 };
 

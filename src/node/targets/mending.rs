@@ -3,14 +3,16 @@
 use std::ops::ControlFlow;
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    fault::Checked,
+    serving::{Blob, PageRef},
+    tuf::{Content, FileName},
+};
 
 use super::download::{Request, Sink, download};
 use crate::{
-    fault::Checked,
     mirrors::Mirrors,
-    serving::{Blob, PageRef},
     store::{Store, TARGET_PAGE},
-    tuf::{Content, FileName},
 };
 
 struct Mending<'a> {

@@ -19,16 +19,16 @@ use jiff::Timestamp;
 pub use keeper::Keeper;
 pub(super) use mending::mend_a_target;
 use queue::{Queue, is_due_again};
-
-use super::{Repository, deep::ParsedRoles, upstream::start_progress};
-use crate::{
+use tuf_auditor_client::fetch::{Location, Network, Sources};
+use tuf_auditor_core::{
     audit::Findings,
     fault::Cause,
-    fetch::{Location, Network, Sources},
-    mirrors::Mirrors,
     round::PollOptions,
     tuf::{Naming, Root},
 };
+
+use super::{Repository, deep::ParsedRoles, upstream::start_progress};
+use crate::mirrors::Mirrors;
 
 pub struct TargetChecker {
     server: Arc<Mutex<Mirrors>>,

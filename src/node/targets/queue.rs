@@ -9,18 +9,20 @@ use std::{
 use anyhow::Result;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
-
-use super::batch::{Job, Results};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::{Cause, Quoted, separate},
+    tuf::{Content, Delegate, Naming, Root, find_target},
+};
+
+use super::batch::{Job, Results};
+use crate::{
     node::{
         Settings,
         deep::{CachedRoles, ParsedRoles},
     },
     store::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, Store, TargetChecks},
-    tuf::{Content, Delegate, Naming, Root, find_target},
 };
 
 const BATCH: usize = 500;

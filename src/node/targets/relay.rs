@@ -6,9 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use tuf_auditor_core::fault::Checked;
 
 use super::download::{Request, Sink, download};
-use crate::{fault::Checked, mirrors::Mirrors};
+use crate::mirrors::Mirrors;
 
 /// Waking a thread for each small target would cost what it saves.
 const BYTES_PER_BATCH: usize = 256 << 10;

@@ -10,13 +10,15 @@ use std::{
 
 use anyhow::Result;
 use indicatif::ProgressBar;
+use tuf_auditor_core::{
+    digest::Digest,
+    fault::{Checked, Unverifiable},
+    serving::{Blob, PageRef, TargetsToKeep},
+};
 
 use super::download::Sink;
 use crate::{
-    digest::Digest,
-    fault::{Checked, Unverifiable},
     node::Repository,
-    serving::{Blob, PageRef, TargetsToKeep},
     store::{KeptContents, KeptFile, LooseOwner, TARGET_PAGE},
 };
 

@@ -17,15 +17,17 @@ use backon::{ExponentialBuilder, Retryable};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Runtime;
+use tuf_auditor_core::{
+    digest::Digest,
+    limits::{Limit, Limits},
+    tuf::FileName,
+};
 use url::Url;
 
 use super::{Storage, Sweep, TileFiles, folders_of_tiles};
 use crate::{
-    digest::Digest,
-    limits::{Limit, Limits},
     mirrors::runtime,
     s3::{Changed, S3, Stored, Version},
-    tuf::FileName,
 };
 
 const REQUESTS_AT_ONCE: usize = 64;

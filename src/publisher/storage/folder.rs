@@ -9,15 +9,15 @@ use std::{
 
 use anyhow::{Context, Result};
 use rayon::prelude::*;
-
-use super::{Storage, Sweep, TileFiles, folders_of_tiles};
-use crate::{
+use tuf_auditor_client::local;
+use tuf_auditor_core::{
     digest::Digest,
-    durable::sync_file_system,
     limits::{Limit, Limits},
-    local,
     tuf::FileName,
 };
+
+use super::{Storage, Sweep, TileFiles, folders_of_tiles};
+use crate::durable::sync_file_system;
 
 pub(super) struct Folder {
     path: PathBuf,

@@ -6,8 +6,7 @@ mod folder;
 use std::{path::Path, time::SystemTime};
 
 use anyhow::Result;
-
-use crate::{digest::Digest, limits::Limit, tuf::FileName};
+use tuf_auditor_core::{digest::Digest, limits::Limit, tuf::FileName};
 
 /// A tile's hash and its text.
 pub type TileFiles<'a> = Box<dyn Iterator<Item = Result<(Digest, Vec<u8>)>> + Send + 'a>;

@@ -2,16 +2,15 @@
 
 use jiff::Timestamp;
 use maud::{Markup, html};
-
-use super::{situation::Situation, to_copy};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Incident, Report, Verdict},
     fault::Quoted,
     names::counted,
-    node::Repository,
-    store::Status,
     time::rough_duration,
 };
+
+use super::{situation::Situation, to_copy};
+use crate::{node::Repository, store::Status};
 
 const ROWS: usize = 8;
 

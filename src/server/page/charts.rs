@@ -2,13 +2,10 @@
 
 use jiff::Timestamp;
 use maud::{Markup, html};
+use tuf_auditor_core::{audit::Verdict, time::rough_duration};
 
 use super::card::mark;
-use crate::{
-    audit::Verdict,
-    store::{Expiry, Recent},
-    time::rough_duration,
-};
+use crate::store::{Expiry, Recent};
 
 /// In pixels. Each verdict has a lane, so that a refusal is not hidden behind the release next to it.
 const LANE: usize = 40;

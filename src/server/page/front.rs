@@ -4,9 +4,10 @@ use std::cmp::Reverse;
 
 use jiff::Timestamp;
 use maud::{Markup, html};
+use tuf_auditor_core::names::counted;
 
 use super::{card::Card, frame};
-use crate::{names::counted, node::Repository};
+use crate::node::Repository;
 
 const RELOAD_SECONDS: u32 = 15;
 /// More get a row each.

@@ -9,8 +9,7 @@ mod situation;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use jiff::Timestamp;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
-
-use crate::{digest::Digest, names::capitalized};
+use tuf_auditor_core::{digest::Digest, names::capitalized};
 
 /// For browsers that cannot size a field by its contents.
 const CHARACTERS_PER_ROW: usize = 60;

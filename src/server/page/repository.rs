@@ -2,14 +2,13 @@
 
 use jiff::Timestamp;
 use maud::{Markup, html};
+use tuf_auditor_core::{audit::Incident, changes::Change, fault::Quoted, names::capitalized};
 
 use super::{
     card::{Card, findings},
     charts, frame, to_copy,
 };
-use crate::{
-    audit::Incident, changes::Change, fault::Quoted, names::capitalized, node::Repository, server::commands,
-};
+use crate::{node::Repository, server::commands};
 
 const TOP: &str = "../";
 const INCIDENTS: usize = 10;

@@ -2,16 +2,16 @@
 
 use jiff::{SignedDuration, Timestamp};
 use maud::{Markup, html};
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Kind, Report, Verdict, WarningKind},
     changes::{Change, TargetChange},
     limits::DEEPEST_JSON,
     names::capitalized,
-    node::Repository,
     time::rough_duration,
     tuf,
 };
+
+use crate::node::Repository;
 
 /// For this long, a change needs attention.
 const NEWS: SignedDuration = SignedDuration::from_hours(24);

@@ -15,12 +15,10 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::de::DeserializeOwned;
 use sled::IVec;
+use tuf_auditor_client::local;
 
 use super::descriptors::with_a_descriptor;
-use crate::{
-    local,
-    store::{backend::Record, encoding::decode},
-};
+use crate::store::{backend::Record, encoding::decode};
 
 /// The number of the copy follows.
 const DIRECTORY_PREFIX: &str = "history-";

@@ -2,15 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
+use tuf_auditor_client::local;
 
 use super::Disk;
-use crate::{
-    local,
-    store::{
-        Head, StateDir,
-        backend::{Backend, Commit, Import, Part},
-        state::create_folder,
-    },
+use crate::store::{
+    Head, StateDir,
+    backend::{Backend, Commit, Import, Part},
+    state::create_folder,
 };
 
 pub(in crate::store) struct DiskImport<'a> {

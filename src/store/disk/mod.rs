@@ -40,13 +40,13 @@ pub(super) use import::DiskImport;
 pub(super) use page_file::{PageFile, Place};
 use pages::Pages;
 use seal::Seal;
+use tuf_auditor_client::local;
 
 use super::{
     Head, OLDEST_FORMAT, StateDir, Store,
     backend::{Backend, Commit, HEAD, Part, Record, scan},
     encoding::encode,
 };
-use crate::local;
 
 /// The pages that the last commit freed, so that no start has to scan all pages.
 const GARBAGE: &[u8] = b"garbage";

@@ -13,9 +13,9 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use crc_fast::crc64_nvme;
+use tuf_auditor_client::local;
 
 use super::{damaged, free_space::FreeSpace};
-use crate::local;
 
 const FILE: &str = "pages";
 /// No two pages share a sector, so a torn write cannot reach a neighbour.

@@ -7,12 +7,10 @@ use std::{fs, path::Path};
 
 use anyhow::{Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
+use tuf_auditor_client::local;
 
 use super::damaged;
-use crate::{
-    local,
-    store::{FORMAT, Head, OLDEST_FORMAT},
-};
+use crate::store::{FORMAT, Head, OLDEST_FORMAT};
 
 pub(super) const FILE: &str = "seal.json";
 

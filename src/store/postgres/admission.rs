@@ -1,12 +1,10 @@
 //! What a node's own state directory knows against a key, when the node starts.
 
 use anyhow::{Result, ensure};
+use tuf_auditor_client::local;
 
 use super::{Database, Refused, Witness, keys, rows};
-use crate::{
-    local,
-    store::{StateDir, disk::Disk, records},
-};
+use crate::store::{StateDir, disk::Disk, records};
 
 impl Database {
     /// Refuses a key that may have signed something that the database does not hold.

@@ -14,6 +14,10 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 use tokio_postgres::config::SslMode;
+use tuf_auditor_client::{
+    local,
+    tls::{self, Roots, Trust},
+};
 use x509_cert::{
     Certificate,
     der::{Decode, Encode},
@@ -21,10 +25,6 @@ use x509_cert::{
 };
 
 use super::options::Options;
-use crate::{
-    local,
-    tls::{self, Roots, Trust},
-};
 
 pub(super) struct Encryption {
     /// The second is for a server that has turned the first down.

@@ -7,9 +7,9 @@ use std::{
 };
 
 use anyhow::Result;
+use tuf_auditor_client::local;
 
 use super::{Database, Unavailable, longest_silence, pool::Pool, random, schema};
-use crate::local;
 
 /// Holds the id of the last process that used the state directory.
 const LAST_NODE: &str = "node";

@@ -31,6 +31,7 @@ use history::SharedHistory;
 pub(super) use import::DatabaseImport;
 pub use leases::{Leadership, Leases, Move, NodeId, Offer, Roll};
 use pool::Pool;
+use tuf_auditor_core::tuf::{Root, Verified};
 pub(super) use witness::Witness;
 
 use super::{
@@ -41,7 +42,6 @@ use super::{
     records,
     state::create_folder,
 };
-use crate::tuf::{Root, Verified};
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(6);
 /// A node has one more, for its lease.

@@ -3,8 +3,7 @@
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use anyhow::{Result, ensure};
-
-use crate::local;
+use tuf_auditor_client::local;
 
 pub(super) fn read_alone(file: &Path) -> Result<String> {
     let password = local::read_text(file)?.trim_end_matches(['\r', '\n']).to_owned();

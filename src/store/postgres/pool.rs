@@ -9,6 +9,7 @@ use anyhow::{Result, anyhow, bail};
 use deadpool::managed::{self, Object, PoolError};
 use tokio::{runtime::Runtime, sync::watch};
 use tokio_postgres::{Client, Row};
+use tuf_auditor_core::fault::Quoted;
 
 use super::{
     Address,
@@ -17,7 +18,6 @@ use super::{
     parameter::{Parameter, typed},
     random,
 };
-use crate::fault::Quoted;
 
 /// Moves the bytes of every connection.
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {

@@ -7,11 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
+use tuf_auditor_client::local;
 
-use crate::{
-    local,
-    store::{StateDir, encoding::encode, records::mark_key},
-};
+use crate::store::{StateDir, encoding::encode, records::mark_key};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(in crate::store) struct Witness {

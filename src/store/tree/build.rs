@@ -1,12 +1,13 @@
 //! The two ways to a new tree. Both write only the pages that the old one does not have.
 
-use super::{SortedTree, pager::Pager};
-use crate::{
+use tuf_auditor_core::{
     fault::Fault,
     limits::Limits,
     merkle::{Block, Delta, Hashed, Input, Piece, outline},
-    store::Draft,
 };
+
+use super::{SortedTree, pager::Pager};
+use crate::store::Draft;
 
 impl Draft<'_> {
     /// From all of its leaves, in aligned blocks.

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-
-use super::{index::Reader, page::decode};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     fault::separate,
     limits::{Limit, Limits},
     merkle::{BLOCK_LEAVES, Input},
-    store::{Draft, FORMAT, Index, Leaves, OLDEST_FORMAT, PageRef, Store, Transaction, Tree},
 };
+
+use super::{index::Reader, page::decode};
+use crate::store::{Draft, FORMAT, Index, Leaves, OLDEST_FORMAT, PageRef, Store, Transaction, Tree};
 
 /// The same tree in new pages. Until it is committed, the old ones are the history.
 pub struct Converted<'a> {

@@ -5,13 +5,10 @@
 //! have 8 big-endian bytes.
 
 use anyhow::Result;
+use tuf_auditor_core::{digest::Digest, merkle::BLOCK_LEAVES};
 
 use super::{Page, SortedTree, page::FirstName};
-use crate::{
-    digest::Digest,
-    merkle::BLOCK_LEAVES,
-    store::{Blob, Draft, Index, PageRef, Tree},
-};
+use crate::store::{Blob, Draft, Index, PageRef, Tree};
 
 const HAS_HASHES: u64 = 1;
 const HAS_ITS_WHOLE_NAME: u64 = 2;

@@ -21,12 +21,12 @@ use std::{
 use anyhow::{Result, ensure};
 use page::Page;
 use rayon::prelude::*;
-
-use super::{Blob, OLDEST_FORMAT, Store};
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     merkle::{BLOCK_LEAVES, Block, Leaf, Levels, MerkleFile, Paged, merge, root_of},
 };
+
+use super::{Blob, OLDEST_FORMAT, Store};
 
 const PAGES_PER_READ: usize = 16;
 

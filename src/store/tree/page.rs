@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     merkle::{Block, Leaf, Packed, name_order},
-    store::{
-        PageRef, Store,
-        pages::{compress, decompress},
-    },
+};
+
+use crate::store::{
+    PageRef, Store,
+    pages::{compress, decompress},
 };
 
 /// Long names must not make the index grow with them.

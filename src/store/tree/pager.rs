@@ -7,17 +7,17 @@
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use anyhow::Result;
+use tuf_auditor_core::{
+    digest::Digest,
+    merkle::{BLOCK_LEAVES, Block, Leaf},
+    workers::Workers,
+};
 
 use super::{
     Page, SortedTree,
     page::{FirstName, encode},
 };
-use crate::{
-    digest::Digest,
-    merkle::{BLOCK_LEAVES, Block, Leaf},
-    store::{Draft, pages::StoredPage},
-    workers::Workers,
-};
+use crate::store::{Draft, pages::StoredPage};
 
 /// A leaf weighs as much as its text, but at least this. So a first tree's pages are its blocks, unless leaves are long.
 const LIGHTEST_LEAF: usize = 256;

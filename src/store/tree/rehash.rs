@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 use rayon::prelude::*;
-
-use super::SortedTree;
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     merkle::{BLOCK_LEAVES, root_of},
-    store::Store,
 };
+
+use super::SortedTree;
+use crate::store::Store;
 
 /// The page at the border between two jobs is read twice.
 const BLOCKS_PER_JOB: usize = 32;

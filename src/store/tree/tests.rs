@@ -1,17 +1,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::*;
+use tuf_auditor_core::{
+    limits::Limits,
+    merkle::{Input, OwnedLeaf, name_order},
+    tuf::Canonical,
+};
 
 use super::{
     pager::{HEAVIEST_PAGE, LIGHTEST_PAGE, weight},
     *,
 };
-use crate::{
-    limits::Limits,
-    merkle::{Input, OwnedLeaf, name_order},
-    store::{FORMAT, Index, Leaves, Tree, backend::Part, tests::empty_store},
-    tuf::Canonical,
-};
+use crate::store::{FORMAT, Index, Leaves, Tree, backend::Part, tests::empty_store};
 
 /// A name's version, and how many bytes its further field has.
 type Model = BTreeMap<String, (u64, usize)>;
@@ -34,7 +34,7 @@ fn leaves(model: &Model) -> Vec<OwnedLeaf> {
     leaves
 }
 
-fn blocks(leaves: Vec<OwnedLeaf>) -> impl Iterator<Item = Result<Block, crate::fault::Fault>> {
+fn blocks(leaves: Vec<OwnedLeaf>) -> impl Iterator<Item = Result<Block, tuf_auditor_core::fault::Fault>> {
     Block::gather(leaves.into_iter().map(Ok))
 }
 

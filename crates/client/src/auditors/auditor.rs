@@ -3,16 +3,16 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use ed25519_dalek::VerifyingKey;
-
-use crate::{
+use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Countersignature, Statement},
     fault::{Cause, Checked, malformed},
-    fetch::{Endpoint, Exchanged, Failure, Network},
     limits::{Limit, Limits},
     quorum::Testimony,
     serving::LAST_SIGNED_QUERY,
     tuf::{Canonical, Envelope, Json, PublicKey, Timestamp},
 };
+
+use crate::fetch::{Endpoint, Exchanged, Failure, Network};
 
 pub(super) const DEPTH: usize = Limits::DEFAULT.json_depth;
 const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply");

@@ -3,14 +3,14 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tuf_auditor_core::client::{self, Vouched};
-
-use super::{Auditors, Hearing};
-use crate::{
+use tuf_auditor_core::{
     fault::{Cause, Checked, Fault, Unverifiable},
-    fetch::Network,
     quorum::{Choice, Question},
     tuf::{KeySet, Root, Timestamp, Verified},
 };
+
+use super::{Auditors, Hearing};
+use crate::fetch::Network;
 
 /// How long a release that counts waits for a newer one.
 #[derive(Clone, Copy, PartialEq)]

@@ -4,19 +4,19 @@ use std::{pin::pin, time::Duration};
 
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, sleep_until};
+use tuf_auditor_core::{
+    fault::{Cause, Checked, Unverifiable},
+    limits::{Limit, Limits},
+    quorum::{Candidate, Progress, Question, Quorum, Tally, Vote, Voucher},
+    tuf::Timestamp,
+};
 
 use super::{
     Answer, Auditors, Outcome, Pinned, REPLY_TIME, Reply,
     auditor::{Auditor, Judgement},
     outcome::findings_in,
 };
-use crate::{
-    fault::{Cause, Checked, Unverifiable},
-    fetch::{BRIEF_WAIT, Failure, Location, Network},
-    limits::{Limit, Limits},
-    quorum::{Candidate, Progress, Question, Quorum, Tally, Vote, Voucher},
-    tuf::Timestamp,
-};
+use crate::fetch::{BRIEF_WAIT, Failure, Location, Network};
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
 /// More than this may not arrive within the brief wait. A server names the length at once, and so shows that there is some.

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use ed25519_dalek::VerifyingKey;
-
-use super::auditor::Auditor;
-use crate::{
+use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Statement, parse_key},
     fault::{Checked, malformed},
-    fetch::{Endpoint, Network},
     tuf::Envelope,
 };
+
+use super::auditor::Auditor;
+use crate::fetch::{Endpoint, Network};
 
 const PAGE: u64 = 500;
 
@@ -69,7 +69,7 @@ fn previous_key(hex: Option<&str>) -> Checked<Option<VerifyingKey>> {
 struct Chain {
     key: VerifyingKey,
     /// The digest that the next entry back must have.
-    expected: Option<crate::digest::Digest>,
+    expected: Option<tuf_auditor_core::digest::Digest>,
     later: Option<Attestation>,
     /// The saved checkpoint, once a key that signed it has been met.
     saved: Option<Checkpoint>,

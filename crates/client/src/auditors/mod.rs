@@ -22,15 +22,17 @@ pub use log::verify_log;
 pub use outcome::{Answer, Outcome, Reply};
 use serde::{Deserialize, Deserializer, de};
 use tuf_auditor_core::time::{LONGEST, parse_duration, parse_positive_duration};
+use tuf_auditor_core::{
+    audit::{Checkpoint, key_fingerprint, parse_key},
+    quorum::{Quorum, Recency},
+    tuf::Fingerprint,
+};
 pub use verifying::Metadata;
 
 use crate::{
     Error,
-    audit::{Checkpoint, key_fingerprint, parse_key},
     fetch::{Endpoint, Location, Network, Sources},
     local,
-    quorum::{Quorum, Recency},
-    tuf::Fingerprint,
 };
 
 /// What one auditor may take beyond the time that it is given to poll.

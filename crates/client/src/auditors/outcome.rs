@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::fault::Quoted;
+use tuf_auditor_core::fault::Quoted;
 
 /// What one auditor said. Text from the network is already escaped for a terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,17 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-
-use super::{Answer, Auditors, Hearing, Outcome, Pinned, Reply, auditor::DEPTH};
-use crate::{
-    Error,
+use tuf_auditor_core::{
     digest::Digest,
-    fetch::trust_root,
     limits::Limits,
-    local,
     quorum::{Candidate, Question},
     tuf::{KeySet, PublicKey, Root, Snapshot, Timestamp, Verified},
 };
+
+use super::{Answer, Auditors, Hearing, Outcome, Pinned, Reply, auditor::DEPTH};
+use crate::{Error, fetch::trust_root, local};
 
 /// The top-level metadata that another TUF client has accepted.
 #[derive(Clone, Debug)]

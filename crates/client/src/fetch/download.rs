@@ -12,17 +12,17 @@ use reqwest::{
     Response, StatusCode,
     header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION},
 };
+use tuf_auditor_core::{
+    fault::{Cause, Checked},
+    limits::Limit,
+};
 use url::Url;
 
 use super::{
     connections::{Connections, InUse},
     failure::{Failure, Retry},
 };
-use crate::{
-    fault::{Cause, Checked},
-    limits::Limit,
-    local,
-};
+use crate::local;
 
 const MOST_REDIRECTS: usize = 5;
 const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;

@@ -4,14 +4,14 @@ use std::time::{Duration, Instant};
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use reqwest::{StatusCode, header::HeaderMap};
+use tuf_auditor_core::{
+    fault::{Cause, Checked},
+    limits::Limit,
+};
 
 use super::{
     Endpoint, Failure, Location, Network,
     download::{Body, below, revalidating},
-};
-use crate::{
-    fault::{Cause, Checked},
-    limits::Limit,
 };
 
 pub enum Exchanged {

@@ -7,11 +7,9 @@ use std::{
 
 use reqwest::{Response, header::RETRY_AFTER};
 use rustls::CertificateError;
+use tuf_auditor_core::fault::{Cause, Quoted, Unverifiable};
 
-use crate::{
-    fault::{Cause, Quoted, Unverifiable},
-    tls,
-};
+use crate::tls;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
 

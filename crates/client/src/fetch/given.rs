@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-
-use super::Location;
-use crate::{
+use tuf_auditor_core::{
     limits::Limits,
-    local,
     tuf::{Map, Root, Verified},
 };
+
+use super::Location;
+use crate::local;
 
 /// Reads a root that the user obtained out of band.
 pub fn read_root(path: &Path, limits: &Limits) -> Result<(Verified<Root>, String)> {

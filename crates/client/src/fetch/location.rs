@@ -6,13 +6,13 @@ use std::{
     str::FromStr,
 };
 
-use url::Url;
-
-use crate::{
+use tuf_auditor_core::{
     fault::{Checked, malformed},
-    local,
     tuf::{FileName, Map, percent_encode},
 };
+use url::Url;
+
+use crate::local;
 
 #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]

@@ -6,9 +6,9 @@ use reqwest::{
     Response, StatusCode,
     header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED},
 };
+use tuf_auditor_core::{limits::Limit, tuf::FileName};
 
 use super::{Failure, Location, Source, attempts::Attempts};
-use crate::{limits::Limit, tuf::FileName};
 
 /// The headers that ask a server whether a file has changed since it sent it.
 #[derive(Default)]

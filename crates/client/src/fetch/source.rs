@@ -9,6 +9,12 @@ use std::{
 };
 
 use reqwest::{Response, header::HeaderMap};
+use tuf_auditor_core::{
+    fault::{Cause, Checked, Unverifiable},
+    limits::Limit,
+    serving::LAST_SIGNED_QUERY,
+    tuf::FileName,
+};
 use url::Url;
 
 use super::{
@@ -19,12 +25,6 @@ use super::{
     failure::Retry,
     location::{checkout_in, paths_in_a_checkout, paths_on_disk},
     pace::{Answer, Pace},
-};
-use crate::{
-    fault::{Cause, Checked, Unverifiable},
-    limits::Limit,
-    serving::LAST_SIGNED_QUERY,
-    tuf::FileName,
 };
 
 /// The Retry-After that a poll waits out, until it has `FILES_TO_LOSE` and from then on.

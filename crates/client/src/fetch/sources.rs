@@ -10,16 +10,16 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
-
-use super::{
-    Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
-    credentials::Credentials, pace::Pace,
-};
-use crate::{
+use tuf_auditor_core::{
     fault::{Cause, Checked, Unverifiable},
     limits::Limit,
     remote::Remote,
     tuf::FileName,
+};
+
+use super::{
+    Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
+    credentials::Credentials, pace::Pace,
 };
 
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);

@@ -3,6 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use tuf_auditor_core::{
+    fault::{Checked, Unverifiable},
+    limits::Limit,
+    tuf::FileName,
+};
 
 use super::{
     Failure, Source, Sources,
@@ -10,11 +15,6 @@ use super::{
     download::Download,
     failure::Retry,
     sources::{blame, most_telling, worth_asking},
-};
-use crate::{
-    fault::{Checked, Unverifiable},
-    limits::Limit,
-    tuf::FileName,
 };
 
 pub struct Transfer<'a> {

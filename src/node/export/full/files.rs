@@ -3,15 +3,17 @@
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
-
-use crate::{
+use tuf_auditor_core::{
     digest::Digest,
     limits::DEEPEST_JSON,
-    node::Repository,
     prefix::{Link, Tiles},
     serving::{Address, Answer, Audience, Blob, Release, TARGETS, root_for_clients},
-    store::{Head, Store},
     tuf::{FileName, Naming, TILES, Timestamp},
+};
+
+use crate::{
+    node::Repository,
+    store::{Head, Store},
 };
 
 /// What common file systems allow for one name, and S3 for a key behind a prefix.

@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
+use tuf_auditor_core::digest::Digest;
 
-use crate::{digest::Digest, node::export::site::Site, store::FullExport};
+use crate::{node::export::site::Site, store::FullExport};
 
 const SERIAL: &str = "serial";
 const SAMPLE: usize = 16;

@@ -16,15 +16,17 @@ use inventory::{Entry, Inventory};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 use tokio::runtime::Runtime;
-
-use super::{bucket::Upload, copier::Copier, site::Site, without_a_panic};
-use crate::{
+use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
-    node::{Repository, upstream::start_progress},
     prefix::Tiles,
     serving::Release,
+};
+
+use super::{bucket::Upload, copier::Copier, site::Site, without_a_panic};
+use crate::{
+    node::{Repository, upstream::start_progress},
     store::{Head, Store},
 };
 
