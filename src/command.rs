@@ -39,13 +39,15 @@ pub fn ask(line: &str, input: &[u8], timeout: Duration) -> Result<Printed> {
 /// Gives what it has said on stderr.
 fn run_into(stdout: Option<&File>, line: &str, input: &[u8], timeout: Duration) -> Result<String> {
     // Unlike pipes, files need no reader, so a command that leaves a child behind cannot block this thread.
-    let [mut stdin, stderr] = [in_memory()?, in_memory()?];
+    let mut stdin = in_memory()?;
+    let stderr = in_memory()?;
     stdin.write_all(input)?;
     stdin.rewind()?;
     let mut shell = Command::new("sh");
     shell.args(["-c", line]).stdin(stdin).stderr(stderr.try_clone()?);
     shell.stdout(stdout.map(File::try_clone).transpose()?.map_or_else(Stdio::null, Stdio::from));
-    let (mut child, started) = (shell.process_group(0).spawn().context("cannot start sh")?, Instant::now());
+    let mut child = shell.process_group(0).spawn().context("cannot start sh")?;
+    let started = Instant::now();
     let is_too_long = |file: &File| file.metadata().is_ok_and(|it| it.len() > MOST_BYTES_PRINTED);
     let failure = loop {
         if let Some(status) = child.try_wait()? {

@@ -103,8 +103,8 @@ pub fn tile(input: &[u8]) {
     let spaced = Proof::parse(&format!(" {}", proof.to_json())).expect("what is written can be read");
     assert_eq!((spaced.root(), spaced.look_up("a")), (proof.root(), proof.look_up("a")));
     let Ok(arrival) = Arrival::verify(input, proof.root(), &Limits::DEFAULT) else { return };
-    let (mut reading, mut pages) =
-        (Reading::new(proof.root(), None, &Limits::DEFAULT), PagesInMemory::default());
+    let mut reading = Reading::new(proof.root(), None, &Limits::DEFAULT);
+    let mut pages = PagesInMemory::default();
     let mut arrival = Some(arrival);
     while let Some(wanted) = reading.next_wanted() {
         reading.receive(wanted, arrival.take(), &mut pages).expect("one tile is within the limits");

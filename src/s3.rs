@@ -132,7 +132,8 @@ impl S3 {
             (Attribute::ContentType, content_type),
             (Attribute::CacheControl, caching),
         ]);
-        let (key, mut part) = (self.key(path)?, next_part(&mut chunks)?);
+        let key = self.key(path)?;
+        let mut part = next_part(&mut chunks)?;
         if part.len() < PART {
             let options = PutOptions { attributes, ..PutOptions::default() };
             return self.client.put_opts(&key, part.into(), options).await.map(drop).map_err(printable);
@@ -203,7 +204,8 @@ fn printable(error: Error) -> anyhow::Error {
 /// object_store panics at its first request on a value that does not fit in a header or a URL. No error quotes one.
 fn check_the_environment() -> Result<()> {
     for (name, value) in std::env::vars_os() {
-        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+        let name = name.to_string_lossy();
+        let value = value.to_string_lossy();
         let key = name.to_ascii_lowercase().parse();
         let (true, Ok(key)) = (name.starts_with("AWS_"), key) else { continue };
         match key {

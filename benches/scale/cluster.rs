@@ -29,8 +29,8 @@ struct Running {
 }
 
 fn start(rig: &Rig, site: &str, shared: &[String], own: &[&str]) -> Result<Running> {
-    let (state, flags) =
-        (rig.state()?, Vec::from_iter(shared.iter().map(String::as_str).chain(own.iter().copied())));
+    let state = rig.state()?;
+    let flags = Vec::from_iter(shared.iter().map(String::as_str).chain(own.iter().copied()));
     Ok(Running { node: rig.node(site, state.path(), &flags)?, state })
 }
 
@@ -60,7 +60,8 @@ fn small_release(site: &mut Site) -> Result<String> {
 
 pub fn small(rig: &Rig) -> Result<()> {
     let database = Postgres::start()?;
-    let (flags, names) = ([Vec::new(), database.flags(rig.folder.path())], ["small-sled", "small-shared"]);
+    let flags = [Vec::new(), database.flags(rig.folder.path())];
+    let names = ["small-sled", "small-shared"];
     let mut sites = [small_site(rig, names[0])?, small_site(rig, names[1])?];
     let both = |own: &[&str]| {
         anyhow::Ok([start(rig, names[0], &flags[0], own)?, start(rig, names[1], &flags[1], own)?])
@@ -84,7 +85,8 @@ pub fn small(rig: &Rig) -> Result<()> {
     let nodes = both(&[])?;
     for route in ["signatures", "metadata"] {
         let (sled, shared) = in_turns(5, |side| {
-            let (node, digest) = (&nodes[side].node, &digests[side]);
+            let node = &nodes[side].node;
+            let digest = &digests[side];
             node.seconds_to_sign(digest)?;
             let file = if route == "signatures" { digest } else { "timestamp.json" };
             Ok(wrk(&format!("http://{}/v1/repositories/default/{route}/{file}", node.address), 3)?.0)
@@ -96,7 +98,8 @@ pub fn small(rig: &Rig) -> Result<()> {
 
 /// With the default lease and interval.
 pub fn takeover(rig: &Rig) -> Result<()> {
-    let (database, mut site) = (Postgres::start()?, small_site(rig, "takeover")?);
+    let database = Postgres::start()?;
+    let mut site = small_site(rig, "takeover")?;
     let flags = database.flags(rig.folder.path());
     let mut leader = start(rig, "takeover", &flags, &[])?;
     for (name, signal) in [("SIGKILL", Signal::KILL), ("SIGTERM", Signal::TERM)] {
@@ -105,7 +108,8 @@ pub fn takeover(rig: &Rig) -> Result<()> {
             let follower = start(rig, "takeover", &flags, &[])?;
             follower.node.seconds_to_sign(&small_release(&mut site)?)?;
             sleep(Duration::from_millis(fastrand::u64(1000..2000)));
-            let (digest, started) = (small_release(&mut site)?, Instant::now());
+            let digest = small_release(&mut site)?;
+            let started = Instant::now();
             leader.node.signal(signal)?;
             follower.node.seconds_to_sign(&digest)?;
             times.push(started.elapsed().as_secs_f64());
@@ -119,7 +123,8 @@ pub fn takeover(rig: &Rig) -> Result<()> {
 
 pub fn registry(rig: &Rig) -> Result<()> {
     const LEAVES: usize = 10_000_000;
-    let (database, mut sides) = (Postgres::start()?, Vec::new());
+    let database = Postgres::start()?;
+    let mut sides = Vec::new();
     let flags = [Vec::new(), database.flags(rig.folder.path())];
     for (name, flags) in ["registry-sled", "registry-shared"].into_iter().zip(&flags) {
         let mut registry = Registry::new(rig.path(name), LEAVES)?;
@@ -135,7 +140,8 @@ pub fn registry(rig: &Rig) -> Result<()> {
         registry.prepare(RAISED, INSERTED)?;
         running.node.seconds_to_sign(&registry.site.publish()?)
     };
-    let (logged, turns) = (database.logged_bytes()?, 31);
+    let logged = database.logged_bytes()?;
+    let turns = 31;
     let (sled, shared) = in_turns(turns, |side| release(&mut sides[side]))?;
     let logged = (database.logged_bytes()? - logged) / turns as f64 / 1e6;
     println!(
@@ -159,17 +165,20 @@ pub fn registry(rig: &Rig) -> Result<()> {
 
 /// Of every series of that name.
 fn total(node: &Node, metric: &str) -> Result<f64> {
-    let (text, start) = (node.get("/metrics").context("no metrics")?, format!("tuf_auditor_{metric}{{"));
+    let text = node.get("/metrics").context("no metrics")?;
+    let start = format!("tuf_auditor_{metric}{{");
     let lines = text.lines().filter(|line| line.starts_with(&start));
     lines.map(|line| Ok(line.rsplit(' ').next().unwrap_or_default().parse::<f64>()?)).sum()
 }
 
 pub fn many_repositories(rig: &Rig) -> Result<()> {
     const REPOSITORIES: usize = 1000;
-    let (database, mut sites) = (Postgres::start()?, Vec::new());
+    let database = Postgres::start()?;
+    let mut sites = Vec::new();
     let mut config = format!("database = \"{}\"\nnew_history = true\ninterval = \"5s\"\n", database.url);
     for name in (0..REPOSITORIES).map(|number| format!("shared-{number}")) {
-        let (address, key) = (&rig.address, Key::new().save(rig.folder.path()));
+        let address = &rig.address;
+        let key = Key::new().save(rig.folder.path());
         config += &format!(
             "[[repository]]\nname = \"{name}\"\nurls = [\"http://{address}/{name}\"]\nroot = \"{name}/1.root.json\"\nkey = {key:?}\n"
         );
@@ -200,9 +209,11 @@ pub fn many_repositories(rig: &Rig) -> Result<()> {
     }
     println!("  a release in all at once: served by every node in {:.1} s", started.elapsed().as_secs_f64());
     sleep(Duration::from_secs(12));
-    let (polls, logged) = (sum(&nodes, "polls_total")?, database.logged_bytes()?);
+    let polls = sum(&nodes, "polls_total")?;
+    let logged = database.logged_bytes()?;
     sleep(Duration::from_secs(30));
-    let (polls, logged) = (sum(&nodes, "polls_total")? - polls, database.logged_bytes()? - logged);
+    let polls = sum(&nodes, "polls_total")? - polls;
+    let logged = database.logged_bytes()? - logged;
     println!("  an idle poll: {:.0} bytes of WAL, over {polls} polls", logged / polls);
     // A pool never shrinks, so this is the peak.
     let connections =

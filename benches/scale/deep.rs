@@ -34,7 +34,8 @@ fn bin_name(number: u16) -> String {
 impl Index {
     fn publish(rig: &Rig, bins: Bins) -> Result<Self> {
         let mut site = Site::new(rig.path(NAME))?;
-        let (repository, numbers) = (&mut site.repository, 0..1u16 << BITS);
+        let repository = &mut site.repository;
+        let numbers = 0..1u16 << BITS;
         let key = repository.delegate.clone();
         let listed = |number: u16| {
             let prefixes = Vec::from_iter((0..4).map(|last| format!("{:04x}", 4 * number + last)));
@@ -121,7 +122,8 @@ impl Index {
 
 pub fn hash_bins(rig: &Rig) -> Result<()> {
     for bins in [Bins::Succinct, Bins::Listed] {
-        let (mut index, mut state) = (Index::publish(rig, bins)?, rig.state()?);
+        let mut index = Index::publish(rig, bins)?;
+        let mut state = rig.state()?;
         let first = median(|| {
             state = rig.state()?;
             settle();

@@ -25,7 +25,8 @@ fn plain(rig: &Rig, roles: usize) -> Result<String> {
         return Ok(name);
     }
     let mut site = Site::new(rig.path(&name))?;
-    let (repository, bin) = (&mut site.repository, format!("bin-{}", &sha256(TARGET)[..8]));
+    let repository = &mut site.repository;
+    let bin = format!("bin-{}", &sha256(TARGET)[..8]);
     let key = repository.delegate.clone();
     repository.body("targets")["delegations"] = json!({"keys": key.ring(), "succinct_roles": key.signs(json!({"bit_length": 32, "name_prefix": "bin"}))});
     repository.body(&bin)["targets"] = json!({TARGET: {"length": 0, "hashes": {"sha256": sha256("")}}});
@@ -58,8 +59,8 @@ fn with_tree(rig: &Rig, roles: usize) -> Result<(String, Option<Cost>)> {
 }
 
 fn audit_files(rig: &Rig, name: &str, roles: usize, runs: usize) -> Result<()> {
-    let (file, mut baselines) =
-        (format!("http://{}/{name}/1.bin-00000002-snapshot.json", rig.address), Vec::new());
+    let file = format!("http://{}/{name}/1.bin-00000002-snapshot.json", rig.address);
+    let mut baselines = Vec::new();
     let cost = median_of(runs, || {
         baselines.push(wrk(&file, 3)?.0);
         rig.first_audit(name, &["--max-catch-up=0"])
@@ -76,11 +77,9 @@ fn audit_files(rig: &Rig, name: &str, roles: usize, runs: usize) -> Result<()> {
 
 pub fn hundred_thousand(rig: &Rig) -> Result<()> {
     let (name, publish) = with_tree(rig, 100_000)?;
-    let (sample, scratch, started) = (
-        fs::read(rig.path(&name).join("1.bin-00000002-snapshot.json"))?,
-        rig.path("scratch"),
-        Instant::now(),
-    );
+    let sample = fs::read(rig.path(&name).join("1.bin-00000002-snapshot.json"))?;
+    let scratch = rig.path("scratch");
+    let started = Instant::now();
     fs::create_dir(&scratch)?;
     (0..100_000).try_for_each(|number| {
         fs::write(scratch.join(format!("1.bin-{number:08x}-snapshot.json")), &sample)
@@ -100,8 +99,8 @@ pub fn million(rig: &Rig) -> Result<()> {
 }
 
 pub fn with_latency(rig: &Rig) -> Result<()> {
-    let ((name, _), address) =
-        (with_tree(rig, 5000)?, rig.slow_server(Duration::from_millis(50), Arc::default())?);
+    let (name, _) = with_tree(rig, 5000)?;
+    let address = rig.slow_server(Duration::from_millis(50), Arc::default())?;
     for concurrency in [16, 32, 64, 128, 256] {
         let flags = ["--max-catch-up=0", &format!("--concurrency={concurrency}")];
         let cost = measure(&rig.auditor("audit", (&address, &name), rig.state()?.path(), &flags))?;
@@ -120,7 +119,8 @@ M.from_file(sys.argv[1] + '/1.root.json').signed.verify_delegate('snapshot', sna
     let mut python = Command::new(std::env::var("PYTHON").unwrap_or_else(|_| "python3".into()));
     python.args(["-c", PARSE_AND_VERIFY]).arg(rig.path(&name));
     let baseline = median(|| measure(&python))?;
-    let (speed, memory) = (baseline.seconds / cost.seconds, 100.0 * cost.megabytes / baseline.megabytes);
+    let speed = baseline.seconds / cost.seconds;
+    let memory = 100.0 * cost.megabytes / baseline.megabytes;
     println!(
         "  1000000 entries: {cost}; python-tuf {baseline}; {speed:.1} times faster in {memory:.0}% of its memory"
     );
@@ -132,7 +132,8 @@ pub fn client_bytes(rig: &Rig) -> Result<()> {
     let address = rig.slow_server(Duration::ZERO, traffic.clone())?;
     for roles in [1000, 100_000, 1_000_000] {
         let (name, _) = with_tree(rig, roles)?;
-        let (site, url) = (rig.path(&name), format!("http://{address}/{name}"));
+        let site = rig.path(&name);
+        let url = format!("http://{address}/{name}");
         let first_install = |timestamp: &str| {
             fs::copy(site.join(timestamp), site.join("timestamp.json"))?;
             let folder = rig.state()?;
@@ -157,7 +158,8 @@ pub fn client_bytes(rig: &Rig) -> Result<()> {
             ])?;
             anyhow::Ok(traffic.bytes.swap(0, Relaxed))
         };
-        let (without, with) = (first_install("1.timestamp.json")?, first_install("2.timestamp.json")?);
+        let without = first_install("1.timestamp.json")?;
+        let with = first_install("2.timestamp.json")?;
         println!(
             "  metadata for one target among {roles} roles: {without} bytes without the tree, {with} with it"
         );

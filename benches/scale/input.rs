@@ -72,7 +72,8 @@ impl Site {
         let version = self.repository.timestamp_version + 1;
         let mut listing = BufWriter::new(File::create(self.folder.join(format!("{version}.leaves.jsonl")))?);
         let mut delta = format!("{}\n", json!({"from": self.repository.timestamp["merkle_root"]}));
-        let (mut stack, mut line) = (Stack::default(), String::new());
+        let mut stack = Stack::default();
+        let mut line = String::new();
         for (number, version, changed) in leaves {
             line.clear();
             write!(line, r#"{{"name":"bin-{number:08x}","version":{version}}}"#)?;

@@ -19,7 +19,9 @@ const BLOCKS_PER_LEAF: u64 = 4;
 /// The seconds that one core takes for this many blocks of SHA-256 a leaf.
 pub fn hashing_floor(leaves: u64, blocks_per_leaf: u64) -> Result<f64> {
     let cost = median(|| {
-        let (started, mut hash, block) = (Instant::now(), Sha256::new(), [7; 64 * 400]);
+        let started = Instant::now();
+        let mut hash = Sha256::new();
+        let block = [7; 64 * 400];
         (0..leaves * blocks_per_leaf / 400).for_each(|_| hash.update(black_box(&block)));
         black_box(hash.finalize());
         Ok(Cost { seconds: started.elapsed().as_secs_f64(), megabytes: 0.0 })
@@ -36,8 +38,8 @@ fn site(rig: &Rig, name: &str, leaves: u64) -> Result<(Site, String)> {
 }
 
 fn first_audit(rig: &Rig, name: &str, leaves: u64) -> Result<()> {
-    let (cost, floor) =
-        (median(|| rig.first_audit(name, &[LISTING]))?, hashing_floor(leaves, BLOCKS_PER_LEAF)?);
+    let cost = median(|| rig.first_audit(name, &[LISTING]))?;
+    let floor = hashing_floor(leaves, BLOCKS_PER_LEAF)?;
     println!(
         "  first audit of {leaves} leaves: {cost}; raw SHA-256 {floor:.2} s; {:.2} times that",
         cost.seconds / floor
@@ -64,12 +66,14 @@ pub fn first_audits(rig: &Rig) -> Result<()> {
 }
 
 pub fn later_releases(rig: &Rig) -> Result<()> {
-    let ((mut site, digest), state) = (site(rig, "delta", TEN_MILLION)?, rig.state()?);
+    let (mut site, digest) = site(rig, "delta", TEN_MILLION)?;
+    let state = rig.state()?;
     let full = median(|| rig.first_audit("delta", &[LISTING]))?.seconds;
     let node = rig.node("delta", state.path(), &[LISTING, "--interval=10ms"])?;
     node.seconds_to_sign(&digest)?;
     println!("  first audit: {full:.2} s, and {:.1} MB written", node.written_megabytes()?);
-    let (mut version, mut in_front) = (1, 0);
+    let mut version = 1;
+    let mut in_front = 0;
     let mut release = |what: &str, with_delta: bool, inserts: bool| {
         let cost = median(|| {
             version += u64::from(!inserts);
@@ -104,13 +108,15 @@ pub fn later_releases(rig: &Rig) -> Result<()> {
 }
 
 pub fn fifty_million(rig: &Rig) -> Result<()> {
-    let ((mut site, digest), state) = (site(rig, "50m", 5 * TEN_MILLION)?, rig.state()?);
+    let (mut site, digest) = site(rig, "50m", 5 * TEN_MILLION)?;
+    let state = rig.state()?;
     first_audit(rig, "50m", 5 * TEN_MILLION)?;
     measure(&rig.auditor("audit", (&rig.address, "50m"), state.path(), &[LISTING]))?;
     let node = rig.node("50m", state.path(), &[LISTING, "--interval=10ms"])?;
     node.seconds_to_sign(&digest)?;
-    let (ready, memory, disk) =
-        (node.seconds_to_ready, node.peak_megabytes()?, disk_megabytes(state.path())?);
+    let ready = node.seconds_to_ready;
+    let memory = node.peak_megabytes()?;
+    let disk = disk_megabytes(state.path())?;
     println!("  start on that history: {ready:.2} s to ready, {memory:.0} MB; {disk:.0} MB on disk");
     fs::remove_file(site.folder.join("1.leaves.jsonl"))?;
     site.prepare(spread(5 * TEN_MILLION, 100, 2), true)?;

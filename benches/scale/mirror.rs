@@ -17,9 +17,11 @@ const TARGETS_PER_ROLE: usize = 25_000;
 /// Gives the name of each under `targets/`, and the flags to audit them.
 fn publish(rig: &Rig, lengths: &[usize]) -> Result<(Vec<String>, [String; 2])> {
     _ = fs::remove_dir_all(rig.path(NAME));
-    let (mut site, mut random, mut names) =
-        (Site::new(rig.path(NAME))?, fastrand::Rng::with_seed(23), Vec::new());
-    let (repository, mut delegations) = (&mut site.repository, Vec::new());
+    let mut site = Site::new(rig.path(NAME))?;
+    let mut random = fastrand::Rng::with_seed(23);
+    let mut names = Vec::new();
+    let repository = &mut site.repository;
+    let mut delegations = Vec::new();
     for (number, lengths) in lengths.chunks(TARGETS_PER_ROLE).enumerate() {
         let role = format!("team-{number}");
         fs::create_dir_all(site.folder.join("targets").join(&role))?;
@@ -64,7 +66,8 @@ pub fn first_mirror(rig: &Rig) -> Result<()> {
 
 pub fn serving(rig: &Rig) -> Result<()> {
     let lengths = [4_000, 1_000_000, 16_000_000, 1_000_000_000];
-    let ((names, [deep, url]), state) = (publish(rig, &lengths)?, rig.state()?);
+    let (names, [deep, url]) = publish(rig, &lengths)?;
+    let state = rig.state()?;
     let flags = [&*deep, &url, "--keep-targets=*"];
     println!(
         "  keeping 1 GB in four targets: {}",

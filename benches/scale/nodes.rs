@@ -13,14 +13,16 @@ use crate::{
 };
 
 pub fn signatures(rig: &Rig) -> Result<()> {
-    let (mut site, state) = (Site::new(rig.path("signatures"))?, rig.state()?);
+    let mut site = Site::new(rig.path("signatures"))?;
+    let state = rig.state()?;
     site.prepare(spread(1000, 1, 1), false)?;
-    let (digest, node) =
-        (site.publish()?, rig.node("signatures", state.path(), &[LISTING, "--interval=100ms"])?);
+    let digest = site.publish()?;
+    let node = rig.node("signatures", state.path(), &[LISTING, "--interval=100ms"])?;
     node.seconds_to_sign(&digest)?;
     fs::write(rig.path("signature"), node.signature("default", &digest).context("no signature")?)?;
     let url = format!("http://{}/v1/repositories/default/signatures/{digest}", node.address);
-    let ((baseline, _), (rate, p99)) = (wrk(&format!("http://{}/signature", rig.address), 5)?, wrk(&url, 5)?);
+    let (baseline, _) = wrk(&format!("http://{}/signature", rig.address), 5)?;
+    let (rate, p99) = wrk(&url, 5)?;
     println!(
         "  idle: {rate:.0}/s, p99 {p99}; nginx {baseline:.0}/s; {:.0}% of that",
         100.0 * rate / baseline
@@ -28,7 +30,8 @@ pub fn signatures(rig: &Rig) -> Result<()> {
 
     site.prepare(spread(3 * TEN_MILLION, 1, 1).map(|(number, ..)| (number, 2, true)), false)?;
     settle();
-    let (large, (rate, p99)) = (site.publish()?, wrk(&url, 3)?);
+    let large = site.publish()?;
+    let (rate, p99) = wrk(&url, 3)?;
     ensure!(node.signature("default", &large).is_none(), "the audit ended before the load did");
     node.seconds_to_sign(&large)?;
     println!("  during an audit of 30M leaves: {rate:.0}/s, p99 {p99}");
@@ -44,13 +47,15 @@ pub fn gate(rig: &Rig) -> Result<()> {
     site.repository.release(&[]);
     site.flush()?;
 
-    let (mut file, mut auditors) = (String::from("quorum = 2\n"), Vec::new());
+    let mut file = String::from("quorum = 2\n");
+    let mut auditors = Vec::new();
     for _ in 0..3 {
         let state = rig.state()?;
         let node = rig.node("gate", state.path(), &[])?;
         wait_until(|| node.get(SERVED).is_some())?;
         let key: Value = serde_json::from_str(&node.get("/v1/repositories/default/key").context("no key")?)?;
-        let (address, key) = (&node.address, &key["key"]["keyval"]["public"]);
+        let address = &node.address;
+        let key = &key["key"]["keyval"]["public"];
         file += &format!("[[auditor]]\nurl = \"http://{address}/v1/repositories/default\"\nkey = {key}\n");
         auditors.push((node, state));
     }
@@ -58,7 +63,8 @@ pub fn gate(rig: &Rig) -> Result<()> {
     let quorum = format!("--auditors={}", rig.path("gate.toml").display());
     for (name, flags) in [("alone", &[][..]), ("behind 2 of 3 auditors", &[quorum.as_str()][..])] {
         let cost = median_of(9, || {
-            let (state, started) = (rig.state()?, Instant::now());
+            let state = rig.state()?;
+            let started = Instant::now();
             let node = rig.node("gate", state.path(), flags)?;
             wait_until(|| node.get(SERVED).is_some())?;
             Ok(Cost { seconds: started.elapsed().as_secs_f64(), megabytes: node.peak_megabytes()? })
@@ -70,14 +76,16 @@ pub fn gate(rig: &Rig) -> Result<()> {
 
 pub fn soak(rig: &Rig) -> Result<()> {
     const LEAVES: u64 = 20_000;
-    let (mut site, state) = (Site::new(rig.path("soak"))?, rig.state()?);
+    let mut site = Site::new(rig.path("soak"))?;
+    let state = rig.state()?;
     let node = rig.node("soak", state.path(), &[LISTING, "--interval=1ms", "--max-catch-up=0"])?;
     for release in 1..=10_000 {
         site.prepare(spread(LEAVES, 10, release), true)?;
         node.seconds_to_sign(&site.publish()?)?;
         fs::remove_file(site.folder.join(format!("{release}.leaves.jsonl")))?;
         if release % 2000 == 0 {
-            let (disk, memory) = (disk_megabytes(state.path())?, node.peak_megabytes()?);
+            let disk = disk_megabytes(state.path())?;
+            let memory = node.peak_megabytes()?;
             let backup = Command::new(AUDITOR)
                 .args(["backup", "-", "--state"])
                 .arg(state.path())
@@ -96,8 +104,8 @@ pub fn soak(rig: &Rig) -> Result<()> {
 }
 
 pub fn many_repositories(rig: &Rig) -> Result<()> {
-    let (mut config, mut sites) =
-        (String::from("state = \"many-state\"\nleaves = \"listing\"\ninterval = \"1s\"\n"), Vec::new());
+    let mut config = String::from("state = \"many-state\"\nleaves = \"listing\"\ninterval = \"1s\"\n");
+    let mut sites = Vec::new();
     for name in (0..200).map(|number| format!("many-{number}")) {
         config += &format!(
             "[[repository]]\nname = \"{name}\"\nurls = [\"http://{}/{name}\"]\nroot = \"{name}/1.root.json\"\n",

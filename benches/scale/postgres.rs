@@ -27,7 +27,8 @@ impl Postgres {
     pub fn start() -> Result<Self> {
         let programs =
             glob::glob("/usr/lib/postgresql/*/bin")?.flatten().max().context("install postgresql")?;
-        let (folder, address) = (tempfile::tempdir()?, free_address()?);
+        let folder = tempfile::tempdir()?;
+        let address = free_address()?;
         if rustix::process::geteuid().is_root() {
             chown(folder.path(), Some(NOBODY), Some(NOBODY))?;
         }

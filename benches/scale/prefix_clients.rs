@@ -36,7 +36,8 @@ fn write_a_plain_release(site: &mut Site) -> Result<()> {
     repository.prepare(&[]);
     let mut files = BTreeMap::new();
     for number in (0..PACKAGES).rev() {
-        let (path, bin) = (package(number), format!("bin-{}", &sha256(package(number))[..8]));
+        let path = package(number);
+        let bin = format!("bin-{}", &sha256(package(number))[..8]);
         let mut text = path.repeat(40);
         if number < INSTALLED {
             let targets = json!({"targets": {&path: {"length": 1, "hashes": {"sha256": sha256("x")}}}});
@@ -52,8 +53,9 @@ fn write_a_plain_release(site: &mut Site) -> Result<()> {
 }
 
 pub fn installs(rig: &Rig) -> Result<()> {
-    let (mut site, scratch, traffic) =
-        (Site::new(rig.path(NAME))?, rig.state()?, Arc::new(Traffic::default()));
+    let mut site = Site::new(rig.path(NAME))?;
+    let scratch = rig.state()?;
+    let traffic = Arc::new(Traffic::default());
     write_a_plain_release(&mut site)?;
     let url = format!("http://{}/{NAME}", rig.slow_server(LATENCY, traffic.clone())?);
     let key = site.repository.keys["timestamp"][0].save(scratch.path());
@@ -69,8 +71,9 @@ pub fn installs(rig: &Rig) -> Result<()> {
         }
         for count in [1, INSTALLED] {
             let cost = median(|| {
-                let (folder, mut init, mut lookup) =
-                    (rig.state()?, Command::new(AUDITOR), Command::new(AUDITOR));
+                let folder = rig.state()?;
+                let mut init = Command::new(AUDITOR);
+                let mut lookup = Command::new(AUDITOR);
                 output(
                     init.args(["client", "--metadata-dir"])
                         .arg(folder.path())
@@ -83,7 +86,8 @@ pub fn installs(rig: &Rig) -> Result<()> {
                     lookup.args((0..count).map(|it| format!("--target-name={}", package(it)))).arg("lookup"),
                 )
             })?;
-            let (bytes, requests) = (traffic.bytes.load(Relaxed), traffic.requests.load(Relaxed));
+            let bytes = traffic.bytes.load(Relaxed);
+            let requests = traffic.requests.load(Relaxed);
             println!(
                 "  {}, {count} at once: {bytes} bytes, {requests} requests, {cost}",
                 tree.unwrap_or("snapshot")

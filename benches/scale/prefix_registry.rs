@@ -44,10 +44,12 @@ struct Release {
 impl Registry {
     /// Also gives the cost of its first publication.
     fn publish(rig: &Rig, leaves: usize) -> Result<(Self, Cost)> {
-        let (site, scratch, mut random) =
-            (Site::new(rig.path(NAME))?, rig.state()?, fastrand::Rng::with_seed(16));
+        let site = Site::new(rig.path(NAME))?;
+        let scratch = rig.state()?;
+        let mut random = fastrand::Rng::with_seed(16);
         let key = site.repository.keys["timestamp"][0].save(scratch.path());
-        let (roles, all) = (new_roles(leaves, &mut random), scratch.path().join("all"));
+        let roles = new_roles(leaves, &mut random);
+        let all = scratch.path().join("all");
         write_lines(&roles, &all)?;
         let registry = Self { folder: site.folder, key, scratch, random, roles, inserted: BTreeSet::new() };
         settle();
@@ -63,7 +65,8 @@ impl Registry {
     }
 
     fn next_changes(&mut self) -> Result<Command> {
-        let (mut raised, mut changes) = (BTreeSet::new(), Vec::new());
+        let mut raised = BTreeSet::new();
+        let mut changes = Vec::new();
         while changes.len() < RAISED {
             let place = self.random.usize(..self.roles.len());
             if raised.insert(place) {
@@ -97,7 +100,8 @@ impl Registry {
         let seconds = started.elapsed().as_secs_f64();
         let report = format!("\"timestamp_version\":{},", written["timestamp_version"]);
         wait_until(|| node.get("/v1/repositories/default").is_some_and(|text| text.contains(&report)))?;
-        let (files, mut bytes) = (written["files"].as_array().context("no files")?, 0);
+        let files = written["files"].as_array().context("no files")?;
+        let mut bytes = 0;
         for file in files.iter().filter_map(Value::as_str) {
             bytes += self.folder.join(file).metadata()?.len();
         }
@@ -114,7 +118,9 @@ impl Registry {
             figures.sort_by(f64::total_cmp);
             figures
         };
-        let (seconds, middle, last) = (sorted(|it| it.seconds), count / 2, count - 1);
+        let seconds = sorted(|it| it.seconds);
+        let middle = count / 2;
+        let last = count - 1;
         let line = format!(
             "{:.3} s, {:.3} s of it in publish, slowest {:.3} s; at most {} files and {:.2} MB to upload; \
              the node writes {written:.1} MB",
@@ -163,7 +169,8 @@ fn publish_audit_and_follow(rig: &Rig, leaves: usize, first_audits: usize) -> Re
     let root = &timestamp.split_once("mpt:").context("no prefix tree")?.1[..64];
     let tile = format!("/v1/repositories/default/metadata/{}", crate::prefix::path(root));
     println!("  the first tile that the node serves: {:.2} s", wait_until(|| node.get(&tile).is_some())?);
-    let (memory, disk) = (node.peak_megabytes()?, disk_megabytes(state.path())?);
+    let memory = node.peak_megabytes()?;
+    let disk = disk_megabytes(state.path())?;
     println!("  the node's peak memory: {memory:.0} MB; {disk:.0} MB on disk");
     drop(node);
     println!("  a start on that history: {:.2} s", rig.node(NAME, state.path(), &[])?.seconds_to_ready);
@@ -181,7 +188,8 @@ pub fn fifty_million(rig: &Rig) -> Result<()> {
 
 pub fn soak(rig: &Rig) -> Result<()> {
     const RELEASES_PER_LINE: usize = 1000;
-    let ((mut registry, _), state) = (Registry::publish(rig, 250_000)?, rig.state()?);
+    let (mut registry, _) = Registry::publish(rig, 250_000)?;
+    let state = rig.state()?;
     let node = registry.follow(rig, state.path())?;
     let pages = || disk_megabytes(&state.path().join("repositories/default/pages"));
     println!("  at first: {:.0} MB of pages", pages()?);

@@ -33,7 +33,8 @@ impl Watched {
     }
 
     fn publish(&mut self) -> Result<Release> {
-        let (site, node) = (&mut self.registry.site, &self.node);
+        let site = &mut self.registry.site;
+        let node = &self.node;
         let before = node.written_megabytes()?;
         let seconds = node.seconds_to_sign(&site.publish()?)?;
         let report = format!("\"timestamp_version\":{},", site.repository.timestamp_version);
@@ -50,7 +51,8 @@ impl Watched {
         let mean = (self.node.written_megabytes()? - before) / count as f64;
         let most = releases.iter().map(|release| release.1).fold(0.0, f64::max);
         releases.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let (middle, slowest) = (releases[count / 2].0, releases[count - 1].0);
+        let middle = releases[count / 2].0;
+        let slowest = releases[count - 1].0;
         Ok((
             middle,
             format!("{middle:.3} s, slowest {slowest:.3} s; {mean:.1} MB written, most {most:.1} MB"),
@@ -59,7 +61,8 @@ impl Watched {
 }
 
 fn audit_and_follow(rig: &Rig, leaves: usize, count: usize) -> Result<()> {
-    let (mut registry, state) = (Registry::new(rig.path(NAME), leaves)?, rig.state()?);
+    let mut registry = Registry::new(rig.path(NAME), leaves)?;
+    let state = rig.state()?;
     let digest = registry.site.publish()?;
     let first = median(|| {
         settle();
@@ -85,7 +88,8 @@ fn audit_and_follow(rig: &Rig, leaves: usize, count: usize) -> Result<()> {
     settle();
     let (seconds, written) = watched.publish()?;
     println!("  a release without a delta: {seconds:.2} s; {written:.1} MB written");
-    let (memory, disk) = (watched.node.peak_megabytes()?, disk_megabytes(state.path())?);
+    let memory = watched.node.peak_megabytes()?;
+    let disk = disk_megabytes(state.path())?;
     println!("  the node's peak memory: {memory:.0} MB; {disk:.0} MB on disk");
     drop(watched);
     println!(
@@ -105,13 +109,15 @@ pub fn fifty_million(rig: &Rig) -> Result<()> {
 
 pub fn soak(rig: &Rig) -> Result<()> {
     const RELEASES_PER_LINE: usize = 250;
-    let (mut registry, state) = (Registry::new(rig.path(NAME), 1_000_000)?, rig.state()?);
+    let mut registry = Registry::new(rig.path(NAME), 1_000_000)?;
+    let state = rig.state()?;
     let digest = registry.site.publish()?;
     let mut watched = Watched::start(rig, registry, &digest, state.path())?;
     println!("  at first: {:.0} MB on disk", disk_megabytes(state.path())?);
     for line in 1..=4 {
         let (_, releases) = watched.releases(RELEASES_PER_LINE, RAISED, INSERTED)?;
-        let (memory, disk) = (watched.node.peak_megabytes()?, disk_megabytes(state.path())?);
+        let memory = watched.node.peak_megabytes()?;
+        let disk = disk_megabytes(state.path())?;
         println!(
             "  up to release {}: {releases}; {disk:.0} MB on disk; peak memory {memory:.0} MB",
             line * RELEASES_PER_LINE
@@ -122,8 +128,9 @@ pub fn soak(rig: &Rig) -> Result<()> {
 
 /// The second release, so that `publish` compares it with the first and writes a delta.
 fn publish(rig: &Rig, leaves: usize) -> Result<()> {
-    let (mut registry, folder, scratch) =
-        (Registry::new(rig.path(NAME), leaves)?, rig.path(NAME), rig.state()?);
+    let mut registry = Registry::new(rig.path(NAME), leaves)?;
+    let folder = rig.path(NAME);
+    let scratch = rig.state()?;
     registry.site.publish()?;
     fs::remove_file(registry.prepare(RAISED, INSERTED)?)?;
     let listing = scratch.path().join("leaves.jsonl");

@@ -31,7 +31,8 @@ pub fn new_name(random: &mut fastrand::Rng) -> Name {
     let word =
         |random: &mut fastrand::Rng| String::from_iter((0..random.usize(3..=8)).map(|_| random.lowercase()));
     let words = Vec::from_iter((0..random.usize(1..=3)).map(|_| word(random)));
-    let (text, mut name) = (words.join(if random.bool() { "-" } else { "_" }) + ENDING, Name::default());
+    let text = words.join(if random.bool() { "-" } else { "_" }) + ENDING;
+    let mut name = Name::default();
     name[..text.len()].copy_from_slice(text.as_bytes());
     name
 }
@@ -40,7 +41,8 @@ pub fn line((file, version): &(Name, u32)) -> String {
     let file = String::from_utf8_lossy(file);
     let name = file.trim_end_matches('\0').trim_end_matches(ENDING);
     let hash = Sha256::digest(format!("{name} {version}"));
-    let (hex, length) = (const_hex::encode(hash), 300 + u32::from(u16::from_le_bytes([hash[0], hash[1]])));
+    let hex = const_hex::encode(hash);
+    let length = 300 + u32::from(u16::from_le_bytes([hash[0], hash[1]]));
     format!(r#"{{"hashes":{{"sha256":"{hex}"}},"length":{length},"name":"{name}","version":{version}}}"#)
 }
 

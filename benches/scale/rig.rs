@@ -123,7 +123,8 @@ pub fn wrk(url: &str, seconds: u32) -> Result<(f64, String)> {
 
 impl Rig {
     pub fn start() -> Result<Self> {
-        let (folder, address) = (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, free_address()?);
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let address = free_address()?;
         let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path .;"))
             .concat();
@@ -178,7 +179,8 @@ impl Rig {
 
     /// Serves the same files after a delay, and counts them. Gives its address.
     pub fn slow_server(&self, delay: Duration, traffic: Arc<Traffic>) -> Result<String> {
-        let (listener, folder) = (TcpListener::bind("127.0.0.1:0")?, self.folder.path().to_owned());
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let folder = self.folder.path().to_owned();
         let address = listener.local_addr()?.to_string();
         listener.set_nonblocking(true)?;
         let answer = async move |uri: Uri| {
@@ -218,7 +220,8 @@ impl Node {
 
     /// The body, if the status is 200.
     pub fn get(&self, path: &str) -> Option<String> {
-        let (mut stream, mut text) = (TcpStream::connect(&self.address).ok()?, String::new());
+        let mut stream = TcpStream::connect(&self.address).ok()?;
+        let mut text = String::new();
         stream
             .write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())
             .and_then(|()| stream.read_to_string(&mut text))

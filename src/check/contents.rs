@@ -28,8 +28,10 @@ pub(super) fn last_passed_release(
     report: &Report,
     files: Option<&Mirrors>,
 ) -> Result<Contents> {
-    let (store, limits) = (&repository.store, &repository.settings.limits);
-    let (head, root) = (store.head(), store.current_root()?);
+    let store = &repository.store;
+    let limits = &repository.settings.limits;
+    let head = store.head();
+    let root = store.current_root()?;
     let mut objections = Objections::default();
     let mut read =
         |role: &str, name: FileName, stored: Vec<u8>, has_a_signed_length: bool| -> Result<Envelope> {
@@ -55,7 +57,8 @@ pub(super) fn last_passed_release(
     if let Some((snapshot, named)) =
         head.serving.newest().and_then(|it| it.snapshot.as_ref()).zip(timestamp.snapshot())
     {
-        let (name, stored) = (root.naming.role(named.version, "snapshot"), store.blob(&snapshot.file.blob)?);
+        let name = root.naming.role(named.version, "snapshot");
+        let stored = store.blob(&snapshot.file.blob)?;
         let envelope = read("snapshot", name, stored, named.content.length.is_some())?;
         let header = Header { version: named.version, expires: snapshot.signed.expires() };
         roles.insert("snapshot".into(), (header, envelope.digest()));
@@ -65,7 +68,8 @@ pub(super) fn last_passed_release(
     let misplaced = BTreeSet::from_iter(misplaced.filter_map(|warning| warning.role.as_deref()));
     let mut searches =
         Counting { roles: CachedRoles::of_the_last_deep_audit(store, &ParsedRoles::default())?, loads: 0 };
-    let (top, mut hardest) = (Delegate::top_level(&root), Vec::new());
+    let top = Delegate::top_level(&root);
+    let mut hardest = Vec::new();
     let mut keys = BTreeMap::from([
         ("snapshot".to_owned(), root.snapshot.fingerprints()),
         ("targets".to_owned(), root.targets.fingerprints()),
@@ -134,7 +138,8 @@ fn entries_of(snapshot: &Envelope) -> Result<BTreeMap<String, Entry>> {
     let mut entries = BTreeMap::new();
     for (file, entry) in snapshot.signed().object()?.required("meta", |meta| meta.members())? {
         let entry = entry.object()?;
-        let (version, length) = (entry.required("version", Json::unsigned)?, entry.get("length"));
+        let version = entry.required("version", Json::unsigned)?;
+        let length = entry.get("length");
         let has_a_length = length.is_some_and(|length| length.unsigned().is_ok());
         entries
             .insert(file.strip_suffix(".json").unwrap_or(&file).to_owned(), Entry { version, has_a_length });
@@ -161,7 +166,8 @@ impl RoleLoader for Counting<'_> {
 impl Counting<'_> {
     /// Gives the most roles that a search for one of its targets reads, and the first target that none finds.
     fn for_each_of(&mut self, role: &Targets, top: &Delegate) -> Result<(usize, Option<String>)> {
-        let (mut most, mut first_hidden) = (0, None);
+        let mut most = 0;
+        let mut first_hidden = None;
         for path in role.targets.keys() {
             self.loads = 0;
             match separate(find_target(self, top, path))? {

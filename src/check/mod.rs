@@ -111,7 +111,8 @@ struct Audited {
 impl Audited {
     fn run(histories: &Histories, settings: Settings, at: jiff::Timestamp) -> Result<Self> {
         let mut auditor = open(histories, settings)?;
-        (auditor.clock.at, auditor.clock.may_step_back) = (Some(at), true);
+        auditor.clock.at = Some(at);
+        auditor.clock.may_step_back = true;
         let report = auditor.audit(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
         Ok(Self { repository: auditor.repository, report })
     }
@@ -123,7 +124,8 @@ impl Audited {
 
 /// For an auditor that knows only the current release, as a client does.
 fn without_a_past(name: &str, mut settings: Settings) -> Settings {
-    (settings.name, settings.policy.max_catch_up) = (name.to_owned(), 0);
+    settings.name = name.to_owned();
+    settings.policy.max_catch_up = 0;
     settings
 }
 
@@ -164,7 +166,8 @@ impl ReleaseCheck<'_> {
             roots::ServedRoots::new(&self.settings, &served.repository.store, served.report.root_version)?;
         served_roots.check_that_the_given_one_is_not_ahead()?;
 
-        let (folder, last_change) = (checkout_in(self.staged), current.repository.store.head().changes.last);
+        let folder = checkout_in(self.staged);
+        let last_change = current.repository.store.head().changes.last;
         let folder = folder.unwrap_or_else(|| self.staged.to_owned());
         let go_on_from = |before: &Audited, problems: &mut Problems| {
             let settings = Settings {
@@ -190,9 +193,12 @@ impl ReleaseCheck<'_> {
             self.ask_the_clients(served_files.as_ref(), &staged, &mut staged_files, &mut problems)?;
         }
         let Problems { findings, warnings } = problems;
-        (conclusion.warnings, conclusion.verdict, conclusion.advice) = (warnings, findings.verdict(), None);
+        conclusion.warnings = warnings;
+        conclusion.verdict = findings.verdict();
+        conclusion.advice = None;
         conclusion.staged = Some(Versions::of(&staged.report));
-        (conclusion.finding_count, conclusion.findings) = (findings.total(), findings.listed);
+        conclusion.finding_count = findings.total();
+        conclusion.findings = findings.listed;
         conclusion.changes = current.repository.store.changes(last_change + 1, usize::MAX)?;
         Ok(conclusion)
     }
@@ -206,15 +212,16 @@ impl ReleaseCheck<'_> {
         problems: &mut Problems,
     ) -> Result<Option<Contents>> {
         let Audited { repository, report } = staged;
-        let (root, text) = (scratch.join("root.json"), repository.store.root_text(report.root_version)?);
+        let root = scratch.join("root.json");
+        let text = repository.store.root_text(report.root_version)?;
         local::write_atomically(
             &root,
             text.context("the newest root is not stored")?.as_bytes(),
             local::PUBLIC,
         )?;
         let settings = without_a_past("staged", Settings { root: Some(root), ..repository.settings.clone() });
-        let (files, alone) =
-            (Mirrors::new(settings.sources()?)?, Audited::run(histories, settings, self.at)?);
+        let files = Mirrors::new(settings.sources()?)?;
+        let alone = Audited::run(histories, settings, self.at)?;
         problems.fail_with_all(&findings_of(&alone.report));
         let (faults, warnings): (Vec<_>, Vec<_>) =
             alone.report.warnings.iter().cloned().partition(keeps_clients_from_a_role);

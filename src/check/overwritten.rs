@@ -126,8 +126,9 @@ impl Overwrites<'_> {
             }
         };
         let bytes = fs::read(&file.path).with_context(|| format!("cannot read {}", file.path.display()))?;
-        let (staged, (number, role), name) =
-            (Meaning::of(&bytes), file.version_and_role(), Quoted(&file.name));
+        let staged = Meaning::of(&bytes);
+        let (number, role) = file.version_and_role();
+        let name = Quoted(&file.name);
         let has_a_new_version =
             number.is_none() && served.version.is_some() && staged.version != served.version;
         if staged == served || has_a_new_version {

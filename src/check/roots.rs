@@ -108,7 +108,8 @@ impl<'a> ServedRoots<'a> {
     }
 
     fn find_missing(&self, numbered: &Numbered, problems: &mut Problems) -> Result<()> {
-        let (newest_served, newest) = (self.newest, self.store.current_root()?.version());
+        let newest_served = self.newest;
+        let newest = self.store.current_root()?.version();
         let Some((&last, path)) = numbered.last_key_value() else {
             let message = "no numbered root is staged, so the upload must leave the served ones in place";
             problems.warnings.push(strands("root", message.to_owned()));
@@ -158,7 +159,8 @@ impl<'a> ServedRoots<'a> {
                 return Ok(());
             }
         };
-        let (version, path) = (root.version(), path.display());
+        let version = root.version();
+        let path = path.display();
         if version > self.store.current_root()?.version() && !numbered.contains_key(&version) {
             let message =
                 format!("{path} is version {version}, but clients can find it only as {version}.root.json");

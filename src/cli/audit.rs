@@ -42,8 +42,8 @@ impl Audit {
     pub fn execute(self) -> Result<u8> {
         let config = Config::resolve(self.config.as_deref(), self.options)?;
         let histories = config.histories()?;
-        let (Opened { mut auditors, refused }, bars) =
-            (config.lineup.open(&histories)?, MultiProgress::new());
+        let Opened { mut auditors, refused } = config.lineup.open(&histories)?;
+        let bars = MultiProgress::new();
         let repositories = Vec::from_iter(auditors.iter().map(|auditor| auditor.repository.clone()));
         let _membership =
             histories.database().map(|database| SingleAudit::join(database, &repositories)).transpose()?;
@@ -153,13 +153,17 @@ impl Run {
         // Opening the histories may take long.
         let hangups = Hangups::catch()?;
         let config = Config::resolve(self.config.as_deref(), flags.clone())?;
-        let (histories, lineup, port) = (config.histories()?, config.lineup.clone(), config.port.clone());
+        let histories = config.histories()?;
+        let lineup = config.lineup.clone();
+        let port = config.port.clone();
         let opened = lineup.open(&histories)?;
         let listener = TcpListener::bind(config.listen)
             .with_context(|| format!("cannot listen on {}; choose another --listen", config.listen))?;
-        let (address, repositories) = (listener.local_addr()?, opened.auditors.len());
+        let address = listener.local_addr()?;
+        let repositories = opened.auditors.len();
         // These were meant for the clock and the keys at this start.
-        (flags.accept_clock, flags.new_history) = (false, None);
+        flags.accept_clock = false;
+        flags.new_history = None;
         let read_again = move || {
             let new = Config::resolve(self.config.as_deref(), flags.clone())?;
             new.check_that_it_can_follow(&config).map(|()| new.lineup)

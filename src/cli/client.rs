@@ -96,7 +96,8 @@ impl Client {
 
     async fn look_up(&self) -> Result<u8> {
         ensure!(!self.target_name.is_empty(), "lookup needs --target-name");
-        let (client, mut code) = (self.open().await?, 0);
+        let client = self.open().await?;
+        let mut code = 0;
         for (path, lookup) in self.target_name.iter().zip(client.lookup_each(&self.paths()).await?) {
             let Lookup::Found(target) = lookup? else {
                 tracing::warn!("no trusted role lists the target {}", Quoted(path));

@@ -121,10 +121,13 @@ impl Config {
             !entries.is_empty(),
             "no repository is configured; add a [[repository]] with name, urls and root"
         );
-        let (mut names, mut repositories) = (BTreeSet::new(), Vec::new());
+        let mut names = BTreeSet::new();
+        let mut repositories = Vec::new();
         for (place, entry) in entries {
             let mut named = Options::default();
-            (named.name, named.url, named.urls) = (entry.name.clone(), entry.url.clone(), entry.urls.clone());
+            named.name = entry.name.clone();
+            named.url = entry.url.clone();
+            named.urls = entry.urls.clone();
             let settings = named.or(flags).or(&entry).or(&top).into_settings().context(place.clone())?;
             ensure!(names.insert(settings.name.clone()), "{place}: the name {} is used twice", settings.name);
             repositories.push(settings);

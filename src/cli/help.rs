@@ -15,7 +15,8 @@ const GROUPS: [(&str, &[&str]); 4] = [
 ];
 
 pub fn grouped(program: Command) -> Command {
-    let (heading, name) = (*program.get_styles().get_header(), *program.get_styles().get_literal());
+    let heading = *program.get_styles().get_header();
+    let name = *program.get_styles().get_literal();
     let mut text = String::new();
     for (title, members) in GROUPS {
         _ = writeln!(text, "{heading}{title}:{heading:#}");

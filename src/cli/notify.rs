@@ -36,7 +36,8 @@ impl Notify {
                 vec![options.into_settings()?]
             }
         };
-        let (mut tried, mut code) = (Vec::<&Channel>::new(), 0);
+        let mut tried = Vec::<&Channel>::new();
+        let mut code = 0;
         for settings in &repositories {
             for channel in &settings.channels {
                 if tried.contains(&channel) {

@@ -373,10 +373,8 @@ impl Options {
 
     pub fn into_settings(self) -> Result<Settings> {
         let channels = self.channels()?;
-        let (name, urls) = (
-            self.name.unwrap_or_else(|| "default".into()),
-            Vec::from_iter(self.url.into_iter().chain(self.urls)),
-        );
+        let name = self.name.unwrap_or_else(|| "default".into());
+        let urls = Vec::from_iter(self.url.into_iter().chain(self.urls));
         check_name(&name)?;
         ensure!(!urls.is_empty(), "repository {name} has no URL; give urls = [\"https://…\"]");
         ensure!(

@@ -134,7 +134,9 @@ impl Publish {
         let served =
             self.after.as_ref().map(|place| self.read_what_is_served(place, &directory)).transpose()?;
         let progress = &progress_bar(&MultiProgress::new(), "publish");
-        let (lifetime, tree, after) = (self.expires.0, self.tree, served.as_ref());
+        let lifetime = self.expires.0;
+        let tree = self.tree;
+        let after = served.as_ref();
         let outcome = Release {
             keys,
             lifetime,

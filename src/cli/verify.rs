@@ -169,10 +169,8 @@ impl Log {
         };
         // The first of a series of checks has nothing saved yet.
         let checkpoint = checkpoint.filter(|file| Some(file) != save.as_ref() || file.exists());
-        let (saved, network) = (
-            checkpoint.as_ref().map(read).transpose()?,
-            Network::new(Settings::DEFAULT_TIMEOUT, ca_file.as_deref())?,
-        );
+        let saved = checkpoint.as_ref().map(read).transpose()?;
+        let network = Network::new(Settings::DEFAULT_TIMEOUT, ca_file.as_deref())?;
         let (checkpoint, envelope) = match runtime()?.block_on(verify_log(
             &network,
             &auditor,

@@ -43,7 +43,9 @@ impl Lineup {
     /// Fails if every repository is refused.
     pub fn open(&self, histories: &Histories) -> Result<Opened> {
         self.refuse_shared_keys()?;
-        let (mut auditors, mut refused, started) = (Vec::new(), Vec::new(), Instant::now());
+        let mut auditors = Vec::new();
+        let mut refused = Vec::new();
+        let started = Instant::now();
         for settings in &self.repositories {
             match open(histories, settings.clone()) {
                 Err(error) if error.is::<Refused>() || error.is::<OtherTerms>() => {

@@ -52,7 +52,8 @@ pub fn keep_mending(roster: &Roster) {
                 // A reload may have replaced the repository.
                 repository.live().has_a_damaged_file = true;
             } else if !mend(&repository) {
-                (*at, *wait) = (Instant::now(), (2 * *wait).clamp(Duration::from_secs(1), LONGEST_WAIT));
+                *at = Instant::now();
+                *wait = (2 * *wait).clamp(Duration::from_secs(1), LONGEST_WAIT);
             }
         }
     }
@@ -66,15 +67,18 @@ pub fn mend(repository: &Repository) -> bool {
 }
 
 fn fetch_again(repository: &Repository) -> Result<()> {
-    let (store, settings) = (&repository.store, &repository.settings);
-    let (_held, head) = (store.hold_all_pages(), store.head());
+    let store = &repository.store;
+    let settings = &repository.settings;
+    let _held = store.hold_all_pages();
+    let head = store.head();
     let files = damaged_files(repository, &head)?;
     let served = Vec::from_iter(files.iter().map(Damaged::pages));
     if store.confirm_the_damage(&served).is_ok() {
         return Ok(());
     }
     repository.live().has_a_damaged_file = true;
-    let (mirrors, mut outcome) = (Mirrors::new(settings.sources()?)?, Ok(()));
+    let mirrors = Mirrors::new(settings.sources()?)?;
+    let mut outcome = Ok(());
     for file in files.iter().filter(|file| store.is_suspect(file.pages())) {
         let (Damaged::Metadata(name, _) | Damaged::Target(name, _, _)) = file;
         let mended = fetch_one(repository, &mirrors, file);
@@ -93,7 +97,8 @@ fn fetch_again(repository: &Repository) -> Result<()> {
 }
 
 fn fetch_one(repository: &Repository, mirrors: &Mirrors, file: &Damaged) -> Result<()> {
-    let (store, settings) = (&repository.store, &repository.settings);
+    let store = &repository.store;
+    let settings = &repository.settings;
     match file {
         Damaged::Metadata(name, file) => {
             let is_the_same = |bytes: Vec<u8>| match Digest::of(&bytes) == file.sha256 {
@@ -117,7 +122,8 @@ fn fetch_one(repository: &Repository, mirrors: &Mirrors, file: &Damaged) -> Resu
 
 /// Of those that clients may get.
 fn damaged_files(repository: &Repository, head: &Head) -> Result<Vec<Damaged>> {
-    let (store, mut files) = (&repository.store, Vec::new());
+    let store = &repository.store;
+    let mut files = Vec::new();
     let root = store.current_root()?;
     let mut note = |version: u64, role: &str, file: &StoredFile| {
         if store.is_suspect(&file.blob) {
@@ -130,7 +136,8 @@ fn damaged_files(repository: &Repository, head: &Head) -> Result<Vec<Damaged>> {
     for roles in head.verified_roles() {
         store.role_files(roles)?.all().iter().for_each(|role| note(role.version, &role.role, &role.file));
     }
-    let (contents, naming) = (store.kept_contents(head)?, repository.settings.naming_of_targets(&root));
+    let contents = store.kept_contents(head)?;
+    let naming = repository.settings.naming_of_targets(&root);
     for targets in head.targets_to_keep() {
         for target in &store.kept_names(targets)?.all {
             if let Some(file) = contents.get(&target.key).filter(|file| store.is_suspect(&file.pages)) {

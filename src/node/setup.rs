@@ -51,7 +51,8 @@ struct Found<'a> {
 }
 
 fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> {
-    let (name, state) = (&settings.name, histories.state().context("an auditor needs a state directory")?);
+    let name = &settings.name;
+    let state = histories.state().context("an auditor needs a state directory")?;
     // A bad `ca_file` in the auditors file stops the start, and not each poll.
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.key_file(name);
@@ -93,9 +94,11 @@ fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> 
 
 /// Any 32 bytes are a key, so a damaged file looks like a new one. Only the operator may change the key.
 fn check_the_states_own_key(head: &Head, key: Option<&Signer>, file: &Path) -> Result<()> {
-    let (Some(last), key) = (head.keys.last(), key.map(Signer::public_hex)) else { return Ok(()) };
+    let Some(last) = head.keys.last() else { return Ok(()) };
+    let key = key.map(Signer::public_hex);
     let is_new = key.as_ref().is_none_or(|key| !head.keys.contains(key));
-    let (file, is_the_last) = (file.display(), key.as_ref() == Some(last));
+    let file = file.display();
+    let is_the_last = key.as_ref() == Some(last);
     if is_the_last || (head.restored && is_new) {
         return Ok(());
     }
@@ -112,7 +115,8 @@ fn given_root(settings: &Settings) -> Result<Option<RootFile>> {
 
 /// Refuses one that the history shows to be of another chain. One further ahead is checked when a poll reaches it.
 fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
-    let (present, version) = (store.current_root()?, given.version());
+    let present = store.current_root()?;
+    let version = given.version();
     let first_root = store.head().first_root;
     let is_related = if version > present.version() {
         version - 1 > present.version() || present.check_the_successor(given).is_ok()
@@ -145,7 +149,8 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     store.join(terms(&settings, signer.public_hex()))?;
     // Before the port opens, since the node may not lead for a while.
     store.check_the_server()?;
-    let (root, is_shared) = (store.current_root()?, store.is_shared());
+    let root = store.current_root()?;
+    let is_shared = store.is_shared();
     let mut auditor = Auditor::new(
         Arc::new(Repository::new(settings, store, &state.path, signer.public, &root, given_root)?),
         signer,

@@ -14,7 +14,8 @@ use crate::{
 
 /// Gives the present root.
 pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<Verified<Root>> {
-    let (store, settings) = (&*repository.store, &repository.settings);
+    let store = &*repository.store;
+    let settings = &repository.settings;
     store.claim()?;
     upgrade(store)?;
     store.check_the_server()?;
@@ -42,7 +43,8 @@ pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<
 
 /// Records the key and the co-auditors before anything is signed.
 fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Result<()> {
-    let (head, key) = (store.head(), signer.public_hex());
+    let head = store.head();
+    let key = signer.public_hex();
     let mut co_auditors = head.co_auditors.clone();
     co_auditors.learn(root, &settings.co_auditors);
     let same_key = head.keys.last() == Some(&key);

@@ -89,7 +89,8 @@ impl Directory {
             None => Numbered::list(&*directory.storage)?,
             Some(listed) => listed,
         };
-        (directory.timestamps, directory.snapshots) = (numbered.timestamps, numbered.snapshots);
+        directory.timestamps = numbered.timestamps;
+        directory.snapshots = numbered.snapshots;
         Ok(directory)
     }
 

@@ -68,7 +68,8 @@ pub fn collect_garbage(
     dry_run: bool,
     mut removed: impl FnMut(&str),
 ) -> Result<Collected> {
-    let (releases, mut collected) = (releases_in(directory, keep)?, Collected::default());
+    let releases = releases_in(directory, keep)?;
+    let mut collected = Collected::default();
     // Until a timestamp is published under the new key, the old one is still what clients are given.
     let current = Vec::from_iter(
         directory.shown.iter().chain(&directory.current).map(|it| (FileName::timestamp(), it.clone())),
@@ -118,7 +119,9 @@ pub fn collect_garbage(
 
 /// The last tree always stays, because the next `publish` compares with it.
 fn releases_in(directory: &Directory, keep: Option<Keep>) -> Result<Releases> {
-    let (mut releases, mut has_enough, mut has_a_tree) = (Releases::default(), false, false);
+    let mut releases = Releases::default();
+    let mut has_enough = false;
+    let mut has_a_tree = false;
     for file in directory.timestamps.iter().rev().copied().map(FileName::old_timestamp) {
         let Some(timestamp) = directory.timestamp(&file)? else { continue };
         if directory.is_from_an_earlier_epoch(&timestamp) {

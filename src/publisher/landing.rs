@@ -51,7 +51,8 @@ pub(super) fn land_a_prefix_tree(
     progress: &ProgressBar,
     wrote: &mut dyn FnMut(&str),
 ) -> Result<()> {
-    let (storage, text) = (&directory.storage, timestamp.envelope.to_json());
+    let storage = &directory.storage;
+    let text = timestamp.envelope.to_json();
     let parse = |bytes: &[u8]| Timestamp::parse(bytes, DEEPEST_JSON).ok();
     // In a bucket, another publisher may have come meanwhile, with an older key or with one that this does not know.
     let has_come_meanwhile = |other: &Timestamp| {

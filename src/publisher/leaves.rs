@@ -79,7 +79,8 @@ impl Leaves {
         }
         let chunks = local::chunks(local::as_text(self.open()?))
             .map(|chunk| Ok(chunk.with_context(|| format!("cannot read {}", self.name()))?));
-        let (mut listing, mut workers) = (Listing::new(chunks, &Limits::DEFAULT).fuse(), Workers::default());
+        let mut listing = Listing::new(chunks, &Limits::DEFAULT).fuse();
+        let mut workers = Workers::default();
         let mut next_block = move || -> Result<Option<Block>, Fault> {
             while !workers.is_full()
                 && let Some(lines) = listing.next().transpose()?
@@ -107,7 +108,8 @@ impl Leaves {
             sorter.push(block)?;
         }
         // The merge has a thread of its own, which ends when the receiver does.
-        let (mut batches, (sender, receiver)) = (sorter.finish()?, sync_channel(BATCHES_AHEAD));
+        let mut batches = sorter.finish()?;
+        let (sender, receiver) = sync_channel(BATCHES_AHEAD);
         let merge = move || {
             let sent = batches.try_for_each(|batch| sender.send(batch.map(Some)).map_err(drop));
             _ = sent.map(|()| sender.send(Ok(None)));

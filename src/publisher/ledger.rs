@@ -50,8 +50,9 @@ impl Ledger {
     }
 
     pub fn record(folder: &Path, root_version: u64, timestamp: &Timestamp, auditors: &KeySet) -> Result<()> {
-        let (mut ledger, version, tree) =
-            (Self::read(folder)?, timestamp.version(), timestamp.tree_version());
+        let mut ledger = Self::read(folder)?;
+        let version = timestamp.version();
+        let tree = timestamp.tree_version();
         let span = ledger
             .under_root
             .entry(root_version)
@@ -62,7 +63,8 @@ impl Ledger {
             Some(run) if run.end().checked_add(1) == Some(tree) => *run = *run.start()..=tree,
             _ => span.trees.push(tree..=tree),
         }
-        (ledger.last_timestamp, ledger.auditors) = (Some(timestamp.envelope.to_json()), auditors.clone());
+        ledger.last_timestamp = Some(timestamp.envelope.to_json());
+        ledger.auditors = auditors.clone();
         if timestamp.snapshot().is_some() {
             ledger.last_with_a_snapshot = ledger.last_timestamp.clone();
         }

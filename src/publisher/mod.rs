@@ -169,7 +169,8 @@ impl Release<'_> {
     }
 
     fn draft<'a>(&self, past: &'a Past<'a>, conduct: Conduct) -> Result<Draft<'a>> {
-        let (directory, now) = (past.directory, jiff::Timestamp::now());
+        let directory = past.directory;
+        let now = jiff::Timestamp::now();
         let root = &directory.root;
         root.header.check_expiry("root", now)?;
         // Publishers that share a bucket must all choose the same version, whatever their sources.
@@ -228,7 +229,8 @@ impl Release<'_> {
             );
         }
         let mut tree = SortedTree::read(leaves, &directory.path, self.progress)?;
-        let (root, count) = (MerkleRoot::Sorted(tree.root), tree.leaves as u64);
+        let root = MerkleRoot::Sorted(tree.root);
+        let count = tree.leaves as u64;
         let (timestamp, change, published) = self.sign_and_vet(draft, root, count, &mut tree)?;
         if !self.dry_run {
             let tree = Some(tree).filter(|_| change != TreeChange::AlreadyHere);

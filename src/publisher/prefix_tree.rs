@@ -49,9 +49,10 @@ struct AllTiles<'a> {
 
 impl AllTiles<'_> {
     fn new_tile(&self, hash: Digest) -> Result<Option<Arc<Tile>>> {
-        let (Some(new), mut parsed) = (self.new.get(&hash), self.parsed.borrow_mut()) else {
+        let Some(new) = self.new.get(&hash) else {
             return Ok(None);
         };
+        let mut parsed = self.parsed.borrow_mut();
         if let Some(tile) = parsed.get(&hash) {
             return Ok(Some(tile.clone()));
         }
@@ -103,7 +104,8 @@ impl<'a> PrefixTree<'a> {
         past: &'a Past<'a>,
         progress: &ProgressBar,
     ) -> Result<Self> {
-        let (folder, mut count) = (&*past.directory.path, 0);
+        let folder = &*past.directory.path;
+        let mut count = 0;
         progress.set_message("reading leaves");
         let batches = leaves.by_key(folder, &mut |block: &Block| {
             count += block.len() as u64;
@@ -112,9 +114,11 @@ impl<'a> PrefixTree<'a> {
             block.leaves().try_for_each(|leaf| leaf.check(&Limits::DEFAULT))
         })?;
         start(progress, "hashing leaves", count);
-        let (published, texts) = (PublishedTiles::of(past), Scratch::new(folder));
+        let published = PublishedTiles::of(past);
+        let texts = Scratch::new(folder);
         let mut tiles = AllTiles { published, new: HashMap::new(), texts, parsed: RefCell::default() };
-        let (mut root, mut last_key) = (base, None);
+        let mut root = base;
+        let mut last_key = None;
         for batch in batches {
             let batch = batch?;
             refuse_repeats(&batch, &mut last_key).with_context(|| leaves.name())?;

@@ -81,7 +81,8 @@ impl<'a> PublishedTiles<'a> {
     ) -> Result<()> {
         let mut lookups = Vec::from_iter(keys.iter().map(|key| (root, None, key)));
         while !lookups.is_empty() {
-            let (mut tiles, mut lacking) = (HashMap::new(), Vec::new());
+            let mut tiles = HashMap::new();
+            let mut lacking = Vec::new();
             for hash in HashSet::<Digest>::from_iter(lookups.iter().map(|(hash, ..)| *hash)) {
                 match own(hash)? {
                     Some(tile) => _ = tiles.insert(hash, tile),

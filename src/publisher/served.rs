@@ -146,7 +146,8 @@ impl Archive for Served<'_> {
     }
 
     fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>> {
-        let (mut tiles, mut outcome) = (vec![None; hashes.len()], Ok(()));
+        let mut tiles = vec![None; hashes.len()];
+        let mut outcome = Ok(());
         self.mirrors.get_many(
             hashes.iter().enumerate(),
             |(_, hash)| FileName::tile(**hash),

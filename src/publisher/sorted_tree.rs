@@ -44,7 +44,8 @@ fn write_line(out: &mut impl Write, leaf: Leaf) -> Result<(), Fault> {
 impl SortedTree {
     pub fn read(leaves: &Leaves, folder: &Path, progress: &ProgressBar) -> Result<Self> {
         let listing = local::scratch_file(folder, local::PUBLIC)?;
-        let (mut out, mut names) = (BufWriter::new(listing.as_file()), NameCheck::default());
+        let mut out = BufWriter::new(listing.as_file());
+        let mut names = NameCheck::default();
         progress.set_message("hashing leaves");
         let outline = outline(
             leaves.blocks()?.map(|block| block.map(Input::Leaves)),
@@ -106,14 +107,17 @@ impl SortedTree {
         progress.reset();
         progress.set_length(self.leaves as u64);
         progress.set_message("writing Merkle files");
-        let (top, naming) = (Levels::new(&self.block_roots), directory.root.naming);
-        let (scratch, mut replaces) = (directory.path.join(".merkle-file"), None);
+        let top = Levels::new(&self.block_roots);
+        let naming = directory.root.naming;
+        let scratch = directory.path.join(".merkle-file");
+        let mut replaces = None;
         for (index, block) in self.staged_leaves().blocks()?.enumerate() {
             let block = block?;
             for file in MerkleFile::all_in(&block, &top.path(index)) {
-                let (text, name) = (file.to_json(), naming.merkle_file(tree_version, &file.leaf.name));
-                let (flat, nested) =
-                    (directory.file(&name), name.nested_on_disk().map(|name| directory.path.join(name)));
+                let text = file.to_json();
+                let name = naming.merkle_file(tree_version, &file.leaf.name);
+                let flat = directory.file(&name);
+                let nested = name.nested_on_disk().map(|name| directory.path.join(name));
                 // A new numbered file has no reader until its timestamp exists. Any other may have.
                 let may_be_read = *replaces.get_or_insert_with(|| !naming.consistent || flat.exists());
                 let write = |path: &Path| match may_be_read {
@@ -167,7 +171,8 @@ impl NewTree for SortedTree {
                 self.compare_and_write_the_delta(old, *root, comparison, folder)
             }
             EarlierLeaves::Tiles(root) => {
-                let (old, new) = (PublishedTiles::of(past), self.staged_leaves());
+                let old = PublishedTiles::of(past);
+                let new = self.staged_leaves();
                 compare_in_key_order(old.blocks(*root), new.blocks_by_key(folder)?, |old, new| {
                     comparison.compare(old, new)
                 })?;

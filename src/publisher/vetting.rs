@@ -35,7 +35,8 @@ pub(super) enum TreeChange {
 impl Vetting<'_> {
     pub fn run(mut self) -> Result<TreeChange> {
         self.is_bound_by(None, self.forecast.no_changes())?;
-        let (mut tree_change, mut floors) = (TreeChange::New, Vec::new());
+        let mut tree_change = TreeChange::New;
+        let mut floors = Vec::new();
         for archive in self.past.archives.clone() {
             for (place, release) in self.past.recent(archive)?.into_iter().enumerate() {
                 if !self.check_all_but_the_leaves(&release)? {
@@ -137,7 +138,8 @@ impl Vetting<'_> {
 
     /// The repository's own tool may have overwritten the timestamp that named a tree.
     fn check_against_the_ledger(&self) -> Result<()> {
-        let (directory, number) = (self.past.directory, self.forecast.timestamp.tree_version());
+        let directory = self.past.directory;
+        let number = self.forecast.timestamp.tree_version();
         let is_of_this_epoch =
             directory.ledger.root_of_tree(number).is_some_and(|root| root >= directory.epoch);
         if is_of_this_epoch
@@ -193,7 +195,8 @@ impl Vetting<'_> {
     }
 
     fn names_the_same_snapshot(&self, earlier: &Earlier) -> bool {
-        let (old, new) = (earlier.precedent.snapshot.as_ref(), self.forecast.snapshot.as_ref());
+        let old = earlier.precedent.snapshot.as_ref();
+        let new = self.forecast.snapshot.as_ref();
         old.zip(new).is_some_and(|(old, new)| old.digest() == new.digest())
     }
 

@@ -69,8 +69,8 @@ pub fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) ->
     };
     match request {
         Request::Status => list_all(histories, out, |store| {
-            let (report, open_incidents) =
-                (store.status().report.clone(), store.head().open_incident_count());
+            let report = store.status().report.clone();
+            let open_incidents = store.head().open_incident_count();
             Ok(vec![Summary { name: store.name.clone(), report, open_incidents }])
         })?,
         Request::Incidents => list_all(histories, out, |store| store.incidents(1, usize::MAX))?,
@@ -104,7 +104,8 @@ fn list_all<T: Serialize>(
     out: &mut dyn Write,
     list: impl Fn(&Store) -> Result<Vec<T>>,
 ) -> Result<()> {
-    let (mut all, mut errors) = (Vec::new(), Vec::new());
+    let mut all = Vec::new();
+    let mut errors = Vec::new();
     for name in histories.names()? {
         match histories.store(&name).and_then(|store| store.as_deref().map(&list).transpose()) {
             Ok(items) => all.extend(items.into_iter().flatten()),

@@ -168,7 +168,8 @@ impl Audits {
 
     /// One that is in a long poll holds up no other, apart from those of its map.
     fn open_each_when_it_is_free(&self, state: &mut State, mut waiting: BTreeSet<String>) -> Result<()> {
-        let (mut errors, mut noticed_at) = (Vec::new(), Instant::now());
+        let mut errors = Vec::new();
+        let mut noticed_at = Instant::now();
         while !waiting.is_empty() {
             state.removed.retain(|workers| !workers.have_ended());
             for name in state.that_are(&waiting, Workers::only_poll) {
@@ -213,8 +214,8 @@ impl Audits {
 
     fn run(&self, state: &mut State, auditors: Vec<Auditor>) -> Result<()> {
         let outcome = auditors.into_iter().try_for_each(|auditor| {
-            let (name, files) =
-                (auditor.repository.name().to_owned(), files_of(&auditor.repository.settings));
+            let name = auditor.repository.name().to_owned();
+            let files = files_of(&auditor.repository.settings);
             state.refused.remove(&name);
             state.running.insert(name, Running { workers: Workers::start(auditor, &self.runtime)?, files });
             Ok(())

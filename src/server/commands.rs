@@ -9,7 +9,8 @@ pub fn acknowledge(repository: &Repository, incident: &Incident) -> String {
 }
 
 pub fn verify_the_evidence(repository: &Repository, incident: &Incident) -> String {
-    let (id, state) = (&incident.id, state_flag(repository));
+    let id = &incident.id;
+    let state = state_flag(repository);
     let root = repository.settings.root.as_ref().and_then(|root| root.canonicalize().ok());
     let root = root.map_or("root.json".into(), |root| shell_word(&root.to_string_lossy()));
     format!(

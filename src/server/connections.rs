@@ -64,7 +64,8 @@ pub fn serve(
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let places = Arc::new(Semaphore::new(within_the_limit_on_files(port.max_connections)));
-    let (is_full, idle_timeout) = (watch::Sender::new(false), port.idle_timeout);
+    let is_full = watch::Sender::new(false);
+    let idle_timeout = port.idle_timeout;
     let for_connections = closing.clone();
     let accept = async move {
         let mut complained_at = None;
@@ -123,8 +124,10 @@ struct Endings {
 
 async fn converse(stream: TcpStream, number: u64, router: Router, mut endings: Endings) {
     _ = stream.set_nodelay(true);
-    let (router, state) = (TowerToHyperService::new(router), Arc::new(Connection { number, sent: 0.into() }));
-    let (opened, has_asked) = (Instant::now(), AtomicBool::new(false));
+    let router = TowerToHyperService::new(router);
+    let state = Arc::new(Connection { number, sent: 0.into() });
+    let opened = Instant::now();
+    let has_asked = AtomicBool::new(false);
     let service = service_fn(|mut request: hyper::Request<_>| {
         has_asked.store(true, Relaxed);
         request.extensions_mut().insert(state.clone());
@@ -178,7 +181,8 @@ mod tests {
 
     /// Only the end of a period wakes the download, so no clock decides the result.
     async fn finishes(bytes_per_step: impl Fn(usize) -> usize) -> bool {
-        let (state, mut step) = (Connection { number: 0, sent: PROGRESS.into() }, 0);
+        let state = Connection { number: 0, sent: PROGRESS.into() };
+        let mut step = 0;
         let download = poll_fn(|_| {
             step += 1;
             state.note_sent(bytes_per_step(step));

@@ -33,7 +33,8 @@ pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connecti
 
 /// For a directory of targets.
 pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connection>) -> Reply {
-    let (directory, paths) = (directory.to_owned(), paths_on_disk(directory, file));
+    let paths = paths_on_disk(directory, file);
+    let directory = directory.to_owned();
     let (file, length) =
         off_thread(move || Ok(open_inside(&directory, &paths))).await?.ok_or(Refusal::not_found(UNKNOWN))?;
     let chunks = stream::try_unfold(tokio::fs::File::from_std(file).take(length), async |mut file| {

@@ -58,9 +58,10 @@ pub fn render(repository: &Repository, origin: &str) -> Result<String> {
     );
     entries.extend(store.notable_changes(ENTRIES_OF_A_KIND)?.iter().map(Entry::of_a_change));
     entries.sort_by_key(|entry| Reverse(entry.time));
-    let (name, updated) = (&store.name, entries.first().map_or(Timestamp::UNIX_EPOCH, |entry| entry.time));
-    let (page, address) =
-        (format!("{origin}/repositories/{name}"), format!("{origin}/v1/repositories/{name}/changes.atom"));
+    let name = &store.name;
+    let updated = entries.first().map_or(Timestamp::UNIX_EPOCH, |entry| entry.time);
+    let page = format!("{origin}/repositories/{name}");
+    let address = format!("{origin}/v1/repositories/{name}/changes.atom");
     let feed = html! {
             (PreEscaped(r#"<?xml version="1.0" encoding="utf-8"?>"#))
             feed xmlns="http://www.w3.org/2005/Atom" {

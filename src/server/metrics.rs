@@ -70,8 +70,9 @@ impl Scrape {
     }
 
     fn repository(&mut self, repository: &Repository) -> Result<()> {
-        let (head, status, live) =
-            (repository.store.head(), repository.store.status(), repository.live().clone());
+        let head = repository.store.head();
+        let status = repository.store.status();
+        let live = repository.live().clone();
         let mut set = |name, help, labels: &[(&str, &str)], value: u64| {
             self.set(name, help, &[&[("repository", repository.name())], labels].concat(), value as f64)
         };
@@ -106,9 +107,10 @@ impl Scrape {
             )?;
         }
         for role in ["root", "timestamp", "snapshot", "targets"] {
-            let (label, expiry) = ([("role", role)], status.expiry.get(role));
-            let (expires, first_seen) =
-                (seconds(expiry.map(|it| it.expires)), seconds(expiry.map(|it| it.first_seen)));
+            let label = [("role", role)];
+            let expiry = status.expiry.get(role);
+            let expires = seconds(expiry.map(|it| it.expires));
+            let first_seen = seconds(expiry.map(|it| it.first_seen));
             set(
                 "metadata_expiry_timestamp_seconds",
                 "When the role expires; 0 if unknown.",
@@ -125,7 +127,8 @@ impl Scrape {
         for (kind, sources) in [("mirror", &repository.mirrors), ("peer", &repository.peers)] {
             for source in sources {
                 let url = source.location.to_string();
-                let (labels, last_poll) = ([("kind", kind), ("url", &url)], status.source(&url));
+                let labels = [("kind", kind), ("url", &url)];
+                let last_poll = status.source(&url);
                 set(
                     "source_up",
                     "1 if all that it served in the last poll was good.",
@@ -156,7 +159,8 @@ impl Scrape {
                 backlog,
             )?;
         }
-        let (report, passed) = (status.report.as_ref(), head.history.passed.as_ref());
+        let report = status.report.as_ref();
+        let passed = head.history.passed.as_ref();
         let fetched =
             repository.mirrors.iter().chain(&repository.peers).map(|source| source.bytes.load(Relaxed)).sum();
         let lag = repository

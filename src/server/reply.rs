@@ -84,9 +84,11 @@ pub async fn read<T: Send + 'static>(
 
 /// Streams a blob, a page at a time.
 pub fn pages(repository: &Repository, blob: &Blob, connection: Arc<Connection>) -> Body {
-    let (store, blob) = (repository.store.clone(), repository.store.hold(blob));
+    let store = repository.store.clone();
+    let blob = repository.store.hold(blob);
     let pages = stream::iter(0..blob.parts().len()).then(move |place| {
-        let (store, part) = (store.clone(), blob.parts()[place]);
+        let store = store.clone();
+        let part = blob.parts()[place];
         off_thread(move || store.page(part))
     });
     Body::from_stream(pages.inspect_ok(move |page| connection.note_sent(page.len())))

@@ -106,7 +106,8 @@ pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
 /// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.
 async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
-    let (uri, is_a_browser) = (request.uri().clone(), is_from_a_browser(&request));
+    let uri = request.uri().clone();
+    let is_a_browser = is_from_a_browser(&request);
     let mut response = next.run(request).await;
     if is_a_browser && response.status() == StatusCode::NOT_FOUND {
         let why = response.extensions().get::<Refusal>().map_or("", Refusal::why);
@@ -134,12 +135,11 @@ fn is_from_a_browser(request: &Request) -> bool {
 
 impl App {
     pub fn new(port: &Port) -> Result<Self> {
-        let (shown, hot_targets) = Default::default();
         Ok(Self {
-            shown,
+            shown: RwLock::default(),
             public_url: port.public_url.clone(),
             requests: metrics::request_counter()?,
-            hot_targets,
+            hot_targets: HotTargets::default(),
         })
     }
 
@@ -148,9 +148,13 @@ impl App {
         let entry_of = |repository: &Arc<Repository>| match before.repositories.get(repository.name()) {
             Some(same) if Arc::ptr_eq(&same.repository, repository) => same.clone(),
             earlier => {
-                let (signatures, freshness) = Default::default();
                 let visitors = earlier.map(|entry| entry.visitors.clone()).unwrap_or_default();
-                Arc::new(Entry { repository: repository.clone(), signatures, visitors, freshness })
+                Arc::new(Entry {
+                    repository: repository.clone(),
+                    signatures: SignatureCache::default(),
+                    visitors,
+                    freshness: Freshness::default(),
+                })
             }
         };
         let repositories = repositories.iter().map(|it| (it.name().to_owned(), entry_of(it))).collect();
@@ -229,7 +233,8 @@ async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> Reply 
 
 /// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
 async fn repository_page(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
-    let (repository, origin) = (app.entry(&name)?.repository.clone(), app.origin(&request));
+    let repository = app.entry(&name)?.repository.clone();
+    let origin = app.origin(&request);
     Ok(as_a_page(off_thread(move || Ok(page::repository::render(&repository, &origin))).await?))
 }
 
@@ -333,7 +338,8 @@ async fn metadata(
     headers: HeaderMap,
 ) -> Reply {
     let entry = app.entry(&name)?;
-    let (repository, visitors) = (entry.fit_for_clients().await?, &entry.visitors);
+    let repository = entry.fit_for_clients().await?;
+    let visitors = &entry.visitors;
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
     let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
@@ -410,7 +416,8 @@ async fn evidence(
     Path((name, id)): Path<(String, String)>,
     Extension(connection): Extension<Arc<Connection>>,
 ) -> Reply {
-    let (repository, unknown) = (&app.repository(&name).await?, || Refusal::not_found("no such incident"));
+    let repository = &app.repository(&name).await?;
+    let unknown = || Refusal::not_found("no such incident");
     let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
     let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
     // A plain repository's evidence holds two snapshots, so it is streamed.

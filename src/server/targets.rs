@@ -54,7 +54,8 @@ impl HotTargets {
 impl Visit<'_> {
     /// None if it is not stored.
     pub(super) async fn kept_target(&self, search: &TargetSearch<'_>) -> Result<Option<Response>, Refusal> {
-        let (repository, store) = (self.repository, &self.repository.store);
+        let repository = self.repository;
+        let store = &self.repository.store;
         for (place, targets) in search.releases.iter().enumerate() {
             let Some(targets) = *targets else { continue };
             let names = match store.loaded_kept_names(targets) {
@@ -76,7 +77,8 @@ impl Visit<'_> {
     }
 
     async fn send(&self, key: Digest, file: &KeptFile) -> Result<Response, Refusal> {
-        let (tag, length) = (format!("\"{key}\""), file.length);
+        let tag = format!("\"{key}\"");
+        let length = file.length;
         let mut response = match wanted_range(self.headers, &tag, length) {
             _ if is_known(self.headers, &tag) => StatusCode::NOT_MODIFIED.into_response(),
             None => {
@@ -127,9 +129,13 @@ impl Visit<'_> {
 
 /// The next page is read while one is sent.
 fn streamed(store: &Arc<Store>, file: &KeptFile, range: Range<u64>, connection: Arc<Connection>) -> Body {
-    let (store, blob, size) = (store.clone(), store.hold(&file.pages), TARGET_PAGE as u64);
+    let store = store.clone();
+    let blob = store.hold(&file.pages);
+    let size = TARGET_PAGE as u64;
     let pages = stream::iter(range.start / size..range.end.div_ceil(size)).map(move |place| {
-        let (store, blob, range) = (store.clone(), blob.clone(), range.clone());
+        let store = store.clone();
+        let blob = blob.clone();
+        let range = range.clone();
         off_thread(move || {
             let page = anyhow::Context::context(blob.parts().get(place as usize), "a target lacks a page")?;
             Ok(part_of(store.target_page(*page)?.into(), place * size, &range))
@@ -153,7 +159,8 @@ fn wanted_range(request: &HeaderMap, tag: &str, length: u64) -> Option<Range<u64
         ("", count) => Some(length.saturating_sub(count.parse().ok()?)..length),
         (first, "") => Some(first.parse().ok()?..length),
         (first, last) => {
-            let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+            let first: u64 = first.parse().ok()?;
+            let last: u64 = last.parse().ok()?;
             (first <= last).then(|| first..last.saturating_add(1).min(length))
         }
     }

@@ -69,7 +69,9 @@ mod tests {
 
     #[test]
     fn a_visit_ends() {
-        let (visitors, visitor, before) = (Visitors::default(), Visitor::Connection(1), Instant::now());
+        let visitors = Visitors::default();
+        let visitor = Visitor::Connection(1);
+        let before = Instant::now();
         visitors.note(visitor, Some(Digest::of("release")));
         assert_eq!(visitors.contents_for(visitor, before), Some(Digest::of("release")));
         assert_eq!(visitors.contents_for(visitor, Instant::now() + LONGEST_VISIT), None);

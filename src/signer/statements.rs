@@ -25,7 +25,8 @@ impl Signer {
         entry: &LogEntry,
         root: &Root,
     ) -> Result<PendingSignature> {
-        let (cleared, head) = (signable.cleared(), entry.after);
+        let cleared = signable.cleared();
+        let head = entry.after;
         head.check_that_it_is_no_old_copy()?;
         let passed = cleared.passed();
         let attestation = Attestation {

@@ -21,7 +21,8 @@ pub(super) const PAGE: u8 = b'P';
 const END: u8 = b'E';
 
 fn write_frame(out: &mut impl Write, tag: u8, key: &[u8], value: &[u8]) -> std::io::Result<()> {
-    let (key_length, value_length) = ((key.len() as u64).to_be_bytes(), (value.len() as u64).to_be_bytes());
+    let key_length = (key.len() as u64).to_be_bytes();
+    let value_length = (value.len() as u64).to_be_bytes();
     [&[tag][..], &key_length, key, &value_length, value].into_iter().try_for_each(|part| out.write_all(part))
 }
 
@@ -104,16 +105,19 @@ pub(crate) fn read_frames(
     );
     let mut input = Hashing(input, Sha256::new_with_prefix(header));
     let field = |input: &mut Hashing<_>| {
-        let (mut length, mut bytes) = ([0; 8], Vec::new());
+        let mut length = [0; 8];
+        let mut bytes = Vec::new();
         input.read_exact(&mut length).context(CUT_SHORT)?;
         let length = u64::from_be_bytes(length);
         ensure!(input.take(length).read_to_end(&mut bytes)? as u64 == length, CUT_SHORT);
         Ok(bytes)
     };
     loop {
-        let (checksum, mut tag) = (input.1.clone().finalize(), [0]);
+        let checksum = input.1.clone().finalize();
+        let mut tag = [0];
         input.read_exact(&mut tag).context(CUT_SHORT)?;
-        let (key, value) = (field(&mut input)?, field(&mut input)?);
+        let key = field(&mut input)?;
+        let value = field(&mut input)?;
         if tag == [END] {
             let whole = key.is_empty() && value[..] == checksum[..] && input.read(&mut tag)? == 0;
             ensure!(whole, "the backup's checksum is wrong; use another copy");

@@ -30,7 +30,8 @@ impl Store {
     pub fn changes(&self, from: u64, limit: usize) -> Result<Vec<Change>> {
         const SLOTS_PER_READ: u64 = 100;
         let ChangeIndex { dropped, last, .. } = self.head().changes;
-        let (mut next, mut changes) = (from.max(dropped + 1), Vec::new());
+        let mut next = from.max(dropped + 1);
+        let mut changes = Vec::new();
         while next <= last && changes.len() < limit {
             let slot = next % SLOTS;
             let count = SLOTS_PER_READ.min(SLOTS - slot).min(last - next + 1);
@@ -124,7 +125,8 @@ impl Transaction<'_> {
 
     /// A deep audit has compared the targets up to this entry.
     pub fn keep_the_watch(&mut self, watch: Option<Watch>, compared: u64) {
-        (self.head.watch, self.head.changes.last_compared) = (watch, Some(compared));
+        self.head.watch = watch;
+        self.head.changes.last_compared = Some(compared);
     }
 
     fn put_change(&mut self, change: &Change) -> Result<()> {
@@ -143,14 +145,15 @@ impl Transaction<'_> {
     fn drop_old_changes(&mut self) -> Result<()> {
         loop {
             let ChangeIndex { dropped, last, bytes, .. } = self.head.changes;
-            let (oldest, is_full) = (dropped + 1, last - dropped > SLOTS || bytes > MOST_BYTES);
+            let oldest = dropped + 1;
+            let is_full = last - dropped > SLOTS || bytes > MOST_BYTES;
             if oldest >= last || !is_full {
                 return Ok(());
             }
             let change = self.store.change(oldest)?;
             let index = &mut self.head.changes;
-            (index.dropped, index.bytes) =
-                (oldest, bytes.saturating_sub(change.as_ref().map_or(Ok(0), size_of)?));
+            index.dropped = oldest;
+            index.bytes = bytes.saturating_sub(change.as_ref().map_or(Ok(0), size_of)?);
             index.notable.retain(|&sequence| sequence > oldest);
             self.put(change_key(oldest % SLOTS), &None::<Change>)?;
         }

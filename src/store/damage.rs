@@ -35,7 +35,8 @@ impl Store {
 
     /// Reads each suspect again, and gives the error for any that is still damaged. `served` are known to be in use.
     pub fn confirm_the_damage(&self, served: &[&Blob]) -> Result<()> {
-        let (suspects, mut outcome) = (self.suspects().clone(), Ok(()));
+        let suspects = self.suspects().clone();
+        let mut outcome = Ok(());
         for page in suspects {
             let is_in_use =
                 served.iter().any(|blob| blob.parts().contains(&page)) || self.backend.has_page(page.id)?;

@@ -45,7 +45,8 @@ impl Head {
 impl Store {
     /// Its pages stay for as long as the result does.
     pub fn hold(&self, blob: &Blob) -> Arc<Blob> {
-        let (held, mut downloads) = (Arc::new(blob.clone()), self.downloads());
+        let held = Arc::new(blob.clone());
+        let mut downloads = self.downloads();
         if downloads.len() == downloads.capacity() {
             downloads.retain(|download| download.strong_count() > 0);
         }

@@ -87,7 +87,8 @@ impl Tree {
         tiles: &StoredTiles,
         visit: impl FnMut(Option<Leaf>, Option<Leaf>),
     ) -> Result<()> {
-        let (store, place) = (draft.store, |top: &Link| Place::top(top.clone()));
+        let store = draft.store;
+        let place = |top: &Link| Place::top(top.clone());
         match (self, new) {
             (Self::Sorted(old), Self::Sorted(new)) => old.compare(store, new, visit),
             (Self::Prefix(old), Self::Prefix(new)) => prefix::compare(&place(old), &place(new), tiles, visit),

@@ -77,7 +77,8 @@ impl Store {
 
     /// Commits only if there is something to tell or to forget.
     pub fn review(&self, review: impl Fn(&mut Told) -> Vec<Message>) -> Result<()> {
-        let (head, mut trial) = (self.head(), self.head().outbox.told.clone());
+        let head = self.head();
+        let mut trial = self.head().outbox.told.clone();
         review(&mut trial);
         if trial == head.outbox.told {
             return Ok(());
@@ -90,7 +91,8 @@ impl Store {
     /// Once they are committed.
     pub(super) fn log_messages(&self, messages: &[Message]) {
         for Message { event, headline, lines, .. } in messages {
-            let (repository, details) = (&self.name, lines[..lines.len().min(20)].join(" | "));
+            let repository = &self.name;
+            let details = lines[..lines.len().min(20)].join(" | ");
             let text = if details.is_empty() { headline.clone() } else { format!("{headline}: {details}") };
             match event {
                 EventKind::Recovered => {
@@ -106,7 +108,8 @@ impl Transaction<'_> {
     pub fn send(&mut self, message: Message) -> Result<()> {
         let outbox = &mut self.head.outbox;
         outbox.last += 1;
-        let (number, oldest) = (outbox.last, outbox.last.saturating_sub(SLOTS));
+        let number = outbox.last;
+        let oldest = outbox.last.saturating_sub(SLOTS);
         for (channel, sent) in outbox.sent.iter_mut().filter(|(_, sent)| **sent < oldest) {
             tracing::error!(
                 repository = self.store.name,

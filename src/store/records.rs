@@ -293,7 +293,8 @@ impl Store {
         let head = self.head();
         let counts = (head.incident_count(), head.open_incident_count());
         if kept.0 != counts {
-            let (mut open, wanted) = (Vec::new(), counts.1.min(MOST_OPEN_INCIDENTS));
+            let mut open = Vec::new();
+            let wanted = counts.1.min(MOST_OPEN_INCIDENTS);
             for number in (1..=counts.0).rev() {
                 if open.len() as u64 == wanted {
                     break;

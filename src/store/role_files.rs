@@ -17,7 +17,8 @@ impl Store {
         name_of: impl Fn(&T) -> &N,
         earlier: Option<&Blob>,
     ) -> Result<Unwritten> {
-        let (known, mut blob) = (Blob::by_checksum(earlier), Unwritten::default());
+        let known = Blob::by_checksum(earlier);
+        let mut blob = Unwritten::default();
         for run in sorted.split_inclusive(|item| Digest::of(name_of(item)).0[0] == 0) {
             let mut lines = Vec::new();
             for item in run {

@@ -15,7 +15,8 @@ use super::{
 impl Store {
     /// An idle poll commits nothing.
     pub fn tell(&self, events: Vec<Event>, setup: &Setup) -> Result<()> {
-        let (head, now) = (self.head(), jiff::Timestamp::now());
+        let head = self.head();
+        let now = jiff::Timestamp::now();
         let mut trial = head.serving.clone();
         events.iter().for_each(|event| trial.step(event.clone(), setup, now));
         if trial == head.serving {
@@ -47,7 +48,8 @@ impl Transaction<'_> {
     ) -> Result<()> {
         let PendingSignature { latest, attestation } = pending;
         self.put(records::log_key(latest.sequence), &RawValue::from_string(attestation)?)?;
-        let (countersignature, timestamp) = (latest.countersignature.clone(), latest.timestamp.clone());
+        let countersignature = latest.countersignature.clone();
+        let timestamp = latest.timestamp.clone();
         self.head.latest = Some(latest);
         self.tell(Event::Signed(audited, timestamp), setup);
         self.put_the_last_countersignature(countersignature)
@@ -57,7 +59,8 @@ impl Transaction<'_> {
     pub fn put_the_last_countersignature(&mut self, signature: Signature) -> Result<()> {
         let latest = self.head.latest.as_mut().context("nothing is signed")?;
         latest.countersignature = signature.clone();
-        let (key, sequence) = (records::signed_key(latest.timestamp_sha256), latest.sequence);
+        let key = records::signed_key(latest.timestamp_sha256);
+        let sequence = latest.sequence;
         self.put(key, &Signed { signature, sequence, withdrawn: false })
     }
 
@@ -69,7 +72,8 @@ impl Transaction<'_> {
 
     /// `held` are the last good files of the roles that the deep audit could not verify.
     pub fn keep_roles(&mut self, roles: VerifiedRoles, held: Option<VerifiedRoles>, setup: &Setup) {
-        (self.head.roles, self.head.held_roles) = (Some(roles.clone()), held);
+        self.head.roles = Some(roles.clone());
+        self.head.held_roles = held;
         self.head.loose.remove(&LooseOwner::Roles);
         self.tell(Event::RolesVerified(roles), setup);
     }

@@ -121,8 +121,10 @@ impl Store {
 
     /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
     pub fn save_status(&self, status: Status) -> Result<()> {
-        let (_writer, generation) = (self.lock()?, self.head().generation);
-        let ((rest, pulse), (rest_before, _)) = (status.split(), self.status().split());
+        let _writer = self.lock()?;
+        let generation = self.head().generation;
+        let (rest, pulse) = status.split();
+        let (rest_before, _) = self.status().split();
         self.backend.note(PULSE, &encode(generation, &pulse)?)?;
         let rest = encode(generation, &rest)?;
         if rest != encode(generation, &rest_before)? {
@@ -147,7 +149,8 @@ impl Status {
     }
 
     fn put_pulse(&mut self, Pulse { checkpoint, polled_at, last_ok }: Pulse) {
-        (self.checkpoint, self.last_ok) = (checkpoint, last_ok);
+        self.checkpoint = checkpoint;
+        self.last_ok = last_ok;
         if let Some(report) = &mut self.report {
             report.polled_at = polled_at;
         }

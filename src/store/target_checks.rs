@@ -36,7 +36,8 @@ pub struct TargetChecks {
 impl TargetChecks {
     /// The watched targets get their own, because bad targets can hold up the other.
     pub fn ask_for_sweeps(&mut self) {
-        (self.needs_a_sweep, self.daily_sweep_began) = (true, None);
+        self.needs_a_sweep = true;
+        self.daily_sweep_began = None;
     }
 }
 

@@ -29,7 +29,8 @@ pub(super) fn empty_store() -> (Arc<Store>, tempfile::TempDir) {
         }
         Err(_) => Histories::in_directory(state),
     };
-    let (name, (root, text)) = (format!("test-{}", fastrand::u64(..)), first_root());
+    let name = format!("test-{}", fastrand::u64(..));
+    let (root, text) = first_root();
     let store = histories.create(&name, &root, &text).unwrap();
     if let Some(database) = histories.database() {
         Leases::new(database).unwrap().seize(&name).unwrap();
@@ -90,7 +91,8 @@ fn a_poll_that_changes_only_the_times_does_not_rewrite_the_status() {
     let before = store.backend.record(records::STATUS).unwrap();
     // A record begins with the generation that wrote it, so a rewrite would show.
     store.commit(|_| Ok(())).unwrap();
-    (status.checkpoint, status.last_ok) = (Some("later".into()), Some(jiff::Timestamp::UNIX_EPOCH));
+    status.checkpoint = Some("later".into());
+    status.last_ok = Some(jiff::Timestamp::UNIX_EPOCH);
     store.save_status(status.clone()).unwrap();
     assert_eq!(store.backend.record(records::STATUS).unwrap(), before);
     store.load_status().unwrap();

@@ -63,7 +63,8 @@ impl TileIndex {
     }
 
     fn key_towards(&self, hash: Digest) -> Option<Key> {
-        let (entry, mut key) = (self.entries.get(&start_of(&hash))?, [0; 32]);
+        let entry = self.entries.get(&start_of(&hash))?;
+        let mut key = [0; 32];
         key[..entry.key_start.len()].copy_from_slice(&entry.key_start);
         Some(Key(Digest(key)))
     }

@@ -31,7 +31,9 @@ impl Store {
 
     /// The pages of the `trees` that none of the `others` has.
     pub(super) fn pages_of_tiles(&self, trees: &[&Link], others: &[&Link]) -> Result<HashSet<u64>> {
-        let (tiles, mut pages, mut others) = (self.tiles(), HashSet::new(), others.to_vec());
+        let tiles = self.tiles();
+        let mut pages = HashSet::new();
+        let mut others = others.to_vec();
         for &top in trees {
             if others.contains(&top) {
                 continue;

@@ -56,13 +56,14 @@ impl Store {
         authority: Authority,
         change: impl FnOnce(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
-        let (_writer, shared) = (self.lock()?, self.backend.shared());
+        let _writer = self.lock()?;
+        let shared = self.backend.shared();
         // Another node may have acknowledged an incident. After any other news, the leader's commit fails.
         shared.map(|shared| self.show_the_news(shared)).transpose()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
-        let (records, garbage, messages) = Default::default();
-        let mut transaction = Transaction { head, store: self, records, garbage, messages };
+        let mut transaction =
+            Transaction { head, store: self, records: Vec::new(), garbage: Vec::new(), messages: Vec::new() };
         let result = change(&mut transaction)?;
         let Transaction { mut head, records, garbage, messages, .. } = transaction;
         let freed = &runs(self.free_pages(&before, &mut head, garbage)?);
@@ -188,7 +189,9 @@ impl Transaction<'_> {
     /// `completed` is the present head, with what its format did not record.
     pub fn finish_an_upgrade(&mut self, completed: Head) {
         let Head { history, snapshot, serving, .. } = completed;
-        (self.head.history, self.head.snapshot, self.head.serving) = (history, snapshot, serving);
+        self.head.history = history;
+        self.head.snapshot = snapshot;
+        self.head.serving = serving;
         self.head.format = FORMAT;
     }
 

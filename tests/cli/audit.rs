@@ -30,7 +30,8 @@ fn every_shape_signs_what_rises_and_refuses_what_falls() {
 fn history_carries_across_a_change_of_shape() {
     let (mut repository, watch) = signed(PLAIN);
     for (shape, version) in [(LISTED, 4), (BOTH, 5), (PLAIN, 6)] {
-        (repository.shape, repository.snapshot_version) = (shape, repository.timestamp_version);
+        repository.shape = shape;
+        repository.snapshot_version = repository.timestamp_version;
         repository.release(&[("app", version - 2)]);
         watch.refuses("rollback");
         repository.release(&[("app", version)]);
@@ -46,7 +47,8 @@ fn dropping_the_snapshot_does_not_launder_its_version() {
     repository.shape = LISTED;
     repository.release(&[("lib", 2)]);
     watch.signs();
-    (repository.shape, repository.snapshot_version) = (BOTH, 9);
+    repository.shape = BOTH;
+    repository.snapshot_version = 9;
     repository.release(&[]);
     let finding = watch.refuses("rollback");
     assert_eq!(json!([finding["role"], finding["previous"], finding["found"]]), json!(["snapshot", 21, 10]));
@@ -141,9 +143,11 @@ fn unsigned_lies_are_never_violations() {
 fn a_replayed_snapshot_of_an_earlier_epoch_is_no_violation() {
     for shape in [PLAIN, BOTH] {
         let mut repository = Repository::new(shape);
-        (repository.pins_snapshot, repository.snapshot_version) = (false, 1);
+        repository.pins_snapshot = false;
+        repository.snapshot_version = 1;
         repository.release(&[]);
-        let (watch, old) = (Watch::new(&repository), repository.files.text("2.snapshot.json"));
+        let watch = Watch::new(&repository);
+        let old = repository.files.text("2.snapshot.json");
         watch.signs();
         repository.rotate("timestamp");
         repository.snapshot_version = 0;

@@ -175,10 +175,8 @@ fn a_first_audit_says_where_its_history_begins_and_what_would_go_further() {
     assert!(later["history_from"] == 3 && later["history_advice"].is_null());
     let node = watch.start();
     assert!(node.get("/").body.contains("History from version</dt><dd>3<"));
-    let (timestamp, auditors) = (
-        watch.write("timestamp.json", repository.files.text("timestamp.json")),
-        auditors_file(&watch, 1, &[pin(&node)]),
-    );
+    let timestamp = watch.write("timestamp.json", repository.files.text("timestamp.json"));
+    let auditors = auditors_file(&watch, 1, &[pin(&node)]);
     run(&[&"verify", &timestamp, &"--auditors", &auditors])
         .exits(0, "signed, with a history from timestamp 3");
 

@@ -38,7 +38,8 @@ fn long_lists_are_counted_and_the_record_pages_and_outlasts_a_restore() {
     repository.release(&[]);
     repository.stamp();
     watch.signs();
-    let (backup, restored) = (watch.path().join("backup"), Watch::new(&repository));
+    let backup = watch.path().join("backup");
+    let restored = Watch::new(&repository);
     watch.admin(&[&"backup", &backup]).ok();
     restored.admin(&[&"restore", &backup]).ok();
     // A new key signs the last release again, which is no new release.
@@ -76,8 +77,8 @@ fn a_new_root_is_described_and_a_new_epoch_lists_no_roles() {
 
     let keyless =
         Key { public: json!({"keytype": "sigstore-oidc", "keyval": {"identity": "x"}}), ..Key::new() };
-    let (old, new) =
-        (repository.keys["timestamp"][0].id.clone(), [Key::new(), Key::new(), keyless.labelled("keyless")]);
+    let old = repository.keys["timestamp"][0].id.clone();
+    let new = [Key::new(), Key::new(), keyless.labelled("keyless")];
     repository.timestamp_threshold = 2;
     repository.set_keys("timestamp", new.to_vec());
     eventually(|| (node.metric("root_key_changes_total", "") == 1.0).then_some(()));
@@ -232,7 +233,8 @@ fn watched_changes_are_never_cut_in_favour_of_others() {
     }
     repository.release(&[("app", 2), ("web", 2)]);
     watch.signs();
-    let (entry, listed) = (last(&watch), targets(&watch));
+    let entry = last(&watch);
+    let listed = targets(&watch);
     assert_eq!(
         (&entry["target_count"], &entry["watched_count"], listed.len()),
         (&json!(450), &json!(150), 150)
@@ -244,7 +246,8 @@ fn watched_changes_are_never_cut_in_favour_of_others() {
 #[test]
 fn the_record_says_how_delegations_have_changed() {
     let (mut repository, watch) = watching("app/*", PLAIN);
-    let (key, second) = (repository.delegate.clone(), Key::new().labelled("second"));
+    let key = repository.delegate.clone();
+    let second = Key::new().labelled("second");
     let delegations = &mut repository.body("targets")["delegations"];
     delegations["keys"]["second"] = second.public.clone();
     delegations["roles"][0]["paths"] = json!(["app/*", "*"]);

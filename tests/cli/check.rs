@@ -162,7 +162,8 @@ fn a_root_that_is_taken_from_the_staged_release_does_not_vouch_for_itself() {
 #[test]
 fn a_served_directory_that_is_not_there_is_a_local_error() {
     let (_, watch) = served(PLAIN);
-    let (staged, served) = (watch.path(), watch.path().join("nowhere"));
+    let staged = watch.path();
+    let served = watch.path().join("nowhere");
     Output::of(&mut command(&[&"check", &staged, &"--against", &served, &"--root", &watch.root]))
         .exits(2, "nowhere");
 }
@@ -214,7 +215,8 @@ fn the_cure_for_a_served_rollback_must_follow_both_releases() {
         ([("app", 4), ("lib", 4)], 1, "5 to 4"),
         ([("app", 4), ("lib", 5)], 0, "in the served release"),
     ] {
-        (repository.timestamp_version, repository.snapshot_version) = (8, 2);
+        repository.timestamp_version = 8;
+        repository.snapshot_version = 2;
         repository.release(&changes);
         check(&repository, &watch, &[]).exits(code, saying);
     }
@@ -241,7 +243,8 @@ fn a_client_is_named_for_what_is_new_and_nothing_is_said_twice() {
 
 #[test]
 fn an_interrupted_check_leaves_no_directory() {
-    let ((repository, watch), (sender, reached)) = (served(PLAIN), std::sync::mpsc::channel());
+    let (repository, watch) = served(PLAIN);
+    let (sender, reached) = std::sync::mpsc::channel();
     watch.server.answer("timestamp.json", move |stream| {
         _ = sender.send(());
         std::io::Read::read(stream, &mut [0]).map(drop)

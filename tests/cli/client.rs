@@ -85,7 +85,8 @@ fn a_wrong_leaf_role_or_target_leaves_nothing_behind() {
 #[test]
 fn old_or_expired_metadata_is_refused() {
     let (mut repository, watch) = offering(PLAIN);
-    let (client, first) = (Client::new(&watch), repository.files.text("timestamp.json"));
+    let client = Client::new(&watch);
+    let first = repository.files.text("timestamp.json");
     repository.release(&[]);
     client.download("app/x", &[]).unwrap();
     repository.files.put("timestamp.json", first);
@@ -106,7 +107,8 @@ fn a_target_cannot_leave_the_target_directory() {
 #[test]
 fn revoking_a_spare_key_recovers_from_its_fast_forward() {
     let (mut repository, watch) = offering(BOTH);
-    let (client, lasting) = (Client::new(&watch), repository.keys["timestamp"][0].clone());
+    let client = Client::new(&watch);
+    let lasting = repository.keys["timestamp"][0].clone();
     repository.set_keys("timestamp", vec![lasting.clone(), Key::new()]);
     repository.release(&[("app", 900)]);
     client.download("app/x", &[]).unwrap();
@@ -163,7 +165,8 @@ fn a_key_that_stayed_cannot_replay_what_it_signed_before() {
 #[test]
 fn revocations_add_up_across_roots() {
     let (mut repository, watch) = offering(PLAIN);
-    let (client, keys) = (Client::new(&watch), [(); 4].map(|()| Key::new()));
+    let client = Client::new(&watch);
+    let keys = [(); 4].map(|()| Key::new());
     repository.timestamp_threshold = 2;
     repository.set_keys("timestamp", keys.to_vec());
     repository.release(&[("app", 900)]);
@@ -192,12 +195,14 @@ fn a_crash_before_the_new_root_is_stored_resets_nothing() {
 #[test]
 fn a_replay_from_before_a_snapshot_reset_does_not_lock_the_client_out() {
     let (mut repository, watch) = offering(PLAIN);
-    (repository.timestamp_version, repository.snapshot_version) = (99, 99);
+    repository.timestamp_version = 99;
+    repository.snapshot_version = 99;
     repository.release(&[]);
     let client = Client::new(&watch);
     client.download("app/x", &[]).unwrap();
     repository.rotate("snapshot");
-    (repository.timestamp_version, repository.snapshot_version) = (0, 0);
+    repository.timestamp_version = 0;
+    repository.snapshot_version = 0;
     repository.release(&[]);
     client.download("app/x", &[]).unwrap();
     repository.files.put("timestamp.json", repository.files.text("100.timestamp.json"));

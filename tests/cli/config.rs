@@ -49,7 +49,8 @@ fn a_hanging_repository_delays_no_other() {
 #[test]
 fn mistakes_are_named_with_their_line() {
     let (_, watch) = signed(PLAIN);
-    let (one, key) = (table("a", &watch), format!("key = {:?}\n", Key::new().save(watch.path())));
+    let one = table("a", &watch);
+    let key = format!("key = {:?}\n", Key::new().save(watch.path()));
     let cases = [
         (format!("{one}intervall = \"1s\""), "line 6"),
         (format!("{one}interval = \"30\""), "with its unit"),

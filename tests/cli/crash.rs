@@ -11,7 +11,10 @@ fn no_served_signature_is_lost_and_no_rollback_against_one_is_signed() {
     let mut repository = Repository::new(LISTING_ONLY);
     repository.add_bulk(2100);
     let watch = Watch::new(&repository);
-    let (mut served, mut rollbacks, mut floor, mut version) = (BTreeMap::new(), Vec::new(), 0, 1);
+    let mut served = BTreeMap::new();
+    let mut rollbacks = Vec::new();
+    let mut floor = 0;
+    let mut version = 1;
     let start = || Node::start(watch.command("run", &[&"--interval=1ms"]), watch.path());
     let mut longest_wait = Duration::from_millis(20);
 

@@ -18,7 +18,8 @@ fn flip_a_bit_in_the_middle_of_the_pages(watch: &Watch) {
 
 /// The answer may break off.
 fn is_whole(node: &Node, path: &str, content: &str) -> bool {
-    let (mut stream, mut answer) = (TcpStream::connect(&node.address).unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(&node.address).unwrap();
+    let mut answer = Vec::new();
     write!(stream, "GET /v1/repositories/default/metadata/{path} HTTP/1.0\r\n\r\n").unwrap();
     _ = stream.read_to_end(&mut answer);
     answer.ends_with(content.as_bytes())
@@ -27,7 +28,8 @@ fn is_whole(node: &Node, path: &str, content: &str) -> bool {
 #[test]
 fn a_damaged_file_is_loud_until_it_is_fetched_again() {
     for path in ["1.app.json", "targets/app/x"] {
-        let (mut repository, is_a_role) = (Repository::new(PLAIN), path.ends_with(".json"));
+        let mut repository = Repository::new(PLAIN);
+        let is_a_role = path.ends_with(".json");
         let target = noise(if is_a_role { 1 } else { 3 << 20 });
         repository.offer("app", "app/x", &target);
         (0..if is_a_role { 3000 } else { 0 })
@@ -58,7 +60,8 @@ fn a_damaged_file_is_loud_until_it_is_fetched_again() {
 #[test]
 fn the_states_own_key_changes_only_when_it_is_named() {
     let (_repository, watch) = signed_by(Watch::on_disk, PLAIN);
-    let (file, before) = (watch.state.join("repositories/default/key.pem"), watch.signs()["key"].clone());
+    let file = watch.state.join("repositories/default/key.pem");
+    let before = watch.signs()["key"].clone();
     let mut pem = std::fs::read(&file).unwrap();
     pem[60] = if pem[60] == b'A' { b'B' } else { b'A' };
     std::fs::write(&file, pem).unwrap();
@@ -70,7 +73,8 @@ fn the_states_own_key_changes_only_when_it_is_named() {
 #[test]
 fn a_burst_of_connections_leaves_descriptors_for_signing() {
     let (mut repository, watch) = signed(PLAIN);
-    let (inner, mut limited) = (watch.command("run", &[&"--interval=100ms"]), Command::new("sh"));
+    let inner = watch.command("run", &[&"--interval=100ms"]);
+    let mut limited = Command::new("sh");
     limited.args(["-c", "ulimit -n 256; exec \"$@\"", "sh"]).arg(inner.get_program()).args(inner.get_args());
     limited.env("NO_PROXY", "*").env_remove("RUST_LOG");
     let node = Node::start(limited, watch.path());
@@ -106,7 +110,8 @@ fn a_backup_that_cannot_be_written_names_its_place() {
 
 #[test]
 fn json_for_a_terminal_has_no_controls() {
-    let (mut repository, path) = (Repository::new(PLAIN), "app/\u{9b}2J\u{202e}\u{e0001}");
+    let mut repository = Repository::new(PLAIN);
+    let path = "app/\u{9b}2J\u{202e}\u{e0001}";
     repository.release(&[]);
     let watch = Watch::new(&repository).with(&[&"--deep"]);
     watch.signs();

@@ -99,7 +99,8 @@ fn a_role_cannot_widen_its_own_paths_and_an_outage_keeps_the_cache() {
 fn a_missing_file_is_asked_for_again_without_a_new_timestamp() {
     let mut repository = Repository::new(PLAIN);
     repository.release(&[]);
-    let (app, lib) = (repository.files.take("1.app.json"), repository.files.take("1.lib.json"));
+    let app = repository.files.take("1.app.json");
+    let lib = repository.files.take("1.lib.json");
     let watch = Watch::new(&repository).with(&[&"--deep"]);
     watch.signs();
     repository.files.put("1.app.json", app);
@@ -145,7 +146,8 @@ fn no_signature_waits_for_the_deep_audit_and_clients_move_on_when_it_ends() {
             watch.signs();
         }
         let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
-        let (closed, waiting) = (gate.write().unwrap(), gate.clone());
+        let closed = gate.write().unwrap();
+        let waiting = gate.clone();
         watch.server.intercept(move |request, _| {
             request.name.ends_with("lib.json").then(|| drop(waiting.read()));
             None
@@ -180,7 +182,8 @@ fn a_stored_role_is_checked_again_when_its_delegation_narrows() {
 #[test]
 fn costly_patterns_are_a_warning_about_their_own_role() {
     let mut repository = Repository::new(PLAIN);
-    let (key, long) = (repository.delegate.clone(), "x".repeat(2000));
+    let key = repository.delegate.clone();
+    let long = "x".repeat(2000);
     let paths = Vec::from_iter((0..100).map(|number| format!("app/*y{long}{number}*")));
     repository.body("app")["delegations"] =
         json!({"keys": key.ring(), "roles": [key.signs(json!({"name": "slow", "paths": paths}))]});
@@ -220,7 +223,8 @@ fn a_target_must_be_within_the_paths_of_every_parent_on_some_way() {
     let delegations = repository.body("targets")["delegations"].clone();
     let entry = |name: &str, path: &str| {
         let mut entry = delegations["roles"][0].clone();
-        (entry["name"], entry["paths"]) = (name.into(), json!([path]));
+        entry["name"] = name.into();
+        entry["paths"] = json!([path]);
         entry
     };
     let to = |roles: Vec<Value>| json!({"keys": delegations["keys"], "roles": roles});

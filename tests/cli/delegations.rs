@@ -54,7 +54,8 @@ fn multi_role_delegations_need_agreement_and_keep_priority() {
 #[test]
 fn roles_that_share_a_file_must_each_sign_it() {
     let mut repository = Repository::with_roles(BOTH, &["shared"]);
-    let (build, qa) = (repository.delegate.clone(), Key::new());
+    let build = repository.delegate.clone();
+    let qa = Key::new();
     let role = |key: &Key| key.signs(json!({"filename": "shared.json"}));
     *repository.body("targets") = json!({"keys": {&build.id: build.public, &qa.id: qa.public},
         "roles": {"build": role(&build), "qa": role(&qa)}, "delegations": [{"paths": ["*"], "roles": ["build", "qa"]}]});

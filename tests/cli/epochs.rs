@@ -65,7 +65,8 @@ fn a_recovery_published_during_a_poll_is_no_false_alarm() {
         if let Some(mut repository) = repository.lock().unwrap().take_if(|_| request.name == "timestamp.json")
         {
             repository.rotate("snapshot");
-            (repository.snapshot_version, repository.timestamp_version) = (1, 0);
+            repository.snapshot_version = 1;
+            repository.timestamp_version = 0;
             repository.release(&[]);
         }
         None
@@ -234,8 +235,9 @@ fn a_hidden_root_makes_no_alarm_of_a_recovery_that_has_a_tree_or_uses_a_version_
         repository.release(&[]);
         watch.signs();
         repository.rotate("snapshot");
-        (repository.shape, repository.snapshot_version, repository.timestamp_version) =
-            (shape, 1, last_timestamp);
+        repository.shape = shape;
+        repository.snapshot_version = 1;
+        repository.timestamp_version = last_timestamp;
         repository.release(&[("app", 1)]);
         watch.server.fail("2.root.json", 404);
         assert_eq!(watch.audit()["verdict"], "unverifiable");
@@ -250,7 +252,8 @@ fn a_late_signature_needs_the_audited_snapshot_under_the_present_root() {
     repository.pins_snapshot = false;
     repository.write_root(json!({"expires": PAST}));
     repository.release(&[]);
-    let (watch, audited) = (Watch::new(&repository), repository.files.text("1.snapshot.json"));
+    let watch = Watch::new(&repository);
+    let audited = repository.files.text("1.snapshot.json");
     watch.refuses("expired");
     let old_key = repository.keys["snapshot"].clone();
     repository.rotate("snapshot");
@@ -322,7 +325,8 @@ fn a_timestamp_that_came_ahead_of_its_root_is_signed_once_the_root_is_there() {
     watch.signs();
     repository.set_keys("timestamp", vec![lasting]);
     (0..2).for_each(|_| _ = repository.release(&[]));
-    let (root, newest) = (repository.files.take("3.root.json"), repository.files.text("timestamp.json"));
+    let root = repository.files.take("3.root.json");
+    let newest = repository.files.text("timestamp.json");
     watch.server.fail("snapshot.json", 404);
     watch.refuses("missing_file");
     watch.server.mend();
@@ -349,8 +353,10 @@ fn a_late_signature_sets_no_floor_for_the_next_epoch() {
 
 #[test]
 fn an_earlier_root_that_only_lists_the_real_keys_is_not_believed() {
-    let (mut repository, forger) = (Repository::new(BOTH), Key::new());
-    let (root_key, keys) = (repository.keys["root"][0].clone(), [(); 3].map(|()| Key::new()));
+    let mut repository = Repository::new(BOTH);
+    let forger = Key::new();
+    let root_key = repository.keys["root"][0].clone();
+    let keys = [(); 3].map(|()| Key::new());
     repository.root_version = 0;
     repository.keys.insert("timestamp", keys.to_vec());
     repository.set_keys("root", vec![root_key.clone(), forger.clone()]);
@@ -369,8 +375,10 @@ fn an_earlier_root_that_only_lists_the_real_keys_is_not_believed() {
 
 #[test]
 fn keys_that_went_before_a_snapshot_reset_do_not_add_up_with_those_after_it() {
-    let (mut repository, keys) = (Repository::new(PLAIN), [(); 5].map(|()| Key::new()));
-    (repository.root_version, repository.timestamp_threshold) = (0, 2);
+    let mut repository = Repository::new(PLAIN);
+    let keys = [(); 5].map(|()| Key::new());
+    repository.root_version = 0;
+    repository.timestamp_threshold = 2;
     repository.set_keys("timestamp", keys[..3].to_vec());
     repository.release(&[]);
     let watch = Watch::new(&repository);

@@ -70,7 +70,8 @@ fn a_proof_in_a_large_tree_is_small_and_crosses_pages() {
 #[test]
 fn nothing_from_an_honest_history_verifies() {
     let mut repository = Repository::new(LISTED);
-    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let watch = Watch::new(&repository);
+    let files = repository.files.clone();
     let lasting = Key::new();
     repository.release(&[("app", 3)]);
     repository.release(&[("app", 4)]);
@@ -135,7 +136,8 @@ fn an_auditor_in_the_threshold_cannot_frame_the_repository() {
 #[test]
 fn leaving_out_the_root_of_a_recovery_proves_nothing() {
     let mut repository = Repository::new(PLAIN);
-    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let watch = Watch::new(&repository);
+    let files = repository.files.clone();
     (0..3).for_each(|_| _ = repository.release(&[]));
     repository.rotate("snapshot");
     repository.snapshot_version = 0;
@@ -143,20 +145,18 @@ fn leaving_out_the_root_of_a_recovery_proves_nothing() {
     let mut proof = json!({"_type": "audit-evidence", "format": 1, "kind": "rollback", "auditor_keys": [], "roots": [],
         "earlier": {"timestamp": files.text("3.timestamp.json")}, "offending": {"timestamp": files.text("4.timestamp.json")}});
     verify(&watch, &proof).exits(1, "without both snapshots");
-    (proof["earlier"]["snapshot"], proof["offending"]["snapshot"]) =
-        (files.text("3.snapshot.json").into(), files.text("1.snapshot.json").into());
+    proof["earlier"]["snapshot"] = files.text("3.snapshot.json").into();
+    proof["offending"]["snapshot"] = files.text("1.snapshot.json").into();
     verify(&watch, &proof).exits(1, "not signed by the keys");
 
     // Timestamps alone cannot show a snapshot key's rotation, so the reader must bring the later root.
     let first = files.text("4.timestamp.json");
     repository.equivocate();
-    (proof["kind"], proof["earlier"], proof["offending"]) = (
-        json!("equivocation"),
-        json!({"timestamp": first}),
-        json!({"timestamp": files.text("4.timestamp.json")}),
-    );
-    let (file, later) =
-        (watch.write("proof.json", proof.to_string()), watch.write("later.json", files.text("2.root.json")));
+    proof["kind"] = json!("equivocation");
+    proof["earlier"] = json!({"timestamp": first});
+    proof["offending"] = json!({"timestamp": files.text("4.timestamp.json")});
+    let file = watch.write("proof.json", proof.to_string());
+    let later = watch.write("later.json", files.text("2.root.json"));
     run(&[&"evidence", &"verify", &file, &"--root", &watch.root, &"--later-root", &later])
         .exits(1, "either side");
 }
@@ -181,7 +181,8 @@ fn a_lasting_fault_stores_its_snapshots_once() {
 fn a_snapshot_named_by_version_does_not_date_its_timestamp() {
     let mut repository = Repository::new(PLAIN);
     repository.pins_snapshot = false;
-    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let watch = Watch::new(&repository);
+    let files = repository.files.clone();
     (0..3).for_each(|_| _ = repository.release(&[]));
     let earlier =
         json!({"timestamp": files.text("3.timestamp.json"), "snapshot": files.text("3.snapshot.json")});
@@ -195,7 +196,8 @@ fn a_snapshot_named_by_version_does_not_date_its_timestamp() {
     verify(&watch, &forged).exits(1, "either side");
     let mut twins = forged;
     let rival = metadata("timestamp", 4, json!({"meta": {"snapshot.json": {"version": 1}}, "epoch": 1}));
-    (twins["kind"], twins["role"]) = (json!("equivocation"), json!("app"));
+    twins["kind"] = json!("equivocation");
+    twins["role"] = json!("app");
     twins["earlier"] = json!({"timestamp": envelope(&rival, &repository.keys["timestamp"]), "snapshot": before_the_recovery});
 
     verify(&watch, &twins).exits(1, "either side");
@@ -208,8 +210,10 @@ fn a_snapshot_named_by_version_does_not_date_its_timestamp() {
 #[test]
 fn a_revocation_between_the_documents_is_never_passed_over() {
     let mut repository = Repository::new(LISTED);
-    let (lasting, spare) = (repository.keys["timestamp"][0].clone(), Key::new());
-    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let lasting = repository.keys["timestamp"][0].clone();
+    let spare = Key::new();
+    let watch = Watch::new(&repository);
+    let files = repository.files.clone();
     repository.release(&[("app", 3)]);
     watch.signs();
     repository.rotate("snapshot");
@@ -233,7 +237,8 @@ fn a_snapshot_that_falls_across_timestamps_without_one_is_proved() {
     repository.shape = LISTED;
     (4..6).for_each(|version| _ = repository.release(&[("app", version)]));
     watch.signs();
-    (repository.shape, repository.snapshot_version) = (PLAIN, 0);
+    repository.shape = PLAIN;
+    repository.snapshot_version = 0;
     repository.release(&[]);
     verify(&watch, &convict(&watch, "rollback")).exits(0, "the snapshot fell from version 2 to 1");
 }
@@ -241,7 +246,8 @@ fn a_snapshot_that_falls_across_timestamps_without_one_is_proved() {
 #[test]
 fn what_stands_still_or_may_go_or_follows_new_keys_proves_nothing() {
     let mut repository = Repository::new(PLAIN);
-    let (watch, files) = (Watch::new(&repository), repository.files.clone());
+    let watch = Watch::new(&repository);
+    let files = repository.files.clone();
     repository.versions.insert("root".into(), 1);
     repository.release(&[("app", 3)]);
     repository.stamp();

@@ -29,8 +29,8 @@ fn key(seed: u8) -> Key {
 fn three_releases() -> (Repository, String) {
     let mut repository = Repository::new(PLAIN);
     let keys = [("root", [0, 9]), ("targets", [0, 9]), ("timestamp", [1, 2]), ("snapshot", [3, 4])];
-    (repository.keys, repository.root_version) =
-        (keys.map(|(role, seeds)| (role, seeds.map(key).to_vec())).into(), 0);
+    repository.keys = keys.map(|(role, seeds)| (role, seeds.map(key).to_vec())).into();
+    repository.root_version = 0;
     repository.write_root(json!({}));
     repository.keys.extend([("timestamp", vec![key(2)]), ("snapshot", vec![key(4)])]);
     (1..=3).for_each(|version| _ = repository.release(&[("app", version)]));

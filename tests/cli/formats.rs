@@ -9,7 +9,8 @@ use crate::support::*;
 fn repository() -> Repository {
     let mut repository = Repository::with_roles(Shape { merkle_files: false, ..BOTH }, &[]);
     repository.keys.values_mut().for_each(|keys| *keys = vec![Key::from_seed([1; 32])]);
-    (repository.delegate, repository.root_version) = (Key::from_seed([2; 32]), 0);
+    repository.delegate = Key::from_seed([2; 32]);
+    repository.root_version = 0;
     repository.bodies.clear();
     repository.write_root(json!({}));
     repository.add_bulk(2100);
@@ -47,7 +48,8 @@ fn the_tree_and_the_evidence_of_every_format_go_on() {
 
         // There is no listing, so only the stored leaves can give this root.
         let header = json!({"from": repository.timestamp["merkle_root"]});
-        (repository.shape, repository.timestamp_version) = (Shape { listing: false, ..LISTING_ONLY }, 3);
+        repository.shape = Shape { listing: false, ..LISTING_ONLY };
+        repository.timestamp_version = 3;
         repository.release(&[("bulk-new", 1)]);
         repository.put(4, "leaves-delta.jsonl", lines(&[header, json!({"name": "bulk-new", "version": 1})]));
         assert_eq!(watch.signs()["leaves"], 2103);

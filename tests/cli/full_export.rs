@@ -13,10 +13,8 @@ use crate::{
 
 fn exporting(repository: &Repository) -> (Watch, PathBuf) {
     let watch = keeping(repository, "*");
-    let (url, folder) = (
-        format!("file://{}/out", watch.path().display()),
-        watch.path().join("out/v1/repositories/default/metadata"),
-    );
+    let url = format!("file://{}/out", watch.path().display());
+    let folder = watch.path().join("out/v1/repositories/default/metadata");
     (watch.with(&[&"--full-export", &"--export", &url]), folder)
 }
 
@@ -35,7 +33,8 @@ fn files_in(folder: &Path, prefix: &str) -> BTreeMap<String, u64> {
 
 fn install(watch: &Watch, folder: &Path, target: &str) -> String {
     let client = Client::new(watch);
-    let (trusted, out) = (client.folder.path().join("trusted"), client.folder.path().join("out"));
+    let trusted = client.folder.path().join("trusted");
+    let out = client.folder.path().join("out");
     let places: Arguments =
         &[&"--metadata-url", &folder, &"--target-base-url", &folder.join("targets"), &"--target-dir", &out];
     run(&[
@@ -187,7 +186,8 @@ fn the_export_waits_for_a_slow_target_longer_than_the_node() {
     let node = watch.start();
     eventually(|| exported_version(&folder));
     let gate = std::sync::Arc::new(std::sync::Mutex::new(()));
-    let (closed, waiting) = (gate.lock().unwrap(), gate.clone());
+    let closed = gate.lock().unwrap();
+    let waiting = gate.clone();
     watch.server.answer(".slow", move |_| {
         drop(waiting.lock());
         Ok(())

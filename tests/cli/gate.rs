@@ -178,14 +178,16 @@ fn a_release_of_the_quorum_whose_files_are_gone_is_a_warning() {
 #[test]
 fn what_one_auditor_alone_has_signed_does_not_enter_the_history() {
     let (mut repository, good, auditors) = audited_by_two();
-    let (honest, last_version) = (repository.files.clone(), repository.timestamp_version);
+    let honest = repository.files.clone();
+    let last_version = repository.timestamp_version;
     repository.files = honest.frozen();
     repository.timestamp_version = 49;
     let fast_forward = repository.stamp();
     let deceived = Watch::new(&repository);
     let third = deceived.start();
     third.signs(&fast_forward);
-    (repository.files, repository.timestamp_version) = (honest, last_version);
+    repository.files = honest;
+    repository.timestamp_version = last_version;
     let [first, second] = pins(&auditors);
     let watch = gated(&repository, &[pin(&third), first, second]);
     let node = watch.start();
@@ -195,10 +197,12 @@ fn what_one_auditor_alone_has_signed_does_not_enter_the_history() {
 
 #[test]
 fn an_auditor_counts_only_with_a_recent_checkpoint() {
-    let (key, mut repository) = (Key::new(), Repository::new(PLAIN));
+    let key = Key::new();
+    let mut repository = Repository::new(PLAIN);
     let release = repository.release(&[]);
     let auditor = Watch::new(&repository).with_key(&key);
-    let (witness, copy) = (auditor.start(), Server::new(&Files::default()));
+    let witness = auditor.start();
+    let copy = Server::new(&Files::default());
     copy.files.put(&format!("signatures/{}", digest(&release)), witness.signs(&release).to_string());
     witness.polls();
     let mut checkpoint = witness.wait_for("checkpoint", 200)["signed"].take();

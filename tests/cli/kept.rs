@@ -52,7 +52,8 @@ fn kept_targets_are_served_without_the_repository_and_in_ranges() {
         assert_eq!(ask(format!("If-None-Match: {tag}\r\n")).status, 304);
         assert_eq!(ask(format!("Range: bytes={}-\r\n", content.len())).status, 416);
         assert_eq!(ask("Range: bytes=0-1\r\nIf-Range: \"old\"\r\n".into()).status, 200);
-        let (end, third) = (content.len(), content.len() / 3);
+        let end = content.len();
+        let third = content.len() / 3;
         for (range, part) in [
             (format!("{third}-{}", 2 * third), third..2 * third + 1),
             ("-7".into(), end.max(7) - 7..end),
@@ -164,8 +165,8 @@ fn an_interrupted_run_goes_on_where_it_stopped() {
     repository.offer("app", "app/small", "one");
     repository.offer("app", "app/large", &noise(9 << 20));
     repository.release(&[]);
-    let (watch, (sender, reached)) =
-        (keeping(&repository, "*").with(&[&"--timeout=1h"]), std::sync::mpsc::channel());
+    let watch = keeping(&repository, "*").with(&[&"--timeout=1h"]);
+    let (sender, reached) = std::sync::mpsc::channel();
     watch.server.answer(".large", move |stream| {
         _ = sender.send(());
         stream.read(&mut [0]).map(drop)
@@ -184,7 +185,8 @@ fn the_release_before_makes_room_for_the_served_one() {
     repository.release(&[]);
     let watch = keeping(&repository, "*").with(&[&"--max-kept-size=100"]);
     watch.signs();
-    let (node, content) = (watch.start(), noise(60));
+    let node = watch.start();
+    let content = noise(60);
     repository.offer("app", "app/x", &content);
     node.serves(&repository.release(&[("app", 2)]));
     eventually(|| (node.get(&hashed("x", &content)).body == content).then_some(()));

@@ -110,7 +110,8 @@ fn useless_keys_and_signatures_are_ignored_but_repeats_are_malformed() {
 
 #[test]
 fn auditors_fill_the_threshold_but_cannot_speak_for_the_repository() {
-    let (own, other) = (Key::new(), Key::new());
+    let own = Key::new();
+    let other = Key::new();
     let mut repository = Repository::new(BOTH);
     repository.add_auditors(&[own.labelled("ours"), other.labelled("theirs")]);
     repository.release(&[("app", 3)]);

@@ -43,7 +43,8 @@ async fn tasks_share_a_client_that_takes_only_what_the_quorum_has_signed() {
     };
     refresh().await.unwrap().unwrap();
     let installs = Vec::from_iter((0..=20).map(|number| {
-        let (client, folder) = (client.clone(), watch.path().join("out"));
+        let client = client.clone();
+        let folder = watch.path().join("out");
         tokio::spawn(async move { install(&client, &format!("app/{number}"), folder).await })
     }));
     for (number, installed) in installs.into_iter().enumerate() {
@@ -68,7 +69,8 @@ async fn the_shipped_root_gives_way_to_a_newer_one_and_errors_say_whose_fault_th
     let watch = Watch::new(&repository);
     Client::open(options(&watch)).await.unwrap().refresh().await.unwrap();
     repository.files.take("2.root.json");
-    let (client, out) = (Client::open(options(&watch)).await.unwrap(), watch.path().join("out"));
+    let client = Client::open(options(&watch)).await.unwrap();
+    let out = watch.path().join("out");
     repository
         .files
         .0

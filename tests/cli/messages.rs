@@ -61,7 +61,8 @@ impl Hook {
 }
 
 fn hooked() -> (Repository, Watch, Hook) {
-    let (mut repository, hook) = (Repository::new(PLAIN), Hook::new());
+    let mut repository = Repository::new(PLAIN);
+    let hook = Hook::new();
     repository.offer("app", "app/x", "good");
     repository.release(&[("app", 3)]);
     let watch = Watch::new(&repository).with(&[&"--deep", &"--watch=app/*", &"--notify-url", &hook.url]);

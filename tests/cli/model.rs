@@ -29,7 +29,8 @@ fn play(seed: u64) -> Vec<&'static str> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut repository = Repository::new(LISTED);
     let watch = Watch::new(&repository).with(&[&["--leaves=files", "--leaves=listing"][random.usize(..2)]]);
-    let (mut model, mut verdicts) = (Model::default(), Vec::new());
+    let mut model = Model::default();
+    let mut verdicts = Vec::new();
     let mut last_signed: Option<(Value, u64, BTreeMap<String, u64>)> = None;
     for step in 0..20 {
         let role = ROLES[random.usize(..ROLES.len())];
@@ -45,7 +46,8 @@ fn play(seed: u64) -> Vec<&'static str> {
             }
             7 => {
                 repository.rotate("timestamp");
-                (model, repository.timestamp_version) = (Model::default(), random.u64(..3));
+                model = Model::default();
+                repository.timestamp_version = random.u64(..3);
                 repository.versions.values_mut().for_each(|version| *version = 1);
             }
             8 => repository.rotate("targets"),

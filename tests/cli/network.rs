@@ -132,7 +132,8 @@ fn a_large_download_survives_failures_and_reuses_connections() {
     let mut repository = Repository::new(LISTED);
     repository.add_bulk(600);
     repository.release(&[]);
-    let (watch, count) = (Watch::new(&repository), AtomicUsize::new(0));
+    let watch = Watch::new(&repository);
+    let count = AtomicUsize::new(0);
     let listing = repository.files.get("1.leaves.jsonl").unwrap();
     watch.server.intercept(move |_, stream| match count.fetch_add(1, SeqCst) {
         2 => Some(

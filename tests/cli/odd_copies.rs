@@ -38,7 +38,8 @@ fn junk_is_never_served_and_an_ordinary_copy_is_served_as_it_is() {
         let mut repository = as_sigstores();
         repository.rotate("targets");
         repository.release(&[]);
-        let (watch, honest) = (Watch::new(&repository).with(&[&"--deep"]), repository.files.frozen());
+        let watch = Watch::new(&repository).with(&[&"--deep"]);
+        let honest = repository.files.frozen();
         let names = ["2.root.json", "1.snapshot.json", "1.app.json"];
         names.iter().for_each(|name| repository.files.put(name, junk(&honest.text(name))));
         watch.signs();
@@ -53,7 +54,8 @@ fn junk_is_never_served_and_an_ordinary_copy_is_served_as_it_is() {
 fn a_cleaned_snapshot_gives_way_to_an_ordinary_copy_and_to_nothing_else() {
     let mut repository = as_sigstores();
     repository.release(&[]);
-    let (watch, honest) = (Watch::new(&repository), repository.files.text("1.snapshot.json"));
+    let watch = Watch::new(&repository);
+    let honest = repository.files.text("1.snapshot.json");
     let served_after = |shown: String| {
         repository.files.put("1.snapshot.json", shown);
         watch.signs();
@@ -72,7 +74,8 @@ fn a_cleaned_file_keeps_its_signed_length_and_fits_what_clients_read() {
     let mut repository = as_sigstores();
     repository.body("lib")["custom"] = "x".repeat(2_000_000).into();
     repository.prepare(&[]);
-    let (app, lib) = (repository.files.text("1.app.json"), repository.files.text("1.lib.json"));
+    let app = repository.files.text("1.app.json");
+    let lib = repository.files.text("1.lib.json");
     let odd = JUNKS[0](&app);
     repository.extras.insert("app".into(), json!({"length": odd.len()}));
     repository.release(&[]);
@@ -93,7 +96,8 @@ fn misled(first: impl Fn(&Repository) -> String) -> (Repository, Watch) {
     repository.offer("app", "app/x", "mended");
     repository.offer("lib", "lib/x", "other");
     repository.release(&[("app", 2), ("lib", 2)]);
-    let (watch, honest) = (Watch::new(&repository).with(&[&"--deep"]), repository.files.text("2.app.json"));
+    let watch = Watch::new(&repository).with(&[&"--deep"]);
+    let honest = repository.files.text("2.app.json");
     repository.files.put("2.app.json", first(&repository));
     watch.signs();
     repository.files.put("2.app.json", honest);

@@ -21,9 +21,11 @@ fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 
 /// The auditor has signed `app` at 3 and at 5. Gives one that is restored from between the two and is shown 4.
 fn restored(place: &Path) -> (Repository, Watch, String) {
-    let (mut repository, key) = (Repository::new(PLAIN), Key::new());
+    let mut repository = Repository::new(PLAIN);
+    let key = Key::new();
     let export = format!("--export=file://{}", place.display());
-    let (first, second) = (Watch::new(&repository).with_key(&key), Watch::new(&repository).with_key(&key));
+    let first = Watch::new(&repository).with_key(&key);
+    let second = Watch::new(&repository).with_key(&key);
     repository.release(&[("app", 3)]);
     first.try_audit(&[&export]).ok();
     let backup = first.path().join("backup");
@@ -56,7 +58,8 @@ fn an_old_copy_signs_nothing_with_its_key_and_changes_nothing() {
 #[test]
 fn an_export_that_is_down_stops_the_signing_only_once_it_is_back() {
     let folder = tempfile::tempdir().unwrap();
-    let (place, aside) = (folder.path().join("export"), folder.path().join("aside"));
+    let place = folder.path().join("export");
+    let aside = folder.path().join("aside");
     let (mut repository, watch, export) = restored(&place);
     let before = contents(&place);
     fs::rename(&place, &aside).unwrap();
@@ -83,7 +86,8 @@ fn an_export_that_is_down_stops_the_signing_only_once_it_is_back() {
 
 #[test]
 fn a_restored_history_needs_a_new_key_and_serves_nothing_before_a_good_poll() {
-    let (mut repository, key) = (Repository::new(PLAIN), Key::new());
+    let mut repository = Repository::new(PLAIN);
+    let key = Key::new();
     let old = repository.release(&[("app", 3)]);
     let original = Watch::new(&repository).with_key(&key);
     original.signs();

@@ -44,7 +44,8 @@ fn convicts(watch: &Watch, kind: &str) -> Value {
 fn each_tile_is_read_once_in_either_mode_and_the_changes_are_on_record() {
     let (mut repository, watch) = registry(TILED);
     assert_eq!(tiles_asked(&watch), Vec::from_iter(tiles_of(&repository)));
-    let (watch, before) = (watch.with(&[&"--leaves=listing"]), tiles_of(&repository));
+    let watch = watch.with(&[&"--leaves=listing"]);
+    let before = tiles_of(&repository);
     repository.release(&[("web", 2), ("app", 4), ("bulk-new", 1)]);
     assert_eq!(watch.signs()["merkle_root"], repository.timestamp["merkle_root"]);
     assert_eq!(tiles_asked(&watch), Vec::from_iter(&tiles_of(&repository) - &before));
@@ -130,8 +131,8 @@ fn a_fall_has_evidence_whatever_stands_beside_the_tree() {
     let (mut repository, watch) = registry(TILED_WITH_A_SNAPSHOT);
     let honest_snapshot = repository.timestamp["meta"].clone();
     repository.prepare(&[("app", 2)]);
-    let (top, fallen_snapshot) =
-        (repository.tiles_towards("app").remove(0), repository.timestamp["meta"].clone());
+    let top = repository.tiles_towards("app").remove(0);
+    let fallen_snapshot = repository.timestamp["meta"].clone();
     repository.timestamp["meta"] = honest_snapshot;
     repository.stamp();
     convicts(&watch, "rollback");
@@ -155,7 +156,8 @@ fn a_bad_copy_is_taken_from_another_mirror_and_limits_are_named() {
     let mut repository = Repository::new(TILED);
     repository.add_bulk(300);
     repository.release(&[]);
-    let (watch, mirror) = (Watch::new(&repository), Server::new(&repository.files.frozen()));
+    let watch = Watch::new(&repository);
+    let mirror = Server::new(&repository.files.frozen());
     for (flag, setting) in [("--max-tile-size=1000", "max_tile_size"), ("--max-leaves=304", "max_leaves")] {
         watch.try_audit(&[&flag]).exits(3, setting);
     }
@@ -182,7 +184,8 @@ fn a_late_auditor_skips_trees_that_are_gone_but_not_an_outage() {
 fn a_node_serves_the_tiles_of_its_last_two_releases_and_keeps_no_others() {
     let (mut repository, watch) = registry(TILED);
     let node = watch.start();
-    let (mut trees, mut sizes) = (Vec::new(), Vec::new());
+    let mut trees = Vec::new();
+    let mut sizes = Vec::new();
     for version in 4..12 {
         node.serves(&repository.release(&[("app", version), ("bulk00001", 5 + version)]));
         trees.push(tiles_of(&repository));
@@ -225,7 +228,8 @@ fn a_node_serves_the_tiles_of_its_last_two_releases_and_keeps_no_others() {
 #[test]
 fn check_reads_the_tree() {
     let (mut repository, watch) = registry(TILED);
-    let (served, staged) = (Server::new(&repository.files.frozen()), watch.path().join("staged"));
+    let served = Server::new(&repository.files.frozen());
+    let staged = watch.path().join("staged");
     for (version, code, saying) in
         [(2, 1, "fell from version 3 to 2"), (4, 0, r#"role "app" goes from version 3 to 4"#)]
     {

@@ -85,7 +85,8 @@ fn any_other_absent_role_stops_the_search() {
 #[test]
 fn a_fall_is_refused_by_memory_by_earlier_trees_and_by_auditors() {
     let (mut repository, watch) = registry(&["a"]);
-    let (client, node) = (Client::new(&watch), watch.start());
+    let client = Client::new(&watch);
+    let node = watch.start();
     let auditors = auditors_file(&watch, 1, &[pin(&node)]);
     assert_eq!(client.download("a", &[&"--auditors", &auditors]).unwrap(), "a 2");
     add(&mut repository, "a", 1);

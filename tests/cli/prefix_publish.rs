@@ -133,7 +133,8 @@ fn input_may_be_as_a_database_or_windows_gives_it() {
 #[test]
 fn bad_input_is_named_and_nothing_is_written() {
     let registry = Registry::published(100);
-    let (before, good) = (files_in(&registry.folder), r#"{"name":"new","version":1}"#);
+    let before = files_in(&registry.folder);
+    let good = r#"{"name":"new","version":1}"#;
     let cases = [
         (good, r#"role "new" is given twice"#),
         (r#"{"name":"bulk00001","version":4}"#, r#"role "bulk00001" fell from version 5 to 4"#),
@@ -184,9 +185,11 @@ fn a_fall_is_refused_across_every_change_of_kind() {
 #[test]
 fn a_job_that_starts_empty_reads_one_path_and_lists_what_to_upload() {
     let mut registry = Registry::published(5000);
-    let (served, job) = (Files::default(), registry.watch.path().join("job"));
+    let served = Files::default();
+    let job = registry.watch.path().join("job");
     files_in(&registry.folder).into_iter().for_each(|(path, text)| served.put(&path, text));
-    let (server, changes) = (Server::new(&served), registry.changes_file(&[("new", 1)]));
+    let server = Server::new(&served);
+    let changes = registry.changes_file(&[("new", 1)]);
     registry.repository.files.write_to(&job);
     let mut publish = registry.command(&job, &[&"--changes", &changes, &"--after", &server.url(), &"--json"]);
     server.intercept(|request, stream| {

@@ -119,8 +119,10 @@ fn a_tool_that_overwrites_the_timestamp_hides_no_rollback() {
 
 #[test]
 fn several_keys_and_an_auditor_meet_a_threshold() {
-    let (mut site, auditor) = (Site::new(Repository::new(PLAIN)), Key::new());
-    (site.repository.auditors, site.repository.timestamp_threshold) = (vec![auditor.clone()], 3);
+    let mut site = Site::new(Repository::new(PLAIN));
+    let auditor = Key::new();
+    site.repository.auditors = vec![auditor.clone()];
+    site.repository.timestamp_threshold = 3;
     site.repository.set_keys("timestamp", vec![Key::new(), Key::new()]);
     site.release(&[], &[&"--co-auditor", &auditor.id]).ok();
     assert_eq!(site.audit(&[&"--key", &auditor.save(site.watch.path()), &"--new-history"])["verdict"], "ok");
@@ -292,7 +294,8 @@ fn a_change_of_consistent_snapshots_hides_no_rollback() {
 fn earlier_leaves_that_are_gone_or_changed_stop_a_release() {
     let mut site = Site::new(Repository::new(Shape { consistent: false, ..PLAIN }));
     site.release(&[("app", 3)], &[]).ok();
-    let (listing, before) = (site.folder.join("leaves.jsonl"), contents(&site.folder));
+    let listing = site.folder.join("leaves.jsonl");
+    let before = contents(&site.folder);
     site.repository.prepare(&[("app", 2)]);
     fs::write(&listing, lines(&site.repository.leaves())).unwrap();
     site.publish(&[]).exits(1, "leaves.jsonl is missing, or is not the one of timestamp 1");

@@ -28,7 +28,8 @@ impl Pipeline {
     }
 
     fn deploy_with(&self, flags: Arguments) -> Output {
-        let (build, files) = (tempfile::tempdir().unwrap(), self.source.files.frozen());
+        let build = tempfile::tempdir().unwrap();
+        let files = self.source.files.frozen();
         let newest = format!("{}.snapshot.json", self.source.snapshot_version);
         let is_old = |name: &str| name.ends_with(".timestamp.json") || name.ends_with(".snapshot.json");
         files.0.lock().unwrap().retain(|name, _| *name == newest || !is_old(name));
@@ -81,7 +82,8 @@ fn a_build_fails_if_it_cannot_tell_what_it_follows() {
     let mut pipeline = Pipeline::new(true);
     pipeline.deploy().ok();
     pipeline.source.release(&[("app", 4)]);
-    let (server, served) = (pipeline.watch.server.clone(), pipeline.watch.server.files.clone());
+    let server = pipeline.watch.server.clone();
+    let served = pipeline.watch.server.files.clone();
     for (file, status, saying) in [
         ("timestamp.json", 404, "only for the first release"),
         ("3.timestamp.json", 500, "HTTP 500"),

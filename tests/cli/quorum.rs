@@ -17,7 +17,9 @@ fn verify(watch: &Watch, timestamp: &str, auditors: &Path, flags: Arguments) -> 
 fn a_quorum_counts_distinct_pinned_keys_and_says_what_each_answered() {
     let (mut repository, watch) = signed(BOTH);
     let other = Watch::new(&repository);
-    let (first, second, down) = (watch.start(), other.start(), Server::new(&Files::default()));
+    let first = watch.start();
+    let second = other.start();
+    let down = Server::new(&Files::default());
     down.fail("", 500);
     let current = |repository: &Repository| repository.files.text("timestamp.json");
     let file = auditors_file(&watch, 2, &[pin(&first), pin(&first), (second.url(), Key::new().hex().into())]);
@@ -40,8 +42,8 @@ fn the_library_checks_a_countersigned_file_offline() {
     let (repository, watch) = signed(BOTH);
     let node = watch.start();
     let auditors = Auditors::from_file(auditors_file(&watch, 1, &[pin(&node)])).unwrap();
-    let (countersigned, bare) =
-        (node.get("metadata/timestamp.json").body, repository.files.text("timestamp.json"));
+    let countersigned = node.get("metadata/timestamp.json").body;
+    let bare = repository.files.text("timestamp.json");
     let asking = auditors.clone();
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let online = runtime
@@ -62,12 +64,11 @@ fn a_maximum_age_refuses_a_superseded_timestamp_and_a_silent_auditor() {
     let (mut repository, watch) = signed(BOTH);
     let export = watch.path().join("export");
     let watch = watch.with(&[&"--export", &format!("file://{}", export.display())]);
-    let (old, node) = (repository.files.text("timestamp.json"), watch.start());
+    let old = repository.files.text("timestamp.json");
+    let node = watch.start();
     node.signs(&repository.release(&[]));
-    let (new, copy) = (
-        repository.files.text("timestamp.json"),
-        (format!("file://{}/v1/repositories/default", export.display()), node.key()),
-    );
+    let new = repository.files.text("timestamp.json");
+    let copy = (format!("file://{}/v1/repositories/default", export.display()), node.key());
     for auditor in [pin(&node), copy] {
         let file = auditors_file(&watch, 1, &[auditor]);
         verify(&watch, &old, &file, &[&"--max-age=1h", &"--wait=60s"]).ok();
@@ -145,10 +146,13 @@ fn a_client_collects_signatures_for_the_threshold_and_checks_a_loose_snapshot() 
 
 /// Serves a log that `key` signed, with these timestamp versions.
 fn fake_log(key: &Key, versions: &[u64]) -> Files {
-    let (files, mut previous) = (Files::default(), Value::Null);
+    let files = Files::default();
+    let mut previous = Value::Null;
     let statement = |kind, mut fields: Value| {
-        (fields["_type"], fields["format"], fields["repository"], fields["issued_at"]) =
-            (json!(kind), json!(1), json!("r"), json!(PAST));
+        fields["_type"] = json!(kind);
+        fields["format"] = json!(1);
+        fields["repository"] = json!("r");
+        fields["issued_at"] = json!(PAST);
         fields
     };
     for (sequence, version) in (1..).zip(versions) {
@@ -170,7 +174,8 @@ fn fake_log(key: &Key, versions: &[u64]) -> Files {
 
 #[test]
 fn an_auditor_that_rewrites_its_log_is_caught() {
-    let (key, folder) = (Key::new(), tempfile::tempdir().unwrap());
+    let key = Key::new();
+    let folder = tempfile::tempdir().unwrap();
     let saved = folder.path().join("saved");
     std::fs::write(&saved, fake_log(&key, &[1, 2]).text("checkpoint")).unwrap();
     let check = |files: &Files| {
@@ -191,7 +196,8 @@ fn an_auditor_that_rewrites_its_log_is_caught() {
 fn an_auditor_that_is_cut_off_or_of_another_repository_does_not_count() {
     let (repository, watch) = signed(PLAIN);
     watch.server.fail("", 401);
-    let (node, timestamp) = (watch.start(), repository.files.text("timestamp.json"));
+    let node = watch.start();
+    let timestamp = repository.files.text("timestamp.json");
     let file = auditors_file(&watch, 1, &[pin(&node)]);
     eventually(|| {
         verify(&watch, &timestamp, &file, &[&"--max-age=3s"])
@@ -210,10 +216,8 @@ fn an_auditor_that_is_cut_off_or_of_another_repository_does_not_count() {
 fn an_emptied_export_is_refilled_and_another_log_is_not_overwritten() {
     let (repository, watch) = signed(PLAIN);
     let export = watch.path().join("export");
-    let (flag, entry) = (
-        format!("--export=file://{}", export.display()),
-        export.join("v1/repositories/default/attestations/1"),
-    );
+    let flag = format!("--export=file://{}", export.display());
+    let entry = export.join("v1/repositories/default/attestations/1");
     watch.try_audit(&[&flag]).ok();
     let first = std::fs::read(&entry).unwrap();
     std::fs::remove_dir_all(&export).unwrap();
@@ -257,9 +261,11 @@ fn a_refusal_outranks_an_earlier_epochs_signature_at_the_endpoint_and_in_the_exp
 #[test]
 fn a_maximum_age_counts_from_when_a_newer_timestamp_was_first_known() {
     let (mut repository, mut watch) = signed(PLAIN);
-    let (old, frozen) = (repository.files.text("timestamp.json"), repository.files.frozen());
+    let old = repository.files.text("timestamp.json");
+    let frozen = repository.files.frozen();
     watch.server = Server::new(&frozen);
-    let (newer, theirs) = (repository.release(&[]), Watch::new(&repository));
+    let newer = repository.release(&[]);
+    let theirs = Watch::new(&repository);
     let peer = theirs.start();
     peer.signs(&newer);
     let watch = watch.with(&[&"--peer", &peer.url()]);

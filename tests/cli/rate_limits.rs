@@ -20,7 +20,8 @@ fn with_files(count: usize) -> Watch {
 #[test]
 fn a_limit_for_each_period_is_waited_out() {
     for (status, header, seconds) in [(503, "", 3), (429, "Retry-After: 8\r\n", 8)] {
-        let (watch, period) = (with_files(25), Mutex::new((Instant::now(), 0)));
+        let watch = with_files(25);
+        let period = Mutex::new((Instant::now(), 0));
         watch.server.intercept(move |_, stream| {
             let (began, count) = &mut *period.lock().unwrap();
             if *count >= 20 && began.elapsed() >= Duration::from_secs(seconds) {
@@ -38,7 +39,8 @@ fn a_limit_for_each_period_is_waited_out() {
 
 #[test]
 fn a_server_that_serves_nothing_more_is_given_up() {
-    let (watch, count) = (with_files(1000), AtomicUsize::new(0));
+    let watch = with_files(1000);
+    let count = AtomicUsize::new(0);
     watch.server.intercept(move |_, stream| {
         (count.fetch_add(1, SeqCst) > 9).then(|| final_reply(stream, 503, "", b""))
     });
@@ -64,10 +66,12 @@ fn a_403_with_retry_after_is_not_the_end_of_the_roots() {
 fn those_who_ask_an_auditor_outlast_its_hiccups() {
     let (mut repository, watch) = signed(PLAIN);
     repository.offer("app", "app/file", "contents");
-    let (timestamp, node) = (repository.release(&[("app", 4)]), watch.start());
+    let timestamp = repository.release(&[("app", 4)]);
+    let node = watch.start();
     node.signs(&timestamp);
     node.polls();
-    let (copy, count) = (Server::new(&Files::default()), AtomicUsize::new(0));
+    let copy = Server::new(&Files::default());
+    let count = AtomicUsize::new(0);
     for path in [&format!("signatures/{}", digest(&timestamp)), "checkpoint", "log"] {
         copy.files.put(path, node.get(path).body);
     }
@@ -99,10 +103,11 @@ fn those_who_ask_an_auditor_outlast_its_hiccups() {
 
 #[test]
 fn a_mirror_takes_over_from_a_server_that_is_slow_to_serve() {
-    let (watch, count) = (with_files(300), AtomicUsize::new(0));
+    let watch = with_files(300);
+    let count = AtomicUsize::new(0);
     let mirror = Server::new(&watch.server.files);
     watch.server.intercept(move |request, stream| {
-        let is_refused = request.name.contains("bulk") && count.fetch_add(1, SeqCst) % 8 > 0;
+        let is_refused = request.name.contains("bulk") && !count.fetch_add(1, SeqCst).is_multiple_of(8);
         is_refused.then(|| final_reply(stream, 503, "", b""))
     });
     watch.with(&[&"--mirror", &mirror.url()]).signs();

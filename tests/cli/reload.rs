@@ -40,7 +40,8 @@ fn signature_in(name: &str, timestamp: &Value) -> String {
 
 #[test]
 fn repositories_come_change_and_go_and_keep_their_history() {
-    let ((mut one, home, first), (mut two, other, second)) = (served(), served());
+    let (mut one, home, first) = served();
+    let (mut two, other, second) = served();
     configure(&home, "", &[("default", &home, "")]);
     reload(&home).exits(2, "no node answers");
     let node = start(&home);
@@ -76,7 +77,8 @@ fn repositories_come_change_and_go_and_keep_their_history() {
 
 #[test]
 fn a_bad_config_changes_nothing() {
-    let ((mut repository, home, first), (_, other, _)) = (served(), served());
+    let (mut repository, home, first) = served();
+    let (_, other, _) = served();
     configure(&home, "", &[("default", &home, "")]);
     let node = start(&home);
     node.signs(&first);
@@ -116,9 +118,11 @@ fn a_key_file_is_read_again() {
 
 #[test]
 fn a_poll_that_hangs_holds_up_only_its_own_change() {
-    let ((_one, home, first), (_two, other, second)) = (served(), served());
+    let (_one, home, first) = served();
+    let (_two, other, second) = served();
     configure(&home, "timeout = \"1h\"", &[("default", &home, "")]);
-    let (mut node, (sender, reached)) = (start(&home), std::sync::mpsc::channel());
+    let mut node = start(&home);
+    let (sender, reached) = std::sync::mpsc::channel();
     node.signs(&first);
     home.server.answer("timestamp.json", move |stream| {
         _ = sender.send(());

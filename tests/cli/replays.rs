@@ -43,14 +43,16 @@ fn a_timestamp_that_a_new_key_signs_afresh_is_the_floor_of_its_epoch() {
 fn what_was_first_seen_before_the_rotation_neither_convicts_nor_sets_the_verdict() {
     let (mut repository, watch) = signed(PLAIN);
     let [_, lasting] = repository.overlap("timestamp");
-    (repository.timestamp_version, repository.snapshot_version) = (9, 9);
+    repository.timestamp_version = 9;
+    repository.snapshot_version = 9;
     repository.release(&[("app", 4)]);
     let snapshot = repository.files.take("10.snapshot.json");
     watch.refuses("missing_file");
     let lagging = Server::new(&repository.files.frozen());
 
     repository.set_keys("timestamp", vec![lasting]);
-    (repository.timestamp_version, repository.snapshot_version) = (1, 1);
+    repository.timestamp_version = 1;
+    repository.snapshot_version = 1;
     repository.release(&[("app", 5)]);
     watch.signs();
     let watch = watch.with(&[&"--mirror", &lagging.url()]);
@@ -93,7 +95,8 @@ fn a_version_that_is_used_again_is_no_news_until_it_opens_the_epoch() {
     let (mut repository, watch) = signed(PLAIN);
     let mirror = Server::new(&repository.files.frozen());
     repository.rotate("snapshot");
-    (repository.timestamp_version, repository.snapshot_version) = (0, 7);
+    repository.timestamp_version = 0;
+    repository.snapshot_version = 7;
     repository.release(&[]);
     repository.files.take("8.snapshot.json");
     let watch = watch.with(&[&"--mirror", &mirror.url()]);
@@ -105,7 +108,8 @@ fn a_version_that_is_used_again_is_no_news_until_it_opens_the_epoch() {
 fn after_a_reset_an_auditor_starts_from_what_its_peer_has_signed() {
     let (mut repository, ours) = signed(LISTED);
     repository.rotate("timestamp");
-    let (good, theirs) = (repository.release(&[("app", 5)]), Watch::new(&repository));
+    let good = repository.release(&[("app", 5)]);
+    let theirs = Watch::new(&repository);
     let peer = theirs.start();
     peer.signs(&good);
     repository.release(&[("app", 4)]);
@@ -137,7 +141,8 @@ fn a_snapshot_of_an_earlier_epoch_opens_no_later_one_however_high_its_version() 
 fn a_peer_that_lags_behind_a_gentle_rotation_sets_no_floor() {
     let (mut repository, ours) = signed(LISTED);
     let [_, lasting] = repository.overlap("timestamp");
-    let (old, mut theirs) = (repository.release(&[("app", 900)]), Watch::new(&repository));
+    let old = repository.release(&[("app", 900)]);
+    let mut theirs = Watch::new(&repository);
     theirs.server = Server::new(&repository.files.frozen());
     let peer = theirs.start();
     peer.signs(&old);

@@ -4,7 +4,8 @@ use crate::support::*;
 
 /// A plain repository whose root requires the auditor.
 fn requiring(pins_snapshot: bool) -> (Repository, Watch) {
-    let (mut repository, own) = (Repository::new(PLAIN), Key::new());
+    let mut repository = Repository::new(PLAIN);
+    let own = Key::new();
     repository.add_auditors(std::slice::from_ref(&own));
     repository.pins_snapshot = pins_snapshot;
     repository.release(&[("app", 3)]);
@@ -22,7 +23,8 @@ fn an_auditor_that_root_lists_demands_the_snapshots_hashes() {
     repository.shape = LISTED;
     repository.release(&[]);
     watch.signs();
-    (repository.shape, repository.pins_snapshot) = (PLAIN, false);
+    repository.shape = PLAIN;
+    repository.pins_snapshot = false;
     repository.rotate("timestamp");
     repository.release(&[]);
     watch.refuses("policy");
@@ -71,8 +73,8 @@ fn a_lasting_condition_is_in_every_report_and_is_counted_once() {
 
 /// A repository whose root requires two auditors, and each of those.
 fn requiring_two() -> (Repository, [Watch; 2]) {
-    let (mut repository, keys) =
-        (Repository::new(PLAIN), [Key::new().labelled("one"), Key::new().labelled("two")]);
+    let mut repository = Repository::new(PLAIN);
+    let keys = [Key::new().labelled("one"), Key::new().labelled("two")];
     repository.add_auditors(&keys);
     let watch =
         |own: usize| Watch::new(&repository).with_key(&keys[own]).with(&[&"--co-auditor", &keys[1 - own].id]);

@@ -67,7 +67,8 @@ fn a_peer_supplies_an_earlier_root_that_the_repository_hides() {
     let (repository, watch) = begun_late();
     let early = Watch::new(&repository);
     early.signs();
-    let (peer, honest) = (early.start(), repository.files.take("2.root.json"));
+    let peer = early.start();
+    let honest = repository.files.take("2.root.json");
     repository.files.put("2.root.json", repository.files.text("timestamp.json"));
     let watch = watch.with(&[&"--peer", &peer.url()]);
     let node = watch.start();
@@ -83,7 +84,8 @@ fn behind_a_quorum(
     url_of: impl Fn(&Node) -> String,
 ) -> [(Watch, Node); 2] {
     let auditor = Watch::new(repository);
-    let (witness, mut watch) = (auditor.start(), Watch::new(repository));
+    let witness = auditor.start();
+    let mut watch = Watch::new(repository);
     watch.server = Server::new(shown);
     let file = auditors_file(&watch, 1, &[(url_of(&witness), witness.key())]);
     let watch = watch.with(&[&"--auditors", &file]);
@@ -111,7 +113,8 @@ fn a_node_serves_nothing_while_it_lacks_its_quorums_root() {
     let mut repository = Repository::new(PLAIN);
     let release = repository.release(&[]);
     // Like an export, it has no roots.
-    let (shown, relay) = (repository.files.frozen(), Server::new(&Files::default()));
+    let shown = repository.files.frozen();
+    let relay = Server::new(&Files::default());
     let [(_auditor, witness), (watch, node)] = behind_a_quorum(&repository, &shown, |_| relay.url());
     let relays = |route: &str| relay.files.put(route, witness.wait_for(route, 200).to_string());
     relays(&format!("signatures/{}", digest(&release)));
@@ -138,7 +141,8 @@ fn a_client_that_asks_auditors_is_not_kept_below_their_root() {
     let mut repository = Repository::new(PLAIN);
     repository.write_root(json!({}));
     repository.offer("app", "app/x", "one");
-    let (release, watch) = (repository.release(&[]), Watch::new(&repository));
+    let release = repository.release(&[]);
+    let watch = Watch::new(&repository);
     let node = watch.start();
     node.signs(&release);
     let file = auditors_file(&watch, 1, &[pin(&node)]);

@@ -104,7 +104,8 @@ fn a_client_that_is_halfway_gets_the_rest_of_its_release() {
     let (mut repository, watch) = signed(PLAIN_UNVERSIONED);
     let watch = watch.with(&[&"--deep"]);
     watch.signs();
-    let (node, old) = (watch.start(), repository.files.frozen());
+    let node = watch.start();
+    let old = repository.files.frozen();
     let mut direct = KeptAlive::to(&node.address);
     let proxied =
         |file: &str| get_with(&node.address, &format!("{METADATA}/{file}"), "X-Forwarded-For: 192.0.2.1\r\n");
@@ -302,7 +303,8 @@ fn a_slow_download_outlasts_its_release() {
     let watch = Watch::new(&repository);
     let node = watch.start();
     node.serves(&first);
-    let (mut download, mut body) = (std::net::TcpStream::connect(&node.address).unwrap(), Vec::new());
+    let mut download = std::net::TcpStream::connect(&node.address).unwrap();
+    let mut body = Vec::new();
     write!(download, "GET {METADATA}/1.snapshot.json HTTP/1.0\r\n\r\n").unwrap();
     download.read_exact(&mut [0]).unwrap();
     (2..6).for_each(|version| _ = node.serves(&repository.release(&[("app", version)])));

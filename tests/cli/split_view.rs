@@ -46,7 +46,8 @@ fn one_bad_mirror_changes_no_verdict_and_shows_in_metrics() {
             let mut repository = Repository::new(shape);
             repository.release(&[]);
             let mut watch = Watch::new(&repository);
-            let (good, lagging) = (Server::new(&repository.files), repository.files.frozen());
+            let good = Server::new(&repository.files);
+            let lagging = repository.files.frozen();
             repository.rotate("timestamp");
             let latest = repository.release(&[("app", 2)]);
             match fault {
@@ -125,7 +126,8 @@ fn a_plain_split_view_is_proved_with_the_snapshot_that_the_peer_leads_to() {
     theirs.server = Server::new(&repository.files.frozen());
     let peer = theirs.start();
     peer.wait_for("attestations/2", 200);
-    (repository.snapshot_version, repository.timestamp_version) = (1, 1);
+    repository.snapshot_version = 1;
+    repository.timestamp_version = 1;
     repository.release(&[("app", 5)]);
     let ours = ours.with(&[&"--peer", &peer.url()]);
     ours.refuses("equivocation");
@@ -136,7 +138,8 @@ fn a_plain_split_view_is_proved_with_the_snapshot_that_the_peer_leads_to() {
 fn a_bad_high_version_on_one_mirror_does_not_hold_up_a_clean_one_on_another() {
     for is_refused in [true, false] {
         let (mut repository, watch) = signed(PLAIN);
-        (repository.timestamp_version, repository.snapshot_version) = (999, 999);
+        repository.timestamp_version = 999;
+        repository.snapshot_version = 999;
         repository.release(&[("app", 2)]);
         if !is_refused {
             repository.files.take("1000.snapshot.json");
@@ -144,7 +147,8 @@ fn a_bad_high_version_on_one_mirror_does_not_hold_up_a_clean_one_on_another() {
         let mirror = Server::new(&repository.files.frozen());
         let watch = watch.with(&[&"--mirror", &mirror.url()]);
         watch.refuses(if is_refused { "rollback" } else { "missing_file" });
-        (repository.timestamp_version, repository.snapshot_version) = (1, 1);
+        repository.timestamp_version = 1;
+        repository.snapshot_version = 1;
         repository.release(&[("app", 4)]);
         let report = watch.audit();
         assert_eq!(report["signed_version"], 2);

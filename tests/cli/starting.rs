@@ -32,7 +32,8 @@ fn a_peers_files_are_read_from_the_peer() {
 #[test]
 fn nothing_is_signed_while_a_peers_release_cannot_be_audited() {
     let (mut repository, _watch, peer) = peer_of_a_wiped_repository(PLAIN, true);
-    let (signed, export) = (peer.served().unwrap(), Server::new(&Files::default()));
+    let signed = peer.served().unwrap();
+    let export = Server::new(&Files::default());
     export.files.put("timestamp.json", signed.to_string());
     repository.release(&[("app", 2)]);
     let finding = with_a_peer(&repository, &export.base).refuses("missing_file");

@@ -110,8 +110,9 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
     let backup = watch.path().join("backup");
     watch.admin(&[&"backup", &backup]).ok();
     watch.admin(&[&"backup", &watch.root]).exits(2, "is not a backup");
-    let (bytes, old_key, evidence) =
-        (fs::read(&backup).unwrap(), node.key(), node.get("incidents/default-1/evidence").body);
+    let bytes = fs::read(&backup).unwrap();
+    let old_key = node.key();
+    let evidence = node.get("incidents/default-1/evidence").body;
     assert!(!String::from_utf8_lossy(&bytes).contains("PRIVATE KEY"));
     drop(node);
     watch.admin(&[&"restore", &backup]).exits(2, "never overwritten");
@@ -139,8 +140,8 @@ fn a_backup_of_a_running_node_restores_whole_and_never_over_a_history() {
 #[test]
 fn what_a_crash_leaves_behind_is_cleared() {
     let (mut repository, watch) = signed_by(Watch::on_disk, PLAIN);
-    let (index, copy) =
-        (folder(&watch).join("history-0/snap.FFFF.generating"), folder(&watch).join("history-1"));
+    let index = folder(&watch).join("history-0/snap.FFFF.generating");
+    let copy = folder(&watch).join("history-1");
     fs::write(&index, "").unwrap();
     fs::create_dir(&copy).unwrap();
     repository.release(&[("app", 2)]);
@@ -153,7 +154,8 @@ fn freed_space_goes_back_to_the_disk_and_nothing_else_does() {
     let (mut repository, watch) = signed_by(Watch::on_disk, LISTING_ONLY);
     let node = watch.start();
     node.refuses(&repository.release(&[("app", 2)]));
-    let (evidence, mut signatures) = (node.get("incidents/default-1/evidence").body, Vec::new());
+    let evidence = node.get("incidents/default-1/evidence").body;
+    let mut signatures = Vec::new();
     for version in 4..34 {
         repository.change_ballast(1_000_000);
         let release = repository.release(&[("app", version)]);
@@ -204,7 +206,8 @@ fn a_damaged_page_file_is_neither_trusted_nor_backed_up() {
         repository.release(&[("app", 3)]);
         let watch = Watch::on_disk(&repository);
         watch.signs();
-        let (file, earlier) = (folder(&watch).join("pages"), fs::read(folder(&watch).join("pages")).unwrap());
+        let file = folder(&watch).join("pages");
+        let earlier = fs::read(folder(&watch).join("pages")).unwrap();
         repository.release(&[("app", 9)]);
         watch.signs();
         damage(&file, &earlier);

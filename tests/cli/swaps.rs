@@ -67,7 +67,8 @@ fn evidence_needs_a_fall_between_two_snapshots_of_one_timestamp() {
     watch.refuses("equivocation");
     let sound = proof(&watch);
     let mut reversed = sound.clone();
-    (reversed["earlier"], reversed["offending"]) = (sound["offending"].clone(), sound["earlier"].clone());
+    reversed["earlier"] = sound["offending"].clone();
+    reversed["offending"] = sound["earlier"].clone();
     verify(&watch, &reversed).exits(1, "no role is lower or gone");
     let mut apart = sound;
     repository.release(&[]);
@@ -134,7 +135,8 @@ fn a_new_auditor_takes_the_snapshot_that_its_peer_audited() {
 
 /// Serves the snapshot with these headers, and counts the bodies that it sends.
 fn serve_conditionally(watch: &Watch, headers: fn(&str) -> (String, String)) -> Arc<Mutex<u32>> {
-    let (files, bodies) = (watch.server.files.clone(), Arc::new(Mutex::new(0)));
+    let files = watch.server.files.clone();
+    let bodies = Arc::new(Mutex::new(0));
     let count = bodies.clone();
     watch.server.intercept(move |request, stream| {
         let body = files.text("1.snapshot.json");

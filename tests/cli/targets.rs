@@ -78,7 +78,8 @@ fn a_download_that_hangs_delays_no_signature() {
     let mut repository = Repository::new(PLAIN);
     repository.offer("app", "app/slow", "one");
     repository.release(&[]);
-    let (watch, (sender, downloads)) = (checking(&repository).with(&[&"--timeout=1h"]), mpsc::channel());
+    let watch = checking(&repository).with(&[&"--timeout=1h"]);
+    let (sender, downloads) = mpsc::channel();
     watch.server.answer("slow", move |stream| {
         _ = sender.send(stream.try_clone()?);
         stream.read(&mut [0]).map(drop)
@@ -155,7 +156,8 @@ fn an_audit_exports_its_signature_before_it_downloads_targets() {
     let mut repository = Repository::new(PLAIN);
     repository.offer("app", "app/file", "one");
     repository.release(&[]);
-    let (watch, (sender, was_exported)) = (checking(&repository), mpsc::channel());
+    let watch = checking(&repository);
+    let (sender, was_exported) = mpsc::channel();
     let export = watch.path().join("export");
     let url = format!("--export=file://{}", export.display());
     std::fs::create_dir(&export).unwrap();
@@ -197,7 +199,8 @@ fn targets_may_have_plain_names_beside_consistent_snapshots() {
 #[test]
 fn a_node_redirects_to_the_targets_url_and_the_client_names_a_destination_that_fails() {
     let (_repository, watch) = signed(PLAIN);
-    let (base, node) = (watch.server.base.clone(), watch.start());
+    let base = watch.server.base.clone();
+    let node = watch.start();
     fails_with(Client::new(&watch).through(&node).download("app/file", &[]), "no trusted role");
     watch.server.fail("targets.json", 404);
     let failure = Client::new(&watch).through(&node).download("app/file", &[]);
@@ -213,7 +216,8 @@ fn an_interrupted_check_goes_on_and_a_node_needs_no_poll_for_each_batch() {
     let mut repository = Repository::new(PLAIN);
     (1000..3400).for_each(|number| repository.offer("app", &format!("app/{number}"), "one"));
     repository.release(&[]);
-    let (watch, (sender, reached)) = (checking(&repository).with(&[&"--timeout=1h"]), mpsc::channel());
+    let watch = checking(&repository).with(&[&"--timeout=1h"]);
+    let (sender, reached) = mpsc::channel();
     watch.server.answer(".2100", move |stream| {
         _ = sender.send(());
         stream.read(&mut [0]).map(drop)
@@ -223,8 +227,8 @@ fn an_interrupted_check_goes_on_and_a_node_needs_no_poll_for_each_batch() {
     audit.kill().and_then(|()| audit.wait()).unwrap();
     watch.server.mend();
     watch.server.requests();
-    let (node, mut asked) =
-        (Node::start(watch.command("run", &[&"--interval=1h"]), watch.path()), Vec::new());
+    let node = Node::start(watch.command("run", &[&"--interval=1h"]), watch.path());
+    let mut asked = Vec::new();
     eventually(|| {
         asked.extend(downloads(&watch));
         asked.contains(&file("app/3399", "one")).then_some(())

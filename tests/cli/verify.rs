@@ -22,7 +22,8 @@ fn verify(timestamp: &Path, auditors: &Path, flags: Arguments) -> Output {
 
 #[test]
 fn each_limit_has_a_default_and_neither_widens_the_other() {
-    let (mut repository, key) = (Repository::new(PLAIN), Key::new());
+    let mut repository = Repository::new(PLAIN);
+    let key = Key::new();
     let releases = [repository.release(&[]), repository.release(&[])];
     let watch = Watch::new(&repository).with_key(&key);
     let (copy, pin) = copy_of(&watch.start(), &releases.each_ref());
@@ -57,8 +58,8 @@ fn a_snapshot_that_no_hash_binds_must_be_the_attested_one() {
     let release = repository.release(&[("app", 3)]);
     let watch = Watch::new(&repository);
     let file = auditors_file(&watch, 1, &[copy_of(&watch.start(), &[&release]).1]);
-    let (timestamp, good) =
-        (repository.files.text("timestamp.json"), repository.files.text("1.snapshot.json"));
+    let timestamp = repository.files.text("timestamp.json");
+    let good = repository.files.text("1.snapshot.json");
     repository.versions.insert("app".into(), 2);
     repository.write_snapshot(json!({}));
     let swapped = repository.files.text("1.snapshot.json");
@@ -72,7 +73,8 @@ fn a_snapshot_that_no_hash_binds_must_be_the_attested_one() {
     with(&[("snapshot.json", &swapped)], &[&"--snapshot", &watch.write("in-use.json", &good)]).ok();
     with(&[("snapshot.json", &good)], &[&"--offline"]).exits(1, "cannot be checked offline");
 
-    let (auditors, runtime) = (Auditors::from_file(&file).unwrap(), tokio::runtime::Runtime::new().unwrap());
+    let auditors = Auditors::from_file(&file).unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     assert!(runtime.block_on(auditors.verify(timestamp.as_bytes())).is_err());
     for (snapshot, has_quorum) in [(&good, true), (&swapped, false)] {
         let metadata =
@@ -112,7 +114,8 @@ fn an_auditor_that_knows_a_newer_root_does_not_count() {
 
 #[test]
 fn one_auditor_counts_once_while_it_changes_its_key() {
-    let (mut repository, [old, new]) = (Repository::new(PLAIN), [Key::new(), Key::new()]);
+    let mut repository = Repository::new(PLAIN);
+    let [old, new] = [Key::new(), Key::new()];
     let release = repository.release(&[]);
     let mut watch = Watch::new(&repository).with_key(&old);
     let before = watch.start();

@@ -32,7 +32,8 @@ fn a_server_that_is_down_ends_the_walk_early() {
     let mut repository = Repository::new(WALKED);
     delegate(&mut repository, "targets", &Vec::from_iter((0..2000).map(|number| format!("role{number}"))));
     repository.release(&[]);
-    let (watch, is_down) = (Watch::new(&repository), std::sync::OnceLock::new());
+    let watch = Watch::new(&repository);
+    let is_down = std::sync::OnceLock::new();
     watch.server.intercept(move |request, stream| {
         if request.name.contains("role") {
             _ = is_down.set(());

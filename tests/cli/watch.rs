@@ -9,7 +9,8 @@ fn told(watch: &Watch) -> Vec<String> {
     let mut lines = Vec::new();
     for entry in watch.admin(&[&"changes", &"--json"]).ok().json_lines() {
         for it in entry["targets"].as_array().into_iter().flatten().filter(|it| it["watched"] == true) {
-            let (path, change) = (it["path"].as_str().unwrap(), it["change"].as_str().unwrap());
+            let path = it["path"].as_str().unwrap();
+            let change = it["change"].as_str().unwrap();
             lines.push(format!("{} {path} {change}", entry["timestamp_version"]));
         }
     }
@@ -88,7 +89,8 @@ fn a_change_that_is_taken_back_between_two_polls_stands_at_its_releases() {
 #[test]
 fn another_publisher_cannot_use_up_the_key_sets() {
     let mut repository = Repository::new(PLAIN);
-    let (key, thief) = (repository.delegate.clone(), Key::new());
+    let key = repository.delegate.clone();
+    let thief = Key::new();
     let delegation = |key: &Key, paths| json!({"paths": [paths], "min_roles_in_agreement": 1, "roleinfo": [key.signs(json!({"rolename": "deep"}))]});
     let labels = Vec::from_iter((0..20).map(|number| thief.labelled(&number.to_string())));
     repository.body("app")["keys_for_delegations"] =
@@ -190,7 +192,8 @@ fn a_second_body_that_only_the_auditor_cannot_read_is_a_doubt() {
 #[test]
 fn a_change_through_a_delegation_that_came_and_went_is_told() {
     let (mut repository, watch) = watching("app/*");
-    let (usual, key) = (repository.body("targets").clone(), repository.delegate.clone());
+    let usual = repository.body("targets").clone();
+    let key = repository.delegate.clone();
     let roles = repository.body("targets")["delegations"]["roles"].as_array_mut().unwrap();
     roles.insert(0, key.signs(json!({"name": "guest", "paths": ["app/*"]})));
     repository.release(&[("targets", 2), ("guest", 1)]);
@@ -239,7 +242,9 @@ fn look_up(watch: &Watch, path: &str) -> Option<Value> {
 }
 
 fn edit(repository: &mut Repository, random: &mut fastrand::Rng) -> &'static str {
-    let (role, path, key) = (ROLES[random.usize(..4)], PATHS[random.usize(..5)], repository.delegate.clone());
+    let role = ROLES[random.usize(..4)];
+    let path = PATHS[random.usize(..5)];
+    let key = repository.delegate.clone();
     match random.u8(..6) {
         0 | 1 => repository.offer(role, path, ["one", "two"][random.usize(..2)]),
         2 => {
@@ -263,8 +268,9 @@ fn edit(repository: &mut Repository, random: &mut fastrand::Rng) -> &'static str
 
 #[test]
 fn the_record_equals_what_fresh_clients_saw_in_random_histories() {
-    let (seeds, mut changes_seen, mut failures_seen) =
-        (std::env::var("MODEL_SEEDS").map_or(6, |it| it.parse().unwrap()), 0, 0);
+    let seeds = std::env::var("MODEL_SEEDS").map_or(6, |it| it.parse().unwrap());
+    let mut changes_seen = 0;
+    let mut failures_seen = 0;
     for seed in (first_seed()..).take(seeds) {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut repository =
@@ -312,7 +318,8 @@ fn the_record_equals_what_fresh_clients_saw_in_random_histories() {
             edited.iter().for_each(|role| *repository.versions.get_mut(*role).unwrap() += 1);
             repository.release(&[]);
             // Its new file is late, odd, or never comes.
-            let (role, fault) = (edited[0], random.u8(..6));
+            let role = edited[0];
+            let fault = random.u8(..6);
             let version = if repository.shape.consistent {
                 format!("{}.", repository.versions[role])
             } else {

@@ -115,7 +115,8 @@ impl Client {
 
     async fn of_one_repository(options: &Options) -> Result<Self> {
         ensure!(!options.metadata_urls.is_empty(), "give a metadata URL or a map");
-        let (metadata, targets) = (locations(&options.metadata_urls)?, locations(&options.targets_urls)?);
+        let metadata = locations(&options.metadata_urls)?;
+        let targets = locations(&options.targets_urls)?;
         let path = &options.metadata_dir;
         let mut repository = repository(path, &metadata, &targets, options)?;
         if let Some(auditors) = &options.auditors {
@@ -139,7 +140,8 @@ impl Client {
             !has_urls && options.trusted_root.is_none() && options.secret.is_none(),
             "a map has several repositories, so it takes no URL, trusted root or secret beside it"
         );
-        let (map, mut repositories) = (read_map(file)?, BTreeMap::new());
+        let map = read_map(file)?;
+        let mut repositories = BTreeMap::new();
         for name in map.repositories.keys() {
             let urls = |folder| Location::of_mapped(&map, name, folder);
             let mut repository =
@@ -165,7 +167,9 @@ impl Client {
 
     async fn find_through(&self, map: &Map, path: &str) -> Result<Option<Target>, Fault> {
         for mapping in map.mappings_for(path) {
-            let (mut votes, mut listings, mut suppliers) = (Votes(Vec::new()), Vec::new(), Vec::new());
+            let mut votes = Votes(Vec::new());
+            let mut listings = Vec::new();
+            let mut suppliers = Vec::new();
             for name in &mapping.repositories {
                 let answer = self.repository(name)?.find(path).await.map_err(|fault| named(name, fault));
                 let answer = separate(answer)?;

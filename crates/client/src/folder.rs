@@ -75,7 +75,8 @@ impl LockedFolder {
         name: &str,
         work: impl FnOnce(&Path) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (path, turn) = (self.path.join(name), self.lock.clone().lock_owned().await);
+        let path = self.path.join(name);
+        let turn = self.lock.clone().lock_owned().await;
         off_thread(move || {
             let _turn = turn;
             work(&path)

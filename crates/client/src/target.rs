@@ -80,7 +80,8 @@ impl Target {
     }
 
     pub(crate) async fn is_at(&self, path: &Path) -> anyhow::Result<bool> {
-        let (path, content) = (path.to_owned(), self.content.clone());
+        let path = path.to_owned();
+        let content = self.content.clone();
         off_thread(move || {
             let mut check = content.start_check();
             let read = File::open(path).and_then(|file| {
@@ -97,7 +98,8 @@ impl Target {
         naming: Naming,
         folder: &Path,
     ) -> Result<(), Fault> {
-        let (file, path) = (naming.target(&self.path, &self.content)?, self.place_in(folder)?);
+        let file = naming.target(&self.path, &self.content)?;
+        let path = self.place_in(folder)?;
         tokio::fs::create_dir_all(folder).await.with_context(|| local::cannot_write(folder))?;
         let mut transfer = Transfer::new(sources, &file, Limit::signed_length(self.length()));
         let verified = loop {
@@ -122,7 +124,8 @@ impl Target {
         path: &Path,
     ) -> Result<NamedTempFile, Fault> {
         let (file, name) = local::scratch_file(folder, local::PUBLIC)?.into_parts();
-        let (mut file, mut check) = (tokio::fs::File::from_std(file), self.content.start_check());
+        let mut file = tokio::fs::File::from_std(file);
+        let mut check = self.content.start_check();
         while let Some(chunk) = copy.chunk().await? {
             check.update(&chunk);
             file.write_all(&chunk).await.with_context(|| local::cannot_write(path))?;

@@ -118,7 +118,8 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         let (Trust::Issuer(roots) | Trust::IssuerAndName(roots)) = &self.trust;
         let parsed = ParsedCertificate::try_from(certificate)?;
-        let (anchors, algorithms) = (&roots.anchors, self.algorithms.all);
+        let anchors = &roots.anchors;
+        let algorithms = self.algorithms.all;
         match verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, algorithms) {
             // A self-signed certificate usually calls itself an authority, which rustls takes from no server.
             // It checks the dates before that.

@@ -49,7 +49,8 @@ impl Demo {
             .prefix("tuf-auditor-demo-")
             .tempdir()
             .context("cannot make a temporary directory")?;
-        let (metadata, state_path) = (folder.path().join("metadata"), folder.path().join("state"));
+        let metadata = folder.path().join("metadata");
+        let state_path = folder.path().join("state");
         let mut sample = Sample::create(&metadata)?;
         sample.set_version(ROLE, 1, Some(TARGET))?;
         let first = sample.release(true)?;
@@ -57,8 +58,10 @@ impl Demo {
         let repository_listener = TcpListener::bind(ANY_PORT)?;
         let url = format!("http://{}/metadata/", repository_listener.local_addr()?);
         let mut settings = Settings::new("demo".into(), vec![url.parse().map_err(anyhow::Error::msg)?]);
-        (settings.root, settings.interval) = (Some(metadata.join("1.root.json")), Duration::from_millis(250));
-        (settings.deep, settings.watch) = (true, vec!["acme/*".parse().map_err(anyhow::Error::msg)?]);
+        settings.root = Some(metadata.join("1.root.json"));
+        settings.interval = Duration::from_millis(250);
+        settings.deep = true;
+        settings.watch = vec!["acme/*".parse().map_err(anyhow::Error::msg)?];
         let _files = serve_files(repository_listener, metadata.clone())?;
 
         let histories = Histories::in_directory(StateDir::lock(&state_path)?);

@@ -51,7 +51,8 @@ fn key_ring(keys: &[&SigningKey]) -> Value {
 impl Sample {
     pub fn create(folder: &Path) -> Result<Self> {
         fs::create_dir(folder)?;
-        let (offline_key, online_key) = (SigningKey::generate()?, SigningKey::generate()?);
+        let offline_key = SigningKey::generate()?;
+        let online_key = SigningKey::generate()?;
         let mut sample = Self {
             folder: folder.to_owned(),
             offline_key,
@@ -77,7 +78,8 @@ impl Sample {
         if let Some((_, sig)) = key.sign_as_one_of(envelope.message(), &Vec::from_iter(&key.public()))? {
             envelope.add_signature(Signature { keyid: keyid(key), sig });
         }
-        let (scratch, path) = (self.folder.join(".next"), self.folder.join(format!("{version}.{role}.json")));
+        let scratch = self.folder.join(".next");
+        let path = self.folder.join(format!("{version}.{role}.json"));
         let written = fs::write(&scratch, envelope.to_json()).and_then(|()| fs::rename(&scratch, &path));
         anyhow::Context::with_context(written, || local::cannot_write(&path))
     }
@@ -122,7 +124,8 @@ impl Sample {
         let meta: Value =
             self.versions.iter().map(|(file, version)| (file, json!({"version": version}))).collect();
         self.write("snapshot", "snapshot", self.snapshot_version, json!({"meta": meta}), &self.online_key)?;
-        let (keys, progress) = (std::slice::from_ref(&self.online_key), &ProgressBar::hidden());
+        let keys = std::slice::from_ref(&self.online_key);
+        let progress = &ProgressBar::hidden();
         let release = Release {
             keys,
             lifetime: 7 * DAY,

@@ -81,7 +81,8 @@ impl Member {
                 "{cause}. Until it is back, nothing is signed, and clients get what was signed last"
             );
         }
-        (self.has_had_an_outage, self.renewal) = (true, None);
+        self.has_had_an_outage = true;
+        self.renewal = None;
         self.leases.set_outage(Some(cause));
         for repository in self.repositories.values() {
             repository.live().store_error = Some(cause.to_owned());
@@ -121,7 +122,8 @@ impl Member {
     }
 
     fn renew(&mut self) -> Result<()> {
-        let (offer, now) = (self.offer(), Instant::now());
+        let offer = self.offer();
+        let now = Instant::now();
         let renewed_at = self.renewal.as_ref().filter(|(made, _)| *made == offer).map(|&(_, time)| time);
         if renewed_at.is_some_and(|time| now - time < time_between_renewals(&self.leases)) {
             return Ok(());
@@ -151,7 +153,8 @@ impl Member {
     /// Brings the leaderships of `roll` up to date with this node's moves.
     fn take_roles(&self, roll: &mut Roll) -> Result<()> {
         let node = self.leases.node();
-        let (mut moves, mut leaving) = (moves_of(node, roll), BTreeSet::new());
+        let mut moves = moves_of(node, roll);
+        let mut leaving = BTreeSet::new();
         // A poll that is under way is finished first.
         moves.retain(|it| {
             let Some(repository) = self.repositories.get(it.name).filter(|_| it.from == node) else {

@@ -48,7 +48,8 @@ impl Membership {
     }
 
     fn start(mut holder: impl LeaseHolder, roster: &Roster) -> Result<Self> {
-        let ((stop, stopped), (left, has_left)) = (mpsc::channel(), mpsc::channel());
+        let (stop, stopped) = mpsc::channel();
+        let (left, has_left) = mpsc::channel();
         spawn("lease", roster, move |_| {
             holder.tick();
             while stopped.recv_timeout(TICK) == Err(mpsc::RecvTimeoutError::Timeout) {

@@ -111,7 +111,8 @@ impl Cluster {
     }
 
     fn catch_up(&self, state: &mut State, node: usize) {
-        let (holds_the_stamp, database) = (self.holds_the_stamp(state, node), &mut state.database);
+        let holds_the_stamp = self.holds_the_stamp(state, node);
+        let database = &mut state.database;
         let node = &mut state.nodes[node];
         let is_continued = match self.has(Flaw::ComparesOnlyCounts) {
             true => database.history.len() >= node.shown.len(),
@@ -120,7 +121,8 @@ impl Cluster {
         if is_continued {
             node.shown = database.history.clone();
         } else if !self.has(Flaw::DoesNotBar) {
-            (database.is_barred, database.stamp) = (true, None);
+            database.is_barred = true;
+            database.stamp = None;
         }
         node.has_a_claim &= is_continued && holds_the_stamp && !database.is_barred;
     }
@@ -154,7 +156,8 @@ fn make_moves(database: &mut Database, node: usize, has_a_lease: [bool; 2]) -> O
             ..Leadership::default()
         }],
     };
-    (database.leader, database.stamp) = (moves_of(node as NodeId, &roll).first()?.to as usize, None);
+    database.leader = moves_of(node as NodeId, &roll).first()?.to as usize;
+    database.stamp = None;
     Some(())
 }
 
@@ -191,7 +194,8 @@ impl Model for Cluster {
                 return None;
             }
             Step::Claim(node) => {
-                (state.database.stamp, state.nodes[node].has_a_claim) = (Some(node), true);
+                state.database.stamp = Some(node);
+                state.nodes[node].has_a_claim = true;
                 self.catch_up(&mut state, node);
             }
             Step::CatchUp(node) => self.catch_up(&mut state, node),
@@ -201,13 +205,17 @@ impl Model for Cluster {
                 node.passed = Some(version).filter(|_| versions(&node.shown).all(|signed| signed <= version));
             }
             Step::Commit { node, is_answered } => self.commit(&mut state, node, is_answered)?,
-            Step::Crash(node) => (state.nodes[node].has_a_claim, state.nodes[node].passed) = (false, None),
+            Step::Crash(node) => {
+                state.nodes[node].has_a_claim = false;
+                state.nodes[node].passed = None;
+            }
             Step::Acknowledge => state.database.history.push(Commit::Acknowledgement),
             Step::GoBack(left, node) => {
                 state.database.history.truncate(left);
                 // Each signature replaces the stamp, so a node's last one never stood beside other signatures.
                 let fits = signatures(&state.database.history).eq(signatures(&state.nodes[node].shown));
-                (state.database.stamp, state.database.leader) = (fits.then_some(node), node);
+                state.database.stamp = fits.then_some(node);
+                state.database.leader = node;
                 state.has_gone_back = true;
             }
         }

@@ -38,7 +38,8 @@ impl<'a> Committer<'a> {
         findings: &Findings,
         proofs: Vec<Proof>,
     ) -> Result<NewIncidents<'a>> {
-        let (store, opened_at) = (self.store, self.clock.signing_time(self.store)?);
+        let store = self.store;
+        let opened_at = self.clock.signing_time(self.store)?;
         let latest = (1..=self.head.incident_count()).rev().take(ViolationKind::ALL.len());
         let earlier_evidence =
             latest.filter_map(|number| store.evidence(number).transpose()).collect::<Result<Vec<_>>>()?;

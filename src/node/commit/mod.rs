@@ -51,7 +51,8 @@ impl<'a> Committer<'a> {
         poll_started: jiff::Timestamp,
         root: &'a mut Verified<Root>,
     ) -> Self {
-        let (store, settings) = (&*repository.store, &repository.settings);
+        let store = &*repository.store;
+        let settings = &repository.settings;
         let head = store.head();
         Self {
             repository,
@@ -94,7 +95,8 @@ impl<'a> Memory for Committer<'a> {
     fn pass(&mut self, cleared: &Cleared, mut material: Material) -> Result<()> {
         let snapshot = self.snapshot_of(cleared, &mut material)?;
         let Material { mut draft, tree, role_changes, .. } = material;
-        let (timestamp, mut leaves) = (cleared.timestamp(), None);
+        let timestamp = cleared.timestamp();
+        let mut leaves = None;
         // Without a tree, the judge has found the stored one unchanged.
         if let Some(tree) = &tree {
             let snapshot = match &snapshot {
@@ -173,7 +175,8 @@ impl<'a> Memory for Committer<'a> {
             transaction.tell(Event::NewRoot, &this.repository.setup(&root));
             Ok(())
         })?;
-        (*self.root, self.auditors) = (root, self.head.auditor_keys(&self.settings.co_auditors));
+        *self.root = root;
+        self.auditors = self.head.auditor_keys(&self.settings.co_auditors);
         Ok(())
     }
 

@@ -22,7 +22,8 @@ fn prove(
     conviction: &Conviction,
     material: &Material,
 ) -> Result<Proof> {
-    let (head, timestamp) = (store.head(), &conviction.timestamp);
+    let head = store.head();
+    let timestamp = &conviction.timestamp;
     let mut proof = Proof {
         kind: violation.kind(),
         role: None,

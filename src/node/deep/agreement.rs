@@ -21,7 +21,8 @@ const TIME_FOR_AGREEMENTS: Duration = Duration::from_secs(60);
 
 impl DeepAudit<'_> {
     pub fn check_agreements(&mut self, files: Arc<RoleFiles>) -> Result<()> {
-        let (started, mut roles) = (Instant::now(), self.view_of(files, self.other_bins_are_empty()));
+        let started = Instant::now();
+        let mut roles = self.view_of(files, self.other_bins_are_empty());
         for delegation in std::mem::take(&mut self.multi_role) {
             if started.elapsed() > TIME_FOR_AGREEMENTS {
                 tracing::warn!(
@@ -35,7 +36,8 @@ impl DeepAudit<'_> {
     }
 
     fn check_agreement(&mut self, delegation: &Delegation, roles: &mut CachedRoles) -> Result<()> {
-        let (mut paths, budget) = (BTreeSet::new(), &mut Budget::default());
+        let mut paths = BTreeSet::new();
+        let budget = &mut Budget::default();
         for delegate in &delegation.delegates {
             let role = separate(roles.load(delegate))?;
             paths.extend(

@@ -88,11 +88,13 @@ impl DeepAuditor {
     pub(in crate::node) fn follow_the_poll(&mut self, progress: &ProgressBar) -> Result<()> {
         let mut turn = self.repository.take_a_turn();
         turn.has_checked_targets = false;
-        let (new_poll, Some(last_poll)) = (turn.unfollowed_poll.take(), turn.last_poll) else {
+        let new_poll = turn.unfollowed_poll.take();
+        let Some(last_poll) = turn.last_poll else {
             return Ok(());
         };
         if std::mem::replace(&mut self.claims, turn.claims) != turn.claims {
-            (self.second_reader, self.root) = Default::default();
+            self.second_reader = SecondReader::default();
+            self.root = None;
         }
         drop(turn);
         let store = &self.repository.store;
@@ -122,7 +124,8 @@ impl DeepAuditor {
         root: &Verified<Root>,
         progress: &ProgressBar,
     ) -> Result<()> {
-        let (repository, store) = (&*self.repository, &*self.repository.store);
+        let repository = &*self.repository;
+        let store = &*self.repository.store;
         let upstream = Upstream { mirrors: &self.mirrors, root, settings: &repository.settings, progress };
         // Under a new epoch or an unsigned timestamp, the repository may have other files under the same names.
         let head = store.head();
@@ -158,7 +161,8 @@ impl DeepAuditor {
 
     /// Under an unsigned timestamp, the server's targets are another release's.
     fn check_the_targets(&mut self, poll: EndedPoll, root: &Root, progress: &ProgressBar) -> Result<()> {
-        let (repository, head) = (&self.repository, self.repository.store.head());
+        let repository = &self.repository;
+        let head = self.repository.store.head();
         let signed = head.latest.as_ref().filter(|latest| Some(latest.timestamp_sha256) == poll.signed);
         let (Some(checker), Some(signed)) = (&mut self.targets, signed) else { return Ok(()) };
         if poll.options.wait_for_the_targets {
@@ -177,7 +181,8 @@ impl DeepAuditor {
     }
 
     pub(in crate::node) fn compare_across_map(&mut self) -> Result<()> {
-        let (repository, Some(map)) = (&self.repository, &mut self.map) else { return Ok(()) };
+        let repository = &self.repository;
+        let Some(map) = &mut self.map else { return Ok(()) };
         let Some(warnings) = map.compare(repository, self.claims)? else { return Ok(()) };
         let mut turn = repository.take_a_turn_after(self.claims)?;
         let new = warnings.total().saturating_sub(turn.warnings_of_the_map.total());

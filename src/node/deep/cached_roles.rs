@@ -29,7 +29,8 @@ impl<'a> CachedRoles<'a> {
         files: Arc<RoleFiles>,
         other_bins_are_empty: bool,
     ) -> Self {
-        let (parsed, budgets) = (parsed.clone(), BTreeMap::new());
+        let parsed = parsed.clone();
+        let budgets = BTreeMap::new();
         Self { store, files, parsed, budgets, takes_any_keys: false, other_bins_are_empty }
     }
 

@@ -56,8 +56,13 @@ impl<'a> Comparer<'a> {
     pub fn compare(audit: &'a DeepAudit, old_and_new: [(Arc<RoleFiles>, bool); 2]) -> Result<Difference> {
         let views =
             old_and_new.clone().map(|(files, empty_bins)| audit.view_of(files, empty_bins).under_any_keys());
-        let (noted, difference) = Default::default();
-        let mut comparer = Self { audit, views, started: Instant::now(), noted, difference };
+        let mut comparer = Self {
+            audit,
+            views,
+            started: Instant::now(),
+            noted: HashSet::new(),
+            difference: Difference::default(),
+        };
         let [(old, _), (new, _)] = &old_and_new;
         for (role, before, after) in old.roles_that_differ_in(new) {
             comparer.compare_a_role(role, before, after)?;
@@ -66,8 +71,10 @@ impl<'a> Comparer<'a> {
     }
 
     fn compare_a_role(&mut self, name: &str, before: &[RoleFile], after: &[RoleFile]) -> Result<()> {
-        let (old, new) = (self.read(before)?, self.read(after)?);
-        let (old, new) = (old.as_deref(), new.as_deref());
+        let old = self.read(before)?;
+        let new = self.read(after)?;
+        let old = old.as_deref();
+        let new = new.as_deref();
         let [old_digests, new_digests] =
             [old, new].map(|role| role.map_or(&[][..], |it| &it.delegation_digests));
         if old_digests != new_digests {
@@ -107,7 +114,8 @@ impl<'a> Comparer<'a> {
         if self.started.elapsed() > TIME_FOR_SEARCHES {
             return Ok(None);
         }
-        let (top, [old, new]) = (Delegate::top_level(self.audit.upstream.root), &mut self.views);
+        let top = Delegate::top_level(self.audit.upstream.root);
+        let [old, new] = &mut self.views;
         Ok(match (separate(find_target(old, &top, path))?, separate(find_target(new, &top, path))?) {
             (Ok(old), Ok(new)) => Some([old, new].map(|found| found.map(Resolved::of))),
             _ => None,

@@ -46,7 +46,8 @@ impl RoleCopy {
     }
 
     fn verified_before(bytes: Vec<u8>, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Self> {
-        let (listed, envelope) = (leaf.view().meta()?, Envelope::parse(&bytes, DEEPEST_JSON)?);
+        let listed = leaf.view().meta()?;
+        let envelope = Envelope::parse(&bytes, DEEPEST_JSON)?;
         Self::new(
             Targets::from_envelope(&envelope)?,
             Download { bytes, envelope: &envelope, listed: &listed.content },
@@ -97,7 +98,8 @@ impl DeepAudit<'_> {
         let verify = |Wanted { edge, leaf }: &Wanted, bytes| {
             RoleCopy::verify(bytes, &edge.delegate, leaf, &settings.limits)
         };
-        let (is_a_new_epoch, held) = (self.task.is_in_a_new_epoch(), self.held.clone());
+        let is_a_new_epoch = self.task.is_in_a_new_epoch();
+        let held = self.held.clone();
         let file_of = |Wanted { leaf, .. }: &Wanted| {
             let file = root.naming.role(leaf.version, &leaf.name).or_in_delegations();
             // A cache may still have the old epoch's file of that version.
@@ -267,7 +269,8 @@ impl DeepAudit<'_> {
             }
             Cause::Unreachable => {
                 // The next poll goes on from the cache.
-                (self.repeat_at, self.outages) = (jiff::Timestamp::MIN, self.outages + 1);
+                self.repeat_at = jiff::Timestamp::MIN;
+                self.outages += 1;
                 self.warn_once(WarningKind::MissingRole, &leaf.name, &problem.message);
             }
             _ => self.warn_once(WarningKind::BadRole, &leaf.name, &problem.message),

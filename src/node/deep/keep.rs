@@ -21,10 +21,14 @@ use crate::store::{Deep, Draft, Expiry, LONGEST_QUEUE, Status, TargetChecks, Unw
 
 impl DeepAudit<'_> {
     pub fn keep(self, files: Arc<RoleFiles>) -> Result<()> {
-        let (task, store, head, settings) = (self.task, self.store, &self.task.head, self.upstream.settings);
+        let task = self.task;
+        let store = self.store;
+        let head = &self.task.head;
+        let settings = self.upstream.settings;
         let before =
             head.roles.as_ref().map(|last| (together(&self.earlier, &self.held), last.other_bins_are_empty));
-        let (held, passed_over) = (self.files_to_hold(&files), task.passed_over()?);
+        let held = self.files_to_hold(&files);
+        let passed_over = task.passed_over()?;
         let mut difference = match before.clone() {
             Some(before) => {
                 Comparer::compare(&self, [before, (together(&files, &held), self.other_bins_are_empty())])?
@@ -39,7 +43,8 @@ impl DeepAudit<'_> {
         let prepare = |files: &RoleFiles, earlier: &Option<VerifiedRoles>| {
             store.prepare_lines(files.all(), |file| &file.role, earlier.as_ref().map(|it| &it.index))
         };
-        let (index, held_index) = (prepare(&files, &head.roles)?, prepare(&held, &head.held_roles)?);
+        let index = prepare(&files, &head.roles)?;
+        let held_index = prepare(&held, &head.held_roles)?;
         let watch_blobs = self.prepare_the_watch(&watched)?;
         let last_to_keep = head.roles.as_ref().and_then(|last| last.targets_to_keep.clone());
         let mut new_to_keep = None;
@@ -51,7 +56,8 @@ impl DeepAudit<'_> {
             new_to_keep = Some((lines, KeptNames::new(targets)));
         }
 
-        let (turn, mut draft) = (task.take_a_turn()?, store.draft());
+        let turn = task.take_a_turn()?;
+        let mut draft = store.draft();
         let targets_to_keep = match new_to_keep {
             Some((lines, names)) => {
                 let targets = TargetsToKeep { names: draft.put(&lines)?, patterns: task.patterns_to_keep() };
@@ -75,7 +81,8 @@ impl DeepAudit<'_> {
             true => head.watch.clone(),
             false => Some(self.write_the_watch(&watch_blobs, watched.doubt, &roles, &mut draft)?),
         };
-        let (root, entry) = (store.current_root()?, head.changes.last_with_news);
+        let root = store.current_root()?;
+        let entry = head.changes.last_with_news;
         let setup = &task.repository.setup(&root);
         let is_as_before =
             head.roles.as_ref() == Some(&roles) && head.watch == watch && passed_over.is_empty();
@@ -111,7 +118,8 @@ impl DeepAudit<'_> {
     }
 
     fn prepare_the_watch(&self, watched: &Watched) -> Result<[Unwritten; 2]> {
-        let (store, last) = (self.store, self.task.head.watch.as_ref());
+        let store = self.store;
+        let last = self.task.head.watch.as_ref();
         Ok([
             store.prepare_lines(
                 &Vec::from_iter(&watched.list.0),
@@ -129,7 +137,8 @@ impl DeepAudit<'_> {
         roles: &VerifiedRoles,
         draft: &mut Draft,
     ) -> Result<Watch> {
-        let (last, watched_now) = (self.task.head.watch.as_ref(), &self.upstream.settings.watch);
+        let last = self.task.head.watch.as_ref();
+        let watched_now = &self.upstream.settings.watch;
         let mut patterns = last.map_or(Vec::new(), |last| last.patterns.clone());
         patterns.retain(|pattern| !watched_now.contains(pattern));
         patterns.extend(watched_now.iter().cloned());
@@ -145,7 +154,9 @@ impl DeepAudit<'_> {
     }
 
     fn report(self, status: &mut Status) {
-        let (last, now, mut news) = (status.deep.take(), jiff::Timestamp::now(), Findings::default());
+        let last = status.deep.take();
+        let now = jiff::Timestamp::now();
+        let mut news = Findings::default();
         for &kind in WarningKind::ALL {
             let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
             news.add_unlisted(kind, self.warnings.count(kind).saturating_sub(before));

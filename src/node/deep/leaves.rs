@@ -50,7 +50,8 @@ impl Leaves {
 
     /// Goes by the leaves that exist, since there can be 2^32 bins.
     pub fn present_bins(&self, bins: &Bins) -> BTreeSet<u64> {
-        let (first, last) = (bins.name(0), bins.name(bins.count() - 1));
+        let first = bins.name(0);
+        let last = bins.name(bins.count() - 1);
         self.from(&first)
             .take_while(|leaf| *leaf.name <= *last)
             .filter_map(|leaf| bins.number(leaf.name))

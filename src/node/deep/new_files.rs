@@ -53,7 +53,8 @@ impl<'a> VerifiedFiles<'a> {
     }
 
     fn write(&mut self) -> Result<()> {
-        let (_turn, store) = (self.task.take_a_turn()?, &self.task.repository.store);
+        let _turn = self.task.take_a_turn()?;
+        let store = &self.task.repository.store;
         let mut draft = store.draft();
         for (place, blob) in self.unwritten.drain(..) {
             self.files[place].file.blob = draft.put(&blob)?;

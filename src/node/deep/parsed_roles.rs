@@ -79,7 +79,7 @@ impl ParsedRoles {
 impl Contents {
     fn keep_delegators(&mut self, is_wanted: impl Fn(&mut Parsed) -> bool) {
         self.by_sha256.retain(|_, parsed| !parsed.role.delegations.is_empty() && is_wanted(parsed));
-        (self.bytes, self.without_delegations) =
-            (self.by_sha256.values().map(|parsed| parsed.bytes).sum(), 0);
+        self.bytes = self.by_sha256.values().map(|parsed| parsed.bytes).sum();
+        self.without_delegations = 0;
     }
 }

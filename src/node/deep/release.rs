@@ -73,8 +73,8 @@ impl DeepAudit<'_> {
 
     /// In the order of their paths. None if they are those of the last deep audit.
     pub fn targets_to_keep(&self, files: &Arc<RoleFiles>) -> Result<Option<Vec<(String, Content)>>> {
-        let (patterns, top) =
-            (&self.upstream.settings.keep_targets, &Delegate::top_level(self.upstream.root));
+        let patterns = &self.upstream.settings.keep_targets;
+        let top = &Delegate::top_level(self.upstream.root);
         let release = &mut self.release_of(files);
         let reach = Reach::of(patterns, release, top)?;
         let is_touched =

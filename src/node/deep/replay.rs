@@ -52,9 +52,16 @@ impl DeepAudit<'_> {
         files: &RoleFiles,
         watched: &mut Watched,
     ) -> Result<BTreeSet<String>> {
-        let (top, mut noted) = (&Delegate::top_level(self.upstream.root), BTreeSet::new());
-        let (versions, read, budgets) = Default::default();
-        let release = &mut Between { audit: self, later_files: files, versions, read, bytes: 0, budgets };
+        let top = &Delegate::top_level(self.upstream.root);
+        let mut noted = BTreeSet::new();
+        let release = &mut Between {
+            audit: self,
+            later_files: files,
+            versions: BTreeMap::new(),
+            read: BTreeMap::new(),
+            bytes: 0,
+            budgets: BTreeMap::new(),
+        };
         // Without the version of every role, neither that release nor a later one can be put together.
         let mut knows_the_versions = !self.task.is_in_a_new_epoch();
         for entry in entries {
@@ -89,7 +96,8 @@ struct Step {
 
 impl Between<'_> {
     fn move_to(&mut self, entry: &Change, later_reach: &Reach, list: &Watchlist) -> Result<Step> {
-        let (mut step, mut is_rearranged) = (Step { paths: BTreeSet::new(), is_whole: true }, false);
+        let mut step = Step { paths: BTreeSet::new(), is_whole: true };
+        let mut is_rearranged = false;
         for RoleChange { name, found, .. } in &entry.roles.roles {
             let old = separate(self.role(name).map(|read| read.role.clone()))?.ok();
             self.versions.extend(found.map(|version| (name.clone(), version)));
@@ -132,7 +140,8 @@ impl Between<'_> {
     }
 
     fn fetch(&self, name: &str) -> Result<ReadRole, Fault> {
-        let (audit, Upstream { mirrors, root, settings, .. }) = (self.audit, self.audit.upstream);
+        let audit = self.audit;
+        let Upstream { mirrors, root, settings, .. } = self.audit.upstream;
         let version = self
             .versions
             .get(name)

@@ -38,9 +38,11 @@ pub struct SecondReader {
 
 impl SecondReader {
     pub fn read(&mut self, upstream: Upstream, store: &Store) -> Result<SecondCopies> {
-        let (head, mut copies) = (store.head(), SecondCopies::new());
+        let head = store.head();
+        let mut copies = SecondCopies::new();
         let Some(roles) = &head.roles else { return Ok(copies) };
-        let (files, started) = (store.role_files(roles)?, Instant::now());
+        let files = store.role_files(roles)?;
+        let started = Instant::now();
         let (rereading, index) = self.rereading.get_or_insert_with(|| {
             (Rereading::resume_at(store.status().read_again_before), Blob(Vec::new()))
         });
@@ -80,12 +82,15 @@ pub(super) fn read_watched_roles(
     copies: &mut SecondCopies,
 ) -> Result<Option<String>> {
     let Some(watch) = store.head().watch_of(&upstream.settings.watch).cloned() else { return Ok(None) };
-    let (mut roles, files) = (store.lines::<String>(&watch.unbound_roles)?, store.last_role_files()?);
+    let mut roles = store.lines::<String>(&watch.unbound_roles)?;
+    let files = store.last_role_files()?;
     let last_unreadable =
         store.status().unreadable_copy.as_ref().and_then(|(role, _)| roles.binary_search(role).ok());
     let start = last_unreadable.unwrap_or_else(|| fastrand::usize(..=roles.len()));
     roles.rotate_left(start);
-    let (started, mut bytes, mut unreadable) = (Instant::now(), 0, None);
+    let started = Instant::now();
+    let mut bytes = 0;
+    let mut unreadable = None;
     for file in roles.iter().take(MOST_WATCHED_FILES).filter_map(|role| files.of_role(role).next()) {
         if bytes > MOST_WATCHED_BYTES || started.elapsed() > TIME_PER_POLL {
             break;
@@ -125,7 +130,9 @@ struct Comparison {
 }
 
 fn compare(stored: &RoleFile, files: &RoleFiles, copies: Vec<Vec<u8>>, store: &Store) -> Result<Comparison> {
-    let (mut has_the_same_body, mut has_another_body, mut to_verify) = (false, false, Vec::new());
+    let mut has_the_same_body = false;
+    let mut has_another_body = false;
+    let mut to_verify = Vec::new();
     for bytes in copies {
         let mut is_worth_verifying = may_be_replaced(stored, files);
         if Digest::of(&bytes) == stored.file.sha256 {

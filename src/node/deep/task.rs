@@ -45,9 +45,11 @@ impl<'a> Task<'a> {
         root: &Root,
         has_second_copies: bool,
     ) -> Result<Option<(Self, HeldPages)>> {
-        let (turn, store) = (repository.take_a_turn_after(claims)?, &repository.store);
+        let turn = repository.take_a_turn_after(claims)?;
+        let store = &repository.store;
         store.free_loose_pages(LooseOwner::Roles)?;
-        let (head, status) = (store.head(), store.status());
+        let head = store.head();
+        let status = store.status();
         // A poll that has ended since then is followed next.
         let poll = match turn.unfollowed_poll {
             Some(later) => EndedPoll { options: poll.options, ..later },
@@ -107,10 +109,10 @@ impl<'a> Task<'a> {
 
     /// The entries with changed roles between the one of the last deep audit and this one's.
     pub fn passed_over(&self) -> Result<Vec<Change>> {
-        let (Some(compared), own) = (self.head.changes.last_compared, self.head.changes.last_with_news)
-        else {
+        let Some(compared) = self.head.changes.last_compared else {
             return Ok(Vec::new());
         };
+        let own = self.head.changes.last_with_news;
         let count = usize::try_from(own.saturating_sub(compared + 1)).unwrap_or(usize::MAX);
         let mut entries = self.repository.store.changes(compared + 1, count)?;
         entries.retain(|entry| entry.sequence < own && (entry.roles.role_count > 0 || entry.first_of_epoch));

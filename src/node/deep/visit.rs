@@ -47,7 +47,8 @@ impl DeepAudit<'_> {
 
     /// Checks the expiry. Gives the edge back if it is the first to its role.
     pub fn enter(&mut self, edge: Edge, header: Header) -> Option<Edge> {
-        let (name, expires) = (&edge.delegate.role, header.expires);
+        let name = &edge.delegate.role;
+        let expires = header.expires;
         match header.check_expiry("its", self.task.poll.now) {
             Ok(()) => self.repeat_at = self.repeat_at.min(expires),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
@@ -69,7 +70,8 @@ impl DeepAudit<'_> {
 
     /// Notes the targets that are not.
     fn lists_only_its_own(&mut self, edge: &Edge, role: &Targets) -> bool {
-        let (budget, mut outside) = (self.budgets.entry(edge.delegator.clone()).or_default(), Vec::new());
+        let budget = self.budgets.entry(edge.delegator.clone()).or_default();
+        let mut outside = Vec::new();
         for path in role.targets.keys() {
             let first_obstacle =
                 edge.scopes.iter().map(|scope| scope.covers(path, budget)).find(|it| *it != Ok(true));
@@ -95,7 +97,8 @@ impl DeepAudit<'_> {
 
     /// Whether some chain of delegations from the top-level role covers the path at every step.
     pub fn leads_to(&mut self, role: &str, path: &str) -> bool {
-        let (mut waiting, mut seen) = (vec![role], BTreeSet::new());
+        let mut waiting = vec![role];
+        let mut seen = BTreeSet::new();
         while let Some(role) = waiting.pop() {
             if role == "targets" {
                 return true;

@@ -41,8 +41,10 @@ impl DeepAudit<'_> {
         passed_over: &[Change],
         difference: &mut Difference,
     ) -> Result<Watched> {
-        let (head, settings) = (&self.task.head, self.upstream.settings);
-        let (patterns, top) = (&settings.watch[..], &Delegate::top_level(self.upstream.root));
+        let head = &self.task.head;
+        let settings = self.upstream.settings;
+        let patterns = &settings.watch[..];
+        let top = &Delegate::top_level(self.upstream.root);
         let release = &mut self.release_of(files);
         let reach = Reach::of(patterns, release, top)?;
         let mut watched = self.doubts_within(&reach, files);

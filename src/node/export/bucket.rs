@@ -41,7 +41,8 @@ enum Kind {
 
 impl Bucket {
     pub fn new(destination: &Destination, repository: &str) -> Result<Self> {
-        let (url, folder) = (&destination.0, format!("v1/repositories/{repository}"));
+        let url = &destination.0;
+        let folder = format!("v1/repositories/{repository}");
         let kind = match url.to_file_path() {
             Ok(path) if url.scheme() == "file" => Kind::Directory(path.join(folder)),
             _ => Kind::S3(S3::new(url, &folder).with_context(|| format!("cannot export to {url}"))?),

@@ -64,7 +64,8 @@ impl Copier {
             _ => self.survey().await?,
         };
         let repository = self.site.repository.clone();
-        let (status, head) = (repository.store.status(), repository.store.head());
+        let status = repository.store.status();
+        let head = repository.store.head();
         while let from = repository.exported.load(Relaxed) + 1
             && from <= head.sequence()
         {

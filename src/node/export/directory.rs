@@ -64,7 +64,8 @@ pub(super) fn remove(path: &Path) -> Result<()> {
 
 /// Its errors leave the path out, which is a repository's text.
 pub(super) fn overwrite(top: &Path, path: &str, chunks: impl Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
-    let (path, partial) = (top.join(path), top.join(PARTIAL_FILES));
+    let path = top.join(path);
+    let partial = top.join(PARTIAL_FILES);
     create_folder(local::folder_of(&path), Durability::Later)?;
     create_folder(&partial, Durability::Later)?;
     let mut file =

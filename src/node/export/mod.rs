@@ -95,7 +95,8 @@ pub async fn keep_exporting(repository: Arc<Repository>) {
 
 /// Until the repository is stopped.
 pub fn keep_exporting_in_full(repository: &Arc<Repository>) {
-    let (mut exporter, progress) = (None, ProgressBar::hidden());
+    let mut exporter = None;
+    let progress = ProgressBar::hidden();
     repository.keep_working(|| {
         if exporter.is_none() {
             exporter = FullExporter::of(repository)?;

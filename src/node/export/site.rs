@@ -74,8 +74,10 @@ impl Site {
         if let Some(stored) = &stored
             && (path == "checkpoint" || path.starts_with("attestations/"))
         {
-            let (path, bytes) = (path.to_owned(), stored.bytes.clone());
-            let (key, destination) = (self.repository.key, self.bucket.destination.to_string());
+            let path = path.to_owned();
+            let bytes = stored.bytes.clone();
+            let key = self.repository.key;
+            let destination = self.bucket.destination.to_string();
             self.with_store(move |store| compare(store, &key, &destination, &path, &bytes)).await?;
         }
         Ok(stored)

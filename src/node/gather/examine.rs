@@ -108,8 +108,10 @@ pub(super) fn fetch_snapshot(
     material: &mut Material,
 ) -> Checked<SignedSnapshot> {
     let listed = timestamp.snapshot().ok_or_else(|| malformed("the timestamp names no snapshot"))?;
-    let (root, limits) = (upstream.root, &upstream.settings.limits);
-    let (file, kept) = (root.naming.role(listed.version, "snapshot"), RefCell::new(&mut material.snapshot));
+    let root = upstream.root;
+    let limits = &upstream.settings.limits;
+    let file = root.naming.role(listed.version, "snapshot");
+    let kept = RefCell::new(&mut material.snapshot);
     upstream.progress.set_message("reading the snapshot");
     upstream.mirrors.get(&file, limits.snapshot.or_signed_length(listed.content.length), |bytes| {
         let parsed = Snapshot::parse_listed(&bytes, listed, limits.json_depth)?;

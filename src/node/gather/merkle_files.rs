@@ -54,7 +54,8 @@ impl Examination<'_> {
             .context("Merkle files cannot be checked without the leaves")?;
         let root = self.timestamp.sorted_root().context("only a sorted tree has Merkle files")?;
         let Upstream { mirrors, settings, progress, .. } = self.upstream;
-        let (tree_version, depth) = (self.timestamp.tree_version(), settings.limits.json_depth);
+        let tree_version = self.timestamp.tree_version();
+        let depth = settings.limits.json_depth;
         let mut outcome = Ok(());
         self.with_each(tree.leaves, tree.merkle_files(self.store), |files| {
             mirrors.get_many(
@@ -94,7 +95,8 @@ impl Examination<'_> {
         let (Some(old), Some(root)) = (&self.old, self.timestamp.sorted_root()) else {
             return Ok(Vec::new());
         };
-        let (mut outages, mut fallen) = (0, Vec::new());
+        let mut outages = 0;
+        let mut fallen = Vec::new();
         let mut search = |leaves: &mut dyn Iterator<Item = OwnedLeaf>| {
             self.fetch_files(
                 root,

@@ -125,7 +125,8 @@ impl<'a> Gatherer<'a> {
     }
 
     fn examination<'s>(&'s self, subject: Subject<'s>) -> Result<Examination<'s>> {
-        let (upstream, timestamp) = (self.upstream(subject), subject.timestamp);
+        let upstream = self.upstream(subject);
+        let timestamp = subject.timestamp;
         Ok(Examination { upstream, store: self.store, timestamp, old: self.store.tree()? })
     }
 
@@ -136,7 +137,8 @@ impl<'a> Gatherer<'a> {
         subject: Subject,
         material: &mut Material,
     ) -> Checked<SignedSnapshot> {
-        let (timestamp, upstream) = (subject.timestamp, self.upstream(subject));
+        let timestamp = subject.timestamp;
+        let upstream = self.upstream(subject);
         let offer =
             self.offered_by_others.borrow().iter().find(|(digest, _)| *digest == timestamp.digest()).copied();
         let attested = match offer {
@@ -183,7 +185,8 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn earlier_roots(&self, root: &Verified<Root>) -> Checked<Vec<Verified<Root>>> {
-        let (limits, mut roots) = (&self.settings.limits, Vec::new());
+        let limits = &self.settings.limits;
+        let mut roots = Vec::new();
         for version in (1..root.version()).rev().take(limits.new_roots.most as usize) {
             let later = roots.last().unwrap_or(root);
             // Old roots may be in a dialect that is not read, which is no fault of the mirror's.

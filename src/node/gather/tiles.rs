@@ -133,9 +133,10 @@ impl Examination<'_> {
     /// Says whether there was any.
     fn fetch_what_is_wanted(&self, download: &RefCell<Download>) -> Result<bool, Fault> {
         let Upstream { mirrors, settings, .. } = self.upstream;
-        let (bounds, file_of) =
-            ((settings.limits.tile, settings.concurrency), |it: &Wanted| FileName::tile(it.hash));
-        let (mut has_asked, mut outcome) = (false, Ok(()));
+        let bounds = (settings.limits.tile, settings.concurrency);
+        let file_of = |it: &Wanted| FileName::tile(it.hash);
+        let mut has_asked = false;
+        let mut outcome = Ok(());
         let wanted = std::iter::from_fn(|| download.borrow_mut().next_wanted()).inspect(|_| has_asked = true);
         mirrors.get_many(
             wanted,
@@ -151,7 +152,8 @@ impl Examination<'_> {
         download.borrow_mut().finish_checking()?;
 
         // Checked on this thread, a bad copy counts against its mirror and sends the request on to the next.
-        let (doubtful, mut outcome) = (take(&mut download.borrow_mut().doubtful), Ok(()));
+        let doubtful = take(&mut download.borrow_mut().doubtful);
+        let mut outcome = Ok(());
         let check = |wanted: &Wanted, bytes: Vec<u8>| Arrival::verify(&bytes, wanted.hash, &settings.limits);
         mirrors.get_many(doubtful.into_iter(), file_of, bounds, check, |wanted, arrival| {
             outcome = download.borrow_mut().receive(wanted, arrival);
@@ -165,7 +167,9 @@ impl Examination<'_> {
         let (Some(old), Some(TilesRead { read, .. })) = (&self.old, &material.tiles_read) else {
             return Ok(Vec::new());
         };
-        let (new, tiles, mut fallen) = (Place::top(read.top.clone()), &material.tiles, Vec::new());
+        let new = Place::top(read.top.clone());
+        let tiles = &material.tiles;
+        let mut fallen = Vec::new();
         let mut note = |old: Leaf, new: Option<Leaf>| {
             if new.is_none_or(|new| new.version < old.version) && fallen.len() < MOST_FALLS_SOUGHT {
                 fallen.push((old.to_owned(), new.map(Leaf::to_owned)));
@@ -218,7 +222,8 @@ impl Download<'_, '_> {
         self.unchecked_bytes += bytes.len();
         self.unchecked.push((wanted, bytes));
         if self.unchecked_bytes >= BYTES_PER_JOB {
-            let (tiles, limits) = (take(&mut self.unchecked), self.upstream.settings.limits);
+            let tiles = take(&mut self.unchecked);
+            let limits = self.upstream.settings.limits;
             self.checking.start(take(&mut self.unchecked_bytes), move || check_each(tiles, &limits));
         }
         while self.checking.is_full()

@@ -31,8 +31,8 @@ impl Examination<'_> {
 
     fn apply_delta(&self, root: Digest, draft: &mut Draft) -> Result<SortedTree, Fault> {
         let old = self.old_sorted().ok_or_else(|| malformed("no tree to apply a delta to"))?;
-        let (file, limits) =
-            (self.upstream.root.naming.delta(self.timestamp.tree_version()), &self.upstream.settings.limits);
+        let file = self.upstream.root.naming.delta(self.timestamp.tree_version());
+        let limits = &self.upstream.settings.limits;
         let built = self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
             draft.clear()?;
             let mut delta = Listing::new(chunks, limits);
@@ -45,10 +45,8 @@ impl Examination<'_> {
     }
 
     fn read_listing(&self, root: Digest, draft: &mut Draft) -> Result<SortedTree, Fault> {
-        let (file, limits) = (
-            self.upstream.root.naming.listing(self.timestamp.tree_version()),
-            &self.upstream.settings.limits,
-        );
+        let file = self.upstream.root.naming.listing(self.timestamp.tree_version());
+        let limits = &self.upstream.settings.limits;
         self.upstream.mirrors.stream(&file, limits.listing, |chunks| {
             draft.clear()?;
             self.upstream.start_progress("reading the listing", self.old.as_ref().map(|old| old.leaves()));

@@ -97,7 +97,8 @@ impl Examination<'_> {
         }
         let spare = SPARE_MISSES + self.old.as_ref().map_or(0, |old| old.leaves());
         self.probe(walk, root, ["targets".to_owned()].into_iter(), spare)?;
-        let (mut unread, mut queued) = (vec![Delegate::top_level(self.upstream.root)], BTreeSet::new());
+        let mut unread = vec![Delegate::top_level(self.upstream.root)];
+        let mut queued = BTreeSet::new();
         while let Some(delegate) = unread.pop() {
             let Some(leaf) = walk.tried.get(&*delegate.role).cloned().flatten() else { continue };
             let found_before = walk.found;
@@ -159,7 +160,8 @@ impl Examination<'_> {
         let spare_misses =
             spare_misses.max((walk.tried.len() + SPARE_MISSES_PER_ROLE).saturating_sub(2 * walk.found));
         let is_hopeless = |walk: &Walk| walk.tried.len() > 2 * walk.found + spare_misses;
-        let (mut names, walk) = (names.peekable(), RefCell::new(walk));
+        let mut names = names.peekable();
+        let walk = RefCell::new(walk);
         while names.peek().is_some() && !is_hopeless(&walk.borrow()) {
             // Pauses for a check on the server, and lets the requests in flight finish.
             let until_a_check =
@@ -197,9 +199,10 @@ impl Examination<'_> {
     }
 
     fn delegations_of(&self, delegate: &Delegate, leaf: &OwnedLeaf) -> Checked<Delegations> {
-        let (file, limits) =
-            (self.upstream.root.naming.role(leaf.version, &leaf.name), &self.upstream.settings.limits);
-        let (listed, unverified) = (leaf.view().meta(), RefCell::new(None));
+        let file = self.upstream.root.naming.role(leaf.version, &leaf.name);
+        let limits = &self.upstream.settings.limits;
+        let listed = leaf.view().meta();
+        let unverified = RefCell::new(None);
         // Verifying sends the request on to the next mirror if this one has left delegations out.
         let verified = self.upstream.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
             let role = listed.clone().and_then(|listed| {

@@ -74,7 +74,8 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(channel: &Channel, settings: &Settings) -> Result<Self> {
-        let (network, runtime) = (settings.network()?, mirrors::runtime()?);
+        let network = settings.network()?;
+        let runtime = mirrors::runtime()?;
         Ok(Self { channel: channel.clone(), network, timeout: settings.timeout, runtime })
     }
 

@@ -30,7 +30,8 @@ pub fn send_once(repository: &Repository, at: jiff::Timestamp) {
 }
 
 fn send_all(repository: &Repository, sender: &Sender) -> Result<()> {
-    let (store, channel) = (&repository.store, sender.channel.name());
+    let store = &repository.store;
+    let channel = sender.channel.name();
     while store.is_claimed()
         && let Some((number, message)) = store.next_message(channel)?
     {

@@ -9,10 +9,12 @@ use crate::node::Repository;
 
 /// `audit_at` is the time by which an `audit` judges expiry, and None in a node.
 pub fn review(repository: &Repository, audit_at: Option<Timestamp>) {
-    let (settings, now) = (&repository.settings, Timestamp::now());
+    let settings = &repository.settings;
+    let now = Timestamp::now();
     // A node may need two polls to see that something has passed.
     let polls = if audit_at.is_none() { 2 * settings.interval } else { Duration::ZERO };
-    let (failures, roles) = (failures(repository), expiries(repository));
+    let failures = failures(repository);
+    let roles = expiries(repository);
     let outcome = repository.store.review(|told| {
         let mut messages = told.review_failures(&failures, settings.notify_after + polls, now);
         messages.extend(told.review_expiries(&roles, audit_at.unwrap_or(now)));
@@ -25,8 +27,9 @@ pub fn review(repository: &Repository, audit_at: Option<Timestamp>) {
 }
 
 fn failures(repository: &Repository) -> Vec<Failing> {
-    let (head, status, live) =
-        (repository.store.head(), repository.store.status(), repository.live().clone());
+    let head = repository.store.head();
+    let status = repository.store.status();
+    let live = repository.live().clone();
     let report = status.report.as_ref();
     let mut failures = Vec::new();
     // A first audit may take long without anything being wrong.

@@ -23,11 +23,13 @@ impl Agenda {
     pub fn options_at(&mut self, now: Instant, a_role_is_missing: bool) -> PollOptions {
         let mut options = PollOptions { serve_clients: true, ..PollOptions::default() };
         if now >= self.rereads_are_due {
-            (options.read_the_root_again, options.read_the_snapshot_in_full) = (true, true);
+            options.read_the_root_again = true;
+            options.read_the_snapshot_in_full = true;
             self.rereads_are_due = now + HOUR;
         }
         if !a_role_is_missing {
-            (self.missing_roles_are_due, self.wait_for_missing_roles) = (now, self.interval);
+            self.missing_roles_are_due = now;
+            self.wait_for_missing_roles = self.interval;
         } else if now >= self.missing_roles_are_due {
             options.ask_for_missing_roles = true;
             self.wait_for_missing_roles = self.wait_for_missing_roles.saturating_mul(2).min(HOUR);
@@ -43,7 +45,8 @@ mod tests {
 
     #[test]
     fn the_root_is_read_hourly_and_missing_roles_ever_more_rarely() {
-        let (start, minute) = (Instant::now(), Duration::from_secs(60));
+        let start = Instant::now();
+        let minute = Duration::from_secs(60);
         let mut agenda = Agenda::new(minute, start);
         let polls =
             Vec::from_iter((0..190).map(|count| agenda.options_at(start + minute * count, count != 185)));

@@ -100,10 +100,13 @@ impl Auditor {
     /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
     pub(in crate::node) fn lead(&mut self, turn: &mut Turn) -> Result<()> {
         if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
-            (self.has_taken_the_lead, self.has_looked_at_the_export) = (false, false);
+            self.has_taken_the_lead = false;
+            self.has_looked_at_the_export = false;
             *turn = Turn { claims: turn.claims + 1, ..Turn::default() };
             self.root = take_the_lead(&self.repository, &self.signer)?;
-            (self.inquiry, self.root_keeper, self.swaps) = Default::default();
+            self.inquiry = Inquiry::default();
+            self.root_keeper = RootKeeper::default();
+            self.swaps = SwapWatch::default();
             self.has_taken_the_lead = true;
         }
         Ok(())
@@ -124,7 +127,8 @@ impl Auditor {
     /// An error is this machine's fault. What is wrong with the repository is in the report.
     pub(super) fn poll(&mut self, options: PollOptions) -> Result<Report> {
         let repository = self.repository.clone();
-        let (mut turn, started) = (repository.take_a_turn(), Instant::now());
+        let mut turn = repository.take_a_turn();
+        let started = Instant::now();
         self.has_an_auditors_root = false;
         let outcome = self.lead(&mut turn).and_then(|()| self.poll_and_report(options, &mut turn));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
@@ -156,7 +160,8 @@ impl Auditor {
         }
         repository.store.check_the_server()?;
         repository.store.head().check_that_it_is_no_old_copy()?;
-        let (store, started) = (&*repository.store, self.clock.signing_time(&repository.store)?);
+        let store = &*repository.store;
+        let started = self.clock.signing_time(&repository.store)?;
         let mut status = (*store.status()).clone();
 
         self.skipped_the_mirrors = options.serve_clients.then(|| self.reason_to_skip_the_mirrors()).flatten();
@@ -192,7 +197,8 @@ impl Auditor {
         let Self { repository, progress, clock, signer, mirrors, other_auditors, root, .. } = self;
         mirrors.sources.forgive();
         other_auditors.iter().for_each(|auditors| auditors.metadata.sources.forgive());
-        let (store, settings) = (&*repository.store, &repository.settings);
+        let store = &*repository.store;
+        let settings = &repository.settings;
         let gatherer = Gatherer::new(mirrors, other_auditors.as_ref(), store, settings, progress)
             .during(self.skipped_the_mirrors.clone());
         let mut committer = Committer::new(repository, signer, clock, started, root);

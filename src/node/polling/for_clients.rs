@@ -52,7 +52,8 @@ impl Auditor {
         {
             poll.findings.extend(&self.take_the_auditors_roots(started)?);
         }
-        let (setup, has_a_new_root) = (&repository.setup(&self.root), self.root.version() > root_before);
+        let setup = &repository.setup(&self.root);
+        let has_a_new_root = self.root.version() > root_before;
         if has_a_new_root {
             self.inquiry = Inquiry::default();
             events.extend(self.inquiry.ask(&repository, &self.root)?);

@@ -51,7 +51,8 @@ pub(super) struct Reporter<'a> {
 impl Reporter<'_> {
     pub fn publish(&self, status: &mut Status, turn: &mut Turn) -> Result<Report> {
         let store = &self.repository.store;
-        let (head, now) = (store.head(), self.clock.signing_time(store)?);
+        let head = store.head();
+        let now = self.clock.signing_time(store)?;
         head.check_that_it_is_no_old_copy()?;
         let mut report = self.report(now);
         turn.warnings_of_the_poll = self.warnings();
@@ -78,7 +79,9 @@ impl Reporter<'_> {
     }
 
     fn report(&self, now: jiff::Timestamp) -> Report {
-        let (poll, current, blank) = (self.poll, self.poll.current.as_ref(), self.repository.blank_report());
+        let poll = self.poll;
+        let current = self.poll.current.as_ref();
+        let blank = self.repository.blank_report();
         let mut audited = poll.audited.clone();
         audited.sort_unstable();
         audited.dedup();
@@ -116,7 +119,8 @@ impl Reporter<'_> {
     }
 
     fn warnings(&self) -> Findings {
-        let (head, mut warnings) = (self.repository.store.head(), self.poll.warnings.clone());
+        let head = self.repository.store.head();
+        let mut warnings = self.poll.warnings.clone();
         if let (Some(current), Some(passed)) = (&self.poll.current, &head.history.passed)
             && current.digest() == passed.digest
             && !self.poll.audited.contains(&passed.version)
@@ -128,7 +132,8 @@ impl Reporter<'_> {
     }
 
     fn update(&self, status: &mut Status, now: jiff::Timestamp) {
-        let (poll, head) = (self.poll, self.repository.store.head());
+        let poll = self.poll;
+        let head = self.repository.store.head();
         status.note_expiry("root", self.root.header.expires, now);
         if let Some(current) = &poll.current {
             status.observed_version = current.version();
@@ -147,8 +152,8 @@ impl Reporter<'_> {
             status.last_ok = Some(now);
         }
         let sources = self.repository.mirrors.iter().chain(&self.repository.peers).map(|source| {
-            let (is_up, timestamp_version) =
-                (source.up.load(Relaxed), source.timestamp_version.load(Relaxed));
+            let is_up = source.up.load(Relaxed);
+            let timestamp_version = source.timestamp_version.load(Relaxed);
             (source.location.to_string(), SourceStatus { is_up, timestamp_version })
         });
         status.sources = sources.collect();

@@ -22,7 +22,9 @@ const SICK_LEAVE: Duration = Duration::from_secs(300);
 pub fn keep_polling(mut auditor: Auditor) {
     let repository = auditor.repository.clone();
     let _span = tracing::error_span!("poll", repository = repository.name()).entered();
-    let (mut journal, mut failures, mut local_errors) = (Journal::default(), 0u32, 0);
+    let mut journal = Journal::default();
+    let mut failures = 0u32;
+    let mut local_errors = 0;
     let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
     while let Some(polling) = repository.begin_a_poll() {
         let started = Instant::now();
@@ -48,7 +50,8 @@ pub fn keep_polling(mut auditor: Auditor) {
 
         let usual_delay =
             backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
-        let (usual_delay, is_urgent) = (usual_delay.max(auditor.pause()), auditor.pace() == Pace::Urgent);
+        let usual_delay = usual_delay.max(auditor.pause());
+        let is_urgent = auditor.pace() == Pace::Urgent;
         let delay = if is_urgent || tries_again {
             usual_delay.min(QUESTION_GAP.max(auditor.pause()))
         } else {
@@ -112,7 +115,8 @@ impl Journal {
         if report.audited.is_empty() && !(due && (self.repeats == 1 || report.verdict != Verdict::Ok)) {
             return;
         }
-        let (version, polls) = (report.timestamp_version, self.repeats);
+        let version = report.timestamp_version;
+        let polls = self.repeats;
         if report.countersignature.is_some() {
             tracing::info!(version, leaves = report.leaves, epoch = report.epoch, "the timestamp is signed");
         }
@@ -120,8 +124,9 @@ impl Journal {
             tracing::info!("the history begins at timestamp {from}; to audit earlier ones, {advice}");
         }
         for finding in report.findings.iter().take(5) {
-            let (kind, version, total) =
-                (finding.kind.name(), finding.timestamp_version, report.finding_count);
+            let kind = finding.kind.name();
+            let version = finding.timestamp_version;
+            let total = report.finding_count;
             match report.verdict {
                 Verdict::Violation => tracing::error!(kind, version, total, polls, "{}", finding.message),
                 _ => tracing::warn!(kind, version, polls, "{}", finding.message),

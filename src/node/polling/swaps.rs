@@ -76,7 +76,8 @@ struct Undecided;
 impl SwapWatch {
     /// A swap is a finding or a warning for as long as a mirror serves it.
     pub fn look(&mut self, mut check: SwapCheck) -> Result<Swaps> {
-        let (head, mut swaps) = (check.repository.store.head(), Swaps::default());
+        let head = check.repository.store.head();
+        let mut swaps = Swaps::default();
         let (Some(audited), Some(listed)) = (&head.snapshot, check.timestamp.snapshot()) else {
             return Ok(swaps);
         };
@@ -122,7 +123,8 @@ impl SwapCheck<'_, '_> {
         audited: &StoredSnapshot,
         listed: &MetaFile,
     ) -> Result<()> {
-        let (settings, started) = (&self.repository.settings, Instant::now());
+        let settings = &self.repository.settings;
+        let started = Instant::now();
         if self.options.read_the_snapshot_in_full {
             copy.conditions = Conditions::default();
         }
@@ -164,8 +166,9 @@ impl SwapCheck<'_, '_> {
         let Some(audited) = head.snapshot.as_ref().filter(|it| it.file.sha256 != Digest::of(bytes)) else {
             return Ok(Ok(None));
         };
-        let (store, limits, judge) =
-            (&self.repository.store, &self.repository.settings.limits, self.committer.judge());
+        let store = &self.repository.store;
+        let limits = &self.repository.settings.limits;
+        let judge = self.committer.judge();
         let root = judge.trust.root;
         // Clients would refuse it too. Without consistent snapshots it is often just the next release's.
         let Ok(parsed) =

@@ -174,7 +174,8 @@ impl Repository {
         if self.settings.watch.is_empty() {
             return None;
         }
-        let (head, status) = (self.store.head(), self.store.status());
+        let head = self.store.head();
+        let status = self.store.status();
         let mut doubts = Vec::from_iter(head.watch.as_ref().and_then(|watch| watch.doubt.clone()));
         if let Some(since) = status.swapped_since {
             doubts.push(Doubt {
@@ -267,7 +268,8 @@ impl Repository {
 
     pub(super) fn note_the_root(&self, root: &Root) {
         let mut live = self.live();
-        (live.keyid, live.keyid_root) = (signer::keyid(&self.key, Some(root)), root.version());
+        live.keyid = signer::keyid(&self.key, Some(root));
+        live.keyid_root = root.version();
     }
 
     pub(super) fn read_the_exported(&self) -> anyhow::Result<()> {

@@ -105,14 +105,16 @@ impl Repository {
         if live.has_stopped_polling {
             return None;
         }
-        (live.polling_since, live.asked) = (Some(jiff::Timestamp::now()), false);
+        live.polling_since = Some(jiff::Timestamp::now());
+        live.asked = false;
         Some(Polling(self))
     }
 
     /// Until it is stopped, calls `work` often while this node leads. It returns at once if there is nothing to do.
     pub fn keep_working(&self, mut work: impl FnMut() -> anyhow::Result<()>) {
         let _span = tracing::error_span!("work", repository = self.name()).entered();
-        let (mut wait, mut last_error) = (TIME_BETWEEN_LOOKS, None);
+        let mut wait = TIME_BETWEEN_LOOKS;
+        let mut last_error = None;
         loop {
             drop(self.bell.wait_timeout_while(self.live(), wait, |_| !self.is_stopped()));
             if self.is_stopped() {

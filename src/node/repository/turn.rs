@@ -55,7 +55,8 @@ impl Repository {
     pub(in crate::node) fn hand_over(&self, turn: &mut Turn, mut poll: EndedPoll) {
         poll.options.ask_for_missing_roles |=
             turn.unfollowed_poll.is_some_and(|earlier| earlier.options.ask_for_missing_roles);
-        (turn.unfollowed_poll, turn.last_poll) = (Some(poll), Some(poll));
+        turn.unfollowed_poll = Some(poll);
+        turn.last_poll = Some(poll);
         self.handed_over.notify_one();
     }
 

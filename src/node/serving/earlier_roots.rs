@@ -69,7 +69,8 @@ impl EarlierRoots for Copies<'_> {
     }
 
     fn download(&self, version: u64) -> Vec<Vec<u8>> {
-        let (file, limit) = (FileName::root(version), self.settings.limits.root);
+        let file = FileName::root(version);
+        let limit = self.settings.limits.root;
         let mut copies = Vec::new();
         self.places.borrow_mut().retain(|place| match place.ask_each(&file, limit, |bytes, _| Ok(bytes)) {
             Ok(found) => {

@@ -93,7 +93,8 @@ impl Inquiry {
         let mut warn =
             |kind, message| warnings.add(Finding::warning(kind, version, Some("timestamp"), message));
         if !current.meets_the_threshold(setup.root) {
-            let (found, needed) = (current.signers(setup.root).len(), setup.root.timestamp.threshold);
+            let found = current.signers(setup.root).len();
+            let needed = setup.root.timestamp.threshold;
             let message = format!(
                 "timestamp version {version} has {found} of the {needed} signatures that root asks for, so stock \
                  clients cannot use it; every co-auditor must sign it, and be among the peers"
@@ -159,8 +160,8 @@ impl Questions<'_> {
         let (Some((auditors, network)), Some(quorum)) = (&networks.quorum, self.setup.quorum) else {
             return (Vec::new(), questions.await);
         };
-        let (mut checkpoints, mut questions) =
-            (pin!(auditors.checkpoints(network, TIME_FOR_CHECKPOINTS)), pin!(questions));
+        let mut checkpoints = pin!(auditors.checkpoints(network, TIME_FOR_CHECKPOINTS));
+        let mut questions = pin!(questions);
         let mut roots = BTreeMap::new();
         let answers = loop {
             tokio::select! {

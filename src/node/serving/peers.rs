@@ -20,10 +20,12 @@ pub async fn ask_peers(
     timestamp: &Timestamp,
     mut wanted: Vec<&PublicKey>,
 ) -> Vec<(Fingerprint, String)> {
-    let (route, message) = (&format!("signatures/{}", timestamp.digest()), timestamp.envelope.message());
+    let route = &format!("signatures/{}", timestamp.digest());
+    let message = timestamp.envelope.message();
     let ask =
         |peer| tokio::time::timeout(REPLY_TIME, network.exchange(peer, route, LARGEST_REPLY, Duration::ZERO));
-    let (mut replies, mut found) = (FuturesUnordered::from_iter(peers.iter().map(ask)), Vec::new());
+    let mut replies = FuturesUnordered::from_iter(peers.iter().map(ask));
+    let mut found = Vec::new();
     while !wanted.is_empty()
         && let Some(reply) = replies.next().await
     {

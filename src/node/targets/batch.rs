@@ -39,7 +39,8 @@ pub(super) fn check_all(
     concurrency: usize,
     jobs: Vec<Job>,
 ) -> Result<Results> {
-    let (mut requests, mut outcomes) = (Vec::new(), Outcomes(Vec::new()));
+    let mut requests = Vec::new();
+    let mut outcomes = Outcomes(Vec::new());
     for (number, Job { path, content }) in jobs.iter().enumerate() {
         match naming.names_of_a_target(path, content) {
             Ok(files) => {

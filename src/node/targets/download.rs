@@ -50,7 +50,8 @@ pub(super) fn download(
     server.sources.forgive();
     let (small, large): (Vec<_>, Vec<_>) =
         requests.into_iter().partition(|it| it.content.length <= Some(LONGEST_SMALL_TARGET));
-    let (mut outages, mut flow) = (0, Ok(ControlFlow::Continue(())));
+    let mut outages = 0;
+    let mut flow = Ok(ControlFlow::Continue(()));
     let mut unless_it_is_down = |is_an_outage: bool, flow: ControlFlow<()>| {
         outages += usize::from(is_an_outage);
         if outages >= MOST_OUTAGES { ControlFlow::Break(()) } else { flow }

@@ -43,7 +43,8 @@ impl Keeper {
 
     /// Does nothing unless the releases have changed, or a failed download is due again.
     pub fn work(&mut self, progress: &ProgressBar) -> Result<()> {
-        let (repository, store) = (&*self.repository, &self.repository.store);
+        let repository = &*self.repository;
+        let store = &self.repository.store;
         let is_due = self.retry.is_some_and(|(time, _)| time <= Instant::now());
         let is_done = |head: &Head| {
             head.targets_to_keep().into_iter().eq(&self.done)
@@ -54,7 +55,9 @@ impl Keeper {
         }
         let turn = repository.take_a_turn();
         store.free_loose_pages(LooseOwner::Targets)?;
-        let (claims, head, indexes) = (turn.claims, store.head(), store.hold_all_pages());
+        let claims = turn.claims;
+        let head = store.head();
+        let indexes = store.hold_all_pages();
         drop(turn);
         let releases = Vec::from_iter(head.targets_to_keep().into_iter().cloned());
         let left_behind = head.targets_left_behind().cloned();
@@ -64,7 +67,8 @@ impl Keeper {
         let (Some(wanted), Some(_)) =
             (names.first(), head.roles.as_ref().and_then(|it| it.targets_to_keep.as_ref()))
         else {
-            (self.done, self.left_behind) = (releases, left_behind);
+            self.done = releases;
+            self.left_behind = left_behind;
             return Ok(());
         };
         let keys_without = |dropped: Option<&TargetsToKeep>| {
@@ -80,7 +84,8 @@ impl Keeper {
         }
         let (lacking, mut warnings) = self.lacking(wanted, storing.contents(), version);
         let naming = repository.settings.naming_of_targets(&*store.current_root()?);
-        let (mut requests, mut failures) = (Vec::new(), BTreeMap::new());
+        let mut requests = Vec::new();
+        let mut failures = BTreeMap::new();
         for (number, KeptName { path, content, .. }) in lacking.iter().copied().enumerate() {
             match naming.target(path, content) {
                 Ok(file) => requests.push(Request { number, file, content }),
@@ -107,12 +112,14 @@ impl Keeper {
             .map(|(it, names)| (it.fingerprint(), missing(names, storing.contents())));
         self.tell(claims, kept.collect(), warnings)?;
         self.left_behind = left_behind;
-        (self.done, self.retry) = (releases, has_failed.then(|| (Instant::now() + wait, wait)));
+        self.done = releases;
+        self.retry = has_failed.then(|| (Instant::now() + wait, wait));
         Ok(())
     }
 
     fn lacks_room(&self, wanted: &KeptNames, stored: &KeptContents) -> bool {
-        let (settings, mut seen) = (&self.repository.settings, HashSet::new());
+        let settings = &self.repository.settings;
+        let mut seen = HashSet::new();
         let new = wanted.all.iter().filter(|it| !stored.contains_key(&it.key) && seen.insert(it.key));
         let new = new.filter_map(|it| it.content.length).filter(|&length| length <= settings.max_target_size);
         stored.values().map(|file| file.length).chain(new).fold(0, u64::saturating_add)
@@ -126,7 +133,8 @@ impl Keeper {
         stored: &KeptContents,
         version: u64,
     ) -> (Vec<&'n KeptName>, Findings) {
-        let (settings, mut seen) = (&self.repository.settings, HashSet::new());
+        let settings = &self.repository.settings;
+        let mut seen = HashSet::new();
         let mut room = settings.max_kept_size.saturating_sub(stored.values().map(|file| file.length).sum());
         let mut lacking = Vec::from_iter(
             wanted.all.iter().filter(|it| !stored.contains_key(&it.key) && seen.insert(it.key)),
@@ -153,7 +161,8 @@ impl Keeper {
     }
 
     fn tell(&self, claims: u64, kept: KeptSoFar, warnings: Findings) -> Result<()> {
-        let (repository, store) = (&self.repository, &self.repository.store);
+        let repository = &self.repository;
+        let store = &self.repository.store;
         let turn = repository.take_a_turn_after(claims)?;
         repository.replace_warnings(&turn, warnings, |status| &mut status.unkept_targets)?;
         let polled = Event::Polled { current: turn.last_poll.and_then(|poll| poll.signed) };
@@ -170,7 +179,8 @@ fn add_failures(
     warnings: &mut Findings,
 ) {
     for (&number, problem) in failures {
-        let (path, kind) = (&lacking[number].path, WarningKind::BadTarget);
+        let path = &lacking[number].path;
+        let kind = WarningKind::BadTarget;
         let message = || format!("target {} is not kept: {problem}", Quoted(path));
         warnings.add_with(kind, || Finding::warning(kind, version, None, message()).about_target(path));
     }

@@ -58,13 +58,15 @@ impl TargetChecker {
         progress: &ProgressBar,
     ) -> Result<Findings> {
         let mut queue = Queue::load(&repository.store, &repository.settings, &self.parsed, root)?;
-        let (before, naming) = (queue.checks.clone(), repository.settings.naming_of_targets(root));
+        let before = queue.checks.clone();
+        let naming = repository.settings.naming_of_targets(root);
         queue.plan(naming, Timestamp::now());
         if options.wait_for_the_targets {
             self.work_it_all_off(&mut queue, naming, progress)?;
         } else if self.collect(&mut queue)? {
             queue.refill()?;
-            let (interval, now) = (repository.settings.interval, Timestamp::now());
+            let interval = repository.settings.interval;
+            let now = Timestamp::now();
             self.start(
                 queue.next_batch(|failure| is_due_again(failure, interval, now))?,
                 naming,
@@ -83,8 +85,8 @@ impl TargetChecker {
     /// Each target that had failed is tried once.
     fn work_it_all_off(&self, queue: &mut Queue, naming: Naming, progress: &ProgressBar) -> Result<()> {
         start_progress(progress, "checking targets", None);
-        let (server, started) =
-            (self.server.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
+        let server = self.server.lock().unwrap_or_else(PoisonError::into_inner);
+        let started = Timestamp::now();
         loop {
             let has_moved = queue.refill()?;
             let jobs = queue.next_batch(|failure| failure.tried_at != started)?;
@@ -126,8 +128,9 @@ impl TargetChecker {
         if jobs.is_empty() {
             return Ok(());
         }
-        let ((sender, receiver), server, repository) =
-            (mpsc::channel(), self.server.clone(), repository.clone());
+        let (sender, receiver) = mpsc::channel();
+        let server = self.server.clone();
+        let repository = repository.clone();
         let work = move || {
             let count = jobs.len();
             let results = check_all(

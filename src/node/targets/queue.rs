@@ -44,19 +44,23 @@ pub(super) struct Queue<'a> {
 
 impl<'a> Queue<'a> {
     pub fn load(store: &'a Store, settings: &'a Settings, parsed: &ParsedRoles, root: &Root) -> Result<Self> {
-        let (checks, roles) = (store.target_checks()?, CachedRoles::of_the_last_deep_audit(store, parsed)?);
+        let checks = store.target_checks()?;
+        let roles = CachedRoles::of_the_last_deep_audit(store, parsed)?;
         Ok(Self { checks, store, parsed: parsed.clone(), settings, top: Delegate::top_level(root), roles })
     }
 
     /// Starts the sweeps that are due.
     pub fn plan(&mut self, naming: Naming, now: Timestamp) {
-        let (checks, head) = (&mut self.checks, self.store.head());
+        let checks = &mut self.checks;
+        let head = self.store.head();
         let roles = head.roles.as_ref().map(|roles| roles.fingerprint());
         let url = self.settings.targets_url.as_ref().map(ToString::to_string);
         let source = Some(Digest::of(json!([url, naming.consistent]).to_string()));
         let has_every_role = head.roles.as_ref().is_some_and(|roles| roles.failures.is_none());
         if (checks.roles, checks.source) != (roles, source) || (checks.has_skipped_paths && has_every_role) {
-            (checks.roles, checks.source, checks.has_skipped_paths) = (roles, source, false);
+            checks.roles = roles;
+            checks.source = source;
+            checks.has_skipped_paths = false;
             checks.ask_for_sweeps();
         }
         if checks.sweep.is_none() && std::mem::take(&mut checks.needs_a_sweep) {
@@ -64,14 +68,16 @@ impl<'a> Queue<'a> {
         }
         let is_due = checks.daily_sweep_began.is_none_or(|began| now.duration_since(began).abs() >= DAY);
         if is_due && checks.daily_sweep.is_none() && !self.settings.watch.is_empty() {
-            (checks.daily_sweep, checks.daily_sweep_began) = (Some(Cursor::default()), Some(now));
+            checks.daily_sweep = Some(Cursor::default());
+            checks.daily_sweep_began = Some(now);
         }
     }
 
     /// Each sweep adds its next paths. Says whether any has moved.
     pub fn refill(&mut self) -> Result<bool> {
         let before = (self.checks.daily_sweep.clone(), self.checks.sweep.clone());
-        let (settings, daily) = (self.settings, self.checks.daily_sweep.take());
+        let settings = self.settings;
+        let daily = self.checks.daily_sweep.take();
         self.checks.daily_sweep = self.advance(daily, |path| settings.watches(path))?;
         if self.checks.queue.len() < BATCH {
             let sweep = self.checks.sweep.take();
@@ -87,7 +93,8 @@ impl<'a> Queue<'a> {
         is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Option<Cursor>> {
         let Some(mut cursor) = cursor else { return Ok(None) };
-        let (files, started) = (self.store.last_role_files()?, Instant::now());
+        let files = self.store.last_role_files()?;
+        let started = Instant::now();
         let mut queued = self.checks.queue.iter().filter(|path| is_wanted(path)).count();
         let start = files.all().partition_point(|file| file.role < cursor.role);
         for file in files.all()[start..].iter().filter(|file| file.delegate.is_some()) {

@@ -91,7 +91,8 @@ impl<'a> Storing<'a> {
     }
 
     pub fn expect(&mut self, keys: Vec<Digest>, release: TargetsToKeep) {
-        (self.keys, self.release) = (keys, Some(release));
+        self.keys = keys;
+        self.release = Some(release);
     }
 
     /// A later deep audit has found other targets, or the settings have changed.
@@ -106,7 +107,8 @@ impl<'a> Storing<'a> {
         if self.pages() == 0 && self.finished.is_empty() && self.dropped.is_none() {
             return Ok(());
         }
-        let (store, started) = (&self.repository.store, Instant::now());
+        let store = &self.repository.store;
+        let started = Instant::now();
         self.write_the_pages()?;
         let mut written = Vec::from_iter(take(&mut self.written).into_iter().map(Some));
         let contents = Arc::make_mut(&mut self.contents);
@@ -124,7 +126,8 @@ impl<'a> Storing<'a> {
         let lines = Vec::from_iter(self.contents.iter());
         let index = store.prepare_lines(&lines, |(key, _)| &key.0, store.head().kept_contents.as_ref())?;
 
-        let (_turn, mut draft) = (self.repository.take_a_turn_after(self.claims)?, store.draft());
+        let _turn = self.repository.take_a_turn_after(self.claims)?;
+        let mut draft = store.draft();
         let index = draft.put(&index)?;
         store.commit(|transaction| {
             transaction.keep(draft);
@@ -152,7 +155,8 @@ impl<'a> Storing<'a> {
         if self.unwritten.is_empty() {
             return Ok(());
         }
-        let (_turn, store) = (self.repository.take_a_turn_after(self.claims)?, &self.repository.store);
+        let _turn = self.repository.take_a_turn_after(self.claims)?;
+        let store = &self.repository.store;
         let mut draft = store.draft();
         for page in take(&mut self.unwritten) {
             self.written.push(draft.put_target_page(page)?);
@@ -172,7 +176,9 @@ impl Sink for Storing<'_> {
     }
 
     fn start(&mut self) {
-        (self.first_page, self.length, self.tail) = (self.pages(), 0, Vec::new());
+        self.first_page = self.pages();
+        self.length = 0;
+        self.tail = Vec::new();
     }
 
     fn write(&mut self, mut chunk: &[u8]) -> Result<()> {

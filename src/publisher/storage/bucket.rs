@@ -103,7 +103,8 @@ impl Bucket {
 
     /// Until the announcement that is there now has ended. Gives what is there then.
     async fn wait_for_a_sweep(&self) -> Result<Option<Stored>> {
-        let (started, mut first) = (Instant::now(), None);
+        let started = Instant::now();
+        let mut first = None;
         loop {
             let Some(found) = self.get(ANNOUNCEMENT, Limits::DEFAULT.timestamp).await? else {
                 return Ok(None);

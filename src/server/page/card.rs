@@ -30,8 +30,10 @@ pub(super) struct Card<'a> {
 
 impl<'a> Card<'a> {
     pub fn new(repository: &'a Repository, top: &'static str, now: Timestamp) -> Self {
-        let (store, stopped) = (&repository.store, repository.live().has_an_error());
-        let (head, report) = (store.head(), repository.report());
+        let store = &repository.store;
+        let stopped = repository.live().has_an_error();
+        let head = store.head();
+        let report = repository.report();
         Self {
             repository,
             situation: Situation::of(repository, &report, now),
@@ -198,8 +200,9 @@ impl<'a> Card<'a> {
     pub fn key(&self, origin: &str) -> Markup {
         let url = format!("{origin}/v1/repositories/{}", self.repository.name());
         let described = self.repository.describe_key();
-        let (keyid, key, hex) =
-            (&described["keyid"], &described["key"], const_hex::encode(self.repository.key));
+        let keyid = &described["keyid"];
+        let key = &described["key"];
+        let hex = const_hex::encode(self.repository.key);
         html! {
             (to_copy("Metadata URL for clients", &format!("{url}/metadata")))
             div.keys {

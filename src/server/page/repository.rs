@@ -17,7 +17,8 @@ const LINES_OF_A_KIND: usize = 20;
 
 /// It does not reload itself, which would close what the reader has opened.
 pub fn render(repository: &Repository, origin: &str) -> String {
-    let (now, name) = (Timestamp::now(), repository.name());
+    let now = Timestamp::now();
+    let name = repository.name();
     let card = Card::new(repository, TOP, now);
     let report = &card.report;
     let body = html! {
@@ -92,14 +93,12 @@ fn changes(card: &Card) -> Markup {
 
 fn entry(card: &Card, change: &Change, place: usize) -> Markup {
     let has_watched = change.targets.as_ref().is_some_and(|targets| targets.watched_count > 0);
-    let (lines, heading) = (
-        change.lines(LINES_OF_A_KIND),
-        html! {
-            strong { (capitalized(&change.heading())) } " " (change.summary()) " "
-            @if has_watched { span.badge.unverifiable { "watched" } " " }
-            span.muted { (card.ago(change.recorded_at)) }
-        },
-    );
+    let lines = change.lines(LINES_OF_A_KIND);
+    let heading = html! {
+        strong { (capitalized(&change.heading())) } " " (change.summary()) " "
+        @if has_watched { span.badge.unverifiable { "watched" } " " }
+        span.muted { (card.ago(change.recorded_at)) }
+    };
     html! {
         li.story {
             @if lines.is_empty() { p.bare { (heading) } } @else {

@@ -61,7 +61,8 @@ impl Situation {
     }
 
     fn add_faults(&mut self, repository: &Repository, report: &Report) {
-        let (store, head) = (&repository.store, repository.store.head());
+        let store = &repository.store;
+        let head = repository.store.head();
         if repository.live().has_an_error() {
             self.add(
                 "A fault on the auditor's own machine has stopped signing.",
@@ -118,7 +119,8 @@ impl Situation {
     }
 
     fn add_changes(&mut self, repository: &Repository, now: Timestamp) {
-        let (store, head) = (&repository.store, repository.store.head());
+        let store = &repository.store;
+        let head = repository.store.head();
         let age = |time: Option<Timestamp>| {
             time.map(|time| now.duration_since(time)).filter(|age| age.abs() < NEWS)
         };

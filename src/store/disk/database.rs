@@ -262,7 +262,8 @@ impl Database {
     }
 
     fn sync_the_files(&self) -> Result<()> {
-        let (path, from) = (self.path(), self.unsynced_from.load(Relaxed));
+        let path = self.path();
+        let from = self.unsynced_from.load(Relaxed);
         let blobs = path.join("blobs");
         let mut next = from;
         for entry in fs::read_dir(&blobs).with_context(|| local::cannot_write(&blobs))?.flatten() {
@@ -289,7 +290,8 @@ impl Database {
 
 /// sled's own threads keep its lock for a moment after the last handle is dropped. If it stays, opening says so.
 fn wait_until_it_is_closed(path: &Path) {
-    let (Ok(file), started) = (fs::File::open(path.join("db")), Instant::now()) else { return };
+    let Ok(file) = fs::File::open(path.join("db")) else { return };
+    let started = Instant::now();
     while matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) && started.elapsed() < LONGEST_CLOSING
     {
         std::thread::sleep(Duration::from_millis(5));

@@ -12,7 +12,8 @@ pub(super) fn with_a_descriptor(step: impl Fn() -> Result<()>) -> Result<()> {
     let lacks_one = |error: &anyhow::Error| {
         matches!(error.downcast_ref().and_then(Errno::from_io_error), Some(Errno::MFILE | Errno::NFILE))
     };
-    let (started, mut has_said_so) = (Instant::now(), false);
+    let started = Instant::now();
+    let mut has_said_so = false;
     loop {
         match step() {
             Err(error) if lacks_one(&error) && started.elapsed() < LONGEST_WAIT => {

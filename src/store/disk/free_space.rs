@@ -90,9 +90,11 @@ mod tests {
         fn nothing_is_given_out_twice_and_nothing_is_lost(
             steps in prop::collection::vec((1..9u64, prop::option::of(any::<prop::sample::Index>())), 1..80),
         ) {
-            let (mut free, mut used) = (FreeSpace::default(), Vec::new());
+            let mut free = FreeSpace::default();
+            let mut used = Vec::new();
             for (length, freed) in steps {
-                let (has_a_gap, end) = (free.by_start.values().any(|&gap| gap >= length), free.end);
+                let has_a_gap = free.by_start.values().any(|&gap| gap >= length);
+                let end = free.end;
                 let start = free.take(length);
                 prop_assert_eq!(free.end == end, has_a_gap);
                 used.push(start..start + length);

@@ -31,7 +31,8 @@ impl<'a> DiskImport<'a> {
 
 impl Import for DiskImport<'_> {
     fn begin(&mut self, name: &str) -> Result<()> {
-        let (folder, scratch) = (self.state.folder(name), self.scratch.path().join(name));
+        let folder = self.state.folder(name);
+        let scratch = self.scratch.path().join(name);
         ensure!(
             !folder.exists(),
             "{} already exists, and a history is never overwritten; restore into an empty state directory",

@@ -184,7 +184,8 @@ impl Disk {
     }
 
     fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
-        let (Commit { head, mut records, freed, .. }, database) = (commit, self.database());
+        let Commit { head, mut records, freed, .. } = commit;
+        let database = self.database();
         let is_an_upgrade = writer.seal.format < head.format;
         if is_an_upgrade && writer.seal.format == OLDEST_FORMAT {
             // The leaves are about to move out of sled, so its last size is no measure.
@@ -218,7 +219,8 @@ impl Backend for Disk {
     }
 
     fn records(&self, keys: Range<&[u8]>, limit: usize) -> Result<Vec<Record>> {
-        let (database, mut records) = (self.database(), Vec::new());
+        let database = self.database();
+        let mut records = Vec::new();
         for entry in database.scan(Table::Records, keys.start) {
             let (key, value) = entry?;
             if *key >= *keys.end || records.len() == limit {
@@ -232,7 +234,8 @@ impl Backend for Disk {
     }
 
     fn note(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (_writer, database) = (self.lock()?, self.database());
+        let _writer = self.lock()?;
+        let database = self.database();
         database.check_space()?;
         database.insert(Table::Records, key, value)
     }
@@ -246,14 +249,16 @@ impl Backend for Disk {
     }
 
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
-        let (mut writer, database) = (self.lock()?, self.database());
+        let mut writer = self.lock()?;
+        let database = self.database();
         if !writer.has_new_pages || id.is_multiple_of(PAGES_PER_SPACE_CHECK) {
             database.check_space()?;
         }
         if id < writer.unused_from {
             self.remove_pages(&mut writer, std::slice::from_ref(&(id..id + 1)))?;
         }
-        (writer.has_new_pages, writer.unused_from) = (true, writer.unused_from.max(id.saturating_add(1)));
+        writer.has_new_pages = true;
+        writer.unused_from = writer.unused_from.max(id.saturating_add(1));
         Pages { database: &database, file: &self.page_file }.put(id, bytes)
     }
 
@@ -262,7 +267,8 @@ impl Backend for Disk {
     }
 
     fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
-        let (mut writer, database) = (self.lock()?, self.database());
+        let mut writer = self.lock()?;
+        let database = self.database();
         database.check_space()?;
         self.remove_pages(&mut writer, std::slice::from_ref(&(id..id + 1)))?;
         Pages { database: &database, file: &self.page_file }.put(id, bytes)?;

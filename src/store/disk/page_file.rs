@@ -35,7 +35,8 @@ pub(in crate::store) struct Place {
 impl Place {
     /// sled copies a whole node at each insert, and values of up to 22 bytes need no allocation of their own.
     pub fn to_bytes(self) -> Vec<u8> {
-        let (start, length) = (self.start.to_be_bytes(), self.length.to_be_bytes());
+        let start = self.start.to_be_bytes();
+        let length = self.length.to_be_bytes();
         [&start[..], &length[2..], &self.checksum.to_be_bytes()].concat()
     }
 
@@ -45,7 +46,8 @@ impl Place {
         let (length, checksum) =
             rest.split_last_chunk().filter(|(length, _)| matches!(length.len(), 6 | 8))?;
         let length = length.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
-        let (start, checksum) = (u64::from_be_bytes(*start), u64::from_be_bytes(*checksum));
+        let start = u64::from_be_bytes(*start);
+        let checksum = u64::from_be_bytes(*checksum);
         start.checked_add(length.checked_next_multiple_of(SECTOR)?).map(|_| Self { start, length, checksum })
     }
 
@@ -104,7 +106,8 @@ impl PageFile {
 
     pub fn write(&self, page: &[u8]) -> Result<Place> {
         let mut space = self.space();
-        let (file, length) = (self.create()?, page.len() as u64);
+        let file = self.create()?;
+        let length = page.len() as u64;
         let place = Place {
             start: space.free.take(length.next_multiple_of(SECTOR)),
             length,
@@ -141,7 +144,8 @@ impl PageFile {
 
     /// No durable head may lead to these.
     pub fn free(&self, mut places: Vec<Place>) {
-        let (mut space, mut holes) = (self.space(), Vec::<Range<u64>>::new());
+        let mut space = self.space();
+        let mut holes = Vec::<Range<u64>>::new();
         let old_end = space.free.end();
         places.sort_unstable_by_key(|place| place.start);
         for place in places {

@@ -22,7 +22,8 @@ fn ids(disk: &Disk) -> Vec<u64> {
 
 #[test]
 fn a_start_discards_what_was_freed_or_never_committed() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let folder = tempfile::tempdir().unwrap();
+    let mut head = first_head();
     let disk = Disk::create(folder.path()).unwrap();
     (0..9).for_each(|id| disk.put_page(id, &page(id)).unwrap());
     head.next_page = 6;
@@ -39,8 +40,10 @@ fn a_start_discards_what_was_freed_or_never_committed() {
 
 #[test]
 fn what_is_written_during_a_compaction_is_kept() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
-    let (disk, mut records) = (Disk::create(folder.path()).unwrap(), BTreeMap::new());
+    let folder = tempfile::tempdir().unwrap();
+    let mut head = first_head();
+    let disk = Disk::create(folder.path()).unwrap();
+    let mut records = BTreeMap::new();
     let mut write = |round: u64| {
         let record = (format!("record{}", round * 7919 % 500).into_bytes(), round.to_string().into_bytes());
         records.insert(record.0.clone(), record.1.clone());
@@ -81,7 +84,8 @@ fn a_page_replaces_one_that_a_failed_commit_has_left() {
 
 #[test]
 fn an_unfinished_upgrade_hides_no_page_of_the_older_release() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), Head { format: OLDEST_FORMAT, ..first_head() });
+    let folder = tempfile::tempdir().unwrap();
+    let mut head = Head { format: OLDEST_FORMAT, ..first_head() };
     let disk = Disk::create(folder.path()).unwrap();
     disk.lock().unwrap().seal.format = OLDEST_FORMAT;
     disk.put_page(0, &page(1)).unwrap();
@@ -95,7 +99,8 @@ fn an_unfinished_upgrade_hides_no_page_of_the_older_release() {
 
 #[test]
 fn a_large_gap_goes_back_to_the_file_system_also_after_a_crash() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let folder = tempfile::tempdir().unwrap();
+    let mut head = first_head();
     let disk = Disk::create(folder.path()).unwrap();
     (0..60).for_each(|id| disk.put_page(id, &[7; 100_000]).unwrap());
     head.next_page = 60;
@@ -112,7 +117,8 @@ fn a_large_gap_goes_back_to_the_file_system_also_after_a_crash() {
 
 #[test]
 fn a_history_opens_once_its_last_user_has_let_go() {
-    let (folder, mut head) = (tempfile::tempdir().unwrap(), first_head());
+    let folder = tempfile::tempdir().unwrap();
+    let mut head = first_head();
     let disk = Disk::create(folder.path()).unwrap();
     commit(&disk, &mut head, Vec::new(), &[]).unwrap();
     std::thread::spawn(move || {

@@ -122,7 +122,8 @@ impl Address {
             _ if servers.len() > 1 => CONNECT_TIMEOUT,
             _ => CONNECT_TIMEOUT_OF_THE_ONLY_HOST,
         };
-        let (folder, password_file) = (url.folder.clone(), password_file.map(Path::to_owned));
+        let folder = url.folder.clone();
+        let password_file = password_file.map(Path::to_owned);
         let address = Self { options, folder, password_file, servers, connect_timeout };
         address.shared_config()?;
         address.encryption().map(|_| address)
@@ -203,7 +204,8 @@ fn servers_in(options: &Options) -> Result<Vec<Server>> {
 
 impl fmt::Display for Server {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (host, port) = (self.host.escape_debug(), self.port);
+        let host = self.host.escape_debug();
+        let port = self.port;
         if self.host.contains(':') {
             write!(formatter, "[{host}]:{port}")
         } else {

@@ -88,7 +88,8 @@ impl Connector {
     }
 
     async fn log_in(&self, server: &Server, address: Option<IpAddr>) -> Result<Connection> {
-        let (mut config, encryption) = (self.address.config_for(server)?, self.address.encryption()?);
+        let mut config = self.address.config_for(server)?;
+        let encryption = self.address.encryption()?;
         if let Some(address) = address {
             config.hostaddr(address);
         }
@@ -109,7 +110,8 @@ impl Connector {
     }
 
     async fn try_each_address(&self, server: &Server) -> Result<Connection> {
-        let (mut causes, patience) = (Vec::new(), self.address.connect_timeout);
+        let mut causes = Vec::new();
+        let patience = self.address.connect_timeout;
         for address in self.addresses_of(server).await? {
             match timeout(patience, self.log_in(server, address)).await {
                 Ok(Ok(connection)) => return Ok(connection),
@@ -130,7 +132,8 @@ impl Manager for Connector {
     type Error = Unavailable;
 
     async fn create(&self) -> Result<Connection, Unavailable> {
-        let (servers, mut causes) = (&self.address.servers, Vec::new());
+        let servers = &self.address.servers;
+        let mut causes = Vec::new();
         for (place, server) in
             servers.iter().enumerate().cycle().skip(self.first.load(Relaxed)).take(servers.len())
         {

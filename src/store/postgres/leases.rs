@@ -125,11 +125,13 @@ impl Leases {
     }
 
     pub fn call_the_roll(&self) -> Result<Roll> {
-        let (mut session, mut roll) = (self.pool.session()?, Roll::default());
+        let mut session = self.pool.session()?;
+        let mut roll = Roll::default();
         // The leaderships come first, so that a leader who has just joined is not taken for one that is gone.
         let sql = "SELECT name, leader, questions, mark, stamp FROM tuf_auditor_repositories ORDER BY name";
         for row in session.query(sql, &[])? {
-            let (name, revision) = (row.try_get(0)?, (row.try_get(3)?, row.try_get(4)?));
+            let name = row.try_get(0)?;
+            let revision = (row.try_get(3)?, row.try_get(4)?);
             roll.leaderships.push(Leadership {
                 name,
                 leader: row.try_get(1)?,

@@ -64,7 +64,8 @@ pub(super) struct Options(BTreeMap<&'static str, String>);
 
 impl Options {
     pub fn parse(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self> {
-        let (text, mut options) = (text.trim(), Self::default());
+        let text = text.trim();
+        let mut options = Self::default();
         match text.strip_prefix("postgres://").or(text.strip_prefix("postgresql://")) {
             Some(rest) => options.read_a_url(rest)?,
             None => options.read_pairs(text)?,
@@ -106,7 +107,8 @@ impl Options {
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (servers, name) = rest.split_once('/').unwrap_or((rest, ""));
         let (hosts, ports): (Vec<_>, Vec<_>) = servers.split(',').map(host_and_port).unzip();
-        let (hosts, ports) = (hosts.join(","), ports.join(","));
+        let hosts = hosts.join(",");
+        let ports = ports.join(",");
         let parts =
             [("user", user), ("password", password), ("host", &hosts), ("port", &ports), ("dbname", name)];
         for (name, value) in parts.into_iter().filter(|(_, value)| !value.is_empty()) {
@@ -149,7 +151,8 @@ fn decoded(text: &str) -> Result<String> {
 
 /// Gives the value and what follows it.
 fn value_at_the_start_of(text: &str) -> Result<(String, &str)> {
-    let (is_quoted, mut value) = (text.starts_with('\''), String::new());
+    let is_quoted = text.starts_with('\'');
+    let mut value = String::new();
     let mut characters = text[usize::from(is_quoted)..].chars();
     loop {
         match characters.next() {

@@ -32,7 +32,9 @@ pub(super) fn look_up(file: &Path, login: [&str; 4]) -> Option<String> {
 }
 
 fn fields_of(line: &str) -> Vec<String> {
-    let (mut fields, mut field, mut characters) = (Vec::new(), String::new(), line.chars());
+    let mut fields = Vec::new();
+    let mut field = String::new();
+    let mut characters = line.chars();
     while let Some(character) = characters.next() {
         match character {
             '\\' => field.push(characters.next().unwrap_or('\\')),

@@ -80,7 +80,8 @@ impl Pool {
     /// A commit shows without the replica's answer if its wait was cut short, as by a restart of the server. But
     /// replication is in order, so a later write that is confirmed vouches for it.
     pub fn wait_for_the_replica(&self) -> Result<()> {
-        let (mut session, id) = (self.session()?, random()?);
+        let mut session = self.session()?;
+        let id = random()?;
         session.begin()?;
         session.execute("INSERT INTO tuf_auditor_nodes VALUES ($1, now(), '{}', '{}')", &[&id])?;
         session.execute("DELETE FROM tuf_auditor_nodes WHERE id = $1", &[&id])?;
@@ -122,7 +123,8 @@ pub(super) struct Session<'a> {
 
 impl Session<'_> {
     fn call<T>(&mut self, work: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>) -> Result<T> {
-        let (pool, connection) = (self.pool, self.connection.as_ref());
+        let pool = self.pool;
+        let connection = self.connection.as_ref();
         let connection =
             connection.ok_or_else(|| anyhow!("the connection to {} has failed", pool.address))?;
         let outcome = pool.wait(pool.patience, work(&connection.client));

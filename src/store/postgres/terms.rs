@@ -14,11 +14,13 @@ impl Terms {
 
     /// In words. None if there is none.
     pub(super) fn difference_from(&self, stored: &str) -> Option<String> {
-        let (ours, theirs) = (self.all(), serde_json::from_str::<BTreeMap<String, String>>(stored));
+        let ours = self.all();
+        let theirs = serde_json::from_str::<BTreeMap<String, String>>(stored);
         let theirs = theirs.unwrap_or_default();
         let names = BTreeSet::from_iter(ours.keys().copied().chain(theirs.keys().map(String::as_str)));
         let differences = Vec::from_iter(names.into_iter().filter_map(|name| {
-            let (ours, theirs) = (ours.get(name).copied(), theirs.get(name).map(String::as_str));
+            let ours = ours.get(name).copied();
+            let theirs = theirs.get(name).map(String::as_str);
             let show = |value: Option<&str>| value.unwrap_or("the default").escape_debug().to_string();
             let name = name.escape_debug();
             (ours != theirs).then(|| format!("{name} is {} here and {} there", show(ours), show(theirs)))
@@ -41,7 +43,8 @@ impl Database {
         let sql =
             "SELECT terms, settings_version FROM tuf_auditor_repositories WHERE name = $1 FOR NO KEY UPDATE";
         let row = session.first_row(sql, &[&name])?.ok_or_else(|| self.damage(name, "it is gone"))?;
-        let (stored, version): (Option<&str>, i64) = (row.try_get(0)?, row.try_get(1)?);
+        let stored: Option<&str> = row.try_get(0)?;
+        let version: i64 = row.try_get(1)?;
         if stored.is_none() || version < terms.version.into() {
             // With a new stamp the leader looks at the terms again before it writes.
             session.execute(

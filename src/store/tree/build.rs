@@ -31,7 +31,8 @@ impl Draft<'_> {
         old: &SortedTree,
         limits: &Limits,
     ) -> Result<SortedTree, Fault> {
-        let (store, mut leaves) = (self.store, 0);
+        let store = self.store;
+        let mut leaves = 0;
         let mut pager = Pager::new(self, Some(old))?;
         for piece in Delta::new(changes, &old.paged(store))? {
             match piece? {

@@ -24,7 +24,9 @@ pub struct Converted<'a> {
 /// The number of leaves, then per block: its page, its root and its first name.
 fn read_index(index: &[u8]) -> Option<(usize, Vec<PageRef>, Vec<Digest>)> {
     let mut reader = Reader(index);
-    let (leaves, mut pages, mut roots) = (usize::try_from(reader.number()?).ok()?, Vec::new(), Vec::new());
+    let leaves = usize::try_from(reader.number()?).ok()?;
+    let mut pages = Vec::new();
+    let mut roots = Vec::new();
     while !reader.0.is_empty() {
         pages.push(reader.reference()?);
         roots.push(reader.digest()?);

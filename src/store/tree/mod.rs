@@ -65,7 +65,8 @@ impl Store {
 impl SortedTree {
     /// Without its roots.
     fn of_pages(pages: Vec<Page>) -> Self {
-        let (mut starts, mut leaves) = (Vec::with_capacity(pages.len()), 0);
+        let mut starts = Vec::with_capacity(pages.len());
+        let mut leaves = 0;
         for page in &pages {
             starts.push(leaves);
             leaves += page.count;
@@ -94,7 +95,8 @@ impl SortedTree {
     fn pages_over(&self, positions: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
         let pages = self.page_at(positions.start)..self.page_at(positions.end.saturating_sub(1)) + 1;
         pages.map(move |page| {
-            let (start, count) = (self.starts[page], self.pages[page].count);
+            let start = self.starts[page];
+            let count = self.pages[page].count;
             (page, positions.start.saturating_sub(start)..count.min(positions.end - start))
         })
     }
@@ -120,7 +122,8 @@ impl SortedTree {
         new: &Self,
         mut visit: impl FnMut(Option<Leaf>, Option<Leaf>),
     ) -> Result<()> {
-        let (old_pages, new_pages) = (self.pages_not_in(new), new.pages_not_in(self));
+        let old_pages = self.pages_not_in(new);
+        let new_pages = new.pages_not_in(self);
         merge(read_on_all_cores(store, &old_pages), read_on_all_cores(store, &new_pages), |old, new| {
             visit(old, new);
             Ok(())
@@ -159,7 +162,8 @@ impl SortedTree {
     pub fn merkle_file(&self, store: &Store, position: usize) -> Result<MerkleFile> {
         let gone = || store.damage(format!("leaf {position} is gone"));
         ensure!(position < self.leaves, gone());
-        let (index, offset) = (position / BLOCK_LEAVES, position % BLOCK_LEAVES);
+        let index = position / BLOCK_LEAVES;
+        let offset = position % BLOCK_LEAVES;
         let block = self.block(store, index)?;
         let path = [Levels::new(&block.hashes()).path(offset), Levels::new(&self.block_roots).path(index)];
         Ok(MerkleFile { leaf: block.get(offset).ok_or_else(gone)?.to_owned(), path: path.concat() })
@@ -186,7 +190,8 @@ impl Paged for InStore<'_> {
     }
 
     fn page_for(&self, name: &str) -> Result<usize> {
-        let (mut low, mut high) = (0, self.page_count());
+        let mut low = 0;
+        let mut high = self.page_count();
         while high - low > 1 {
             let middle = low.midpoint(high);
             if self.tree.pages[middle].begins_after(self.store, name)? {

@@ -126,7 +126,8 @@ impl<'a, 'd> Pager<'a, 'd> {
     }
 
     pub fn push(&mut self, block: Block, hashes: Option<Vec<Digest>>) -> Result<()> {
-        let (batch, mut start) = (Arc::new(Batch { block, hashes }), 0);
+        let batch = Arc::new(Batch { block, hashes });
+        let mut start = 0;
         while let Some(end) = self.border_in(&batch.block)? {
             // In a tree that is out of order, a later border can come earlier.
             let end = end.max(start);
@@ -169,7 +170,8 @@ impl<'a, 'd> Pager<'a, 'd> {
         if self.pending_weight >= LIGHTEST_PAGE {
             self.end_a_page(usize::MAX)?;
         }
-        (self.old_page, self.border) = (old_page, None);
+        self.old_page = old_page;
+        self.border = None;
         Ok(())
     }
 
@@ -186,13 +188,15 @@ impl<'a, 'd> Pager<'a, 'd> {
 
     /// Takes pending leaves until they weigh this much.
     fn end_a_page(&mut self, wanted: usize) -> Result<()> {
-        let (mut slices, mut taken) = (Vec::new(), 0);
+        let mut slices = Vec::new();
+        let mut taken = 0;
         while taken < wanted
             && let Some(Slice { batch, range }) = self.pending.pop_front()
         {
             let mut end = range.start;
             for leaf in batch.block.leaves_in(range.clone()) {
-                (taken, end) = (taken + weight(leaf), end + 1);
+                taken += weight(leaf);
+                end += 1;
                 if taken >= wanted {
                     break;
                 }

@@ -49,7 +49,8 @@ impl SortedTree {
 
     fn hash_blocks(&self, store: &Store, blocks: &Range<usize>) -> Result<Vec<Option<Digest>>> {
         let positions = blocks.start * BLOCK_LEAVES..self.positions_of_block(blocks.end - 1).end;
-        let (mut hashes, mut roots) = (Vec::new(), Vec::new());
+        let mut hashes = Vec::new();
+        let mut roots = Vec::new();
         for (page, offsets) in self.pages_over(positions) {
             hashes.extend_from_slice(&self.pages[page].read_hashes(store)?[offsets]);
             let whole_blocks = hashes.chunks_exact(BLOCK_LEAVES);

@@ -59,7 +59,8 @@ impl History {
 
     /// Commits the tree, checks it against the model, and says how many of its pages are new.
     fn release(&mut self, model: Model, via: Via) -> usize {
-        let (store, mut draft) = (&self.store, self.store.draft());
+        let store = &self.store;
+        let mut draft = self.store.draft();
         let old = sorted(store);
         let mut changes = model.clone();
         changes.retain(|name, leaf| self.model.get(name) != Some(leaf));
@@ -73,7 +74,8 @@ impl History {
                 &Limits::DEFAULT,
             ),
         };
-        let (tree, mut found) = (Arc::new(tree.unwrap()), BTreeSet::new());
+        let tree = Arc::new(tree.unwrap());
+        let mut found = BTreeSet::new();
         if let Some(old) = &old {
             let note = |old: Option<Leaf>, new: Option<Leaf>| {
                 found.extend(old.or(new).filter(|_| old != new).map(|it| it.name.to_owned()))
@@ -101,7 +103,8 @@ impl History {
     }
 
     fn check(&self, tree: &SortedTree, index: &Blob) {
-        let (store, expected) = (&self.store, leaves(&self.model));
+        let store = &self.store;
+        let expected = leaves(&self.model);
         let pages = Vec::from_iter(tree.pages_from(store, 0).map(Result::unwrap));
         assert!(pages.iter().flat_map(Block::leaves).eq(expected.iter().map(OwnedLeaf::view)));
         assert_eq!(tree.root, root_of(&Vec::from_iter(expected.iter().map(|leaf| leaf.view().hash()))));
@@ -190,7 +193,8 @@ proptest! {
     ) {
         let mut history = History::new(first);
         for (changes, kind, every) in releases {
-            let (mut model, mut count) = (history.model.clone(), 0usize..);
+            let mut model = history.model.clone();
+            let mut count = 0usize..;
             match kind {
                 0 => model.retain(|_, _| count.next().unwrap().is_multiple_of(every)),
                 1 => model.values_mut().take(every).for_each(|(_, padding)| *padding = 0),

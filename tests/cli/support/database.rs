@@ -17,8 +17,8 @@ pub struct Database {
 
 impl Database {
     pub fn from_the_environment(folder: &Path) -> Option<Self> {
-        let (server, schema) =
-            (std::env::var("TUF_AUDITOR_TEST_DATABASE").ok()?, format!("t{}", fastrand::u64(..)));
+        let server = std::env::var("TUF_AUDITOR_TEST_DATABASE").ok()?;
+        let schema = format!("t{}", fastrand::u64(..));
         Output::of(Command::new("psql").args([&server, "-c", &format!("CREATE SCHEMA {schema}")])).ok();
         Some(Self {
             url: format!("{server}?options=-csearch_path%3D{schema}"),

@@ -101,7 +101,8 @@ pub fn signed_by(watch: fn(&Repository) -> Watch, shape: Shape) -> (Repository, 
 impl Watch {
     pub fn new(repository: &Repository) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (root, state) = (folder.path().join("root.json"), folder.path().join("state"));
+        let root = folder.path().join("root.json");
+        let state = folder.path().join("state");
         std::fs::write(&root, repository.files.text("1.root.json")).unwrap();
         let flags = if repository.shape.merkle_files { Vec::new() } else { vec!["--leaves=listing".into()] };
         let database = Database::from_the_environment(folder.path());
@@ -308,7 +309,8 @@ impl<'a> Client<'a> {
 
     /// The target's contents, or the error.
     pub fn download(&self, target: &str, flags: Arguments) -> Result<String, String> {
-        let (server, folder) = (&self.watch.server, self.folder.path());
+        let server = &self.watch.server;
+        let folder = self.folder.path();
         let mut command = command(&[
             &"client",
             &"--metadata-dir",

@@ -96,7 +96,8 @@ impl Key {
 
     /// The fields that name this key as the only signer of a delegated role.
     pub fn signs(&self, mut entry: Value) -> Value {
-        (entry["keyids"], entry["threshold"]) = (json!([self.id]), json!(1));
+        entry["keyids"] = json!([self.id]);
+        entry["threshold"] = json!(1);
         entry
     }
 
@@ -133,7 +134,8 @@ fn climb(leaves: &[Value], paths: &mut [Vec<(String, i8)>]) -> String {
     }
     let half = leaves.len().next_power_of_two() / 2;
     let (left_paths, right_paths) = paths.split_at_mut(half);
-    let (left, right) = (climb(&leaves[..half], left_paths), climb(&leaves[half..], right_paths));
+    let left = climb(&leaves[..half], left_paths);
+    let right = climb(&leaves[half..], right_paths);
     left_paths.iter_mut().for_each(|path| path.push((right.clone(), -1)));
     right_paths.iter_mut().for_each(|path| path.push((left.clone(), 1)));
     sha256(left + &right)
@@ -321,7 +323,8 @@ impl Repository {
     }
 
     pub fn add_auditors(&mut self, auditors: &[Key]) {
-        (self.auditors, self.timestamp_threshold) = (auditors.to_vec(), 1 + auditors.len() as u64);
+        self.auditors = auditors.to_vec();
+        self.timestamp_threshold = 1 + auditors.len() as u64;
         self.write_root(json!({}));
     }
 
@@ -347,7 +350,8 @@ impl Repository {
         names.sort_by_key(|name| format!("{name}.json"));
         let leaf = |name: &String| {
             let mut leaf = self.extras.get(name).cloned().unwrap_or(json!({}));
-            (leaf["name"], leaf["version"]) = (json!(name), json!(self.versions[name]));
+            leaf["name"] = json!(name);
+            leaf["version"] = json!(self.versions[name]);
             leaf
         };
         names.into_iter().map(leaf).collect()
@@ -419,8 +423,8 @@ impl Repository {
         for (leaf, path) in leaves.iter().zip(paths).filter(|_| self.shape.merkle_files) {
             let mut file = json!({"leaf_contents": leaf, "merkle_path": {}, "path_directions": {}});
             for (index, (sibling, side)) in path.into_iter().enumerate() {
-                (file["merkle_path"][index.to_string()], file["path_directions"][index.to_string()]) =
-                    (sibling.into(), side.into());
+                file["merkle_path"][index.to_string()] = sibling.into();
+                file["path_directions"][index.to_string()] = side.into();
             }
             self.put(version, &format!("{}-snapshot.json", leaf["name"].as_str().unwrap()), file.to_string());
         }

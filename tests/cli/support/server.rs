@@ -42,8 +42,8 @@ pub fn final_reply(stream: &mut TcpStream, status: u16, headers: &str, body: &[u
 impl Server {
     pub fn new(files: &Files) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (base, hook): (_, Hook) =
-            (format!("http://{}", listener.local_addr().unwrap()), Arc::new(|_, _| None));
+        let base = format!("http://{}", listener.local_addr().unwrap());
+        let hook: Hook = Arc::new(|_, _| None);
         let server =
             Self { base, files: files.clone(), hook: Arc::new(Mutex::new(hook)), requests: Arc::default() };
         let accepting = server.clone();

@@ -108,7 +108,8 @@ impl Chain {
             }
         }
         let key = previous_key(attestation.previous_key.as_deref())?;
-        (self.expected, self.later) = (attestation.previous, Some(attestation));
+        self.expected = attestation.previous;
+        self.later = Some(attestation);
         Ok(key)
     }
 }

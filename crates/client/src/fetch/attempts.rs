@@ -59,7 +59,8 @@ impl Attempts {
     pub fn note_a_refusal(&mut self, served: u32) {
         let has_progressed = self.served_before.replace(served).is_some_and(|before| before < served);
         if has_progressed && self.fresh_starts < MOST_FRESH_STARTS {
-            (self.delays, self.asked_to_wait) = (delays(RETRIES), Duration::ZERO);
+            self.delays = delays(RETRIES);
+            self.asked_to_wait = Duration::ZERO;
             self.fresh_starts += 1;
         }
     }

@@ -37,7 +37,8 @@ impl SecretFile {
     fn read(&self) -> Result<HeaderValue> {
         let (Self::Bearer(path) | Self::Basic(path)) = self;
         let text = local::read_text(path)?;
-        let (secret, file) = (text.trim(), path.display());
+        let secret = text.trim();
+        let file = path.display();
         let value = match self {
             Self::Bearer(_) => {
                 let is_a_token = !secret.is_empty() && secret.bytes().all(|byte| byte.is_ascii_graphic());
@@ -86,7 +87,8 @@ impl Credentials {
 
     /// The last good secret stays in use while the file is gone or half written.
     fn read_again(&self) -> HeaderValue {
-        let (outcome, mut last) = (self.file.read(), self.last());
+        let outcome = self.file.read();
+        let mut last = self.last();
         let had_failed = std::mem::replace(&mut last.has_failed, outcome.is_err());
         match outcome {
             Ok(header) => last.header = header,

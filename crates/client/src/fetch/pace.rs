@@ -54,7 +54,8 @@ impl Pace {
         match answer {
             Answer::Served => {
                 window.served += 1;
-                (self.served, self.last_served_at) = (self.served.saturating_add(1), Some(now));
+                self.served = self.served.saturating_add(1);
+                self.last_served_at = Some(now);
             }
             Answer::Refused => window.refused += 1,
         }
@@ -106,8 +107,11 @@ mod tests {
 
     /// Sends for a simulated minute, at most 2,000 a second. Gives how many were served and refused in its last half.
     fn simulate(mut takes: impl FnMut(f64) -> bool) -> (u32, u32) {
-        let (mut pace, start, mut elapsed) = (Pace::default(), Instant::now(), Duration::ZERO);
-        let (mut served, mut refused) = (0, 0);
+        let mut pace = Pace::default();
+        let start = Instant::now();
+        let mut elapsed = Duration::ZERO;
+        let mut served = 0;
+        let mut refused = 0;
         while elapsed.as_secs() < 60 {
             let is_taken = takes(elapsed.as_secs_f64());
             pace.note(if is_taken { Answer::Served } else { Answer::Refused }, start + elapsed);
@@ -120,9 +124,11 @@ mod tests {
     }
 
     fn bucket(rate: f64, burst: f64) -> impl FnMut(f64) -> bool {
-        let (mut tokens, mut last) = (burst, 0.0);
+        let mut tokens = burst;
+        let mut last = 0.0;
         move |now| {
-            (tokens, last) = ((tokens + (now - last) * rate).min(burst), now);
+            tokens = (tokens + (now - last) * rate).min(burst);
+            last = now;
             let is_taken = tokens >= 1.0;
             tokens -= f64::from(u8::from(is_taken));
             is_taken
@@ -139,7 +145,8 @@ mod tests {
 
     #[test]
     fn the_rate_recovers_and_ignores_failures_that_it_does_not_cause() {
-        let (mut limited, mut dice) = (bucket(10.0, 5.0), fastrand::Rng::with_seed(1));
+        let mut limited = bucket(10.0, 5.0);
+        let mut dice = fastrand::Rng::with_seed(1);
         assert_eq!(simulate(|now| now > 10.0 || limited(now)), (60_000, 0));
         assert!(simulate(|_| dice.f64() > 0.3).0 > 40_000);
     }

@@ -22,7 +22,8 @@ pub enum Reread {
 
 impl Conditions {
     fn of(response: &Response) -> Self {
-        let (headers, mut conditions) = (response.headers(), HeaderMap::new());
+        let headers = response.headers();
+        let mut conditions = HeaderMap::new();
         let time = |name| httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok();
         // Dates have whole seconds, and so has nginx's ETag. A file this new can change again and keep both.
         if let (Some(modified), Some(sent)) = (time(LAST_MODIFIED), time(DATE))

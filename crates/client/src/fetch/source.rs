@@ -46,8 +46,13 @@ pub struct SourceStats {
 
 impl SourceStats {
     pub fn new(location: Location) -> Arc<Self> {
-        let (timestamp_version, errors, bytes) = Default::default();
-        Arc::new(Self { location, up: AtomicBool::new(true), timestamp_version, errors, bytes })
+        Arc::new(Self {
+            location,
+            up: AtomicBool::new(true),
+            timestamp_version: AtomicU64::new(0),
+            errors: AtomicU64::new(0),
+            bytes: AtomicU64::new(0),
+        })
     }
 }
 

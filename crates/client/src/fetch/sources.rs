@@ -72,8 +72,8 @@ impl Sources {
     /// The secret is for the first URL's origin. A mirror elsewhere is another party.
     pub fn with_secret(mut self, file: Option<&SecretFile>) -> anyhow::Result<Self> {
         let Some(file) = file else { return Ok(self) };
-        let (credentials, home) =
-            (Arc::new(Credentials::new(file)?), self.sources.first().and_then(Source::origin));
+        let credentials = Arc::new(Credentials::new(file)?);
+        let home = self.sources.first().and_then(Source::origin);
         for source in self.sources.iter_mut().filter(|source| source.origin() == home) {
             source.credentials = Some(credentials.clone());
         }
@@ -134,7 +134,8 @@ impl Sources {
         limit: Limit,
         check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
     ) -> Checked<Vec<T>> {
-        let (mut good, mut problems) = (Vec::new(), Vec::new());
+        let mut good = Vec::new();
+        let mut problems = Vec::new();
         for (source, answer) in self.sources.iter().zip(self.answers(file, limit, check).await) {
             match answer {
                 Ok(value) => good.push(value),
@@ -155,7 +156,8 @@ impl Sources {
         limit: Limit,
         check: impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
     ) -> Vec<Checked<T>> {
-        let (check, mut questions) = (&check, FuturesUnordered::new());
+        let check = &check;
+        let mut questions = FuturesUnordered::new();
         for (place, source) in self.sources.iter().enumerate() {
             questions.push(async move { (place, self.ask(source, file, limit, check).await) });
         }
@@ -281,7 +283,8 @@ impl Sources {
         check: impl Fn(&I, Vec<u8>) -> Checked<T>,
         take: impl FnMut(I, Checked<T>) -> ControlFlow<()>,
     ) {
-        let (items, take) = (RefCell::new(items.fuse()), RefCell::new(take));
+        let items = RefCell::new(items.fuse());
+        let take = RefCell::new(take);
         let next_item = || items.borrow_mut().next();
         // Workers that last are cheaper than a future per file.
         let work = async |_| {

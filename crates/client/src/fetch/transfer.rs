@@ -58,7 +58,8 @@ impl<'a> Transfer<'a> {
     }
 
     pub async fn reject(&mut self, copy: Incoming<'a>, problem: Unverifiable) {
-        let (source, retry) = (copy.source, copy.retry);
+        let source = copy.source;
+        let retry = copy.retry;
         drop(copy);
         self.retry_or_move_on(source, Failure { problem, retry }).await;
     }
@@ -70,7 +71,8 @@ impl<'a> Transfer<'a> {
             return;
         }
         self.problems.push(blame(source, self.file, failure.problem));
-        (self.place, self.attempts) = (self.place + 1, None);
+        self.place += 1;
+        self.attempts = None;
     }
 }
 

@@ -8,7 +8,8 @@ impl Report {
     pub fn advice(&self) -> Option<&'static str> {
         let finding = self.findings.first()?;
         let Kind::Unverifiable(cause) = finding.kind else { return None };
-        let (has_worked, has_a_timestamp) = (self.signed_version.is_some(), self.timestamp_version.is_some());
+        let has_worked = self.signed_version.is_some();
+        let has_a_timestamp = self.timestamp_version.is_some();
         // No upload removes the timestamp, so a 403 for that is about access.
         let is_locked_out = finding.forbidden && !has_a_timestamp;
         Some(match cause {

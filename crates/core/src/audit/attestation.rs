@@ -40,8 +40,8 @@ pub trait Statement: Serialize + DeserializeOwned {
             );
         }
         let signed = envelope.signed().object()?;
-        let (found, format) =
-            (signed.required("_type", Json::string)?, signed.required("format", Json::unsigned)?);
+        let found = signed.required("_type", Json::string)?;
+        let format = signed.required("format", Json::unsigned)?;
         if (&*found, format) != (Self::TYPE, FORMAT) {
             return Err(malformed(format!(
                 "expected an {} in format {FORMAT}, found {} in format {format}",

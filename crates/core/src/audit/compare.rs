@@ -20,8 +20,14 @@ pub struct Comparison {
 
 impl Comparison {
     pub fn new(timestamp_version: u64, policy: Policy) -> Self {
-        let (violations, warnings) = Default::default();
-        Self { timestamp_version, policy, violations, to_prove: Vec::new(), fast_forward: None, warnings }
+        Self {
+            timestamp_version,
+            policy,
+            violations: Findings::default(),
+            to_prove: Vec::new(),
+            fast_forward: None,
+            warnings: Findings::default(),
+        }
     }
 
     pub fn convict(&mut self, violation: Violation) {
@@ -50,8 +56,8 @@ impl Comparison {
             (Some(old), Some(new)) if new.version == old.version => self.check_rewrite(old, new),
             // A new role counts from zero, or a thief could spoil a name before its first honest use.
             (old, Some(new)) if self.fast_forward.is_none() => {
-                let (role, previous) =
-                    (|| format!("role {}", Quoted(new.name)), old.map_or(0, |old| old.version));
+                let role = || format!("role {}", Quoted(new.name));
+                let previous = old.map_or(0, |old| old.version);
                 self.fast_forward = self.policy.check_jump(role, previous, new.version).err();
             }
             (_, Some(_)) => {}

@@ -23,7 +23,8 @@ impl Floor {
 
     /// Section 5.4.3.2.
     pub fn snapshot_rollback(self, next: &Timestamp) -> Option<Violation> {
-        let (previous, found) = (self.snapshot?, next.snapshot()?.version);
+        let previous = self.snapshot?;
+        let found = next.snapshot()?.version;
         (found < previous).then_some(Violation::SnapshotRollback { previous, found })
     }
 }

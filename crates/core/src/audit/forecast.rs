@@ -65,7 +65,8 @@ impl Forecast<'_> {
             has_next_root: Some(false),
             ..Case::new(&timestamp, Source::Mirror, None)
         };
-        let (trust, own_keys) = (Trust { root, auditors: self.auditors }, &KeySet::new());
+        let trust = Trust { root, auditors: self.auditors };
+        let own_keys = &KeySet::new();
         let judge = Judge {
             history: &history,
             last_signed: None,

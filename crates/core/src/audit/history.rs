@@ -144,7 +144,8 @@ impl History {
 
     pub(super) fn pass(&mut self, timestamp: &Authentic, entry: Entry, contents: Contents) -> Passed {
         let Contents { snapshot, leaves, newly_skipped, warnings } = contents;
-        let (digest, version) = (timestamp.digest(), timestamp.version());
+        let digest = timestamp.digest();
+        let version = timestamp.version();
         let before = if entry == Entry::Continues { self.passed.take() } else { None };
         if !self.is_last_passed(timestamp) {
             self.passes += 1;

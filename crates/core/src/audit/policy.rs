@@ -62,7 +62,8 @@ impl Policy {
         gap: u64,
         now: jiff::Timestamp,
     ) -> Checked<()> {
-        let (version, expires) = (timestamp.version(), timestamp.header.expires);
+        let version = timestamp.version();
+        let expires = timestamp.header.expires;
         let lifetime = Duration::try_from(expires.duration_since(now)).unwrap_or_default();
         if let Some(most) = self.max_lifetime.filter(|&most| lifetime > most) {
             let most = humantime::format_duration(most);

@@ -15,7 +15,8 @@ impl Incident {
             0 | 1 => String::new(),
             count => format!(", among {count} such faults"),
         };
-        let (version, message) = (self.timestamp_version, &self.message);
+        let version = self.timestamp_version;
+        let message = &self.message;
         if !self.is_about_a_timestamp() {
             return format!("In this repository, {message}. Clients may now trust different keys.");
         }

@@ -62,10 +62,12 @@ impl Contents {
             (Some(now), Some(before)) => !now.is_disjoint(before),
             _ => true,
         };
-        let (mut certain, mut doubts) = (Findings::default(), Findings::default());
+        let mut certain = Findings::default();
+        let mut doubts = Findings::default();
         for (role, (Header { version, .. }, digest)) in &self.roles {
             let Some((Header { version: before, .. }, was)) = served.roles.get(role) else { continue };
-            let (has_fallen, is_reused) = (version < before, version == before && digest != was);
+            let has_fallen = version < before;
+            let is_reused = version == before && digest != was;
             let (findings, applies, rotate) = match role.as_str() {
                 "timestamp" => {
                     (&mut certain, keeps_its_timestamp && (has_fallen || is_reused), role.as_str())
@@ -119,7 +121,8 @@ impl Contents {
             if left.is_positive()
                 && left.unsigned_abs() < *validity.by_role.get(role).unwrap_or(&validity.of_the_rest)
             {
-                let (name, left) = (Quoted(role), rough_duration(left));
+                let name = Quoted(role);
+                let left = rough_duration(left);
                 let message = format!(
                     "role {name} expires in {left}, at {expires}, which is sooner than --valid-for allows"
                 );

@@ -47,7 +47,8 @@ type Name<'a> = (Vec<&'a str>, usize);
 
 fn named(delegations: Option<&Delegations>) -> Vec<(Name<'_>, &Delegation)> {
     let Some(Delegations::Listed(listed)) = delegations else { return Vec::new() };
-    let (mut counts, mut all) = (BTreeMap::<_, usize>::new(), Vec::new());
+    let mut counts = BTreeMap::<_, usize>::new();
+    let mut all = Vec::new();
     for delegation in listed.iter() {
         let roles = Vec::from_iter(delegation.delegates.iter().map(|delegate| &*delegate.role));
         let count = counts.entry(roles.clone()).or_default();
@@ -94,7 +95,8 @@ fn compare_lists(old: &[(Name, &Delegation)], new: &[(Name, &Delegation)], say: 
 
 fn differences(old: &Delegation, new: &Delegation) -> Vec<String> {
     let mut sentences = Vec::new();
-    let (before, after) = (scope_of(&old.scope), scope_of(&new.scope));
+    let before = scope_of(&old.scope);
+    let after = scope_of(&new.scope);
     for (verb, (what, own), (other_what, others)) in
         [("removed", &before, &after), ("added", &after, &before)]
     {

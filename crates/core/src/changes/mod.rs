@@ -81,7 +81,8 @@ impl RoleChanges {
         let Some(leaf) = new.or(old).filter(|_| old != new) else { return };
         self.role_count += 1;
         if self.roles.len() < MOST_LISTED {
-            let (previous, found) = (old.map(|leaf| leaf.version), new.map(|leaf| leaf.version));
+            let previous = old.map(|leaf| leaf.version);
+            let found = new.map(|leaf| leaf.version);
             self.roles.push(RoleChange { name: shortened(leaf.name), previous, found });
         }
     }

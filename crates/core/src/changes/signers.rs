@@ -10,7 +10,9 @@ use crate::{
 
 /// Each sentence begins with "key" or "threshold". A new keyid is no new key.
 pub(super) fn signer_changes(old: &Signers, new: &Signers) -> Vec<String> {
-    let (before, after, mut sentences) = (by_material(old), by_material(new), Vec::new());
+    let before = by_material(old);
+    let after = by_material(new);
+    let mut sentences = Vec::new();
     for (verb, keys, others) in [("removed", &before, &after), ("added", &after, &before)] {
         for (_, (keyid, _)) in keys.iter().filter(|(material, _)| !others.contains_key(material)) {
             sentences.push(format!("key {} is {verb}", Quoted(keyid)));
@@ -18,7 +20,8 @@ pub(super) fn signer_changes(old: &Signers, new: &Signers) -> Vec<String> {
     }
     // The auditor may read both forms where a client reads only one.
     for (material, (keyid, key)) in &after {
-        let (Some((_, earlier)), keyid) = (before.get(material), Quoted(keyid)) else { continue };
+        let Some((_, earlier)) = before.get(material) else { continue };
+        let keyid = Quoted(keyid);
         for (field, from, to) in
             [("type", &earlier.keytype, &key.keytype), ("scheme", &earlier.scheme, &key.scheme)]
         {

@@ -112,7 +112,9 @@ pub struct Reach {
 
 impl Reach {
     pub fn of(patterns: &[WatchPattern], release: &mut impl VerifiedRelease, top: &Delegate) -> Result<Self> {
-        let (mut reach, mut visited, mut waiting) = (Self::default(), BTreeSet::new(), vec![top.clone()]);
+        let mut reach = Self::default();
+        let mut visited = BTreeSet::new();
+        let mut waiting = vec![top.clone()];
         while let Some(delegate) = waiting.pop() {
             if !visited.insert(delegate.identity()) {
                 continue;
@@ -136,7 +138,9 @@ fn delegates_for(
     delegations: &Delegations,
     release: &impl VerifiedRelease,
 ) -> Checked<Vec<Delegate>> {
-    let (mut delegates, mut starts, budget) = (Vec::new(), Vec::new(), &mut Budget::default());
+    let mut delegates = Vec::new();
+    let mut starts = Vec::new();
+    let budget = &mut Budget::default();
     for pattern in patterns {
         match pattern.only_path() {
             Some(path) => delegations

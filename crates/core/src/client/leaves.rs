@@ -109,7 +109,8 @@ impl Updater {
         remote: &impl Remote,
         auditors: &KeySet,
     ) -> Checked<Vec<Tree>> {
-        let (wanted, mut trees) = (self.options.check_history, Vec::new());
+        let wanted = self.options.check_history;
+        let mut trees = Vec::new();
         let is_kept =
             |root: &MerkleRoot| self.root.naming.consistent || matches!(root, MerkleRoot::Prefix(_));
         if wanted > 0
@@ -121,8 +122,8 @@ impl Updater {
         }
         let newest = self.timestamp.version();
         let oldest = newest.saturating_sub((wanted as u64).saturating_mul(1000)).max(1);
-        let (mut search, trust) =
-            (VersionSearch::newest_first(oldest..newest), Trust { root: &self.root, auditors });
+        let mut search = VersionSearch::newest_first(oldest..newest);
+        let trust = Trust { root: &self.root, auditors };
         while trees.len() < wanted
             && let Some(version) = search.next_version()
         {

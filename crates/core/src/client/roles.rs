@@ -64,8 +64,9 @@ impl Updater {
         store: &TrustStore<'_, impl Folder>,
         paths: &[&str],
     ) -> Result<Vec<Checked<Option<Listed>>>> {
-        let (top, mut failures, mut results) =
-            (Delegate::top_level(&self.root), Failures::new(), BTreeMap::new());
+        let top = Delegate::top_level(&self.root);
+        let mut failures = Failures::new();
+        let mut results = BTreeMap::new();
         while results.len() < paths.len() {
             let mut lacking = BTreeMap::new();
             for (place, path) in paths.iter().enumerate() {
@@ -106,7 +107,8 @@ impl Updater {
         for (delegate, leaf) in delegates.iter().zip(&leaves) {
             downloads.push(self.role(remote, store, delegate, leaf));
         }
-        let (roles, mut failures) = (side_by_side(downloads).await, Failures::new());
+        let roles = side_by_side(downloads).await;
+        let mut failures = Failures::new();
         for ((delegate, leaf), role) in delegates.iter().zip(leaves).zip(roles) {
             if let Ok(None) = leaf {
                 self.absent_roles.insert(delegate.role.clone());

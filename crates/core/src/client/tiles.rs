@@ -146,7 +146,8 @@ fn file_of(hash: Digest) -> String {
 }
 
 async fn kept(folder: &impl Folder, hash: Digest) -> Result<Option<Tile>> {
-    let (lines, start) = (folder.read(&file_of(hash)).await?.unwrap_or_default(), hash.to_string());
+    let lines = folder.read(&file_of(hash)).await?.unwrap_or_default();
+    let start = hash.to_string();
     let text = lines.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(start.as_bytes()));
     Ok(text.and_then(|text| Tile::verify(text, hash, &LIMITS).ok()))
 }

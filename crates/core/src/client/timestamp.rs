@@ -29,7 +29,8 @@ type Offer = (Timestamp, Option<Vec<u8>>);
 impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     /// Nothing is stored or forgotten short of the auditors' quorum. Gives a plain timestamp's snapshot too.
     pub async fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {
-        let (root, trusted) = (self.root, self.ports.store.timestamp().await?);
+        let root = self.root;
+        let trusted = self.ports.store.timestamp().await?;
         // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
         let ((timestamp, to_store), attested) = match self.ports.auditors {
@@ -46,7 +47,8 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         let timestamp = root.verify_timestamp(timestamp, &self.ports.auditor_keys())?;
 
         let is_plain = timestamp.is_plain();
-        let (mut found, mut signed) = (None, None);
+        let mut found = None;
+        let mut signed = None;
         if let Some(listed) = timestamp.snapshot()
             && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
@@ -168,7 +170,8 @@ fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&T
 }
 
 fn check_that_it_follows(trusted: &Timestamp, new: &Timestamp) -> Checked<()> {
-    let (floor, version) = (Floor::of(trusted), new.version());
+    let floor = Floor::of(trusted);
+    let version = new.version();
     if version < floor.timestamp {
         return Err(rollback(&format!("the timestamp fell from version {} to {version}", floor.timestamp)));
     }

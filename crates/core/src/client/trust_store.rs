@@ -134,7 +134,8 @@ impl<F: Folder> TrustStore<'_, F> {
 
     async fn timestamp_loses_its_threshold(&self, old: &Root, new: &Root, auditors: &KeySet) -> Result<bool> {
         let Some(Timestamp { mut envelope, .. }) = self.timestamp().await? else { return Ok(false) };
-        let (old, new) = (&old.timestamp, &new.timestamp);
+        let old = &old.timestamp;
+        let new = &new.timestamp;
         // A stored file is as the server sent it, with any number of useless signatures.
         envelope.signatures.retain(|it| old.has_keyid(&it.keyid) || new.has_keyid(&it.keyid));
         let left = new.count_by_material(&envelope, auditors);

@@ -52,15 +52,25 @@ impl Updater {
         options: Options,
         now: jiff::Timestamp,
     ) -> Result<Self, Fault> {
-        let (store, root) = (&ports.store, update_root(ports).await?);
+        let store = &ports.store;
+        let root = update_root(ports).await?;
         root.header.check_expiry("root", now)?;
         let mut epoch = store.epoch(&root, &ports.auditor_keys()).await?;
         let (timestamp, plain_snapshot) = TimestampUpdate { ports, root: &root, now }.run(&mut epoch).await?;
         let snapshot =
             store.snapshot().await?.and_then(|snapshot| blocks_of(&snapshot).ok()).unwrap_or_default();
-        let (versions, (earlier_trees, roles, absent_roles)) = (store.versions().await?, Default::default());
-        let mut updater =
-            Self { options, now, root, timestamp, snapshot, versions, earlier_trees, roles, absent_roles };
+        let versions = store.versions().await?;
+        let mut updater = Self {
+            options,
+            now,
+            root,
+            timestamp,
+            snapshot,
+            versions,
+            earlier_trees: Vec::new(),
+            roles: BTreeMap::new(),
+            absent_roles: BTreeSet::new(),
+        };
         if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot().cloned()) {
             let snapshot = updater.update_snapshot(store, found).await?;
             epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &updater.root));

@@ -103,7 +103,8 @@ impl Block {
     }
 
     pub fn hashes(&self) -> Vec<Digest> {
-        let (mut bare, mut ends) = (String::with_capacity(48 * self.len()), Vec::with_capacity(self.len()));
+        let mut bare = String::with_capacity(48 * self.len());
+        let mut ends = Vec::with_capacity(self.len());
         for leaf in self.leaves() {
             if leaf.detail.is_empty() {
                 leaf.write_canonical(&mut bare);

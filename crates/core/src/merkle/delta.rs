@@ -164,7 +164,9 @@ mod tests {
 
     /// The new leaves, and how many pages were not read.
     fn apply(old: &BTreeMap<u32, u64>, changes: Vec<OwnedLeaf>) -> Result<(Vec<OwnedLeaf>, usize), Fault> {
-        let (old, mut new, mut unchanged) = (blocks(leaves(old)), Vec::new(), 0);
+        let old = blocks(leaves(old));
+        let mut new = Vec::new();
+        let mut unchanged = 0;
         for piece in Delta::new(blocks(changes).into_iter().map(Ok), &old)? {
             let block = match piece? {
                 Piece::Leaves(block) => block,

@@ -97,7 +97,8 @@ impl MerkleFile {
     }
 
     pub fn to_json(&self) -> String {
-        let (mut siblings, mut sides) = (String::new(), String::new());
+        let mut siblings = String::new();
+        let mut sides = String::new();
         for (index, step) in self.path.iter().enumerate() {
             let comma = if index == 0 { "" } else { "," };
             _ = write!(siblings, r#"{comma}"{index}":"{}""#, step.sibling);

@@ -53,7 +53,9 @@ pub fn outline(
     limits: &Limits,
     mut visit: impl FnMut(Hashed) -> Result<(), Fault>,
 ) -> Result<Outline, Fault> {
-    let (mut inputs, mut workers, mut outline) = (inputs.fuse(), Workers::default(), Outline::default());
+    let mut inputs = inputs.fuse();
+    let mut workers = Workers::default();
+    let mut outline = Outline::default();
     loop {
         while !workers.is_full()
             && let Some(input) = inputs.next().transpose()?

@@ -152,7 +152,8 @@ impl OwnedLeaf {
 /// Tree order: by the bytes of `name + ".json"`.
 #[inline]
 pub fn name_order(left: &str, right: &str) -> Ordering {
-    let (left, right) = (left.as_bytes(), right.as_bytes());
+    let left = left.as_bytes();
+    let right = right.as_bytes();
     let shared = left.len().min(right.len());
     left[..shared].cmp(&right[..shared]).then_with(|| {
         if left.len() == right.len() {

@@ -24,7 +24,9 @@ impl Lines {
     }
 
     pub fn parse(&self) -> Checked<Block> {
-        let (mut block, mut start, mut scratch) = (Block::with_room(self.text.len()), 0, String::new());
+        let mut block = Block::with_room(self.text.len());
+        let mut start = 0;
+        let mut scratch = String::new();
         // A leaf with hashes is two levels deep.
         let may_take_the_short_cut = self.max_depth >= 2;
         for &(end, number) in &self.ends {

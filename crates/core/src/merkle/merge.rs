@@ -24,7 +24,8 @@ impl<E, I: Iterator<Item = Result<Block, E>>> Cursor<I> {
     pub fn advance(&mut self) -> Result<(), E> {
         self.index += 1;
         if self.index >= self.block.len() {
-            (self.block, self.index) = (self.blocks.next().transpose()?.unwrap_or_default(), 0);
+            self.block = self.blocks.next().transpose()?.unwrap_or_default();
+            self.index = 0;
         }
         Ok(())
     }
@@ -46,7 +47,8 @@ pub fn merge_by<E>(
     new: impl Iterator<Item = Result<Block, E>>,
     mut visit: impl FnMut(Option<Leaf>, Option<Leaf>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut old, mut new) = (Cursor::new(old)?, Cursor::new(new)?);
+    let mut old = Cursor::new(old)?;
+    let mut new = Cursor::new(new)?;
     loop {
         let order = match (old.leaf(), new.leaf()) {
             (None, None) => return Ok(()),

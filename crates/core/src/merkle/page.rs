@@ -61,7 +61,8 @@ impl Block {
     pub fn unpack(mut text: &[u8], mut hashes: &[u8]) -> Option<Self> {
         let mut block =
             Self::with_room_for(3 * (text.len() + hashes.len()), BLOCK_LEAVES.min(text.len() / 8));
-        let (mut name_bytes, mut scratch) = (Vec::new(), String::new());
+        let mut name_bytes = Vec::new();
+        let mut scratch = String::new();
         while !text.is_empty() {
             let shared = usize::try_from(take_number(&mut text)?).ok()?;
             if shared > name_bytes.len() {
@@ -71,7 +72,8 @@ impl Block {
             let rest = take_number(&mut text)?;
             name_bytes.extend_from_slice(take_bytes(&mut text, rest)?);
             let name = str::from_utf8(&name_bytes).ok()?;
-            let (version, form) = (take_number(&mut text)?, take_number(&mut text)?);
+            let version = take_number(&mut text)?;
+            let form = take_number(&mut text)?;
             if form > ALL_FLAGS {
                 block.push(Leaf {
                     name,

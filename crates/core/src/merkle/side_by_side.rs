@@ -56,7 +56,8 @@ impl<'a> Lane<'a> {
 
 #[inline]
 pub(crate) fn hash_each<'a>(mut messages: impl Iterator<Item = &'a [u8]>) -> Vec<Digest> {
-    let (mut lanes, mut digests) = ([Lane::IDLE; AT_ONCE], Vec::with_capacity(messages.size_hint().0 + 1));
+    let mut lanes = [Lane::IDLE; AT_ONCE];
+    let mut digests = Vec::with_capacity(messages.size_hint().0 + 1);
     loop {
         let mut loaded = 0;
         for (lane, message) in lanes.iter_mut().zip(&mut messages) {

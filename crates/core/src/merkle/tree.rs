@@ -75,7 +75,8 @@ pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
 
 /// The path of every node at once, each going on with `above`.
 pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
-    let (mut level, mut levels) = (bottom.to_vec(), Vec::new());
+    let mut level = bottom.to_vec();
+    let mut levels = Vec::new();
     while level.len() > 1 {
         let above = climb(&level);
         levels.push(std::mem::replace(&mut level, above));
@@ -111,7 +112,8 @@ mod tests {
     #[test]
     fn every_path_leads_to_the_root() {
         for count in 1..=33 {
-            let (nodes, levels) = (nodes(count), Levels::new(&nodes(count)));
+            let nodes = nodes(count);
+            let levels = Levels::new(&nodes);
             assert_eq!(all_paths(&nodes, &[]), Vec::from_iter((0..count).map(|index| levels.path(index))));
             for (index, node) in nodes.iter().enumerate() {
                 assert_eq!(

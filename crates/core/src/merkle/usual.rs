@@ -24,8 +24,10 @@ impl<'a> Usual<'a> {
     /// Also gives its length. The fields may stand in any order, with a space after each colon and comma.
     #[inline]
     pub fn parse_the_start(text: &'a [u8]) -> Option<(Self, usize)> {
-        let (mut cursor, mut leaf) = (Cursor(text), Self::default());
-        let (mut name, mut version) = (None, None);
+        let mut cursor = Cursor(text);
+        let mut leaf = Self::default();
+        let mut name = None;
+        let mut version = None;
         cursor.members(|cursor| {
             if cursor.take(b"\"name\":") {
                 set(&mut name, cursor.string())
@@ -179,7 +181,8 @@ impl<'a> Cursor<'a> {
     #[inline]
     fn hex<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.exactly(b"\"")?;
-        let (hex, mut bytes) = (self.0.split_off(..2 * N)?, [0; N]);
+        let hex = self.0.split_off(..2 * N)?;
+        let mut bytes = [0; N];
         self.exactly(b"\"")?;
         const_hex::decode_to_slice(hex, &mut bytes).ok()?;
         // Among hex digits, only the upper-case ones lack this bit.

@@ -126,7 +126,8 @@ mod tests {
 
     #[test]
     fn a_failure_is_told_once_if_it_lasts_and_so_is_its_end() {
-        let (mut told, mut events) = (Told::default(), Vec::new());
+        let mut told = Told::default();
+        let mut events = Vec::new();
         for minute in 0..100 {
             let since =
                 [5..12, 20..60].into_iter().find(|outage| outage.contains(&minute)).map(|it| at(it.start));
@@ -143,7 +144,8 @@ mod tests {
 
     #[test]
     fn each_expiry_is_told_once_in_the_last_tenth_of_its_lifetime() {
-        let (mut told, mut minutes) = (Told::default(), Vec::new());
+        let mut told = Told::default();
+        let mut minutes = Vec::new();
         for minute in 0..400 {
             let renewed = if minute < 150 { 0 } else { 150 };
             let roles = [

@@ -50,7 +50,8 @@ impl Key {
     /// None for equal keys.
     #[inline]
     pub(super) fn first_difference(&self, other: &Self) -> Option<u8> {
-        let (ours, theirs) = (&self.0.0, &other.0.0);
+        let ours = &self.0.0;
+        let theirs = &other.0.0;
         let byte = ours.iter().zip(theirs).position(|(ours, theirs)| ours != theirs)?;
         Some(8 * byte as u8 + (ours[byte] ^ theirs[byte]).leading_zeros() as u8)
     }
@@ -61,7 +62,8 @@ pub(super) fn leaf_hashes(keys: &[Key], values: &[Digest]) -> Vec<Digest> {
     const LENGTH: u8 = 32;
     let message = |(key, value): (&Key, &Digest)| {
         let mut message = [0; 67];
-        (message[1], message[34]) = (LENGTH, LENGTH);
+        message[1] = LENGTH;
+        message[34] = LENGTH;
         message[2..34].copy_from_slice(&key.0.0);
         message[35..].copy_from_slice(&value.0);
         message
@@ -94,7 +96,8 @@ pub fn root_of<E>(blocks: impl Iterator<Item = Result<Block, E>>) -> Result<Opti
 }
 
 fn root_of_sorted(leaves: &[(Key, Digest)]) -> Option<Digest> {
-    let ((first, hash), (last, _)) = (leaves.first()?, leaves.last()?);
+    let (first, hash) = leaves.first()?;
+    let (last, _) = leaves.last()?;
     let Some(bit) = first.first_difference(last) else { return Some(*hash) };
     let (left, right) = leaves.split_at(leaves.partition_point(|(key, _)| key.side_at(bit) == Side::Left));
     Some(inner_hash(bit, &root_of_sorted(left)?, &root_of_sorted(right)?))

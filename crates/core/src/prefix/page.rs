@@ -52,14 +52,17 @@ impl Tile {
     }
 
     pub fn from_page(mut page: &[u8]) -> Option<Self> {
-        let (mut nodes, mut links, mut leaves) = (Vec::with_capacity(128), Vec::new(), 0);
+        let mut nodes = Vec::with_capacity(128);
+        let mut links = Vec::new();
+        let mut leaves = 0;
         // The subtrees that have no parent yet, each with its height.
         let mut tops = Vec::<(usize, usize)>::new();
         for place in 0..usize::try_from(take_number(&mut page)?).ok()? {
             let mut height = 0;
             nodes.push(match *page.split_off_first()? {
                 INNER => {
-                    let ((right, right_height), (left, left_height)) = (tops.pop()?, tops.pop()?);
+                    let (right, right_height) = tops.pop()?;
+                    let (left, left_height) = tops.pop()?;
                     height = Some(1 + left_height.max(right_height)).filter(|&it| it <= DEEPEST_TILE)?;
                     Node::Inner { bit: *page.split_off_first()?, left, right }
                 }
@@ -109,10 +112,13 @@ fn take_link(kind: u8, page: &mut &[u8]) -> Option<Link> {
         STORED_LINK => {}
         _ => return None,
     }
-    let (id, checksum) = (take_number(page)?, u64::from_be_bytes(page.split_off(..8)?.try_into().ok()?));
-    let (tiles, leaves) = (take_number(page)?, take_number(page)?);
+    let id = take_number(page)?;
+    let checksum = u64::from_be_bytes(page.split_off(..8)?.try_into().ok()?);
+    let tiles = take_number(page)?;
+    let leaves = take_number(page)?;
     let bit = u16::try_from(take_number(page)?).ok().filter(|&bit| bit <= KEY_BITS)?;
-    let (flags, mut key) = (*page.split_off_first()?, None);
+    let flags = *page.split_off_first()?;
+    let mut key = None;
     if flags & HAS_A_KEY != 0 {
         let start = page.split_off(..bit.div_ceil(8).into())?;
         key.insert(Key(Digest([0; 32]))).0.0[..start.len()].copy_from_slice(start);

@@ -55,7 +55,8 @@ pub fn prove_a_lookup(top: &Place, name: &str, tiles: &impl Tiles) -> Result<Pro
 
 /// The tree has one.
 pub fn prove_a_wrong_shape(read: &Read, tiles: &impl Tiles) -> Result<Proof> {
-    let (top, mut paths) = (Place::top(read.top.clone()), Vec::new());
+    let top = Place::top(read.top.clone());
+    let mut paths = Vec::new();
     match read.repeated {
         Some(hash) => find_twice(&top, hash, &mut Path::new(), &mut paths, tiles)?,
         None => paths = paths_to_a_fault(&top, tiles)?,

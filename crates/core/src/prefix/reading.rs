@@ -164,7 +164,9 @@ impl Reading {
         let Some(Arrival { size, leaves, contents }) = arrival else {
             return Ok(self.settle(wanted.slot, None, pages)?);
         };
-        (self.arrived, self.bytes, self.leaves) = (self.arrived + 1, self.bytes + size, self.leaves + leaves);
+        self.arrived += 1;
+        self.bytes += size;
+        self.leaves += leaves;
         self.limits.listing.check(self.bytes, "bytes of tiles")?;
         // Each link that has not arrived leads to a leaf too.
         self.limits.leaves.check(self.leaves.max(self.asked_for.len() as u64 / 2), "leaves")?;
@@ -177,7 +179,8 @@ impl Reading {
         };
         self.waiting_bytes += size;
         self.limits.snapshot.check(self.waiting_bytes, "bytes of tiles that wait for others")?;
-        let (wanted_before, top) = (self.wanted.len(), tile.top());
+        let wanted_before = self.wanted.len();
+        let top = tile.top();
         self.follow_links(&mut tile, top, wanted.above, wanted.old, pages)?;
         let waiting = Waiting { tile, slot: wanted.slot, size, unsettled: self.wanted.len() - wanted_before };
         if waiting.unsettled == 0 {

@@ -31,7 +31,8 @@ impl Summary {
     #[inline]
     fn of_inner(bit: u8, left: Option<Self>, right: Option<Self>) -> Self {
         let sides = || left.iter().chain(&right);
-        let (left_key, right_key) = (left.and_then(|it| it.key), right.and_then(|it| it.key));
+        let left_key = left.and_then(|it| it.key);
+        let right_key = right.and_then(|it| it.key);
         let bits_rise = sides().all(|side| side.bit > bit.into());
         let keys_are_on_their_sides = left_key.is_none_or(|key| key.side_at(bit) == Side::Left)
             && right_key.is_none_or(|key| key.side_at(bit) == Side::Right);
@@ -51,7 +52,8 @@ impl Summary {
 impl Tile {
     /// Of each node. None for a link whose tile has not been read.
     pub(super) fn summaries(&self) -> Vec<Option<Summary>> {
-        let (keys, mut summaries) = (self.keys(), Vec::with_capacity(self.nodes.len()));
+        let keys = self.keys();
+        let mut summaries = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
             summaries.push(match *node {
                 Node::Inner { bit, left, right } => {

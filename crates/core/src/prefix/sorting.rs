@@ -61,8 +61,14 @@ impl<S: Spill> Sorter<S> {
     }
 
     pub(super) fn with_runs_of(run_bytes: usize, spill: S) -> Self {
-        let (unsorted, sorting, runs) = Default::default();
-        Self { spill, run_bytes, unsorted, unsorted_bytes: 0, sorting, runs }
+        Self {
+            spill,
+            run_bytes,
+            unsorted: Vec::new(),
+            unsorted_bytes: 0,
+            sorting: Workers::default(),
+            runs: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, block: Block) -> Result<()> {
@@ -148,7 +154,8 @@ impl<S: Spill> Merge<S> {
                 Some(Chunk::InMemory(chunk)) => chunk,
                 Some(Chunk::Spilled(place)) => self.spill.get(&place)?,
             };
-            (run.open, run.next) = (unpack(&chunk).context("leaves that were set aside are damaged")?, 0);
+            run.open = unpack(&chunk).context("leaves that were set aside are damaged")?;
+            run.next = 0;
         }
         self.next_keys.push(Reverse((run.open.keys[run.next], number)));
         Ok(())

@@ -138,7 +138,8 @@ impl Files {
 
     /// Also gives the tiles that were asked for.
     fn read(&self, root: Digest, old: Option<&Link>, store: &mut Store) -> (Read, Vec<Digest>) {
-        let (mut reading, mut asked) = (Reading::new(root, old, &Limits::DEFAULT), Vec::new());
+        let mut reading = Reading::new(root, old, &Limits::DEFAULT);
+        let mut asked = Vec::new();
         while let Some(wanted) = reading.next_wanted() {
             asked.push(wanted.hash);
             let verify =
@@ -180,7 +181,8 @@ fn the_example_of_the_manual_has_its_hash() {
 
 #[test]
 fn a_bit_from_128_on_takes_two_bytes() {
-    let (left, right) = (Digest([2; 32]), Digest([3; 32]));
+    let left = Digest([2; 32]);
+    let right = Digest([3; 32]);
     for (bit, start) in [(127, &[1, 127][..]), (128, &[1, 0x80, 1]), (255, &[1, 0xff, 1])] {
         assert_eq!(inner_hash(bit, &left, &right), Digest::of([start, &left.0, &right.0].concat()));
     }
@@ -189,10 +191,14 @@ fn a_bit_from_128_on_takes_two_bytes() {
 #[test]
 fn any_sequence_of_releases_writes_the_tiles_of_its_leaves_and_costs_only_the_new_ones() {
     for_each_seed(12, |random| {
-        let (mut map, mut files, mut store) = (Map::new(), Files::default(), Store::default());
-        let (mut last, mut tiles_before) = (None::<Read>, BTreeSet::new());
+        let mut map = Map::new();
+        let mut files = Files::default();
+        let mut store = Store::default();
+        let mut last = None::<Read>;
+        let mut tiles_before = BTreeSet::new();
         for _ in 0..5 {
-            let (changes, spill) = (some_leaves(random, 2500), RefCell::default());
+            let changes = some_leaves(random, 2500);
+            let spill = RefCell::default();
             let mut sorter = Sorter::with_runs_of(random.usize(..100_000), &spill);
             blocks(&changes).for_each(|block| sorter.push(block.unwrap()).unwrap());
             let mut root = last.as_ref().map(|last| last.top.hash);
@@ -215,7 +221,8 @@ fn any_sequence_of_releases_writes_the_tiles_of_its_leaves_and_costs_only_the_ne
             assert_eq!(asked, Vec::from_iter(&tiles - &tiles_before));
             assert!(read.is_whole_and_right());
             assert_eq!((read.top.leaves(), read.top.tiles()), (map.len() as u64, tiles.len() as u64));
-            (last, tiles_before) = (Some(read), tiles);
+            last = Some(read);
+            tiles_before = tiles;
         }
     });
 }
@@ -228,7 +235,8 @@ fn two_trees_in_any_cut_compare_as_their_maps_do() {
         let rarity = random.u8(1..50);
         new_map.retain(|_, _| random.u8(..rarity) > 0);
         new_map.extend(some_leaves(random, 200).into_iter().take(random.usize(1..30)));
-        let (mut files, mut store) = (Files::default(), Store::default());
+        let mut files = Files::default();
+        let mut store = Store::default();
         let root = files.add_in_any_cut(&whole(&old_map), random);
         let old = files.read(root, None, &mut store).0;
         let root = files.add_in_any_cut(&whole(&new_map), random);
@@ -260,7 +268,8 @@ fn two_trees_in_any_cut_compare_as_their_maps_do() {
             assert_eq!(place(&new).look_up(name, &store).unwrap(), found_in(&new_map, name));
             assert!(!proof.shows_a_wrong_shape());
         }
-        let (old_pages, new_pages) = (pages_of(&old, &[], &store), pages_of(&new, &[], &store));
+        let old_pages = pages_of(&old, &[], &store);
+        let new_pages = pages_of(&new, &[], &store);
         assert_eq!(old_pages.union(&new_pages).count(), store.0.len());
         assert_eq!(pages_of(&old, &[&new.top], &store), &old_pages - &new_pages);
         assert_eq!(pages_of(&new, &[&old.top], &store), &new_pages - &old_pages);
@@ -285,10 +294,13 @@ fn leaves_in(node: &Value, leaves: &mut Map) {
 fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
     for_each_seed(600, |random| {
         let map = some_leaves(random, 100);
-        let (mut files, mut store, mut tree) = (Files::default(), Store::default(), whole(&map));
+        let mut files = Files::default();
+        let mut store = Store::default();
+        let mut tree = whole(&map);
         let root = files.add_as_a_writer(&tree);
         let old = files.read(root, None, &mut store).0;
-        let (other, bit) = (any_node(&mut tree, random).clone(), random.u8(..12));
+        let other = any_node(&mut tree, random).clone();
+        let bit = random.u8(..12);
         let node = any_node(&mut tree, random);
         *node = match random.u8(..5) {
             0 if node.is_array() => json!([node[0], node[2], node[1]]),
@@ -301,7 +313,8 @@ fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
             if random.bool() { files.add_as_a_writer(&tree) } else { files.add_in_any_cut(&tree, random) };
         let mut leaves = Map::new();
         leaves_in(&tree, &mut leaves);
-        let (is_right, withholds) = (whole(&leaves) == tree, random.bool());
+        let is_right = whole(&leaves) == tree;
+        let withholds = random.bool();
         files.0.retain(|_, _| !withholds || random.u8(..8) > 0);
 
         let (new, asked) = files.read(root, Some(&old.top), &mut store);
@@ -332,7 +345,9 @@ fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
 #[test]
 fn tiles_that_name_each_other_many_times_over_are_each_read_once() {
     for bits in [Vec::from_iter((0..=255).rev()), vec![9; 2000]] {
-        let (mut files, mut store, mut root) = (Files::default(), Store::default(), Digest::of("missing"));
+        let mut files = Files::default();
+        let mut store = Store::default();
+        let mut root = Digest::of("missing");
         for &bit in &bits {
             root = files.add(&json!([bit, root, root]), &mut |_, _| true);
         }
@@ -345,7 +360,8 @@ fn tiles_that_name_each_other_many_times_over_are_each_read_once() {
 
 #[test]
 fn a_tile_may_be_spelled_in_any_way_and_is_nothing_else() {
-    let (hash, leaf) = ("ab".repeat(32), r#"{"name":"é","version":1,"x":["]"]}"#);
+    let hash = "ab".repeat(32);
+    let leaf = r#"{"name":"é","version":1,"x":["]"]}"#;
     let expected = hash_of(&serde_json::from_str(&format!(r#"[0,"{hash}",{leaf}]"#)).unwrap());
     let cause =
         |text: &str| Tile::verify(text.as_bytes(), expected, &Limits::DEFAULT).err().map(|it| it.cause);

@@ -158,7 +158,8 @@ impl Tile {
             match self.nodes[node] {
                 Node::Inner { bit, .. } if above >= Some(bit) => return Tip::WrongShape,
                 Node::Inner { bit, left, right } => {
-                    (node, above) = (if key.side_at(bit) == Side::Left { left } else { right }, Some(bit));
+                    node = if key.side_at(bit) == Side::Left { left } else { right };
+                    above = Some(bit);
                 }
                 Node::Leaf(leaf) => return Tip::Leaf(self.leaves.at(leaf)),
                 Node::Link(link) => return Tip::Link(self.links[link].hash, above),

@@ -60,7 +60,8 @@ impl<T: Tiles> Insertion<'_, T> {
     fn copy(&mut self, tile: &Tile, node: usize) -> usize {
         match tile.nodes[node] {
             Node::Inner { bit, left, right } => {
-                let (left, right) = (self.copy(tile, left), self.copy(tile, right));
+                let left = self.copy(tile, left);
+                let right = self.copy(tile, right);
                 self.tree.push(Node::Inner { bit, left, right })
             }
             Node::Leaf(leaf) => self.tree.push_leaf(tile.leaves.at(leaf)),
@@ -87,12 +88,14 @@ pub fn cut(tree: &Tile) -> impl Iterator<Item = Cut> {
             Node::Link(_) => usize::MAX,
         });
     }
-    let (hashes, mut tops) = (tree.hashes(), vec![tree.top()]);
+    let hashes = tree.hashes();
+    let mut tops = vec![tree.top()];
     std::iter::from_fn(move || {
         let top = tops.pop()?;
         let is_large = |node: usize| sizes[node] > MOST_LEAVES_IN_A_TILE;
         let band = |node: usize| tree.bit_of(node) / BITS_IN_A_BAND;
-        let (mut text, mut links) = (String::with_capacity(8 * 1024), Vec::new());
+        let mut text = String::with_capacity(8 * 1024);
+        let mut links = Vec::new();
         let mut left_out = |node: usize| {
             let is_a_link = matches!(tree.nodes[node], Node::Link(_));
             if !is_large(top) || (!is_a_link && is_large(node) && band(node) == band(top)) {

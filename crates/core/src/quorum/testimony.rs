@@ -48,7 +48,8 @@ impl Limit {
             return Err(Cause::Stale.because(format!("{what} at {time}, in the future; check the clocks")));
         }
         if age.max(SignedDuration::ZERO).unsigned_abs() >= self.most {
-            let (setting, most) = (self.setting, humantime::format_duration(self.most));
+            let setting = self.setting;
+            let most = humantime::format_duration(self.most);
             let age = rough_duration(age);
             return Err(Cause::Stale.because(format!("{what} {age} ago, beyond {setting} ({most})")));
         }

@@ -34,7 +34,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     /// The unjudged timestamps before `current`, oldest first. There may be too many to hold more than digests.
     fn find_backlog(&mut self, current: &Authentic) -> Result<Vec<(u64, Digest)>, Stop> {
         let judge = self.memory.judge();
-        let (mut search, most) = (judge.backlog(current), judge.policy.max_catch_up);
+        let mut search = judge.backlog(current);
+        let most = judge.policy.max_catch_up;
         search.pass_over(self.memory.refused_versions(search.versions())?);
         let mut backlog = Vec::new();
         while backlog.len() < most

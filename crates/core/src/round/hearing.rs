@@ -70,7 +70,9 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     }
 
     fn supply(&mut self, need: Need, case: &mut Case, material: &mut G::Material) -> Result<()> {
-        let (gather, memory, trust) = (self.gather, &*self.memory, self.memory.judge().trust);
+        let gather = self.gather;
+        let memory = &*self.memory;
+        let trust = self.memory.judge().trust;
         let subject = Subject { timestamp: case.timestamp, source: case.source, trust };
         match need {
             Need::Rival => case.rival = Some(self.rival_of(case.timestamp)?),

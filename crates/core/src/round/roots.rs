@@ -42,7 +42,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
 
     /// The operator's outranks whatever is served under its version.
     fn find_the_next_root(&mut self, count: u64) -> Result<Option<RootFile>, Stop> {
-        let (judge, found_earlier) = (self.memory.judge(), self.next_root.take());
+        let judge = self.memory.judge();
+        let found_earlier = self.next_root.take();
         if let Some(given) = self.memory.given_root()
             && let Some(next) = judge.next_given_root(given)?
         {

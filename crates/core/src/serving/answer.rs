@@ -93,7 +93,8 @@ impl Serving {
             (Audience::Peer, Some(held)) => (held.version, held.consistent),
             _ => self.last_root(now),
         };
-        let (file, last_root) = (address.joined(), last_root.max(first_root));
+        let file = address.joined();
+        let last_root = last_root.max(first_root);
         match TopLevel::named(&file) {
             // A client would keep the snapshot's version as a floor, and refuse the recovery for good.
             Some(TopLevel::Timestamp)

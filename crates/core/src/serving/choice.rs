@@ -68,7 +68,8 @@ impl Serving {
         // A new root may not fit the served release, so it goes out with the next one.
         let holds_the_root = is_behind && chosen.is_some() && !has_moved_on && self.may_hold_the_root(now);
         if !holds_the_root && let Some(held) = self.held_root.take() {
-            (self.root_version, self.consistent) = (held.version, held.consistent);
+            self.root_version = held.version;
+            self.consistent = held.consistent;
         }
     }
 

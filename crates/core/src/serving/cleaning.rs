@@ -56,7 +56,8 @@ impl Download<'_> {
     }
 
     fn is_ordinary(&self, roles: &[&Signers], longest_for_clients: usize) -> bool {
-        let (length, signed_part) = (self.bytes.len(), self.envelope.message().len());
+        let length = self.bytes.len();
+        let signed_part = self.envelope.message().len();
         let is_padded = length > GROWTH_BY_INDENTING * signed_part + ROOM_FOR_SIGNATURES;
         // No form of a signed part that is too long would help.
         let is_too_long = length > longest_for_clients && signed_part < longest_for_clients;
@@ -74,7 +75,8 @@ impl Download<'_> {
     }
 
     fn cleaned(&self, roles: &[&Signers], longest_for_clients: usize) -> Checked<Vec<u8>> {
-        let (length, has_a_signed_length) = (self.bytes.len(), self.listed.length.is_some());
+        let length = self.bytes.len();
+        let has_a_signed_length = self.listed.length.is_some();
         let mut cleaned = self.written_afresh(roles, ROOM_FOR_SIGNATURES);
         if cleaned.len() > if has_a_signed_length { length } else { longest_for_clients } {
             cleaned = self.written_afresh(roles, 0);
@@ -93,7 +95,8 @@ impl Download<'_> {
     fn written_afresh(&self, roles: &[&Signers], mut room: usize) -> Vec<u8> {
         const SYNTAX_OF_A_SIGNATURE: usize = r#"{"keyid":"","sig":""},"#.len();
         let valid = Vec::from_iter(roles.iter().flat_map(|role| role.valid_signatures(self.envelope)));
-        let (mut envelope, uses_hex_keyids) = (self.envelope.clone(), self.uses_hex_keyids(roles));
+        let mut envelope = self.envelope.clone();
+        let uses_hex_keyids = self.uses_hex_keyids(roles);
         envelope.signatures.retain(|signature| {
             if valid.iter().any(|(it, _)| it.keyid == signature.keyid) {
                 return true;

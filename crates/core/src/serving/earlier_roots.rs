@@ -66,7 +66,9 @@ fn walk_back(
     limits: &Limits,
     download: impl Fn(u64) -> Vec<Vec<u8>>,
 ) -> Result<Chain> {
-    let (mut later, mut proved_down_to, mut has_changed) = (Some(seed.clone()), seed.version(), false);
+    let mut later = Some(seed.clone());
+    let mut proved_down_to = seed.version();
+    let mut has_changed = false;
     for version in (1..seed.version()).rev().take(limits.new_roots.most as usize) {
         let stored = roots.stored(version)?;
         let downloads = download(version).into_iter().filter_map(|bytes| String::from_utf8(bytes).ok());

@@ -83,7 +83,8 @@ impl Serving {
             Event::NewRoot => {}
 
             Event::Signed(audited, text) => {
-                let (source, current) = (audited.cleared.source(), audited.cleared.timestamp().digest());
+                let source = audited.cleared.source();
+                let current = audited.cleared.timestamp().digest();
                 self.add(audited, text, now);
                 // Clients do not follow a catch-up through the old releases.
                 if source == Source::Mirror {
@@ -151,8 +152,8 @@ impl Serving {
     /// A timestamp that is signed again replaces its earlier release.
     fn add(&mut self, audited: Audited, text: String, now: Timestamp) {
         let Audited { cleared, tree, tiles, snapshot, last_roles } = audited;
-        let (timestamp, epoch) =
-            (cleared.timestamp(), cleared.history().last_passed.map_or(0, |last| last.epoch));
+        let timestamp = cleared.timestamp();
+        let epoch = cleared.history().last_passed.map_or(0, |last| last.epoch);
         self.has_named_loosely |= timestamp.names_snapshot_loosely();
         self.candidates.retain(|other| other.timestamp_sha256 != timestamp.digest());
         self.candidates.push(Release {

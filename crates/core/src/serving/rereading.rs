@@ -69,7 +69,8 @@ impl Rereading {
     /// Once in each poll. A file comes again later unless it is [settled](Self::settle).
     pub fn due<'f>(&mut self, files: &'f RoleFiles) -> Vec<&'f RoleFile> {
         self.polls += 1;
-        let (mut due, mut bytes) = (Vec::new(), 0);
+        let mut due = Vec::new();
+        let mut bytes = 0;
         for ((Reverse(stored_at), role), wait) in &mut self.waiting {
             if due.len() == MOST_FILES_PER_POLL || bytes >= MOST_BYTES_PER_POLL {
                 break;
@@ -166,7 +167,8 @@ mod tests {
         let mut all = Vec::from_iter((0..150).map(|number| file(number, 1, 10)));
         all.extend([file("huge", 5, 1 << 30), file("new", 3, 10)]);
         all.push(RoleFile { binding: Binding::Bound, ..file("bound", 9, 10) });
-        let (mut rereading, files) = (Rereading::resume_at(0), RoleFiles::new(all));
+        let mut rereading = Rereading::resume_at(0);
+        let files = RoleFiles::new(all);
         let read = polls(&mut rereading, &files, 6);
         assert_eq!(Vec::from_iter(read.iter().map(Vec::len)), [0, 0, 1, 100, 51, 0]);
         assert_eq!([&read[2][0], &read[3][0]], ["huge", "new"]);
@@ -176,7 +178,8 @@ mod tests {
 
     #[test]
     fn a_file_that_cannot_be_read_is_asked_for_ever_more_rarely_and_after_a_restart() {
-        let (mut rereading, files) = (Rereading::resume_at(0), RoleFiles::new(vec![file("stuck", 4, 10)]));
+        let mut rereading = Rereading::resume_at(0);
+        let files = RoleFiles::new(vec![file("stuck", 4, 10)]);
         let read = polls(&mut rereading, &files, 40);
         assert_eq!(Vec::from_iter((0..40).filter(|&poll| !read[poll].is_empty())), [2, 7, 16, 33]);
         assert_eq!(polls(&mut Rereading::resume_at(rereading.progress()), &files, 3).concat(), ["stuck"]);

@@ -112,7 +112,9 @@ impl RoleFiles {
         &'a self,
         new: &'a Self,
     ) -> Vec<(&'a str, &'a [RoleFile], &'a [RoleFile])> {
-        let (mut old, mut new, mut roles) = (self.all(), new.all(), Vec::new());
+        let mut old = self.all();
+        let mut new = new.all();
+        let mut roles = Vec::new();
         while let Some(role) = old.first().into_iter().chain(new.first()).map(|file| file.role.as_str()).min()
         {
             let [before, after] = [&mut old, &mut new].map(|files| {

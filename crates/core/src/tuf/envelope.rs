@@ -59,12 +59,14 @@ impl Envelope {
         let signed = fields.required("signed", Ok)?.as_str();
         let signatures = fields.required("signatures", signatures)?;
         let start = signed.as_ptr().addr() - document.as_str().as_ptr().addr();
-        let (signed, digest) = (start..start + signed.len(), Digest::of(signed));
+        let digest = Digest::of(signed);
+        let signed = start..start + signed.len();
         Ok(Self { document: Arc::new(document), signed, digest, signatures })
     }
 
     pub fn unsigned(signed: Canonical) -> Self {
-        let (length, digest) = (signed.as_str().len(), signed.digest());
+        let length = signed.as_str().len();
+        let digest = signed.digest();
         Self { document: Arc::new(signed), signed: 0..length, digest, signatures: Vec::new() }
     }
 
@@ -126,7 +128,8 @@ impl Envelope {
 }
 
 fn signatures(list: Json) -> Checked<Vec<Signature>> {
-    let (mut signatures, mut keyids) = (Vec::new(), BTreeSet::new());
+    let mut signatures = Vec::new();
+    let mut keyids = BTreeSet::new();
     for entry in list.items()? {
         let Ok(entry) = entry.object() else { continue };
         let Ok(keyid) = entry.required("keyid", Json::owned_string) else { continue };

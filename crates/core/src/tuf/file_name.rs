@@ -135,7 +135,8 @@ impl Naming {
 
     /// Each name that some client asks for, with that of [`Self::target`] first. Clients differ in the hash that they take.
     pub fn names_of_a_target(self, path: &str, content: &Content) -> Checked<Vec<FileName>> {
-        let (first, (_, name)) = (self.target(path, content)?, target_parts(path)?);
+        let first = self.target(path, content)?;
+        let (_, name) = target_parts(path)?;
         let mut files = vec![first.clone()];
         for hash in content.hashes_for_names().filter(|_| self.consistent) {
             let name = format!("{hash}.{name}");

@@ -151,7 +151,9 @@ pub(super) fn quote_or_backslash(text: &[u8]) -> Option<usize> {
 
 /// Cuts the first value, and the `,` or `:` after it, off `rest`.
 pub(super) fn take_value<'a>(rest: &mut &'a str) -> Option<Json<'a>> {
-    let (bytes, mut end, mut depth) = (rest.as_bytes(), 0, 0usize);
+    let bytes = rest.as_bytes();
+    let mut end = 0;
+    let mut depth = 0usize;
     while let Some(byte) = bytes.get(end) {
         match byte {
             b',' | b':' if depth == 0 => break,

@@ -52,7 +52,8 @@ impl Listed {
 
     /// In order of priority.
     pub(super) fn covering(&self, path: &str, budget: &mut Budget) -> Checked<Vec<&Delegation>> {
-        let (index, mut places) = (self.index.get_or_init(|| self.make_the_index()), BTreeSet::new());
+        let index = self.index.get_or_init(|| self.make_the_index());
+        let mut places = BTreeSet::new();
         budget.allow_for(path);
         for &(place, pattern) in index.patterns.at_the_start_of(path) {
             if let Scope::Paths(patterns) = &self.delegations[place].scope
@@ -126,7 +127,8 @@ mod tests {
         let mut text = |pieces: &[&str], most| {
             String::from_iter((0..random.usize(1..=most)).map(|_| pieces[random.usize(..pieces.len())]))
         };
-        let (long, mut found) = ("é".repeat(40), 0);
+        let long = "é".repeat(40);
+        let mut found = 0;
         for _ in 0..200 {
             let scopes = Vec::from_iter((0..12).map(|place| match place % 4 {
                 0 => ("path_hash_prefixes", vec![text(&["", "0", "7", "a", "f"], 2)]),
@@ -161,7 +163,8 @@ mod tests {
 
     #[test]
     fn costly_patterns_use_up_their_budget_and_ordinary_ones_never_do() {
-        let (path, mut budget) = (format!("a/{}", "x".repeat(2000)), Budget::default());
+        let path = format!("a/{}", "x".repeat(2000));
+        let mut budget = Budget::default();
         let costly =
             listed([("paths", Vec::from_iter((0..10).map(|it| format!("a/*y{}{it}*", "x".repeat(2000)))))]);
         let problem = (0..10).find_map(|_| costly.covering(&path, &mut budget).err());

@@ -156,7 +156,8 @@ impl Signers {
     /// Gives the keys that counted.
     pub fn check_without(&self, envelope: &Envelope, role: &str, auditors: &KeySet) -> Checked<KeySet> {
         let signers = self.repository_signers(envelope, auditors);
-        let (found, needed) = (signers.len(), self.repository_threshold(auditors));
+        let found = signers.len();
+        let needed = self.repository_threshold(auditors);
         if found as u64 >= needed {
             return Ok(signers);
         }

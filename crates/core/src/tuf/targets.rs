@@ -22,7 +22,8 @@ pub struct Targets {
 impl Targets {
     pub fn from_envelope(envelope: &Envelope) -> Checked<Self> {
         let signed = envelope.signed().object()?;
-        let (header, mut customs) = (Header::parse(&signed, "targets")?, BTreeMap::new());
+        let header = Header::parse(&signed, "targets")?;
+        let mut customs = BTreeMap::new();
         let targets = signed.required("targets", |targets| {
             let mut read = |path: &str, entry: Json| {
                 let entry = entry.object()?;

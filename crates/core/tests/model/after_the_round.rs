@@ -20,10 +20,10 @@ use super::{
 };
 
 pub fn serve_clients(store: &mut Store, network: &Network, poll: &Poll) {
-    let (Some(plan), current) = (store.node().map(|node| node.plan), poll.signed().map(|it| it.digest()))
-    else {
+    let Some(plan) = store.node().map(|node| node.plan) else {
         return;
     };
+    let current = poll.signed().map(|it| it.digest());
     if let Some(shown) = poll.signed() {
         store.commit(|node, root| node.see_again(root, shown));
     }
@@ -49,7 +49,8 @@ pub fn serve_clients(store: &mut Store, network: &Network, poll: &Poll) {
         node.end_a_step(root, current);
     });
 
-    let (node, last_passed) = (store.node().unwrap(), store.judge().history.last_passed);
+    let node = store.node().unwrap();
+    let last_passed = store.judge().history.last_passed;
     let newest = node.machine.serving.newest().filter(|it| current.is_some() || it.roles.is_none());
     let due =
         last_passed.filter(|last| plan.deep && newest.is_some_and(|it| it.timestamp_sha256 == last.digest));
@@ -78,7 +79,9 @@ fn lacking(store: &Store) -> Vec<Release> {
 
 /// Some if the other auditor's signature arrives and counts, with the root that its checkpoint names.
 fn ask_about(release: &Release, store: &Store, network: &Network) -> Option<(Digest, u8)> {
-    let (node, repository, digest) = (store.node().unwrap(), network.repository, release.timestamp_sha256);
+    let node = store.node().unwrap();
+    let repository = network.repository;
+    let digest = release.timestamp_sha256;
     let place = node.signed[&digest].timestamp.release.filter(|_| network.delivers())?;
     let Some(replays) = node.plan.quorum else {
         network.wire.borrow_mut().served.push(Served::Signature { release: place, is_replayed: false });

@@ -27,8 +27,8 @@ impl Choices {
 
     /// A number below `options`.
     pub fn number(&self, options: usize) -> usize {
-        let (position, mut made) =
-            (self.position.replace_with(|position| *position + 1), self.made.borrow_mut());
+        let position = self.position.replace_with(|position| *position + 1);
+        let mut made = self.made.borrow_mut();
         if position == made.len() {
             made.push((0, options));
         }

@@ -70,7 +70,8 @@ impl<'a> Client<'a> {
     /// Sections 5.4 to 5.6.
     fn updates_under(&self, root: Root) -> Vec<Update> {
         let Answer::Timestamp(served) = self.get("timestamp.json") else { return Vec::new() };
-        let (release, signers) = (self.node.signed[&served.timestamp_sha256], signers_in(&served.timestamp));
+        let release = self.node.signed[&served.timestamp_sha256];
+        let signers = signers_in(&served.timestamp);
         let keys = Keys(signers.iter().filter(|&&key| key < 16).map(|key| 1 << key).sum());
         let auditors = auditors_in(root).filter(|key| signers.contains(key)).count() as u32;
         if root.is_expired

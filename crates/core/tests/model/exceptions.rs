@@ -133,7 +133,8 @@ pub fn missed_change_of_shape(repository: &Repository, passed: &[Release]) -> bo
         |release: &Release| passed.iter().any(|it| it.timestamp.release == release.timestamp.release);
     let releases = &repository.releases;
     (1..releases.len()).any(|place| {
-        let (before, after) = (&releases[place - 1], &releases[place]);
+        let before = &releases[place - 1];
+        let after = &releases[place];
         let recovers = after.falls() && !repository.revokes_timestamp_keys(before.root, after.root);
         let missed_the_plain_one =
             !has_passed(before) && releases[..place].iter().any(|it| it.shape.has_a_tree());

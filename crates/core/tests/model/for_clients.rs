@@ -22,7 +22,8 @@ pub fn clients_are_safe(
     repository: &Repository,
     last: &mut Option<LastUpdate>,
 ) -> bool {
-    let (now, before) = (updates(node, repository), *last);
+    let now = updates(node, repository);
+    let before = *last;
     *last =
         now.last().map(|update| LastUpdate { leaves: update.leaves, root: update.release.root }).or(before);
     let falls = |update: &Update| before.is_some_and(|before| has_fallen(before, update, repository));
@@ -55,7 +56,8 @@ fn has_another_releases_file(update: &Update, repository: &Repository) -> bool {
 
 /// Property 6, once the network behaves and the current release is signed.
 pub fn clients_get_the_current_release(node: &Node, repository: &Repository) -> bool {
-    let (root, current) = (repository.last_root(), repository.last_release());
+    let root = repository.last_root();
+    let current = repository.last_release();
     let is_current = |update: &Update| {
         update.root == root
             && update.release.timestamp.release == current.timestamp.release

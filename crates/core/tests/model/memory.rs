@@ -228,7 +228,8 @@ impl Memory for Store<'_> {
     }
 
     fn take_root(&mut self, (root, _): RootFile, revision: Revision) -> Result<()> {
-        (self.root, self.stored.history) = (Arc::new(root), Arc::new(revision.into_history()));
+        self.root = Arc::new(root);
+        self.stored.history = Arc::new(revision.into_history());
         self.change_the_node(Node::take_a_root);
         self.written(None)
     }
@@ -250,12 +251,14 @@ impl Memory for Store<'_> {
 
     fn pass(&mut self, cleared: &Cleared, material: Material) -> Result<()> {
         let is_a_new_auditor = self.judge().history.last_passed.is_none();
-        let (digest, epoch) = (cleared.timestamp().digest(), cleared.epoch());
+        let digest = cleared.timestamp().digest();
+        let epoch = cleared.epoch();
         let timestamp = self.wire.borrow().timestamp(cleared.timestamp());
         self.put_sighting(digest, timestamp, cleared.sighting());
         self.stored.history = Arc::new(cleared.history().clone());
         if material.leaves.is_some() {
-            (self.stored.leaves, self.stored.snapshot) = (material.leaves, material.snapshot);
+            self.stored.leaves = material.leaves;
+            self.stored.snapshot = material.snapshot;
             self.wire.borrow_mut().stored_leaves = material.leaves;
         }
         if let Some(snapshot) = &cleared.passed().snapshot {

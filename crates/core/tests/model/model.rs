@@ -83,10 +83,12 @@ impl Model {
         hostile: Option<Hostile>,
         mut after_write: impl FnMut(State, Option<Event>, &Wire),
     ) -> bool {
-        let (repository, mut observer) = (setting.repository, state.observer.clone());
+        let repository = setting.repository;
+        let mut observer = state.observer.clone();
         let wire = RefCell::new(Wire { forged: state.forged.clone(), ..Wire::default() });
         let choices = hostile.as_ref().map(|hostile| hostile.choices);
-        let (mut has_passed, mut last_stored) = (false, None);
+        let mut has_passed = false;
+        let mut last_stored = None;
         let mut written = |stored: &Stored, event: Option<Event>| {
             observer.breach = None;
             if let Some(event) = event {
@@ -111,14 +113,17 @@ impl Model {
             if choices.is_some_and(Choices::is_repeating) {
                 return;
             }
-            let (wire, stored, observer) = (wire.borrow(), stored.clone(), observer.clone());
+            let wire = wire.borrow();
+            let stored = stored.clone();
+            let observer = observer.clone();
             after_write(state.followed_by(stored, &wire, observer), event, &wire);
         };
         let mut store = Store::open(state.stored.clone(), repository, self.world.policy, &wire, &mut written);
         let network = Network { repository, hostile, wire: &wire };
         let poll = Round::run(&network, &mut store, PollOptions::default()).unwrap();
         serve_clients(&mut store, &network, &poll);
-        let (stored, wire) = (last_stored.as_ref().unwrap_or(&state.stored), wire.borrow());
+        let stored = last_stored.as_ref().unwrap_or(&state.stored);
+        let wire = wire.borrow();
         let has_ignored_the_given_root = stored.given_root == Some(stored.root_version() + 1);
         let property = if has_ignored_the_given_root {
             Some(Property::GivenRootIsAFloor)
@@ -152,14 +157,16 @@ impl Model {
 
     /// An honest repository that is not signed is for property 4 to judge.
     fn breach_of_property_6(&self, state: &State) -> Option<Breach> {
-        let (repository, setting) = (&self.repository, self.setting());
+        let repository = &self.repository;
+        let setting = self.setting();
         state.stored.node.as_ref()?;
         if !setting.is_due_a_signature()
             || repository.last_release().role_file.targets_key != repository.last_root().targets_key
         {
             return None;
         }
-        let (mut state, mut is_signed) = (state.clone(), false);
+        let mut state = state.clone();
+        let mut is_signed = false;
         for _ in 0..POLLS_TO_RECOVER {
             is_signed = self.poll(&state.clone(), &setting, None, |next, _, _| state = next);
             if is_signed && clients_get_the_current_release(state.stored.node.as_ref()?, repository) {
@@ -181,7 +188,8 @@ impl Model {
     }
 
     fn breach_of_property_4(&self, state: &State) -> Option<Breach> {
-        let (repository, setting) = (&self.repository, self.setting());
+        let repository = &self.repository;
+        let setting = self.setting();
         if !setting.is_due_a_signature() {
             return None;
         }

@@ -91,7 +91,8 @@ impl DeepAudit {
 
 impl Node {
     pub fn new(plan: NodePlan, root: Root) -> Self {
-        let (machine, signed) = (Machine::new(), BTreeMap::new());
+        let machine = Machine::new();
+        let signed = BTreeMap::new();
         let mut node =
             Self { plan, machine, first_root: root.version, signed, last_deep_audit: None, quorums_root: 0 };
         node.end_a_step(root, None);
@@ -103,9 +104,11 @@ impl Node {
     }
 
     pub fn sign(&mut self, root: Root, cleared: &Cleared, timestamp: Timestamp, snapshot: Option<Snapshot>) {
-        let (signed, last_roles) = (Signed { timestamp, snapshot, root: root.version }, self.last_deep_audit);
+        let signed = Signed { timestamp, snapshot, root: root.version };
+        let last_roles = self.last_deep_audit;
         self.signed.insert(cleared.timestamp().digest(), signed);
-        let (passed, last_passed) = (&cleared.passed().snapshot, cleared.history().last_passed);
+        let passed = &cleared.passed().snapshot;
+        let last_passed = cleared.history().last_passed;
         let key = ("signed", signed, cleared.source() as u8, passed, last_passed, last_roles);
         self.machine.step(root, self.plan, key, || {
             let mut envelope = cleared.timestamp().envelope.clone();
@@ -142,7 +145,8 @@ impl Node {
     }
 
     pub fn get_the_other_auditors_signature(&mut self, root: Root, timestamp: &Authentic) {
-        let (key, digest) = (fingerprint(OTHER_AUDITOR), timestamp.digest());
+        let key = fingerprint(OTHER_AUDITOR);
+        let digest = timestamp.digest();
         self.machine.step(root, self.plan, ("answered", digest), || Event::Answered {
             timestamp: digest,
             signatures: vec![(key, signature(OTHER_AUDITOR, &timestamp.envelope).sig)],

@@ -117,7 +117,8 @@ impl Observer {
     }
 
     fn observe_a_pass(&mut self, pass: &Pass, root: Root, setting: &Setting) -> Option<Breach> {
-        let (repository, timestamp) = (setting.repository, pass.timestamp);
+        let repository = setting.repository;
+        let timestamp = pass.timestamp;
         let is_old = exceptions::old_taken_for_new(repository, root, pass, &self.passed_releases(repository));
         let has_a_swapped_snapshot = exceptions::swapped_snapshot(repository, root, timestamp, pass.snapshot);
         let follows_an_old_one = self.floor.is_some_and(|floor| self.was_taken_for_new(floor.timestamp))
@@ -171,7 +172,8 @@ impl Observer {
     }
 
     fn check_signature(&mut self, new: Signed, setting: &Setting) -> Option<Property> {
-        let (old, repository) = (self.last_signed.replace(new), setting.repository);
+        let old = self.last_signed.replace(new);
+        let repository = setting.repository;
         if let Some(snapshot) = new.snapshot
             && let Some((version, root)) = self.last_snapshot.replace((snapshot.version, new.root))
             && root == new.root
@@ -270,7 +272,8 @@ impl Observer {
         if [one, other].iter().filter_map(|it| it.release).any(|place| self.swapped.contains(&place)) {
             return Some(Exception::SwappedSnapshot);
         }
-        let (one, other) = (usize::from(one.release?), usize::from(other.release?));
+        let one = usize::from(one.release?);
+        let other = usize::from(other.release?);
         if !repository.releases[..=one.max(other)].iter().skip(one.min(other) + 1).any(Release::falls) {
             return None;
         }
@@ -328,7 +331,8 @@ impl Setting<'_> {
 
     /// Whether property 4 applies: the newest release is valid, and was made after every stolen key was revoked.
     pub fn is_due_a_signature(&self) -> bool {
-        let (root, release) = (self.repository.last_root(), self.repository.last_release());
+        let root = self.repository.last_root();
+        let release = self.repository.last_release();
         let thief_is_out =
             |root: &Root| !root.timestamp.accepts(self.stolen) && !root.snapshot.accepts(self.stolen);
         !root.is_expired

@@ -102,7 +102,8 @@ impl Repository {
             timestamp_revocations: Vec::new(),
             snapshot_revocations: Vec::new(),
         };
-        let (mut all, mut unexpanded) = (Vec::new(), empty.after_a_release(plan));
+        let mut all = Vec::new();
+        let mut unexpanded = empty.after_a_release(plan);
         while let Some(repository) = unexpanded.pop() {
             if repository.releases.len() < plan.releases {
                 unexpanded.extend(repository.after_a_release(plan));
@@ -187,13 +188,15 @@ impl Repository {
     }
 
     fn after_a_new_targets_key(&self) -> Self {
-        let (mut next, last) = (self.clone(), self.last_root());
+        let mut next = self.clone();
+        let last = self.last_root();
         next.roots.push(Root { version: last.version + 1, targets_key: last.targets_key + 1, ..last });
         next
     }
 
     fn after_a_release(&self, plan: &Plan) -> Vec<Self> {
-        let (root, mut next) = (self.last_root(), Vec::new());
+        let root = self.last_root();
+        let mut next = Vec::new();
         let signers = |role: Role| {
             let is_enough = move |keys: &Keys| {
                 keys.count() == role.threshold || (plan.spare_signatures && role.accepts(*keys))
@@ -244,7 +247,9 @@ impl Repository {
     }
 
     fn release(&self, content: Content, shape: Shape, timestamp_keys: Keys, snapshot_keys: Keys) -> Release {
-        let (last, root, place) = (self.releases.last(), self.last_root(), Some(self.releases.len() as u8));
+        let last = self.releases.last();
+        let root = self.last_root();
+        let place = Some(self.releases.len() as u8);
         let before = last.map_or(Leaves { app: 1, has_lib: true }, |last| last.leaves);
         let leaves = match content {
             Content::Refresh => before,
@@ -305,7 +310,8 @@ fn change(role: Role, change: KeyChange, unused: Keys) -> Option<Role> {
     let first = |keys: Keys, count: u32| {
         keys.numbers().take(count as usize).fold(Keys::NONE, |all, number| all.with(Keys(1 << number)))
     };
-    let (oldest, new) = (first(role.keys, 1), first(unused, 1));
+    let oldest = first(role.keys, 1);
+    let new = first(unused, 1);
     let all_but_the_newest = first(role.keys, role.keys.count() - 1);
     match change {
         KeyChange::Keep => Some(role),

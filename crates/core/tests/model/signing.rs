@@ -37,8 +37,9 @@ pub fn cached<K: Eq + Hash, V: Clone>(cache: &Cache<K, V>, key: K, make: impl Fn
 }
 
 fn sign(kind: &str, version: u8, mut signed: Value, signers: impl Iterator<Item = u8>) -> String {
-    (signed["_type"], signed["spec_version"], signed["version"]) =
-        (json!(kind), json!("1.0"), json!(version));
+    signed["_type"] = json!(kind);
+    signed["spec_version"] = json!("1.0");
+    signed["version"] = json!(version);
     if signed["expires"].is_null() {
         signed["expires"] = json!("2099-01-01T00:00:00Z");
     }
@@ -78,8 +79,8 @@ pub fn real_root(root: Root) -> Arc<Verified<tuf::Root>> {
     let make = || {
         let role = |keys: Vec<u8>, threshold: u32| json!({"keyids": Vec::from_iter(keys.iter().map(u8::to_string)), "threshold": threshold});
         let timestamp = Vec::from_iter(root.timestamp.keys.numbers().chain(auditors_in(root)));
-        let (snapshot, targets) =
-            (Vec::from_iter(root.snapshot.keys.numbers()), FIRST_TARGETS_KEY + root.targets_key);
+        let snapshot = Vec::from_iter(root.snapshot.keys.numbers());
+        let targets = FIRST_TARGETS_KEY + root.targets_key;
         let mut signed = json!({"consistent_snapshot": true, "roles": {
             "root": role(vec![ROOT_KEY], 1),
             "targets": role(vec![targets], 1),

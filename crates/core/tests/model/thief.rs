@@ -24,8 +24,8 @@ pub struct Forgeries {
 
 impl Forgeries {
     pub fn all(repository: &Repository, stolen: Keys, shapes: &[Shape]) -> Self {
-        let (timestamp_keys, snapshot_keys) =
-            (stolen.among(Keys::OF_TIMESTAMPS), stolen.among(Keys::OF_SNAPSHOTS));
+        let timestamp_keys = stolen.among(Keys::OF_TIMESTAMPS);
+        let snapshot_keys = stolen.among(Keys::OF_SNAPSHOTS);
         let versions = || (1..=repository.releases.len() as u8 + 1).chain([FAR_AHEAD]);
         let mut forged = Self::default();
         let forge = |version, leaves| Snapshot { version, leaves, signers: snapshot_keys, release: None };

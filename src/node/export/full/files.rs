@@ -62,8 +62,14 @@ impl Files {
         last_root: u64,
         medium: Medium,
     ) -> Result<Self> {
-        let (by_path, left_out, taken, folders) = Default::default();
-        let (mut files, store) = (Self { by_path, left_out, medium, taken, folders }, &*repository.store);
+        let mut files = Self {
+            by_path: BTreeMap::new(),
+            left_out: Vec::new(),
+            medium,
+            taken: HashSet::new(),
+            folders: HashSet::new(),
+        };
+        let store = &*repository.store;
         files.taken.insert("timestamp.json".into());
         files.add_roots(store, last_root)?;
         let (Some(release), Some(root)) = (release, store.root(last_root)?) else { return Ok(files) };
@@ -132,7 +138,8 @@ impl Files {
     }
 
     fn add_tiles(&mut self, store: &Store, release: &Release) -> Result<()> {
-        let (tiles, mut waiting) = (store.tiles(), Vec::from_iter(release.tiles.clone()));
+        let tiles = store.tiles();
+        let mut waiting = Vec::from_iter(release.tiles.clone());
         while let Some(link) = waiting.pop() {
             if link.tiles() > 1 {
                 waiting.extend(tiles.open(&link)?.iter().flat_map(|tile| tile.links()).cloned());
@@ -145,7 +152,8 @@ impl Files {
     fn add_roles(&mut self, store: &Store, head: &Head, release: &Release, naming: Naming) -> Result<()> {
         let Some(roles) = &release.roles else { return Ok(()) };
         let tree_version = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?.tree_version();
-        let (now, files) = (jiff::Timestamp::now(), store.role_files(roles)?);
+        let now = jiff::Timestamp::now();
+        let files = store.role_files(roles)?;
         // A Merkle file is the same in every release of its tree.
         let named = files.all().iter().map(|file| {
             (naming.role(file.delegate.map_or(tree_version, |_| file.version), &file.role), file)
@@ -172,7 +180,8 @@ impl Files {
 
     fn add_targets(&mut self, store: &Store, head: &Head, release: &Release, naming: Naming) -> Result<()> {
         let Some(targets) = release.targets_to_keep() else { return Ok(()) };
-        let (names, contents) = (store.kept_names(targets)?, store.kept_contents(head)?);
+        let names = store.kept_names(targets)?;
+        let contents = store.kept_contents(head)?;
         let mut all = Vec::from_iter(&names.all);
         // As in the node, another spelling of a path cannot take its place.
         all.sort_by_key(|target| target.path.split('/').any(|part| matches!(part, "" | ".")));
@@ -203,8 +212,13 @@ mod tests {
             &long,
         ];
         let written = |medium| {
-            let (by_path, left_out, taken, folders) = Default::default();
-            let mut files = Files { by_path, left_out, medium, taken, folders };
+            let mut files = Files {
+                by_path: BTreeMap::new(),
+                left_out: Vec::new(),
+                medium,
+                taken: HashSet::new(),
+                folders: HashSet::new(),
+            };
             paths.iter().for_each(|&path| files.add(path.into(), Digest::of(path), Source::Root(Vec::new())));
             assert_eq!(files.by_path.len() + files.left_out.len(), paths.len());
             Vec::from_iter(files.by_path.into_keys()).join(" ")

@@ -34,7 +34,8 @@ pub(super) struct Inventory {
 
 impl Inventory {
     pub async fn read(site: &Site) -> Result<Self> {
-        let (claims, store) = (site.repository.take_a_turn().claims, &site.repository.store);
+        let claims = site.repository.take_a_turn().claims;
+        let store = &site.repository.store;
         let seen = site.read(SERIAL).await?.map(|stored| stored.bytes);
         // Another export starts from a number that no earlier one has had.
         let next_serial = fastrand::u64(..1 << 52);
@@ -86,9 +87,11 @@ impl Inventory {
         if !self.has_changed {
             return Ok(());
         }
-        let (repository, store) = (&site.repository, &site.repository.store);
+        let repository = &site.repository;
+        let store = &site.repository.store;
         site.bucket.make_durable()?;
-        let (known, serial) = (store.head().full_export.clone(), self.next_serial);
+        let known = store.head().full_export.clone();
+        let serial = self.next_serial;
         let found = site.read(SERIAL).await?;
         ensure!(
             found.as_ref().map(|stored| &stored.bytes) == self.seen.as_ref(),
@@ -97,14 +100,16 @@ impl Inventory {
         );
         let text = serial.to_string().into_bytes();
         site.bucket.put(SERIAL, text.clone(), found.map(|stored| stored.version)).await?;
-        (self.seen, self.next_serial) = (Some(text), serial + 1);
+        self.seen = Some(text);
+        self.next_serial = serial + 1;
         let lines = store.prepare_lines(
             &Vec::from_iter(&self.entries),
             |(path, _)| *path,
             known.as_ref().map(|it| &it.files),
         )?;
 
-        let (_turn, mut draft) = (repository.take_a_turn_after(self.claims)?, store.draft());
+        let _turn = repository.take_a_turn_after(self.claims)?;
+        let mut draft = store.draft();
         let export = FullExport {
             destination: site.bucket.destination.to_string(),
             serial,

@@ -75,7 +75,8 @@ impl FullExporter {
 impl Export {
     async fn follow_the_node(&mut self, progress: &ProgressBar) -> Result<()> {
         let repository = self.copier.site.repository.clone();
-        let (head, now) = (repository.store.head(), Timestamp::now());
+        let head = repository.store.head();
+        let now = Timestamp::now();
         let last_root = head.serving.last_root(now).0.max(head.first_root);
         let is_fresh = |(_, at): &(Inventory, Instant)| at.elapsed() < TIME_BETWEEN_SURVEYS;
         if self.follows == Some((head.generation, last_root)) && self.inventory.as_ref().is_some_and(is_fresh)
@@ -109,7 +110,8 @@ impl Export {
             self.copier.put_the_timestamp(served).await?;
             self.remove_unneeded_files(&mut inventory, now).await?;
         }
-        (self.inventory, self.follows) = (Some((inventory, surveyed_at)), Some((head.generation, last_root)));
+        self.inventory = Some((inventory, surveyed_at));
+        self.follows = Some((head.generation, last_root));
         Ok(())
     }
 
@@ -136,16 +138,19 @@ impl Export {
         inventory: &mut Inventory,
         progress: &ProgressBar,
     ) -> Result<()> {
-        let (site, now) = (&self.copier.site, Timestamp::now());
+        let site = &self.copier.site;
+        let now = Timestamp::now();
         let files = Files::of(&site.repository, head, release, last_root, medium_of(site)?)?;
         let mut in_the_way = Vec::new();
         for (path, entry) in &mut inventory.entries {
-            let (needed, since_before) = (files.by_path.get(path), entry.unneeded_since);
+            let needed = files.by_path.get(path);
+            let since_before = entry.unneeded_since;
             entry.unneeded_since = since_before.or(Some(now)).filter(|_| needed.is_none());
             inventory.has_changed |= entry.unneeded_since != since_before;
             // If the upload is cut off and the release after it has the old file again, that must be written.
             if needed.is_some_and(|file| entry.digest.is_some_and(|there| there != file.digest)) {
-                (entry.digest, inventory.has_changed) = (None, true);
+                entry.digest = None;
+                inventory.has_changed = true;
             }
             if needed.is_none() && files.conflicts_with(path) {
                 in_the_way.push(path.clone());
@@ -242,7 +247,8 @@ impl Export {
 }
 
 fn warn_of(left_out: &[String], release: Option<&Release>, site: &Site) -> Result<()> {
-    let (kind, mut warnings) = (WarningKind::UnexportedFile, Findings::default());
+    let kind = WarningKind::UnexportedFile;
+    let mut warnings = Findings::default();
     for path in left_out {
         let message = || format!("the export lacks {}, as no file there can have that name", Quoted(path));
         let version = release.map_or(0, |release| release.timestamp_version);

@@ -75,7 +75,8 @@ impl KeptRecords {
         });
         records.extend(read(session, name, entries.collect())?);
 
-        let (mut roots, newest) = (self.kept().roots.clone(), root_key(head.history.root_version));
+        let mut roots = self.kept().roots.clone();
+        let newest = root_key(head.history.root_version);
         if !roots.contains_key(&newest) {
             let rows = session.query(
                 "SELECT key, value

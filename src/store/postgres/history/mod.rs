@@ -139,7 +139,8 @@ impl Backend for SharedHistory {
     }
 
     fn note(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        let (mut unsent, mut batch) = (self.unsent(), Batch::default());
+        let mut unsent = self.unsent();
+        let mut batch = Batch::default();
         batch.add(Part::Record { key, value });
         self.write(&mut unsent, |session| batch.send(session, &self.name))?;
         self.records.update(key, value);
@@ -211,7 +212,8 @@ impl Backend for SharedHistory {
     /// The delay spares downloads from other nodes. No head leads to a freed page, so any clock is safe.
     fn tidy(&self) -> Result<()> {
         self.standing().tidy_at = Some(Instant::now() + TIME_BETWEEN_TIDYINGS);
-        let (mut session, mark_before) = (self.session()?, self.standing().revision().map(|(mark, _)| mark));
+        let mut session = self.session()?;
+        let mark_before = self.standing().revision().map(|(mark, _)| mark);
         session.execute(
             "DELETE FROM tuf_auditor_pages WHERE repository = $1 AND freed_at < now() - interval '10 minutes'",
             &[&self.name],
@@ -226,7 +228,8 @@ impl Backend for SharedHistory {
              RETURNING bytes, EXISTS (SELECT FROM tuf_auditor_pages WHERE repository = $1 AND freed_at IS NOT NULL)",
             &[&self.name],
         )?;
-        let (row, mut standing) = (row.ok_or_else(|| self.damage("it is gone"))?, self.standing());
+        let row = row.ok_or_else(|| self.damage("it is gone"))?;
+        let mut standing = self.standing();
         standing.bytes = row.try_get::<_, i64>(0)?.cast_unsigned();
         let has_freed_pages: bool = row.try_get(1)?;
         if !has_freed_pages && standing.revision().map(|(mark, _)| mark) == mark_before {

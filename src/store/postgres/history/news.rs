@@ -17,7 +17,8 @@ use crate::store::{
 
 impl SharedHistory {
     pub(super) fn read_the_news(&self) -> Result<News> {
-        let (mut unsent, mut session) = (self.unsent(), self.database.pool.session()?);
+        let mut unsent = self.unsent();
+        let mut session = self.database.pool.session()?;
         let sql = "SELECT mark, stamp FROM tuf_auditor_repositories WHERE name = $1";
         let revision = match session.first_row(sql, &[&self.name])? {
             Some(row) => Some((row.try_get(0)?, row.try_get(1)?)),
@@ -59,7 +60,8 @@ impl SharedHistory {
             bail!(self.stop_for_the_loss_of(commit, unsent)?);
         }
         let (Some(row), Some(mark)) = (row, mark) else { return Ok(None) };
-        let (stamp, bytes) = (row.try_get(1)?, row.try_get::<_, i64>(2)?.cast_unsigned());
+        let stamp = row.try_get(1)?;
+        let bytes = row.try_get::<_, i64>(2)?.cast_unsigned();
         let objection = self.objection_to_these(&mut session, row.try_get(3)?)?;
         if before.claim == Claim::Held && (stamp != before.stamp || objection.is_some()) {
             self.resign(unsent, Claim::Lost);
@@ -75,8 +77,10 @@ impl SharedHistory {
             News::Head(Box::new(head?))
         };
         let mut standing = self.standing();
-        (standing.stamp, standing.bytes, standing.objection, standing.has_gone_back) =
-            (stamp, bytes, objection, false);
+        standing.stamp = stamp;
+        standing.bytes = bytes;
+        standing.objection = objection;
+        standing.has_gone_back = false;
         Ok(Some(news))
     }
 
@@ -99,7 +103,8 @@ impl SharedHistory {
         }
         self.records.replace(kept);
         let mut standing = self.standing();
-        (standing.commit, standing.next_page) = (Some(commit), head.next_page);
+        standing.commit = Some(commit);
+        standing.next_page = head.next_page;
         Ok(head)
     }
 
@@ -120,7 +125,8 @@ impl SharedHistory {
         self.resign(unsent, Claim::None);
         let why = keys::bar(self.database.pool.session()?, self.database.address(), &self.name, commit)?;
         let mut standing = self.standing();
-        (standing.objection, standing.has_gone_back) = (Some(why.clone()), true);
+        standing.objection = Some(why.clone());
+        standing.has_gone_back = true;
         Ok(Refused(why))
     }
 }

@@ -18,7 +18,8 @@ use crate::store::{
 
 impl SharedHistory {
     pub(super) fn set_a_stamp(&self) -> Result<Head> {
-        let (mut unsent, stamp) = (self.unsent(), random()?);
+        let mut unsent = self.unsent();
+        let stamp = random()?;
         self.resign(&mut unsent, Claim::None);
         let mut session = self.session()?;
         session.begin()?;
@@ -67,7 +68,8 @@ impl SharedHistory {
         unsent: &mut Batch,
         change: impl FnOnce(&mut Session) -> Result<T>,
     ) -> Result<T> {
-        let (stamp, next_stamp) = (self.own_stamp()?, random()?);
+        let stamp = self.own_stamp()?;
+        let next_stamp = random()?;
         let outcome = self.session().and_then(|mut session| {
             session.begin()?;
             let sql = "UPDATE tuf_auditor_repositories SET stamp = $3 WHERE name = $1 AND stamp = $2";
@@ -111,7 +113,8 @@ impl SharedHistory {
     }
 
     pub(super) fn write_a_commit(&self, authority: Authority, commit: Commit) -> Result<()> {
-        let (mut unsent, head) = (self.unsent(), commit.head);
+        let mut unsent = self.unsent();
+        let head = commit.head;
         let witness = Witness { generation: head.generation, mark: random()?, keys: head.keys.clone() };
         let mut batch = match authority {
             Authority::Leader => std::mem::take(&mut *unsent),
@@ -138,13 +141,15 @@ impl SharedHistory {
         self.witness(&witness).inspect_err(|_| self.resign(&mut unsent, Claim::None))?;
         self.records.replace(kept);
         let mut standing = self.standing();
-        (standing.commit, standing.next_page) = (Some(witness), head.next_page);
+        standing.commit = Some(witness);
+        standing.next_page = head.next_page;
         standing.tidy_at.get_or_insert(Instant::now() + TIME_BETWEEN_TIDYINGS);
         Ok(())
     }
 
     fn replace_the_head(&self, session: &mut Session, commit: &Commit, mark: i64) -> Result<()> {
-        let (head, last_mark) = (commit.head, self.standing().commit.as_ref().map(|last| last.mark));
+        let head = commit.head;
+        let last_mark = self.standing().commit.as_ref().map(|last| last.mark);
         let replaced = session.execute(
             "UPDATE tuf_auditor_repositories SET generation = $4, mark = $5, next_page = $6
              WHERE name = $1 AND generation = $2 AND mark = $3",

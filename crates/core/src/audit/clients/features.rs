@@ -115,7 +115,8 @@ fn members<'a>(object: Json<'a>, name: &str) -> Vec<(std::borrow::Cow<'a, str>, 
 }
 
 pub(super) fn of(role: &str, envelope: &Envelope) -> Found {
-    let (signed, mut found) = (envelope.signed(), Found::default());
+    let signed = envelope.signed();
+    let mut found = Found::default();
     found.read_the_header(signed);
     found.note(SignatureNotInHex, envelope.signatures.iter().any(|signature| !signature.is_well_formed()));
     found.note(IncompleteSignature, envelope.has_an_incomplete_signature());
@@ -144,7 +145,8 @@ impl Found {
     }
 
     fn read_the_header(&mut self, signed: Json) {
-        let (expires, version) = (text(signed, "expires"), text(signed, "spec_version"));
+        let expires = text(signed, "expires");
+        let version = text(signed, "spec_version");
         let has_a_fraction = expires.contains(['.', ',']);
         let is_plain =
             expires.ends_with('Z') && expires.get(10..11) == Some("T") && expires.matches(':').count() == 2;
@@ -165,8 +167,8 @@ impl Found {
     }
 
     fn read_a_root(&mut self, root: Json) {
-        let (consistent, roles) =
-            (field(root, "consistent_snapshot").map(Json::as_str), members(root, "roles"));
+        let consistent = field(root, "consistent_snapshot").map(Json::as_str);
+        let roles = members(root, "roles");
         self.note(NoWordOnConsistency, consistent.is_none());
         self.note(NoConsistentSnapshots, consistent == Some("false"));
         self.note(FifthRole, roles.len() > 4);
@@ -178,7 +180,8 @@ impl Found {
         for (keyid, key) in &keys {
             let scheme = text(*key, "scheme");
             let public = field(*key, "keyval").map(|value| text(value, "public")).unwrap_or_default();
-            let (keytype, is_pem) = (text(*key, "keytype"), public.contains("-----"));
+            let keytype = text(*key, "keytype");
+            let is_pem = public.contains("-----");
             let is_its_type = keytype == scheme
                 || (["ecdsa", "rsa", "ml-dsa"].contains(&&*keytype) && scheme.starts_with(&keytype));
             self.note(OddKey, !is_its_type || public.is_empty());
@@ -196,8 +199,8 @@ impl Found {
 
     fn read_the_delegations(&mut self, delegations: Json) {
         let listed = field(delegations, "roles").and_then(|roles| roles.items().ok());
-        let (listed, bins) =
-            (Vec::from_iter(listed.into_iter().flatten()), field(delegations, "succinct_roles"));
+        let listed = Vec::from_iter(listed.into_iter().flatten());
+        let bins = field(delegations, "succinct_roles");
         self.note(SuccinctBins, bins.is_some());
         self.note(MultiRoleDelegation, delegations.items().is_ok());
         let has_roles = bins.is_some() || field(delegations, "roles").is_some();

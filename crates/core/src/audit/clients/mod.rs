@@ -204,8 +204,8 @@ impl Objections {
     /// What the served release has too costs no client that it has now. Nor does a new role cost one that fails already.
     pub fn warnings_since(&self, served: &Self, is_a_new_role: impl Fn(&str) -> bool) -> Vec<Finding> {
         let at_the_top = served.0.iter().filter(|((role, _), _)| TOP_LEVEL.contains(&&**role));
-        let (failing, mut warnings) =
-            (BTreeSet::from_iter(at_the_top.flat_map(|(_, clients)| clients)), Vec::new());
+        let failing = BTreeSet::from_iter(at_the_top.flat_map(|(_, clients)| clients));
+        let mut warnings = Vec::new();
         for ((role, reason), clients) in self.0.iter().filter(|(key, _)| !served.0.contains_key(key)) {
             if !(is_a_new_role(role) && clients.iter().all(|client| failing.contains(client))) {
                 warnings.push(strands(

@@ -31,7 +31,8 @@ impl Epoch {
             *self = Self { name: self.name, ..replayed };
             return;
         };
-        (self.timestamp_keys, self.snapshot_keys) = (replayed.timestamp_keys, replayed.snapshot_keys);
+        self.timestamp_keys = replayed.timestamp_keys;
+        self.snapshot_keys = replayed.snapshot_keys;
         self.take_root(present, auditors);
         self.pass_timestamp(&last.timestamp, Entry::Continues);
         if let Some(snapshot) = &last.snapshot {

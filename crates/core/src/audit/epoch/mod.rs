@@ -100,7 +100,8 @@ impl Epoch {
     /// The versions of the roots in `chain` that begin an epoch, if every timestamp has this shape.
     pub fn resets_in(chain: &[Verified<Root>], auditors: &KeySet, shape: ShapeKind) -> Vec<u64> {
         let Some((first, later)) = chain.split_first() else { return Vec::new() };
-        let (mut epoch, mut resets) = (Self::begin(first), Vec::new());
+        let mut epoch = Self::begin(first);
+        let mut resets = Vec::new();
         epoch.enter(Entry::Continues, shape);
         for root in later {
             epoch.take_root(root, auditors);
@@ -229,7 +230,8 @@ impl Epoch {
             self.last_snapshot_reset = self.pending_snapshot_reset;
             self.timestamp.forget_earlier_grants();
         }
-        (self.pending_timestamp_reset, self.pending_snapshot_reset) = (None, None);
+        self.pending_timestamp_reset = None;
+        self.pending_snapshot_reset = None;
         self.last_shape = Some(shape);
     }
 }

@@ -70,14 +70,16 @@ pub struct Proof {
 impl Proof {
     pub fn of_two_roots(known: String, twin: String) -> Self {
         let exhibit = |root| Exhibit { root: Some(root), ..Exhibit::default() };
-        let (earlier, offending) = (Some(exhibit(known)), exhibit(twin));
+        let earlier = Some(exhibit(known));
+        let offending = exhibit(twin);
         Self { kind: ViolationKind::Equivocation, role: Some(ROOT.into()), earlier, offending }
     }
 
     pub fn of_two_snapshots(timestamp: &str, audited: String, second: String) -> Self {
         let exhibit =
             |snapshot| Exhibit { snapshot: Some(snapshot), ..Exhibit::of_timestamp(timestamp.into()) };
-        let (earlier, offending) = (Some(exhibit(audited)), exhibit(second));
+        let earlier = Some(exhibit(audited));
+        let offending = exhibit(second);
         Self { kind: ViolationKind::Equivocation, role: Some(SNAPSHOT.into()), earlier, offending }
     }
 }

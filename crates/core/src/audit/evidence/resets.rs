@@ -63,7 +63,8 @@ impl<'a> Periods<'a> {
     pub fn revocation_caveat(&self) -> String {
         let shrinks = |old: &Signers, new: &Signers| !old.fingerprints().is_subset(&new.fingerprints());
         let revokes = |&place: &usize| {
-            let (old, new) = (&self.chain[place - 1], &self.chain[place]);
+            let old = &self.chain[place - 1];
+            let new = &self.chain[place];
             shrinks(&old.timestamp, &new.timestamp) || shrinks(&old.snapshot, &new.snapshot)
         };
         let last = self.periods.iter().flat_map(|period| period.places.clone()).filter(revokes).max();

@@ -85,7 +85,8 @@ impl Shown {
             [file] if file.leaf.name == role => return Ok(Some(file.leaf.version)),
             [edge] => only(&edge.position(), if before(edge) { Side::Right } else { Side::Left }),
             [left, right] if before(left) && after(right) => {
-                let (left, right) = (left.position(), right.position());
+                let left = left.position();
+                let right = right.position();
                 let fork = left.iter().zip(&right).take_while(|(a, b)| a == b).count();
                 matches!((&left[fork..], &right[fork..]),
                     ([Side::Left, left @ ..], [Side::Right, right @ ..]) if only(left, Side::Right) && only(right, Side::Left))

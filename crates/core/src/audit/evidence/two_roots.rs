@@ -13,7 +13,8 @@ impl Evidence {
         let known = self.earlier.as_ref().and_then(|earlier| earlier.root.as_deref());
         let known = known.ok_or_else(|| malformed("the evidence shows only one root"))?;
         require(self.kind == ViolationKind::Equivocation, "the exhibits do not fit the kind of violation")?;
-        let (first, version) = (trusted.version(), version_of(known)?);
+        let first = trusted.version();
+        let version = version_of(known)?;
         require(first <= version, "the given root is later than the two that differ; give an earlier one")?;
 
         if first == version {

@@ -79,7 +79,8 @@ impl Evidence {
         let place = since.map_or(format!("in timestamp {version}"), |since| {
             format!("between timestamps {since} and {version}")
         });
-        let (first, last) = (chain[0].version(), chain[chain.len() - 1].version());
+        let first = chain[0].version();
+        let last = chain[chain.len() - 1].version();
         let roots = if first == last { format!("root {first}") } else { format!("roots {first} to {last}") };
         Ok(format!(
             "the repository's own keys under {roots} signed that, {place}, {}{caveat}",
@@ -121,7 +122,8 @@ pub(super) fn chain_from<'a>(
 ) -> Checked<Vec<Verified<Root>>> {
     let mut chain = vec![trusted];
     for text in roots {
-        let (root, last) = (Root::trust(text.as_bytes(), DEEPEST_JSON)?, &chain[chain.len() - 1]);
+        let root = Root::trust(text.as_bytes(), DEEPEST_JSON)?;
+        let last = &chain[chain.len() - 1];
         let place = format!("root version {}", root.version());
         if root.version() == last.version() {
             require(

@@ -12,7 +12,8 @@ pub(super) fn stale(case: &Case, why: impl std::fmt::Display) -> Unverifiable {
 
 impl Judge<'_> {
     pub(super) fn entry(&self, case: &Case) -> Result<Entry, Halt> {
-        let (history, epoch) = (self.history, &self.history.epoch);
+        let history = self.history;
+        let epoch = &self.history.epoch;
         let snapshot = if epoch.awaits_a_snapshot() { self.snapshot(case)?.transpose()? } else { None };
 
         // What the repository serves now is the best guess at the first of an epoch. Anything else needs proof.
@@ -63,7 +64,8 @@ impl Judge<'_> {
     }
 
     fn barred(&self, case: &Case, barred: Barred) -> Unverifiable {
-        let (why, version) = (self.could_be_a_replay(), barred.version_to_exceed);
+        let why = self.could_be_a_replay();
+        let version = barred.version_to_exceed;
         stale(case, format!("{why}; a key that stayed must go on above version {version}"))
     }
 

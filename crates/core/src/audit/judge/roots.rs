@@ -30,7 +30,8 @@ impl Judge<'_> {
 
     /// The operator's root, if it is the next. One that does not follow from the present root is the operator's mistake.
     pub fn next_given_root<'r>(&self, given: &'r RootFile) -> anyhow::Result<Option<&'r RootFile>> {
-        let (present, (root, _)) = (self.trust.root, given);
+        let present = self.trust.root;
+        let (root, _) = given;
         if root.version() - 1 != present.version() {
             return Ok(None);
         }
@@ -86,7 +87,8 @@ impl Judge<'_> {
             epoch.take_root(root, self.trust.auditors);
         }
         let mut history = self.history.clone();
-        (history.epoch, history.began_late) = (epoch, false);
+        history.epoch = epoch;
+        history.began_late = false;
         Revision { history }
     }
 

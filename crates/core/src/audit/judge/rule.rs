@@ -73,7 +73,8 @@ impl Judge<'_> {
 
     /// The last passed timestamp lacks a signature if its root had expired, or if the auditor's key has changed.
     pub(super) fn awaits_a_late_signature(&self, case: &Case) -> Option<(&Passed, Sighting)> {
-        let (passed, sighting) = (self.history.passed.as_ref()?, case.sighting.as_ref()?);
+        let passed = self.history.passed.as_ref()?;
+        let sighting = case.sighting.as_ref()?;
         let is_the_one = passed.digest == case.timestamp.digest() && sighting.outcome == Judgement::Passed;
         is_the_one.then(|| (passed, sighting.clone()))
     }
@@ -93,7 +94,8 @@ impl Judge<'_> {
 
     /// All the leaves, if the Merkle root or a signed snapshot makes them the repository's own word.
     pub(super) fn vouched_leaves<'c>(&self, case: &'c Case) -> Result<Checked<&'c Rebuilt>, Need> {
-        let (shape, snapshot) = (&case.timestamp.shape, self.snapshot(case)?);
+        let shape = &case.timestamp.shape;
+        let snapshot = self.snapshot(case)?;
         if let (Shape::Plain { .. }, Some(Err(problem))) = (shape, &snapshot) {
             return Ok(Err(problem.clone()));
         }
@@ -156,7 +158,8 @@ impl Judge<'_> {
     }
 
     fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
-        let (mut history, newly_skipped) = (self.history.clone(), contents.newly_skipped);
+        let mut history = self.history.clone();
+        let newly_skipped = contents.newly_skipped;
         history.awaits_other_peers |= case.source == Source::Peer && history.floor().is_none();
         let passed = history.pass(case.timestamp, entry, contents);
         let sighting = history.sighting_of(case.timestamp, Judgement::Passed);
@@ -173,7 +176,8 @@ impl Judge<'_> {
     ) -> Ruling {
         // 5.3.10, 5.4.4 and 5.5.6.
         let expired = passed.check_expiry(self.trust.root, case.timestamp, self.now).err();
-        let (timestamp, source) = (case.timestamp.clone(), case.source);
+        let timestamp = case.timestamp.clone();
+        let source = case.source;
         Ruling::Pass(Box::new(Cleared {
             timestamp,
             source,

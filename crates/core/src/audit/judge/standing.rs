@@ -50,9 +50,10 @@ impl Judge<'_> {
     }
 
     pub(super) fn standing_on_record(&self, case: &Case) -> Standing {
-        let (Some(sighting), last_passed) = (&case.sighting, self.history.last_passed) else {
+        let Some(sighting) = &case.sighting else {
             return Standing::Unjudged;
         };
+        let last_passed = self.history.last_passed;
         match (&sighting.outcome, last_passed) {
             // A replay must not raise the alarm again once another has passed.
             (Judgement::Refused(_), _)
@@ -84,7 +85,8 @@ impl Judge<'_> {
 
     /// Some if it may supersede the last signed timestamp, and is neither signed nor refused.
     pub fn newer(&self, case: &Case) -> Option<Newer> {
-        let (version, digest) = (case.timestamp.version(), case.timestamp.digest());
+        let version = case.timestamp.version();
+        let digest = case.timestamp.digest();
         let is_of_this_epoch = !self.was_seen_in_an_earlier_epoch(case);
         let is_above =
             self.history.floor().is_none_or(|floor| floor.as_a_floor().is_exceeded_by(case.timestamp));
