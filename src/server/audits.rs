@@ -4,11 +4,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::{Arc, Mutex, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::watch};
 use tuf_auditor_core::digest::Digest;
 
@@ -93,7 +94,7 @@ impl Audits {
         let state =
             Mutex::new(State { read_again, lineup, running: BTreeMap::new(), refused, removed: Vec::new() });
         let audits = Self { histories, app, roster: watch::Sender::default(), runtime, state };
-        audits.run(&mut audits.state.lock().unwrap_or_else(PoisonError::into_inner), opened.auditors)?;
+        audits.run(&mut audits.state.lock(), opened.auditors)?;
         Ok(audits)
     }
 
@@ -103,7 +104,7 @@ impl Audits {
 
     /// Says what has changed, also in the log.
     pub fn reload(&self) -> Result<String> {
-        let outcome = self.take_the_config(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner));
+        let outcome = self.take_the_config(&mut self.state.lock());
         match &outcome {
             Ok(summary) => tracing::info!("{summary}"),
             Err(error) => tracing::error!("{error:#}"),

@@ -1,9 +1,6 @@
 //! The public, read-only HTTP API.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, PoisonError, RwLock},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use axum::{
@@ -14,6 +11,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
+use parking_lot::RwLock;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
 use tuf_auditor_core::{audit::Incident, serving::Address};
@@ -158,16 +156,15 @@ impl App {
             }
         };
         let repositories = repositories.iter().map(|it| (it.name().to_owned(), entry_of(it))).collect();
-        *self.shown.write().unwrap_or_else(PoisonError::into_inner) =
-            Arc::new(Shown { repositories, refused });
+        *self.shown.write() = Arc::new(Shown { repositories, refused });
     }
 
     fn shown(&self) -> Arc<Shown> {
-        self.shown.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.shown.read().clone()
     }
 
     fn entry(&self, name: &str) -> Result<Arc<Entry>, Refusal> {
-        let shown = self.shown.read().unwrap_or_else(PoisonError::into_inner);
+        let shown = self.shown.read();
         shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.contains_key(name) {
             true => Refusal::unavailable("this node refuses the repository, and its log says why"),
             false => Refusal::not_found("no such repository; see /v1/repositories"),

@@ -1,12 +1,10 @@
 //! Prepared answers for the route that every client asks.
 
-use std::{
-    collections::HashMap,
-    sync::{PoisonError, RwLock},
-};
+use std::collections::HashMap;
 
 use anyhow::Result;
 use bytes::Bytes;
+use parking_lot::RwLock;
 use serde_json::json;
 use tuf_auditor_core::digest::Digest;
 
@@ -39,12 +37,12 @@ pub struct SignatureCache(RwLock<HashMap<Digest, (u64, Answer)>>);
 
 impl SignatureCache {
     pub fn get(&self, generation: u64, digest: Digest) -> Option<Answer> {
-        let answers = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let answers = self.0.read();
         answers.get(&digest).filter(|(held, _)| *held == generation).map(|(_, answer)| answer.clone())
     }
 
     pub fn put(&self, generation: u64, digest: Digest, answer: Answer) {
-        let mut answers = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut answers = self.0.write();
         if answers.len() >= MOST_ANSWERS {
             answers.clear();
         }

@@ -1,10 +1,6 @@
 //! Serves a kept target, or a range of one.
 
-use std::{
-    collections::HashMap,
-    ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use axum::{
     body::Body,
@@ -13,6 +9,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::{Mutex, MutexGuard};
 use tuf_auditor_core::{digest::Digest, serving::TargetSearch};
 
 use super::{
@@ -38,7 +35,7 @@ struct Hot {
 
 impl HotTargets {
     fn lock(&self) -> MutexGuard<'_, Hot> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     fn insert(&self, key: Digest, bytes: Bytes) {

@@ -5,11 +5,11 @@
 
 use std::{
     collections::HashMap,
-    sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
 use axum::http::HeaderMap;
+use parking_lot::{Mutex, MutexGuard};
 use tuf_auditor_core::digest::Digest;
 
 use super::connections::Connection;
@@ -59,7 +59,7 @@ impl Visitors {
     }
 
     fn generations(&self) -> MutexGuard<'_, [Generation; 2]> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 }
 

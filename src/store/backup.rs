@@ -70,9 +70,9 @@ impl Store {
     /// Commits wait while a history on disk is copied, so it is copied at the disk's speed and not at the reader's.
     fn write_frames_through(&self, folder: &Path, out: &mut impl Write) -> Result<()> {
         let mut spool = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
-        let writer = self.lock()?;
+        let no_commits = self.lock_out_commits()?;
         self.write_frames(&mut BufWriter::new(local::Named(&mut spool, folder)))?;
-        drop(writer);
+        drop(no_commits);
         spool.rewind()?;
         Ok(std::io::copy(&mut spool, out).map(drop)?)
     }

@@ -1,11 +1,9 @@
 //! Pages that were found damaged, until they are written again.
 
-use std::{
-    collections::HashSet,
-    sync::{MutexGuard, PoisonError},
-};
+use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
+use parking_lot::MutexGuard;
 
 use super::{
     Blob, PageRef, Store,
@@ -14,7 +12,7 @@ use super::{
 
 impl Store {
     fn suspects(&self) -> MutexGuard<'_, HashSet<PageRef>> {
-        self.suspect_pages.lock().unwrap_or_else(PoisonError::into_inner)
+        self.suspect_pages.lock()
     }
 
     /// A reader cannot tell damage from a page that a commit has just freed.

@@ -1,6 +1,6 @@
 //! Which incident has the proof against a timestamp.
 
-use std::{collections::HashMap, sync::PoisonError};
+use std::collections::HashMap;
 
 use anyhow::Result;
 use tuf_auditor_core::{
@@ -21,7 +21,7 @@ pub(super) struct EvidenceIndex {
 impl Store {
     /// Of a refusal, or of a snapshot that was swapped behind the timestamp.
     pub fn evidence_against(&self, timestamp: Digest) -> Result<Option<Blob>> {
-        let mut index = self.evidence_index.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut index = self.evidence_index.lock();
         for number in index.incidents_read + 1..=self.head().incident_count() {
             for incident in self.incidents(number, 1)? {
                 for accused in self.timestamps_accused_by(&incident)? {
@@ -39,7 +39,7 @@ impl Store {
     pub fn surely_has_no_evidence_against(&self, timestamp: Digest) -> bool {
         let incidents = self.head().incident_count();
         incidents == 0
-            || self.evidence_index.try_lock().is_ok_and(|index| {
+            || self.evidence_index.try_lock().is_some_and(|index| {
                 index.incidents_read == incidents && !index.by_timestamp.contains_key(&timestamp)
             })
     }

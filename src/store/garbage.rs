@@ -2,10 +2,11 @@
 
 use std::{
     collections::HashSet,
-    sync::{Arc, MutexGuard, PoisonError, Weak},
+    sync::{Arc, Weak},
 };
 
 use anyhow::Result;
+use parking_lot::MutexGuard;
 
 use super::{Blob, Head, Index, Store, VerifiedRoles};
 
@@ -60,7 +61,7 @@ impl Store {
     }
 
     fn downloads(&self) -> MutexGuard<'_, Vec<Weak<Blob>>> {
-        self.downloads.lock().unwrap_or_else(PoisonError::into_inner)
+        self.downloads.lock()
     }
 
     /// Gives those that can go now, and leaves those that are held to a later commit.

@@ -1,12 +1,9 @@
 //! The histories in one place. Each is opened once.
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use anyhow::{Result, ensure};
+use parking_lot::{Mutex, MutexGuard};
 use tuf_auditor_client::local;
 use tuf_auditor_core::tuf::{Root, Verified};
 
@@ -62,7 +59,7 @@ impl Histories {
     }
 
     fn opened(&self) -> MutexGuard<'_, BTreeMap<String, Arc<Store>>> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+        self.open.lock()
     }
 
     /// As it is now. None if the repository has no history.

@@ -1,11 +1,9 @@
 //! Indexes that have been read, for as long as the head has them.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, PoisonError, RwLock},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use anyhow::Result;
+use parking_lot::{Mutex, RwLock};
 
 use super::Blob;
 
@@ -24,24 +22,24 @@ impl<T> Default for Loaded<T> {
 impl<T> Loaded<T> {
     /// It never waits for the disk.
     pub fn get(&self, blob: &Blob) -> Option<Arc<T>> {
-        self.by_blob.read().unwrap_or_else(PoisonError::into_inner).get(blob).cloned()
+        self.by_blob.read().get(blob).cloned()
     }
 
     pub fn get_or_read(&self, blob: &Blob, read: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
         if let Some(index) = self.get(blob) {
             return Ok(index);
         }
-        let _alone = self.reading.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = self.reading.lock();
         let index = self.get(blob).map_or_else(|| read().map(Arc::new), Ok)?;
         self.insert(blob, index.clone());
         Ok(index)
     }
 
     pub fn insert(&self, blob: &Blob, index: Arc<T>) {
-        self.by_blob.write().unwrap_or_else(PoisonError::into_inner).insert(blob.clone(), index);
+        self.by_blob.write().insert(blob.clone(), index);
     }
 
     pub fn keep_only(&self, blobs: &[&Blob]) {
-        self.by_blob.write().unwrap_or_else(PoisonError::into_inner).retain(|blob, _| blobs.contains(&blob));
+        self.by_blob.write().retain(|blob, _| blobs.contains(&blob));
     }
 }

@@ -40,7 +40,7 @@ mod tree;
 
 use std::{
     collections::HashSet,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak, atomic::AtomicBool},
+    sync::{Arc, Weak, atomic::AtomicBool},
 };
 
 use anyhow::Result;
@@ -59,6 +59,7 @@ use loaded::Loaded;
 pub use outbox::LOG_OF_MESSAGES;
 use outbox::Outbox;
 pub use pages::{Draft, Unwritten};
+use parking_lot::{Mutex, RwLock};
 pub use pending_signature::PendingSignature;
 pub use postgres::{
     Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, OtherTerms,
@@ -100,8 +101,8 @@ pub struct Store {
     suspect_pages: Mutex<HashSet<PageRef>>,
     /// Each [`HeldPages`] has a clone.
     holders: Arc<()>,
-    /// Held during a commit, and to keep one from happening.
-    writer: Mutex<()>,
+    /// Held during a commit, and to keep one from happening. A panic poisons it, so that no commit follows half of one.
+    committing: std::sync::Mutex<()>,
     waits_for_tidying: AtomicBool,
 }
 
@@ -122,7 +123,7 @@ impl Store {
             evidence_index: Mutex::default(),
             suspect_pages: Mutex::default(),
             holders: Arc::default(),
-            writer: Mutex::new(()),
+            committing: std::sync::Mutex::default(),
             waits_for_tidying: false.into(),
         };
         store.load_status()?;
@@ -138,7 +139,7 @@ impl Store {
 
     /// The last durable head.
     pub fn head(&self) -> Arc<Head> {
-        self.head.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.head.read().clone()
     }
 
     fn show(&self, head: Head) {
@@ -146,7 +147,7 @@ impl Store {
         self.role_indexes.keep_only(&blobs);
         self.kept_names.keep_only(&blobs);
         self.kept_contents.keep_only(&blobs);
-        *self.head.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(head);
+        *self.head.write() = Arc::new(head);
     }
 
     pub fn size_on_disk(&self) -> u64 {
@@ -157,7 +158,7 @@ impl Store {
         self.backend.damage(&why.to_string())
     }
 
-    fn lock(&self) -> Result<MutexGuard<'_, ()>> {
-        self.writer.lock().map_err(|_| anyhow::anyhow!("a commit was interrupted; restart the auditor"))
+    fn lock_out_commits(&self) -> Result<std::sync::MutexGuard<'_, ()>> {
+        self.committing.lock().map_err(|_| anyhow::anyhow!("a commit was interrupted; restart the auditor"))
     }
 }

@@ -1,6 +1,6 @@
 //! The keys of the small records, and reading them.
 
-use std::{ops::Range, sync::PoisonError};
+use std::ops::Range;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -114,7 +114,7 @@ impl Store {
 
     /// Writes a record that the next commit makes durable, and whose loss breaks no promise.
     pub(super) fn note(&self, key: impl AsRef<[u8]>, value: &impl Serialize) -> Result<()> {
-        let _writer = self.lock()?;
+        let _no_commits = self.lock_out_commits()?;
         self.backend.note(key.as_ref(), &encode(self.head().generation, value)?)
     }
 
@@ -289,7 +289,7 @@ impl Store {
 
     /// Newest first. The search can be long, so its result is kept until one is opened or acknowledged.
     pub fn newest_open_incidents(&self) -> Result<Vec<Incident>> {
-        let mut kept = self.open_incidents.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut kept = self.open_incidents.lock();
         let head = self.head();
         let counts = (head.incident_count(), head.open_incident_count());
         if kept.0 != counts {

@@ -1,6 +1,6 @@
 //! Passes [`Coordination`] on to the node. For a history on disk, none of this does anything.
 
-use std::{collections::HashSet, sync::PoisonError};
+use std::collections::HashSet;
 
 use anyhow::Result;
 
@@ -25,7 +25,7 @@ impl Store {
     /// Shows all that was committed before this call.
     pub fn catch_up(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
-        let _writer = self.lock()?;
+        let _no_commits = self.lock_out_commits()?;
         self.show_the_news(shared)
     }
 
@@ -50,7 +50,7 @@ impl Store {
     /// Takes the right to write. Whatever was read of the history before this call may be out of date.
     pub fn claim(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
-        let _writer = self.lock()?;
+        let _no_commits = self.lock_out_commits()?;
         self.show(shared.claim()?);
         self.load_status()?;
         shared.check_the_claim()
@@ -85,7 +85,7 @@ impl Store {
             self.kept_names(targets)?;
         }
         let mut useful = HashSet::from_iter(head.blobs().into_iter().flat_map(Blob::ids));
-        let mut in_memory = self.tree.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut in_memory = self.tree.lock();
         // Only the leader reads leaves.
         in_memory.take_if(|_| !self.is_claimed());
         useful.extend(in_memory.iter().flat_map(|(_, tree)| tree.page_ids()));

@@ -1,9 +1,6 @@
 //! What the last poll saw. No ruling depends on it.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, PoisonError},
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -107,7 +104,7 @@ struct Pulse {
 
 impl Store {
     pub fn status(&self) -> Arc<Status> {
-        self.status.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.status.read().clone()
     }
 
     pub(super) fn load_status(&self) -> Result<()> {
@@ -121,7 +118,7 @@ impl Store {
 
     /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
     pub fn save_status(&self, status: Status) -> Result<()> {
-        let _writer = self.lock()?;
+        let _no_commits = self.lock_out_commits()?;
         let generation = self.head().generation;
         let (rest, pulse) = status.split();
         let (rest_before, _) = self.status().split();
@@ -136,7 +133,7 @@ impl Store {
     }
 
     fn show_status(&self, status: Status) {
-        *self.status.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(status);
+        *self.status.write() = Arc::new(status);
     }
 }
 

@@ -3,10 +3,7 @@
 //! The index is in memory, and is made when it is first needed. It only says where in a tree to look, so an entry
 //! that has outlived its tile does no harm.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, PoisonError},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
@@ -76,7 +73,7 @@ impl Store {
         self.read_the_trees(|head| {
             let tiles = self.tiles();
             let trees = head.prefix_trees();
-            let mut index = self.tile_index.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut index = self.tile_index.lock();
             index.follow(&trees, &tiles)?;
             let Some(key) = index.key_towards(hash) else { return Ok(None) };
             drop(index);

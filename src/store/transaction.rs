@@ -56,7 +56,7 @@ impl Store {
         authority: Authority,
         change: impl FnOnce(&mut Transaction) -> Result<T>,
     ) -> Result<T> {
-        let _writer = self.lock()?;
+        let _no_commits = self.lock_out_commits()?;
         let shared = self.backend.shared();
         // Another node may have acknowledged an incident. After any other news, the leader's commit fails.
         shared.map(|shared| self.show_the_news(shared)).transpose()?;

@@ -1,10 +1,8 @@
 //! Stored role files that have been parsed. A delegator is on the way to many targets, and may be large.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{collections::HashMap, sync::Arc};
 
+use parking_lot::{Mutex, MutexGuard};
 use tuf_auditor_core::{
     digest::Digest,
     fault::Fault,
@@ -72,7 +70,7 @@ impl ParsedRoles {
     }
 
     fn contents(&self) -> MutexGuard<'_, Contents> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 }
 

@@ -10,7 +10,7 @@ mod queue;
 mod relay;
 mod storing;
 
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
 use batch::{Job, Results, check_all};
@@ -18,6 +18,7 @@ use indicatif::ProgressBar;
 use jiff::Timestamp;
 pub use keeper::Keeper;
 pub(super) use mending::mend_a_target;
+use parking_lot::Mutex;
 use queue::{Queue, is_due_again};
 use tuf_auditor_client::fetch::{Location, Network, Sources};
 use tuf_auditor_core::{
@@ -85,7 +86,7 @@ impl TargetChecker {
     /// Each target that had failed is tried once.
     fn work_it_all_off(&self, queue: &mut Queue, naming: Naming, progress: &ProgressBar) -> Result<()> {
         start_progress(progress, "checking targets", None);
-        let server = self.server.lock().unwrap_or_else(PoisonError::into_inner);
+        let server = self.server.lock();
         let started = Timestamp::now();
         loop {
             let has_moved = queue.refill()?;
@@ -133,12 +134,7 @@ impl TargetChecker {
         let repository = repository.clone();
         let work = move || {
             let count = jobs.len();
-            let results = check_all(
-                &server.lock().unwrap_or_else(PoisonError::into_inner),
-                naming,
-                repository.settings.concurrency,
-                jobs,
-            );
+            let results = check_all(&server.lock(), naming, repository.settings.concurrency, jobs);
             let is_whole = results.as_ref().is_ok_and(|results| results.len() == count);
             _ = sender.send(results);
             // After an outage, the usual interval is soon enough.

@@ -7,7 +7,7 @@
 //! the old one. A node copies one history at a time and goes on polling meanwhile, and `audit` does it after printing
 //! its verdict. Without room for the copy, it logs a warning and tries again once the size has doubled.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
@@ -29,7 +29,7 @@ impl Disk {
 
     /// Writers wait only while the last few changes are copied.
     pub(super) fn compact(&self) -> Result<()> {
-        let Ok(_alone) = self.compaction.try_lock() else { return Ok(()) };
+        let Some(_alone) = self.compaction.try_lock() else { return Ok(()) };
         let old = self.database();
         old.track_changes(true);
         let copy = old.copy();
@@ -43,7 +43,7 @@ impl Disk {
                 // After a failure nobody knows which of the two the seal names.
                 let outcome = writer.seal.save(&new.folder);
                 writer.stop_if_failed(outcome)?;
-                *self.database.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(new);
+                *self.database.write() = Arc::new(new);
                 old.delete_when_unused(true);
                 tracing::debug!("compacted the history");
             }

@@ -27,11 +27,7 @@ mod seal;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    ops::Range,
-    path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock},
-};
+use std::{ops::Range, path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow, ensure};
 use database::{Database, Table, damaged};
@@ -39,6 +35,7 @@ use descriptors::with_a_descriptor;
 pub(super) use import::DiskImport;
 pub(super) use page_file::{PageFile, Place};
 use pages::Pages;
+use parking_lot::{Mutex, RwLock};
 use seal::Seal;
 use tuf_auditor_client::local;
 
@@ -58,13 +55,13 @@ const PAGES_PER_SPACE_CHECK: u64 = 16;
 pub(super) struct Disk {
     database: RwLock<Arc<Database>>,
     page_file: PageFile,
-    /// Held while writing.
-    writer: Mutex<Writer>,
+    /// Held while writing. A panic poisons it, so that no write follows half of one.
+    writer: std::sync::Mutex<WriteState>,
     /// Held while compacting.
     compaction: Mutex<()>,
 }
 
-struct Writer {
+struct WriteState {
     seal: Seal,
     has_new_pages: bool,
     /// No page that this process has put has this id or a higher one.
@@ -73,7 +70,7 @@ struct Writer {
     failure: Option<String>,
 }
 
-impl Writer {
+impl WriteState {
     fn stop_if_failed<T>(&mut self, outcome: Result<T>) -> Result<T> {
         let outcome = outcome.map_err(|error| match error.downcast_ref::<std::io::Error>() {
             Some(_) => {
@@ -140,11 +137,11 @@ impl Disk {
 
     fn assemble(database: Database, seal: Seal) -> Result<Self> {
         let page_file = PageFile::open(&database.folder, &database.places()?)?;
-        let writer = Writer { seal, has_new_pages: false, unused_from: 0, failure: None };
+        let writer = WriteState { seal, has_new_pages: false, unused_from: 0, failure: None };
         Ok(Self {
             database: RwLock::new(Arc::new(database)),
             page_file,
-            writer: Mutex::new(writer),
+            writer: writer.into(),
             compaction: Mutex::new(()),
         })
     }
@@ -160,11 +157,11 @@ impl Disk {
     }
 
     fn database(&self) -> Arc<Database> {
-        self.database.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.database.read().clone()
     }
 
     /// Take the database afterwards, since a compaction may have replaced it.
-    fn lock(&self) -> Result<MutexGuard<'_, Writer>> {
+    fn lock(&self) -> Result<std::sync::MutexGuard<'_, WriteState>> {
         let writer =
             self.writer.lock().map_err(|_| anyhow!("a write was interrupted; restart the auditor"))?;
         match &writer.failure {
@@ -178,12 +175,12 @@ impl Disk {
         Pages { database: &self.database(), file: &self.page_file }.next(from)
     }
 
-    fn remove_pages(&self, writer: &mut Writer, ids: &[Range<u64>]) -> Result<()> {
+    fn remove_pages(&self, writer: &mut WriteState, ids: &[Range<u64>]) -> Result<()> {
         self.page_file.free(writer.stop_if_failed(self.database().remove_pages(ids))?);
         Ok(())
     }
 
-    fn persist(&self, writer: &mut Writer, commit: Commit) -> Result<()> {
+    fn persist(&self, writer: &mut WriteState, commit: Commit) -> Result<()> {
         let Commit { head, mut records, freed, .. } = commit;
         let database = self.database();
         let is_an_upgrade = writer.seal.format < head.format;

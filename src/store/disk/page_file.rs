@@ -8,11 +8,12 @@ use std::{
     ops::Range,
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
-    sync::{Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::OnceLock,
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
 use crc_fast::crc64_nvme;
+use parking_lot::{Mutex, MutexGuard};
 use tuf_auditor_client::local;
 
 use super::{damaged, free_space::FreeSpace};
@@ -90,7 +91,7 @@ impl PageFile {
     }
 
     fn space(&self) -> MutexGuard<'_, Space> {
-        self.space.lock().unwrap_or_else(PoisonError::into_inner)
+        self.space.lock()
     }
 
     /// None if the file no longer has it whole.

@@ -4,7 +4,7 @@ use std::{
     future::poll_fn,
     net::IpAddr,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use deadpool::managed::{Manager, Metrics, RecycleError, RecycleResult};
+use parking_lot::Mutex;
 use tokio::{net::lookup_host, task::JoinHandle, time::timeout};
 use tokio_postgres::{AsyncMessage, Client, Config, config::SslMode, error::Severity};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -41,7 +42,7 @@ impl Connection {
                 if let AsyncMessage::Notice(notice) = message
                     && notice.parsed_severity() == Some(Severity::Warning)
                 {
-                    *last.lock().unwrap_or_else(PoisonError::into_inner) = Some(notice.message().to_owned());
+                    *last.lock() = Some(notice.message().to_owned());
                 }
             }
         });
@@ -49,7 +50,7 @@ impl Connection {
     }
 
     pub fn take_the_warning(&self) -> Option<String> {
-        self.warning.lock().unwrap_or_else(PoisonError::into_inner).take()
+        self.warning.lock().take()
     }
 }
 

@@ -12,11 +12,7 @@ mod rehash;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::HashSet,
-    ops::Range,
-    sync::{Arc, PoisonError},
-};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use anyhow::{Result, ensure};
 use page::Page;
@@ -46,7 +42,7 @@ pub struct SortedTree {
 impl Store {
     pub(super) fn sorted_tree(&self, index: &Blob, format: u32) -> Result<Arc<SortedTree>> {
         ensure!(format > OLDEST_FORMAT, "the leaves of {} are not upgraded yet", self.name);
-        if let Some((kept, tree)) = &*self.tree.lock().unwrap_or_else(PoisonError::into_inner)
+        if let Some((kept, tree)) = &*self.tree.lock()
             && kept == index
         {
             return Ok(tree.clone());
@@ -58,7 +54,7 @@ impl Store {
     }
 
     pub(super) fn keep_in_memory(&self, tree: Option<(Blob, Arc<SortedTree>)>) {
-        *self.tree.lock().unwrap_or_else(PoisonError::into_inner) = tree;
+        *self.tree.lock() = tree;
     }
 }
 

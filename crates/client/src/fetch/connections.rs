@@ -1,10 +1,8 @@
 //! The connections that an HTTP client keeps open.
 
-use std::{
-    path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{path::Path, sync::Arc};
 
+use parking_lot::{Mutex, MutexGuard};
 use reqwest::{Client, redirect};
 use rustls::ClientConfig;
 
@@ -53,7 +51,7 @@ impl Connections {
     }
 
     fn pool(&self) -> MutexGuard<'_, Option<Arc<Client>>> {
-        self.pool.lock().unwrap_or_else(PoisonError::into_inner)
+        self.pool.lock()
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::{
     path::PathBuf,
-    sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use parking_lot::{Mutex, MutexGuard};
 use reqwest::{
     Response, StatusCode,
     header::{HeaderMap, HeaderValue},
@@ -102,7 +102,7 @@ impl Credentials {
     }
 
     fn last(&self) -> MutexGuard<'_, Reading> {
-        self.last.lock().unwrap_or_else(PoisonError::into_inner)
+        self.last.lock()
     }
 }
 

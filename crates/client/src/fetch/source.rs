@@ -2,12 +2,13 @@
 
 use std::{
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
+use parking_lot::{Mutex, MutexGuard};
 use reqwest::{Response, header::HeaderMap};
 use tuf_auditor_core::{
     fault::{Cause, Checked, Unverifiable},
@@ -100,7 +101,7 @@ impl Source {
 
     /// Never held while waiting.
     pub(super) fn health(&self) -> MutexGuard<'_, Health> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner)
+        self.health.lock()
     }
 
     pub(super) fn origin(&self) -> Option<url::Origin> {

@@ -5,10 +5,11 @@
 use std::{
     collections::{BTreeMap, HashSet},
     ops::Range,
-    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::Arc,
 };
 
 use anyhow::Result;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use crate::store::{
     disk::{PageFile, Place},
@@ -32,11 +33,11 @@ impl KeptPages {
     }
 
     fn places(&self) -> RwLockReadGuard<'_, BTreeMap<u64, Place>> {
-        self.places.read().unwrap_or_else(PoisonError::into_inner)
+        self.places.read()
     }
 
     fn places_mut(&self) -> RwLockWriteGuard<'_, BTreeMap<u64, Place>> {
-        self.places.write().unwrap_or_else(PoisonError::into_inner)
+        self.places.write()
     }
 
     pub fn count(&self) -> usize {

@@ -8,13 +8,14 @@ mod write;
 use std::{
     collections::HashSet,
     ops::Range,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
 use kept_pages::KeptPages;
 use kept_records::KeptRecords;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{
     Database, Refused, Witness, bigint, keys,
@@ -97,11 +98,11 @@ impl SharedHistory {
     }
 
     fn standing(&self) -> MutexGuard<'_, Standing> {
-        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+        self.standing.lock()
     }
 
     fn unsent(&self) -> MutexGuard<'_, Batch> {
-        self.unsent.lock().unwrap_or_else(PoisonError::into_inner)
+        self.unsent.lock()
     }
 
     /// For reading what belongs to the head that is shown.
