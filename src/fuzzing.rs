@@ -180,8 +180,8 @@ mod tests {
     /// Each find of the fuzzer goes into `tests/seeds`, and so into this test.
     #[test]
     fn every_seed_and_every_cut_of_it_passes() {
-        type Target = fn(&[u8]);
-        let targets: [(&str, Target); 8] = [
+        type Fuzzer = fn(&[u8]);
+        let targets: [(&str, Fuzzer); 8] = [
             ("canonical", canonical),
             ("metadata", metadata),
             ("merkle_file", merkle_file),

@@ -129,20 +129,22 @@ fn add_the_keys_of_delegates(
     }
 }
 
-struct Entry {
+struct ListedRole {
     version: u64,
     has_a_length: bool,
 }
 
-fn entries_of(snapshot: &Envelope) -> Result<BTreeMap<String, Entry>> {
+fn entries_of(snapshot: &Envelope) -> Result<BTreeMap<String, ListedRole>> {
     let mut entries = BTreeMap::new();
     for (file, entry) in snapshot.signed().object()?.required("meta", |meta| meta.members())? {
         let entry = entry.object()?;
         let version = entry.required("version", Json::unsigned)?;
         let length = entry.get("length");
         let has_a_length = length.is_some_and(|length| length.unsigned().is_ok());
-        entries
-            .insert(file.strip_suffix(".json").unwrap_or(&file).to_owned(), Entry { version, has_a_length });
+        entries.insert(
+            file.strip_suffix(".json").unwrap_or(&file).to_owned(),
+            ListedRole { version, has_a_length },
+        );
     }
     Ok(entries)
 }

@@ -103,12 +103,12 @@ fn findings_of(report: &Report) -> Findings {
 }
 
 /// One auditor's history, and what its last poll found.
-struct Audited {
+struct Rehearsal {
     repository: Arc<Repository>,
     report: Report,
 }
 
-impl Audited {
+impl Rehearsal {
     fn run(histories: &Histories, settings: Settings, at: jiff::Timestamp) -> Result<Self> {
         let mut auditor = open(histories, settings)?;
         auditor.clock.at = Some(at);
@@ -133,7 +133,7 @@ impl ReleaseCheck<'_> {
     pub fn run(&self) -> Result<Conclusion> {
         let scratch = scratch::create()?;
         let histories = Histories::in_directory(StateDir::lock(scratch.path())?);
-        let served = Audited::run(&histories, self.settings.clone(), BEFORE_ANY_EXPIRY)?;
+        let served = Rehearsal::run(&histories, self.settings.clone(), BEFORE_ANY_EXPIRY)?;
         let mut conclusion = Conclusion {
             verdict: Verdict::Unverifiable,
             served: Versions::of(&served.report),
@@ -152,12 +152,15 @@ impl ReleaseCheck<'_> {
                 return Ok(conclusion);
             }
             problems.warnings.extend(served.report.findings.iter().map(of_the_served_release));
-            let alone =
-                Audited::run(&histories, without_a_past("served", self.settings.clone()), BEFORE_ANY_EXPIRY)?;
+            let alone = Rehearsal::run(
+                &histories,
+                without_a_past("served", self.settings.clone()),
+                BEFORE_ANY_EXPIRY,
+            )?;
             if alone.report.verdict == Verdict::Unverifiable {
                 return Ok(conclusion);
             }
-            for_new_clients = Some(alone).filter(Audited::is_signed);
+            for_new_clients = Some(alone).filter(Rehearsal::is_signed);
         }
         let current = for_new_clients.as_ref().unwrap_or(&served);
         let served_files =
@@ -169,12 +172,12 @@ impl ReleaseCheck<'_> {
         let folder = checkout_in(self.staged);
         let last_change = current.repository.store.head().changes.last;
         let folder = folder.unwrap_or_else(|| self.staged.to_owned());
-        let go_on_from = |before: &Audited, problems: &mut Problems| {
+        let go_on_from = |before: &Rehearsal, problems: &mut Problems| {
             let settings = Settings {
                 urls: vec![Location::Directory(folder.clone())],
                 ..before.repository.settings.clone()
             };
-            let after = Audited::run(&histories, settings, self.at)?;
+            let after = Rehearsal::run(&histories, settings, self.at)?;
             problems.fail_with_all(&as_clients_see_it(&after.report, &before.report));
             anyhow::Ok(after)
         };
@@ -208,10 +211,10 @@ impl ReleaseCheck<'_> {
         &self,
         histories: &Histories,
         scratch: &Path,
-        staged: &Audited,
+        staged: &Rehearsal,
         problems: &mut Problems,
     ) -> Result<Option<Contents>> {
-        let Audited { repository, report } = staged;
+        let Rehearsal { repository, report } = staged;
         let root = scratch.join("root.json");
         let text = repository.store.root_text(report.root_version)?;
         local::write_atomically(
@@ -221,7 +224,7 @@ impl ReleaseCheck<'_> {
         )?;
         let settings = without_a_past("staged", Settings { root: Some(root), ..repository.settings.clone() });
         let files = Mirrors::new(settings.sources()?)?;
-        let alone = Audited::run(histories, settings, self.at)?;
+        let alone = Rehearsal::run(histories, settings, self.at)?;
         problems.fail_with_all(&findings_of(&alone.report));
         let (faults, warnings): (Vec<_>, Vec<_>) =
             alone.report.warnings.iter().cloned().partition(keeps_clients_from_a_role);
@@ -237,8 +240,8 @@ impl ReleaseCheck<'_> {
 
     fn compare(
         &self,
-        (before, served): (&Audited, &Contents),
-        (after, staged): (&Audited, &Contents),
+        (before, served): (&Rehearsal, &Contents),
+        (after, staged): (&Rehearsal, &Contents),
         folder: &Path,
         problems: &mut Problems,
     ) -> Result<()> {
@@ -258,7 +261,7 @@ impl ReleaseCheck<'_> {
     fn ask_the_clients(
         &self,
         served: Option<&Contents>,
-        after: &Audited,
+        after: &Rehearsal,
         staged: &mut Contents,
         problems: &mut Problems,
     ) -> Result<()> {
@@ -283,7 +286,7 @@ impl ReleaseCheck<'_> {
 
 /// A role that is missing or wrong there may be what the staged release mends. One that cannot be asked for is no excuse.
 fn read_what_is_served(
-    Audited { repository, report }: &Audited,
+    Rehearsal { repository, report }: &Rehearsal,
     problems: &mut Problems,
 ) -> Result<Contents> {
     let had_an_outage =

@@ -18,7 +18,7 @@ use tuf_auditor_core::{
 use super::Problems;
 use crate::{mirrors::Mirrors, node::Settings, store::Store};
 
-type Numbered = BTreeMap<u64, PathBuf>;
+type RootsByVersion = BTreeMap<u64, PathBuf>;
 
 /// The roots that the server has, whatever root was given.
 pub(super) struct ServedRoots<'a> {
@@ -76,7 +76,7 @@ impl<'a> ServedRoots<'a> {
         self.check_the_unversioned(&folder.join("root.json"), &numbered, &mut problems.findings)
     }
 
-    fn find_rewritten(&self, numbered: &Numbered, findings: &mut Findings) -> Result<()> {
+    fn find_rewritten(&self, numbered: &RootsByVersion, findings: &mut Findings) -> Result<()> {
         let mut copies = Vec::new();
         for (&version, path) in numbered.range(..=self.newest) {
             let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -107,7 +107,7 @@ impl<'a> ServedRoots<'a> {
         Ok(())
     }
 
-    fn find_missing(&self, numbered: &Numbered, problems: &mut Problems) -> Result<()> {
+    fn find_missing(&self, numbered: &RootsByVersion, problems: &mut Problems) -> Result<()> {
         let newest_served = self.newest;
         let newest = self.store.current_root()?.version();
         let Some((&last, path)) = numbered.last_key_value() else {
@@ -149,7 +149,12 @@ impl<'a> ServedRoots<'a> {
     }
 
     /// A repository may keep its first root under this name, for new clients to start from.
-    fn check_the_unversioned(&self, path: &Path, numbered: &Numbered, findings: &mut Findings) -> Result<()> {
+    fn check_the_unversioned(
+        &self,
+        path: &Path,
+        numbered: &RootsByVersion,
+        findings: &mut Findings,
+    ) -> Result<()> {
         let Some(bytes) = local::if_present(fs::read(path), path)? else { return Ok(()) };
         let root = match Root::trust(&bytes, DEEPEST_JSON) {
             Ok(root) => root,
@@ -186,7 +191,7 @@ fn is_as_good(staged: &[u8], served: &[u8], previous: Option<Verified<Root>>) ->
         && previous.is_none_or(|previous| previous.next(staged, DEEPEST_JSON).is_ok())
 }
 
-fn numbered_roots(folder: &Path) -> Result<Numbered> {
+fn numbered_roots(folder: &Path) -> Result<RootsByVersion> {
     let mut roots = BTreeMap::new();
     for folder in [folder.join("root_history"), folder.to_owned()] {
         for entry in local::if_present(fs::read_dir(&folder), &folder)?.into_iter().flatten() {

@@ -13,7 +13,7 @@ use tuf_auditor_core::{audit::Verdict, round::PollOptions};
 use super::{
     LOCAL_ERROR,
     config::Config,
-    options::{Options, Span},
+    options::{AuditorOptions, Span},
     output::{self, say},
 };
 use crate::{
@@ -35,7 +35,7 @@ pub struct Audit {
     #[arg(long, value_name = "TIME")]
     at: Option<jiff::Timestamp>,
     #[command(flatten)]
-    options: Options,
+    options: AuditorOptions,
 }
 
 impl Audit {
@@ -115,7 +115,7 @@ pub(super) fn exit_code(verdict: Verdict) -> u8 {
 }
 
 #[derive(clap::Args)]
-pub struct Run {
+pub struct RunCommand {
     /// Audit the repositories of this TOML file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -138,10 +138,10 @@ pub struct Run {
     #[arg(long = "cors-origin", value_name = "ORIGIN")]
     cors_origins: Vec<Origin>,
     #[command(flatten)]
-    options: Options,
+    options: AuditorOptions,
 }
 
-impl Run {
+impl RunCommand {
     pub fn execute(self) -> Result<()> {
         let mut flags = self.options;
         flags.listen = self.listen;

@@ -7,12 +7,12 @@ use super::{
     output::{as_json, say},
     place::PlaceFlags,
 };
-use crate::server::admin::Request;
+use crate::server::admin::AdminRequest;
 
 const LINES_OF_A_KIND: usize = 20;
 
 #[derive(clap::Args)]
-pub struct Changes {
+pub struct ChangesCommand {
     #[command(flatten)]
     place: PlaceFlags,
     /// Only this repository
@@ -26,10 +26,10 @@ pub struct Changes {
     json: bool,
 }
 
-impl Changes {
+impl ChangesCommand {
     pub fn execute(self) -> Result<()> {
         let (mut changes, outcome) =
-            self.place.resolve()?.ask_for::<Vec<Change>>(&Request::Changes(self.name))?;
+            self.place.resolve()?.ask_for::<Vec<Change>>(&AdminRequest::Changes(self.name))?;
         changes.retain(|change| self.all || self.json || !change.is_a_refresh());
         for change in &changes {
             if self.json {

@@ -10,11 +10,11 @@ use tuf_auditor_client::{
 };
 use tuf_auditor_core::fault::Quoted;
 
-use super::{access::Access, output::say, verify::Patience};
+use super::{access::Access, output::say, verify::PatienceFlags};
 use crate::mirrors::runtime;
 
 #[derive(clap::Args)]
-pub struct Client {
+pub struct ClientCommand {
     /// Where trusted metadata is kept; with --map, in a folder per repository
     #[arg(long, value_name = "DIR")]
     metadata_dir: PathBuf,
@@ -40,18 +40,18 @@ pub struct Client {
     #[arg(long, value_name = "FILE")]
     auditors: Option<PathBuf>,
     #[command(flatten)]
-    patience: Patience,
+    patience: PatienceFlags,
     /// Compare each role used with this many earlier trees of the epoch. A server can withhold them; only auditors stop that
     #[arg(long, value_name = "N", default_value_t = 0)]
     check_history: usize,
     #[command(flatten)]
     access: Access,
     #[command(subcommand)]
-    action: Action,
+    action: ClientAction,
 }
 
 #[derive(clap::Subcommand, PartialEq)]
-enum Action {
+enum ClientAction {
     /// Trust a root that was obtained out of band
     Init { root_file: PathBuf },
     /// Update the top-level metadata
@@ -75,7 +75,7 @@ struct Line<'a> {
     role: &'a str,
 }
 
-impl Client {
+impl ClientCommand {
     pub fn execute(self) -> Result<u8> {
         let runtime = runtime()?;
         let outcome = runtime.block_on(self.run());
@@ -86,10 +86,12 @@ impl Client {
 
     async fn run(&self) -> Result<u8> {
         match &self.action {
-            Action::Init { root_file } => tuf_auditor_client::init(&self.metadata_dir, root_file).await?,
-            Action::Refresh => self.open().await?.refresh().await?,
-            Action::Download => self.download().await?,
-            Action::Lookup => return self.look_up().await,
+            ClientAction::Init { root_file } => {
+                tuf_auditor_client::init(&self.metadata_dir, root_file).await?
+            }
+            ClientAction::Refresh => self.open().await?.refresh().await?,
+            ClientAction::Download => self.download().await?,
+            ClientAction::Lookup => return self.look_up().await,
         }
         Ok(0)
     }

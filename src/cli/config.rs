@@ -16,14 +16,14 @@ use tuf_auditor_client::{
 use tuf_auditor_core::tuf::Map;
 
 use super::{
-    options::Options,
+    options::AuditorOptions,
     output::say,
-    place::{Place, database_from_the_environment},
+    place::{HistoryLocation, database_from_the_environment},
 };
 use crate::{
     node::{self, Lineup, Settings},
     server::{Port, admin},
-    store::{Address, DEFAULT_LEASE, Database, Histories, StateDir},
+    store::{DEFAULT_LEASE, Database, DatabaseAddress, Histories, StateDir},
 };
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);
@@ -35,7 +35,7 @@ const IDLE_TIMEOUTS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)
 
 pub struct Config {
     state: PathBuf,
-    database: Option<Address>,
+    database: Option<DatabaseAddress>,
     lease: Duration,
     pub listen: SocketAddr,
     pub port: Port,
@@ -44,7 +44,7 @@ pub struct Config {
 
 impl Config {
     /// A flag or a variable outranks a `[[repository]]`, which outranks the top of the file.
-    pub fn resolve(file: Option<&Path>, mut flags: Options) -> Result<Self> {
+    pub fn resolve(file: Option<&Path>, mut flags: AuditorOptions) -> Result<Self> {
         flags.database = flags.database.or_else(database_from_the_environment);
         let Some(file) = file else {
             ensure!(flags.url.is_some(), "give the repository's metadata URL, or --config FILE");
@@ -57,9 +57,10 @@ impl Config {
         Self::parse(&text, local::folder_of(file), &flags).with_context(|| file.display().to_string())
     }
 
-    fn new(node: &Options, repositories: Vec<Settings>, map: Option<Map>) -> Result<Self> {
+    fn new(node: &AuditorOptions, repositories: Vec<Settings>, map: Option<Map>) -> Result<Self> {
         let password_file = node.database_password_file.as_deref();
-        let database = node.database.as_ref().map(|url| Address::new(url, password_file)).transpose()?;
+        let database =
+            node.database.as_ref().map(|url| DatabaseAddress::new(url, password_file)).transpose()?;
         if let (Some(_), Some(keyless)) = (&database, repositories.iter().find(|it| it.key.is_none())) {
             bail!(
                 "repository {} has no key, and nodes that share a database must share one; make it with \
@@ -92,8 +93,8 @@ impl Config {
         })
     }
 
-    fn parse(text: &str, folder: &Path, flags: &Options) -> Result<Self> {
-        let mut top = local::parse_toml::<Options>(text)?.relative_to(folder);
+    fn parse(text: &str, folder: &Path, flags: &AuditorOptions) -> Result<Self> {
+        let mut top = local::parse_toml::<AuditorOptions>(text)?.relative_to(folder);
         if let Some(setting) = top.setting_of_one_repository() {
             bail!("{setting} belongs in a [[repository]] table, not at the top");
         }
@@ -124,7 +125,7 @@ impl Config {
         let mut names = BTreeSet::new();
         let mut repositories = Vec::new();
         for (place, entry) in entries {
-            let mut named = Options::default();
+            let mut named = AuditorOptions::default();
             named.name = entry.name.clone();
             named.url = entry.url.clone();
             named.urls = entry.urls.clone();
@@ -139,7 +140,10 @@ impl Config {
     pub fn place_flag(&self) -> String {
         self.database
             .clone()
-            .map_or_else(|| Place::Directory(self.state.clone()), |it| Place::Database(it.into()))
+            .map_or_else(
+                || HistoryLocation::Directory(self.state.clone()),
+                |it| HistoryLocation::Database(it.into()),
+            )
             .flag()
     }
 
@@ -176,11 +180,11 @@ impl Config {
 }
 
 /// A `[[repository]]` with the name of a mapped one adds its settings to that one.
-fn add_mapped(entries: &mut Vec<(String, Options)>, map: &Map, roots: &Path) -> Result<()> {
+fn add_mapped(entries: &mut Vec<(String, AuditorOptions)>, map: &Map, roots: &Path) -> Result<()> {
     for name in map.repositories.keys() {
         let index =
             entries.iter().position(|(_, entry)| entry.name.as_ref() == Some(name)).unwrap_or_else(|| {
-                entries.push(("the map".into(), Options::default()));
+                entries.push(("the map".into(), AuditorOptions::default()));
                 entries.len() - 1
             });
         let (_, entry) = &mut entries[index];
@@ -195,13 +199,13 @@ fn add_mapped(entries: &mut Vec<(String, Options)>, map: &Map, roots: &Path) -> 
 
 pub fn reload(state: &Path) -> Result<()> {
     let mut summary = Vec::new();
-    admin::ask(state, &admin::Request::Reload, &mut summary)?;
+    admin::ask(state, &admin::AdminRequest::Reload, &mut summary)?;
     say(String::from_utf8_lossy(&summary));
     Ok(())
 }
 
 pub fn check(file: &Path) -> Result<()> {
-    let config = Config::resolve(Some(file), Options::default())?;
+    let config = Config::resolve(Some(file), AuditorOptions::default())?;
     config.lineup.refuse_shared_keys().with_context(|| file.display().to_string())?;
     for settings in &config.lineup.repositories {
         node::check(settings).with_context(|| format!("{}: repository {}", file.display(), settings.name))?;

@@ -55,11 +55,11 @@ enum Command {
     /// Poll once, then exit: 0 ok, 1 violation, 3 unverifiable, 2 local error
     Audit(audit::Audit),
     /// Run the node: poll, counter-sign and serve
-    Run(audit::Run),
+    Run(audit::RunCommand),
     /// Show the last report of each repository
-    Status(operate::Status),
+    Status(operate::StatusCommand),
     /// List what each release changed, oldest first
-    Changes(changes::Changes),
+    Changes(changes::ChangesCommand),
     /// List, acknowledge and export incidents
     #[command(subcommand)]
     Incidents(operate::Incidents),
@@ -68,24 +68,24 @@ enum Command {
     Notify(Box<notify::Notify>),
     /// Make or show an auditor key
     #[command(subcommand)]
-    Key(operate::Key),
+    Key(operate::KeyCommand),
     /// Work with a config file
     #[command(subcommand)]
     Config(ConfigCommand),
     /// Save every history, without the private keys
-    Backup(operate::Archive),
+    Backup(operate::BackupFlags),
     /// Load a backup into a state directory or a database that lacks its histories
     Restore(operate::Restore),
     /// Ask whether enough auditors vouch for a timestamp: exit 0 or 1
     Verify(verify::Verify),
     /// Check a proof of misbehaviour
     #[command(subcommand)]
-    Evidence(verify::Evidence),
+    Evidence(verify::EvidenceCommand),
     /// Check an auditor's log
     #[command(subcommand)]
     Log(verify::Log),
     /// A TUF client that knows TAPs 3, 4, 15 and 16, and asks auditors
-    Client(client::Client),
+    Client(client::ClientCommand),
     /// Ask whether a staged release may follow the served one: exit 0 yes, 1 no, 3 unverifiable
     Check(check::Check),
     /// Add a Merkle tree and a new timestamp to a metadata directory

@@ -8,7 +8,7 @@ use tuf_auditor_core::messages::Message;
 
 use super::{
     config::Config,
-    options::Options,
+    options::AuditorOptions,
     output::{complain, say},
 };
 use crate::node::{Channel, Sender};
@@ -21,7 +21,7 @@ pub enum Notify {
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
         #[command(flatten)]
-        options: Options,
+        options: AuditorOptions,
     },
 }
 

@@ -13,17 +13,17 @@ use tuf_auditor_core::audit::Incident;
 
 use super::{
     output::{as_json, describe, in_ascii, say},
-    place::{Place, PlaceFlags},
+    place::{HistoryLocation, PlaceFlags},
 };
 use crate::{
-    server::admin::{Request, Summary},
+    server::admin::{AdminRequest, RepositorySummary},
     signer::{self, Signer},
     store::{self, Original},
 };
 
-impl Place {
+impl HistoryLocation {
     /// The reply, and beside it the error for any history that the reply had to leave out.
-    pub(super) fn ask_for<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Result<()>)> {
+    pub(super) fn ask_for<T: DeserializeOwned>(&self, request: &AdminRequest) -> Result<(T, Result<()>)> {
         let mut reply = Vec::new();
         let outcome = self.ask(request, &mut reply);
         match serde_json::from_slice(&reply) {
@@ -33,7 +33,7 @@ impl Place {
     }
 
     /// `-` is stdout. A file appears whole or not at all.
-    fn save(&self, request: &Request, path: &Path, mode: u32) -> Result<()> {
+    fn save(&self, request: &AdminRequest, path: &Path, mode: u32) -> Result<()> {
         if path == Path::new("-") {
             return self.ask(request, &mut Named(std::io::stdout().lock(), Path::new("stdout")));
         }
@@ -47,7 +47,7 @@ impl Place {
 }
 
 #[derive(clap::Args)]
-pub struct Status {
+pub struct StatusCommand {
     #[command(flatten)]
     place: PlaceFlags,
     /// Print each report as a line of JSON, with open_incidents added
@@ -55,11 +55,11 @@ pub struct Status {
     json: bool,
 }
 
-impl Status {
+impl StatusCommand {
     pub fn execute(self) -> Result<()> {
         let place = self.place.resolve()?;
-        let (summaries, outcome) = place.ask_for::<Vec<Summary>>(&Request::Status)?;
-        for Summary { name, report, open_incidents } in summaries {
+        let (summaries, outcome) = place.ask_for::<Vec<RepositorySummary>>(&AdminRequest::Status)?;
+        for RepositorySummary { name, report, open_incidents } in summaries {
             if self.json {
                 let mut line =
                     report.map_or(Ok(serde_json::json!({"repository": name})), serde_json::to_value)?;
@@ -111,7 +111,7 @@ impl Incidents {
         match self {
             Self::List { place, json } => {
                 let place = place.resolve()?;
-                let (incidents, outcome) = place.ask_for::<Vec<Incident>>(&Request::Incidents)?;
+                let (incidents, outcome) = place.ask_for::<Vec<Incident>>(&AdminRequest::Incidents)?;
                 for incident in &incidents {
                     say(if json { as_json(incident)? } else { incident_line(incident) });
                 }
@@ -129,14 +129,14 @@ impl Incidents {
             Self::Ack { ids, all, place } => {
                 let place = place.resolve()?;
                 let (listed, outcome) = if all {
-                    place.ask_for::<Vec<Incident>>(&Request::Incidents)?
+                    place.ask_for::<Vec<Incident>>(&AdminRequest::Incidents)?
                 } else {
                     (Vec::new(), Ok(()))
                 };
                 let open =
                     listed.into_iter().filter(|incident| !incident.acknowledged).map(|incident| incident.id);
                 for id in ids.into_iter().chain(open) {
-                    let (was_open, _) = place.ask_for::<bool>(&Request::Acknowledge(id.clone()))?;
+                    let (was_open, _) = place.ask_for::<bool>(&AdminRequest::Acknowledge(id.clone()))?;
                     say(format_args!("{id} {} acknowledged", if was_open { "is" } else { "was already" }));
                 }
                 outcome?;
@@ -145,11 +145,11 @@ impl Incidents {
                 if output == Path::new("-") && std::io::stdout().is_terminal() =>
             {
                 let mut evidence = Vec::new();
-                place.resolve()?.ask(&Request::Evidence(id), &mut evidence)?;
+                place.resolve()?.ask(&AdminRequest::Evidence(id), &mut evidence)?;
                 say(in_ascii(&String::from_utf8_lossy(&evidence)));
             }
             Self::Export { id, output, place } => {
-                place.resolve()?.save(&Request::Evidence(id), &output, local::PUBLIC)?
+                place.resolve()?.save(&AdminRequest::Evidence(id), &output, local::PUBLIC)?
             }
         }
         Ok(())
@@ -168,14 +168,14 @@ fn incident_line(incident: &Incident) -> String {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Key {
+pub enum KeyCommand {
     /// Write a new Ed25519 key as PKCS#8 PEM with mode 0600, and show it
     Generate { file: PathBuf },
     /// Print a key's keyid and public half, as root.json wants them
     Show { file: PathBuf },
 }
 
-impl Key {
+impl KeyCommand {
     pub fn execute(self) -> Result<()> {
         let key = match self {
             Self::Generate { file } => Signer::generate(&file)?.public,
@@ -187,14 +187,14 @@ impl Key {
 }
 
 #[derive(clap::Args)]
-pub struct Archive {
+pub struct BackupFlags {
     /// The backup; - is stdout or stdin
     file: PathBuf,
     #[command(flatten)]
     place: PlaceFlags,
 }
 
-impl Archive {
+impl BackupFlags {
     pub fn back_up(self) -> Result<()> {
         let replaces_something_else =
             self.file != Path::new("-") && self.file.exists() && !store::is_backup(&self.file);
@@ -203,14 +203,14 @@ impl Archive {
             "{} exists and is not a backup; choose another name",
             self.file.display()
         );
-        self.place.resolve()?.save(&Request::Backup, &self.file, local::PRIVATE)
+        self.place.resolve()?.save(&AdminRequest::Backup, &self.file, local::PRIVATE)
     }
 }
 
 #[derive(clap::Args)]
 pub struct Restore {
     #[command(flatten)]
-    archive: Archive,
+    archive: BackupFlags,
     /// State that the auditor signed nothing after the backup, and never will, so that its key may go on signing
     #[arg(long)]
     keep_key: bool,
@@ -218,7 +218,7 @@ pub struct Restore {
 
 impl Restore {
     pub fn execute(self) -> Result<()> {
-        let Archive { file, place } = self.archive;
+        let BackupFlags { file, place } = self.archive;
         let original =
             if self.keep_key { Original::SignedNothingLater } else { Original::MayHaveSignedSince };
         let source = if file == Path::new("-") { Path::new("/dev/stdin") } else { &file };

@@ -84,7 +84,7 @@ impl<'de> Deserialize<'de> for Size {
 /// Flags, the top of a config file, or one `[[repository]]` in it.
 #[derive(Clone, Default, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
-pub struct Options {
+pub struct AuditorOptions {
     /// The metadata base URL, or a directory
     #[arg(value_name = "URL")]
     pub url: Option<Location>,
@@ -273,10 +273,10 @@ pub struct Options {
     #[arg(skip)]
     pub roots: Option<PathBuf>,
     #[arg(skip)]
-    pub repository: Vec<Spanned<Options>>,
+    pub repository: Vec<Spanned<AuditorOptions>>,
 }
 
-impl Options {
+impl AuditorOptions {
     /// Takes from `fallback` what is not set here, apart from what names one repository.
     pub fn or(mut self, fallback: &Self) -> Self {
         macro_rules! inherit {

@@ -9,11 +9,11 @@ use serde::{Deserialize, Deserializer, de};
 use tuf_auditor_client::fetch::{Endpoint, Location};
 
 #[derive(Clone)]
-pub struct Peer(Table);
+pub struct Peer(PeerTable);
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Table {
+struct PeerTable {
     url: Location,
     token_file: Option<PathBuf>,
     basic_auth_file: Option<PathBuf>,
@@ -24,7 +24,7 @@ impl FromStr for Peer {
 
     fn from_str(url: &str) -> Result<Self, String> {
         let advice = |why| format!("{why}; in a config, a peer may be {{ url = \"…\", token_file = \"…\" }}");
-        Ok(Self(Table { url: url.parse().map_err(advice)?, token_file: None, basic_auth_file: None }))
+        Ok(Self(PeerTable { url: url.parse().map_err(advice)?, token_file: None, basic_auth_file: None }))
     }
 }
 
@@ -32,14 +32,16 @@ impl<'de> Deserialize<'de> for Peer {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match toml::Value::deserialize(deserializer)? {
             toml::Value::String(url) => url.parse().map_err(de::Error::custom),
-            table => Table::deserialize(table).map(Self).map_err(|error| de::Error::custom(error.message())),
+            table => {
+                PeerTable::deserialize(table).map(Self).map_err(|error| de::Error::custom(error.message()))
+            }
         }
     }
 }
 
 impl Peer {
     pub fn move_to(&mut self, folder: &Path) {
-        let Table { url, token_file, basic_auth_file } = &mut self.0;
+        let PeerTable { url, token_file, basic_auth_file } = &mut self.0;
         *url = url.clone().relative_to(folder);
         token_file.iter_mut().chain(basic_auth_file).for_each(|file| *file = folder.join(&*file));
     }

@@ -6,8 +6,8 @@ use anyhow::{Result, bail};
 
 use crate::{
     command::shell_word,
-    server::admin::{self, Request},
-    store::{Address, Database, DatabaseUrl, Histories, StateDir},
+    server::admin::{self, AdminRequest},
+    store::{Database, DatabaseAddress, DatabaseUrl, Histories, StateDir},
 };
 
 pub const DATABASE_VARIABLE: &str = "TUF_AUDITOR_DATABASE";
@@ -27,9 +27,9 @@ pub struct PlaceFlags {
     database_password_file: Option<PathBuf>,
 }
 
-pub enum Place {
+pub enum HistoryLocation {
     Directory(PathBuf),
-    Database(Box<Address>),
+    Database(Box<DatabaseAddress>),
 }
 
 /// An empty one counts as not set.
@@ -39,7 +39,7 @@ pub fn database_from_the_environment() -> Option<DatabaseUrl> {
 }
 
 impl PlaceFlags {
-    pub fn resolve(self) -> Result<Place> {
+    pub fn resolve(self) -> Result<HistoryLocation> {
         let (database, state) = match (self.database, self.state) {
             (None, None) => {
                 let state = std::env::var_os(STATE_VARIABLE).filter(|state| !state.is_empty());
@@ -48,10 +48,11 @@ impl PlaceFlags {
             flags => flags,
         };
         match (database, state) {
-            (Some(url), _) => {
-                Ok(Place::Database(Box::new(Address::new(&url, self.database_password_file.as_deref())?)))
-            }
-            (None, Some(state)) => Ok(Place::Directory(state)),
+            (Some(url), _) => Ok(HistoryLocation::Database(Box::new(DatabaseAddress::new(
+                &url,
+                self.database_password_file.as_deref(),
+            )?))),
+            (None, Some(state)) => Ok(HistoryLocation::Directory(state)),
             (None, None) => {
                 bail!("give the node's state directory with --state DIR, or its database with --database URL")
             }
@@ -59,7 +60,7 @@ impl PlaceFlags {
     }
 }
 
-impl Place {
+impl HistoryLocation {
     /// For a command that a message suggests. The URL may hold a password.
     pub fn flag(&self) -> String {
         match self {
@@ -68,11 +69,11 @@ impl Place {
         }
     }
 
-    pub fn ask(&self, request: &Request, out: &mut dyn Write) -> Result<()> {
+    pub fn ask(&self, request: &AdminRequest, out: &mut dyn Write) -> Result<()> {
         match self {
             Self::Directory(state) => admin::ask(state, request, out),
             Self::Database(address) => admin::execute(
-                &Histories::in_database(Database::existing(Address::clone(address))?),
+                &Histories::in_database(Database::existing(DatabaseAddress::clone(address))?),
                 request,
                 out,
             ),

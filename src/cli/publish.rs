@@ -17,8 +17,8 @@ use crate::{
     mirrors::Mirrors,
     node::Settings,
     publisher::{
-        Collected, Directory, Keep, Leaves, Overtaken, Published, Release, Served, Source, Survey, TreeKind,
-        collect_garbage, is_a_bucket,
+        Collected, Directory, GivenLeaves, Keep, LeafSource, Publication, Published, PublishedByAnother,
+        Served, Survey, TreeKind, collect_garbage, is_a_bucket,
     },
 };
 
@@ -26,7 +26,7 @@ use crate::{
 const MOST_ATTEMPTS: u32 = 16;
 
 #[derive(clap::Args)]
-struct Target {
+struct PublishingFlags {
     /// A copy of the metadata, since publish breaks tufup and go-tuf in their own directory; for a prefix tree also s3://bucket/prefix
     metadata_dir: PathBuf,
     /// An auditor's key in root's timestamp role, whose signature comes later; may be repeated
@@ -76,7 +76,7 @@ pub struct Publish {
     #[command(flatten)]
     access: Access,
     #[command(flatten)]
-    target: Target,
+    target: PublishingFlags,
 }
 
 impl Publish {
@@ -103,23 +103,23 @@ impl Publish {
                 self.access.timeout.0,
             )?);
         }
-        let mut leaves = self.changes.clone().or(self.leaves_from.clone()).map(Leaves::Listing);
+        let mut leaves = self.changes.clone().or(self.leaves_from.clone()).map(GivenLeaves::Listing);
         // Changes still hold after another publisher's release, so they are tried again. A pipe can be read only once.
         let tries_again = self.changes.is_some() && is_a_bucket(&self.target.metadata_dir);
         if tries_again {
             leaves = leaves.map(|leaves| leaves.copied()).transpose()?;
         }
         let source = match &leaves {
-            Some(leaves) if self.changes.is_some() => Source::Changes(leaves),
-            Some(leaves) => Source::AllLeaves(leaves),
-            None => Source::Snapshot(self.snapshot_version),
+            Some(leaves) if self.changes.is_some() => LeafSource::Changes(leaves),
+            Some(leaves) => LeafSource::AllLeaves(leaves),
+            None => LeafSource::Snapshot(self.snapshot_version),
         };
         let mut attempts = 0;
         loop {
             let mut files = Vec::new();
             attempts += 1;
             match self.publish(&keys, source, &mut |file| files.extend(self.json.then(|| file.to_owned()))) {
-                Err(error) if error.is::<Overtaken>() && tries_again && attempts < MOST_ATTEMPTS => {
+                Err(error) if error.is::<PublishedByAnother>() && tries_again && attempts < MOST_ATTEMPTS => {
                     std::thread::sleep(Duration::from_millis(fastrand::u64(..100)) * attempts);
                 }
                 outcome => return self.report(&outcome?, source, &files),
@@ -127,9 +127,14 @@ impl Publish {
         }
     }
 
-    fn publish(&self, keys: &[SigningKey], source: Source, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
-        let Target { metadata_dir, co_auditors, dry_run } = &self.target;
-        let survey = if let Source::Snapshot(_) = source { Survey::Whole } else { Survey::Newest };
+    fn publish(
+        &self,
+        keys: &[SigningKey],
+        source: LeafSource,
+        wrote: &mut dyn FnMut(&str),
+    ) -> Result<Published> {
+        let PublishingFlags { metadata_dir, co_auditors, dry_run } = &self.target;
+        let survey = if let LeafSource::Snapshot(_) = source { Survey::Whole } else { Survey::Newest };
         let directory = Directory::open(metadata_dir, co_auditors, survey)?;
         let served =
             self.after.as_ref().map(|place| self.read_what_is_served(place, &directory)).transpose()?;
@@ -137,7 +142,7 @@ impl Publish {
         let lifetime = self.expires.0;
         let tree = self.tree;
         let after = served.as_ref();
-        let outcome = Release {
+        let outcome = Publication {
             keys,
             lifetime,
             source,
@@ -152,7 +157,7 @@ impl Publish {
         outcome
     }
 
-    fn report(&self, published: &Published, source: Source, files: &[String]) -> Result<()> {
+    fn report(&self, published: &Published, source: LeafSource, files: &[String]) -> Result<()> {
         let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = *published;
         if self.json {
             let line = as_json(&Written { timestamp_version, merkle_root, files })?;
@@ -161,7 +166,7 @@ impl Publish {
                 .context("the release is written, but its files cannot be printed");
         }
         let contents = match (source, snapshot_version) {
-            (Source::Changes(_), _) => format!("with {}", counted(leaves, "leaf given", "leaves given")),
+            (LeafSource::Changes(_), _) => format!("with {}", counted(leaves, "leaf given", "leaves given")),
             (_, Some(version)) => format!("of {} from snapshot {version}", counted(leaves, "leaf", "leaves")),
             (_, None) => format!("of {} from the listing", counted(leaves, "leaf", "leaves")),
         };
@@ -188,12 +193,12 @@ pub struct Gc {
     #[arg(long, value_name = "COUNT_OR_DURATION")]
     keep: Option<Keep>,
     #[command(flatten)]
-    target: Target,
+    target: PublishingFlags,
 }
 
 impl Gc {
     pub fn execute(self) -> Result<()> {
-        let Target { metadata_dir, co_auditors, dry_run } = self.target;
+        let PublishingFlags { metadata_dir, co_auditors, dry_run } = self.target;
         let directory = Directory::open(&metadata_dir, &co_auditors, Survey::Whole)?;
         let Collected { files, trees, tiles } = collect_garbage(&directory, self.keep, dry_run, |name| {
             if dry_run {

@@ -21,7 +21,7 @@ use super::output::{counted, say};
 use crate::{mirrors::runtime, node::Settings};
 
 #[derive(clap::Args)]
-pub struct Patience {
+pub struct PatienceFlags {
     /// How long to wait for an auditor that is down or has not seen the timestamp yet, while no release counts [default: 5s]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "auditors")]
     wait: Option<Duration>,
@@ -33,7 +33,7 @@ pub struct Patience {
     max_lag: Option<Duration>,
 }
 
-impl Patience {
+impl PatienceFlags {
     pub fn auditors_in(&self, file: &std::path::Path) -> Result<Auditors> {
         let auditors = self.wait.into_iter().fold(Auditors::from_file(file)?, Auditors::with_wait);
         let auditors = self.max_age.into_iter().fold(auditors, Auditors::with_max_age);
@@ -57,7 +57,7 @@ pub struct Verify {
     #[arg(long, conflicts_with_all = ["wait", "max_age", "max_lag", "snapshot", "root"])]
     offline: bool,
     #[command(flatten)]
-    patience: Patience,
+    patience: PatienceFlags,
 }
 
 impl Verify {
@@ -92,7 +92,7 @@ impl Verify {
 }
 
 #[derive(clap::Subcommand)]
-pub enum Evidence {
+pub enum EvidenceCommand {
     /// Check a proof offline, without trusting the auditor: exit 0 if it holds, 1 if not
     Verify {
         file: PathBuf,
@@ -108,7 +108,7 @@ pub enum Evidence {
     },
 }
 
-impl Evidence {
+impl EvidenceCommand {
     pub fn execute(self) -> Result<u8> {
         let Self::Verify { file, root, later_roots, auditors } = self;
         let later_roots =

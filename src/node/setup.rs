@@ -26,7 +26,7 @@ pub fn check(settings: &Settings) -> Result<()> {
 pub fn check_beside(histories: &Histories, settings: &Settings) -> Result<()> {
     let checked = || {
         settings.sources()?;
-        let Found { store, signer, given_root, .. } = find(histories, settings)?;
+        let FoundState { store, signer, given_root, .. } = find(histories, settings)?;
         signer.as_ref().map(Signer::try_it).transpose()?;
         match (store, signer) {
             (Some(store), Some(signer)) => store.check_the_terms(&terms(settings, signer.public_hex())),
@@ -43,14 +43,14 @@ pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
 }
 
 /// What is None may be made.
-struct Found<'a> {
+struct FoundState<'a> {
     state: &'a StateDir,
     store: Option<Arc<Store>>,
     signer: Option<Signer>,
     given_root: Option<RootFile>,
 }
 
-fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> {
+fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<FoundState<'a>> {
     let name = &settings.name;
     let state = histories.state().context("an auditor needs a state directory")?;
     // A bad `ca_file` in the auditors file stops the start, and not each poll.
@@ -89,7 +89,7 @@ fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<Found<'a>> 
     if let (Some(store), Some((root, _)), Some(file)) = (&store, &given_root, &settings.root) {
         check_the_given_root(store, root).with_context(|| file.display().to_string())?;
     }
-    Ok(Found { state, store, signer, given_root })
+    Ok(FoundState { state, store, signer, given_root })
 }
 
 /// Any 32 bytes are a key, so a damaged file looks like a new one. Only the operator may change the key.
@@ -137,7 +137,7 @@ fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
 }
 
 fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
-    let Found { state, store, signer, given_root } = find(histories, &settings)?;
+    let FoundState { state, store, signer, given_root } = find(histories, &settings)?;
     let store = match store {
         Some(store) => store,
         None => {

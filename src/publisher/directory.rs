@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 
 use super::{
     earlier::Archive,
-    leaves::Leaves,
+    leaves::GivenLeaves,
     ledger::Ledger,
     storage::{self, Storage},
     survey::{Numbered, Survey, roots_in_a_row, versions_after},
@@ -376,9 +376,9 @@ impl Archive for Directory {
         self.read(name)
     }
 
-    fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
+    fn listing(&self, name: &FileName) -> Result<Option<GivenLeaves>> {
         let Some(path) = self.storage.folder().map(|_| self.file(name)) else { return Ok(None) };
-        Ok(local::if_present(path.metadata(), &path)?.map(|_| Leaves::Listing(path)))
+        Ok(local::if_present(path.metadata(), &path)?.map(|_| GivenLeaves::Listing(path)))
     }
 
     fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>> {

@@ -10,7 +10,7 @@ use tuf_auditor_core::{
     tuf::{FileName, Naming, Shape, Snapshot, Timestamp},
 };
 
-use super::{Directory, leaves::Leaves};
+use super::{Directory, leaves::GivenLeaves};
 
 /// The repository's own tool may have written several timestamps since the last tree.
 const MOST_RECENT_RELEASES: usize = 8;
@@ -23,7 +23,7 @@ pub(super) trait Archive {
     fn root_version(&self) -> u64;
     fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
     fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>>;
-    fn listing(&self, name: &FileName) -> Result<Option<Leaves>>;
+    fn listing(&self, name: &FileName) -> Result<Option<GivenLeaves>>;
     /// In the same order. They are not verified.
     fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>>;
     /// Those that may be a floor, newest first.
@@ -32,7 +32,7 @@ pub(super) trait Archive {
 
 pub(super) enum EarlierLeaves {
     /// With their root, if they are a sorted tree's.
-    Listed(Leaves, Option<Digest>),
+    Listed(GivenLeaves, Option<Digest>),
     Tiles(Digest),
 }
 
@@ -156,7 +156,7 @@ impl Past<'_> {
                 return Ok(release
                     .snapshot
                     .clone()
-                    .map(|it| EarlierLeaves::Listed(Leaves::Snapshot(it), None)));
+                    .map(|it| EarlierLeaves::Listed(GivenLeaves::Snapshot(it), None)));
             }
             Shape::PrefixTree { root, .. } => return Ok(Some(EarlierLeaves::Tiles(root))),
             Shape::SortedTree { root, .. } => root,
@@ -172,7 +172,7 @@ impl Past<'_> {
                 }
             }
         }
-        match self.snapshot_named_by(timestamp)?.map(Leaves::Snapshot) {
+        match self.snapshot_named_by(timestamp)?.map(GivenLeaves::Snapshot) {
             Some(leaves) if leaves.root()? == Some(root) => {
                 Ok(Some(EarlierLeaves::Listed(leaves, Some(root))))
             }

@@ -77,11 +77,12 @@ pub fn collect_garbage(
     let mut newest = releases.kept.first().into_iter().chain(&current).peekable();
     if let Some((file, _)) = newest.peek().copied() {
         let mut needed = HashSet::new();
-        newest.try_for_each(|(_, timestamp)| mark(directory, timestamp, Tree::MustBeWhole, &mut needed))?;
+        newest
+            .try_for_each(|(_, timestamp)| mark(directory, timestamp, Wholeness::MustBeWhole, &mut needed))?;
         releases
             .kept
             .iter()
-            .try_for_each(|(_, it)| mark(directory, it, Tree::MayBeCollected, &mut needed))?;
+            .try_for_each(|(_, it)| mark(directory, it, Wholeness::MayBeCollected, &mut needed))?;
         directory.storage.sweep(Sweep {
             is_needed: &|hash| needed.contains(&hash),
             newest: file.clone(),
@@ -148,7 +149,7 @@ fn releases_in(directory: &Directory, keep: Option<Keep>) -> Result<Releases> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Tree {
+enum Wholeness {
     MustBeWhole,
     /// An earlier `gc` may have kept less.
     MayBeCollected,
@@ -158,7 +159,7 @@ enum Tree {
 fn mark(
     directory: &Directory,
     timestamp: &Timestamp,
-    tree: Tree,
+    tree: Wholeness,
     needed: &mut HashSet<Digest>,
 ) -> Result<()> {
     let Some(MerkleRoot::Prefix(root)) = timestamp.merkle_root() else { return Ok(()) };
@@ -172,7 +173,7 @@ fn mark(
         let found: Vec<_> =
             directory.storage.read_tiles(&hashes)?.into_par_iter().zip(&hashes).map(links_of).collect();
         for (&hash, links) in hashes.iter().zip(found) {
-            if links.is_none() && tree == Tree::MustBeWhole {
+            if links.is_none() && tree == Wholeness::MustBeWhole {
                 bail!(
                     "{} of timestamp {} is missing or damaged, so nothing is removed; run gc where the whole tree is",
                     directory.storage.address(&FileName::tile(hash)),

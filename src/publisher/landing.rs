@@ -8,18 +8,18 @@ use tuf_auditor_core::{
     tuf::{FileName, Timestamp},
 };
 
-use super::{Directory, ledger::Ledger, prefix_tree::PrefixTree, sorted_tree::SortedTree};
+use super::{Directory, ledger::Ledger, prefix_tree::PrefixTree, sorted_tree::NewSortedTree};
 
 /// With the address of the timestamp that it has written.
 #[derive(Debug, thiserror::Error)]
 #[error("another publisher has written {0} first, so this release is not published; run the command again")]
-pub struct Overtaken(String);
+pub struct PublishedByAnother(String);
 
 /// `tree` is None if its files are there.
 pub(super) fn land_a_sorted_tree(
     directory: &Directory,
     timestamp: &Timestamp,
-    tree: Option<SortedTree>,
+    tree: Option<NewSortedTree>,
     progress: &ProgressBar,
     wrote: &mut dyn FnMut(&str),
 ) -> Result<()> {
@@ -70,7 +70,7 @@ pub(super) fn land_a_prefix_tree(
     let numbered = FileName::old_timestamp(timestamp.version());
     let has_landed = storage
         .put_unless(&numbered, text.as_bytes(), &|bytes| parse(bytes).is_some_and(holds_the_version))?;
-    ensure!(has_landed, Overtaken(storage.address(&numbered)));
+    ensure!(has_landed, PublishedByAnother(storage.address(&numbered)));
     wrote(&numbered.name);
 
     let is_newer = |other: Timestamp| directory.follows(timestamp, &other) || has_come_meanwhile(&other);

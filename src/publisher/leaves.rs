@@ -24,7 +24,7 @@ use super::scratch::Scratch;
 const STANDARD_INPUT: &str = "-";
 const BATCHES_AHEAD: usize = 8;
 
-pub enum Leaves {
+pub enum GivenLeaves {
     Snapshot(Snapshot),
     /// A file, a pipe, or `-`.
     Listing(PathBuf),
@@ -34,7 +34,7 @@ pub enum Leaves {
 
 type Blocks<'a> = Box<dyn Iterator<Item = Result<Block, Fault>> + 'a>;
 
-impl Leaves {
+impl GivenLeaves {
     pub fn copied(&self) -> Result<Self> {
         let mut copy =
             tempfile::tempfile().context("cannot make a temporary file; set TMPDIR to a writable place")?;

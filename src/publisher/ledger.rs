@@ -27,11 +27,11 @@ pub struct Ledger {
     pub unfinished: BTreeSet<Digest>,
     pub auditors: KeySet,
     /// What was published under each root version.
-    under_root: BTreeMap<u64, Span>,
+    under_root: BTreeMap<u64, PublishedSpan>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Span {
+struct PublishedSpan {
     timestamps: RangeInclusive<u64>,
     trees: Vec<RangeInclusive<u64>>,
 }
@@ -56,7 +56,7 @@ impl Ledger {
         let span = ledger
             .under_root
             .entry(root_version)
-            .or_insert(Span { timestamps: version..=version, trees: Vec::new() });
+            .or_insert(PublishedSpan { timestamps: version..=version, trees: Vec::new() });
         span.timestamps = *span.timestamps.start()..=version;
         match span.trees.last_mut() {
             Some(run) if run.contains(&tree) => {}

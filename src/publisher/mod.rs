@@ -24,13 +24,13 @@ pub use directory::Directory;
 use earlier::{Archive, Past};
 pub use gc::{Collected, Keep, collect_garbage};
 use indicatif::ProgressBar;
-pub use landing::Overtaken;
-pub use leaves::Leaves;
+pub use landing::PublishedByAnother;
+pub use leaves::GivenLeaves;
 use prefix_tree::PrefixTree;
 use serde_json::{Value, json};
 pub use served::Served;
 use signing::sign;
-use sorted_tree::SortedTree;
+use sorted_tree::NewSortedTree;
 pub use storage::is_a_bucket;
 pub use survey::Survey;
 use tuf_auditor_core::{
@@ -56,18 +56,18 @@ pub enum TreeKind {
 
 /// Where the leaves of a release come from.
 #[derive(Clone, Copy)]
-pub enum Source<'a> {
+pub enum LeafSource<'a> {
     /// This version, or else the highest.
     Snapshot(Option<u64>),
-    AllLeaves(&'a Leaves),
+    AllLeaves(&'a GivenLeaves),
     /// The new and raised ones, for the last prefix tree.
-    Changes(&'a Leaves),
+    Changes(&'a GivenLeaves),
 }
 
-pub struct Release<'a> {
+pub struct Publication<'a> {
     pub keys: &'a [SigningKey],
     pub lifetime: Duration,
-    pub source: Source<'a>,
+    pub source: LeafSource<'a>,
     /// Without it, the kind of the last tree.
     pub tree: Option<TreeKind>,
     pub after: Option<&'a Served<'a>>,
@@ -95,7 +95,7 @@ enum Conduct {
 }
 
 /// A release whose timestamp still lacks its tree.
-struct Draft<'a> {
+struct UnfinishedTimestamp<'a> {
     past: &'a Past<'a>,
     conduct: Conduct,
     now: jiff::Timestamp,
@@ -103,7 +103,7 @@ struct Draft<'a> {
     snapshot: Option<Verified<Snapshot>>,
 }
 
-impl Release<'_> {
+impl Publication<'_> {
     /// Shows `wrote` each file below the directory, in the order to upload them.
     pub fn publish(&self, directory: &Directory, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
         self.publish_as(Conduct::Honest, directory, wrote)
@@ -127,10 +127,11 @@ impl Release<'_> {
         let draft = self.draft(past, conduct)?;
         let of_the_snapshot;
         let leaves = match (self.source, &draft.snapshot) {
-            (Source::AllLeaves(leaves) | Source::Changes(leaves), _) => leaves,
-            (Source::Snapshot(_), snapshot) => {
-                of_the_snapshot =
-                    Leaves::Snapshot(Snapshot::clone(snapshot.as_ref().context("there is no snapshot")?));
+            (LeafSource::AllLeaves(leaves) | LeafSource::Changes(leaves), _) => leaves,
+            (LeafSource::Snapshot(_), snapshot) => {
+                of_the_snapshot = GivenLeaves::Snapshot(Snapshot::clone(
+                    snapshot.as_ref().context("there is no snapshot")?,
+                ));
                 &of_the_snapshot
             }
         };
@@ -138,11 +139,13 @@ impl Release<'_> {
         self.check_that_its_files_will_do(last_tree.as_ref())?;
         let last_root = last_tree.and_then(|timestamp| timestamp.merkle_root());
         match (self.source, self.tree, last_root) {
-            (Source::Changes(_), Some(TreeKind::Sorted), _) => bail!("--changes is only for a prefix tree"),
-            (Source::Changes(_), _, Some(MerkleRoot::Prefix(base))) => {
+            (LeafSource::Changes(_), Some(TreeKind::Sorted), _) => {
+                bail!("--changes is only for a prefix tree")
+            }
+            (LeafSource::Changes(_), _, Some(MerkleRoot::Prefix(base))) => {
                 self.with_a_prefix_tree(draft, Some(base), leaves, wrote)
             }
-            (Source::Changes(_), _, _) => bail!(
+            (LeafSource::Changes(_), _, _) => bail!(
                 "--changes continues a prefix tree, and the last release has none; give all leaves once with \
                  --tree prefix --leaves-from, or say with --after where the tree is served"
             ),
@@ -168,14 +171,14 @@ impl Release<'_> {
         Ok(())
     }
 
-    fn draft<'a>(&self, past: &'a Past<'a>, conduct: Conduct) -> Result<Draft<'a>> {
+    fn draft<'a>(&self, past: &'a Past<'a>, conduct: Conduct) -> Result<UnfinishedTimestamp<'a>> {
         let directory = past.directory;
         let now = jiff::Timestamp::now();
         let root = &directory.root;
         root.header.check_expiry("root", now)?;
         // Publishers that share a bucket must all choose the same version, whatever their sources.
         let numbers_its_tree =
-            !matches!(self.source, Source::Snapshot(_)) || directory.storage.folder().is_none();
+            !matches!(self.source, LeafSource::Snapshot(_)) || directory.storage.folder().is_none();
         let version =
             directory.next_timestamp_version(self.after.map(|served| &served.newest), numbers_its_tree)?;
         let mut signed = json!({
@@ -190,7 +193,7 @@ impl Release<'_> {
         }
         let mut snapshot = None;
         match self.source {
-            Source::Snapshot(version) => {
+            LeafSource::Snapshot(version) => {
                 let (verified, bytes) = directory.snapshot(version)?;
                 verified.header.check_expiry("snapshot", now)?;
                 let hashes = json!({"sha256": Digest::of(&bytes)});
@@ -198,7 +201,7 @@ impl Release<'_> {
                     json!({"version": verified.header.version, "length": bytes.len(), "hashes": hashes});
                 snapshot = Some(verified);
             }
-            Source::AllLeaves(Leaves::Listing(listing)) => {
+            LeafSource::AllLeaves(GivenLeaves::Listing(listing)) => {
                 let own = directory.file(&root.naming.listing(version)).canonicalize().ok();
                 ensure!(
                     own.is_none() || own != listing.canonicalize().ok(),
@@ -206,15 +209,15 @@ impl Release<'_> {
                     listing.display()
                 );
             }
-            Source::AllLeaves(_) | Source::Changes(_) => {}
+            LeafSource::AllLeaves(_) | LeafSource::Changes(_) => {}
         }
-        Ok(Draft { past, conduct, now, signed, snapshot })
+        Ok(UnfinishedTimestamp { past, conduct, now, signed, snapshot })
     }
 
     fn with_a_sorted_tree(
         &self,
-        draft: Draft,
-        leaves: &Leaves,
+        draft: UnfinishedTimestamp,
+        leaves: &GivenLeaves,
         wrote: &mut dyn FnMut(&str),
     ) -> Result<Published> {
         let directory = draft.past.directory;
@@ -228,7 +231,7 @@ impl Release<'_> {
                  check that; set consistent_snapshot in root, or use --tree prefix"
             );
         }
-        let mut tree = SortedTree::read(leaves, &directory.path, self.progress)?;
+        let mut tree = NewSortedTree::read(leaves, &directory.path, self.progress)?;
         let root = MerkleRoot::Sorted(tree.root);
         let count = tree.leaves as u64;
         let (timestamp, change, published) = self.sign_and_vet(draft, root, count, &mut tree)?;
@@ -241,9 +244,9 @@ impl Release<'_> {
 
     fn with_a_prefix_tree(
         &self,
-        draft: Draft,
+        draft: UnfinishedTimestamp,
         base: Option<Digest>,
-        leaves: &Leaves,
+        leaves: &GivenLeaves,
         wrote: &mut dyn FnMut(&str),
     ) -> Result<Published> {
         let past = draft.past;
@@ -261,7 +264,7 @@ impl Release<'_> {
 
     fn sign_and_vet(
         &self,
-        Draft { past, conduct, now, mut signed, snapshot }: Draft,
+        UnfinishedTimestamp { past, conduct, now, mut signed, snapshot }: UnfinishedTimestamp,
         merkle_root: MerkleRoot,
         leaves: u64,
         staged: &mut dyn NewTree,

@@ -17,7 +17,7 @@ use tuf_auditor_core::{
 use super::{
     Directory,
     earlier::{EarlierLeaves, Past},
-    leaves::Leaves,
+    leaves::GivenLeaves,
     published_tiles::PublishedTiles,
     scratch::{Extent, Scratch},
     vetting::NewTree,
@@ -100,7 +100,7 @@ impl<'a> PrefixTree<'a> {
     /// The tree `base` with these leaves, or without one, the tree of these alone.
     pub fn build(
         base: Option<Digest>,
-        leaves: &Leaves,
+        leaves: &GivenLeaves,
         past: &'a Past<'a>,
         progress: &ProgressBar,
     ) -> Result<Self> {

@@ -11,7 +11,7 @@ use tuf_auditor_core::{
     tuf::{Envelope, FileName, Timestamp},
 };
 
-use super::{Directory, earlier::Archive, leaves::Leaves, survey::versions_after};
+use super::{Directory, earlier::Archive, leaves::GivenLeaves, survey::versions_after};
 use crate::mirrors::Mirrors;
 
 const LIMITS: Limits = Limits::DEFAULT;
@@ -132,7 +132,7 @@ impl Archive for Served<'_> {
         unless_missing(self.mirrors.get(name, LIMITS.snapshot, Ok))
     }
 
-    fn listing(&self, name: &FileName) -> Result<Option<Leaves>> {
+    fn listing(&self, name: &FileName) -> Result<Option<GivenLeaves>> {
         let folder = &self.directory.path;
         let copy = self.mirrors.stream(name, LIMITS.listing, |chunks| {
             let mut copy = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
@@ -142,7 +142,7 @@ impl Archive for Served<'_> {
             Ok(copy)
         });
         Ok(unless_missing(separate(copy)?)?
-            .map(|copy| Leaves::Copied(copy, format!("the served {}", name.name))))
+            .map(|copy| GivenLeaves::Copied(copy, format!("the served {}", name.name))))
     }
 
     fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>> {

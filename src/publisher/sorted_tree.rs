@@ -22,14 +22,14 @@ use tuf_auditor_core::{
 use super::{
     Directory,
     earlier::{EarlierLeaves, Past},
-    leaves::Leaves,
+    leaves::GivenLeaves,
     names::NameCheck,
     published_tiles::PublishedTiles,
     vetting::NewTree,
 };
 use crate::durable::sync_file_system;
 
-pub struct SortedTree {
+pub struct NewSortedTree {
     pub root: Digest,
     pub leaves: usize,
     block_roots: Vec<Digest>,
@@ -41,8 +41,8 @@ fn write_line(out: &mut impl Write, leaf: Leaf) -> Result<(), Fault> {
     Ok(writeln!(out, "{}", leaf.to_json()).context("cannot write in the metadata directory")?)
 }
 
-impl SortedTree {
-    pub fn read(leaves: &Leaves, folder: &Path, progress: &ProgressBar) -> Result<Self> {
+impl NewSortedTree {
+    pub fn read(leaves: &GivenLeaves, folder: &Path, progress: &ProgressBar) -> Result<Self> {
         let listing = local::scratch_file(folder, local::PUBLIC)?;
         let mut out = BufWriter::new(listing.as_file());
         let mut names = NameCheck::default();
@@ -71,14 +71,14 @@ impl SortedTree {
         Ok(staged)
     }
 
-    fn staged_leaves(&self) -> Leaves {
-        Leaves::Listing(self.listing.path().to_owned())
+    fn staged_leaves(&self) -> GivenLeaves {
+        GivenLeaves::Listing(self.listing.path().to_owned())
     }
 
     /// The delta is from the first tree that it is given. `from` is the root of `old`, if that is a tree.
     fn compare_and_write_the_delta(
         &mut self,
-        old: &Leaves,
+        old: &GivenLeaves,
         from: Option<Digest>,
         mut comparison: Comparison,
         folder: &Path,
@@ -158,7 +158,7 @@ impl SortedTree {
     }
 }
 
-impl NewTree for SortedTree {
+impl NewTree for NewSortedTree {
     fn compare(
         &mut self,
         old: &EarlierLeaves,

@@ -9,7 +9,7 @@ use tuf_auditor_core::{
 
 use super::{
     earlier::{Archive, Earlier, EarlierLeaves, Past},
-    leaves::Leaves,
+    leaves::GivenLeaves,
 };
 
 /// The leaves of the release.
@@ -166,7 +166,7 @@ impl Vetting<'_> {
             return Ok(());
         }
         let mut changes = self.staged.compare(
-            &EarlierLeaves::Listed(Leaves::Snapshot(before), None),
+            &EarlierLeaves::Listed(GivenLeaves::Snapshot(before), None),
             self.forecast.no_changes(),
             self.past,
         )?;

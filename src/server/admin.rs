@@ -33,7 +33,7 @@ const SOCKET: &str = "admin.sock";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Request {
+pub enum AdminRequest {
     Status,
     Incidents,
     Acknowledge(String),
@@ -45,55 +45,55 @@ pub enum Request {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Summary {
+pub struct RepositorySummary {
     pub name: String,
     pub report: Option<Report>,
     pub open_incidents: u64,
 }
 
-pub fn ask(state: &Path, request: &Request, out: &mut dyn Write) -> Result<()> {
+pub fn ask(state: &Path, request: &AdminRequest, out: &mut dyn Write) -> Result<()> {
     match with_socket_address(state, UnixStream::connect_addr) {
         Ok(stream) => relay(&stream, request, out),
-        Err(error) if matches!(request, Request::Reload) => {
+        Err(error) if matches!(request, AdminRequest::Reload) => {
             bail!("no node answers in {} ({error}); start it, or check --state and the user", state.display())
         }
         Err(_) => execute(&Histories::in_directory(StateDir::lock_existing(state)?), request, out),
     }
 }
 
-pub fn execute(histories: &Histories, request: &Request, out: &mut dyn Write) -> Result<()> {
+pub fn execute(histories: &Histories, request: &AdminRequest, out: &mut dyn Write) -> Result<()> {
     let unknown = |id| anyhow!("there is no incident {}; see `tuf-auditor incidents list`", Quoted(id));
     let locate = |id| -> Result<(Arc<Store>, u64)> {
         let (name, number) = Incident::split_id(id).ok_or_else(|| unknown(id))?;
         Ok((histories.store(name)?.ok_or_else(|| unknown(id))?, number))
     };
     match request {
-        Request::Status => list_all(histories, out, |store| {
+        AdminRequest::Status => list_all(histories, out, |store| {
             let report = store.status().report.clone();
             let open_incidents = store.head().open_incident_count();
-            Ok(vec![Summary { name: store.name.clone(), report, open_incidents }])
+            Ok(vec![RepositorySummary { name: store.name.clone(), report, open_incidents }])
         })?,
-        Request::Incidents => list_all(histories, out, |store| store.incidents(1, usize::MAX))?,
-        Request::Acknowledge(id) => {
+        AdminRequest::Incidents => list_all(histories, out, |store| store.incidents(1, usize::MAX))?,
+        AdminRequest::Acknowledge(id) => {
             let (store, number) = locate(id)?;
             serde_json::to_writer(out, &store.acknowledge(number)?.ok_or_else(|| unknown(id))?)?;
         }
-        Request::Evidence(id) => {
+        AdminRequest::Evidence(id) => {
             let (store, number) = locate(id)?;
             for &part in store.evidence(number)?.ok_or_else(|| unknown(id))?.parts() {
                 out.write_all(&store.page(part)?)?;
             }
         }
-        Request::Changes(None) => list_all(histories, out, |store| store.changes(1, usize::MAX))?,
-        Request::Changes(Some(name)) => {
+        AdminRequest::Changes(None) => list_all(histories, out, |store| store.changes(1, usize::MAX))?,
+        AdminRequest::Changes(Some(name)) => {
             let unknown = || format!("there is no repository {}; see `tuf-auditor status`", Quoted(name));
             serde_json::to_writer(
                 out,
                 &histories.store(name)?.with_context(unknown)?.changes(1, usize::MAX)?,
             )?;
         }
-        Request::Backup => store::back_up(histories, out)?,
-        Request::Reload => bail!("only a running node can reload"),
+        AdminRequest::Backup => store::back_up(histories, out)?,
+        AdminRequest::Reload => bail!("only a running node can reload"),
     }
     Ok(())
 }
@@ -160,7 +160,7 @@ fn answer(audits: &Audits, mut stream: &UnixStream) -> Result<()> {
     let request = serde_json::from_str(&line)
         .context("the running node is another version and does not know this request");
     let outcome = request.and_then(|request| match request {
-        Request::Reload => Ok(chunks.write_all(audits.reload()?.as_bytes())?),
+        AdminRequest::Reload => Ok(chunks.write_all(audits.reload()?.as_bytes())?),
         other => execute(&audits.histories, &other, &mut chunks),
     });
     chunks.flush()?;
@@ -184,7 +184,7 @@ impl Write for Chunked<'_> {
     }
 }
 
-fn relay(mut stream: &UnixStream, request: &Request, out: &mut dyn Write) -> Result<()> {
+fn relay(mut stream: &UnixStream, request: &AdminRequest, out: &mut dyn Write) -> Result<()> {
     const CUT_OFF: &str = "the node stopped before it had answered; try again";
     writeln!(stream, "{}", serde_json::to_string(request)?).context(CUT_OFF)?;
     loop {

@@ -34,10 +34,10 @@ pub(super) struct Audits {
     roster: watch::Sender<Vec<Arc<Repository>>>,
     runtime: Handle,
     /// Held during a reload.
-    state: Mutex<State>,
+    state: Mutex<AuditsState>,
 }
 
-struct State {
+struct AuditsState {
     read_again: ReadAgain,
     lineup: Lineup,
     running: BTreeMap<String, Running>,
@@ -67,7 +67,7 @@ impl Running {
     }
 }
 
-impl State {
+impl AuditsState {
     /// Those of `names` whose workers, if they have any, are `ready`. Those of the map count only all together.
     fn that_are(&self, names: &BTreeSet<String>, ready: fn(&Workers) -> bool) -> Vec<String> {
         let all = self.running.values().map(|running| &running.workers).chain(&self.removed);
@@ -91,8 +91,13 @@ impl Audits {
         opened.refused.iter().for_each(|(_, reason)| tracing::error!("{reason:#}"));
         let refused =
             opened.refused.iter().map(|(name, reason)| (name.clone(), reason.is::<OtherTerms>())).collect();
-        let state =
-            Mutex::new(State { read_again, lineup, running: BTreeMap::new(), refused, removed: Vec::new() });
+        let state = Mutex::new(AuditsState {
+            read_again,
+            lineup,
+            running: BTreeMap::new(),
+            refused,
+            removed: Vec::new(),
+        });
         let audits = Self { histories, app, roster: watch::Sender::default(), runtime, state };
         audits.run(&mut audits.state.lock(), opened.auditors)?;
         Ok(audits)
@@ -112,7 +117,7 @@ impl Audits {
         outcome
     }
 
-    fn take_the_config(&self, state: &mut State) -> Result<String> {
+    fn take_the_config(&self, state: &mut AuditsState) -> Result<String> {
         let (lineup, to_open) =
             self.plan(state).context("the config is not reloaded, and nothing has changed")?;
         let before = std::mem::replace(&mut state.lineup, lineup);
@@ -141,7 +146,7 @@ impl Audits {
     }
 
     /// Gives the new repositories, and the names of those that must be opened. It changes nothing.
-    fn plan(&self, state: &State) -> Result<(Lineup, BTreeSet<String>)> {
+    fn plan(&self, state: &AuditsState) -> Result<(Lineup, BTreeSet<String>)> {
         let lineup = (state.read_again)()?;
         lineup.refuse_shared_keys()?;
         let is_as_it_runs =
@@ -168,7 +173,11 @@ impl Audits {
     }
 
     /// One that is in a long poll holds up no other, apart from those of its map.
-    fn open_each_when_it_is_free(&self, state: &mut State, mut waiting: BTreeSet<String>) -> Result<()> {
+    fn open_each_when_it_is_free(
+        &self,
+        state: &mut AuditsState,
+        mut waiting: BTreeSet<String>,
+    ) -> Result<()> {
         let mut errors = Vec::new();
         let mut noticed_at = Instant::now();
         while !waiting.is_empty() {
@@ -213,7 +222,7 @@ impl Audits {
         Err(error.context("the config is reloaded, but not all is audited; mend this, and reload again"))
     }
 
-    fn run(&self, state: &mut State, auditors: Vec<Auditor>) -> Result<()> {
+    fn run(&self, state: &mut AuditsState, auditors: Vec<Auditor>) -> Result<()> {
         let outcome = auditors.into_iter().try_for_each(|auditor| {
             let name = auditor.repository.name().to_owned();
             let files = files_of(&auditor.repository.settings);
@@ -226,7 +235,7 @@ impl Audits {
     }
 
     /// To clients, and to the other nodes.
-    fn show(&self, state: &State) {
+    fn show(&self, state: &AuditsState) {
         let repositories =
             Vec::from_iter(state.running.values().map(|running| running.workers.repository.clone()));
         self.app.show(&repositories, state.refused.clone());

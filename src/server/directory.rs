@@ -14,29 +14,30 @@ use tuf_auditor_core::{serving::Address, tuf::FileName};
 
 use super::{
     connections::Connection,
-    reply::{REVALIDATE, Refusal, Reply, off_thread},
+    reply::{HttpRefusal, HttpReply, REVALIDATE, off_thread},
 };
 
 const UNKNOWN: &str = "the repository has no such file";
 const CHUNK: usize = 64 * 1024;
 
 /// Keys or the auditor's own state may lie in the directory too, so only metadata and targets are served.
-pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connection>) -> Reply {
+pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connection>) -> HttpReply {
     let name = &address.file().name;
     let is_metadata = name.ends_with(".json") || name.ends_with(".jsonl");
     let is_hidden = address.parts().any(|part| part.starts_with('.'));
     if !address.is_a_target() && (is_hidden || !is_metadata) {
-        return Err(Refusal::not_found(UNKNOWN));
+        return Err(HttpRefusal::not_found(UNKNOWN));
     }
     serve_any(directory, address.file(), connection).await
 }
 
 /// For a directory of targets.
-pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connection>) -> Reply {
+pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connection>) -> HttpReply {
     let paths = paths_on_disk(directory, file);
     let directory = directory.to_owned();
-    let (file, length) =
-        off_thread(move || Ok(open_inside(&directory, &paths))).await?.ok_or(Refusal::not_found(UNKNOWN))?;
+    let (file, length) = off_thread(move || Ok(open_inside(&directory, &paths)))
+        .await?
+        .ok_or(HttpRefusal::not_found(UNKNOWN))?;
     let chunks = stream::try_unfold(tokio::fs::File::from_std(file).take(length), async |mut file| {
         let mut chunk = Vec::with_capacity(CHUNK);
         std::io::Result::Ok((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))

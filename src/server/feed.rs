@@ -12,14 +12,14 @@ use crate::node::Repository;
 
 const ENTRIES_OF_A_KIND: usize = 50;
 
-struct Entry {
+struct FeedEntry {
     id: String,
     title: String,
     time: Timestamp,
     lines: Vec<String>,
 }
 
-impl Entry {
+impl FeedEntry {
     fn of_a_change(change: &Change) -> Self {
         Self {
             id: match change.root_only {
@@ -54,9 +54,9 @@ pub fn render(repository: &Repository, origin: &str) -> Result<String> {
             .latest_incidents(ENTRIES_OF_A_KIND)?
             .iter()
             .rev()
-            .map(|it| Entry::of_an_incident(it, repository)),
+            .map(|it| FeedEntry::of_an_incident(it, repository)),
     );
-    entries.extend(store.notable_changes(ENTRIES_OF_A_KIND)?.iter().map(Entry::of_a_change));
+    entries.extend(store.notable_changes(ENTRIES_OF_A_KIND)?.iter().map(FeedEntry::of_a_change));
     entries.sort_by_key(|entry| Reverse(entry.time));
     let name = &store.name;
     let updated = entries.first().map_or(Timestamp::UNIX_EPOCH, |entry| entry.time);

@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 use super::{
     connections::Connection,
     directory,
-    reply::{FOR_EVER, LASTING, REVALIDATE, Refusal, Reply, json_text, pages, read},
+    reply::{FOR_EVER, HttpRefusal, HttpReply, LASTING, REVALIDATE, json_text, pages, read},
     targets::HotTargets,
     visitors::{Visitor, Visitors},
 };
@@ -37,7 +37,7 @@ pub struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    pub async fn answer(&self, address: &Address) -> Reply {
+    pub async fn answer(&self, address: &Address) -> HttpReply {
         match self.head.serving.answer(address, self.audience(), self.head.first_root, jiff::Timestamp::now())
         {
             Answer::Timestamp(release) => {
@@ -56,7 +56,7 @@ impl Visit<'_> {
             },
             Answer::Tile(hash) => self.tile(hash, address).await,
             Answer::Repository => self.pass_on(address).await,
-            Answer::NotFound(why) => Err(Refusal::not_found(why)),
+            Answer::NotFound(why) => Err(HttpRefusal::not_found(why)),
         }
     }
 
@@ -72,7 +72,7 @@ impl Visit<'_> {
         Visitor::of(&self.connection, self.headers)
     }
 
-    async fn root(&self, version: u64, cache: &'static str) -> Reply {
+    async fn root(&self, version: u64, cache: &'static str) -> HttpReply {
         let for_clients = move |store: &Store| {
             let Some(text) = store.any_root_text(version)? else { return Ok(None) };
             // It only shows which signatures matter most, so a root is served without it.
@@ -80,13 +80,13 @@ impl Visit<'_> {
             Ok(Some(root_for_clients(text, previous)))
         };
         let text = read(self.repository, for_clients).await?;
-        let text = text.ok_or(Refusal::unavailable(
+        let text = text.ok_or(HttpRefusal::unavailable(
             "the repository has not shown the node this root; start from a newer one, or try again later",
         ))?;
         Ok(self.unless_known(Digest::of(&text), cache, || text.into()))
     }
 
-    async fn role(&self, search: &RoleSearch<'_>, address: &Address) -> Reply {
+    async fn role(&self, search: &RoleSearch<'_>, address: &Address) -> HttpReply {
         for &index in &search.indexes {
             let index = index.clone();
             let files = read(self.repository, move |store| store.role_files(&index)).await?;
@@ -100,14 +100,14 @@ impl Visit<'_> {
             return Ok(json_text(text, REVALIDATE));
         }
         if !search.may_redirect() {
-            return Err(Refusal::not_found(
+            return Err(HttpRefusal::not_found(
                 "a watched target depends on this role, of which the auditor has no good file",
             ));
         }
         self.pass_on(address).await
     }
 
-    async fn tile(&self, hash: Digest, address: &Address) -> Reply {
+    async fn tile(&self, hash: Digest, address: &Address) -> HttpReply {
         match read(self.repository, move |store| Ok(store.tile(hash)?.map(|tile| tile.to_json()))).await {
             Ok(Some(text)) => Ok(self.unless_known(hash, FOR_EVER, || text.into())),
             Err(error) if !self.repository.store.has_suspect_pages() => Err(error.into()),
@@ -117,9 +117,9 @@ impl Visit<'_> {
     }
 
     /// A new epoch may use a version again, so caches must ask each time.
-    fn stored(&self, file: &StoredFile) -> Reply {
+    fn stored(&self, file: &StoredFile) -> HttpReply {
         if self.repository.store.is_suspect(&file.blob) {
-            return Err(Refusal::unavailable("the auditor's copy is damaged; try again later"));
+            return Err(HttpRefusal::unavailable("the auditor's copy is damaged; try again later"));
         }
         let body = || pages(self.repository, &file.blob, self.connection.clone());
         let mut response = self.unless_known(file.sha256, REVALIDATE, body);
@@ -141,7 +141,7 @@ impl Visit<'_> {
         ([(header::ETAG, tag)], response).into_response()
     }
 
-    async fn pass_on(&self, address: &Address) -> Reply {
+    async fn pass_on(&self, address: &Address) -> HttpReply {
         let Settings { urls, targets_url, .. } = &self.repository.settings;
         let redirect = |to: String| Ok((StatusCode::FOUND, [(header::LOCATION, to)]).into_response());
         match targets_url.as_ref().filter(|_| address.is_a_target()) {
@@ -160,7 +160,7 @@ impl Visit<'_> {
         match urls.iter().find(|url| matches!(url, Location::Http(_))).or(urls.first()) {
             Some(Location::Directory(path)) => directory::serve(path, address, self.connection.clone()).await,
             Some(base) => redirect(base.address(address.file())),
-            None => Err(Refusal::not_found("the repository has no URL")),
+            None => Err(HttpRefusal::not_found("the repository has no URL")),
         }
     }
 }

@@ -24,12 +24,12 @@ pub const BRIEFLY: &str = "public, max-age=60";
 pub const LASTING: &str = "public, max-age=86400";
 pub const FOR_EVER: &str = "public, max-age=31536000, immutable";
 
-pub type Reply = Result<Response, Refusal>;
+pub type HttpReply = Result<Response, HttpRefusal>;
 
 #[derive(Clone)]
-pub struct Refusal(StatusCode, &'static str);
+pub struct HttpRefusal(StatusCode, &'static str);
 
-impl Refusal {
+impl HttpRefusal {
     pub fn not_found(message: &'static str) -> Self {
         Self(StatusCode::NOT_FOUND, message)
     }
@@ -44,7 +44,7 @@ impl Refusal {
 }
 
 /// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
-impl From<anyhow::Error> for Refusal {
+impl From<anyhow::Error> for HttpRefusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::debug!("cannot answer a request: {error:#}");
         if error.is::<Unavailable>() || error.is::<Refused>() {
@@ -54,7 +54,7 @@ impl From<anyhow::Error> for Refusal {
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for HttpRefusal {
     fn into_response(self) -> Response {
         (self.0, axum::Extension(self.clone()), axum::Json(serde_json::json!({"error": self.1})))
             .into_response()
@@ -66,7 +66,7 @@ pub fn json_text(body: impl Into<Body>, cache: &'static str) -> Response {
     (headers.map(|(name, value)| (name, HeaderValue::from_static(value))), body.into()).into_response()
 }
 
-pub fn json(value: &impl Serialize) -> Reply {
+pub fn json(value: &impl Serialize) -> HttpReply {
     Ok(json_text(serde_json::to_vec(value).map_err(anyhow::Error::from)?, REVALIDATE))
 }
 

@@ -25,8 +25,8 @@ use super::{
     metrics,
     page::{self, front::Reload},
     proofs,
-    reply::{BRIEFLY, LASTING, REVALIDATE, Refusal, Reply, json, json_text, off_thread, pages, read},
-    signatures::{Answer, SignatureCache},
+    reply::{BRIEFLY, HttpRefusal, HttpReply, LASTING, REVALIDATE, json, json_text, off_thread, pages, read},
+    signatures::{SignatureAnswer, SignatureCache},
     targets::HotTargets,
     visitors::Visitors,
 };
@@ -40,22 +40,22 @@ const OLD_COPY: &str = "this history is or may be an old copy, and the node's lo
 const LONGEST_LIST: usize = 1000;
 
 pub(super) struct App {
-    shown: RwLock<Arc<Shown>>,
+    shown: RwLock<Arc<ServedRepositories>>,
     public_url: Option<PublicUrl>,
     requests: IntCounterVec,
     hot_targets: HotTargets,
 }
 
 #[derive(Default)]
-struct Shown {
-    repositories: BTreeMap<String, Arc<Entry>>,
+struct ServedRepositories {
+    repositories: BTreeMap<String, Arc<ServedRepository>>,
     refused: Refusals,
 }
 
 /// The repositories that are configured and that this node does not audit, each with whether other nodes do.
 pub(super) type Refusals = BTreeMap<String, bool>;
 
-struct Entry {
+struct ServedRepository {
     repository: Arc<Repository>,
     signatures: SignatureCache,
     visitors: Arc<Visitors>,
@@ -93,7 +93,7 @@ pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
         app.requests.with_label_values(&[path, "200"]);
         router = router.route(path, handler);
     }
-    let router = router.fallback(async || Refusal::not_found("no such route; see /openapi.json"));
+    let router = router.fallback(async || HttpRefusal::not_found("no such route; see /openapi.json"));
     let router = router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app);
     match &port.cors_origins[..] {
         [] => router,
@@ -108,7 +108,7 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     let is_a_browser = is_from_a_browser(&request);
     let mut response = next.run(request).await;
     if is_a_browser && response.status() == StatusCode::NOT_FOUND {
-        let why = response.extensions().get::<Refusal>().map_or("", Refusal::why);
+        let why = response.extensions().get::<HttpRefusal>().map_or("", HttpRefusal::why);
         response = (StatusCode::NOT_FOUND, as_a_page(page::not_found(uri.path(), why))).into_response();
     }
     app.requests
@@ -147,7 +147,7 @@ impl App {
             Some(same) if Arc::ptr_eq(&same.repository, repository) => same.clone(),
             earlier => {
                 let visitors = earlier.map(|entry| entry.visitors.clone()).unwrap_or_default();
-                Arc::new(Entry {
+                Arc::new(ServedRepository {
                     repository: repository.clone(),
                     signatures: SignatureCache::default(),
                     visitors,
@@ -156,22 +156,22 @@ impl App {
             }
         };
         let repositories = repositories.iter().map(|it| (it.name().to_owned(), entry_of(it))).collect();
-        *self.shown.write() = Arc::new(Shown { repositories, refused });
+        *self.shown.write() = Arc::new(ServedRepositories { repositories, refused });
     }
 
-    fn shown(&self) -> Arc<Shown> {
+    fn shown(&self) -> Arc<ServedRepositories> {
         self.shown.read().clone()
     }
 
-    fn entry(&self, name: &str) -> Result<Arc<Entry>, Refusal> {
+    fn entry(&self, name: &str) -> Result<Arc<ServedRepository>, HttpRefusal> {
         let shown = self.shown.read();
         shown.repositories.get(name).cloned().ok_or_else(|| match shown.refused.contains_key(name) {
-            true => Refusal::unavailable("this node refuses the repository, and its log says why"),
-            false => Refusal::not_found("no such repository; see /v1/repositories"),
+            true => HttpRefusal::unavailable("this node refuses the repository, and its log says why"),
+            false => HttpRefusal::not_found("no such repository; see /v1/repositories"),
         })
     }
 
-    async fn repository(&self, name: &str) -> Result<Arc<Repository>, Refusal> {
+    async fn repository(&self, name: &str) -> Result<Arc<Repository>, HttpRefusal> {
         self.entry(name)?.up_to_date().await.cloned()
     }
 
@@ -180,31 +180,31 @@ impl App {
     }
 }
 
-impl Shown {
+impl ServedRepositories {
     fn all(&self) -> impl Iterator<Item = &Repository> {
         self.repositories.values().map(|entry| &*entry.repository)
     }
 }
 
-impl Entry {
+impl ServedRepository {
     /// With all that other nodes have committed so far.
-    async fn up_to_date(&self) -> Result<&Arc<Repository>, Refusal> {
+    async fn up_to_date(&self) -> Result<&Arc<Repository>, HttpRefusal> {
         let Self { repository, freshness, .. } = self;
         if !freshness.ensure(repository).await {
-            return Err(Refusal::unavailable("this node is behind the others, and its log says why"));
+            return Err(HttpRefusal::unavailable("this node is behind the others, and its log says why"));
         }
         // It may have signed a rollback before it knew.
         if repository.store.head().check_that_it_is_no_old_copy().is_err() {
-            return Err(Refusal::unavailable(OLD_COPY));
+            return Err(HttpRefusal::unavailable(OLD_COPY));
         }
         Ok(repository)
     }
 
     /// For the routes from which a client or a peer learns which release to take.
-    async fn fit_for_clients(&self) -> Result<&Arc<Repository>, Refusal> {
+    async fn fit_for_clients(&self) -> Result<&Arc<Repository>, HttpRefusal> {
         let repository = self.up_to_date().await?;
         if repository.store.head().serving.awaits_a_good_poll() {
-            return Err(Refusal::unavailable(
+            return Err(HttpRefusal::unavailable(
                 "this history may have forgotten releases, and no poll has found the current one yet; see the report",
             ));
         }
@@ -222,14 +222,14 @@ fn origin_of(request: &HeaderMap) -> String {
     format!("{scheme}://{}", host.as_ref().map_or("HOST", Authority::as_str))
 }
 
-async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> Reply {
+async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> HttpReply {
     let origin = app.origin(&request);
     let reload = if uri.query() == Some("reload") { Reload::ByItself } else { Reload::OnlyByHand };
     Ok(as_a_page(off_thread(move || Ok(page::front::render(app.shown().all(), &origin, reload))).await?))
 }
 
 /// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
-async fn repository_page(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
+async fn repository_page(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> HttpReply {
     let repository = app.entry(&name)?.repository.clone();
     let origin = app.origin(&request);
     Ok(as_a_page(off_thread(move || Ok(page::repository::render(&repository, &origin))).await?))
@@ -245,22 +245,22 @@ fn as_a_page(html: String) -> Response {
 
 /// A load balancer that does not retry must send nobody to a node that fails where another would not. The port opens only
 /// once the stored state is loaded.
-async fn readiness(State(app): Shared) -> Reply {
+async fn readiness(State(app): Shared) -> HttpReply {
     let shown = app.shown();
     if shown.refused.values().any(|&is_audited_elsewhere| is_audited_elsewhere) {
-        return Err(Refusal::unavailable("this node refuses a repository, and its log says why"));
+        return Err(HttpRefusal::unavailable("this node refuses a repository, and its log says why"));
     }
     for entry in shown.repositories.values().filter(|entry| entry.repository.store.is_behind()) {
         entry.up_to_date().await?;
     }
     // All nodes share an old copy, so its neighbours would only be lost with it.
     if shown.all().all(|repository| repository.store.head().check_that_it_is_no_old_copy().is_err()) {
-        return Err(Refusal::unavailable(OLD_COPY));
+        return Err(HttpRefusal::unavailable(OLD_COPY));
     }
     Ok("ok\n".into_response())
 }
 
-async fn scrape(State(app): Shared) -> Reply {
+async fn scrape(State(app): Shared) -> HttpReply {
     let shown = app.shown();
     let text = off_thread(move || {
         metrics::render(shown.all(), &Vec::from_iter(shown.refused.keys().cloned()), &app.requests)
@@ -269,39 +269,39 @@ async fn scrape(State(app): Shared) -> Reply {
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response())
 }
 
-async fn reports(State(app): Shared) -> Reply {
+async fn reports(State(app): Shared) -> HttpReply {
     json(&app.shown().all().map(Repository::report).collect::<Vec<_>>())
 }
 
-async fn report(State(app): Shared, Path(name): Path<String>) -> Reply {
+async fn report(State(app): Shared, Path(name): Path<String>) -> HttpReply {
     json(&app.repository(&name).await?.report())
 }
 
-async fn key(State(app): Shared, Path(name): Path<String>) -> Reply {
+async fn key(State(app): Shared, Path(name): Path<String>) -> HttpReply {
     json(&app.repository(&name).await?.describe_key())
 }
 
-async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> Reply {
+async fn signature(State(app): Shared, Path((name, digest)): Path<(String, String)>) -> HttpReply {
     let entry = app.entry(&name)?;
-    let Entry { repository, signatures: cache, .. } = &*entry;
-    let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
+    let ServedRepository { repository, signatures: cache, .. } = &*entry;
+    let digest = digest.parse().map_err(|_| HttpRefusal::not_found("a digest is 64 hex digits"))?;
     let cached = cache.get(repository.store.head().generation, digest);
     let answer = match cached.filter(|_| !repository.store.is_behind()) {
         Some(answer) => Some(answer),
         None => {
             let generation = entry.fit_for_clients().await?.store.head().generation;
-            let answer = read(repository, move |store| Answer::look_up(store, digest)).await?;
+            let answer = read(repository, move |store| SignatureAnswer::look_up(store, digest)).await?;
             answer.inspect(|answer| cache.put(generation, digest, answer.clone()))
         }
     };
     match answer {
-        Some(Answer::Signed(body)) => Ok(json_text(body, BRIEFLY)),
-        Some(Answer::Refused(body)) => {
+        Some(SignatureAnswer::Signed(body)) => Ok(json_text(body, BRIEFLY)),
+        Some(SignatureAnswer::Refused(body)) => {
             Ok((StatusCode::CONFLICT, json_text(body, "no-store")).into_response())
         }
         None => {
             repository.ask_for_poll();
-            Err(Refusal::not_found("this timestamp is neither signed nor refused; ask again in a second"))
+            Err(HttpRefusal::not_found("this timestamp is neither signed nor refused; ask again in a second"))
         }
     }
 }
@@ -310,35 +310,36 @@ async fn evidence_against(
     State(app): Shared,
     Path((name, digest)): Path<(String, String)>,
     Extension(connection): Extension<Arc<Connection>>,
-) -> Reply {
+) -> HttpReply {
     let repository = &app.repository(&name).await?;
-    let digest = digest.parse().map_err(|_| Refusal::not_found("a digest is 64 hex digits"))?;
+    let digest = digest.parse().map_err(|_| HttpRefusal::not_found("a digest is 64 hex digits"))?;
     // Each client of a repository like Sigstore's asks, and there is hardly ever any.
     let blob = match repository.store.surely_has_no_evidence_against(digest) {
         true => None,
         false => read(repository, move |store| store.evidence_against(digest)).await?,
     };
-    let blob = blob.ok_or(Refusal::not_found("there is no evidence against this timestamp"))?;
+    let blob = blob.ok_or(HttpRefusal::not_found("there is no evidence against this timestamp"))?;
     Ok(json_text(pages(repository, &blob, connection), REVALIDATE))
 }
 
 #[derive(Deserialize)]
-struct Named {
+struct RepositoryName {
     name: String,
 }
 
 async fn metadata(
     State(app): Shared,
-    Path(Named { name }): Path<Named>,
+    Path(RepositoryName { name }): Path<RepositoryName>,
     Extension(connection): Extension<Arc<Connection>>,
     uri: Uri,
     headers: HeaderMap,
-) -> Reply {
+) -> HttpReply {
     let entry = app.entry(&name)?;
     let repository = entry.fit_for_clients().await?;
     let visitors = &entry.visitors;
     let below = uri.path().splitn(METADATA.split('/').count(), '/').last();
-    let address = below.and_then(Address::parse).ok_or(Refusal::not_found("not a file of the repository"))?;
+    let address =
+        below.and_then(Address::parse).ok_or(HttpRefusal::not_found("not a file of the repository"))?;
     let head = &repository.store.head();
     Visit {
         repository,
@@ -353,11 +354,11 @@ async fn metadata(
     .await
 }
 
-async fn proof(State(app): Shared, Path((name, role)): Path<(String, String)>) -> Reply {
+async fn proof(State(app): Shared, Path((name, role)): Path<(String, String)>) -> HttpReply {
     let repository = &app.repository(&name).await?;
     let quorum = repository.quorum.clone();
     let proof = read(repository, move |store| proofs::prove(store, quorum.as_ref(), &role)).await?;
-    json(&proof.ok_or(Refusal::not_found("no release with a prefix tree is served"))?)
+    json(&proof.ok_or(HttpRefusal::not_found("no release with a prefix tree is served"))?)
 }
 
 #[derive(Deserialize)]
@@ -366,12 +367,12 @@ struct Range {
     limit: Option<usize>,
 }
 
-async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+async fn log(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> HttpReply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
     json(&read(&*app.repository(&name).await?, move |store| store.log(range.from.unwrap_or(1), limit)).await?)
 }
 
-async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> HttpReply {
     let limit = range.limit.unwrap_or(DEFAULT_LOG_PAGE).min(LONGEST_LIST);
     json(
         &read(&*app.repository(&name).await?, move |store| store.changes(range.from.unwrap_or(1), limit))
@@ -379,7 +380,7 @@ async fn changes(State(app): Shared, Path(name): Path<String>, Query(range): Que
     )
 }
 
-async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> Reply {
+async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> HttpReply {
     let origin = app.origin(&request);
     let repository = app.repository(&name).await?;
     let xml = off_thread(move || feed::render(&repository, &origin)).await?;
@@ -390,17 +391,17 @@ async fn changes_feed(State(app): Shared, Path(name): Path<String>, request: Hea
     Ok((headers, xml).into_response())
 }
 
-async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> Reply {
+async fn attestation(State(app): Shared, Path((name, sequence)): Path<(String, u64)>) -> HttpReply {
     let entry = read(&*app.repository(&name).await?, move |store| store.attestation(sequence)).await?;
-    Ok(json_text(entry.ok_or(Refusal::not_found("no such attestation"))?.get().to_owned(), LASTING))
+    Ok(json_text(entry.ok_or(HttpRefusal::not_found("no such attestation"))?.get().to_owned(), LASTING))
 }
 
-async fn checkpoint(State(app): Shared, Path(name): Path<String>) -> Reply {
+async fn checkpoint(State(app): Shared, Path(name): Path<String>) -> HttpReply {
     let checkpoint = app.entry(&name)?.fit_for_clients().await?.store.status().checkpoint.clone();
-    Ok(json_text(checkpoint.ok_or(Refusal::not_found("the first poll has not ended"))?, REVALIDATE))
+    Ok(json_text(checkpoint.ok_or(HttpRefusal::not_found("the first poll has not ended"))?, REVALIDATE))
 }
 
-async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> Reply {
+async fn incidents(State(app): Shared, Path(name): Path<String>, Query(range): Query<Range>) -> HttpReply {
     let limit = range.limit.unwrap_or(LONGEST_LIST).min(LONGEST_LIST);
     let list = move |store: &Store| {
         range.from.map_or_else(|| store.latest_incidents(limit), |from| store.incidents(from, limit))
@@ -412,9 +413,9 @@ async fn evidence(
     State(app): Shared,
     Path((name, id)): Path<(String, String)>,
     Extension(connection): Extension<Arc<Connection>>,
-) -> Reply {
+) -> HttpReply {
     let repository = &app.repository(&name).await?;
-    let unknown = || Refusal::not_found("no such incident");
+    let unknown = || HttpRefusal::not_found("no such incident");
     let (_, number) = Incident::split_id(&id).filter(|(owner, _)| *owner == name).ok_or_else(unknown)?;
     let blob = read(repository, move |store| store.evidence(number)).await?.ok_or_else(unknown)?;
     // A plain repository's evidence holds two snapshots, so it is streamed.

@@ -13,12 +13,12 @@ use crate::store::Store;
 const MOST_ANSWERS: usize = 256;
 
 #[derive(Clone)]
-pub enum Answer {
+pub enum SignatureAnswer {
     Signed(Bytes),
     Refused(Bytes),
 }
 
-impl Answer {
+impl SignatureAnswer {
     pub fn look_up(store: &Store, digest: Digest) -> Result<Option<Self>> {
         if let Some(signature) = store.countersignature(digest)? {
             return Ok(Some(Self::Signed(serde_json::to_vec(&signature)?.into())));
@@ -33,15 +33,15 @@ impl Answer {
 
 /// Each answer holds for one generation of the store.
 #[derive(Default)]
-pub struct SignatureCache(RwLock<HashMap<Digest, (u64, Answer)>>);
+pub struct SignatureCache(RwLock<HashMap<Digest, (u64, SignatureAnswer)>>);
 
 impl SignatureCache {
-    pub fn get(&self, generation: u64, digest: Digest) -> Option<Answer> {
+    pub fn get(&self, generation: u64, digest: Digest) -> Option<SignatureAnswer> {
         let answers = self.0.read();
         answers.get(&digest).filter(|(held, _)| *held == generation).map(|(_, answer)| answer.clone())
     }
 
-    pub fn put(&self, generation: u64, digest: Digest, answer: Answer) {
+    pub fn put(&self, generation: u64, digest: Digest, answer: SignatureAnswer) {
         let mut answers = self.0.write();
         if answers.len() >= MOST_ANSWERS {
             answers.clear();

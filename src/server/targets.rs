@@ -15,7 +15,7 @@ use tuf_auditor_core::{digest::Digest, serving::TargetSearch};
 use super::{
     connections::Connection,
     metadata::{Visit, is_known},
-    reply::{REVALIDATE, Refusal, off_thread, read},
+    reply::{HttpRefusal, REVALIDATE, off_thread, read},
 };
 use crate::store::{KeptFile, Store, TARGET_PAGE};
 
@@ -50,7 +50,10 @@ impl HotTargets {
 
 impl Visit<'_> {
     /// None if it is not stored.
-    pub(super) async fn kept_target(&self, search: &TargetSearch<'_>) -> Result<Option<Response>, Refusal> {
+    pub(super) async fn kept_target(
+        &self,
+        search: &TargetSearch<'_>,
+    ) -> Result<Option<Response>, HttpRefusal> {
         let repository = self.repository;
         let store = &self.repository.store;
         for (place, targets) in search.releases.iter().enumerate() {
@@ -73,7 +76,7 @@ impl Visit<'_> {
         Ok(None)
     }
 
-    async fn send(&self, key: Digest, file: &KeptFile) -> Result<Response, Refusal> {
+    async fn send(&self, key: Digest, file: &KeptFile) -> Result<Response, HttpRefusal> {
         let tag = format!("\"{key}\"");
         let length = file.length;
         let mut response = match wanted_range(self.headers, &tag, length) {
@@ -101,7 +104,7 @@ impl Visit<'_> {
         Ok(([(header::ETAG, tag)], response).into_response())
     }
 
-    async fn body(&self, key: Digest, file: &KeptFile, range: Range<u64>) -> Result<Body, Refusal> {
+    async fn body(&self, key: Digest, file: &KeptFile, range: Range<u64>) -> Result<Body, HttpRefusal> {
         if file.length > LONGEST_IN_MEMORY {
             return Ok(streamed(&self.repository.store, file, range, self.connection.clone()));
         }

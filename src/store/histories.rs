@@ -17,44 +17,44 @@ use super::{
 };
 
 pub struct Histories {
-    place: Place,
+    place: Home,
     open: Mutex<BTreeMap<String, Arc<Store>>>,
 }
 
-enum Place {
+enum Home {
     Directory(StateDir),
     Database(Arc<Database>),
 }
 
 impl Histories {
     pub fn in_directory(state: StateDir) -> Self {
-        Self { place: Place::Directory(state), open: Mutex::default() }
+        Self { place: Home::Directory(state), open: Mutex::default() }
     }
 
     pub fn in_database(database: Database) -> Self {
-        Self { place: Place::Database(Arc::new(database)), open: Mutex::default() }
+        Self { place: Home::Database(Arc::new(database)), open: Mutex::default() }
     }
 
     /// None for a command that was given only a database.
     pub fn state(&self) -> Option<&StateDir> {
         match &self.place {
-            Place::Directory(state) => Some(state),
-            Place::Database(database) => database.state(),
+            Home::Directory(state) => Some(state),
+            Home::Database(database) => database.state(),
         }
     }
 
     pub fn database(&self) -> Option<&Arc<Database>> {
         match &self.place {
-            Place::Directory(_) => None,
-            Place::Database(database) => Some(database),
+            Home::Directory(_) => None,
+            Home::Database(database) => Some(database),
         }
     }
 
     /// The repositories that are kept here, whether or not they are configured.
     pub fn names(&self) -> Result<Vec<String>> {
         match &self.place {
-            Place::Directory(state) => state.names(),
-            Place::Database(database) => database.names(),
+            Home::Directory(state) => state.names(),
+            Home::Database(database) => database.names(),
         }
     }
 
@@ -71,8 +71,8 @@ impl Histories {
             return store.catch_up().map(|()| Some(store));
         }
         let store = match &self.place {
-            Place::Directory(state) => state.open_unless_moved(name)?,
-            Place::Database(database) => database.open(name)?,
+            Home::Directory(state) => state.open_unless_moved(name)?,
+            Home::Database(database) => database.open(name)?,
         };
         Ok(store.map(|store| opened.entry(name.to_owned()).or_insert(Arc::new(store)).clone()))
     }
@@ -83,8 +83,8 @@ impl Histories {
 
     pub fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Arc<Store>> {
         let store = Arc::new(match &self.place {
-            Place::Directory(state) => state.create(name, root, root_text)?,
-            Place::Database(database) => database.create(name, root, root_text)?,
+            Home::Directory(state) => state.create(name, root, root_text)?,
+            Home::Database(database) => database.create(name, root, root_text)?,
         });
         self.opened().insert(name.to_owned(), store.clone());
         Ok(store)
@@ -92,16 +92,16 @@ impl Histories {
 
     pub(super) fn import(&self) -> Result<Box<dyn Import + '_>> {
         Ok(match &self.place {
-            Place::Directory(state) => Box::new(DiskImport::new(state)?),
-            Place::Database(database) => Box::new(DatabaseImport::new(database)?.with_pauses()?),
+            Home::Directory(state) => Box::new(DiskImport::new(state)?),
+            Home::Database(database) => Box::new(DatabaseImport::new(database)?.with_pauses()?),
         })
     }
 
     /// Another repository that signs, or ever signed, with this key.
     pub fn other_user_of(&self, key: &str, name: &str) -> Result<Option<String>> {
         match &self.place {
-            Place::Directory(state) => state.other_user_of(key, name),
-            Place::Database(database) => database.other_user_of(key, name),
+            Home::Directory(state) => state.other_user_of(key, name),
+            Home::Database(database) => database.other_user_of(key, name),
         }
     }
 
@@ -118,8 +118,8 @@ impl Histories {
 impl fmt::Display for Histories {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.place {
-            Place::Directory(state) => state.path.display().fmt(formatter),
-            Place::Database(database) => database.address().fmt(formatter),
+            Home::Directory(state) => state.path.display().fmt(formatter),
+            Home::Database(database) => database.address().fmt(formatter),
         }
     }
 }

@@ -62,13 +62,13 @@ pub use pages::{Draft, Unwritten};
 use parking_lot::{Mutex, RwLock};
 pub use pending_signature::PendingSignature;
 pub use postgres::{
-    Address, DEFAULT_LEASE, Database, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer, OtherTerms,
-    Refused, Roll, Unavailable,
+    DEFAULT_LEASE, Database, DatabaseAddress, DatabaseUrl, Leadership, Leases, Move, NodeId, Offer,
+    OtherTerms, Refused, Roll, Unavailable,
 };
 pub use restore::{Original, restore};
 pub use state::{StateDir, check_name};
 pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
-pub use target_checks::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, TargetChecks};
+pub use target_checks::{FailedTarget, LONGEST_PATH, LONGEST_QUEUE, SweepCursor, TargetChecks};
 use tile_index::TileIndex;
 pub use tiles::{DraftTiles, StoredTiles};
 pub use transaction::Transaction;

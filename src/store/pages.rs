@@ -26,16 +26,16 @@ impl StoredPage {
 
 /// A blob that is compressed and compared already, so that writing it holds a draft only briefly.
 #[derive(Default)]
-pub struct Unwritten(Vec<Part>);
+pub struct Unwritten(Vec<UnwrittenPart>);
 
-enum Part {
+enum UnwrittenPart {
     Shared(PageRef),
     New(StoredPage),
 }
 
 impl Unwritten {
     pub fn size(&self) -> usize {
-        self.0.iter().map(|part| if let Part::New(page) = part { page.bytes.len() } else { 0 }).sum()
+        self.0.iter().map(|part| if let UnwrittenPart::New(page) = part { page.bytes.len() } else { 0 }).sum()
     }
 
     pub(super) fn extend(&mut self, more: Self) {
@@ -113,8 +113,8 @@ impl Store {
         for part in bytes.chunks(BLOB_PART) {
             let stored = StoredPage::new(compress(part)?);
             parts.push(match known.get(&stored.checksum) {
-                Some(&same) if self.page_equals(same, &stored)? => Part::Shared(same),
-                _ => Part::New(stored),
+                Some(&same) if self.page_equals(same, &stored)? => UnwrittenPart::Shared(same),
+                _ => UnwrittenPart::New(stored),
             });
         }
         Ok(Unwritten(parts))
@@ -143,9 +143,9 @@ impl Draft<'_> {
     }
 
     pub fn put(&mut self, blob: &Unwritten) -> Result<Blob> {
-        let put = |part: &Part| match part {
-            Part::Shared(page) => Ok(*page),
-            Part::New(page) => self.put_page(page),
+        let put = |part: &UnwrittenPart| match part {
+            UnwrittenPart::Shared(page) => Ok(*page),
+            UnwrittenPart::New(page) => self.put_page(page),
         };
         blob.0.iter().map(put).collect::<Result<_>>().map(Blob)
     }

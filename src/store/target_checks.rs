@@ -24,11 +24,11 @@ pub struct TargetChecks {
     /// Some paths left the queue unchecked, because a role on the way to them was missing.
     pub has_skipped_paths: bool,
     /// A pass over every target, which feeds the queue.
-    pub sweep: Option<Cursor>,
+    pub sweep: Option<SweepCursor>,
     /// The queue has overflowed, so another must follow.
     pub needs_a_sweep: bool,
     /// The same for the watched targets alone.
-    pub daily_sweep: Option<Cursor>,
+    pub daily_sweep: Option<SweepCursor>,
     pub daily_sweep_began: Option<jiff::Timestamp>,
     pub failed: BTreeMap<String, FailedTarget>,
 }
@@ -43,7 +43,7 @@ impl TargetChecks {
 
 /// The last role, and the last of its paths, that a sweep has passed. Without a path, it has passed them all.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Cursor {
+pub struct SweepCursor {
     pub role: String,
     pub path: Option<String>,
 }

@@ -24,7 +24,7 @@ pub(super) fn empty_store() -> (Arc<Store>, tempfile::TempDir) {
     let state = StateDir::lock(folder.path()).unwrap();
     let histories = match std::env::var("TUF_AUDITOR_TEST_DATABASE") {
         Ok(url) => {
-            let address = Address::new(&url.into(), None).unwrap();
+            let address = DatabaseAddress::new(&url.into(), None).unwrap();
             Histories::in_database(Database::for_a_node(address, DEFAULT_LEASE * 10, state).unwrap())
         }
         Err(_) => Histories::in_directory(state),

@@ -16,12 +16,12 @@ use super::{Head, Store, StoredTiles};
 #[derive(Default)]
 pub(super) struct TileIndex {
     /// By the first half of the hash. All tiles below one that is here are here too.
-    entries: HashMap<[u8; 16], Entry>,
+    entries: HashMap<[u8; 16], TileLocation>,
     /// The trees that were added last.
     trees: Vec<Link>,
 }
 
-struct Entry {
+struct TileLocation {
     page: u64,
     key_start: [u8; 8],
 }
@@ -55,7 +55,8 @@ impl TileIndex {
         {
             tile.links().iter().try_for_each(|link| self.add(link, tiles))?;
         }
-        self.entries.insert(start_of(&link.hash), Entry { page: page.id, key_start: start_of(&key.0) });
+        self.entries
+            .insert(start_of(&link.hash), TileLocation { page: page.id, key_start: start_of(&key.0) });
         Ok(())
     }
 

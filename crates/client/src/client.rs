@@ -18,7 +18,7 @@ use crate::{
     Error, Lookup, Options, Target,
     fetch::{Location, Network, Sources, read_map},
     folder::LockedFolder,
-    repository::{ReachableAuditors, Repository},
+    repository::{ClientRepository, ReachableAuditors},
 };
 
 /// The name of the repository where there is no map.
@@ -30,7 +30,7 @@ const ONLY: &str = "";
 /// It must be used inside a Tokio runtime with I/O and time enabled. Dropping any of its futures is safe.
 pub struct Client {
     map: Option<Map>,
-    repositories: BTreeMap<String, Repository>,
+    repositories: BTreeMap<String, ClientRepository>,
 }
 
 impl fmt::Debug for Client {
@@ -156,7 +156,7 @@ impl Client {
         Ok(Self { map: Some(map), repositories })
     }
 
-    fn repository(&self, name: &str) -> Result<&Repository> {
+    fn repository(&self, name: &str) -> Result<&ClientRepository> {
         self.repositories.get(name).context("the target was looked up by another client")
     }
 
@@ -225,10 +225,10 @@ fn repository(
     metadata: &[Location],
     targets: &[Location],
     options: &Options,
-) -> Result<Repository> {
+) -> Result<ClientRepository> {
     let network = Network::new(options.timeout, options.ca_file.as_deref())?;
     let metadata = Sources::at(metadata, &network).with_secret(options.secret.as_ref())?;
-    Ok(Repository {
+    Ok(ClientRepository {
         path: path.to_owned(),
         folder: Default::default(),
         auditors: Ok(None),

@@ -16,7 +16,7 @@ use crate::{
     folder::LockedFolder,
 };
 
-pub(crate) struct Repository {
+pub(crate) struct ClientRepository {
     pub path: PathBuf,
     /// Of a map, only the repositories that are needed must be set up.
     pub folder: OnceCell<LockedFolder>,
@@ -51,7 +51,7 @@ pub(crate) struct Refreshed {
     was_hasty: bool,
 }
 
-impl Repository {
+impl ClientRepository {
     pub async fn forget_the_last_refresh(&self) {
         *self.updater.lock().await = None;
     }

@@ -21,7 +21,7 @@ use crate::local;
 
 /// libpq has both. HTTPS always checks the name.
 #[derive(Debug)]
-pub enum Trust {
+pub enum CertificateCheck {
     Issuer(Roots),
     IssuerAndName(Roots),
 }
@@ -65,7 +65,7 @@ impl Roots {
 }
 
 /// `protocols` are offered to the server in this order.
-pub fn client(trust: Trust, protocols: &[&str]) -> Result<ClientConfig> {
+pub fn client(trust: CertificateCheck, protocols: &[&str]) -> Result<ClientConfig> {
     client_with(|algorithms| Verifier { trust, algorithms }, protocols)
 }
 
@@ -103,7 +103,7 @@ fn is_about_dates(error: &Error) -> bool {
 
 #[derive(Debug)]
 struct Verifier {
-    trust: Trust,
+    trust: CertificateCheck,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -116,7 +116,7 @@ impl ServerCertVerifier for Verifier {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (Trust::Issuer(roots) | Trust::IssuerAndName(roots)) = &self.trust;
+        let (CertificateCheck::Issuer(roots) | CertificateCheck::IssuerAndName(roots)) = &self.trust;
         let parsed = ParsedCertificate::try_from(certificate)?;
         let anchors = &roots.anchors;
         let algorithms = self.algorithms.all;
@@ -126,7 +126,7 @@ impl ServerCertVerifier for Verifier {
             Err(error) if roots.certificates.contains(certificate) && !is_about_dates(&error) => {}
             chain => chain?,
         }
-        if let Trust::IssuerAndName(_) = self.trust {
+        if let CertificateCheck::IssuerAndName(_) = self.trust {
             verify_server_name(&parsed, name)?;
         }
         Ok(ServerCertVerified::assertion())

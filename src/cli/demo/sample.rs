@@ -19,7 +19,7 @@ use tuf_auditor_core::{
 
 use crate::{
     keys::SigningKey,
-    publisher::{Directory, Published, Release, SPEC_VERSION, Source, Survey, TreeKind},
+    publisher::{Directory, LeafSource, Publication, Published, SPEC_VERSION, Survey, TreeKind},
 };
 
 const BIT_LENGTH: u32 = 10;
@@ -126,10 +126,10 @@ impl Sample {
         self.write("snapshot", "snapshot", self.snapshot_version, json!({"meta": meta}), &self.online_key)?;
         let keys = std::slice::from_ref(&self.online_key);
         let progress = &ProgressBar::hidden();
-        let release = Release {
+        let release = Publication {
             keys,
             lifetime: 7 * DAY,
-            source: Source::Snapshot(None),
+            source: LeafSource::Snapshot(None),
             tree: Some(TreeKind::Prefix),
             after: None,
             is_uploaded_by_its_list: false,

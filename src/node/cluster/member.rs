@@ -10,7 +10,7 @@ use anyhow::Result;
 
 use super::{LeaseHolder, Roster, plan::moves_of, time_between_renewals};
 use crate::{
-    node::{Repository, repository::Role},
+    node::{Repository, repository::NodeRole},
     store::{Leases, Offer, Roll},
 };
 
@@ -55,7 +55,7 @@ impl LeaseHolder for Member {
     }
 
     fn leave(&self) -> Result<()> {
-        self.repositories.values().for_each(|repository| repository.set_role(Role::Follower));
+        self.repositories.values().for_each(|repository| repository.set_role(NodeRole::Follower));
         self.leases.leave()
     }
 }
@@ -86,7 +86,7 @@ impl Member {
         self.leases.set_outage(Some(cause));
         for repository in self.repositories.values() {
             repository.live().store_error = Some(cause.to_owned());
-            repository.set_role(Role::Follower);
+            repository.set_role(NodeRole::Follower);
         }
     }
 
@@ -161,7 +161,7 @@ impl Member {
                 return true;
             };
             leaving.insert(it.name.to_owned());
-            repository.set_role(Role::Leaving);
+            repository.set_role(NodeRole::Leaving);
             repository.live().polling_since.is_none()
         });
         let moved = if moves.is_empty() { BTreeSet::new() } else { self.leases.make_moves(&moves)? };
@@ -174,9 +174,9 @@ impl Member {
             BTreeSet::from_iter(roll.leaderships.iter().filter(|it| it.leader == node).map(|it| &it.name));
         for (name, repository) in &self.repositories {
             repository.set_role(match own.contains(name) && repository.can_be_led() {
-                false => Role::Follower,
-                true if leaving.contains(name) => Role::Leaving,
-                true => Role::Leader,
+                false => NodeRole::Follower,
+                true if leaving.contains(name) => NodeRole::Leaving,
+                true => NodeRole::Leader,
             });
         }
         Ok(())

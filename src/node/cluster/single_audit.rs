@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{LeaseHolder, Membership, time_between_renewals};
 use crate::{
-    node::{Repository, repository::Role},
+    node::{Repository, repository::NodeRole},
     store::{Database, Leases, Offer},
 };
 
@@ -21,7 +21,7 @@ impl SingleAudit {
         audit.renew()?;
         for repository in repositories {
             audit.leases.seize(repository.name())?;
-            repository.set_role(Role::Leader);
+            repository.set_role(NodeRole::Leader);
         }
         Membership::start(audit, &tokio::sync::watch::channel(repositories.to_vec()).1)
     }

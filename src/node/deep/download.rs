@@ -19,7 +19,7 @@ use crate::node::{gather::go_on_if, upstream::Upstream};
 /// For each delegator, so that none can use up another's.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;
 
-struct Wanted {
+struct WantedRole {
     edge: Edge,
     leaf: OwnedLeaf,
 }
@@ -91,16 +91,16 @@ impl DeepAudit<'_> {
             };
             let stored = self.earlier.of_delegate(&edge.delegate).filter(|file| self.still_fits(file, &leaf));
             match stored.cloned() {
-                Some(file) => wanted.extend(self.take_stored(Wanted { edge, leaf }, file)?),
-                None => wanted.push(Wanted { edge, leaf }),
+                Some(file) => wanted.extend(self.take_stored(WantedRole { edge, leaf }, file)?),
+                None => wanted.push(WantedRole { edge, leaf }),
             }
         }
-        let verify = |Wanted { edge, leaf }: &Wanted, bytes| {
+        let verify = |WantedRole { edge, leaf }: &WantedRole, bytes| {
             RoleCopy::verify(bytes, &edge.delegate, leaf, &settings.limits)
         };
         let is_a_new_epoch = self.task.is_in_a_new_epoch();
         let held = self.held.clone();
-        let file_of = |Wanted { leaf, .. }: &Wanted| {
+        let file_of = |WantedRole { leaf, .. }: &WantedRole| {
             let file = root.naming.role(leaf.version, &leaf.name).or_in_delegations();
             // A cache may still have the old epoch's file of that version.
             if is_a_new_epoch || held.of_role(&leaf.name).next().is_some() {
@@ -124,7 +124,7 @@ impl DeepAudit<'_> {
     }
 
     /// Reads no more of it than it must. Gives back one that has to be downloaded after all.
-    fn take_stored(&mut self, wanted: Wanted, mut file: RoleFile) -> Result<Option<Wanted>> {
+    fn take_stored(&mut self, wanted: WantedRole, mut file: RoleFile) -> Result<Option<WantedRole>> {
         let Some(summary) = file.summary.filter(|_| !self.second_copies.contains_key(&file.role)) else {
             return self.examine_stored(wanted, file);
         };
@@ -139,7 +139,7 @@ impl DeepAudit<'_> {
         Ok(None)
     }
 
-    fn examine_stored(&mut self, wanted: Wanted, mut file: RoleFile) -> Result<Option<Wanted>> {
+    fn examine_stored(&mut self, wanted: WantedRole, mut file: RoleFile) -> Result<Option<WantedRole>> {
         let bytes = self.store.blob(&file.file.blob)?;
         let Ok(copy) = RoleCopy::verified_before(bytes, &wanted.edge.delegate, &wanted.leaf) else {
             return Ok(Some(wanted));
@@ -155,7 +155,11 @@ impl DeepAudit<'_> {
         self.take(wanted.edge, file, &copy).map(|()| None)
     }
 
-    fn take_download(&mut self, Wanted { edge, leaf }: Wanted, fetched: Checked<RoleCopy>) -> Result<()> {
+    fn take_download(
+        &mut self,
+        WantedRole { edge, leaf }: WantedRole,
+        fetched: Checked<RoleCopy>,
+    ) -> Result<()> {
         let copy = match fetched {
             Ok(copy) => copy,
             Err(problem) => {

@@ -10,7 +10,7 @@ use tuf_auditor_core::{
 
 use crate::store::{Store, Tree};
 
-pub(super) struct Leaves {
+pub(super) struct ReleaseLeaves {
     blocks: Vec<Block>,
     /// Each leaf's block, and its place in that.
     by_name: Vec<(u32, u32)>,
@@ -18,7 +18,7 @@ pub(super) struct Leaves {
     pub proves_absence: bool,
 }
 
-impl Leaves {
+impl ReleaseLeaves {
     pub fn read(store: &Store, tree: &Tree) -> Result<Self> {
         let blocks: Vec<Block> = tree.blocks(store).collect::<Result<_>>()?;
         let places_in =

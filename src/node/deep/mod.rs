@@ -29,7 +29,7 @@ use std::{
 use anyhow::{Result, ensure};
 pub use auditor::DeepAuditor;
 pub use cached_roles::CachedRoles;
-use leaves::Leaves;
+use leaves::ReleaseLeaves;
 pub use map::MapAudit;
 use new_files::VerifiedFiles;
 pub use parsed_roles::ParsedRoles;
@@ -69,7 +69,7 @@ struct DeepAudit<'a> {
     task: &'a Task<'a>,
     version: u64,
     queue: VecDeque<Edge>,
-    leaves: Leaves,
+    leaves: ReleaseLeaves,
     /// What the deep audit before this one verified.
     earlier: Arc<RoleFiles>,
     /// The last good files of the roles that it could not verify.
@@ -123,7 +123,7 @@ impl<'a> DeepAudit<'a> {
                 scopes: Vec::new(),
             }]
             .into(),
-            leaves: Leaves::read(store, &task.tree)?,
+            leaves: ReleaseLeaves::read(store, &task.tree)?,
             earlier: files_of(&task.head.roles)?,
             held: files_of(&task.head.held_roles)?,
             second_copies,

@@ -10,15 +10,15 @@ use tuf_auditor_core::{
     tuf::{Bins, Budget, Content, Delegate, RoleLoader, Targets, find_target},
 };
 
-use super::{CachedRoles, DeepAudit, Leaves};
+use super::{CachedRoles, DeepAudit, ReleaseLeaves};
 
 /// Under its own keys, and without any file that is only held.
-pub(super) struct Release<'a> {
+pub(super) struct SearchableRelease<'a> {
     roles: CachedRoles<'a>,
-    leaves: &'a Leaves,
+    leaves: &'a ReleaseLeaves,
 }
 
-impl RoleLoader for Release<'_> {
+impl RoleLoader for SearchableRelease<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         self.roles.load(delegate)
     }
@@ -32,7 +32,7 @@ impl RoleLoader for Release<'_> {
     }
 }
 
-impl VerifiedRelease for Release<'_> {
+impl VerifiedRelease for SearchableRelease<'_> {
     fn load_a_delegator(&mut self, delegate: &Delegate) -> Result<Option<Arc<Targets>>, Fault> {
         match self.roles.file_of(delegate)?.summary.and_then(|summary| summary.within) {
             Some(_) => Ok(None),
@@ -46,8 +46,8 @@ impl VerifiedRelease for Release<'_> {
 }
 
 impl DeepAudit<'_> {
-    pub fn release_of(&self, files: &Arc<RoleFiles>) -> Release<'_> {
-        Release { roles: self.view_of(files.clone(), false), leaves: &self.leaves }
+    pub fn release_of(&self, files: &Arc<RoleFiles>) -> SearchableRelease<'_> {
+        SearchableRelease { roles: self.view_of(files.clone(), false), leaves: &self.leaves }
     }
 
     /// Every path that matches, and that a search could find.

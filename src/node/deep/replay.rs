@@ -70,7 +70,7 @@ impl DeepAudit<'_> {
                 watched.unresolved.insert(entry.sequence);
                 continue;
             }
-            let Step { paths, mut is_whole } = release.move_to(entry, reach, &watched.list)?;
+            let ReplayStep { paths, mut is_whole } = release.move_to(entry, reach, &watched.list)?;
             for path in paths.into_iter().filter(|path| self.upstream.settings.watches(path)) {
                 match watched.list.resolve(&path, release, top)? {
                     Ok(Some(change)) => {
@@ -87,7 +87,7 @@ impl DeepAudit<'_> {
     }
 }
 
-struct Step {
+struct ReplayStep {
     /// Those that may resolve differently after it.
     paths: BTreeSet<String>,
     /// False if a role that could list further watched paths cannot be read.
@@ -95,8 +95,8 @@ struct Step {
 }
 
 impl Between<'_> {
-    fn move_to(&mut self, entry: &Change, later_reach: &Reach, list: &Watchlist) -> Result<Step> {
-        let mut step = Step { paths: BTreeSet::new(), is_whole: true };
+    fn move_to(&mut self, entry: &Change, later_reach: &Reach, list: &Watchlist) -> Result<ReplayStep> {
+        let mut step = ReplayStep { paths: BTreeSet::new(), is_whole: true };
         let mut is_rearranged = false;
         for RoleChange { name, found, .. } in &entry.roles.roles {
             let old = separate(self.role(name).map(|read| read.role.clone()))?.ok();

@@ -124,12 +124,17 @@ fn ask_each_mirror(
     }
 }
 
-struct Comparison {
+struct CopyComparison {
     is_confirmed: bool,
     to_verify: Vec<Vec<u8>>,
 }
 
-fn compare(stored: &RoleFile, files: &RoleFiles, copies: Vec<Vec<u8>>, store: &Store) -> Result<Comparison> {
+fn compare(
+    stored: &RoleFile,
+    files: &RoleFiles,
+    copies: Vec<Vec<u8>>,
+    store: &Store,
+) -> Result<CopyComparison> {
     let mut has_the_same_body = false;
     let mut has_another_body = false;
     let mut to_verify = Vec::new();
@@ -149,7 +154,7 @@ fn compare(stored: &RoleFile, files: &RoleFiles, copies: Vec<Vec<u8>>, store: &S
             to_verify.push(bytes);
         }
     }
-    Ok(Comparison { is_confirmed: has_the_same_body && !has_another_body, to_verify })
+    Ok(CopyComparison { is_confirmed: has_the_same_body && !has_another_body, to_verify })
 }
 
 /// Without consistent snapshots, a file of another version is just the next release's.

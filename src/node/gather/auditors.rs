@@ -48,7 +48,7 @@ pub(super) type Offers = (PeerOffers, Vec<(Digest, SeenBy)>);
 
 /// The `signed` part of what a peer says. A peer is taken at its word, as it is for its timestamp.
 #[derive(Deserialize)]
-struct Statement<T> {
+struct PeersStatement<T> {
     signed: T,
 }
 
@@ -126,7 +126,7 @@ impl OtherAuditors {
         let checkpoint = match get("checkpoint") {
             // Its first poll has not ended.
             Err(missing) if missing.cause == Cause::MissingFile => return get("key").map(drop),
-            found => serde_json::from_slice::<Statement<Checkpoint>>(&found?),
+            found => serde_json::from_slice::<PeersStatement<Checkpoint>>(&found?),
         };
         let checkpoint = checkpoint.map_err(|_| malformed("a peer's checkpoint cannot be read"))?.signed;
         match checkpoint.root_version.filter(|&theirs| theirs > trust.root.version()) {
@@ -203,8 +203,9 @@ impl OtherAuditors {
         let file = FileName::changing(timestamp.digest().to_string()).inside("signatures");
         let read = |bytes: Vec<u8>| {
             let reply = serde_json::from_slice::<Countersignature>(&bytes);
-            let entry = reply
-                .and_then(|reply| serde_json::from_str::<Statement<Attestation>>(reply.attestation.get()));
+            let entry = reply.and_then(|reply| {
+                serde_json::from_str::<PeersStatement<Attestation>>(reply.attestation.get())
+            });
             Ok(entry.map_err(|_| malformed("not a counter-signature"))?.signed.snapshot_sha256)
         };
         match self.peers[peer].get(&file, settings.limits.timestamp, read) {

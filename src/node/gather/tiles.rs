@@ -111,7 +111,7 @@ impl Examination<'_> {
         let limits = &self.upstream.settings.limits;
         let old = self.old.as_ref().and_then(Tree::tiles);
         self.upstream.start_progress(format!("leaves of timestamp {}", self.timestamp.version()), None);
-        let download = RefCell::new(Download {
+        let download = RefCell::new(TileDownload {
             upstream: self.upstream,
             reading: Reading::new(root, old, limits),
             pages: DraftTiles { draft: &mut material.draft, tiles: &material.tiles },
@@ -123,7 +123,7 @@ impl Examination<'_> {
             outages: 0,
         });
         while self.fetch_what_is_wanted(&download)? {}
-        let Download { mut reading, mut pages, problem, .. } = download.into_inner();
+        let TileDownload { mut reading, mut pages, problem, .. } = download.into_inner();
         while let Some(wanted) = reading.next_wanted() {
             reading.receive(wanted, None, &mut pages)?;
         }
@@ -131,7 +131,7 @@ impl Examination<'_> {
     }
 
     /// Says whether there was any.
-    fn fetch_what_is_wanted(&self, download: &RefCell<Download>) -> Result<bool, Fault> {
+    fn fetch_what_is_wanted(&self, download: &RefCell<TileDownload>) -> Result<bool, Fault> {
         let Upstream { mirrors, settings, .. } = self.upstream;
         let bounds = (settings.limits.tile, settings.concurrency);
         let file_of = |it: &Wanted| FileName::tile(it.hash);
@@ -195,7 +195,7 @@ impl Examination<'_> {
 }
 
 /// This thread downloads and stores, while others check.
-struct Download<'d, 'a> {
+struct TileDownload<'d, 'a> {
     upstream: Upstream<'d>,
     reading: Reading,
     pages: DraftTiles<'d, 'a>,
@@ -208,7 +208,7 @@ struct Download<'d, 'a> {
     outages: usize,
 }
 
-impl Download<'_, '_> {
+impl TileDownload<'_, '_> {
     /// After enough outages, the rest would only wait for the same one.
     fn next_wanted(&mut self) -> Option<Wanted> {
         if self.outages > self.upstream.settings.concurrency { None } else { self.reading.next_wanted() }

@@ -15,7 +15,7 @@ use std::{
 
 use ed25519_dalek::VerifyingKey;
 use prometheus::{Histogram, HistogramOpts};
-pub(super) use role::Role;
+pub(super) use role::NodeRole;
 use tuf_auditor_client::{
     Auditors,
     fetch::{Location, SourceStats},
@@ -85,7 +85,7 @@ pub struct Live {
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
     has_stopped_polling: bool,
-    role: Role,
+    role: NodeRole,
     pub(super) polling_since: Option<jiff::Timestamp>,
     asked: bool,
 }
@@ -101,7 +101,7 @@ impl Live {
     }
 
     pub fn leads(&self) -> bool {
-        self.role != Role::Follower
+        self.role != NodeRole::Follower
     }
 
     pub(super) fn is_ailing(&self) -> bool {
@@ -132,7 +132,7 @@ impl Repository {
             live: Mutex::new(Live {
                 keyid: signer::keyid(&key, Some(root)),
                 keyid_root: root.version(),
-                role: if store.is_shared() { Role::Follower } else { Role::Leader },
+                role: if store.is_shared() { NodeRole::Follower } else { NodeRole::Leader },
                 ..Live::default()
             }),
             stopped: false.into(),

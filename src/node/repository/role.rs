@@ -14,7 +14,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 /// A node without a database always leads.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(in crate::node) enum Role {
+pub(in crate::node) enum NodeRole {
     #[default]
     Follower,
     /// It polls and exports.
@@ -79,28 +79,29 @@ impl Repository {
         drop(self.bell.wait_timeout_while(self.live(), time, |live| !live.has_stopped_polling));
     }
 
-    pub(in crate::node) fn set_role(&self, role: Role) {
+    pub(in crate::node) fn set_role(&self, role: NodeRole) {
         let mut live = self.live();
         let before = std::mem::replace(&mut live.role, role);
-        if role == Role::Follower && !live.is_ailing() {
+        if role == NodeRole::Follower && !live.is_ailing() {
             live.local_error = None;
         }
-        if role == Role::Leader && before != role {
+        if role == NodeRole::Leader && before != role {
             // A new leader polls at once.
             live.asked = true;
             self.bell.notify_all();
         }
         let leads = live.leads();
         drop(live);
-        if leads != (before != Role::Follower) {
+        if leads != (before != NodeRole::Follower) {
             tracing::info!(repository = self.name(), "this node {}", if leads { "leads" } else { "follows" });
         }
     }
 
     /// Waits until this node leads. The poll answers every question so far. None once it is stopped.
     pub(in crate::node) fn begin_a_poll(&self) -> Option<Polling<'_>> {
-        let waited =
-            self.bell.wait_while(self.live(), |live| live.role != Role::Leader && !live.has_stopped_polling);
+        let waited = self
+            .bell
+            .wait_while(self.live(), |live| live.role != NodeRole::Leader && !live.has_stopped_polling);
         let mut live = waited.unwrap_or_else(PoisonError::into_inner);
         if live.has_stopped_polling {
             return None;

@@ -22,7 +22,7 @@ use crate::{
         Settings,
         deep::{CachedRoles, ParsedRoles},
     },
-    store::{Cursor, FailedTarget, LONGEST_PATH, LONGEST_QUEUE, Store, TargetChecks},
+    store::{FailedTarget, LONGEST_PATH, LONGEST_QUEUE, Store, SweepCursor, TargetChecks},
 };
 
 const BATCH: usize = 500;
@@ -64,11 +64,11 @@ impl<'a> Queue<'a> {
             checks.ask_for_sweeps();
         }
         if checks.sweep.is_none() && std::mem::take(&mut checks.needs_a_sweep) {
-            checks.sweep = Some(Cursor::default());
+            checks.sweep = Some(SweepCursor::default());
         }
         let is_due = checks.daily_sweep_began.is_none_or(|began| now.duration_since(began).abs() >= DAY);
         if is_due && checks.daily_sweep.is_none() && !self.settings.watch.is_empty() {
-            checks.daily_sweep = Some(Cursor::default());
+            checks.daily_sweep = Some(SweepCursor::default());
             checks.daily_sweep_began = Some(now);
         }
     }
@@ -89,9 +89,9 @@ impl<'a> Queue<'a> {
     /// None once it has passed the last role.
     fn advance(
         &mut self,
-        cursor: Option<Cursor>,
+        cursor: Option<SweepCursor>,
         is_wanted: impl Fn(&str) -> bool,
-    ) -> Result<Option<Cursor>> {
+    ) -> Result<Option<SweepCursor>> {
         let Some(mut cursor) = cursor else { return Ok(None) };
         let files = self.store.last_role_files()?;
         let started = Instant::now();
@@ -116,9 +116,9 @@ impl<'a> Queue<'a> {
                     return Ok(Some(cursor));
                 }
                 queued += usize::from(self.checks.queue.insert(path.clone()));
-                cursor = Cursor { role: file.role.clone(), path: Some(path.clone()) };
+                cursor = SweepCursor { role: file.role.clone(), path: Some(path.clone()) };
             }
-            cursor = Cursor { role: file.role.clone(), path: None };
+            cursor = SweepCursor { role: file.role.clone(), path: None };
         }
         Ok(None)
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::{COMPACT_SIZE, Database, Disk, Table};
+use super::{COMPACT_SIZE, Disk, SledDatabase, Table};
 use crate::store::{backend::Backend, encoding::encode};
 
 /// Beyond twice the size after the last copy. Doubling keeps the copying in proportion to the writing.
@@ -55,7 +55,7 @@ impl Disk {
     }
 }
 
-impl Database {
+impl SledDatabase {
     /// It lacks the changes of its last moments, and is deleted unless the caller says otherwise.
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;

@@ -51,9 +51,9 @@ impl Table {
     pub const ALL: [Self; 3] = [Self::Records, Self::Pages, Self::Places];
 }
 
-type Changes = BTreeSet<(Table, Vec<u8>)>;
+type ChangedKeys = BTreeSet<(Table, Vec<u8>)>;
 
-pub(super) struct Database {
+pub(super) struct SledDatabase {
     pub folder: PathBuf,
     /// Counts compactions.
     pub number: u64,
@@ -65,10 +65,10 @@ pub(super) struct Database {
     unsynced_from: AtomicU64,
     doomed: AtomicBool,
     /// During a compaction, the keys that it must copy again.
-    changes: Mutex<Option<Changes>>,
+    changes: Mutex<Option<ChangedKeys>>,
 }
 
-impl Drop for Database {
+impl Drop for SledDatabase {
     fn drop(&mut self) {
         if self.doomed.load(Relaxed) {
             // What stays is removed at the next start.
@@ -77,7 +77,7 @@ impl Drop for Database {
     }
 }
 
-impl Database {
+impl SledDatabase {
     pub fn path_in(folder: &Path, number: u64) -> PathBuf {
         folder.join(format!("{DIRECTORY_PREFIX}{number}"))
     }
@@ -211,7 +211,7 @@ impl Database {
         Ok(())
     }
 
-    fn changes(&self) -> MutexGuard<'_, Option<Changes>> {
+    fn changes(&self) -> MutexGuard<'_, Option<ChangedKeys>> {
         self.changes.lock()
     }
 
@@ -223,10 +223,10 @@ impl Database {
     }
 
     pub fn track_changes(&self, tracks: bool) {
-        *self.changes() = tracks.then(Changes::new);
+        *self.changes() = tracks.then(ChangedKeys::new);
     }
 
-    pub fn take_changes(&self) -> Changes {
+    pub fn take_changes(&self) -> ChangedKeys {
         self.changes().as_mut().map(std::mem::take).unwrap_or_default()
     }
 

@@ -30,11 +30,11 @@ mod tests;
 use std::{ops::Range, path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow, ensure};
-use database::{Database, Table, damaged};
+use database::{SledDatabase, Table, damaged};
 use descriptors::with_a_descriptor;
 pub(super) use import::DiskImport;
-pub(super) use page_file::{PageFile, Place};
-use pages::Pages;
+pub(super) use page_file::{PageExtent, PageFile};
+use pages::DiskPages;
 use parking_lot::{Mutex, RwLock};
 use seal::Seal;
 use tuf_auditor_client::local;
@@ -53,7 +53,7 @@ const EVERY_KEY: Range<&[u8]> = b"a"..b"\xff";
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
 pub(super) struct Disk {
-    database: RwLock<Arc<Database>>,
+    database: RwLock<Arc<SledDatabase>>,
     page_file: PageFile,
     /// Held while writing. A panic poisons it, so that no write follows half of one.
     writer: std::sync::Mutex<WriteState>,
@@ -90,7 +90,10 @@ impl Disk {
     /// None if there never was a history in `folder`.
     pub fn open(folder: &Path) -> Result<Option<(Self, Head)>> {
         let Some(mut seal) = Seal::read(folder)? else {
-            ensure!(Database::all_in(folder)?.is_empty(), damaged(folder, format!("{} is gone", seal::FILE)));
+            ensure!(
+                SledDatabase::all_in(folder)?.is_empty(),
+                damaged(folder, format!("{} is gone", seal::FILE))
+            );
             return Ok(None);
         };
         let (database, head) = match Self::open_sealed(folder, &seal) {
@@ -115,9 +118,12 @@ impl Disk {
         Ok(Some((Self::assemble(database, seal)?, head)))
     }
 
-    fn open_sealed(folder: &Path, seal: &Seal) -> Result<(Database, Head)> {
-        ensure!(Database::path_in(folder, seal.database).exists(), damaged(folder, "its database is gone"));
-        let database = Database::open(folder, seal.database)?;
+    fn open_sealed(folder: &Path, seal: &Seal) -> Result<(SledDatabase, Head)> {
+        ensure!(
+            SledDatabase::path_in(folder, seal.database).exists(),
+            damaged(folder, "its database is gone")
+        );
+        let database = SledDatabase::open(folder, seal.database)?;
         let head = database.read::<Head>(HEAD)?;
         let found = head.as_ref().map_or(0, |head| head.generation);
         match head {
@@ -128,14 +134,14 @@ impl Disk {
 
     /// Only where [`Self::open`] has found no history. The first commit replaces generation 0.
     pub fn create(folder: &Path) -> Result<Self> {
-        let unfinished = Database::path_in(folder, 0);
+        let unfinished = SledDatabase::path_in(folder, 0);
         local::if_present(std::fs::remove_dir_all(&unfinished), &unfinished)?;
         let seal = Seal::first();
         seal.save(folder)?;
-        Self::assemble(Database::open(folder, 0)?, seal)
+        Self::assemble(SledDatabase::open(folder, 0)?, seal)
     }
 
-    fn assemble(database: Database, seal: Seal) -> Result<Self> {
+    fn assemble(database: SledDatabase, seal: Seal) -> Result<Self> {
         let page_file = PageFile::open(&database.folder, &database.places()?)?;
         let writer = WriteState { seal, has_new_pages: false, unused_from: 0, failure: None };
         Ok(Self {
@@ -156,7 +162,7 @@ impl Disk {
         [GARBAGE, COMPACT_SIZE].contains(&key)
     }
 
-    fn database(&self) -> Arc<Database> {
+    fn database(&self) -> Arc<SledDatabase> {
         self.database.read().clone()
     }
 
@@ -172,7 +178,7 @@ impl Disk {
 
     /// The lowest id of a page that is not below `from`.
     fn next_page(&self, from: u64) -> Result<Option<u64>> {
-        Pages { database: &self.database(), file: &self.page_file }.next(from)
+        DiskPages { database: &self.database(), file: &self.page_file }.next(from)
     }
 
     fn remove_pages(&self, writer: &mut WriteState, ids: &[Range<u64>]) -> Result<()> {
@@ -242,7 +248,7 @@ impl Backend for Disk {
     }
 
     fn page(&self, id: u64) -> Result<Option<Vec<u8>>> {
-        Pages { database: &self.database(), file: &self.page_file }.get(id)
+        DiskPages { database: &self.database(), file: &self.page_file }.get(id)
     }
 
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
@@ -256,7 +262,7 @@ impl Backend for Disk {
         }
         writer.has_new_pages = true;
         writer.unused_from = writer.unused_from.max(id.saturating_add(1));
-        Pages { database: &database, file: &self.page_file }.put(id, bytes)
+        DiskPages { database: &database, file: &self.page_file }.put(id, bytes)
     }
 
     fn has_page(&self, id: u64) -> Result<bool> {
@@ -268,7 +274,7 @@ impl Backend for Disk {
         let database = self.database();
         database.check_space()?;
         self.remove_pages(&mut writer, std::slice::from_ref(&(id..id + 1)))?;
-        Pages { database: &database, file: &self.page_file }.put(id, bytes)?;
+        DiskPages { database: &database, file: &self.page_file }.put(id, bytes)?;
         writer.stop_if_failed(self.page_file.make_durable().and_then(|()| database.make_durable()))
     }
 

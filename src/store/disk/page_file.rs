@@ -26,14 +26,14 @@ const SHORTEST_HOLE: u64 = 1 << 20;
 const RUN_TO_WRITE_BACK: u64 = 8 << 20;
 
 #[derive(Clone, Copy)]
-pub(in crate::store) struct Place {
+pub(in crate::store) struct PageExtent {
     start: u64,
     length: u64,
     /// For readers that do not know the page, as a backup does not.
     checksum: u64,
 }
 
-impl Place {
+impl PageExtent {
     /// sled copies a whole node at each insert, and values of up to 22 bytes need no allocation of their own.
     pub fn to_bytes(self) -> Vec<u8> {
         let start = self.start.to_be_bytes();
@@ -72,7 +72,7 @@ struct Space {
 }
 
 impl PageFile {
-    pub fn open(folder: &Path, places: &[Place]) -> Result<Self> {
+    pub fn open(folder: &Path, places: &[PageExtent]) -> Result<Self> {
         let path = folder.join(FILE);
         let free = FreeSpace::around(places.iter().map(|place| place.sectors()).collect());
         let free = free.ok_or_else(|| anyhow!(damaged(folder, "two of its pages overlap")))?;
@@ -95,7 +95,7 @@ impl PageFile {
     }
 
     /// None if the file no longer has it whole.
-    pub fn read(&self, place: Place) -> Result<Option<Vec<u8>>> {
+    pub fn read(&self, place: PageExtent) -> Result<Option<Vec<u8>>> {
         let Some(file) = self.file.get() else { return Ok(None) };
         let mut page = vec![0; usize::try_from(place.length)?];
         match file.read_exact_at(&mut page, place.start) {
@@ -105,11 +105,11 @@ impl PageFile {
         }
     }
 
-    pub fn write(&self, page: &[u8]) -> Result<Place> {
+    pub fn write(&self, page: &[u8]) -> Result<PageExtent> {
         let mut space = self.space();
         let file = self.create()?;
         let length = page.len() as u64;
-        let place = Place {
+        let place = PageExtent {
             start: space.free.take(length.next_multiple_of(SECTOR)),
             length,
             checksum: crc64_nvme(page),
@@ -144,7 +144,7 @@ impl PageFile {
     }
 
     /// No durable head may lead to these.
-    pub fn free(&self, mut places: Vec<Place>) {
+    pub fn free(&self, mut places: Vec<PageExtent>) {
         let mut space = self.space();
         let mut holes = Vec::<Range<u64>>::new();
         let old_end = space.free.end();

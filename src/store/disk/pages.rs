@@ -5,8 +5,8 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::{
-    Database, Table,
-    page_file::{PageFile, Place},
+    SledDatabase, Table,
+    page_file::{PageExtent, PageFile},
 };
 
 /// sled's cache counts a node of over 128 KiB as a few bytes, so it never evicts one. A node full of values of this
@@ -22,12 +22,12 @@ fn part_key(id: u64, part: u32) -> Vec<u8> {
     [&id.to_be_bytes()[..], &part.to_be_bytes()].concat()
 }
 
-pub(super) struct Pages<'a> {
-    pub database: &'a Database,
+pub(super) struct DiskPages<'a> {
+    pub database: &'a SledDatabase,
     pub file: &'a PageFile,
 }
 
-impl Pages<'_> {
+impl DiskPages<'_> {
     pub fn get(&self, id: u64) -> Result<Option<Vec<u8>>> {
         if let Some(place) = self.database.get(Table::Places, &id.to_be_bytes())? {
             return self.file.read(self.database.place(&place)?);
@@ -60,21 +60,21 @@ impl Pages<'_> {
     }
 }
 
-impl Database {
-    fn place(&self, bytes: &[u8]) -> Result<Place> {
-        Place::from_bytes(bytes).ok_or_else(|| self.damage("the place of a page is unreadable"))
+impl SledDatabase {
+    fn place(&self, bytes: &[u8]) -> Result<PageExtent> {
+        PageExtent::from_bytes(bytes).ok_or_else(|| self.damage("the place of a page is unreadable"))
     }
 
-    pub fn places(&self) -> Result<Vec<Place>> {
+    pub fn places(&self) -> Result<Vec<PageExtent>> {
         self.scan(Table::Places, b"").map(|entry| self.place(&entry?.1)).collect()
     }
 
     /// Gives the places that they had in the page file.
-    pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Vec<Place>> {
+    pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Vec<PageExtent>> {
         let mut places = Vec::new();
         for ids in ids {
             self.remove_ids(Table::Pages, ids, |_| ())?;
-            self.remove_ids(Table::Places, ids, |place| places.extend(Place::from_bytes(place)))?;
+            self.remove_ids(Table::Places, ids, |place| places.extend(PageExtent::from_bytes(place)))?;
         }
         Ok(places)
     }

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use tokio_postgres::{Config, config::TargetSessionAttrs};
 
-use super::{encryption::Encryption, options::Options, password};
+use super::{encryption::Encryption, options::UrlParameters, password};
 
 /// Where Debian and Red Hat put the server's socket.
 const USUAL_SOCKET: &str = "/var/run/postgresql";
@@ -74,8 +74,8 @@ impl fmt::Debug for DatabaseUrl {
 }
 
 #[derive(Clone, PartialEq)]
-pub struct Address {
-    options: Options,
+pub struct DatabaseAddress {
+    options: UrlParameters,
     folder: PathBuf,
     password_file: Option<PathBuf>,
     pub(super) servers: Vec<Server>,
@@ -98,7 +98,7 @@ impl Server {
     }
 }
 
-impl Address {
+impl DatabaseAddress {
     /// Reads the files that it names, and connects to nothing.
     pub fn new(url: &DatabaseUrl, password_file: Option<&Path>) -> Result<Self> {
         password_file.map(password::read_alone).transpose()?;
@@ -106,7 +106,7 @@ impl Address {
     }
 
     fn parse(url: &DatabaseUrl, password_file: Option<&Path>) -> Result<Self> {
-        let options = Options::parse(&url.text, |name| std::env::var(name).ok())?;
+        let options = UrlParameters::parse(&url.text, |name| std::env::var(name).ok())?;
         ensure!(
             matches!(options.get("target_session_attrs"), None | Some("any" | "read-write" | "primary")),
             "the auditor needs the primary, so target_session_attrs must be any, read-write or primary"
@@ -178,7 +178,7 @@ impl Address {
     }
 }
 
-fn servers_in(options: &Options) -> Result<Vec<Server>> {
+fn servers_in(options: &UrlParameters) -> Result<Vec<Server>> {
     let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(|name| options.list(name));
     let count = hosts.len().max(addresses.len()).max(1);
     ensure!(
@@ -214,7 +214,7 @@ impl fmt::Display for Server {
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for DatabaseAddress {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let servers = Vec::from_iter(self.servers.iter().map(Server::to_string)).join(",");
         let name =
@@ -229,7 +229,7 @@ mod tests {
 
     #[test]
     fn neither_an_address_nor_its_error_shows_the_password() {
-        let show = |url: &str| match Address::new(&url.parse().unwrap(), None) {
+        let show = |url: &str| match DatabaseAddress::new(&url.parse().unwrap(), None) {
             Ok(address) => Ok(address.to_string()),
             Err(error) => Err(format!("{error:#}")),
         };

@@ -18,20 +18,20 @@ use tokio_postgres::{AsyncMessage, Client, Config, config::SslMode, error::Sever
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
-    Address,
+    DatabaseAddress,
     address::Server,
     encryption::Encryption,
     errors::{Unavailable, describe, is_about_encryption},
 };
 
-pub(super) struct Connection {
+pub(super) struct DatabaseConnection {
     pub client: Client,
     /// The server's last. It is here before the answer that it came with.
     warning: Arc<Mutex<Option<String>>>,
     reader: JoinHandle<()>,
 }
 
-impl Connection {
+impl DatabaseConnection {
     async fn open(config: &Config, encryption: &Encryption) -> Result<Self, tokio_postgres::Error> {
         let (client, mut messages) =
             config.connect(MakeRustlsConnect::new(encryption.config.clone())).await?;
@@ -55,25 +55,25 @@ impl Connection {
 }
 
 /// The reader would wait for the answer to a request that was given up.
-impl Drop for Connection {
+impl Drop for DatabaseConnection {
     fn drop(&mut self) {
         self.reader.abort();
     }
 }
 
 pub(super) struct Connector {
-    address: Arc<Address>,
+    address: Arc<DatabaseAddress>,
     /// The place of the server that answered last, so that one that hangs is not waited for again and again.
     first: AtomicUsize,
 }
 
 impl Connector {
-    pub fn new(address: Arc<Address>) -> Self {
+    pub fn new(address: Arc<DatabaseAddress>) -> Self {
         Self { address, first: 0.into() }
     }
 
     /// Enough for two addresses of each server.
-    pub fn longest_search(address: &Address) -> Duration {
+    pub fn longest_search(address: &DatabaseAddress) -> Duration {
         address.connect_timeout * 2 * address.servers.len() as u32
     }
 
@@ -88,7 +88,7 @@ impl Connector {
         Ok(found.map(|address| Some(address.ip())).collect())
     }
 
-    async fn log_in(&self, server: &Server, address: Option<IpAddr>) -> Result<Connection> {
+    async fn log_in(&self, server: &Server, address: Option<IpAddr>) -> Result<DatabaseConnection> {
         let mut config = self.address.config_for(server)?;
         let encryption = self.address.encryption()?;
         if let Some(address) = address {
@@ -96,7 +96,7 @@ impl Connector {
         }
         let mut causes = Vec::new();
         for &mode in if server.is_a_socket() { &[SslMode::Disable] } else { encryption.modes } {
-            let error = match Connection::open(config.ssl_mode(mode), &encryption).await {
+            let error = match DatabaseConnection::open(config.ssl_mode(mode), &encryption).await {
                 Ok(connection) => return Ok(connection),
                 Err(error) => error,
             };
@@ -110,7 +110,7 @@ impl Connector {
         Err(anyhow!(causes.join("; and then ")))
     }
 
-    async fn try_each_address(&self, server: &Server) -> Result<Connection> {
+    async fn try_each_address(&self, server: &Server) -> Result<DatabaseConnection> {
         let mut causes = Vec::new();
         let patience = self.address.connect_timeout;
         for address in self.addresses_of(server).await? {
@@ -129,10 +129,10 @@ impl Connector {
 }
 
 impl Manager for Connector {
-    type Type = Connection;
+    type Type = DatabaseConnection;
     type Error = Unavailable;
 
-    async fn create(&self) -> Result<Connection, Unavailable> {
+    async fn create(&self) -> Result<DatabaseConnection, Unavailable> {
         let servers = &self.address.servers;
         let mut causes = Vec::new();
         for (place, server) in
@@ -150,7 +150,7 @@ impl Manager for Connector {
         Err(Unavailable(format!("cannot use {}: {}", self.address, causes.join(". "))))
     }
 
-    async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Unavailable> {
+    async fn recycle(&self, connection: &mut DatabaseConnection, _: &Metrics) -> RecycleResult<Unavailable> {
         if connection.client.is_closed() { Err(RecycleError::message("it is closed")) } else { Ok(()) }
     }
 }

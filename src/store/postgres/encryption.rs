@@ -16,7 +16,7 @@ use rustls::{
 use tokio_postgres::config::SslMode;
 use tuf_auditor_client::{
     local,
-    tls::{self, Roots, Trust},
+    tls::{self, CertificateCheck, Roots},
 };
 use x509_cert::{
     Certificate,
@@ -24,7 +24,7 @@ use x509_cert::{
     spki::SubjectPublicKeyInfoOwned,
 };
 
-use super::options::Options;
+use super::options::UrlParameters;
 
 pub(super) struct Encryption {
     /// The second is for a server that has turned the first down.
@@ -34,7 +34,7 @@ pub(super) struct Encryption {
 
 impl Encryption {
     /// Relative paths start from `folder`.
-    pub fn new(options: &Options, folder: &Path) -> Result<Self> {
+    pub fn new(options: &UrlParameters, folder: &Path) -> Result<Self> {
         let file = |name: &str, default: &str| match options.get(name) {
             Some(file) => Some(folder.join(file)),
             None => std::env::home_dir()
@@ -51,13 +51,15 @@ impl Encryption {
             _ => bail!("sslmode must be disable, allow, prefer, require, verify-ca or verify-full"),
         };
         let trust = match (mode, &file("sslrootcert", "root.crt").filter(|_| !uses_the_system)) {
-            ("verify-full", None) => Some(Trust::IssuerAndName(Roots::of_the_system())),
-            ("verify-full", Some(file)) => Some(Trust::IssuerAndName(Roots::in_file(file, "sslrootcert")?)),
+            ("verify-full", None) => Some(CertificateCheck::IssuerAndName(Roots::of_the_system())),
+            ("verify-full", Some(file)) => {
+                Some(CertificateCheck::IssuerAndName(Roots::in_file(file, "sslrootcert")?))
+            }
             // Anyone can get a certificate from the system's authorities.
             _ if uses_the_system => bail!("sslrootcert=system needs sslmode=verify-full"),
             ("verify-ca", None) => bail!("sslmode=verify-ca needs sslrootcert=FILE"),
             ("disable", _) | (_, None) => None,
-            (_, Some(file)) => Some(Trust::Issuer(Roots::in_file(file, "sslrootcert")?)),
+            (_, Some(file)) => Some(CertificateCheck::Issuer(Roots::in_file(file, "sslrootcert")?)),
         };
         // A server insists on the name with sslnegotiation=direct.
         let mut config = match trust {

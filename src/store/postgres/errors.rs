@@ -2,7 +2,7 @@
 
 use tokio_postgres::error::{DbError, SqlState};
 
-use super::Address;
+use super::DatabaseAddress;
 
 /// The database gave no answer, or refused the request.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -19,7 +19,7 @@ pub struct Refused(pub(super) String);
 #[error("{0}")]
 pub struct OtherTerms(pub(super) String);
 
-pub(super) fn explain(address: &Address, error: tokio_postgres::Error) -> Unavailable {
+pub(super) fn explain(address: &DatabaseAddress, error: tokio_postgres::Error) -> Unavailable {
     Unavailable(format!("cannot use {address}: {}", describe(error)))
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::{Database, Witness, bigint, keys, pool::Session, random, rows::Batch};
+use super::{Database, Witness, bigint, keys, pool::Session, random, rows::UnsentRows};
 use crate::store::{
     Head,
     backend::{HEAD, Import, Part},
@@ -13,14 +13,14 @@ pub(in crate::store) struct DatabaseImport<'a> {
     database: &'a Database,
     session: Session<'a>,
     name: String,
-    batch: Batch,
+    batch: UnsentRows,
 }
 
 impl<'a> DatabaseImport<'a> {
     pub fn new(database: &'a Database) -> Result<Self> {
         let mut session = database.pool.session()?;
         session.begin()?;
-        Ok(Self { database, session, name: String::new(), batch: Batch::default() })
+        Ok(Self { database, session, name: String::new(), batch: UnsentRows::default() })
     }
 
     pub fn with_pauses(mut self) -> Result<Self> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{Address, Witness, pool::Session, random};
+use super::{DatabaseAddress, Witness, pool::Session, random};
 
 pub(super) fn owner(session: &mut Session, key: &str) -> Result<Option<String>> {
     let row = session.first_row("SELECT repository FROM tuf_auditor_keys WHERE key = $1", &[&key])?;
@@ -16,7 +16,11 @@ pub(super) fn register(session: &mut Session, name: &str, keys: &[String]) -> Re
 }
 
 /// Why the key must not sign, if it is barred.
-pub(super) fn objection_to(session: &mut Session, address: &Address, key: &str) -> Result<Option<String>> {
+pub(super) fn objection_to(
+    session: &mut Session,
+    address: &DatabaseAddress,
+    key: &str,
+) -> Result<Option<String>> {
     let barred = session.first_row(
         "SELECT FROM tuf_auditor_losses AS loss
          WHERE loss.key = $1 AND NOT EXISTS (
@@ -31,7 +35,12 @@ const CONSEQUENCE: &str = ". This key may have signed what the history has forgo
                            bring back the database that has that commit, or change keys as in docs/cluster.md";
 
 /// Stops the witness's keys on every node, also on those that never saw the lost commit. Gives the reason.
-pub(super) fn bar(mut session: Session, address: &Address, name: &str, witness: &Witness) -> Result<String> {
+pub(super) fn bar(
+    mut session: Session,
+    address: &DatabaseAddress,
+    name: &str,
+    witness: &Witness,
+) -> Result<String> {
     session.begin()?;
     let (record_key, record_value) = witness.record()?;
     let sql = "INSERT INTO tuf_auditor_losses SELECT unnest($1::text[]), $2, $3, $4 ON CONFLICT DO NOTHING";

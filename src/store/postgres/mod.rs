@@ -24,7 +24,7 @@ mod witness;
 
 use std::{sync::Arc, time::Duration};
 
-pub use address::{Address, DatabaseUrl};
+pub use address::{DatabaseAddress, DatabaseUrl};
 use anyhow::{Result, anyhow, ensure};
 pub use errors::{OtherTerms, Refused, Unavailable};
 use history::SharedHistory;
@@ -81,13 +81,13 @@ fn random() -> Result<i64> {
 }
 
 impl Database {
-    fn new(address: Address, lease: Duration) -> Result<Self> {
+    fn new(address: DatabaseAddress, lease: Duration) -> Result<Self> {
         let pool = Pool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), longest_silence(lease))?;
         Ok(Self { pool, lease, node: random()?, local: None })
     }
 
     /// Creates or upgrades the tables if need be.
-    pub fn for_a_node(address: Address, lease: Duration, state: StateDir) -> Result<Self> {
+    pub fn for_a_node(address: DatabaseAddress, lease: Duration, state: StateDir) -> Result<Self> {
         let database = Self::new(address, lease)?;
         schema::create_or_upgrade(&database.pool)?;
         create_folder(&state.database_folder())?;
@@ -95,13 +95,13 @@ impl Database {
         Ok(Self { local: Some(Local { state, pages }), ..database })
     }
 
-    pub fn for_a_restore(address: Address) -> Result<Self> {
+    pub fn for_a_restore(address: DatabaseAddress) -> Result<Self> {
         let database = Self::new(address, DEFAULT_LEASE)?;
         schema::create_or_upgrade(&database.pool).map(|()| database)
     }
 
     /// For commands that would be misled by new, empty tables.
-    pub fn existing(address: Address) -> Result<Self> {
+    pub fn existing(address: DatabaseAddress) -> Result<Self> {
         let database = Self::new(address, DEFAULT_LEASE)?;
         ensure!(
             schema::check(&mut database.pool.session()?, database.address())?,
@@ -117,7 +117,7 @@ impl Database {
         (self.lease / 2).min(Duration::from_secs(3))
     }
 
-    pub fn address(&self) -> &Address {
+    pub fn address(&self) -> &DatabaseAddress {
         &self.pool.address
     }
 

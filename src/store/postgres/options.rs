@@ -60,9 +60,9 @@ const UNSUPPORTED: [&str; 16] = [
 ];
 
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Options(BTreeMap<&'static str, String>);
+pub(super) struct UrlParameters(BTreeMap<&'static str, String>);
 
-impl Options {
+impl UrlParameters {
     pub fn parse(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self> {
         let text = text.trim();
         let mut options = Self::default();

@@ -12,7 +12,7 @@ use tokio_postgres::{Client, Row};
 use tuf_auditor_core::fault::Quoted;
 
 use super::{
-    Address,
+    DatabaseAddress,
     connection::Connector,
     errors::{Unavailable, explain},
     parameter::{Parameter, typed},
@@ -27,7 +27,7 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
 type Parameters<'a> = &'a [&'a dyn Parameter];
 
 pub(super) struct Pool {
-    pub address: Arc<Address>,
+    pub address: Arc<DatabaseAddress>,
     connections: managed::Pool<Connector>,
     /// For each answer.
     patience: Duration,
@@ -38,7 +38,7 @@ pub(super) struct Pool {
 
 impl Pool {
     pub fn new(
-        address: Arc<Address>,
+        address: Arc<DatabaseAddress>,
         size: usize,
         patience: Duration,
         longest_pause: Duration,

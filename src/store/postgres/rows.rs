@@ -11,17 +11,17 @@ const FULL_BATCH: usize = 4 << 20;
 const RECORDS_PER_READ: usize = 256;
 const PAGES_PER_READ: i64 = 32;
 
-pub(super) type Page = (u64, Vec<u8>);
+pub(super) type PageRow = (u64, Vec<u8>);
 
 /// What has not been sent yet.
 #[derive(Default)]
-pub(super) struct Batch {
+pub(super) struct UnsentRows {
     records: BTreeMap<Vec<u8>, Vec<u8>>,
     pub pages: BTreeMap<u64, Vec<u8>>,
     bytes: usize,
 }
 
-impl Batch {
+impl UnsentRows {
     pub fn add(&mut self, part: Part) {
         match part {
             Part::Record { key, value } => {
@@ -85,11 +85,16 @@ pub(super) fn records(
 }
 
 /// The first few pages with these ids, less the freed ones. The very first id is given even if it is freed.
-pub(super) fn pages(session: &mut Session, name: &str, ids: Range<u64>) -> Result<Vec<Page>> {
+pub(super) fn pages(session: &mut Session, name: &str, ids: Range<u64>) -> Result<Vec<PageRow>> {
     first_pages(session, name, ids.clone(), bigint(ids.start))
 }
 
-fn first_pages(session: &mut Session, name: &str, ids: Range<u64>, even_if_freed: i64) -> Result<Vec<Page>> {
+fn first_pages(
+    session: &mut Session,
+    name: &str,
+    ids: Range<u64>,
+    even_if_freed: i64,
+) -> Result<Vec<PageRow>> {
     let rows = session.query(
         "SELECT id, bytes FROM tuf_auditor_pages
          WHERE repository = $1 AND id >= $2 AND id < $3 AND (freed_at IS NULL OR id = $4) ORDER BY id LIMIT $5",

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::{
-    Address,
+    DatabaseAddress,
     pool::{Pool, Session},
 };
 use crate::store::FORMAT;
@@ -14,7 +14,7 @@ const LOCK: i64 = 0x7475_6661_7564_6974;
 const FIRST_FORMAT_WITH_TABLES: i32 = 2;
 
 /// False if the auditor's tables are not there.
-pub(super) fn check(session: &mut Session, address: &Address) -> Result<bool> {
+pub(super) fn check(session: &mut Session, address: &DatabaseAddress) -> Result<bool> {
     let sql = "SELECT FROM pg_class WHERE relname = 'tuf_auditor_format' AND pg_table_is_visible(oid)";
     if session.first_row(sql, &[])?.is_none() {
         return Ok(false);
@@ -23,7 +23,7 @@ pub(super) fn check(session: &mut Session, address: &Address) -> Result<bool> {
 }
 
 /// A newer node may migrate the tables while this one runs.
-pub(super) fn check_the_format(session: &mut Session, address: &Address) -> Result<()> {
+pub(super) fn check_the_format(session: &mut Session, address: &DatabaseAddress) -> Result<()> {
     let row = session.first_row("SELECT format FROM tuf_auditor_format", &[])?;
     let format = row.map_or(Ok(0), |row| row.try_get::<_, i32>(0))?;
     ensure!(

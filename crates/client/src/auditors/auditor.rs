@@ -18,7 +18,7 @@ pub(super) const DEPTH: usize = Limits::DEFAULT.json_depth;
 const LARGEST_REPLY: Limit = Limit::new(8 << 20, "the size of an auditor's reply");
 
 #[derive(Clone, Copy)]
-pub(super) struct Auditor<'a> {
+pub(super) struct PinnedAuditor<'a> {
     pub network: &'a Network,
     pub endpoint: &'a Endpoint,
     /// For how long a request is tried again during an outage.
@@ -26,7 +26,7 @@ pub(super) struct Auditor<'a> {
 }
 
 /// What an auditor has made of a timestamp.
-pub(super) enum Judgement {
+pub(super) enum Assessment {
     Signed {
         sig: String,
         testimony: Box<Testimony>,
@@ -36,7 +36,7 @@ pub(super) enum Judgement {
     Unknown,
 }
 
-impl Auditor<'_> {
+impl PinnedAuditor<'_> {
     async fn get_up_to<T>(
         &self,
         route: &str,
@@ -66,12 +66,12 @@ impl Auditor<'_> {
         &self,
         timestamp: &Timestamp,
         key: &VerifyingKey,
-    ) -> Result<Judgement, Failure> {
+    ) -> Result<Assessment, Failure> {
         let route = format!("signatures/{}", timestamp.digest());
         let body = match self.network.exchange(self.endpoint, &route, LARGEST_REPLY, Duration::ZERO).await {
             Ok(Exchanged::Found(body)) => body,
-            Ok(Exchanged::Refused(body)) => return Ok(Judgement::Refused(body)),
-            Err(failure) if failure.problem.cause == Cause::MissingFile => return Ok(Judgement::Unknown),
+            Ok(Exchanged::Refused(body)) => return Ok(Assessment::Refused(body)),
+            Err(failure) if failure.problem.cause == Cause::MissingFile => return Ok(Assessment::Unknown),
             Err(failure) => return Err(failure),
         };
         let Countersignature { sig, attestation, .. } =
@@ -88,7 +88,7 @@ impl Auditor<'_> {
             next = Some(Attestation::verify(&entry, key)?);
         }
         let testimony = Testimony { attestation, attestation_sha256: envelope.digest(), checkpoint, next };
-        Ok(Judgement::Signed { sig, testimony: Box::new(testimony) })
+        Ok(Assessment::Signed { sig, testimony: Box::new(testimony) })
     }
 
     pub async fn checkpoint(&self, key: &VerifyingKey) -> Result<(Checkpoint, Envelope), Failure> {

@@ -13,7 +13,7 @@ use tuf_auditor_core::{
 
 use super::{
     Answer, Auditors, Outcome, Pinned, REPLY_TIME, Reply,
-    auditor::{Auditor, Judgement},
+    auditor::{Assessment, PinnedAuditor},
     outcome::findings_in,
 };
 use crate::fetch::{BRIEF_WAIT, Failure, Location, Network};
@@ -35,7 +35,7 @@ struct Seat {
 enum Heard {
     /// The timestamp that the auditor of this entry has signed last.
     Offer(usize, Result<Vec<u8>, Failure>),
-    Judgement(Seat, Result<Judgement, Failure>),
+    Judgement(Seat, Result<Assessment, Failure>),
     Evidence(Seat, EvidenceRequest, Result<Vec<u8>, Failure>),
 }
 
@@ -203,9 +203,9 @@ impl<'a> Hearing<'a> {
         }
     }
 
-    fn take_the_judgement(&mut self, seat: Seat, judgement: Judgement) {
+    fn take_the_judgement(&mut self, seat: Seat, judgement: Assessment) {
         match judgement {
-            Judgement::Signed { sig, testimony } => {
+            Assessment::Signed { sig, testimony } => {
                 if self.tally.timestamp(seat.place).names_snapshot_loosely() {
                     self.awaited_evidence += 1;
                     self.ask_for_the_evidence(
@@ -219,7 +219,7 @@ impl<'a> Hearing<'a> {
                     Err(problem) => self.discount(seat, problem.into()),
                 }
             }
-            Judgement::Refused(body) => {
+            Assessment::Refused(body) => {
                 self.answers[seat.place][seat.entry] = Answer::Refused(findings_in(&body));
                 self.tally.record(seat.place, seat.entry, Vote::None);
                 self.ask_for_the_evidence(
@@ -228,7 +228,7 @@ impl<'a> Hearing<'a> {
                 );
             }
             // In an export, a refusal shows only by its evidence.
-            Judgement::Unknown => {
+            Assessment::Unknown => {
                 self.answers[seat.place][seat.entry] = Answer::Unknown;
                 self.tally.record(seat.place, seat.entry, Vote::Undecided);
                 self.ask_for_the_evidence(
@@ -300,8 +300,8 @@ impl<'a> Hearing<'a> {
     }
 
     /// A request that fails is tried again for `wait`.
-    fn auditor(&self, entry: usize, wait: Duration) -> Auditor<'a> {
-        Auditor { network: self.network, endpoint: &self.auditors.pinned[entry].endpoint, wait }
+    fn auditor(&self, entry: usize, wait: Duration) -> PinnedAuditor<'a> {
+        PinnedAuditor { network: self.network, endpoint: &self.auditors.pinned[entry].endpoint, wait }
     }
 
     fn ask_after(&mut self, delay: Duration, request: impl Future<Output = Heard> + Send + 'a) {

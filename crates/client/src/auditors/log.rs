@@ -9,7 +9,7 @@ use tuf_auditor_core::{
     tuf::Envelope,
 };
 
-use super::auditor::Auditor;
+use super::auditor::PinnedAuditor;
 use crate::fetch::{Endpoint, Network};
 
 const PAGE: u64 = 500;
@@ -22,9 +22,9 @@ pub async fn verify_log(
     saved: Option<&Envelope>,
     wait: Duration,
 ) -> Checked<(Checkpoint, Envelope)> {
-    let auditor = Auditor { network, endpoint, wait };
+    let auditor = PinnedAuditor { network, endpoint, wait };
     let (checkpoint, envelope) = auditor.checkpoint(&key).await.map_err(|failure| failure.problem)?;
-    let mut chain = Chain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
+    let mut chain = LogChain { key, expected: checkpoint.attestation_sha256, later: None, saved: None };
     chain.use_key(Some(key), saved);
     if let Some(saved) = chain.saved.as_ref().filter(|saved| saved.sequence > checkpoint.sequence) {
         return Err(malformed(format!(
@@ -66,7 +66,7 @@ fn previous_key(hex: Option<&str>) -> Checked<Option<VerifyingKey>> {
     hex.map(|hex| parse_key(hex).map_err(|_| malformed("previous_key is not a key"))).transpose()
 }
 
-struct Chain {
+struct LogChain {
     key: VerifyingKey,
     /// The digest that the next entry back must have.
     expected: Option<tuf_auditor_core::digest::Digest>,
@@ -75,7 +75,7 @@ struct Chain {
     saved: Option<Checkpoint>,
 }
 
-impl Chain {
+impl LogChain {
     fn use_key(&mut self, key: Option<VerifyingKey>, saved: Option<&Envelope>) {
         if let Some(key) = key {
             self.key = key;

@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use auditor::Auditor;
+use auditor::PinnedAuditor;
 pub(crate) use choosing::{Chooser, Patience};
 use ed25519_dalek::VerifyingKey;
 use futures_util::{Stream, StreamExt, stream::FuturesUnordered};
@@ -50,19 +50,19 @@ pub struct Auditors {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct AuditorsFile {
     quorum: std::num::NonZeroUsize,
     #[serde(default, deserialize_with = "positive_duration")]
     max_age: Option<Duration>,
     #[serde(default, deserialize_with = "duration")]
     max_lag: Option<Duration>,
     ca_file: Option<PathBuf>,
-    auditor: Vec<Entry>,
+    auditor: Vec<AuditorTable>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Entry {
+struct AuditorTable {
     url: Location,
     #[serde(deserialize_with = "hex_key")]
     key: VerifyingKey,
@@ -80,7 +80,7 @@ struct Pinned {
 }
 
 impl Pinned {
-    fn new(entry: Entry, folder: &Path) -> anyhow::Result<Self> {
+    fn new(entry: AuditorTable, folder: &Path) -> anyhow::Result<Self> {
         let [token, login] =
             [entry.token_file, entry.basic_auth_file].map(|file| file.map(|file| folder.join(file)));
         let endpoint = Endpoint::new(entry.url.relative_to(folder), token, login)?;
@@ -151,7 +151,7 @@ impl Auditors {
     }
 
     fn parse(text: &str, folder: &Path) -> anyhow::Result<Self> {
-        let File { quorum, max_age, max_lag, ca_file, auditor } = local::parse_toml(text)?;
+        let AuditorsFile { quorum, max_age, max_lag, ca_file, auditor } = local::parse_toml(text)?;
         ensure!(
             quorum.get() <= auditor.len(),
             "a quorum of {quorum} can never be met by {} auditors; lower it or add some",
@@ -221,7 +221,7 @@ impl Auditors {
         time: Duration,
     ) -> impl Stream<Item = (Fingerprint, Checkpoint)> {
         let read = move |pinned: &'a Pinned| async move {
-            let auditor = Auditor { network, endpoint: &pinned.endpoint, wait: Duration::ZERO };
+            let auditor = PinnedAuditor { network, endpoint: &pinned.endpoint, wait: Duration::ZERO };
             let (checkpoint, _) =
                 tokio::time::timeout(time, auditor.checkpoint(&pinned.key)).await.ok()?.ok()?;
             Some((pinned.fingerprint(), checkpoint))

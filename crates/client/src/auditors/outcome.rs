@@ -109,13 +109,13 @@ impl fmt::Display for Outcome {
 pub(super) fn findings_in(body: &[u8]) -> Vec<String> {
     /// The auditor may know kinds that this client does not.
     #[derive(serde::Deserialize)]
-    struct Finding {
+    struct QuotedFinding {
         kind: String,
         message: String,
     }
     #[derive(Default, serde::Deserialize)]
-    struct Refusal {
-        findings: Vec<Finding>,
+    struct RefusalBody {
+        findings: Vec<QuotedFinding>,
     }
     let printable = |text: String| {
         let escaped = Quoted(&text).to_string().replace("\\\"", "\"");
@@ -124,7 +124,7 @@ pub(super) fn findings_in(body: &[u8]) -> Vec<String> {
             .and_then(|inner| inner.strip_suffix('"'))
             .map_or(escaped.clone(), str::to_owned)
     };
-    let refusal: Refusal = serde_json::from_slice(body).unwrap_or_default();
+    let refusal: RefusalBody = serde_json::from_slice(body).unwrap_or_default();
     refusal
         .findings
         .into_iter()

@@ -19,11 +19,11 @@ use crate::{Error, fetch::trust_root, local};
 pub struct Metadata {
     timestamp: Timestamp,
     snapshots: Vec<Snapshot>,
-    root: Option<GivenRoot>,
+    root: Option<CallersRoot>,
 }
 
 #[derive(Clone, Debug)]
-enum GivenRoot {
+enum CallersRoot {
     Named(Verified<Root>),
     /// With its file. It may be another repository's.
     FoundBeside(Verified<Root>, PathBuf),
@@ -60,7 +60,7 @@ impl Metadata {
         if local::folder_of(path).join("targets.json").is_file() {
             let root = beside("root.json").and_then(|text| Root::trust(text.as_bytes(), DEPTH).ok());
             metadata.root =
-                root.map(|root| GivenRoot::FoundBeside(root, local::folder_of(path).join("root.json")));
+                root.map(|root| CallersRoot::FoundBeside(root, local::folder_of(path).join("root.json")));
         }
         Ok(metadata)
     }
@@ -81,7 +81,7 @@ impl Metadata {
     /// If the bytes are not a root that its own keys have signed.
     pub fn with_root(self, root: &[u8]) -> Result<Self, Error> {
         let root = trust_root(&String::from_utf8_lossy(root), "not a usable root", &Limits::DEFAULT);
-        Ok(Self { root: Some(GivenRoot::Named(root.map_err(Error::new)?)), ..self })
+        Ok(Self { root: Some(CallersRoot::Named(root.map_err(Error::new)?)), ..self })
     }
 
     /// None if the timestamp has the snapshot's hashes, or names none.
@@ -110,9 +110,9 @@ impl Metadata {
             |root: &Root| root.timestamp.check_without(&self.timestamp.envelope, "timestamp", auditors);
         match &self.root {
             None => Ok(None),
-            Some(GivenRoot::FoundBeside(root, _)) => Ok(check(root).is_ok().then_some(root)),
+            Some(CallersRoot::FoundBeside(root, _)) => Ok(check(root).is_ok().then_some(root)),
             // No proof could hold under a root that is not this release's.
-            Some(GivenRoot::Named(root)) => check(root)
+            Some(CallersRoot::Named(root)) => check(root)
                 .map(|_| Some(root))
                 .context("the root does not accept the timestamp; give the newest root that the client has"),
         }
@@ -150,7 +150,7 @@ impl Auditors {
         hearing.consider(Candidate { timestamp: metadata.timestamp.clone(), snapshot });
         hearing.run().await;
         let outcome = hearing.outcome(0);
-        if let (Some(root), Some(GivenRoot::FoundBeside(_, file))) = (root, &metadata.root)
+        if let (Some(root), Some(CallersRoot::FoundBeside(_, file))) = (root, &metadata.root)
             && !outcome.has_quorum()
         {
             tracing::warn!(

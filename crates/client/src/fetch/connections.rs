@@ -6,7 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use reqwest::{Client, redirect};
 use rustls::ClientConfig;
 
-use crate::tls::{self, Roots, Trust};
+use crate::tls::{self, CertificateCheck, Roots};
 
 pub(super) struct Connections {
     tls: ClientConfig,
@@ -21,7 +21,7 @@ impl Connections {
             None => Roots::of_the_system(),
         };
         Ok(Self {
-            tls: tls::client(Trust::IssuerAndName(roots), &["h2", "http/1.1"])?,
+            tls: tls::client(CertificateCheck::IssuerAndName(roots), &["h2", "http/1.1"])?,
             pool: Mutex::default(),
         })
     }

@@ -60,11 +60,11 @@ impl SecretFile {
 #[derive(Debug)]
 pub struct Credentials {
     file: SecretFile,
-    last: Mutex<Reading>,
+    last: Mutex<SecretReading>,
 }
 
 #[derive(Debug)]
-struct Reading {
+struct SecretReading {
     header: HeaderValue,
     at: Instant,
     has_failed: bool,
@@ -72,7 +72,7 @@ struct Reading {
 
 impl Credentials {
     pub fn new(file: &SecretFile) -> Result<Self> {
-        let reading = Reading { header: file.read()?, at: Instant::now(), has_failed: false };
+        let reading = SecretReading { header: file.read()?, at: Instant::now(), has_failed: false };
         Ok(Self { file: file.clone(), last: Mutex::new(reading) })
     }
 
@@ -101,7 +101,7 @@ impl Credentials {
         last.header.clone()
     }
 
-    fn last(&self) -> MutexGuard<'_, Reading> {
+    fn last(&self) -> MutexGuard<'_, SecretReading> {
         self.last.lock()
     }
 }

@@ -54,7 +54,7 @@ impl Network {
         let refused = |message: &str| Failure::unreachable(message, Retry::Never);
 
         for redirects in 0..=MOST_REDIRECTS {
-            let destination = (redirects > 0).then(|| Destination::of(&url));
+            let destination = (redirects > 0).then(|| RedirectTarget::of(&url));
             let pool = self.connections.for_a_request().map_err(Failure::transport)?;
             let mut request = pool.client.get(url).headers(headers.clone());
             if let Some(token) = token {
@@ -65,7 +65,7 @@ impl Network {
                 .map_err(|_| Failure::stalled(self.timeout))
                 .and_then(|it| it.map_err(Failure::transport));
             let mut response =
-                response.map_err(|failure| Destination::blame(destination.as_ref(), failure))?;
+                response.map_err(|failure| RedirectTarget::blame(destination.as_ref(), failure))?;
             let Some(location) =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection())
             else {
@@ -102,19 +102,19 @@ impl Network {
         post.await.map_err(|failure| failure.problem)
     }
 
-    pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<Download, Failure> {
+    pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<OpenDownload, Failure> {
         if response.status() == StatusCode::OK {
             limit.check(response.content_length().unwrap_or(0), "bytes")?;
             return Ok(self.download(Body::Http(response), limit));
         }
-        let failure = Destination::blame(response.extensions().get(), Failure::of_status(&response));
+        let failure = RedirectTarget::blame(response.extensions().get(), Failure::of_status(&response));
         // Reading a short error page to its end keeps the connection usable.
         let page = self.download(Body::Http(response), Limit::signed_length(16 * 1024));
         _ = tokio::time::timeout(Duration::from_millis(200), page.read_all()).await;
         Err(failure)
     }
 
-    pub(super) fn open_file(&self, candidates: &[PathBuf], limit: Limit) -> Result<Download, Failure> {
+    pub(super) fn open_file(&self, candidates: &[PathBuf], limit: Limit) -> Result<OpenDownload, Failure> {
         for path in candidates {
             match path.metadata() {
                 Ok(metadata) if metadata.is_file() => {
@@ -130,16 +130,16 @@ impl Network {
         Err(Cause::MissingFile.because("no such file on this machine").into())
     }
 
-    pub(super) fn download(&self, body: Body, limit: Limit) -> Download {
-        Download { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
+    pub(super) fn download(&self, body: Body, limit: Limit) -> OpenDownload {
+        OpenDownload { body, limit, timeout: self.timeout, received: 0, window: (Duration::ZERO, 0) }
     }
 }
 
 /// Where a redirect has led.
 #[derive(Clone)]
-struct Destination(String);
+struct RedirectTarget(String);
 
-impl Destination {
+impl RedirectTarget {
     /// Without its query and credentials, which may be secrets.
     fn of(url: &Url) -> Self {
         Self(format!("{}{}", url.origin().ascii_serialization(), url.path()))
@@ -178,7 +178,7 @@ pub(super) enum Body {
     File(File),
 }
 
-pub(super) struct Download {
+pub(super) struct OpenDownload {
     body: Body,
     limit: Limit,
     timeout: Duration,
@@ -187,7 +187,7 @@ pub(super) struct Download {
     window: (Duration, usize),
 }
 
-impl Download {
+impl OpenDownload {
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
         let started = Instant::now();
         let chunk = match &mut self.body {

@@ -25,7 +25,7 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Lasts for one poll.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Pace {
+pub(super) struct RequestRate {
     /// None while the server takes all that it gets.
     rate: Option<f64>,
     window: Option<Window>,
@@ -41,23 +41,23 @@ struct Window {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Answer {
+pub(super) enum ServersAnswer {
     /// With the file, or with "not there".
     Served,
     /// As too much.
     Refused,
 }
 
-impl Pace {
-    pub fn note(&mut self, answer: Answer, now: Instant) {
+impl RequestRate {
+    pub fn note(&mut self, answer: ServersAnswer, now: Instant) {
         let window = self.window.get_or_insert(Window { began: now, served: 0, refused: 0 });
         match answer {
-            Answer::Served => {
+            ServersAnswer::Served => {
                 window.served += 1;
                 self.served = self.served.saturating_add(1);
                 self.last_served_at = Some(now);
             }
-            Answer::Refused => window.refused += 1,
+            ServersAnswer::Refused => window.refused += 1,
         }
         let window = *window;
         let fewest = if window.refused == 0 { FEWEST_ANSWERS_WITHOUT_A_REFUSAL } else { FEWEST_ANSWERS };
@@ -107,14 +107,14 @@ mod tests {
 
     /// Sends for a simulated minute, at most 2,000 a second. Gives how many were served and refused in its last half.
     fn simulate(mut takes: impl FnMut(f64) -> bool) -> (u32, u32) {
-        let mut pace = Pace::default();
+        let mut pace = RequestRate::default();
         let start = Instant::now();
         let mut elapsed = Duration::ZERO;
         let mut served = 0;
         let mut refused = 0;
         while elapsed.as_secs() < 60 {
             let is_taken = takes(elapsed.as_secs_f64());
-            pace.note(if is_taken { Answer::Served } else { Answer::Refused }, start + elapsed);
+            pace.note(if is_taken { ServersAnswer::Served } else { ServersAnswer::Refused }, start + elapsed);
             if elapsed.as_secs() >= 30 {
                 *(if is_taken { &mut served } else { &mut refused }) += 1;
             }

@@ -22,10 +22,10 @@ use super::{
     Failure, Location, Network,
     attempts::Attempts,
     credentials::Credentials,
-    download::{Download, below, revalidating},
+    download::{OpenDownload, below, revalidating},
     failure::Retry,
     location::{checkout_in, paths_in_a_checkout, paths_on_disk},
-    pace::{Answer, Pace},
+    pace::{RequestRate, ServersAnswer},
 };
 
 /// The Retry-After that a poll waits out, until it has `FILES_TO_LOSE` and from then on.
@@ -72,7 +72,7 @@ pub struct Source {
 
 pub(super) struct Health {
     not_before: Instant,
-    pub pace: Pace,
+    pub pace: RequestRate,
     /// Whether it failed in the poll before this one.
     pub was_down: bool,
     /// Some if it gave no answer at some point of this poll, so that asking again may cost a timeout.
@@ -90,7 +90,7 @@ impl Source {
             is_an_auditor: false,
             health: Arc::new(Mutex::new(Health {
                 not_before: Instant::now(),
-                pace: Pace::default(),
+                pace: RequestRate::default(),
                 was_down: false,
                 outage: None,
                 was_cut_short: false,
@@ -131,7 +131,7 @@ impl Source {
         file: &FileName,
         limit: Limit,
         attempts: &Attempts,
-    ) -> Result<Download, Failure> {
+    ) -> Result<OpenDownload, Failure> {
         if attempts.is_the_last_source {
             self.wait_for_a_turn(attempts).await?;
         }
@@ -250,11 +250,11 @@ impl Source {
         Ok(())
     }
 
-    fn note_the_answer(&self, outcome: &Result<Download, Failure>) {
+    fn note_the_answer(&self, outcome: &Result<OpenDownload, Failure>) {
         let answer = match outcome {
-            Ok(_) => Answer::Served,
-            Err(failure) if failure.problem.cause == Cause::MissingFile => Answer::Served,
-            Err(Failure { retry: Retry::Busy(_), .. }) => Answer::Refused,
+            Ok(_) => ServersAnswer::Served,
+            Err(failure) if failure.problem.cause == Cause::MissingFile => ServersAnswer::Served,
+            Err(Failure { retry: Retry::Busy(_), .. }) => ServersAnswer::Refused,
             Err(_) => return,
         };
         self.health().pace.note(answer, Instant::now());

@@ -19,7 +19,7 @@ use tuf_auditor_core::{
 
 use super::{
     Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
-    credentials::Credentials, pace::Pace,
+    credentials::Credentials, pace::RequestRate,
 };
 
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
@@ -96,7 +96,7 @@ impl Sources {
             health.was_down = !source.stats.up.swap(true, Relaxed);
             health.outage = None;
             health.was_cut_short = false;
-            health.pace = Pace::default();
+            health.pace = RequestRate::default();
         }
     }
 

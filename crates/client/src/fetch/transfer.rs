@@ -12,7 +12,7 @@ use tuf_auditor_core::{
 use super::{
     Failure, Source, Sources,
     attempts::Attempts,
-    download::Download,
+    download::OpenDownload,
     failure::Retry,
     sources::{blame, most_telling, worth_asking},
 };
@@ -31,7 +31,7 @@ pub struct Transfer<'a> {
 /// One attempt at the file.
 pub struct Incoming<'a> {
     source: &'a Source,
-    download: Download,
+    download: OpenDownload,
     retry: Retry,
 }
 

@@ -12,7 +12,7 @@ use anyhow::Result;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use crate::store::{
-    disk::{PageFile, Place},
+    disk::{PageExtent, PageFile},
     pages::runs,
     postgres::{Database, pool::Session, rows},
 };
@@ -20,7 +20,7 @@ use crate::store::{
 pub(super) struct KeptPages {
     database: Arc<Database>,
     /// Held while reading one, so that its place is not used again meanwhile.
-    places: RwLock<BTreeMap<u64, Place>>,
+    places: RwLock<BTreeMap<u64, PageExtent>>,
 }
 
 impl KeptPages {
@@ -32,11 +32,11 @@ impl KeptPages {
         self.database.local.as_ref().map(|local| &local.pages)
     }
 
-    fn places(&self) -> RwLockReadGuard<'_, BTreeMap<u64, Place>> {
+    fn places(&self) -> RwLockReadGuard<'_, BTreeMap<u64, PageExtent>> {
         self.places.read()
     }
 
-    fn places_mut(&self) -> RwLockWriteGuard<'_, BTreeMap<u64, Place>> {
+    fn places_mut(&self) -> RwLockWriteGuard<'_, BTreeMap<u64, PageExtent>> {
         self.places.write()
     }
 

@@ -20,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::{
     Database, Refused, Witness, bigint, keys,
     pool::Session,
-    rows::{self, Batch},
+    rows::{self, UnsentRows},
     server,
 };
 use crate::store::{
@@ -38,16 +38,16 @@ pub(in crate::store) struct SharedHistory {
     database: Arc<Database>,
     name: String,
     /// Pages of the draft. Held while writing and while reading the news, so that neither confuses the other.
-    unsent: Mutex<Batch>,
+    unsent: Mutex<UnsentRows>,
     /// Never held while waiting.
-    standing: Mutex<Standing>,
+    standing: Mutex<RowState>,
     records: KeptRecords,
     pages: KeptPages,
 }
 
 /// What this process knows of the repository's row.
 #[derive(Clone, Default)]
-struct Standing {
+struct RowState {
     /// The commit of the head that is shown.
     commit: Option<Witness>,
     next_page: u64,
@@ -75,7 +75,7 @@ enum Claim {
     Lost,
 }
 
-impl Standing {
+impl RowState {
     fn revision(&self) -> Option<(i64, i64)> {
         self.commit.as_ref().map(|commit| (commit.mark, self.stamp))
     }
@@ -89,7 +89,7 @@ impl SharedHistory {
             database: database.clone(),
             name: name.to_owned(),
             unsent: Mutex::default(),
-            standing: Mutex::new(Standing { commit: witness.transpose()?.flatten(), ..Standing::default() }),
+            standing: Mutex::new(RowState { commit: witness.transpose()?.flatten(), ..RowState::default() }),
             records: KeptRecords::default(),
             pages: KeptPages::new(database.clone()),
         };
@@ -97,11 +97,11 @@ impl SharedHistory {
         Ok(head.map(|head| (history, head)))
     }
 
-    fn standing(&self) -> MutexGuard<'_, Standing> {
+    fn standing(&self) -> MutexGuard<'_, RowState> {
         self.standing.lock()
     }
 
-    fn unsent(&self) -> MutexGuard<'_, Batch> {
+    fn unsent(&self) -> MutexGuard<'_, UnsentRows> {
         self.unsent.lock()
     }
 
@@ -141,7 +141,7 @@ impl Backend for SharedHistory {
 
     fn note(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let mut unsent = self.unsent();
-        let mut batch = Batch::default();
+        let mut batch = UnsentRows::default();
         batch.add(Part::Record { key, value });
         self.write(&mut unsent, |session| batch.send(session, &self.name))?;
         self.records.update(key, value);
@@ -181,7 +181,7 @@ impl Backend for SharedHistory {
 
     /// Any node may, since it changes nothing that the history says.
     fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
-        let mut batch = Batch::default();
+        let mut batch = UnsentRows::default();
         batch.add(Part::Page { id, bytes });
         batch.send(&mut self.session()?, &self.name).map(|()| self.forget_the_copy(id))
     }

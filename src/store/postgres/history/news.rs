@@ -10,7 +10,7 @@ use crate::store::{
     postgres::{
         Refused, Unavailable, Witness, keys,
         pool::Session,
-        rows::{self, Batch},
+        rows::{self, UnsentRows},
         schema,
     },
 };
@@ -33,7 +33,7 @@ impl SharedHistory {
     }
 
     /// Trusts nothing that this process has kept. None if there never was a history.
-    pub(super) fn read_everything(&self, unsent: &mut Batch) -> Result<Option<Head>> {
+    pub(super) fn read_everything(&self, unsent: &mut UnsentRows) -> Result<Option<Head>> {
         match self.read_the_row(self.database.pool.session()?, unsent, true)? {
             Some(News::Head(head)) => Ok(Some(*head)),
             _ => Ok(None),
@@ -43,7 +43,7 @@ impl SharedHistory {
     fn read_the_row(
         &self,
         mut session: Session,
-        unsent: &mut Batch,
+        unsent: &mut UnsentRows,
         wants_the_head: bool,
     ) -> Result<Option<News>> {
         let before = self.standing().clone();
@@ -121,7 +121,7 @@ impl SharedHistory {
     }
 
     /// The head that was shown last stays.
-    fn stop_for_the_loss_of(&self, commit: &Witness, unsent: &mut Batch) -> Result<Refused> {
+    fn stop_for_the_loss_of(&self, commit: &Witness, unsent: &mut UnsentRows) -> Result<Refused> {
         self.resign(unsent, Claim::None);
         let why = keys::bar(self.database.pool.session()?, self.database.address(), &self.name, commit)?;
         let mut standing = self.standing();

@@ -13,7 +13,7 @@ use crate::store::{
     backend::{Backend, Commit, HEAD, Part},
     coordination::{Authority, Overtaken},
     encoding::encode,
-    postgres::{Refused, Witness, bigint, pool::Session, random, rows::Batch},
+    postgres::{Refused, Witness, bigint, pool::Session, random, rows::UnsentRows},
 };
 
 impl SharedHistory {
@@ -44,10 +44,10 @@ impl SharedHistory {
     }
 
     /// Another leader may use the draft's ids for other pages.
-    pub(super) fn resign(&self, unsent: &mut Batch, claim: Claim) {
+    pub(super) fn resign(&self, unsent: &mut UnsentRows, claim: Claim) {
         let mut standing = self.standing();
         standing.claim = claim;
-        *unsent = Batch::default();
+        *unsent = UnsentRows::default();
         self.pages.forget(standing.next_page..u64::MAX);
     }
 
@@ -65,7 +65,7 @@ impl SharedHistory {
     /// After any failure the outcome is unknown, so only a new claim can go on.
     pub(super) fn write<T>(
         &self,
-        unsent: &mut Batch,
+        unsent: &mut UnsentRows,
         change: impl FnOnce(&mut Session) -> Result<T>,
     ) -> Result<T> {
         let stamp = self.own_stamp()?;
@@ -118,7 +118,7 @@ impl SharedHistory {
         let witness = Witness { generation: head.generation, mark: random()?, keys: head.keys.clone() };
         let mut batch = match authority {
             Authority::Leader => std::mem::take(&mut *unsent),
-            Authority::Anyone => Batch::default(),
+            Authority::Anyone => UnsentRows::default(),
         };
         let housekeeping = [witness.record()?, (HEAD.to_vec(), encode(head.generation, head)?)];
         for (key, value) in commit.records.iter().chain(&housekeeping) {
