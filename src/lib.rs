@@ -5,6 +5,7 @@
 mod check;
 mod cli;
 mod command;
+mod descriptors;
 mod durable;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
@@ -13,6 +14,7 @@ mod keys;
 mod mirrors;
 mod node;
 mod publisher;
+mod runtime;
 mod s3;
 mod server;
 mod signer;

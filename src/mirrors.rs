@@ -1,12 +1,10 @@
 //! A repository's mirrors, for a thread that waits for each download.
-//!
-//! Each value drives its own connections on the calling thread, so one repository cannot hold up another.
 
-use std::{ops::ControlFlow, sync::Arc, time::Duration};
+use std::{ops::ControlFlow, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 use tuf_auditor_client::fetch::{Conditions, Location, Reread, SourceStats, Sources, Transfer};
 use tuf_auditor_core::{
     audit::{Authentic, Trust},
@@ -16,22 +14,20 @@ use tuf_auditor_core::{
     tuf::{FileName, Root, Verified},
 };
 
+use crate::runtime::runtime;
+
 pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
 
 /// [`Sources`] and [`Remote`] say what each method does.
+#[derive(Clone)]
 pub struct Mirrors {
     pub sources: Sources,
-    runtime: Arc<Runtime>,
+    runtime: &'static Handle,
 }
 
 impl Mirrors {
     pub fn new(sources: Sources) -> anyhow::Result<Self> {
-        Ok(Self { sources, runtime: runtime()?.into() })
-    }
-
-    /// For the same thread. Connections belong to a runtime, so values that share a source must share that.
-    pub fn beside(&self, sources: Sources) -> Self {
-        Self { sources, runtime: self.runtime.clone() }
+        Ok(Self { sources, runtime: runtime()? })
     }
 
     pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
@@ -123,10 +119,4 @@ impl Mirrors {
             }
         }
     }
-}
-
-/// A runtime that makes progress only while the calling thread waits on it.
-pub fn runtime() -> anyhow::Result<Runtime> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    anyhow::Context::context(runtime, "cannot start I/O; check the limit on open files")
 }

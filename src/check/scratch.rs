@@ -4,11 +4,13 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::runtime::runtime;
+
 /// The audit may still be writing there.
 const MOST_ATTEMPTS: usize = 100;
 
 pub(super) fn create() -> Result<TempDir> {
-    let runtime = crate::mirrors::runtime()?;
+    let runtime = runtime()?;
     let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
     let [interrupt, terminate, hangup] = runtime.block_on(async { kinds.map(signal) });
     let mut signals = [interrupt?, terminate?, hangup?];

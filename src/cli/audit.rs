@@ -169,7 +169,7 @@ impl RunCommand {
             new.check_that_it_can_follow(&config).map(|()| new.lineup)
         };
         let node = Node::start(histories, (lineup, opened), Box::new(read_again), listener, &port)?;
-        node.reload_on(hangups)?;
+        node.reload_on(hangups);
         tracing::info!(repositories, "listening on http://{address}/");
         node.run_until_signalled()
     }

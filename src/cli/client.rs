@@ -11,7 +11,7 @@ use tuf_auditor_client::{
 use tuf_auditor_core::fault::Quoted;
 
 use super::{access::Access, output::say, verify::PatienceFlags};
-use crate::mirrors::runtime;
+use crate::runtime::runtime;
 
 #[derive(clap::Args)]
 pub struct ClientCommand {
@@ -77,11 +77,7 @@ struct Line<'a> {
 
 impl ClientCommand {
     pub fn execute(self) -> Result<u8> {
-        let runtime = runtime()?;
-        let outcome = runtime.block_on(self.run());
-        // A name lookup that hangs must not hold up the exit.
-        runtime.shutdown_background();
-        outcome
+        runtime()?.block_on(self.run())
     }
 
     async fn run(&self) -> Result<u8> {

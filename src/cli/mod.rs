@@ -127,7 +127,7 @@ pub fn main() -> ExitCode {
         _ => "warn".into(),
     };
     start_logging(log_format, &levels);
-    raise_open_file_limit();
+    crate::descriptors::raise_the_limit();
     let failure = match command {
         // These answer yes or no, and a check that could not be made is a no.
         Command::Verify(_) | Command::Evidence(_) | Command::Log(_) | Command::Client(_) => 1,
@@ -204,13 +204,6 @@ fn start_logging(format: LogFormat, levels: &str) {
         LogFormat::Text => logger.with_ansi(std::io::stderr().is_terminal()).try_init(),
         LogFormat::Json => logger.json().flatten_event(true).with_span_list(false).try_init(),
     };
-}
-
-/// Each repository holds a database and connections, and the usual soft limit is only 1,024.
-fn raise_open_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
 #[cfg(test)]

@@ -18,7 +18,7 @@ use tuf_auditor_core::{
 };
 
 use super::output::{counted, say};
-use crate::{mirrors::runtime, node::Settings};
+use crate::{node::Settings, runtime::runtime};
 
 #[derive(clap::Args)]
 pub struct PatienceFlags {
@@ -66,11 +66,7 @@ impl Verify {
         let outcome = if self.offline {
             auditors.verify_offline(local::read_text(&self.timestamp_file)?.as_bytes())
         } else {
-            let runtime = runtime()?;
-            let outcome = runtime.block_on(auditors.verify_metadata(&self.metadata()?));
-            // A name lookup that hangs must not hold up the exit.
-            runtime.shutdown_background();
-            outcome
+            runtime()?.block_on(auditors.verify_metadata(&self.metadata()?))
         };
         let outcome = outcome.with_context(|| self.timestamp_file.display().to_string())?;
         say(&outcome);

@@ -14,7 +14,7 @@ use tuf_auditor_core::{
 };
 
 use super::{Channel, Destination};
-use crate::signer::Signer;
+use crate::{descriptors::pool, signer::Signer};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -105,7 +105,7 @@ impl Settings {
     }
 
     pub fn network(&self) -> anyhow::Result<Network> {
-        Network::new(self.timeout, self.ca_file.as_deref())
+        Ok(Network::new(self.timeout, self.ca_file.as_deref())?.in_pool(pool()))
     }
 
     /// The repository's URLs, with its secret.

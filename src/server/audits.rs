@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use tokio::{runtime::Handle, sync::watch};
+use tokio::sync::watch;
 use tuf_auditor_core::digest::Digest;
 
 use super::{
@@ -18,6 +18,7 @@ use super::{
     workers::Workers,
 };
 use crate::{
+    descriptors::room_for_clients,
     node::{self, Auditor, Lineup, Opened, Repository, Roster, Settings},
     store::{Histories, OtherTerms},
 };
@@ -32,7 +33,10 @@ pub(super) struct Audits {
     pub histories: Histories,
     app: Arc<App>,
     roster: watch::Sender<Vec<Arc<Repository>>>,
-    runtime: Handle,
+    /// The setting `max_connections`.
+    wanted_clients: usize,
+    /// As many of those as the histories leave descriptors for.
+    most_clients: watch::Sender<usize>,
     /// Held during a reload.
     state: Mutex<AuditsState>,
 }
@@ -86,7 +90,7 @@ impl Audits {
         (lineup, opened): (Lineup, Opened),
         read_again: ReadAgain,
         app: Arc<App>,
-        runtime: Handle,
+        wanted_clients: usize,
     ) -> Result<Self> {
         opened.refused.iter().for_each(|(_, reason)| tracing::error!("{reason:#}"));
         let refused =
@@ -98,8 +102,16 @@ impl Audits {
             refused,
             removed: Vec::new(),
         });
-        let audits = Self { histories, app, roster: watch::Sender::default(), runtime, state };
+        let audits = Self {
+            histories,
+            app,
+            roster: watch::Sender::default(),
+            wanted_clients,
+            most_clients: watch::Sender::default(),
+            state,
+        };
         audits.run(&mut audits.state.lock(), opened.auditors)?;
+        audits.share_the_descriptors();
         Ok(audits)
     }
 
@@ -107,9 +119,18 @@ impl Audits {
         self.roster.subscribe()
     }
 
+    pub fn most_clients(&self) -> watch::Receiver<usize> {
+        self.most_clients.subscribe()
+    }
+
+    fn share_the_descriptors(&self) {
+        self.most_clients.send_replace(room_for_clients(self.wanted_clients, self.histories.open_on_disk()));
+    }
+
     /// Says what has changed, also in the log.
     pub fn reload(&self) -> Result<String> {
         let outcome = self.take_the_config(&mut self.state.lock());
+        self.share_the_descriptors();
         match &outcome {
             Ok(summary) => tracing::info!("{summary}"),
             Err(error) => tracing::error!("{error:#}"),
@@ -227,7 +248,10 @@ impl Audits {
             let name = auditor.repository.name().to_owned();
             let files = files_of(&auditor.repository.settings);
             state.refused.remove(&name);
-            state.running.insert(name, Running { workers: Workers::start(auditor, &self.runtime)?, files });
+            state.running.insert(
+                name,
+                Running { workers: Workers::start(auditor, crate::runtime::runtime()?)?, files },
+            );
             Ok(())
         });
         self.show(state);

@@ -18,10 +18,10 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use rustix::process::{Resource, getrlimit};
+
 use tokio::{
     net::TcpStream,
-    sync::{Semaphore, watch},
+    sync::watch,
     time::{sleep, timeout},
 };
 
@@ -59,21 +59,23 @@ pub fn serve(
     listener: std::net::TcpListener,
     router: Router,
     port: &Port,
+    most_clients: watch::Receiver<usize>,
     mut closing: watch::Receiver<bool>,
 ) -> std::io::Result<impl Future<Output = ()> + use<>> {
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
-    let places = Arc::new(Semaphore::new(within_the_limit_on_files(port.max_connections)));
+    let clients = watch::Sender::new(0);
     let is_full = watch::Sender::new(false);
     let idle_timeout = port.idle_timeout;
     let for_connections = closing.clone();
     let accept = async move {
         let mut complained_at = None;
         for number in 0..u64::MAX {
-            if places.available_permits() == 0 {
+            let has_room = |clients: &usize| clients < &*most_clients.borrow();
+            if !has_room(&clients.borrow()) {
                 is_full.send_replace(true);
+                _ = clients.subscribe().wait_for(has_room).await;
             }
-            let Ok(place) = places.clone().acquire_owned().await else { break };
             is_full.send_if_modified(std::mem::take);
             match listener.accept().await {
                 Ok((stream, _)) => {
@@ -83,6 +85,7 @@ pub fn serve(
                         closing: for_connections.clone(),
                         is_full: is_full.subscribe(),
                     };
+                    let place = ClientsPlace::take(&clients);
                     tokio::spawn(async move {
                         converse(stream, number, router, endings).await;
                         drop(place);
@@ -102,17 +105,20 @@ pub fn serve(
     Ok(async move { tokio::select!(() = accept => (), () = until_set(&mut closing) => ()) })
 }
 
-/// Each client may also have a file open, and half of the descriptors stay for the histories and the downloads.
-fn within_the_limit_on_files(wanted: usize) -> usize {
-    let Some(limit) = getrlimit(Resource::Nofile).current else { return wanted };
-    let room = usize::try_from(limit / 4).unwrap_or(usize::MAX).max(1);
-    if room < wanted {
-        tracing::warn!(
-            "serving at most {room} clients at once; for max_connections, raise the limit on open files to {}",
-            4 * wanted
-        );
+/// Counts as one client until it is dropped.
+struct ClientsPlace(watch::Sender<usize>);
+
+impl ClientsPlace {
+    fn take(clients: &watch::Sender<usize>) -> Self {
+        clients.send_modify(|count| *count += 1);
+        Self(clients.clone())
     }
-    room.min(wanted)
+}
+
+impl Drop for ClientsPlace {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
 }
 
 /// What can end a connection before the client does.

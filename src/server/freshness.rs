@@ -7,6 +7,7 @@ use std::{
 
 use tokio::{sync::Mutex, time::timeout};
 
+use super::reply::off_thread;
 use crate::node::Repository;
 
 /// If the database is this slow, it may be down, and clients get what was signed last.
@@ -43,12 +44,12 @@ impl Freshness {
         if let Some(last) = last.as_ref().filter(|last| last.began > asked_at) {
             return !last.was_left_behind;
         }
-        let task = tokio::task::spawn_blocking(move || {
+        let task = off_thread(move || {
             let began = Instant::now();
             // After a success, it can be behind only what was committed since.
             let was_left_behind = !repository.catch_up() && repository.store.is_behind();
             *last = Some(CatchUp { began, was_left_behind });
-            !was_left_behind
+            Ok(!was_left_behind)
         });
         task.await.unwrap_or(false)
     }

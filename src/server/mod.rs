@@ -22,13 +22,13 @@ mod workers;
 
 use std::{net::TcpListener, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use audits::{Audits, ReadAgain};
 pub use connections::serve;
 pub use cors::Origin;
 pub use port::{Port, PublicUrl};
 use tokio::{
-    runtime::Runtime,
+    runtime::Handle,
     signal::unix::{Signal, SignalKind, signal},
     sync::watch,
     task::JoinHandle,
@@ -36,11 +36,9 @@ use tokio::{
 
 use crate::{
     node::{Lineup, Membership, Opened, keep_mending},
+    runtime::runtime,
     store::Histories,
 };
-
-/// Threads for reads of the store, which must not hold up the threads that answer requests.
-const STORE_READERS: usize = 8;
 
 /// How long a node that has others beside it lets its clients finish.
 const LONGEST_DRAIN: Duration = Duration::from_secs(5);
@@ -50,7 +48,7 @@ pub struct Node {
     stop_signals: [Signal; 2],
     /// Accepts connections.
     port: JoinHandle<()>,
-    runtime: Option<Runtime>,
+    runtime: &'static Handle,
     membership: Option<Membership>,
     /// The port and every connection have a receiver.
     closing: watch::Sender<bool>,
@@ -64,44 +62,45 @@ impl Node {
         listener: TcpListener,
         port: &Port,
     ) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(STORE_READERS)
-            .enable_all()
-            .build()?;
+        let runtime = runtime()?;
         let inside = runtime.enter();
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let app = Arc::new(routes::App::new(port)?);
         let audits =
-            Arc::new(Audits::start(histories, opened, read_again, app.clone(), runtime.handle().clone())?);
+            Arc::new(Audits::start(histories, opened, read_again, app.clone(), port.max_connections)?);
         admin::listen(audits.clone())?;
         let closing = watch::Sender::new(false);
-        let port = runtime.spawn(serve(listener, routes::router(app, port), port, closing.subscribe())?);
+        let port = runtime.spawn(serve(
+            listener,
+            routes::router(app, port),
+            port,
+            audits.most_clients(),
+            closing.subscribe(),
+        )?);
         drop(inside);
         let roster = audits.roster();
         std::thread::Builder::new().name("mend".into()).spawn(move || keep_mending(&roster))?;
         let database = audits.histories.database();
         let membership =
             database.map(|database| Membership::of_a_node(database, audits.roster())).transpose()?;
-        Ok(Self { audits, stop_signals, port, runtime: Some(runtime), membership, closing })
+        Ok(Self { audits, stop_signals, port, runtime, membership, closing })
     }
 
-    pub fn reload_on(&self, Hangups { runtime, mut signal }: Hangups) -> Result<()> {
+    pub fn reload_on(&self, Hangups(mut signal): Hangups) {
         let audits = self.audits.clone();
-        let thread = std::thread::Builder::new().name("reload".into()).spawn(move || {
-            while runtime.block_on(signal.recv()).is_some() {
-                // It logs its result.
-                _ = audits.reload();
+        self.runtime.spawn(async move {
+            while signal.recv().await.is_some() {
+                let audits = audits.clone();
+                // The reload logs its own result.
+                _ = tokio::task::spawn_blocking(move || audits.reload()).await;
             }
         });
-        thread.map(drop).context("cannot start a thread")
     }
 
     /// A node whose port has failed can report nothing, so it ends, for its supervisor to start it again.
     pub fn run_until_signalled(mut self) -> Result<()> {
-        let (Some(runtime), [terminate, interrupt]) = (&self.runtime, &mut self.stop_signals) else {
-            return Ok(());
-        };
-        runtime.block_on(async {
+        let [terminate, interrupt] = &mut self.stop_signals;
+        self.runtime.block_on(async {
             tokio::select! {
                 _ = terminate.recv() => Ok(()),
                 _ = interrupt.recv() => Ok(()),
@@ -114,29 +113,26 @@ impl Node {
 }
 
 /// While there is one, SIGHUP does not end the process.
-pub struct Hangups {
-    runtime: Runtime,
-    signal: Signal,
-}
+pub struct Hangups(Signal);
 
 impl Hangups {
     pub fn catch() -> Result<Self> {
-        let runtime = crate::mirrors::runtime()?;
-        let signal = runtime.block_on(async { signal(SignalKind::hangup()) })?;
-        Ok(Self { runtime, signal })
+        let _inside = runtime()?.enter();
+        Ok(Self(signal(SignalKind::hangup())?))
     }
 }
 
 /// A commit that is under way is finished. A lone node drops its downloads, so that its successor starts sooner.
 impl Drop for Node {
     fn drop(&mut self) {
-        if let (Some(membership), Some(runtime)) = (self.membership.take(), &self.runtime) {
-            self.closing.send_replace(true);
+        self.closing.send_replace(true);
+        if let Some(membership) = self.membership.take() {
             drop(membership);
-            _ = runtime.block_on(async { tokio::time::timeout(LONGEST_DRAIN, self.closing.closed()).await });
+            _ = self
+                .runtime
+                .block_on(async { tokio::time::timeout(LONGEST_DRAIN, self.closing.closed()).await });
         }
         self.audits.histories.state().into_iter().for_each(admin::stop_listening);
         self.audits.histories.close();
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
 }

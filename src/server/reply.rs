@@ -10,6 +10,7 @@ use axum::{
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use tokio::sync::Semaphore;
 use tuf_auditor_core::serving::Blob;
 
 use super::connections::Connection;
@@ -17,6 +18,8 @@ use crate::{
     node::Repository,
     store::{Refused, Store, Unavailable},
 };
+
+const MOST_READERS: usize = 8;
 
 pub const REVALIDATE: &str = "no-cache";
 /// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
@@ -70,8 +73,15 @@ pub fn json(value: &impl Serialize) -> HttpReply {
     Ok(json_text(serde_json::to_vec(value).map_err(anyhow::Error::from)?, REVALIDATE))
 }
 
+/// Runs a read of the store or the disk, which must not hold up the threads that answer requests.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await?
+    static READERS: Semaphore = Semaphore::const_new(MOST_READERS);
+    // A task of its own gives the permit back also while a slow client keeps the caller from being polled.
+    let read = async {
+        let _reader = READERS.acquire().await?;
+        tokio::task::spawn_blocking(work).await?
+    };
+    tokio::spawn(read).await?
 }
 
 pub async fn read<T: Send + 'static>(

@@ -77,6 +77,11 @@ impl Histories {
         Ok(store.map(|store| opened.entry(name.to_owned()).or_insert(Arc::new(store)).clone()))
     }
 
+    /// How many histories have files open. One that a reload has removed stays open.
+    pub fn open_on_disk(&self) -> usize {
+        if self.database().is_some() { 0 } else { self.opened().len() }
+    }
+
     pub fn stores(&self) -> Result<Vec<Arc<Store>>> {
         self.names()?.iter().filter_map(|name| self.store(name).transpose()).collect()
     }

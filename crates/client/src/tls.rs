@@ -16,6 +16,7 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
     server::ParsedCertificate,
 };
+use tuf_auditor_core::digest::Digest;
 
 use crate::local;
 
@@ -56,6 +57,13 @@ impl Roots {
             file.display()
         );
         Ok(Self { certificates, anchors: Arc::new(anchors) })
+    }
+
+    /// Stands for the certificates that came from a file.
+    pub fn digest_of_the_given(&self) -> Digest {
+        Digest::of(Vec::from_iter(
+            self.certificates.iter().flat_map(|certificate| certificate.iter().copied()),
+        ))
     }
 
     pub fn and_the_systems(mut self) -> Self {

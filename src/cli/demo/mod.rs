@@ -12,6 +12,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::{Router, extract, http::StatusCode, routing::get};
 use sample::Sample;
+use tokio::sync::watch;
 use tuf_auditor_core::{
     audit::Verdict,
     changes::Change,
@@ -23,7 +24,8 @@ use super::{config::DEFAULT_LISTEN, output::say};
 use crate::{
     node::{self, Repository, Settings},
     publisher::Published,
-    server::{Node, Port},
+    runtime::runtime,
+    server::{Node, Port, serve},
     store::{Histories, StateDir},
 };
 
@@ -62,7 +64,7 @@ impl Demo {
         settings.interval = Duration::from_millis(250);
         settings.deep = true;
         settings.watch = vec!["acme/*".parse().map_err(anyhow::Error::msg)?];
-        let _files = serve_files(repository_listener, metadata.clone())?;
+        serve_files(repository_listener, metadata.clone())?;
 
         let histories = Histories::in_directory(StateDir::lock(&state_path)?);
         let lineup = node::Lineup { repositories: vec![settings], map: None };
@@ -173,19 +175,17 @@ fn invite(address: SocketAddr, refused: Digest, metadata: &Path, state: &Path) {
     ));
 }
 
-/// Serves the sample for as long as the result is kept.
-fn serve_files(listener: TcpListener, folder: PathBuf) -> Result<tokio::runtime::Runtime> {
+/// Serves the sample until the process ends.
+fn serve_files(listener: TcpListener, folder: PathBuf) -> Result<()> {
     let file = async move |extract::Path(name): extract::Path<String>| {
         let file = if FileName::tile_at(&name).is_some() { name } else { percent_encode(&name).into_owned() };
         std::fs::read(folder.join(file)).map_err(|_| StatusCode::NOT_FOUND)
     };
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-    let _inside = runtime.enter();
-    runtime.spawn(crate::server::serve(
-        listener,
-        Router::new().route("/metadata/{*name}", get(file)),
-        &Port::default(),
-        tokio::sync::watch::channel(false).1,
-    )?);
-    Ok(runtime)
+    let closing = watch::Sender::new(false);
+    let port = Port::default();
+    let router = Router::new().route("/metadata/{*name}", get(file));
+    let (_, most_clients) = watch::channel(port.max_connections);
+    let _inside = runtime()?.enter();
+    tokio::spawn(serve(listener, router, &port, most_clients, closing.subscribe())?);
+    Ok(())
 }

@@ -45,7 +45,8 @@ impl DeepAuditor {
         let mut sources = Sources::new(&stats, network).with_secret(settings.secret.as_ref())?;
         // The repository may lack the files of a release that the node has from its quorum.
         if let Some(auditors) = &settings.auditors {
-            sources = sources.and_then(&auditors.metadata(&auditors.network()?));
+            sources = sources
+                .and_then(&auditors.metadata(&auditors.network()?.in_pool(crate::descriptors::pool())));
         }
         let mirrors = Mirrors::new(sources)?;
         let targets = settings

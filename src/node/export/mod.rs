@@ -40,9 +40,9 @@ pub(super) fn look_for_a_later_log(repository: &Arc<Repository>) -> Result<()> {
         let answer = ask.retry(delays).when(|error| !error.is::<OldCopy>() && !error.is::<AnotherLog>());
         tokio::time::timeout(LONGEST_LOOK, answer).await.context("it cannot be read")?
     };
-    let runtime = crate::mirrors::runtime()?;
+    let runtime = crate::runtime::runtime()?;
     let outcome = runtime.block_on(without_a_panic(look));
-    runtime.shutdown_background();
+
     match outcome {
         Err(error) if error.is::<OldCopy>() => Err(error),
         Err(error) if !error.is::<AnotherLog>() => {
@@ -61,7 +61,7 @@ pub fn check_the_export(repository: &Arc<Repository>) -> Result<()> {
 /// The next run resumes after a failure, so only an old copy is an error.
 pub fn export_once(repository: &Arc<Repository>) -> Result<()> {
     let Some(site) = Site::of(repository)? else { return Ok(()) };
-    match crate::mirrors::runtime()?.block_on(without_a_panic(Copier::new(site).copy())) {
+    match crate::runtime::runtime()?.block_on(without_a_panic(Copier::new(site).copy())) {
         Err(error) if error.is::<OldCopy>() => return Err(error),
         Err(error) => tracing::warn!("{error:#}; the next run will try again"),
         Ok(()) => {}

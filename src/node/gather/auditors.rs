@@ -18,6 +18,7 @@ use tuf_auditor_core::{
 
 use super::timestamp_from;
 use crate::{
+    descriptors::pool,
     mirrors::Mirrors,
     node::{Repository, Settings},
 };
@@ -62,17 +63,17 @@ impl OtherAuditors {
         let mut metadata = Sources::new(&repository.peers, network).of_auditors(&settings.peers);
         let mut quorum = None;
         if let Some(auditors) = &settings.auditors {
-            let of_the_quorum = auditors.metadata(&auditors.network()?);
+            let of_the_quorum = auditors.metadata(&auditors.network()?.in_pool(pool()));
             quorum = Some(of_the_quorum.locations().cloned().collect());
             metadata = metadata.and_then(&of_the_quorum).with_a_quorum_of(auditors.quorum().needed);
         }
         let peers = settings.peers.iter().map(|peer| {
-            mirrors.beside(Sources::at(std::slice::from_ref(&peer.url), network).of_auditors([peer]))
+            Mirrors::new(Sources::at(std::slice::from_ref(&peer.url), network).of_auditors([peer]))
         });
         Ok(Some(Self {
-            with_the_mirrors: mirrors.beside(mirrors.sources.clone().and_then(&metadata)),
-            metadata: mirrors.beside(metadata),
-            peers: peers.collect(),
+            with_the_mirrors: Mirrors::new(mirrors.sources.clone().and_then(&metadata))?,
+            metadata: Mirrors::new(metadata)?,
+            peers: peers.collect::<Result<_>>()?,
             quorum,
         }))
     }
@@ -171,7 +172,7 @@ impl OtherAuditors {
             needs_the_threshold: false,
         };
         let auditors = auditors.clone().with_wait(Duration::ZERO);
-        let network = auditors.network()?;
+        let network = auditors.network()?.in_pool(pool());
         let mut hearing = Hearing::new(&auditors, &network, question)?;
         hearing.leave_out(&silent);
         for &timestamp in &news {

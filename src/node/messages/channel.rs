@@ -4,11 +4,11 @@ use std::{fmt, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 use tuf_auditor_client::{fetch::Network, local};
 use url::Url;
 
-use crate::{command, mirrors, node::Settings};
+use crate::{command, node::Settings, runtime::runtime};
 
 #[derive(Clone, PartialEq)]
 pub enum Channel {
@@ -69,13 +69,13 @@ pub struct Sender {
     pub channel: Channel,
     network: Network,
     timeout: Duration,
-    runtime: Runtime,
+    runtime: &'static Handle,
 }
 
 impl Sender {
     pub fn new(channel: &Channel, settings: &Settings) -> Result<Self> {
         let network = settings.network()?;
-        let runtime = mirrors::runtime()?;
+        let runtime = runtime()?;
         Ok(Self { channel: channel.clone(), network, timeout: settings.timeout, runtime })
     }
 
@@ -89,8 +89,6 @@ impl Sender {
     }
 
     fn post(&self, webhook: &Webhook, body: Vec<u8>) -> Result<()> {
-        // Messages are rare, and a connection that has idled since the last is likely to be dead.
-        let network = self.network.with_its_own_connections();
-        Ok(self.runtime.block_on(network.post_json(webhook.url()?, body))?)
+        Ok(self.runtime.block_on(self.network.post_json(webhook.url()?, body))?)
     }
 }

@@ -23,8 +23,9 @@ use tuf_auditor_core::{
 
 use super::peers::ask_peers;
 use crate::{
-    mirrors,
+    descriptors::pool,
     node::{Repository, Settings},
+    runtime::runtime,
     store::Head,
 };
 
@@ -61,7 +62,7 @@ impl Inquiry {
         }
         let mut networks = Networks { peers: settings.network()?, quorum: None };
         if let Some(auditors) = &settings.auditors {
-            networks.quorum = Some((auditors, auditors.network()?));
+            networks.quorum = Some((auditors, auditors.network()?.in_pool(pool())));
         }
         let questions = async {
             tokio::join!(
@@ -69,11 +70,10 @@ impl Inquiry {
                 others.ask_the_quorum(&releases, &networks)
             )
         };
-        let runtime = mirrors::runtime()?;
+
         let (mut events, (of_the_peers, of_the_quorum)) =
-            runtime.block_on(others.read_the_roots_during(questions, &networks));
-        // A name lookup that hangs must not hold up the poll.
-        runtime.shutdown_background();
+            runtime()?.block_on(others.read_the_roots_during(questions, &networks));
+
         let (of_the_quorum, outcome) = of_the_quorum?;
         if !releases.is_empty() {
             self.last = newest.map(|newest| (Instant::now(), newest));

@@ -16,7 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 use backon::{ExponentialBuilder, Retryable};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 use tuf_auditor_core::{
     digest::Digest,
     limits::{Limit, Limits},
@@ -26,7 +26,7 @@ use url::Url;
 
 use super::{Storage, Sweep, TileFiles, folders_of_tiles};
 use crate::{
-    mirrors::runtime,
+    runtime::runtime,
     s3::{Changed, S3, Stored, Version},
 };
 
@@ -51,7 +51,7 @@ struct Announcement {
 pub(super) struct Bucket {
     url: String,
     s3: S3,
-    runtime: Runtime,
+    runtime: &'static Handle,
 }
 
 impl Bucket {

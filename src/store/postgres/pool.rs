@@ -1,13 +1,10 @@
 //! A few connections, for callers that block.
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow, bail};
 use deadpool::managed::{self, Object, PoolError};
-use tokio::{runtime::Runtime, sync::watch};
+use tokio::sync::watch;
 use tokio_postgres::{Client, Row};
 use tuf_auditor_core::fault::Quoted;
 
@@ -18,11 +15,7 @@ use super::{
     parameter::{Parameter, typed},
     random,
 };
-
-/// Moves the bytes of every connection.
-static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("database").enable_all().build()
-});
+use crate::runtime::runtime;
 
 type Parameters<'a> = &'a [&'a dyn Parameter];
 
@@ -88,9 +81,9 @@ impl Pool {
         session.commit()
     }
 
-    /// The caller may be inside another runtime, so this does not use tokio's own `block_on`.
+    /// The caller may be inside tokio's `block_on` already, and tokio refuses a second one.
     fn wait<T>(&self, patience: Duration, work: impl Future<Output = T>) -> Result<T> {
-        let _inside = RUNTIME.as_ref().map_err(|error| anyhow!("cannot start I/O: {error}"))?.enter();
+        let _inside = runtime()?.enter();
         let mut outages = self.outage.subscribe();
         let outage = async { outages.wait_for(Option::is_some).await.ok().and_then(|outage| outage.clone()) };
         let outcome = futures_executor::block_on(tokio::task::unconstrained(async {

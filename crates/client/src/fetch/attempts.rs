@@ -1,10 +1,8 @@
 //! How often one file is asked for.
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
-
-use super::Source;
 
 /// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
 const RETRIES: usize = 6;
@@ -49,10 +47,6 @@ impl Attempts {
     /// For a source that others stand in for. One more attempt is enough for a connection that was closed meanwhile.
     pub fn few() -> Self {
         Self { delays: delays(1), is_the_last_source: false, ..Self::new(false) }
-    }
-
-    pub fn before(self, later_sources: &[&Source]) -> Self {
-        Self { is_the_last_source: !later_sources.iter().any(|source| source.stats.up.load(Relaxed)), ..self }
     }
 
     /// A refusal does not count if the server has `served` other files since the last one.

@@ -121,6 +121,7 @@ impl Network {
             && let newest = credentials.read_again()
             && newest != sent
         {
+            drop(response);
             return self.get(url, Some(&newest), headers).await;
         }
         Ok(response)

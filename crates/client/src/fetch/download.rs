@@ -9,20 +9,26 @@ use std::{
 
 use bytes::Bytes;
 use reqwest::{
-    Response, StatusCode,
+    Client, RequestBuilder, Response, StatusCode,
     header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HeaderMap, HeaderValue, LOCATION},
+    redirect,
 };
+use rustls::ClientConfig;
 use tuf_auditor_core::{
+    digest::Digest,
     fault::{Cause, Checked},
     limits::Limit,
 };
 use url::Url;
 
 use super::{
-    connections::{Connections, InUse},
     failure::{Failure, Retry},
+    pool::{BusyConnection, FirstRequest, Pool},
 };
-use crate::local;
+use crate::{
+    local,
+    tls::{self, CertificateCheck, Roots},
+};
 
 const MOST_REDIRECTS: usize = 5;
 const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
@@ -30,18 +36,65 @@ const SLOWEST_BYTES_PER_SECOND: f64 = 1024.0;
 /// An HTTP client that keeps its connections.
 #[derive(Clone)]
 pub struct Network {
-    connections: Arc<Connections>,
+    pool: Arc<Pool>,
+    first_request: FirstRequest,
+    tls: Arc<ClientConfig>,
+    /// Stands for the authorities that `tls` trusts. A connection is shared only among networks that trust the same.
+    authorities: Digest,
     pub(super) timeout: Duration,
 }
 
 impl Network {
+    /// The network has a pool of its own, which has no limit.
     pub fn new(timeout: Duration, ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        Ok(Self { connections: Arc::new(Connections::new(ca_file)?), timeout })
+        let roots = match ca_file {
+            Some(file) => Roots::in_file(file, "ca_file")?.and_the_systems(),
+            None => Roots::of_the_system(),
+        };
+        Ok(Self {
+            pool: Pool::new(usize::MAX),
+            first_request: FirstRequest::default(),
+            authorities: roots.digest_of_the_given(),
+            tls: Arc::new(tls::client(CertificateCheck::IssuerAndName(roots), &["h2", "http/1.1"])?),
+            timeout,
+        })
     }
 
-    /// So that one server's silence does not cost the connections to another.
-    pub fn with_its_own_connections(&self) -> Self {
-        Self { connections: Arc::new(self.connections.another()), timeout: self.timeout }
+    pub fn in_pool(self, pool: &Arc<Pool>) -> Self {
+        Self { pool: pool.clone(), ..self }
+    }
+
+    /// The requests of the result do not queue behind those of this network when the pool is busy.
+    pub(super) fn for_another_source(&self) -> Self {
+        Self { first_request: FirstRequest::default(), ..self.clone() }
+    }
+
+    fn new_client(&self) -> anyhow::Result<Client> {
+        let client = Client::builder()
+            .user_agent(concat!("tuf-auditor/", env!("CARGO_PKG_VERSION")))
+            .redirect(redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .http2_adaptive_window(true)
+            .tls_backend_preconfigured(ClientConfig::clone(&self.tls));
+        Ok(client.build()?)
+    }
+
+    /// Waits for the head of the answer. The response keeps its connection's place in the pool until it is dropped.
+    async fn send(
+        &self,
+        url: Url,
+        request: impl FnOnce(&Client, Url) -> RequestBuilder,
+    ) -> Result<Response, Failure> {
+        let key = [self.authorities.to_string().as_str(), url.scheme(), url.authority()].join(" ");
+        let pooled =
+            self.pool.connection(&self.first_request, &key, self.timeout, || self.new_client()).await;
+        let (pooled, connection) =
+            pooled.map_err(|error| Failure::unreachable(format!("{error:#}"), Retry::Stalled))?;
+        let answer = connection.wait_for(request(&pooled.client, url).send());
+        let answer = tokio::time::timeout(self.timeout, answer).await;
+        let mut response = answer.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
+        response.extensions_mut().insert(Arc::new(connection));
+        Ok(response)
     }
 
     /// Follows redirects itself, so that the token stops at the first one to another origin.
@@ -55,21 +108,19 @@ impl Network {
 
         for redirects in 0..=MOST_REDIRECTS {
             let destination = (redirects > 0).then(|| RedirectTarget::of(&url));
-            let pool = self.connections.for_a_request().map_err(Failure::transport)?;
-            let mut request = pool.client.get(url).headers(headers.clone());
-            if let Some(token) = token {
-                request = request.header(AUTHORIZATION, token);
-            }
-            let response = tokio::time::timeout(self.timeout, pool.wait_for(request.send())).await;
-            let response = response
-                .map_err(|_| Failure::stalled(self.timeout))
-                .and_then(|it| it.map_err(Failure::transport));
+            let request = |client: &Client, url| {
+                let request = client.get(url).headers(headers.clone());
+                match token {
+                    Some(token) => request.header(AUTHORIZATION, token),
+                    None => request,
+                }
+            };
+            let response = self.send(url, request).await;
             let mut response =
                 response.map_err(|failure| RedirectTarget::blame(destination.as_ref(), failure))?;
             let Some(location) =
                 response.headers().get(LOCATION).filter(|_| response.status().is_redirection())
             else {
-                response.extensions_mut().insert(pool);
                 if let Some(destination) = destination {
                     response.extensions_mut().insert(destination);
                 }
@@ -91,15 +142,10 @@ impl Network {
 
     /// It follows no redirect, and no error shows the URL.
     pub async fn post_json(&self, url: Url, body: Vec<u8>) -> Checked<()> {
-        let post = async {
-            let pool = self.connections.for_a_request().map_err(Failure::transport)?;
-            let request = pool.client.post(url).header(CONTENT_TYPE, "application/json").body(body);
-            let response = tokio::time::timeout(self.timeout, pool.wait_for(request.send())).await;
-            let response =
-                response.map_err(|_| Failure::stalled(self.timeout))?.map_err(Failure::transport)?;
-            if response.status().is_success() { Ok(()) } else { Err(Failure::of_status(&response)) }
-        };
-        post.await.map_err(|failure| failure.problem)
+        let request =
+            |client: &Client, url| client.post(url).header(CONTENT_TYPE, "application/json").body(body);
+        let response = self.send(url, request).await.map_err(|failure| failure.problem)?;
+        if response.status().is_success() { Ok(()) } else { Err(Failure::of_status(&response).problem) }
     }
 
     pub(super) async fn accept(&self, response: Response, limit: Limit) -> Result<OpenDownload, Failure> {
@@ -167,8 +213,8 @@ fn unreadable(error: std::io::Error) -> Failure {
 }
 
 async fn next_chunk(response: &mut Response) -> reqwest::Result<Option<Bytes>> {
-    match response.extensions().get::<InUse>().cloned() {
-        Some(pool) => pool.wait_for(response.chunk()).await,
+    match response.extensions().get::<Arc<BusyConnection>>().cloned() {
+        Some(connection) => connection.wait_for(response.chunk()).await,
         None => response.chunk().await,
     }
 }

@@ -59,6 +59,7 @@ impl Network {
             }
             Location::Http(base) => {
                 let response = self
+                    .for_another_source()
                     .get_with(
                         auditor.credentials.as_deref(),
                         below(base, route)?,

@@ -1,7 +1,7 @@
 //! Reads a repository's files over HTTP or from a directory.
 
 mod attempts;
-mod connections;
+
 mod credentials;
 mod download;
 mod endpoint;
@@ -10,6 +10,7 @@ mod failure;
 mod given;
 mod location;
 mod pace;
+mod pool;
 mod rereading;
 mod source;
 mod sources;
@@ -22,6 +23,7 @@ pub use exchange::Exchanged;
 pub use failure::Failure;
 pub use given::{read_map, read_root, trust_root};
 pub use location::{Location, checkout_in, paths_on_disk};
+pub use pool::{BusyConnection, FirstRequest, Pool, PooledClient};
 pub use rereading::{Conditions, Reread};
 use source::Source;
 pub use source::SourceStats;

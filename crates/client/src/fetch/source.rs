@@ -70,6 +70,13 @@ pub struct Source {
     last_turn: Arc<tokio::sync::Mutex<Instant>>,
 }
 
+/// The attempts at one file, at a source that is asked before the `later_sources`.
+pub(super) fn attempts_before(later_sources: &[&Source], forgive_a_stall: bool) -> Attempts {
+    let mut attempts = Attempts::new(forgive_a_stall);
+    attempts.is_the_last_source = !later_sources.iter().any(|source| source.stats.up.load(Relaxed));
+    attempts
+}
+
 pub(super) struct Health {
     not_before: Instant,
     pub pace: RequestRate,
@@ -85,7 +92,7 @@ impl Source {
     pub fn new(stats: Arc<SourceStats>, network: &Network) -> Self {
         Self {
             stats,
-            network: network.with_its_own_connections(),
+            network: network.for_another_source(),
             credentials: None,
             is_an_auditor: false,
             health: Arc::new(Mutex::new(Health {

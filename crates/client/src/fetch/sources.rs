@@ -19,7 +19,7 @@ use tuf_auditor_core::{
 
 use super::{
     Conditions, Endpoint, Location, Network, Reread, SecretFile, Source, SourceStats, attempts::Attempts,
-    credentials::Credentials, pace::RequestRate,
+    credentials::Credentials, pace::RequestRate, source::attempts_before,
 };
 
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
@@ -265,7 +265,7 @@ impl Sources {
             if !worth_asking(source, ranked[0], &problems) {
                 continue;
             }
-            let attempts = Attempts::new(bulk).before(&ranked[place + 1..]);
+            let attempts = attempts_before(&ranked[place + 1..], bulk);
             match source.fetch(file, limit, attempts).await.and_then(&check) {
                 Ok(value) => return Ok(value),
                 Err(problem) => problems.push(blame(source, file, problem)),

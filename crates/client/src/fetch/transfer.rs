@@ -14,6 +14,7 @@ use super::{
     attempts::Attempts,
     download::OpenDownload,
     failure::Retry,
+    source::attempts_before,
     sources::{blame, most_telling, worth_asking},
 };
 
@@ -48,7 +49,7 @@ impl<'a> Transfer<'a> {
                 continue;
             }
             let later_sources = &self.ranked[self.place + 1..];
-            let attempts = self.attempts.get_or_insert_with(|| Attempts::new(false).before(later_sources));
+            let attempts = self.attempts.get_or_insert_with(|| attempts_before(later_sources, false));
             match source.open(self.file, self.limit, attempts).await {
                 Ok(download) => return Ok(Incoming { source, download, retry: Retry::Never }),
                 Err(failure) => self.retry_or_move_on(source, failure).await,

@@ -15,7 +15,7 @@ use indicatif::ProgressBar;
 use inventory::{Entry, Inventory};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
@@ -39,7 +39,7 @@ const TIME_FOR_UNNEEDED_FILES: SignedDuration = SignedDuration::from_hours(1);
 
 /// It has a thread of its own in a node, so a long upload holds up no signature in the export.
 pub struct FullExporter {
-    runtime: Runtime,
+    runtime: &'static Handle,
     export: Export,
 }
 
@@ -61,7 +61,7 @@ impl FullExporter {
             return Ok(None);
         };
         let export = Export { copier: Copier::new(site), inventory: None, files: None, follows: None };
-        Ok(Some(Self { runtime: crate::mirrors::runtime()?, export }))
+        Ok(Some(Self { runtime: crate::runtime::runtime()?, export }))
     }
 
     /// Does nothing unless there is news, or a survey is due.

@@ -1,0 +1,30 @@
+//! The one runtime of the process.
+//!
+//! Its workers move the bytes of every connection and answer the node's clients, so nothing may block them. Work that
+//! blocks runs on a thread of its own or in `spawn_blocking`, and waits for the network with `block_on`.
+
+use std::{sync::LazyLock, time::Duration};
+
+use anyhow::{Result, anyhow};
+use tokio::runtime::{Builder, Handle, Runtime};
+
+/// A step that stalls keeps its thread, and must not keep another step from getting one.
+const MOST_BLOCKING_THREADS: usize = 1 << 16;
+/// An idle thread holds on to the memory that it has used.
+const LIFE_OF_AN_IDLE_THREAD: Duration = Duration::from_secs(1);
+
+/// It is never dropped, so a name lookup that hangs does not hold up the exit.
+static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    Builder::new_multi_thread()
+        .max_blocking_threads(MOST_BLOCKING_THREADS)
+        .thread_keep_alive(LIFE_OF_AN_IDLE_THREAD)
+        .enable_all()
+        .build()
+});
+
+pub fn runtime() -> Result<&'static Handle> {
+    match &*RUNTIME {
+        Ok(runtime) => Ok(runtime.handle()),
+        Err(error) => Err(anyhow!("cannot start I/O; check the limit on open files: {error}")),
+    }
+}
