@@ -120,3 +120,8 @@ impl Mirrors {
         }
     }
 }
+
+/// What the `take` of [`Mirrors::get_many`] returns.
+pub fn go_on_if(condition: bool) -> ControlFlow<()> {
+    if condition { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+}

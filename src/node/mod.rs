@@ -1,37 +1,31 @@
 //! The auditor at work: fetch, judge, commit, publish, and when to do it again.
 
-mod clock;
+mod channel;
 mod cluster;
-mod commit;
-mod deep;
 mod destination;
-mod export;
-mod gather;
+mod follow;
 mod lineup;
-mod mending;
-mod messages;
-mod polling;
+mod poll;
 mod repository;
-mod serving;
+mod review;
 mod settings;
 mod setup;
-mod takeover;
-mod targets;
-mod upgrade;
+mod site;
 mod upstream;
 
+pub use channel::{Channel, Sender, Webhook};
 pub use cluster::{Membership, Roster, SingleAudit};
-use deep::MapAudit;
-pub use deep::{CachedRoles, ParsedRoles};
 pub use destination::Destination;
-pub use export::{
+use follow::deep::MapAudit;
+pub use follow::deep::{CachedRoles, ParsedRoles};
+pub use follow::export::{
     DEFAULT_LOG_PAGE, check_the_export, export_in_full_once, export_once, keep_exporting,
     keep_exporting_in_full,
 };
+pub use follow::mending::{keep_mending, mend};
+pub use follow::messages::{keep_sending, send_once};
 pub use lineup::{Lineup, Opened};
-pub use mending::{keep_mending, mend};
-pub use messages::{Channel, Sender, Webhook, keep_sending, send_once};
-pub use polling::{Auditor, keep_polling};
+pub use poll::{Auditor, keep_polling};
 pub use repository::Repository;
 pub use settings::Settings;
 pub use setup::{check, check_beside, open};

@@ -15,7 +15,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    earlier::Archive,
+    archive::Archive,
     leaves::GivenLeaves,
     ledger::Ledger,
     storage::{self, Storage},

@@ -10,25 +10,10 @@ use tuf_auditor_core::{
     tuf::{FileName, Naming, Shape, Snapshot, Timestamp},
 };
 
-use super::{Directory, leaves::GivenLeaves};
+use super::{Directory, archive::Archive, leaves::GivenLeaves};
 
 /// The repository's own tool may have written several timestamps since the last tree.
 const MOST_RECENT_RELEASES: usize = 8;
-
-/// Where earlier releases are.
-pub(super) trait Archive {
-    /// Whether it is the directory that the release goes into.
-    fn is_local(&self) -> bool;
-    /// The version of the newest root that was published there.
-    fn root_version(&self) -> u64;
-    fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
-    fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>>;
-    fn listing(&self, name: &FileName) -> Result<Option<GivenLeaves>>;
-    /// In the same order. They are not verified.
-    fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>>;
-    /// Those that may be a floor, newest first.
-    fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>>;
-}
 
 pub(super) enum EarlierLeaves {
     /// With their root, if they are a sorted tree's.

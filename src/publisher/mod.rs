@@ -1,5 +1,6 @@
 //! The repository's side of TAP 16: turns a snapshot, a listing or changes into a tree and a timestamp.
 
+mod archive;
 mod directory;
 mod earlier;
 mod gc;
@@ -20,8 +21,9 @@ mod vetting;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use archive::Archive;
 pub use directory::Directory;
-use earlier::{Archive, Past};
+use earlier::Past;
 pub use gc::{Collected, Keep, collect_garbage};
 use indicatif::ProgressBar;
 pub use landing::PublishedByAnother;

@@ -11,7 +11,7 @@ use tuf_auditor_core::{
     tuf::{Envelope, FileName, Timestamp},
 };
 
-use super::{Directory, earlier::Archive, leaves::GivenLeaves, survey::versions_after};
+use super::{Directory, archive::Archive, leaves::GivenLeaves, survey::versions_after};
 use crate::mirrors::Mirrors;
 
 const LIMITS: Limits = Limits::DEFAULT;

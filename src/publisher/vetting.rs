@@ -8,7 +8,8 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    earlier::{Archive, Earlier, EarlierLeaves, Past},
+    archive::Archive,
+    earlier::{Earlier, EarlierLeaves, Past},
     leaves::GivenLeaves,
 };
 

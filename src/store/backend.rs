@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::{Head, coordination::Coordination};
-
-/// A key and its value.
-pub(super) type Record = (Vec<u8>, Vec<u8>);
+use super::{
+    Head,
+    commit::{Commit, Record},
+    coordination::Coordination,
+};
 
 /// The key of the head's record.
 pub(super) const HEAD: &[u8] = b"head";
@@ -15,16 +16,6 @@ pub(super) const HEAD: &[u8] = b"head";
 pub(super) enum Part<'a> {
     Record { key: &'a [u8], value: &'a [u8] },
     Page { id: u64, bytes: &'a [u8] },
-}
-
-pub(super) struct Commit<'a> {
-    /// The generation of the head that this one was made from.
-    pub replaces: u64,
-    pub head: &'a Head,
-    pub records: Vec<Record>,
-    /// Pages that the new head no longer leads to. If the process ends before it has discarded them, the backend
-    /// must.
-    pub freed: &'a [Range<u64>],
 }
 
 /// Small records that change, pages that never do, and a head that only [`Backend::commit`] replaces.

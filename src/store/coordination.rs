@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::Result;
 
-use super::{Head, backend::Commit, failover::ReachedServer};
+use super::{Head, commit::Commit, failover::ReachedServer};
 
 pub(super) trait Coordination {
     /// Fails if the other nodes audit it on other terms.

@@ -7,11 +7,12 @@ use tuf_auditor_core::{
     audit::{CoAuditors, History, ViolationKind, key_fingerprint, parse_key},
     changes::{Doubt, WatchPattern},
     digest::Digest,
+    messages::Told,
     prefix::Link,
     tuf::{KeySet, Root, Signature},
 };
 
-use super::{Blob, FORMAT, OLDEST_FORMAT, Outbox, Serving, StoredSnapshot, VerifiedRoles, failover::Primary};
+use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles, failover::Primary};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head {
@@ -78,6 +79,23 @@ pub struct Head {
 pub enum LooseOwner {
     Roles,
     Targets,
+}
+
+/// How far each channel has got with the messages.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Outbox {
+    /// Counts the messages.
+    pub(super) last: u64,
+    /// By channel, the last message that it has taken. Without any channel, none is kept.
+    pub(super) sent: BTreeMap<String, u64>,
+    pub told: Told,
+}
+
+impl Outbox {
+    pub fn backlog(&self, channel: &str) -> u64 {
+        self.sent.get(channel).map_or(0, |sent| self.last - sent)
+    }
 }
 
 /// What a full export holds.

@@ -6,6 +6,7 @@
 mod backend;
 mod backup;
 mod changes;
+mod commit;
 mod coordination;
 mod damage;
 mod disk;
@@ -57,7 +58,7 @@ pub use kept::{KeptContents, KeptFile, TARGET_PAGE};
 pub use leaves::Tree;
 use loaded::Loaded;
 pub use outbox::LOG_OF_MESSAGES;
-use outbox::Outbox;
+
 pub use pages::{Draft, Unwritten};
 use parking_lot::{Mutex, RwLock};
 pub use pending_signature::PendingSignature;

@@ -1,9 +1,7 @@
 //! The messages that are still to be sent. Each is committed together with what it tells of.
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+
 use serde_json::Value;
 use tuf_auditor_core::messages::{EventKind, Message, Told};
 
@@ -13,22 +11,6 @@ use super::{Store, Transaction, records::message_key};
 const SLOTS: u64 = 10_000;
 /// The `tracing` target of the line that each message gets.
 pub const LOG_OF_MESSAGES: &str = "tuf_auditor::messages";
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Outbox {
-    /// Counts the messages.
-    last: u64,
-    /// By channel, the last message that it has taken. Without any channel, none is kept.
-    sent: BTreeMap<String, u64>,
-    pub told: Told,
-}
-
-impl Outbox {
-    pub fn backlog(&self, channel: &str) -> u64 {
-        self.sent.get(channel).map_or(0, |sent| self.last - sent)
-    }
-}
 
 impl Store {
     /// A new channel gets the messages from now on. A run without any leaves its messages to the earlier channels.

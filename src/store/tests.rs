@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{backend::Commit, *};
+use super::{commit::Commit, *};
 
 pub(super) fn first_root() -> (Verified<Root>, String) {
     let secret = ed25519_dalek::SigningKey::from_bytes(&[7; 32]);

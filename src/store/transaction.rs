@@ -11,7 +11,7 @@ use tuf_auditor_core::{
 
 use super::{
     Blob, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
-    backend::{Commit, Record},
+    commit::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::{decode, encode},
     pages::runs,

@@ -16,7 +16,7 @@ use sled::IVec;
 use tuf_auditor_client::local;
 
 use super::descriptors::with_a_descriptor;
-use crate::store::{backend::Record, encoding::decode};
+use crate::store::{commit::Record, encoding::decode};
 
 /// The number of the copy follows.
 const DIRECTORY_PREFIX: &str = "history-";

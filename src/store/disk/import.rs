@@ -7,7 +7,8 @@ use tuf_auditor_client::local;
 use super::Disk;
 use crate::store::{
     Head, StateDir,
-    backend::{Backend, Commit, Import, Part},
+    backend::{Backend, Import, Part},
+    commit::Commit,
     state::create_folder,
 };
 

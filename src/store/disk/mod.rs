@@ -41,7 +41,8 @@ use tuf_auditor_client::local;
 
 use super::{
     Head, OLDEST_FORMAT, StateDir, Store,
-    backend::{Backend, Commit, HEAD, Part, Record, scan},
+    backend::{Backend, HEAD, Part, scan},
+    commit::{Commit, Record},
     encoding::encode,
 };
 

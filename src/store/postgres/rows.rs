@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, ops::Range};
 use anyhow::Result;
 
 use super::{bigint, pool::Session};
-use crate::store::backend::{HEAD, Part, Record};
+use crate::store::{
+    backend::{HEAD, Part},
+    commit::Record,
+};
 
 const FULL_BATCH: usize = 4 << 20;
 const RECORDS_PER_READ: usize = 256;

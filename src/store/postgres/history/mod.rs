@@ -25,7 +25,8 @@ use super::{
 };
 use crate::store::{
     FORMAT, Head,
-    backend::{Backend, Commit, HEAD, Part, Record},
+    backend::{Backend, HEAD, Part},
+    commit::{Commit, Record},
     coordination::{Authority, Coordination, News, Terms},
     encoding::decode,
     failover::ReachedServer,

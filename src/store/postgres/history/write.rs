@@ -10,7 +10,8 @@ use anyhow::{Result, bail, ensure};
 use super::{Claim, SharedHistory, TIME_BETWEEN_TIDYINGS};
 use crate::store::{
     Head,
-    backend::{Backend, Commit, HEAD, Part},
+    backend::{Backend, HEAD, Part},
+    commit::Commit,
     coordination::{Authority, Overtaken},
     encoding::encode,
     postgres::{Refused, Witness, bigint, pool::Session, random, rows::UnsentRows},
