@@ -67,7 +67,8 @@ pub fn back_up(histories: &Histories, out: &mut dyn Write) -> Result<()> {
 }
 
 impl Store {
-    /// Commits wait while a history on disk is copied, so it is copied at the disk's speed and not at the reader's.
+    /// Copies the history to a temporary file in `folder`, and from there to `out`. Commits wait while a history on
+    /// disk is copied, and this way a slow reader of `out` does not hold them up.
     fn write_frames_through(&self, folder: &Path, out: &mut impl Write) -> Result<()> {
         let mut spool = tempfile::tempfile_in(folder).with_context(|| local::cannot_write(folder))?;
         let no_commits = self.lock_out_commits()?;
@@ -87,7 +88,8 @@ impl Store {
     }
 }
 
-/// Gives each frame to `take`. They count for nothing unless this returns Ok.
+/// Gives each frame's tag, key and value to `take`. The checksum comes last, so the caller must not rely on any frame
+/// unless this returns Ok.
 pub(crate) fn read_frames(
     mut input: impl BufRead,
     mut take: impl FnMut(u8, Vec<u8>, Vec<u8>) -> Result<()>,

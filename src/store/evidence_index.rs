@@ -10,16 +10,17 @@ use tuf_auditor_core::{
 
 use super::{Blob, Store};
 
-/// It is made when it is first needed, and grows with the incidents.
+/// An index in memory from timestamps to incidents. Each lookup first adds the incidents that it has not read yet.
 #[derive(Default)]
 pub(super) struct EvidenceIndex {
     incidents_read: u64,
-    /// The number of the last incident about each.
+    /// For each accused timestamp, the number of the last incident about it.
     by_timestamp: HashMap<Digest, u64>,
 }
 
 impl Store {
-    /// Of a refusal, or of a snapshot that was swapped behind the timestamp.
+    /// The evidence of the last incident that accuses this timestamp, which is about its refusal or about a snapshot
+    /// that was swapped behind it.
     pub fn evidence_against(&self, timestamp: Digest) -> Result<Option<Blob>> {
         let mut index = self.evidence_index.lock();
         for number in index.incidents_read + 1..=self.head().incident_count() {

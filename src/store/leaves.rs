@@ -15,7 +15,7 @@ use super::{Draft, Index, SortedTree, Store, StoredTiles, pages::StoredPage};
 #[derive(Clone)]
 pub enum Tree {
     Sorted(Arc<SortedTree>),
-    /// It is whole and right.
+    /// The link to the top tile of a prefix tree that has all its tiles and the right shape.
     Prefix(Link),
 }
 
@@ -29,8 +29,9 @@ impl Store {
         })
     }
 
-    /// As JSON. None unless the last passed tree is the sorted one with this root, and has the role.
-    /// Anybody may ask, so no page is held, and a commit meanwhile can make it fail.
+    /// The role's Merkle file as JSON. None unless the last passed tree is the sorted one with this root, and has the
+    /// role. Any client can ask for this, so it does not keep the tree's pages from being freed, and a commit during
+    /// the read can make it fail.
     pub fn merkle_file_of(&self, role: &str, root: Digest) -> Result<Option<String>> {
         let Some(Tree::Sorted(tree)) = self.tree()?.filter(|tree| tree.root() == Some(root)) else {
             return Ok(None);
@@ -78,8 +79,8 @@ impl Tree {
         }
     }
 
-    /// Visits every name whose leaf may differ. Across the two kinds that is every name, and the draft has the sorted
-    /// tree's leaves for a while.
+    /// Visits every name whose leaf may differ. Between a sorted tree and a prefix tree that is every name, and the
+    /// sorted tree's leaves are put in key order in scratch pages of the draft.
     pub fn compare(
         &self,
         new: &Self,
@@ -109,7 +110,7 @@ impl Tree {
     }
 }
 
-/// A node may have no other place to write.
+/// The sorter sets its chunks aside as pages of the draft, since a node may have no other place to write.
 impl Spill for &mut Draft<'_> {
     type Place = PageRef;
 

@@ -1,4 +1,4 @@
-//! Indexes that have been read, for as long as the head has them.
+//! A cache of the indexes that have been read from blobs. Each stays for as long as the head refers to its blob.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -9,7 +9,7 @@ use super::Blob;
 
 pub(super) struct Loaded<T> {
     by_blob: RwLock<HashMap<Blob, Arc<T>>>,
-    /// Held while reading, so that many clients at once cost one copy.
+    /// Held while an index is read, so that many clients that want it at once cause only one read.
     reading: Mutex<()>,
 }
 
@@ -20,7 +20,7 @@ impl<T> Default for Loaded<T> {
 }
 
 impl<T> Loaded<T> {
-    /// It never waits for the disk.
+    /// The index, if it is in memory already. This never waits for the disk.
     pub fn get(&self, blob: &Blob) -> Option<Arc<T>> {
         self.by_blob.read().get(blob).cloned()
     }

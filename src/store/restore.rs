@@ -42,10 +42,10 @@ pub fn restore(histories: &Histories, input: impl BufRead, original: Original) -
 struct Restoration<'a> {
     import: Box<dyn Import + 'a>,
     original: Original,
-    /// The last is on its way in.
+    /// The repositories met so far. The last of them is the one that is being imported.
     names: Vec<String>,
     head: Option<Head>,
-    /// The last page so far. In format 1, the next frame may have more of it.
+    /// The id and bytes of the last page, which is not written yet, since in format 1 the next frame may continue it.
     page: Option<(u64, Vec<u8>)>,
 }
 
@@ -62,9 +62,10 @@ impl Restoration<'_> {
     fn take_record(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         match key {
             HEAD => self.head = decode(value, u64::MAX).ok().context(DAMAGED)?,
-            // The export may have gone on since, or to a bucket that is gone.
+            // The export's progress is dropped: the export may have gone on since the backup, or its bucket may be
+            // gone.
             records::EXPORTED => {}
-            // Format 1 has them.
+            // Backups of format 1 include the old folder's housekeeping records, which are no part of the history.
             _ if Disk::is_housekeeping(key) => {}
             _ => self.import.put(Part::Record { key, value })?,
         }
@@ -96,7 +97,7 @@ impl Restoration<'_> {
         let mut head = Head { restored: true, primary: None, ..head };
         match self.original {
             Original::MayHaveSignedSince => head.doubt_the_keys("it was restored from a backup"),
-            // The operator's word is about the key that was in use, and not about those that an earlier loss retired.
+            // The operator vouches only for the key that was in use. Keys that an earlier loss retired stay in doubt.
             Original::SignedNothingLater => _ = head.keys.last().map(|key| head.doubted_keys.remove(key)),
         }
         self.import.end(head)

@@ -12,7 +12,7 @@ use tuf_auditor_core::fault::Quoted;
 
 const DATABASE: &str = "database";
 
-/// A name becomes a directory, a URL segment and a metric label.
+/// Refuses a repository name that is not safe as a directory's name, a URL segment and a metric label.
 pub fn check_name(name: &str) -> Result<()> {
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
     ensure!(
@@ -75,7 +75,7 @@ impl StateDir {
         self.folder(name).join("key.pem")
     }
 
-    /// For what a node keeps of histories that are in a database.
+    /// The folder in which a node keeps its own files about the histories that are in a database.
     pub(super) fn database_folder(&self) -> PathBuf {
         self.path.join(DATABASE)
     }

@@ -15,9 +15,9 @@ use super::{Head, Store, StoredTiles};
 
 #[derive(Default)]
 pub(super) struct TileIndex {
-    /// By the first half of the hash. All tiles below one that is here are here too.
+    /// Where each tile is, by the first half of its hash. If a tile has an entry, so has every tile below it.
     entries: HashMap<[u8; 16], TileLocation>,
-    /// The trees that were added last.
+    /// The trees that the index was last brought up to date with.
     trees: Vec<Link>,
 }
 
@@ -69,7 +69,7 @@ impl TileIndex {
 }
 
 impl Store {
-    /// From any tree that is kept.
+    /// Finds the tile with this hash in any prefix tree that the head still keeps.
     pub fn tile(&self, hash: Digest) -> Result<Option<Arc<Tile>>> {
         self.read_the_trees(|head| {
             let tiles = self.tiles();
@@ -87,7 +87,8 @@ impl Store {
         })
     }
 
-    /// For a thread that does not commit. A commit may free the pages that `read` is at, and then it starts again.
+    /// Runs `read` on the present head, for a thread that does not commit. A commit may free the pages that `read` is
+    /// using, so if it fails and the prefix trees have changed, it runs again on the new head.
     pub fn read_the_trees<T>(&self, read: impl Fn(&Head) -> Result<T>) -> Result<T> {
         loop {
             let head = self.head();

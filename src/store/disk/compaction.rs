@@ -1,7 +1,7 @@
 //! sled 0.34 keeps much of the space that it has freed, so a bloated database is replaced by a copy.
 //!
-//! Writing goes on meanwhile, and the keys that it touches are copied again. The seal names the database that counts.
-//! Replacing the seal is the switch, so a crash leaves the old or the new.
+//! Writing goes on during the copy, and the keys that it touches are copied again. The seal names the database that is
+//! in use. Replacing the seal switches to the copy, so a crash leaves either the old database or the new one in use.
 //!
 //! When sled has grown to twice its last compact size plus 8 MiB, the auditor copies it to the next `N` and deletes
 //! the old one. A node copies one history at a time and goes on polling meanwhile, and `audit` does it after printing
@@ -14,7 +14,8 @@ use anyhow::{Result, ensure};
 use super::{COMPACT_SIZE, Disk, SledDatabase, Table};
 use crate::store::{backend::Backend, encoding::encode};
 
-/// Beyond twice the size after the last copy. Doubling keeps the copying in proportion to the writing.
+/// A database is compacted once it is this much larger than twice its size after the last copy. Waiting for it to
+/// double keeps the copying in proportion to the writing.
 const SLACK_BYTES: u64 = 8 << 20;
 const ENTRIES_PER_SPACE_CHECK: usize = 64;
 const MOST_ROUNDS_OF_CATCHING_UP: usize = 8;
@@ -27,7 +28,7 @@ impl Disk {
         Ok(database.size_on_disk() > compact_size.saturating_mul(2).saturating_add(SLACK_BYTES))
     }
 
-    /// Writers wait only while the last few changes are copied.
+    /// Replaces the database with a compact copy. Writers wait only while the last few changes are copied.
     pub(super) fn compact(&self) -> Result<()> {
         let Some(_alone) = self.compaction.try_lock() else { return Ok(()) };
         let old = self.database();
@@ -40,7 +41,7 @@ impl Disk {
             Ok(new) => {
                 new.delete_when_unused(false);
                 writer.seal.database = new.number;
-                // After a failure nobody knows which of the two the seal names.
+                // If saving the seal fails, it may name either database, so all writing stops until a restart.
                 let outcome = writer.seal.save(&new.folder);
                 writer.stop_if_failed(outcome)?;
                 *self.database.write() = Arc::new(new);
@@ -56,7 +57,8 @@ impl Disk {
 }
 
 impl SledDatabase {
-    /// It lacks the changes of its last moments, and is deleted unless the caller says otherwise.
+    /// Copies the database while writing goes on, so the caller must still copy the last changes. The copy is deleted
+    /// when it is dropped, unless the caller turns that off with `delete_when_unused`.
     fn copy(&self) -> Result<Self> {
         self.delete_others()?;
         let new = Self::open(&self.folder, self.number + 1)?;
@@ -70,7 +72,7 @@ impl SledDatabase {
         Ok(new)
     }
 
-    /// Makes the copy durable, and says how many keys had changed.
+    /// Copies the keys that have changed since the last call, makes the copy durable, and says how many there were.
     fn copy_changes_to(&self, new: &Self) -> Result<usize> {
         let changes = self.take_changes();
         for (table, key) in &changes {
@@ -86,7 +88,7 @@ impl SledDatabase {
     fn fill(&self, new: &Self) -> Result<()> {
         for table in Table::ALL {
             for (count, entry) in self.scan(table, b"").enumerate() {
-                // The room left over is for the commits of other repositories on this disk.
+                // Give up before the disk is full, so that other repositories on it can still commit.
                 let has_room = || self.free_bytes().map(|free| free >= SLACK_BYTES);
                 ensure!(
                     !count.is_multiple_of(ENTRIES_PER_SPACE_CHECK) || has_room()?,

@@ -18,7 +18,7 @@ use tuf_auditor_client::local;
 use super::descriptors::with_a_descriptor;
 use crate::store::{commit::Record, encoding::decode};
 
-/// The number of the copy follows.
+/// A database's folder is named with this prefix, and then its `number`.
 const DIRECTORY_PREFIX: &str = "history-";
 const LONGEST_CLOSING: Duration = Duration::from_secs(10);
 const CACHE_BYTES: u64 = 4 << 20;
@@ -42,12 +42,12 @@ fn entries_of(folder: &Path, wanted: impl Fn(&str) -> bool) -> Result<Vec<PathBu
 pub(super) enum Table {
     Records,
     Pages,
-    /// Of the pages in the page file.
+    /// Says where in the page file each large page is.
     Places,
 }
 
 impl Table {
-    /// Format 1 also has a cache of role files, which the next compaction leaves behind.
+    /// The tables that a compaction copies. Format 1 also has a table of cached role files, which is thereby dropped.
     pub const ALL: [Self; 3] = [Self::Records, Self::Pages, Self::Places];
 }
 
@@ -55,7 +55,7 @@ type ChangedKeys = BTreeSet<(Table, Vec<u8>)>;
 
 pub(super) struct SledDatabase {
     pub folder: PathBuf,
-    /// Counts compactions.
+    /// The `N` in the folder's name `history-N`. Each compaction raises it by one.
     pub number: u64,
     db: sled::Db,
     records: sled::Tree,
@@ -71,7 +71,7 @@ pub(super) struct SledDatabase {
 impl Drop for SledDatabase {
     fn drop(&mut self) {
         if self.doomed.load(Relaxed) {
-            // What stays is removed at the next start.
+            // If this fails, the next start removes what is left.
             _ = fs::remove_dir_all(self.path());
         }
     }
@@ -131,7 +131,7 @@ impl SledDatabase {
 
     fn checked<T>(&self, result: sled::Result<T>) -> Result<T> {
         result.map_err(|error| match self.doomed.load(Relaxed) {
-            // Nothing depends on this database, so signing goes on.
+            // This is an unfinished copy or a replaced database, so the error must not say that signing has stopped.
             true => anyhow!("cannot use {}: {error}", self.path().display()),
             false => explain(&self.folder, error),
         })
@@ -141,7 +141,8 @@ impl SledDatabase {
         anyhow!(damaged(&self.folder, why))
     }
 
-    /// Readers may still be at work in it.
+    /// Sets whether the database's folder is deleted when this value is dropped. Deleting it at once would disturb
+    /// readers that still use it.
     pub fn delete_when_unused(&self, delete: bool) {
         self.doomed.store(delete, Relaxed);
     }
@@ -163,15 +164,15 @@ impl SledDatabase {
         decode(&bytes, u64::MAX).map_err(|why| self.damage(why))
     }
 
-    /// The entries from this key on. sled evicts from its cache only after many accesses, and an iterator touches
-    /// each node just once, so this goes by key.
+    /// Iterates over the entries from this key on, looking each one up by its key. sled evicts from its cache only
+    /// after many accesses, and its own iterator touches each node just once, which would let the cache grow.
     pub fn scan(&self, table: Table, from: &[u8]) -> impl Iterator<Item = Result<(IVec, IVec)>> + use<'_> {
         let tree = self.tree(table);
         let after = |last: &sled::Result<(IVec, IVec)>| tree.get_gt(&last.as_ref().ok()?.0).transpose();
         std::iter::successors(tree.range(from..).next(), after).map(|entry| self.checked(entry))
     }
 
-    /// In a table whose keys begin with a page's id.
+    /// The lowest page id in the table that is not below `from`. The table's keys must begin with a page's id.
     pub fn next_id(&self, table: Table, from: u64) -> Result<Option<u64>> {
         let entry = self.scan(table, &from.to_be_bytes()).next().transpose()?;
         Ok(entry.and_then(|(key, _)| key.first_chunk().copied().map(u64::from_be_bytes)))
@@ -201,7 +202,8 @@ impl SledDatabase {
         Ok(())
     }
 
-    /// In a table whose keys begin with a page's id. Shows each value to `removed`.
+    /// Removes the entries of these pages, and passes each removed value to `removed`. The table's keys must begin with
+    /// a page's id.
     pub fn remove_ids(&self, table: Table, ids: &Range<u64>, mut removed: impl FnMut(&[u8])) -> Result<()> {
         for entry in self.tree(table).range(ids.start.to_be_bytes()..ids.end.to_be_bytes()) {
             let (key, value) = self.checked(entry)?;
@@ -215,7 +217,8 @@ impl SledDatabase {
         self.changes.lock()
     }
 
-    /// After the write, so that whoever takes the key reads the new value.
+    /// Tells a running compaction that the key has changed. Call this after the write, so that the compaction reads the
+    /// new value when it takes the key.
     fn note_change(&self, table: Table, key: &[u8]) {
         if let Some(changes) = &mut *self.changes() {
             changes.insert((table, key.to_vec()));
@@ -286,7 +289,8 @@ impl SledDatabase {
     }
 }
 
-/// sled's own threads keep its lock for a moment after the last handle is dropped. If it stays, opening says so.
+/// Waits for sled's lock on the database, which sled's own threads keep for a moment after the last handle is dropped.
+/// If it is still held after `LONGEST_CLOSING`, the attempt to open the database reports that.
 fn wait_until_it_is_closed(path: &Path) {
     let Ok(file) = fs::File::open(path.join("db")) else { return };
     let started = Instant::now();

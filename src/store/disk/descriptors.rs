@@ -7,7 +7,8 @@ use rustix::io::Errno;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
-/// `step` must be one that can be repeated.
+/// Runs `step`, and runs it again for up to a minute while it fails for lack of a file descriptor. So `step` must be
+/// safe to repeat.
 pub(super) fn with_a_descriptor(step: impl Fn() -> Result<()>) -> Result<()> {
     let lacks_one = |error: &anyhow::Error| {
         matches!(error.downcast_ref().and_then(Errno::from_io_error), Some(Errno::MFILE | Errno::NFILE))

@@ -9,14 +9,14 @@ use std::{
 pub(super) struct FreeSpace {
     /// Everything from here on is free.
     end: u64,
-    /// The gaps before that, as start and length. No two touch.
+    /// The length of each gap before `end`, by its start. No two gaps touch.
     by_start: BTreeMap<u64, u64>,
-    /// The same, as length and start.
+    /// The same gaps as pairs of length and start, for finding the smallest that is long enough.
     by_length: BTreeSet<(u64, u64)>,
 }
 
 impl FreeSpace {
-    /// None if two of the runs overlap.
+    /// The free space that is left around the `used` runs. None if two of those overlap.
     pub fn around(mut used: Vec<Range<u64>>) -> Option<Self> {
         used.sort_unstable_by_key(|run| run.start);
         let mut free = Self::default();
@@ -35,7 +35,7 @@ impl FreeSpace {
         self.by_length.range((length, 0)..).map(|&(length, start)| start..start + length)
     }
 
-    /// From the smallest gap that is long enough, or else from the end. Gives the start.
+    /// Allocates `length` bytes from the smallest gap that is long enough, or else at the end, and gives their start.
     pub fn take(&mut self, length: u64) -> u64 {
         let Some(&(gap, start)) = self.by_length.range((length, 0)..).next() else {
             self.end += length;
@@ -46,7 +46,7 @@ impl FreeSpace {
         start
     }
 
-    /// Gives the whole free run that it has become part of.
+    /// Frees the run and joins it with any free neighbours. Gives the whole free run that results.
     pub fn give_back(&mut self, mut run: Range<u64>) -> Range<u64> {
         if let Some((&start, &length)) = self.by_start.range(..run.start).next_back()
             && start + length == run.start

@@ -46,10 +46,11 @@ use super::{
     encoding::encode,
 };
 
-/// The pages that the last commit freed, so that no start has to scan all pages.
+/// The key of the record that lists the pages which the last commit freed. A start removes those, and so need not scan
+/// all pages for unused ones.
 const GARBAGE: &[u8] = b"garbage";
 const COMPACT_SIZE: &[u8] = b"compact-size";
-/// Each begins with a letter.
+/// A range that covers the key of every record, since each key begins with a lower-case letter.
 const EVERY_KEY: Range<&[u8]> = b"a"..b"\xff";
 const PAGES_PER_SPACE_CHECK: u64 = 16;
 
@@ -65,9 +66,10 @@ pub(super) struct Disk {
 struct WriteState {
     seal: Seal,
     has_new_pages: bool,
-    /// No page that this process has put has this id or a higher one.
+    /// Every page that this process has put has an id below this. Putting such an id again must first remove the old
+    /// page.
     unused_from: u64,
-    /// After a failed write nobody knows what the disk holds, so only a restart may go on.
+    /// The error of a failed write. The disk's contents are then unknown, so every write is refused until a restart.
     failure: Option<String>,
 }
 
@@ -112,7 +114,8 @@ impl Disk {
         let mut unused: Vec<Range<u64>> = database.read(GARBAGE)?.unwrap_or_default();
         unused.push(head.next_page..u64::MAX);
         database.remove_pages(&unused)?;
-        // After an upgrade that did not finish, the older release may have used these ids again.
+        // An unfinished upgrade may have put pages in the page file, and an older version of the auditor may since have
+        // used their ids for its own pages in sled. Forget the former, so that they do not hide the latter.
         if seal.format == OLDEST_FORMAT {
             database.remove_ids(Table::Places, &(0..u64::MAX), |_| ())?;
         }
@@ -133,7 +136,8 @@ impl Disk {
         }
     }
 
-    /// Only where [`Self::open`] has found no history. The first commit replaces generation 0.
+    /// Creates an empty history. Call it only where [`Self::open`] has found none. The first commit must replace
+    /// generation 0.
     pub fn create(folder: &Path) -> Result<Self> {
         let unfinished = SledDatabase::path_in(folder, 0);
         local::if_present(std::fs::remove_dir_all(&unfinished), &unfinished)?;
@@ -167,7 +171,8 @@ impl Disk {
         self.database.read().clone()
     }
 
-    /// Take the database afterwards, since a compaction may have replaced it.
+    /// Takes the lock for writing, or fails if an earlier write has failed. Call `database` only after this, since a
+    /// compaction may replace the database during the wait.
     fn lock(&self) -> Result<std::sync::MutexGuard<'_, WriteState>> {
         let writer =
             self.writer.lock().map_err(|_| anyhow!("a write was interrupted; restart the auditor"))?;
@@ -192,19 +197,20 @@ impl Disk {
         let database = self.database();
         let is_an_upgrade = writer.seal.format < head.format;
         if is_an_upgrade && writer.seal.format == OLDEST_FORMAT {
-            // The leaves are about to move out of sled, so its last size is no measure.
+            // The leaves are about to move out of sled, so its last compact size would be too high a baseline.
             database.insert(Table::Records, COMPACT_SIZE, &encode(0, &0)?)?;
         }
         if std::mem::take(&mut writer.has_new_pages) {
             self.page_file.make_durable()?;
             database.make_durable()?;
         }
-        // An older release must never open a newer head, not even after a crash.
+        // The seal gets the new format before the head does, so that an older version of the auditor never opens a
+        // newer head, not even after a crash.
         if is_an_upgrade {
             writer.seal.format = head.format;
             with_a_descriptor(|| writer.seal.save(&database.folder))?;
         }
-        // The first tree has replaced nothing.
+        // A database with only its first tree has freed nothing yet, so its size now is its compact size.
         if head.leaves.is_some() && database.read::<u64>(COMPACT_SIZE)?.is_none() {
             records.push((COMPACT_SIZE.into(), encode(0, &database.size_on_disk())?));
         }

@@ -29,19 +29,20 @@ const RUN_TO_WRITE_BACK: u64 = 8 << 20;
 pub(in crate::store) struct PageExtent {
     start: u64,
     length: u64,
-    /// For readers that do not know the page, as a backup does not.
+    /// Lets a page be checked by a reader that has only its id and no checksum of its own, such as a backup.
     checksum: u64,
 }
 
 impl PageExtent {
-    /// sled copies a whole node at each insert, and values of up to 22 bytes need no allocation of their own.
+    /// Encodes the extent in 22 bytes, six of them for the length. sled copies a whole node at each insert, and values
+    /// of up to 22 bytes need no allocation of their own.
     pub fn to_bytes(self) -> Vec<u8> {
         let start = self.start.to_be_bytes();
         let length = self.length.to_be_bytes();
         [&start[..], &length[2..], &self.checksum.to_be_bytes()].concat()
     }
 
-    /// Format 2 gave the length eight bytes.
+    /// Decodes an extent. The length may have six bytes, or the eight that format 2 gave it.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (start, rest) = bytes.split_first_chunk()?;
         let (length, checksum) =
@@ -59,7 +60,7 @@ impl PageExtent {
 
 pub(in crate::store) struct PageFile {
     path: PathBuf,
-    /// A small history never needs it.
+    /// The file is created when the first page is written to it, since a small history never needs it.
     file: OnceLock<File>,
     space: Mutex<Space>,
 }
@@ -67,7 +68,7 @@ pub(in crate::store) struct PageFile {
 struct Space {
     free: FreeSpace,
     has_unsynced_pages: bool,
-    /// The last pages written, if they lie in a row, and the disk has not been asked to take them yet.
+    /// The bytes of the most recent pages that lie in a row, and that the kernel has not yet been asked to write back.
     run: Range<u64>,
 }
 
@@ -84,7 +85,7 @@ impl PageFile {
         );
         let space = Mutex::new(Space { free, has_unsynced_pages: false, run: 0..0 });
         let pages = Self { path, file: file.map_or_else(OnceLock::new, OnceLock::from), space };
-        // What a crash has left.
+        // Give unused space back to the file system, since a crash may have left pages that nothing refers to.
         pages.space().free.gaps_of_at_least(SHORTEST_HOLE).for_each(|gap| pages.punch(gap));
         pages.cut_at(pages.space().free.end());
         Ok(pages)
@@ -94,7 +95,7 @@ impl PageFile {
         self.space.lock()
     }
 
-    /// None if the file no longer has it whole.
+    /// Reads a page. None if the file is missing or cut short, or the page's checksum is wrong.
     pub fn read(&self, place: PageExtent) -> Result<Option<Vec<u8>>> {
         let Some(file) = self.file.get() else { return Ok(None) };
         let mut page = vec![0; usize::try_from(place.length)?];
@@ -115,7 +116,7 @@ impl PageFile {
             checksum: crc64_nvme(page),
         };
         space.has_unsynced_pages = true;
-        // For a part of a sector, the kernel would first read the rest of it from the disk.
+        // A short page is padded to a whole sector, or the kernel would first read the rest of that from the disk.
         let mut padded = Vec::new();
         if length < SECTOR {
             padded.extend_from_slice(page);
@@ -143,7 +144,7 @@ impl PageFile {
         Ok(self.file.get_or_init(|| file))
     }
 
-    /// No durable head may lead to these.
+    /// Frees the space of these pages for later writes. No head that is on disk may still refer to any of them.
     pub fn free(&self, mut places: Vec<PageExtent>) {
         let mut space = self.space();
         let mut holes = Vec::<Range<u64>>::new();
@@ -163,7 +164,7 @@ impl PageFile {
         }
     }
 
-    /// If this fails, the space is used again all the same.
+    /// Truncates the file to `end`. A failure is ignored, since later pages use the space again all the same.
     fn cut_at(&self, end: u64) {
         if let Some(file) = self.file.get()
             && file.metadata().is_ok_and(|metadata| metadata.len() > end)
@@ -172,7 +173,8 @@ impl PageFile {
         }
     }
 
-    /// Not every file system can.
+    /// Gives the blocks of a free run back to the file system. A failure is ignored, since not every one can punch
+    /// holes.
     fn punch(&self, hole: Range<u64>) {
         #[cfg(target_os = "linux")]
         if let Some(file) = self.file.get() {
@@ -195,8 +197,8 @@ impl PageFile {
     }
 }
 
-/// So that the disk works while a large tree is hashed, and not all at once in its commit. On this advice Linux starts
-/// to write the run, and keeps in its cache what is not yet written.
+/// Asks the kernel to start writing the run, so that the disk works while a large tree is hashed, and not all at once
+/// in its commit. On the advice `DontNeed`, Linux starts the writing, and keeps in its cache what is not yet written.
 fn start_writing_back(file: &File, run: Range<u64>) {
     #[cfg(target_os = "linux")]
     let _ = rustix::fs::fadvise(

@@ -9,13 +9,15 @@ use super::{
     page_file::{PageExtent, PageFile},
 };
 
-/// sled's cache counts a node of over 128 KiB as a few bytes, so it never evicts one. A node full of values of this
-/// size stays below that. Format 1 cut larger pages into such parts, of which the last is a shorter one.
+/// Format 1 cut large pages into parts of this size in sled, and a shorter part marks the end of a page. sled's cache
+/// counts a node of over 128 KiB as a few bytes, so it never evicts one. A node full of such parts stays below that.
 const PART: usize = 6 * 1024;
-/// A registry's tiles are longer, and in sled each would be written many times.
+/// Pages of at least this length go into the page file. That includes a large registry's tiles, each of which sled
+/// would write many times.
 const SHORTEST_IN_THE_FILE: usize = 1024;
 
-/// The room that is checked for every few pages is enough for such ones.
+/// A longer page gets its own check for free disk space. For shorter ones, the check every few pages leaves enough
+/// room.
 const LONGEST_UNCHECKED: usize = 16 * 1024;
 
 fn part_key(id: u64, part: u32) -> Vec<u8> {
@@ -69,7 +71,7 @@ impl SledDatabase {
         self.scan(Table::Places, b"").map(|entry| self.place(&entry?.1)).collect()
     }
 
-    /// Gives the places that they had in the page file.
+    /// Removes these pages from sled. Gives the extents that they had in the page file, for the caller to free.
     pub fn remove_pages(&self, ids: &[Range<u64>]) -> Result<Vec<PageExtent>> {
         let mut places = Vec::new();
         for ids in ids {

@@ -17,10 +17,11 @@ pub(super) const FILE: &str = "seal.json";
 #[derive(Serialize, Deserialize)]
 pub(super) struct Seal {
     pub format: u32,
-    /// 0 until the first commit.
+    /// The generation of the last commit, which the database must have reached. It is 0 until the first commit.
     pub generation: u64,
     pub database: u64,
-    /// A copy of the head's, so that a shared key is noticed without opening every history.
+    /// A copy of the head's list of auditor keys, so that a key which two repositories share is noticed without opening
+    /// every history.
     pub keys: Vec<String>,
 }
 
@@ -42,7 +43,8 @@ impl Seal {
         serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
     }
 
-    /// It is saved before the database exists, so that a database without a seal is always damage.
+    /// The seal of a new history. It is saved before the database exists, so that a database without a seal is always
+    /// damage.
     pub fn first() -> Self {
         Self { format: FORMAT, generation: 0, database: 0, keys: Vec::new() }
     }

@@ -89,7 +89,7 @@ fn an_unfinished_upgrade_hides_no_page_of_the_older_release() {
     let disk = Disk::create(folder.path()).unwrap();
     disk.lock().unwrap().seal.format = OLDEST_FORMAT;
     disk.put_page(0, &page(1)).unwrap();
-    // As the older release writes it.
+    // Write page 0 into sled itself, as a version of the auditor that knows only format 1 would.
     disk.database().insert(Table::Pages, &[0; 12], &page(0)).unwrap();
     head.next_page = 1;
     commit(&disk, &mut head, Vec::new(), &[]).unwrap();

@@ -17,11 +17,12 @@ use super::{encryption::Encryption, options::UrlParameters, password};
 
 /// Where Debian and Red Hat put the server's socket.
 const USUAL_SOCKET: &str = "/var/run/postgresql";
-/// For each host, so that a dead one does not keep a node from the next.
+/// The default time to connect where there are several hosts. It is short, so that a dead host does not keep a node
+/// from the next.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECT_TIMEOUT_OF_THE_ONLY_HOST: Duration = Duration::from_secs(15);
 
-/// The options that the driver reads as libpq does, each with its name there.
+/// The options that the driver reads as libpq does, as pairs of the name in the URL and the driver's name.
 const OF_THE_DRIVER: [(&str, &str); 13] = [
     ("user", "user"),
     ("dbname", "dbname"),
@@ -38,12 +39,13 @@ const OF_THE_DRIVER: [(&str, &str); 13] = [
     ("keepalives_retries", "keepalives_retries"),
 ];
 
-/// Any text. The parsers of flags and of TOML quote what they refuse, so [`Address::new`] does the checking.
+/// A connection string that has not been checked. The parsers of flags and of TOML would quote a value that they
+/// refuse, password and all, so this takes any text and [`DatabaseAddress::new`] does the checking.
 #[derive(Clone, Deserialize)]
 #[serde(from = "String")]
 pub struct DatabaseUrl {
     text: String,
-    /// What a relative path starts from.
+    /// The folder that relative paths in the connection string start from.
     folder: PathBuf,
 }
 
@@ -79,7 +81,7 @@ pub struct DatabaseAddress {
     folder: PathBuf,
     password_file: Option<PathBuf>,
     pub(super) servers: Vec<Server>,
-    /// For each address of a server, up to the end of the login.
+    /// How long connecting and logging in may take, for each IP address of each server.
     pub(super) connect_timeout: Duration,
 }
 
@@ -87,7 +89,7 @@ pub struct DatabaseAddress {
 pub(super) struct Server {
     /// A name, an address, or the folder of a socket.
     pub host: String,
-    /// Where to connect, if not where the name leads.
+    /// libpq's `hostaddr`: the address to connect to, instead of looking up `host`.
     pub address: Option<IpAddr>,
     pub port: u16,
 }
@@ -99,7 +101,7 @@ impl Server {
 }
 
 impl DatabaseAddress {
-    /// Reads the files that it names, and connects to nothing.
+    /// Checks the URL and reads the files that it names, but does not connect.
     pub fn new(url: &DatabaseUrl, password_file: Option<&Path>) -> Result<Self> {
         password_file.map(password::read_alone).transpose()?;
         Self::parse(url, password_file).context("the database's URL cannot be used")
@@ -143,12 +145,13 @@ impl DatabaseAddress {
         Ok(config)
     }
 
-    /// It reads the files again, so that a new certificate needs no restart.
+    /// Builds the TLS settings. Each call reads the files again, so that a new certificate needs no restart.
     pub(super) fn encryption(&self) -> Result<Encryption> {
         Encryption::new(&self.options, &self.folder)
     }
 
-    /// The same for a new password.
+    /// Builds the driver's settings for one server. Each call reads the password's file again, so that a new password
+    /// needs no restart.
     pub(super) fn config_for(&self, server: &Server) -> Result<Config> {
         let mut config = self.shared_config()?;
         let user = self

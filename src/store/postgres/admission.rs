@@ -1,4 +1,4 @@
-//! What a node's own state directory knows against a key, when the node starts.
+//! Decides whether a key may sign in the database when a node starts, from what the node's state directory remembers.
 
 use anyhow::{Result, ensure};
 use tuf_auditor_client::local;
@@ -30,7 +30,8 @@ impl Database {
         local::if_present(std::fs::remove_file(&path), &path).map(drop)
     }
 
-    /// The state directory may still have the history from before the move.
+    /// The state directory may still hold a history from before the node moved to the database. Fails if this key was
+    /// used there and the database lacks that history's last signature.
     fn compare_with_the_disk(&self, state: &StateDir, name: &str, key: &str) -> Result<()> {
         if !Disk::has_used(&state.folder(name), key) {
             return Ok(());

@@ -26,7 +26,8 @@ use super::{
 
 pub(super) struct DatabaseConnection {
     pub client: Client,
-    /// The server's last. It is here before the answer that it came with.
+    /// The last warning that the server sent. It is stored here before the answer to the statement that caused it
+    /// arrives.
     warning: Arc<Mutex<Option<String>>>,
     reader: JoinHandle<()>,
 }
@@ -54,7 +55,7 @@ impl DatabaseConnection {
     }
 }
 
-/// The reader would wait for the answer to a request that was given up.
+/// Aborts the reader task, which would otherwise go on waiting for the answer to a request that was given up.
 impl Drop for DatabaseConnection {
     fn drop(&mut self) {
         self.reader.abort();
@@ -63,7 +64,8 @@ impl Drop for DatabaseConnection {
 
 pub(super) struct Connector {
     address: Arc<DatabaseAddress>,
-    /// The place of the server that answered last, so that one that hangs is not waited for again and again.
+    /// The index of the server that answered last. It is tried first, so that a server which hangs is not waited for
+    /// again and again.
     first: AtomicUsize,
 }
 
@@ -72,7 +74,7 @@ impl Connector {
         Self { address, first: 0.into() }
     }
 
-    /// Enough for two addresses of each server.
+    /// How long the search for a server may take: enough to wait out two IP addresses of each server.
     pub fn longest_search(address: &DatabaseAddress) -> Duration {
         address.connect_timeout * 2 * address.servers.len() as u32
     }

@@ -27,7 +27,7 @@ use x509_cert::{
 use super::options::UrlParameters;
 
 pub(super) struct Encryption {
-    /// The second is for a server that has turned the first down.
+    /// The modes to try, in order. A second one is tried if the server turns down the first.
     pub modes: &'static [SslMode],
     pub config: ClientConfig,
 }
@@ -55,13 +55,14 @@ impl Encryption {
             ("verify-full", Some(file)) => {
                 Some(CertificateCheck::IssuerAndName(Roots::in_file(file, "sslrootcert")?))
             }
-            // Anyone can get a certificate from the system's authorities.
+            // Anyone can get a certificate from the system's authorities, so it proves nothing unless its name is
+            // checked.
             _ if uses_the_system => bail!("sslrootcert=system needs sslmode=verify-full"),
             ("verify-ca", None) => bail!("sslmode=verify-ca needs sslrootcert=FILE"),
             ("disable", _) | (_, None) => None,
             (_, Some(file)) => Some(CertificateCheck::Issuer(Roots::in_file(file, "sslrootcert")?)),
         };
-        // A server insists on the name with sslnegotiation=direct.
+        // With sslnegotiation=direct, the server insists on the ALPN protocol name "postgresql".
         let mut config = match trust {
             Some(trust) => tls::client(trust, &["postgresql"])?,
             None => tls::client_with(AnyServer, &["postgresql"])?,
@@ -86,7 +87,8 @@ fn own_certificate(file: &Path, key_file: Option<PathBuf>, config: &ClientConfig
     Ok(CertifiedKey::new(chain, key))
 }
 
-/// Takes any certificate whose key the server has, which channel binding relies on. rustls would refuse version 1.
+/// Accepts any certificate, but still checks that the server has its private key, which channel binding relies on. It
+/// takes the key from the certificate itself, since rustls would refuse an X.509 version 1 certificate.
 #[derive(Debug)]
 struct AnyServer(WebPkiSupportedAlgorithms);
 

@@ -9,12 +9,12 @@ use super::DatabaseAddress;
 #[error("{0}")]
 pub struct Unavailable(pub(super) String);
 
-/// This node must not audit a repository. Its others are not affected.
+/// This node must not audit one repository. The node's other repositories are not affected.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Refused(pub(super) String);
 
-/// The same, where other nodes do audit it, under another key or policy.
+/// This node must not audit one repository, because other nodes audit it under another key or policy.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct OtherTerms(pub(super) String);
@@ -29,7 +29,7 @@ pub(super) fn is_about_encryption(error: &tokio_postgres::Error) -> bool {
         || error.to_string().contains("TLS handshake")
 }
 
-/// The cause, and what to do.
+/// Puts the driver's error into words: its cause, and what to do about it.
 pub(super) fn describe(error: tokio_postgres::Error) -> String {
     let (cause, advice) = match error.as_db_error() {
         Some(refusal) => (refusal.message().to_owned(), advice_on(refusal)),
@@ -60,7 +60,7 @@ fn advice_on(refusal: &DbError) -> &'static str {
     }
 }
 
-/// The driver tells these apart only in words.
+/// Chooses advice by the text of the error, since the driver has no codes for these failures.
 fn advice_on_the_connection(cause: &str) -> &'static str {
     if cause.contains("password missing") {
         "give one with --database-password-file, PGPASSWORD or .pgpass"

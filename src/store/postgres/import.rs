@@ -49,7 +49,8 @@ impl Import for DatabaseImport<'_> {
         if self.batch.is_full() { self.send() } else { Ok(()) }
     }
 
-    /// It is a commit of its own, which no node can take for one that it has seen.
+    /// Writes the head as a new commit, with the next generation and a new mark, so that no node can take it for a
+    /// commit that it has seen.
     fn end(&mut self, head: Head) -> Result<()> {
         let head = Head { generation: head.generation.saturating_add(1), ..head };
         let commit = Witness { generation: head.generation, mark: random()?, keys: head.keys.clone() };

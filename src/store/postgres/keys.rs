@@ -9,7 +9,7 @@ pub(super) fn owner(session: &mut Session, key: &str) -> Result<Option<String>> 
     Ok(row.map(|row| row.try_get(0)).transpose()?)
 }
 
-/// A key that has an owner keeps it.
+/// Records that these keys sign for the repository `name`. A key that already belongs to a repository stays with that.
 pub(super) fn register(session: &mut Session, name: &str, keys: &[String]) -> Result<()> {
     let sql = "INSERT INTO tuf_auditor_keys SELECT unnest($1::text[]), $2 ON CONFLICT DO NOTHING";
     session.execute(sql, &[&keys, &name]).map(drop)
@@ -34,7 +34,8 @@ pub(super) fn objection_to(
 const CONSEQUENCE: &str = ". This key may have signed what the history has forgotten, so it signs nothing more; \
                            bring back the database that has that commit, or change keys as in docs/cluster.md";
 
-/// Stops the witness's keys on every node, also on those that never saw the lost commit. Gives the reason.
+/// Records that the database has lost the witness's commit. That bars the witness's keys on every node, also on those
+/// that never saw the commit. Gives the reason in words.
 pub(super) fn bar(
     mut session: Session,
     address: &DatabaseAddress,
@@ -45,7 +46,7 @@ pub(super) fn bar(
     let (record_key, record_value) = witness.record()?;
     let sql = "INSERT INTO tuf_auditor_losses SELECT unnest($1::text[]), $2, $3, $4 ON CONFLICT DO NOTHING";
     if session.execute(sql, &[&witness.keys, &name, &record_key, &record_value])? > 0 {
-        // This ends the leader's right to write, and makes every node look again.
+        // A new stamp ends the leader's right to write, and makes every node read the row again.
         session.execute(
             "UPDATE tuf_auditor_repositories SET stamp = $2 WHERE name = $1",
             &[&name, &random()?],

@@ -11,7 +11,7 @@ use tuf_auditor_client::local;
 
 use super::{Database, Unavailable, longest_silence, pool::Pool, random, schema};
 
-/// Holds the id of the last process that used the state directory.
+/// The name of the file that holds the id of the last process that used the state directory.
 const LAST_NODE: &str = "node";
 
 pub type NodeId = i64;
@@ -20,24 +20,24 @@ pub type NodeId = i64;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Offer {
     pub repositories: BTreeSet<String>,
-    /// Those that it takes only if no other node does.
+    /// The repositories at which this node has lately failed. It leads one of them only if no healthy node offers to.
     pub ailing: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Leadership {
     pub name: String,
-    /// It may be gone.
+    /// The node that was last made the leader. It may no longer be alive.
     pub leader: NodeId,
     pub questions: i64,
-    /// Changes with every write.
+    /// The mark and the stamp of the repository's row. Every write changes at least one of them.
     pub revision: (i64, i64),
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Roll {
     pub nodes: BTreeMap<NodeId, Offer>,
-    /// In the order of their names.
+    /// One for each repository, in the order of their names.
     pub leaderships: Vec<Leadership>,
 }
 
@@ -48,7 +48,7 @@ pub struct Move<'a> {
     pub to: NodeId,
 }
 
-/// Has a connection of its own, so that a busy node keeps its lease.
+/// Renews this node's lease and moves leaderships. It has a connection of its own, so that a busy node keeps its lease.
 pub struct Leases {
     database: Arc<Database>,
     pool: Pool,
@@ -63,7 +63,8 @@ impl Leases {
         Ok(leases)
     }
 
-    /// This process has the directory's lock, so that one is dead, and nobody need wait for its lease.
+    /// Removes the lease of the last process that used this state directory. This process has the directory's lock, so
+    /// the last one is dead, and nobody need wait for its lease to run out.
     fn succeed_the_last_process(&self) -> Result<()> {
         let Some(state) = self.database.state() else { return Ok(()) };
         let path = state.database_folder().join(LAST_NODE);
@@ -84,14 +85,16 @@ impl Leases {
         self.database.time_for_witnesses()
     }
 
-    /// Makes every other use of the database fail at once, until it is called with None.
+    /// With a `cause`, makes every use of the database apart from the lease's own connection fail at once. None ends
+    /// that.
     pub fn set_outage(&self, cause: Option<&str>) {
         self.database.pool.set_outage(cause.map(|cause| Unavailable(cause.to_owned())));
     }
 
-    /// A renewal waits for any synchronous replica, so one that is away is an outage.
+    /// Renews the lease. That waits for any synchronous replica, so a replica that is away counts as an outage.
     ///
-    /// `offer` is None if it is as at the last call. False if the lease was lost, and the offer must be made again.
+    /// Pass None if the offer is the same as at the last call. Returns false if the lease was lost, and the next call
+    /// must then pass the offer again.
     pub fn renew(&self, offer: Option<&Offer>) -> Result<bool> {
         let seconds = self.length().as_secs_f64();
         schema::check_the_format(&mut self.pool.session()?, self.database.address())?;
@@ -115,7 +118,7 @@ impl Leases {
         self.pool.session()?.execute(sql, &[]).map(drop)
     }
 
-    /// The others take this node's repositories at their next roll call.
+    /// Ends this node's lease, so that the others take over its repositories at their next roll call.
     pub fn leave(&self) -> Result<()> {
         self.remove(self.node())
     }
@@ -127,7 +130,7 @@ impl Leases {
     pub fn call_the_roll(&self) -> Result<Roll> {
         let mut session = self.pool.session()?;
         let mut roll = Roll::default();
-        // The leaderships come first, so that a leader who has just joined is not taken for one that is gone.
+        // The leaderships are read before the nodes, so that a leader which has just joined is not taken for gone.
         let sql = "SELECT name, leader, questions, mark, stamp FROM tuf_auditor_repositories ORDER BY name";
         for row in session.query(sql, &[])? {
             let name = row.try_get(0)?;
@@ -146,7 +149,8 @@ impl Leases {
         Ok(roll)
     }
 
-    /// Gives the names of those that moved. One that is being written stays, so that this never waits for another node.
+    /// Changes the leaders, and gives the names of the repositories that moved. One whose row is locked by a write is
+    /// skipped, so that this never waits for another node.
     pub fn make_moves(&self, moves: &[Move]) -> Result<BTreeSet<String>> {
         let (names, (from, to)): (Vec<_>, (Vec<_>, Vec<_>)) =
             moves.iter().map(|it| (it.name, (it.from, it.to))).unzip();
@@ -168,7 +172,8 @@ impl Leases {
         self.database.pool.write(sql, &[&name, &self.node(), &random()?]).map(drop)
     }
 
-    /// Asks their leaders for a poll, and gives the names of those that were asked.
+    /// Asks the leaders of these repositories for a poll. Gives the names for which that was done, since a repository
+    /// whose row is locked is skipped.
     pub fn pass_on_questions(&self, names: &[&str]) -> Result<BTreeSet<String>> {
         let rows = self.pool.session()?.query(
             "UPDATE tuf_auditor_repositories SET questions = questions + 1

@@ -44,15 +44,16 @@ use super::{
 };
 
 pub const DEFAULT_LEASE: Duration = Duration::from_secs(6);
-/// A node has one more, for its lease.
+/// The size of the pool of connections. A node has one more connection, for its lease.
 const CONNECTIONS: usize = 8;
-/// A node's lease shows an outage sooner. This is for a command, and for a connection that dies alone.
+/// How long to wait for the database's answer. A node notices an outage sooner through its lease, so this matters for a
+/// command, and for a single connection that dies while the others work.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Database {
     pool: Pool,
     lease: Duration,
-    /// This process.
+    /// The random id of this process among the nodes.
     node: NodeId,
     /// None for a command that only reads, acknowledges or restores.
     local: Option<Local>,
@@ -64,12 +65,14 @@ struct Local {
     pages: PageFile,
 }
 
-/// No count comes near the limit, unless a backup is forged.
+/// Converts a count to PostgreSQL's signed `bigint`, capped at its maximum. No count comes near that, unless a backup
+/// is forged.
 fn bigint(number: u64) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
 }
 
-/// Of the database or of a node. A short lease must not make a busy machine look dead.
+/// How long the database or a node may be silent before it is taken for dead. It is at least three seconds, so that a
+/// short lease does not make a busy machine look dead.
 fn longest_silence(lease: Duration) -> Duration {
     lease.max(Duration::from_secs(3))
 }
@@ -100,7 +103,8 @@ impl Database {
         schema::create_or_upgrade(&database.pool).map(|()| database)
     }
 
-    /// For commands that would be misled by new, empty tables.
+    /// Connects, and fails if the auditor's tables are not there. It is for commands that would be misled by new, empty
+    /// tables.
     pub fn existing(address: DatabaseAddress) -> Result<Self> {
         let database = Self::new(address, DEFAULT_LEASE)?;
         ensure!(
@@ -111,8 +115,8 @@ impl Database {
         Ok(database)
     }
 
-    /// A database may have come back without its last commits. A node that has just reached it leads nothing for this
-    /// long, so that one that saw them gets to say so first.
+    /// How long a node that has just reached the database waits before it leads anything. The database may have come
+    /// back without its last commits, and the wait lets a node that saw them report the loss first.
     pub fn time_for_witnesses(&self) -> Duration {
         (self.lease / 2).min(Duration::from_secs(3))
     }
@@ -145,7 +149,7 @@ impl Database {
         opened.map(|(history, head)| Store::open(name, Box::new(history), head)).transpose()
     }
 
-    /// Gives another node's history, if that was quicker.
+    /// Creates a history from its first root, and opens it. If another node has just created it, that one is opened.
     pub(super) fn create(
         self: &Arc<Self>,
         name: &str,

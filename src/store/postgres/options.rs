@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 const FORM: &str = "postgres://USER@HOST:PORT/NAME";
 
-/// Each with its variable, if it has one.
+/// The options that are accepted, each with the name of its environment variable, or "" if it has none.
 const KNOWN: [(&str, &str); 28] = [
     ("host", "PGHOST"),
     ("hostaddr", "PGHOSTADDR"),
@@ -39,7 +39,8 @@ const KNOWN: [(&str, &str); 28] = [
     ("keepalives_retries", ""),
 ];
 
-/// libpq has these too. Any other name may be a part of a password, and is not shown.
+/// Options of libpq that the auditor refuses by name. An error never shows a name that is in neither list, since it may
+/// be a part of a password.
 const UNSUPPORTED: [&str; 16] = [
     "service",
     "replication",
@@ -98,7 +99,7 @@ impl UrlParameters {
 
     fn read_a_url(&mut self, rest: &str) -> Result<()> {
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        // Otherwise a part of the password would be taken for a host, and shown.
+        // With one of these characters unescaped, a part of the password could be taken for a host, and shown.
         ensure!(
             !login.contains(['@', '/', '?']),
             "write @ as %40, / as %2F and ? as %3F in a user's name or a password, or use --database-password-file"
@@ -149,7 +150,7 @@ fn decoded(text: &str) -> Result<String> {
     Ok(percent_decode_str(text).decode_utf8().ok().context("it is not UTF-8 after decoding")?.into_owned())
 }
 
-/// Gives the value and what follows it.
+/// Reads one value of a `key=value` string, which may be in quotes. Gives the value and the text that follows it.
 fn value_at_the_start_of(text: &str) -> Result<(String, &str)> {
     let is_quoted = text.starts_with('\'');
     let mut value = String::new();

@@ -1,6 +1,7 @@
 //! The types of a statement's parameters.
 //!
-//! With them, a statement needs no name, which a pooler such as PgBouncer would lose between two transactions.
+//! A statement that is sent with its parameters' types need not be prepared under a name. A pooler such as PgBouncer
+//! would lose that name between two transactions.
 
 use tokio_postgres::types::{ToSql, Type};
 

@@ -15,7 +15,7 @@ pub(super) fn read_alone(file: &Path) -> Result<String> {
     Ok(password)
 }
 
-/// In a `.pgpass`, by host, port, database and user.
+/// Finds the password in a `.pgpass` file. `login` is the host, the port, the database and the user.
 pub(super) fn look_up(file: &Path, login: [&str; 4]) -> Option<String> {
     if file.metadata().ok()?.permissions().mode() & 0o077 != 0 {
         tracing::warn!(

@@ -16,7 +16,7 @@ const PAGES_PER_READ: i64 = 32;
 
 pub(super) type PageRow = (u64, Vec<u8>);
 
-/// What has not been sent yet.
+/// Records and pages that are collected to be sent to the database together.
 #[derive(Default)]
 pub(super) struct UnsentRows {
     records: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -87,7 +87,7 @@ pub(super) fn records(
     )?)
 }
 
-/// The first few pages with these ids, less the freed ones. The very first id is given even if it is freed.
+/// Reads the first few pages in this range of ids. Freed pages are left out, except for the page `ids.start`.
 pub(super) fn pages(session: &mut Session, name: &str, ids: Range<u64>) -> Result<Vec<PageRow>> {
     first_pages(session, name, ids.clone(), bigint(ids.start))
 }
@@ -106,7 +106,7 @@ fn first_pages(
     rows.iter().map(|row| Ok((row.try_get::<_, i64>(0)?.cast_unsigned(), row.try_get(1)?))).collect()
 }
 
-/// Every record but the head, and then every page in use below `next_page`.
+/// Gives `visit` every record but the head, and then every page in use below `next_page`.
 pub(super) fn visit_all(
     session: &mut Session,
     name: &str,

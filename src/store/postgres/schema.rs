@@ -8,12 +8,13 @@ use super::{
 };
 use crate::store::FORMAT;
 
-/// "tufaudit". Nodes may start at the same moment.
+/// The key of the advisory lock that keeps two nodes from creating the tables at once. It spells "tufaudit" in ASCII.
 const LOCK: i64 = 0x7475_6661_7564_6974;
-/// The tables have been the same since. Only what their records and pages may hold has grown.
+/// The oldest format that a database can have. Later formats have the same tables, and only allow more in their records
+/// and pages.
 const FIRST_FORMAT_WITH_TABLES: i32 = 2;
 
-/// False if the auditor's tables are not there.
+/// Says whether the auditor's tables exist. Fails if they do, but have a format that this version cannot read.
 pub(super) fn check(session: &mut Session, address: &DatabaseAddress) -> Result<bool> {
     let sql = "SELECT FROM pg_class WHERE relname = 'tuf_auditor_format' AND pg_table_is_visible(oid)";
     if session.first_row(sql, &[])?.is_none() {
@@ -22,7 +23,8 @@ pub(super) fn check(session: &mut Session, address: &DatabaseAddress) -> Result<
     check_the_format(session, address).map(|()| true)
 }
 
-/// A newer node may migrate the tables while this one runs.
+/// Fails unless this version can read the tables' format. It is checked again and again, since a newer node may migrate
+/// the tables while this one runs.
 pub(super) fn check_the_format(session: &mut Session, address: &DatabaseAddress) -> Result<()> {
     let row = session.first_row("SELECT format FROM tuf_auditor_format", &[])?;
     let format = row.map_or(Ok(0), |row| row.try_get::<_, i32>(0))?;
@@ -45,7 +47,7 @@ pub(super) fn create_or_upgrade(pool: &Pool) -> Result<()> {
         session.run_script(include_str!("schema.sql"))?;
         session.execute("INSERT INTO tuf_auditor_format VALUES ($1)", &[&FORMAT.cast_signed()])?;
     }
-    // From here on, older nodes stop signing.
+    // Once the format is raised, nodes of an older version stop signing.
     session
         .execute("UPDATE tuf_auditor_format SET format = $1 WHERE format < $1", &[&FORMAT.cast_signed()])?;
     session.commit()

@@ -1,4 +1,4 @@
-//! Keeps the terms of each history, and compares a node's with them.
+//! Stores the terms of each history, which are its key and policy, and compares a node's own terms with them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +12,7 @@ impl Terms {
         self.policy.iter().map(|(name, value)| (*name, value.as_str())).chain([("key", &*self.key)]).collect()
     }
 
-    /// In words. None if there is none.
+    /// Says in words how these terms differ from the stored ones. None if they are the same.
     pub(super) fn difference_from(&self, stored: &str) -> Option<String> {
         let ours = self.all();
         let theirs = serde_json::from_str::<BTreeMap<String, String>>(stored);
@@ -31,7 +31,8 @@ impl Terms {
 }
 
 impl Database {
-    /// The first node sets the terms of a history. They count once the session is committed.
+    /// Stores these terms if the history has none yet, or if their `settings_version` is higher. Otherwise they must
+    /// equal the stored ones. Nothing takes effect until the caller commits the returned session.
     pub(super) fn propose(&self, name: &str, terms: &Terms) -> Result<Session<'_>> {
         let mut session = self.pool.session()?;
         session.begin()?;

@@ -15,7 +15,7 @@ use crate::store::{StateDir, encoding::encode, records::mark_key};
 pub(in crate::store) struct Witness {
     pub generation: u64,
     pub mark: i64,
-    /// Those that had signed in the history by then.
+    /// The auditor keys that had signed in the history by this commit.
     pub keys: Vec<String>,
 }
 
@@ -38,7 +38,8 @@ impl Witness {
         local::replace(path, &serde_json::to_vec(self)?).context("the state directory must be writable")
     }
 
-    /// Each commit in a database leaves this record, so every history that continues it has it, even through a backup.
+    /// The key and value of the record that this commit leaves in the database. Every history that continues the commit
+    /// has that record, even after a backup and a restore.
     pub fn record(&self) -> Result<(Vec<u8>, Vec<u8>)> {
         Ok((mark_key(self.generation), encode(self.generation, &self.mark)?))
     }

@@ -1,4 +1,5 @@
-//! The two ways to a new tree. Both write only the pages that the old one does not have.
+//! Builds a new sorted tree, from all its leaves or from a delta. Both ways write only the pages that the old tree
+//! lacks.
 
 use tuf_auditor_core::{
     fault::Fault,
@@ -10,7 +11,7 @@ use super::{SortedTree, pager::Pager};
 use crate::store::Draft;
 
 impl Draft<'_> {
-    /// From all of its leaves, in aligned blocks.
+    /// Builds a tree from all of its leaves, which must come in aligned blocks.
     pub fn build(
         &mut self,
         inputs: impl Iterator<Item = Result<Input, Fault>>,
@@ -24,7 +25,7 @@ impl Draft<'_> {
         Ok(SortedTree { disorder: outline.disorder, ..tree.with_roots(outline.block_roots) })
     }
 
-    /// From the leaves that are new or changed. `old` is not empty.
+    /// Builds a tree from `old` and the leaves that are new or changed. `old` must not be empty.
     pub fn apply_delta(
         &mut self,
         changes: impl Iterator<Item = Result<Block, Fault>>,

@@ -1,8 +1,8 @@
 //! A tree's index as bytes.
 //!
-//! The number of pages, then each page, then the root of each block. A page is its flags, its number of leaves, the id
-//! and checksum of its leaves and perhaps of its hashes, and the start of its first name after that length. Numbers
-//! have 8 big-endian bytes.
+//! An index holds the number of pages, then an entry for each page, then the root of each block. An entry holds the
+//! page's flags, its number of leaves, the id and checksum of its leaves, those of its hashes if they are stored, and
+//! then the length and the bytes of the start of its first name. Numbers have 8 big-endian bytes.
 
 use anyhow::Result;
 use tuf_auditor_core::{digest::Digest, merkle::BLOCK_LEAVES};

@@ -35,7 +35,7 @@ pub struct SortedTree {
     pub leaves: usize,
     /// None for a snapshot without entries.
     pub root: Option<Digest>,
-    /// Only a draft can have one: the position of the first leaf that is out of order.
+    /// The position of the first leaf that is out of order. Only a tree in a draft can have such a leaf.
     pub disorder: Option<usize>,
 }
 
@@ -59,7 +59,7 @@ impl Store {
 }
 
 impl SortedTree {
-    /// Without its roots.
+    /// A tree of these pages that has no hashes yet. `with_roots` adds them.
     fn of_pages(pages: Vec<Page>) -> Self {
         let mut starts = Vec::with_capacity(pages.len());
         let mut leaves = 0;
@@ -82,12 +82,12 @@ impl SortedTree {
         self.starts.partition_point(|&start| start <= position).saturating_sub(1)
     }
 
-    /// The pages from the one that holds the leaf at `position`.
+    /// Reads the leaves a page at a time, starting with the page that holds the leaf at `position`.
     pub fn pages_from(&self, store: &Store, position: usize) -> impl Iterator<Item = Result<Block>> {
         self.pages[self.page_at(position)..].iter().map(|page| page.read_leaves(store))
     }
 
-    /// Each page that has some of these leaves, and where in it they are.
+    /// The index of each page that holds some of the leaves at these positions, with their offsets within that page.
     fn pages_over(&self, positions: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
         let pages = self.page_at(positions.start)..self.page_at(positions.end.saturating_sub(1)) + 1;
         pages.map(move |page| {
@@ -126,7 +126,7 @@ impl SortedTree {
         })
     }
 
-    /// Where `name` is, or where it would be.
+    /// The position of the leaf `name` as `Ok`, or the position where it would be inserted as `Err`.
     pub fn search(&self, store: &Store, name: &str) -> Result<Result<usize, usize>> {
         if self.pages.is_empty() {
             return Ok(Err(0));

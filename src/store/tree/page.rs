@@ -13,13 +13,14 @@ use crate::store::{
     pages::{compress, decompress},
 };
 
-/// Long names must not make the index grow with them.
+/// The index keeps at most this many bytes of a page's first name, so that long names cannot make it large.
 const LONGEST_NAME_IN_THE_INDEX: usize = 128;
 
 #[derive(Clone, Debug)]
 pub(super) struct Page {
     pub leaves: PageRef,
-    /// The hash of each leaf, which makes a rebuild cheap. Short leaves are hashed again instead.
+    /// The page with the hash of each leaf, which makes a rebuild cheap. None if the leaves are on average no longer
+    /// than a hash, and are then hashed again instead.
     pub hashes: Option<PageRef>,
     pub count: usize,
     pub first_name: FirstName,
@@ -38,7 +39,7 @@ impl FirstName {
     }
 }
 
-/// A zstd frame, and then the hashes of the roles' files.
+/// Encodes a page as a zstd frame with the leaves' text, followed by the uncompressed hashes of the roles' files.
 pub(super) fn encode<'a>(leaves: impl Iterator<Item = Leaf<'a>>) -> std::io::Result<Vec<u8>> {
     let Packed { text, hashes } = Packed::of(leaves);
     let mut stored = compress(&text)?;

@@ -19,7 +19,8 @@ use super::{
 };
 use crate::store::{Draft, pages::StoredPage};
 
-/// A leaf weighs as much as its text, but at least this. So a first tree's pages are its blocks, unless leaves are long.
+/// A leaf weighs as many bytes as its text has, but at least this many. A usual page holds one block of such light
+/// leaves, so a first tree's pages are exactly its blocks, unless its leaves are long.
 const LIGHTEST_LEAF: usize = 256;
 const USUAL_PAGE: usize = LIGHTEST_LEAF * BLOCK_LEAVES;
 pub(super) const LIGHTEST_PAGE: usize = USUAL_PAGE / 2;
@@ -56,7 +57,7 @@ struct Encoded {
     hashes: Option<StoredPage>,
     count: usize,
     first_name: FirstName,
-    /// The old page whose place it takes, and which may be the same.
+    /// The index of the old page that this one replaces. If their bytes are equal, the old page is kept instead.
     old_page: usize,
 }
 
@@ -89,16 +90,16 @@ fn hashes_of(slices: &[Slice], count: usize) -> Vec<u8> {
 /// What comes next in the new tree.
 enum Queued {
     OldPage(usize),
-    /// The oldest of the workers' jobs.
+    /// A page that a worker is encoding. Results come in order, so it is that of the oldest job.
     Job,
 }
 
 pub(super) struct Pager<'a, 'd> {
     draft: &'a mut Draft<'d>,
     old: &'a [Page],
-    /// The old page among whose names the stream is.
+    /// The index of the old page whose range of names the stream of leaves has reached.
     old_page: usize,
-    /// The first name of the page after that, once it has been needed.
+    /// The first name of the old page after `old_page`. It is read when it is first needed.
     border: Option<String>,
     /// The leaves of the next page so far.
     pending: VecDeque<Slice>,
@@ -138,7 +139,8 @@ impl<'a, 'd> Pager<'a, 'd> {
         self.add(Slice { range: start..batch.block.len(), batch })
     }
 
-    /// The next leaves are exactly those of this old page.
+    /// Continues the new tree with exactly the leaves of this old page. The page is shared, unless pending leaves that
+    /// are too light for a page of their own must join it.
     pub fn keep(&mut self, old_page: usize) -> Result<()> {
         self.go_on_to(old_page)?;
         if !self.pending.is_empty() {
@@ -148,7 +150,7 @@ impl<'a, 'd> Pager<'a, 'd> {
         Ok(())
     }
 
-    /// The tree without its roots, and for each of its pages the old one that it is, if any.
+    /// Gives the new tree, without its roots yet, and for each of its pages the index in the old tree if it is shared.
     pub fn finish(mut self) -> Result<(SortedTree, Vec<Option<usize>>)> {
         self.end_a_page(usize::MAX)?;
         while self.place_the_next_page()? {}
@@ -186,7 +188,7 @@ impl<'a, 'd> Pager<'a, 'd> {
         Ok(())
     }
 
-    /// Takes pending leaves until they weigh this much.
+    /// Makes a page of the first pending leaves, until they weigh `wanted` or none is left, and has a worker encode it.
     fn end_a_page(&mut self, wanted: usize) -> Result<()> {
         let mut slices = Vec::new();
         let mut taken = 0;
@@ -219,7 +221,7 @@ impl<'a, 'd> Pager<'a, 'd> {
         Ok(())
     }
 
-    /// False if there is none.
+    /// Adds the next queued page to the new tree, and writes it unless it is an old page. False if none is queued.
     fn place_the_next_page(&mut self) -> Result<bool> {
         let origin = match self.queue.pop_front() {
             None => return Ok(false),

@@ -12,13 +12,14 @@ use tuf_auditor_core::{
 use super::SortedTree;
 use crate::store::Store;
 
-/// The page at the border between two jobs is read twice.
+/// A job hashes many blocks, because the page at the border between two jobs is read by both.
 const BLOCKS_PER_JOB: usize = 32;
-/// Between two rounds, the work of other repositories gets its turn.
+/// The jobs go to the shared thread pool in rounds, so that the work of other repositories gets a turn in between.
 const JOBS_PER_CORE_AND_ROUND: usize = 32;
 
 impl SortedTree {
-    /// `origins` has, for each page, the one of `old` that it is.
+    /// Gives the root of each block, hashing only the blocks that `old` lacks. `origins` has, for each page, its index
+    /// in `old` if the two trees share it.
     pub(super) fn rehash(&self, store: &Store, old: &Self, origins: &[Option<usize>]) -> Result<Vec<Digest>> {
         let blocks = 0..self.leaves.div_ceil(BLOCK_LEAVES);
         let mut roots = Vec::from_iter(blocks.clone().map(|block| self.old_root_of(block, old, origins)));
@@ -34,7 +35,7 @@ impl SortedTree {
         roots.into_iter().collect::<Option<_>>().context("a block without leaves")
     }
 
-    /// If the block's leaves made up a block of `old` too.
+    /// The block's root as `old` has it, if exactly the same leaves made up a block there too.
     fn old_root_of(&self, block: usize, old: &Self, origins: &[Option<usize>]) -> Option<Digest> {
         let positions = self.positions_of_block(block);
         let shift_of = |page: usize| self.starts[page].checked_sub(old.starts[origins[page]?]);

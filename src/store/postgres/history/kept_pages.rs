@@ -19,7 +19,8 @@ use crate::store::{
 
 pub(super) struct KeptPages {
     database: Arc<Database>,
-    /// Held while reading one, so that its place is not used again meanwhile.
+    /// Where each page's copy is in the file. The lock is held while a copy is read, so that its space is not freed and
+    /// used again meanwhile.
     places: RwLock<BTreeMap<u64, PageExtent>>,
 }
 
@@ -71,7 +72,8 @@ impl KeptPages {
         }
     }
 
-    /// Gives the first of these committed pages. The next few are usually wanted soon, so they come with it.
+    /// Fetches the page `ids.start` from the database. The next few pages of `ids` are usually wanted soon, so they are
+    /// fetched and kept too. All of `ids` must be committed.
     pub fn fetch(&self, session: &mut Session, name: &str, ids: Range<u64>) -> Result<Option<Vec<u8>>> {
         let next_kept = self.places().range(ids.start + 1..).next().map_or(ids.end, |(&id, _)| id);
         let end = if self.file().is_some() { ids.end.min(next_kept) } else { ids.start + 1 };
@@ -82,7 +84,7 @@ impl KeptPages {
         Ok(pages.into_iter().next().filter(|(id, _)| *id == ids.start).map(|(_, page)| page))
     }
 
-    /// `ids` are committed.
+    /// Fetches and keeps each of these pages that has no copy yet. All of them must be committed.
     pub fn fetch_the_missing(&self, session: &mut Session, name: &str, ids: HashSet<u64>) -> Result<()> {
         let is_missing = |id: &u64| self.file().is_some() && !self.places().contains_key(id);
         for run in runs(ids.into_iter().filter(is_missing).collect()) {

@@ -15,17 +15,18 @@ use crate::store::{
     records::{EXPORTED, PULSE, STATUS, Signed, log_key, root_key, sighting_key, signed_key},
 };
 
-/// The newest are kept. Whoever has the root keys could fill the memory otherwise.
+/// Only the newest roots are kept in memory, up to this size. Whoever has the root keys could otherwise fill the
+/// memory.
 const MOST_BYTES_OF_ROOTS: i64 = 8 << 20;
 const NOTES: [&[u8]; 3] = [STATUS, PULSE, EXPORTED];
 
-/// None for a record that is known not to exist.
+/// Values by key. The value is None for a record that is known not to exist.
 type Records = HashMap<Vec<u8>, Option<Vec<u8>>>;
 
 #[derive(Default)]
 pub(super) struct Kept {
     records: Records,
-    /// They never change, so they are read again only when there is a new one.
+    /// The records of the roots. They never change, so they are read again only when there is a new root.
     roots: Arc<Records>,
 }
 
@@ -41,7 +42,8 @@ impl KeptRecords {
         self.0.write()
     }
 
-    /// None if only the database knows.
+    /// None if the record is not kept here, so that the database must be asked. `Some(None)` if it is known not to
+    /// exist.
     pub fn get(&self, key: &[u8]) -> Option<Option<Vec<u8>>> {
         let kept = self.kept();
         kept.records.get(key).or_else(|| kept.roots.get(key)).cloned()
@@ -63,7 +65,7 @@ impl KeptRecords {
         Ok(())
     }
 
-    /// What to keep once `head` is shown.
+    /// Reads the records that clients of `head` need. The caller passes them to `replace` when it shows that head.
     pub fn read_for(&self, session: &mut Session, name: &str, head: &Head) -> Result<Kept> {
         let releases = head.serving.releases().map(|release| release.timestamp_sha256);
         let timestamps =

@@ -32,15 +32,16 @@ use crate::store::{
     failover::ReachedServer,
 };
 
-/// Tidying reads the size of every row.
+/// Tidying reads the size of every row of the history, so it is done no more often than this.
 const TIME_BETWEEN_TIDYINGS: Duration = Duration::from_secs(300);
 
 pub(in crate::store) struct SharedHistory {
     database: Arc<Database>,
     name: String,
-    /// Pages of the draft. Held while writing and while reading the news, so that neither confuses the other.
+    /// The draft's pages that have not been sent to the database yet. The lock is also held while writing and while
+    /// reading what other processes wrote, so that the two never overlap.
     unsent: Mutex<UnsentRows>,
-    /// Never held while waiting.
+    /// This lock is never held while waiting for the database.
     standing: Mutex<RowState>,
     records: KeptRecords,
     pages: KeptPages,
@@ -49,19 +50,19 @@ pub(in crate::store) struct SharedHistory {
 /// What this process knows of the repository's row.
 #[derive(Clone, Default)]
 struct RowState {
-    /// The commit of the head that is shown.
+    /// The commit that wrote the head which this process shows to its readers.
     commit: Option<Witness>,
     next_page: u64,
     stamp: i64,
     claim: Claim,
     bytes: u64,
-    /// None in a process that does not audit it.
+    /// The key and policy under which this process audits the repository. None if it does not audit it.
     terms: Option<Terms>,
     /// Why this process must sign nothing.
     objection: Option<String>,
-    /// The database lacks `commit`, so nothing in it can be shown.
+    /// Whether the database has lost `commit`. Nothing more is read from it for this history while that is so.
     has_gone_back: bool,
-    /// The database answers and has a later head, which is not shown yet.
+    /// Whether the database answers and has a later head, which this process does not show yet.
     is_behind: bool,
     tidy_at: Option<Instant>,
 }
@@ -106,7 +107,7 @@ impl SharedHistory {
         self.unsent.lock()
     }
 
-    /// For reading what belongs to the head that is shown.
+    /// A session for reading what belongs to the head that is shown. Fails if the database has lost that head.
     fn session(&self) -> Result<Session<'_>> {
         let standing = self.standing();
         ensure!(!standing.has_gone_back, Refused(standing.objection.clone().unwrap_or_default()));
@@ -114,7 +115,7 @@ impl SharedHistory {
         self.database.pool.session()
     }
 
-    /// Gives the head, and its record.
+    /// Gives the head, both decoded and as the bytes of its record.
     fn read_the_head(&self, session: &mut Session) -> Result<(Head, Vec<u8>)> {
         let value = rows::record(session, &self.name, HEAD)?.unwrap_or_default();
         let head: Option<Head> = decode(&value, u64::MAX).map_err(|why| self.damage(why))?;
@@ -122,7 +123,8 @@ impl SharedHistory {
         Ok((head.ok_or_else(|| self.damage("its head has an unknown format"))?, value))
     }
 
-    /// No head is shown before this node would notice its loss.
+    /// Saves the commit in the state directory. That must come before its head is shown, so that this node would notice
+    /// if the database lost it.
     fn witness(&self, commit: &Witness) -> Result<()> {
         self.database.state().map_or(Ok(()), |state| commit.save(&Witness::path(state, &self.name)))
     }
@@ -149,7 +151,7 @@ impl Backend for SharedHistory {
         Ok(())
     }
 
-    /// Each note is a transaction.
+    /// There is nothing to flush, since each note is committed in a transaction of its own.
     fn flush(&self) -> Result<()> {
         Ok(())
     }
@@ -180,7 +182,7 @@ impl Backend for SharedHistory {
         Ok(self.session()?.first_row(sql, &[&self.name, &bigint(id)])?.is_some())
     }
 
-    /// Any node may, since it changes nothing that the history says.
+    /// This needs no claim. It only gives a damaged page its own bytes back, so any node may do it.
     fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()> {
         let mut batch = UnsentRows::default();
         batch.add(Part::Page { id, bytes });
@@ -188,7 +190,7 @@ impl Backend for SharedHistory {
     }
 
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()> {
-        // The commit has marked those that it freed, and tidying removes them.
+        // Only pages of the draft are removed here. A commit marks the pages that it frees, and `tidy` removes them.
         let next_page = self.standing().next_page;
         ids.iter().filter(|ids| ids.start >= next_page).try_for_each(|ids| self.remove_from_the_draft(ids))
     }
@@ -197,7 +199,7 @@ impl Backend for SharedHistory {
         self.commit_as(Authority::Leader, commit)
     }
 
-    /// Other nodes go on committing, so the copy has a head of its own.
+    /// Ignores the given head and reads one from a snapshot of the database, since other nodes go on committing.
     fn copy(&self, _: &Head, visit: &mut dyn FnMut(Part) -> Result<()>) -> Result<()> {
         let mut session = self.session()?;
         session.begin_a_snapshot()?;
@@ -211,7 +213,8 @@ impl Backend for SharedHistory {
         Ok(self.standing().tidy_at.is_some_and(|due| due <= Instant::now()))
     }
 
-    /// The delay spares downloads from other nodes. No head leads to a freed page, so any clock is safe.
+    /// Deletes the pages that were freed over ten minutes ago, and measures the history's size. The delay lets other
+    /// nodes finish sending those pages to clients. No head refers to them, so a wrong clock cannot harm the history.
     fn tidy(&self) -> Result<()> {
         self.standing().tidy_at = Some(Instant::now() + TIME_BETWEEN_TIDYINGS);
         let mut session = self.session()?;
@@ -248,7 +251,7 @@ impl Backend for SharedHistory {
         self.database.damage(&self.name, why)
     }
 
-    /// The server ends a transaction that is cut off.
+    /// There is nothing to wait for, since the server rolls back a transaction whose connection is cut.
     fn close(&self) {}
 
     fn shared(&self) -> Option<&dyn Coordination> {
@@ -261,7 +264,7 @@ impl Coordination for SharedHistory {
         let mut unsent = self.unsent();
         self.database.propose(&self.name, &terms)?.commit()?;
         let had_terms = self.standing().terms.replace(terms).is_some();
-        // The next look at the row then finds news, and judges it by these terms.
+        // Forget the stamp, so that the next check for news reads the row again and compares it with the new terms.
         if had_terms {
             self.resign(&mut unsent, Claim::None);
             self.standing().stamp = 0;

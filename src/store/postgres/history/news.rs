@@ -32,7 +32,7 @@ impl SharedHistory {
         self.read_the_row(session, &mut unsent, false)?.ok_or_else(|| self.damage("it is gone"))
     }
 
-    /// Trusts nothing that this process has kept. None if there never was a history.
+    /// Reads the row and the head from the database, even if they seem unchanged. None if there never was a history.
     pub(super) fn read_everything(&self, unsent: &mut UnsentRows) -> Result<Option<Head>> {
         match self.read_the_row(self.database.pool.session()?, unsent, true)? {
             Some(News::Head(head)) => Ok(Some(*head)),
@@ -84,7 +84,8 @@ impl SharedHistory {
         Ok(Some(news))
     }
 
-    /// What clients need of it is copied first, since the database may be down when they come.
+    /// Reads the database's head, and makes it the one that is shown. The records and snapshots that clients need are
+    /// copied first, since the database may be down when they ask.
     fn take_the_head(&self, mut session: Session, mark: i64) -> Result<Head> {
         schema::check_the_format(&mut session, self.database.address())?;
         let (head, _) = self.read_the_head(&mut session)?;
@@ -120,7 +121,8 @@ impl SharedHistory {
         }
     }
 
-    /// The head that was shown last stays.
+    /// Gives up the claim, and bars the history's keys because the database has lost `commit`. This process goes on
+    /// showing the head that it showed last.
     fn stop_for_the_loss_of(&self, commit: &Witness, unsent: &mut UnsentRows) -> Result<Refused> {
         self.resign(unsent, Claim::None);
         let why = keys::bar(self.database.pool.session()?, self.database.address(), &self.name, commit)?;

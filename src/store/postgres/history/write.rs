@@ -44,7 +44,8 @@ impl SharedHistory {
         Ok(head)
     }
 
-    /// Another leader may use the draft's ids for other pages.
+    /// Gives up any claim, and drops the draft with the local copies of its pages, since another leader may use the
+    /// same ids for other pages.
     pub(super) fn resign(&self, unsent: &mut UnsentRows, claim: Claim) {
         let mut standing = self.standing();
         standing.claim = claim;
@@ -52,7 +53,7 @@ impl SharedHistory {
         self.pages.forget(standing.next_page..u64::MAX);
     }
 
-    /// The error says why this process may not write.
+    /// The stamp that this process has set, if it holds the claim. Otherwise the error says why it may not write.
     pub(super) fn own_stamp(&self) -> Result<i64> {
         let standing = self.standing();
         match (standing.claim, &standing.objection) {
@@ -63,7 +64,8 @@ impl SharedHistory {
         }
     }
 
-    /// After any failure the outcome is unknown, so only a new claim can go on.
+    /// Runs `change` in a transaction that first replaces this process's stamp. After any failure it is unknown whether
+    /// the transaction was committed, so the claim ends and must be made again.
     pub(super) fn write<T>(
         &self,
         unsent: &mut UnsentRows,
