@@ -195,7 +195,7 @@ impl Client {
         Ok(None)
     }
 
-    /// The hashes are agreed by then, so any repository of a mapping may supply the bytes.
+    /// The repositories of a mapping have already agreed on the target's hashes, so any of them may supply the bytes.
     async fn download_into(&self, target: &Target, folder: &Path) -> Result<PathBuf, Fault> {
         let path = target.place_in(folder)?;
         if target.is_at(&path).await? {
@@ -216,7 +216,7 @@ impl Client {
 }
 
 fn locations(urls: &[String]) -> Result<Vec<Location>> {
-    // The URL is left out, since it may hold a password.
+    // The error does not quote the URL, since that may hold a password.
     urls.iter().map(|url| url.parse().map_err(|why| anyhow!("a URL cannot be used: {why}"))).collect()
 }
 

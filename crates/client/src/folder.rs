@@ -18,7 +18,8 @@ use crate::{fetch::read_root, local};
 
 pub(crate) struct LockedFolder {
     path: PathBuf,
-    /// Each operation holds it, so one whose caller has given up still ends before the next begins.
+    /// The open directory, whose file lock keeps other processes out. Each file operation holds the mutex until it
+    /// ends, so an operation whose future was dropped still ends before the next begins.
     lock: Arc<Mutex<File>>,
 }
 
@@ -28,7 +29,8 @@ pub(crate) async fn off_thread<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await?
 }
 
-/// For `client init`, which takes an older root for a mistake.
+/// Makes `root_file` the folder's trusted root, for `client init`. Unlike opening a client, this fails if the folder
+/// already trusts a newer root.
 pub async fn init(folder: &Path, root_file: &Path) -> Result<()> {
     let (root, text) = read_root(root_file, &Limits::DEFAULT)?;
     match LockedFolder::with_a_root(folder, &root, text.as_bytes()).await? {

@@ -1,4 +1,4 @@
-//! Files on this machine: reading what people saved, and writing so that a crash leaves no half.
+//! Files on this machine: reading text that people saved, and writing so that a crash leaves no half-written file.
 
 use std::{
     fs::{self, File, Permissions},
@@ -27,7 +27,7 @@ pub fn as_text(bytes: impl Read) -> impl Read {
     encoding_rs_io::DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(bytes)
 }
 
-/// PEM as its strict parsers want it: without the indents and blank lines that pasting adds.
+/// Reads PEM, and removes the indents and blank lines that pasting adds, since strict parsers refuse them.
 pub fn read_pem(path: &Path) -> Result<String> {
     Ok(read_text(path)?
         .split(['\r', '\n'])
@@ -37,7 +37,7 @@ pub fn read_pem(path: &Path) -> Result<String> {
         .collect())
 }
 
-/// As [`read_text`] does.
+/// Decodes bytes as [`read_text`] decodes a file: as UTF-8, or as UTF-16 with a byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
@@ -55,13 +55,14 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| anyhow!(without_secrets(error.to_string().trim_end())))
 }
 
-/// An error quotes its line or its argument, and a URL in that may hold a password or a token.
+/// Hides the secrets in an error message. Errors of TOML and clap quote the line or the argument at fault, and a URL in
+/// that may hold a password or a token.
 pub fn without_secrets(message: &str) -> String {
     Vec::from_iter(message.lines().map(line_without_secrets)).join("\n")
 }
 
 fn line_without_secrets(line: &str) -> String {
-    // TOML shows a line behind its number, and these values may be secret in any part.
+    // A TOML error quotes a line as `NUMBER | LINE`. Any part of these settings' values may be secret, so hide it all.
     if let Some((setting, _)) = line.split_once('=').filter(|(start, _)| start.contains(" | "))
         && ["signer", "notify_command", "database"].iter().any(|name| setting.trim_end().ends_with(name))
     {
@@ -73,7 +74,7 @@ fn line_without_secrets(line: &str) -> String {
     if before.ends_with("postgres") || before.ends_with("postgresql") || before.contains("notify") {
         return format!("{before}://…");
     }
-    // A password may hold any character, so all is hidden up to the last that could end it.
+    // A password may hold any character, so everything up to the last `@` is hidden.
     let (user, place) = match rest.rsplit_once('@') {
         Some((user, _)) if user.contains(['?', '#']) => {
             return format!("{before}://…{}", after_the_url(rest));
@@ -87,7 +88,7 @@ fn line_without_secrets(line: &str) -> String {
     }
 }
 
-/// For a URL that lacks its scheme, and for libpq's `key=value` form.
+/// Hides the secrets in a URL that lacks its scheme, and the password in libpq's `key=value` form.
 fn without_a_scheme(line: &str) -> String {
     if let Some((before, rest)) = line.split_once("password=").or(line.split_once("password =")) {
         return format!("{before}password=…{}", after_the_url(rest));
@@ -108,7 +109,7 @@ fn without_a_scheme(line: &str) -> String {
     line.to_owned()
 }
 
-/// clap goes on to say what is wrong with it.
+/// The part of a clap error that follows the quoted value and says what is wrong with it. Empty for other text.
 fn after_the_url(text: &str) -> &str {
     text.rfind("' for '").map_or("", |end| &text[end..])
 }
@@ -144,7 +145,8 @@ pub fn write_atomically(path: &Path, data: &[u8], mode: u32) -> Result<()> {
     install(file, path)
 }
 
-/// Like [`write_atomically`], for a file with one writer. Its scratch file has a fixed name, so crashes leave no pile.
+/// Like [`write_atomically`], for a file with one writer. Its scratch file has a fixed name, so repeated crashes leave
+/// at most one behind.
 pub fn replace(path: &Path, data: &[u8]) -> Result<()> {
     let scratch = path.with_extension("new");
     let write = || {
@@ -164,7 +166,7 @@ pub fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-/// A writer whose errors name its place.
+/// A writer whose errors name the path that it writes to.
 pub struct Named<'a, W>(pub W, pub &'a Path);
 
 impl<W> Named<'_, W> {

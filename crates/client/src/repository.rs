@@ -18,7 +18,7 @@ use crate::{
 
 pub(crate) struct ClientRepository {
     pub path: PathBuf,
-    /// Of a map, only the repositories that are needed must be set up.
+    /// With a map, the folder is opened on first use, so that only the repositories that are needed must be set up.
     pub folder: OnceCell<LockedFolder>,
     pub auditors: Result<Option<ReachableAuditors>, String>,
     pub metadata: Sources,
@@ -26,7 +26,8 @@ pub(crate) struct ClientRepository {
     pub targets: Option<Sources>,
     pub plain_target_names: bool,
     pub options: Options,
-    /// None until it is refreshed. A failure stays until the next refresh, so that an outage is waited for once.
+    /// The outcome of the last refresh, or None before one. A failure is kept until the next refresh, so that each
+    /// lookup does not wait out the same outage again.
     pub updater: Mutex<Option<Checked<Refreshed>>>,
 }
 
@@ -47,7 +48,7 @@ impl ReachableAuditors {
 
 pub(crate) struct Refreshed {
     updater: Updater,
-    /// Whether it did not wait for the repository, or for the audit of a newer release.
+    /// Whether the refresh went ahead without waiting for the repository, or for the audit of a newer release.
     was_hasty: bool,
 }
 
@@ -65,12 +66,13 @@ impl ClientRepository {
         Ok((results.pop().transpose()?.flatten(), naming))
     }
 
-    /// Also says how its targets are named.
+    /// Looks up each path, and also gives the `Naming` by which the repository names its targets' files.
     pub async fn find_each(&self, paths: &[&str]) -> Result<(Vec<Checked<Option<Listed>>>, Naming), Fault> {
         let mut last = self.updater.lock().await;
         let refreshed = self.refreshed(&mut last).await?;
         let mut results = self.find_with(&mut refreshed.updater, paths).await?;
-        // The newer release may have overwritten the role files of this one.
+        // A hasty refresh may have taken a release whose role files a newer one has since overwritten. So after a
+        // failure, refresh with full patience and look again.
         if results.iter().any(Result::is_err)
             && std::mem::take(&mut refreshed.was_hasty)
             && let (Ok(updater), _) = self.attempt_a_refresh(Patience::Full).await?
@@ -100,7 +102,8 @@ impl ClientRepository {
         Ok(outcome.as_mut().map_err(|problem| problem.clone())?)
     }
 
-    /// Haste must not be the cause of a failure, so a failed attempt is made again without it.
+    /// Refreshes with only a brief wait for slow sources and audits. If that fails and a longer wait could have helped,
+    /// it tries once more with the full wait.
     async fn refresh(&self) -> anyhow::Result<Checked<Refreshed>> {
         self.targets.iter().for_each(Sources::forgive);
         let (outcome, was_hasty) = self.attempt_a_refresh(Patience::Brief).await?;
@@ -111,7 +114,7 @@ impl ClientRepository {
         Ok(outcome.map(|updater| Refreshed { updater, was_hasty: false }))
     }
 
-    /// Also says whether more patience could have given another outcome.
+    /// Makes one attempt at a refresh. The flag says whether more patience could have given another outcome.
     async fn attempt_a_refresh(&self, patience: Patience) -> anyhow::Result<(Checked<Updater>, bool)> {
         let mut remote = self.everywhere()?.clone();
         remote.forgive();

@@ -43,19 +43,19 @@ pub struct Target {
 }
 
 impl Target {
-    /// As it was looked up.
+    /// The target's path, as it was looked up.
     #[must_use]
     pub fn path(&self) -> &str {
         &self.path
     }
 
-    /// In bytes.
+    /// The target's length in bytes.
     #[must_use]
     pub fn length(&self) -> u64 {
         self.content.length.unwrap_or(0)
     }
 
-    /// In hex, by the name of the algorithm, such as `sha256`.
+    /// The target's hashes in hex, by the name of the algorithm, such as `sha256`.
     #[must_use]
     pub fn hashes(&self) -> &BTreeMap<String, String> {
         &self.content.hashes
@@ -116,7 +116,8 @@ impl Target {
         Ok(off_thread(install).await?)
     }
 
-    /// Into a scratch file in `folder`, which is deleted unless it is verified.
+    /// Downloads one copy into a scratch file in `folder`, and checks its length and hashes. The file is deleted if
+    /// that fails.
     async fn receive(
         &self,
         copy: &mut Incoming<'_>,

@@ -20,7 +20,8 @@ use tuf_auditor_core::digest::Digest;
 
 use crate::local;
 
-/// libpq has both. HTTPS always checks the name.
+/// What is checked of a server's certificate. The two match libpq's `verify-ca` and `verify-full`. HTTPS always checks
+/// the name.
 #[derive(Debug)]
 pub enum CertificateCheck {
     Issuer(Roots),
@@ -33,7 +34,8 @@ pub struct Roots {
     anchors: Arc<RootCertStore>,
 }
 
-/// Read once, since a node may have a thousand clients. A machine without any can still use a file.
+/// The system's certificate authorities. They are read once, since a node may have a thousand HTTP clients. Finding
+/// none is not an error, as a file can still supply some.
 static SYSTEM_ANCHORS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut anchors = RootCertStore::empty();
     anchors.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -45,7 +47,7 @@ impl Roots {
         Self { certificates: Vec::new(), anchors: SYSTEM_ANCHORS.clone() }
     }
 
-    /// `setting` is the one that names the file.
+    /// Reads the authorities in a PEM file. `setting` is the name of the setting that gave the file, for the error.
     pub fn in_file(file: &Path, setting: &str) -> Result<Self> {
         let pem = local::read_pem(file)?;
         let certificates = Vec::from_iter(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
@@ -72,7 +74,7 @@ impl Roots {
     }
 }
 
-/// `protocols` are offered to the server in this order.
+/// A TLS client's settings with this check of certificates. `protocols` are offered by ALPN, in this order.
 pub fn client(trust: CertificateCheck, protocols: &[&str]) -> Result<ClientConfig> {
     client_with(|algorithms| Verifier { trust, algorithms }, protocols)
 }
@@ -94,7 +96,7 @@ pub fn certificate_error<'a>(error: &'a (dyn std::error::Error + 'static)) -> Op
     if let Some(Error::InvalidCertificate(problem)) = error.downcast_ref() {
         return Some(problem);
     }
-    // An I/O error does not give what it wraps as its source.
+    // An I/O error's `source` skips the error that it wraps, so that is taken with `get_ref`.
     match error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
         Some(wrapped) => certificate_error(wrapped),
         None => certificate_error(error.source()?),
@@ -129,8 +131,8 @@ impl ServerCertVerifier for Verifier {
         let anchors = &roots.anchors;
         let algorithms = self.algorithms.all;
         match verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, algorithms) {
-            // A self-signed certificate usually calls itself an authority, which rustls takes from no server.
-            // It checks the dates before that.
+            // Accept a certificate that is itself among the trusted ones. A self-signed one usually calls itself an
+            // authority, which rustls refuses from any server. rustls checks the dates first, so those still count.
             Err(error) if roots.certificates.contains(certificate) && !is_about_dates(&error) => {}
             chain => chain?,
         }

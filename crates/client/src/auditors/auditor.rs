@@ -31,7 +31,7 @@ pub(super) enum Assessment {
         sig: String,
         testimony: Box<Testimony>,
     },
-    /// With the body of its answer.
+    /// The auditor has refused the timestamp. This holds the body of its answer.
     Refused(Vec<u8>),
     Unknown,
 }
@@ -61,7 +61,8 @@ impl PinnedAuditor<'_> {
         self.get_up_to(&format!("evidence/{}", timestamp.digest()), limit, Ok).await
     }
 
-    /// The first request is made only once, so that whoever asks soon learns of an outage.
+    /// Asks whether the auditor has signed or refused the timestamp, and verifies a signature against `key`. The first
+    /// request is not retried, so that the caller soon learns of an outage.
     pub async fn judgement_of(
         &self,
         timestamp: &Timestamp,

@@ -12,15 +12,16 @@ use tuf_auditor_core::{
 use super::{Auditors, Hearing};
 use crate::fetch::Network;
 
-/// How long a release that counts waits for a newer one.
+/// How long the client waits for the audit of a newer release, once an older one has a quorum.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Patience {
     Brief,
-    /// For a second attempt. The files of the older release may be gone, as without consistent snapshots.
+    /// Wait for all of the auditors' `wait`. This is for a second attempt, as the files of the older release may be
+    /// gone, for example in a repository without consistent snapshots.
     Full,
 }
 
-/// The auditors, during one refresh.
+/// Chooses the release during one refresh, by asking the auditors.
 pub(crate) struct Chooser<'a> {
     pub auditors: &'a Auditors,
     pub network: &'a Network,
@@ -88,14 +89,15 @@ fn explain_the_choice(hearing: &Hearing, choice: &Choice, of_the_repository: Che
     if served < version || outcome.has_quorum() {
         tracing::warn!("{taken}; the repository serves version {served}, which is older");
     } else if outcome.only_awaits_its_audit() {
-        // On a busy repository that is the usual state.
+        // On a busy repository the auditors are usually a little behind, so this is not a warning.
         tracing::info!("{taken}; they have not yet audited the repository's version {served}");
     } else {
         tracing::warn!("{taken}; the repository's version {served} is not trusted, as {outcome}");
     }
 }
 
-/// It tells of the repository's release if there is one, and else of the first that an auditor has offered.
+/// Explains why no release can be taken. The error is about the repository's release if it offered one, and else about
+/// the first that an auditor offered.
 fn explain_the_failure(hearing: &Hearing, root: &Root, of_the_repository: Checked<usize>) -> Unverifiable {
     let not_trusted = |place: usize| {
         let timestamp = hearing.tally.countersigned(place);

@@ -19,13 +19,14 @@ use super::{
 use crate::fetch::{BRIEF_WAIT, Failure, Location, Network};
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(200);
-/// More than this may not arrive within the brief wait. A server names the length at once, and so shows that there is some.
+/// The limit for a request that only looks for evidence, since more may not arrive within the brief wait. A server
+/// states the length at once, so exceeding the limit shows quickly that there is evidence to wait for.
 const SMALL_EVIDENCE: Limit = Limit::new(1 << 10, EVIDENCE_SIZE);
-/// A plain repository's evidence holds two snapshots.
+/// The limit for evidence that is known to exist. It is large, as a plain repository's evidence holds two snapshots.
 const LARGEST_EVIDENCE: Limit = Limit::new(Limits::DEFAULT.snapshot.most, EVIDENCE_SIZE);
 const EVIDENCE_SIZE: &str = "the size of an auditor's evidence";
 
-/// One entry of the auditors file, and the place of the candidate that it is asked about.
+/// One auditor and one candidate that it is asked about, as indexes into the auditors file and the tally's candidates.
 #[derive(Clone, Copy)]
 struct Seat {
     entry: usize,
@@ -41,9 +42,9 @@ enum Heard {
 
 #[derive(Clone, Copy)]
 struct EvidenceRequest {
-    /// Of the auditor, just before.
+    /// What the auditor said about the timestamp just before this request.
     after: Said,
-    /// Otherwise the request only looks whether there is any, and takes it if it is small.
+    /// If this is false, the request only looks whether there is any evidence, and downloads it only if it is small.
     is_known_to_exist: bool,
 }
 
@@ -59,14 +60,15 @@ pub struct Hearing<'a> {
     auditors: &'a Auditors,
     network: &'a Network,
     quorum: &'a Quorum,
-    /// What they have said so far.
+    /// What the auditors have said so far.
     pub tally: Tally<'a>,
-    /// By the candidate's place, and then by the entry.
+    /// Each auditor's answer, indexed by the candidate's place and then by the entry in the auditors file.
     answers: Vec<Vec<Answer>>,
     requests: FuturesUnordered<BoxFuture<'a, Heard>>,
     /// The entries that have not yet said what they signed last.
     awaited_offers: Vec<usize>,
-    /// Signatures without hashes of the snapshot, whose auditors may also hold the proof of a swap.
+    /// How many auditors have signed a timestamp without hashes of its snapshot, and have yet to say whether they hold
+    /// proof that the snapshot was swapped.
     awaited_evidence: usize,
     /// The entries that are not asked, because they have just failed to answer.
     left_out: Vec<usize>,
@@ -76,7 +78,7 @@ pub struct Hearing<'a> {
 }
 
 impl<'a> Hearing<'a> {
-    /// Nothing is asked until it runs.
+    /// Prepares a hearing. No request is sent until it is run.
     pub fn new(auditors: &'a Auditors, network: &'a Network, question: Question<'a>) -> anyhow::Result<Self> {
         auditors.require_one_repository()?;
         Ok(Self {
@@ -94,19 +96,21 @@ impl<'a> Hearing<'a> {
         })
     }
 
-    /// Waits for a newer release as long as for the first that counts.
+    /// Makes the hearing wait for a newer release for all of the auditors' `wait`, even once an older one has a quorum.
     pub(crate) fn be_patient(&mut self) {
         self.brief_wait = self.auditors.wait.max(BRIEF_WAIT);
     }
 
-    /// For those whose `metadata/` is at one of these places.
+    /// Leaves out the auditors whose `metadata/` is at one of these locations. They are not asked about later
+    /// candidates, and have no vote.
     pub fn leave_out(&mut self, metadata: &[Location]) {
         let is_there =
             |&entry: &usize| metadata.contains(&self.auditors.pinned[entry].endpoint.url.below("metadata"));
         self.left_out = (0..self.auditors.pinned.len()).filter(is_there).collect();
     }
 
-    /// Each auditor is asked about it.
+    /// Adds a candidate, unless it is known already, and queues a question about it to each auditor that is not left
+    /// out.
     pub fn consider(&mut self, candidate: Candidate) {
         let Some(place) = self.tally.add(candidate) else { return };
         let silence = Answer::Unreachable("it answers too slowly".into());
@@ -124,8 +128,8 @@ impl<'a> Hearing<'a> {
         self.run_beside(async { Ok(Vec::new()) }, |_| None).await;
     }
 
-    /// Also considers what each auditor has signed last, if `admit` takes it, and what the repository offers. Gives
-    /// that offer, or None if it did not come in time.
+    /// Runs the hearing with more candidates: the timestamps that the repository offers, and the one that each auditor
+    /// has signed last, if `admit` accepts it. Gives the repository's offer, or None if that did not come in time.
     pub(crate) async fn run_with_offers(
         &mut self,
         of_the_repository: impl Future<Output = Checked<Vec<Timestamp>>>,
@@ -158,7 +162,8 @@ impl<'a> Hearing<'a> {
                     self.started + self.auditors.wait.saturating_add(REPLY_TIME)
                 }
             };
-            // The repository has timeouts of its own, and without its offer there may be no candidate at all.
+            // While no release counts, the repository is waited for without a deadline. Its download has timeouts of
+            // its own, and without its offer there may be no candidate at all.
             let waits_for_the_repository = progress == Progress::Open && offered.is_none();
             tokio::select! {
                 offer = &mut of_the_repository, if offered.is_none() => {
@@ -187,7 +192,8 @@ impl<'a> Hearing<'a> {
         match heard {
             Heard::Offer(entry, bytes) => {
                 self.awaited_offers.retain(|&awaited| awaited != entry);
-                // An auditor that lags may pass over the very release that it was asked about.
+                // Ask for the offer again while no release counts. An auditor that lags may skip the release that it
+                // was asked about, and sign a later one.
                 let pause = bytes.as_ref().map_or_else(pause_after, |_| Some(Duration::ZERO));
                 if let Some(delay) = self.delay_within_the_wait(pause).filter(|_| progress == Progress::Open)
                 {
@@ -227,7 +233,7 @@ impl<'a> Hearing<'a> {
                     EvidenceRequest { after: Said::Refused, is_known_to_exist: true },
                 );
             }
-            // In an export, a refusal shows only by its evidence.
+            // An export has no answer for a refusal, and shows one only by its evidence, so look for that.
             Assessment::Unknown => {
                 self.answers[seat.place][seat.entry] = Answer::Unknown;
                 self.tally.record(seat.place, seat.entry, Vote::Undecided);
@@ -281,7 +287,8 @@ impl<'a> Hearing<'a> {
         self.ask_again(seat, vote, pause);
     }
 
-    /// `meanwhile` is its vote until then. Without time for another question, it has none.
+    /// Asks the auditor again after `pause`, and records `meanwhile` as its vote until then. If asking again would not
+    /// help, or the wait leaves no time for it, the auditor has no vote.
     fn ask_again(&mut self, seat: Seat, meanwhile: Vote, pause: Option<Duration>) {
         let Some(delay) = self.delay_within_the_wait(pause) else {
             return self.tally.record(seat.place, seat.entry, Vote::None);
@@ -299,7 +306,7 @@ impl<'a> Hearing<'a> {
         self.auditors.wait.saturating_sub(self.started.elapsed())
     }
 
-    /// A request that fails is tried again for `wait`.
+    /// The auditor of this entry, set to retry a failed request for as long as `wait`.
     fn auditor(&self, entry: usize, wait: Duration) -> PinnedAuditor<'a> {
         PinnedAuditor { network: self.network, endpoint: &self.auditors.pinned[entry].endpoint, wait }
     }
@@ -357,7 +364,8 @@ impl<'a> Hearing<'a> {
     }
 }
 
-/// None if asking again would not help. A missing file may come: the first checkpoint follows the first signature.
+/// How long to pause before asking again, or None if that would not help. A missing file is asked for again, since an
+/// auditor's first checkpoint appears only after its first signature.
 fn pause_after(failure: &Failure) -> Option<Duration> {
     if failure.problem.cause == Cause::MissingFile { Some(Duration::ZERO) } else { failure.pause() }
 }

@@ -14,7 +14,8 @@ use crate::fetch::{Endpoint, Network};
 
 const PAGE: u64 = 500;
 
-/// Gives the checkpoint. Going backwards lets the pinned key vouch for the keys before it.
+/// Verifies the auditor's whole log, and that it continues the `saved` checkpoint if one is given. Gives the present
+/// checkpoint. It goes from the last entry to the first, so that the pinned key vouches for the keys before it.
 pub async fn verify_log(
     network: &Network,
     endpoint: &Endpoint,
@@ -83,7 +84,7 @@ impl LogChain {
         }
     }
 
-    /// Gives the key of the entry before, if that is another.
+    /// Verifies the next entry on the way back. If the entry before it was signed by another key, gives that key.
     fn step_back(
         &mut self,
         entry: &Envelope,

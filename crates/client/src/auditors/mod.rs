@@ -35,7 +35,7 @@ use crate::{
     local,
 };
 
-/// What one auditor may take beyond the time that it is given to poll.
+/// How long an auditor may take to reply, on top of the `wait` that it is given to poll the repository.
 const REPLY_TIME: Duration = Duration::from_secs(5);
 
 /// Pinned auditors, and how many of them must vouch for a timestamp.
@@ -75,7 +75,7 @@ struct AuditorTable {
 struct Pinned {
     pub endpoint: Endpoint,
     pub key: VerifyingKey,
-    /// Its name in a TAP 4 map, where that is not the last part of the URL.
+    /// The repository's name in a TAP 4 map. It is needed only where that is not the last part of the URL.
     repository: Option<String>,
 }
 
@@ -112,7 +112,8 @@ fn positive_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Optio
 
 impl Auditors {
     /// Reads the text of an auditors file: a `quorum`, perhaps a `max_age` and a `max_lag` such as `"1h"`, and an
-    /// `[[auditor]]` with `url` and `key` for each. One that is behind a login also has a `token_file` or a `basic_auth_file`.
+    /// `[[auditor]]` with `url` and `key` for each. An auditor that is behind a login also has a `token_file` or a
+    /// `basic_auth_file`.
     ///
     /// # Errors
     /// If the text is not such a file, or lists fewer auditors than its quorum.
@@ -132,7 +133,8 @@ impl Auditors {
             .map_err(Error::new)
     }
 
-    /// The same for two files that differ only in order and in URLs.
+    /// Describes the quorum, the keys and the limits on age and lag. Two files that differ only in the order and the
+    /// URLs of their auditors get the same text.
     #[doc(hidden)]
     pub fn describe_the_quorum(&self) -> String {
         let mut keys = Vec::from_iter(self.pinned.iter().map(|pinned| const_hex::encode(pinned.key)));
@@ -213,7 +215,8 @@ impl Auditors {
         Sources::at(&urls, network).of_auditors(self.pinned.iter().map(|pinned| &pinned.endpoint))
     }
 
-    /// Each auditor's key and checkpoint, as they come in. One that cannot be had within `time` is left out.
+    /// Streams each auditor's key and checkpoint as they come in. An auditor that gives no valid checkpoint within
+    /// `time` is left out.
     #[doc(hidden)]
     pub fn checkpoints<'a>(
         &'a self,
@@ -229,7 +232,7 @@ impl Auditors {
         FuturesUnordered::from_iter(self.pinned.iter().map(read)).filter_map(std::future::ready)
     }
 
-    /// One file may list the auditors of several repositories.
+    /// Keeps only this repository's auditors if the file names several repositories, and otherwise keeps all.
     #[doc(hidden)]
     pub fn narrowed_to(self, repository: &str) -> anyhow::Result<Self> {
         match self.require_one_repository() {

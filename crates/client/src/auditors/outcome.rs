@@ -40,7 +40,7 @@ pub struct Reply {
     pub url: String,
     /// What it said.
     pub answer: Answer,
-    /// From its attestation.
+    /// The timestamp version at which the auditor's history begins, as its attestation says.
     pub(super) history_from: Option<u64>,
 }
 
@@ -105,9 +105,9 @@ impl fmt::Display for Outcome {
     }
 }
 
-/// Those of an auditor's refusal, fit for a terminal.
+/// Reads the first ten findings from the body of an auditor's refusal, and escapes them for a terminal.
 pub(super) fn findings_in(body: &[u8]) -> Vec<String> {
-    /// The auditor may know kinds that this client does not.
+    /// A finding whose kind is plain text, since the auditor may know kinds that this client does not.
     #[derive(serde::Deserialize)]
     struct QuotedFinding {
         kind: String,

@@ -25,7 +25,7 @@ pub struct Metadata {
 #[derive(Clone, Debug)]
 enum CallersRoot {
     Named(Verified<Root>),
-    /// With its file. It may be another repository's.
+    /// A root that was found beside the timestamp, and the path of its file. It may belong to another repository.
     FoundBeside(Verified<Root>, PathBuf),
 }
 
@@ -56,7 +56,8 @@ impl Metadata {
             metadata.snapshots =
                 texts.filter_map(|text| Snapshot::parse(text.as_bytes(), DEPTH).ok()).collect();
         }
-        // A client keeps both up to date. A root on its own may be the one that it started from years ago.
+        // A client's folder has both `targets.json` and `root.json`, and it keeps them up to date. A root without a
+        // `targets.json` may be the one that the client started from years ago.
         if local::folder_of(path).join("targets.json").is_file() {
             let root = beside("root.json").and_then(|text| Root::trust(text.as_bytes(), DEPTH).ok());
             metadata.root =
@@ -84,7 +85,8 @@ impl Metadata {
         Ok(Self { root: Some(CallersRoot::Named(root.map_err(Error::new)?)), ..self })
     }
 
-    /// None if the timestamp has the snapshot's hashes, or names none.
+    /// The digest of the snapshot that the auditors must also vouch for. None if the timestamp has the snapshot's
+    /// hashes, or names no snapshot.
     fn snapshot_to_check(&self) -> anyhow::Result<Option<Digest>> {
         let Some(listed) = self.timestamp.snapshot().filter(|listed| !listed.content.is_pinned()) else {
             return Ok(None);
@@ -111,7 +113,8 @@ impl Metadata {
         match &self.root {
             None => Ok(None),
             Some(CallersRoot::FoundBeside(root, _)) => Ok(check(root).is_ok().then_some(root)),
-            // No proof could hold under a root that is not this release's.
+            // Proofs are checked against this root, and none could hold if it is not this release's, so that is an
+            // error.
             Some(CallersRoot::Named(root)) => check(root)
                 .map(|_| Some(root))
                 .context("the root does not accept the timestamp; give the newest root that the client has"),

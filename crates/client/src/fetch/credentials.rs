@@ -116,7 +116,8 @@ impl Network {
         let Some(credentials) = credentials else { return self.get(url, None, headers).await };
         let sent = credentials.header();
         let response = self.get(url.clone(), Some(&sent), headers.clone()).await?;
-        // The secret may have been rotated just now, and a 403 would pass for a missing file.
+        // Try again if the file has a new secret. It may have been rotated just now, and a 403 for the old one would
+        // pass for a missing file.
         if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
             && let newest = credentials.read_again()
             && newest != sent

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use super::{Location, SecretFile, credentials::Credentials};
 
-/// Its `/v1/repositories/NAME`, on a node or in an export.
+/// The URL of an auditor's `/v1/repositories/NAME`, on a node or in an export, and the secret for it.
 #[derive(Clone, Debug)]
 pub struct Endpoint {
     pub url: Location,
@@ -13,7 +13,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// Reads the secret.
+    /// Reads the secret's file at once, if one is given, and fails if it cannot be used.
     pub fn new(
         url: Location,
         token_file: Option<PathBuf>,

@@ -25,7 +25,7 @@ pub(super) enum Retry {
     Soon,
     /// The attempt already cost a whole timeout.
     Stalled,
-    /// The server has too much to do, or limits its clients. It asked for this pause, if for any.
+    /// The server has too much to do, or limits its clients. This holds the pause that it asked for, or zero.
     Busy(Duration),
 }
 
@@ -59,7 +59,7 @@ impl Failure {
         )
     }
 
-    /// For an answer that is not the file.
+    /// Classifies a response that does not deliver the file, by its status and its `Retry-After`.
     pub(super) fn of_status(response: &Response) -> Self {
         let status = response.status();
         let (cause, retry) = match (status.as_u16(), retry_after(response)) {
@@ -97,7 +97,7 @@ impl From<Unverifiable> for Failure {
 
 fn explain(problem: &CertificateError) -> String {
     match problem {
-        // The second is for one that calls itself an authority.
+        // rustls reports `Other` for a server certificate that calls itself an authority, as self-signed ones often do.
         CertificateError::UnknownIssuer | CertificateError::Other(_) => format!(
             "the server's certificate is not trusted ({problem:?}); put its authority's certificate in ca_file, or \
              its own if it is self-signed"
@@ -110,7 +110,8 @@ fn explain(problem: &CertificateError) -> String {
     }
 }
 
-/// Zero for a date that has passed, and for a value that cannot be read.
+/// The pause that the `Retry-After` header asks for, if there is one. It is zero for a date that has passed, and for a
+/// value that cannot be read.
 fn retry_after(response: &Response) -> Option<Duration> {
     let value = response.headers().get(RETRY_AFTER)?.to_str().unwrap_or_default();
     let seconds = value.trim().parse().map(Duration::from_secs).ok();

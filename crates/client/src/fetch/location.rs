@@ -31,7 +31,7 @@ impl FromStr for Location {
             return Err("expected a URL or a directory".into());
         }
         if !text.contains("://") {
-            // Every message about a directory shows its name.
+            // This may be a URL with a secret but no scheme. Refuse it, since messages show a directory's name in full.
             if local::without_secrets(text) != text && !Path::new(text).is_dir() {
                 return Err("a URL starts with https:// or http://, and its secret belongs in basic_auth_file or token_file".into());
             }
@@ -114,7 +114,8 @@ impl Location {
     }
 }
 
-/// Tools write an awkward name as it is, percent-encoded, or as nested folders. None leaves `base`.
+/// The paths at which the file may be, since tools write an awkward name as it is, percent-encoded, or as nested
+/// folders. A path that would lead out of `base` is left out.
 pub fn paths_on_disk(base: &Path, file: &FileName) -> Vec<PathBuf> {
     let folders = PathBuf::from_iter(&file.folders);
     let mut paths =
@@ -124,12 +125,13 @@ pub fn paths_on_disk(base: &Path, file: &FileName) -> Vec<PathBuf> {
     paths.iter().map(|path| base.join(path)).collect()
 }
 
-/// The metadata of a git checkout as tuf-on-ci keeps it, if `base` is that or the top of such a checkout.
+/// Finds the metadata folder of a tuf-on-ci git checkout. `base` may be that folder, or the top of the checkout.
 pub fn checkout_in(base: &Path) -> Option<PathBuf> {
     [base.to_owned(), base.join("metadata")].into_iter().find(|folder| folder.join("root_history").is_dir())
 }
 
-/// A checkout has every root in `root_history/`, and of the rest only the newest, without a version in its name.
+/// The paths at which the file may be in a tuf-on-ci checkout. A checkout has every root in `root_history/`, but only
+/// the newest version of any other role, without a version in its name.
 pub fn paths_in_a_checkout(checkout: &Path, file: &FileName) -> Vec<PathBuf> {
     let named = |name: &str| FileName { name: name.to_owned(), ..file.clone() };
     match file.name.split_once('.') {

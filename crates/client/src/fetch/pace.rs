@@ -15,7 +15,7 @@ const SHORTEST_WINDOW: Duration = Duration::from_millis(250);
 const FEWEST_ANSWERS: u32 = 16;
 const FEWEST_ANSWERS_WITHOUT_A_REFUSAL: u32 = 4;
 const MOST_REFUSALS: u32 = 32;
-/// In requests a second. Above the highest, there is no limit.
+/// These rates are in requests a second. Once the rate reaches `HIGHEST_RATE`, requests are no longer paced.
 const LOWEST_RATE: f64 = 0.5;
 const RATE_WHILE_ALL_ARE_REFUSED: f64 = 2.0;
 const HIGHEST_RATE: f64 = 50_000.0;
@@ -23,10 +23,10 @@ const HIGHEST_RATE: f64 = 50_000.0;
 const FILES_FOR_FULL_PATIENCE: u32 = 150;
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Lasts for one poll.
+/// What has been learned about one server's rate limit. It is reset for each poll.
 #[derive(Clone, Copy, Default)]
 pub(super) struct RequestRate {
-    /// None while the server takes all that it gets.
+    /// The requests to send each second. None while the server takes all that it gets.
     rate: Option<f64>,
     window: Option<Window>,
     served: u32,
@@ -42,9 +42,9 @@ struct Window {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum ServersAnswer {
-    /// With the file, or with "not there".
+    /// The server sent the file, or said that it is not there.
     Served,
-    /// As too much.
+    /// The server turned the request away because it gets too many.
     Refused,
 }
 
@@ -76,7 +76,8 @@ impl RequestRate {
         } else if refused >= served {
             (0.9 * taken).max(gently_lower).max(LOWEST_RATE)
         } else if refused > 0 {
-            // A flaky server refuses some at any rate, so slowing down for those would never end.
+            // A flaky server refuses a few requests at any rate, so slowing down for those would never end. Speed up
+            // gently instead.
             self.rate? * 1.1
         } else {
             self.rate? * 1.5
@@ -84,7 +85,7 @@ impl RequestRate {
         (rate < HIGHEST_RATE).then_some(rate)
     }
 
-    /// Between two requests. None if there is no limit.
+    /// The time to leave between two requests. None if there is no limit.
     pub fn gap(&self) -> Option<Duration> {
         self.rate.map(|rate| Duration::from_secs_f64(1.0 / rate))
     }
@@ -93,7 +94,7 @@ impl RequestRate {
         self.served
     }
 
-    /// Whether it served a file recently enough to be taken for busy, and not for dead.
+    /// Whether the server has served a file recently enough to be taken for busy, and not for dead.
     pub fn is_alive(&self, now: Instant, timeout: Duration) -> bool {
         let earned = timeout / FILES_FOR_FULL_PATIENCE * self.served.min(FILES_FOR_FULL_PATIENCE);
         self.last_served_at

@@ -25,7 +25,8 @@ impl Conditions {
         let headers = response.headers();
         let mut conditions = HeaderMap::new();
         let time = |name| httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok();
-        // Dates have whole seconds, and so has nginx's ETag. A file this new can change again and keep both.
+        // HTTP dates have whole seconds, and so has nginx's ETag. A file that was modified this recently can change
+        // again without changing either, so the next read must not be conditional.
         if let (Some(modified), Some(sent)) = (time(LAST_MODIFIED), time(DATE))
             && sent.duration_since(modified).unwrap_or_default() < Duration::from_secs(2)
         {
@@ -41,7 +42,8 @@ impl Conditions {
 }
 
 impl Source {
-    /// One attempt, since the next poll asks again.
+    /// Reads the file again, unless the server says that it is unchanged since `known`. A failure is not retried, since
+    /// the next poll asks again.
     pub(super) async fn reread(
         &self,
         file: &FileName,

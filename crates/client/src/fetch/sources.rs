@@ -23,7 +23,7 @@ use super::{
 };
 
 const GRACE_AFTER_AN_OUTAGE: Duration = Duration::from_secs(3);
-/// How long the others get once a quorum of auditors has answered.
+/// How long the remaining sources are waited for, once a quorum of auditors has answered.
 pub const BRIEF_WAIT: Duration = Duration::from_secs(1);
 
 /// A clone shares the connections and the health of each source.
@@ -31,7 +31,7 @@ pub const BRIEF_WAIT: Duration = Duration::from_secs(1);
 pub struct Sources {
     sources: Vec<Source>,
     timeout: Duration,
-    /// Once this many auditors have answered a question to all, nobody else is waited for beyond [`BRIEF_WAIT`].
+    /// When all sources are asked for a file and this many auditors have answered, the rest get only [`BRIEF_WAIT`].
     quorum: Option<usize>,
 }
 
@@ -41,7 +41,8 @@ impl Sources {
         Self { sources, timeout: network.timeout, quorum: None }
     }
 
-    /// Each source is the `metadata/` of one of these, in their order, and gets only its own secret.
+    /// Marks the sources as auditors, and gives each the secret of its own auditor. The sources must be the `metadata/`
+    /// folders of `auditors`, in the same order.
     pub fn of_auditors<'a>(mut self, auditors: impl IntoIterator<Item = &'a Endpoint>) -> Self {
         for (source, auditor) in self.sources.iter_mut().zip(auditors) {
             source.credentials = auditor.credentials.clone();
@@ -54,7 +55,7 @@ impl Sources {
         Self { quorum: Some(auditors), ..self }
     }
 
-    /// These, and after them the `auditors`. One that is listed twice is asked once.
+    /// Appends the sources of `auditors` to these. An auditor that is listed twice is added only once.
     pub fn and_then(mut self, auditors: &Self) -> Self {
         for auditor in &auditors.sources {
             let is_the_same = |it: &Source| it.is_an_auditor && it.stats.location == auditor.stats.location;
@@ -69,7 +70,7 @@ impl Sources {
         Self::new(&locations.iter().cloned().map(SourceStats::new).collect::<Vec<_>>(), network)
     }
 
-    /// The secret is for the first URL's origin. A mirror elsewhere is another party.
+    /// Gives the secret only to the sources with the first URL's origin, since a mirror elsewhere is another party.
     pub fn with_secret(mut self, file: Option<&SecretFile>) -> anyhow::Result<Self> {
         let Some(file) = file else { return Ok(self) };
         let credentials = Arc::new(Credentials::new(file)?);
@@ -89,7 +90,7 @@ impl Sources {
         self
     }
 
-    /// Gives every mirror a new chance.
+    /// Forgets each source's outage, faults and rate limit, so that all are tried afresh.
     pub fn forgive(&self) {
         for source in &self.sources {
             let mut health = source.health();
@@ -105,8 +106,9 @@ impl Sources {
         self.sources.iter().any(|source| source.health().was_cut_short)
     }
 
-    /// Where clients can be sent for the files of an auditor's release: to the first that has `root`, as a node and
-    /// a full export do. One behind a login is of no use to them.
+    /// Finds an auditor to which clients can be redirected for the files of its release: the first that serves `root`,
+    /// as a node and a full export do. Clients cannot use a directory or an auditor behind a login, so those are
+    /// skipped.
     pub async fn open_copy(&self, root: &FileName, limit: Limit) -> Option<Location> {
         let answers = self.answers(root, limit, |_, _| Ok(())).await;
         let is_open = |source: &Source| source.origin().is_some() && source.credentials.is_none();
@@ -142,7 +144,7 @@ impl Sources {
                 Err(problem) => problems.push((source, problem)),
             }
         }
-        // One mirror's "not there" stands against another's outage or damage.
+        // If any mirror says that the file is missing, report that, and not another's outage or bad copy.
         if problems.iter().any(|(_, problem)| problem.cause == Cause::MissingFile) {
             problems.retain(|(_, problem)| problem.cause == Cause::MissingFile);
         }
@@ -187,7 +189,8 @@ impl Sources {
             .collect()
     }
 
-    /// Whether any mirror has a good copy. If so, those that lack one count as faulty, and so are asked last.
+    /// Says whether any mirror has a good copy of the file. If so, the mirrors that lack one are marked as faulty, so
+    /// that they are asked last from then on.
     pub async fn prefer_those_with(
         &self,
         file: &FileName,
@@ -215,13 +218,15 @@ impl Sources {
         limit: Limit,
         check: &impl Fn(Vec<u8>, &SourceStats) -> Checked<T>,
     ) -> Checked<T> {
-        // A chain of roots takes many questions, and one that hangs must not hold up each of them.
+        // Do not ask a source again after its outage, if the poll can do without it. Following a chain of roots takes
+        // many requests, and a source that hangs must not hold up each of them.
         let can_do_without_it = source.is_an_auditor || self.quorum.is_some();
         if let Some(outage) = source.health().outage.clone().filter(|_| can_do_without_it) {
             return Err(outage);
         }
         let all_were_down = self.sources.iter().all(|source| source.health().was_down);
-        // Among several, one that hangs or drips must not hold up every poll.
+        // Where there are other sources, one that hangs or sends very slowly must not hold up every poll. So it gets a
+        // deadline, and a short one if it was down in the last poll.
         let deadline = match self.sources.len() {
             _ if source.health().was_down && (source.is_an_auditor || !all_were_down) => {
                 GRACE_AFTER_AN_OUTAGE.min(self.timeout)
@@ -286,7 +291,7 @@ impl Sources {
         let items = RefCell::new(items.fuse());
         let take = RefCell::new(take);
         let next_item = || items.borrow_mut().next();
-        // Workers that last are cheaper than a future per file.
+        // A fixed number of workers that each fetch many files is cheaper than a future for each file.
         let work = async |_| {
             while let Some(item) = next_item() {
                 let result = self.first_good(&file_of(&item), limit, true, |bytes| check(&item, bytes)).await;
@@ -298,8 +303,8 @@ impl Sources {
         workers.any(async |ending| ending.is_break()).await;
     }
 
-    /// From the mirror at this place in the list. None if it fails, takes longer than `deadline`, or has already
-    /// had an outage in this poll.
+    /// Reads a file again from the mirror with this index. None if the mirror fails, takes longer than `deadline`, has
+    /// asked for a pause, or has already had an outage in this poll.
     pub async fn reread(
         &self,
         place: usize,
@@ -340,8 +345,9 @@ impl Remote for Sources {
     }
 }
 
-/// Once a healthy mirror has said that a file is absent, a faulty one is asked only if it is ahead. A file that
-/// is bad everywhere leaves none healthy, and then all that answer are asked.
+/// Whether to ask `source` for a file after these `problems`. Once a healthy mirror has said that the file is absent, a
+/// faulty one is asked only if it has served a newer timestamp. A file that is bad everywhere leaves no mirror healthy,
+/// and then all that have had no outage are asked.
 pub(super) fn worth_asking(
     source: &Source,
     healthiest: &Source,
@@ -369,8 +375,9 @@ pub(super) fn blame<'a>(
     (source, problem)
 }
 
-/// The repository says more than an auditor, an answer more than an outage, and a fresh mirror more than one that lags. Between equals, one's "not
-/// there" stands against another's damage, which could otherwise keep a fallback from being tried.
+/// Picks the problem to report. It prefers the repository's to an auditor's, then an answer to an outage, and then a
+/// fresh mirror's to that of one which lags. Among equals it prefers a missing file to a bad copy, since the bad copy
+/// could otherwise keep the caller from trying a fallback.
 pub(super) fn most_telling(problems: Vec<(&Source, Unverifiable)>) -> Unverifiable {
     let best = problems.into_iter().min_by_key(|(source, Unverifiable { cause, .. })| {
         (

@@ -22,9 +22,9 @@ pub struct Transfer<'a> {
     file: &'a FileName,
     limit: Limit,
     ranked: Vec<&'a Source>,
-    /// Of the source whose turn it is.
+    /// The index in `ranked` of the source that is being tried.
     place: usize,
-    /// None until that source has been asked.
+    /// The attempts made at that source. None until it has been asked.
     attempts: Option<Attempts>,
     problems: Vec<(&'a Source, Unverifiable)>,
 }
@@ -41,7 +41,8 @@ impl<'a> Transfer<'a> {
         Self { file, limit, ranked: sources.ranked(), place: 0, attempts: None, problems: Vec::new() }
     }
 
-    /// Fails when no source is left, with the most telling of their problems.
+    /// Opens the next download, from the same source or a later one. When no source is left, it fails with the most
+    /// telling of their problems.
     pub async fn next_copy(&mut self) -> Checked<Incoming<'a>> {
         while let Some(&source) = self.ranked.get(self.place) {
             if self.attempts.is_none() && !worth_asking(source, self.ranked[0], &self.problems) {
