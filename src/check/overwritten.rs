@@ -26,7 +26,7 @@ struct Staged {
 }
 
 impl Staged {
-    /// The number in its name, and its role.
+    /// Splits the file's name into the version in front, if it has one, and the role.
     fn version_and_role(&self) -> (Option<u64>, &str) {
         let stem = self.name.strip_suffix(".json").unwrap_or(&self.name);
         let numbered =
@@ -35,10 +35,10 @@ impl Staged {
     }
 }
 
-/// What a file says, however it is indented or signed.
+/// What a file says, in a form that can be compared without regard to its indentation or its signatures.
 #[derive(PartialEq)]
 struct Meaning {
-    /// Of signed metadata.
+    /// The version inside the file. None if the file is not signed metadata with a version.
     version: Option<u64>,
     digest: Digest,
 }
@@ -62,7 +62,7 @@ pub(super) struct Overwrites<'a> {
     pub staged: &'a Contents,
     /// The served roles that could not be verified.
     pub unverified: BTreeSet<&'a str>,
-    /// Versions may then start again.
+    /// Whether the staged release opens a new epoch, in which versions may start again.
     pub has_a_new_epoch: bool,
 }
 
@@ -86,7 +86,8 @@ impl Overwrites<'_> {
         outcome
     }
 
-    /// Roots have rules of their own, and the files of both releases have been compared.
+    /// Leaves out the roots, which the `roots` module compares, and the role files that were already compared as part
+    /// of the served and the staged release.
     fn needs_a_comparison(&self, file: &Staged) -> bool {
         let version_in =
             |release: &Contents, role: &str| release.roles.get(role).map(|(header, _)| header.version);
@@ -103,7 +104,8 @@ impl Overwrites<'_> {
         }
     }
 
-    /// Otherwise it is left from an upload that broke off, or from an earlier epoch.
+    /// Whether a served release may have named this version of the role. If none did, the served file is left over from
+    /// an upload that broke off, or from an earlier epoch.
     fn was_released(&self, version: u64, role: &str) -> bool {
         let of_the_role = self.served.roles.get(role).map(|(header, _)| header.version);
         let of_its_tree = || {
@@ -159,7 +161,8 @@ impl Overwrites<'_> {
     }
 }
 
-/// A role with a slash in its name may lie in a folder, whose name then begins with its version.
+/// Adds the metadata files in `folder` to `files`. A role with a slash in its name may lie in a subfolder, whose name
+/// then begins with the role's version, so only such subfolders are entered.
 fn list(folder: &Path, prefix: &str, files: &mut Vec<Staged>) -> Result<()> {
     for entry in fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))? {
         let entry = entry.with_context(|| format!("cannot list {}", folder.display()))?;

@@ -24,7 +24,8 @@ type RootsByVersion = BTreeMap<u64, PathBuf>;
 pub(super) struct ServedRoots<'a> {
     mirrors: Mirrors,
     settings: &'a Settings,
-    /// It has followed the served roots from `given` to `newest`, and may go on to the staged ones.
+    /// A history that has followed the served roots from version `given` to version `newest`. It may later go on to the
+    /// staged roots too.
     store: &'a Store,
     given: u64,
     newest: u64,
@@ -47,7 +48,8 @@ impl<'a> ServedRoots<'a> {
         })
     }
 
-    /// A repository need not serve the root that its clients start from.
+    /// Gives the served root of this version, or the given root if the server has no such file. A repository need not
+    /// serve the root that its clients start from.
     fn served_or_given(&self, version: u64) -> Result<Checked<Vec<u8>>> {
         Ok(match (self.get(version)?, self.store.root_text(version)?) {
             (Err(problem), Some(text)) if problem.cause == Cause::MissingFile => Ok(text.into_bytes()),
@@ -55,7 +57,8 @@ impl<'a> ServedRoots<'a> {
         })
     }
 
-    /// A root that is only staged would vouch for itself.
+    /// Fails if the server has an earlier root, but not the one given as `--root`. The given root is then only staged,
+    /// and trusting it would let the staged release vouch for itself.
     pub fn check_that_the_given_one_is_not_ahead(&self) -> Result<()> {
         if self.given == self.newest && self.given > 1 && self.get(self.given)?.is_err() {
             for earlier in [self.given - 1, 1] {
@@ -128,7 +131,7 @@ impl<'a> ServedRoots<'a> {
         {
             let is_the_newest_alone = numbered.range(..gap).next().is_none();
             match self.get(gap)? {
-                // tuftool writes no others.
+                // tuftool writes only the newest root, so a folder without the earlier ones gets just a warning.
                 Ok(_) if is_the_newest_alone => {
                     let message = format!(
                         "the roots up to version {gap} are not staged, so the upload must leave the served ones in place"
@@ -148,7 +151,8 @@ impl<'a> ServedRoots<'a> {
         Ok(())
     }
 
-    /// A repository may keep its first root under this name, for new clients to start from.
+    /// Checks the staged `root.json`. It need not be the newest root, since a repository may keep its first root under
+    /// this name for new clients to start from.
     fn check_the_unversioned(
         &self,
         path: &Path,
@@ -184,7 +188,8 @@ fn trusted(bytes: Checked<Vec<u8>>) -> Option<Verified<Root>> {
     Root::trust(&bytes.ok()?, DEEPEST_JSON).ok()
 }
 
-/// The same root may be indented in another way, or have other signatures, as long as they suffice.
+/// Whether the staged root can stand in for the served one. It may be indented in another way or have other signatures,
+/// as long as the signed part is the same and the signatures satisfy both itself and `previous`.
 fn is_as_good(staged: &[u8], served: &[u8], previous: Option<Verified<Root>>) -> bool {
     let digest = |bytes| Root::trust(bytes, DEEPEST_JSON).map(|root| root.envelope.digest()).ok();
     digest(staged).is_some_and(|it| Some(it) == digest(served))

@@ -65,14 +65,14 @@ impl GivenLeaves {
         })
     }
 
-    /// As a sorted tree. None if they are damaged.
+    /// The root of the sorted tree that these leaves make. None if they are damaged, or there are none.
     pub fn root(&self) -> Result<Option<Digest>> {
         let outline =
             outline(self.blocks()?.map(|block| block.map(Input::Leaves)), &Limits::DEFAULT, |_| Ok(()));
         Ok(separate(outline)?.ok().and_then(|outline| outline.root()))
     }
 
-    /// Lines are parsed on all cores.
+    /// Streams the leaves in blocks. The lines of a listing are parsed on all cores.
     pub fn blocks(&self) -> Result<Blocks<'_>> {
         if let Self::Snapshot(snapshot) = self {
             return Ok(Box::new(snapshot_blocks(snapshot)?.map(|block| Ok(block?))));
@@ -95,7 +95,8 @@ impl GivenLeaves {
         })))
     }
 
-    /// In the order of a prefix tree. All are read, and have passed `check`, before it returns.
+    /// Sorts the leaves into the order of a prefix tree, with a scratch file in `folder` if need be. Every leaf has
+    /// been read, and has passed `check`, before this returns.
     pub fn by_key(
         &self,
         folder: &Path,
@@ -115,12 +116,13 @@ impl GivenLeaves {
             _ = sent.map(|()| sender.send(Ok(None)));
         };
         std::thread::Builder::new().spawn(merge).context("cannot start a thread")?;
-        // Only the merge's own word is the end, so that a fault in it cannot pass for fewer leaves.
+        // The merge sends `None` when it is done. A channel that closes without that is an error, so that a merge which
+        // died cannot pass for a shorter list of leaves.
         let next = move || receiver.recv().context("the merge of the leaves stopped").flatten().transpose();
         Ok(std::iter::from_fn(next).fuse())
     }
 
-    /// To compare them with a prefix tree.
+    /// The leaves in the order of a prefix tree, so that they can be compared with one.
     pub fn blocks_by_key(&self, folder: &Path) -> Result<impl Iterator<Item = Result<Block>>> {
         Ok(self.by_key(folder, &mut |_| Ok(()))?.map(|batch| Ok(batch?.leaves)))
     }

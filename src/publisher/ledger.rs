@@ -19,10 +19,12 @@ use tuf_auditor_core::{
 #[derive(Default, Serialize, Deserialize)]
 pub struct Ledger {
     pub last_timestamp: Option<String>,
-    /// Its snapshot's version stays a floor while listings follow.
+    /// The last timestamp that named a snapshot. Releases made from a listing name none, so after them this still says
+    /// which version the next snapshot must not fall below.
     #[serde(default)]
     pub last_with_a_snapshot: Option<String>,
-    /// The roots of trees that were being written over the last one's files.
+    /// The roots of sorted trees whose writing has begun since the last finished release. Without consistent snapshots
+    /// a tree overwrites the files of the one before, so the files may be a mix unless this is empty.
     #[serde(default)]
     pub unfinished: BTreeSet<Digest>,
     pub auditors: KeySet,

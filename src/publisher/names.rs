@@ -9,7 +9,7 @@ use tuf_auditor_core::{
     tuf::{FileName, Naming},
 };
 
-/// What most file systems allow.
+/// The longest file name, in bytes, that most file systems allow.
 const LONGEST_FILE_NAME: usize = 255;
 /// The repository's own files, and those of `publish`. The first five may have a version in front.
 const RESERVED: [&str; 7] = [
@@ -26,7 +26,9 @@ fn refusal(name: &str, why: impl std::fmt::Display) -> Unverifiable {
     malformed(format!("role {}: {why}", Quoted(name)))
 }
 
-/// Sees every name in order, and then every name again if some were odd. It keeps only the odd ones.
+/// Checks the names in two passes. `check` sees every name in order, and notes the other names whose files would
+/// collide with its own. If it has noted any, `check_again` must see every name once more. Only the noted names are
+/// kept in memory.
 #[derive(Default)]
 pub(super) struct NameCheck {
     previous: Option<String>,
@@ -71,7 +73,7 @@ impl NameCheck {
     }
 }
 
-/// The paths that must be folders for the nested copy of its Merkle file, from the shortest.
+/// The folders that the nested copy of this role's Merkle file needs, outermost first: `a` and `a/b` for `a/b/c`.
 fn folders_of(name: &str) -> impl Iterator<Item = &str> {
     name.match_indices('/').map(|(end, _)| &name[..end])
 }
@@ -84,9 +86,10 @@ fn is_reserved(folder: &str) -> bool {
     RESERVED.contains(&without_a_version)
 }
 
-/// The roles that would need a path which this one needs. Each has `NAME.json` and `NAME-snapshot.json`.
+/// The names of other roles that would need a path which this role needs. Every role has the files `NAME.json` and
+/// `NAME-snapshot.json`.
 fn rivals_of(name: &str) -> Vec<String> {
-    // Nearly every name is this plain, and there may be millions.
+    // A short cut for names without `%` or `.json/`, which is nearly every name among what may be millions.
     if !name.contains('%') && !name.contains(".json/") {
         return Vec::from_iter(name.strip_suffix("-snapshot").map(str::to_owned));
     }
@@ -100,7 +103,8 @@ fn rivals_of(name: &str) -> Vec<String> {
     owners.filter(|&owner| owner != name).map(str::to_owned).collect()
 }
 
-/// A name with a slash is percent-encoded on disk, and one without is written as it is.
+/// The other role name, if any, that is written on disk as `stem`. A name with a slash is percent-encoded and one
+/// without is written as it is, so `a/b` and `a%2Fb` would share a file.
 fn name_that_is_written_as(stem: &str) -> Option<String> {
     let decoded = percent_decode_str(stem).decode_utf8().ok()?;
     (decoded != stem && FileName::changing(&*decoded).on_disk() == stem).then(|| decoded.into_owned())

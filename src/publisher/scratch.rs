@@ -16,7 +16,7 @@ pub(super) struct Scratch {
     folder: PathBuf,
     file: Option<File>,
     in_the_file: u64,
-    /// What comes after that.
+    /// The bytes that follow the first `in_the_file`, and have not been written out yet.
     in_memory: Vec<u8>,
 }
 

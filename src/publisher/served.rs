@@ -15,11 +15,11 @@ use super::{Directory, archive::Archive, leaves::GivenLeaves, survey::versions_a
 use crate::mirrors::Mirrors;
 
 const LIMITS: Limits = Limits::DEFAULT;
-/// How far a cached `timestamp.json` is followed by the numbered ones.
+/// A cached `timestamp.json` may be out of date, so the numbered timestamps after it are followed, up to this many.
 const LONGEST_LAG: usize = 1000;
 const TILES_AT_ONCE: usize = 64;
 
-/// Only the directory's roots are trusted.
+/// The served release, which is verified against the roots in the local directory. No root from the server is trusted.
 pub struct Served<'a> {
     mirrors: Mirrors,
     directory: &'a Directory,
@@ -27,7 +27,7 @@ pub struct Served<'a> {
     pub(super) newest: Timestamp,
 }
 
-/// An outage is an error, since it could hide a release.
+/// Turns a missing file into None. Any other failure, such as an outage, stays an error, since it could hide a release.
 fn unless_missing<T>(outcome: Checked<T>) -> Result<Option<T>> {
     match outcome {
         Err(problem) if problem.cause == Cause::MissingFile => Ok(None),
@@ -67,7 +67,8 @@ impl<'a> Served<'a> {
         self.newest_root_that_accepts(timestamp).is_some()
     }
 
-    /// One that an earlier epoch has left behind is not a newer one.
+    /// The numbered timestamp that follows `newest`, if one is served. A timestamp that only older roots accept is left
+    /// over from an earlier epoch, so it does not count, although its version is higher.
     fn successor(&self) -> Result<Option<Timestamp>> {
         let root = self.newest_root_that_accepts(&self.newest);
         for version in versions_after(&self.newest) {
@@ -90,7 +91,8 @@ fn read_timestamp(mirrors: &Mirrors, name: &FileName) -> Result<Option<Timestamp
     unless_missing(mirrors.get(name, LIMITS.timestamp, |bytes| Timestamp::parse(&bytes, LIMITS.json_depth)))
 }
 
-/// Fails unless the directory's chain continues the served one.
+/// The version of the newest root of the directory that is also served, or of its last root if none is. Fails unless
+/// the directory's chain of roots continues the served one.
 fn newest_root(mirrors: &Mirrors, directory: &Directory) -> Result<u64> {
     let read = |name| {
         let digest = |bytes: Vec<u8>| Ok(Envelope::parse(&bytes, LIMITS.json_depth)?.digest());
@@ -161,7 +163,7 @@ impl Archive for Served<'_> {
         outcome.map(|()| tiles)
     }
 
-    /// Back to the first that is not there.
+    /// Goes back from the newest timestamp, one version at a time, until one is missing or not authentic.
     fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>> {
         let mut last: Option<Timestamp> = None;
         Ok(Box::new(std::iter::from_fn(move || {

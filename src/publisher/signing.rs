@@ -5,7 +5,8 @@ use tuf_auditor_core::tuf::{Canonical, Envelope, Signature, Signers};
 
 use crate::keys::SigningKey;
 
-/// Signs with each key under the keyid that the role gives it. A file may hold revoked keys beside one that counts.
+/// Signs with each key under the keyid that the role gives it. A key file may hold revoked keys too, so the role need
+/// list only one key of each file.
 pub fn sign(signed: &serde_json::Value, keys: &[SigningKey], role: &Signers) -> Result<Envelope> {
     let mut envelope = Envelope::unsigned(Canonical::of(signed)?);
     let (keyids, listed): (Vec<_>, Vec<_>) = role.keys().unzip();

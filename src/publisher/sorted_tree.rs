@@ -75,7 +75,8 @@ impl NewSortedTree {
         GivenLeaves::Listing(self.listing.path().to_owned())
     }
 
-    /// The delta is from the first tree that it is given. `from` is the root of `old`, if that is a tree.
+    /// Compares the new leaves with `old`, and writes those that differ as a delta. `from` is the root of `old`, if
+    /// that is a tree. This may be called for several earlier releases, and keeps the delta from the first tree.
     fn compare_and_write_the_delta(
         &mut self,
         old: &GivenLeaves,
@@ -118,7 +119,8 @@ impl NewSortedTree {
                 let name = naming.merkle_file(tree_version, &file.leaf.name);
                 let flat = directory.file(&name);
                 let nested = name.nested_on_disk().map(|name| directory.path.join(name));
-                // A new numbered file has no reader until its timestamp exists. Any other may have.
+                // Nobody reads a new numbered file until its timestamp exists, so it is written in place. A file that
+                // replaces another may have readers, so it is renamed into place. The first file decides for all.
                 let may_be_read = *replaces.get_or_insert_with(|| !naming.consistent || flat.exists());
                 let write = |path: &Path| match may_be_read {
                     true => fs::write(&scratch, &text).and_then(|()| fs::rename(&scratch, path)),

@@ -13,7 +13,7 @@ use super::{
     leaves::GivenLeaves,
 };
 
-/// The leaves of the release.
+/// The leaves of the new release, in either kind of tree.
 pub(super) trait NewTree {
     fn compare(&mut self, old: &EarlierLeaves, comparison: Comparison, past: &Past) -> Result<Comparison>;
 }
@@ -24,11 +24,11 @@ pub(super) struct Vetting<'a> {
     pub staged: &'a mut dyn NewTree,
 }
 
-/// How the new tree stands to the last.
+/// Whether the new tree differs from the one that was published last.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum TreeChange {
     New,
-    /// It was published before, but the directory may lack its files.
+    /// The same tree was published before, but the directory may lack its files.
     Unchanged,
     AlreadyHere,
 }
@@ -60,7 +60,8 @@ impl Vetting<'_> {
                 floors.push(release);
             }
         }
-        // What is served settles which releases have reached anyone.
+        // With `--after`, the served metadata shows which releases have reached anyone, so there is no need to guess
+        // that from the snapshots in the directory.
         if tree_change == TreeChange::New && self.past.archives.iter().all(|archive| archive.is_local()) {
             self.check_against_the_snapshot_before(&floors)?;
         }
@@ -70,12 +71,14 @@ impl Vetting<'_> {
         Ok(tree_change)
     }
 
-    /// Only a sorted tree's files have a number, which no other tree may use.
+    /// The new tree's root, if it is a sorted tree. Only that kind has a number in the names of its files, which no
+    /// other tree may use again.
     fn sorted_root(&self) -> Option<Digest> {
         self.forecast.timestamp.sorted_root()
     }
 
-    /// Fails unless the release would be signed. Says whether the earlier one is its floor.
+    /// Fails unless an auditor that last passed `earlier` would sign the new release. True if `earlier` is a floor that
+    /// the new release must not fall below, and false if the new release opens an epoch.
     fn is_bound_by(&self, earlier: Option<&Earlier>, changes: Comparison) -> Result<bool> {
         match self.forecast.after(earlier.map(|it| &it.precedent), changes) {
             Outlook::Continues => Ok(true),
@@ -85,7 +88,8 @@ impl Vetting<'_> {
         }
     }
 
-    /// Says whether `earlier` is a floor.
+    /// Judges the new release against `earlier` as if no leaf had changed, and refuses to use its tree's number for
+    /// other leaves. Says whether `earlier` is a floor for the new release.
     fn check_all_but_the_leaves(&self, earlier: &Earlier) -> Result<bool> {
         let is_a_floor = self.is_bound_by(Some(earlier), self.forecast.no_changes())?;
         let has_other_leaves =
@@ -106,12 +110,14 @@ impl Vetting<'_> {
         self.is_bound_by(Some(earlier), changes).map(drop)
     }
 
-    /// A listing names no snapshot and numbers its own tree, so the releases before it still bind those two numbers.
+    /// Checks the snapshot's version, and with it the tree's number, after a release that was made from a listing. Such
+    /// a release names no snapshot and numbers its tree by its own timestamp, so the releases before it still set the
+    /// floor for both.
     fn check_the_numbers(&self, archive: &dyn Archive, listing: &Earlier) -> Result<()> {
         let Some(version) = self.forecast.snapshot.as_ref().map(SignedSnapshot::version) else {
             return Ok(());
         };
-        // A listing's version is above every number before it.
+        // A listing's timestamp version is above every number used before it, so a higher snapshot version is safe.
         if version > listing.timestamp().version() {
             return Ok(());
         }
@@ -137,7 +143,8 @@ impl Vetting<'_> {
             .try_for_each(|it| self.check_all_but_the_leaves(it).map(drop))
     }
 
-    /// The repository's own tool may have overwritten the timestamp that named a tree.
+    /// Refuses a tree number that the ledger shows was used for other leaves in this epoch. The timestamps alone may
+    /// not show that, since the repository's own tool may have overwritten the one that named the tree.
     fn check_against_the_ledger(&self) -> Result<()> {
         let directory = self.past.directory;
         let number = self.forecast.timestamp.tree_version();
@@ -152,7 +159,8 @@ impl Vetting<'_> {
         Ok(())
     }
 
-    /// Most tools keep no earlier timestamp, so the judge cannot start from their last release. Its snapshot may still
+    /// Compares the new leaves with the previous snapshot in the directory, unless one of `floors` covers it. Most
+    /// tools keep no earlier timestamp, so the judge cannot start from their last release, but its snapshot may still
     /// be there.
     fn check_against_the_snapshot_before(&mut self, floors: &[Earlier]) -> Result<()> {
         let Some(version) = self.forecast.snapshot.as_ref().map(SignedSnapshot::version) else {
@@ -189,7 +197,8 @@ impl Vetting<'_> {
         Ok(listing.map(|listing| listing.root()).transpose()?.flatten())
     }
 
-    /// The listing is written last.
+    /// Whether the directory has every file of the new tree. A tree's listing is written after its Merkle files, so the
+    /// right listing shows that they are complete, unless another tree has begun to overwrite them.
     fn has_whole_files(&self) -> Result<bool> {
         Ok(self.past.directory.ledger.unfinished.is_empty()
             && self.root_of_the_listing_here()? == self.sorted_root())
