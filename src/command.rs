@@ -15,16 +15,16 @@ use rustix::{
 };
 
 const MOST_BYTES_OF_ERRORS: u64 = 1000;
-/// What it prints is kept in memory.
+/// A command is killed once its stdout or its stderr is longer than this, because both are kept in memory.
 const MOST_BYTES_PRINTED: u64 = 16 << 20;
 
 pub struct Printed {
     pub output: Vec<u8>,
-    /// In quotes, and escaped.
+    /// The end of what the command wrote to stderr, quoted and escaped for use in a message.
     pub errors: String,
 }
 
-/// `line` is for `sh`. It may hold a secret, so no error quotes it.
+/// Runs `line` with `sh`, and discards its stdout. The line may hold a secret, so no error quotes it.
 pub fn run(line: &str, input: &[u8], timeout: Duration) -> Result<()> {
     run_into(None, line, input, timeout).map(drop)
 }
@@ -36,7 +36,7 @@ pub fn ask(line: &str, input: &[u8], timeout: Duration) -> Result<Printed> {
     Ok(Printed { output: end_of(&stdout, MOST_BYTES_PRINTED)?, errors })
 }
 
-/// Gives what it has said on stderr.
+/// Runs the command with its output going to `stdout`, if that is given. Returns the end of its stderr, in quotes.
 fn run_into(stdout: Option<&File>, line: &str, input: &[u8], timeout: Duration) -> Result<String> {
     // Unlike pipes, files need no reader, so a command that leaves a child behind cannot block this thread.
     let mut stdin = in_memory()?;
@@ -69,7 +69,7 @@ fn run_into(stdout: Option<&File>, line: &str, input: &[u8], timeout: Duration) 
     }
 }
 
-/// A traceback has its cause at the end.
+/// Reads the last `most_bytes` of the file. The end is the part to keep, since a traceback has its cause there.
 fn end_of(mut file: &File, most_bytes: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(most_bytes)))?;
@@ -81,7 +81,7 @@ fn in_memory() -> Result<File> {
     Ok(memfd_create("command", MemfdFlags::CLOEXEC).context("cannot make a file in memory")?.into())
 }
 
-/// As `sh` would read it back.
+/// Quotes `text` if need be, so that `sh` reads it back as one word.
 pub fn shell_word(text: &str) -> String {
     let is_plain = |it: char| it.is_ascii_alphanumeric() || "/._-+:,".contains(it);
     if !text.is_empty() && text.chars().all(is_plain) {

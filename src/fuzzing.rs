@@ -18,7 +18,8 @@ use crate::store::{SortedTree, read_frames};
 
 const DEPTH: usize = 64;
 
-/// Whatever is accepted means the same to serde_json, and is a fixed point.
+/// Checks that any JSON which the parser accepts means the same to serde_json, and is unchanged by being written and
+/// parsed again.
 pub fn canonical(input: &[u8]) {
     let Ok(parsed) = Canonical::parse(input, DEPTH) else { return };
     let standard = parsed.json().to_standard();
@@ -30,7 +31,7 @@ pub fn canonical(input: &[u8]) {
     }
 }
 
-/// Every role, every delegation format, and maps.
+/// Parses the input as each kind of role, with any format of delegation, and as a TAP 4 map.
 pub fn metadata(input: &[u8]) {
     _ = (Root::trust(input, DEPTH), Timestamp::parse(input, DEPTH));
     Map::parse(input).iter().flat_map(|map| &map.mappings).for_each(|mapping| _ = mapping.covers("a/b"));
@@ -53,7 +54,8 @@ pub fn metadata(input: &[u8]) {
         .for_each(|role| _ = role.delegations.covering("a/b", &mut Default::default()));
 }
 
-/// A file survives being written and read again, and the short cut recognises only what the parser accepts.
+/// Checks that a Merkle file survives being written and read again, and that the short cut `is_plainly_written_in`
+/// recognises only what the parser accepts.
 pub fn merkle_file(input: &[u8]) {
     let parsed = MerkleFile::parse(input, DEPTH);
     if let Ok(file) = &parsed {
@@ -88,7 +90,7 @@ pub fn listing(input: &[u8]) {
     }
 }
 
-/// Pages and the index over them.
+/// Reads the input as a sorted tree's index and as a page of leaves. Neither may panic.
 pub fn page(input: &[u8]) {
     _ = SortedTree::from_index(input);
     for hashes in [0, 32, 96] {
@@ -96,7 +98,8 @@ pub fn page(input: &[u8]) {
     }
 }
 
-/// A tile means the same in every spelling, in the store and in a proof.
+/// Checks that a tile gives the same root and the same lookup however it is spaced, and after it has been stored and
+/// turned into a proof again.
 pub fn tile(input: &[u8]) {
     _ = Tile::from_page(input);
     let Some(proof) = str::from_utf8(input).ok().and_then(|text| Proof::parse(text).ok()) else { return };
@@ -165,7 +168,7 @@ pub fn evidence(input: &[u8]) {
     _ = evidence.verify(root.expect("the fixed root is valid"), &[]);
 }
 
-/// No frame is larger than the input that it came from.
+/// Reads the input as a backup, and checks that no frame is larger than the input that it came from.
 pub fn backup(input: &[u8]) {
     _ = read_frames(input, |_, key, value| {
         assert!(key.len() + value.len() < input.len());

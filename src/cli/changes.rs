@@ -1,4 +1,4 @@
-//! `changes`.
+//! The `changes` command, which prints what each recorded release changed.
 
 use anyhow::Result;
 use tuf_auditor_core::changes::Change;

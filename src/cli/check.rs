@@ -1,4 +1,4 @@
-//! `check`.
+//! The `check` command, which says whether a staged release may follow the served one.
 
 use std::{fmt::Write, path::PathBuf, time::Duration};
 

@@ -28,7 +28,8 @@ use crate::{
 
 pub const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8470);
 
-/// A lease is renewed at a roll call, and there are five a second.
+/// The allowed lengths of a lease. A node renews its lease at a roll call, and there are five roll calls a second, so a
+/// much shorter lease could run out between two of them.
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
 
 const IDLE_TIMEOUTS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(86400);
@@ -136,7 +137,7 @@ impl Config {
         Self::new(&flags.clone().or(&top), repositories, map)
     }
 
-    /// The flag that leads the operator's commands to the histories.
+    /// The `--state` or `--database` flag with which the operator's commands find this node's histories.
     pub fn place_flag(&self) -> String {
         self.database
             .clone()
@@ -155,7 +156,8 @@ impl Config {
         })
     }
 
-    /// Fails if a setting differs that a running node cannot change.
+    /// Checks that a reload can replace the `running` config with this one. Fails if they differ in a setting that only
+    /// a restart can change.
     pub fn check_that_it_can_follow(&self, running: &Self) -> Result<()> {
         let Port { max_connections, idle_timeout, public_url, cors_origins } = &self.port;
         let differences = [
@@ -179,7 +181,8 @@ impl Config {
     }
 }
 
-/// A `[[repository]]` with the name of a mapped one adds its settings to that one.
+/// Adds an entry for each repository of the TAP 4 map. If a `[[repository]]` already has that name, its settings stay,
+/// and only a missing root or missing URLs are filled in.
 fn add_mapped(entries: &mut Vec<(String, AuditorOptions)>, map: &Map, roots: &Path) -> Result<()> {
     for name in map.repositories.keys() {
         let index =

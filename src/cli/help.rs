@@ -1,4 +1,4 @@
-//! The commands in `--help`, by who needs them. clap has no headings for commands.
+//! Groups the commands in `--help` by who needs them. clap has no headings for commands, so this writes the template.
 
 use std::fmt::Write;
 

@@ -22,7 +22,8 @@ use crate::{
 };
 
 impl HistoryLocation {
-    /// The reply, and beside it the error for any history that the reply had to leave out.
+    /// Sends the request and parses the JSON reply. A reply leaves out any history that cannot be read, and the second
+    /// value is then the error about it.
     pub(super) fn ask_for<T: DeserializeOwned>(&self, request: &AdminRequest) -> Result<(T, Result<()>)> {
         let mut reply = Vec::new();
         let outcome = self.ask(request, &mut reply);
@@ -32,7 +33,7 @@ impl HistoryLocation {
         }
     }
 
-    /// `-` is stdout. A file appears whole or not at all.
+    /// Writes the reply to `path`, or to stdout if that is `-`. A file appears whole or not at all.
     fn save(&self, request: &AdminRequest, path: &Path, mode: u32) -> Result<()> {
         if path == Path::new("-") {
             return self.ask(request, &mut Named(std::io::stdout().lock(), Path::new("stdout")));

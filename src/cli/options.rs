@@ -255,7 +255,8 @@ pub struct AuditorOptions {
     #[arg(long, value_name = "DURATION", help_heading = "Limits", hide_short_help = true)]
     catch_up_time: Option<Span>,
 
-    // `run` has flags for those before `map`.
+    // The settings from `interval` to `cors_origins` have flags that only `run` defines. `map`, `roots` and
+    // `repository` can be set only in a config file.
     #[arg(skip)]
     pub interval: Option<Span>,
     #[arg(skip)]
@@ -277,7 +278,8 @@ pub struct AuditorOptions {
 }
 
 impl AuditorOptions {
-    /// Takes from `fallback` what is not set here, apart from what names one repository.
+    /// Takes each setting that is not set here from `fallback`, and joins the lists of both. The name and the metadata
+    /// URLs identify one repository, so they are never inherited.
     pub fn or(mut self, fallback: &Self) -> Self {
         macro_rules! inherit {
             ($($field:ident)+) => { $(self.$field = self.$field.or_else(|| fallback.$field.clone());)+ };

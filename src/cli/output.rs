@@ -18,7 +18,8 @@ pub fn say(line: impl Display) {
     _ = writeln!(std::io::stdout(), "{line}");
 }
 
-/// All that is not ASCII is escaped, since JSON lets some of a terminal's controls through.
+/// Serializes the value with every character outside ASCII escaped, since JSON would otherwise let some of a terminal's
+/// control characters through.
 pub fn as_json(value: &impl serde::Serialize) -> anyhow::Result<String> {
     Ok(in_ascii(&serde_json::to_string(value)?))
 }
@@ -59,8 +60,8 @@ pub fn progress_bar(bars: &MultiProgress, label: &str) -> ProgressBar {
     bar
 }
 
-/// What was checked, what failed and what to do.
-/// `place` is the flag that leads a command to the history.
+/// Describes a report for a person: what was checked, what failed and what to do. `place` is the `--state` or
+/// `--database` flag to put in the commands that the text suggests.
 pub fn describe(report: &Report, open_incidents: Option<u64>, place: &str) -> String {
     let version =
         report.timestamp_version.map_or("no timestamp".into(), |version| format!("timestamp {version}"));

@@ -32,7 +32,7 @@ pub enum HistoryLocation {
     Database(Box<DatabaseAddress>),
 }
 
-/// An empty one counts as not set.
+/// Reads the database's URL from its environment variable. An empty variable counts as not set.
 pub fn database_from_the_environment() -> Option<DatabaseUrl> {
     let url = std::env::var_os(DATABASE_VARIABLE).filter(|url| !url.is_empty())?;
     Some(url.to_string_lossy().into_owned().into())
@@ -61,7 +61,8 @@ impl PlaceFlags {
 }
 
 impl HistoryLocation {
-    /// For a command that a message suggests. The URL may hold a password.
+    /// The flag that names this location, for a command that a message suggests. A database's URL may hold a password,
+    /// so a placeholder stands in for it.
     pub fn flag(&self) -> String {
         match self {
             Self::Directory(state) => format!("--state {}", shell_word(&state.to_string_lossy())),

@@ -1,4 +1,4 @@
-//! `publish` and `gc`.
+//! The `publish` and `gc` commands.
 
 use std::{io::Write, path::PathBuf, time::Duration};
 
@@ -22,7 +22,8 @@ use crate::{
     },
 };
 
-/// In a bucket. Each loss is another publisher's release, so this is room for as many at once.
+/// How often `--changes` is tried in a bucket. An attempt is repeated only when another publisher's release came first,
+/// so this many publishers can run at once and all succeed.
 const MOST_ATTEMPTS: u32 = 16;
 
 #[derive(clap::Args)]
@@ -104,7 +105,8 @@ impl Publish {
             )?);
         }
         let mut leaves = self.changes.clone().or(self.leaves_from.clone()).map(GivenLeaves::Listing);
-        // Changes still hold after another publisher's release, so they are tried again. A pipe can be read only once.
+        // A list of changes is still valid after another publisher's release, so it can be tried again. It is copied
+        // first, because it may come from a pipe, which can be read only once.
         let tries_again = self.changes.is_some() && is_a_bucket(&self.target.metadata_dir);
         if tries_again {
             leaves = leaves.map(|leaves| leaves.copied()).transpose()?;
@@ -161,7 +163,7 @@ impl Publish {
         let Published { timestamp_version, merkle_root, leaves, snapshot_version, new_tree, .. } = *published;
         if self.json {
             let line = as_json(&Written { timestamp_version, merkle_root, files })?;
-            // A caller uploads what this lists.
+            // The caller uploads the files that this line lists, so a failure to print it must be an error.
             return writeln!(std::io::stdout(), "{line}")
                 .context("the release is written, but its files cannot be printed");
         }

@@ -21,13 +21,14 @@ const LONGEST_REPLY: u32 = 4096;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct InAgent {
-    /// How the agent knows it.
+    /// The public key in SSH's wire format, by which a request names the key to the agent.
     blob: Vec<u8>,
     public: PublicKey,
 }
 
 impl InAgent {
-    /// None unless it has the form `TYPE BASE64 comment`.
+    /// Reads an OpenSSH public key, which has the form `TYPE BASE64 comment`. None if the text does not begin with an
+    /// SSH key type, and an error if it does but the key cannot be used.
     pub fn parse(text: &str) -> Option<Result<Self>> {
         let mut words = text.split_whitespace();
         words.next().filter(|kind| ["ssh-", "ecdsa-", "sk-"].iter().any(|start| kind.starts_with(start)))?;
@@ -74,7 +75,8 @@ fn with_length(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u32).to_be_bytes(), bytes].concat()
 }
 
-/// Each comes after its length, and nothing may be left over.
+/// Splits an SSH message into its fields, each of which follows its length in four bytes. None if a field is cut short
+/// or bytes are left over.
 fn fields(mut bytes: &[u8]) -> Option<Vec<&[u8]>> {
     let mut fields = Vec::new();
     while !bytes.is_empty() {

@@ -22,10 +22,11 @@ impl Custody for BehindACommand {
         None
     }
 
-    /// Hex is valid Base64 too, and raw bytes can be anything, so only verifying can tell them apart.
+    /// Gives every reading of the command's output: as raw bytes, hex and Base64, and each converted to ECDSA's DER if
+    /// it can be. Hex is valid Base64 too, and raw bytes can be anything, so only verifying shows which is right.
     fn sign(&self, message: &[u8], _: &PublicKey) -> Result<Vec<Vec<u8>>> {
         let command::Printed { output, errors } = command::ask(&self.line, message, self.timeout)?;
-        // In a pipeline, only the last command's failure shows in the exit code.
+        // A pipeline's exit code is that of its last command, so an earlier one's failure may show only as no output.
         ensure!(!output.trim_ascii().is_empty(), "it printed no signature, and said {errors}");
         let text = Vec::from_iter(
             output.iter().copied().filter(|&byte| !byte.is_ascii_whitespace() && byte != b'='),

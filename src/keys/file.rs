@@ -1,4 +1,4 @@
-//! The files in which tools keep private keys. No error quotes one.
+//! Reads the files in which tools keep private keys. No error quotes a file's contents.
 
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
@@ -13,7 +13,7 @@ use super::secret::Secret;
 const ENCRYPTED: &str =
     "the key is encrypted; decrypt it with the tool that wrote it, or with `openssl pkey`";
 
-/// Warns if a private key is not private.
+/// Reads a key file, and warns if it holds a private key that other users can read.
 pub fn read_key_file(path: &Path) -> Result<String> {
     let pem = local::read_pem(path)?;
     if (pem.contains("PRIVATE KEY") || pem.contains("\"private\""))
@@ -67,7 +67,7 @@ fn from_a_key_object(key: &Value) -> Result<Secret> {
     if private.contains("-----BEGIN") {
         return from_pem(private);
     }
-    // Go keeps the public half behind the seed.
+    // Go writes an Ed25519 private key as the 32 bytes of the seed, followed by the 32 of the public key.
     match const_hex::decode(private).unwrap_or_default().split_first_chunk() {
         Some((seed, rest)) if key["keytype"] == "ed25519" && matches!(rest.len(), 0 | 32) => {
             Ok(Secret::Ed25519(ed25519_dalek::SigningKey::from_bytes(seed)))

@@ -14,21 +14,23 @@ use tuf_auditor_core::tuf::PublicKey;
 
 /// Where a private key is kept.
 trait Custody: Send + Sync {
-    /// None if only a signature can show which key it is.
+    /// The public key. None for a key behind a command, where only verifying a signature shows which key made it.
     fn public(&self) -> Option<PublicKey>;
 
-    /// `listed` is the key as root has it, which decides an RSA key's scheme. It gives each way to read the result.
+    /// Signs the message. `listed` is the key as root lists it, which decides an RSA key's scheme. A command's output
+    /// can be decoded in several ways, so the result is a list of possible signatures for the caller to verify.
     fn sign(&self, message: &[u8], listed: &PublicKey) -> Result<Vec<Vec<u8>>>;
 }
 
 pub struct SigningKey {
-    /// For messages.
+    /// What messages call the key, such as the path of its file.
     pub origin: String,
     custody: Box<dyn Custody>,
 }
 
 impl SigningKey {
-    /// From private keys, or from an OpenSSH public key whose private half is in ssh-agent.
+    /// Reads every key in a file, which holds either private keys or an OpenSSH public key whose private half is in
+    /// ssh-agent.
     pub fn all_in(path: &Path) -> Result<Vec<Self>> {
         Self::all_of(&read_key_file(path)?, path)
     }
@@ -44,7 +46,7 @@ impl SigningKey {
         keys.with_context(|| format!("cannot sign with {}", path.display()))
     }
 
-    /// `line` may hold a secret, so messages call it `name`.
+    /// A key that signs by running the shell command `line`. That may hold a secret, so messages call it `name`.
     pub fn behind_a_command(line: &str, name: &str, timeout: Duration) -> Result<Self> {
         ensure!(!line.trim().is_empty(), "{name} is empty; give a command, or leave it out");
         Ok(Self {
@@ -61,7 +63,8 @@ impl SigningKey {
         self.custody.public()
     }
 
-    /// Gives the place of the key among `listed`, and the verified signature in hex. None if it is none of them.
+    /// Signs the message, and gives this key's index in `listed` with the verified signature in hex. None if this key
+    /// is not among those listed.
     pub fn sign_as_one_of(&self, message: &[u8], listed: &[&PublicKey]) -> Result<Option<(usize, String)>> {
         let own = self.public().map(|key| key.fingerprint());
         let Some(first) = listed.iter().find(|key| own.is_none_or(|own| own == key.fingerprint())) else {
@@ -83,7 +86,7 @@ impl SigningKey {
     }
 }
 
-/// The DER that TUF wants of an ECDSA signature that is given as two numbers of one length.
+/// Converts an ECDSA signature from its two numbers, side by side and of equal length, to the DER that TUF wants.
 fn ecdsa_der(pair: &[u8]) -> Option<Vec<u8>> {
     let on_p256 = p256::ecdsa::Signature::from_slice(pair).map(|it| it.to_der().as_bytes().to_vec());
     on_p256

@@ -39,7 +39,7 @@ pub enum AdminRequest {
     Acknowledge(String),
     Evidence(String),
     Backup,
-    /// Of one repository, or of all.
+    /// Asks for the recorded changes of the named repository, or of all if none is named.
     Changes(Option<String>),
     Reload,
 }
@@ -98,7 +98,8 @@ pub fn execute(histories: &Histories, request: &AdminRequest, out: &mut dyn Writ
     Ok(())
 }
 
-/// Writes what the readable histories give before it fails, so that a damaged one hides no other.
+/// Writes what `list` gives for every history as one JSON array. The errors of unreadable histories are returned only
+/// afterwards, so that a damaged history does not hide the others.
 fn list_all<T: Serialize>(
     histories: &Histories,
     out: &mut dyn Write,

@@ -1,4 +1,5 @@
-//! Commands that work as they are pasted, on the node's machine and as its user.
+//! Builds the shell commands that the pages and the feed suggest. They work as pasted, on the node's machine and as its
+//! user.
 
 use tuf_auditor_core::audit::Incident;
 

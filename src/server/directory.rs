@@ -31,7 +31,7 @@ pub async fn serve(directory: &Path, address: &Address, connection: Arc<Connecti
     serve_any(directory, address.file(), connection).await
 }
 
-/// For a directory of targets.
+/// Serves a file whatever its name, unlike [`serve`]. That is safe only for a directory that holds just targets.
 pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connection>) -> HttpReply {
     let paths = paths_on_disk(directory, file);
     let directory = directory.to_owned();
@@ -47,7 +47,8 @@ pub async fn serve_any(directory: &Path, file: &FileName, connection: Arc<Connec
     Ok((headers, [(header::CONTENT_LENGTH, length)], body).into_response())
 }
 
-/// The first that is a plain file, and its length. A link must not lead out of the directory.
+/// Opens the first of `paths` that is a plain file, and gives it with its length. A path is skipped if a symbolic link
+/// leads it out of `directory`.
 fn open_inside(directory: &Path, paths: &[PathBuf]) -> Option<(File, u64)> {
     let directory = directory.canonicalize().ok()?;
     let mut resolved = paths.iter().filter_map(|path| path.canonicalize().ok());

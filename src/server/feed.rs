@@ -46,7 +46,7 @@ impl FeedEntry {
     }
 }
 
-/// `origin` is how the reader reached this node.
+/// `origin` is the base URL by which the reader reached this node. The feed's links start with it.
 pub fn render(repository: &Repository, origin: &str) -> Result<String> {
     let store = &repository.store;
     let mut entries = Vec::from_iter(
@@ -65,7 +65,8 @@ pub fn render(repository: &Repository, origin: &str) -> Result<String> {
     let feed = html! {
             (PreEscaped(r#"<?xml version="1.0" encoding="utf-8"?>"#))
             feed xmlns="http://www.w3.org/2005/Atom" {
-                // Any address may lead here, and the key may be replaced.
+                // The feed's id must never change. It uses the history's first key, since the node may be reached at
+                // any address and its present key may be replaced.
     id { "urn:tuf-auditor:" (name) ":" (store.head().keys.first().map_or("", String::as_str)) }
                 title { (name) ": changes and incidents" }
                 updated { (updated) }

@@ -18,7 +18,7 @@ pub struct RoleProof {
     proof: Box<RawValue>,
 }
 
-/// None unless clients get a release that has a prefix tree.
+/// Proves what the served prefix tree says of `role`. None if clients get no release, or one without a prefix tree.
 pub fn prove(store: &Store, quorum: Option<&Quorum>, role: &str) -> Result<Option<RoleProof>> {
     store.read_the_trees(|head| {
         let served = head.serving.served(quorum);

@@ -45,13 +45,14 @@ impl Signer {
         Self::parse(&read_key_file(path)?, path)
     }
 
-    /// `path` has the public key.
+    /// A signer that runs the shell command `line` for each signature. `path` is the file with the public key.
     pub fn behind_a_command(line: &str, path: &Path, timeout: Duration) -> Result<Self> {
         let key = SigningKey::behind_a_command(line, "the signer command", timeout)?;
         Ok(Self { public: Self::public_key_in(path)?, key })
     }
 
-    /// From any file that `key` may name.
+    /// Reads the public key from any file that the `key` setting may name: a private key, an OpenSSH public key, or a
+    /// public key in PEM.
     pub fn public_key_in(path: &Path) -> Result<VerifyingKey> {
         let text = local::read_pem(path)?;
         public_pem(&text).map_or_else(|| Ok(Self::parse(&text, path)?.public), Ok)
@@ -78,7 +79,7 @@ impl Signer {
         const_hex::encode(self.public)
     }
 
-    /// Private, so that `statements.rs` is the whole list of what gets signed.
+    /// This is private so that `statements.rs` is the whole list of what gets signed.
     fn sign(&self, envelope: &Envelope, root: &Root) -> Result<Signature> {
         Ok(Signature { keyid: keyid(&self.public, Some(root)), sig: self.sign_bytes(envelope.message())? })
     }
@@ -101,7 +102,7 @@ fn public_pem(text: &str) -> Option<VerifyingKey> {
     VerifyingKey::from_public_key_der(&pem_contents(text)?).ok()
 }
 
-/// The keyid that root gives the key, else the usual one.
+/// The keyid under which root's timestamp role lists the key, or else the key's fingerprint.
 pub fn keyid(key: &VerifyingKey, root: Option<&Root>) -> String {
     let fingerprint = key_fingerprint(key);
     root.and_then(|root| root.timestamp.keyid_of(fingerprint))

@@ -64,7 +64,7 @@ impl Signer {
         Ok(PendingSignature::new(latest, signed_attestation.to_json()))
     }
 
-    /// What it signs is no TUF metadata, and the signature is dropped.
+    /// Checks that the key can sign, by signing a fixed text that is not TUF metadata. The signature is dropped.
     pub fn try_it(&self) -> Result<()> {
         self.sign_bytes(b"tuf-auditor tries its key").map(drop)
     }

@@ -101,7 +101,7 @@ impl Sample {
         self.write(role, "targets", version, body, &self.offline_key)
     }
 
-    /// The target's contents differ with each version.
+    /// Signs this version of the role, with at most one target. The target's contents differ with each version.
     pub fn set_version(&mut self, role: &str, version: u64, target: Option<&str>) -> Result<()> {
         let contents = format!("release {version}");
         let entry = json!({"length": contents.len(), "hashes": {"sha256": Digest::of(&contents)}});
@@ -109,7 +109,8 @@ impl Sample {
         self.write_role(role, version, json!({"targets": targets}))
     }
 
-    /// A thief has only the online key, so can change what is listed but not sign a role.
+    /// Makes the next snapshot list this version of the role, without signing the role. That is what a thief of the
+    /// online key can do.
     pub fn list_version(&mut self, role: &str, version: u64) {
         self.versions.insert(format!("{role}.json"), version);
     }

@@ -29,7 +29,7 @@ enum Commit {
     Acknowledgement,
 }
 
-/// It stands for its own mark.
+/// The commits in order. The model compares whole histories where the real code compares the random marks of commits.
 type History = Vec<Commit>;
 
 fn signatures(history: &[Commit]) -> impl Iterator<Item = &Commit> {
@@ -46,7 +46,7 @@ fn versions(history: &[Commit]) -> impl Iterator<Item = u8> {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Database {
     history: History,
-    /// The node that set it, if one did.
+    /// The node that set the present stamp and so may write, if any did.
     stamp: Option<usize>,
     leader: usize,
     is_barred: bool,
@@ -54,10 +54,11 @@ struct Database {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Node {
-    /// It is also the witness, so it outlasts a crash. Its signatures are served.
+    /// The history that the node has last read or written, whose signatures it serves. It also stands for the node's
+    /// witness file, so it outlasts a crash.
     shown: History,
     has_a_claim: bool,
-    /// A version that has passed against the head of that time, and is not committed yet.
+    /// A version that the judge has passed against the head that the node had then, and that is not committed yet.
     passed: Option<u8>,
 }
 
@@ -65,7 +66,7 @@ struct Node {
 struct State {
     database: Database,
     nodes: [Node; 2],
-    /// The lost ones count too.
+    /// How many commits were ever made, including those that the database has lost.
     commits: usize,
     has_gone_back: bool,
     has_signed_on_a_known_loss: bool,
@@ -73,7 +74,7 @@ struct State {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
-    /// Any lease may have run out at any time, since no clock is trusted.
+    /// The node makes the moves that the plan gives it. No clock is trusted, so any lease may have run out at any time.
     MakeMoves {
         node: usize,
         has_a_lease: [bool; 2],
@@ -87,7 +88,7 @@ enum Step {
     },
     Crash(usize),
     Acknowledge,
-    /// To this many commits, when this node led.
+    /// The database loses its last commits. The fields are how many commits are left, and which node led at that point.
     GoBack(usize, usize),
 }
 
@@ -189,7 +190,7 @@ impl Model for Cluster {
         let mut state = before.clone();
         match step {
             Step::MakeMoves { node, has_a_lease } => make_moves(&mut state.database, node, has_a_lease)?,
-            // Only between polls.
+            // A node claims the history only while it leads, and only between polls.
             Step::Claim(node) if state.database.leader != node || state.nodes[node].passed.is_some() => {
                 return None;
             }
@@ -212,7 +213,8 @@ impl Model for Cluster {
             Step::Acknowledge => state.database.history.push(Commit::Acknowledgement),
             Step::GoBack(left, node) => {
                 state.database.history.truncate(left);
-                // Each signature replaces the stamp, so a node's last one never stood beside other signatures.
+                // Each signature replaces the stamp. So the restored stamp can be the one that the node holds only if
+                // the restored history has exactly the signatures that the node has seen.
                 let fits = signatures(&state.database.history).eq(signatures(&state.nodes[node].shown));
                 state.database.stamp = fits.then_some(node);
                 state.database.leader = node;

@@ -4,7 +4,8 @@ use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::store::{Move, NodeId, Roll};
 
-/// The moves that `node` should make: it takes what a node that is gone has left, and gives away only its own.
+/// The moves that `node` should make. It gives away only repositories that it leads itself, and takes only those whose
+/// leader is gone.
 pub(super) fn moves_of(node: NodeId, roll: &Roll) -> Vec<Move<'_>> {
     let is_mine_to_make =
         |it: &Move| it.from == node || (it.to == node && !roll.nodes.contains_key(&it.from));
@@ -25,7 +26,8 @@ fn candidates(roll: &Roll, name: &str) -> Vec<NodeId> {
     if healthy.is_empty() { willing().map(|(&id, _)| id).collect() } else { healthy }
 }
 
-/// For each leadership. A leader stays unless that leaves another node with two fewer.
+/// The node that should lead each of the roll's repositories, in their order, or None if no node offers to. A leader
+/// that is still a candidate stays, unless another candidate leads at least two repositories fewer.
 fn leaders(roll: &Roll) -> Vec<Option<NodeId>> {
     let candidates =
         Vec::from_iter(roll.leaderships.iter().map(|leadership| candidates(roll, &leadership.name)));
@@ -39,7 +41,7 @@ fn leaders(roll: &Roll) -> Vec<Option<NodeId>> {
     for &leader in leaders.iter().flatten() {
         loads.add_one_to(leader);
     }
-    // The empty leaderships go first, since filling them may be all that is needed.
+    // Repositories without a leader are assigned first, since that alone may even out the loads.
     for (leader, candidates) in leaders.iter_mut().zip(&candidates).filter(|(leader, _)| leader.is_none()) {
         *leader = loads.idlest_of(candidates);
         if let Some(leader) = *leader {

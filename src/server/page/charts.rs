@@ -1,4 +1,5 @@
-//! The time axis and the bars. They are SVG with lengths in percent, since the policy allows no inline style.
+//! The time axis and the bars. They are SVG with lengths in percent, since the Content-Security-Policy allows no inline
+//! style.
 
 use jiff::Timestamp;
 use maud::{Markup, html};
@@ -7,11 +8,12 @@ use tuf_auditor_core::{audit::Verdict, time::rough_duration};
 use super::card::mark;
 use crate::store::{Expiry, Recent};
 
-/// In pixels. Each verdict has a lane, so that a refusal is not hidden behind the release next to it.
+/// The height of a lane of the time axis, in pixels. Each verdict has a lane, so that a refusal is not hidden behind
+/// the release next to it.
 const LANE: usize = 40;
-/// In percent of the width, at each end.
+/// The space left at each end of the time axis, in percent of its width.
 const MARGIN: f64 = 8.0;
-/// In percent of the width. Dots that are closer share one label.
+/// The room for one label, in percent of the axis's width. Dots that are closer than this share a label.
 const LABEL: f64 = 16.0;
 
 fn share(from: Timestamp, time: Timestamp, to: Timestamp) -> Option<f64> {
@@ -54,7 +56,8 @@ pub(super) fn time_axis(recent: &[Recent]) -> Markup {
     }
 }
 
-/// Takes each dot's place and version, from left to right.
+/// Takes each dot's position and version, from left to right, and gives the position and text of each label. Dots that
+/// are close together get one label with their range of versions.
 fn labels(dots: impl Iterator<Item = (f64, u64)>) -> Vec<(f64, String)> {
     let mut groups: Vec<(f64, u64, u64)> = Vec::new();
     for (place, version) in dots {
@@ -69,7 +72,8 @@ fn labels(dots: impl Iterator<Item = (f64, u64)>) -> Vec<(f64, String)> {
     groups.into_iter().map(label).collect()
 }
 
-/// Metadata does not say when it was issued, so a full bar is its lifetime when the auditor first saw it.
+/// Draws a bar for the time that a role has left. Metadata does not say when it was issued, so a full bar stands for
+/// the time that was left when the auditor first saw it.
 pub(super) fn lifetime(role: Markup, expiry: Expiry, now: Timestamp) -> Markup {
     let left = 1.0 - share(expiry.first_seen, now, expiry.expires).unwrap_or(1.0);
     let class = match left {

@@ -10,7 +10,7 @@ use super::{card::Card, frame};
 use crate::node::Repository;
 
 const RELOAD_SECONDS: u32 = 15;
-/// More get a row each.
+/// With more repositories than this, the page shows a row for each instead of a card.
 const MOST_CARDS: usize = 3;
 
 /// A page that reloads loses the reader's focus and selection, so it does that only on request.
@@ -20,7 +20,7 @@ pub enum Reload {
     ByItself,
 }
 
-/// `origin` is how the reader reached this node, for the text to paste.
+/// `origin` is the base URL by which the reader reached this node. It goes into the text that the page offers to copy.
 pub fn render<'a>(
     repositories: impl Iterator<Item = &'a Repository>,
     origin: &str,

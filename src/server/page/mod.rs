@@ -1,4 +1,4 @@
-//! The pages. maud escapes every value, and the policy allows no script and no outside asset.
+//! The HTML pages. maud escapes every value, and the Content-Security-Policy allows no script and no outside asset.
 
 mod card;
 mod charts;
@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use tuf_auditor_core::{digest::Digest, names::capitalized};
 
-/// For browsers that cannot size a field by its contents.
+/// The assumed width of a text field. It gives the number of rows in browsers that cannot size a field by its contents.
 const CHARACTERS_PER_ROW: usize = 60;
 const STYLE: &str = include_str!("page.css");
 
@@ -22,7 +22,7 @@ pub fn content_security_policy() -> String {
     )
 }
 
-/// `path` is the one that was asked for. It is not shown.
+/// The page for an unknown address. The requested `path` is not shown, and only decides the relative link to the top.
 pub fn not_found(path: &str, why: &str) -> String {
     let top = format!("./{}", "../".repeat(path.matches('/').count().saturating_sub(1)));
     let body = html! {
@@ -32,13 +32,15 @@ pub fn not_found(path: &str, why: &str) -> String {
     frame("Not found · tuf-auditor", &top, Timestamp::now(), html! {}, body)
 }
 
-/// Unlike plain text, a field can be reached, selected and copied with the keyboard alone.
+/// Shows text to copy in a read-only field. Unlike plain text, a field can be reached, selected and copied with the
+/// keyboard alone.
 fn to_copy(label: &str, text: &str) -> Markup {
     let rows: usize = text.lines().map(|line| line.len().div_ceil(CHARACTERS_PER_ROW).max(1)).sum();
     html! { label.copy { (label) textarea readonly spellcheck="false" rows=(rows) { (text) } } }
 }
 
-/// `top` leads from the page to the node's `/`, so that its links work behind a path prefix.
+/// Wraps `body` in the head and footer that all pages share. `top` is the relative URL from the page to the node's `/`,
+/// so that the links work behind a path prefix.
 fn frame(title: &str, top: &str, now: Timestamp, head: Markup, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)

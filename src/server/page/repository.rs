@@ -15,7 +15,7 @@ const INCIDENTS: usize = 10;
 const CHANGES: usize = 20;
 const LINES_OF_A_KIND: usize = 20;
 
-/// It does not reload itself, which would close what the reader has opened.
+/// This page never reloads itself, since that would close the details that the reader has opened.
 pub fn render(repository: &Repository, origin: &str) -> String {
     let now = Timestamp::now();
     let name = repository.name();
