@@ -4,6 +4,7 @@ use std::{cell::RefCell, collections::HashMap, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
+
 use tuf_auditor_core::{
     audit::Comparison,
     digest::Digest,
@@ -22,8 +23,9 @@ use super::{
     scratch::{Extent, Scratch},
     vetting::NewTree,
 };
+use crate::cache::{SizedCache, sized_cache};
 
-const MOST_PARSED_TILES: usize = 2048;
+const MOST_PARSED_TILES: u64 = 2048;
 
 pub(super) struct PrefixTree<'a> {
     pub root: Digest,
@@ -44,7 +46,7 @@ struct AllTiles<'a> {
     /// A later batch of leaves may have replaced some.
     new: HashMap<Digest, NewTile>,
     texts: Scratch,
-    parsed: RefCell<HashMap<Digest, Arc<Tile>>>,
+    parsed: RefCell<SizedCache<Digest, Arc<Tile>>>,
 }
 
 impl AllTiles<'_> {
@@ -53,14 +55,12 @@ impl AllTiles<'_> {
             return Ok(None);
         };
         let mut parsed = self.parsed.borrow_mut();
-        if let Some(tile) = parsed.get(&hash) {
+        if let Some((tile, _)) = parsed.get(&hash) {
             return Ok(Some(tile.clone()));
         }
-        if parsed.len() >= MOST_PARSED_TILES {
-            parsed.clear();
-        }
+
         let tile = Arc::new(Tile::verify(&self.texts.get(&new.text)?, hash, &Limits::DEFAULT)?);
-        parsed.insert(hash, tile.clone());
+        parsed.insert(hash, (tile.clone(), 1));
         Ok(Some(tile))
     }
 
@@ -116,7 +116,12 @@ impl<'a> PrefixTree<'a> {
         start(progress, "hashing leaves", count);
         let published = PublishedTiles::of(past);
         let texts = Scratch::new(folder);
-        let mut tiles = AllTiles { published, new: HashMap::new(), texts, parsed: RefCell::default() };
+        let mut tiles = AllTiles {
+            published,
+            new: HashMap::new(),
+            texts,
+            parsed: RefCell::new(sized_cache(MOST_PARSED_TILES)),
+        };
         let mut root = base;
         let mut last_key = None;
         for batch in batches {

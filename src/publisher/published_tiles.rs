@@ -1,7 +1,7 @@
 //! The tiles of earlier releases, from wherever those are.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     collections::{HashMap, HashSet},
     sync::Arc,
 };
@@ -17,20 +17,20 @@ use tuf_auditor_core::{
 };
 
 use super::earlier::Past;
+use crate::cache::{SizedCache, sized_cache};
 
-const MOST_BYTES_KEPT: usize = 32 << 20;
+const MOST_BYTES_KEPT: u64 = 32 << 20;
 
 pub(super) struct PublishedTiles<'a> {
     past: &'a Past<'a>,
-    kept: RefCell<HashMap<Digest, Arc<Tile>>>,
-    kept_bytes: Cell<usize>,
+    kept: RefCell<SizedCache<Digest, Arc<Tile>>>,
     /// Those that were read, and those that they link to.
     known: RefCell<HashSet<Digest>>,
 }
 
 impl<'a> PublishedTiles<'a> {
     pub fn of(past: &'a Past<'a>) -> Self {
-        Self { past, kept: RefCell::default(), kept_bytes: Cell::new(0), known: RefCell::default() }
+        Self { past, kept: RefCell::new(sized_cache(MOST_BYTES_KEPT)), known: RefCell::default() }
     }
 
     /// Whether an earlier release was seen to have it, and so all that is below it.
@@ -40,7 +40,9 @@ impl<'a> PublishedTiles<'a> {
 
     /// In the same order. The directory is asked before the server.
     pub fn read(&self, hashes: &[Digest]) -> Result<Vec<Option<Arc<Tile>>>> {
-        let mut tiles = Vec::from_iter(hashes.iter().map(|hash| self.kept.borrow().get(hash).cloned()));
+        let mut tiles = Vec::from_iter(
+            hashes.iter().map(|hash| self.kept.borrow().get(hash).map(|(tile, _)| tile.clone())),
+        );
         for archive in self.past.archives.iter().rev() {
             let (places, lacking): (Vec<_>, Vec<_>) =
                 hashes.iter().copied().enumerate().filter(|&(place, _)| tiles[place].is_none()).unzip();
@@ -61,13 +63,8 @@ impl<'a> PublishedTiles<'a> {
     }
 
     fn keep(&self, tile: Arc<Tile>, size: usize) -> Arc<Tile> {
-        let mut kept = self.kept.borrow_mut();
-        if self.kept_bytes.replace(self.kept_bytes.get() + size) > MOST_BYTES_KEPT {
-            kept.clear();
-            self.kept_bytes.set(size);
-        }
         self.known.borrow_mut().extend(tile.links().iter().map(|link| link.hash).chain([tile.hash()]));
-        kept.insert(tile.hash(), tile.clone());
+        self.kept.borrow_mut().insert(tile.hash(), (tile.clone(), size as u64));
         tile
     }
 

@@ -14,10 +14,11 @@ use tuf_auditor_core::{
 };
 
 use super::{
+    conditional::{is_known, tag_of},
     connections::Connection,
     directory,
     reply::{FOR_EVER, HttpRefusal, HttpReply, LASTING, REVALIDATE, json_text, pages, read},
-    targets::HotTargets,
+    targets::{HotTargets, TargetVisit},
     visitors::{Visitor, Visitors},
 };
 use crate::{
@@ -50,7 +51,7 @@ impl Visit<'_> {
             Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
             Answer::Snapshot(file) => self.stored(file),
             Answer::Role(search) => self.role(&search, address).await,
-            Answer::Target(search) => match self.kept_target(&search).await? {
+            Answer::Target(search) => match self.for_a_target().kept_target(&search).await? {
                 Some(response) => Ok(response),
                 None => self.pass_on(address).await,
             },
@@ -58,6 +59,11 @@ impl Visit<'_> {
             Answer::Repository => self.pass_on(address).await,
             Answer::NotFound(why) => Err(HttpRefusal::not_found(why)),
         }
+    }
+
+    fn for_a_target(&self) -> TargetVisit<'_> {
+        let Self { repository, hot_targets, connection, headers, head, .. } = self;
+        TargetVisit { repository, hot_targets, connection, headers, head }
     }
 
     fn audience(&self) -> Audience<'_> {
@@ -131,7 +137,7 @@ impl Visit<'_> {
 
     /// Answers a conditional request.
     fn unless_known(&self, sha256: Digest, cache: &'static str, body: impl FnOnce() -> Body) -> Response {
-        let tag = format!("\"{sha256}\"");
+        let tag = tag_of(sha256);
         let response = if is_known(self.headers, &tag) {
             (StatusCode::NOT_MODIFIED, [(header::CACHE_CONTROL, HeaderValue::from_static(cache))])
                 .into_response()
@@ -163,11 +169,4 @@ impl Visit<'_> {
             None => Err(HttpRefusal::not_found("the repository has no URL")),
         }
     }
-}
-
-/// Whether the client has the file with this tag. A proxy that compresses makes the tag a weak one.
-pub(super) fn is_known(request: &HeaderMap, tag: &str) -> bool {
-    let lists = request.get_all(header::IF_NONE_MATCH).into_iter().filter_map(|list| list.to_str().ok());
-    let mut known = lists.flat_map(|list| list.split(',')).map(|it| it.trim().trim_start_matches("W/"));
-    known.any(|known| known == tag || known == "*")
 }

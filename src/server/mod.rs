@@ -3,8 +3,8 @@
 pub mod admin;
 mod audits;
 mod commands;
+mod conditional;
 mod connections;
-mod cors;
 mod directory;
 mod feed;
 mod freshness;
@@ -25,8 +25,8 @@ use std::{net::TcpListener, sync::Arc, time::Duration};
 use anyhow::{Result, bail};
 use audits::{Audits, ReadAgain};
 pub use connections::serve;
-pub use cors::Origin;
-pub use port::{Port, PublicUrl};
+
+pub use port::{Origin, Port, PublicUrl};
 use tokio::{
     runtime::Handle,
     signal::unix::{Signal, SignalKind, signal},

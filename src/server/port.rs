@@ -3,8 +3,7 @@
 use std::{str::FromStr, time::Duration};
 
 use tuf_auditor_client::fetch::Location;
-
-use super::Origin;
+use url::Url;
 
 #[derive(Clone, Debug)]
 pub struct Port {
@@ -43,6 +42,32 @@ impl FromStr for PublicUrl {
 }
 
 impl TryFrom<String> for PublicUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+/// A site whose scripts may read the answers, as a browser names it, or `*` for any.
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct Origin(pub(super) String);
+
+impl FromStr for Origin {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_an_origin = |url: &Url| url.origin().is_tuple() && url.path() == "/" && url.query().is_none();
+        match Url::parse(text).ok().filter(is_an_origin) {
+            Some(url) => Ok(Self(url.origin().ascii_serialization())),
+            None if text == "*" => Ok(Self(text.into())),
+            None => Err("expected an origin such as https://app.example.org, or *"),
+        }
+    }
+}
+
+impl TryFrom<String> for Origin {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {

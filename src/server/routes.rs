@@ -1,12 +1,12 @@
 //! The public, read-only HTTP API.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use axum::{
     Extension, Router,
     extract::{MatchedPath, Path, Query, Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority},
+    http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header, uri::Authority},
     middleware::{self, Next},
     response::{IntoResponse, Response},
     routing::get,
@@ -14,12 +14,13 @@ use axum::{
 use parking_lot::RwLock;
 use prometheus::IntCounterVec;
 use serde::Deserialize;
+use tower_http::cors::{AllowOrigin, Any, CorsLayer};
 use tuf_auditor_core::{audit::Incident, serving::Address};
 
 use super::{
-    Port, PublicUrl,
+    Origin, Port, PublicUrl,
     connections::Connection,
-    cors, feed,
+    feed,
     freshness::Freshness,
     metadata::Visit,
     metrics,
@@ -97,8 +98,23 @@ pub(super) fn router(app: Arc<App>, port: &Port) -> Router {
     let router = router.layer(middleware::from_fn_with_state(app.clone(), finish)).with_state(app);
     match &port.cors_origins[..] {
         [] => router,
-        origins => router.layer(middleware::from_fn_with_state(Arc::from(origins), cors::allow)),
+        origins => router.layer(readable_by(origins)),
     }
+}
+
+/// Lets scripts on these sites read the answers.
+fn readable_by(origins: &[Origin]) -> CorsLayer {
+    let allowed = if origins.iter().any(|origin| origin.0 == "*") {
+        AllowOrigin::any()
+    } else {
+        AllowOrigin::list(origins.iter().filter_map(|origin| origin.0.parse().ok()))
+    };
+    CorsLayer::new()
+        .allow_origin(allowed)
+        .allow_methods([Method::GET, Method::HEAD])
+        .allow_headers(Any)
+        .expose_headers(Any)
+        .max_age(Duration::from_secs(3600))
 }
 
 /// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.

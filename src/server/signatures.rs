@@ -1,16 +1,18 @@
 //! Prepared answers for the route that every client asks.
 
-use std::collections::HashMap;
-
 use anyhow::Result;
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::Mutex;
+
 use serde_json::json;
 use tuf_auditor_core::digest::Digest;
 
-use crate::store::Store;
+use crate::{
+    cache::{SizedCache, sized_cache},
+    store::Store,
+};
 
-const MOST_ANSWERS: usize = 256;
+const MOST_ANSWERS: u64 = 256;
 
 #[derive(Clone)]
 pub enum SignatureAnswer {
@@ -32,20 +34,22 @@ impl SignatureAnswer {
 }
 
 /// Each answer holds for one generation of the store.
-#[derive(Default)]
-pub struct SignatureCache(RwLock<HashMap<Digest, (u64, SignatureAnswer)>>);
+pub struct SignatureCache(Mutex<SizedCache<Digest, (u64, SignatureAnswer)>>);
+
+impl Default for SignatureCache {
+    fn default() -> Self {
+        Self(Mutex::new(sized_cache(MOST_ANSWERS)))
+    }
+}
 
 impl SignatureCache {
     pub fn get(&self, generation: u64, digest: Digest) -> Option<SignatureAnswer> {
-        let answers = self.0.read();
-        answers.get(&digest).filter(|(held, _)| *held == generation).map(|(_, answer)| answer.clone())
+        let answers = self.0.lock();
+        let ((held, answer), _) = answers.get(&digest)?;
+        (*held == generation).then(|| answer.clone())
     }
 
     pub fn put(&self, generation: u64, digest: Digest, answer: SignatureAnswer) {
-        let mut answers = self.0.write();
-        if answers.len() >= MOST_ANSWERS {
-            answers.clear();
-        }
-        answers.insert(digest, (generation, answer));
+        self.0.lock().insert(digest, ((generation, answer), 1));
     }
 }

@@ -1,6 +1,6 @@
 //! Serves a kept target, or a range of one.
 
-use std::{collections::HashMap, ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use axum::{
     body::Body,
@@ -9,47 +9,45 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
+
 use tuf_auditor_core::{digest::Digest, serving::TargetSearch};
 
 use super::{
+    conditional::{is_known, tag_of, wanted_range},
     connections::Connection,
-    metadata::{Visit, is_known},
     reply::{HttpRefusal, REVALIDATE, off_thread, read},
 };
-use crate::store::{KeptFile, Store, TARGET_PAGE};
+use crate::{
+    cache::{SizedCache, sized_cache},
+    node::Repository,
+    store::{Head, KeptFile, Store, TARGET_PAGE},
+};
 
 const LONGEST_IN_MEMORY: u64 = 2 << 20;
-const MOST_BYTES_IN_MEMORY: usize = 32 << 20;
-const BYTES_BESIDE_A_TARGET: usize = 128;
+const MOST_BYTES_IN_MEMORY: u64 = 32 << 20;
+const BYTES_BESIDE_A_TARGET: u64 = 128;
 
 /// Small targets that were asked for lately, of all repositories. A key stands for the same bytes in each.
-#[derive(Default)]
-pub struct HotTargets(Mutex<Hot>);
+pub struct HotTargets(Mutex<SizedCache<Digest, Bytes>>);
 
-#[derive(Default)]
-struct Hot {
-    by_key: HashMap<Digest, Bytes>,
-    bytes: usize,
-}
-
-impl HotTargets {
-    fn lock(&self) -> MutexGuard<'_, Hot> {
-        self.0.lock()
-    }
-
-    fn insert(&self, key: Digest, bytes: Bytes) {
-        let mut hot = self.lock();
-        if hot.bytes > MOST_BYTES_IN_MEMORY {
-            *hot = Hot::default();
-        }
-        hot.bytes += bytes.len() + BYTES_BESIDE_A_TARGET;
-        hot.by_key.insert(key, bytes);
+impl Default for HotTargets {
+    fn default() -> Self {
+        Self(Mutex::new(sized_cache(MOST_BYTES_IN_MEMORY)))
     }
 }
 
-impl Visit<'_> {
-    /// None if it is not stored.
+/// One request for a target.
+pub struct TargetVisit<'a> {
+    pub repository: &'a Repository,
+    pub hot_targets: &'a HotTargets,
+    pub connection: &'a Arc<Connection>,
+    pub headers: &'a HeaderMap,
+    pub head: &'a Head,
+}
+
+impl TargetVisit<'_> {
+    /// None if the target is not stored.
     pub(super) async fn kept_target(
         &self,
         search: &TargetSearch<'_>,
@@ -77,7 +75,7 @@ impl Visit<'_> {
     }
 
     async fn send(&self, key: Digest, file: &KeptFile) -> Result<Response, HttpRefusal> {
-        let tag = format!("\"{key}\"");
+        let tag = tag_of(key);
         let length = file.length;
         let mut response = match wanted_range(self.headers, &tag, length) {
             _ if is_known(self.headers, &tag) => StatusCode::NOT_MODIFIED.into_response(),
@@ -108,7 +106,7 @@ impl Visit<'_> {
         if file.length > LONGEST_IN_MEMORY {
             return Ok(streamed(&self.repository.store, file, range, self.connection.clone()));
         }
-        let in_memory = self.hot_targets.lock().by_key.get(&key).cloned();
+        let in_memory = self.hot_targets.0.lock().get(&key).map(|(whole, _)| whole.clone());
         let whole = match in_memory {
             Some(whole) => whole,
             None => {
@@ -118,7 +116,7 @@ impl Visit<'_> {
                     Ok(Bytes::from(parts.collect::<anyhow::Result<Vec<_>>>()?.concat()))
                 };
                 let whole = read(self.repository, read_all).await?;
-                self.hot_targets.insert(key, whole.clone());
+                self.hot_targets.0.lock().insert(key, (whole.clone(), file.length + BYTES_BESIDE_A_TARGET));
                 whole
             }
         };
@@ -148,20 +146,4 @@ fn streamed(store: &Arc<Store>, file: &KeptFile, range: Range<u64>, connection: 
 fn part_of(bytes: Bytes, offset: u64, range: &Range<u64>) -> Bytes {
     let within = |place: u64| place.saturating_sub(offset).min(bytes.len() as u64) as usize;
     bytes.slice(within(range.start)..within(range.end))
-}
-
-/// None for the whole file, which is also the answer to several ranges. An empty one lies outside the file.
-fn wanted_range(request: &HeaderMap, tag: &str, length: u64) -> Option<Range<u64>> {
-    if request.get(header::IF_RANGE).is_some_and(|known| known != tag) {
-        return None;
-    }
-    match request.get(header::RANGE)?.to_str().ok()?.strip_prefix("bytes=")?.trim().split_once('-')? {
-        ("", count) => Some(length.saturating_sub(count.parse().ok()?)..length),
-        (first, "") => Some(first.parse().ok()?..length),
-        (first, last) => {
-            let first: u64 = first.parse().ok()?;
-            let last: u64 = last.parse().ok()?;
-            (first <= last).then(|| first..last.saturating_add(1).min(length))
-        }
-    }
 }

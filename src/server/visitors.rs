@@ -3,18 +3,16 @@
 //! Without consistent snapshots a file's name does not say which release it is wanted for, and a client that is
 //! halfway through an update must get the rest of the one that it began with.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use axum::http::HeaderMap;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use tuf_auditor_core::digest::Digest;
 
 use super::connections::Connection;
+use crate::cache::{SizedCache, sized_cache};
 
-const VISITORS_PER_GENERATION: usize = 4096;
+const MOST_VISITORS: u64 = 8192;
 /// A later request from the same address is probably another client's.
 const LONGEST_VISIT: Duration = Duration::from_secs(60);
 
@@ -36,36 +34,40 @@ impl Visitor {
 }
 
 /// What each visitor was given last, and when.
-type Generation = HashMap<Visitor, (Option<Digest>, Instant)>;
+pub struct Visitors(Mutex<SizedCache<Visitor, (Option<Digest>, Instant)>>);
 
-/// The newer generation first. When that is full, the older one is forgotten.
-#[derive(Default)]
-pub struct Visitors(Mutex<[Generation; 2]>);
+impl Default for Visitors {
+    fn default() -> Self {
+        Self(Mutex::new(sized_cache(MOST_VISITORS)))
+    }
+}
 
 impl Visitors {
     pub fn note(&self, visitor: Visitor, contents: Option<Digest>) {
-        let [newer, older] = &mut *self.generations();
-        if newer.len() >= VISITORS_PER_GENERATION {
-            *older = std::mem::take(newer);
-        }
-        newer.insert(visitor, (contents, Instant::now()));
+        self.0.lock().insert(visitor, ((contents, Instant::now()), 1));
     }
 
-    /// The `Release::contents` of the last timestamp that it was given.
+    /// The `Release::contents` of the last timestamp that the visitor was given.
     pub fn contents_for(&self, visitor: Visitor, now: Instant) -> Option<Digest> {
-        let (contents, given_at) =
-            *self.generations().iter().find_map(|generation| generation.get(&visitor))?;
+        let ((contents, given_at), _) = *self.0.lock().peek(&visitor)?;
         contents.filter(|_| now.duration_since(given_at) < LONGEST_VISIT)
-    }
-
-    fn generations(&self) -> MutexGuard<'_, [Generation; 2]> {
-        self.0.lock()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_full_cache_remembers_its_latest_visitors() {
+        let visitors = Visitors::default();
+        let contents = Some(Digest::of("release"));
+        let numbers = 0..3 * MOST_VISITORS;
+        numbers.clone().for_each(|number| visitors.note(Visitor::Connection(number), contents));
+        let is_remembered =
+            |number| visitors.contents_for(Visitor::Connection(number), Instant::now()).is_some();
+        assert!(numbers.rev().take(4000).all(is_remembered));
+    }
 
     #[test]
     fn a_visit_ends() {

@@ -1,10 +1,6 @@
 //! A prefix tree as pages: one for each tile, as the repository has cut it.
 
-use std::{
-    cell::{Cell, RefCell},
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{cell::RefCell, collections::HashSet, sync::Arc};
 
 use anyhow::Result;
 use tuf_auditor_core::{
@@ -13,20 +9,20 @@ use tuf_auditor_core::{
 };
 
 use super::{Draft, Head, Store, pages::StoredPage};
+use crate::cache::{SizedCache, sized_cache};
 
 /// Of pages. That is room for both sides of a release with some hundred changes.
-const MOST_BYTES_KEPT: usize = 6 << 20;
+const MOST_BYTES_KEPT: u64 = 6 << 20;
 
 /// Keeps the tiles that it has read. It must not outlive a draft whose pages it reads, since their ids are used again.
 pub struct StoredTiles<'a> {
     store: &'a Store,
-    kept: RefCell<HashMap<u64, Arc<Tile>>>,
-    kept_bytes: Cell<usize>,
+    kept: RefCell<SizedCache<u64, Arc<Tile>>>,
 }
 
 impl Store {
     pub fn tiles(&self) -> StoredTiles<'_> {
-        StoredTiles { store: self, kept: RefCell::default(), kept_bytes: Cell::new(0) }
+        StoredTiles { store: self, kept: RefCell::new(sized_cache(MOST_BYTES_KEPT)) }
     }
 
     /// The pages of the `trees` that none of the `others` has.
@@ -73,18 +69,14 @@ impl Tiles for StoredTiles<'_> {
     fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
         let Some(page) = link.page() else { return Ok(None) };
         let mut kept = self.kept.borrow_mut();
-        if let Some(tile) = kept.get(&page.id) {
+        if let Some((tile, _)) = kept.get(&page.id) {
             return Ok(Some(tile.clone()));
         }
         let bytes = self.store.stored_page(page)?;
         let tile = Tile::from_page(&bytes).map(Arc::new);
         let tile =
             tile.ok_or_else(|| self.store.damage(format!("the tile of page {} is unreadable", page.id)))?;
-        if self.kept_bytes.replace(self.kept_bytes.get() + bytes.len()) > MOST_BYTES_KEPT {
-            kept.clear();
-            self.kept_bytes.set(bytes.len());
-        }
-        kept.insert(page.id, tile.clone());
+        kept.insert(page.id, (tile.clone(), bytes.len() as u64));
         Ok(Some(tile))
     }
 }

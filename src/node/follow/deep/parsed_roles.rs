@@ -1,8 +1,8 @@
 //! Stored role files that have been parsed. A delegator is on the way to many targets, and may be large.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{cell::Cell, sync::Arc};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use tuf_auditor_core::{
     digest::Digest,
     fault::Fault,
@@ -11,27 +11,30 @@ use tuf_auditor_core::{
     tuf::{Envelope, Targets},
 };
 
-use crate::store::Store;
+use crate::{
+    cache::{SizedCache, sized_cache},
+    store::Store,
+};
 
 /// Of the files. Twice the default of `max_role_size`, so that a large role does not push out its delegator.
 const MOST_BYTES: u64 = 256 << 20;
-const MOST_ROLES_WITHOUT_DELEGATIONS: usize = 1024;
+/// A role that delegates nothing counts for at least this much, so that no more than 1,024 of those are kept.
+const SMALLEST_ROLE_WITHOUT_DELEGATIONS: u64 = MOST_BYTES / 1024;
 
-/// Clones share their contents.
-#[derive(Clone, Default)]
-pub struct ParsedRoles(Arc<Mutex<Contents>>);
+/// By the SHA-256 of each file. Clones share their contents.
+#[derive(Clone)]
+pub struct ParsedRoles(Arc<Mutex<SizedCache<Digest, ParsedRole>>>);
 
-#[derive(Default)]
-struct Contents {
-    by_sha256: HashMap<Digest, Parsed>,
-    bytes: u64,
-    without_delegations: usize,
+struct ParsedRole {
+    role: Arc<Targets>,
+    /// Since the last [`ParsedRoles::shrink`].
+    was_used: Cell<bool>,
 }
 
-struct Parsed {
-    role: Arc<Targets>,
-    bytes: u64,
-    was_used: bool,
+impl Default for ParsedRoles {
+    fn default() -> Self {
+        Self(Arc::new(Mutex::new(sized_cache(MOST_BYTES))))
+    }
 }
 
 impl ParsedRoles {
@@ -40,8 +43,8 @@ impl ParsedRoles {
     }
 
     pub fn get(&self, store: &Store, file: &RoleFile) -> Result<Arc<Targets>, Fault> {
-        if let Some(parsed) = self.contents().by_sha256.get_mut(&file.file.sha256) {
-            parsed.was_used = true;
+        if let Some((parsed, _)) = self.0.lock().get(&file.file.sha256) {
+            parsed.was_used.set(true);
             return Ok(parsed.role.clone());
         }
         let role = Arc::new(Self::read(store, file)?);
@@ -50,34 +53,14 @@ impl ParsedRoles {
     }
 
     pub(super) fn insert(&self, file: &StoredFile, role: Arc<Targets>) {
-        let mut contents = self.contents();
-        if contents.bytes + file.length > MOST_BYTES
-            || contents.without_delegations >= MOST_ROLES_WITHOUT_DELEGATIONS
-        {
-            contents.keep_delegators(|_| true);
-        }
-        if contents.bytes + file.length > MOST_BYTES {
-            *contents = Contents::default();
-        }
-        contents.bytes += file.length;
-        contents.without_delegations += usize::from(role.delegations.is_empty());
-        contents.by_sha256.insert(file.sha256, Parsed { role, bytes: file.length, was_used: true });
+        let smallest = if role.delegations.is_empty() { SMALLEST_ROLE_WITHOUT_DELEGATIONS } else { 0 };
+        let parsed = ParsedRole { role, was_used: Cell::new(true) };
+        // The cache would refuse a role above half of its size, which would then be parsed for each target.
+        self.0.lock().insert(file.sha256, (parsed, file.length.clamp(smallest, MOST_BYTES / 2)));
     }
 
-    /// After a piece of work. Only the delegators that it has used are left for the next.
+    /// Ends a piece of work. Only the delegators that this work has used are kept for the next.
     pub fn shrink(&self) {
-        self.contents().keep_delegators(|parsed| std::mem::take(&mut parsed.was_used));
-    }
-
-    fn contents(&self) -> MutexGuard<'_, Contents> {
-        self.0.lock()
-    }
-}
-
-impl Contents {
-    fn keep_delegators(&mut self, is_wanted: impl Fn(&mut Parsed) -> bool) {
-        self.by_sha256.retain(|_, parsed| !parsed.role.delegations.is_empty() && is_wanted(parsed));
-        self.bytes = self.by_sha256.values().map(|parsed| parsed.bytes).sum();
-        self.without_delegations = 0;
+        self.0.lock().retain(|_, (parsed, _)| !parsed.role.delegations.is_empty() && parsed.was_used.take());
     }
 }
