@@ -2,6 +2,7 @@
 
 #![warn(missing_docs)]
 
+mod blobs;
 mod cache;
 mod check;
 mod cli;

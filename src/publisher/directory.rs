@@ -18,7 +18,7 @@ use super::{
     archive::Archive,
     leaves::GivenLeaves,
     ledger::Ledger,
-    storage::{self, Storage},
+    storage::Storage,
     survey::{Numbered, Survey, roots_in_a_row, versions_after},
 };
 
@@ -27,7 +27,7 @@ const DEPTH: usize = Limits::DEFAULT.json_depth;
 const FAST_FORWARDED: u64 = 1 << 32;
 
 pub struct Directory {
-    pub(super) storage: Box<dyn Storage>,
+    pub(super) storage: Storage,
     /// The directory itself, which a sorted tree needs. For a bucket, it is only a place for scratch files.
     pub(super) path: PathBuf,
     pub(super) root: Verified<Root>,
@@ -48,10 +48,7 @@ pub struct Directory {
 }
 
 /// The chain of roots, from their files.
-fn verify_roots(
-    storage: &dyn Storage,
-    files: Vec<(FileName, Option<Vec<u8>>)>,
-) -> Result<Vec<Verified<Root>>> {
+fn verify_roots(storage: &Storage, files: Vec<(FileName, Option<Vec<u8>>)>) -> Result<Vec<Verified<Root>>> {
     let mut chain = Vec::<Verified<Root>>::new();
     for (file, bytes) in files {
         let address = storage.address(&file);
@@ -69,9 +66,9 @@ fn verify_roots(
 
 impl Directory {
     pub fn open(place: &Path, co_auditors: &[String], survey: Survey) -> Result<Self> {
-        let storage = storage::open(place)?;
-        let in_a_row = if survey == Survey::Newest { roots_in_a_row(&*storage)? } else { Vec::new() };
-        let listed = in_a_row.is_empty().then(|| Numbered::list(&*storage)).transpose()?;
+        let storage = Storage::open(place)?;
+        let in_a_row = if survey == Survey::Newest { roots_in_a_row(&storage)? } else { Vec::new() };
+        let listed = in_a_row.is_empty().then(|| Numbered::list(&storage)).transpose()?;
         let mut roots = Vec::from_iter((1..).map(FileName::root).zip(in_a_row.into_iter().map(Some)));
         if let Some(listed) = &listed {
             let unnumbered = listed.roots.is_empty().then(|| FileName::changing("root.json"));
@@ -80,13 +77,13 @@ impl Directory {
                 roots.push((file, bytes));
             }
         }
-        let chain = verify_roots(&*storage, roots)?;
+        let chain = verify_roots(&storage, roots)?;
         let mut directory = Self::with_roots(storage, chain, co_auditors)?;
         let has_a_prefix_tree = directory.find_the_current_timestamp()?;
         // A repository's own tool may have written the others, and then they follow no rule.
         let numbered = match listed {
             None if has_a_prefix_tree => Numbered::default(),
-            None => Numbered::list(&*directory.storage)?,
+            None => Numbered::list(&directory.storage)?,
             Some(listed) => listed,
         };
         directory.timestamps = numbered.timestamps;
@@ -141,11 +138,7 @@ impl Directory {
         next.version() > last.version() && is_of_the_same_or_a_later_epoch
     }
 
-    fn with_roots(
-        storage: Box<dyn Storage>,
-        chain: Vec<Verified<Root>>,
-        co_auditors: &[String],
-    ) -> Result<Self> {
+    fn with_roots(storage: Storage, chain: Vec<Verified<Root>>, co_auditors: &[String]) -> Result<Self> {
         let root = chain.last().context("the directory needs its root metadata")?.clone();
         let ledger = storage.folder().map(Ledger::read).transpose()?.unwrap_or_default();
         let mut auditors = ledger.auditors.clone();

@@ -19,10 +19,7 @@ use tuf_auditor_core::{
     tuf::{FileName, MerkleRoot, Timestamp},
 };
 
-use super::{
-    Directory,
-    storage::{Sweep, file_names},
-};
+use super::{Directory, tile_files::Sweep};
 
 const TILES_AT_ONCE: usize = 1024;
 
@@ -83,7 +80,8 @@ pub fn collect_garbage(
             .kept
             .iter()
             .try_for_each(|(_, it)| mark(directory, it, Wholeness::MayBeCollected, &mut needed))?;
-        directory.storage.sweep(Sweep {
+        Sweep {
+            storage: &directory.storage,
             is_needed: &|hash| needed.contains(&hash),
             newest: file.clone(),
             dry_run,
@@ -91,7 +89,8 @@ pub fn collect_garbage(
                 collected.tiles += 1;
                 removed(&FileName::tile(hash).url_path());
             },
-        })?;
+        }
+        .run()?;
     }
     if directory.storage.folder().is_some() {
         let mut in_use =
@@ -192,8 +191,9 @@ fn remove_sorted_trees(
     dry_run: bool,
     mut removed: impl FnMut(u64, &str),
 ) -> Result<()> {
-    for name in file_names(&directory.path)? {
-        let name = name?;
+    let unreadable = || format!("cannot list {}", directory.path.display());
+    for entry in fs::read_dir(&directory.path).with_context(unreadable)? {
+        let name = entry.with_context(unreadable)?.file_name().to_string_lossy().into_owned();
         let Some((version, rest)) =
             name.split_once('.').and_then(|(number, rest)| Some((number.parse().ok()?, rest)))
         else {

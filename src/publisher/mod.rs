@@ -16,6 +16,7 @@ mod signing;
 mod sorted_tree;
 mod storage;
 mod survey;
+mod tile_files;
 mod vetting;
 
 use std::time::Duration;

@@ -21,6 +21,7 @@ use super::{
     leaves::GivenLeaves,
     published_tiles::PublishedTiles,
     scratch::{Extent, Scratch},
+    tile_files::put_tiles,
     vetting::NewTree,
 };
 use crate::cache::{SizedCache, sized_cache};
@@ -179,7 +180,7 @@ impl<'a> PrefixTree<'a> {
             progress.inc(1);
             Ok((*hash, texts.get(text)?))
         };
-        directory.storage.put_tiles(Box::new(list.iter().map(read)))?;
+        put_tiles(&directory.storage, list.iter().map(read))?;
         list.iter().for_each(|&(hash, _)| wrote(&FileName::tile(hash).url_path()));
         Ok(())
     }

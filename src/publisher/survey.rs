@@ -27,16 +27,15 @@ pub(super) struct Numbered {
 }
 
 impl Numbered {
-    pub fn list(storage: &dyn Storage) -> Result<Self> {
+    pub fn list(storage: &Storage) -> Result<Self> {
         let mut found = Self::default();
-        storage.for_each_name(&mut |name| match name
-            .split_once('.')
-            .and_then(|(number, rest)| Some((number.parse().ok()?, rest)))
-        {
-            Some((version, "root.json")) => found.roots.push(version),
-            Some((version, "timestamp.json")) => found.timestamps.push(version),
-            Some((version, "snapshot.json")) => found.snapshots.push(version),
-            _ => {}
+        storage.for_each_name(|name| {
+            match name.split_once('.').and_then(|(number, rest)| Some((number.parse().ok()?, rest))) {
+                Some((version, "root.json")) => found.roots.push(version),
+                Some((version, "timestamp.json")) => found.timestamps.push(version),
+                Some((version, "snapshot.json")) => found.snapshots.push(version),
+                _ => {}
+            }
         })?;
         for versions in [&mut found.roots, &mut found.timestamps, &mut found.snapshots] {
             versions.sort_unstable();
@@ -46,7 +45,7 @@ impl Numbered {
 }
 
 /// The roots from the first on, for as long as they are there.
-pub(super) fn roots_in_a_row(storage: &dyn Storage) -> Result<Vec<Vec<u8>>> {
+pub(super) fn roots_in_a_row(storage: &Storage) -> Result<Vec<Vec<u8>>> {
     let read = |version| storage.read(&FileName::root(version), Limits::DEFAULT.root).transpose();
     (1..).map_while(read).collect()
 }
