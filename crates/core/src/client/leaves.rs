@@ -1,20 +1,23 @@
 //! The versions of roles, from the snapshot or from a tree. None may be below one that the client has seen.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 
 use super::{
-    Folder, TrustStore, Updater,
+    Folder, TrustStore,
+    bounds::{LIMITS, rollback},
     ports::side_by_side,
+    snapshot::FoundSnapshot,
     tiles,
-    updater::{LIMITS, rollback},
 };
 use crate::{
-    audit::{Trust, VersionSearch},
+    audit::{Comparison, Policy, Trust, VersionSearch},
     digest::Digest,
-    fault::{Cause, Checked, Quoted},
-    merkle::{Leaf, MerkleFile, OwnedLeaf},
+    fault::{Cause, Checked, Fault, Quoted},
+    merkle::{Block, Leaf, MerkleFile, OwnedLeaf, merge, snapshot_blocks},
     remote::Remote,
-    tuf::{KeySet, MerkleRoot},
+    tuf::{MerkleRoot, Naming, Snapshot, Timestamp, Verified},
 };
 
 /// The number in the names of its Merkle files, if it has those, and its root.
@@ -23,7 +26,59 @@ pub(super) type Tree = (u64, MerkleRoot);
 /// None only where a prefix tree shows that the role has no leaf.
 pub(super) type RoleLeaf = Checked<Option<OwnedLeaf>>;
 
-impl Updater {
+/// Finds the version that the current release gives a role, and refuses one that is below a version seen before.
+pub(super) struct RoleVersions {
+    timestamp: Verified<Timestamp>,
+    naming: Naming,
+    /// The last snapshot that was trusted. Under a Merkle root it is only a floor for versions.
+    snapshot: Vec<Block>,
+    /// The version at which each role was last seen in a tree.
+    seen_in_trees: BTreeMap<String, u64>,
+    /// The trees of earlier releases with which each role is compared too.
+    pub earlier_trees: Vec<Tree>,
+}
+
+impl RoleVersions {
+    /// Starts from the snapshot and the versions that earlier updates have left in `store`.
+    pub(super) async fn read(
+        store: &TrustStore<'_, impl Folder>,
+        timestamp: Verified<Timestamp>,
+        naming: Naming,
+    ) -> Result<Self> {
+        let snapshot =
+            store.snapshot().await?.and_then(|snapshot| blocks_of(&snapshot).ok()).unwrap_or_default();
+        let seen_in_trees = store.versions().await?;
+        Ok(Self { timestamp, naming, snapshot, seen_in_trees, earlier_trees: Vec::new() })
+    }
+
+    pub(super) fn are_in_a_tree(&self) -> bool {
+        !self.timestamp.is_plain()
+    }
+
+    /// Section 5.5.
+    pub(super) async fn update_snapshot(
+        &mut self,
+        store: &TrustStore<'_, impl Folder>,
+        found: FoundSnapshot,
+    ) -> Result<Verified<Snapshot>, Fault> {
+        let FoundSnapshot { snapshot, bytes } = found;
+        if store.read("snapshot").await?.as_ref() == Some(&bytes) {
+            return Ok(snapshot);
+        }
+        let blocks = blocks_of(&snapshot).map_err(|problem| problem.at("snapshot.json"))?;
+        let mut comparison = Comparison::new(self.timestamp.version(), Policy::default());
+        merge(self.snapshot.iter().cloned().map(Ok), blocks.iter().cloned().map(Ok), |old, new| {
+            comparison.compare(old, new);
+            Checked::Ok(())
+        })?;
+        if let Some(finding) = comparison.violations.listed.first() {
+            return Err(rollback(&finding.message).into());
+        }
+        store.write("snapshot", &bytes).await?;
+        self.snapshot = blocks;
+        Ok(snapshot)
+    }
+
     pub(super) async fn leaves(
         &mut self,
         remote: &impl Remote,
@@ -35,8 +90,10 @@ impl Updater {
             None => roles.iter().map(|role| self.plain_leaf(role).map(Some)).collect(),
         };
         for (role, leaf) in roles.iter().zip(&mut leaves) {
-            let floor =
-                self.in_the_snapshot(role).map(|leaf| leaf.version).max(self.versions.get(*role).copied());
+            let floor = self
+                .in_the_snapshot(role)
+                .map(|leaf| leaf.version)
+                .max(self.seen_in_trees.get(*role).copied());
             hold_against(floor, role, leaf);
         }
         for &tree in &self.earlier_trees {
@@ -54,11 +111,11 @@ impl Updater {
         let mut has_news = false;
         for leaf in leaves.iter().flatten().flatten() {
             if !self.timestamp.is_plain() {
-                has_news |= self.versions.insert(leaf.name.clone(), leaf.version) != Some(leaf.version);
+                has_news |= self.seen_in_trees.insert(leaf.name.clone(), leaf.version) != Some(leaf.version);
             }
         }
         if has_news {
-            store.save_versions(&self.versions).await?;
+            store.save_versions(&self.seen_in_trees).await?;
         }
         Ok(leaves)
     }
@@ -98,7 +155,7 @@ impl Updater {
         tree_version: u64,
         root: Digest,
     ) -> RoleLeaf {
-        let file = self.root.naming.merkle_file(tree_version, role);
+        let file = self.naming.merkle_file(tree_version, role);
         let verify = |bytes: Vec<u8>| Ok(MerkleFile::verify(&bytes, role, root, LIMITS.json_depth)?.leaf);
         remote.get(&file, LIMITS.leaf, verify).await.map(Some)
     }
@@ -107,14 +164,13 @@ impl Updater {
     pub(super) async fn find_earlier_trees(
         &self,
         remote: &impl Remote,
-        auditors: &KeySet,
+        trust: Trust<'_>,
+        wanted: usize,
     ) -> Checked<Vec<Tree>> {
-        let wanted = self.options.check_history;
         let mut trees = Vec::new();
-        let is_kept =
-            |root: &MerkleRoot| self.root.naming.consistent || matches!(root, MerkleRoot::Prefix(_));
+        let is_kept = |root: &MerkleRoot| self.naming.consistent || matches!(root, MerkleRoot::Prefix(_));
         if wanted > 0
-            && !self.root.naming.consistent
+            && !self.naming.consistent
             && !self.timestamp.merkle_root().is_some_and(|it| is_kept(&it))
         {
             tracing::warn!("without consistent snapshots the repository keeps no earlier trees to compare");
@@ -123,7 +179,6 @@ impl Updater {
         let newest = self.timestamp.version();
         let oldest = newest.saturating_sub((wanted as u64).saturating_mul(1000)).max(1);
         let mut search = VersionSearch::newest_first(oldest..newest);
-        let trust = Trust { root: &self.root, auditors };
         while trees.len() < wanted
             && let Some(version) = search.next_version()
         {
@@ -144,6 +199,10 @@ impl Updater {
         }
         Ok(trees)
     }
+}
+
+fn blocks_of(snapshot: &Snapshot) -> Checked<Vec<Block>> {
+    snapshot_blocks(snapshot)?.collect()
 }
 
 /// Turns a leaf below the floor into an error.

@@ -2,6 +2,8 @@
 //!
 //! [`Updater::refresh`] goes through root, timestamp and snapshot, and [`Updater::find`] through the roles.
 
+mod bounds;
+mod folder;
 mod leaves;
 mod ports;
 mod roles;
@@ -11,7 +13,8 @@ mod timestamp;
 mod trust_store;
 mod updater;
 
-pub use ports::{Auditors, Folder, Ports, Vouched};
+pub use folder::Folder;
+pub use ports::{Auditors, Ports, Vouched};
 pub use roles::Listed;
 pub use trust_store::{GivenRoot, TrustStore};
 pub use updater::{Options, Updater};

@@ -2,7 +2,6 @@
 
 #![expect(async_fn_in_trait, reason = "each caller knows the type, and so whether its futures are Send")]
 
-use anyhow::Result;
 use futures_util::{StreamExt, stream};
 
 use super::TrustStore;
@@ -32,27 +31,6 @@ const DOWNLOADS_AT_ONCE: usize = 64;
 /// Gives the results in order.
 pub(super) async fn side_by_side<F: Future>(downloads: Vec<F>) -> Vec<F::Output> {
     stream::iter(downloads).buffered(DOWNLOADS_AT_ONCE).collect().await
-}
-
-/// Where trusted metadata is kept. A write is atomic, and durable once it returns.
-pub trait Folder {
-    /// The file `root.json`, which a person may have put there.
-    async fn root(&self) -> Result<Verified<Root>>;
-
-    async fn read(&self, name: &str) -> Result<Option<Vec<u8>>>;
-
-    async fn write(&self, name: &str, bytes: Vec<u8>) -> Result<()>;
-
-    /// For what is verified again whenever it is read, so a crash may spoil it. The name may have a folder.
-    async fn write_a_copy(&self, name: &str, bytes: Vec<u8>) -> Result<()>;
-
-    async fn remove(&self, name: &str) -> Result<()>;
-
-    /// Those of its files that end in `.json`.
-    async fn json_files(&self) -> Result<Vec<String>>;
-
-    /// For an error message.
-    fn path_of(&self, name: &str) -> String;
 }
 
 pub trait Auditors {

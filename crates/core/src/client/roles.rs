@@ -1,15 +1,23 @@
 //! Finds targets, and loads the roles on the way.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::Result;
 
-use super::{Folder, TrustStore, Updater, leaves::RoleLeaf, ports::side_by_side, updater::LIMITS};
+use super::{
+    Folder, TrustStore,
+    bounds::LIMITS,
+    leaves::{RoleLeaf, RoleVersions},
+    ports::side_by_side,
+};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted, Unverifiable, separate},
     remote::Remote,
-    tuf::{Delegate, Envelope, Found, RoleLoader, Targets, find_target},
+    tuf::{Delegate, Envelope, Found, Naming, RoleLoader, Root, Targets, find_target},
 };
 
 /// A target, with all that its role says of it.
@@ -23,11 +31,25 @@ pub struct Listed {
 /// By delegate.
 type Failures = BTreeMap<Digest, Unverifiable>;
 
-pub(super) type Role = (Arc<Targets>, Envelope);
+type Role = (Arc<Targets>, Envelope);
+
+/// The targets roles of one release, top-level and delegated, which are loaded as searches come to them.
+pub(super) struct TargetsRoles {
+    top: Delegate,
+    versions: RoleVersions,
+    naming: Naming,
+    tap4_layout: bool,
+    /// The time at which the update began. Section 5.1 asks that every expiry is checked against this one time.
+    now: jiff::Timestamp,
+    /// The verified roles, by [`Delegate::identity`], since two delegators may demand different keys of one role.
+    loaded: BTreeMap<Digest, Role>,
+    /// The roles that a prefix tree has shown to have no leaf.
+    absent: BTreeSet<Arc<str>>,
+}
 
 /// Gives the search the roles that are loaded, and notes the first that it lacks.
 struct Loaded<'a> {
-    updater: &'a Updater,
+    roles: &'a TargetsRoles,
     failures: &'a Failures,
     lacking: Option<Delegate>,
 }
@@ -35,7 +57,7 @@ struct Loaded<'a> {
 impl RoleLoader for Loaded<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         let identity = delegate.identity();
-        if let Some((role, _)) = self.updater.roles.get(&identity) {
+        if let Some((role, _)) = self.roles.loaded.get(&identity) {
             return Ok(role.clone());
         }
         if let Some(failure) = self.failures.get(&identity) {
@@ -46,25 +68,34 @@ impl RoleLoader for Loaded<'_> {
     }
 
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool {
-        self.updater.absent_roles.contains(&bin.role)
+        self.roles.absent.contains(&bin.role)
     }
 
     fn is_under_a_tree(&self) -> bool {
-        !self.updater.timestamp.is_plain()
+        self.roles.versions.are_in_a_tree()
     }
 }
 
-impl Updater {
-    /// Section 5.6.7, for each path. None only if verified roles show that the target is not listed.
-    ///
+impl TargetsRoles {
+    pub(super) fn new(root: &Root, versions: RoleVersions, tap4_layout: bool, now: jiff::Timestamp) -> Self {
+        Self {
+            top: Delegate::top_level(root),
+            versions,
+            naming: root.naming,
+            tap4_layout,
+            now,
+            loaded: BTreeMap::new(),
+            absent: BTreeSet::new(),
+        }
+    }
+
     /// Every search goes on until it lacks a role, and then all of those roles are loaded side by side.
-    pub async fn find(
+    pub(super) async fn find(
         &mut self,
         remote: &impl Remote,
         store: &TrustStore<'_, impl Folder>,
         paths: &[&str],
     ) -> Result<Vec<Checked<Option<Listed>>>> {
-        let top = Delegate::top_level(&self.root);
         let mut failures = Failures::new();
         let mut results = BTreeMap::new();
         while results.len() < paths.len() {
@@ -73,8 +104,8 @@ impl Updater {
                 if results.contains_key(&place) {
                     continue;
                 }
-                let mut loaded = Loaded { updater: self, failures: &failures, lacking: None };
-                let result = separate(find_target(&mut loaded, &top, path))?;
+                let mut loaded = Loaded { roles: self, failures: &failures, lacking: None };
+                let result = separate(find_target(&mut loaded, &self.top, path))?;
                 if let Some(delegate) = loaded.lacking {
                     lacking.insert(delegate.identity(), delegate);
                 } else {
@@ -89,7 +120,7 @@ impl Updater {
     }
 
     fn custom(&self, found: &Found, path: &str) -> Option<String> {
-        let (_, envelope) = self.roles.get(&found.listed_by.identity())?;
+        let (_, envelope) = self.loaded.get(&found.listed_by.identity())?;
         let mut targets = envelope.signed().object().ok()?.get("targets")?.members().ok()?;
         let (_, entry) = targets.find(|(name, _)| name == path)?;
         Some(entry.object().ok()?.get("custom")?.to_standard())
@@ -102,7 +133,7 @@ impl Updater {
         delegates: &[Delegate],
     ) -> Result<Failures> {
         let names = Vec::from_iter(delegates.iter().map(|delegate| &*delegate.role));
-        let leaves = self.leaves(remote, store, &names).await?;
+        let leaves = self.versions.leaves(remote, store, &names).await?;
         let mut downloads = Vec::new();
         for (delegate, leaf) in delegates.iter().zip(&leaves) {
             downloads.push(self.role(remote, store, delegate, leaf));
@@ -111,10 +142,10 @@ impl Updater {
         let mut failures = Failures::new();
         for ((delegate, leaf), role) in delegates.iter().zip(leaves).zip(roles) {
             if let Ok(None) = leaf {
-                self.absent_roles.insert(delegate.role.clone());
+                self.absent.insert(delegate.role.clone());
             }
             match separate(role)? {
-                Ok(role) => _ = self.roles.insert(delegate.identity(), role),
+                Ok(role) => _ = self.loaded.insert(delegate.identity(), role),
                 Err(failure) => _ = failures.insert(delegate.identity(), failure),
             }
         }
@@ -142,8 +173,8 @@ impl Updater {
         if let Some(role) = store.read(name).await?.and_then(|bytes| check(&bytes).ok()) {
             return Ok(role);
         }
-        let file = self.root.naming.role(leaf.version, name);
-        let file = if self.options.tap4_layout { file.or_in_delegations() } else { file };
+        let file = self.naming.role(leaf.version, name);
+        let file = if self.tap4_layout { file.or_in_delegations() } else { file };
         let limit = LIMITS.role.or_signed_length(listed.content.length);
         let (role, bytes) = remote.get(&file, limit, |bytes| Ok((check(&bytes)?, bytes))).await?;
         store.write(name, &bytes).await?;

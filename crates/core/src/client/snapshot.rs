@@ -1,11 +1,11 @@
 //! Sections 5.5.1 to 5.5.4 and 5.5.6: finds the snapshot that a timestamp names.
 
-use super::{Auditors, Folder, timestamp::TimestampUpdate, updater::LIMITS};
+use super::{Folder, TrustStore, bounds::LIMITS};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault},
     remote::Remote,
-    tuf::{MetaFile, Snapshot, Verified},
+    tuf::{MetaFile, Root, Snapshot, Verified},
 };
 
 pub(super) struct FoundSnapshot {
@@ -13,27 +13,32 @@ pub(super) struct FoundSnapshot {
     pub bytes: Vec<u8>,
 }
 
-impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
-    pub async fn find_snapshot(
-        &self,
-        listed: &MetaFile,
-        attested: Option<Digest>,
-    ) -> Result<FoundSnapshot, Fault> {
-        if let Some(bytes) = self.ports.store.read("snapshot").await?
-            && let Ok(snapshot) = self.check_snapshot(&bytes, listed, attested)
+pub(super) struct SnapshotSearch<'a, R, F> {
+    pub remote: &'a R,
+    pub store: &'a TrustStore<'a, F>,
+    pub root: &'a Verified<Root>,
+    pub now: jiff::Timestamp,
+}
+
+impl<R: Remote, F: Folder> SnapshotSearch<'_, R, F> {
+    /// Takes the stored snapshot if it is the one that the timestamp lists, and otherwise downloads it. `attested` is
+    /// the digest that the auditors' quorum gave for it, if any.
+    pub async fn find(&self, listed: &MetaFile, attested: Option<Digest>) -> Result<FoundSnapshot, Fault> {
+        if let Some(bytes) = self.store.read("snapshot").await?
+            && let Ok(snapshot) = self.check(&bytes, listed, attested)
         {
             return Ok(FoundSnapshot { snapshot, bytes });
         }
         let file = self.root.naming.role(listed.version, "snapshot");
         let found =
-            self.ports.remote.get(&file, LIMITS.snapshot.or_signed_length(listed.content.length), |bytes| {
-                let snapshot = self.check_snapshot(&bytes, listed, attested)?;
+            self.remote.get(&file, LIMITS.snapshot.or_signed_length(listed.content.length), |bytes| {
+                let snapshot = self.check(&bytes, listed, attested)?;
                 Ok(FoundSnapshot { snapshot, bytes })
             });
         Ok(found.await.map_err(|problem| self.root.explain(problem))?)
     }
 
-    fn check_snapshot(
+    fn check(
         &self,
         bytes: &[u8],
         listed: &MetaFile,

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
-use super::{Folder, ports::side_by_side, updater::LIMITS};
+use super::{Folder, bounds::LIMITS, ports::side_by_side};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, Unverifiable, malformed},

@@ -7,8 +7,8 @@
 
 use super::{
     Auditors, Folder, Ports, Vouched,
-    snapshot::FoundSnapshot,
-    updater::{LIMITS, rollback},
+    bounds::{LIMITS, rollback},
+    snapshot::{FoundSnapshot, SnapshotSearch},
 };
 use crate::{
     audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
@@ -46,13 +46,15 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
             .map_err(|problem| problem.at("timestamp.json"))?;
         let timestamp = root.verify_timestamp(timestamp, &self.ports.auditor_keys())?;
 
+        let snapshots =
+            SnapshotSearch { remote: self.ports.remote, store: &self.ports.store, root, now: self.now };
         let is_plain = timestamp.is_plain();
         let mut found = None;
         let mut signed = None;
         if let Some(listed) = timestamp.snapshot()
             && snapshot_comes_first(epoch, &timestamp, trusted.as_ref())
         {
-            let snapshot = &found.insert(self.find_snapshot(listed, attested).await?).snapshot;
+            let snapshot = &found.insert(snapshots.find(listed, attested).await?).snapshot;
             signed = Some(SignedSnapshot::new(snapshot, listed, root));
         }
         match self.entry(epoch, &timestamp, signed.as_ref(), trusted.as_ref())? {
@@ -70,7 +72,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
             self.ports.store.write("timestamp", &bytes).await?;
         }
         let plain_snapshot = match (timestamp.snapshot(), found) {
-            (Some(listed), None) if is_plain => Some(self.find_snapshot(listed, attested).await?),
+            (Some(listed), None) if is_plain => Some(snapshots.find(listed, attested).await?),
             (_, found) if is_plain => found,
             _ => None,
         };

@@ -1,25 +1,17 @@
 //! The TUF client workflow for the top-level roles. Section numbers are the specification's.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use anyhow::Result;
 
 use super::{
-    Auditors, Folder, Ports, TrustStore, leaves::Tree, roles::Role, snapshot::FoundSnapshot,
+    Auditors, Folder, Listed, Ports, TrustStore, bounds::LIMITS, leaves::RoleVersions, roles::TargetsRoles,
     timestamp::TimestampUpdate,
 };
 use crate::{
-    audit::{Comparison, Policy, SignedSnapshot},
-    digest::Digest,
-    fault::{Cause, Checked, Fault, Unverifiable},
-    limits::Limits,
-    merkle::{Block, merge, snapshot_blocks},
+    audit::{SignedSnapshot, Trust},
+    fault::{Checked, Fault},
     remote::Remote,
-    tuf::{Delegate, Root, Snapshot, Timestamp, Verified},
+    tuf::{Delegate, Root, Verified},
 };
-
-pub(super) const LIMITS: Limits = Limits::DEFAULT;
 
 #[derive(Clone, Copy)]
 pub struct Options {
@@ -31,19 +23,8 @@ pub struct Options {
 
 /// A repository whose top-level metadata is up to date.
 pub struct Updater {
-    pub(super) options: Options,
-    /// Section 5.1: one time for the whole update.
-    pub(super) now: jiff::Timestamp,
     pub root: Verified<Root>,
-    pub(super) timestamp: Verified<Timestamp>,
-    /// The last snapshot that was trusted. Under a Merkle root it is only a floor for versions.
-    pub(super) snapshot: Vec<Block>,
-    pub(super) versions: BTreeMap<String, u64>,
-    pub(super) earlier_trees: Vec<Tree>,
-    /// By delegate, since two delegators may demand different keys.
-    pub(super) roles: BTreeMap<Digest, Role>,
-    /// As a prefix tree shows.
-    pub(super) absent_roles: BTreeSet<Arc<str>>,
+    roles: TargetsRoles,
 }
 
 impl Updater {
@@ -57,64 +38,35 @@ impl Updater {
         root.header.check_expiry("root", now)?;
         let mut epoch = store.epoch(&root, &ports.auditor_keys()).await?;
         let (timestamp, plain_snapshot) = TimestampUpdate { ports, root: &root, now }.run(&mut epoch).await?;
-        let snapshot =
-            store.snapshot().await?.and_then(|snapshot| blocks_of(&snapshot).ok()).unwrap_or_default();
-        let versions = store.versions().await?;
-        let mut updater = Self {
-            options,
-            now,
-            root,
-            timestamp,
-            snapshot,
-            versions,
-            earlier_trees: Vec::new(),
-            roles: BTreeMap::new(),
-            absent_roles: BTreeSet::new(),
-        };
-        if let (Some(found), Some(listed)) = (plain_snapshot, updater.timestamp.snapshot().cloned()) {
-            let snapshot = updater.update_snapshot(store, found).await?;
-            epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &updater.root));
+        let listed = timestamp.snapshot().cloned();
+        let mut versions = RoleVersions::read(store, timestamp, root.naming).await?;
+        if let (Some(found), Some(listed)) = (plain_snapshot, listed) {
+            let snapshot = versions.update_snapshot(store, found).await?;
+            epoch.pass_snapshot(&SignedSnapshot::new(&snapshot, &listed, &root));
             store.save_epoch(&epoch).await?;
         }
-        updater.earlier_trees = updater.find_earlier_trees(ports.remote, &ports.auditor_keys()).await?;
-        let top = [Delegate::top_level(&updater.root)];
-        match updater.load(ports.remote, store, &top).await?.pop_first() {
+        let auditors = ports.auditor_keys();
+        let trust = Trust { root: &root, auditors: &auditors };
+        versions.earlier_trees =
+            versions.find_earlier_trees(ports.remote, trust, options.check_history).await?;
+        let mut roles = TargetsRoles::new(&root, versions, options.tap4_layout, now);
+        let top = [Delegate::top_level(&root)];
+        match roles.load(ports.remote, store, &top).await?.pop_first() {
             Some((_, failure)) => Err(failure.into()),
-            None => Ok(updater),
+            None => Ok(Self { root, roles }),
         }
     }
 
-    /// Section 5.5.
-    async fn update_snapshot(
+    /// Searches for each path as in section 5.6.7. A result is None only if verified roles show that the target is not
+    /// listed.
+    pub async fn find(
         &mut self,
+        remote: &impl Remote,
         store: &TrustStore<'_, impl Folder>,
-        found: FoundSnapshot,
-    ) -> Result<Verified<Snapshot>, Fault> {
-        let FoundSnapshot { snapshot, bytes } = found;
-        if store.read("snapshot").await?.as_ref() == Some(&bytes) {
-            return Ok(snapshot);
-        }
-        let blocks = blocks_of(&snapshot).map_err(|problem| problem.at("snapshot.json"))?;
-        let mut comparison = Comparison::new(self.timestamp.version(), Policy::default());
-        merge(self.snapshot.iter().cloned().map(Ok), blocks.iter().cloned().map(Ok), |old, new| {
-            comparison.compare(old, new);
-            Checked::Ok(())
-        })?;
-        if let Some(finding) = comparison.violations.listed.first() {
-            return Err(rollback(&finding.message).into());
-        }
-        store.write("snapshot", &bytes).await?;
-        self.snapshot = blocks;
-        Ok(snapshot)
+        paths: &[&str],
+    ) -> Result<Vec<Checked<Option<Listed>>>> {
+        self.roles.find(remote, store, paths).await
     }
-}
-
-fn blocks_of(snapshot: &Snapshot) -> Checked<Vec<Block>> {
-    snapshot_blocks(snapshot)?.collect()
-}
-
-pub(super) fn rollback(what: &str) -> Unverifiable {
-    Cause::Stale.because(format!("refused a rollback: {what}"))
 }
 
 /// Section 5.3.
