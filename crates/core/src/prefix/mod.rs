@@ -22,6 +22,7 @@ mod reading;
 mod shape;
 mod sharing;
 mod sorting;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod tile;

@@ -14,7 +14,7 @@ use super::{
     Key, Link, Tile,
     hashes::KEY_BITS,
     parse::DEEPEST_TILE,
-    shape::Summary,
+    summary::Summary,
     tile::{Node, Stored},
 };
 use crate::{

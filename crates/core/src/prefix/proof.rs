@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{
-    Found, Key, Link, Place, Read, Tile, Tiles, Tip, parse::DEEPEST_TILE, shape::Summary, tile::Node,
+    Found, Key, Link, Place, Read, Tile, Tiles, Tip, parse::DEEPEST_TILE, summary::Summary, tile::Node,
 };
 use crate::{
     digest::Digest,

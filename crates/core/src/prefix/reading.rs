@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use super::{
     Link, Place, Tile, Tiles,
-    shape::Summary,
+    summary::Summary,
     tile::{Node, Stored},
 };
 use crate::{

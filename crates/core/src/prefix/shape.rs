@@ -4,48 +4,31 @@
 //! subtree all keys agree before its top bit, so one key speaks for all. A subtree that is known already is therefore
 //! checked in its new place by its [`Summary`] alone.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Key, Tile, hashes::KEY_BITS, tile::Node};
+use super::{Key, Tile, hashes::KEY_BITS, summary::Summary, tile::Node};
 use crate::merkle::Side;
 
-/// What has been seen of a subtree.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Summary {
-    /// Of its top node.
-    pub bit: u16,
-    /// Of any leaf in it, but only the bits before `bit` count. None if none has been seen.
-    pub key: Option<Key>,
-    pub leaves: u64,
-    /// Whether every tile of it has been read.
-    pub is_whole: bool,
-    pub is_wrong: bool,
+fn summary_of_leaf(key: Key) -> Summary {
+    Summary { bit: KEY_BITS, key: Some(key), leaves: 1, is_whole: true, is_wrong: false }
 }
 
-impl Summary {
-    fn of_leaf(key: Key) -> Self {
-        Self { bit: KEY_BITS, key: Some(key), leaves: 1, is_whole: true, is_wrong: false }
-    }
-
-    /// A side is None if its tile has not been read.
-    #[inline]
-    fn of_inner(bit: u8, left: Option<Self>, right: Option<Self>) -> Self {
-        let sides = || left.iter().chain(&right);
-        let left_key = left.and_then(|it| it.key);
-        let right_key = right.and_then(|it| it.key);
-        let bits_rise = sides().all(|side| side.bit > bit.into());
-        let keys_are_on_their_sides = left_key.is_none_or(|key| key.side_at(bit) == Side::Left)
-            && right_key.is_none_or(|key| key.side_at(bit) == Side::Right);
-        let keys_part_here =
-            left_key.zip(right_key).is_none_or(|(left, right)| left.first_difference(&right) == Some(bit));
-        Self {
-            bit: bit.into(),
-            key: left_key.or(right_key),
-            leaves: sides().fold(0, |sum, side| side.leaves.saturating_add(sum)),
-            is_whole: [left, right].iter().all(|side| side.is_some_and(|side| side.is_whole)),
-            is_wrong: sides().any(|side| side.is_wrong)
-                || !(bits_rise && keys_are_on_their_sides && keys_part_here),
-        }
+/// A side is None if its tile has not been read.
+#[inline]
+fn summary_of_inner(bit: u8, left: Option<Summary>, right: Option<Summary>) -> Summary {
+    let sides = || left.iter().chain(&right);
+    let left_key = left.and_then(|it| it.key);
+    let right_key = right.and_then(|it| it.key);
+    let bits_rise = sides().all(|side| side.bit > bit.into());
+    let keys_are_on_their_sides = left_key.is_none_or(|key| key.side_at(bit) == Side::Left)
+        && right_key.is_none_or(|key| key.side_at(bit) == Side::Right);
+    let keys_part_here =
+        left_key.zip(right_key).is_none_or(|(left, right)| left.first_difference(&right) == Some(bit));
+    Summary {
+        bit: bit.into(),
+        key: left_key.or(right_key),
+        leaves: sides().fold(0, |sum, side| side.leaves.saturating_add(sum)),
+        is_whole: [left, right].iter().all(|side| side.is_some_and(|side| side.is_whole)),
+        is_wrong: sides().any(|side| side.is_wrong)
+            || !(bits_rise && keys_are_on_their_sides && keys_part_here),
     }
 }
 
@@ -57,9 +40,9 @@ impl Tile {
         for node in &self.nodes {
             summaries.push(match *node {
                 Node::Inner { bit, left, right } => {
-                    Some(Summary::of_inner(bit, summaries[left], summaries[right]))
+                    Some(summary_of_inner(bit, summaries[left], summaries[right]))
                 }
-                Node::Leaf(leaf) => Some(Summary::of_leaf(keys[leaf])),
+                Node::Leaf(leaf) => Some(summary_of_leaf(keys[leaf])),
                 Node::Link(link) => self.links[link].stored.map(|stored| stored.summary),
             });
         }

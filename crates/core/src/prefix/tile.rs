@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Key,
     hashes::{KEY_BITS, inner_hash, leaf_hashes},
-    shape::Summary,
+    summary::Summary,
 };
 use crate::{
     digest::Digest,
