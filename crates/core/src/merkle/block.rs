@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Leaf, OwnedLeaf, name_order, side_by_side::hash_each};
+use super::{Leaf, OwnedLeaf, Usual, name_order, side_by_side::hash_each};
 use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
 
 /// A power of two, so that an aligned run of this many is a subtree. The store keeps their roots.
@@ -49,6 +49,14 @@ impl Block {
             end: self.text.len(),
             version: leaf.version,
         });
+    }
+
+    /// `scratch` saves an allocation per leaf.
+    #[inline]
+    pub(crate) fn push_usual(&mut self, leaf: &Usual, scratch: &mut String) {
+        scratch.clear();
+        leaf.write_detail(scratch);
+        self.push(Leaf { name: leaf.name, version: leaf.version, detail: scratch });
     }
 
     pub fn len(&self) -> usize {

@@ -2,43 +2,12 @@
 
 use std::fmt::Write;
 
-use super::{
-    Block, OwnedLeaf,
-    tree::{all_paths, parent},
-};
+use super::{Block, OwnedLeaf, Side, Step, tree::all_paths};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
     tuf::{Canonical, Json},
 };
-
-/// Which child of its parent a node is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Side {
-    Left,
-    Right,
-}
-
-impl Side {
-    pub(super) fn of(index_in_level: usize) -> Self {
-        if index_in_level.is_multiple_of(2) { Self::Left } else { Self::Right }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Step {
-    pub side: Side,
-    pub sibling: Digest,
-}
-
-impl Step {
-    pub(super) fn climb(&self, node: Digest) -> Digest {
-        match self.side {
-            Side::Left => parent(&node, &self.sibling),
-            Side::Right => parent(&self.sibling, &node),
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MerkleFile {

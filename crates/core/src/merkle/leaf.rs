@@ -21,7 +21,12 @@ pub struct Leaf<'a> {
     pub detail: &'a str,
 }
 
-impl Leaf<'_> {
+impl<'a> Leaf<'a> {
+    #[inline]
+    pub(super) fn to_usual(self) -> Option<Usual<'a>> {
+        Usual::from_detail(self.name, self.version, self.detail)
+    }
+
     #[inline]
     pub fn write_canonical(self, out: &mut String) {
         if !self.detail.is_empty() {
@@ -67,7 +72,7 @@ impl Leaf<'_> {
 
     /// Whether clients and auditors could use it as it would be published.
     pub fn check(self, limits: &Limits) -> Checked<()> {
-        if Usual::of(self).is_some() && self.detail.len() as u64 * LONGEST_ESCAPE <= limits.leaf.most {
+        if self.to_usual().is_some() && self.detail.len() as u64 * LONGEST_ESCAPE <= limits.leaf.most {
             return Ok(());
         }
         let checked = limits.leaf.check(self.to_json().len() as u64, "bytes").and_then(|()| self.meta());

@@ -15,7 +15,7 @@ mod usual;
 
 pub use block::{BLOCK_LEAVES, Block, snapshot_blocks};
 pub use delta::{Delta, Paged, Piece};
-pub use file::{MerkleFile, Side, Step};
+pub use file::MerkleFile;
 pub use hashing::{Hashed, Input, outline};
 pub use leaf::{Leaf, OwnedLeaf, name_order};
 pub use listing::{Lines, Listing};
@@ -23,5 +23,5 @@ pub use merge::{merge, merge_by};
 pub use page::Packed;
 pub(crate) use page::{push_number, take_number};
 pub(crate) use side_by_side::hash_each;
-pub use tree::{Levels, root_of};
+pub use tree::{Levels, Side, Step, root_of};
 pub(crate) use usual::Usual;

@@ -30,7 +30,7 @@ impl Packed {
             push_number(&mut packed.text, shared as u64);
             push_bytes(&mut packed.text, &name[shared..]);
             push_number(&mut packed.text, leaf.version);
-            match Usual::of(leaf) {
+            match leaf.to_usual() {
                 Some(usual) => packed.push_fields(&usual),
                 None => push_bytes(&mut packed.text, leaf.detail.as_bytes()),
             }

@@ -2,11 +2,39 @@
 
 use rs_merkle::{Hasher, MerkleTree};
 
-use super::{Side, Step, side_by_side::hash_each};
+use super::side_by_side::hash_each;
 use crate::digest::Digest;
 
+/// Which child of its parent a node is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Side {
+    Left,
+    Right,
+}
+
+impl Side {
+    fn of(index_in_level: usize) -> Self {
+        if index_in_level.is_multiple_of(2) { Self::Left } else { Self::Right }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Step {
+    pub side: Side,
+    pub sibling: Digest,
+}
+
+impl Step {
+    pub(super) fn climb(&self, node: Digest) -> Digest {
+        match self.side {
+            Side::Left => parent(&node, &self.sibling),
+            Side::Right => parent(&self.sibling, &node),
+        }
+    }
+}
+
 /// An inner node hashes the lower-case hex of its children.
-pub(super) fn parent(left: &Digest, right: &Digest) -> Digest {
+fn parent(left: &Digest, right: &Digest) -> Digest {
     let mut children = [0; 64];
     children[..32].copy_from_slice(&left.0);
     children[32..].copy_from_slice(&right.0);

@@ -2,8 +2,6 @@
 //!
 //! This is a short cut. Whatever it does not recognise goes to the general parser, and is stored as text.
 
-use super::{Block, Leaf};
-
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Usual<'a> {
     /// It needs no escapes.
@@ -46,9 +44,9 @@ impl<'a> Usual<'a> {
 
     /// None for a leaf with other fields, or with none but its name and version.
     #[inline]
-    pub fn of(leaf: Leaf<'a>) -> Option<Self> {
-        let mut cursor = Cursor(leaf.detail.as_bytes().strip_prefix(b"{")?);
-        let mut usual = Self { name: leaf.name, version: leaf.version, ..Self::default() };
+    pub fn from_detail(name: &'a str, version: u64, detail: &str) -> Option<Self> {
+        let mut cursor = Cursor(detail.as_bytes().strip_prefix(b"{")?);
+        let mut usual = Self { name, version, ..Self::default() };
         if cursor.take(b"\"hashes\":") {
             cursor.members(|cursor| usual.take_hash(cursor))?;
             cursor.exactly(b",")?;
@@ -58,8 +56,8 @@ impl<'a> Usual<'a> {
             cursor.exactly(b",")?;
         }
         // The text is canonical and has both fields, so an escape or any other field makes the rest longer.
-        let digits = leaf.version.checked_ilog10().unwrap_or(0) as usize + 1;
-        (cursor.0.len() == r#""name":"","version":}"#.len() + leaf.name.len() + digits).then_some(usual)
+        let digits = version.checked_ilog10().unwrap_or(0) as usize + 1;
+        (cursor.0.len() == r#""name":"","version":}"#.len() + name.len() + digits).then_some(usual)
     }
 
     #[inline]
@@ -79,7 +77,7 @@ impl<'a> Usual<'a> {
 
     /// Its canonical form, unless name and version say it all.
     #[inline]
-    fn write_detail(&self, out: &mut String) {
+    pub(super) fn write_detail(&self, out: &mut String) {
         if !self.has_hashes() && self.length.is_none() {
             return;
         }
@@ -108,16 +106,6 @@ impl<'a> Usual<'a> {
         out.push_str("\",\"version\":");
         out.push_str(itoa::Buffer::new().format(self.version));
         out.push('}');
-    }
-}
-
-impl Block {
-    /// `scratch` saves an allocation per leaf.
-    #[inline]
-    pub(crate) fn push_usual(&mut self, leaf: &Usual, scratch: &mut String) {
-        scratch.clear();
-        leaf.write_detail(scratch);
-        self.push(Leaf { name: leaf.name, version: leaf.version, detail: scratch });
     }
 }
 
@@ -195,7 +183,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::{merkle::OwnedLeaf, tuf::Canonical};
+    use crate::{
+        merkle::{Block, Leaf, OwnedLeaf},
+        tuf::Canonical,
+    };
 
     fn by_the_short_cut(line: &str) -> Option<OwnedLeaf> {
         let mut block = Block::default();
