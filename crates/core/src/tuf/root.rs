@@ -3,8 +3,8 @@
 use std::ops::Deref;
 
 use super::{
-    Envelope, FileName, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets, Timestamp,
-    signers::key_ring,
+    Delegate, Envelope, FileName, Header, Json, KeySet, MetaFile, Naming, Signers, Snapshot, Targets,
+    Timestamp, signers::key_ring,
 };
 use crate::fault::{Cause, Checked, Quoted, Unverifiable, malformed};
 
@@ -190,6 +190,13 @@ impl Verified<Root> {
     pub fn verify_snapshot(&self, snapshot: Snapshot) -> Checked<Verified<Snapshot>> {
         let signers = self.snapshot.check(&snapshot.envelope, "snapshot")?;
         Ok(Verified { metadata: snapshot, signers })
+    }
+}
+
+impl Delegate {
+    /// The top-level targets role, to which root delegates.
+    pub fn top_level(root: &Root) -> Self {
+        Self { role: "targets".into(), signers: root.targets.clone() }
     }
 }
 
