@@ -1,8 +1,8 @@
 //! What an auditor would rule on a release that is not published yet. The judge rules, and nothing can be signed with it.
 
 use super::{
-    Authentic, Case, Comparison, Entry, Findings, History, Judge, NamedSnapshot, Policy, Rebuilt, Ruling,
-    SignedSnapshot, Source, Trust, history::Contents,
+    Authentic, Case, Comparison, EpochEntry, Findings, History, Judge, NamedSnapshot, Policy, Rebuilt,
+    Ruling, SignedSnapshot, Source, Trust, history::AuditedContents,
 };
 use crate::{
     fault::{Cause, Unverifiable, malformed},
@@ -112,13 +112,13 @@ impl Forecast<'_> {
             if let Some(Precedent { timestamp, snapshot, .. }) =
                 precedent.filter(|it| it.root_version == root.version())
             {
-                let contents = Contents {
+                let contents = AuditedContents {
                     snapshot: snapshot.clone(),
                     leaves: 0,
                     newly_skipped: 0,
                     warnings: Findings::default(),
                 };
-                history.pass(timestamp, Entry::Continues, contents);
+                history.pass(timestamp, EpochEntry::Continues, contents);
             }
         }
         Some(history)

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Authentic, Entry, Epoch, Findings, Floor, SignedSnapshot};
+use super::{Authentic, Epoch, EpochEntry, Findings, Floor, SignedSnapshot};
 use crate::{
     digest::Digest,
     fault::Checked,
@@ -48,7 +48,7 @@ pub struct Passed {
 }
 
 /// What the audit of a clean timestamp has found.
-pub(super) struct Contents {
+pub(super) struct AuditedContents {
     pub snapshot: Option<SignedSnapshot>,
     pub leaves: u64,
     /// The versions since the last passed one that were never audited.
@@ -142,11 +142,16 @@ impl History {
         (same_snapshot && passed.merkle_root == timestamp.merkle_root()).then_some(passed)
     }
 
-    pub(super) fn pass(&mut self, timestamp: &Authentic, entry: Entry, contents: Contents) -> Passed {
-        let Contents { snapshot, leaves, newly_skipped, warnings } = contents;
+    pub(super) fn pass(
+        &mut self,
+        timestamp: &Authentic,
+        entry: EpochEntry,
+        contents: AuditedContents,
+    ) -> Passed {
+        let AuditedContents { snapshot, leaves, newly_skipped, warnings } = contents;
         let digest = timestamp.digest();
         let version = timestamp.version();
-        let before = if entry == Entry::Continues { self.passed.take() } else { None };
+        let before = if entry == EpochEntry::Continues { self.passed.take() } else { None };
         if !self.is_last_passed(timestamp) {
             self.passes += 1;
         }

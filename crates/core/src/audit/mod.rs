@@ -25,7 +25,7 @@ pub use attestation::{Attestation, Checkpoint, Countersignature, Statement};
 pub use awaited::{Awaited, Newer};
 pub use clients::{Document, Objections};
 pub use compare::Comparison;
-pub use epoch::{Entry, Epoch, LastPass};
+pub use epoch::{Epoch, EpochEntry, LastPass};
 pub use evidence::{Disproof, Evidence, Exhibit, Proof};
 pub use finding::{Finding, Findings, Verdict, Violation};
 pub use floor::Floor;

@@ -6,7 +6,7 @@ use super::{MOST_LISTED, shortened};
 use crate::{
     digest::Digest,
     names::named_enum,
-    tuf::{Content, Found, Targets},
+    tuf::{Content, FoundTarget, Targets},
 };
 
 /// Watched ones may go beyond the usual number, until their paths take this much.
@@ -30,7 +30,7 @@ pub struct Resolved {
 }
 
 impl Resolved {
-    pub fn of(found: Found) -> Self {
+    pub fn of(found: FoundTarget) -> Self {
         Self { content: found.content, custom: found.custom, role: found.listed_by.role.to_string() }
     }
 

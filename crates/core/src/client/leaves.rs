@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// The number in the names of its Merkle files, if it has those, and its root.
-pub(super) type Tree = (u64, MerkleRoot);
+pub(super) type SignedTree = (u64, MerkleRoot);
 
 /// None only where a prefix tree shows that the role has no leaf.
 pub(super) type RoleLeaf = Checked<Option<OwnedLeaf>>;
@@ -35,7 +35,7 @@ pub(super) struct RoleVersions {
     /// The version at which each role was last seen in a tree.
     seen_in_trees: BTreeMap<String, u64>,
     /// The trees of earlier releases with which each role is compared too.
-    pub earlier_trees: Vec<Tree>,
+    pub earlier_trees: Vec<SignedTree>,
 }
 
 impl RoleVersions {
@@ -133,7 +133,7 @@ impl RoleVersions {
         &self,
         remote: &impl Remote,
         store: &TrustStore<'_, impl Folder>,
-        (tree_version, root): Tree,
+        (tree_version, root): SignedTree,
         roles: &[&str],
     ) -> Result<Vec<RoleLeaf>> {
         match root {
@@ -166,7 +166,7 @@ impl RoleVersions {
         remote: &impl Remote,
         trust: Trust<'_>,
         wanted: usize,
-    ) -> Checked<Vec<Tree>> {
+    ) -> Checked<Vec<SignedTree>> {
         let mut trees = Vec::new();
         let is_kept = |root: &MerkleRoot| self.naming.consistent || matches!(root, MerkleRoot::Prefix(_));
         if wanted > 0

@@ -17,13 +17,13 @@ use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault, Quoted, Unverifiable, separate},
     remote::Remote,
-    tuf::{Delegate, Envelope, Found, Naming, RoleLoader, Root, Targets, find_target},
+    tuf::{Delegate, Envelope, FoundTarget, Naming, RoleLoader, Root, Targets, find_target},
 };
 
 /// A target, with all that its role says of it.
 #[derive(Clone, Debug)]
 pub struct Listed {
-    pub found: Found,
+    pub found: FoundTarget,
     /// As JSON.
     pub custom: Option<String>,
 }
@@ -31,7 +31,7 @@ pub struct Listed {
 /// By delegate.
 type Failures = BTreeMap<Digest, Unverifiable>;
 
-type Role = (Arc<Targets>, Envelope);
+type LoadedRole = (Arc<Targets>, Envelope);
 
 /// The targets roles of one release, top-level and delegated, which are loaded as searches come to them.
 pub(super) struct TargetsRoles {
@@ -42,19 +42,19 @@ pub(super) struct TargetsRoles {
     /// The time at which the update began. Section 5.1 asks that every expiry is checked against this one time.
     now: jiff::Timestamp,
     /// The verified roles, by [`Delegate::identity`], since two delegators may demand different keys of one role.
-    loaded: BTreeMap<Digest, Role>,
+    loaded: BTreeMap<Digest, LoadedRole>,
     /// The roles that a prefix tree has shown to have no leaf.
     absent: BTreeSet<Arc<str>>,
 }
 
 /// Gives the search the roles that are loaded, and notes the first that it lacks.
-struct Loaded<'a> {
+struct RolesAtHand<'a> {
     roles: &'a TargetsRoles,
     failures: &'a Failures,
     lacking: Option<Delegate>,
 }
 
-impl RoleLoader for Loaded<'_> {
+impl RoleLoader for RolesAtHand<'_> {
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault> {
         let identity = delegate.identity();
         if let Some((role, _)) = self.roles.loaded.get(&identity) {
@@ -104,7 +104,7 @@ impl TargetsRoles {
                 if results.contains_key(&place) {
                     continue;
                 }
-                let mut loaded = Loaded { roles: self, failures: &failures, lacking: None };
+                let mut loaded = RolesAtHand { roles: self, failures: &failures, lacking: None };
                 let result = separate(find_target(&mut loaded, &self.top, path))?;
                 if let Some(delegate) = loaded.lacking {
                     lacking.insert(delegate.identity(), delegate);
@@ -119,7 +119,7 @@ impl TargetsRoles {
         Ok(results.into_values().collect())
     }
 
-    fn custom(&self, found: &Found, path: &str) -> Option<String> {
+    fn custom(&self, found: &FoundTarget, path: &str) -> Option<String> {
         let (_, envelope) = self.loaded.get(&found.listed_by.identity())?;
         let mut targets = envelope.signed().object().ok()?.get("targets")?.members().ok()?;
         let (_, entry) = targets.find(|(name, _)| name == path)?;
@@ -159,7 +159,7 @@ impl TargetsRoles {
         store: &TrustStore<'_, impl Folder>,
         delegate: &Delegate,
         leaf: &RoleLeaf,
-    ) -> Result<Role, Fault> {
+    ) -> Result<LoadedRole, Fault> {
         let name = &delegate.role;
         let absent = || Cause::MissingFile.because(format!("role {} is not in the tree", Quoted(name)));
         let leaf = leaf.clone()?.ok_or_else(absent)?;

@@ -22,17 +22,17 @@ const MOST_BYTES_IN_A_FILE: usize = 64 << 10;
 
 /// A tile on a lookup's way.
 #[derive(Clone, Copy)]
-struct Step {
+struct TileOnPath {
     tile: Digest,
     /// The bit of the node that links to it.
     above: Option<u8>,
 }
 
-struct Lookup<'a> {
+struct RoleLookup<'a> {
     role: &'a str,
     key: Key,
     /// From the top. The last is the tile that it needs next.
-    way: Vec<Step>,
+    way: Vec<TileOnPath>,
     /// The tiles on its path that could not be had, and why the first could not.
     lacking: Vec<Digest>,
     problem: Option<Unverifiable>,
@@ -41,7 +41,7 @@ struct Lookup<'a> {
 
 /// A tile, in any copy that links to none of `lacking`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Wanted {
+struct WantedCopy {
     tile: Digest,
     lacking: Vec<Digest>,
 }
@@ -53,9 +53,9 @@ pub(super) async fn look_up(
     root: Digest,
     roles: &[&str],
 ) -> Result<Vec<Checked<Option<OwnedLeaf>>>> {
-    let mut lookups = Vec::from_iter(roles.iter().map(|role| Lookup::new(role, root)));
+    let mut lookups = Vec::from_iter(roles.iter().map(|role| RoleLookup::new(role, root)));
     loop {
-        let wanted = BTreeSet::from_iter(lookups.iter().filter_map(Lookup::wanted));
+        let wanted = BTreeSet::from_iter(lookups.iter().filter_map(RoleLookup::wanted));
         if wanted.is_empty() {
             return Ok(lookups.into_iter().filter_map(|lookup| lookup.outcome).collect());
         }
@@ -70,20 +70,20 @@ pub(super) async fn look_up(
     }
 }
 
-impl<'a> Lookup<'a> {
+impl<'a> RoleLookup<'a> {
     fn new(role: &'a str, root: Digest) -> Self {
-        let way = vec![Step { tile: root, above: None }];
+        let way = vec![TileOnPath { tile: root, above: None }];
         Self { role, key: Key::of(role), way, lacking: Vec::new(), problem: None, outcome: None }
     }
 
-    fn wanted(&self) -> Option<Wanted> {
+    fn wanted(&self) -> Option<WantedCopy> {
         let step = self.way.last().filter(|_| self.outcome.is_none())?;
-        Some(Wanted { tile: step.tile, lacking: self.lacking.clone() })
+        Some(WantedCopy { tile: step.tile, lacking: self.lacking.clone() })
     }
 
     fn go_down(&mut self, tile: &Tile) {
         match tile.follow(&self.key, self.way.last().and_then(|step| step.above)) {
-            Tip::Link(tile, above) => self.way.push(Step { tile, above }),
+            Tip::Link(tile, above) => self.way.push(TileOnPath { tile, above }),
             Tip::Leaf(leaf) => self.outcome = Some(Ok((leaf.name == self.role).then(|| leaf.to_owned()))),
             Tip::WrongShape => {
                 let message = format!("the tree has a wrong shape on the way to {}", Quoted(self.role));
@@ -108,8 +108,8 @@ impl<'a> Lookup<'a> {
 async fn read(
     remote: &impl Remote,
     folder: &impl Folder,
-    wanted: BTreeSet<Wanted>,
-) -> Result<BTreeMap<Wanted, Checked<Tile>>> {
+    wanted: BTreeSet<WantedCopy>,
+) -> Result<BTreeMap<WantedCopy, Checked<Tile>>> {
     let mut tiles = BTreeMap::new();
     let mut downloads = Vec::new();
     for wanted in wanted {
@@ -127,7 +127,7 @@ async fn read(
     Ok(tiles)
 }
 
-async fn download(remote: &impl Remote, wanted: Wanted) -> (Wanted, Checked<Tile>) {
+async fn download(remote: &impl Remote, wanted: WantedCopy) -> (WantedCopy, Checked<Tile>) {
     let verify = |bytes: Vec<u8>| {
         let tile = Tile::verify(&bytes, wanted.tile, &LIMITS)?;
         if tile.links_to_any_of(&wanted.lacking) {

@@ -11,7 +11,7 @@ use super::{
     snapshot::{FoundSnapshot, SnapshotSearch},
 };
 use crate::{
-    audit::{Authentic, Entry, Epoch, Floor, SignedSnapshot, Trust},
+    audit::{Authentic, Epoch, EpochEntry, Floor, SignedSnapshot, Trust},
     fault::{Cause, Checked, Fault},
     remote::Remote,
     tuf::{FileName, KeySet, Root, Shape, Timestamp, Verified},
@@ -24,7 +24,7 @@ pub(super) struct TimestampUpdate<'a, R, F, A> {
 }
 
 /// A timestamp, and the bytes to store unless it is the trusted one.
-type Offer = (Timestamp, Option<Vec<u8>>);
+type TimestampOffer = (Timestamp, Option<Vec<u8>>);
 
 impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     /// Nothing is stored or forgotten short of the auditors' quorum. Gives a plain timestamp's snapshot too.
@@ -59,7 +59,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         }
         match self.entry(epoch, &timestamp, signed.as_ref(), trusted.as_ref())? {
             None => {}
-            Some(Entry::Continues) => epoch.pass_timestamp(&timestamp, Entry::Continues),
+            Some(EpochEntry::Continues) => epoch.pass_timestamp(&timestamp, EpochEntry::Continues),
             Some(opens) => {
                 self.ports.store.forget_versions().await?;
                 epoch.pass_timestamp(&timestamp, opens);
@@ -79,7 +79,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         Ok((timestamp, plain_snapshot))
     }
 
-    async fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<Offer> {
+    async fn newest_offer(&self, floor: Option<&Timestamp>) -> Checked<TimestampOffer> {
         let offers = self.offers_of_the_repository(floor).await?;
         let newest = offers.into_iter().rev().max_by_key(|(timestamp, _)| timestamp.version());
         newest.ok_or_else(|| Cause::Unreachable.because("no mirror has a timestamp"))
@@ -98,14 +98,14 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         auditors.choose(self.root, of_the_repository, admit).await
     }
 
-    async fn offers_of_the_repository(&self, floor: Option<&Timestamp>) -> Checked<Vec<Offer>> {
+    async fn offers_of_the_repository(&self, floor: Option<&Timestamp>) -> Checked<Vec<TimestampOffer>> {
         let file = FileName::timestamp();
         let offers =
             self.ports.repository.get_from_each(&file, LIMITS.timestamp, |bytes| self.offer(bytes, floor));
         offers.await.map_err(|problem| self.root.explain(problem))
     }
 
-    fn offer(&self, bytes: Vec<u8>, floor: Option<&Timestamp>) -> Checked<Offer> {
+    fn offer(&self, bytes: Vec<u8>, floor: Option<&Timestamp>) -> Checked<TimestampOffer> {
         let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
         self.check_repository_signatures(&fetched, &self.ports.auditor_keys())?;
         let offer = match floor {
@@ -142,14 +142,14 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         timestamp: &Authentic,
         snapshot: Option<&SignedSnapshot>,
         trusted: Option<&Timestamp>,
-    ) -> Checked<Option<Entry>> {
+    ) -> Checked<Option<EpochEntry>> {
         let is_trusted = trusted.is_some_and(|trusted| trusted.digest() == timestamp.digest());
         let trust = Trust { root: self.root, auditors: &self.ports.auditor_keys() };
         match (epoch.entry(timestamp, snapshot, trust), trusted) {
-            (Ok(Entry::Continues) | Err(_), _) if is_trusted => Ok(None),
-            (Ok(Entry::Continues), Some(trusted)) => {
+            (Ok(EpochEntry::Continues) | Err(_), _) if is_trusted => Ok(None),
+            (Ok(EpochEntry::Continues), Some(trusted)) => {
                 check_that_it_follows(trusted, timestamp)?;
-                Ok(Some(Entry::Continues))
+                Ok(Some(EpochEntry::Continues))
             }
             (Ok(entry), _) => Ok(Some(entry)),
             (Err(barred), _) => Err(rollback(&format!(

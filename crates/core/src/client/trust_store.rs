@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 
 use super::Folder;
 use crate::{
-    audit::{Entry, Epoch, SignedSnapshot},
+    audit::{Epoch, EpochEntry, SignedSnapshot},
     limits::Limits,
     tuf::{Envelope, KeySet, Root, Snapshot, Targets, Timestamp, Verified, percent_encode},
 };
@@ -97,7 +97,7 @@ impl<F: Folder> TrustStore<'_, F> {
         let timestamp =
             self.timestamp().await?.and_then(|stored| root.verify_timestamp(stored, auditors).ok());
         let Some(timestamp) = timestamp else { return Ok(epoch) };
-        epoch.pass_timestamp(&timestamp, Entry::Continues);
+        epoch.pass_timestamp(&timestamp, EpochEntry::Continues);
         if let (Some(listed), Some(stored)) = (timestamp.snapshot(), self.snapshot().await?)
             && let Ok(snapshot) = root.verify_snapshot(stored)
         {

@@ -12,11 +12,11 @@ pub const BLOCK_LEAVES: usize = 1024;
 pub struct Block {
     /// Each leaf's name and then its detail.
     text: String,
-    slots: Vec<Slot>,
+    slots: Vec<LeafSpan>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-struct Slot {
+struct LeafSpan {
     start: usize,
     name_end: usize,
     end: usize,
@@ -43,7 +43,7 @@ impl Block {
         let start = self.text.len();
         self.text.push_str(leaf.name);
         self.text.push_str(leaf.detail);
-        self.slots.push(Slot {
+        self.slots.push(LeafSpan {
             start,
             name_end: start + leaf.name.len(),
             end: self.text.len(),
@@ -72,7 +72,7 @@ impl Block {
     }
 
     #[inline]
-    fn leaf(&self, slot: &Slot) -> Leaf<'_> {
+    fn leaf(&self, slot: &LeafSpan) -> Leaf<'_> {
         Leaf {
             name: &self.text[slot.start..slot.name_end],
             version: slot.version,

@@ -1,6 +1,6 @@
 //! Applies a delta to a tree, reading only the pages that it changes.
 
-use super::{BLOCK_LEAVES, Block, Leaf, merge::Cursor, name_order};
+use super::{BLOCK_LEAVES, Block, Leaf, merge::LeafCursor, name_order};
 use crate::fault::{Fault, malformed};
 
 /// Leaves in strict order, cut into at least one page.
@@ -23,7 +23,7 @@ pub enum Piece {
 
 /// Yields the pieces of the new tree. Nothing here is trusted until they give the signed root.
 pub struct Delta<'a, C, P> {
-    changes: Cursor<C>,
+    changes: LeafCursor<C>,
     old: &'a P,
     /// The first page that is neither yielded nor open.
     next_page: usize,
@@ -49,7 +49,7 @@ impl OpenPage {
 impl<'a, C: Iterator<Item = Result<Block, Fault>>, P: Paged> Delta<'a, C, P> {
     pub fn new(changes: C, old: &'a P) -> Result<Self, Fault> {
         let mut delta =
-            Self { changes: Cursor::new(changes)?, old, next_page: 0, next_changed_page: 0, open: None };
+            Self { changes: LeafCursor::new(changes)?, old, next_page: 0, next_changed_page: 0, open: None };
         delta.find_the_next_change()?;
         Ok(delta)
     }

@@ -5,9 +5,9 @@
 use super::{MerkleFile, OwnedLeaf, Side, Step};
 use crate::tuf::Canonical;
 
-struct Cursor<'a>(&'a [u8]);
+struct MerkleFileScanner<'a>(&'a [u8]);
 
-impl Cursor<'_> {
+impl MerkleFileScanner<'_> {
     #[inline]
     fn skip_space(&mut self) {
         while let [b' ' | b'\n' | b'\r' | b'\t', rest @ ..] = self.0 {
@@ -92,7 +92,7 @@ impl Cursor<'_> {
 impl MerkleFile {
     /// True only if parsing `bytes` would give this file.
     pub fn is_plainly_written_in(&self, bytes: &[u8], max_depth: usize) -> bool {
-        Cursor(bytes).file(self, max_depth).is_some()
+        MerkleFileScanner(bytes).file(self, max_depth).is_some()
     }
 }
 

@@ -5,13 +5,13 @@ use std::cmp::Ordering;
 use super::{Block, Leaf, name_order};
 
 /// Reads leaves one by one from a stream of blocks.
-pub(super) struct Cursor<I> {
+pub(super) struct LeafCursor<I> {
     blocks: std::iter::Fuse<I>,
     block: Block,
     index: usize,
 }
 
-impl<E, I: Iterator<Item = Result<Block, E>>> Cursor<I> {
+impl<E, I: Iterator<Item = Result<Block, E>>> LeafCursor<I> {
     pub fn new(blocks: I) -> Result<Self, E> {
         let mut blocks = blocks.fuse();
         Ok(Self { block: blocks.next().transpose()?.unwrap_or_default(), blocks, index: 0 })
@@ -47,8 +47,8 @@ pub fn merge_by<E>(
     new: impl Iterator<Item = Result<Block, E>>,
     mut visit: impl FnMut(Option<Leaf>, Option<Leaf>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let mut old = Cursor::new(old)?;
-    let mut new = Cursor::new(new)?;
+    let mut old = LeafCursor::new(old)?;
+    let mut new = LeafCursor::new(new)?;
     loop {
         let order = match (old.leaf(), new.leaf()) {
             (None, None) => return Ok(()),

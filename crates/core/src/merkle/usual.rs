@@ -22,7 +22,7 @@ impl<'a> Usual<'a> {
     /// Also gives its length. The fields may stand in any order, with a space after each colon and comma.
     #[inline]
     pub fn parse_the_start(text: &'a [u8]) -> Option<(Self, usize)> {
-        let mut cursor = Cursor(text);
+        let mut cursor = LeafScanner(text);
         let mut leaf = Self::default();
         let mut name = None;
         let mut version = None;
@@ -45,7 +45,7 @@ impl<'a> Usual<'a> {
     /// None for a leaf with other fields, or with none but its name and version.
     #[inline]
     pub fn from_detail(name: &'a str, version: u64, detail: &str) -> Option<Self> {
-        let mut cursor = Cursor(detail.as_bytes().strip_prefix(b"{")?);
+        let mut cursor = LeafScanner(detail.as_bytes().strip_prefix(b"{")?);
         let mut usual = Self { name, version, ..Self::default() };
         if cursor.take(b"\"hashes\":") {
             cursor.members(|cursor| usual.take_hash(cursor))?;
@@ -61,7 +61,7 @@ impl<'a> Usual<'a> {
     }
 
     #[inline]
-    fn take_hash(&mut self, cursor: &mut Cursor) -> Option<()> {
+    fn take_hash(&mut self, cursor: &mut LeafScanner) -> Option<()> {
         if cursor.take(b"\"sha256\":") {
             set(&mut self.sha256, cursor.hex())
         } else if cursor.take(b"\"sha512\":") {
@@ -115,9 +115,9 @@ fn set<T>(field: &mut Option<T>, value: Option<T>) -> Option<()> {
     field.replace(value?).is_none().then_some(())
 }
 
-struct Cursor<'a>(&'a [u8]);
+struct LeafScanner<'a>(&'a [u8]);
 
-impl<'a> Cursor<'a> {
+impl<'a> LeafScanner<'a> {
     #[inline]
     fn exactly<const N: usize>(&mut self, text: &[u8; N]) -> Option<()> {
         let (start, rest) = self.0.split_first_chunk()?;

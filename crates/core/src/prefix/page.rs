@@ -14,8 +14,8 @@ use super::{
     Key, Link, Tile,
     hashes::KEY_BITS,
     parse::DEEPEST_TILE,
-    summary::Summary,
-    tile::{Node, Stored},
+    summary::SubtreeSummary,
+    tile::{StoredSubtree, TileNode},
 };
 use crate::{
     digest::Digest,
@@ -40,9 +40,9 @@ impl Tile {
         push_number(&mut page, self.nodes.len() as u64);
         for node in &self.nodes {
             match *node {
-                Node::Inner { bit, .. } => page.extend([INNER, bit]),
-                Node::Leaf(_) => page.push(LEAF),
-                Node::Link(link) => push_link(&mut page, &self.links[link]),
+                TileNode::Inner { bit, .. } => page.extend([INNER, bit]),
+                TileNode::Leaf(_) => page.push(LEAF),
+                TileNode::Link(link) => push_link(&mut page, &self.links[link]),
             }
         }
         push_number(&mut page, text.len() as u64);
@@ -64,15 +64,15 @@ impl Tile {
                     let (right, right_height) = tops.pop()?;
                     let (left, left_height) = tops.pop()?;
                     height = Some(1 + left_height.max(right_height)).filter(|&it| it <= DEEPEST_TILE)?;
-                    Node::Inner { bit: *page.split_off_first()?, left, right }
+                    TileNode::Inner { bit: *page.split_off_first()?, left, right }
                 }
                 LEAF => {
                     leaves += 1;
-                    Node::Leaf(leaves - 1)
+                    TileNode::Leaf(leaves - 1)
                 }
                 kind => {
                     links.push(take_link(kind, &mut page)?);
-                    Node::Link(links.len() - 1)
+                    TileNode::Link(links.len() - 1)
                 }
             });
             tops.push((place, height));
@@ -80,7 +80,7 @@ impl Tile {
         let text_length = usize::try_from(take_number(&mut page)?).ok()?;
         let (text, hashes) = page.split_at_checked(text_length)?;
         let block = if page.is_empty() { Block::default() } else { Block::unpack(text, hashes)? };
-        let is_a_tile = tops.len() == 1 && block.len() == leaves && !matches!(nodes[..], [Node::Link(_)]);
+        let is_a_tile = tops.len() == 1 && block.len() == leaves && !matches!(nodes[..], [TileNode::Link(_)]);
         is_a_tile.then(|| Self::of_parts(nodes, block, links))
     }
 }
@@ -88,7 +88,7 @@ impl Tile {
 fn push_link(page: &mut Vec<u8>, link: &Link) {
     page.push(if link.stored.is_some() { STORED_LINK } else { UNREAD_LINK });
     page.extend_from_slice(&link.hash.0);
-    let Some(Stored { page: PageRef { id, checksum }, summary, tiles }) = link.stored else { return };
+    let Some(StoredSubtree { page: PageRef { id, checksum }, summary, tiles }) = link.stored else { return };
     push_number(page, id);
     page.extend_from_slice(&checksum.to_be_bytes());
     for number in [tiles, summary.leaves, summary.bit.into()] {
@@ -124,6 +124,6 @@ fn take_link(kind: u8, page: &mut &[u8]) -> Option<Link> {
         key.insert(Key(Digest([0; 32]))).0.0[..start.len()].copy_from_slice(start);
     }
     let summary =
-        Summary { bit, key, leaves, is_whole: flags & IS_WHOLE != 0, is_wrong: flags & IS_WRONG != 0 };
-    Some(Link { hash, stored: Some(Stored { page: PageRef { id, checksum }, summary, tiles }) })
+        SubtreeSummary { bit, key, leaves, is_whole: flags & IS_WHOLE != 0, is_wrong: flags & IS_WRONG != 0 };
+    Some(Link { hash, stored: Some(StoredSubtree { page: PageRef { id, checksum }, summary, tiles }) })
 }

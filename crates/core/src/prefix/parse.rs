@@ -2,7 +2,7 @@
 //!
 //! Nearly every tile is read straight from its bytes. Any other is made canonical first, and then read the same way.
 
-use super::{Link, Tile, hashes::KEY_BITS, tile::Node};
+use super::{Link, Tile, hashes::KEY_BITS, tile::TileNode};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, malformed},
@@ -20,7 +20,7 @@ impl Tile {
     /// The tile that `hash` names.
     pub fn verify(bytes: &[u8], hash: Digest, limits: &Limits) -> Checked<Self> {
         let tile = Self::parse(bytes, DEEPEST_TILE, limits)?;
-        if let Node::Link(_) = tile.nodes[tile.top()] {
+        if let TileNode::Link(_) = tile.nodes[tile.top()] {
             return Err(malformed("a bare hash, where a tile was expected"));
         }
         if tile.hash() != hash {
@@ -32,7 +32,7 @@ impl Tile {
     pub(super) fn parse(bytes: &[u8], most_levels: usize, limits: &Limits) -> Checked<Self> {
         // A leaf with hashes is two levels deep.
         if limits.json_depth >= 2
-            && let Ok(tile) = Parser::new(bytes, None, limits).finish(most_levels)
+            && let Ok(tile) = TileParser::new(bytes, None, limits).finish(most_levels)
         {
             return Ok(tile);
         }
@@ -40,7 +40,7 @@ impl Tile {
             Cause::TooLarge => too_deep(most_levels),
             _ => problem,
         })?;
-        Parser::new(canonical.as_str().as_bytes(), Some(&canonical), limits).finish(most_levels)
+        TileParser::new(canonical.as_str().as_bytes(), Some(&canonical), limits).finish(most_levels)
     }
 }
 
@@ -48,7 +48,7 @@ fn too_deep(most_levels: usize) -> crate::fault::Unverifiable {
     Cause::TooLarge.because(format!("more than {most_levels} levels of nodes, which no tree has"))
 }
 
-struct Parser<'a> {
+struct TileParser<'a> {
     rest: &'a [u8],
     /// Some if `rest` is the end of this.
     canonical: Option<&'a Canonical>,
@@ -57,7 +57,7 @@ struct Parser<'a> {
     scratch: String,
 }
 
-impl<'a> Parser<'a> {
+impl<'a> TileParser<'a> {
     fn new(text: &'a [u8], canonical: Option<&'a Canonical>, limits: &'a Limits) -> Self {
         let leaves =
             if text.contains(&b'{') { Block::with_room_for(text.len(), 64) } else { Block::default() };
@@ -83,7 +83,7 @@ impl<'a> Parser<'a> {
                 self.expect(b',')?;
                 let right = self.node(level + 1, most_levels)?;
                 self.expect(b']')?;
-                Ok(self.tile.push(Node::Inner { bit, left, right }))
+                Ok(self.tile.push(TileNode::Inner { bit, left, right }))
             }
             Some(b'"') => {
                 let hash = self.hash().ok_or_else(|| malformed("a node's hash must be 64 hex digits"))?;
@@ -135,7 +135,7 @@ impl<'a> Parser<'a> {
         };
         self.limits.leaf.check(length as u64, "bytes in a leaf")?;
         self.rest = &self.rest[length..];
-        Ok(self.tile.push(Node::Leaf(self.tile.leaves.len() - 1)))
+        Ok(self.tile.push(TileNode::Leaf(self.tile.leaves.len() - 1)))
     }
 
     fn any_leaf(&self, text: Json) -> Checked<OwnedLeaf> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::{Key, Link, Tile, tile::Node};
+use super::{Key, Link, Tile, tile::TileNode};
 use crate::{
     digest::Digest,
     merkle::{BLOCK_LEAVES, Block, Leaf, OwnedLeaf, Side},
@@ -54,7 +54,7 @@ impl Place {
     /// Some if a tile begins here, whether or not it is open.
     pub(super) fn link(&self) -> Option<&Link> {
         match self.tile.nodes[self.node] {
-            Node::Link(link) => Some(&self.tile.links[link]),
+            TileNode::Link(link) => Some(&self.tile.links[link]),
             _ => self.linked_from.as_ref().map(|(tile, link)| &tile.links[*link]),
         }
     }
@@ -65,7 +65,7 @@ impl Place {
 
     /// The same node, as a leaf or an inner node. None if its tile is missing.
     pub(super) fn open_any_shape(&self, tiles: &impl Tiles) -> Result<Option<Self>> {
-        let Node::Link(link) = self.tile.nodes[self.node] else { return Ok(Some(self.clone())) };
+        let TileNode::Link(link) = self.tile.nodes[self.node] else { return Ok(Some(self.clone())) };
         let linked_from = Some((self.tile.clone(), link));
         let tile = tiles.open(&self.tile.links[link])?;
         Ok(tile.map(|tile| Self { node: tile.top(), tile, above: self.above, linked_from }))
@@ -88,20 +88,20 @@ impl Place {
 
     pub(super) fn leaf(&self) -> Option<Leaf<'_>> {
         match self.tile.nodes[self.node] {
-            Node::Leaf(leaf) => Some(self.tile.leaves.at(leaf)),
+            TileNode::Leaf(leaf) => Some(self.tile.leaves.at(leaf)),
             _ => None,
         }
     }
 
     /// The bit and the two children of an inner node.
     pub(super) fn branches(&self) -> Option<(u8, Self, Self)> {
-        let Node::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
+        let TileNode::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
         Some((bit, self.child(bit, left), self.child(bit, right)))
     }
 
     /// The child of an inner node on which this key is.
     pub(super) fn step(&self, key: &Key) -> Option<(Side, Self)> {
-        let Node::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
+        let TileNode::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
         let side = key.side_at(bit);
         Some((side, self.child(bit, if side == Side::Left { left } else { right })))
     }

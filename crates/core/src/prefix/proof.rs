@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::{
-    Found, Key, Link, Place, Read, Tile, Tiles, Tip, parse::DEEPEST_TILE, summary::Summary, tile::Node,
+    Found, Key, Link, Place, Read, Tile, Tiles, Tip, parse::DEEPEST_TILE, summary::SubtreeSummary,
+    tile::TileNode,
 };
 use crate::{
     digest::Digest,
@@ -81,7 +82,7 @@ fn copy_along(place: &Place, paths: &[&[Side]], proof: &mut Tile, tiles: &impl T
     let turning = |side| Vec::from_iter(paths.iter().filter_map(|path| path.strip_prefix(&[side])));
     let left = copy_along(&left, &turning(Side::Left), proof, tiles)?;
     let right = copy_along(&right, &turning(Side::Right), proof, tiles)?;
-    Ok(proof.push(Node::Inner { bit, left, right }))
+    Ok(proof.push(TileNode::Inner { bit, left, right }))
 }
 
 fn find_twice(
@@ -128,7 +129,7 @@ fn paths_to_a_fault(top: &Place, tiles: &impl Tiles) -> Result<Vec<Path>> {
 /// Goes on for as long as a child is wanted, and gives the last node. None if its bit does not rise.
 fn descend_while(
     mut place: Place,
-    is_wanted: impl Fn(Summary) -> bool,
+    is_wanted: impl Fn(SubtreeSummary) -> bool,
     path: &mut Path,
     tiles: &impl Tiles,
 ) -> Result<Option<Place>> {
@@ -145,6 +146,6 @@ fn descend_while(
     }
 }
 
-fn summary_of(place: &Place) -> Option<Summary> {
+fn summary_of(place: &Place) -> Option<SubtreeSummary> {
     place.tile.summaries()[place.node]
 }

@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 
 use super::{
     Link, Place, Tile, Tiles,
-    summary::Summary,
-    tile::{Node, Stored},
+    summary::SubtreeSummary,
+    tile::{StoredSubtree, TileNode},
 };
 use crate::{
     digest::Digest,
@@ -27,7 +27,7 @@ pub trait Pages: Tiles {
 /// A tile to download.
 pub struct Wanted {
     pub hash: Digest,
-    slot: Slot,
+    slot: LinkSlot,
     /// The bit of the node that links to it.
     above: Option<u8>,
     /// What the last passed tree has there.
@@ -36,7 +36,7 @@ pub struct Wanted {
 
 /// Where a link stands.
 #[derive(Clone, Copy)]
-enum Slot {
+enum LinkSlot {
     Top,
     In { waiting: u64, link: usize },
 }
@@ -45,12 +45,12 @@ enum Slot {
 pub struct Arrival {
     size: u64,
     leaves: u64,
-    contents: Contents,
+    contents: TileContents,
 }
 
-enum Contents {
+enum TileContents {
     WithLinks(Tile),
-    Page(Summary, Vec<u8>),
+    Page(SubtreeSummary, Vec<u8>),
 }
 
 impl Arrival {
@@ -58,8 +58,8 @@ impl Arrival {
         let tile = Tile::verify(bytes, hash, limits)?;
         let leaves = tile.leaves.len() as u64;
         let contents = match tile.links.is_empty().then(|| tile.summary()).flatten() {
-            Some(summary) => Contents::Page(summary, tile.to_page()),
-            None => Contents::WithLinks(tile),
+            Some(summary) => TileContents::Page(summary, tile.to_page()),
+            None => TileContents::WithLinks(tile),
         };
         Ok(Self { size: bytes.len() as u64, leaves, contents })
     }
@@ -68,7 +68,7 @@ impl Arrival {
 /// A tile whose links are not all settled.
 struct Waiting {
     tile: Tile,
-    slot: Slot,
+    slot: LinkSlot,
     size: u64,
     unsettled: usize,
 }
@@ -138,7 +138,7 @@ impl Reading {
             Some(old) if old.hash == root => reading.read.top = old.clone(),
             _ => {
                 let old = old.cloned().map(Place::top);
-                reading.wanted.push(Wanted { hash: root, slot: Slot::Top, above: None, old });
+                reading.wanted.push(Wanted { hash: root, slot: LinkSlot::Top, above: None, old });
             }
         }
         reading
@@ -171,11 +171,11 @@ impl Reading {
         // Each link that has not arrived leads to a leaf too.
         self.limits.leaves.check(self.leaves.max(self.asked_for.len() as u64 / 2), "leaves")?;
         let mut tile = match contents {
-            Contents::Page(summary, page) => {
-                let stored = Stored { page: pages.put(page)?, summary, tiles: 1 };
+            TileContents::Page(summary, page) => {
+                let stored = StoredSubtree { page: pages.put(page)?, summary, tiles: 1 };
                 return Ok(self.settle(wanted.slot, Some(stored), pages)?);
             }
-            Contents::WithLinks(tile) => tile,
+            TileContents::WithLinks(tile) => tile,
         };
         self.waiting_bytes += size;
         self.limits.snapshot.check(self.waiting_bytes, "bytes of tiles that wait for others")?;
@@ -205,10 +205,10 @@ impl Reading {
         tiles: &impl Tiles,
     ) -> Result<()> {
         match tile.nodes[node] {
-            Node::Leaf(_) => {}
+            TileNode::Leaf(_) => {}
             // That proves a wrong shape, and below it a path could go on for ever.
-            Node::Inner { bit, .. } if above >= Some(bit) => {}
-            Node::Inner { bit, left, right } => {
+            TileNode::Inner { bit, .. } if above >= Some(bit) => {}
+            TileNode::Inner { bit, left, right } => {
                 let old = old.map(|old| old.open(tiles)).transpose()?.flatten();
                 let (old_left, old_right) = match old.as_ref().and_then(Place::branches) {
                     Some((old_bit, left, right)) if old_bit == bit => (Some(left), Some(right)),
@@ -218,14 +218,14 @@ impl Reading {
                 self.follow_links(tile, left, Some(bit), old_left, tiles)?;
                 self.follow_links(tile, right, Some(bit), old_right, tiles)?;
             }
-            Node::Link(link) => {
+            TileNode::Link(link) => {
                 let hash = tile.links[link].hash;
                 if let Some(known) = old.as_ref().and_then(Place::link).filter(|known| known.hash == hash) {
                     tile.links[link].stored = known.stored;
                 } else if self.asked_for.insert(hash) {
                     self.wanted.push(Wanted {
                         hash,
-                        slot: Slot::In { waiting: self.arrived, link },
+                        slot: LinkSlot::In { waiting: self.arrived, link },
                         above,
                         old,
                     });
@@ -237,8 +237,13 @@ impl Reading {
         Ok(())
     }
 
-    fn settle(&mut self, slot: Slot, stored: Option<Stored>, pages: &mut impl Pages) -> Result<()> {
-        let Slot::In { waiting: number, link } = slot else {
+    fn settle(
+        &mut self,
+        slot: LinkSlot,
+        stored: Option<StoredSubtree>,
+        pages: &mut impl Pages,
+    ) -> Result<()> {
+        let LinkSlot::In { waiting: number, link } = slot else {
             self.read.top.stored = stored;
             return Ok(());
         };
@@ -257,7 +262,7 @@ impl Reading {
         self.waiting_bytes -= size;
         let summary = tile.summary().context("a tile is a bare hash")?;
         let tiles = tile.links.iter().fold(1, |sum, link| link.tiles().saturating_add(sum));
-        let stored = Stored { page: pages.put(tile.to_page())?, summary, tiles };
+        let stored = StoredSubtree { page: pages.put(tile.to_page())?, summary, tiles };
         self.settle(slot, Some(stored), pages)
     }
 }

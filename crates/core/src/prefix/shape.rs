@@ -2,18 +2,18 @@
 //!
 //! An inner node is right if both subtrees are, and their keys first differ at its bit, with 0 on the left. In a right
 //! subtree all keys agree before its top bit, so one key speaks for all. A subtree that is known already is therefore
-//! checked in its new place by its [`Summary`] alone.
+//! checked in its new place by its [`SubtreeSummary`] alone.
 
-use super::{Key, Tile, hashes::KEY_BITS, summary::Summary, tile::Node};
+use super::{Key, Tile, hashes::KEY_BITS, summary::SubtreeSummary, tile::TileNode};
 use crate::merkle::Side;
 
-fn summary_of_leaf(key: Key) -> Summary {
-    Summary { bit: KEY_BITS, key: Some(key), leaves: 1, is_whole: true, is_wrong: false }
+fn summary_of_leaf(key: Key) -> SubtreeSummary {
+    SubtreeSummary { bit: KEY_BITS, key: Some(key), leaves: 1, is_whole: true, is_wrong: false }
 }
 
 /// A side is None if its tile has not been read.
 #[inline]
-fn summary_of_inner(bit: u8, left: Option<Summary>, right: Option<Summary>) -> Summary {
+fn summary_of_inner(bit: u8, left: Option<SubtreeSummary>, right: Option<SubtreeSummary>) -> SubtreeSummary {
     let sides = || left.iter().chain(&right);
     let left_key = left.and_then(|it| it.key);
     let right_key = right.and_then(|it| it.key);
@@ -22,7 +22,7 @@ fn summary_of_inner(bit: u8, left: Option<Summary>, right: Option<Summary>) -> S
         && right_key.is_none_or(|key| key.side_at(bit) == Side::Right);
     let keys_part_here =
         left_key.zip(right_key).is_none_or(|(left, right)| left.first_difference(&right) == Some(bit));
-    Summary {
+    SubtreeSummary {
         bit: bit.into(),
         key: left_key.or(right_key),
         leaves: sides().fold(0, |sum, side| side.leaves.saturating_add(sum)),
@@ -34,22 +34,22 @@ fn summary_of_inner(bit: u8, left: Option<Summary>, right: Option<Summary>) -> S
 
 impl Tile {
     /// Of each node. None for a link whose tile has not been read.
-    pub(super) fn summaries(&self) -> Vec<Option<Summary>> {
+    pub(super) fn summaries(&self) -> Vec<Option<SubtreeSummary>> {
         let keys = self.keys();
         let mut summaries = Vec::with_capacity(self.nodes.len());
         for node in &self.nodes {
             summaries.push(match *node {
-                Node::Inner { bit, left, right } => {
+                TileNode::Inner { bit, left, right } => {
                     Some(summary_of_inner(bit, summaries[left], summaries[right]))
                 }
-                Node::Leaf(leaf) => Some(summary_of_leaf(keys[leaf])),
-                Node::Link(link) => self.links[link].stored.map(|stored| stored.summary),
+                TileNode::Leaf(leaf) => Some(summary_of_leaf(keys[leaf])),
+                TileNode::Link(link) => self.links[link].stored.map(|stored| stored.summary),
             });
         }
         summaries
     }
 
-    pub(super) fn summary(&self) -> Option<Summary> {
+    pub(super) fn summary(&self) -> Option<SubtreeSummary> {
         self.summaries().pop().flatten()
     }
 

@@ -96,7 +96,7 @@ impl<S: Spill> Sorter<S> {
         self.spill_the_last_run()?;
         let mut merge = Merge { spill: self.spill, runs: Vec::new(), next_keys: BinaryHeap::new() };
         for (number, chunks) in self.runs.into_iter().enumerate() {
-            merge.runs.push(Run { chunks, open: SortedLeaves::default(), next: 0 });
+            merge.runs.push(SortedRun { chunks, open: SortedLeaves::default(), next: 0 });
             merge.queue(number)?;
         }
         Ok(std::iter::from_fn(move || merge.next_batch().transpose()))
@@ -132,7 +132,7 @@ fn unpack(mut chunk: &[u8]) -> Option<SortedLeaves> {
     Some(SortedLeaves { keys: Key::of_each(&leaves), leaves })
 }
 
-struct Run<P> {
+struct SortedRun<P> {
     chunks: VecDeque<Chunk<P>>,
     open: SortedLeaves,
     next: usize,
@@ -140,7 +140,7 @@ struct Run<P> {
 
 struct Merge<S: Spill> {
     spill: S,
-    runs: Vec<Run<S::Place>>,
+    runs: Vec<SortedRun<S::Place>>,
     /// Of each run that has leaves left.
     next_keys: BinaryHeap<Reverse<(Key, usize)>>,
 }

@@ -6,7 +6,7 @@ use super::Key;
 
 /// What has been seen of a subtree.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Summary {
+pub(super) struct SubtreeSummary {
     /// Of its top node.
     pub bit: u16,
     /// Of any leaf in it, but only the bits before `bit` count. None if none has been seen.

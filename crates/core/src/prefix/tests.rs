@@ -19,13 +19,13 @@ use crate::{
     serving::PageRef,
 };
 
-type Map = BTreeMap<String, u64>;
+type VersionMap = BTreeMap<String, u64>;
 
 /// A repository's files.
 #[derive(Default)]
-struct Files(BTreeMap<Digest, String>);
+struct ServedTiles(BTreeMap<Digest, String>);
 
-impl Tiles for Files {
+impl Tiles for ServedTiles {
     fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
         let verify =
             |text: &String| Arc::new(Tile::verify(text.as_bytes(), link.hash, &Limits::DEFAULT).unwrap());
@@ -34,15 +34,15 @@ impl Tiles for Files {
 }
 
 #[derive(Default)]
-struct Store(Vec<Vec<u8>>);
+struct PageStore(Vec<Vec<u8>>);
 
-impl Tiles for Store {
+impl Tiles for PageStore {
     fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>> {
         Ok(link.page().map(|page| Arc::new(Tile::from_page(&self.0[page.id as usize]).unwrap())))
     }
 }
 
-impl Pages for Store {
+impl Pages for PageStore {
     fn put(&mut self, page: Vec<u8>) -> Result<PageRef> {
         self.0.push(page);
         Ok(PageRef { id: self.0.len() as u64 - 1, checksum: 7 })
@@ -62,7 +62,7 @@ impl Spill for &RefCell<Vec<Vec<u8>>> {
     }
 }
 
-fn blocks(map: &Map) -> impl Iterator<Item = Result<Block>> {
+fn blocks(map: &VersionMap) -> impl Iterator<Item = Result<Block>> {
     Block::gather(map.iter().map(|(name, &version)| Ok(OwnedLeaf::new(name, version))))
 }
 
@@ -72,13 +72,13 @@ fn for_each_seed(seeds: usize, case: impl Fn(&mut Rng) + std::panic::RefUnwindSa
     }
 }
 
-fn some_leaves(random: &mut Rng, most: usize) -> Map {
+fn some_leaves(random: &mut Rng, most: usize) -> VersionMap {
     let count = if random.bool() { random.usize(1..=4) } else { random.usize(1..=most) };
     (0..count).map(|_| (format!("r\n{}", random.usize(..3 * most)), random.u64(1..5))).collect()
 }
 
 /// The tree as the specification puts it, with nothing left out.
-fn whole(map: &Map) -> Value {
+fn whole(map: &VersionMap) -> Value {
     fn arrange(leaves: &[(Key, Value)], from: usize) -> Value {
         let is_set = |key: &Key, bit: usize| key.0.0[bit / 8] >> (7 - bit % 8) & 1 == 1;
         let differs =
@@ -102,7 +102,7 @@ fn hash_of(node: &Value) -> Digest {
     Proof::parse(&node.to_string()).unwrap().root()
 }
 
-impl Files {
+impl ServedTiles {
     /// `stays` is asked about each node below the top of a tile.
     fn add(&mut self, top: &Value, stays: &mut impl FnMut(&Value, &Value) -> bool) -> Digest {
         let tile = self.part_of(top, top, stays);
@@ -137,7 +137,7 @@ impl Files {
     }
 
     /// Also gives the tiles that were asked for.
-    fn read(&self, root: Digest, old: Option<&Link>, store: &mut Store) -> (Read, Vec<Digest>) {
+    fn read(&self, root: Digest, old: Option<&Link>, store: &mut PageStore) -> (Read, Vec<Digest>) {
         let mut reading = Reading::new(root, old, &Limits::DEFAULT);
         let mut asked = Vec::new();
         while let Some(wanted) = reading.next_wanted() {
@@ -155,11 +155,11 @@ fn place(read: &Read) -> Place {
     Place::top(read.top.clone())
 }
 
-fn found_in(map: &Map, name: &str) -> Found {
+fn found_in(map: &VersionMap, name: &str) -> Found {
     map.get(name).map_or(Found::Absent, |&version| Found::Leaf(OwnedLeaf::new(name, version)))
 }
 
-fn pages_of(read: &Read, others: &[&Link], store: &Store) -> BTreeSet<u64> {
+fn pages_of(read: &Read, others: &[&Link], store: &PageStore) -> BTreeSet<u64> {
     let mut pages = BTreeSet::new();
     for_each_tile_not_in(&read.top, others, store, &mut |link| _ = pages.insert(link.page().unwrap().id))
         .unwrap();
@@ -191,9 +191,9 @@ fn a_bit_from_128_on_takes_two_bytes() {
 #[test]
 fn any_sequence_of_releases_writes_the_tiles_of_its_leaves_and_costs_only_the_new_ones() {
     for_each_seed(12, |random| {
-        let mut map = Map::new();
-        let mut files = Files::default();
-        let mut store = Store::default();
+        let mut map = VersionMap::new();
+        let mut files = ServedTiles::default();
+        let mut store = PageStore::default();
         let mut last = None::<Read>;
         let mut tiles_before = BTreeSet::new();
         for _ in 0..5 {
@@ -209,7 +209,7 @@ fn any_sequence_of_releases_writes_the_tiles_of_its_leaves_and_costs_only_the_ne
                 root = Some(tree.hash());
             }
             map.extend(changes);
-            let mut expected = Files::default();
+            let mut expected = ServedTiles::default();
             assert_eq!(root, Some(expected.add_as_a_writer(&whole(&map))));
             assert_eq!(root, root_of(blocks(&map)).unwrap());
             assert!(expected.0.iter().all(|(hash, text)| files.0.get(hash) == Some(text)));
@@ -235,8 +235,8 @@ fn two_trees_in_any_cut_compare_as_their_maps_do() {
         let rarity = random.u8(1..50);
         new_map.retain(|_, _| random.u8(..rarity) > 0);
         new_map.extend(some_leaves(random, 200).into_iter().take(random.usize(1..30)));
-        let mut files = Files::default();
-        let mut store = Store::default();
+        let mut files = ServedTiles::default();
+        let mut store = PageStore::default();
         let root = files.add_in_any_cut(&whole(&old_map), random);
         let old = files.read(root, None, &mut store).0;
         let root = files.add_in_any_cut(&whole(&new_map), random);
@@ -283,7 +283,7 @@ fn any_node<'a>(mut node: &'a mut Value, random: &mut Rng) -> &'a mut Value {
     node
 }
 
-fn leaves_in(node: &Value, leaves: &mut Map) {
+fn leaves_in(node: &Value, leaves: &mut VersionMap) {
     match node {
         Value::Array(items) => items[1..].iter().for_each(|child| leaves_in(child, leaves)),
         leaf => _ = leaves.insert(leaf["name"].as_str().unwrap().into(), leaf["version"].as_u64().unwrap()),
@@ -294,8 +294,8 @@ fn leaves_in(node: &Value, leaves: &mut Map) {
 fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
     for_each_seed(600, |random| {
         let map = some_leaves(random, 100);
-        let mut files = Files::default();
-        let mut store = Store::default();
+        let mut files = ServedTiles::default();
+        let mut store = PageStore::default();
         let mut tree = whole(&map);
         let root = files.add_as_a_writer(&tree);
         let old = files.read(root, None, &mut store).0;
@@ -311,7 +311,7 @@ fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
         };
         let root =
             if random.bool() { files.add_as_a_writer(&tree) } else { files.add_in_any_cut(&tree, random) };
-        let mut leaves = Map::new();
+        let mut leaves = VersionMap::new();
         leaves_in(&tree, &mut leaves);
         let is_right = whole(&leaves) == tree;
         let withholds = random.bool();
@@ -345,8 +345,8 @@ fn any_other_shape_is_proved_and_no_missing_tile_hides_what_the_others_show() {
 #[test]
 fn tiles_that_name_each_other_many_times_over_are_each_read_once() {
     for bits in [Vec::from_iter((0..=255).rev()), vec![9; 2000]] {
-        let mut files = Files::default();
-        let mut store = Store::default();
+        let mut files = ServedTiles::default();
+        let mut store = PageStore::default();
         let mut root = Digest::of("missing");
         for &bit in &bits {
             root = files.add(&json!([bit, root, root]), &mut |_, _| true);

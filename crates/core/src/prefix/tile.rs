@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Key,
     hashes::{KEY_BITS, inner_hash, leaf_hashes},
-    summary::Summary,
+    summary::SubtreeSummary,
 };
 use crate::{
     digest::Digest,
@@ -20,13 +20,13 @@ use crate::{
 pub struct Link {
     pub hash: Digest,
     /// Only in the store, and only if the tile that it names has been read.
-    pub(super) stored: Option<Stored>,
+    pub(super) stored: Option<StoredSubtree>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Stored {
+pub(super) struct StoredSubtree {
     pub page: PageRef,
-    pub summary: Summary,
+    pub summary: SubtreeSummary,
     /// How many it leads to, with its own.
     pub tiles: u64,
 }
@@ -53,7 +53,7 @@ impl Link {
 
 /// The numbers are places in the tile's nodes, leaves and links.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Node {
+pub(super) enum TileNode {
     Inner { bit: u8, left: usize, right: usize },
     Leaf(usize),
     Link(usize),
@@ -72,7 +72,7 @@ pub enum Tip<'a> {
 #[derive(Debug, Default)]
 pub struct Tile {
     /// Each comes right after its left and then its right subtree, so the top is last.
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<TileNode>,
     pub(super) leaves: Block,
     pub(super) links: Vec<Link>,
     keys: OnceLock<Vec<Key>>,
@@ -80,13 +80,13 @@ pub struct Tile {
 }
 
 impl Tile {
-    pub(super) fn of_parts(nodes: Vec<Node>, leaves: Block, links: Vec<Link>) -> Self {
+    pub(super) fn of_parts(nodes: Vec<TileNode>, leaves: Block, links: Vec<Link>) -> Self {
         Self { nodes, leaves, links, ..Self::default() }
     }
 
     /// Gives its place.
     #[inline]
-    pub(super) fn push(&mut self, node: Node) -> usize {
+    pub(super) fn push(&mut self, node: TileNode) -> usize {
         self.nodes.push(node);
         self.nodes.len() - 1
     }
@@ -94,12 +94,12 @@ impl Tile {
     #[inline]
     pub(super) fn push_leaf(&mut self, leaf: Leaf) -> usize {
         self.leaves.push(leaf);
-        self.push(Node::Leaf(self.leaves.len() - 1))
+        self.push(TileNode::Leaf(self.leaves.len() - 1))
     }
 
     pub(super) fn push_link(&mut self, link: Link) -> usize {
         self.links.push(link);
-        self.push(Node::Link(self.links.len() - 1))
+        self.push(TileNode::Link(self.links.len() - 1))
     }
 
     pub(super) fn top(&self) -> usize {
@@ -121,8 +121,8 @@ impl Tile {
     /// A link's is not known here.
     pub(super) fn bit_of(&self, node: usize) -> u16 {
         match self.nodes[node] {
-            Node::Inner { bit, .. } => bit.into(),
-            Node::Leaf(_) | Node::Link(_) => KEY_BITS,
+            TileNode::Inner { bit, .. } => bit.into(),
+            TileNode::Leaf(_) | TileNode::Link(_) => KEY_BITS,
         }
     }
 
@@ -138,9 +138,9 @@ impl Tile {
             let mut hashes = Vec::with_capacity(self.nodes.len());
             for node in &self.nodes {
                 hashes.push(match *node {
-                    Node::Inner { bit, left, right } => inner_hash(bit, &hashes[left], &hashes[right]),
-                    Node::Leaf(leaf) => of_leaves[leaf],
-                    Node::Link(link) => self.links[link].hash,
+                    TileNode::Inner { bit, left, right } => inner_hash(bit, &hashes[left], &hashes[right]),
+                    TileNode::Leaf(leaf) => of_leaves[leaf],
+                    TileNode::Link(link) => self.links[link].hash,
                 });
             }
             hashes
@@ -156,13 +156,13 @@ impl Tile {
         let mut node = self.top();
         loop {
             match self.nodes[node] {
-                Node::Inner { bit, .. } if above >= Some(bit) => return Tip::WrongShape,
-                Node::Inner { bit, left, right } => {
+                TileNode::Inner { bit, .. } if above >= Some(bit) => return Tip::WrongShape,
+                TileNode::Inner { bit, left, right } => {
                     node = if key.side_at(bit) == Side::Left { left } else { right };
                     above = Some(bit);
                 }
-                Node::Leaf(leaf) => return Tip::Leaf(self.leaves.at(leaf)),
-                Node::Link(link) => return Tip::Link(self.links[link].hash, above),
+                TileNode::Leaf(leaf) => return Tip::Leaf(self.leaves.at(leaf)),
+                TileNode::Link(link) => return Tip::Link(self.links[link].hash, above),
             }
         }
     }
@@ -181,7 +181,7 @@ impl Tile {
         out: &mut String,
     ) {
         match self.nodes[node] {
-            Node::Inner { bit, left, right } => {
+            TileNode::Inner { bit, left, right } => {
                 out.push('[');
                 out.push_str(itoa::Buffer::new().format(bit));
                 for child in [left, right] {
@@ -193,8 +193,8 @@ impl Tile {
                 }
                 out.push(']');
             }
-            Node::Leaf(leaf) => self.leaves.at(leaf).write_json(out),
-            Node::Link(link) => write_hash(&self.links[link].hash, out),
+            TileNode::Leaf(leaf) => self.leaves.at(leaf).write_json(out),
+            TileNode::Link(link) => write_hash(&self.links[link].hash, out),
         }
     }
 }

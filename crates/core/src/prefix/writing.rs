@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-use super::{Link, Place, SortedLeaves, Tile, Tiles, place::NOT_WHOLE, tile::Node};
+use super::{Link, Place, SortedLeaves, Tile, Tiles, place::NOT_WHOLE, tile::TileNode};
 use crate::{digest::Digest, merkle::Side};
 
 /// A node with no more leaves than this is written whole.
@@ -54,18 +54,18 @@ impl<T: Tiles> Insertion<'_, T> {
         let middle = range.start + keys.partition_point(|key| key.side_at(bit) == Side::Left);
         let left = self.merge(old_left.as_ref(), range.start..middle)?;
         let right = self.merge(old_right.as_ref(), middle..range.end)?;
-        Ok(self.tree.push(Node::Inner { bit, left, right }))
+        Ok(self.tree.push(TileNode::Inner { bit, left, right }))
     }
 
     fn copy(&mut self, tile: &Tile, node: usize) -> usize {
         match tile.nodes[node] {
-            Node::Inner { bit, left, right } => {
+            TileNode::Inner { bit, left, right } => {
                 let left = self.copy(tile, left);
                 let right = self.copy(tile, right);
-                self.tree.push(Node::Inner { bit, left, right })
+                self.tree.push(TileNode::Inner { bit, left, right })
             }
-            Node::Leaf(leaf) => self.tree.push_leaf(tile.leaves.at(leaf)),
-            Node::Link(link) => self.tree.push_link(Link::to(tile.links[link].hash)),
+            TileNode::Leaf(leaf) => self.tree.push_leaf(tile.leaves.at(leaf)),
+            TileNode::Link(link) => self.tree.push_link(Link::to(tile.links[link].hash)),
         }
     }
 }
@@ -83,9 +83,9 @@ pub fn cut(tree: &Tile) -> impl Iterator<Item = Cut> {
     let mut sizes = Vec::<usize>::with_capacity(tree.nodes.len());
     for node in &tree.nodes {
         sizes.push(match *node {
-            Node::Inner { left, right, .. } => sizes[left].saturating_add(sizes[right]),
-            Node::Leaf(_) => 1,
-            Node::Link(_) => usize::MAX,
+            TileNode::Inner { left, right, .. } => sizes[left].saturating_add(sizes[right]),
+            TileNode::Leaf(_) => 1,
+            TileNode::Link(_) => usize::MAX,
         });
     }
     let hashes = tree.hashes();
@@ -97,7 +97,7 @@ pub fn cut(tree: &Tile) -> impl Iterator<Item = Cut> {
         let mut text = String::with_capacity(8 * 1024);
         let mut links = Vec::new();
         let mut left_out = |node: usize| {
-            let is_a_link = matches!(tree.nodes[node], Node::Link(_));
+            let is_a_link = matches!(tree.nodes[node], TileNode::Link(_));
             if !is_large(top) || (!is_a_link && is_large(node) && band(node) == band(top)) {
                 return None;
             }

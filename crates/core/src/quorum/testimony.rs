@@ -26,22 +26,25 @@ pub struct Recency {
 }
 
 impl Recency {
-    fn max_age(self) -> Limit {
-        Limit { setting: "max_age", most: self.max_age.unwrap_or(DEFAULT_MAX_AGE) }
+    fn max_age(self) -> AgeLimit {
+        AgeLimit { setting: "max_age", most: self.max_age.unwrap_or(DEFAULT_MAX_AGE) }
     }
 
-    fn max_lag(self) -> Limit {
-        Limit { setting: "max_lag", most: self.max_lag.unwrap_or(DEFAULT_MAX_LAG.min(self.max_age().most)) }
+    fn max_lag(self) -> AgeLimit {
+        AgeLimit {
+            setting: "max_lag",
+            most: self.max_lag.unwrap_or(DEFAULT_MAX_LAG.min(self.max_age().most)),
+        }
     }
 }
 
 #[derive(Clone, Copy)]
-struct Limit {
+struct AgeLimit {
     setting: &'static str,
     most: Duration,
 }
 
-impl Limit {
+impl AgeLimit {
     fn check(self, what: &str, time: Timestamp, now: Timestamp) -> Checked<()> {
         let age = now.duration_since(time);
         if age < -CLOCK_SKEW {
@@ -80,7 +83,7 @@ impl Testimony {
         self.check_the_lag(recency.max_lag(), now).is_err_and(|problem| problem.cause == Cause::Stale)
     }
 
-    fn check_the_age(&self, max_age: Limit, now: Timestamp) -> Checked<()> {
+    fn check_the_age(&self, max_age: AgeLimit, now: Timestamp) -> Checked<()> {
         let Self { attestation, checkpoint, .. } = self;
         max_age.check("its checkpoint was signed", checkpoint.issued_at, now)?;
         // An auditor that is cut off from the repository cannot know what has been superseded.
@@ -91,7 +94,7 @@ impl Testimony {
         Ok(())
     }
 
-    fn check_the_lag(&self, max_lag: Limit, now: Timestamp) -> Checked<()> {
+    fn check_the_lag(&self, max_lag: AgeLimit, now: Timestamp) -> Checked<()> {
         let Self { attestation, checkpoint, next, .. } = self;
         let this_entry = Some(self.attestation_sha256);
         match (checkpoint.sequence.cmp(&attestation.sequence), next) {

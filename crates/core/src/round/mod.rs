@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 pub use ports::{Gather, Memory, Subject};
-use roots::Reread;
+use roots::RereadReason;
 
 use crate::{
     audit::{Authentic, Finding, Findings, Newer, Source, Standing, Verdict},
@@ -110,7 +110,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         let mut round = Self { gather, memory, shown: Vec::new(), next_root: None, poll: Poll::default() };
         round.poll.is_the_first = round.memory.judge().history.last_passed.is_none();
         if options.read_the_root_again {
-            round.read_the_root_again(Reread::Routine)?;
+            round.read_the_root_again(RereadReason::Routine)?;
         }
         let outcome = match round.look() {
             Err(Stop::StartOver) => round.look(),
@@ -142,7 +142,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
 
     fn report(&mut self, problem: &Unverifiable) -> Result<()> {
         if self.memory.judge().could_be_a_fork(problem) {
-            self.read_the_root_again(Reread::AfterABadSignature)?;
+            self.read_the_root_again(RereadReason::AfterABadSignature)?;
         }
         let version = self.poll.current.as_ref().map(|current| current.version());
         self.poll.findings.add(Finding::unverifiable(problem, version));

@@ -7,7 +7,7 @@ use crate::{fault::separate, remote::RootFile};
 
 /// Why the present root is read again.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reread {
+pub(super) enum RereadReason {
     /// Only a second root that is not yet known is a finding.
     Routine,
     /// A known one is a finding too, because it explains the failure.
@@ -28,11 +28,11 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             let Some(next) = self.find_the_next_root(count)? else { break };
             // A root is compared across the mirrors when it comes, and again before it is replaced.
             if count == 1 {
-                self.read_the_root_again(Reread::Routine)?;
+                self.read_the_root_again(RereadReason::Routine)?;
             }
             let revision = self.memory.judge().take_root(&next.0);
             self.memory.take_root(next, revision)?;
-            self.read_the_root_again(Reread::Routine)?;
+            self.read_the_root_again(RereadReason::Routine)?;
         }
         let judge = self.memory.judge();
         let reached =
@@ -55,7 +55,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         }
     }
 
-    pub(super) fn read_the_root_again(&mut self, why: Reread) -> Result<()> {
+    pub(super) fn read_the_root_again(&mut self, why: RereadReason) -> Result<()> {
         let previous = self.memory.previous_root()?;
         for twin in self.gather.twins_of(self.memory.judge().trust.root, previous.as_deref()) {
             let findings = self.memory.judge().convict_root(&twin.0);
@@ -65,7 +65,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             }
             let is_reported =
                 findings.listed.iter().all(|finding| self.poll.findings.listed.contains(finding));
-            if (is_new || why == Reread::AfterABadSignature) && !is_reported {
+            if (is_new || why == RereadReason::AfterABadSignature) && !is_reported {
                 self.poll.findings.extend(&findings);
             }
         }

@@ -13,7 +13,7 @@ use crate::{
 
 /// How a copy stands to the root after it, from worst to best.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Link {
+enum RootSuccession {
     /// It may be in a dialect that is not read here.
     Unknown,
     /// It accepts the next root. Anyone can write such a root.
@@ -24,7 +24,7 @@ enum Link {
 
 struct RootCopy {
     text: String,
-    link: Link,
+    link: RootSuccession,
     root: Option<Verified<Root>>,
 }
 
@@ -81,7 +81,7 @@ fn walk_back(
             roots.store(version, &best.text)?;
             has_changed = true;
         }
-        if best.link == Link::Proved && proved_down_to == version + 1 {
+        if best.link == RootSuccession::Proved && proved_down_to == version + 1 {
             proved_down_to = version;
         }
         later = best.root;
@@ -104,11 +104,11 @@ impl RootCopy {
         }
         let root = Root::trust(text.as_bytes(), depth).ok();
         let link = match root.as_ref().zip(later) {
-            Some((_, later)) if later.previous(text.as_bytes(), depth).is_ok() => Link::Proved,
+            Some((_, later)) if later.previous(text.as_bytes(), depth).is_ok() => RootSuccession::Proved,
             Some((root, later)) if root.next(later.envelope.to_json().as_bytes(), depth).is_ok() => {
-                Link::Claimed
+                RootSuccession::Claimed
             }
-            _ => Link::Unknown,
+            _ => RootSuccession::Unknown,
         };
         Some(Self { text, link, root })
     }

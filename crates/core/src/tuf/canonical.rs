@@ -18,8 +18,13 @@ impl Canonical {
     pub fn parse(input: &[u8], max_depth: usize) -> Checked<Self> {
         let text = str::from_utf8(input)
             .map_err(|error| malformed(format!("not UTF-8 at byte {}", error.valid_up_to())))?;
-        let mut parser =
-            Parser { text, at: 0, out: String::with_capacity(text.len()), members: Vec::new(), max_depth };
+        let mut parser = CanonicalParser {
+            text,
+            at: 0,
+            out: String::with_capacity(text.len()),
+            members: Vec::new(),
+            max_depth,
+        };
         match parser.peek() {
             None => return Err(malformed("empty, where JSON was expected")),
             Some(b'<') => return Err(malformed("HTML or XML, where JSON was expected; check the URL")),
@@ -74,22 +79,22 @@ fn push_character(out: &mut String, character: char) {
 }
 
 /// Where one `"key":value` stands in the output.
-struct Member {
+struct MemberSpan {
     start: usize,
     key_end: usize,
     end: usize,
 }
 
-struct Parser<'a> {
+struct CanonicalParser<'a> {
     text: &'a str,
     at: usize,
     out: String,
     /// The members of every object that is still open.
-    members: Vec<Member>,
+    members: Vec<MemberSpan>,
     max_depth: usize,
 }
 
-impl Parser<'_> {
+impl CanonicalParser<'_> {
     #[cold]
     fn error(&self, what: &str) -> Unverifiable {
         if self.at >= self.text.len() {
@@ -214,7 +219,7 @@ impl Parser<'_> {
             let key_end = self.out.len();
             self.expect(b':')?;
             self.value(depth)?;
-            self.members.push(Member { start, key_end, end: self.out.len() });
+            self.members.push(MemberSpan { start, key_end, end: self.out.len() });
             if !self.take(b',') {
                 break;
             }
@@ -226,7 +231,7 @@ impl Parser<'_> {
 
     fn sort_members(&mut self, first: usize) -> Checked<()> {
         let members = &mut self.members[first..];
-        let key = |member: &Member| unescaped(&self.out[member.start + 1..member.key_end - 1]);
+        let key = |member: &MemberSpan| unescaped(&self.out[member.start + 1..member.key_end - 1]);
         if members.is_sorted_by(|left, right| key(left) < key(right)) {
             return Ok(());
         }

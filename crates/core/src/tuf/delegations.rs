@@ -6,26 +6,26 @@ use std::{
 };
 
 use super::{
-    Bins, Budget, Delegate, Delegation, Json, Listed, Object, Signers, delegation::refuse_repeats,
+    Bins, Budget, Delegate, Delegation, Json, ListedDelegations, Object, Signers, delegation::refuse_repeats,
     scope::bin_number, signers::key_ring,
 };
 use crate::fault::{Checked, Quoted, malformed};
 
 #[derive(Clone, Debug)]
 pub enum Delegations {
-    Listed(Listed),
+    Listed(ListedDelegations),
     Succinct(Bins),
 }
 
 impl Delegations {
     pub(super) fn parse(signed: &Object) -> Checked<Self> {
         let parsed = signed.optional("delegations", |delegations| match delegations.items() {
-            _ if delegations.as_str() == "null" => Ok(Self::Listed(Listed::default())),
+            _ if delegations.as_str() == "null" => Ok(Self::Listed(ListedDelegations::default())),
             Ok(entries) if signed.get("roles").is_some() => tap3_draft(signed, entries),
             Ok(entries) => tap3(signed, entries),
             Err(_) => tuf1(&delegations.object()?),
         })?;
-        Ok(parsed.unwrap_or(Self::Listed(Listed::default())))
+        Ok(parsed.unwrap_or(Self::Listed(ListedDelegations::default())))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,7 +63,7 @@ fn tuf1(delegations: &Object) -> Checked<Delegations> {
     });
     let listed = listed.collect::<Checked<Vec<_>>>()?;
     refuse_repeats(listed.iter().flat_map(|entry| &entry.delegates).map(|delegate| &*delegate.role))?;
-    Ok(Delegations::Listed(Listed::new(listed)))
+    Ok(Delegations::Listed(ListedDelegations::new(listed)))
 }
 
 fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
@@ -80,7 +80,7 @@ fn tap3<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked
         let agreement = entry.required("min_roles_in_agreement", Json::positive)?;
         Delegation::new(&entry, delegates, usize::try_from(agreement).unwrap_or(usize::MAX))
     });
-    listed.collect::<Checked<_>>().map(Listed::new).map(Delegations::Listed)
+    listed.collect::<Checked<_>>().map(ListedDelegations::new).map(Delegations::Listed)
 }
 
 fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> Checked<Delegations> {
@@ -105,7 +105,7 @@ fn tap3_draft<'a>(signed: &Object, entries: impl Iterator<Item = Json<'a>>) -> C
         let delegates = names.iter().map(delegate).collect::<Checked<_>>()?;
         Ok(Delegation { dissent_is_fatal: true, ..Delegation::new(&entry, delegates, names.len())? })
     });
-    listed.collect::<Checked<_>>().map(Listed::new).map(Delegations::Listed)
+    listed.collect::<Checked<_>>().map(ListedDelegations::new).map(Delegations::Listed)
 }
 
 #[cfg(test)]

@@ -14,13 +14,13 @@ const LONGEST_KEY: usize = 64;
 
 /// In order of priority.
 #[derive(Clone, Debug, Default)]
-pub struct Listed {
+pub struct ListedDelegations {
     delegations: Vec<Delegation>,
-    index: OnceLock<Index>,
+    index: OnceLock<DelegationIndex>,
 }
 
 #[derive(Clone, Debug, Default)]
-struct Index {
+struct DelegationIndex {
     /// The place of a delegation, and that of one of its patterns.
     patterns: ByStart<(usize, usize)>,
     hash_prefixes: ByStart<usize>,
@@ -45,7 +45,7 @@ impl<T> ByStart<T> {
     }
 }
 
-impl Listed {
+impl ListedDelegations {
     pub(super) fn new(delegations: Vec<Delegation>) -> Self {
         Self { delegations, index: OnceLock::new() }
     }
@@ -71,8 +71,8 @@ impl Listed {
         Ok(places.into_iter().map(|place| &self.delegations[place]).collect())
     }
 
-    fn make_the_index(&self) -> Index {
-        let mut index = Index::default();
+    fn make_the_index(&self) -> DelegationIndex {
+        let mut index = DelegationIndex::default();
         for (place, delegation) in self.delegations.iter().enumerate() {
             match &delegation.scope {
                 Scope::Paths(patterns) => {
@@ -93,7 +93,7 @@ impl Listed {
     }
 }
 
-impl Deref for Listed {
+impl Deref for ListedDelegations {
     type Target = [Delegation];
 
     fn deref(&self) -> &[Delegation] {
@@ -111,7 +111,7 @@ mod tests {
         tuf::{Canonical, Delegations, wildcard},
     };
 
-    fn listed(scopes: impl IntoIterator<Item = (&'static str, Vec<String>)>) -> Listed {
+    fn listed(scopes: impl IntoIterator<Item = (&'static str, Vec<String>)>) -> ListedDelegations {
         let role = |(place, (field, list)): (usize, (&str, Vec<String>))| json!({"name": place.to_string(), "keyids": [], "threshold": 1, field: list});
         let roles = Value::from_iter(scopes.into_iter().enumerate().map(role));
         let signed = Canonical::of(&json!({"delegations": {"roles": roles}})).unwrap();

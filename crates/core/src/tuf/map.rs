@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use glob::Pattern;
 
-use super::{Canonical, Found, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
+use super::{Canonical, FoundTarget, Json, delegation::refuse_repeats, scope::wildcard, search::Votes};
 use crate::{
     fault::{Checked, Fault, Quoted, malformed, separate},
     limits::Limits,
@@ -67,7 +67,7 @@ impl Map {
 }
 
 pub enum Decision {
-    Agreed(Found),
+    Agreed(FoundTarget),
     Absent,
     GoOn,
 }
@@ -122,7 +122,10 @@ impl Mapping {
         Ok(if self.terminating { Decision::Absent } else { Decision::GoOn })
     }
 
-    pub fn poll(&self, mut ask: impl FnMut(&str) -> Result<Option<Found>, Fault>) -> anyhow::Result<Votes> {
+    pub fn poll(
+        &self,
+        mut ask: impl FnMut(&str) -> Result<Option<FoundTarget>, Fault>,
+    ) -> anyhow::Result<Votes> {
         self.repositories.iter().map(|name| separate(ask(name))).collect::<anyhow::Result<_>>().map(Votes)
     }
 }

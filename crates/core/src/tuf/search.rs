@@ -31,14 +31,18 @@ pub trait RoleLoader {
 
 /// What a role says about a target.
 #[derive(Clone, Debug)]
-pub struct Found {
+pub struct FoundTarget {
     pub content: Content,
     pub custom: Option<Digest>,
     /// Of several that agree, the first.
     pub listed_by: Delegate,
 }
 
-pub fn find_target(loader: &mut impl RoleLoader, top: &Delegate, path: &str) -> Result<Option<Found>, Fault> {
+pub fn find_target(
+    loader: &mut impl RoleLoader,
+    top: &Delegate,
+    path: &str,
+) -> Result<Option<FoundTarget>, Fault> {
     Ok(Search { loader, path, visits: 0 }.visit(top, &mut BTreeSet::new())?.found())
 }
 
@@ -52,7 +56,7 @@ pub fn poll_delegates(
 }
 
 /// The answers of several roles or repositories, in order of priority.
-pub struct Votes(pub Vec<Checked<Option<Found>>>);
+pub struct Votes(pub Vec<Checked<Option<FoundTarget>>>);
 
 impl Votes {
     pub fn listed(&self) -> impl Iterator<Item = &Content> {
@@ -65,9 +69,9 @@ impl Votes {
 
     /// The first answer that `needed` voters share. A voter that failed is passed over only when it
     /// could not have changed the result, or blocking its file would pick the winner.
-    pub fn winner(&self, needed: usize) -> Result<Option<Found>, Fault> {
+    pub fn winner(&self, needed: usize) -> Result<Option<FoundTarget>, Fault> {
         let support = |content: &Content| self.listed().filter(|other| *other == content).count();
-        let is_the_winner = |vote: &Checked<Option<Found>>| matches!(vote, Ok(Some(found)) if support(&found.content) >= needed);
+        let is_the_winner = |vote: &Checked<Option<FoundTarget>>| matches!(vote, Ok(Some(found)) if support(&found.content) >= needed);
         let place = self.0.iter().position(is_the_winner);
         let winner = place.and_then(|place| self.0[place].clone().ok().flatten());
         let Some(failure) = self.0.iter().find_map(|vote| vote.as_ref().err()) else { return Ok(winner) };
@@ -83,14 +87,14 @@ impl Votes {
 }
 
 enum Resolution {
-    Found(Found),
+    Found(FoundTarget),
     Absent,
     /// Absent, and a terminating delegation forbids looking further.
     Terminated,
 }
 
 impl Resolution {
-    fn found(self) -> Option<Found> {
+    fn found(self) -> Option<FoundTarget> {
         if let Self::Found(found) = self { Some(found) } else { None }
     }
 }
@@ -115,7 +119,7 @@ impl<L: RoleLoader> Search<'_, L> {
         let role = self.loader.load(delegate)?;
         if let Some(content) = role.targets.get(self.path).cloned() {
             let custom = role.customs.get(self.path).copied();
-            return Ok(Resolution::Found(Found { content, custom, listed_by: delegate.clone() }));
+            return Ok(Resolution::Found(FoundTarget { content, custom, listed_by: delegate.clone() }));
         }
         if role.delegations.is_empty() {
             return Ok(Resolution::Absent);
@@ -196,7 +200,7 @@ mod tests {
 
     /// A digit votes for that length, `-` lists nothing and `!` failed.
     fn winner(votes: &str, needed: usize) -> Result<Option<u64>, ()> {
-        let found = |length: u32| Found {
+        let found = |length: u32| FoundTarget {
             content: Content { length: Some(length.into()), ..Content::default() },
             custom: None,
             listed_by: Delegate { role: "a".into(), signers: Signers::default() },

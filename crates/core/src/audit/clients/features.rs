@@ -97,7 +97,7 @@ const FIELDS_OF_A_DELEGATION: [&str; 6] =
     ["name", "keyids", "threshold", "terminating", "paths", "path_hash_prefixes"];
 
 #[derive(Default)]
-pub(super) struct Found {
+pub(super) struct FoundFeatures {
     pub features: BTreeSet<Feature>,
     pub schemes: BTreeSet<String>,
 }
@@ -114,9 +114,9 @@ fn members<'a>(object: Json<'a>, name: &str) -> Vec<(std::borrow::Cow<'a, str>, 
     field(object, name).and_then(|value| value.members().ok()).into_iter().flatten().collect()
 }
 
-pub(super) fn of(role: &str, envelope: &Envelope) -> Found {
+pub(super) fn of(role: &str, envelope: &Envelope) -> FoundFeatures {
     let signed = envelope.signed();
-    let mut found = Found::default();
+    let mut found = FoundFeatures::default();
     found.read_the_header(signed);
     found.note(SignatureNotInHex, envelope.signatures.iter().any(|signature| !signature.is_well_formed()));
     found.note(IncompleteSignature, envelope.has_an_incomplete_signature());
@@ -139,7 +139,7 @@ pub(super) fn of(role: &str, envelope: &Envelope) -> Found {
     found
 }
 
-impl Found {
+impl FoundFeatures {
     fn note(&mut self, feature: Feature, is_there: bool) {
         self.features.extend(is_there.then_some(feature));
     }

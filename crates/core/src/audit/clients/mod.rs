@@ -15,7 +15,7 @@ use crate::{
     tuf::{Envelope, Root},
 };
 
-struct Client {
+struct StockClient {
     name: &'static str,
     /// Of a root, a timestamp, a snapshot and a role, unless its length is signed.
     most_bytes: [u64; 4],
@@ -31,8 +31,8 @@ const TOP_LEVEL: [&str; 4] = ["root", "timestamp", "snapshot", "targets"];
 const USUAL_SCHEMES: [&str; 3] = ["ed25519", "ecdsa-sha2-nistp256", "rsassa-pss-sha256"];
 
 #[rustfmt::skip]
-const CLIENTS: [Client; 5] = [
-    Client {
+const CLIENTS: [StockClient; 5] = [
+    StockClient {
         name: "python-tuf",
         most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
         most_new_roots: 256,
@@ -48,7 +48,7 @@ const CLIENTS: [Client; 5] = [
             VersionZero,
         ],
     },
-    Client {
+    StockClient {
         name: "tuf-js",
         most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
         most_new_roots: 256,
@@ -60,7 +60,7 @@ const CLIENTS: [Client; 5] = [
             IncompleteDelegations, IncompleteSignature,
         ],
     },
-    Client {
+    StockClient {
         name: "go-tuf",
         most_bytes: [512_000, 16_384, 2_000_000, 5_000_000],
         most_new_roots: 256,
@@ -71,7 +71,7 @@ const CLIENTS: [Client; 5] = [
             SignatureNotInHex, HashPrefixes, MultiRoleDelegation, UnknownHash, Blake2bHash, UpperCaseHash,
         ],
     },
-    Client {
+    StockClient {
         name: "tough",
         most_bytes: [1 << 20, 1 << 20, 1 << 20, 10 << 20],
         most_new_roots: 1023,
@@ -83,7 +83,7 @@ const CLIENTS: [Client; 5] = [
             MisplacedTarget, OddKey, VersionZero,
         ],
     },
-    Client {
+    StockClient {
         name: "sigstore-java",
         most_bytes: [101_376, 101_376, 2_000_000, 2_000_000],
         most_new_roots: 1023,
@@ -112,7 +112,7 @@ pub struct Objections(BTreeMap<(String, String), Vec<&'static str>>);
 
 impl Objections {
     /// Some objection of a client, or none.
-    fn ask_each(&mut self, role: &str, objection: impl Fn(&Client) -> Option<String>) {
+    fn ask_each(&mut self, role: &str, objection: impl Fn(&StockClient) -> Option<String>) {
         let is_delegated = !TOP_LEVEL.contains(&role);
         for client in CLIENTS.iter().filter(|client| !is_delegated || client.most_roles_in_a_search > 1) {
             let Some(reason) = objection(client) else { continue };

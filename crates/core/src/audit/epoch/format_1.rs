@@ -1,6 +1,6 @@
 //! Fills in what store format 1 did not keep of an epoch.
 
-use super::{Entry, Epoch};
+use super::{Epoch, EpochEntry};
 use crate::{
     audit::{Authentic, SignedSnapshot},
     tuf::{KeySet, Root, Verified},
@@ -34,7 +34,7 @@ impl Epoch {
         self.timestamp_keys = replayed.timestamp_keys;
         self.snapshot_keys = replayed.snapshot_keys;
         self.take_root(present, auditors);
-        self.pass_timestamp(&last.timestamp, Entry::Continues);
+        self.pass_timestamp(&last.timestamp, EpochEntry::Continues);
         if let Some(snapshot) = &last.snapshot {
             self.pass_snapshot(snapshot);
         }

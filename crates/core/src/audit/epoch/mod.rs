@@ -41,7 +41,7 @@ use crate::tuf::{KeySet, Root, ShapeKind, Verified};
 
 /// How a timestamp follows the last one that passed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Entry {
+pub enum EpochEntry {
     /// History holds.
     Continues,
     /// History starts again, because timestamp keys were revoked.
@@ -102,13 +102,13 @@ impl Epoch {
         let Some((first, later)) = chain.split_first() else { return Vec::new() };
         let mut epoch = Self::begin(first);
         let mut resets = Vec::new();
-        epoch.enter(Entry::Continues, shape);
+        epoch.enter(EpochEntry::Continues, shape);
         for root in later {
             epoch.take_root(root, auditors);
             if epoch.awaits_a_reset() {
                 resets.push(root.version());
                 // Whichever reset is pending takes effect.
-                epoch.enter(Entry::OpensBySnapshot, shape);
+                epoch.enter(EpochEntry::OpensBySnapshot, shape);
             }
         }
         resets
@@ -170,17 +170,17 @@ impl Epoch {
         timestamp: &Authentic,
         snapshot: Option<&SignedSnapshot>,
         trust: Trust,
-    ) -> Result<Entry, Barred> {
+    ) -> Result<EpochEntry, Barred> {
         if let (Some(revoked_in), Some(snapshot)) = (self.pending_snapshot_reset, snapshot) {
             let bar = self.snapshot_keys.highest_still_accepted(&trust.root.snapshot, &KeySet::new());
             if self.snapshot_keys.has_a_new_key(snapshot.signers(), revoked_in) || snapshot.version() > bar {
-                return Ok(Entry::OpensBySnapshot);
+                return Ok(EpochEntry::OpensBySnapshot);
             }
         }
-        let Some(revoked_in) = self.pending_timestamp_reset else { return Ok(Entry::Continues) };
+        let Some(revoked_in) = self.pending_timestamp_reset else { return Ok(EpochEntry::Continues) };
         let bar = self.timestamp_keys.highest_still_accepted(&trust.root.timestamp, trust.auditors);
         if self.timestamp_keys.has_a_new_key(timestamp.signers(), revoked_in) || timestamp.version() > bar {
-            return Ok(Entry::OpensByTimestamp);
+            return Ok(EpochEntry::OpensByTimestamp);
         }
         Err(Barred { version_to_exceed: bar })
     }
@@ -214,7 +214,7 @@ impl Epoch {
     }
 
     /// A new timestamp has passed. A pending reset takes effect with it, or lapses.
-    pub fn pass_timestamp(&mut self, timestamp: &Authentic, entry: Entry) {
+    pub fn pass_timestamp(&mut self, timestamp: &Authentic, entry: EpochEntry) {
         self.enter(entry, timestamp.shape.kind());
         self.timestamp_keys.note_pass(timestamp.signers(), timestamp.version());
     }
@@ -223,9 +223,9 @@ impl Epoch {
         self.snapshot_keys.note_pass(snapshot.signers(), snapshot.version());
     }
 
-    fn enter(&mut self, entry: Entry, shape: ShapeKind) {
+    fn enter(&mut self, entry: EpochEntry, shape: ShapeKind) {
         // A new auditor takes the first timestamp's shape for that of those before.
-        if entry == Entry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == ShapeKind::Plain {
+        if entry == EpochEntry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == ShapeKind::Plain {
             self.name = self.next_name();
             self.last_snapshot_reset = self.pending_snapshot_reset;
             self.timestamp.forget_earlier_grants();

@@ -2,7 +2,7 @@
 
 use super::{Authentic, Case, Conviction, Judge, NamedSnapshot, Need, Rebuilt, entry::stale, ruling::Halt};
 use crate::{
-    audit::{Comparison, Entry, Judgement, Violation, ViolationKind},
+    audit::{Comparison, EpochEntry, Judgement, Violation, ViolationKind},
     fault::{Cause, Checked},
     merkle::OwnedLeaf,
 };
@@ -19,11 +19,11 @@ impl Judge<'_> {
 
     /// Goes on after a problem for as long as a violation could still be proved. If something fell but a reset
     /// could explain it, the timestamp is neither passed nor refused.
-    pub(super) fn charges(&self, case: &Case, entry: Entry) -> Result<Comparison, Halt> {
+    pub(super) fn charges(&self, case: &Case, entry: EpochEntry) -> Result<Comparison, Halt> {
         let leaves = self.vouched_leaves(case)?.ok();
         let contradiction = leaves.and_then(|leaves| contradiction(case, leaves));
         let mut charges = self.no_changes(case);
-        if entry == Entry::Continues {
+        if entry == EpochEntry::Continues {
             if let Some(leaves) = leaves {
                 charges = leaves.changes.clone();
             }
@@ -36,7 +36,7 @@ impl Judge<'_> {
         {
             self.rule_out_a_replayed_snapshot(case, leaves)?;
         }
-        if entry == Entry::Continues
+        if entry == EpochEntry::Continues
             && let Some(passed) = &self.history.passed
             && let Some(violation) = passed.as_a_floor().snapshot_rollback(case.timestamp)
         {

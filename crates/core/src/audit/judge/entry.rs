@@ -2,7 +2,7 @@
 
 use super::{Case, Judge, NamedSnapshot, Source, ruling::Halt};
 use crate::{
-    audit::{Entry, SignedSnapshot, epoch::Barred},
+    audit::{EpochEntry, SignedSnapshot, epoch::Barred},
     fault::{Cause, Checked, Unverifiable},
 };
 
@@ -11,7 +11,7 @@ pub(super) fn stale(case: &Case, why: impl std::fmt::Display) -> Unverifiable {
 }
 
 impl Judge<'_> {
-    pub(super) fn entry(&self, case: &Case) -> Result<Entry, Halt> {
+    pub(super) fn entry(&self, case: &Case) -> Result<EpochEntry, Halt> {
         let history = self.history;
         let epoch = &self.history.epoch;
         let snapshot = if epoch.awaits_a_snapshot() { self.snapshot(case)?.transpose()? } else { None };
@@ -36,7 +36,9 @@ impl Judge<'_> {
         }
         match (entry, &history.passed) {
             (Err(barred), _) => Err(self.barred(case, barred).into()),
-            (Ok(Entry::Continues), Some(passed)) if !passed.as_a_floor().is_exceeded_by(case.timestamp) => {
+            (Ok(EpochEntry::Continues), Some(passed))
+                if !passed.as_a_floor().is_exceeded_by(case.timestamp) =>
+            {
                 Err(behind(case, passed.version).into())
             }
             (Ok(entry), _) => Ok(entry),
@@ -44,13 +46,17 @@ impl Judge<'_> {
     }
 
     /// Store format 1 dropped the leaves as soon as keys were revoked. Only the same timestamp can bring them back.
-    fn entry_after_a_reset_of_format_1(&self, case: &Case, entry: Result<Entry, Barred>) -> Checked<Entry> {
+    fn entry_after_a_reset_of_format_1(
+        &self,
+        case: &Case,
+        entry: Result<EpochEntry, Barred>,
+    ) -> Checked<EpochEntry> {
         if self.history.is_last_passed(case.timestamp) {
-            return Ok(entry.unwrap_or(Entry::OpensByTimestamp));
+            return Ok(entry.unwrap_or(EpochEntry::OpensByTimestamp));
         }
         match entry {
             Err(barred) => Err(self.barred(case, barred)),
-            Ok(Entry::Continues) => Err(stale(
+            Ok(EpochEntry::Continues) => Err(stale(
                 case,
                 "follows a revocation of snapshot keys; the repository must publish a new snapshot, or rotate its \
                  timestamp key",

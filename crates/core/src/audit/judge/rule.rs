@@ -3,7 +3,8 @@
 use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, Standing, entry::stale, ruling::Halt};
 use crate::{
     audit::{
-        Entry, Findings, History, Judgement, LeafMode, Passed, Sighting, SignedSnapshot, history::Contents,
+        EpochEntry, Findings, History, Judgement, LeafMode, Passed, Sighting, SignedSnapshot,
+        history::AuditedContents,
     },
     fault::{Cause, Checked},
     tuf::Shape,
@@ -30,7 +31,7 @@ impl Judge<'_> {
         // 5.3.11 and 5.4.3.1: the timestamp's version rises, or it opens an epoch.
         let entry = self.entry(case)?;
         if let Some(passed) = self.passed_with_the_same_contents(case)? {
-            let contents = Contents {
+            let contents = AuditedContents {
                 snapshot: passed.snapshot.clone(),
                 leaves: passed.leaves,
                 newly_skipped: self.check_policy(case, entry)?,
@@ -53,7 +54,11 @@ impl Judge<'_> {
         if let Some(fast_forward) = charges.fast_forward {
             return Err(fast_forward.into());
         }
-        Ok(self.clear(case, entry, Contents { snapshot, leaves, newly_skipped, warnings: charges.warnings }))
+        Ok(self.clear(
+            case,
+            entry,
+            AuditedContents { snapshot, leaves, newly_skipped, warnings: charges.warnings },
+        ))
     }
 
     /// The last passed state, if the timestamp names exactly that. Then nothing can have fallen.
@@ -113,8 +118,8 @@ impl Judge<'_> {
     }
 
     /// Gives the number of versions before this one that were never audited.
-    fn check_policy(&self, case: &Case, entry: Entry) -> Result<u64, Halt> {
-        let before = if entry == Entry::Continues { self.history.passed.as_ref() } else { None };
+    fn check_policy(&self, case: &Case, entry: EpochEntry) -> Result<u64, Halt> {
+        let before = if entry == EpochEntry::Continues { self.history.passed.as_ref() } else { None };
         let skipped = match before {
             // `entry` has seen to it that the version rises.
             Some(before) => {
@@ -157,7 +162,7 @@ impl Judge<'_> {
         Err(problem.clone().into())
     }
 
-    fn clear(&self, case: &Case, entry: Entry, contents: Contents) -> Ruling {
+    fn clear(&self, case: &Case, entry: EpochEntry, contents: AuditedContents) -> Ruling {
         let mut history = self.history.clone();
         let newly_skipped = contents.newly_skipped;
         history.awaits_other_peers |= case.source == Source::Peer && history.floor().is_none();
