@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::{Leaf, OwnedLeaf, Usual, name_order, side_by_side::hash_each};
 use crate::{digest::Digest, fault::Checked, tuf::Snapshot};
 
-/// A power of two, so that an aligned run of this many is a subtree. The store keeps their roots.
+/// The number of leaves in a full block. It is a power of two, so that each block is a subtree of the sorted tree. The
+/// store keeps the root of each block.
 pub const BLOCK_LEAVES: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -24,7 +25,7 @@ struct LeafSpan {
 }
 
 impl Block {
-    /// With room for a full block of short names.
+    /// An empty block, with memory reserved for a full block of short names.
     pub fn roomy() -> Self {
         Self::with_room(16 * BLOCK_LEAVES)
     }
@@ -33,7 +34,8 @@ impl Block {
         Self::with_room_for(bytes, BLOCK_LEAVES)
     }
 
-    /// A leaf with further fields holds its name twice, so this leaves some to spare.
+    /// An empty block, with memory reserved for `leaves` leaves and `bytes` of text. It reserves a quarter more text,
+    /// because a leaf with further fields holds its name twice.
     pub(crate) fn with_room_for(bytes: usize, leaves: usize) -> Self {
         Self { text: String::with_capacity(bytes + bytes / 4), slots: Vec::with_capacity(leaves) }
     }
@@ -51,7 +53,7 @@ impl Block {
         });
     }
 
-    /// `scratch` saves an allocation per leaf.
+    /// Appends a usual leaf. `scratch` is a buffer that the caller reuses, which saves an allocation per leaf.
     #[inline]
     pub(crate) fn push_usual(&mut self, leaf: &Usual, scratch: &mut String) {
         scratch.clear();
@@ -85,7 +87,7 @@ impl Block {
         self.slots.get(index).map(|slot| self.leaf(slot))
     }
 
-    /// For an index that is known to be in it.
+    /// Like [`Self::get`], for an index that is known to be in the block. It panics on any other.
     #[inline]
     pub(crate) fn at(&self, index: usize) -> Leaf<'_> {
         self.leaf(&self.slots[index])

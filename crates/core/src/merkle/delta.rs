@@ -21,13 +21,14 @@ pub enum Piece {
     Leaves(Block),
 }
 
-/// Yields the pieces of the new tree. Nothing here is trusted until they give the signed root.
+/// An iterator over the pieces of the new tree. The caller must trust none of them until it has checked that together
+/// they give the signed root.
 pub struct Delta<'a, C, P> {
     changes: LeafCursor<C>,
     old: &'a P,
     /// The first page that is neither yielded nor open.
     next_page: usize,
-    /// The page of the next change. Those before it are unchanged.
+    /// The page into which the next change falls. The pages from `next_page` up to this one are unchanged.
     next_changed_page: usize,
     open: Option<OpenPage>,
 }
@@ -99,7 +100,8 @@ impl<'a, C: Iterator<Item = Result<Block, Fault>>, P: Paged> Delta<'a, C, P> {
                 page.copied += usize::from(old.is_some_and(|old| old.name == change.name));
                 block.push(change);
                 self.changes.advance()?;
-                // Unread pages are taken to be in order with their neighbours, which only sorted changes ensure.
+                // Pages that are not read are assumed to stay in order with their neighbours. That holds only if the
+                // changes are sorted, so their order is checked here.
                 if let (Some(taken), Some(next)) = (block.leaves().next_back(), self.changes.leaf())
                     && name_order(taken.name, next.name).is_ge()
                 {

@@ -40,7 +40,8 @@ impl MerkleFileScanner<'_> {
         self.token(b":").map(|()| index.into())
     }
 
-    /// An object with each step's index once, in any order.
+    /// Matches an object that has each step's index as a key exactly once, in any order. `value` matches that step's
+    /// value.
     fn steps(&mut self, path: &[Step], value: impl Fn(&mut Self, &Step) -> Option<()>) -> Option<()> {
         self.token(b":")?;
         self.token(b"{")?;
@@ -55,7 +56,8 @@ impl MerkleFileScanner<'_> {
         self.token(b"}")
     }
 
-    /// A wrong guess at the leaf's end leaves text that is not one JSON value.
+    /// Parses the leaf, which is guessed to end at the last comma before `merkle_path`. A wrong guess is harmless: the
+    /// text is then not one JSON value, and fails to parse.
     fn leaf(&mut self, max_depth: usize) -> Option<OwnedLeaf> {
         let next_field =
             memchr::memchr_iter(b'm', self.0).find(|&at| self.0[at..].starts_with(b"merkle_path\""))?;
@@ -90,7 +92,8 @@ impl MerkleFileScanner<'_> {
 }
 
 impl MerkleFile {
-    /// True only if parsing `bytes` would give this file.
+    /// A quick check that `bytes` are this file in the usual layout. True means that parsing them would give this file.
+    /// False means nothing, and the caller must then parse them.
     pub fn is_plainly_written_in(&self, bytes: &[u8], max_depth: usize) -> bool {
         MerkleFileScanner(bytes).file(self, max_depth).is_some()
     }
@@ -111,7 +114,8 @@ mod tests {
         MerkleFile { leaf: OwnedLeaf::new(name, 3), path: (0..steps).map(step).collect() }
     }
 
-    /// Compact in numeric order, and indented in the order of the keys' text.
+    /// The file in two layouts: compact with the indexes in numeric order, and indented with the indexes sorted as
+    /// text.
     fn layouts(file: &MerkleFile) -> [String; 2] {
         [
             file.to_json(),

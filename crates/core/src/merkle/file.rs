@@ -12,7 +12,7 @@ use crate::{
 #[derive(Clone, Debug, PartialEq)]
 pub struct MerkleFile {
     pub leaf: OwnedLeaf,
-    /// From the leaf upwards.
+    /// The steps from the leaf up to the root.
     pub path: Vec<Step>,
 }
 

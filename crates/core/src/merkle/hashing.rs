@@ -15,7 +15,7 @@ pub enum Input {
 
 pub struct Hashed {
     pub block: Block,
-    /// Of each leaf.
+    /// The hash of each leaf in `block`.
     pub hashes: Vec<Digest>,
     root: Digest,
     first_disorder: Option<usize>,

@@ -10,7 +10,7 @@ use crate::{
     tuf::{Canonical, Content, Json, MetaFile, Object, push_string},
 };
 
-/// As in `\u0001`.
+/// The most bytes that one byte can take once it is escaped in JSON, as in `\u0001`.
 const LONGEST_ESCAPE: u64 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,7 +57,7 @@ impl<'a> Leaf<'a> {
     pub fn write_json(self, out: &mut String) {
         let start = out.len();
         self.write_canonical(out);
-        // A fold has no early exit, so it is vectorised.
+        // Looks for a control character. Unlike `any`, a fold has no early exit, so the compiler can vectorise it.
         if out.as_bytes()[start..].iter().fold(false, |found, &byte| found | (byte < b' ')) {
             out.replace_range(start.., &self.to_json());
         }
@@ -70,7 +70,8 @@ impl<'a> Leaf<'a> {
         MetaFile::parse(Canonical::parse(self.to_json().as_bytes(), DEEPEST_JSON)?.json())
     }
 
-    /// Whether clients and auditors could use it as it would be published.
+    /// Checks that clients and auditors could use this leaf once it is published: it must be within the size limit, and
+    /// its length and hashes must parse.
     pub fn check(self, limits: &Limits) -> Checked<()> {
         if self.to_usual().is_some() && self.detail.len() as u64 * LONGEST_ESCAPE <= limits.leaf.most {
             return Ok(());
@@ -122,7 +123,8 @@ impl OwnedLeaf {
     }
 
     fn with_name(name: &str, entry: Json) -> Checked<Self> {
-        // Most snapshot entries are only this, and canonical text has no other way to write it.
+        // Most snapshot entries have only a version. Canonical JSON has just one way to write that, so it needs no
+        // parser.
         if let Some(version) =
             entry.as_str().strip_prefix("{\"version\":").and_then(|rest| rest.strip_suffix('}')?.parse().ok())
         {

@@ -27,7 +27,8 @@ impl Lines {
         let mut block = Block::with_room(self.text.len());
         let mut start = 0;
         let mut scratch = String::new();
-        // A leaf with hashes is two levels deep.
+        // The short cut does not check nesting. A leaf with hashes is two levels deep, so the limit must allow that
+        // much.
         let may_take_the_short_cut = self.max_depth >= 2;
         for &(end, number) in &self.ends {
             let line = &self.text[start..end];
@@ -64,7 +65,7 @@ pub struct Listing<C> {
     chunk: Bytes,
     limits: Limits,
     lines_read: u64,
-    /// The next block's text will be about as long as the last one's.
+    /// The size of the last block's text. The next will be about as long, so this much memory is reserved for it.
     last_size: usize,
 }
 

@@ -40,7 +40,7 @@ pub fn merge<E>(
     merge_by(name_order, old, new, visit)
 }
 
-/// The same for streams in another order of names.
+/// Like [`merge`], for streams whose names are sorted by `order_of`.
 pub fn merge_by<E>(
     order_of: impl Fn(&str, &str) -> Ordering,
     old: impl Iterator<Item = Result<Block, E>>,

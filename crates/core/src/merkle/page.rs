@@ -1,8 +1,10 @@
 //! A run of leaves as bytes for the store.
 //!
-//! Per leaf: how much of its name it shares with the one before, the rest of the name, its version, and its form.
-//! Numbers are LEB128, and a text follows its length. The form is either the flags of a usual leaf, or the length of
-//! its whole text, which is always more. Store format 1 wrote every leaf with further fields as text.
+//! Each leaf is written as the number of bytes that its name shares with the name before, the rest of its name, its
+//! version, and its form. Numbers are LEB128, and each text comes after its length.
+//!
+//! The form is one number. Up to `ALL_FLAGS`, it says which fields a usual leaf has. Above that, it is the length of
+//! the leaf's whole text, which is never so short. Store format 1 wrote every leaf with further fields as text.
 
 use super::{BLOCK_LEAVES, Block, Leaf, usual::Usual};
 
@@ -14,7 +16,8 @@ const ALL_FLAGS: u64 = HAS_LENGTH | HAS_SHA256 | HAS_SHA512;
 #[derive(Default)]
 pub struct Packed {
     pub text: Vec<u8>,
-    /// The hashes of the roles' files. They do not compress, and would keep the rest from it.
+    /// The hashes of the roles' files. They are kept apart from `text`, because they do not compress and would make the
+    /// text compress worse.
     pub hashes: Vec<u8>,
 }
 
@@ -57,7 +60,7 @@ impl Packed {
 }
 
 impl Block {
-    /// Takes the two parts of a [`Packed`].
+    /// Reads a block back from the two parts of a [`Packed`]. None if they are damaged or hold no leaf.
     pub fn unpack(mut text: &[u8], mut hashes: &[u8]) -> Option<Self> {
         let mut block =
             Self::with_room_for(3 * (text.len() + hashes.len()), BLOCK_LEAVES.min(text.len() / 8));

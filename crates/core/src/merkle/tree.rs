@@ -83,7 +83,8 @@ impl Levels {
     }
 }
 
-/// Hashes a whole level side by side, which [`Levels`] cannot do one pair at a time.
+/// The level above `level`. It hashes many pairs side by side, which is faster than [`Levels`] with its one pair at a
+/// time.
 fn climb(level: &[Digest]) -> Vec<Digest> {
     let (pairs, odd) = level.as_chunks::<2>();
     let hex =
@@ -101,7 +102,7 @@ pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
     level.pop()
 }
 
-/// The path of every node at once, each going on with `above`.
+/// The path from each node of `bottom` to their common root, with the steps of `above` appended to each.
 pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
     let mut level = bottom.to_vec();
     let mut levels = Vec::new();

@@ -4,7 +4,7 @@
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Usual<'a> {
-    /// It needs no escapes.
+    /// The role's name, which has no character that JSON would escape.
     pub name: &'a str,
     pub version: u64,
     pub length: Option<u64>,
@@ -19,7 +19,8 @@ impl<'a> Usual<'a> {
         (length == text.len()).then_some(leaf)
     }
 
-    /// Also gives its length. The fields may stand in any order, with a space after each colon and comma.
+    /// Parses a leaf at the start of `text`, and also returns how many bytes it took. The fields may stand in any
+    /// order, and one space may follow each colon and comma.
     #[inline]
     pub fn parse_the_start(text: &'a [u8]) -> Option<(Self, usize)> {
         let mut cursor = LeafScanner(text);
@@ -42,7 +43,8 @@ impl<'a> Usual<'a> {
         Some((Self { name: name?, version: version?, ..leaf }, text.len() - cursor.0.len()))
     }
 
-    /// None for a leaf with other fields, or with none but its name and version.
+    /// Recognises a usual leaf from the fields of a `Leaf`. Returns None if the leaf has unusual fields, and also if it
+    /// has only a name and a version, since its `detail` is then empty.
     #[inline]
     pub fn from_detail(name: &'a str, version: u64, detail: &str) -> Option<Self> {
         let mut cursor = LeafScanner(detail.as_bytes().strip_prefix(b"{")?);
@@ -55,7 +57,8 @@ impl<'a> Usual<'a> {
             usual.length = Some(cursor.number()?);
             cursor.exactly(b",")?;
         }
-        // The text is canonical and has both fields, so an escape or any other field makes the rest longer.
+        // Only the name and the version should be left. The text is canonical and has both, so comparing lengths is
+        // enough: an escape or any other field would make the rest longer.
         let digits = version.checked_ilog10().unwrap_or(0) as usize + 1;
         (cursor.0.len() == r#""name":"","version":}"#.len() + name.len() + digits).then_some(usual)
     }
@@ -75,7 +78,7 @@ impl<'a> Usual<'a> {
         self.sha256.is_some() || self.sha512.is_some()
     }
 
-    /// Its canonical form, unless name and version say it all.
+    /// Appends the leaf's canonical JSON, or nothing if the leaf has only a name and a version.
     #[inline]
     pub(super) fn write_detail(&self, out: &mut String) {
         if !self.has_hashes() && self.length.is_none() {
@@ -109,7 +112,8 @@ impl<'a> Usual<'a> {
     }
 }
 
-/// A field may stand only once.
+/// Fills `field` with `value`. Returns None if there is no value or the field was filled before, since a field may
+/// stand only once.
 #[inline]
 fn set<T>(field: &mut Option<T>, value: Option<T>) -> Option<()> {
     field.replace(value?).is_none().then_some(())
@@ -124,7 +128,7 @@ impl<'a> LeafScanner<'a> {
         (start == text).then(|| self.0 = rest)
     }
 
-    /// With a space after it, if there is one.
+    /// Skips `text` and one optional space after it. Returns whether `text` was there.
     #[inline]
     fn take<const N: usize>(&mut self, text: &[u8; N]) -> bool {
         let is_there = self.exactly(text).is_some();
@@ -134,7 +138,7 @@ impl<'a> LeafScanner<'a> {
         is_there
     }
 
-    /// An object that is not empty.
+    /// Reads an object that is not empty, and calls `member` to read each of its members.
     #[inline]
     fn members(&mut self, mut member: impl FnMut(&mut Self) -> Option<()>) -> Option<()> {
         self.exactly(b"{")?;
@@ -173,7 +177,7 @@ impl<'a> LeafScanner<'a> {
         let mut bytes = [0; N];
         self.exactly(b"\"")?;
         const_hex::decode_to_slice(hex, &mut bytes).ok()?;
-        // Among hex digits, only the upper-case ones lack this bit.
+        // Accepts only lower-case hex. Among hex digits, only the upper-case letters lack the bit 0x20.
         (hex.iter().fold(0x20, |bit, digit| bit & digit) != 0).then_some(bytes)
     }
 }

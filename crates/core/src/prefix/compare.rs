@@ -23,7 +23,8 @@ pub fn compare(
     })
 }
 
-/// The same where one side is no prefix tree. It visits every name.
+/// Does the job of [`compare`] where one side is not a prefix tree. Both sides must come in the order of their keys. It
+/// visits every name, changed or not.
 pub fn compare_in_key_order(
     old: impl Iterator<Item = Result<Block>>,
     new: impl Iterator<Item = Result<Block>>,
@@ -36,10 +37,10 @@ pub fn compare_in_key_order(
     })
 }
 
-/// Gives `visit` each leaf of `ours` with what a lookup of its name finds in `theirs`. It passes over a leaf if both
-/// trees have its tile on the way, or if the lookup cannot tell.
+/// Calls `visit` with each leaf of `ours`, and with what a lookup of that leaf's name finds in `theirs`. A leaf is
+/// skipped if it lies below a tile that both trees share, or if the lookup in `theirs` has no definite result.
 ///
-/// `ours` is whole and right. `theirs` may lack tiles and have any shape.
+/// `ours` must have all its tiles and the right shape. `theirs` may lack tiles and have any shape.
 pub fn look_for_each(
     ours: &Place,
     theirs: &Place,
@@ -51,7 +52,8 @@ pub fn look_for_each(
     }
     let Some(theirs) = theirs.open(tiles)? else { return Ok(()) };
     let ours = ours.open(tiles)?.context(NOT_WHOLE)?;
-    // All of our keys agree before our bit, so their lookups take the same turn.
+    // If their node branches at an earlier bit than ours, all of our keys agree at that bit. Their lookups then all
+    // take the same turn, and any one key shows which.
     if theirs.bit() < ours.bit()
         && let Some((_, child)) = theirs.step(&ours.any_key(&Key(Digest([0; 32])), tiles)?)
     {

@@ -9,7 +9,8 @@ use crate::{
     merkle::{Block, Side, hash_each},
 };
 
-/// How many bits a key has. A leaf counts as branching here, below every inner node.
+/// The number of bits in a key. It also serves as the bit of a leaf, so that a leaf's bit is higher than that of any
+/// inner node.
 pub(super) const KEY_BITS: u16 = 256;
 
 /// The hash of a role's name, whose bits lead to its leaf.
@@ -17,7 +18,7 @@ pub(super) const KEY_BITS: u16 = 256;
 pub struct Key(pub Digest);
 
 impl Ord for Key {
-    /// Nearly all differ in their first bytes, which are quicker to compare as a number.
+    /// Compares the first eight bytes as one number first. That is quicker, and nearly all keys differ there.
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         let start = |key: &Self| u64::from_be_bytes(std::array::from_fn(|place| key.0.0[place]));
@@ -47,7 +48,7 @@ impl Key {
         if byte & (0x80 >> (bit % 8)) == 0 { Side::Left } else { Side::Right }
     }
 
-    /// None for equal keys.
+    /// The position of the first bit in which the two keys differ, or None if they are equal.
     #[inline]
     pub(super) fn first_difference(&self, other: &Self) -> Option<u8> {
         let ours = &self.0.0;

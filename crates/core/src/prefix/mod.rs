@@ -1,6 +1,8 @@
-//! The prefix tree of TAP 16, in which a role's place follows from its name. No I/O. `docs/wire-format.md` specifies it.
+//! The prefix tree of TAP 16, in which a role's place follows from its name. No I/O. `docs/wire-format.md` specifies
+//! it.
 //!
-//! A [`Tile`] is a part of a tree, with [`Link`]s where other parts go on. Files, stored pages and proofs are all tiles.
+//! A [`Tile`] is a part of a tree, with [`Link`]s where other parts go on. Files, stored pages and proofs are all
+//! tiles.
 //!
 //! | Question | Where |
 //! |---|---|

@@ -8,7 +8,10 @@
 //! | Inner | Its bit |
 //! | Leaf | Nothing |
 //! | A link that was not read | Its hash |
-//! | A stored link | Its hash, the id and checksum of its page, its numbers of tiles and leaves, its top bit, its flags, and the bytes of a key that have the bits before that bit |
+//! | A stored link | Its hash, and the fields below |
+//!
+//! A stored link goes on with the id and checksum of its page, its numbers of tiles and leaves, its top bit, and its
+//! flags. If it has a key, the bytes of that key that hold the bits before the top bit come last.
 
 use super::{
     Key, Link, Tile,

@@ -11,13 +11,13 @@ use crate::{
     tuf::{Canonical, Json},
 };
 
-/// Each inner node on a path has a higher bit than the one before.
+/// The most levels of inner nodes that a tile can have, since each one on a path has a higher bit than the one before.
 pub(super) const DEEPEST_TILE: usize = KEY_BITS as usize;
-/// So that every leaf fits below the longest path of a proof.
+/// The deepest JSON nesting of a leaf. It is low enough that a proof with the longest path above the leaf still parses.
 const DEEPEST_LEAF: usize = DEEPEST_JSON - DEEPEST_TILE - 1;
 
 impl Tile {
-    /// The tile that `hash` names.
+    /// Parses a tile, and checks that it has the hash `hash`.
     pub fn verify(bytes: &[u8], hash: Digest, limits: &Limits) -> Checked<Self> {
         let tile = Self::parse(bytes, DEEPEST_TILE, limits)?;
         if let TileNode::Link(_) = tile.nodes[tile.top()] {
@@ -30,7 +30,8 @@ impl Tile {
     }
 
     pub(super) fn parse(bytes: &[u8], most_levels: usize, limits: &Limits) -> Checked<Self> {
-        // A leaf with hashes is two levels deep.
+        // The fast path does not check the nesting of a leaf. A leaf with hashes is two levels deep, so the fast path
+        // is taken only if the limit allows that much.
         if limits.json_depth >= 2
             && let Ok(tile) = TileParser::new(bytes, None, limits).finish(most_levels)
         {
@@ -50,7 +51,8 @@ fn too_deep(most_levels: usize) -> crate::fault::Unverifiable {
 
 struct TileParser<'a> {
     rest: &'a [u8],
-    /// Some if `rest` is the end of this.
+    /// The canonical form of the whole tile, of which `rest` is the unread end. None on the fast path, which reads the
+    /// bytes as they came.
     canonical: Option<&'a Canonical>,
     limits: &'a Limits,
     tile: Tile,
@@ -114,7 +116,7 @@ impl<'a> TileParser<'a> {
     fn hash(&mut self) -> Option<Digest> {
         let [b'"', hex @ .., b'"'] = self.rest.split_off(..66)? else { return None };
         let mut hash = [0; 32];
-        // A prefix such as 0x would leave too few digits.
+        // The decoder accepts a `0x` prefix, but that would leave only 62 digits here, and so fails for its length.
         const_hex::decode_to_slice(hex, &mut hash).ok()?;
         Some(Digest(hash))
     }
@@ -140,7 +142,8 @@ impl<'a> TileParser<'a> {
 
     fn any_leaf(&self, text: Json) -> Checked<OwnedLeaf> {
         let leaf = Canonical::parse(text.to_standard().as_bytes(), self.limits.json_depth.min(DEEPEST_LEAF))?;
-        // A listing may spell a leaf as a snapshot's entry. A tile holds it as it is hashed.
+        // A listing may spell a leaf as a snapshot's entry, `{"a.json": {…}}`. A tile must hold the form that is
+        // hashed, which has a `name` field.
         leaf.json().object()?.required("name", Json::string)?;
         OwnedLeaf::parse(leaf.json())
     }

@@ -12,9 +12,9 @@ use crate::{
 
 pub(super) const NOT_WHOLE: &str = "the tree lacks a tile or has a wrong shape";
 
-/// Where tiles are.
+/// A source of tiles, such as the store or a publisher's files.
 pub trait Tiles {
-    /// None if it could not be had from the repository.
+    /// The tile that `link` leads to, or None if that tile could not be had from the repository.
     fn open(&self, link: &Link) -> Result<Option<Arc<Tile>>>;
 }
 
@@ -29,7 +29,7 @@ impl<T: Tiles> Tiles for &T {
 pub enum Found {
     Leaf(OwnedLeaf),
     Absent,
-    /// A tile is missing on the way, or the bits do not rise.
+    /// The lookup has no result, because a tile on its path is missing or the bits on its path do not rise.
     Unknown,
 }
 
@@ -51,7 +51,7 @@ impl Place {
         Self { tile: Arc::new(tile), node, above: None, linked_from: None }
     }
 
-    /// Some if a tile begins here, whether or not it is open.
+    /// The link to the tile that begins at this node, whether or not that tile has been opened. None inside a tile.
     pub(super) fn link(&self) -> Option<&Link> {
         match self.tile.nodes[self.node] {
             TileNode::Link(link) => Some(&self.tile.links[link]),
@@ -63,7 +63,8 @@ impl Place {
         self.link().map_or_else(|| self.tile.hashes()[self.node], |link| link.hash)
     }
 
-    /// The same node, as a leaf or an inner node. None if its tile is missing.
+    /// If this node is a link, loads its tile and returns that tile's top node, or None if the tile is missing. Any
+    /// other node is returned as it is.
     pub(super) fn open_any_shape(&self, tiles: &impl Tiles) -> Result<Option<Self>> {
         let TileNode::Link(link) = self.tile.nodes[self.node] else { return Ok(Some(self.clone())) };
         let linked_from = Some((self.tile.clone(), link));
@@ -71,17 +72,19 @@ impl Place {
         Ok(tile.map(|tile| Self { node: tile.top(), tile, above: self.above, linked_from }))
     }
 
-    /// Also None if its bit does not rise, which bounds every descent.
+    /// Like [`Self::open_any_shape`], but also returns None if the node's bit is not above its parent's. That bounds
+    /// the depth of every descent.
     pub(super) fn open(&self, tiles: &impl Tiles) -> Result<Option<Self>> {
         Ok(self.open_any_shape(tiles)?.filter(Self::rises))
     }
 
-    /// It is open.
+    /// Whether this node's bit is above its parent's. The node must have been opened, since a link does not show its
+    /// bit.
     pub(super) fn rises(&self) -> bool {
         self.above.is_none_or(|above| self.bit() > above.into())
     }
 
-    /// It is open.
+    /// The bit at which this node branches. The node must have been opened, since a link does not show its bit.
     pub(super) fn bit(&self) -> u16 {
         self.tile.bit_of(self.node)
     }
@@ -99,7 +102,7 @@ impl Place {
         Some((bit, self.child(bit, left), self.child(bit, right)))
     }
 
-    /// The child of an inner node on which this key is.
+    /// The side and the child to which `key` leads from this inner node. None for any other kind of node.
     pub(super) fn step(&self, key: &Key) -> Option<(Side, Self)> {
         let TileNode::Inner { bit, left, right } = self.tile.nodes[self.node] else { return None };
         let side = key.side_at(bit);
@@ -110,7 +113,8 @@ impl Place {
         Self { tile: self.tile.clone(), node, above: Some(bit), linked_from: None }
     }
 
-    /// The leaf at which a lookup of this key ends, unless that cannot be told. `turn` is told the way.
+    /// Follows `key` down to a leaf, and calls `turn` with each side that it takes. Returns None if a tile on the path
+    /// is missing or the bits do not rise.
     pub(super) fn descend(
         &self,
         key: &Key,
@@ -134,7 +138,7 @@ impl Place {
             .map_or(Found::Absent, |leaf| Found::Leaf(leaf.to_owned())))
     }
 
-    /// Of the leaf below it that is nearest to `near`.
+    /// The key of the leaf below this node at which a lookup of `near` ends.
     pub(super) fn any_key(&self, near: &Key, tiles: &impl Tiles) -> Result<Key> {
         let end = self.descend(near, tiles, drop)?;
         Ok(Key::of(end.as_ref().and_then(Self::leaf).context(NOT_WHOLE)?.name))

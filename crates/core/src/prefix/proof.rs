@@ -20,7 +20,8 @@ pub struct Proof(Tile);
 
 impl Proof {
     pub fn parse(text: &str) -> Checked<Self> {
-        // The auditor that made it may have had higher limits. One more level can show a bit that does not rise.
+        // The auditor that made the proof may have had higher limits than ours. One level more than a right tree can
+        // have is allowed, so that a proof can show a bit that does not rise.
         let limits =
             Limits { leaf: Limit::signed_length(u64::MAX), json_depth: DEEPEST_JSON, ..Limits::DEFAULT };
         Tile::parse(text.as_bytes(), DEEPEST_TILE + 1, &limits).map(Self)
@@ -54,7 +55,7 @@ pub fn prove_a_lookup(top: &Place, name: &str, tiles: &impl Tiles) -> Result<Pro
     along(top, &[path], tiles)
 }
 
-/// The tree has one.
+/// Makes a proof that the tree has a wrong shape. Call it only if [`Read::has_a_wrong_shape`] is true.
 pub fn prove_a_wrong_shape(read: &Read, tiles: &impl Tiles) -> Result<Proof> {
     let top = Place::top(read.top.clone());
     let mut paths = Vec::new();
@@ -110,7 +111,8 @@ fn find_twice(
     Ok(())
 }
 
-/// To a node whose bit does not rise, or else to a leaf on each side of the lowest node that is wrong.
+/// The paths that show a wrong shape. They lead to a node whose bit does not rise, or else to one leaf on each side of
+/// the lowest node that is wrong.
 fn paths_to_a_fault(top: &Place, tiles: &impl Tiles) -> Result<Vec<Path>> {
     let mut path = Path::new();
     let fault = descend_while(top.clone(), |summary| summary.is_wrong, &mut path, tiles)?;
@@ -126,7 +128,8 @@ fn paths_to_a_fault(top: &Place, tiles: &impl Tiles) -> Result<Vec<Path>> {
     Ok(paths)
 }
 
-/// Goes on for as long as a child is wanted, and gives the last node. None if its bit does not rise.
+/// Descends for as long as some child's summary satisfies `is_wanted`, and adds each turn to `path`. Returns the last
+/// node, or None if that node's bit does not rise or its tile is missing.
 fn descend_while(
     mut place: Place,
     is_wanted: impl Fn(SubtreeSummary) -> bool,

@@ -1,7 +1,9 @@
-//! The auditor's way through a tree: it asks for each tile once, and for none that the last passed tree has in that place.
+//! How the auditor downloads a tree. It asks for each tile once, and skips any tile that the last passed tree has in
+//! the same place.
 //!
-//! A tile is stored once all below it is, together with what has been seen there. So the top then says whether the tree
-//! is whole and right. A missing tile or a wrong shape ends nothing, since other tiles may still prove a fall.
+//! A tile is stored only after all the tiles below it, and its links then hold a summary of each subtree. So the link
+//! to the top tile says whether the whole tree is complete and has the right shape. The reading goes on after a missing
+//! tile or a wrong shape, since other tiles may still prove a rollback.
 
 use std::collections::{HashMap, HashSet};
 
@@ -19,7 +21,7 @@ use crate::{
     serving::PageRef,
 };
 
-/// The store. [`Tiles::open`] reads what [`Tile::from_page`] makes of a page.
+/// The store's pages, each of which holds one tile. [`Tiles::open`] must read a page back with [`Tile::from_page`].
 pub trait Pages: Tiles {
     fn put(&mut self, page: Vec<u8>) -> Result<PageRef>;
 }
@@ -30,18 +32,18 @@ pub struct Wanted {
     slot: LinkSlot,
     /// The bit of the node that links to it.
     above: Option<u8>,
-    /// What the last passed tree has there.
+    /// The node that the last passed tree has in this place.
     old: Option<Place>,
 }
 
-/// Where a link stands.
+/// Where the link to a wanted tile is: at the top of the tree, or in a tile that is waiting for it.
 #[derive(Clone, Copy)]
 enum LinkSlot {
     Top,
     In { waiting: u64, link: usize },
 }
 
-/// A tile that gives its name. Any thread can make one.
+/// A downloaded tile that has the hash it was asked for by. Verifying needs no [`Reading`], so any thread can do it.
 pub struct Arrival {
     size: u64,
     leaves: u64,
@@ -65,7 +67,7 @@ impl Arrival {
     }
 }
 
-/// A tile whose links are not all settled.
+/// A tile that cannot be stored yet, because some tile that it links to is neither stored nor known to be missing.
 struct Waiting {
     tile: Tile,
     slot: LinkSlot,
@@ -77,7 +79,7 @@ struct Waiting {
 #[derive(Clone)]
 pub struct Read {
     pub top: Link,
-    /// A tile that it names in two places.
+    /// The hash of a tile that the tree links to from two places, which no right tree does.
     pub(super) repeated: Option<Digest>,
 }
 
@@ -109,9 +111,10 @@ impl Read {
 
 pub struct Reading {
     limits: Limits,
-    /// The last is taken first, so that few tiles wait at a time.
+    /// The tiles still to download. The last is taken first, which reads the tree depth first, so that few tiles wait
+    /// at a time.
     wanted: Vec<Wanted>,
-    /// By the number of tiles that had arrived with them.
+    /// The tiles that wait for others, each under the value that `arrived` had once it had come.
     waiting: HashMap<u64, Waiting>,
     asked_for: HashSet<Digest>,
     read: Read,
@@ -144,12 +147,12 @@ impl Reading {
         reading
     }
 
-    /// Each must come back through [`Self::receive`], which may make more wanted.
+    /// The next tile to download. The caller must pass each one back to [`Self::receive`], which may then want more.
     pub fn next_wanted(&mut self) -> Option<Wanted> {
         self.wanted.pop()
     }
 
-    /// In the tiles that have arrived.
+    /// The number of leaves in the tiles that have arrived so far.
     pub fn leaves_read(&self) -> u64 {
         self.leaves
     }
@@ -168,7 +171,8 @@ impl Reading {
         self.bytes += size;
         self.leaves += leaves;
         self.limits.listing.check(self.bytes, "bytes of tiles")?;
-        // Each link that has not arrived leads to a leaf too.
+        // Every link leads to at least one leaf, and a tree has fewer than twice as many nodes as leaves. So the number
+        // of tiles asked for gives a lower bound on the leaves before they arrive.
         self.limits.leaves.check(self.leaves.max(self.asked_for.len() as u64 / 2), "leaves")?;
         let mut tile = match contents {
             TileContents::Page(summary, page) => {
@@ -195,7 +199,8 @@ impl Reading {
         Ok(self.read)
     }
 
-    /// `old` only saves downloads. Whether a known tile may stand here is checked when this one is stored.
+    /// Goes through the links below `node`, and asks for each tile that `old` does not have in the same place. `old`
+    /// only saves downloads: whether a known tile may stand here is checked when `tile` is stored.
     fn follow_links(
         &mut self,
         tile: &mut Tile,
@@ -206,7 +211,8 @@ impl Reading {
     ) -> Result<()> {
         match tile.nodes[node] {
             TileNode::Leaf(_) => {}
-            // That proves a wrong shape, and below it a path could go on for ever.
+            // A bit that does not rise proves a wrong shape. Nothing below it is read, since such a path could go on
+            // for ever.
             TileNode::Inner { bit, .. } if above >= Some(bit) => {}
             TileNode::Inner { bit, left, right } => {
                 let old = old.map(|old| old.open(tiles)).transpose()?.flatten();

@@ -11,7 +11,8 @@ fn summary_of_leaf(key: Key) -> SubtreeSummary {
     SubtreeSummary { bit: KEY_BITS, key: Some(key), leaves: 1, is_whole: true, is_wrong: false }
 }
 
-/// A side is None if its tile has not been read.
+/// Checks an inner node against the summaries of its two subtrees, and combines them. `left` or `right` is None if that
+/// side's tile has not been read.
 #[inline]
 fn summary_of_inner(bit: u8, left: Option<SubtreeSummary>, right: Option<SubtreeSummary>) -> SubtreeSummary {
     let sides = || left.iter().chain(&right);
@@ -33,7 +34,7 @@ fn summary_of_inner(bit: u8, left: Option<SubtreeSummary>, right: Option<Subtree
 }
 
 impl Tile {
-    /// Of each node. None for a link whose tile has not been read.
+    /// The summary of each node, in the order of `nodes`. It is None for a link whose tile has not been read.
     pub(super) fn summaries(&self) -> Vec<Option<SubtreeSummary>> {
         let keys = self.keys();
         let mut summaries = Vec::with_capacity(self.nodes.len());
@@ -53,7 +54,8 @@ impl Tile {
         self.summaries().pop().flatten()
     }
 
-    /// Whether this tile alone shows that the tree is not right. No subtree can stand in two places.
+    /// Whether this tile alone shows that the tree is not right. Two nodes with the same hash show it too, since no
+    /// subtree can stand in two places.
     pub fn shows_a_wrong_shape(&self) -> bool {
         let mut hashes = self.hashes().to_vec();
         hashes.sort_unstable();

@@ -6,13 +6,13 @@ use super::{Key, Link, Place, Tiles, place::NOT_WHOLE};
 use crate::digest::Digest;
 
 impl Link {
-    /// A key that leads to its tile, if that is stored.
+    /// A key whose lookup passes through the linked tile. None unless that tile is stored.
     pub fn key(&self) -> Option<Key> {
         self.stored?.summary.key
     }
 }
 
-/// The link with this hash on the way of `key`.
+/// Follows `key` down from `top`, and returns the link with this hash if the path has one.
 pub fn find_tile(top: &Link, hash: Digest, key: &Key, tiles: &impl Tiles) -> Result<Option<Link>> {
     let mut place = Place::top(top.clone());
     loop {

@@ -15,7 +15,7 @@ use crate::{
 
 /// About what the leaves of a run take in memory.
 const RUN_BYTES: usize = 24 << 20;
-/// A merge holds one chunk of each run.
+/// The size of the pieces in which a sorted run is kept. The merge holds one such chunk of each run in memory.
 const CHUNK_BYTES: usize = 64 << 10;
 /// Each leaf of a batch may change a tile of its own, and all of those are in memory at once.
 const BATCH_BYTES: usize = 512 << 10;
@@ -90,7 +90,8 @@ impl<S: Spill> Sorter<S> {
         Ok(())
     }
 
-    /// All leaves, a batch at a time. Two with one name come one after the other.
+    /// Returns all leaves in the order of their keys, a batch at a time. Leaves with the same name are all kept, and
+    /// come one after the other.
     pub fn finish(mut self) -> Result<impl Iterator<Item = Result<SortedLeaves>>> {
         self.runs.push(sorted_chunks(&self.unsorted).into_iter().map(Chunk::InMemory).collect());
         self.spill_the_last_run()?;
@@ -141,7 +142,7 @@ struct SortedRun<P> {
 struct Merge<S: Spill> {
     spill: S,
     runs: Vec<SortedRun<S::Place>>,
-    /// Of each run that has leaves left.
+    /// The next key of each run that has leaves left, with the number of that run.
     next_keys: BinaryHeap<Reverse<(Key, usize)>>,
 }
 

@@ -7,12 +7,13 @@ use super::Key;
 /// What has been seen of a subtree.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct SubtreeSummary {
-    /// Of its top node.
+    /// The bit at which the subtree's top node branches, or `KEY_BITS` if that node is a leaf.
     pub bit: u16,
-    /// Of any leaf in it, but only the bits before `bit` count. None if none has been seen.
+    /// The key of any one leaf in the subtree, or None if no leaf has been seen. Only the bits before `bit` count,
+    /// since all keys of a right subtree share those.
     pub key: Option<Key>,
     pub leaves: u64,
-    /// Whether every tile of it has been read.
+    /// Whether every tile of the subtree has been read.
     pub is_whole: bool,
     pub is_wrong: bool,
 }

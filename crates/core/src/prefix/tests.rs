@@ -103,7 +103,8 @@ fn hash_of(node: &Value) -> Digest {
 }
 
 impl ServedTiles {
-    /// `stays` is asked about each node below the top of a tile.
+    /// Cuts the tree `top` into tiles, and returns its hash. `stays` says whether a node remains in the tile of the
+    /// given top node, or begins a tile of its own.
     fn add(&mut self, top: &Value, stays: &mut impl FnMut(&Value, &Value) -> bool) -> Digest {
         let tile = self.part_of(top, top, stays);
         self.0.insert(hash_of(&tile), tile.to_string());
@@ -136,7 +137,7 @@ impl ServedTiles {
         self.add(tree, &mut |_, _| random.u8(..rarity) > 0)
     }
 
-    /// Also gives the tiles that were asked for.
+    /// Reads the tree as an auditor does. Also returns the hashes of the tiles that the reading asked for.
     fn read(&self, root: Digest, old: Option<&Link>, store: &mut PageStore) -> (Read, Vec<Digest>) {
         let mut reading = Reading::new(root, old, &Limits::DEFAULT);
         let mut asked = Vec::new();

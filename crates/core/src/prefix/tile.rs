@@ -19,7 +19,8 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Link {
     pub hash: Digest,
-    /// Only in the store, and only if the tile that it names has been read.
+    /// Where the linked tile is stored, and what was seen in it. Only links in the store have this, and only if the
+    /// linked tile has been read.
     pub(super) stored: Option<StoredSubtree>,
 }
 
@@ -27,7 +28,7 @@ pub struct Link {
 pub(super) struct StoredSubtree {
     pub page: PageRef,
     pub summary: SubtreeSummary,
-    /// How many it leads to, with its own.
+    /// The number of stored tiles in the subtree, counting its top tile.
     pub tiles: u64,
 }
 
@@ -40,18 +41,19 @@ impl Link {
         self.stored.map(|stored| stored.page)
     }
 
-    /// How many stored leaves it leads to.
+    /// The number of stored leaves in the subtree that this link leads to.
     pub fn leaves(&self) -> u64 {
         self.stored.map_or(0, |stored| stored.summary.leaves)
     }
 
-    /// How many stored tiles it leads to, with its own.
+    /// The number of stored tiles in the subtree that this link leads to, counting the linked tile itself.
     pub fn tiles(&self) -> u64 {
         self.stored.map_or(0, |stored| stored.tiles)
     }
 }
 
-/// The numbers are places in the tile's nodes, leaves and links.
+/// One node of a tile. Each `usize` is an index: into the tile's `nodes` for the children of an inner node, into its
+/// `leaves` for a leaf, and into its `links` for a link.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum TileNode {
     Inner { bit: u8, left: usize, right: usize },
@@ -61,9 +63,9 @@ pub(super) enum TileNode {
 
 /// Where a lookup ends within one tile.
 pub enum Tip<'a> {
-    /// It may have another name than the one that was looked up.
+    /// The lookup ends at this leaf, which may have another name than the one that was looked up.
     Leaf(Leaf<'a>),
-    /// With the bit of the node above it.
+    /// The lookup goes on in the tile with this hash. The second field is the bit of the node above the link.
     Link(Digest, Option<u8>),
     /// A bit on the way is not above the one before it.
     WrongShape,
@@ -71,7 +73,7 @@ pub enum Tip<'a> {
 
 #[derive(Debug, Default)]
 pub struct Tile {
-    /// Each comes right after its left and then its right subtree, so the top is last.
+    /// The nodes in post-order: each comes right after its left and then its right subtree, so the top node is last.
     pub(super) nodes: Vec<TileNode>,
     pub(super) leaves: Block,
     pub(super) links: Vec<Link>,
@@ -84,7 +86,7 @@ impl Tile {
         Self { nodes, leaves, links, ..Self::default() }
     }
 
-    /// Gives its place.
+    /// Appends a node, and returns its index in `nodes`.
     #[inline]
     pub(super) fn push(&mut self, node: TileNode) -> usize {
         self.nodes.push(node);
@@ -118,7 +120,8 @@ impl Tile {
         &self.leaves
     }
 
-    /// A link's is not known here.
+    /// The bit at which a node branches, or `KEY_BITS` for a leaf. A link gives `KEY_BITS` too, because its real bit is
+    /// in another tile.
     pub(super) fn bit_of(&self, node: usize) -> u16 {
         match self.nodes[node] {
             TileNode::Inner { bit, .. } => bit.into(),
@@ -126,12 +129,12 @@ impl Tile {
         }
     }
 
-    /// Of each leaf.
+    /// The key of each leaf, in the order of `leaves`.
     pub(super) fn keys(&self) -> &[Key] {
         self.keys.get_or_init(|| Key::of_each(&self.leaves))
     }
 
-    /// Of each node.
+    /// The hash of each node, in the order of `nodes`.
     pub(super) fn hashes(&self) -> &[Digest] {
         self.hashes.get_or_init(|| {
             let of_leaves = leaf_hashes(self.keys(), &self.leaves.hashes());
@@ -173,7 +176,8 @@ impl Tile {
         text
     }
 
-    /// Below `node`, each node for which `left_out` gives a hash is written as that.
+    /// Writes the subtree at `node` as JSON. If `left_out` gives a hash for a node below it, that hash is written as a
+    /// link in place of the node.
     pub(super) fn write(
         &self,
         node: usize,

@@ -7,14 +7,16 @@ use anyhow::{Context, Result};
 use super::{Link, Place, SortedLeaves, Tile, Tiles, place::NOT_WHOLE, tile::TileNode};
 use crate::{digest::Digest, merkle::Side};
 
-/// A node with no more leaves than this is written whole.
+/// A subtree with no more leaves than this is written as one tile. A node with more leaves is called large.
 const MOST_LEAVES_IN_A_TILE: usize = 64;
-/// A larger node's tile has the large nodes below it whose bits are in the same band.
+/// The bits of a key are divided into bands of this many. A tile with a large node at its top also holds the large
+/// nodes below it whose bits are in the same band, and links to everything else.
 const BITS_IN_A_BAND: u16 = 6;
 
-/// The tree `old` with these leaves, which replace any of the same name. What stays as it was is left as links.
+/// Returns the tree `old` with the leaves of `new` added, each in place of any leaf of the same name. The tiles of
+/// `old` that need not be opened stay as links.
 ///
-/// There is at least one leaf, and no name stands twice.
+/// `new` must have at least one leaf, and no name twice.
 pub fn insert(old: Option<&Place>, new: &SortedLeaves, tiles: &impl Tiles) -> Result<Tile> {
     let mut insertion = Insertion { new, tiles, tree: Tile::default() };
     insertion.merge(old, 0..new.keys.len())?;

@@ -2,9 +2,10 @@
 
 use crate::fault::{Cause, Checked};
 
-/// A step is about one character of a pattern against one of a path.
+/// The steps with which a budget starts. A step is about one comparison of a pattern's character with a path's.
 const FIRST_STEPS: u64 = 200_000_000;
-/// Each path brings steps of its own, so that ordinary patterns never run out, whoever lists how many paths.
+/// Each path that is matched adds this many steps to the budget, and `STEPS_PER_BYTE` for each of its bytes. So
+/// ordinary patterns never use the budget up, however many paths there are.
 const STEPS_PER_PATH: u64 = 20_000;
 const STEPS_PER_BYTE: u64 = 200;
 

@@ -180,7 +180,7 @@ impl CanonicalParser<'_> {
         self.expect(b'"')?;
         loop {
             let plain = &self.rest()[..quote_or_backslash(self.rest()).unwrap_or(self.rest().len())];
-            // A fold has no early exit, so it is vectorised.
+            // Looks for a control character. Unlike `any`, a fold has no early exit, so the compiler can vectorise it.
             if plain.iter().fold(false, |found, &byte| found | (byte < 0x20)) {
                 return Err(self.error("a raw control character or line break in the string"));
             }

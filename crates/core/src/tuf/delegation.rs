@@ -8,13 +8,14 @@ use crate::{
     fault::{Checked, Quoted, malformed},
 };
 
-/// Names are copied for every bin.
+/// The most bytes in a delegated role's name, or in the name prefix of bins. The prefix is copied into every bin's
+/// name, so a long one would multiply in memory.
 pub(super) const LONGEST_NAME: usize = 1024;
 
 /// A role as its delegator sees it.
 #[derive(Clone, Debug)]
 pub struct Delegate {
-    /// The name of its file and of its leaf. Draft TAP 3 roles may share one.
+    /// The name of the role's file and of its leaf. In the draft of TAP 3, several roles may share one file.
     pub role: Arc<str>,
     pub signers: Signers,
 }
@@ -39,7 +40,7 @@ impl Delegate {
 pub struct Delegation {
     pub scope: Scope,
     pub terminating: bool,
-    /// In order of priority.
+    /// The roles that are delegated to, in order of priority.
     pub delegates: Vec<Delegate>,
     pub agreement: usize,
     /// The draft of TAP 3 ends the search when only some of the roles list a target.
@@ -59,7 +60,7 @@ impl Delegation {
     }
 }
 
-/// TAP 15. There can be 2^32 bins, so they are computed and never listed.
+/// The succinct hash bins of TAP 15. There can be 2^32 bins, so each is computed when needed and they are never listed.
 #[derive(Clone, Debug)]
 pub struct Bins {
     pub prefix: String,
@@ -97,7 +98,8 @@ impl Bins {
     pub fn delegation(&self, number: u64) -> Delegation {
         Delegation {
             scope: Scope::Bin { bit_length: self.bit_length, number },
-            // TAP 15 says otherwise, but python-tuf stops here, and a target that it does not find must not be installed.
+            // TAP 15 says that a bin is not terminating, but python-tuf ends its search here. A target that python-tuf
+            // would not find must not be installed, so this follows python-tuf.
             terminating: true,
             delegates: vec![self.delegate(number)],
             agreement: 1,
@@ -106,7 +108,7 @@ impl Bins {
     }
 }
 
-/// A name that is listed twice would agree with itself.
+/// Fails if a name is listed twice, since that one role or repository would count twice towards an agreement.
 pub(super) fn refuse_repeats<'a>(mut names: impl Iterator<Item = &'a str>) -> Checked<()> {
     let mut seen = BTreeSet::new();
     match names.find(|name| !seen.insert(*name)) {

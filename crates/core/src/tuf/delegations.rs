@@ -50,7 +50,8 @@ fn tuf1(delegations: &Object) -> Checked<Delegations> {
             Some(_) => Err(malformed("only one of roles and succinct_roles may be given")),
         };
     }
-    // Thousands of bins have the same keys, and can share what is worked out from those.
+    // Thousands of hash bins may list the same keys. Delegations with equal keyids and threshold share one `Signers`,
+    // so that its fingerprints and identity are computed once.
     let mut known = BTreeMap::new();
     let listed = roles.map(Json::items).transpose()?.into_iter().flatten().map(|entry| {
         let entry = entry.object()?;

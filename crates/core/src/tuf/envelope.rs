@@ -21,7 +21,7 @@ impl Signature {
         is_hex(&self.sig)
     }
 
-    /// tough refuses a whole file for one keyid that is not.
+    /// Whether the keyid is hex. The client tough refuses a whole file if one keyid in it is not.
     pub fn has_a_hex_keyid(&self) -> bool {
         is_hex(&self.keyid)
     }
@@ -83,7 +83,8 @@ impl Envelope {
         self.digest
     }
 
-    /// Whether it has only what every client reads around its signed part.
+    /// Whether the wrapper has only what every client can read: the fields `signed` and `signatures`, and in each
+    /// signature just a `keyid` and a hex `sig`.
     pub fn has_only_plain_fields(&self) -> bool {
         let is_a_plain_signature = |entry: Json| {
             entry.object().is_ok_and(|entry| {
@@ -97,14 +98,15 @@ impl Envelope {
         })
     }
 
-    /// Such an entry is not among `signatures`.
+    /// Whether the file's list of signatures has an entry without a readable `keyid` or `sig`. Parsing leaves such an
+    /// entry out of `self.signatures`.
     pub fn has_an_incomplete_signature(&self) -> bool {
         let entries =
             self.document.json().object().and_then(|fields| fields.required("signatures", Json::items));
         entries.is_ok_and(|entries| entries.count() > self.signatures.len())
     }
 
-    /// Replaces any signature under the same keyid, since clients refuse two.
+    /// Adds a signature in place of any with the same keyid, since clients refuse a file that has a keyid twice.
     pub fn add_signature(&mut self, signature: Signature) {
         self.signatures.retain(|other| other.keyid != signature.keyid);
         self.signatures.push(signature);

@@ -24,11 +24,12 @@ pub fn percent_encode(text: &str) -> Cow<'_, str> {
 #[derive(Clone, Debug)]
 pub struct FileName {
     pub folders: Vec<String>,
-    /// Not yet encoded. A `/` in it belongs to a role's name.
+    /// The last part of the path, not yet percent-encoded. A `/` in it is part of a role's name, and does not end a
+    /// folder.
     pub name: String,
     /// Whether a cache may hold something other than what the server has under this name now.
     pub changes: bool,
-    /// Where else to look if it is not there.
+    /// A folder to try if the file is not found in its usual place.
     pub other_folder: Option<&'static str>,
 }
 
@@ -41,7 +42,7 @@ impl FileName {
         Self::changing("timestamp.json")
     }
 
-    /// A new epoch may use a version again.
+    /// The file `N.timestamp.json`. It counts as changing, because a new epoch may use a version again.
     pub fn old_timestamp(version: u64) -> Self {
         Self::changing(format!("{version}.timestamp.json"))
     }
@@ -50,7 +51,7 @@ impl FileName {
         Self::changing(format!("{version}.root.json"))
     }
 
-    /// A cached 404 would hide a rotation.
+    /// The root that follows `version`. It counts as changing, because a cached 404 would hide a key rotation.
     pub fn root_after(version: u64) -> Self {
         Self::changing(format!("{}.root.json", u128::from(version) + 1))
     }
@@ -66,7 +67,7 @@ impl FileName {
         }
     }
 
-    /// The hash, if this path below the base is a tile's.
+    /// The hash of the tile that `path` names, relative to the base URL. None if it names no tile.
     pub fn tile_at(path: &str) -> Option<Digest> {
         let (folder, name) = path.strip_prefix(TILES)?.strip_prefix('/')?.split_once('/')?;
         let hash = format!("{folder}{}", name.strip_suffix(".json")?).parse().ok()?;
@@ -95,7 +96,8 @@ impl FileName {
             .collect()
     }
 
-    /// The name that a web server looks for, unless that is not a name inside the directory.
+    /// The name of the file on disk. That is the decoded name, which a web server looks for. A name with a slash or a
+    /// NUL cannot be one file in the directory, so it stays percent-encoded.
     pub fn on_disk(&self) -> Cow<'_, str> {
         if self.name.contains(['/', '\0']) { percent_encode(&self.name) } else { Cow::Borrowed(&self.name) }
     }
@@ -123,7 +125,7 @@ impl Naming {
         self.file(version, role, ".json")
     }
 
-    /// Below the base URL of the targets.
+    /// The name of a target's file, relative to the base URL of the targets.
     pub fn target(self, path: &str, content: &Content) -> Checked<FileName> {
         let (folders, name) = target_parts(path)?;
         let hash = content.known_hash().ok_or_else(|| {
@@ -133,7 +135,8 @@ impl Naming {
         Ok(FileName { folders, name, changes: !self.consistent, other_folder: None })
     }
 
-    /// Each name that some client asks for, with that of [`Self::target`] first. Clients differ in the hash that they take.
+    /// Every name under which some client asks for a target, with that of [`Self::target`] first. With consistent
+    /// snapshots the name begins with a hash, and clients differ in which of the listed hashes they take.
     pub fn names_of_a_target(self, path: &str, content: &Content) -> Checked<Vec<FileName>> {
         let first = self.target(path, content)?;
         let (_, name) = target_parts(path)?;
@@ -158,7 +161,8 @@ impl Naming {
     }
 }
 
-/// A target's folders and name. None of them can lead out of a directory or a base URL.
+/// Splits a target's path into its folders and its file name. It fails for a path with `..`, which could lead out of a
+/// directory or a base URL.
 pub fn target_parts(path: &str) -> Checked<(Vec<String>, String)> {
     let mut parts: Vec<_> =
         path.split('/').filter(|part| !matches!(*part, "" | ".")).map(str::to_owned).collect();

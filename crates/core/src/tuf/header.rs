@@ -47,7 +47,8 @@ fn date(value: Json) -> Checked<jiff::Timestamp> {
     let text = value.string()?;
     match text.parse() {
         Ok(time) => Ok(time),
-        // A common way to say "never" lies just past the last time that jiff can hold.
+        // Repositories often write the end of the year 9999 to mean "never". That lies just past the last time that
+        // jiff can hold.
         Err(_) if text.starts_with("9999-12-3") && jiff::fmt::temporal::Pieces::parse(&*text).is_ok() => {
             Ok(jiff::Timestamp::MAX)
         }

@@ -65,7 +65,7 @@ impl<'a> Json<'a> {
         Ok(std::iter::from_fn(move || take_value(&mut rest)))
     }
 
-    /// In ascending order of key.
+    /// The members of an object, in ascending order of key.
     pub fn members(self) -> Checked<impl Iterator<Item = (Cow<'a, str>, Self)> + use<'a>> {
         let mut rest = self.between('{', '}', "an object")?;
         Ok(std::iter::from_fn(move || Some((take_value(&mut rest)?.string().ok()?, take_value(&mut rest)?))))
@@ -80,7 +80,7 @@ impl<'a> Json<'a> {
 pub struct Object<'a>(Vec<(Cow<'a, str>, Json<'a>)>);
 
 impl<'a> Object<'a> {
-    /// In ascending order of key.
+    /// The object's members, in ascending order of key.
     pub fn as_slice(&self) -> &[(Cow<'a, str>, Json<'a>)] {
         &self.0
     }
@@ -97,8 +97,8 @@ impl<'a> Object<'a> {
         self.optional(name, read)?.ok_or_else(|| malformed(format!("the field \"{name}\" is missing")))
     }
 
-    /// Go's JSON reader ignores the case of field names, so a second spelling would show its clients
-    /// another value than the one that was audited.
+    /// Fails if a field differs from one of `names` only in case. Go's JSON reader ignores the case of field names, so
+    /// a second spelling could show clients in Go another value than the one that was audited.
     pub fn refuse_other_spellings(&self, names: &[&str]) -> Checked<()> {
         let fold = |character: char| match character {
             'ſ' => 's',
@@ -116,7 +116,7 @@ impl<'a> Object<'a> {
     }
 }
 
-/// Canonical text keeps control characters raw, which other JSON parsers refuse.
+/// Turns canonical JSON into standard JSON. Canonical text keeps control characters raw, which other parsers refuse.
 pub fn escape_controls(canonical: &str) -> String {
     let mut out = String::with_capacity(canonical.len());
     for character in canonical.chars() {
@@ -142,7 +142,8 @@ pub(super) fn unescaped(inner: &str) -> Cow<'_, str> {
     .collect()
 }
 
-/// Most strings are short names, for which a vector search costs more than it saves.
+/// The position of the first quote or backslash. The first eight bytes are searched one by one, because most strings
+/// are short names, for which a vector search costs more than it saves.
 #[inline]
 pub(super) fn quote_or_backslash(text: &[u8]) -> Option<usize> {
     let near = text.iter().take(8).position(|&byte| byte == b'"' || byte == b'\\');

@@ -58,12 +58,14 @@ impl PublicKey {
     pub fn fingerprint(&self) -> Fingerprint {
         let tagged = |tag: &str, material: &[u8]| Digest::of([tag.as_bytes(), material].concat());
         match self {
-            // The usual keyid, so that an operator can name an auditor by it under any label.
+            // This is the keyid that TUF tools usually give the key. So an operator can name an auditor by its usual
+            // keyid, even if root lists the key under another.
             Self::Ed25519(key) => Digest::of(Self::ed25519_object(key).to_string()),
             Self::P256(key) => tagged("p256:", key.to_sec1_point(true).as_bytes()),
             Self::P384(key) => tagged("p384:", key.to_sec1_point(true).as_bytes()),
             Self::P521(key) => tagged("p521:", key.to_sec1_point(true).as_bytes()),
-            // Whoever can sign under one exponent can sign under any.
+            // Only the modulus counts. Whoever can sign under one exponent can sign under any, so keys that share a
+            // modulus must count as one.
             Self::Rsa(rsa) => tagged("rsa:", &rsa.key.n().to_be_bytes_trimmed_vartime()),
             Self::MlDsa(key) => tagged("ml-dsa:", &key.bytes),
         }
@@ -75,7 +77,8 @@ impl PublicKey {
     }
 
     pub fn verifies(&self, message: &[u8], signature_hex: &str) -> bool {
-        // The decoder takes a leading 0x. Clients do not, and the auditor serves the signatures that it accepts.
+        // The hex decoder accepts a leading 0x, but clients do not. The auditor serves the signatures that it accepts,
+        // so the length check refuses that prefix.
         let bytes =
             const_hex::decode(signature_hex).ok().filter(|bytes| signature_hex.len() == 2 * bytes.len());
         let Some(bytes) = bytes else { return false };
@@ -98,7 +101,7 @@ impl PublicKey {
     }
 }
 
-/// Tools disagree on labels and line lengths, so only the Base64 counts.
+/// Decodes the body of a PEM text. Tools disagree on labels and line lengths, so both are ignored.
 pub fn pem_contents(pem: &str) -> Option<Vec<u8>> {
     let body: String = pem.split("-----").nth(2)?.split_whitespace().collect();
     BASE64_STANDARD.decode(body).ok()

@@ -9,10 +9,10 @@ use std::{
 use super::{Budget, Delegation, Scope};
 use crate::{digest::Digest, fault::Checked};
 
-/// As long as a whole SHA-256 in hex.
+/// The index holds at most this many bytes of a pattern's start or of a hash prefix. That fits a whole SHA-256 in hex.
 const LONGEST_KEY: usize = 64;
 
-/// In order of priority.
+/// The delegations that a role lists one by one, in order of priority.
 #[derive(Clone, Debug, Default)]
 pub struct ListedDelegations {
     delegations: Vec<Delegation>,
@@ -21,7 +21,8 @@ pub struct ListedDelegations {
 
 #[derive(Clone, Debug, Default)]
 struct DelegationIndex {
-    /// The place of a delegation, and that of one of its patterns.
+    /// Finds patterns by their text before the first wildcard. Each entry is the position of a delegation in the list,
+    /// and the position of the pattern in that delegation.
     patterns: ByStart<(usize, usize)>,
     hash_prefixes: ByStart<usize>,
 }
@@ -50,7 +51,7 @@ impl ListedDelegations {
         Self { delegations, index: OnceLock::new() }
     }
 
-    /// In order of priority.
+    /// The delegations that cover `path`, in order of priority.
     pub(super) fn covering(&self, path: &str, budget: &mut Budget) -> Checked<Vec<&Delegation>> {
         let index = self.index.get_or_init(|| self.make_the_index());
         let mut places = BTreeSet::new();

@@ -60,7 +60,8 @@ impl Map {
         })
     }
 
-    /// Those to go through for a target, until one gives a [`Decision`] other than `GoOn`.
+    /// The mappings that cover `path`, in order. The caller tries each until one gives a [`Decision`] other than
+    /// `GoOn`.
     pub fn mappings_for(&self, path: &str) -> Vec<&Mapping> {
         self.mappings.iter().filter(|mapping| mapping.covers(path)).collect()
     }
@@ -72,7 +73,7 @@ pub enum Decision {
     GoOn,
 }
 
-/// The name becomes a directory.
+/// Checks a repository's name. The client uses it as a directory's name, so it must not be able to lead elsewhere.
 fn repository_name(name: &str) -> Checked<String> {
     if matches!(name, "" | "." | "..") || name.contains(|c: char| c == '/' || c == '\\' || c.is_control()) {
         return Err(malformed(format!("{} cannot name a directory; rename that repository", Quoted(name))));
@@ -105,12 +106,14 @@ impl Mapping {
         })
     }
 
-    /// Here `*` crosses `/`, as the TAP's `"*"` for all other targets needs.
+    /// Whether one of the mapping's patterns matches `path`. Unlike in a delegation, `*` also matches `/`, because TAP
+    /// 4 uses `"*"` to mean all other targets.
     pub fn covers(&self, path: &str) -> bool {
         self.paths.iter().any(|pattern| pattern.matches(path))
     }
 
-    /// `votes` are those of its repositories, in order.
+    /// Decides what this mapping says about `path`. `votes` are the answers of its repositories, in the mapping's
+    /// order.
     pub fn decide(&self, votes: &Votes, path: &str) -> Result<Decision, Fault> {
         if let Some(found) = votes.winner(self.threshold)? {
             return Ok(Decision::Agreed(found));

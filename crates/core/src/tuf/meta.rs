@@ -12,10 +12,10 @@ use crate::{
     fault::{Cause, Checked},
 };
 
-/// In the order of preference.
+/// The hash algorithms that this program can check, with the preferred one first.
 const KNOWN_HASHES: [&str; 3] = ["sha256", "sha512", "blake2b-256"];
 
-/// In hex digits.
+/// The fewest hex digits that a listed hash must have to be used in a file's name.
 const SHORTEST_HASH: usize = 32;
 const MOST_NAMES: usize = 6;
 
@@ -39,7 +39,7 @@ impl Content {
         })
     }
 
-    /// Equal for two only if they accept the same files.
+    /// A digest of the length and the hashes. Two values with the same identity accept the same files.
     pub fn identity(&self) -> Digest {
         Digest::of(serde_json::json!([self.length, self.hashes]).to_string())
     }
@@ -53,7 +53,9 @@ impl Content {
         KNOWN_HASHES.into_iter().find_map(|name| self.hashes.get(name)).map(String::as_str)
     }
 
-    /// Those that can begin a file's name. A publisher could list any text, and any number.
+    /// The hashes that may begin the file's name under consistent snapshots, with the known algorithms first. A
+    /// publisher could list any text and any number of hashes, so only hex counts, and at most `MOST_NAMES` are
+    /// returned.
     pub fn hashes_for_names(&self) -> impl Iterator<Item = &str> {
         let is_a_hash = |text: &&str| text.len() >= SHORTEST_HASH && const_hex::check_raw(text);
         let known = KNOWN_HASHES.into_iter().filter_map(|name| self.hashes.get(name));

@@ -23,7 +23,8 @@ impl MlDsaKey {
         Some(Self { algorithm, bytes })
     }
 
-    /// What is signed in the message's place, so that a hardware key need not take a large file.
+    /// The bytes that are signed in place of `message`. They hold only its hash, so that a hardware key need not take
+    /// in a large file.
     pub fn payload(message: &[u8]) -> Vec<u8> {
         const VERSION: u8 = 1;
         [b"tuf", &[VERSION][..], &Sha512::digest(message)[..]].concat()

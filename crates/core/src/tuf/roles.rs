@@ -25,7 +25,7 @@ impl Timestamp {
         self.shape.kind() == ShapeKind::Plain
     }
 
-    /// How it names its snapshot, if it names one.
+    /// The timestamp's entry for `snapshot.json`, if it has one.
     pub fn snapshot(&self) -> Option<&MetaFile> {
         match &self.shape {
             Shape::Plain { snapshot } => Some(snapshot),
@@ -41,7 +41,7 @@ impl Timestamp {
         }
     }
 
-    /// The root that its Merkle files lead to, if it has those.
+    /// The Merkle root, if the timestamp has a sorted tree. Only that kind of tree has Merkle files.
     pub fn sorted_root(&self) -> Option<Digest> {
         match self.shape {
             Shape::SortedTree { root, .. } => Some(root),
@@ -61,7 +61,8 @@ impl Timestamp {
         self.snapshot().is_some_and(|listed| listed.content.is_pinned())
     }
 
-    /// Whether it names a snapshot without a hash, so that another of that version would fit too.
+    /// Whether the timestamp names a snapshot without a known hash, so that another snapshot of that version would fit
+    /// too.
     pub fn names_snapshot_loosely(&self) -> bool {
         self.snapshot().is_some_and(|listed| !listed.content.is_pinned())
     }

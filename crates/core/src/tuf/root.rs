@@ -8,7 +8,8 @@ use super::{
 };
 use crate::fault::{Cause, Checked, Quoted, Unverifiable, malformed};
 
-/// Metadata whose signatures were checked. Only this file makes one. Expiry is the caller's to judge.
+/// Metadata whose signatures were checked. Only this file can make one. Its expiry has not been checked, which is left
+/// to the caller.
 #[derive(Clone, Debug)]
 pub struct Verified<T> {
     metadata: T,
@@ -46,7 +47,7 @@ pub struct Root {
 }
 
 impl Root {
-    /// It verifies nothing.
+    /// Parses a root without checking any signature.
     pub(crate) fn parse(bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let envelope = Envelope::parse(bytes, max_depth)?;
         let signed = envelope.signed().object()?;
@@ -81,7 +82,8 @@ impl Root {
         self.header.version
     }
 
-    /// In any role. That proves nothing, but two roots of one repository usually do.
+    /// Whether the two roots have any key in common, in any role. That proves nothing, but two roots of one repository
+    /// usually have.
     pub fn shares_a_key_with(&self, other: &Self) -> bool {
         let keys = |root: &Self| -> KeySet {
             [&root.root, &root.timestamp, &root.snapshot, &root.targets]
@@ -92,7 +94,8 @@ impl Root {
         !keys(self).is_disjoint(&keys(other))
     }
 
-    /// Adds how a downloaded file can honestly lack the signatures that this root asks for.
+    /// If `problem` is a bad signature, adds advice on how an honest repository's file can lack the signatures that
+    /// this root asks for.
     pub fn explain(&self, problem: Unverifiable) -> Unverifiable {
         if problem.cause != Cause::BadSignature || problem.is_unsupported {
             return problem;
@@ -108,13 +111,15 @@ impl Verified<Root> {
     /// Sections 5.3.4 and 5.3.5: signed by the old and the new keys, and exactly one version on.
     pub fn next(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let next = Root::parse(bytes, max_depth)?;
-        // The old keys first: whoever sent the file chose the new ones, and how long they take to check.
+        // The old keys are checked first. Whoever sent the file chose the new keys, and could have made them slow to
+        // check.
         self.check_the_successor(&next)?;
         let signers = next.root.check(&next.envelope, "its own root")?;
         Ok(Verified { metadata: next, signers })
     }
 
-    /// The part of [`Self::next`] that is left for a root that its own keys have signed.
+    /// Checks that this root's keys have signed `next`, and that its version is one higher. Unlike [`Self::next`], it
+    /// does not check that `next` is signed by its own keys.
     pub fn check_the_successor(&self, next: &Root) -> Checked<()> {
         self.root.check(&next.envelope, "the previous root's")?;
         if next.version() - 1 != self.version() {
@@ -127,8 +132,8 @@ impl Verified<Root> {
         Ok(())
     }
 
-    /// Another root with this one's version, signed as this one had to be or by this one's keys. `previous` is the
-    /// root before both, if it is known.
+    /// Verifies a twin: a different root with the same version as this one. A twin must be signed by its own keys, and
+    /// also by the keys of `previous` or by this root's keys. `previous` is the root before both, if it is known.
     pub fn twin(&self, previous: Option<&Root>, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let twin = Root::parse(bytes, max_depth)?;
         if twin.version() != self.version() {
@@ -144,8 +149,9 @@ impl Verified<Root> {
         Ok(Verified { metadata: twin, signers })
     }
 
-    /// The root before this one. Anyone can write a root that lists this one's signers, so this one's keys must have
-    /// signed it too. That leaves no way back across a rotation of the root keys.
+    /// Verifies the root before this one. Anyone can write a root that accepts this one's signatures, so this root's
+    /// keys must have signed the earlier root too. It is therefore not possible to go back across a rotation of the
+    /// root keys.
     pub fn previous(&self, bytes: &[u8], max_depth: usize) -> Checked<Self> {
         let previous = Root::parse(bytes, max_depth)?;
         if previous.version() != self.version() - 1 {
@@ -161,8 +167,8 @@ impl Verified<Root> {
         Ok(Verified { metadata: previous, signers })
     }
 
-    /// Section 5.4.2, with the signatures of `auditors` still to come. Signatures that do not count are
-    /// dropped, so that nobody can have padding stored and served.
+    /// Section 5.4.2, except that the keys in `auditors` need not have signed yet. Signatures that are not valid are
+    /// dropped, so that nobody can pad a timestamp with junk that the node would then store and serve.
     pub fn verify_timestamp(
         &self,
         mut timestamp: Timestamp,
@@ -177,7 +183,8 @@ impl Verified<Root> {
         Ok(Verified { metadata: timestamp, signers })
     }
 
-    /// The one exception to [`Verified`], for a dry run without keys. `clippy.toml` bars every other caller.
+    /// Treats a timestamp as signed by all of the repository's keys, for a dry run that has no keys. This is the only
+    /// way to a [`Verified`] without a check, and `clippy.toml` bars every caller but the forecast.
     pub(crate) fn suppose_that_it_is_signed(
         &self,
         timestamp: Timestamp,

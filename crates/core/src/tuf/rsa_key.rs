@@ -7,7 +7,7 @@ use sha2::{
     digest::{FixedOutputReset, const_oid::AssociatedOid},
 };
 
-/// Section 4.2.2 asks for this much.
+/// The smallest size of an RSA key that section 4.2.2 allows.
 const SMALLEST_BITS: u32 = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -9,7 +9,7 @@ use crate::{
 };
 
 const SPECIAL: [char; 4] = ['*', '?', '[', ']'];
-/// Matching recurses once per `*`.
+/// The most bytes in a pattern. Matching recurses once per `*`, so a longer pattern could overflow the stack.
 pub(super) const LONGEST_PATTERN: usize = 4096;
 
 pub(super) fn refuse_long(text: &str, longest: usize) -> Checked<()> {
@@ -30,7 +30,7 @@ pub enum Scope {
 #[derive(Clone, Debug)]
 pub struct PathPattern {
     pub text: String,
-    /// Split at `/`.
+    /// One pattern for each part of `text` between slashes, so that no wildcard matches a `/`.
     parts: Vec<Pattern>,
     start_length: usize,
     end_length: usize,
@@ -43,7 +43,7 @@ impl PathPattern {
         Ok(Self { parts, start_length: literal_start(&text).len(), end_length, text })
     }
 
-    /// Every path that it matches begins with this.
+    /// The pattern's text before its first wildcard. Every path that the pattern matches begins with this.
     pub(super) fn start(&self) -> &str {
         &self.text[..self.start_length]
     }
@@ -75,7 +75,7 @@ impl Scope {
         }
     }
 
-    /// `budget` is the delegator's.
+    /// Whether the scope covers `path`. The work is charged to `budget`, which is that of the delegating role.
     pub fn covers(&self, path: &str, budget: &mut Budget) -> Checked<bool> {
         budget.allow_for(path);
         match self {
@@ -96,7 +96,7 @@ impl Scope {
         }
     }
 
-    /// False only if it covers no path that begins with `start`.
+    /// Whether the scope could cover some path that begins with `start`. It may say true wrongly, but never false.
     pub fn may_cover_a_path_from(&self, start: &str) -> bool {
         let Self::Paths(patterns) = self else { return true };
         patterns.iter().any(|pattern| match pattern.start() {
@@ -105,7 +105,7 @@ impl Scope {
         })
     }
 
-    /// Equal for two scopes only if they cover the same paths.
+    /// A digest of the scope. Two scopes with the same identity cover the same paths.
     pub fn identity(&self) -> Digest {
         Digest::of(match self {
             Self::Paths(patterns) => {

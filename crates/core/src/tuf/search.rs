@@ -12,18 +12,20 @@ use crate::{
 const MOST_VISITS: usize = 128;
 
 pub trait RoleLoader {
-    /// Gives the role only if it is good for this delegate's keys.
+    /// Returns the delegate's role, and fails unless the role is signed by the keys that this delegate demands.
     fn load(&mut self, delegate: &Delegate) -> Result<Arc<Targets>, Fault>;
 
-    /// Whether a prefix tree shows that this bin has no leaf. It then lists nothing.
+    /// Whether a prefix tree shows that this bin has no leaf. Such a bin counts as listing no targets.
     fn is_an_empty_bin(&self, bin: &Delegate) -> bool;
 
-    /// Whether a tree names the roles' files. It takes only the timestamp key to point a leaf at another role's file.
+    /// Whether the roles' files are named by a tree and not by a snapshot. With a tree, the timestamp key alone is
+    /// enough to point a leaf at another role's file, so the search checks bins for that.
     fn is_under_a_tree(&self) -> bool {
         false
     }
 
-    /// One that lasts over many searches. Without it, each search has its own.
+    /// The delegator's budget for matching patterns, if the loader keeps one over many searches. With None, each search
+    /// gets a fresh budget.
     fn budget_of(&mut self, _delegator: &Delegate) -> Option<&mut Budget> {
         None
     }
@@ -34,7 +36,7 @@ pub trait RoleLoader {
 pub struct FoundTarget {
     pub content: Content,
     pub custom: Option<Digest>,
-    /// Of several that agree, the first.
+    /// The role that lists the target. If several roles agree on it, this is the first of them.
     pub listed_by: Delegate,
 }
 
@@ -67,8 +69,8 @@ impl Votes {
         self.listed().any(|content| Some(content) != self.listed().next())
     }
 
-    /// The first answer that `needed` voters share. A voter that failed is passed over only when it
-    /// could not have changed the result, or blocking its file would pick the winner.
+    /// The first answer that `needed` voters share. A voter that failed is ignored only if its answer could not have
+    /// changed the result. Otherwise an attacker could pick the winner by blocking that voter's file.
     pub fn winner(&self, needed: usize) -> Result<Option<FoundTarget>, Fault> {
         let support = |content: &Content| self.listed().filter(|other| *other == content).count();
         let is_the_winner = |vote: &Checked<Option<FoundTarget>>| matches!(vote, Ok(Some(found)) if support(&found.content) >= needed);
@@ -151,7 +153,9 @@ impl<L: RoleLoader> Search<'_, L> {
         Ok(Resolution::Absent)
     }
 
-    /// All bins have the same keys, and a file does not say which bin it is. Only its targets show that.
+    /// Fails if a bin's file lists targets but none of its own, since it may then be another bin's file, which does not
+    /// show that the target is absent. All bins have the same keys and a file does not say which bin it is, so only its
+    /// targets can show such a swap.
     fn rule_out_another_bins_file(&mut self, delegate: &Delegate, scope: &Scope) -> Result<(), Fault> {
         if matches!(scope, Scope::Paths(_)) || !self.loader.is_under_a_tree() {
             return Ok(());
@@ -186,7 +190,8 @@ impl<L: RoleLoader> Search<'_, L> {
         }
     }
 
-    /// Each role searches on its own, since two may share a file or a descendant.
+    /// Collects the answer of each role of the delegation. Each gets its own copy of `visited`, since two of the roles
+    /// may share a file or a descendant.
     fn poll(&mut self, delegation: &Delegation, visited: &BTreeSet<String>) -> anyhow::Result<Votes> {
         let vote = |delegate| separate(self.visit(delegate, &mut visited.clone()).map(Resolution::found));
         delegation.delegates.iter().map(vote).collect::<anyhow::Result<_>>().map(Votes)
@@ -198,7 +203,7 @@ mod tests {
     use super::*;
     use crate::tuf::Signers;
 
-    /// A digit votes for that length, `-` lists nothing and `!` failed.
+    /// Each character of `votes` is one voter: a digit votes for that length, `-` lists nothing, and `!` has failed.
     fn winner(votes: &str, needed: usize) -> Result<Option<u64>, ()> {
         let found = |length: u32| FoundTarget {
             content: Content { length: Some(length.into()), ..Content::default() },

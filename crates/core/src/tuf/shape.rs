@@ -12,11 +12,11 @@ use crate::{
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Shape {
-    /// In the snapshot, which its own keys sign.
+    /// The leaves are the entries of the snapshot, which the snapshot keys sign.
     Plain { snapshot: MetaFile },
-    /// In a sorted Merkle tree (TAP 16). A snapshot beside it is for clients that know no tree.
+    /// The leaves are in a sorted Merkle tree (TAP 16). A snapshot beside it is for clients that cannot read a tree.
     SortedTree { root: Digest, snapshot: Option<MetaFile> },
-    /// In a prefix tree, which is published as tiles.
+    /// The leaves are in a prefix tree, which is published as tiles.
     PrefixTree { root: Digest, snapshot: Option<MetaFile> },
 }
 
@@ -27,7 +27,8 @@ pub enum MerkleRoot {
     Prefix(Digest),
 }
 
-/// Whoever knows only sorted trees cannot read such a root, and so neither accuses the repository nor signs it.
+/// The mark at the start of a prefix tree's `merkle_root`. An auditor that knows only sorted trees cannot parse such a
+/// root, and so neither accuses the repository nor signs the timestamp.
 const OF_A_PREFIX_TREE: &str = "mpt:";
 
 impl MerkleRoot {
@@ -71,7 +72,8 @@ impl<'de> Deserialize<'de> for MerkleRoot {
     }
 }
 
-/// All that epochs need to know of a shape: a tree needs no snapshot key.
+/// Whether a release has a tree. That is all that the rules for epochs need to know of its shape, because a tree needs
+/// no snapshot key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ShapeKind {
@@ -80,7 +82,7 @@ pub enum ShapeKind {
 }
 
 impl Shape {
-    /// `signed` is a timestamp's.
+    /// Reads the shape from the `signed` part of a timestamp.
     pub(super) fn parse(signed: &Object) -> Checked<Self> {
         let snapshot =
             signed.optional("meta", |meta| meta.object()?.optional("snapshot.json", MetaFile::parse))?;

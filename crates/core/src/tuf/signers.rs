@@ -18,16 +18,16 @@ pub(super) type KeyRing = BTreeMap<String, Arc<ListedKey>>;
 
 #[derive(Debug)]
 pub struct ListedKey {
-    /// None for one that counts for nothing here.
+    /// The parsed key. None if this program cannot use it, in which case it counts towards no threshold.
     usable: Option<PublicKey>,
     pub keytype: String,
     pub scheme: String,
-    /// Of `keyval`, as it is written.
+    /// The digest of the key's `keyval` as it is written, which differs between two encodings of one key.
     pub spelling: Digest,
 }
 
 impl ListedKey {
-    /// The same under any keyid.
+    /// Identifies the key whatever its keyid: by its fingerprint, or by its spelling if the key cannot be used.
     pub fn material(&self) -> Digest {
         self.usable.as_ref().map_or(self.spelling, PublicKey::fingerprint)
     }
@@ -59,7 +59,7 @@ pub fn repository_threshold(keys: &KeySet, threshold: u64, auditors: &KeySet) ->
 pub struct Signers {
     keys: Arc<KeyRing>,
     pub threshold: u64,
-    /// Worked out when first needed, since that hashes every key.
+    /// This and `identity` are computed when first needed, since each hashes every key.
     fingerprints: Arc<OnceLock<KeySet>>,
     identity: Arc<OnceLock<Digest>>,
 }
@@ -77,7 +77,7 @@ impl Signers {
         })
     }
 
-    /// Also those that cannot be used here.
+    /// Every key of the role with its keyid, including keys that this program cannot use.
     pub fn listed_keys(&self) -> impl Iterator<Item = (&str, &ListedKey)> {
         self.keys.iter().map(|(keyid, key)| (keyid.as_str(), &**key))
     }
@@ -104,7 +104,7 @@ impl Signers {
 
     /// Equal for two roles exactly when they accept the same signatures.
     pub fn identity(&self) -> Digest {
-        // Histories store the result, so it must stay as it is for every scheme.
+        // Stored histories hold this identity, so the way in which each scheme is written here must never change.
         let scheme = |key: &PublicKey| match key {
             PublicKey::Rsa(RsaKey { padding, hash, .. }) => match hash {
                 RsaHash::Sha256 => json!(*padding == Padding::Pss),
@@ -130,8 +130,8 @@ impl Signers {
         })
     }
 
-    /// How many of the role's keys, leaving out `auditors`, signed under any keyid. It tries every pair, so it
-    /// is not for outside input.
+    /// How many of the role's keys, leaving out `auditors`, have signed under any keyid. It tries every key on every
+    /// signature, so the caller must bound the number of signatures.
     pub fn count_by_material(&self, envelope: &Envelope, auditors: &KeySet) -> u64 {
         let signed =
             |key: &&PublicKey| envelope.signatures.iter().any(|it| key.verifies(envelope.message(), &it.sig));
@@ -153,7 +153,8 @@ impl Signers {
         self.check_without(envelope, role, &KeySet::new())
     }
 
-    /// Gives the keys that counted.
+    /// Checks that the repository's own keys meet their share of the threshold, which is what is left once `auditors`
+    /// have signed. Returns the keys that counted.
     pub fn check_without(&self, envelope: &Envelope, role: &str, auditors: &KeySet) -> Checked<KeySet> {
         let signers = self.repository_signers(envelope, auditors);
         let found = signers.len();

@@ -15,7 +15,8 @@ pub struct Targets {
     /// The digest of each target's `custom`, for those that have one.
     pub customs: BTreeMap<String, Digest>,
     pub delegations: Delegations,
-    /// Stands for all that could be a delegation, in any of the formats.
+    /// The digests of the fields that can hold delegations or their keys, in any of the formats. Comparing them is a
+    /// quick way to tell whether a role's delegations have changed.
     pub delegation_digests: Vec<Digest>,
 }
 
