@@ -4,13 +4,14 @@ use super::{Kind, Report};
 use crate::fault::Cause;
 
 impl Report {
-    /// For its first finding.
+    /// What the user should do about the report's first finding. None unless that finding is of an unverifiable kind.
     pub fn advice(&self) -> Option<&'static str> {
         let finding = self.findings.first()?;
         let Kind::Unverifiable(cause) = finding.kind else { return None };
         let has_worked = self.signed_version.is_some();
         let has_a_timestamp = self.timestamp_version.is_some();
-        // No upload removes the timestamp, so a 403 for that is about access.
+        // A bucket also answers 403 for a missing file. But no upload removes the timestamp, so a 403 before any
+        // timestamp was read means that access is refused.
         let is_locked_out = finding.forbidden && !has_a_timestamp;
         Some(match cause {
             _ if finding.unsupported => {

@@ -64,7 +64,7 @@ pub struct Attestation {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_key: Option<String>,
     pub epoch: u64,
-    /// The auditor's newest root. Older entries lack it.
+    /// The version of the auditor's newest root when it made this entry. Entries by older auditors lack it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub root_version: Option<u64>,
     pub timestamp_version: u64,
@@ -74,7 +74,8 @@ pub struct Attestation {
     pub leaves: u64,
     pub history_from: u64,
     pub skipped: u64,
-    /// When the auditor first knew this timestamp or a later one. The entry before is out of date since then.
+    /// When the auditor first knew of this timestamp or a later one. The previous entry counts as superseded from that
+    /// time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub known_since: Option<jiff::Timestamp>,
     pub issued_at: jiff::Timestamp,
@@ -93,13 +94,14 @@ pub struct Checkpoint {
     /// The key that signed the last entry, if it was another one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub previous_key: Option<String>,
-    /// The auditor's newest root, which may have come after its last entry. Older auditors leave it out.
+    /// The version of the auditor's newest root, which may have come after the last entry. Older auditors leave it out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub root_version: Option<u64>,
-    /// A later root that its operator has given it, and that it cannot reach yet. That may be a mistake, and be taken back.
+    /// The version of a later root that the operator has given the auditor, and that its chain of roots does not reach
+    /// yet. The operator may have given it by mistake, so a later checkpoint may drop it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub given_root_version: Option<u64>,
-    /// Beside the verdict `unverifiable`: when a poll last found the current timestamp signed.
+    /// When a poll last found the current timestamp signed. It is given with the verdict `unverifiable`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_ok: Option<jiff::Timestamp>,
     /// Since when the auditor has known a newer timestamp that it has neither signed nor refused.

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
 
-/// The oldest are the ones that count.
+/// The most timestamps in the list. Once it is full, later ones are left out, since the oldest decide how long the
+/// auditor has been behind.
 const MOST_KEPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,14 +16,14 @@ pub struct Newer {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Awaited {
-    /// The end of the log when the list was last brought up to date.
+    /// The sequence number of the log's last entry when the list was last brought up to date.
     sequence: u64,
-    /// Oldest first.
+    /// Each timestamp with the time at which the auditor first knew of it, oldest first.
     timestamps: Vec<(Newer, jiff::Timestamp)>,
 }
 
 impl Awaited {
-    /// When the auditor first knew any of them.
+    /// When the auditor first knew of the timestamp that it has awaited longest.
     pub fn since(&self) -> Option<jiff::Timestamp> {
         self.timestamps.first().map(|&(_, since)| since)
     }
@@ -32,10 +33,13 @@ impl Awaited {
         self.timestamps.iter().find(|(newer, _)| newer.version >= version).map(|&(_, since)| since)
     }
 
-    /// After a poll that began at `started`, and left `shown` unjudged and the log at `sequence`.
+    /// Brings the list up to date after a poll that began at `started`. `shown` are the newer timestamps that the poll
+    /// saw and left unjudged, and `sequence` is the end of the log after the poll.
     pub fn update(&mut self, shown: &[Newer], refused: &[Digest], sequence: u64, started: jiff::Timestamp) {
         self.timestamps.retain(|(newer, _)| !refused.contains(&newer.digest));
-        // Hiding one again does not help. But one that is never signed must not count against all later signatures.
+        // A timestamp stays listed when it is no longer shown, so that hiding it again gains an attacker nothing. But
+        // once the log has grown, those that are no longer shown are dropped. Otherwise one that is never signed would
+        // make all later signatures look outdated.
         if sequence != self.sequence {
             self.timestamps.retain(|(newer, _)| shown.contains(newer));
         }

@@ -38,10 +38,11 @@ impl Comparison {
         }
     }
 
-    /// Takes both sides' leaves for one name. `new` may be None only if the complete tree lacks it.
+    /// Compares the old and the new leaf of one name. `new` may be None only if the complete new tree lacks the name,
+    /// since that counts as a removed role.
     pub fn compare(&mut self, old: Option<Leaf>, new: Option<Leaf>) {
         match (old, new) {
-            // Early versions of TUF listed root.json in the snapshot.
+            // Early versions of TUF listed root.json in the snapshot, so dropping that entry is not a violation.
             (Some(old), None) if old.name != "root" => {
                 self.convict(Violation::RoleRemoved { role: old.name.into(), previous: old.version });
             }
@@ -54,7 +55,8 @@ impl Comparison {
                 });
             }
             (Some(old), Some(new)) if new.version == old.version => self.check_rewrite(old, new),
-            // A new role counts from zero, or a thief could spoil a name before its first honest use.
+            // A new role's jump is measured from zero. Otherwise a thief could fast-forward a name before its first
+            // honest use.
             (old, Some(new)) if self.fast_forward.is_none() => {
                 let role = || format!("role {}", Quoted(new.name));
                 let previous = old.map_or(0, |old| old.version);

@@ -17,7 +17,7 @@ pub const ROOT: &str = "root";
 pub const SNAPSHOT: &str = "snapshot";
 
 named_enum! {
-    /// From best to worst.
+    /// The outcome of a poll. The variants are ordered from best to worst.
     Verdict { Ok = "ok", Unverifiable = "unverifiable", Violation = "violation" }
 }
 
@@ -104,7 +104,7 @@ pub struct Finding {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
     pub message: String,
-    /// As in [`Unverifiable`].
+    /// This and `forbidden` are copies of `is_unsupported` and `is_forbidden` in [`Unverifiable`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unsupported: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -112,14 +112,16 @@ pub struct Finding {
 }
 
 impl Finding {
-    /// It is about no timestamp.
+    /// The finding that two different roots have one version. It has no `timestamp_version`, since no timestamp is at
+    /// fault.
     pub fn two_roots(version: u64) -> Self {
         let message = format!("two different roots are signed as version {version}");
         let finding = Self::new(ViolationKind::Equivocation, None, message);
         Self { role: Some(ROOT.into()), found: Some(version), ..finding }
     }
 
-    /// `fall` leads from the audited snapshot to the other.
+    /// The finding that two different snapshots have one version. `fall` is the role that is lower or gone in the
+    /// second snapshot, compared with the audited one.
     pub fn two_snapshots(timestamp_version: u64, snapshot_version: u64, fall: &Violation) -> Self {
         let fall = fall.finding(timestamp_version).message;
         let message =
@@ -183,7 +185,8 @@ impl Findings {
         self.add_with(finding.kind, || finding);
     }
 
-    /// Spares the formatting of millions of findings that would not be listed.
+    /// Counts a finding, and calls `finding` only if it is to be listed. That saves formatting millions of messages
+    /// that nobody would see.
     pub fn add_with(&mut self, kind: impl Into<Kind>, finding: impl FnOnce() -> Finding) {
         let kind = kind.into();
         if self.count(kind) < LISTED_PER_KIND {
@@ -206,7 +209,7 @@ impl Findings {
         }
     }
 
-    /// Those of the same kind and about the same target.
+    /// Removes each listed finding for which `others` has one of the same kind about the same target.
     pub fn remove_those_in(&mut self, others: &Self) {
         let is_there = |it: &mut Finding| others.of_kind(it.kind).any(|other| other.target == it.target);
         for finding in self.listed.extract_if(.., is_there) {

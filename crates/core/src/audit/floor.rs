@@ -16,12 +16,12 @@ impl Floor {
         Self { timestamp: timestamp.version(), snapshot: timestamp.snapshot().map(|listed| listed.version) }
     }
 
-    /// Section 5.4.3.1.
+    /// Whether `next` has a higher timestamp version, as section 5.4.3.1 demands.
     pub fn is_exceeded_by(self, next: &Timestamp) -> bool {
         next.version() > self.timestamp
     }
 
-    /// Section 5.4.3.2.
+    /// The violation, if `next` names a lower snapshot version than the floor (section 5.4.3.2).
     pub fn snapshot_rollback(self, next: &Timestamp) -> Option<Violation> {
         let previous = self.snapshot?;
         let found = next.snapshot()?.version;

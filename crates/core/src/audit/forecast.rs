@@ -1,4 +1,5 @@
-//! What an auditor would rule on a release that is not published yet. The judge rules, and nothing can be signed with it.
+//! What an auditor would rule on a release that is not published yet. The real judge makes the ruling, but the ruling
+//! does not leave this file, so nothing can be signed with it.
 
 use super::{
     Authentic, Case, Comparison, EpochEntry, Findings, History, Judge, NamedSnapshot, Policy, Rebuilt,
@@ -10,14 +11,15 @@ use crate::{
 };
 
 pub struct Forecast<'a> {
-    /// Oldest first. The last is the release's.
+    /// The chain of roots, oldest first. The last is the root of the release.
     pub roots: &'a [Verified<Root>],
     pub auditors: &'a KeySet,
     pub now: jiff::Timestamp,
-    /// It may be unsigned, as in a dry run. All of the repository's keys are then taken to sign it.
+    /// The release's timestamp. It may be unsigned, as in a dry run, and is then treated as signed by all of the
+    /// repository's keys.
     pub timestamp: &'a Timestamp,
     pub snapshot: Option<SignedSnapshot>,
-    /// How many leaves give the timestamp's Merkle root.
+    /// The number of leaves in the release. They are assumed to give the timestamp's Merkle root.
     pub leaves: u64,
 }
 
@@ -29,9 +31,9 @@ pub struct Precedent {
 }
 
 pub enum Outlook {
-    /// It is signed, and the precedent is its floor.
+    /// An auditor would sign the release, in the same epoch as the precedent.
     Continues,
-    /// It is signed as the first of an epoch.
+    /// An auditor would sign the release as the first of an epoch.
     Opens,
     Refused(Findings),
     NotSigned(Unverifiable),
@@ -103,7 +105,8 @@ impl Forecast<'_> {
         }
     }
 
-    /// That of an auditor which has followed every root, and passed the precedent while its root was the newest.
+    /// The history of an auditor that has followed every root, and that passed the precedent while the precedent's root
+    /// was the newest.
     fn history_after(&self, precedent: Option<&Precedent>) -> Option<History> {
         let mut history = History::new(self.roots.first()?);
         for root in self.roots {

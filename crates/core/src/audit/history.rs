@@ -13,13 +13,13 @@ use crate::{
 pub struct History {
     pub root_version: u64,
     pub epoch: Epoch,
-    /// The last timestamp that passed, even if its epoch has ended. Store format 1 dropped it then.
+    /// The last timestamp that passed, even if its epoch has ended. Store format 1 dropped it when the epoch ended.
     pub passed: Option<Passed>,
     pub last_passed: Option<LastPassed>,
     /// How many timestamps have passed since the history has had store format 2.
     #[serde(default)]
     passes: u64,
-    /// Until the roots before the one that seeded the history have been read.
+    /// True if the history was seeded with a later root than the first, until the earlier roots have been read.
     #[serde(default)]
     pub(super) began_late: bool,
     /// The epoch's first release came from a peer, and those of other peers may still be to audit.
@@ -51,13 +51,13 @@ pub struct Passed {
 pub(super) struct AuditedContents {
     pub snapshot: Option<SignedSnapshot>,
     pub leaves: u64,
-    /// The versions since the last passed one that were never audited.
+    /// The number of versions since the last passed one that were never audited.
     pub newly_skipped: u64,
     pub warnings: Findings,
 }
 
-/// The last snapshot version named. It outlives timestamps that name none, or dropping the snapshot
-/// for one release would launder a rollback.
+/// The last snapshot version that a passed timestamp named. It is kept through timestamps that name no snapshot.
+/// Otherwise a repository could hide a rollback by leaving the snapshot out of one release.
 #[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct SnapshotFloor {
     pub version: u64,
@@ -67,11 +67,12 @@ pub struct SnapshotFloor {
 /// An authentic timestamp that the auditor has seen.
 #[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Sighting {
-    /// In which it was first seen or judged. While a reset is pending, that is the epoch to come.
+    /// The epoch in which the timestamp was first seen or judged. If a reset was pending then, this is the epoch to
+    /// come.
     pub epoch: u64,
     pub timestamp: String,
     pub outcome: Judgement,
-    /// `History::passes` when it got that outcome.
+    /// The value of `History::passes` when the timestamp got its `outcome`.
     #[serde(default)]
     passes_before: u64,
 }
@@ -97,7 +98,7 @@ impl History {
         }
     }
 
-    /// What nothing may fall below. None until a timestamp passes in this epoch.
+    /// The last passed release, below which no version may fall. None until a timestamp passes in this epoch.
     pub fn floor(&self) -> Option<&Passed> {
         if self.epoch.awaits_its_first_timestamp() { None } else { self.passed.as_ref() }
     }
@@ -107,7 +108,8 @@ impl History {
         self.floor().is_none() || self.awaits_other_peers
     }
 
-    /// False only if the judge would find it stale, whatever else it learns.
+    /// A quick check on whether `timestamp` could come next. It is false only if the judge would find the timestamp
+    /// stale whatever else it learnt.
     pub fn could_be_followed_by(&self, timestamp: &Timestamp) -> bool {
         self.epoch.awaits_a_reset()
             || self.floor().is_none_or(|floor| floor.as_a_floor().is_exceeded_by(timestamp))
@@ -117,7 +119,8 @@ impl History {
         self.last_passed.is_some_and(|last| last.digest == timestamp.digest())
     }
 
-    /// Whether another timestamp has passed after it, in time or in version.
+    /// Whether another timestamp has passed since this sighting got its outcome, or the last passed one has a later
+    /// epoch or version.
     pub(super) fn has_moved_on_from(&self, sighting: &Sighting, version: u64) -> bool {
         self.passes > sighting.passes_before
             || self.last_passed.is_some_and(|last| (last.epoch, last.version) > (sighting.epoch, version))
@@ -132,7 +135,8 @@ impl History {
         }
     }
 
-    /// The last passed state, if `timestamp` names exactly that.
+    /// The last passed release, if `timestamp` names the same snapshot and the same tree, and `root` asks for the same
+    /// snapshot keys.
     pub(super) fn unchanged_in(&self, timestamp: &Timestamp, root: &Root) -> Option<&Passed> {
         let passed = self.passed.as_ref()?;
         let same_snapshot = match &passed.snapshot {

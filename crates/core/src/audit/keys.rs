@@ -32,7 +32,8 @@ pub fn named_keys(root: &Root, names: &[String]) -> KeySet {
         .collect()
 }
 
-/// The keys that each configured co-auditor has stood for. A later root may rename or drop a keyid.
+/// For each name in `co_auditors`, the keys that it has meant in any root. They are remembered because a later root may
+/// rename or drop a keyid.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CoAuditors(BTreeMap<String, KeySet>);
 
@@ -47,7 +48,8 @@ impl CoAuditors {
         configured.iter().filter_map(|name| self.0.get(name)).flatten().copied().collect()
     }
 
-    /// Also those that are no longer configured, which may have been mistakes.
+    /// The keys of all co-auditors, including those that are no longer configured and so may have been named by
+    /// mistake.
     pub fn ever(&self) -> KeySet {
         self.0.values().flatten().copied().collect()
     }

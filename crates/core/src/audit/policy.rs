@@ -25,7 +25,8 @@ pub struct Policy {
     pub catch_up_time: Duration,
     pub max_version_jump: Option<u64>,
     pub max_lifetime: Option<Duration>,
-    /// None demands the hashes where root lists the auditor.
+    /// Whether a timestamp must give the hashes of its snapshot. With None, it must only if root lists this auditor's
+    /// key.
     pub require_pinned_snapshot: Option<bool>,
 }
 

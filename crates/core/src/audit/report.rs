@@ -22,7 +22,7 @@ pub struct Report {
     /// The epoch's first audited timestamp version.
     #[serde(default)]
     pub history_from: Option<u64>,
-    /// After a first audit: what would have let it go further back.
+    /// Advice on what would have let the history begin further back. Only the report of a first audit has it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub history_advice: Option<String>,
     pub skipped: u64,
@@ -53,7 +53,7 @@ pub struct Incident {
     pub epoch: u64,
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
-    /// Of the first finding, which is the one that the evidence proves.
+    /// This field and the next three are those of the first finding, which is the one that the evidence proves.
     pub role: Option<String>,
     pub previous: Option<u64>,
     pub found: Option<u64>,
@@ -68,7 +68,8 @@ impl Incident {
         format!("{repository}-{number}")
     }
 
-    /// Two roots with one version are no timestamp's fault. The incident names the last that had passed.
+    /// False for an incident about two roots with one version, which is no timestamp's fault. Its timestamp fields then
+    /// only name the last timestamp that had passed.
     pub fn is_about_a_timestamp(&self) -> bool {
         !(self.kind == ViolationKind::Equivocation && self.role.as_deref() == Some(ROOT))
     }

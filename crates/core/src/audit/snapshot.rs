@@ -10,7 +10,7 @@ use crate::{
 
 #[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 pub struct SignedSnapshot {
-    /// How the timestamp named it.
+    /// The timestamp's entry for this snapshot.
     listed: MetaFile,
     digest: Digest,
     expires: jiff::Timestamp,
@@ -48,7 +48,8 @@ impl SignedSnapshot {
         self.expires
     }
 
-    /// Whether the timestamp names it in the same words, and root asks for the same signatures.
+    /// Whether `timestamp` has the same entry for the snapshot as before, and `root` asks for the same signatures. The
+    /// snapshot then need not be verified again.
     pub fn still_fits(&self, timestamp: &Timestamp, root: &Root) -> bool {
         timestamp.snapshot() == Some(&self.listed) && self.role == root.snapshot.identity()
     }

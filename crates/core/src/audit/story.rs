@@ -33,7 +33,7 @@ impl Incident {
         format!("In timestamp {version}, {message}{more}. {consequence}")
     }
 
-    /// `report` is the latest of its repository.
+    /// Whether the incident's fault still shows, judging by `report`, which is the repository's latest.
     pub fn state(&self, report: &Report) -> IncidentState {
         let has_a_later_root = Some(report.root_version) > self.found;
         match report.verdict {
@@ -41,13 +41,14 @@ impl Incident {
             _ if !self.is_about_a_timestamp() => IncidentState::Live,
             Verdict::Ok => IncidentState::Mended,
             Verdict::Unverifiable => IncidentState::Unknown,
-            // It may be about an older timestamp.
+            // The current timestamp is signed, so the report's violation is in some other timestamp, such as an older
+            // one.
             Verdict::Violation if report.countersignature.is_some() => IncidentState::Mended,
             Verdict::Violation => IncidentState::Live,
         }
     }
 
-    /// Of the repository's operators.
+    /// A sentence that says what the repository's operators should do.
     pub fn demand(&self) -> String {
         let remedy = match self.kind {
             ViolationKind::Equivocation if !self.is_about_a_timestamp() => {

@@ -31,7 +31,7 @@ pub struct Contents {
     pub keys: BTreeMap<String, KeySet>,
     pub root: Verified<Root>,
     pub timestamp: Option<Envelope>,
-    /// The versions in its snapshot, also of roles that nothing delegates to.
+    /// The version of each role in the release's snapshot, including roles that nothing delegates to.
     pub listed: BTreeMap<String, u64>,
     pub objections: Objections,
 }
@@ -53,8 +53,9 @@ impl Contents {
         findings
     }
 
-    /// A rotation resets the auditor, but some clients keep each cached file that the new keys still verify.
-    /// Gives what is certain to strand them, and what may.
+    /// Finds the versions that fall or are used again across a key rotation. A rotation resets the auditor, but some
+    /// clients keep each cached file that the new keys still verify. Returns first the findings that are certain to
+    /// strand those clients, and then those that may.
     pub fn compare_across_a_rotation(&self, served: &Self) -> (Findings, Findings) {
         let keeps_its_timestamp =
             served.timestamp.as_ref().is_some_and(|old| self.root.timestamp.check(old, "").is_ok());
@@ -91,7 +92,8 @@ impl Contents {
         (certain, doubts)
     }
 
-    /// Within an epoch, that can only be the entry of root, which an auditor lets go.
+    /// Finds the roles that are lower or gone compared with the served snapshot. Within an epoch that can only be the
+    /// entry for root, since an auditor refuses any other such release.
     pub fn entries_lost_since(&self, served: &Self) -> Findings {
         let mut doubts = Findings::default();
         for (role, before) in served.listed.iter().filter(|_| !self.listed.is_empty()) {
@@ -110,7 +112,8 @@ impl Contents {
         doubts
     }
 
-    /// What has expired already is a finding of the audit.
+    /// Finds the roles that expire sooner than `validity` allows. It leaves out those that have expired already, which
+    /// the audit itself reports.
     pub fn near_expiry(&self, now: Timestamp, validity: &Validity) -> Findings {
         let mut findings = Findings::default();
         let mut fail = |role: &str, problem| {

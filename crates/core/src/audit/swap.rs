@@ -3,8 +3,8 @@
 use super::{Comparison, Policy, Violation};
 use crate::{fault::Checked, merkle::OwnedLeaf, tuf::Snapshot};
 
-/// The first role that is lower in `second`, or gone. Clients pass over entries that they do not need, so one that is
-/// unreadable must not hide the rest.
+/// The first role that is lower in `second` than in `first`, or gone. An unreadable entry does not end the comparison:
+/// clients skip the entries that they do not need, so it must not hide a fall in the rest.
 pub fn fall_between(first: &Snapshot, second: &Snapshot) -> Checked<Option<Violation>> {
     let mut comparison = Comparison::new(0, Policy::default());
     let mut later = second.entries()?.peekable();

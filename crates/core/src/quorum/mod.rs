@@ -19,9 +19,9 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub struct Quorum {
-    /// In the order of the auditors file.
+    /// The key of each entry in the auditors file, in the file's order.
     pinned: Vec<Fingerprint>,
-    /// The keys of each auditor. It has two while it changes its key.
+    /// The keys of each auditor. An auditor has two while it changes its key.
     auditors: Vec<KeySet>,
     pub needed: usize,
 }
@@ -62,8 +62,8 @@ pub struct Voucher {
 }
 
 impl Voucher {
-    /// Where one attestation names another's key as its `previous_key`, they are one auditor's, whatever their URLs
-    /// are. Only the first of them counts.
+    /// The keys that count among these vouchers. If one attestation names another voucher's key as its `previous_key`,
+    /// both keys are one auditor's, whatever their URLs are, and only the first of them counts.
     pub fn keys<'a>(vouchers: impl IntoIterator<Item = &'a Self>) -> KeySet {
         let mut counted: Vec<&Self> = Vec::new();
         for voucher in vouchers {

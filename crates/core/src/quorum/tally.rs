@@ -27,21 +27,22 @@ pub struct Question<'a> {
 #[derive(Clone)]
 pub struct Candidate {
     pub timestamp: Timestamp,
-    /// The snapshot that whoever asks has already. Without it, the quorum must agree on any one.
+    /// The digest of the snapshot that the caller already has, if any. With None, any snapshot will do that the quorum
+    /// agrees on.
     pub snapshot: Option<Digest>,
 }
 
 /// What one entry of the auditors file says about one candidate.
 #[derive(Clone, Debug)]
 pub enum Vote {
-    /// It has not answered yet.
+    /// The auditor has not answered yet.
     Awaited,
-    /// It has not judged the candidate, and is asked again.
+    /// The auditor has not judged the candidate, and is asked again.
     Undecided,
-    /// It cannot be reached, and is asked again.
+    /// The auditor cannot be reached, and is asked again.
     Down,
     For(Box<Voucher>),
-    /// Its answer does not count, and it is not asked again.
+    /// The auditor's answer does not count, and it is not asked again.
     None,
 }
 
@@ -60,13 +61,13 @@ pub struct Choice<'a> {
     /// Its place among the candidates.
     pub place: usize,
     pub vouchers: Vec<&'a Voucher>,
-    /// The snapshot that they have attested, where the timestamp has no hash of it.
+    /// The snapshot that the vouchers have attested, if the timestamp has no hash of it.
     pub snapshot: Option<Digest>,
 }
 
 struct Ballot {
     candidate: Candidate,
-    /// In the order of the auditors file.
+    /// One vote for each entry of the auditors file, in the file's order.
     votes: Vec<Vote>,
     /// The keys whose logs show that it was superseded longer ago than `max_lag`.
     outdated_by: KeySet,
@@ -85,7 +86,8 @@ impl<'a> Tally<'a> {
         Self { question, ballots: Vec::new() }
     }
 
-    /// Gives its place, unless it is known already.
+    /// Adds a candidate, and returns its place among the candidates. If it is known already, this only merges its
+    /// signatures and returns None.
     pub fn add(&mut self, candidate: Candidate) -> Option<usize> {
         let Some(known) = self.place_of(candidate.timestamp.digest()) else {
             let votes = vec![Vote::Awaited; self.question.quorum.pinned.len()];
@@ -151,7 +153,8 @@ impl<'a> Tally<'a> {
         Ok(())
     }
 
-    /// Evidence may be large, so once an auditor is known to have some, it gets more than a brief wait.
+    /// Notes that an auditor has evidence against this candidate, which has not arrived yet. Evidence may be large, so
+    /// the caller then waits for it more than briefly.
     pub fn await_evidence(&mut self, place: usize) {
         self.ballots[place].evidence_on_the_way += 1;
     }
@@ -164,7 +167,8 @@ impl<'a> Tally<'a> {
         &self.ballots[place].outdated_by
     }
 
-    /// A proof outranks every vote, since auditors that began after a rollback sign it in good faith. Gives what is proved.
+    /// Verifies evidence against the candidate, records it, and returns what it proves. A proof outranks every vote,
+    /// since auditors that began after a rollback sign that rollback in good faith.
     pub fn record_evidence(&mut self, place: usize, evidence: &[u8]) -> Checked<String> {
         let evidence: Evidence = serde_json::from_slice(evidence)
             .map_err(|error| malformed(format!("not an evidence file: {}", Quoted(&error.to_string()))))?;
@@ -176,7 +180,8 @@ impl<'a> Tally<'a> {
         Ok(proved)
     }
 
-    /// What rules the candidate out, with the snapshot that whoever asks has.
+    /// What a proof says that rules the candidate out, if there is one. A proof of a swapped snapshot rules it out only
+    /// if the caller has another snapshot than the audited one.
     pub fn disproof(&self, place: usize) -> Option<&str> {
         let Ballot { candidate, disproofs, .. } = &self.ballots[place];
         let rules_it_out = |it: &&Disproof| {
@@ -205,12 +210,13 @@ impl<'a> Tally<'a> {
         timestamp
     }
 
-    /// Some if the candidate has the quorum, and no proof rules it out.
+    /// Counts the votes for a candidate. Returns it as a choice if it has the quorum, and no proof rules it out.
     pub fn count(&self, place: usize) -> Option<Choice<'_>> {
         let ballot = &self.ballots[place];
         let is_loose = ballot.candidate.timestamp.names_snapshot_loosely();
         let snapshot_of = |voucher: &Voucher| voucher.attestation.snapshot_sha256.filter(|_| is_loose);
-        // If two snapshots each have a quorum, the later is the one that was swapped in.
+        // The earliest attestations are tried first. If two snapshots each have a quorum, the later is the one that was
+        // swapped in.
         let mut earliest_first = Vec::from_iter(self.vouchers(place));
         earliest_first.sort_by_key(|voucher| voucher.attestation.issued_at);
         earliest_first.into_iter().map(snapshot_of).find_map(|snapshot| {
@@ -234,7 +240,8 @@ impl<'a> Tally<'a> {
         let counting =
             (0..self.ballots.len()).filter_map(|place| self.count(place)).filter(meets_the_threshold);
         let counting = Vec::from_iter(counting);
-        // Versions may start again after a key rotation, so the auditors' logs outrank them.
+        // Versions may start again after a key rotation, so the order in the auditors' logs decides first, and the
+        // version only after that.
         let rank = |choice: &Choice| {
             let is_followed = counting.iter().any(|other| choice.is_followed_by(other));
             (is_followed, Reverse(self.timestamp(choice.place).version()))
@@ -297,7 +304,8 @@ impl<'a> Tally<'a> {
 }
 
 impl Choice<'_> {
-    /// Whether some auditor has signed both, and each that has did so in this order.
+    /// Whether `other` came after this choice: some auditor has signed both, and every auditor that has signed both
+    /// signed this one first.
     fn is_followed_by(&self, other: &Self) -> bool {
         let comes_first = |voucher: &&Voucher| {
             let later = other.vouchers.iter().find(|it| it.key == voucher.key)?;

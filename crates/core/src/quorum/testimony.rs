@@ -16,7 +16,7 @@ const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(5);
 const DEFAULT_MAX_AGE: Duration = Duration::from_secs(3600);
 const DEFAULT_MAX_LAG: Duration = Duration::from_secs(600);
 
-/// The two limits, as far as the user has set them.
+/// The settings `max_age` and `max_lag`. Each is None if the user has not set it, and then has its default.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Recency {
     /// How old a checkpoint may be. Anyone can keep an auditor's answers, and replay them with an old release.
@@ -70,8 +70,8 @@ pub struct Testimony {
 }
 
 impl Testimony {
-    /// `own_root` is the version of the newest root of whoever asks, if that is known. The cause
-    /// [`Cause::MissingFile`] says that a later checkpoint may mend it.
+    /// Checks that the signature still counts. `own_root` is the version of the caller's newest root, if that is known.
+    /// An error with the cause [`Cause::MissingFile`] means that a later checkpoint may make the signature count.
     pub(super) fn check(&self, recency: Recency, own_root: Option<u64>, now: Timestamp) -> Checked<()> {
         self.check_the_age(recency.max_age(), now)?;
         self.check_the_lag(recency.max_lag(), now)?;
@@ -86,7 +86,8 @@ impl Testimony {
     fn check_the_age(&self, max_age: AgeLimit, now: Timestamp) -> Checked<()> {
         let Self { attestation, checkpoint, .. } = self;
         max_age.check("its checkpoint was signed", checkpoint.issued_at, now)?;
-        // An auditor that is cut off from the repository cannot know what has been superseded.
+        // An auditor that is cut off from the repository cannot know what has been superseded, so `max_age` also
+        // applies to the last time that it verified the repository.
         if checkpoint.verdict == Verdict::Unverifiable {
             let last_ok = checkpoint.last_ok.unwrap_or(attestation.issued_at).max(attestation.issued_at);
             max_age.check("it last verified the repository", last_ok, now)?;
@@ -98,7 +99,8 @@ impl Testimony {
         let Self { attestation, checkpoint, next, .. } = self;
         let this_entry = Some(self.attestation_sha256);
         match (checkpoint.sequence.cmp(&attestation.sequence), next) {
-            // Its poll has not ended. The release cannot have been superseded before it was signed.
+            // The checkpoint is older than the attestation, so the auditor's poll has not ended. The lag is counted
+            // from the attestation, since the auditor cannot have superseded the release before it signed it.
             (Ordering::Less, _) => max_lag
                 .check("it has made no checkpoint since it signed this timestamp", attestation.issued_at, now)
                 .map_err(|problem| Cause::MissingFile.because(problem.message)),
@@ -114,10 +116,13 @@ impl Testimony {
         }
     }
 
-    /// A later root may revoke a key that the timestamp says nothing about, such as that of the targets role.
+    /// Fails if the auditor has a newer root than the caller. If the caller has no root, it fails if the auditor has
+    /// taken a root since it signed, unless the auditor still finds the release good. A later root may revoke a key
+    /// that the timestamp says nothing about, such as that of the targets role.
     fn check_the_root(&self, own_root: Option<u64>) -> Checked<()> {
         let Self { attestation, checkpoint, next, .. } = self;
-        // An epoch is named after a root.
+        // An older attestation has no root version. Its epoch is named after the root that began it, so that is a lower
+        // bound.
         let signed_under = attestation.root_version.unwrap_or(attestation.epoch);
         let theirs =
             checkpoint.root_version.max(checkpoint.given_root_version).unwrap_or(0).max(signed_under);

@@ -31,7 +31,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         Ok(())
     }
 
-    /// The unjudged timestamps before `current`, oldest first. There may be too many to hold more than digests.
+    /// The version and digest of each unjudged timestamp before `current`, oldest first. There may be too many to hold
+    /// the timestamps themselves in memory, so the caller reads each from the record.
     fn find_backlog(&mut self, current: &Authentic) -> Result<Vec<(u64, Digest)>, Stop> {
         let judge = self.memory.judge();
         let mut search = judge.backlog(current);

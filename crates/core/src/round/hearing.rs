@@ -78,7 +78,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             Need::Rival => case.rival = Some(self.rival_of(case.timestamp)?),
             Need::RivalsSnapshot => {
                 let rival = case.rival.as_ref().and_then(Option::as_ref).context("there is no rival")?;
-                // Whoever showed it may have been a peer.
+                // The record does not say where the rival was found. It may have been at a peer, so it is treated as a
+                // peer's.
                 let subject = Subject { timestamp: &rival.timestamp, source: Source::Peer, trust };
                 case.rivals_snapshot = Some(self.named_snapshot(subject, &mut gather.new_material())?);
             }

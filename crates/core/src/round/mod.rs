@@ -24,13 +24,15 @@ use crate::{
 #[derive(Clone, Copy, Default)]
 pub struct PollOptions {
     pub read_the_root_again: bool,
-    /// Without a conditional request, which a server may answer wrongly.
+    /// Whether to download the snapshot without a conditional request, which a server may answer wrongly.
     pub read_the_snapshot_in_full: bool,
-    /// In the deep audit. Those that were there but wrong too, since a release may be half uploaded.
+    /// Whether the deep audit asks again for role files that were missing. That includes files that were there but
+    /// wrong, since a release may have been half uploaded.
     pub ask_for_missing_roles: bool,
-    /// What only the clients of a running node need, such as a second read of role files.
+    /// Whether to do the work that only the clients of a running node need, such as a second read of role files.
     pub serve_clients: bool,
-    /// For a process that has no later poll to take the results in.
+    /// Whether to wait until the targets have been checked. A single audit needs that, since it has no later poll to
+    /// collect the results.
     pub wait_for_the_targets: bool,
 }
 
@@ -38,13 +40,13 @@ pub struct PollOptions {
 #[derive(Default)]
 pub struct Poll {
     pub findings: Findings,
-    /// Of the timestamps that passed in this poll.
+    /// The warnings about the timestamps that passed in this poll.
     pub warnings: Findings,
     /// Warnings about how things stand, which every poll finds anew.
     pub conditions: Findings,
     /// The versions that passed or were refused for the first time.
     pub audited: Vec<u64>,
-    /// Whether the history was empty when it began.
+    /// Whether the history was empty when the poll began.
     pub is_the_first: bool,
     /// Whether the epoch's history begins with another auditor's release.
     pub has_started_from_a_peer: bool,
@@ -54,9 +56,9 @@ pub struct Poll {
     pub verdicts: Vec<(u64, Digest, Verdict)>,
     pub current: Option<Authentic>,
     pub current_is_signed: bool,
-    /// Of the current timestamp, for the report.
+    /// This auditor's signature on the current timestamp, for the report.
     pub countersignature: Option<Signature>,
-    /// The validly signed ones that were downloaded from a mirror.
+    /// The digests of the validly signed snapshots that were downloaded from a mirror.
     pub snapshots: Vec<Digest>,
     /// What mirrors and peers show beyond the last signed timestamp.
     pub newer: Vec<Newer>,
@@ -97,9 +99,10 @@ impl From<anyhow::Error> for Stop {
 pub struct Round<'a, G, M> {
     gather: &'a G,
     memory: &'a mut M,
-    /// By mirrors and peers.
+    /// The timestamps that mirrors and peers have shown in this poll.
     shown: Vec<Authentic>,
-    /// It has made the round start over. Asking for it again would let the network take it back.
+    /// The new root that has made the round start over. It is kept, because an attacker on the network could hide it if
+    /// it were asked for again.
     next_root: Option<RootFile>,
     poll: Poll,
 }
@@ -152,12 +155,14 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
     fn look(&mut self) -> Result<(), Stop> {
         self.follow_roots()?;
         let trust = self.memory.judge().trust;
-        // In this order, a release that comes in between does not make the mirrors seem to lag.
+        // The peers are asked before the mirrors. In the other order, a release that came in between would make the
+        // mirrors seem to lag behind the peers.
         let from_peers = self.gather.timestamps_of_peers(trust)?;
         let offered = self.gather.timestamps(trust);
         self.shown = offered.iter().flatten().chain(from_peers.all()).cloned().collect();
 
-        // Every view is on record before any is judged, so that neither side of a split is signed.
+        // Every timestamp is put on record before any is judged. Two with one version are then found to equivocate
+        // before either can be signed.
         for timestamp in offered.iter().flatten() {
             self.sight(timestamp, Source::Mirror)?;
         }
@@ -179,7 +184,8 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         }
     }
 
-    /// Gives where each stands once all have had their turn. With an `obstacle`, none can pass.
+    /// Hears each of the mirrors' timestamps, and returns the standing of each once all have been heard. With an
+    /// `obstacle`, none can pass.
     fn audit_each(
         &mut self,
         offered: Vec<Authentic>,

@@ -7,7 +7,8 @@ use crate::{
 };
 
 impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
-    /// The inner error is why none of the mirrors' timestamps may pass in this poll.
+    /// Audits the releases that other auditors have signed. The inner error is an obstacle: the reason why none of the
+    /// mirrors' timestamps may pass in this poll.
     pub(super) fn follow_the_peers(
         &mut self,
         offers: &PeerOffers,

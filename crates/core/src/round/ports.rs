@@ -28,19 +28,20 @@ pub trait Gather {
     /// What is kept of one timestamp's files, to store them or to prove a violation with them.
     type Material;
 
-    /// Since the poll began.
+    /// The time since the poll began.
     fn elapsed(&self) -> Duration;
 
-    /// None at the end of the chain. `count` is its place among the new roots of this poll.
+    /// The root after `root`, or None at the end of the chain. `count` is its position among the new roots of this
+    /// poll, from 1.
     fn next_root(&self, root: &Verified<Root>, count: u64) -> Checked<Option<RootFile>>;
     /// The roots that lead up to this one, oldest first, as far back as they are there. An outage is an error.
     fn earlier_roots(&self, root: &Verified<Root>) -> Checked<Vec<Verified<Root>>>;
     /// The valid roots with this one's version that differ from it, on any mirror.
     fn twins_of(&self, root: &Verified<Root>, previous: Option<&Root>) -> Vec<RootFile>;
-    /// One from each mirror that has an authentic one. It fails if none has.
+    /// The current timestamp of each mirror that has an authentic one. It fails if no mirror has.
     fn timestamps(&self, trust: Trust) -> Checked<Vec<Authentic>>;
     fn timestamps_of_peers(&self, trust: Trust) -> Result<PeerOffers>;
-    /// None if it is not there or not authentic.
+    /// The timestamp in `N.timestamp.json`, or None if that file is missing or not authentic.
     fn old_timestamp(&self, version: u64, trust: Trust) -> Checked<Option<Authentic>>;
 
     fn new_material(&self) -> Self::Material;
@@ -55,20 +56,21 @@ pub trait Gather {
 pub trait Memory {
     type Material;
 
-    /// With the history of the last commit.
+    /// A judge that sees the history as of the last commit.
     fn judge(&self) -> Judge<'_>;
     fn sighting(&self, timestamp: Digest) -> Result<Option<Sighting>>;
     /// A timestamp that is on record, unless the present root rejects it.
     fn seen_timestamp(&self, timestamp: Digest) -> Result<Option<Authentic>>;
-    /// The timestamp of this version that passed, or else the first that was seen. While a reset is pending,
-    /// that is in the epoch to come, where versions may start again.
+    /// The digest of the timestamp with this version that passed, or else of the first that was seen. While a reset is
+    /// pending, this looks in the epoch to come, where versions may start again.
     fn holder_of(&self, version: u64) -> Result<Option<Digest>>;
-    /// In the present epoch, since they only matter if history holds.
+    /// Which of these versions were refused in the present epoch. Earlier epochs do not matter, since the answer is
+    /// used only while the history continues.
     fn refused_versions(&self, versions: Range<u64>) -> Result<Vec<u64>>;
     fn epoch_of_snapshot(&self, snapshot: Digest) -> Result<Option<u64>>;
-    /// The root before the present one, unless that seeded the history.
+    /// The root before the present one. None if the present root is the one that seeded the history.
     fn previous_root(&self) -> Result<Option<Verified<Root>>>;
-    /// The one in the settings, which the history must reach.
+    /// The root that the operator gave in the settings, which the history must reach.
     fn given_root(&self) -> Option<&RootFile>;
     fn has_refused_root(&self, root: Digest) -> Result<bool>;
 
@@ -76,7 +78,7 @@ pub trait Memory {
     fn revise(&mut self, revision: Revision) -> Result<()>;
     fn refuse_root(&mut self, twin: RootFile, findings: &Findings) -> Result<()>;
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()>;
-    /// Counter-signs too, if the ruling allows it.
+    /// Commits a timestamp that has passed, and counter-signs it if the ruling allows that.
     fn pass(&mut self, cleared: &Cleared, material: Self::Material) -> Result<()>;
     fn refuse(&mut self, conviction: &Conviction, material: Self::Material) -> Result<()>;
 }

@@ -8,9 +8,9 @@ use crate::{fault::separate, remote::RootFile};
 /// Why the present root is read again.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum RereadReason {
-    /// Only a second root that is not yet known is a finding.
+    /// The root is read as a routine check. A second root is then a finding only if it is not yet known.
     Routine,
-    /// A known one is a finding too, because it explains the failure.
+    /// A bad signature was found. A second root is then a finding even if it is known, because it explains the failure.
     AfterABadSignature,
 }
 
@@ -40,7 +40,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         Ok(separate(reached)??)
     }
 
-    /// The operator's outranks whatever is served under its version.
+    /// Finds the root after the present one. If the operator gave a root with that version, it is taken in place of
+    /// whatever the mirrors serve.
     fn find_the_next_root(&mut self, count: u64) -> Result<Option<RootFile>, Stop> {
         let judge = self.memory.judge();
         let found_earlier = self.next_root.take();

@@ -17,12 +17,14 @@ use crate::{
 
 struct StockClient {
     name: &'static str,
-    /// Of a root, a timestamp, a snapshot and a role, unless its length is signed.
+    /// The most bytes that the client reads of a root, a timestamp, a snapshot and a targets role, in that order. The
+    /// limit applies only to a file whose length is not signed.
     most_bytes: [u64; 4],
     most_new_roots: u64,
-    /// With the top-level one. A client with 1 reads no delegated role.
+    /// The most roles that the client reads in one search, counting the top-level one. A client with 1 reads no
+    /// delegated role.
     most_roles_in_a_search: usize,
-    /// Beside [`USUAL_SCHEMES`].
+    /// The signature schemes that the client knows in addition to [`USUAL_SCHEMES`].
     schemes: &'static [&'static str],
     refuses: &'static [Feature],
 }
@@ -96,13 +98,14 @@ const CLIENTS: [StockClient; 5] = [
     },
 ];
 
-/// Those that keep each cached file which the new keys still verify.
+/// The clients that, after a key rotation, keep each cached file which the new keys still verify.
 pub(super) const WITH_A_LASTING_CACHE: &str = "python-tuf, tuf-js and go-tuf";
 
 pub struct Document<'a> {
     pub role: &'a str,
     pub envelope: &'a Envelope,
-    /// None if signed metadata gives it.
+    /// The file's length in bytes, or None if signed metadata gives the length, so that the clients' limits do not
+    /// apply.
     pub unsigned_length: Option<u64>,
 }
 
@@ -111,7 +114,8 @@ pub struct Document<'a> {
 pub struct Objections(BTreeMap<(String, String), Vec<&'static str>>);
 
 impl Objections {
-    /// Some objection of a client, or none.
+    /// Records an objection to `role` for each client for which `objection` gives a reason. A client that reads no
+    /// delegated roles is asked only about the top-level ones.
     fn ask_each(&mut self, role: &str, objection: impl Fn(&StockClient) -> Option<String>) {
         let is_delegated = !TOP_LEVEL.contains(&role);
         for client in CLIENTS.iter().filter(|client| !is_delegated || client.most_roles_in_a_search > 1) {
@@ -155,7 +159,8 @@ impl Objections {
         });
     }
 
-    /// A search for one of its targets has read this many roles.
+    /// Records an objection of each client that gives up before `roles_read` roles, which is how many a search for one
+    /// of this role's targets has read.
     pub fn note_a_search(&mut self, role: &str, roles_read: usize) {
         self.ask_each(role, |client| {
             let most = client.most_roles_in_a_search;
@@ -167,7 +172,7 @@ impl Objections {
         });
     }
 
-    /// For a client that starts from the first root.
+    /// Records an objection of each client that cannot get from the first root to version `newest` in one update.
     pub fn note_the_number_of_roots(&mut self, newest: u64) {
         self.ask_each("root", |client| {
             let most = client.most_new_roots;
@@ -177,7 +182,8 @@ impl Objections {
         });
     }
 
-    /// What the table can say of one root alone is in [`Self::read`].
+    /// Records an objection of go-tuf if a key changes its type between two roots. Objections to one root alone come
+    /// from [`Self::read`].
     pub fn compare_the_keys(&mut self, before: &Root, after: &Root) {
         let keys_of = |root: &Root| {
             let roles = [&root.root, &root.timestamp, &root.snapshot, &root.targets];
@@ -201,7 +207,9 @@ impl Objections {
         }
     }
 
-    /// What the served release has too costs no client that it has now. Nor does a new role cost one that fails already.
+    /// Turns the objections that the `served` release does not have into warnings. One that the served release has too
+    /// loses the repository no further client. Nor does an objection to a new role, if its clients already fail on a
+    /// top-level role.
     pub fn warnings_since(&self, served: &Self, is_a_new_role: impl Fn(&str) -> bool) -> Vec<Finding> {
         let at_the_top = served.0.iter().filter(|((role, _), _)| TOP_LEVEL.contains(&&**role));
         let failing = BTreeSet::from_iter(at_the_top.flat_map(|(_, clients)| clients));

@@ -9,13 +9,13 @@ use crate::{
 /// The last timestamp that passed, in any epoch, as format 1 has it.
 pub struct LastPass {
     pub timestamp: Authentic,
-    /// Only a plain timestamp's was kept, and only until a reset.
+    /// The timestamp's snapshot. Format 1 kept it only for a plain timestamp, and only until a reset.
     pub snapshot: Option<SignedSnapshot>,
     pub epoch: u64,
 }
 
 impl Epoch {
-    /// `chain` is every stored root.
+    /// Fills in the fields that format 1 lacks, by replaying `chain`, which is every stored root, oldest first.
     pub fn complete_format_1(
         &mut self,
         chain: &[Verified<Root>],
@@ -39,7 +39,8 @@ impl Epoch {
             self.pass_snapshot(snapshot);
         }
 
-        // Format 1 reset history at once, for either role, and did not say for which.
+        // Format 1 reset history as soon as timestamp or snapshot keys were revoked, and did not record which it was.
+        // So that is worked out from the root that began the epoch.
         let Some([before, after]) = chain.array_windows().find(|[_, after]| after.version() == self.name)
         else {
             return;

@@ -11,9 +11,9 @@ pub struct KeyLog(BTreeMap<Fingerprint, KeyRecord>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct KeyRecord {
-    /// The first root version that listed it, or 0 if it was there from the start.
+    /// The first root version that listed the key, or 0 if the root that began this log listed it.
     listed_since: u64,
-    /// The version of the last document that passed with its signature, or 0.
+    /// The version of the last document that passed with this key's signature, or 0 if none has.
     last_passed: u64,
 }
 
@@ -42,12 +42,15 @@ impl KeyLog {
         self.0.get(key).is_some_and(|record| record.last_passed > 0)
     }
 
-    /// Anyone can strip signatures, so one by an old key proves nothing. Only one by a new key dates a document.
+    /// Whether one of `signers` was first listed in root version `since_root` or later, which shows that the document
+    /// is no older than that root. Old keys alone show nothing about its age, because anyone can strip the other
+    /// signatures.
     pub fn has_a_new_key(&self, signers: &KeySet, since_root: u64) -> bool {
         signers.iter().filter_map(|key| self.0.get(key)).any(|record| record.listed_since >= since_root)
     }
 
-    /// No document that has passed, and that `role` still accepts, has a higher version.
+    /// An upper bound on the versions of the documents that have passed and that `role` would still accept. A document
+    /// with a higher version cannot be a replay of one of them.
     pub fn highest_still_accepted(&self, role: &Signers, auditors: &KeySet) -> u64 {
         let keys = role.fingerprints();
         let records = keys.difference(auditors).filter_map(|key| self.0.get(key));

@@ -42,7 +42,7 @@ use crate::tuf::{KeySet, Root, ShapeKind, Verified};
 /// How a timestamp follows the last one that passed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum EpochEntry {
-    /// History holds.
+    /// The timestamp is in the same epoch, so nothing in it may fall below the history.
     Continues,
     /// History starts again, because timestamp keys were revoked.
     OpensByTimestamp,
@@ -53,31 +53,32 @@ pub enum EpochEntry {
 /// Timestamp keys were revoked, but the timestamp could be a replay from before.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Barred {
-    /// Its keys signed this version before the rotation.
+    /// The highest version that the keys which stayed may have passed before the rotation. A timestamp needs a higher
+    /// one to open the epoch.
     pub version_to_exceed: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Epoch {
-    /// The root version that began it. A revocation of timestamp keys changes it at once, since that reset is
-    /// certain. One of snapshot keys changes it only when the reset takes effect.
+    /// The version of the root that began the epoch. A revocation of timestamp keys changes the name at once, since
+    /// that reset is certain. A revocation of snapshot keys changes it only when the reset takes effect.
     pub name: u64,
     timestamp: RoleHistory,
     snapshot: RoleHistory,
-    // Store format 1 lacks the rest. `format_1.rs` fills it in.
+    // Store format 1 lacks the fields from here on. `format_1.rs` fills them in.
     #[serde(default)]
     last_root: u64,
     #[serde(default)]
     timestamp_keys: KeyLog,
     #[serde(default)]
     snapshot_keys: KeyLog,
-    /// The root that revoked timestamp keys, until a timestamp passes.
+    /// The version of a root that revoked timestamp keys. It is cleared when the next timestamp passes.
     pending_timestamp_reset: Option<u64>,
-    /// The root that revoked snapshot keys, until a timestamp passes.
+    /// The version of a root that revoked snapshot keys. It is cleared when the next timestamp passes.
     pending_snapshot_reset: Option<u64>,
     /// The root of the last snapshot reset that took effect.
     last_snapshot_reset: Option<u64>,
-    /// Of the last timestamp that passed.
+    /// Whether the last timestamp that passed was plain or had a tree.
     last_shape: Option<ShapeKind>,
 }
 
@@ -116,14 +117,15 @@ impl Epoch {
 
     /// Takes the next root. Taking the same one again changes nothing, unless `auditors` has changed.
     pub fn take_root(&mut self, root: &Root, auditors: &KeySet) {
-        // A step back would make every key that was added since look revoked.
+        // An older root is ignored, since it would make every key that was added after it look revoked.
         if root.version() < self.last_root {
             return;
         }
         self.last_root = root.version();
         self.timestamp_keys.list(&root.timestamp, root.version());
         self.snapshot_keys.list(&root.snapshot, root.version());
-        // A tree needs no snapshot key, so nobody recovers from anything by revoking one.
+        // A tree needs no snapshot key, so revoking one cannot be a recovery from a theft. After a timestamp with a
+        // tree, such a revocation therefore makes no reset pending.
         let revokes_snapshot_keys = self.snapshot.advance(Grant::of(&root.snapshot), &KeySet::new());
         if revokes_snapshot_keys && self.last_shape != Some(ShapeKind::Tree) {
             self.pending_snapshot_reset = Some(root.version());
@@ -131,13 +133,15 @@ impl Epoch {
         if self.timestamp.advance(Grant::of(&root.timestamp), auditors) {
             self.revoke_timestamp_keys(root);
         }
-        // A key that has signed for the repository may be among the auditors by mistake, so it stays on record.
+        // Auditors that have left the timestamp role are forgotten. But a key that has signed for the repository may be
+        // named as an auditor's by mistake, so such a key stays on record.
         let mut departed = auditors - &root.timestamp.fingerprints();
         departed.retain(|key| !self.timestamp_keys.has_passed_anything(key));
         self.timestamp.forget_auditors(&departed);
     }
 
-    /// Also for those who cannot rule out that `root` revoked timestamp keys.
+    /// Begins a new epoch at `root`, as a revocation of timestamp keys does. It is also called where such a revocation
+    /// cannot be ruled out, as when earlier roots are missing.
     pub fn revoke_timestamp_keys(&mut self, root: &Root) {
         self.name = root.version();
         self.pending_timestamp_reset = Some(root.version());
@@ -159,12 +163,13 @@ impl Epoch {
         self.pending_timestamp_reset.is_some()
     }
 
-    /// The name that it will have if a pending reset takes effect.
+    /// The name that the epoch will have if a pending reset takes effect.
     pub fn next_name(&self) -> u64 {
         self.name.max(self.pending_snapshot_reset.unwrap_or(0))
     }
 
-    /// `snapshot` is the one that the timestamp names, as verified under the present root.
+    /// Decides whether `timestamp` continues this epoch or opens a new one. `snapshot` is the one that the timestamp
+    /// names, as verified under the present root.
     pub fn entry(
         &self,
         timestamp: &Authentic,
@@ -185,14 +190,15 @@ impl Epoch {
         Err(Barred { version_to_exceed: bar })
     }
 
-    /// Whether signatures show that these were made after every revocation whose reset is pending.
+    /// Whether a signature by a new key, on the timestamp or on its snapshot, shows that the release was made after
+    /// every revocation whose reset is pending.
     pub fn is_after_the_revocations(&self, timestamp: &Authentic, snapshot: Option<&SignedSnapshot>) -> bool {
         let Some(last) = self.pending_timestamp_reset.max(self.pending_snapshot_reset) else { return true };
         self.timestamp_is_since(timestamp, last)
             || snapshot.is_some_and(|it| self.snapshot_is_since(it, last))
     }
 
-    /// Whether it has the signature of a key that no root before this version listed.
+    /// Whether the timestamp has the signature of a key that no root before `root_version` listed.
     pub fn timestamp_is_since(&self, timestamp: &Authentic, root_version: u64) -> bool {
         self.timestamp_keys.has_a_new_key(timestamp.signers(), root_version)
     }
@@ -201,8 +207,9 @@ impl Epoch {
         self.snapshot_keys.has_a_new_key(snapshot.signers(), root_version)
     }
 
-    /// Whether a snapshot reset could lie between this timestamp and the last that passed: one that a hidden root
-    /// has made since, or one that the timestamp's keys have outlived.
+    /// Whether a reset through snapshot keys could lie between this timestamp and the last that passed. Unless both
+    /// have trees, a hidden root could have made such a reset. If the timestamp's keys are older than the last such
+    /// reset, the timestamp could also be a replay from before it.
     pub fn could_be_across_a_snapshot_reset(&self, timestamp: &Authentic) -> bool {
         self.last_shape != Some(ShapeKind::Tree)
             || timestamp.shape.kind() == ShapeKind::Plain
@@ -213,7 +220,8 @@ impl Epoch {
         self.last_snapshot_reset.is_some_and(|root| !self.timestamp_is_since(timestamp, root))
     }
 
-    /// A new timestamp has passed. A pending reset takes effect with it, or lapses.
+    /// Records that a new timestamp has passed. A pending reset takes effect if the timestamp opens an epoch, and is
+    /// dropped otherwise.
     pub fn pass_timestamp(&mut self, timestamp: &Authentic, entry: EpochEntry) {
         self.enter(entry, timestamp.shape.kind());
         self.timestamp_keys.note_pass(timestamp.signers(), timestamp.version());
@@ -224,7 +232,8 @@ impl Epoch {
     }
 
     fn enter(&mut self, entry: EpochEntry, shape: ShapeKind) {
-        // A new auditor takes the first timestamp's shape for that of those before.
+        // A reset through snapshot keys applies only after a plain timestamp. A new auditor knows no earlier timestamp,
+        // so it assumes that those had the same shape as this one.
         if entry == EpochEntry::OpensBySnapshot && self.last_shape.unwrap_or(shape) == ShapeKind::Plain {
             self.name = self.next_name();
             self.last_snapshot_reset = self.pending_snapshot_reset;

@@ -22,7 +22,7 @@ impl Grant {
     }
 }
 
-/// Every form that a role has had since it was last revoked, with the present one last.
+/// Every set of keys and threshold that a role has had since it was last revoked, with the present one last.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RoleHistory(Vec<Grant>);
 
@@ -31,8 +31,9 @@ impl RoleHistory {
         Self(vec![Grant::of(signers)])
     }
 
-    /// A rotation is spent when it is seen. Otherwise one that reset nothing, as a snapshot key's does
-    /// under a tree, would let any later root wipe the history.
+    /// Records the role's next grant, and returns whether it revokes an earlier one. A revocation clears the earlier
+    /// grants, so it is reported only once. Otherwise a revocation that reset nothing, as that of a snapshot key under
+    /// a tree, would be reported again with each later root, and could wipe the history then.
     pub fn advance(&mut self, next: Grant, auditors: &KeySet) -> bool {
         let rotated = self.0.iter().any(|grant| grant.is_revoked_by(&next, auditors));
         if rotated {

@@ -11,15 +11,17 @@ use crate::{
 
 /// Verified evidence against one timestamp.
 pub struct Disproof {
-    /// In a sentence.
+    /// What the evidence proves, in one sentence.
     pub proved: String,
-    /// Where only its snapshot was swapped, the timestamp is still good with this one.
+    /// If the evidence shows only that the snapshot was swapped, the digest of the audited snapshot. The timestamp may
+    /// still be used with that one.
     pub spares: Option<Digest>,
 }
 
 impl Evidence {
-    /// Without a `root`, the evidence's own must do. A pinned auditor could then make up a proof, but to ignore a
-    /// proof for want of a root would be worse.
+    /// Verifies that this evidence proves a violation by `timestamp`. If the caller has no `root`, the newest root in
+    /// the evidence is trusted. A pinned auditor could then make up a proof, but ignoring a real proof for want of a
+    /// root would be worse.
     pub fn disprove(
         &self,
         timestamp: &Timestamp,
@@ -44,7 +46,8 @@ impl Evidence {
             }
         };
         let auditors = Vec::from_iter(auditors.iter().map(ToString::to_string));
-        // A root may have raised a threshold since the earlier exhibit, and revoked nothing.
+        // The caller's root may have raised a threshold since the earlier exhibit was signed, without revoking
+        // anything. So if the proof fails under that root, it is tried again from an older one.
         let proved = self.verify_from(root.clone(), &auditors).or_else(|problem| {
             self.oldest_root_that_leads_to(&root)
                 .map_or(Err(problem), |oldest| self.verify_from(oldest, &auditors))
@@ -59,7 +62,8 @@ impl Evidence {
         Ok(Disproof { proved, spares })
     }
 
-    /// None unless the evidence has `root` itself, since it could otherwise leave out a revocation there.
+    /// The oldest root in the evidence that can be verified backwards from `root`. None unless the evidence includes
+    /// `root` itself, since it could otherwise leave out a revocation that `root` made.
     fn oldest_root_that_leads_to(&self, root: &Verified<Root>) -> Option<Verified<Root>> {
         let is_it = |text: &String| {
             Root::parse(text.as_bytes(), DEEPEST_JSON)

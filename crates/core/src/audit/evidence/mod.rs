@@ -29,7 +29,8 @@ pub struct Evidence {
     format: u64,
     pub kind: ViolationKind,
     pub role: Option<String>,
-    /// The keys that the auditor left out of the timestamp threshold. Only a claim.
+    /// The keys that the auditor left out of the timestamp threshold as auditors' keys. This is only the auditor's
+    /// claim, and nothing in the evidence proves it.
     pub auditor_keys: KeySet,
     pub roots: Vec<String>,
     /// What the offending timestamp contradicts, unless it contradicts itself.
@@ -48,7 +49,7 @@ pub struct Exhibit {
     pub snapshot: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub merkle_files: Vec<String>,
-    /// A part of a prefix tree.
+    /// A proof from a prefix tree: the part of the tree along one or two paths, as JSON.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub proof: Option<String>,
 }

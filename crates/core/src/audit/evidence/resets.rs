@@ -7,10 +7,10 @@ use crate::{
     tuf::{KeySet, Root, ShapeKind, Signers, Verified},
 };
 
-/// The roots that could have come after one document and before another.
+/// The roots that could have come after one document and before another, as positions in the chain.
 struct Period {
     places: std::ops::RangeInclusive<usize>,
-    /// Of the first document's timestamp.
+    /// The shape of the first document's timestamp, which decides whether a revocation of snapshot keys is a reset.
     shape: ShapeKind,
 }
 
@@ -58,8 +58,9 @@ impl<'a> Periods<'a> {
         Ok(())
     }
 
-    /// Whether a smaller revocation began an epoch depends on what no proof shows: which keys are auditors',
-    /// and whether the last timestamp before it had a tree.
+    /// A caveat to add to the result if a root between the documents removed any online key, or else an empty text.
+    /// Whether such a removal began an epoch depends on what no proof shows: which keys are auditors', and whether the
+    /// last timestamp before it had a tree.
     pub fn revocation_caveat(&self) -> String {
         let shrinks = |old: &Signers, new: &Signers| !old.fingerprints().is_subset(&new.fingerprints());
         let revokes = |&place: &usize| {

@@ -16,9 +16,10 @@ pub(super) struct Shown {
     pub snapshot: Option<Snapshot>,
     files: Vec<MerkleFile>,
     proof: Option<prefix::Proof>,
-    /// The places in the chain at which the repository could have published all of it.
+    /// The positions in the chain of those roots that accept both the timestamp and its snapshot.
     pub roots: Vec<usize>,
-    /// A snapshot that the timestamp names only by version may be of another time than the timestamp.
+    /// Some if the timestamp names its snapshot by version alone. The two may then have been signed at different times,
+    /// so the roots that accept each are kept apart.
     pub loose: Option<Loose>,
 }
 
@@ -65,7 +66,8 @@ impl Shown {
         })
     }
 
-    /// None if the role is shown to be absent.
+    /// The version that the exhibit shows for `role`, or None if it shows that the role is absent. It fails if the
+    /// exhibit shows neither.
     pub fn version_of(&self, role: &str) -> Checked<Option<u64>> {
         if let Some(snapshot) = &self.snapshot {
             let entry = snapshot.entries()?.find(|(file, _)| file.strip_suffix(".json") == Some(role));

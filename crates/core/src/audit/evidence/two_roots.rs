@@ -18,7 +18,7 @@ impl Evidence {
         require(first <= version, "the given root is later than the two that differ; give an earlier one")?;
 
         if first == version {
-            // The reader may be on either side of the fork.
+            // The trusted root may be on either side of the fork, so it is compared with whichever root is not itself.
             let is_known =
                 Root::trust(known.as_bytes(), DEEPEST_JSON)?.envelope.digest() == trusted.envelope.digest();
             let other = if is_known { twin } else { known };

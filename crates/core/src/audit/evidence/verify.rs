@@ -13,7 +13,8 @@ impl Evidence {
     pub fn verify(&self, trusted: Verified<Root>, known_auditors: &[String]) -> Checked<String> {
         let given = trusted.version();
         self.verify_from(trusted, known_auditors).map_err(|problem| {
-            // A root says nothing of earlier ones. So the file's own only shows what an older root would prove.
+            // The given root does not vouch for earlier ones, so the file's own oldest root cannot be trusted. It is
+            // tried only to advise the reader that an older root would verify the proof.
             let oldest = self.roots.first().and_then(|text| Root::trust(text.as_bytes(), DEEPEST_JSON).ok());
             match oldest.map(|root| (root.version(), root)).filter(|(version, _)| *version < given) {
                 Some((version, root)) if self.verify_from(root.clone(), known_auditors).is_ok() => problem.with_advice(format!(
@@ -63,7 +64,8 @@ impl Evidence {
         periods.refuse_if_a_reset_explains_it(auditors)?;
         let mut caveat = periods.revocation_caveat();
         if known_auditors.is_empty() {
-            // Calling a revoked key an auditor's would hide a reset.
+            // The file's list of auditors is only a claim, and calling a revoked key an auditor's would hide a reset.
+            // So the check is made again as if no key were an auditor's.
             periods.refuse_if_a_reset_explains_it(&KeySet::new()).map_err(|problem| {
                 let listed = chain.iter().flat_map(|root| root.timestamp.fingerprints()).collect();
                 let flags = String::from_iter(auditors.intersection(&listed).map(|key| format!(" --auditor {key}")));
@@ -156,8 +158,9 @@ fn two_snapshots(first: &Shown, second: &Shown) -> Checked<Finding> {
     Ok(Finding::two_snapshots(first.timestamp.version(), other.header.version, &fall))
 }
 
-/// A root does not say which keys are auditors'. One that calls the repository's key an auditor's could
-/// forge a timestamp with its own, so below the full threshold only a common signer is blamed, by name.
+/// A caveat to add to the result if a timestamp is short of root's full threshold. A root does not say which keys are
+/// auditors', so a dishonest auditor could call the repository's key an auditor's and forge a timestamp with its own.
+/// Such a proof therefore needs a key that signed every timestamp shown, and the caveat names that key.
 fn short_threshold_caveat(shown: &[&Shown], chain: &[Verified<Root>]) -> Checked<String> {
     let complete = |it: &&Shown| {
         it.roots.iter().any(|&index| chain[index].timestamp.check(&it.timestamp.envelope, "").is_ok())

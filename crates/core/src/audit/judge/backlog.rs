@@ -7,7 +7,8 @@ use crate::fault::{Cause, Unverifiable};
 
 const MISSES_IN_A_ROW: u32 = 16;
 
-/// The versions of `N.timestamp.json` to ask for. Each is a miss unless it is counted as found.
+/// Yields the versions of `N.timestamp.json` to ask for. Each counts as a miss unless the caller then calls
+/// [`Self::count_as_found`], and the search ends after `MISSES_IN_A_ROW` misses.
 pub struct VersionSearch {
     versions: Range<u64>,
     order: Order,
@@ -37,7 +38,7 @@ impl VersionSearch {
         self.misses = 0;
     }
 
-    /// None at the end of the versions, or after too many misses.
+    /// The next version to ask for. None at the end of the versions, or after too many misses.
     pub fn next_version(&mut self) -> Option<u64> {
         if self.misses == MISSES_IN_A_ROW {
             return None;
@@ -55,11 +56,12 @@ impl Judge<'_> {
     pub fn backlog(&self, current: &Authentic) -> VersionSearch {
         let passed = match &self.history.passed {
             Some(passed) if !self.history.epoch.awaits_a_reset() => passed,
-            // Versions may have started again.
+            // With no history or with a pending reset, versions may have started again, so the search may go down to 1.
             _ => return VersionSearch::newest_first(1..current.version()),
         };
         let search = VersionSearch::newest_first(passed.version.saturating_add(1)..current.version());
-        // What one poll leaves over is skipped, or with a full history is left for the next.
+        // One poll audits only so many timestamps. Usually it takes the newest and skips the rest. With
+        // `require_full_history` it takes the oldest, and leaves the rest for the next poll.
         if self.policy.require_full_history {
             VersionSearch { order: Order::OldestFirst, ..search }
         } else {
@@ -67,13 +69,14 @@ impl Judge<'_> {
         }
     }
 
-    /// Where an audit takes longer than the release interval, the backlog would only ever grow.
+    /// Whether the poll may audit another missed timestamp, having `spent` this long on them. Without a limit, the
+    /// backlog would only ever grow where an audit takes longer than the time between releases.
     pub fn has_time_to_catch_up(&self, spent: Duration) -> bool {
         self.policy.require_full_history || spent < self.policy.catch_up_time
     }
 
-    /// Whether the audit may go on past an earlier timestamp that has this problem. After an outage it could
-    /// still be audited.
+    /// Whether the audit may skip an earlier timestamp that has this problem. It may not during an outage, because the
+    /// timestamp could still be audited once that ends.
     pub fn may_skip(&self, problem: &Unverifiable) -> bool {
         problem.cause != Cause::Unreachable
     }

@@ -13,14 +13,14 @@ use crate::{
 /// Where a timestamp was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Source {
-    /// As a mirror's `timestamp.json`.
+    /// It was a mirror's current `timestamp.json`.
     Mirror,
-    /// As `N.timestamp.json`.
+    /// It was an earlier `N.timestamp.json`, found in a catch-up.
     Backlog,
     Peer,
 }
 
-/// Each names the field of the [`Case`] that the judge waits for.
+/// A fact that the judge lacks. Each variant names the field of the [`Case`] that the caller must fill in.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Need {
     Rival,
@@ -34,19 +34,20 @@ pub enum Need {
     NextRoot,
 }
 
-/// A field is None until the judge has needed it.
+/// The facts about one timestamp. Each field from `rival` on is None until the judge has asked for it with a [`Need`].
 pub struct Case<'a> {
     pub timestamp: &'a Authentic,
     pub source: Source,
-    /// What is on record about it, if it was seen before.
+    /// What is on record about the timestamp, if it was seen before.
     pub sighting: Option<Sighting>,
     /// Another timestamp that is on record with its version in this epoch.
     pub rival: Option<Option<Rival>>,
     pub rivals_snapshot: Option<Checked<NamedSnapshot>>,
-    /// How many versions of the range were refused in this epoch.
+    /// How many of the versions in [`Need::RefusedVersions`] were refused in this epoch.
     pub refused_versions: Option<u64>,
     pub snapshot: Option<Checked<NamedSnapshot>>,
-    /// From the snapshot if the timestamp names one, even if that is badly signed.
+    /// The release's leaves, rebuilt into a tree. They come from the snapshot if the timestamp names one, even if that
+    /// snapshot is badly signed.
     pub leaves: Option<Checked<Rebuilt>>,
     pub fallen_leaves: Option<Vec<FallenLeaf>>,
     /// Whether clients can get every leaf: its Merkle file or its tiles are there and right.
@@ -76,8 +77,8 @@ impl<'a> Case<'a> {
     }
 }
 
-/// A leaf of history, and the lower one that has a valid path to the timestamp's Merkle root. None where a path
-/// through a prefix tree shows that there is none.
+/// A role's leaf in the history, and a leaf with a lower version that has a valid path to the timestamp's Merkle root.
+/// The second is None if a path through a prefix tree shows that the role is gone.
 pub type FallenLeaf = (OwnedLeaf, Option<OwnedLeaf>);
 
 pub struct Rival {
@@ -87,16 +88,17 @@ pub struct Rival {
 
 pub struct NamedSnapshot {
     pub signed: SignedSnapshot,
-    /// The last epoch in which it passed.
+    /// The last epoch in which this snapshot passed, if it ever did.
     pub passed_in: Option<u64>,
 }
 
 /// A tree that was built from leaves, whoever sent them.
 pub struct Rebuilt {
     pub count: u64,
-    /// As a tree of the timestamp's kind.
+    /// The root that the leaves give, in the kind of tree that the timestamp has.
     pub root: Option<Digest>,
-    /// Its first leaf that is out of order, or its wrong shape. Such a tree is not compared.
+    /// The violation, if a leaf is out of order or the tree has a wrong shape. Such a tree is not compared with the
+    /// history.
     pub disorder: Option<Violation>,
     /// How it differs from the last passed tree.
     pub changes: Comparison,

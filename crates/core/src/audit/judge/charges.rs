@@ -8,7 +8,7 @@ use crate::{
 };
 
 impl Judge<'_> {
-    /// None if the timestamp names no snapshot.
+    /// The timestamp's snapshot, or the problem with getting it. None if the timestamp names no snapshot.
     pub(super) fn snapshot<'c>(&self, case: &'c Case) -> Result<Option<Checked<&'c NamedSnapshot>>, Need> {
         snapshot_of(case.timestamp, &case.snapshot, Need::Snapshot)
     }
@@ -17,8 +17,9 @@ impl Judge<'_> {
         Comparison::new(case.timestamp.version(), *self.policy)
     }
 
-    /// Goes on after a problem for as long as a violation could still be proved. If something fell but a reset
-    /// could explain it, the timestamp is neither passed nor refused.
+    /// Collects the violations that can be proved against the timestamp. A missing or bad file does not end the search
+    /// while other files could still prove one. If a version fell but a reset could explain that, this halts, and the
+    /// timestamp is neither passed nor refused.
     pub(super) fn charges(&self, case: &Case, entry: EpochEntry) -> Result<Comparison, Halt> {
         let leaves = self.vouched_leaves(case)?.ok();
         let contradiction = leaves.and_then(|leaves| contradiction(case, leaves));
@@ -44,7 +45,8 @@ impl Judge<'_> {
         }
         if let Some(fall) = charges.violations.listed.first() {
             match self.rule_out_a_reset(case, &fall.message) {
-                // The contradiction stands without the fall.
+                // A reset could explain the fall, so that charge is dropped. No reset explains a release that
+                // contradicts itself, so that one is still made below.
                 Err(Halt::Wait(_)) if contradiction.is_some() => charges = self.no_changes(case),
                 ruled_out => ruled_out?,
             }
@@ -76,8 +78,9 @@ impl Judge<'_> {
         Ok(())
     }
 
-    /// What was first seen before this epoch began may be from before, or may have come ahead of its root. So it can
-    /// pass, but it convicts only with a snapshot by a new key.
+    /// Halts if the timestamp could be from another epoch. One that was first seen before this epoch began may be an
+    /// old one, or may only have arrived ahead of its root. So it may pass, but it is convicted only if a key that is
+    /// new in this epoch has signed its snapshot.
     pub(super) fn rule_out_another_epoch(&self, case: &Case) -> Result<(), Halt> {
         let epoch = &self.history.epoch;
         if self.was_seen_in_an_earlier_epoch(case) {
@@ -110,7 +113,8 @@ impl Judge<'_> {
         Ok(())
     }
 
-    /// One valid path proves a rollback, so withholding the snapshot, the listing or other tiles must not hide it.
+    /// Adds the rollbacks that single paths prove. One valid path is enough, so a thief cannot hide a rollback by
+    /// withholding the snapshot, the listing or other tiles.
     fn add_fallen_leaves(&self, case: &Case, charges: &mut Comparison) -> Result<(), Need> {
         if self.reads_paths(case) && charges.violations.count(ViolationKind::Rollback) == 0 {
             for (old, new) in case.fallen_leaves.as_ref().ok_or(Need::FallenLeaves)? {
@@ -137,7 +141,8 @@ impl Judge<'_> {
     }
 }
 
-/// An honest recovery publishes a root and then lower versions. Both may have come since the root was read.
+/// Makes the poll start over if a new root has appeared. An honest recovery publishes a root and then lower versions,
+/// and both may have come since this poll read the root.
 fn require_the_same_root(case: &Case) -> Result<(), Halt> {
     if case.has_next_root.ok_or(Need::NextRoot)? { Err(Halt::StartOver) } else { Ok(()) }
 }
@@ -153,7 +158,8 @@ pub(super) fn snapshot_of<'c>(
     Ok(Some(gathered.as_ref().ok_or(need)?.as_ref().map_err(Clone::clone)))
 }
 
-/// A fault that the timestamp has whatever came before it.
+/// A violation that the release shows by itself, whatever came before it: its snapshot differs from its tree, or its
+/// tree is out of order or has a wrong shape.
 fn contradiction(case: &Case, leaves: &Rebuilt) -> Option<Violation> {
     match case.timestamp.merkle_root() {
         Some(root) if leaves.root != Some(root.hash()) => Some(Violation::SnapshotDiffers),

@@ -16,7 +16,8 @@ impl Judge<'_> {
         let epoch = &self.history.epoch;
         let snapshot = if epoch.awaits_a_snapshot() { self.snapshot(case)?.transpose()? } else { None };
 
-        // What the repository serves now is the best guess at the first of an epoch. Anything else needs proof.
+        // While a reset is pending, a mirror's current timestamp is the best guess at the first of the new epoch. A
+        // timestamp from any other source needs a new key's signature, to show that it was made after the revocation.
         let needs_a_date = match case.source {
             Source::Mirror => false,
             // A new auditor has nothing better than its peers' word.
@@ -45,7 +46,9 @@ impl Judge<'_> {
         }
     }
 
-    /// Store format 1 dropped the leaves as soon as keys were revoked. Only the same timestamp can bring them back.
+    /// Decides the entry for a history whose leaves store format 1 dropped, which it did as soon as keys were revoked.
+    /// Without the leaves no other timestamp can continue the epoch. Auditing the last passed timestamp again brings
+    /// them back.
     fn entry_after_a_reset_of_format_1(
         &self,
         case: &Case,
@@ -75,7 +78,8 @@ impl Judge<'_> {
         stale(case, format!("{why}; a key that stayed must go on above version {version}"))
     }
 
-    /// A snapshot that has passed before starts nothing again, unless a new key has signed it since.
+    /// Returns the snapshot if it may open a new epoch. One that has passed before may not, unless a new key has signed
+    /// it since.
     fn possible_opener<'c>(&self, named: &'c NamedSnapshot) -> Option<&'c SignedSnapshot> {
         let epoch = &self.history.epoch;
         let may_open = named.passed_in.is_none() || epoch.snapshot_is_since(&named.signed, epoch.next_name());

@@ -14,7 +14,8 @@ use crate::{
 pub struct PeerOffers {
     pub of_peers: Vec<Authentic>,
     pub is_behind_a_quorum: bool,
-    /// The newest that the quorum vouches for, if that is news. What fewer have signed may be a thief's fast-forward.
+    /// The newest timestamp that the quorum vouches for, if it is new to this auditor. One that fewer auditors have
+    /// signed is left out, since it may be a thief's fast-forward.
     pub of_the_quorum: Option<Authentic>,
     /// Why some peer has not said what it has signed.
     pub silence: Option<Unverifiable>,
@@ -34,13 +35,15 @@ pub struct PeersRelease {
 }
 
 impl Judge<'_> {
-    /// Oldest first. It fails if a new auditor cannot tell where it must start.
+    /// The other auditors' releases to audit in this poll, oldest first. It fails if this auditor is new and a peer has
+    /// not answered, since the auditor cannot then tell where its history must start.
     pub fn peers_releases(
         &self,
         offers: &PeerOffers,
         of_mirrors: &[Authentic],
     ) -> Checked<Vec<PeersRelease>> {
-        // Behind a quorum, clients rely on that and not on the history. After a rotation, a dead peer must not
+        // Only a new auditor waits for a silent peer. It does not wait behind a quorum, where clients rely on the
+        // quorum and not on this history. Nor does an auditor wait after a key rotation, since a dead peer must not
         // hold up the recovery.
         let is_new = self.history.last_passed.is_none() || self.history.awaits_other_peers;
         if let Some(silence) = offers.silence.clone().filter(|_| is_new && !offers.is_behind_a_quorum) {
@@ -48,7 +51,8 @@ impl Judge<'_> {
                 "a new auditor signs nothing until it knows what each peer has signed, so mend that or remove the peer",
             ));
         }
-        // With a history, a peer's release matters as one that was missed. One ahead of the mirrors can wait for them.
+        // Once the auditor has a history, a peer's release matters only as one that the auditor missed. A release that
+        // is not older than the mirrors' newest is left until the mirrors serve it.
         let newest = of_mirrors.iter().map(|timestamp| timestamp.version()).max();
         let is_due =
             |timestamp: &&Authentic| self.history.is_starting() || Some(timestamp.version()) < newest;
@@ -62,18 +66,21 @@ impl Judge<'_> {
         Ok(releases)
     }
 
-    /// While the auditor is starting, a thief could plant an `N.timestamp.json` that makes a peer's release look like
-    /// the rollback. Only `require_full_history` forces it to look between two peers' releases.
+    /// Whether the timestamps before a peer's release are audited first. While the auditor is starting they are not,
+    /// because a thief could plant an `N.timestamp.json` that makes the peer's release look like the rollback. The
+    /// exception is `require_full_history`, which forces the auditor to look between two peers' releases.
     pub fn catches_up_with_a_peer(&self) -> bool {
         !self.history.is_starting() || (self.policy.require_full_history && self.history.floor().is_some())
     }
 
-    /// Whether the audit may go on past a peer's release that is a floor. `problem` is why the ruling on it was to wait.
+    /// Checks that the audit may go on past a peer's release that is a floor. If the ruling on that release was to
+    /// wait, `problem` is why.
     pub fn check_the_floor(&self, case: &Case, problem: Option<Unverifiable>) -> Checked<()> {
         let problem = match (case.sighting.as_ref().map(|it| &it.outcome), self.final_standing(case, problem))
         {
             (Some(Judgement::Passed), _) | (_, Standing::Stale(_) | Standing::Signed) => return Ok(()),
-            // That peer has signed what this auditor's history rules out, or a rollback of another's release.
+            // The peer has signed a release that this auditor's own history rules out, or a rollback of another peer's
+            // release. Such a release sets no floor, so the audit goes on.
             (_, Standing::Refused(findings)) if !self.history.is_starting() || show_a_fall(&findings) => {
                 return Ok(());
             }
@@ -88,8 +95,9 @@ impl Judge<'_> {
         ))
     }
 
-    /// A peer's release that cannot be audited is an `obstacle` to a signature, but must not hush up a fall below this
-    /// auditor's own history. Any other refusal waits, since the releases in between may explain it.
+    /// Rules on a mirror's timestamp while a peer's release cannot be audited. That `obstacle` prevents any signature,
+    /// but it must not hide a rollback or a removed role against this auditor's own history, so those are still
+    /// refused. Any other refusal waits, since the releases in between may explain it.
     pub fn ruling_behind(&self, obstacle: &Unverifiable, case: &Case) -> Result<Ruling, Need> {
         if self.history.last_passed.is_none() {
             return Ok(Ruling::Wait(obstacle.clone()));
@@ -101,7 +109,8 @@ impl Judge<'_> {
         })
     }
 
-    /// Once each peer's release has had its ruling.
+    /// Ends the auditor's start, and returns None if it was not waiting for other peers. Call it once each peer's
+    /// release has had its ruling.
     pub fn finish_starting(&self) -> Option<Revision> {
         self.history.awaits_other_peers.then(|| {
             let mut history = self.history.clone();

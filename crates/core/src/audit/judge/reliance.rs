@@ -12,7 +12,8 @@ impl Judge<'_> {
         !self.own_keys.is_disjoint(&self.trust.root.timestamp.fingerprints())
     }
 
-    /// A signature on a timestamp without hashes holds for every snapshot of that version.
+    /// Fails if the timestamp gives no hashes of its snapshot, and the policy or root's reliance on this auditor
+    /// demands them. A counter-signature on such a timestamp would hold for every snapshot of that version.
     pub(super) fn check_pinning(&self, timestamp: &Authentic) -> Checked<()> {
         if !timestamp.names_snapshot_loosely() {
             return Ok(());
@@ -29,7 +30,8 @@ impl Judge<'_> {
             .because(format!("timestamp version {version} gives no hashes of its snapshot, {why}")))
     }
 
-    /// Where the signature on this timestamp gives root's clients less than they would expect.
+    /// Warnings about the ways in which the counter-signature on this timestamp protects root's clients less than they
+    /// would expect.
     pub fn weaknesses(&self, signed: &Authentic) -> Findings {
         let mut warnings = Findings::default();
         let mut warn = |kind, role, message| {

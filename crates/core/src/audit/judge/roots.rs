@@ -20,7 +20,7 @@ impl Revision {
 }
 
 impl Judge<'_> {
-    /// `next` follows from the present root.
+    /// Moves the history on to the root `next`, which the caller has verified to follow from the present root.
     pub fn take_root(&self, next: &Root) -> Revision {
         let mut history = self.history.clone();
         history.root_version = next.version();
@@ -28,7 +28,8 @@ impl Judge<'_> {
         Revision { history }
     }
 
-    /// The operator's root, if it is the next. One that does not follow from the present root is the operator's mistake.
+    /// Returns the root that the operator gave, if it has the next version. If it has that version but does not follow
+    /// from the present root, the operator has made a mistake, so the error is a local one.
     pub fn next_given_root<'r>(&self, given: &'r RootFile) -> anyhow::Result<Option<&'r RootFile>> {
         let present = self.trust.root;
         let (root, _) = given;
@@ -46,7 +47,8 @@ impl Judge<'_> {
         Ok(Some(given))
     }
 
-    /// The roots on the way to the operator's may revoke any key, so nothing is signed short of it.
+    /// Fails until the chain of roots has reached the one that the operator gave. The roots in between may revoke any
+    /// key, so nothing is signed before then.
     pub fn check_that_it_has_reached(&self, given: &Root) -> Result<(), Fault> {
         let present = self.trust.root;
         if present.version() >= given.version() {
@@ -70,16 +72,19 @@ impl Judge<'_> {
         Err(Cause::MissingFile.because(gap).with_advice(advice).into())
     }
 
-    /// A new auditor that is given a late root has yet to learn where its epoch began.
+    /// Whether the earlier roots must still be read. A new auditor that is given a later root than the first needs them
+    /// to learn where its epoch began.
     pub fn needs_earlier_roots(&self) -> bool {
         self.history.began_late
     }
 
-    /// `earlier` leads up to the present root, and is as much of the chain as could be had.
+    /// Works the epoch out again from the roots before the present one. `earlier` is as much of that chain as could be
+    /// had, oldest first.
     pub fn take_earlier_roots(&self, earlier: &[Verified<Root>]) -> Revision {
         let oldest = earlier.first().unwrap_or(self.trust.root);
         let mut epoch = Epoch::begin(oldest);
-        // Anyone can hide a root, so one that is not there may have had any keys.
+        // Anyone can hide a root, and a missing one may have had any keys. So a chain that does not go back to version
+        // 1 is treated as beginning with a revocation.
         if oldest.version() > 1 {
             epoch.revoke_timestamp_keys(oldest);
         }
@@ -105,7 +110,8 @@ impl Judge<'_> {
         findings
     }
 
-    /// None unless the present root means something else since `co_auditors` has changed.
+    /// Takes the present root again, since a change of `co_auditors` can alter which keys count as revoked. None if the
+    /// epoch stays as it is.
     pub fn review_the_root(&self) -> Option<Revision> {
         let revision = self.take_root(self.trust.root);
         (revision.history.epoch != self.history.epoch).then_some(revision)

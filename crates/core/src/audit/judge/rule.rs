@@ -61,12 +61,12 @@ impl Judge<'_> {
         ))
     }
 
-    /// The last passed state, if the timestamp names exactly that. Then nothing can have fallen.
+    /// The last passed release, if the timestamp names the same snapshot and tree. Nothing can then have fallen.
     fn passed_with_the_same_contents(&self, case: &Case) -> Result<Option<&Passed>, Need> {
         let Some(passed) = self.history.unchanged_in(case.timestamp, self.trust.root) else {
             return Ok(None);
         };
-        // Only hashes show without a download that a snapshot is the same.
+        // Without hashes in the timestamp, only a download shows that the snapshot is the same.
         if case.timestamp.names_snapshot_loosely() {
             let Some(Ok(named)) = self.snapshot(case)? else { return Ok(None) };
             if passed.snapshot.as_ref().map(SignedSnapshot::digest) != Some(named.signed.digest()) {
@@ -84,7 +84,8 @@ impl Judge<'_> {
         is_the_one.then(|| (passed, sighting.clone()))
     }
 
-    /// History stays as it is, so a pending reset stays pending. The present root must still accept the snapshot.
+    /// Clears the last passed timestamp for the signature that it lacks. The history stays as it is, so a pending reset
+    /// stays pending. The present root must still accept the snapshot.
     fn sign_late(&self, case: &Case, passed: &Passed, sighting: Sighting) -> Result<Ruling, Halt> {
         self.check_pinning(case.timestamp)?;
         if let Some(audited) = &passed.snapshot
@@ -117,7 +118,8 @@ impl Judge<'_> {
         })
     }
 
-    /// Gives the number of versions before this one that were never audited.
+    /// Checks the timestamp against the operator's policy, and returns the number of versions between it and the last
+    /// passed one that were never audited.
     fn check_policy(&self, case: &Case, entry: EpochEntry) -> Result<u64, Halt> {
         let before = if entry == EpochEntry::Continues { self.history.passed.as_ref() } else { None };
         let skipped = match before {
@@ -148,8 +150,9 @@ impl Judge<'_> {
             return Ok(());
         }
         let Err(problem) = case.merkle_files.as_ref().ok_or(Need::MerkleFiles)? else { return Ok(()) };
-        // Without consistent snapshots a release overwrites the files of the one before. An audit that is
-        // slower than the releases would never finish, though its leaves are complete and proved.
+        // Without consistent snapshots, a release overwrites the Merkle files of the one before. An audit that is
+        // slower than the releases would then never finish, although its leaves are complete and proved. So bad Merkle
+        // files are excused if the repository has moved on to another tree.
         if case.source == Source::Mirror
             && matches!(case.timestamp.shape, Shape::SortedTree { .. })
             && !self.trust.root.naming.consistent
@@ -179,7 +182,7 @@ impl Judge<'_> {
         sighting: Sighting,
         newly_skipped: u64,
     ) -> Ruling {
-        // 5.3.10, 5.4.4 and 5.5.6.
+        // 5.3.10, 5.4.4 and 5.5.6: the root, the timestamp and the snapshot have not expired.
         let expired = passed.check_expiry(self.trust.root, case.timestamp, self.now).err();
         let timestamp = case.timestamp.clone();
         let source = case.source;

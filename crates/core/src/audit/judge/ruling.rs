@@ -48,7 +48,7 @@ impl Cleared {
         &self.sighting
     }
 
-    /// In which it passed. For a late signature, that epoch may have ended.
+    /// The epoch in which the timestamp passed. For a late signature, that epoch may have ended.
     pub fn epoch(&self) -> u64 {
         self.sighting.epoch
     }
@@ -57,7 +57,8 @@ impl Cleared {
         self.newly_skipped
     }
 
-    /// Expired metadata moves history forward, but is not signed.
+    /// The permission to counter-sign, or None if the metadata has expired. An expired release still moves the history
+    /// forward, but is not signed.
     pub fn signable(&self) -> Option<Signable<'_>> {
         self.expired.is_none().then_some(Signable(self))
     }

@@ -7,7 +7,7 @@ pub enum Sight {
     Known,
     New(Sighting),
     Equivocation(Box<Conviction>),
-    /// As [`Ruling::StartOver`](super::Ruling::StartOver).
+    /// A new root has appeared, so the poll must start over, as with [`Ruling::StartOver`](super::Ruling::StartOver).
     StartOver,
 }
 
@@ -16,7 +16,8 @@ impl Judge<'_> {
         let epoch = &self.history.epoch;
         let sight = match &case.sighting {
             None => Sight::New(self.history.sighting_of(case.timestamp, Judgement::Pending)),
-            // An old body that a new key signs afresh is a timestamp of this epoch.
+            // A timestamp from an earlier epoch that a new key has signed afresh counts as a new timestamp of this
+            // epoch.
             Some(_)
                 if self.was_seen_in_an_earlier_epoch(case)
                     && epoch.timestamp_is_since(case.timestamp, epoch.name) =>
@@ -50,7 +51,8 @@ impl Judge<'_> {
         let mut charges = self.no_changes(case);
         charges.convict(Violation::Equivocation);
         let mut conviction = self.convict(case, charges)?;
-        // Neither side of a split is signed, unless one has been already.
+        // Both timestamps of an equivocation are refused, so that neither is signed. A rival that has been judged
+        // already keeps its record.
         let mut record = rival.sighting.clone();
         if rival_is_unjudged {
             record = self.history.sighting_of(&rival.timestamp, conviction.sighting.outcome.clone());

@@ -14,11 +14,11 @@ use crate::{
 
 #[derive(Debug)]
 pub enum Standing {
-    /// It needs a ruling. So does the last passed timestamp, if the present key has not signed it.
+    /// The timestamp needs a ruling. So does the last passed timestamp, if the present key has not signed it.
     Unjudged,
-    /// It is the last that passed, and the present key has signed it.
+    /// The timestamp is the last that passed, and the present key has signed it.
     Signed,
-    /// It is neither refused nor superseded, but cannot be signed for now.
+    /// The timestamp is neither refused nor superseded, but cannot be signed for now.
     Waiting(Unverifiable),
     Refused(Findings),
     Stale(Unverifiable),
@@ -36,7 +36,8 @@ impl Judge<'_> {
         }
     }
 
-    /// Once the mirrors' timestamps have had their turn. `problem` is why the ruling on this one was to wait.
+    /// The timestamp's standing once all of the mirrors' timestamps have been heard. If the ruling on this one was to
+    /// wait, `problem` is why.
     pub fn final_standing(&self, case: &Case, problem: Option<Unverifiable>) -> Standing {
         match (self.standing(case), problem) {
             (Standing::Unjudged, Some(problem))
@@ -55,7 +56,8 @@ impl Judge<'_> {
         };
         let last_passed = self.history.last_passed;
         match (&sighting.outcome, last_passed) {
-            // A replay must not raise the alarm again once another has passed.
+            // A refused timestamp counts as stale once another has passed, so that replaying it cannot raise the alarm
+            // again.
             (Judgement::Refused(_), _)
                 if self.history.has_moved_on_from(sighting, case.timestamp.version()) =>
             {
@@ -73,7 +75,8 @@ impl Judge<'_> {
         }
     }
 
-    /// It stays signed across a rotation for as long as it is the newest, and sets no floor for the new epoch.
+    /// The standing of the last passed timestamp. It stays signed across a key rotation for as long as it is the
+    /// newest, although it sets no floor for the new epoch.
     fn standing_of_the_last(&self, case: &Case, last: LastPassed) -> Standing {
         let Some(passed) = &self.history.passed else { return Standing::Unjudged };
         if let Err(problem) = passed.check_expiry(self.trust.root, case.timestamp, self.now) {
@@ -83,7 +86,8 @@ impl Judge<'_> {
         if is_signed { Standing::Signed } else { Standing::Unjudged }
     }
 
-    /// Some if it may supersede the last signed timestamp, and is neither signed nor refused.
+    /// Returns the timestamp's version and digest if it may supersede the last signed one, and is neither signed nor
+    /// refused.
     pub fn newer(&self, case: &Case) -> Option<Newer> {
         let version = case.timestamp.version();
         let digest = case.timestamp.digest();
