@@ -33,9 +33,10 @@ impl Cause {
 pub struct Unverifiable {
     pub cause: Cause,
     pub message: String,
-    /// It is about a format that this program does not read, so the usual advice for its cause would mislead.
+    /// Whether the problem is a format that this program does not read. The usual advice for its cause would then
+    /// mislead.
     pub is_unsupported: bool,
-    /// The server has answered 403, which a bucket also does for a file that is not there.
+    /// Whether the server answered 403. A bucket also does that for a file that is not there.
     pub is_forbidden: bool,
 }
 

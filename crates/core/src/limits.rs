@@ -11,7 +11,8 @@ pub const DEEPEST_JSON: usize = 512;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limit {
     pub most: u64,
-    /// None where signed metadata gave the length, which no setting raises.
+    /// The name of the setting that raises the limit. None if the limit is a length from signed metadata, which no
+    /// setting raises.
     setting: Option<&'static str>,
 }
 
@@ -61,7 +62,7 @@ impl Limits {
         root: Limit::new(4 * MIB, "max_root_size"),
         timestamp: Limit::new(MIB, "max_timestamp_size"),
         leaf: Limit::new(64 * KIB, "max_leaf_size"),
-        // Room for 64 of the longest leaves.
+        // A tile holds up to 64 leaves, and this leaves room for all of them to be of the longest kind.
         tile: Limit::new(5 * MIB, "max_tile_size"),
         snapshot: Limit::new(512 * MIB, "max_snapshot_size"),
         role: Limit::new(128 * MIB, "max_role_size"),

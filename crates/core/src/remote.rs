@@ -13,7 +13,7 @@ pub type RootFile = (Verified<Root>, String);
 /// A repository and its mirrors.
 #[expect(async_fn_in_trait, reason = "each caller knows the type, and so whether its futures are Send")]
 pub trait Remote {
-    /// The first copy that passes `check`.
+    /// Downloads `file`, and returns the result of `check` for the first copy that passes it.
     async fn get<T>(
         &self,
         file: &FileName,
@@ -29,7 +29,8 @@ pub trait Remote {
         check: impl Fn(Vec<u8>) -> Checked<T>,
     ) -> Checked<Vec<T>>;
 
-    /// None at the end of the chain. Any other failure could hide a rotation.
+    /// Downloads and verifies the root after `root`. Returns None if the file is missing, which ends the chain. Any
+    /// other failure is an error, because it could hide a key rotation.
     async fn next_root(&self, root: &Verified<Root>, limits: &Limits) -> Checked<Option<RootFile>> {
         let verify = |bytes: Vec<u8>| {
             Ok((root.next(&bytes, limits.json_depth)?, String::from_utf8_lossy(&bytes).into_owned()))
@@ -40,7 +41,8 @@ pub trait Remote {
         }
     }
 
-    /// None if no mirror has an authentic timestamp of this version. An outage is an error.
+    /// Downloads `N.timestamp.json`. Returns None if no mirror has an authentic timestamp of this version. An outage is
+    /// an error.
     async fn old_timestamp(
         &self,
         version: u64,
@@ -51,7 +53,8 @@ pub trait Remote {
             let timestamp = Timestamp::parse(&bytes, limits.json_depth)?;
             match trust.root.verify_timestamp(timestamp, trust.auditors) {
                 Ok(authentic) if authentic.version() == version => Ok(authentic),
-                // An honest mirror keeps what revoked keys signed, so that is no fault of the mirror's.
+                // An honest mirror keeps old timestamps that revoked keys signed. So a bad signature is reported as a
+                // missing file, and not as a fault of the mirror.
                 _ => Err(Cause::MissingFile.because("a miss")),
             }
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 
-/// Keeps arithmetic on instants and dates far from overflow.
+/// The longest duration that a user may give. It keeps arithmetic on instants and dates far from overflow.
 pub const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
 
 pub fn rough_duration(duration: SignedDuration) -> String {
@@ -27,7 +27,7 @@ pub fn parse_positive_duration(text: &str) -> Result<Duration, String> {
     })
 }
 
-/// TUF dates and the auditor's own have no fractions.
+/// Drops the fraction of a second, which neither TUF's dates nor the auditor's own have.
 pub fn whole_seconds(time: jiff::Timestamp) -> jiff::Timestamp {
     jiff::Timestamp::from_second(time.as_second()).unwrap_or(time)
 }

@@ -19,7 +19,7 @@ impl<T> Default for Workers<T> {
 }
 
 impl<T: Send + 'static> Workers<T> {
-    /// Then a result should be taken before another job is started.
+    /// Whether enough jobs are in flight that the caller should take a result before it starts another.
     pub fn is_full(&self) -> bool {
         self.in_flight.len() >= MOST_JOBS_IN_FLIGHT || self.bytes >= MOST_BYTES_IN_FLIGHT
     }

@@ -10,7 +10,7 @@ use crate::{
 
 const MOST_NAMED: usize = 5;
 
-/// Says each difference in a sentence.
+/// Calls `say` with one sentence for each difference between the old and the new delegations of the role `delegator`.
 pub fn delegation_changes(
     delegator: &str,
     old: Option<&Delegations>,
@@ -42,7 +42,8 @@ fn succinct(delegations: Option<&Delegations>) -> Option<&Bins> {
     }
 }
 
-/// Its roles, and how many before it have the same. With TAP 3, several may.
+/// Identifies a delegation across versions: the names of its roles, and how many earlier delegations in the list have
+/// the same roles. With TAP 3, several may.
 type Name<'a> = (Vec<&'a str>, usize);
 
 fn named(delegations: Option<&Delegations>) -> Vec<(Name<'_>, &Delegation)> {

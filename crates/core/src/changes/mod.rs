@@ -19,38 +19,41 @@ use crate::{
 };
 
 const MOST_LISTED: usize = 100;
-/// In characters. A publisher chooses the names, and must not fill the record with them.
+/// The most characters of a name that are recorded. A publisher chooses the names, and must not be able to fill the
+/// record with them.
 const LONGEST_NAME: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Change {
     pub repository: String,
-    /// Counts the entries, from 1.
+    /// The entry's number among the repository's changes, counting from 1.
     pub sequence: u64,
     pub recorded_at: jiff::Timestamp,
-    /// When it last gained something.
+    /// When the entry was last amended, if it has been.
     #[serde(default)]
     pub updated_at: Option<jiff::Timestamp>,
     pub epoch: u64,
     pub root_version: u64,
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
-    /// Then there is nothing to compare its roles with.
+    /// Whether this is the first release of its epoch, in which case there is nothing to compare its roles with.
     pub first_of_epoch: bool,
-    /// It is a new root without a release. Its timestamp is the last that had passed.
+    /// Whether the entry is for a new root that came without a release. The timestamp fields then name the last
+    /// timestamp that had passed.
     #[serde(default)]
     pub root_only: bool,
-    /// The version of the earliest timestamp that may have brought some of it, if that could be more than one.
+    /// If the entry may cover several releases, the version of the earliest timestamp that may have brought some of its
+    /// changes.
     #[serde(default)]
     pub covers_from: Option<u64>,
-    /// What some watched path resolved to in this release is not known, and the repository has moved on.
+    /// Whether some watched path could not be resolved in this release before the repository moved on to another.
     #[serde(default)]
     pub unresolved: bool,
     /// How its root differs from the one before, in words.
     pub root_changes: Vec<String>,
     #[serde(flatten)]
     pub roles: RoleChanges,
-    /// None unless a deep audit has compared them.
+    /// The changes to targets and delegations. None unless a deep audit has compared the role files.
     #[serde(flatten)]
     pub targets: Option<TargetChanges>,
 }
@@ -76,7 +79,7 @@ fn shortened(name: &str) -> String {
 }
 
 impl RoleChanges {
-    /// Takes both trees' leaves for one name.
+    /// Records the role as changed if its old and its new leaf differ. A leaf is None if that tree lacks the role.
     pub fn note(&mut self, old: Option<Leaf>, new: Option<Leaf>) {
         let Some(leaf) = new.or(old).filter(|_| old != new) else { return };
         self.role_count += 1;
@@ -87,7 +90,7 @@ impl RoleChanges {
         }
     }
 
-    /// A prefix tree gives them in the order of their keys.
+    /// Sorts the listed roles by name, since a prefix tree gives them in the order of their keys.
     pub fn sort(&mut self) {
         self.roles.sort_by(|left, right| name_order(&left.name, &right.name));
     }

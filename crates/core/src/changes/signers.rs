@@ -8,7 +8,8 @@ use crate::{
     tuf::{ListedKey, Signers},
 };
 
-/// Each sentence begins with "key" or "threshold". A new keyid is no new key.
+/// One sentence for each difference, which begins with "key" or "threshold". Keys are compared by their material, so a
+/// key that only gets a new keyid is not reported.
 pub(super) fn signer_changes(old: &Signers, new: &Signers) -> Vec<String> {
     let before = by_material(old);
     let after = by_material(new);
@@ -18,7 +19,8 @@ pub(super) fn signer_changes(old: &Signers, new: &Signers) -> Vec<String> {
             sentences.push(format!("key {} is {verb}", Quoted(keyid)));
         }
     }
-    // The auditor may read both forms where a client reads only one.
+    // A change in how a key is written is reported too, since the auditor may read both forms where a client reads only
+    // one.
     for (material, (keyid, key)) in &after {
         let Some((_, earlier)) = before.get(material) else { continue };
         let keyid = Quoted(keyid);

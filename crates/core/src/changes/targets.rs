@@ -9,7 +9,7 @@ use crate::{
     tuf::{Content, FoundTarget, Targets},
 };
 
-/// Watched ones may go beyond the usual number, until their paths take this much.
+/// Changes to watched targets are listed even beyond `MOST_LISTED`, until the list takes this many bytes.
 const MOST_BYTES_OF_WATCHED: usize = 64 * 1024;
 const BYTES_BESIDE_A_PATH: usize = 48;
 
@@ -68,7 +68,8 @@ pub struct TargetChange {
 }
 
 impl TargetChange {
-    /// Any difference is a change. A hash that is only added may be another file's, and be the only one next time.
+    /// How a target differs between two releases, or None if it does not. Even a hash that is only added counts as a
+    /// change: it may be the hash of another file, and be the only one listed next time.
     pub fn between(path: &str, old: Option<&Resolved>, new: Option<&Resolved>) -> Option<Self> {
         let (change, role, differs) = match (old, new) {
             _ if old == new => return None,
@@ -88,14 +89,14 @@ impl TargetChange {
     }
 }
 
-/// What only the role files show.
+/// The changes to targets and delegations, which only the role files show.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TargetChanges {
-    /// The watched ones come first.
+    /// The listed changes, with those to watched targets first.
     pub targets: Vec<TargetChange>,
     pub target_count: u64,
     pub watched_count: u64,
-    /// In words.
+    /// One sentence for each listed change to a delegation.
     #[serde(default)]
     pub delegation_changes: Vec<String>,
     #[serde(default)]
@@ -120,7 +121,7 @@ impl TargetChanges {
         }
     }
 
-    /// For what a later deep audit of the same release has found.
+    /// Adds what a later deep audit of the same release has found.
     pub fn extend(&mut self, more: &Self) {
         self.target_count += more.target_count;
         self.watched_count += more.watched_count;

@@ -1,8 +1,8 @@
 //! What each watched path resolves to, by a client's own search.
 //!
-//! The watch compares that with what it remembers, and adds up no differences between files. So it does not matter how
-//! a change came about, or what the auditor has missed in between. A search that fails changes nothing that is
-//! remembered, and leaves a doubt.
+//! The watch compares the result of each search with the result that it remembers. It does not add up differences
+//! between role files, so it does not matter how a change came about, or which releases the auditor has missed. A
+//! search that fails leaves what is remembered as it is, and is recorded as a [`Doubt`].
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -57,7 +57,7 @@ impl WatchPattern {
         self.0.matches(path)
     }
 
-    /// If it has no wildcard.
+    /// The one path that the pattern matches, if it has no wildcard.
     pub fn only_path(&self) -> Option<&str> {
         Some(self.0.as_str()).filter(|text| literal_start(text) == *text)
     }
@@ -70,7 +70,8 @@ pub struct Doubt {
     pub why: String,
 }
 
-/// The paths that were found when they were last resolved. One that is no longer watched stays, in case it is again.
+/// What each watched path last resolved to, for the paths that were found. A path that is no longer watched stays, in
+/// case it is watched again.
 #[derive(Default)]
 pub struct Watchlist(pub BTreeMap<String, Resolved>);
 
@@ -98,7 +99,7 @@ pub trait VerifiedRelease: RoleLoader {
     /// May give None for a role that delegates nothing, so that its file need not be read.
     fn load_a_delegator(&mut self, delegate: &Delegate) -> Result<Option<Arc<Targets>>, Fault>;
 
-    /// Those that have a leaf.
+    /// The numbers of the bins that have a leaf in this release.
     fn present_bins(&self, bins: &Bins) -> BTreeSet<u64>;
 }
 
@@ -106,7 +107,8 @@ pub trait VerifiedRelease: RoleLoader {
 #[derive(Default)]
 pub struct Reach {
     pub roles: BTreeSet<Arc<str>>,
-    /// Those of them that cannot be read. They may list watched paths that nobody has seen.
+    /// The roles in `roles` that cannot be read, each with the reason. They may list watched paths that nobody has
+    /// seen.
     pub gaps: BTreeMap<Arc<str>, Unverifiable>,
 }
 

@@ -34,7 +34,8 @@ impl Change {
         if parts.is_empty() { "a refresh".into() } else { parts.join(", ") }
     }
 
-    /// At most `most` of each kind, and then how many more there are.
+    /// The change as lines of text. It lists at most `most` changes of each kind, and then says how many more there
+    /// are.
     pub fn lines(&self, most: usize) -> Vec<String> {
         let mut lines = Vec::new();
         let mut list = |all: &mut dyn Iterator<Item = String>, total: u64, [one, many]: [&str; 2]| {

@@ -20,10 +20,11 @@ use crate::{
     tuf::{MerkleRoot, Naming, Snapshot, Timestamp, Verified},
 };
 
-/// The number in the names of its Merkle files, if it has those, and its root.
+/// A tree that a timestamp has signed: the version number in the names of its Merkle files, and its root. Only a sorted
+/// tree has Merkle files, so a prefix tree ignores the number.
 pub(super) type SignedTree = (u64, MerkleRoot);
 
-/// None only where a prefix tree shows that the role has no leaf.
+/// The result of looking a role up. It is `Ok(None)` only if a prefix tree shows that the role has no leaf.
 pub(super) type RoleLeaf = Checked<Option<OwnedLeaf>>;
 
 /// Finds the version that the current release gives a role, and refuses one that is below a version seen before.

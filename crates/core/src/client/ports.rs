@@ -14,7 +14,7 @@ use crate::{
 pub struct Ports<'a, R, F, A> {
     /// The repository's mirrors alone.
     pub repository: &'a R,
-    /// For roots, and for the files of a release: the mirrors, and then any auditors.
+    /// The source of roots and of a release's other files. It tries the mirrors first, and then any auditors.
     pub remote: &'a R,
     pub store: TrustStore<'a, F>,
     pub auditors: Option<&'a A>,
@@ -28,7 +28,7 @@ impl<R, F, A: Auditors> Ports<'_, R, F, A> {
 
 const DOWNLOADS_AT_ONCE: usize = 64;
 
-/// Gives the results in order.
+/// Runs up to `DOWNLOADS_AT_ONCE` downloads at a time, and returns their results in the order of `downloads`.
 pub(super) async fn side_by_side<F: Future>(downloads: Vec<F>) -> Vec<F::Output> {
     stream::iter(downloads).buffered(DOWNLOADS_AT_ONCE).collect().await
 }
@@ -36,8 +36,9 @@ pub(super) async fn side_by_side<F: Future>(downloads: Vec<F>) -> Vec<F::Output>
 pub trait Auditors {
     fn keys(&self) -> KeySet;
 
-    /// The newest release that the quorum vouches for, of those that the repository and the auditors offer. `admit` says
-    /// what an auditor's `timestamp.json` offers.
+    /// Picks the newest release that the quorum vouches for, among those that the repository and the auditors offer.
+    /// `admit` checks the bytes of an auditor's `timestamp.json`, and returns the timestamp to count as that auditor's
+    /// offer.
     async fn choose(
         &self,
         root: &Verified<Root>,
@@ -48,7 +49,7 @@ pub trait Auditors {
 
 /// A release that has the quorum.
 pub struct Vouched {
-    /// With the signatures of those auditors that root lists.
+    /// The release's timestamp, to which the signatures of those auditors that root lists have been added.
     pub timestamp: Timestamp,
     /// The snapshot that the quorum has attested, where the timestamp has no hash of it.
     pub snapshot: Option<Digest>,

@@ -24,11 +24,11 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Listed {
     pub found: FoundTarget,
-    /// As JSON.
+    /// The target's `custom` field as JSON text, if it has one.
     pub custom: Option<String>,
 }
 
-/// By delegate.
+/// Why each role could not be loaded, by [`Delegate::identity`].
 type Failures = BTreeMap<Digest, Unverifiable>;
 
 type LoadedRole = (Arc<Targets>, Envelope);
@@ -47,7 +47,7 @@ pub(super) struct TargetsRoles {
     absent: BTreeSet<Arc<str>>,
 }
 
-/// Gives the search the roles that are loaded, and notes the first that it lacks.
+/// Gives one search the roles that are loaded already, and notes the first role that the search needs and lacks.
 struct RolesAtHand<'a> {
     roles: &'a TargetsRoles,
     failures: &'a Failures,

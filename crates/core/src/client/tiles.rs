@@ -1,7 +1,7 @@
 //! Looks roles up in a prefix tree, and keeps the tiles for the next time.
 //!
-//! They are kept in 256 files, by the first byte of their hashes. Each line is a hash and a tile, with the newest first,
-//! so a better copy of a tile takes the place of an earlier one.
+//! The tiles are kept in 256 files, chosen by the first byte of a tile's hash. Each line holds a hash and a tile. New
+//! lines go first and the first match is read, so a better copy of a tile takes the place of an earlier one.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,7 +17,7 @@ use crate::{
     tuf::FileName,
 };
 
-/// So 16 MiB in all.
+/// With 256 files, the kept tiles take at most 16 MiB in all.
 const MOST_BYTES_IN_A_FILE: usize = 64 << 10;
 
 /// A tile on a lookup's way.
@@ -31,7 +31,7 @@ struct TileOnPath {
 struct RoleLookup<'a> {
     role: &'a str,
     key: Key,
-    /// From the top. The last is the tile that it needs next.
+    /// The tiles that the lookup has come through, from the top of the tree. The last is the one that it needs next.
     way: Vec<TileOnPath>,
     /// The tiles on its path that could not be had, and why the first could not.
     lacking: Vec<Digest>,
@@ -39,7 +39,7 @@ struct RoleLookup<'a> {
     outcome: Option<Checked<Option<OwnedLeaf>>>,
 }
 
-/// A tile, in any copy that links to none of `lacking`.
+/// A request for a tile. Any copy of it will do that links to none of the tiles in `lacking`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct WantedCopy {
     tile: Digest,
@@ -135,7 +135,8 @@ async fn download(remote: &impl Remote, wanted: WantedCopy) -> (WantedCopy, Chec
         }
         Ok(tile)
     };
-    // A cache may hold the very copy that is discredited.
+    // After a step back, a cache may hold the very copy that linked to the missing tile, so the request bypasses
+    // caches.
     let file = FileName { changes: !wanted.lacking.is_empty(), ..FileName::tile(wanted.tile) };
     let tile = remote.get(&file, LIMITS.tile, verify).await;
     (wanted, tile)

@@ -1,9 +1,11 @@
 //! Section 5.4 of the client workflow, with the auditors and with epochs.
 //!
-//! The client keeps versions and roles until a key rotation, by the auditor's rules. After snapshot keys were
-//! revoked, it downloads the snapshot once even if there is a tree, to see whether versions start again. It also
-//! forgets them if a new root no longer accepts the stored timestamp: it cannot always tell an auditor's key from the
-//! repository's, so it takes that for a rotation.
+//! The client keeps the versions and roles that it has seen until a key rotation resets them, by the same rules as the
+//! auditor. After snapshot keys were revoked, the client downloads the snapshot once even if there is a tree, to see
+//! whether versions start again.
+//!
+//! The client also forgets versions and roles if a new root no longer accepts the stored timestamp. It cannot always
+//! tell an auditor's key from the repository's, so it treats such a root as a rotation.
 
 use super::{
     Auditors, Folder, Ports, Vouched,
@@ -23,15 +25,18 @@ pub(super) struct TimestampUpdate<'a, R, F, A> {
     pub now: jiff::Timestamp,
 }
 
-/// A timestamp, and the bytes to store unless it is the trusted one.
+/// A timestamp that the client could take, and the bytes to store for it. The bytes are None if the trusted timestamp
+/// stays in place of the downloaded one.
 type TimestampOffer = (Timestamp, Option<Vec<u8>>);
 
 impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
-    /// Nothing is stored or forgotten short of the auditors' quorum. Gives a plain timestamp's snapshot too.
+    /// Chooses, verifies and stores the new timestamp. If there are auditors, nothing is stored or forgotten until
+    /// their quorum vouches for a release. For a plain timestamp, which has no tree, it also returns the snapshot.
     pub async fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {
         let root = self.root;
         let trusted = self.ports.store.timestamp().await?;
-        // While a reset is pending, it takes the snapshot to say whether the trusted timestamp is still a floor.
+        // While a reset is pending, the trusted timestamp may no longer be a floor, and deciding that can need the new
+        // snapshot. So the offers are not held against it here, and `entry` checks for a rollback later.
         let floor = if epoch.awaits_a_reset() { None } else { trusted.as_ref() };
         let ((timestamp, to_store), attested) = match self.ports.auditors {
             None => (self.newest_offer(floor).await?, None),
@@ -109,7 +114,7 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         let fetched = Timestamp::parse(&bytes, LIMITS.json_depth)?;
         self.check_repository_signatures(&fetched, &self.ports.auditor_keys())?;
         let offer = match floor {
-            // Section 5.4.3.1: the trusted one stays.
+            // Section 5.4.3.1: another timestamp with the trusted version is ignored, and the trusted one stays.
             Some(trusted)
                 if fetched.version() == trusted.version() && fetched.digest() != trusted.digest() =>
             {
@@ -135,7 +140,8 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
         }
     }
 
-    /// None for the trusted timestamp itself, which leaves a reset pending.
+    /// Decides whether `timestamp` continues the epoch or opens a new one, and fails on a rollback. Returns None if it
+    /// is the trusted timestamp again and opens no epoch, so that a pending reset stays pending.
     fn entry(
         &self,
         epoch: &Epoch,
@@ -161,11 +167,13 @@ impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
     }
 }
 
-/// Whether only its snapshot shows which side of a snapshot reset the timestamp is from. Under a tree, the download
-/// is worth it only to learn whether the trusted versions still hold.
+/// Whether the snapshot must be fetched before the timestamp is accepted, because only the snapshot's signatures show
+/// whether the timestamp is from before or after a reset through snapshot keys. With a tree the client needs no
+/// snapshot otherwise, so it fetches one only to learn whether the trusted versions still hold.
 fn snapshot_comes_first(epoch: &Epoch, timestamp: &Authentic, trusted: Option<&Timestamp>) -> bool {
     match timestamp.shape {
-        // Only the first epoch is known to have no reset behind it. There the order of TUF 5.4 and 5.5 holds.
+        // Only the first epoch is known to have no reset behind it. In that epoch the client keeps the specification's
+        // order: the timestamp (5.4) before the snapshot (5.5).
         Shape::Plain { .. } => epoch.awaits_a_snapshot() || epoch.name > 1,
         Shape::SortedTree { .. } | Shape::PrefixTree { .. } => epoch.awaits_a_snapshot() && trusted.is_some(),
     }

@@ -18,13 +18,13 @@ const DEPTH: usize = Limits::DEFAULT.json_depth;
 
 pub struct TrustStore<'a, F>(pub &'a F);
 
-/// How a root that was obtained out of band stands to the trusted one.
+/// The result of comparing a root that was obtained out of band with the trusted one.
 #[derive(Clone, Copy, PartialEq)]
 pub enum GivenRoot {
     Trusted,
-    /// The trusted root stays. This is its version.
+    /// The given root is older than the trusted root, which stays. The number is the trusted root's version.
     Superseded(u64),
-    /// It has the trusted root's version, and differs from it. The trusted root stays.
+    /// The given root has the trusted root's version but other contents. The trusted root stays.
     Conflicts,
 }
 
@@ -33,7 +33,8 @@ fn file_of(role: &str) -> String {
 }
 
 impl<F: Folder> TrustStore<'_, F> {
-    /// Section 5.2.
+    /// Section 5.2: stores a root that was obtained out of band, if it is newer than the trusted root or no usable root
+    /// is stored.
     pub async fn give_a_root(&self, root: &Root, bytes: &[u8]) -> Result<GivenRoot> {
         let Ok(trusted) = self.0.root().await else {
             self.0.remove(EPOCH).await?;
@@ -67,7 +68,8 @@ impl<F: Folder> TrustStore<'_, F> {
         Ok(self.read("snapshot").await?.and_then(|bytes| Snapshot::parse(&bytes, DEPTH).ok()))
     }
 
-    /// The versions seen in a tree, for which there is no snapshot to keep.
+    /// The version at which each role was last seen in a tree. With a tree the client keeps no new snapshot, so this
+    /// file is what lets it detect a role's rollback.
     pub(super) async fn versions(&self) -> Result<BTreeMap<String, u64>> {
         let Some(bytes) = self.0.read(VERSIONS).await? else { return Ok(BTreeMap::new()) };
         serde_json::from_slice(&bytes).with_context(|| {
@@ -79,7 +81,8 @@ impl<F: Folder> TrustStore<'_, F> {
         self.0.write(VERSIONS, serde_json::to_vec(versions)?).await
     }
 
-    /// Where the trusted metadata stands, under the trusted `root`.
+    /// The epoch of the trusted metadata, brought up to date with the trusted `root`. If no epoch is stored, it is
+    /// worked out from the stored timestamp and snapshot.
     pub(super) async fn epoch(&self, root: &Verified<Root>, auditors: &KeySet) -> Result<Epoch> {
         let Some(bytes) = self.0.read(EPOCH).await? else {
             return self.epoch_from_the_metadata(root, auditors).await;
@@ -114,7 +117,8 @@ impl<F: Folder> TrustStore<'_, F> {
         self.0.write(EPOCH, bytes).await
     }
 
-    /// The epoch goes first, so that a crash cannot skip a reset.
+    /// Stores `new` as the trusted root. The epoch is saved before the root, so that a crash between the two writes
+    /// cannot lose a reset that the new root calls for.
     pub(super) async fn replace_root(
         &self,
         old: &Verified<Root>,
@@ -124,7 +128,8 @@ impl<F: Folder> TrustStore<'_, F> {
     ) -> Result<()> {
         let mut epoch = self.epoch(old, auditors).await?;
         epoch.take_root(new, auditors);
-        // A client may not know which keys are auditors', and so how few a thief needs.
+        // A client may not know which timestamp keys are auditors', so it cannot tell how few keys a thief needs. It
+        // therefore also counts it as a revocation if the stored timestamp falls short of the new root's threshold.
         if self.timestamp_loses_its_threshold(old, new, auditors).await? {
             epoch.revoke_timestamp_keys(new);
         }
@@ -142,9 +147,11 @@ impl<F: Folder> TrustStore<'_, F> {
         Ok(left < old.count_by_material(&envelope, auditors) && left < new.repository_threshold(auditors))
     }
 
-    /// Section 5.3.11: this is how a repository recovers from a fast-forward.
+    /// Section 5.3.11: deletes the trusted timestamp, snapshot, roles and versions after a key rotation. This is what
+    /// lets a repository recover from a fast-forward attack.
     pub(super) async fn forget_versions(&self) -> Result<()> {
-        // The new epoch may use a role's version again. Whatever else the user keeps in the folder stays.
+        // The new epoch may use a role's version again for other contents, so the stored roles must go. Only files that
+        // parse as a targets role are removed, since the user may keep other files in the folder.
         for name in self.0.json_files().await? {
             let is_a_role = |bytes: Vec<u8>| {
                 Envelope::parse(&bytes, DEPTH).and_then(|it| Targets::from_envelope(&it)).is_ok()

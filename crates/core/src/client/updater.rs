@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(Clone, Copy)]
 pub struct Options {
-    /// With how many earlier trees each role is compared.
+    /// The number of earlier trees in which each role's version is looked up too, to detect a rollback.
     pub check_history: usize,
     /// TAP 4 lets delegated roles sit in `delegations/`.
     pub tap4_layout: bool,

@@ -14,9 +14,10 @@ use crate::{
     time::whole_seconds,
 };
 
-/// In bytes. Slack and Mattermost cut a text at about 4,000 characters.
+/// The most bytes of details in a message's text. Slack and Mattermost cut a text at about 4,000 characters.
 const LONGEST_DETAILS: usize = 3000;
-/// In bytes of JSON. A webhook that refused one message for its size would hold up all later ones.
+/// The most bytes of JSON in a message's list of changes. A webhook that refused one message for its size would hold up
+/// all later ones.
 const LONGEST_LIST: usize = 8000;
 
 named_enum! {
@@ -34,11 +35,11 @@ named_enum! {
 #[derive(Clone, Debug)]
 pub struct Message {
     pub event: EventKind,
-    /// It has no text from the repository.
+    /// A one-line summary. It is shown outside the code block, so it must hold no text from the repository.
     pub headline: String,
-    /// Text from the repository is in quotes, with its control characters escaped.
+    /// The details, a line each. Text from the repository is in quotes, with its control characters escaped.
     pub lines: Vec<String>,
-    /// An object.
+    /// A JSON object with the fields that are particular to this kind of event.
     details: Value,
 }
 
@@ -55,7 +56,7 @@ impl Message {
         }
     }
 
-    /// `changes` were added to `entry`.
+    /// The message about the watched targets among `changes`, which have just been added to `entry`.
     pub fn of_watched_changes(entry: &Change, changes: &TargetChanges) -> Self {
         let watched = Vec::from_iter(changes.targets.iter().filter(|target| target.watched));
         let count = counted(changes.watched_count, "watched target", "watched targets");
@@ -86,7 +87,7 @@ impl Message {
         Self { event: EventKind::Test, headline, lines: Vec::new(), details: json!({}) }
     }
 
-    /// `number` counts the repository's messages.
+    /// The message as JSON. `number` is its position among the repository's messages, and goes into its `id`.
     pub fn to_json(&self, repository: &str, number: u64, now: jiff::Timestamp) -> Value {
         let id = Digest::of(json!([repository, number, now, self.headline]).to_string()).to_string();
         let mut message = self.details.clone();
@@ -119,7 +120,7 @@ fn first_of(items: &[impl Serialize]) -> Vec<Value> {
     items.iter().map(|item| json!(item)).take_while(fits).collect()
 }
 
-/// Escapes what could end the block, or mention someone or link from inside it.
+/// Escapes the characters that could end the code block, or could mention someone or make a link from inside it.
 fn inert(line: &str) -> String {
     let mut text = String::new();
     for character in line.chars() {
@@ -129,7 +130,7 @@ fn inert(line: &str) -> String {
             _ => text.push(character),
         }
     }
-    // Slack links an address even there.
+    // Slack turns a URL into a link even inside a code block, so `://` is broken up.
     text.replace("://", ":\\u{2f}/")
 }
 

@@ -28,7 +28,8 @@ pub struct Failing {
 pub struct Expiring {
     pub role: String,
     pub expires: Timestamp,
-    /// Metadata does not say when it was issued, so its lifetime counts from here.
+    /// When the auditor first saw this expiry date. Metadata does not say when it was issued, so its lifetime is
+    /// counted from this time.
     pub first_seen: Timestamp,
 }
 
@@ -39,7 +40,7 @@ impl Expiring {
     }
 }
 
-/// The states that were told, and still hold.
+/// The failures and near expiries about which a message has been sent, and which still hold.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Told {
@@ -52,7 +53,8 @@ impl Told {
         self.failing.contains(&trouble)
     }
 
-    /// A failure is told once it has lasted for `patience`.
+    /// Returns a message for each failure that has now lasted for `patience`, and for each reported failure that has
+    /// ended.
     pub fn review_failures(
         &mut self,
         failures: &[Failing],

@@ -11,48 +11,55 @@ use crate::{
     tuf::{FileName, Naming, Timestamp},
 };
 
-/// Asks a node for what it has signed last, which its clients may not get yet. Exports ignore it.
+/// The URL query that asks a node for the release it has signed last, which its clients may not get yet. An export
+/// ignores the query.
 pub const LAST_SIGNED_QUERY: &str = "last-signed";
 
 #[derive(Clone, Copy)]
 pub enum Audience<'a> {
     Client {
-        /// The [`Release::contents`] of the timestamp that it was last given, within a minute. The
+        /// The [`Release::contents`] of the timestamp that this client was last given, if that was within a minute. The
         /// server tells clients apart by their connection or their forwarded address.
         begun: Option<Digest>,
         quorum: Option<&'a Quorum>,
     },
-    /// Another auditor, or a client that counts signatures itself. It wants what was signed last. Clients may not get that yet.
+    /// Another auditor, or a client that counts signatures itself. It gets the release that was signed last, even if
+    /// other clients do not get that yet.
     Peer,
 }
 
 pub enum Answer<'a> {
     Timestamp(&'a Release),
-    /// The node's copy of this version. If it has none yet, that is an outage: "not found" would end a client's chain.
+    /// The node's copy of the root with this version. If the node has no copy yet, it must answer as in an outage,
+    /// because "not found" would end a client's chain of roots.
     Root(u64),
-    /// The same, where caches must ask again: `root.json` moves on, and an earlier root may give way to a better copy.
+    /// Like `Root`, but caches must ask again each time: `root.json` moves on to new versions, and a root from before
+    /// the history began may be replaced by a better copy.
     ChangingRoot(u64),
     Snapshot(&'a StoredFile),
     Role(RoleSearch<'a>),
     Target(TargetSearch<'a>),
-    /// From the tree of any release that is kept, or else from the repository. Its name binds it, whoever answers.
+    /// A tile, from the tree of any release that is kept, or else from the repository. The client checks it against the
+    /// hash in its name, so it does not matter who answers.
     Tile(Digest),
     /// The node has no copy, so the client is redirected. It is no worse off than without the node.
     Repository,
     NotFound(&'static str),
 }
 
-/// The first of `indexes` that has the role gives the file. If none does, the repository may answer.
+/// Where to look for a role's file. The first of `indexes` that has the role gives the file. If none does, the
+/// repository may answer.
 pub struct RoleSearch<'a> {
     pub indexes: Vec<&'a VerifiedRoles>,
-    /// Some if the name is also that of a Merkle file which the node can write: of this role, in the tree with this root.
+    /// Some if the requested name is also that of a Merkle file which the node can write itself. It holds the file's
+    /// role and the root of its tree.
     pub merkle_file: Option<(String, Digest)>,
     role: String,
     version: Option<u64>,
 }
 
 impl RoleSearch<'_> {
-    /// If none has it.
+    /// Whether the client may be sent to the repository if no index has the role. It may not if the role is withheld.
     pub fn may_redirect(&self) -> bool {
         self.indexes.first().is_none_or(|roles| !roles.withheld.contains(&self.role))
     }
@@ -62,14 +69,16 @@ impl RoleSearch<'_> {
     }
 }
 
-/// The first of `releases` that has the target gives it, if it is stored. Otherwise the repository may answer.
+/// Where to look for a target. The first of `releases` that lists the target gives the file, if that is stored.
+/// Otherwise the repository may answer.
 pub struct TargetSearch<'a> {
     pub releases: Vec<Option<&'a TargetsToKeep>>,
     name: String,
 }
 
 impl TargetSearch<'_> {
-    /// A name without a hash stands for the file of the client's own release, which is the first.
+    /// Finds the target among `names`, which are those of the release at `place` in `releases`. A name with a hash
+    /// matches in any release. A name without one matches only in the first, which is the client's own release.
     pub fn find_in<'n>(&self, place: usize, names: &'n KeptNames) -> Option<&'n KeptName> {
         names
             .under_a_hash(&self.name)
@@ -96,7 +105,8 @@ impl Serving {
         let file = address.joined();
         let last_root = last_root.max(first_root);
         match TopLevel::named(&file) {
-            // A client would keep the snapshot's version as a floor, and refuse the recovery for good.
+            // A client that got this timestamp would keep its snapshot version as a floor, and would then refuse the
+            // repository's recovery for good.
             Some(TopLevel::Timestamp)
                 if matches!(audience, Audience::Client { .. }) && self.strands_clients(now) =>
             {
@@ -116,7 +126,8 @@ impl Serving {
             Some(TopLevel::Root(Some(version))) if version < first_root => Answer::ChangingRoot(version),
             Some(TopLevel::Root(Some(version))) => Answer::Root(version),
             Some(TopLevel::Snapshot(version)) => self.snapshot(version, audience),
-            // The repository's server might take it for one of the files above.
+            // The repository's server might take this odd spelling for a top-level file, so it is not redirected as a
+            // role would be.
             None if let Some(top_level) = address.lenient_name().as_deref().and_then(TopLevel::named) => {
                 match top_level {
                     TopLevel::Snapshot(_) => self.snapshot_of_the_repository(),
@@ -135,7 +146,7 @@ impl Serving {
         }
     }
 
-    /// Whether the served timestamp is withheld.
+    /// Whether clients get no timestamp, because the root that they get refuses the snapshot of the chosen release.
     pub fn strands_clients(&self, now: jiff::Timestamp) -> bool {
         let has_the_newest_root = self.held_root.is_none_or(|held| self.last_root(now).0 == held.version);
         self.has_a_revoked_snapshot && has_the_newest_root
@@ -148,7 +159,7 @@ impl Serving {
         }
     }
 
-    /// Those that a request may be about, with the likeliest first.
+    /// The releases that a request may be about, with the likeliest first.
     fn releases_for(&self, audience: Audience) -> Vec<&Release> {
         let mut releases = match audience {
             Audience::Client { .. } => Vec::from_iter(self.chosen().into_iter().chain(&self.before)),
@@ -157,7 +168,8 @@ impl Serving {
         if let Audience::Client { begun: Some(begun), .. } = audience {
             releases.sort_by_key(|release| release.contents() != Some(begun));
         }
-        // A new epoch may use a version again, and the old file may be the very one that it recovers from.
+        // Only releases of one epoch are searched. A new epoch may use a version again, and the old file of that
+        // version may be the very one that the repository is recovering from.
         let epoch = releases.first().map(|release| release.epoch);
         releases.retain(|release| Some(release.epoch) == epoch);
         releases
@@ -172,7 +184,8 @@ impl Serving {
         kept.map_or_else(|| self.snapshot_of_the_repository(), |snapshot| Answer::Snapshot(&snapshot.file))
     }
 
-    /// Without hashes in the timestamp, a thief of the snapshot key could answer with any.
+    /// The answer for a snapshot of which the node has no copy. The client is redirected only if every signed timestamp
+    /// has had hashes of its snapshot. Without them, a thief of the snapshot key could answer with any snapshot.
     fn snapshot_of_the_repository(&self) -> Answer<'_> {
         if self.has_named_loosely { NOT_KEPT } else { Answer::Repository }
     }
@@ -180,7 +193,7 @@ impl Serving {
     fn role(&self, file: &str, audience: Audience, naming: Naming) -> Answer<'_> {
         let Some(stem) = file.strip_suffix(".json") else { return Answer::Repository };
         let mut releases = self.releases_for(audience);
-        // A role's own name may start with a number.
+        // A role's own name may start with a number, so a leading number is a version only with consistent snapshots.
         let (version, role) = match split_version(stem) {
             (None, _) if naming.consistent => return Answer::Repository,
             versioned if naming.consistent => versioned,
@@ -189,7 +202,8 @@ impl Serving {
                 (None, stem)
             }
         };
-        // A thief deletes them, and whoever counts on this auditor's release must still get them.
+        // A thief may delete the repository's Merkle files, and whoever counts on this auditor's release must still get
+        // them. So the node writes them for peers from its own tree.
         let merkle_file =
             role.strip_suffix("-snapshot").filter(|_| matches!(audience, Audience::Peer)).and_then(|role| {
                 let timestamp = Timestamp::parse(self.newest()?.timestamp.as_bytes(), DEEPEST_JSON).ok()?;

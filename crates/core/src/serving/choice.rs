@@ -18,17 +18,18 @@ pub struct Setup<'a> {
     pub root: &'a Root,
     pub deep: bool,
     pub keeps_targets: bool,
-    /// It must sign a timestamp too before clients get it.
+    /// The quorum of other auditors, if any, that must also sign a timestamp before clients get it.
     pub quorum: Option<&'a Quorum>,
 }
 
 impl Setup<'_> {
-    /// Whether a client with this root would accept it, as far as signatures go. Expiry is no reason to go
-    /// back to an older one.
+    /// Whether a client with this root would accept the release, as far as signatures go. Expiry is ignored, since it
+    /// is no reason to go back to an older release.
     pub fn is_usable(&self, release: &Release) -> bool {
         let snapshot_fits = match &release.snapshot {
             Some(snapshot) => snapshot.signed.fits_the_keys_of(self.root),
-            // Store format 1 kept none beside a tree.
+            // Store format 1 kept no snapshot file beside a tree. If such a release names a snapshot, its keys cannot
+            // be checked, so it does not count as usable.
             None => release.snapshot_sha256.is_none(),
         };
         let verified_against = release.roles.as_ref().and_then(|roles| roles.top_level);
@@ -46,7 +47,8 @@ pub enum Pace {
 }
 
 impl Serving {
-    /// `current` is the timestamp that the repository serves, if it is signed.
+    /// Picks the release that clients get, and lets a held root out when it is due. `current` is the digest of the
+    /// timestamp that the repository serves, if this auditor has signed it.
     pub(super) fn choose(&mut self, setup: &Setup, current: Option<Digest>, now: Timestamp) {
         let best = self.best(setup, current, now);
         let is_usable = best.is_some_and(|release| setup.is_usable(release));
@@ -65,7 +67,7 @@ impl Serving {
             Some(since) if !(is_usable && has_moved_on) => Some(since),
             _ => Some(now),
         };
-        // A new root may not fit the served release, so it goes out with the next one.
+        // A new root may not accept the served release, so it is held back briefly to go out with the next release.
         let holds_the_root = is_behind && chosen.is_some() && !has_moved_on && self.may_hold_the_root(now);
         if !holds_the_root && let Some(held) = self.held_root.take() {
             self.root_version = held.version;
@@ -81,8 +83,8 @@ impl Serving {
         }
     }
 
-    /// The version of the last root that clients get, and whether it has consistent snapshots. A new root may revoke
-    /// a stolen key, so the wait ends by the clock alone, however long a poll takes.
+    /// The version of the last root that clients get, and whether it has consistent snapshots. A new root may revoke a
+    /// stolen key, so a held root goes out as soon as `GRACE` has passed, however long a poll takes.
     pub fn last_root(&self, now: Timestamp) -> (u64, bool) {
         match self.held_root {
             Some(held) if !is_recent(held.since, now) => (held.version, held.consistent),
@@ -104,7 +106,8 @@ impl Serving {
         if let Some(usable) = allowed().rfind(|release| setup.is_usable(release)) {
             return Some(usable);
         }
-        // Under the root that clients still get, the chosen one may be fine.
+        // No allowed release is usable under the newest root. While that root is held back, clients get the one before
+        // it, under which the chosen release may still be fine.
         if self.may_hold_the_root(now)
             && let Some(chosen) = self.chosen().filter(is_allowed)
         {
@@ -113,13 +116,14 @@ impl Serving {
         allowed().next_back()
     }
 
-    /// With `deep`, clients move on once the role files are stored. But one publisher's bad file must not stop
-    /// everyone's updates, so the wait ends. It does not end for a release that the repository has left behind,
-    /// whose files may never come.
+    /// Whether clients may move on to `release`, as far as its role files go. With `deep`, they move on once those are
+    /// stored. One publisher's bad file must not stop everyone's updates, so a release with new failures is allowed
+    /// after `GRACE`. That does not hold for a release that the repository has left behind, whose files may never come.
     fn has_its_roles(&self, release: &Release, current: Option<Digest>, now: Timestamp) -> bool {
         let Some(chosen) = self.chosen() else { return true };
         match (&chosen.roles, &release.roles) {
-            // Otherwise releases that come faster than the first deep audit would leave it none to give its files to.
+            // Until the first deep audit ends, clients stay on the chosen release. Otherwise, if releases came faster
+            // than that audit, the audited release would be dropped before it got its files.
             (None, None) => release.timestamp_sha256 == chosen.timestamp_sha256,
             (None, Some(_)) => true,
             (Some(_), None) => false,
@@ -128,7 +132,8 @@ impl Serving {
         }
     }
 
-    /// The same for its kept targets. A download may take any time, so that wait ends too.
+    /// Whether clients may move on to `release`, as far as its kept targets go. They wait for those to be stored, but a
+    /// download may take any time, so the repository's current release is allowed after `GRACE`.
     fn has_its_targets(&self, release: &Release, current: Option<Digest>, now: Timestamp) -> bool {
         let failures_of =
             |release: &Release| self.kept.get(&release.targets_to_keep()?.fingerprint()).copied();
@@ -170,7 +175,8 @@ impl Serving {
     }
 }
 
-/// A clock that is set back must not lengthen the wait.
+/// Whether `time` is within `GRACE` of `now`. Either direction counts, so that a clock that is set far back ends a wait
+/// and does not lengthen it.
 fn is_recent(time: Timestamp, now: Timestamp) -> bool {
     now.duration_since(time).abs() < GRACE
 }

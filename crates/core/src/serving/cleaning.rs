@@ -3,10 +3,10 @@
 //! Anyone on the way can pad such a file, or add junk outside its signed part. It still verifies, but stock clients
 //! refuse it. So an ordinary file is served byte for byte, and any other is written afresh around its signed part.
 //!
-//! A copy is odd if it has other fields, a malformed signature, or a keyid that is not hex where the repository's
-//! are. So is one that is more than four times as long as its signed part plus 16 KiB. So is one that only what is
-//! not signed takes past the clients' limits: 512,000 bytes for a root, 2,000,000 for a snapshot and 5,000,000 for a
-//! role.
+//! A copy is not ordinary if it has other fields, a malformed signature, or a keyid that is not hex where the
+//! repository's own are. Nor is it ordinary if it is longer than four times its signed part plus 16 KiB, or if its
+//! unsigned parts take it past the clients' limits. Those are 512,000 bytes for a root, 2,000,000 for a snapshot and
+//! 5,000,000 for a role.
 
 use crate::{
     fault::{Cause, Checked},
@@ -26,7 +26,7 @@ const LONGEST_ROLE: usize = 5_000_000;
 pub struct Download<'a> {
     pub bytes: Vec<u8>,
     pub envelope: &'a Envelope,
-    /// What signed metadata says of it.
+    /// The length and hashes that signed metadata gives for the file, if any.
     pub listed: &'a Content,
 }
 
@@ -37,12 +37,13 @@ pub struct Servable {
 }
 
 impl Download<'_> {
-    /// It fails if there is no ordinary form of its signed length.
+    /// The bytes that clients get of this snapshot. It fails if the snapshot needs cleaning, and the cleaned form does
+    /// not fit in its signed length.
     pub fn into_a_snapshot(self, root: &Root) -> Checked<Servable> {
         self.into_servable(&[&root.snapshot], LONGEST_SNAPSHOT)
     }
 
-    /// As [`Self::into_a_snapshot`].
+    /// Like [`Self::into_a_snapshot`], for a targets role with these `signers`.
     pub fn into_a_role(self, signers: &Signers) -> Checked<Servable> {
         self.into_servable(&[signers], LONGEST_ROLE)
     }
@@ -59,7 +60,7 @@ impl Download<'_> {
         let length = self.bytes.len();
         let signed_part = self.envelope.message().len();
         let is_padded = length > GROWTH_BY_INDENTING * signed_part + ROOM_FOR_SIGNATURES;
-        // No form of a signed part that is too long would help.
+        // If the signed part alone is too long for clients, writing the file afresh would not help.
         let is_too_long = length > longest_for_clients && signed_part < longest_for_clients;
         let has_an_odd_keyid =
             !self.envelope.signatures.iter().all(Signature::has_a_hex_keyid) && self.uses_hex_keyids(roles);
@@ -68,7 +69,8 @@ impl Download<'_> {
             && (self.listed.length.is_some() || !(is_padded || is_too_long))
     }
 
-    /// A repository may label its keys with any text, and then its clients read that.
+    /// Whether every valid signature has a hex keyid. A repository may use any text for its keyids, and its clients
+    /// must then be able to read such keyids, so they are no reason to clean the file.
     fn uses_hex_keyids(&self, roles: &[&Signers]) -> bool {
         let mut valid = roles.iter().flat_map(|role| role.valid_signatures(self.envelope));
         valid.all(|(signature, _)| signature.has_a_hex_keyid())
@@ -90,8 +92,8 @@ impl Download<'_> {
         Ok(cleaned)
     }
 
-    /// Signatures that are not valid for these `roles` may be for keys that the node does not know of, so they stay
-    /// as far as there is `room`.
+    /// Writes the file again with only its signed part and its signatures. Signatures that are not valid for these
+    /// `roles` may be by keys that the node does not know of, so well-formed ones are kept, up to `room` bytes.
     fn written_afresh(&self, roles: &[&Signers], mut room: usize) -> Vec<u8> {
         const SYNTAX_OF_A_SIGNATURE: usize = r#"{"keyid":"","sig":""},"#.len();
         let valid = Vec::from_iter(roles.iter().flat_map(|role| role.valid_signatures(self.envelope)));

@@ -11,14 +11,15 @@ use crate::{
     tuf::{Envelope, Json, Root, Verified},
 };
 
-/// How a copy stands to the root after it, from worst to best.
+/// How well a copy of a root is tied to the root after it, from worst to best.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum RootSuccession {
-    /// It may be in a dialect that is not read here.
+    /// Nothing ties the copy to the next root. It may still be honest, but in a dialect that this program does not
+    /// read.
     Unknown,
-    /// It accepts the next root. Anyone can write such a root.
+    /// The copy accepts the next root's signatures. That proves little, since anyone can write such a root.
     Claimed,
-    /// The next root's keys have signed it too.
+    /// The copy accepts the next root, and the next root's keys have signed the copy too.
     Proved,
 }
 
@@ -42,13 +43,13 @@ pub trait EarlierRoots {
 pub enum Chain {
     /// Every link is proved, back to the first root.
     Complete,
-    /// A copy is new, and the next reading may undo that.
+    /// This reading stored a new copy of some root, which the next reading may replace again.
     Changed,
     Unchanged,
 }
 
-/// Unless the stored chain is complete, it reads every root again. A copy that is right for the root after it may
-/// have lost the signatures that the root before it needs.
+/// Downloads every earlier root again and keeps the best copy of each, unless the stored chain is complete. Even a
+/// proved copy is read again, since it may have been stripped of the signatures that the root before it needs.
 pub fn complete_the_chain(
     seed: &Verified<Root>,
     roots: &impl EarlierRoots,
@@ -72,7 +73,7 @@ fn walk_back(
     for version in (1..seed.version()).rev().take(limits.new_roots.most as usize) {
         let stored = roots.stored(version)?;
         let downloads = download(version).into_iter().filter_map(|bytes| String::from_utf8(bytes).ok());
-        // Of equals the last wins, which is the first mirror's.
+        // Among equally good copies `max_by_key` takes the last, so the order is reversed to prefer the first mirror's.
         let copies = stored.clone().into_iter().chain(downloads.rev());
         let copies =
             copies.filter_map(|text| RootCopy::new(text, version, later.as_ref(), limits.json_depth));
@@ -94,7 +95,8 @@ fn walk_back(
 }
 
 impl RootCopy {
-    /// None if it does not even call itself this root.
+    /// Rates a copy against `later`, the root after it. Returns None if the text does not even claim to be the root
+    /// with this version.
     fn new(text: String, version: u64, later: Option<&Verified<Root>>, depth: usize) -> Option<Self> {
         let envelope = Envelope::parse(text.as_bytes(), depth).ok()?;
         let signed = envelope.signed().object().ok()?;

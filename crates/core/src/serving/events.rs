@@ -18,14 +18,15 @@ const MOST_CANDIDATES: usize = 8;
 pub enum Event<'a> {
     /// The node has taken the root of the [`Setup`].
     NewRoot,
-    /// With the timestamp's text, which has the counter-signature.
+    /// The auditor has signed a release. The text is that of its timestamp, with the counter-signature.
     Signed(Audited<'a>, String),
     /// The judge has refused this timestamp. If an earlier epoch has signed it, that signature is withdrawn.
     Refused(Digest),
     /// The repository serves the last signed timestamp. `own` is its counter-signature under the present root.
     Shown { current: &'a Authentic, own: Signature },
-    /// Other auditors were asked. `vouchers` are those whose signatures count, all at this time. An
-    /// earlier signature outlasts an outage, but not its auditor's word that the release is outdated.
+    /// The other auditors were asked about this timestamp. `vouchers` are the keys whose signatures count at this
+    /// moment. A release keeps its earlier vouchers through an outage, but loses those in `outdated_by`, whose logs say
+    /// that it is outdated.
     Answered {
         timestamp: Digest,
         signatures: Vec<(Fingerprint, String)>,
@@ -34,7 +35,8 @@ pub enum Event<'a> {
     },
     /// An auditor of the quorum has proved this timestamp a violation, which the node's own history does not show.
     Disproved(Digest),
-    /// A checkpoint by this auditor names this root. An older checkpoint cannot take that back.
+    /// A checkpoint by the auditor with this key names this root version. An older checkpoint cannot lower the version
+    /// again.
     AuditorHasRoot { key: Fingerprint, version: u64 },
     /// A deep audit has stored these files.
     RolesVerified(VerifiedRoles),
@@ -67,11 +69,11 @@ impl Event<'_> {
 #[derive(Clone)]
 pub struct Audited<'a> {
     pub cleared: &'a Cleared,
-    /// The root of its leaves.
+    /// The Merkle root of the release's leaves.
     pub tree: Option<Digest>,
     pub tiles: Option<Link>,
     pub snapshot: Option<StoredSnapshot>,
-    /// Of the last deep audit, whichever release that was for.
+    /// The role files of the last deep audit, which may have been for another release.
     pub last_roles: Option<VerifiedRoles>,
 }
 
@@ -86,21 +88,24 @@ impl Serving {
                 let source = audited.cleared.source();
                 let current = audited.cleared.timestamp().digest();
                 self.add(audited, text, now);
-                // Clients do not follow a catch-up through the old releases.
+                // Only a mirror's current timestamp leads to a new choice, so that clients do not follow a catch-up
+                // through the old releases.
                 if source == Source::Mirror {
                     self.choose(setup, Some(current), now);
                 }
             }
             Event::Refused(timestamp) => {
                 self.candidates.retain(|release| release.timestamp_sha256 != timestamp);
-                // Whoever learns of the refusal gets the last good release, or none if it was this very one.
+                // The choice is made at once, so that whoever learns of the refusal gets the last good release. If the
+                // refused release was the only one, they get none.
                 self.choose(setup, None, now);
             }
             Event::Shown { current, own } => {
                 let Some(release) = self.candidate(current.digest()) else { return };
                 let text_before = release.timestamp.clone();
                 release.take_the_signatures_of(current, own, setup.root);
-                // New labels and the root that gives them go out together.
+                // A new root may give the keys new keyids. Choosing now lets that root go out together with the
+                // signatures under those keyids.
                 if release.timestamp != text_before {
                     self.choose(setup, Some(current.digest()), now);
                 }
@@ -136,7 +141,8 @@ impl Serving {
             }
             Event::Polled { current } => {
                 if current.is_some() && std::mem::take(&mut self.awaits_a_good_poll) {
-                    // Clients may have had later ones than those before it.
+                    // The history may have forgotten releases that clients have had. Only the repository's current
+                    // release is sure to be no older than those, so all others are dropped.
                     self.candidates.retain(|release| Some(release.timestamp_sha256) == current);
                 }
                 self.choose(setup, current, now);
@@ -149,7 +155,8 @@ impl Serving {
         self.candidates.iter_mut().find(|release| release.timestamp_sha256 == timestamp)
     }
 
-    /// A timestamp that is signed again replaces its earlier release.
+    /// Adds a signed release as the newest candidate. If its timestamp was signed before, it replaces the earlier
+    /// candidate.
     fn add(&mut self, audited: Audited, text: String, now: Timestamp) {
         let Audited { cleared, tree, tiles, snapshot, last_roles } = audited;
         let timestamp = cleared.timestamp();
@@ -171,7 +178,8 @@ impl Serving {
             is_disproved: false,
         });
         if self.candidates.len() > MOST_CANDIDATES {
-            // The oldest that waits stays, or an auditor that lags by more than this would never match any.
+            // The oldest waiting release is kept, and the second oldest goes. Otherwise another auditor that lags by
+            // more than `MOST_CANDIDATES` releases would never have signed any of the candidates.
             let is_waiting = |&place: &usize| Some(self.candidates[place].timestamp_sha256) != self.chosen;
             if let Some(second_oldest) = (0..self.candidates.len()).filter(is_waiting).nth(1) {
                 self.candidates.remove(second_oldest);
@@ -179,7 +187,8 @@ impl Serving {
         }
     }
 
-    /// A release keeps the files that it has, if a new root only makes its top-level role fail.
+    /// Gives the verified role files to each candidate with the same tree and epoch. If the top-level targets role
+    /// failed this time, as it may under a new root, a candidate keeps the good files that it has.
     fn attach_roles(&mut self, roles: &VerifiedRoles) {
         for release in
             self.candidates.iter_mut().filter(|it| (it.tree, it.epoch) == (roles.tree, roles.epoch))
@@ -188,8 +197,8 @@ impl Serving {
                 release.roles = Some(roles.clone());
             }
         }
-        // The next deep audit is of the newest release. Those that it passes over can never be served, and would push
-        // that one out if many follow it.
+        // The next deep audit is of the newest release, so older candidates without role files can never be served.
+        // They are dropped, or they would push that newest release out of the list if many more follow it.
         if let Some(chosen) = self.chosen().map(|chosen| chosen.timestamp_sha256) {
             let kept = [Some(chosen), self.newest().map(|newest| newest.timestamp_sha256)];
             self.candidates.retain(|it| it.roles.is_some() || kept.contains(&Some(it.timestamp_sha256)));

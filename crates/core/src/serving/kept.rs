@@ -13,9 +13,9 @@ use crate::{
 /// What a deep audit has found of the targets that are to be kept.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TargetsToKeep {
-    /// Lines of a path and its [`Content`].
+    /// The stored list of the targets: one line for each, with its path and its [`Content`].
     pub names: Blob,
-    /// Stands for the setting.
+    /// A digest of the setting that says which targets are kept, which shows when that setting has changed.
     pub patterns: Digest,
 }
 
@@ -25,8 +25,8 @@ impl TargetsToKeep {
     }
 }
 
-/// By the fingerprint of each [`TargetsToKeep`] that has been worked through: what stands for those of its targets that
-/// could not be stored, if there are any.
+/// The outcome for each [`TargetsToKeep`] that the node has worked through, by its fingerprint. The value is None if
+/// every target was stored, and otherwise a digest that identifies the set of failures.
 pub type KeptSoFar = BTreeMap<Digest, Option<Digest>>;
 
 pub struct KeptName {
@@ -38,7 +38,7 @@ pub struct KeptName {
 
 pub struct KeptNames {
     pub all: Vec<KeptName>,
-    /// By the path without empty parts, which is how a server sees it.
+    /// The index in `all` of each target, by its path without empty parts, which is how a server sees the path.
     places: HashMap<String, usize>,
 }
 
@@ -53,7 +53,7 @@ impl KeptNames {
         for (place, target) in all.iter().enumerate() {
             let Ok((mut parts, name)) = target_parts(&target.path) else { continue };
             parts.push(name);
-            // Another spelling of a path cannot take its place.
+            // Paths such as `a/b` and `a//b` look the same to a server. The one that is spelled plainly wins.
             let plain = parts.join("/");
             if plain == target.path || !places.contains_key(&plain) {
                 places.insert(plain, place);
@@ -62,7 +62,7 @@ impl KeptNames {
         Self { all, places }
     }
 
-    /// `name` has no empty parts.
+    /// Finds a target by its path, with no hash in the file's name. `name` must have no empty parts.
     pub fn under_its_plain_name(&self, name: &str) -> Option<&KeptName> {
         self.places.get(name).map(|&place| &self.all[place])
     }

@@ -4,14 +4,15 @@
 //! node, and `choice.rs` then picks the release and the root that clients get. [`Serving::answer`] in `answer.rs`
 //! turns that into the answer for each file, for the server and the export alike.
 //!
-//! Every signed release is a *candidate*. It is *allowed* once it has its quorum, its role files and its kept targets, and *usable* if the
-//! newest root accepts it. One allowed candidate is *chosen*, and that is *served* for as long as it keeps its quorum.
+//! Every signed release is a *candidate*. It is *allowed* once it has its quorum, its role files and its kept targets,
+//! and *usable* if the newest root accepts it. One allowed candidate is *chosen*, and that is *served* for as long as
+//! it keeps its quorum.
 //!
 //! | Rule | Where |
 //! |---|---|
 //! | Nobody without a key can spoil a file for clients by adding to what is not signed | `cleaning.rs` |
 //! | A role file that no hash binds is read once more, and a second signed body is a warning | `rereading.rs` |
-//! | A client reaches the newest root that the node knows, after a wait of ten seconds at most | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
+//! | Clients reach the node's newest root within ten seconds | `answer.rs`, `choice.rs`, `earlier_roots.rs` |
 //! | An auditor that has a newer root than the node does not count for its quorum | `events.rs` |
 //! | Nobody gets a release that an auditor of the quorum has disproved | `events.rs` |
 //! | The stored files for a timestamp come only from its own epoch | `answer.rs` |
@@ -52,14 +53,15 @@ use crate::{
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Serving {
-    /// Oldest first. The last is the end of the log, unless its signature was withdrawn.
+    /// The signed releases that clients get or may yet get, oldest first. The last is the end of the log, unless its
+    /// signature was withdrawn.
     candidates: Vec<Release>,
     /// The timestamp of the candidate that was chosen for clients.
     #[serde(rename = "served")]
     chosen: Option<Digest>,
-    /// What they got before, for those that are halfway through an update.
+    /// The release that clients got before the chosen one. It is kept for clients that are halfway through an update.
     before: Option<Release>,
-    /// The chain of roots that clients get ends here.
+    /// The version of the last root that clients get.
     root_version: u64,
     /// Whether that root has consistent snapshots.
     consistent: bool,
@@ -74,7 +76,8 @@ pub struct Serving {
     has_a_revoked_snapshot: bool,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     kept: KeptSoFar,
-    /// The history may have forgotten later releases, so nobody gets one until a poll finds it current.
+    /// True if the history may have forgotten later releases. Clients then get no release until a poll finds that the
+    /// repository's current one is signed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     awaits_a_good_poll: bool,
     /// Since when clients have been unable to get some signed release.
@@ -92,7 +95,7 @@ struct HeldRoot {
 }
 
 impl Serving {
-    /// Store format 1 knew only the end of the log.
+    /// The state for a history from store format 1, which kept only the last signed release.
     pub fn of_format_1(last: Option<Release>, has_named_loosely: bool) -> Self {
         Self { candidates: Vec::from_iter(last), has_named_loosely, ..Self::default() }
     }
@@ -110,7 +113,8 @@ impl Serving {
         self.candidates.iter().chain(&self.before)
     }
 
-    /// What clients get from a node with this quorum. Another node may have chosen it before the quorum was set.
+    /// The release that clients get from a node with this quorum. The quorum is checked again here, because another
+    /// node may have chosen the release before the quorum was set.
     pub fn served(&self, quorum: Option<&Quorum>) -> Option<&Release> {
         self.chosen().filter(|release| !self.awaits_a_good_poll && self.has_the_quorum(release, quorum))
     }
@@ -133,7 +137,7 @@ impl Serving {
         )
     }
 
-    /// Whether each of its kept targets is stored, or could not be.
+    /// Whether the node has tried to store each of the release's kept targets, with or without success.
     pub fn has_tried_the_targets_of(&self, release: &Release) -> bool {
         release.targets_to_keep().is_none_or(|targets| self.kept.contains_key(&targets.fingerprint()))
     }

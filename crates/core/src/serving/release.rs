@@ -22,21 +22,22 @@ pub struct StoredSnapshot {
 pub struct Release {
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
-    /// With every signature that the node has for it.
+    /// The timestamp's text, with every signature that the node has for it.
     pub timestamp: String,
     pub signed_at: jiff::Timestamp,
-    /// The root of its leaves.
+    /// The Merkle root of the release's leaves.
     pub tree: Option<Digest>,
-    /// Where they are stored, if they are a prefix tree. Its tiles are served.
+    /// The link to the stored top tile, if the leaves are in a prefix tree. The node serves that tree's tiles.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tiles: Option<Link>,
-    /// In which those passed.
+    /// The epoch in which the release's leaves passed.
     #[serde(default)]
     pub epoch: u64,
-    /// As attested. Store format 1 may lack the file itself.
+    /// The digest of the snapshot, as the attestation gives it. A release from store format 1 may have this and still
+    /// lack the file in `snapshot`.
     pub snapshot_sha256: Option<Digest>,
     pub snapshot: Option<StoredSnapshot>,
-    /// None without a deep audit of this tree.
+    /// The verified role files. None until a deep audit has covered this release's tree.
     pub roles: Option<VerifiedRoles>,
     /// The keys from the node's auditors file that have signed it too, and attested the same snapshot.
     pub vouchers: KeySet,
@@ -46,7 +47,8 @@ pub struct Release {
 }
 
 impl Release {
-    /// The same for two releases of one epoch that differ only in their timestamps.
+    /// A digest of the release's files and its epoch. It is equal for two releases of one epoch that differ only in
+    /// their timestamps.
     pub fn contents(&self) -> Option<Digest> {
         let files = self.snapshot.as_ref().map(|snapshot| snapshot.file.sha256).or(self.tree)?;
         Some(Digest::of([&files.0[..], &self.epoch.to_be_bytes()].concat()))
@@ -68,13 +70,15 @@ impl Release {
         self.signers(root).len() as u64 >= root.timestamp.threshold
     }
 
-    /// Under a tree, clients need no snapshot, and new snapshot keys let no version start again.
+    /// Whether the release is a plain one whose snapshot `root` refuses. A release with a tree never counts: its
+    /// clients need no snapshot, and new snapshot keys let no version start again.
     pub(super) fn has_a_revoked_snapshot(&self, root: &Root) -> bool {
         self.snapshot.as_ref().is_some_and(|snapshot| !snapshot.signed.fits_the_keys_of(root))
             && Timestamp::parse(self.timestamp.as_bytes(), DEEPEST_JSON).is_ok_and(|it| it.is_plain())
     }
 
-    /// A new root may have relabelled the keys, or the repository may have added signatures.
+    /// Rebuilds the timestamp's text from the signatures on `shown`, the kept ones that are still valid, and `own`. A
+    /// new root may have changed the keyids, or the repository may have added signatures.
     pub(super) fn take_the_signatures_of(&mut self, shown: &Timestamp, own: Signature, root: &Root) {
         let mut envelope = shown.envelope.clone();
         if let Ok(kept) = Envelope::parse(self.timestamp.as_bytes(), DEEPEST_JSON) {
@@ -86,7 +90,7 @@ impl Release {
         self.timestamp = envelope.to_json();
     }
 
-    /// Those by keys that root lists, under the keyids that it gives them.
+    /// Adds those of the signatures whose keys root lists in the timestamp role, under the keyids that root gives them.
     pub(super) fn add_signatures(&mut self, signatures: Vec<(Fingerprint, String)>, root: &Root) {
         let Ok(mut envelope) = Envelope::parse(self.timestamp.as_bytes(), DEEPEST_JSON) else { return };
         let label = |(key, sig)| Some(Signature { keyid: root.timestamp.keyid_of(key)?.into(), sig });

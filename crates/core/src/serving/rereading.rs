@@ -18,7 +18,8 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use super::{Binding, RoleFile, RoleFiles};
 use crate::tuf::{Budget, Scope, Targets};
 
-/// A cache or an attacker that gave one wrong answer may give it again at once.
+/// The second read waits this many polls, because a cache or an attacker that gave one wrong answer may give it again
+/// at once.
 const POLLS_BEFORE_THE_SECOND_READ: u64 = 2;
 /// After a read that has settled nothing, the wait doubles up to this.
 const MOST_POLLS_BETWEEN_READS: u64 = 128;
@@ -27,7 +28,7 @@ const MOST_BYTES_PER_POLL: u64 = 16 << 20;
 
 /// The files that are still to be read again.
 pub struct Rereading {
-    /// Newest first, by when each was stored and by its role.
+    /// The waiting files, newest first. The key is the store's generation in which a file was stored, and its role.
     waiting: BTreeMap<(Reverse<u64>, String), Wait>,
     /// Files that were stored in this generation or later are not in `waiting` yet.
     next_generation: u64,
@@ -50,7 +51,8 @@ impl Rereading {
         self.waiting.last_key_value().map_or(self.next_generation, |((Reverse(oldest), _), _)| *oldest)
     }
 
-    /// After each deep audit.
+    /// Adds the newly stored files to the waiting list, and drops those that are gone or need no second read any more.
+    /// Call it after each deep audit.
     pub fn take_in(&mut self, files: &RoleFiles) {
         self.waiting.retain(|(Reverse(stored_at), role), _| find(files, role, *stored_at).is_some());
         let first_new = self.next_generation;
@@ -66,7 +68,8 @@ impl Rereading {
         }
     }
 
-    /// Once in each poll. A file comes again later unless it is [settled](Self::settle).
+    /// The files to read again in this poll. Call it once in each poll. A file comes due again later unless it is
+    /// [settled](Self::settle).
     pub fn due<'f>(&mut self, files: &'f RoleFiles) -> Vec<&'f RoleFile> {
         self.polls += 1;
         let mut due = Vec::new();
@@ -87,7 +90,8 @@ impl Rereading {
         due
     }
 
-    /// Some mirror has served its signed part again, and none has served another.
+    /// Takes a file off the waiting list. Call it once some mirror has served the same signed part again, and none has
+    /// served another.
     pub fn settle(&mut self, file: &RoleFile) {
         if let Some(stored_at) = stored_at(file) {
             self.waiting.remove(&(Reverse(stored_at), file.role.clone()));
@@ -97,7 +101,7 @@ impl Rereading {
 
 fn stored_at(file: &RoleFile) -> Option<u64> {
     match file.binding {
-        // A Merkle file has no delegate, and was never downloaded.
+        // A Merkle file has no delegate. The node wrote it and never downloaded it, so there is nothing to read again.
         Binding::Unbound { stored_at, .. } | Binding::Contested { stored_at } => {
             file.delegate.map(|_| stored_at)
         }
@@ -110,10 +114,11 @@ fn find<'f>(files: &'f RoleFiles, role: &str, generation: u64) -> Option<&'f Rol
 }
 
 impl Binding {
-    /// Which of two signed bodies under one version clients get: the second if the result is `Contested`.
+    /// The file's binding once a second signed body has been seen under the same version. Clients get the second body
+    /// if the result is `Contested`, and otherwise keep the first.
     ///
-    /// The first stays, or a thief of the role's key could replace it, unless there is a sign that it was never this
-    /// role's in this epoch. `scope` is that of the role's delegation.
+    /// The first body usually stays, since a thief of the role's key could otherwise replace it. It gives way only if
+    /// there is a sign that it was never this role's file in this epoch. `scope` is that of the role's delegation.
     pub fn after_a_second_body(self, first: &Targets, second: &Targets, scope: Option<&Scope>) -> Self {
         let lists_its_own = |role: &Targets| {
             let budget = &mut Budget::default();

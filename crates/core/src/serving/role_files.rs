@@ -8,13 +8,14 @@ use crate::{digest::Digest, tuf::Delegate};
 /// What the head keeps of a deep audit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct VerifiedRoles {
-    /// The root of the leaves that they were verified against.
+    /// The Merkle root of the leaves that the role files were verified against.
     pub tree: Option<Digest>,
-    /// In another epoch, the same leaves may stand for other files.
+    /// The epoch of the deep audit. It must match too, since in another epoch the same leaves may stand for other
+    /// files.
     #[serde(default)]
     pub epoch: u64,
     pub index: Blob,
-    /// Stands for the set of roles whose files could not be had or were bad, if there are any.
+    /// A digest of the set of roles whose files could not be had or were bad. None if there are no such roles.
     pub failures: Option<Digest>,
     /// The identity of the keys that the top-level targets role was verified against, if it was.
     pub top_level: Option<Digest>,
@@ -22,8 +23,8 @@ pub struct VerifiedRoles {
     /// Whether a bin without a file here is empty: a prefix tree has no leaf for it, and no role has failed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub other_bins_are_empty: bool,
-    /// Roles without a good file here, that watched paths depend on. A client that was sent to the repository for one
-    /// could get a change that nobody is told of.
+    /// The roles that watched paths depend on, and of which the node has no good file. Clients are not redirected for
+    /// these, since the repository could then give them a change that nobody is told of.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub withheld: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -51,11 +52,11 @@ pub struct RoleFile {
     pub summary: Option<Summary>,
 }
 
-/// Spares later deep audits the reading of a file that has not changed.
+/// What later deep audits need to know of a role file, so that they need not read it again while it is unchanged.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Summary {
     pub expires: jiff::Timestamp,
-    /// The identity of a scope that covers all of its targets, if it delegates nothing.
+    /// The identity of a scope that covers all of the role's targets. Only a role that delegates nothing has one.
     pub within: Option<Digest>,
 }
 
@@ -63,9 +64,9 @@ pub struct Summary {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Binding {
-    /// By the hashes in its leaf.
+    /// The hashes in the role's leaf single out this file.
     Bound,
-    /// A sibling's file with the same keys and version would have verified too.
+    /// The leaf has no hashes, so a sibling's file with the same keys and version would have verified too.
     Unbound {
         /// The store's generation when it was downloaded.
         stored_at: u64,
@@ -73,22 +74,23 @@ pub enum Binding {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         was_there_before: bool,
     },
-    /// It has replaced another signed body of its version, and is read again until the repository confirms it.
+    /// The file has replaced another signed body of its version, and is read again until the repository confirms it.
     Contested { stored_at: u64 },
-    /// It stays, although a second signed body has been seen under its version.
+    /// The file stays, although a second signed body has been seen under its version.
     Rewritten,
-    /// It is only kept to compare the new epoch's file with, in an index that no release has.
+    /// The file is from an earlier epoch. It is kept only to be compared with the new epoch's file, in an index that no
+    /// release uses.
     OfAnEarlierEpoch,
 }
 
-/// Earlier releases did not say.
+/// Records from earlier versions of this program have no binding, so their files count as unbound.
 impl Default for Binding {
     fn default() -> Self {
         Self::Unbound { stored_at: 0, was_there_before: false }
     }
 }
 
-/// Sorted by role. A role has an entry for each set of keys that it is delegated to.
+/// A list of role files, sorted by role. A role has an entry for each set of keys that it is delegated to.
 #[derive(Default)]
 pub struct RoleFiles(Vec<RoleFile>);
 
@@ -107,7 +109,8 @@ impl RoleFiles {
         self.0[start..].iter().take_while(move |file| file.role == role)
     }
 
-    /// Each role whose files, or the keys that they are verified against, are not the same in both. With its entries in each.
+    /// The roles whose files, or the keys that those were verified against, differ between `self` and `new`. Each comes
+    /// with its old and its new entries.
     pub fn roles_that_differ_in<'a>(
         &'a self,
         new: &'a Self,

@@ -23,7 +23,8 @@ pub struct StoredFile {
     pub blob: Blob,
     pub length: u64,
     pub sha256: Digest,
-    /// It was written afresh, so an ordinary copy of the same signed part may take its place.
+    /// Whether the node wrote the file afresh around its signed part. If so, an ordinary copy with the same signed part
+    /// may take its place.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_cleaned: bool,
 }
