@@ -54,7 +54,7 @@ struct RowState {
     commit: Option<Witness>,
     next_page: u64,
     stamp: i64,
-    claim: Claim,
+    claim: StampState,
     bytes: u64,
     /// The key and policy under which this process audits the repository. None if it does not audit it.
     terms: Option<Terms>,
@@ -68,7 +68,7 @@ struct RowState {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Claim {
+enum StampState {
     #[default]
     None,
     /// This process set the stamp, and has read everything that was written before.
@@ -266,7 +266,7 @@ impl Coordination for SharedHistory {
         let had_terms = self.standing().terms.replace(terms).is_some();
         // Forget the stamp, so that the next check for news reads the row again and compares it with the new terms.
         if had_terms {
-            self.resign(&mut unsent, Claim::None);
+            self.resign(&mut unsent, StampState::None);
             self.standing().stamp = 0;
         }
         Ok(())
@@ -298,7 +298,7 @@ impl Coordination for SharedHistory {
 
     fn was_taken_over(&self) -> bool {
         let standing = self.standing();
-        standing.claim == Claim::Lost && standing.objection.is_none()
+        standing.claim == StampState::Lost && standing.objection.is_none()
     }
 
     fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: Option<&HashSet<u64>>) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use super::{Claim, SharedHistory};
+use super::{StampState, SharedHistory};
 use crate::store::{
     Head,
     backend::Backend,
@@ -63,8 +63,8 @@ impl SharedHistory {
         let stamp = row.try_get(1)?;
         let bytes = row.try_get::<_, i64>(2)?.cast_unsigned();
         let objection = self.objection_to_these(&mut session, row.try_get(3)?)?;
-        if before.claim == Claim::Held && (stamp != before.stamp || objection.is_some()) {
-            self.resign(unsent, Claim::Lost);
+        if before.claim == StampState::Held && (stamp != before.stamp || objection.is_some()) {
+            self.resign(unsent, StampState::Lost);
         }
 
         let news = if is_the_same_commit && !wants_the_head {
@@ -124,7 +124,7 @@ impl SharedHistory {
     /// Gives up the claim, and bars the history's keys because the database has lost `commit`. This process goes on
     /// showing the head that it showed last.
     fn stop_for_the_loss_of(&self, commit: &Witness, unsent: &mut UnsentRows) -> Result<Refused> {
-        self.resign(unsent, Claim::None);
+        self.resign(unsent, StampState::None);
         let why = keys::bar(self.database.pool.session()?, self.database.address(), &self.name, commit)?;
         let mut standing = self.standing();
         standing.objection = Some(why.clone());

@@ -7,7 +7,7 @@ use std::{ops::Range, time::Instant};
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Claim, SharedHistory, TIME_BETWEEN_TIDYINGS};
+use super::{StampState, SharedHistory, TIME_BETWEEN_TIDYINGS};
 use crate::store::{
     Head,
     backend::{Backend, HEAD, Part},
@@ -21,12 +21,12 @@ impl SharedHistory {
     pub(super) fn set_a_stamp(&self) -> Result<Head> {
         let mut unsent = self.unsent();
         let stamp = random()?;
-        self.resign(&mut unsent, Claim::None);
+        self.resign(&mut unsent, StampState::None);
         let mut session = self.session()?;
         session.begin()?;
         let sql = "UPDATE tuf_auditor_repositories SET stamp = $3 WHERE name = $1 AND leader = $2";
         if session.execute(sql, &[&self.name, &self.database.node, &stamp])? == 0 {
-            self.resign(&mut unsent, Claim::Lost);
+            self.resign(&mut unsent, StampState::Lost);
             bail!(Overtaken);
         }
         session.execute(
@@ -39,14 +39,14 @@ impl SharedHistory {
         let head = self.read_everything(&mut unsent)?.ok_or_else(|| self.damage("it is gone"))?;
         let mut standing = self.standing();
         let is_held = standing.stamp == stamp && standing.objection.is_none();
-        standing.claim = if is_held { Claim::Held } else { Claim::Lost };
+        standing.claim = if is_held { StampState::Held } else { StampState::Lost };
         standing.tidy_at = Some(Instant::now());
         Ok(head)
     }
 
     /// Gives up any claim, and drops the draft with the local copies of its pages, since another leader may use the
     /// same ids for other pages.
-    pub(super) fn resign(&self, unsent: &mut UnsentRows, claim: Claim) {
+    pub(super) fn resign(&self, unsent: &mut UnsentRows, claim: StampState) {
         let mut standing = self.standing();
         standing.claim = claim;
         *unsent = UnsentRows::default();
@@ -57,10 +57,10 @@ impl SharedHistory {
     pub(super) fn own_stamp(&self) -> Result<i64> {
         let standing = self.standing();
         match (standing.claim, &standing.objection) {
-            (Claim::Held, _) => Ok(standing.stamp),
+            (StampState::Held, _) => Ok(standing.stamp),
             (_, Some(objection)) => bail!(Refused(objection.clone())),
-            (Claim::Lost, None) => bail!(Overtaken),
-            (Claim::None, None) => bail!("an earlier write failed, so the history must be read again"),
+            (StampState::Lost, None) => bail!(Overtaken),
+            (StampState::None, None) => bail!("an earlier write failed, so the history must be read again"),
         }
     }
 
@@ -83,7 +83,7 @@ impl SharedHistory {
         match &outcome {
             Ok(_) => self.standing().stamp = next_stamp,
             Err(error) => {
-                self.resign(unsent, if error.is::<Overtaken>() { Claim::Lost } else { Claim::None })
+                self.resign(unsent, if error.is::<Overtaken>() { StampState::Lost } else { StampState::None })
             }
         }
         outcome
@@ -141,7 +141,7 @@ impl SharedHistory {
                 session.commit().map(|()| kept)?
             }
         };
-        self.witness(&witness).inspect_err(|_| self.resign(&mut unsent, Claim::None))?;
+        self.witness(&witness).inspect_err(|_| self.resign(&mut unsent, StampState::None))?;
         self.records.replace(kept);
         let mut standing = self.standing();
         standing.commit = Some(witness);
