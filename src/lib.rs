@@ -17,7 +17,7 @@ mod mirrors;
 mod node;
 mod publisher;
 mod runtime;
-mod s3;
+
 mod server;
 mod signer;
 mod store;

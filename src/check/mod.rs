@@ -21,13 +21,12 @@ use tuf_auditor_core::{
     audit::{Contents, Finding, Findings, Kind, Objections, Report, Validity, Verdict, WarningKind, strands},
     changes::Change,
     fault::Cause,
-    round::PollOptions,
 };
 
 use crate::{
     mirrors::Mirrors,
-    node::{Repository, Settings, open},
-    store::{Histories, StateDir},
+    node::{Repository, Settings, audit_once, open},
+    store::{Histories, Repeat, StateDir},
 };
 
 /// The staged release may be the one that mends an expiry.
@@ -113,7 +112,8 @@ impl Rehearsal {
         let mut auditor = open(histories, settings)?;
         auditor.clock.at = Some(at);
         auditor.clock.may_step_back = true;
-        let report = auditor.audit(PollOptions { ask_for_missing_roles: true, ..PollOptions::default() })?;
+        audit_once(&mut auditor)?;
+        let report = auditor.repository.report();
         Ok(Self { repository: auditor.repository, report })
     }
 
@@ -290,7 +290,7 @@ fn read_what_is_served(
     problems: &mut Problems,
 ) -> Result<Contents> {
     let had_an_outage =
-        repository.store.status().deep.as_ref().is_some_and(|deep| deep.repeat_at < BEFORE_ANY_EXPIRY);
+        repository.store.status().deep.as_ref().is_some_and(|deep| deep.repeat == Repeat::AfterAnOutage);
     for fault in report.warnings.iter().filter(|it| keeps_clients_from_a_role(it)).map(of_the_served_release)
     {
         match had_an_outage {

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use indicatif::MultiProgress;
-use tuf_auditor_core::{audit::Verdict, round::PollOptions};
+use tuf_auditor_core::audit::Verdict;
 
 use super::{
     LOCAL_ERROR,
@@ -17,9 +17,7 @@ use super::{
     output::{self, say},
 };
 use crate::{
-    node::{
-        Auditor, Opened, SingleAudit, check_the_export, export_in_full_once, export_once, mend, send_once,
-    },
+    node::{Opened, SingleAudit, audit_once, compare_across_the_map},
     server::{Hangups, Node, Origin, PublicUrl},
 };
 
@@ -52,17 +50,9 @@ impl Audit {
                 auditor.clock.at = self.at;
                 auditor.progress = output::progress_bar(&bars, auditor.repository.name());
                 scope.spawn(move || {
-                    let options = PollOptions {
-                        ask_for_missing_roles: true,
-                        wait_for_the_targets: true,
-                        ..PollOptions::default()
-                    };
-                    let mut exported = audit_and_export(auditor, options);
-                    if auditor.repository.store.has_suspect_pages() && mend(&auditor.repository) {
-                        exported = audit_and_export(auditor, options);
-                    }
+                    let outcome = audit_once(auditor);
                     auditor.progress.finish_and_clear();
-                    exported
+                    outcome
                 })
             });
             let finished = |thread: std::thread::ScopedJoinHandle<_>| {
@@ -75,18 +65,17 @@ impl Audit {
             output::complain(error);
             codes.push(LOCAL_ERROR);
         }
-        for (auditor, outcome) in auditors.iter_mut().zip(outcomes) {
-            let outcome = outcome.and_then(|exported| {
-                let report = auditor.compare_across_map()?;
-                // If the export only now shows that this is an old copy, the signature must not get out.
-                export_once(&auditor.repository)?;
+        for (auditor, outcome) in auditors.iter().zip(outcomes) {
+            let outcome = outcome.and_then(|ended| {
+                compare_across_the_map(&auditor.repository)?;
+                let report = auditor.repository.report();
                 codes.push(exit_code(report.verdict));
                 say(if self.json {
                     output::as_json(&report)?
                 } else {
                     output::describe(&report, None, &config.place_flag())
                 });
-                exported
+                ended.full_export
             });
             if let Err(error) = outcome {
                 output::complain(&error.context(format!("repository {}", auditor.repository.name())));
@@ -96,13 +85,6 @@ impl Audit {
         auditors.iter().for_each(|auditor| auditor.repository.store.tidy());
         Ok(codes.into_iter().filter(|&code| code != 0).min().unwrap_or(0))
     }
-}
-
-/// The inner error is the full export's.
-fn audit_and_export(auditor: &mut Auditor, options: PollOptions) -> Result<Result<()>> {
-    let outcome = check_the_export(&auditor.repository).and_then(|()| auditor.audit(options));
-    send_once(&auditor.repository, auditor.clock.expiry_time());
-    outcome.map(|_| export_in_full_once(&auditor.repository, &auditor.progress))
 }
 
 /// Among the failures, the lowest is the worst.

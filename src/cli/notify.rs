@@ -11,7 +11,7 @@ use super::{
     options::AuditorOptions,
     output::{complain, say},
 };
-use crate::node::{Channel, Sender};
+use crate::node::Channel;
 
 #[derive(clap::Subcommand)]
 pub enum Notify {
@@ -44,11 +44,8 @@ impl Notify {
                     continue;
                 }
                 tried.push(channel);
-                match Sender::new(channel, settings)?.send(&Message::test().to_json(
-                    &settings.name,
-                    0,
-                    jiff::Timestamp::now(),
-                )) {
+                let message = Message::test().to_json(&settings.name, 0, jiff::Timestamp::now());
+                match channel.send(&message, &settings.network()?, settings.timeout) {
                     Ok(()) => {
                         say(format_args!("{}: {} has taken the test message", settings.name, channel.name()))
                     }

@@ -4,11 +4,11 @@ use std::{fmt, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
-use tokio::runtime::Handle;
+
 use tuf_auditor_client::{fetch::Network, local};
 use url::Url;
 
-use crate::{command, node::Settings, runtime::runtime};
+use crate::{command, runtime::runtime};
 
 #[derive(Clone, PartialEq)]
 pub enum Channel {
@@ -31,7 +31,7 @@ impl fmt::Debug for Channel {
 }
 
 impl Channel {
-    /// In messages, in metrics and in the store.
+    /// The name stands in messages, in metrics and in the store.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Webhook(_) => "notify_url",
@@ -48,9 +48,23 @@ impl Channel {
             Self::Command(_) => Ok(()),
         }
     }
+
+    /// `timeout` is for a command. The network has its own.
+    pub fn send(&self, message: &Value, network: &Network, timeout: Duration) -> Result<()> {
+        let line = format!("{message}\n").into_bytes();
+        let outcome = match self {
+            Self::Webhook(webhook) => webhook.post(line, network),
+            Self::Command(command) => command::run(command, &line, timeout),
+        };
+        outcome.with_context(|| format!("{} has failed", self.name()))
+    }
 }
 
 impl Webhook {
+    fn post(&self, body: Vec<u8>, network: &Network) -> Result<()> {
+        Ok(runtime()?.block_on(network.post_json(self.url()?, body))?)
+    }
+
     fn url(&self) -> Result<Url> {
         let (text, place) = match self {
             Self::Url(text) => (text.clone(), "notify_url".to_owned()),
@@ -62,33 +76,5 @@ impl Webhook {
         let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.filter(|_| !text.trim().contains(char::is_whitespace));
         url.with_context(|| format!("{place} must be one URL that starts with https:// or http://"))
-    }
-}
-
-pub struct Sender {
-    pub channel: Channel,
-    network: Network,
-    timeout: Duration,
-    runtime: &'static Handle,
-}
-
-impl Sender {
-    pub fn new(channel: &Channel, settings: &Settings) -> Result<Self> {
-        let network = settings.network()?;
-        let runtime = runtime()?;
-        Ok(Self { channel: channel.clone(), network, timeout: settings.timeout, runtime })
-    }
-
-    pub fn send(&self, message: &Value) -> Result<()> {
-        let line = format!("{message}\n").into_bytes();
-        let outcome = match &self.channel {
-            Channel::Webhook(webhook) => self.post(webhook, line),
-            Channel::Command(command) => command::run(command, &line, self.timeout),
-        };
-        outcome.with_context(|| format!("{} has failed", self.channel.name()))
-    }
-
-    fn post(&self, webhook: &Webhook, body: Vec<u8>) -> Result<()> {
-        Ok(self.runtime.block_on(self.network.post_json(webhook.url()?, body))?)
     }
 }

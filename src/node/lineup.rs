@@ -1,14 +1,18 @@
 //! The repositories that a process is to audit.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Instant,
+};
 
 use anyhow::{Result, bail};
 use tuf_auditor_core::tuf::Map;
 
-use super::{Auditor, MapAudit, Settings, open};
+use super::{Auditor, Settings, open, repository::Ties};
 use crate::{
     signer::Signer,
-    store::{Histories, OtherTerms, Refused, Store},
+    store::{Histories, OtherTerms, Refused},
 };
 
 #[derive(Clone)]
@@ -61,7 +65,7 @@ impl Lineup {
         if let Some(database) = histories.database() {
             std::thread::sleep(database.time_for_witnesses().saturating_sub(started.elapsed()));
         }
-        self.tie_together(&mut auditors);
+        self.tie_together(&auditors);
         Ok(Opened { auditors, refused })
     }
 
@@ -69,12 +73,19 @@ impl Lineup {
         self.map.as_ref().is_some_and(|map| map.repositories.contains_key(name))
     }
 
-    /// `auditors` has all of the map's, or none.
-    pub fn tie_together(&self, auditors: &mut [Auditor]) {
-        let deep_ones = auditors.iter().filter(|it| it.repository.settings.deep);
-        let stores: Vec<Arc<Store>> = deep_ones.map(|it| it.repository.store.clone()).collect();
-        for deep in auditors.iter_mut().filter_map(|auditor| auditor.deep.as_mut()) {
-            deep.map = self.map.as_ref().and_then(|map| MapAudit::new(map, deep.repository.name(), &stores));
+    /// `auditors` must hold all repositories of the map, or none of them.
+    pub fn tie_together(&self, auditors: &[Auditor]) {
+        let Some(map) = &self.map else { return };
+        let deep_ones = || auditors.iter().map(|auditor| &auditor.repository).filter(|it| it.settings.deep);
+        for repository in deep_ones() {
+            let mappings = map.mappings_that_tie(repository.name());
+            let tied = BTreeSet::from_iter(mappings.flat_map(|mapping| &mapping.repositories));
+            let stores = deep_ones().filter(|other| tied.contains(&other.settings.name));
+            let stores =
+                BTreeMap::from_iter(stores.map(|other| (other.name().to_owned(), other.store.clone())));
+            if !stores.is_empty() {
+                _ = repository.ties.set(Ties { map: map.clone(), stores });
+            }
         }
     }
 }

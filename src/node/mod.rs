@@ -1,10 +1,15 @@
-//! The auditor at work: fetch, judge, commit, publish, and when to do it again.
+//! The auditor at work. `poll` fetches, judges, signs and commits, and all that comes after a poll is in `follow`.
+//!
+//! Imports point down this list: `once` and `lineup`, `setup`, `cluster`, `poll` and `follow`, `site` and `review`,
+//! `repository`, `job`, `settings`. `poll` and `follow` do not know each other.
 
 mod channel;
 mod cluster;
 mod destination;
 mod follow;
+mod job;
 mod lineup;
+mod once;
 mod poll;
 mod repository;
 mod review;
@@ -13,18 +18,13 @@ mod setup;
 mod site;
 mod upstream;
 
-pub use channel::{Channel, Sender, Webhook};
+pub use channel::{Channel, Webhook};
 pub use cluster::{Membership, Roster, SingleAudit};
 pub use destination::Destination;
-use follow::deep::MapAudit;
-pub use follow::deep::{CachedRoles, ParsedRoles};
-pub use follow::export::{
-    DEFAULT_LOG_PAGE, check_the_export, export_in_full_once, export_once, keep_exporting,
-    keep_exporting_in_full,
-};
-pub use follow::mending::{keep_mending, mend};
-pub use follow::messages::{keep_sending, send_once};
+pub use follow::{CachedRoles, DEFAULT_LOG_PAGE, ParsedRoles, Runner};
+pub use job::Job;
 pub use lineup::{Lineup, Opened};
+pub use once::{audit_once, compare_across_the_map};
 pub use poll::{Auditor, keep_polling};
 pub use repository::Repository;
 pub use settings::Settings;

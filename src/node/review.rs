@@ -2,26 +2,33 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
 use jiff::Timestamp;
 use tuf_auditor_core::messages::{Expiring, Failing, Trouble};
 
-use crate::node::Repository;
+use super::Repository;
+use crate::store::Claim;
 
 /// `audit_at` is the time by which an `audit` judges expiry, and None in a node.
-pub fn review(repository: &Repository, audit_at: Option<Timestamp>) {
+pub(super) fn review(repository: &Repository, claim: &Claim, audit_at: Option<Timestamp>) -> Result<()> {
     let settings = &repository.settings;
     let now = Timestamp::now();
     // A node may need two polls to see that something has passed.
     let polls = if audit_at.is_none() { 2 * settings.interval } else { Duration::ZERO };
     let failures = failures(repository);
     let roles = expiries(repository);
-    let outcome = repository.store.review(|told| {
+    claim.review(|told| {
         let mut messages = told.review_failures(&failures, settings.notify_after + polls, now);
         messages.extend(told.review_expiries(&roles, audit_at.unwrap_or(now)));
         messages
-    });
-    // The poll reports a history that cannot be written.
-    if let Err(error) = outcome {
+    })
+}
+
+/// For a review that follows a poll, which reports a history that cannot be written itself.
+pub(super) fn review_after_a_poll(repository: &Repository, audit_at: Option<Timestamp>) {
+    if let Some(lead) = repository.lead()
+        && let Err(error) = review(repository, &lead.claim, audit_at)
+    {
         tracing::debug!("cannot keep a message: {error:#}");
     }
 }

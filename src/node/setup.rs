@@ -157,8 +157,7 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
         root,
     )?;
     if !is_shared {
-        let repository = auditor.repository.clone();
-        auditor.lead(&mut repository.take_a_turn())?;
+        auditor.take_the_lead()?;
     }
     Ok(auditor)
 }

@@ -1,27 +1,35 @@
-//! An export as seen from the history. Whatever is read of its log is compared with the history's own.
+//! A repository's export, as seen from its history. Whatever is read of its log is compared with the history's own.
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ed25519_dalek::VerifyingKey;
 use futures_util::future::join_all;
 use tuf_auditor_core::{
     audit::{Attestation, Checkpoint, Statement},
     digest::Digest,
+    fault::Quoted,
     limits::DEEPEST_JSON,
     tuf::{Envelope, Json},
 };
 
-use super::follow::export::bucket::Bucket;
+use super::{Repository, Settings};
 use crate::{
-    node::Repository,
-    s3::Stored,
-    store::{OldCopy, Store},
+    blobs::{
+        Blobs, Bucket, Condition, Durability, FOR_EVER, Folder, JSON, Labels, REVALIDATE, Readers,
+        StoredBlob, Version, Write,
+    },
+    store::{Claim, OldCopy, Store},
 };
+
+const LARGEST_FILE: u64 = 8 << 20;
 
 pub(super) struct Site {
     pub repository: Arc<Repository>,
-    pub bucket: Bucket,
+    pub claim: Claim,
+    pub blobs: Box<dyn Blobs>,
+    /// The URL in the settings.
+    pub destination: String,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,22 +46,33 @@ struct Position {
     digest: Option<Digest>,
 }
 
+/// None if the repository is not exported. This contacts nobody.
+pub(super) fn open_the_export(settings: &Settings) -> Result<Option<Box<dyn Blobs>>> {
+    let Some(url) = settings.export.as_ref().map(|destination| &destination.0) else { return Ok(None) };
+    let folder = format!("v1/repositories/{}", settings.name);
+    Ok(Some(match url.to_file_path() {
+        Ok(path) if url.scheme() == "file" => Box::new(Folder::new(path.join(folder), Readers::Everyone)),
+        _ => Box::new(Bucket::new(url, &folder).with_context(|| format!("cannot export to {url}"))?),
+    }))
+}
+
+pub(super) fn caching_of(path: &str) -> &'static str {
+    if path.starts_with("metadata/tiles/") {
+        return FOR_EVER;
+    }
+    let is_lasting = path.starts_with("signatures/") || path.starts_with("attestations/");
+    if is_lasting { "public, max-age=60" } else { REVALIDATE }
+}
+
 impl Site {
-    /// None if the repository is not exported.
-    pub fn of(repository: &Arc<Repository>) -> Result<Option<Self>> {
-        let Some(destination) = &repository.settings.export else { return Ok(None) };
-        Ok(Some(Self {
-            bucket: Bucket::new(destination, repository.name())?,
-            repository: repository.clone(),
-        }))
+    pub fn open(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
+        let export = open_the_export(&repository.settings)?.zip(repository.settings.export.as_ref());
+        let (blobs, destination) = export.context("the repository has no export")?;
+        Ok(Self { destination: destination.to_string(), repository, claim, blobs })
     }
 
-    pub async fn with_store<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let store = self.repository.store.clone();
-        tokio::task::spawn_blocking(move || work(&store)).await?
+    pub fn store(&self) -> &Store {
+        &self.repository.store
     }
 
     /// Fails unless the export's log is this history's, or the start of it.
@@ -69,42 +88,62 @@ impl Site {
         errors.min_by_key(|error| !error.is::<OldCopy>()).map_or(Ok(()), Err)
     }
 
-    pub async fn read(&self, path: &str) -> Result<Option<Stored>> {
-        let stored = self.bucket.get(path).await?;
+    pub async fn read(&self, path: &str) -> Result<Option<StoredBlob>> {
+        let stored = self.blobs.get(path, LARGEST_FILE).await.with_context(|| self.cannot_read(path))?;
         if let Some(stored) = &stored
             && (path == "checkpoint" || path.starts_with("attestations/"))
         {
-            let path = path.to_owned();
-            let bytes = stored.bytes.clone();
-            let key = self.repository.key;
-            let destination = self.bucket.destination.to_string();
-            self.with_store(move |store| compare(store, &key, &destination, &path, &bytes)).await?;
+            self.compare_with_the_log(path, &stored.bytes)?;
         }
         Ok(stored)
     }
-}
 
-fn compare(store: &Store, key: &VerifyingKey, destination: &str, path: &str, bytes: &[u8]) -> Result<()> {
-    if is_ours(store, path, bytes)? {
-        return Ok(());
+    pub async fn has(&self, path: &str) -> Result<bool> {
+        Ok(self.blobs.modified(path).await.with_context(|| self.cannot_read(path))?.is_some())
     }
-    // Another node may have signed and exported it just now.
-    store.catch_up()?;
-    if is_ours(store, path, bytes)? {
-        return Ok(());
+
+    /// Writes a JSON file durably.
+    pub async fn put(&self, path: &str, bytes: Vec<u8>, condition: Condition) -> Result<Version> {
+        let labels = Labels { content_type: JSON, caching: caching_of(path) };
+        let write = Write { condition, durability: Durability::Now, labels };
+        self.blobs.put(path, bytes, write).await.with_context(|| self.cannot_export(path))
     }
-    if let Some(position) = position_signed_by(key, bytes)
-        && !is_in_the_log(store, position)?
-    {
-        let proof = format!("{path} of {destination}");
-        let noted = store.commit(|transaction| {
-            transaction.bar_a_key(const_hex::encode(key), proof.clone());
-            Ok(())
-        });
-        noted.context(OldCopy::Proved(proof.clone()))?;
-        bail!(OldCopy::Proved(proof));
+
+    /// Call it between a read and its write. A later leader's write then makes this one fail, however long it takes.
+    pub fn confirm_the_lead(&self) -> Result<()> {
+        self.store().catch_up()?;
+        ensure!(self.claim.is_held(), "another node exports the repository now");
+        Ok(())
     }
-    bail!(AnotherLog { destination: destination.to_owned(), path: path.to_owned() })
+
+    fn cannot_read(&self, path: &str) -> String {
+        format!("cannot read {} in {}", Quoted(path), self.destination)
+    }
+
+    pub fn cannot_export(&self, path: &str) -> String {
+        format!("cannot export {} to {}", Quoted(path), self.destination)
+    }
+
+    fn compare_with_the_log(&self, path: &str, bytes: &[u8]) -> Result<()> {
+        let store = self.store();
+        if is_ours(store, path, bytes)? {
+            return Ok(());
+        }
+        // Another node may have signed and exported it just now.
+        store.catch_up()?;
+        if is_ours(store, path, bytes)? {
+            return Ok(());
+        }
+        if let Some(position) = position_signed_by(&self.repository.key, bytes)
+            && !is_in_the_log(store, position)?
+        {
+            let proof = format!("{path} of {}", self.destination);
+            let barred = self.claim.bar_a_key(const_hex::encode(self.repository.key), proof.clone());
+            barred.context(OldCopy::Proved(proof.clone()))?;
+            bail!(OldCopy::Proved(proof));
+        }
+        bail!(AnotherLog { destination: self.destination.clone(), path: path.to_owned() })
+    }
 }
 
 fn position_signed_by(key: &VerifyingKey, bytes: &[u8]) -> Option<Position> {

@@ -15,7 +15,7 @@ use tuf_auditor_core::digest::Digest;
 
 use super::{
     routes::{App, Refusals},
-    workers::Workers,
+    tasks::Tasks,
 };
 use crate::{
     descriptors::room_for_clients,
@@ -46,12 +46,12 @@ struct AuditsState {
     lineup: Lineup,
     running: BTreeMap<String, Running>,
     refused: Refusals,
-    /// A history has one set of threads at a time, so these must end before their repository returns.
-    removed: Vec<Workers>,
+    /// A history has one set of tasks at a time, so these must end before their repository returns.
+    removed: Vec<Tasks>,
 }
 
 struct Running {
-    workers: Workers,
+    tasks: Tasks,
     /// Of the files that are read only once.
     files: Vec<Option<Digest>>,
 }
@@ -63,21 +63,20 @@ fn files_of(settings: &Settings) -> Vec<Option<Digest>> {
 
 impl Running {
     fn has(&self, settings: &Settings) -> bool {
-        let own = &self.workers.repository.settings;
+        let own = &self.tasks.repository.settings;
         // These two matter only at a start.
         let same =
             Settings { new_history: own.new_history, accept_clock: own.accept_clock, ..settings.clone() };
-        same == *own && self.files == files_of(settings) && !self.workers.repository.is_stopped()
+        same == *own && self.files == files_of(settings) && !self.tasks.repository.has_stopped_following()
     }
 }
 
 impl AuditsState {
-    /// Those of `names` whose workers, if they have any, are `ready`. Those of the map count only all together.
-    fn that_are(&self, names: &BTreeSet<String>, ready: fn(&Workers) -> bool) -> Vec<String> {
-        let all = self.running.values().map(|running| &running.workers).chain(&self.removed);
-        let busy = BTreeSet::from_iter(
-            all.filter(|workers| !ready(workers)).map(|workers| workers.repository.name()),
-        );
+    /// Those of `names` whose tasks, if they have any, are `ready`. Those of the map count only all together.
+    fn that_are(&self, names: &BTreeSet<String>, ready: fn(&Tasks) -> bool) -> Vec<String> {
+        let all = self.running.values().map(|running| &running.tasks).chain(&self.removed);
+        let busy =
+            BTreeSet::from_iter(all.filter(|tasks| !ready(tasks)).map(|tasks| tasks.repository.name()));
         let map_is_busy = names.iter().any(|name| busy.contains(&**name) && self.lineup.is_mapped(name));
         let is_busy = |name: &str| busy.contains(name) || (map_is_busy && self.lineup.is_mapped(name));
         names.iter().filter(|name| !is_busy(name)).cloned().collect()
@@ -148,14 +147,14 @@ impl Audits {
         let removed = Vec::from_iter(names_before.filter(|name| state.lineup.settings_of(name).is_none()));
         state.refused.retain(|name, _| !removed.contains(name));
         for running in removed.iter().filter_map(|name| state.running.remove(name)) {
-            running.workers.stop_all_but_the_poller();
-            running.workers.repository.stop_polling();
-            state.removed.push(running.workers);
+            running.tasks.repository.stop_following();
+            running.tasks.repository.stop_polling();
+            state.removed.push(running.tasks);
         }
         changed
             .iter()
             .filter_map(|name| state.running.get(name))
-            .for_each(|running| running.workers.stop_all_but_the_poller());
+            .for_each(|running| running.tasks.repository.stop_following());
         self.show(state);
         self.open_each_when_it_is_free(state, to_open)?;
 
@@ -202,15 +201,15 @@ impl Audits {
         let mut errors = Vec::new();
         let mut noticed_at = Instant::now();
         while !waiting.is_empty() {
-            state.removed.retain(|workers| !workers.have_ended());
-            for name in state.that_are(&waiting, Workers::only_poll) {
+            state.removed.retain(|tasks| !tasks.have_ended());
+            for name in state.that_are(&waiting, Tasks::only_poll) {
                 state
                     .running
                     .get(&name)
                     .into_iter()
-                    .for_each(|running| running.workers.repository.stop_polling());
+                    .for_each(|running| running.tasks.repository.stop_polling());
             }
-            let free = state.that_are(&waiting, Workers::have_ended);
+            let free = state.that_are(&waiting, Tasks::have_ended);
             waiting.retain(|name| !free.contains(name));
             if noticed_at.elapsed() >= TIME_BETWEEN_NOTICES {
                 tracing::warn!("the reload waits for a poll or a download of {waiting:?}");
@@ -228,7 +227,7 @@ impl Audits {
                     }
                 }
             }
-            state.lineup.tie_together(&mut auditors);
+            state.lineup.tie_together(&auditors);
             if auditors.is_empty() {
                 std::thread::sleep(TIME_BETWEEN_LOOKS);
             } else {
@@ -237,8 +236,10 @@ impl Audits {
         }
         let Some(error) = errors.pop() else { return Ok(()) };
         self.show(state);
-        for running in state.running.values().filter(|running| running.workers.repository.is_stopped()) {
-            running.workers.repository.give_up();
+        for running in
+            state.running.values().filter(|running| running.tasks.repository.has_stopped_following())
+        {
+            running.tasks.repository.give_up();
         }
         Err(error.context("the config is reloaded, but not all is audited; mend this, and reload again"))
     }
@@ -248,10 +249,7 @@ impl Audits {
             let name = auditor.repository.name().to_owned();
             let files = files_of(&auditor.repository.settings);
             state.refused.remove(&name);
-            state.running.insert(
-                name,
-                Running { workers: Workers::start(auditor, crate::runtime::runtime()?)?, files },
-            );
+            state.running.insert(name, Running { tasks: Tasks::start(auditor)?, files });
             Ok(())
         });
         self.show(state);
@@ -261,7 +259,7 @@ impl Audits {
     /// To clients, and to the other nodes.
     fn show(&self, state: &AuditsState) {
         let repositories =
-            Vec::from_iter(state.running.values().map(|running| running.workers.repository.clone()));
+            Vec::from_iter(state.running.values().map(|running| running.tasks.repository.clone()));
         self.app.show(&repositories, state.refused.clone());
         self.roster.send_replace(repositories);
     }

@@ -6,9 +6,9 @@ use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, IntCounterVec, Opts, Registry, TextEncoder};
 use tuf_auditor_core::audit::{Verdict, ViolationKind, WarningKind};
 
-use crate::node::Repository;
+use crate::node::{Job, Repository};
 
-const LOCAL_ERROR: &str = "1 if a fault of this machine or its database stops signing.";
+const LOCAL_ERROR: &str = "1 if a fault of this machine or its database stops signing or other work.";
 const LEADER: &str = "1 on the node that polls the repository.";
 
 pub fn request_counter() -> Result<IntCounterVec> {
@@ -168,7 +168,8 @@ impl Scrape {
             .export
             .as_ref()
             .map_or(0, |_| head.sequence().saturating_sub(repository.exported.load(Relaxed)));
-        let export_failing = if live.leads() { live.has_a_failing_export() } else { status.export_failing };
+        let export_failing =
+            if live.leads() { live.failing_jobs.contains(&Job::Export) } else { status.export_failing };
         let single = [
             (
                 "last_poll_timestamp_seconds",
@@ -241,7 +242,7 @@ impl Scrape {
                 "Size of the history on disk or in the database.",
                 repository.store.size_on_disk(),
             ),
-            ("local_error", LOCAL_ERROR, (live.has_an_error() || live.has_a_damaged_file).into()),
+            ("local_error", LOCAL_ERROR, live.has_a_local_error().into()),
             ("leader", LEADER, live.leads().into()),
             ("export_lag_attestations", "Attestations that are not yet exported.", lag),
             ("export_failing", "1 if the last export failed.", export_failing.into()),

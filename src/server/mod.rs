@@ -1,4 +1,4 @@
-//! The running node: its public port, its admin socket, and the threads behind them.
+//! The running node: its public port, its admin socket, and the tasks behind them.
 
 pub mod admin;
 mod audits;
@@ -17,8 +17,8 @@ mod reply;
 mod routes;
 mod signatures;
 mod targets;
+mod tasks;
 mod visitors;
-mod workers;
 
 use std::{net::TcpListener, sync::Arc, time::Duration};
 
@@ -35,7 +35,7 @@ use tokio::{
 };
 
 use crate::{
-    node::{Lineup, Membership, Opened, keep_mending},
+    node::{Lineup, Membership, Opened},
     runtime::runtime,
     store::Histories,
 };
@@ -78,8 +78,6 @@ impl Node {
             closing.subscribe(),
         )?);
         drop(inside);
-        let roster = audits.roster();
-        std::thread::Builder::new().name("mend".into()).spawn(move || keep_mending(&roster))?;
         let database = audits.histories.database();
         let membership =
             database.map(|database| Membership::of_a_node(database, audits.roster())).transpose()?;

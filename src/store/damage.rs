@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
 use parking_lot::MutexGuard;
+use tokio::sync::watch;
 
 use super::{
     Blob, PageRef, Store,
@@ -17,9 +18,14 @@ impl Store {
 
     /// A reader cannot tell damage from a page that a commit has just freed.
     pub(super) fn suspect(&self, page: PageRef) {
-        if page.id < self.head().next_page {
-            self.suspects().insert(page);
+        if page.id < self.head().next_page && self.suspects().insert(page) {
+            self.news_of_damage.send_replace(());
         }
+    }
+
+    /// The receiver sees a change whenever another page has become suspect.
+    pub fn news_of_damage(&self) -> watch::Receiver<()> {
+        self.news_of_damage.subscribe()
     }
 
     pub fn has_suspect_pages(&self) -> bool {

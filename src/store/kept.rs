@@ -8,7 +8,7 @@ use tuf_auditor_core::{
     serving::{KeptNames, TargetsToKeep},
 };
 
-use super::{Blob, Draft, Head, LooseOwner, PageRef, Store, Transaction, pages::StoredPage};
+use super::{Blob, Head, LooseOwner, PageRef, Store, Transaction};
 
 /// Every page of a target but its last has this length, so that a range can be found. They are not compressed.
 pub const TARGET_PAGE: usize = 256 << 10;
@@ -70,12 +70,6 @@ impl Store {
 
     pub fn target_page(&self, page: PageRef) -> Result<Vec<u8>> {
         self.stored_page(page)
-    }
-}
-
-impl Draft<'_> {
-    pub fn put_target_page(&mut self, bytes: Vec<u8>) -> Result<PageRef> {
-        self.put_page(&StoredPage::new(bytes))
     }
 }
 

@@ -28,6 +28,7 @@ mod restore;
 mod role_files;
 mod serving;
 mod sharing;
+mod staging;
 mod state;
 mod status;
 mod target_checks;
@@ -38,10 +39,14 @@ mod tile_index;
 mod tiles;
 mod transaction;
 mod tree;
+mod writer;
 
 use std::{
     collections::HashSet,
-    sync::{Arc, Weak, atomic::AtomicBool},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, AtomicU64},
+    },
 };
 
 use anyhow::Result;
@@ -67,11 +72,13 @@ pub use postgres::{
     OtherTerms, Refused, Roll, Unavailable,
 };
 pub use restore::{Original, restore};
+pub use staging::{StagedFile, Staging};
 pub use state::{StateDir, check_name};
-pub use status::{Deep, Expiry, Recent, SourceStatus, Status};
+pub use status::{Deep, Expiry, Recent, Repeat, SourceStatus, Status};
 pub use target_checks::{FailedTarget, LONGEST_PATH, LONGEST_QUEUE, SweepCursor, TargetChecks};
 use tile_index::TileIndex;
 pub use tiles::{DraftTiles, StoredTiles};
+use tokio::sync::watch;
 pub use transaction::Transaction;
 pub use tree::SortedTree;
 use tuf_auditor_core::{
@@ -79,6 +86,7 @@ use tuf_auditor_core::{
     serving::{Blob, KeptNames, PageRef, RoleFiles, Serving, StoredFile, StoredSnapshot, VerifiedRoles},
     tuf::{Root, Verified},
 };
+pub use writer::{Claim, Writer};
 
 /// Of the records, the pages, the seal and the tables. A change needs a migration from every released value.
 pub const FORMAT: u32 = 3;
@@ -104,6 +112,14 @@ pub struct Store {
     holders: Arc<()>,
     /// Held during a commit, and to keep one from happening. A panic poisons it, so that no commit follows half of one.
     committing: std::sync::Mutex<()>,
+    /// Held by the [`Writer`].
+    writer: Mutex<()>,
+    /// Counts the claims of this process.
+    claims: AtomicU64,
+    /// Held by the [`TargetChecksLock`](target_checks::TargetChecksLock).
+    target_checks: Mutex<()>,
+    news: watch::Sender<()>,
+    news_of_damage: watch::Sender<()>,
     waits_for_tidying: AtomicBool,
 }
 
@@ -125,6 +141,11 @@ impl Store {
             suspect_pages: Mutex::default(),
             holders: Arc::default(),
             committing: std::sync::Mutex::default(),
+            writer: Mutex::default(),
+            claims: AtomicU64::new(0),
+            target_checks: Mutex::default(),
+            news: watch::Sender::default(),
+            news_of_damage: watch::Sender::default(),
             waits_for_tidying: false.into(),
         };
         store.load_status()?;
@@ -149,6 +170,12 @@ impl Store {
         self.kept_names.keep_only(&blobs);
         self.kept_contents.keep_only(&blobs);
         *self.head.write() = Arc::new(head);
+        self.news.send_replace(());
+    }
+
+    /// The receiver sees a change whenever there is a new head or a new status.
+    pub fn news(&self) -> watch::Receiver<()> {
+        self.news.subscribe()
     }
 
     pub fn size_on_disk(&self) -> u64 {

@@ -5,17 +5,17 @@ use anyhow::Result;
 use serde_json::Value;
 use tuf_auditor_core::messages::{EventKind, Message, Told};
 
-use super::{Store, Transaction, records::message_key};
+use super::{Claim, Store, Transaction, Writer, records::message_key};
 
 /// Beyond this, the oldest are lost.
 const SLOTS: u64 = 10_000;
 /// The `tracing` target of the line that each message gets.
 pub const LOG_OF_MESSAGES: &str = "tuf_auditor::messages";
 
-impl Store {
+impl Writer<'_> {
     /// A new channel gets the messages from now on. A run without any leaves its messages to the earlier channels.
     pub fn use_the_channels(&self, channels: &[&str]) -> Result<()> {
-        let known = &self.head().outbox.sent;
+        let known = &self.store().head().outbox.sent;
         if channels.is_empty()
             || (known.len() == channels.len() && channels.iter().all(|&it| known.contains_key(it)))
         {
@@ -33,18 +33,9 @@ impl Store {
             Ok(())
         })
     }
+}
 
-    /// With its number.
-    pub fn next_message(&self, channel: &str) -> Result<Option<(u64, Value)>> {
-        let outbox = &self.head().outbox;
-        let Some(number) = outbox.sent.get(channel).map(|sent| sent + 1).filter(|&it| it <= outbox.last)
-        else {
-            return Ok(None);
-        };
-        let message = self.read_up_to::<Option<Value>>(u64::MAX, &message_key(number % SLOTS))?.flatten();
-        Ok(Some((number, message.ok_or_else(|| self.damage("a message is gone"))?)))
-    }
-
+impl Claim {
     pub fn note_as_sent(&self, channel: &str, number: u64) -> Result<()> {
         self.commit(|transaction| {
             let sent = &mut transaction.head.outbox.sent;
@@ -59,8 +50,8 @@ impl Store {
 
     /// Commits only if there is something to tell or to forget.
     pub fn review(&self, review: impl Fn(&mut Told) -> Vec<Message>) -> Result<()> {
-        let head = self.head();
-        let mut trial = self.head().outbox.told.clone();
+        let head = self.store.head();
+        let mut trial = self.store.head().outbox.told.clone();
         review(&mut trial);
         if trial == head.outbox.told {
             return Ok(());
@@ -69,8 +60,21 @@ impl Store {
             review(&mut transaction.head.outbox.told).into_iter().try_for_each(|it| transaction.send(it))
         })
     }
+}
 
-    /// Once they are committed.
+impl Store {
+    /// Gives the oldest message that the channel has not taken, with its number.
+    pub fn next_message(&self, channel: &str) -> Result<Option<(u64, Value)>> {
+        let outbox = &self.head().outbox;
+        let Some(number) = outbox.sent.get(channel).map(|sent| sent + 1).filter(|&it| it <= outbox.last)
+        else {
+            return Ok(None);
+        };
+        let message = self.read_up_to::<Option<Value>>(u64::MAX, &message_key(number % SLOTS))?.flatten();
+        Ok(Some((number, message.ok_or_else(|| self.damage("a message is gone"))?)))
+    }
+
+    /// Writes the messages of a commit to the log.
     pub(super) fn log_messages(&self, messages: &[Message]) {
         for Message { event, headline, lines, .. } in messages {
             let repository = &self.name;

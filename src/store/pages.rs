@@ -1,8 +1,12 @@
 //! Large values. A page is checksummed and never changed.
 
-use std::{cell::RefCell, collections::HashMap, ops::Range};
+use std::{
+    cell::{Cell, RefCell},
+    collections::HashMap,
+    ops::Range,
+};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tuf_auditor_core::{digest::Digest, serving::Servable};
 
 use super::{Blob, PageRef, Store, StoredFile};
@@ -34,10 +38,6 @@ enum UnwrittenPart {
 }
 
 impl Unwritten {
-    pub fn size(&self) -> usize {
-        self.0.iter().map(|part| if let UnwrittenPart::New(page) = part { page.bytes.len() } else { 0 }).sum()
-    }
-
     pub(super) fn extend(&mut self, more: Self) {
         self.0.extend(more.0);
     }
@@ -69,18 +69,28 @@ pub(super) fn decompress(stored: &[u8]) -> Option<Vec<u8>> {
     zstd::bulk::decompress(stored, usize::try_from(size).ok().filter(|&size| size <= LARGEST_PAGE)?).ok()
 }
 
-/// Pages that no head refers to yet. Dropping the draft removes them. A store has one at a time.
+/// Pages that no head refers to yet. Dropping the draft removes them. Only a [`Writer`](super::Writer) can open one.
 pub struct Draft<'a> {
     pub(super) store: &'a Store,
     ids: Range<u64>,
+    /// Counts the drafts that the writer has open.
+    open_drafts: &'a Cell<usize>,
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn open(store: &'a Store, open_drafts: &'a Cell<usize>) -> Self {
+        open_drafts.update(|count| count + 1);
+        let next = store.head().next_page;
+        Self { store, ids: next..next, open_drafts }
+    }
+
+    fn check_that_it_is_alone(&self) -> Result<()> {
+        ensure!(self.open_drafts.get() == 1, "two drafts are open at once, which is a fault of this program");
+        Ok(())
+    }
 }
 
 impl Store {
-    pub fn draft(&self) -> Draft<'_> {
-        let next = self.head().next_page;
-        Draft { store: self, ids: next..next }
-    }
-
     pub(super) fn stored_page(&self, page: PageRef) -> Result<Vec<u8>> {
         let read = || anyhow::Ok(self.backend.page(page.id)?.filter(|stored| is_whole(page, stored)));
         // A sector that cannot be read is damage too. A database that is down is not.
@@ -101,10 +111,6 @@ impl Store {
 
     pub(super) fn page_equals(&self, page: PageRef, other: &StoredPage) -> Result<bool> {
         Ok(page.checksum == other.checksum && self.stored_page(page)? == other.bytes)
-    }
-
-    pub fn prepare(&self, bytes: &[u8]) -> Result<Unwritten> {
-        self.prepare_sharing(bytes, &HashMap::new())
     }
 
     /// Only the pages that are not among the `known` ones will be written.
@@ -136,6 +142,7 @@ impl Store {
 
 impl Draft<'_> {
     pub(super) fn put_page(&mut self, stored: &StoredPage) -> Result<PageRef> {
+        self.check_that_it_is_alone()?;
         let page = PageRef { id: self.ids.end, checksum: stored.checksum };
         self.ids.end += 1;
         self.store.backend.put_page(page.id, &stored.bytes)?;
@@ -217,6 +224,7 @@ impl Drop for Draft<'_> {
     fn drop(&mut self) {
         // Whatever stays is replaced by the next draft, or removed at the next start.
         _ = self.clear();
+        self.open_drafts.update(|count| count - 1);
     }
 }
 

@@ -13,7 +13,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    Blob, Store,
+    Blob, Claim, Store, Writer,
     backend::scan,
     encoding::{decode, encode},
 };
@@ -130,11 +130,6 @@ impl Store {
         }
     }
 
-    pub fn note_an_earlier_root(&self, version: u64, text: &str) -> Result<()> {
-        self.note(earlier_root_key(version), &text)?;
-        self.backend.flush()
-    }
-
     /// None for a root before the one that seeded the history, or beyond the present one.
     pub fn root(&self, version: u64) -> Result<Option<Verified<Root>>> {
         let Some(text) = self.root_text(version)? else { return Ok(None) };
@@ -164,14 +159,6 @@ impl Store {
     /// The text of a timestamp that history refers to.
     pub fn seen_timestamp(&self, timestamp: Digest) -> Result<String> {
         Ok(self.sighting(timestamp)?.ok_or_else(|| self.damage("a timestamp is gone"))?.timestamp)
-    }
-
-    pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
-        self.note(sighting_key(timestamp), sighting)?;
-        if self.holder_of(sighting.epoch, version)?.is_none() {
-            self.note(version_key(sighting.epoch, version), &timestamp)?;
-        }
-        Ok(())
     }
 
     /// The timestamp of this version that passed, or else the first that was seen.
@@ -205,13 +192,6 @@ impl Store {
             None => self.read(seen_snapshot_key(snapshot)),
             passed_in => Ok(passed_in),
         }
-    }
-
-    pub fn note_snapshot(&self, snapshot: Digest) -> Result<()> {
-        if self.epoch_that_saw_snapshot(snapshot)?.is_none() {
-            self.note(seen_snapshot_key(snapshot), &self.head().history.epoch.next_name())?;
-        }
-        Ok(())
     }
 
     /// In this epoch, as a second one behind a signed timestamp.
@@ -319,9 +299,34 @@ impl Store {
             .filter(|(to, _)| to == destination)
             .map_or(0, |(_, sequence)| sequence))
     }
+}
 
+impl Writer<'_> {
+    pub fn note_an_earlier_root(&self, version: u64, text: &str) -> Result<()> {
+        self.store().note(earlier_root_key(version), &text)?;
+        self.store().backend.flush()
+    }
+
+    pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
+        self.store().note(sighting_key(timestamp), sighting)?;
+        if self.store().holder_of(sighting.epoch, version)?.is_none() {
+            self.store().note(version_key(sighting.epoch, version), &timestamp)?;
+        }
+        Ok(())
+    }
+
+    pub fn note_snapshot(&self, snapshot: Digest) -> Result<()> {
+        if self.store().epoch_that_saw_snapshot(snapshot)?.is_none() {
+            self.store().note(seen_snapshot_key(snapshot), &self.store().head().history.epoch.next_name())?;
+        }
+        Ok(())
+    }
+}
+
+impl Claim {
     pub fn note_exported(&self, destination: &str, sequence: u64) -> Result<()> {
-        self.note(EXPORTED, &(destination, sequence))?;
-        self.backend.flush()
+        self.check()?;
+        self.store.note(EXPORTED, &(destination, sequence))?;
+        self.store.backend.flush()
     }
 }

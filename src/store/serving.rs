@@ -8,14 +8,14 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    FullExport, LooseOwner, PendingSignature, Store, StoredSnapshot, Transaction, VerifiedRoles,
+    FullExport, LooseOwner, PendingSignature, StoredSnapshot, Transaction, VerifiedRoles, Writer,
     records::{self, Signed},
 };
 
-impl Store {
-    /// An idle poll commits nothing.
+impl Writer<'_> {
+    /// Commits only if the events change what clients get, so that an idle poll commits nothing.
     pub fn tell(&self, events: Vec<Event>, setup: &Setup) -> Result<()> {
-        let head = self.head();
+        let head = self.store().head();
         let now = jiff::Timestamp::now();
         let mut trial = head.serving.clone();
         events.iter().for_each(|event| trial.step(event.clone(), setup, now));

@@ -47,8 +47,7 @@ impl Store {
         self.backend.shared().is_none_or(|shared| shared.revision() == Some(leadership.revision))
     }
 
-    /// Takes the right to write. Whatever was read of the history before this call may be out of date.
-    pub fn claim(&self) -> Result<()> {
+    pub(super) fn claim_it_from_other_nodes(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
         let _no_commits = self.lock_out_commits()?;
         self.show(shared.claim()?);
@@ -56,7 +55,7 @@ impl Store {
         shared.check_the_claim()
     }
 
-    /// As far as this process knows. Only a write can tell for sure.
+    /// Whether this process may write, as far as it knows. Only a write can tell for sure.
     pub fn is_claimed(&self) -> bool {
         self.backend.shared().is_none_or(|shared| shared.check_the_claim().is_ok())
     }

@@ -10,7 +10,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    Store,
+    Claim, Store, Writer,
     encoding::encode,
     records::{PULSE, STATUS},
 };
@@ -36,13 +36,9 @@ pub struct Status {
     /// How far the role files have been read again, as `Rereading` counts it.
     #[serde(default)]
     pub read_again_before: u64,
+    /// By the name of the job that has found them. The report has those of the jobs that are configured.
     #[serde(default)]
-    pub bad_targets: Findings,
-    /// Of the targets that are to be kept.
-    #[serde(default)]
-    pub unkept_targets: Findings,
-    #[serde(default)]
-    pub unexported_files: Findings,
+    pub warnings: BTreeMap<String, Findings>,
     #[serde(default)]
     pub awaited: Awaited,
     /// Mirrors and peers, by URL.
@@ -84,14 +80,40 @@ pub struct Deep {
     pub root_version: u64,
     /// The timestamp at which some file was bad or absent. The next one is a reason to look again.
     pub incomplete_at: Option<Digest>,
-    /// When a role expires, or at once if some file was unreachable.
-    pub repeat_at: jiff::Timestamp,
+    #[serde(rename = "repeat_at")]
+    pub repeat: Repeat,
     pub warnings: Findings,
     /// The delegated roles that expire first, in that order.
     #[serde(default)]
     pub delegated_expiry: Vec<(String, Expiry)>,
     /// Counts the deep audits, so that a comparison across a map knows when it is out of date.
     pub run: u64,
+}
+
+/// When a deep audit is due again, although the release is the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "jiff::Timestamp", into = "jiff::Timestamp")]
+pub enum Repeat {
+    /// After the next poll, because some file could not be reached.
+    AfterAnOutage,
+    /// When the first role expires.
+    At(jiff::Timestamp),
+}
+
+/// An outage is stored as the earliest time that there is.
+impl From<jiff::Timestamp> for Repeat {
+    fn from(time: jiff::Timestamp) -> Self {
+        if time == jiff::Timestamp::MIN { Self::AfterAnOutage } else { Self::At(time) }
+    }
+}
+
+impl From<Repeat> for jiff::Timestamp {
+    fn from(repeat: Repeat) -> Self {
+        match repeat {
+            Repeat::AfterAnOutage => Self::MIN,
+            Repeat::At(time) => time,
+        }
+    }
 }
 
 /// The part of the status that every poll changes. It has a record of its own, so that an idle poll writes little.
@@ -116,10 +138,12 @@ impl Store {
         Ok(())
     }
 
-    /// Shows the status, and keeps it for the next start. Losing one to a power cut is harmless.
-    pub fn save_status(&self, status: Status) -> Result<()> {
+    /// Shows the new status, and keeps it for the next start. Losing it to a power cut is harmless.
+    fn amend_the_status(&self, amend: impl FnOnce(&mut Status)) -> Result<()> {
         let _no_commits = self.lock_out_commits()?;
         let generation = self.head().generation;
+        let mut status = (*self.status()).clone();
+        amend(&mut status);
         let (rest, pulse) = status.split();
         let (rest_before, _) = self.status().split();
         self.backend.note(PULSE, &encode(generation, &pulse)?)?;
@@ -134,10 +158,38 @@ impl Store {
 
     fn show_status(&self, status: Status) {
         *self.status.write() = Arc::new(status);
+        self.news.send_replace(());
+    }
+}
+
+impl Writer<'_> {
+    pub fn amend_the_status(&self, amend: impl FnOnce(&mut Status)) -> Result<()> {
+        self.store().amend_the_status(amend)
+    }
+}
+
+impl Claim {
+    /// `amend` changes the warnings of some job, and gives those that the report is to show.
+    pub fn amend_the_warnings(
+        &self,
+        amend: impl FnOnce(&mut BTreeMap<String, Findings>) -> Findings,
+    ) -> Result<()> {
+        self.check()?;
+        self.store.amend_the_status(|status| {
+            let shown = amend(&mut status.warnings);
+            if let Some(report) = &mut status.report {
+                report.set_warnings(shown);
+            }
+        })
     }
 }
 
 impl Status {
+    /// Whether the last deep audit could not get a good copy of some role's file.
+    pub fn misses_a_role_file(&self) -> bool {
+        self.deep.as_ref().is_some_and(|last| last.incomplete_at.is_some())
+    }
+
     fn split(&self) -> (Self, Pulse) {
         let mut rest = self.clone();
         let polled_at = rest.report.as_mut().and_then(|report| report.polled_at.take());

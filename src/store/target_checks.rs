@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 use tuf_auditor_core::digest::Digest;
 
-use super::{Store, Transaction, records::TARGET_CHECKS};
+use super::{Claim, Transaction, records::TARGET_CHECKS};
 
 /// More changes than this at once are left to a sweep over every target.
 pub const LONGEST_QUEUE: usize = 2000;
@@ -27,7 +28,7 @@ pub struct TargetChecks {
     pub sweep: Option<SweepCursor>,
     /// The queue has overflowed, so another must follow.
     pub needs_a_sweep: bool,
-    /// The same for the watched targets alone.
+    /// A pass over the watched targets alone.
     pub daily_sweep: Option<SweepCursor>,
     pub daily_sweep_began: Option<jiff::Timestamp>,
     pub failed: BTreeMap<String, FailedTarget>,
@@ -56,15 +57,29 @@ pub struct FailedTarget {
     pub tried_at: jiff::Timestamp,
 }
 
-impl Store {
-    pub fn target_checks(&self) -> Result<TargetChecks> {
-        Ok(self.read(TARGET_CHECKS)?.unwrap_or_default())
+/// The right to read and change the record of target checks, which both the deep audit and the checker do. Whoever needs
+/// the writer too takes this first. The deep audit has it while it replaces the role files, so those stay meanwhile.
+pub struct TargetChecksLock<'a> {
+    claim: &'a Claim,
+    _lock: MutexGuard<'a, ()>,
+}
+
+impl Claim {
+    pub fn lock_the_target_checks(&self) -> TargetChecksLock<'_> {
+        TargetChecksLock { claim: self, _lock: self.store.target_checks.lock() }
+    }
+}
+
+impl TargetChecksLock<'_> {
+    pub fn read(&self) -> Result<TargetChecks> {
+        Ok(self.claim.store.read(TARGET_CHECKS)?.unwrap_or_default())
     }
 
-    /// After a loss, some targets are only checked again.
-    pub fn note_target_checks(&self, checks: &TargetChecks) -> Result<()> {
-        self.note(TARGET_CHECKS, checks)?;
-        self.backend.flush()
+    /// If a power cut loses this, some targets are only checked again.
+    pub fn save(&self, checks: &TargetChecks) -> Result<()> {
+        self.claim.check()?;
+        self.claim.store.note(TARGET_CHECKS, checks)?;
+        self.claim.store.backend.flush()
     }
 }
 

@@ -75,7 +75,9 @@ fn a_dropped_draft_leaves_nothing_whatever_its_size() {
     for size in [100, 10_000_000] {
         let mut noise = vec![0; size];
         fastrand::fill(&mut noise);
-        let mut draft = store.draft();
+        let claim = store.claim().unwrap();
+        let writer = claim.writer().unwrap();
+        let mut draft = writer.draft();
         let blob = draft.put_blob(&noise).unwrap();
         assert!(store.blob(&blob).unwrap() == noise);
         drop(draft);
@@ -86,15 +88,43 @@ fn a_dropped_draft_leaves_nothing_whatever_its_size() {
 #[test]
 fn a_poll_that_changes_only_the_times_does_not_rewrite_the_status() {
     let (store, _folder) = empty_store();
+    let claim = store.claim().unwrap();
+    let save = |status: &Status| claim.writer().unwrap().amend_the_status(|it| *it = status.clone()).unwrap();
     let mut status = Status { observed_version: 7, ..Status::default() };
-    store.save_status(status.clone()).unwrap();
+    save(&status);
     let before = store.backend.record(records::STATUS).unwrap();
     // A record begins with the generation that wrote it, so a rewrite would show.
     store.commit(|_| Ok(())).unwrap();
     status.checkpoint = Some("later".into());
     status.last_ok = Some(jiff::Timestamp::UNIX_EPOCH);
-    store.save_status(status.clone()).unwrap();
+    save(&status);
     assert_eq!(store.backend.record(records::STATUS).unwrap(), before);
     store.load_status().unwrap();
     assert_eq!(json!(*store.status()), json!(status));
+}
+
+#[test]
+fn a_second_draft_overwrites_no_page_of_the_first() {
+    let (store, _folder) = empty_store();
+    let claim = store.claim().unwrap();
+    let writer = claim.writer().unwrap();
+    let mut first = writer.draft();
+    let blob = first.put_blob(b"first").unwrap();
+    assert!(writer.draft().put_blob(b"second").is_err());
+    assert_eq!(store.blob(&blob).unwrap(), b"first");
+}
+
+#[test]
+fn a_new_claim_ends_the_work_of_the_old_and_frees_its_pages() {
+    let (store, _folder) = empty_store();
+    let old = store.claim().unwrap();
+    let mut staging = old.writer().unwrap().staging(LooseOwner::Targets).unwrap();
+    staging.append(&vec![1; Staging::BYTES_PER_BATCH]).unwrap();
+    assert!(store.backend.has_page(0).unwrap());
+
+    let new = store.claim().unwrap();
+    assert!(staging.append(&vec![2; Staging::BYTES_PER_BATCH]).is_err());
+    assert!(old.note_exported("anywhere", 1).is_err() && !old.is_held());
+    new.writer().unwrap().staging(LooseOwner::Targets).unwrap();
+    assert!(!store.backend.has_page(0).unwrap());
 }

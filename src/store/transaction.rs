@@ -10,7 +10,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    Blob, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
+    Blob, Claim, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
     commit::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::{decode, encode},
@@ -32,8 +32,9 @@ pub struct Transaction<'a> {
 }
 
 impl Store {
-    /// Makes all of `change` durable, or none of it, and only then lets readers see it.
-    pub fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+    /// Makes all of `change` durable, or none of it, and only then lets readers see it. Outside the store, that takes a
+    /// [`Writer`](super::Writer).
+    pub(super) fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.commit_as(Authority::Leader, change)
     }
 
@@ -78,17 +79,6 @@ impl Store {
         Ok(result)
     }
 
-    /// While their owner is not at work. They are from work that never ended.
-    pub fn free_loose_pages(&self, owner: LooseOwner) -> Result<()> {
-        if !self.head().loose.contains_key(&owner) {
-            return Ok(());
-        }
-        self.commit(|transaction| {
-            transaction.garbage.extend(transaction.head.loose.remove(&owner).into_iter().flatten().flatten());
-            Ok(())
-        })
-    }
-
     /// Says whether the incident was open, or None if there is no such incident.
     pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
         self.commit_beside_the_leader(|transaction| {
@@ -99,6 +89,18 @@ impl Store {
             *open = open.saturating_sub(was_open.into());
             transaction.put(key, &record)?;
             Ok(Some(was_open))
+        })
+    }
+}
+
+impl Claim {
+    /// `proof` says where something was found that the key has signed, and that this history lacks.
+    pub fn bar_a_key(&self, key: String, proof: String) -> Result<()> {
+        // The proof holds whatever has become of the claim.
+        self.store.commit(|transaction| {
+            transaction.head.barred_keys.insert(key, proof);
+            transaction.await_a_good_poll();
+            Ok(())
         })
     }
 }
@@ -176,12 +178,6 @@ impl Transaction<'_> {
         self.head.restored = false;
     }
 
-    /// `proof` says where something was found that it has signed, and that this history lacks.
-    pub fn bar_a_key(&mut self, key: String, proof: String) {
-        self.head.barred_keys.insert(key, proof);
-        self.await_a_good_poll();
-    }
-
     pub fn await_a_good_poll(&mut self) {
         self.head.serving.await_a_good_poll();
     }
@@ -210,11 +206,12 @@ impl Transaction<'_> {
 
     /// Keeps every page that the draft wrote.
     pub fn keep(&mut self, draft: Draft) {
-        self.head.next_page = draft.finish();
+        // A draft without pages may be from before another's commit.
+        self.head.next_page = self.head.next_page.max(draft.finish());
     }
 
-    /// The same, for files whose index is still to come.
-    pub fn keep_loose(&mut self, draft: Draft, owner: LooseOwner) {
+    /// Keeps the pages of files whose index is still to come.
+    pub(super) fn keep_loose(&mut self, draft: Draft, owner: LooseOwner) {
         let start = self.head.next_page;
         self.keep(draft);
         self.head.loose.entry(owner).or_default().push(start..self.head.next_page);

@@ -55,7 +55,7 @@ impl LeaseHolder for Member {
     }
 
     fn leave(&self) -> Result<()> {
-        self.repositories.values().for_each(|repository| repository.set_role(NodeRole::Follower));
+        self.repositories.values().for_each(|repository| repository.set_role(NodeRole::Standby));
         self.leases.leave()
     }
 }
@@ -86,7 +86,7 @@ impl Member {
         self.leases.set_outage(Some(cause));
         for repository in self.repositories.values() {
             repository.live().store_error = Some(cause.to_owned());
-            repository.set_role(NodeRole::Follower);
+            repository.set_role(NodeRole::Standby);
         }
     }
 
@@ -174,7 +174,7 @@ impl Member {
             BTreeSet::from_iter(roll.leaderships.iter().filter(|it| it.leader == node).map(|it| &it.name));
         for (name, repository) in &self.repositories {
             repository.set_role(match own.contains(name) && repository.can_be_led() {
-                false => NodeRole::Follower,
+                false => NodeRole::Standby,
                 true if leaving.contains(name) => NodeRole::Leaving,
                 true => NodeRole::Leader,
             });

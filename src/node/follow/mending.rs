@@ -1,9 +1,6 @@
 //! Reports stored files that are damaged, and fetches them again by their hashes.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
@@ -14,15 +11,15 @@ use tuf_auditor_core::{
     tuf::{Content, FileName},
 };
 
-use super::targets::{mend_a_target, server_at};
+use super::{
+    step::{Done, Follower, Step},
+    targets::{mend_a_target, targets_server},
+};
 use crate::{
     mirrors::Mirrors,
-    node::{Repository, Roster},
+    node::{Job, Repository},
     store::Head,
 };
-
-const TIME_BETWEEN_LOOKS: Duration = Duration::from_millis(200);
-const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 enum Damaged {
     Metadata(FileName, StoredFile),
@@ -38,33 +35,17 @@ impl Damaged {
     }
 }
 
-/// Until the process ends. Any node of a cluster may do it.
-pub fn keep_mending(roster: &Roster) {
-    let mut failures: HashMap<String, (Instant, Duration)> = HashMap::new();
-    loop {
-        std::thread::sleep(TIME_BETWEEN_LOOKS);
-        let suspects =
-            Vec::from_iter(roster.borrow().iter().filter(|it| it.store.has_suspect_pages()).cloned());
-        failures.retain(|name, _| suspects.iter().any(|repository| repository.name() == name));
-        for repository in suspects {
-            let (at, wait) =
-                failures.entry(repository.name().to_owned()).or_insert((Instant::now(), Duration::ZERO));
-            if at.elapsed() < *wait {
-                // A reload may have replaced the repository.
-                repository.live().has_a_damaged_file = true;
-            } else if !mend(&repository) {
-                *at = Instant::now();
-                *wait = (2 * *wait).clamp(Duration::from_secs(1), LONGEST_WAIT);
-            }
-        }
-    }
+pub(super) struct Mender {
+    pub repository: Arc<Repository>,
 }
 
-/// False if some damage is left, which the log then names.
-pub fn mend(repository: &Repository) -> bool {
-    let outcome = fetch_again(repository);
-    repository.live().has_a_damaged_file = outcome.is_err();
-    outcome.inspect_err(|error| tracing::error!(repository = repository.name(), "{error:#}")).is_ok()
+impl Follower for Mender {
+    fn step(&mut self, _: &Step) -> Result<Done> {
+        if self.repository.store.has_suspect_pages() {
+            fetch_again(&self.repository)?;
+        }
+        Ok(Done::default())
+    }
 }
 
 fn fetch_again(repository: &Repository) -> Result<()> {
@@ -77,7 +58,8 @@ fn fetch_again(repository: &Repository) -> Result<()> {
     if store.confirm_the_damage(&served).is_ok() {
         return Ok(());
     }
-    repository.live().has_a_damaged_file = true;
+    // Clients lack the file from now on, however long it takes to fetch.
+    repository.live().failing_jobs.insert(Job::Mend);
     let mirrors = Mirrors::new(settings.sources()?)?;
     let mut outcome = Ok(());
     for file in files.iter().filter(|file| store.is_suspect(file.pages())) {
@@ -109,19 +91,12 @@ fn fetch_one(repository: &Repository, mirrors: &Mirrors, file: &Damaged) -> Resu
             store.mend_a_blob(&file.blob, &mirrors.get(name, Limit::signed_length(file.length), is_the_same)?)
         }
         Damaged::Target(name, content, pages) => {
-            let url = settings.targets_url.as_ref().context("targets_url is not set")?;
-            mend_a_target(
-                &server_at(url, &settings.network()?, mirrors)?,
-                store,
-                name.clone(),
-                content,
-                pages,
-            )
+            mend_a_target(&targets_server(settings)?, store, name.clone(), content, pages)
         }
     }
 }
 
-/// Of those that clients may get.
+/// The files that clients may get, and that have a suspect page.
 fn damaged_files(repository: &Repository, head: &Head) -> Result<Vec<Damaged>> {
     let store = &repository.store;
     let mut files = Vec::new();

@@ -1,37 +1,56 @@
-//! Sends a repository's messages, in order and at least once.
+//! Sends a repository's messages, in order and at least once. Each channel is a job, so one that hangs holds up no other.
 
-use anyhow::Result;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use crate::node::{Repository, Sender, review::review};
+use anyhow::{Context, Result};
+use tuf_auditor_client::fetch::Network;
 
-/// Until the repository is stopped. Each channel has a thread, so one that hangs holds up no other.
-pub fn keep_sending(repository: &Repository, sender: &Sender) {
-    repository.keep_working(|| {
-        // The poller does so too, but may be the very thing that hangs.
-        review(repository, None);
-        send_all(repository, sender)
-    });
+use super::step::{Done, Follower, Step, Wake};
+use crate::{
+    node::{Channel, Repository, review::review},
+    store::Claim,
+};
+
+const TIME_BETWEEN_REVIEWS: Duration = Duration::from_secs(1);
+
+pub(super) struct Sender {
+    repository: Arc<Repository>,
+    claim: Claim,
+    channel: Channel,
+    network: Network,
 }
 
-/// For `audit`, which judges expiry at `at`. What cannot be sent is left for the next run.
-pub fn send_once(repository: &Repository, at: jiff::Timestamp) {
-    review(repository, Some(at));
-    for channel in &repository.settings.channels {
-        let sender = Sender::new(channel, &repository.settings);
-        if let Err(error) = sender.and_then(|sender| send_all(repository, &sender)) {
-            tracing::warn!(repository = repository.name(), "{error:#}; the message is kept for the next run");
-        }
+impl Sender {
+    pub fn new(repository: Arc<Repository>, claim: Claim, name: &str) -> Result<Self> {
+        let channel = repository.settings.channels.iter().find(|channel| channel.name() == name);
+        let channel = channel.with_context(|| format!("{name} is not set"))?.clone();
+        Ok(Self { network: repository.settings.network()?, repository, claim, channel })
     }
 }
 
-fn send_all(repository: &Repository, sender: &Sender) -> Result<()> {
-    let store = &repository.store;
-    let channel = sender.channel.name();
-    while store.is_claimed()
-        && let Some((number, message)) = store.next_message(channel)?
-    {
-        sender.send(&message)?;
-        store.note_as_sent(channel, number)?;
+impl Follower for Sender {
+    fn step(&mut self, _: &Step) -> Result<Done> {
+        let Some((number, message)) = self.repository.store.next_message(self.channel.name())? else {
+            return Ok(Done::default());
+        };
+        self.channel.send(&message, &self.network, self.repository.settings.timeout)?;
+        self.claim.note_as_sent(self.channel.name(), number)?;
+        Ok(Done::waking(Wake::AtOnce))
     }
-    Ok(())
+}
+
+/// The poller reviews after each poll too, but the poller may be the very thing that hangs.
+pub(super) struct Reviewer {
+    pub repository: Arc<Repository>,
+    pub claim: Claim,
+}
+
+impl Follower for Reviewer {
+    fn step(&mut self, _: &Step) -> Result<Done> {
+        review(&self.repository, &self.claim, None)?;
+        Ok(Done::waking(Wake::By(Instant::now() + TIME_BETWEEN_REVIEWS)))
+    }
 }

@@ -1,7 +1,15 @@
-//! What follows the polls.
+//! All that follows the polls. Each job has a [`Follower`](step::Follower), which does one step at a time, and a
+//! [`Runner`], which decides when.
 
-pub(super) mod deep;
-pub(super) mod export;
-pub(super) mod mending;
-pub(super) mod messages;
-pub(super) mod targets;
+mod deep;
+mod export;
+mod map;
+mod mending;
+mod messages;
+mod runner;
+mod step;
+mod targets;
+
+pub use deep::{CachedRoles, ParsedRoles};
+pub use export::DEFAULT_LOG_PAGE;
+pub use runner::Runner;

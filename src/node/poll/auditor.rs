@@ -1,4 +1,4 @@
-//! What an auditor keeps between polls, and how it hands the parts of that to each job.
+//! What an auditor keeps between polls, and the steps of one poll.
 
 use std::{
     sync::Arc,
@@ -17,48 +17,41 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    report::{Reporter, new_conditions, record_the_poll},
+    clock::Clock,
+    commit::Committer,
+    gather::{Gatherer, OtherAuditors},
+    later_log::look_for_a_later_log,
+    report::{Reporter, record_the_poll},
+    serving::{Inquiry, RootKeeper},
     swaps::{SwapCheck, SwapWatch, Swaps},
+    takeover::make_the_history_fit,
 };
 use crate::{
     mirrors::Mirrors,
     node::{
         Repository,
-        follow::deep::DeepAuditor,
-        follow::export::look_for_a_later_log,
-        follow::targets::{Keeper, server_at},
-        poll::clock::Clock,
-        poll::commit::Committer,
-        poll::gather::{Gatherer, OtherAuditors},
-        poll::serving::{Inquiry, RootKeeper},
-        poll::takeover::take_the_lead,
-        repository::{EndedPoll, Turn},
+        repository::{EndedPoll, Lead},
     },
     signer::Signer,
-    store::Status,
+    store::{Status, Writer},
 };
 
-/// Polls one repository, on one thread.
+/// Polls one repository.
 pub struct Auditor {
     pub repository: Arc<Repository>,
     pub progress: ProgressBar,
-    /// A node takes it to a thread of its own.
-    pub deep: Option<DeepAuditor>,
-    /// The same.
-    pub keeper: Option<Keeper>,
     pub clock: Clock,
     pub(super) signer: Signer,
     pub(super) mirrors: Mirrors,
     pub(super) other_auditors: Option<OtherAuditors>,
     pub(super) root: Verified<Root>,
-    /// Whether `root` and the history were read after the last claim.
-    has_taken_the_lead: bool,
-    /// Since the last claim.
+    /// What the followers were last handed. While it is Some, `root` and all below were read under its claim.
+    lead: Option<Lead>,
     has_looked_at_the_export: bool,
     pub(super) inquiry: Inquiry,
     pub(super) root_keeper: RootKeeper,
     swaps: SwapWatch,
-    /// From the last poll. The repository's timestamp may verify only under it.
+    /// Whether the last poll took a root from another auditor. The repository's timestamp may verify only under it.
     pub(super) has_an_auditors_root: bool,
     /// Some if the last poll did not wait for the mirrors.
     pub(super) skipped_the_mirrors: Option<Unverifiable>,
@@ -71,23 +64,16 @@ impl Auditor {
         let mirrors =
             Mirrors::new(Sources::new(&repository.mirrors, &network).with_secret(settings.secret.as_ref())?)?;
         let other_auditors = OtherAuditors::new(&repository, &mirrors, &network)?;
-        let deep = settings.deep.then(|| DeepAuditor::new(repository.clone(), &network)).transpose()?;
-        let keeper = match settings.targets_url.as_ref().filter(|_| !settings.keep_targets.is_empty()) {
-            Some(url) => Some(Keeper::new(repository.clone(), server_at(url, &network, &mirrors)?)),
-            None => None,
-        };
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         Ok(Self {
             repository,
             progress: ProgressBar::hidden(),
-            deep,
-            keeper,
             clock,
             signer,
             mirrors,
             other_auditors,
             root,
-            has_taken_the_lead: false,
+            lead: None,
             has_looked_at_the_export: false,
             inquiry: Inquiry::default(),
             root_keeper: RootKeeper::default(),
@@ -98,110 +84,126 @@ impl Auditor {
     }
 
     /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
-    pub(in crate::node) fn lead(&mut self, turn: &mut Turn) -> Result<()> {
-        if !(self.has_taken_the_lead && self.repository.store.is_claimed()) {
-            self.has_taken_the_lead = false;
-            self.has_looked_at_the_export = false;
-            *turn = Turn { claims: turn.claims + 1, ..Turn::default() };
-            self.root = take_the_lead(&self.repository, &self.signer)?;
-            self.inquiry = Inquiry::default();
-            self.root_keeper = RootKeeper::default();
-            self.swaps = SwapWatch::default();
-            self.has_taken_the_lead = true;
+    pub(in crate::node) fn take_the_lead(&mut self) -> Result<Lead> {
+        if let Some(lead) = self.lead.clone().filter(|lead| lead.claim.is_held()) {
+            return Ok(lead);
         }
-        Ok(())
+        self.hand_over(None);
+        let claim = self.repository.store.claim()?;
+        self.root = make_the_history_fit(&claim.writer()?, &self.repository, &self.signer)?;
+        self.has_looked_at_the_export = false;
+        self.inquiry = Inquiry::default();
+        self.root_keeper = RootKeeper::default();
+        self.swaps = SwapWatch::default();
+        let lead = Lead { claim, polls: 0, last_poll: None };
+        self.hand_over(Some(lead.clone()));
+        Ok(lead)
     }
 
-    /// A poll, and all that follows it.
-    pub fn audit(&mut self, options: PollOptions) -> Result<Report> {
-        self.poll(options)?;
-        if let Some(deep) = &mut self.deep {
-            deep.follow_the_poll(&self.progress)?;
-        }
-        if let Some(keeper) = &mut self.keeper {
-            keeper.work(&self.progress)?;
-        }
-        Ok(self.repository.report())
+    fn hand_over(&mut self, lead: Option<Lead>) {
+        self.lead = lead.clone();
+        self.repository.hand_over(lead);
     }
 
     /// An error is this machine's fault. What is wrong with the repository is in the report.
-    pub(super) fn poll(&mut self, options: PollOptions) -> Result<Report> {
-        let repository = self.repository.clone();
-        let mut turn = repository.take_a_turn();
+    pub(in crate::node) fn poll(&mut self, options: PollOptions) -> Result<Report> {
         let started = Instant::now();
         self.has_an_auditors_root = false;
-        let outcome = self.lead(&mut turn).and_then(|()| self.poll_and_report(options, &mut turn));
+        let outcome = self.take_the_lead().and_then(|lead| self.poll_as_the_leader(lead, options));
         self.repository.audit_duration.observe(started.elapsed().as_secs_f64());
         self.repository.note_the_root(&self.root);
-        if outcome.is_err() && repository.store.status().unsigned_since.is_none() {
-            // The same fault may keep this from being written.
-            _ = repository
-                .amend_the_status(&turn, |status| status.unsigned_since = Some(jiff::Timestamp::now()));
-        }
         let error = outcome.as_ref().err().filter(|_| !self.repository.store.was_taken_over());
         let mut live = self.repository.live();
-        live.local_error = error.map(|error| format!("{error:#}")).or_else(|| turn.deep_error.clone());
+        live.local_error = error.map(|error| format!("{error:#}"));
         if let Ok(report) = &outcome {
             *live.polls.entry(report.verdict).or_default() += 1;
             if report.countersignature.is_some() {
                 self.clock.may_step_back = false;
             }
         }
-        drop(live);
-        self.repository.polled.notify_one();
         outcome
     }
 
-    fn poll_and_report(&mut self, mut options: PollOptions, turn: &mut Turn) -> Result<Report> {
+    fn poll_as_the_leader(&mut self, mut lead: Lead, options: PollOptions) -> Result<Report> {
+        let claim = lead.claim.clone();
+        let writer = claim.writer()?;
+        let outcome = self.poll_and_report(&writer, &mut lead, options);
+        if outcome.is_err() && writer.store().status().unsigned_since.is_none() {
+            // The same fault may keep this from being written.
+            _ = writer.amend_the_status(|status| status.unsigned_since = Some(jiff::Timestamp::now()));
+        }
+        lead.polls += 1;
+        self.hand_over(Some(lead));
+        outcome
+    }
+
+    fn poll_and_report(&mut self, writer: &Writer, lead: &mut Lead, options: PollOptions) -> Result<Report> {
         let repository = self.repository.clone();
+        let store = writer.store();
         if !self.has_looked_at_the_export {
-            look_for_a_later_log(&repository)?;
+            look_for_a_later_log(&repository, &lead.claim)?;
             self.has_looked_at_the_export = true;
         }
-        repository.store.check_the_server()?;
-        repository.store.head().check_that_it_is_no_old_copy()?;
-        let store = &*repository.store;
-        let started = self.clock.signing_time(&repository.store)?;
+        store.check_the_server()?;
+        store.head().check_that_it_is_no_old_copy()?;
+        let started = self.clock.signing_time(store)?;
         let mut status = (*store.status()).clone();
 
         self.skipped_the_mirrors = options.serve_clients.then(|| self.reason_to_skip_the_mirrors()).flatten();
         if options.serve_clients && self.root_keeper.is_urgent(store)? {
-            self.keep_the_earlier_roots()?;
+            self.keep_the_earlier_roots(writer)?;
         }
-        let mut poll = self.run_a_round(options, started)?;
-        self.serve_clients(&mut poll, started)?;
-        self.watch_for_swaps(&mut poll, options, started, &mut status)?;
+        let mut poll = self.run_a_round(writer, options, started)?;
+        self.serve_clients(writer, &mut poll, started)?;
+        self.watch_for_swaps(writer, &mut poll, options, started, &mut status)?;
 
-        repository.count_warnings(&poll.warnings);
-        repository.count_warnings(&new_conditions(&poll, &status));
         record_the_poll(&poll, &mut status, store.head().sequence(), started);
         let Self { signer, clock, root, .. } = &*self;
         let reporter = Reporter { repository: &repository, signer, clock, root, poll: &poll };
-        let report = reporter.publish(&mut status, turn)?;
+        let report = reporter.publish(writer, status)?;
         if options.serve_clients || repository.settings.full_export {
-            self.keep_the_earlier_roots()?;
+            self.keep_the_earlier_roots(writer)?;
         }
-        options.ask_for_missing_roles |=
-            self.pace() == Pace::Urgent || repository.doubt_of_the_watch().is_some();
-        let ended = EndedPoll {
-            options,
-            signed: poll.signed_digest(),
-            has_found_a_timestamp: poll.current.is_some(),
-            now: self.clock.expiry_time(),
-        };
-        repository.hand_over(turn, ended);
+        lead.last_poll = Some(self.for_the_followers(&poll, options, lead));
         Ok(report)
     }
 
-    fn run_a_round(&mut self, options: PollOptions, started: jiff::Timestamp) -> Result<Poll> {
+    /// `lead` is as it was before this poll.
+    fn for_the_followers(&self, poll: &Poll, options: PollOptions, lead: &Lead) -> EndedPoll {
+        let number = lead.polls + 1;
+        let before = lead.last_poll.as_ref();
+        let asks_for_roles = options.ask_for_missing_roles
+            || self.pace() == Pace::Urgent
+            || self.repository.doubt_of_the_watch().is_some();
+        let same_root = before.map(|before| &before.root).filter(|it| it.version() == self.root.version());
+        EndedPoll {
+            number,
+            options,
+            last_to_ask_for_roles: if asks_for_roles {
+                number
+            } else {
+                before.map_or(0, |it| it.last_to_ask_for_roles)
+            },
+            signed: poll.signed_digest(),
+            has_found_a_timestamp: poll.current.is_some(),
+            root: same_root.cloned().unwrap_or_else(|| Arc::new(self.root.clone())),
+            now: self.clock.expiry_time(),
+        }
+    }
+
+    fn run_a_round(
+        &mut self,
+        writer: &Writer,
+        options: PollOptions,
+        started: jiff::Timestamp,
+    ) -> Result<Poll> {
         let Self { repository, progress, clock, signer, mirrors, other_auditors, root, .. } = self;
         mirrors.sources.forgive();
         other_auditors.iter().for_each(|auditors| auditors.metadata.sources.forgive());
-        let store = &*repository.store;
-        let settings = &repository.settings;
-        let gatherer = Gatherer::new(mirrors, other_auditors.as_ref(), store, settings, progress)
-            .during(self.skipped_the_mirrors.clone());
-        let mut committer = Committer::new(repository, signer, clock, started, root);
+        let gatherer =
+            Gatherer::new(mirrors, other_auditors.as_ref(), writer, &repository.settings, progress)
+                .during(self.skipped_the_mirrors.clone());
+        let mut committer = Committer::new(repository, writer, signer, clock, started, root);
         let mut poll = Round::run(&gatherer, &mut committer, options)?;
         if let Some(current) = poll.signed() {
             committer.keep_the_snapshot(&gatherer, current)?;
@@ -209,7 +211,7 @@ impl Auditor {
         }
         let snapshots = gatherer.into_snapshots();
         for &snapshot in snapshots.from_mirrors.iter().chain(&snapshots.for_peers) {
-            store.note_snapshot(snapshot)?;
+            writer.note_snapshot(snapshot)?;
         }
         poll.snapshots = snapshots.from_mirrors;
         Ok(poll)
@@ -217,6 +219,7 @@ impl Auditor {
 
     fn watch_for_swaps(
         &mut self,
+        writer: &Writer,
         poll: &mut Poll,
         options: PollOptions,
         started: jiff::Timestamp,
@@ -224,7 +227,7 @@ impl Auditor {
     ) -> Result<()> {
         let Self { repository, clock, signer, mirrors, root, swaps, .. } = self;
         let Some(timestamp) = poll.signed() else { return Ok(()) };
-        let committer = &mut Committer::new(repository, signer, clock, started, root);
+        let committer = &mut Committer::new(repository, writer, signer, clock, started, root);
         let Swaps { findings, warnings, has_an_unreadable_copy } = swaps.look(SwapCheck {
             repository,
             mirrors,
@@ -237,16 +240,11 @@ impl Auditor {
         let is_swapped = findings.total() + warnings.total() > 0 || has_an_unreadable_copy;
         status.swapped_since = is_swapped.then(|| status.swapped_since.unwrap_or(started));
         if findings.total() > 0 {
-            // Whoever copied it from the report to the repository would vouch for the swap.
+            // Whoever copied the signature from the report to the repository would vouch for the swap.
             poll.countersignature = None;
             poll.findings.extend(&findings);
         }
         Ok(())
-    }
-
-    pub fn compare_across_map(&mut self) -> Result<Report> {
-        self.deep.as_mut().map_or(Ok(()), DeepAuditor::compare_across_map)?;
-        Ok(self.repository.report())
     }
 
     /// Whether the last poll has left something that the next should soon take up.

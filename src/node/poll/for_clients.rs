@@ -10,8 +10,8 @@ use tuf_auditor_core::{
     tuf::FileName,
 };
 
-use super::Auditor;
-use crate::node::{Repository, poll::commit::Committer, poll::gather::Gatherer, poll::serving::Inquiry};
+use super::{Auditor, commit::Committer, gather::Gatherer, serving::Inquiry};
+use crate::{node::Repository, store::Writer};
 
 impl Auditor {
     /// A job that waits for its node's first release must not wait for a repository that is down, since the quorum
@@ -33,14 +33,19 @@ impl Auditor {
         (!self.mirrors.answer_within(BRIEF_WAIT, &files)).then(|| Cause::Unreachable.because(message))
     }
 
-    pub(super) fn keep_the_earlier_roots(&mut self) -> Result<()> {
+    pub(super) fn keep_the_earlier_roots(&mut self, writer: &Writer) -> Result<()> {
         let mirrors = Some(&self.mirrors).filter(|_| self.skipped_the_mirrors.is_none());
         let places =
             Vec::from_iter(mirrors.into_iter().chain(self.other_auditors.as_ref().map(|it| &it.metadata)));
-        self.root_keeper.run(&self.repository.store, places, &self.repository.settings)
+        self.root_keeper.run(writer, places, &self.repository.settings)
     }
 
-    pub(super) fn serve_clients(&mut self, poll: &mut Poll, started: jiff::Timestamp) -> Result<()> {
+    pub(super) fn serve_clients(
+        &mut self,
+        writer: &Writer,
+        poll: &mut Poll,
+        started: jiff::Timestamp,
+    ) -> Result<()> {
         let repository = self.repository.clone();
         let store = &repository.store;
         let root_before = self.root.version();
@@ -50,7 +55,7 @@ impl Auditor {
             .iter()
             .any(|event| matches!(event, Event::AuditorHasRoot { version, .. } if *version > root_before))
         {
-            poll.findings.extend(&self.take_the_auditors_roots(started)?);
+            poll.findings.extend(&self.take_the_auditors_roots(writer, started)?);
         }
         let setup = &repository.setup(&self.root);
         let has_a_new_root = self.root.version() > root_before;
@@ -61,7 +66,7 @@ impl Auditor {
         let stand_in = if poll.current_is_signed { None } else { self.find_a_stand_in() };
         repository.live().stand_in = stand_in;
         events.push(Event::Polled { current: poll.signed_digest() });
-        store.tell(events, setup)?;
+        writer.tell(events, setup)?;
         let serving = &store.head().serving;
         self.has_an_auditors_root = has_a_new_root;
         poll.conditions.extend(&self.inquiry.shortfalls(setup, serving, poll.signed_digest()));
@@ -76,16 +81,14 @@ impl Auditor {
             .open_copy(&FileName::root(self.root.version()), self.repository.settings.limits.root)
     }
 
-    fn take_the_auditors_roots(&mut self, started: jiff::Timestamp) -> Result<Findings> {
+    fn take_the_auditors_roots(&mut self, writer: &Writer, started: jiff::Timestamp) -> Result<Findings> {
         let Self { repository, progress, clock, signer, mirrors, other_auditors, root, .. } = self;
-        let gatherer = Gatherer::new(
-            mirrors,
-            other_auditors.as_ref(),
-            &repository.store,
-            &repository.settings,
-            progress,
+        let gatherer =
+            Gatherer::new(mirrors, other_auditors.as_ref(), writer, &repository.settings, progress)
+                .during(self.skipped_the_mirrors.clone());
+        Round::take_new_roots(
+            &gatherer,
+            &mut Committer::new(repository, writer, signer, clock, started, root),
         )
-        .during(self.skipped_the_mirrors.clone());
-        Round::take_new_roots(&gatherer, &mut Committer::new(repository, signer, clock, started, root))
     }
 }

@@ -1,4 +1,4 @@
-//! Polls a repository, once or on a schedule.
+//! Polls a repository, once or on a schedule. Nothing else has the signer.
 
 mod agenda;
 mod auditor;
@@ -6,6 +6,7 @@ mod clock;
 mod commit;
 mod for_clients;
 mod gather;
+mod later_log;
 mod report;
 mod schedule;
 mod serving;

@@ -9,23 +9,12 @@ use tuf_auditor_core::{
     tuf::Root,
 };
 
+use super::clock::Clock;
 use crate::{
-    node::{Repository, poll::clock::Clock, repository::Turn},
+    node::{Job, Repository},
     signer::Signer,
-    store::{SourceStatus, Status},
+    store::{SourceStatus, Status, Writer},
 };
-
-/// The conditions that the report before did not have.
-pub(super) fn new_conditions(poll: &Poll, status: &Status) -> Findings {
-    let before = status.report.as_ref().map_or(&[][..], |report| &report.warnings);
-    let mut new = Findings::default();
-    for condition in &poll.conditions.listed {
-        if before.iter().all(|warning| warning.kind != condition.kind) {
-            new.add(condition.clone());
-        }
-    }
-    new
-}
 
 /// `sequence` is the end of the log after the poll, which began at `started`.
 pub(super) fn record_the_poll(poll: &Poll, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
@@ -49,15 +38,14 @@ pub(super) struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
-    pub fn publish(&self, status: &mut Status, turn: &mut Turn) -> Result<Report> {
+    /// `status` is the one that the poll began with, and has added to.
+    pub fn publish(&self, writer: &Writer, mut status: Status) -> Result<Report> {
         let store = &self.repository.store;
         let head = store.head();
         let now = self.clock.signing_time(store)?;
         head.check_that_it_is_no_old_copy()?;
         let mut report = self.report(now);
-        turn.warnings_of_the_poll = self.warnings();
-        report.set_warnings(self.repository.all_warnings(turn, status));
-        self.update(status, now);
+        self.update(&mut status, now);
         // A root that is out of reach may revoke what was signed last, so clients must learn of it too.
         let given_root = self.repository.given_root.as_ref().map(|(root, _)| root.version());
         let checkpoint = Checkpoint {
@@ -73,8 +61,14 @@ impl Reporter<'_> {
             issued_at: now,
         };
         status.checkpoint = Some(self.signer.sign_checkpoint(&checkpoint, self.root)?.to_json());
-        status.report = Some(report.clone());
-        store.save_status(status.clone())?;
+        let warnings = self.warnings();
+        writer.amend_the_status(|stored| {
+            // The followers save their warnings without the writer, so those may have changed during the poll.
+            status.warnings = std::mem::take(&mut stored.warnings);
+            report.set_warnings(self.repository.replace_the_polls_warnings(&mut status.warnings, warnings));
+            status.report = Some(report.clone());
+            *stored = status;
+        })?;
         Ok(report)
     }
 
@@ -157,6 +151,6 @@ impl Reporter<'_> {
             (source.location.to_string(), SourceStatus { is_up, timestamp_version })
         });
         status.sources = sources.collect();
-        status.export_failing = self.repository.live().has_a_failing_export();
+        status.export_failing = self.repository.live().failing_jobs.contains(&Job::Export);
     }
 }

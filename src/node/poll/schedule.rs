@@ -8,7 +8,7 @@ use tuf_auditor_core::{
 };
 
 use super::{Auditor, agenda::Agenda};
-use crate::node::{Repository, follow::deep::missed_a_file, review::review};
+use crate::node::{Job, Repository, repository::Polling, review::review_after_a_poll};
 
 /// How soon a client's question can bring on another poll.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
@@ -18,64 +18,99 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 const MOST_LOCAL_ERRORS: u32 = 3;
 const SICK_LEAVE: Duration = Duration::from_secs(300);
 
-/// Polls until the repository is stopped.
-pub fn keep_polling(mut auditor: Auditor) {
+/// Polls until polling is stopped. A repository has a thread only during a poll.
+pub async fn keep_polling(auditor: Auditor) {
     let repository = auditor.repository.clone();
-    let _span = tracing::error_span!("poll", repository = repository.name()).entered();
-    let mut journal = Journal::default();
-    let mut failures = 0u32;
-    let mut local_errors = 0;
-    let mut agenda = Agenda::new(repository.settings.interval, Instant::now());
-    while let Some(polling) = repository.begin_a_poll() {
+    let mut schedule = Schedule {
+        agenda: Agenda::new(repository.settings.interval, Instant::now()),
+        auditor,
+        journal: Journal::default(),
+        failures: 0,
+        local_errors: 0,
+    };
+    while let Some(polling) = repository.begin_a_poll().await {
+        let polled = tokio::task::spawn_blocking(move || (schedule.poll(polling), schedule)).await;
+        let Ok((waits, same_schedule)) = polled else { return repository.give_up() };
+        schedule = same_schedule;
+        repository.rest(waits.rest).await;
+        // The deep audit that clients were waiting for may have ended meanwhile.
+        let is_behind = repository.store.head().serving.behind_since().is_some();
+        let is_over = !is_behind && !waits.tries_again && !schedule.auditor.has_left_something();
+        repository
+            .wait_for_question(if is_over { waits.usual_delay } else { waits.delay } - waits.rest)
+            .await;
+    }
+}
+
+struct Schedule {
+    auditor: Auditor,
+    agenda: Agenda,
+    journal: Journal,
+    /// Counts the polls in a row that reached no verdict.
+    failures: u32,
+    /// Counts the polls in a row at which this machine had a fault.
+    local_errors: u32,
+}
+
+/// Each runs from the end of a poll.
+struct Waits {
+    /// No question brings on the next poll before this.
+    rest: Duration,
+    /// The next poll is due after this if clients are still waiting for something, and else after `usual_delay`.
+    delay: Duration,
+    usual_delay: Duration,
+    tries_again: bool,
+}
+
+impl Schedule {
+    fn poll(&mut self, polling: Polling) -> Waits {
+        let repository = self.auditor.repository.clone();
+        let _span = tracing::error_span!("poll", repository = repository.name()).entered();
         let started = Instant::now();
-        let options = agenda.options_at(started, missed_a_file(&repository.store.status()));
-        let outcome = auditor.poll(options);
+        let options = self.agenda.options_at(started, repository.store.status().misses_a_role_file());
+        let outcome = self.auditor.poll(options);
         drop(polling);
-        review(&repository, None);
+        review_after_a_poll(&repository, None);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {
                 tracing::info!("the poll is dropped: {error:#}")
             }
-            _ => journal.record(&outcome),
+            _ => self.journal.record(&outcome),
         }
         if outcome.is_ok() {
             repository.store.tidy_in_the_background();
         }
-        local_errors = count_local_errors(&repository, local_errors);
+        self.local_errors = count_local_errors(&repository, self.local_errors);
         // A takeover or a cut connection is over by now, and a fault that lasts should soon move the repository.
         let tries_again =
-            outcome.is_err() && repository.store.is_shared() && local_errors < MOST_LOCAL_ERRORS;
-        let failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
-        failures = if failed { failures.saturating_add(1) } else { 0 };
+            outcome.is_err() && repository.store.is_shared() && self.local_errors < MOST_LOCAL_ERRORS;
+        let has_failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
+        self.failures = if has_failed { self.failures.saturating_add(1) } else { 0 };
+        self.waits_after(started.elapsed(), tries_again)
+    }
 
-        let usual_delay =
-            backoff(repository.settings.interval, failures).mul_f64(0.9 + 0.2 * fastrand::f64());
-        let usual_delay = usual_delay.max(auditor.pause());
-        let is_urgent = auditor.pace() == Pace::Urgent;
-        let delay = if is_urgent || tries_again {
-            usual_delay.min(QUESTION_GAP.max(auditor.pause()))
-        } else {
-            usual_delay
-        };
+    fn waits_after(&self, time_of_the_poll: Duration, tries_again: bool) -> Waits {
+        let pause = self.auditor.pause();
+        let interval = backoff(self.auditor.repository.settings.interval, self.failures);
+        let usual_delay = interval.mul_f64(0.9 + 0.2 * fastrand::f64()).max(pause);
+        let is_urgent = self.auditor.pace() == Pace::Urgent || tries_again;
+        let delay = if is_urgent { usual_delay.min(QUESTION_GAP.max(pause)) } else { usual_delay };
         // Anyone can ask, so questions must not keep a failing, expensive audit running without a break.
-        let rest = if failed {
-            started.elapsed().max(QUESTION_GAP)
+        let rest = if self.failures > 0 {
+            time_of_the_poll.max(QUESTION_GAP)
         } else {
-            QUESTION_GAP.saturating_sub(started.elapsed())
+            QUESTION_GAP.saturating_sub(time_of_the_poll)
         };
-        let rest = rest.max(auditor.pause()).min(delay);
-        repository.rest(rest);
-        // The deep audit that clients were waiting for may have ended meanwhile.
-        let is_behind = repository.store.head().serving.behind_since().is_some();
-        let is_over = !is_behind && !tries_again && !auditor.has_left_something();
-        repository.wait_for_question(if is_over { usual_delay } else { delay } - rest);
+        Waits { rest: rest.max(pause).min(delay), delay, usual_delay, tries_again }
     }
 }
 
-/// Those in a row. An outage of the database is no node's fault, and makes every node a follower.
+/// An outage of the database is no node's fault, and no node leads during it. Any node may mend a damaged file.
 fn count_local_errors(repository: &Repository, before: u32) -> u32 {
     let mut live = repository.live();
-    let count = if live.local_error.is_some() && live.leads() { before.saturating_add(1) } else { 0 };
+    let has_a_fault =
+        live.local_error.is_some() || live.jobs_with_a_local_error().any(|job| job != Job::Mend);
+    let count = if has_a_fault && live.leads() { before.saturating_add(1) } else { 0 };
     live.ailing_until = (count >= MOST_LOCAL_ERRORS).then(|| Instant::now() + SICK_LEAVE);
     count
 }
@@ -105,7 +140,7 @@ impl Journal {
             Ok(report) => report,
             Err(error) => {
                 if self.is_due("local error".into()) {
-                    tracing::error!(polls = self.repeats, "{error:#}");
+                    tracing::error!(polls = self.repeats, "the poll has failed: {error:#}");
                 }
                 return;
             }

@@ -177,7 +177,7 @@ impl SwapCheck<'_, '_> {
             return Ok(Ok(None));
         };
         let signed = SignedSnapshot::new(&parsed, listed, root);
-        store.note_snapshot(signed.digest())?;
+        self.committer.writer.note_snapshot(signed.digest())?;
         let second = SecondSnapshot {
             signed: &signed,
             parsed: &parsed,

@@ -10,40 +10,44 @@ use super::upgrade::upgrade;
 use crate::{
     node::{Channel, Repository, Settings},
     signer::Signer,
-    store::{LooseOwner, Store},
+    store::{LooseOwner, Writer},
 };
 
-/// Gives the present root.
-pub(super) fn take_the_lead(repository: &Repository, signer: &Signer) -> Result<Verified<Root>> {
+/// Upgrades the history, and brings it in line with the key and the settings. Gives the present root.
+pub(super) fn make_the_history_fit(
+    writer: &Writer,
+    repository: &Repository,
+    signer: &Signer,
+) -> Result<Verified<Root>> {
     let store = &*repository.store;
     let settings = &repository.settings;
-    store.claim()?;
-    upgrade(store)?;
+    upgrade(writer)?;
     store.check_the_server()?;
-    store.free_loose_pages(LooseOwner::Roles)?;
-    store.free_loose_pages(LooseOwner::Targets)?;
+    writer.free_loose_pages(LooseOwner::Roles)?;
+    writer.free_loose_pages(LooseOwner::Targets)?;
     let root = store.current_root()?;
-    adopt(store, settings, signer, &root)?;
+    adopt(writer, settings, signer, &root)?;
     // The settings may have changed since the last run.
-    store.use_the_channels(&Vec::from_iter(settings.channels.iter().map(Channel::name)))?;
+    writer.use_the_channels(&Vec::from_iter(settings.channels.iter().map(Channel::name)))?;
     let mut events = Vec::new();
     match store.head().roles.clone() {
         Some(roles) if settings.deep => events.push(Event::RolesVerified(roles)),
-        Some(_) => store.commit(|transaction| {
+        Some(_) => writer.commit(|transaction| {
             transaction.forget_the_roles();
             Ok(())
         })?,
         None => {}
     }
     events.push(Event::Polled { current: None });
-    store.tell(events, &repository.setup(&root))?;
+    writer.tell(events, &repository.setup(&root))?;
     // A damaged index stops the start, and not just the first poll.
     store.tree()?;
     Ok(root)
 }
 
 /// Records the key and the co-auditors before anything is signed.
-fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Result<()> {
+fn adopt(writer: &Writer, settings: &Settings, signer: &Signer, root: &Root) -> Result<()> {
+    let store = writer.store();
     let head = store.head();
     let key = signer.public_hex();
     let mut co_auditors = head.co_auditors.clone();
@@ -57,7 +61,7 @@ fn adopt(store: &Store, settings: &Settings, signer: &Signer, root: &Root) -> Re
         tracing::warn!(repository = store.name, key, "signing with a new key, which clients must now pin");
         has_gone_back = store.has_lost_a_commit_of(old_key)?;
     }
-    store.commit(|transaction| {
+    writer.commit(|transaction| {
         if has_gone_back {
             transaction.await_a_good_poll();
         }

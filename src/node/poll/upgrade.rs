@@ -11,13 +11,14 @@ use tuf_auditor_core::{
     tuf::{Envelope, Json, KeySet, Root, Snapshot, Timestamp, Verified},
 };
 
-use crate::store::{FORMAT, Head, OLDEST_FORMAT, Store};
+use crate::store::{FORMAT, Head, OLDEST_FORMAT, Store, Writer};
 
 const LEAVES_PER_REPORT: usize = 1_000_000;
 
-pub fn upgrade(store: &Store) -> Result<()> {
+pub fn upgrade(writer: &Writer) -> Result<()> {
+    let store = writer.store();
     let mut next_report = 0;
-    let converted = store.convert_the_leaves(|done, total| {
+    let converted = writer.convert_the_leaves(|done, total| {
         if done >= next_report {
             tracing::warn!(repository = store.name, "upgrading the history: {done} of {total} leaves");
             next_report = done + LEAVES_PER_REPORT;
@@ -29,7 +30,7 @@ pub fn upgrade(store: &Store) -> Result<()> {
     } else if upgraded.format == FORMAT && converted.is_none() {
         return Ok(());
     }
-    store.commit(|transaction| {
+    writer.commit(|transaction| {
         transaction.finish_an_upgrade(upgraded);
         if let Some(converted) = converted {
             converted.install(transaction);

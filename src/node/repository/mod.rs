@@ -1,37 +1,40 @@
-//! One audited repository, as the poller, the server and the exporter share it.
+//! One audited repository, as the poller, the followers and the server share it.
 
+mod lead;
 mod role;
-mod turn;
+mod warnings;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
     sync::{
-        Arc, Condvar, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
 };
 
 use ed25519_dalek::VerifyingKey;
+pub(super) use lead::{EndedPoll, Lead};
+use parking_lot::{Mutex, MutexGuard};
 use prometheus::{Histogram, HistogramOpts};
-pub(super) use role::NodeRole;
+pub(super) use role::{NodeRole, Polling};
+use tokio::sync::{Notify, watch};
 use tuf_auditor_client::{
     Auditors,
     fetch::{Location, SourceStats},
 };
 use tuf_auditor_core::{
-    audit::{Findings, Report, Verdict, WarningKind},
+    audit::{Report, Verdict, WarningKind},
     changes::Doubt,
     fault::Quoted,
     quorum::Quorum,
     remote::RootFile,
     serving::{Release, Setup},
-    tuf::{PublicKey, Root},
+    tuf::{Map, PublicKey, Root},
 };
-pub(super) use turn::{EndedPoll, Turn};
 
-use super::Settings;
+use super::{Job, Settings, job::Alarm};
 use crate::{
     signer,
     store::{Head, Store},
@@ -52,15 +55,21 @@ pub struct Repository {
     pub audit_duration: Histogram,
     /// The last attestation that has been exported.
     pub exported: AtomicU64,
-    /// Rung after every poll.
-    pub polled: tokio::sync::Notify,
+    /// Set once all repositories of a TAP 4 map are open, if the map ties this one to another.
+    pub(super) ties: OnceLock<Ties>,
     live: Mutex<Live>,
-    stopped: AtomicBool,
-    /// Rung for a question, for a new role, and to stop.
-    bell: Condvar,
-    turn: Mutex<Turn>,
-    /// Rung when a poll has ended.
-    handed_over: Condvar,
+    /// Wakes the poller for a question, for a new role, and to stop.
+    bell: Notify,
+    lead: watch::Sender<Option<Lead>>,
+    has_stopped_following: watch::Sender<bool>,
+}
+
+/// A repository's part of a TAP 4 map.
+#[derive(Clone)]
+pub(super) struct Ties {
+    pub map: Arc<Map>,
+    /// The repositories that share a mapping with this one, itself included.
+    pub stores: BTreeMap<String, Arc<Store>>,
 }
 
 /// What lasts only as long as the process.
@@ -77,11 +86,9 @@ pub struct Live {
     pub store_error: Option<String>,
     /// An auditor of the quorum, to which clients are redirected while the repository's timestamp is not signed.
     pub stand_in: Option<Location>,
-    /// Signing may go on.
-    pub has_a_damaged_file: bool,
-    pub(super) export_failing: bool,
-    pub(super) full_export_failing: bool,
-    /// Until then, another node should lead if it can.
+    /// The jobs whose last step has failed. Signing goes on.
+    pub failing_jobs: BTreeSet<Job>,
+    /// Until this time, another node should lead if it can, since this one has failed again and again.
     pub(super) ailing_until: Option<Instant>,
     has_given_up: bool,
     has_stopped_polling: bool,
@@ -96,12 +103,18 @@ impl Live {
         self.local_error.is_some() || self.store_error.is_some() || self.has_given_up
     }
 
-    pub fn has_a_failing_export(&self) -> bool {
-        self.export_failing || self.full_export_failing
+    /// The jobs that a fault of this machine keeps from working.
+    pub fn jobs_with_a_local_error(&self) -> impl Iterator<Item = Job> {
+        self.failing_jobs.iter().copied().filter(|job| job.alarm() == Alarm::LocalError)
+    }
+
+    /// The value of the metric `local_error`.
+    pub fn has_a_local_error(&self) -> bool {
+        self.has_an_error() || self.is_ailing() || self.jobs_with_a_local_error().next().is_some()
     }
 
     pub fn leads(&self) -> bool {
-        self.role != NodeRole::Follower
+        self.role != NodeRole::Standby
     }
 
     pub(super) fn is_ailing(&self) -> bool {
@@ -128,17 +141,16 @@ impl Repository {
             given_root,
             audit_duration: Histogram::with_opts(duration)?,
             exported: 0.into(),
-            polled: tokio::sync::Notify::new(),
+            ties: OnceLock::new(),
             live: Mutex::new(Live {
                 keyid: signer::keyid(&key, Some(root)),
                 keyid_root: root.version(),
-                role: if store.is_shared() { NodeRole::Follower } else { NodeRole::Leader },
+                role: if store.is_shared() { NodeRole::Standby } else { NodeRole::Leader },
                 ..Live::default()
             }),
-            stopped: false.into(),
-            bell: Condvar::new(),
-            turn: Mutex::default(),
-            handed_over: Condvar::new(),
+            bell: Notify::new(),
+            lead: watch::Sender::new(None),
+            has_stopped_following: watch::Sender::new(false),
             settings,
             store,
             state: std::path::absolute(state)?,
@@ -152,7 +164,11 @@ impl Repository {
     }
 
     pub fn live(&self) -> MutexGuard<'_, Live> {
-        self.live.lock().unwrap_or_else(PoisonError::into_inner)
+        self.live.lock()
+    }
+
+    pub fn jobs(&self) -> Vec<Job> {
+        Job::all_for(&self.settings, self.ties.get().is_some())
     }
 
     pub(super) fn setup<'a>(&'a self, root: &'a Root) -> Setup<'a> {
@@ -232,13 +248,7 @@ impl Repository {
         }
     }
 
-    pub(super) fn count_warnings(&self, warnings: &Findings) {
-        for &kind in WarningKind::ALL {
-            *self.live().warnings.entry(kind).or_default() += warnings.count(kind);
-        }
-    }
-
-    /// A thread that it needs has ended.
+    /// For when something that the repository needs has ended for good, such as its poller.
     pub fn give_up(&self) {
         tracing::error!(repository = self.name(), "stopped on an error; restart the auditor");
         self.live().has_given_up = true;

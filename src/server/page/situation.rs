@@ -69,11 +69,8 @@ impl Situation {
                 "Read the node's log, which has the cause.",
             );
         }
-        if repository.live().has_a_damaged_file {
-            self.add(
-                "A stored file is damaged, and clients cannot get it.",
-                "Read the node's log, which names it.",
-            );
+        for job in Vec::from_iter(repository.live().jobs_with_a_local_error()) {
+            self.add(format!("{}.", capitalized(&job.loss())), "Read the node's log, which has the cause.");
         }
         let open = store.newest_open_incidents().unwrap_or_default();
         if let Some(incident) = open.first() {

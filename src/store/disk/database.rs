@@ -245,7 +245,7 @@ impl SledDatabase {
     pub fn check_space_for(&self, bytes: usize) -> Result<()> {
         ensure!(
             self.free_bytes()? >= FREE_BYTES_NEEDED + bytes as u64,
-            "the disk of {} is full, so nothing is signed; free some space",
+            "the disk of {} is full; free some space",
             self.folder.display()
         );
         Ok(())

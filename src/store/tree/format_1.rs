@@ -11,7 +11,7 @@ use tuf_auditor_core::{
 };
 
 use super::{index::Reader, page::decode};
-use crate::store::{Draft, FORMAT, Index, Leaves, OLDEST_FORMAT, PageRef, Store, Transaction, Tree};
+use crate::store::{Draft, FORMAT, Index, Leaves, OLDEST_FORMAT, PageRef, Transaction, Tree, Writer};
 
 /// The same tree in new pages. Until it is committed, the old ones are the history.
 pub struct Converted<'a> {
@@ -35,30 +35,31 @@ fn read_index(index: &[u8]) -> Option<(usize, Vec<PageRef>, Vec<Digest>)> {
     Some((leaves, pages, roots))
 }
 
-impl Store {
+impl Writer<'_> {
     /// None if there is nothing to convert. `progress` is told how many leaves are read, and of how many.
     pub fn convert_the_leaves(
         &self,
         mut progress: impl FnMut(usize, usize),
     ) -> Result<Option<Converted<'_>>> {
-        let head = self.head();
+        let store = self.store();
+        let head = store.head();
         let Some(old @ Leaves { format: OLDEST_FORMAT, index: Index::Sorted(index), .. }) = &head.leaves
         else {
             return Ok(None);
         };
         let (count, old_pages, roots) =
-            read_index(&self.blob(index)?).ok_or_else(|| self.damage("its index is unreadable"))?;
+            read_index(&store.blob(index)?).ok_or_else(|| store.damage("its index is unreadable"))?;
         let blocks = old_pages.iter().enumerate().map(|(index, &page)| {
             progress(index * BLOCK_LEAVES, count);
-            let block = decode(&self.stored_page(page)?);
-            Ok(Input::Leaves(block.ok_or_else(|| self.damage(format!("block {index} is unreadable")))?))
+            let block = decode(&store.stored_page(page)?);
+            Ok(Input::Leaves(block.ok_or_else(|| store.damage(format!("block {index} is unreadable")))?))
         });
         // They have passed, whatever the limit is now.
         let limits = Limits { leaves: Limit::signed_length(u64::MAX), ..Limits::DEFAULT };
         let mut draft = self.draft();
-        let tree = separate(draft.build(blocks, None, &limits))?.map_err(|problem| self.damage(problem))?;
+        let tree = separate(draft.build(blocks, None, &limits))?.map_err(|problem| store.damage(problem))?;
         let is_the_same = (tree.leaves, &tree.block_roots, tree.disorder) == (count, &roots, None);
-        ensure!(is_the_same, self.damage("its leaves do not give its root"));
+        ensure!(is_the_same, store.damage("its leaves do not give its root"));
         let tree = Tree::Sorted(Arc::new(tree));
         let leaves = Leaves { format: FORMAT, index: draft.put_index(&tree)?, ..old.clone() };
         Ok(Some(Converted { draft, tree, leaves, old_pages }))

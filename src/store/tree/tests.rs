@@ -60,7 +60,9 @@ impl History {
     /// Commits the tree, checks it against the model, and says how many of its pages are new.
     fn release(&mut self, model: Model, via: Via) -> usize {
         let store = &self.store;
-        let mut draft = self.store.draft();
+        let claim = store.claim().unwrap();
+        let writer = claim.writer().unwrap();
+        let mut draft = writer.draft();
         let old = sorted(store);
         let mut changes = model.clone();
         changes.retain(|name, leaf| self.model.get(name) != Some(leaf));

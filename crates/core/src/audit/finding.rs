@@ -215,6 +215,17 @@ impl Findings {
         for finding in self.listed.extract_if(.., is_there) {
             self.counts.entry(finding.kind).and_modify(|count| *count -= 1);
         }
+        self.counts.retain(|_, count| *count > 0);
+    }
+
+    /// How many of this kind were not among those `before`. A listed one is known by its role and its target, since its
+    /// words and its timestamp may change while it lasts.
+    pub fn count_new_since(&self, before: &Self, kind: impl Into<Kind>) -> u64 {
+        let kind = kind.into();
+        let was_listed =
+            |it: &&Finding| before.of_kind(kind).any(|old| old.role == it.role && old.target == it.target);
+        let newly_listed = self.of_kind(kind).filter(|it| !was_listed(it)).count() as u64;
+        newly_listed.max(self.count(kind).saturating_sub(before.count(kind)))
     }
 
     pub fn of_kind(&self, kind: impl Into<Kind>) -> impl Iterator<Item = &Finding> {
@@ -258,6 +269,19 @@ mod tests {
             (findings.verdict(), findings.listed.len(), findings.total()),
             (Verdict::Violation, 102, 302)
         );
+    }
+
+    #[test]
+    fn a_warning_is_new_once_and_another_in_its_place_is_new_too() {
+        let kind = WarningKind::BadRole;
+        let about = |role, version| {
+            let mut warnings = Findings::default();
+            warnings.add(Finding::warning(kind, version, Some(role), format!("in {version}")));
+            warnings
+        };
+        assert_eq!(about("a", 1).count_new_since(&Findings::default(), kind), 1);
+        assert_eq!(about("a", 2).count_new_since(&about("a", 1), kind), 0);
+        assert_eq!(about("b", 2).count_new_since(&about("a", 1), kind), 1);
     }
 
     #[test]

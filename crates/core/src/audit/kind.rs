@@ -23,6 +23,8 @@ named_enum! {
         BadTarget = "bad_target",
         UnkeptTarget = "unkept_target",
         UnexportedFile = "unexported_file",
+        FailingExport = "failing_export",
+        UnsentMessage = "unsent_message",
         MisplacedTarget = "misplaced_target",
         RoleDisagreement = "role_disagreement",
         MapDisagreement = "map_disagreement",

@@ -31,9 +31,6 @@ pub struct PollOptions {
     pub ask_for_missing_roles: bool,
     /// Whether to do the work that only the clients of a running node need, such as a second read of role files.
     pub serve_clients: bool,
-    /// Whether to wait until the targets have been checked. A single audit needs that, since it has no later poll to
-    /// collect the results.
-    pub wait_for_the_targets: bool,
 }
 
 /// What a round has found.

@@ -13,8 +13,8 @@ use tuf_auditor_core::{
     tuf::{Delegate, Envelope, Header, Targets},
 };
 
-use super::{DeepAudit, Edge, MOST_OUTAGES, new_files::to_be_stored};
-use crate::{mirrors::go_on_if, node::upstream::Upstream};
+use super::{DeepAudit, Edge, MOST_OUTAGES};
+use crate::{mirrors::go_on_if, node::upstream::Upstream, store::Repeat};
 
 /// For each delegator, so that none can use up another's.
 const MOST_KEY_SETS_PER_ROLE: usize = 16;
@@ -135,7 +135,7 @@ impl DeepAudit<'_> {
             file.summary = Some(self.visit(wanted.edge, &role));
         }
         self.warn_of_a_second_body(&file);
-        self.verified.add_stored(file);
+        self.verified.push(file);
         Ok(None)
     }
 
@@ -206,7 +206,17 @@ impl DeepAudit<'_> {
         file.summary = Some(self.visit(edge, &copy.role));
         self.parsed.insert(&file.file, copy.role.clone());
         self.warn_of_a_second_body(&file);
-        self.verified.add(file, &copy.file.bytes)
+        self.add_a_verified_file(file, &copy.file.bytes)
+    }
+
+    /// `bytes` are staged if the file is still [`to_be_stored`].
+    fn add_a_verified_file(&mut self, file: RoleFile, bytes: &[u8]) -> Result<()> {
+        if file.file.blob.parts().is_empty() {
+            self.staging.append(bytes)?;
+            self.staged.push((self.verified.len(), self.staging.end_the_file()?));
+        }
+        self.verified.push(file);
+        Ok(())
     }
 
     fn warn_of_a_second_body(&mut self, file: &RoleFile) {
@@ -224,7 +234,7 @@ impl DeepAudit<'_> {
     pub fn add_merkle_files(&mut self) -> Result<()> {
         if self.task.has_the_last_leaves() {
             let stored = self.earlier.all().iter().filter(|file| file.delegate.is_none());
-            stored.for_each(|file| self.verified.add_stored(file.clone()));
+            stored.for_each(|file| self.verified.push(file.clone()));
             return Ok(());
         }
         let Some(tree) = self.task.tree.sorted().filter(|_| self.task.has_merkle_files) else {
@@ -242,7 +252,7 @@ impl DeepAudit<'_> {
                     binding: Binding::Bound,
                     summary: None,
                 };
-                self.verified.add(entry, text.as_bytes())?;
+                self.add_a_verified_file(entry, text.as_bytes())?;
             }
         }
         Ok(())
@@ -256,7 +266,7 @@ impl DeepAudit<'_> {
                 && !tried.contains(file.role.as_str())
                 && self.leaves.get(&file.role).is_some_and(|leaf| self.still_fits(file, &leaf.to_owned()))
             {
-                self.verified.add_stored(file.clone());
+                self.verified.push(file.clone());
             }
         }
     }
@@ -273,13 +283,18 @@ impl DeepAudit<'_> {
             }
             Cause::Unreachable => {
                 // The next poll goes on from the cache.
-                self.repeat_at = jiff::Timestamp::MIN;
+                self.repeat = Repeat::AfterAnOutage;
                 self.outages += 1;
                 self.warn_once(WarningKind::MissingRole, &leaf.name, &problem.message);
             }
             _ => self.warn_once(WarningKind::BadRole, &leaf.name, &problem.message),
         }
     }
+}
+
+/// The file's blob is empty until the deep audit has staged it.
+pub(super) fn to_be_stored(file: &Servable) -> StoredFile {
+    StoredFile { is_cleaned: file.is_cleaned, ..StoredFile::new(Blob(Vec::new()), &file.bytes) }
 }
 
 fn is_pinned(leaf: &OwnedLeaf) -> bool {

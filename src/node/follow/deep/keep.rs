@@ -5,10 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use anyhow::Result;
 use serde_json::json;
 use tuf_auditor_core::{
-    audit::{Findings, WarningKind},
     changes::Doubt,
     digest::Digest,
-    serving::{Binding, Event, KeptNames, RoleFile, RoleFiles, TargetsToKeep, VerifiedRoles},
+    serving::{Binding, KeptNames, RoleFile, RoleFiles, TargetsToKeep, VerifiedRoles},
     tuf::Delegate,
 };
 
@@ -56,8 +55,9 @@ impl DeepAudit<'_> {
             new_to_keep = Some((lines, KeptNames::new(targets)));
         }
 
-        let turn = task.take_a_turn()?;
-        let mut draft = store.draft();
+        let checks_lock = task.claim.lock_the_target_checks();
+        let writer = task.claim.writer()?;
+        let mut draft = writer.draft();
         let targets_to_keep = match new_to_keep {
             Some((lines, names)) => {
                 let targets = TargetsToKeep { names: draft.put(&lines)?, patterns: task.patterns_to_keep() };
@@ -89,11 +89,13 @@ impl DeepAudit<'_> {
         if !is_as_before {
             let held_roles = VerifiedRoles { index: draft.put(&held_index)?, ..roles.clone() };
             let checks = match (&head.roles, settings.check_targets) {
-                (Some(_), true) => Some(self.queue_for_download(&difference.fresh, &roles)?),
+                (Some(_), true) => {
+                    Some(self.queue_for_download(checks_lock.read()?, &difference.fresh, &roles))
+                }
                 _ => None,
             };
             store.remember_role_files(&roles, files);
-            store.commit(|transaction| {
+            writer.commit(|transaction| {
                 transaction.keep(draft);
                 for (&sequence, changes) in &watched.earlier_changes {
                     transaction.add_target_changes(sequence, changes, None)?;
@@ -113,8 +115,7 @@ impl DeepAudit<'_> {
                 Ok(())
             })?;
         }
-        task.repository.amend_the_status(&turn, |status| self.report(status))?;
-        store.tell(vec![Event::Polled { current: task.poll.signed }], setup)
+        writer.amend_the_status(|status| self.report(status))
     }
 
     fn prepare_the_watch(&self, watched: &Watched) -> Result<[Unwritten; 2]> {
@@ -156,12 +157,6 @@ impl DeepAudit<'_> {
     fn report(self, status: &mut Status) {
         let last = status.deep.take();
         let now = jiff::Timestamp::now();
-        let mut news = Findings::default();
-        for &kind in WarningKind::ALL {
-            let before = last.as_ref().map_or(0, |last| last.warnings.count(kind));
-            news.add_unlisted(kind, self.warnings.count(kind).saturating_sub(before));
-        }
-        self.task.repository.count_warnings(&news);
         if let Some(expires) = self.targets_expiry {
             status.note_expiry("targets", expires, now);
         }
@@ -175,14 +170,18 @@ impl DeepAudit<'_> {
             tree: self.task.tree.root(),
             root_version: self.upstream.root.version(),
             incomplete_at: (!self.failures.is_empty()).then(|| self.task.timestamp.digest()),
-            repeat_at: self.repeat_at,
+            repeat: self.repeat,
             warnings: self.warnings,
             run: last.map_or(1, |last| last.run + 1),
         });
     }
 
-    fn queue_for_download(&self, fresh: &[String], roles: &VerifiedRoles) -> Result<TargetChecks> {
-        let mut checks = self.store.target_checks()?;
+    fn queue_for_download(
+        &self,
+        mut checks: TargetChecks,
+        fresh: &[String],
+        roles: &VerifiedRoles,
+    ) -> TargetChecks {
         let has_missed_changes =
             checks.roles != self.store.head().roles.as_ref().map(VerifiedRoles::fingerprint);
         // A sweep can fill the queue too, so there is as much room again.
@@ -192,7 +191,7 @@ impl DeepAudit<'_> {
         }
         checks.queue.extend(fresh.iter().take(room).cloned());
         checks.roles = Some(roles.fingerprint());
-        Ok(checks)
+        checks
     }
 
     /// A role whose file cannot be had has not lost its targets, and what changes in it meanwhile must still be told.

@@ -10,8 +10,7 @@ mod difference;
 mod download;
 mod keep;
 mod leaves;
-mod map;
-mod new_files;
+
 mod parsed_roles;
 mod release;
 mod replay;
@@ -27,26 +26,25 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-pub use auditor::DeepAuditor;
+pub(super) use auditor::DeepAuditor;
 pub use cached_roles::CachedRoles;
 use leaves::ReleaseLeaves;
-pub use map::MapAudit;
-use new_files::VerifiedFiles;
+
 pub use parsed_roles::ParsedRoles;
 use second_read::{SecondCopies, SecondReader};
 use task::Task;
-pub use task::missed_a_file;
+
 use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
-    serving::{RoleFiles, VerifiedRoles},
+    serving::{RoleFile, RoleFiles, VerifiedRoles},
     tuf::{Budget, Delegate, Delegation, Scope},
 };
 
 use crate::{
     node::upstream::Upstream,
-    store::{HeldPages, Store},
+    store::{HeldPages, Repeat, StagedFile, Staging, Store},
 };
 
 const ROLES_PER_BATCH: usize = 256;
@@ -77,7 +75,10 @@ struct DeepAudit<'a> {
     /// The last good files of the roles that it could not verify.
     held: Arc<RoleFiles>,
     second_copies: SecondCopies,
-    verified: VerifiedFiles<'a>,
+    verified: Vec<RoleFile>,
+    staging: Staging,
+    /// The files that are new, each with its place among the `verified`.
+    staged: Vec<(usize, StagedFile)>,
     parsed: &'a ParsedRoles,
     /// The identities of the delegates that were tried.
     tried: HashSet<Digest>,
@@ -96,7 +97,7 @@ struct DeepAudit<'a> {
     warnings: Findings,
     /// The roles whose files could not be had or were bad.
     failures: BTreeSet<String>,
-    repeat_at: jiff::Timestamp,
+    repeat: Repeat,
     targets_expiry: Option<jiff::Timestamp>,
     soonest_expiries: BTreeSet<(jiff::Timestamp, String)>,
 }
@@ -107,6 +108,7 @@ impl<'a> DeepAudit<'a> {
         upstream: Upstream<'a>,
         task: &'a Task,
         _tree: HeldPages,
+        staging: Staging,
         parsed: &'a ParsedRoles,
         second_copies: SecondCopies,
     ) -> Result<Self> {
@@ -129,7 +131,9 @@ impl<'a> DeepAudit<'a> {
             earlier: files_of(&task.head.roles)?,
             held: files_of(&task.head.held_roles)?,
             second_copies,
-            verified: VerifiedFiles::new(task),
+            verified: Vec::new(),
+            staging,
+            staged: Vec::new(),
             parsed,
             tried: HashSet::new(),
             key_sets: BTreeMap::new(),
@@ -142,7 +146,7 @@ impl<'a> DeepAudit<'a> {
             multi_role: Vec::new(),
             warnings: Findings::default(),
             failures: BTreeSet::new(),
-            repeat_at: jiff::Timestamp::MAX,
+            repeat: Repeat::At(jiff::Timestamp::MAX),
             targets_expiry: None,
             soonest_expiries: BTreeSet::new(),
         };
@@ -153,7 +157,7 @@ impl<'a> DeepAudit<'a> {
     fn run(mut self) -> Result<()> {
         self.upstream.start_progress("verifying roles", Some(self.task.tree.leaves()));
         while !self.queue.is_empty() && self.outages < MOST_OUTAGES {
-            ensure!(!self.task.repository.is_stopped(), "the settings have changed");
+            ensure!(!self.task.repository.has_stopped_following(), "the settings have changed");
             let batch: Vec<_> = self.queue.drain(..self.queue.len().min(ROLES_PER_BATCH)).collect();
             self.upstream.progress.inc(batch.len() as u64);
             self.visit_batch(batch)?;
@@ -172,7 +176,11 @@ impl<'a> DeepAudit<'a> {
                 );
             }
         }
-        let files = Arc::new(self.verified.finish()?);
+        let mut pages = self.staging.finish()?;
+        for (place, file) in self.staged.drain(..) {
+            self.verified[place].file.blob = pages.take(file);
+        }
+        let files = Arc::new(RoleFiles::new(std::mem::take(&mut self.verified)));
         self.check_agreements(files.clone())?;
         self.keep(files)
     }

@@ -15,7 +15,10 @@ use tuf_auditor_core::{
     tuf::{Envelope, Json},
 };
 
-use super::{DeepAudit, Edge, download::RoleCopy, new_files::to_be_stored};
+use super::{
+    DeepAudit, Edge,
+    download::{RoleCopy, to_be_stored},
+};
 use crate::{node::upstream::Upstream, store::Store};
 
 /// This work holds up the next deep audit. What is left over comes again later.

@@ -1,6 +1,6 @@
 //! Whether a deep audit is due, and of what.
 
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 
 use anyhow::Result;
 use tuf_auditor_core::{
@@ -12,49 +12,38 @@ use tuf_auditor_core::{
 };
 
 use crate::{
-    node::{
-        Repository,
-        repository::{EndedPoll, Turn},
-    },
-    store::{Deep, Head, HeldPages, LooseOwner, Status, Tree},
+    node::{Repository, repository::EndedPoll},
+    store::{Claim, Deep, Head, HeldPages, LooseOwner, Repeat, Staging, Tree},
 };
 
 /// The last release that was signed, as it stood when the deep audit began. Later ones may pass meanwhile.
 pub(super) struct Task<'a> {
     pub repository: &'a Repository,
-    claims: u64,
+    pub claim: &'a Claim,
     pub poll: EndedPoll,
     pub head: Arc<Head>,
     pub timestamp: Timestamp,
     pub tree: Tree,
-    /// They are kept if the repository overwrites them with each release, or if a full export needs them.
+    /// Merkle files are kept if the repository overwrites them with each release, or if a full export needs them.
     pub has_merkle_files: bool,
 }
 
-/// Whether the last deep audit could not get a good copy of some role's file.
-pub fn missed_a_file(status: &Status) -> bool {
-    status.deep.as_ref().is_some_and(|last| last.incomplete_at.is_some())
-}
-
 impl<'a> Task<'a> {
+    /// None if no deep audit is due. With `is_forced`, one is due even if the last was of the same release.
+    ///
     /// The tree can be read for as long as the pages are held.
     pub fn next(
         repository: &'a Repository,
-        claims: u64,
-        poll: EndedPoll,
+        claim: &'a Claim,
         root: &Root,
-        has_second_copies: bool,
-    ) -> Result<Option<(Self, HeldPages)>> {
-        let turn = repository.take_a_turn_after(claims)?;
-        let store = &repository.store;
-        store.free_loose_pages(LooseOwner::Roles)?;
+        is_forced: bool,
+    ) -> Result<Option<(Self, HeldPages, Staging)>> {
+        let writer = claim.writer()?;
+        let store = writer.store();
+        let staging = writer.staging(LooseOwner::Roles)?;
         let head = store.head();
-        let status = store.status();
-        // A poll that has ended since then is followed next.
-        let poll = match turn.unfollowed_poll {
-            Some(later) => EndedPoll { options: poll.options, ..later },
-            None => poll,
-        };
+        // This may be a later poll than the one that is being followed, and it is the one that fits the head.
+        let Some(poll) = repository.last_poll() else { return Ok(None) };
         let last_passed = head.history.passed.as_ref().map(|passed| passed.digest);
         let release = head.serving.newest().filter(|newest| Some(newest.timestamp_sha256) == last_passed);
         let Some(release) = release.filter(|_| root.version() == head.history.root_version) else {
@@ -69,23 +58,22 @@ impl<'a> Task<'a> {
         let timestamp = Timestamp::parse(release.timestamp.as_bytes(), DEEPEST_JSON)?;
         let has_merkle_files =
             timestamp.sorted_root().is_some() && (!root.naming.consistent || repository.settings.full_export);
-        let task = Self { repository, claims, poll, head, timestamp, tree, has_merkle_files };
-        let asks_again = poll.options.ask_for_missing_roles && missed_a_file(&status);
-        let is_done = status.deep.as_ref().is_some_and(|last| task.was_done_by(last));
-        Ok((!is_done || asks_again || has_second_copies).then(|| (task, store.hold_all_pages())))
+        let task = Self { repository, claim, poll, head, timestamp, tree, has_merkle_files };
+        let is_done = store.status().deep.as_ref().is_some_and(|last| task.was_done_by(last));
+        Ok((!is_done || is_forced).then(|| (task, store.hold_all_pages(), staging)))
     }
 
     fn was_done_by(&self, last: &Deep) -> bool {
         let patterns = &self.repository.settings.watch;
         (last.tree, last.root_version) == (self.tree.root(), self.head.history.root_version)
             && last.incomplete_at.is_none_or(|at| at == self.timestamp.digest())
-            && self.poll.now < last.repeat_at
+            && Repeat::At(self.poll.now) < last.repeat
             && self.has_the_last_leaves()
             && (self.repository.settings.keep_targets.is_empty() || self.last_targets_to_keep().is_some())
             && (patterns.is_empty() || self.head.watch_of(patterns).is_some())
     }
 
-    /// Of the last deep audit, if that had the same patterns.
+    /// The targets that the last deep audit found, if that had the same patterns.
     pub fn last_targets_to_keep(&self) -> Option<&TargetsToKeep> {
         let last = self.head.roles.as_ref()?.targets_to_keep.as_ref()?;
         Some(last).filter(|last| last.patterns == self.patterns_to_keep())
@@ -117,9 +105,5 @@ impl<'a> Task<'a> {
         let mut entries = self.repository.store.changes(compared + 1, count)?;
         entries.retain(|entry| entry.sequence < own && (entry.roles.role_count > 0 || entry.first_of_epoch));
         Ok(entries)
-    }
-
-    pub fn take_a_turn(&self) -> Result<MutexGuard<'a, Turn>> {
-        self.repository.take_a_turn_after(self.claims)
     }
 }

@@ -10,6 +10,7 @@ use tuf_auditor_core::{
 };
 
 use super::{DeepAudit, Edge};
+use crate::store::Repeat;
 
 /// Bounds what a long chain of delegations can cost.
 const MOST_SCOPES: usize = 32;
@@ -50,7 +51,7 @@ impl DeepAudit<'_> {
         let name = &edge.delegate.role;
         let expires = header.expires;
         match header.check_expiry("its", self.task.poll.now) {
-            Ok(()) => self.repeat_at = self.repeat_at.min(expires),
+            Ok(()) => self.repeat = self.repeat.min(Repeat::At(expires)),
             Err(problem) => self.warn_once(WarningKind::BadRole, name, &problem.message),
         }
         if !self.expanded.insert(name.clone()) {

@@ -1,6 +1,6 @@
 //! Checks one batch of targets, under every name that a client may ask for. Nothing is kept of them.
 
-use std::ops::ControlFlow;
+use std::collections::VecDeque;
 
 use anyhow::Result;
 use tuf_auditor_core::{
@@ -8,50 +8,57 @@ use tuf_auditor_core::{
     tuf::{Content, Naming},
 };
 
-use super::download::{Request, Sink, download};
+use super::download::{Downloads, Piece, TargetRequest};
 use crate::mirrors::Mirrors;
 
-pub(super) struct Job {
+pub(super) struct TargetToCheck {
     pub path: String,
     pub content: Content,
 }
 
-/// The jobs that were tried, each with its outcome.
-pub(super) type Results = Vec<(Job, Checked<()>)>;
+/// The targets that were tried, each with its outcome. An outage leaves some untried.
+pub(super) type Results = Vec<(TargetToCheck, Checked<()>)>;
 
-/// By job: how many of its names are still to be tried, and its first problem.
-struct Outcomes(Vec<(usize, Checked<()>)>);
-
-impl Sink for Outcomes {
-    fn end(&mut self, number: usize, outcome: Checked<()>) -> Result<ControlFlow<()>> {
-        let (untried, so_far) = &mut self.0[number];
-        *untried -= 1;
-        if so_far.is_ok() {
-            *so_far = outcome;
-        }
-        Ok(ControlFlow::Continue(()))
-    }
+struct NamesTried {
+    untried_names: usize,
+    /// The first problem under any of the target's names.
+    outcome: Checked<()>,
 }
 
 pub(super) fn check_all(
     server: &Mirrors,
     naming: Naming,
     concurrency: usize,
-    jobs: Vec<Job>,
+    targets: Vec<TargetToCheck>,
 ) -> Result<Results> {
-    let mut requests = Vec::new();
-    let mut outcomes = Outcomes(Vec::new());
-    for (number, Job { path, content }) in jobs.iter().enumerate() {
+    let mut requests = VecDeque::new();
+    let mut tallies = Vec::new();
+    for (number, TargetToCheck { path, content }) in targets.iter().enumerate() {
         match naming.names_of_a_target(path, content) {
             Ok(files) => {
-                outcomes.0.push((files.len(), Ok(())));
-                requests.extend(files.into_iter().map(|file| Request { number, file, content }));
+                tallies.push(NamesTried { untried_names: files.len(), outcome: Ok(()) });
+                requests.extend(files.into_iter().map(|file| TargetRequest {
+                    number,
+                    file,
+                    content: content.clone(),
+                }));
             }
-            Err(problem) => outcomes.0.push((0, Err(problem))),
+            Err(problem) => tallies.push(NamesTried { untried_names: 0, outcome: Err(problem) }),
         }
     }
-    download(server, concurrency, requests, &mut outcomes)?;
+    server.sources.forgive();
+    let mut downloads = Downloads::start(server, concurrency, requests, None)?;
+    for piece in &mut downloads {
+        if let Piece::End { number, outcome } = piece {
+            let tally = &mut tallies[number];
+            tally.untried_names -= 1;
+            if tally.outcome.is_ok() {
+                tally.outcome = outcome;
+            }
+        }
+    }
+    downloads.finish()?;
     let tried =
-        jobs.into_iter().zip(outcomes.0).filter(|(_, (untried, outcome))| *untried == 0 || outcome.is_err());
-    Ok(tried.map(|(job, (_, outcome))| (job, outcome)).collect())
+        targets.into_iter().zip(tallies).filter(|(_, it)| it.untried_names == 0 || it.outcome.is_err());
+    Ok(tried.map(|(target, tally)| (target, tally.outcome)).collect())
 }

@@ -1,111 +1,214 @@
 //! Downloads targets and compares them with their signed length and hashes.
+//!
+//! They reach their reader through a bounded channel, so that storing one target does not hold up the next.
 
-use std::ops::ControlFlow;
+use std::{
+    collections::VecDeque,
+    sync::mpsc::{IntoIter, SyncSender, sync_channel},
+    time::Instant,
+};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use tokio::task::JoinHandle;
+use tuf_auditor_client::fetch::Sources;
 use tuf_auditor_core::{
     fault::{Cause, Checked, separate},
     limits::Limit,
     tuf::{Content, FileName},
 };
 
-use crate::mirrors::Mirrors;
+use crate::{
+    mirrors::{Mirrors, go_on_if},
+    node::Settings,
+    runtime::runtime,
+    store::Staging,
+};
 
 /// Targets up to this length are downloaded many at once, and each is in memory as a whole.
 const LONGEST_SMALL_TARGET: u64 = 256 << 10;
-/// After this many, the rest would only wait for the same outage.
-const MOST_OUTAGES: usize = 4;
+/// After this many outages, the remaining targets would only wait for the same one.
+pub(super) const MOST_OUTAGES: usize = 4;
+/// Waking the reader for each small target would cost what the channel saves, so pieces travel in batches.
+const BYTES_PER_BATCH: usize = 256 << 10;
+const PIECES_PER_BATCH: usize = 256;
+const BATCHES_UNDER_WAY: usize = 64;
 
-pub(super) struct Request<'a> {
-    /// The caller's.
+/// The repository's secret goes to its targets only if they have the same origin as its metadata.
+pub(in crate::node::follow) fn targets_server(settings: &Settings) -> Result<Mirrors> {
+    let url = settings.targets_url.as_ref().context("targets_url is not set")?;
+    Mirrors::new(
+        Sources::at(std::slice::from_ref(url), &settings.network()?).with_the_secret_of(&settings.sources()?),
+    )
+}
+
+pub(super) struct TargetRequest {
+    /// The caller's own number for the target.
     pub number: usize,
     pub file: FileName,
-    pub content: &'a Content,
+    pub content: Content,
 }
 
-/// It gets one target at a time, as a start, chunks and an end.
-pub(super) trait Sink {
-    fn before_a_large_one(&mut self, _length: u64) -> Result<()> {
-        Ok(())
-    }
-
-    /// Also when a download starts over.
-    fn start(&mut self) {}
-
-    fn write(&mut self, _chunk: &[u8]) -> Result<()> {
-        Ok(())
-    }
-
-    /// What was written is the target only if `outcome` is ok.
-    fn end(&mut self, number: usize, outcome: Checked<()>) -> Result<ControlFlow<()>>;
+/// One target comes at a time.
+pub(super) enum Piece {
+    /// A target begins, or begins again after a broken download.
+    Start,
+    Bytes(Bytes),
+    /// The bytes since the last start are the target only if `outcome` is ok.
+    End {
+        number: usize,
+        outcome: Checked<()>,
+    },
 }
 
-/// Small ones go first. It ends early in an outage, or when `sink` says so.
-pub(super) fn download(
-    server: &Mirrors,
-    concurrency: usize,
-    requests: Vec<Request>,
-    sink: &mut impl Sink,
-) -> Result<()> {
-    server.sources.forgive();
-    let (small, large): (Vec<_>, Vec<_>) =
-        requests.into_iter().partition(|it| it.content.length <= Some(LONGEST_SMALL_TARGET));
-    let mut outages = 0;
-    let mut flow = Ok(ControlFlow::Continue(()));
-    let mut unless_it_is_down = |is_an_outage: bool, flow: ControlFlow<()>| {
-        outages += usize::from(is_an_outage);
-        if outages >= MOST_OUTAGES { ControlFlow::Break(()) } else { flow }
-    };
-    let check = |request: &Request, bytes: Vec<u8>| request.content.check(&bytes).map(|()| bytes);
-    let bounds = (Limit::signed_length(LONGEST_SMALL_TARGET), concurrency);
-    server.get_many(
-        small.into_iter(),
-        |request| request.file.clone(),
-        bounds,
-        check,
-        |request, fetched| {
-            let is_down = is_an_outage(&fetched);
-            flow = give_whole(sink, request.number, fetched).map(|flow| unless_it_is_down(is_down, flow));
-            flow.as_ref().map_or(ControlFlow::Break(()), |flow| *flow)
-        },
-    );
-    let mut flow = flow?;
-    for request in large {
-        if flow.is_break() {
-            break;
-        }
-        sink.before_a_large_one(request.content.length.unwrap_or(0))?;
-        let outcome = stream(server, &request, sink)?;
-        flow = unless_it_is_down(is_an_outage(&outcome), sink.end(request.number, outcome)?);
-    }
-    Ok(())
+/// Gives the pieces. If it is dropped before its end, the downloads stop.
+pub(super) struct Downloads {
+    pieces: std::iter::Flatten<IntoIter<Vec<Piece>>>,
+    downloader: JoinHandle<Result<VecDeque<TargetRequest>>>,
 }
 
-fn is_an_outage<T>(outcome: &Checked<T>) -> bool {
+impl Downloads {
+    /// Small targets go first. The downloads end early in an outage, and none begins after the `deadline`.
+    pub fn start(
+        server: &Mirrors,
+        concurrency: usize,
+        mut requests: VecDeque<TargetRequest>,
+        deadline: Option<Instant>,
+    ) -> Result<Self> {
+        requests.make_contiguous().sort_by_key(|request| !is_small(request));
+        let (sender, receiver) = sync_channel(BATCHES_UNDER_WAY);
+        let server = server.clone();
+        let mut downloader =
+            Downloader { sender, batch: Vec::new(), bytes: 0, ended: 0, outages: 0, deadline };
+        let downloader = runtime()?.spawn_blocking(move || {
+            downloader.download_the_small(&server, concurrency, &mut requests)?;
+            downloader.download_the_large(&server, &mut requests)?;
+            downloader.send_the_batch().map(|()| requests)
+        });
+        Ok(Self { pieces: receiver.into_iter().flatten(), downloader })
+    }
+
+    /// Call it after the last piece. Gives the requests that were not begun.
+    pub fn finish(self) -> Result<VecDeque<TargetRequest>> {
+        drop(self.pieces);
+        runtime()?.block_on(self.downloader).context("a download stopped on an internal error")?
+    }
+}
+
+impl Iterator for Downloads {
+    type Item = Piece;
+
+    fn next(&mut self) -> Option<Piece> {
+        self.pieces.next()
+    }
+}
+
+fn is_small(request: &TargetRequest) -> bool {
+    request.content.length <= Some(LONGEST_SMALL_TARGET)
+}
+
+pub(super) fn is_an_outage(outcome: &Checked<()>) -> bool {
     outcome.as_ref().is_err_and(|problem| problem.cause == Cause::Unreachable)
 }
 
-fn give_whole(sink: &mut impl Sink, number: usize, fetched: Checked<Vec<u8>>) -> Result<ControlFlow<()>> {
-    sink.start();
-    if let Ok(bytes) = &fetched {
-        sink.write(bytes)?;
-    }
-    sink.end(number, fetched.map(drop))
+struct Downloader {
+    sender: SyncSender<Vec<Piece>>,
+    batch: Vec<Piece>,
+    /// The length of all bytes in the batch.
+    bytes: usize,
+    ended: usize,
+    outages: usize,
+    deadline: Option<Instant>,
 }
 
-fn stream(
-    server: &Mirrors,
-    Request { file, content, .. }: &Request,
-    sink: &mut impl Sink,
-) -> Result<Checked<()>> {
-    separate(server.stream(file, Limit::signed_length(content.length.unwrap_or(0)), |chunks| {
-        let mut check = content.start_check();
-        sink.start();
-        for chunk in chunks {
-            let chunk = chunk?;
-            check.update(&chunk);
-            sink.write(&chunk)?;
+impl Downloader {
+    fn download_the_small(
+        &mut self,
+        server: &Mirrors,
+        concurrency: usize,
+        requests: &mut VecDeque<TargetRequest>,
+    ) -> Result<()> {
+        let deadline = self.deadline;
+        let mut is_the_first = true;
+        let mut is_due = |request: &mut TargetRequest| {
+            is_small(request) && (std::mem::take(&mut is_the_first) || !has_passed(deadline))
+        };
+
+        let mut sent = Ok(());
+        server.get_many(
+            std::iter::from_fn(|| requests.pop_front_if(&mut is_due)),
+            |request| request.file.clone(),
+            (Limit::signed_length(LONGEST_SMALL_TARGET), concurrency),
+            |request, bytes| request.content.check(&bytes).map(|()| bytes),
+            |request, fetched| {
+                sent = self.send_a_whole_target(request.number, fetched);
+                go_on_if(sent.is_ok() && self.outages < MOST_OUTAGES)
+            },
+        );
+        sent
+    }
+
+    fn send_a_whole_target(&mut self, number: usize, fetched: Checked<Vec<u8>>) -> Result<()> {
+        self.send(Piece::Start)?;
+        let outcome = match fetched {
+            Ok(bytes) => Ok(self.send(Piece::Bytes(bytes.into()))?),
+            Err(problem) => Err(problem),
+        };
+        self.send(Piece::End { number, outcome })
+    }
+
+    fn download_the_large(&mut self, server: &Mirrors, requests: &mut VecDeque<TargetRequest>) -> Result<()> {
+        while let Some(TargetRequest { number, file, content }) =
+            requests.pop_front_if(|next| self.may_begin(next))
+        {
+            let outcome = separate(server.stream(
+                &file,
+                Limit::signed_length(content.length.unwrap_or(0)),
+                |chunks| {
+                    let mut check = content.start_check();
+                    self.send(Piece::Start)?;
+                    for chunk in chunks {
+                        let chunk = chunk?;
+                        check.update(&chunk);
+                        self.send(Piece::Bytes(chunk))?;
+                    }
+                    Ok(check.finish()?)
+                },
+            ))?;
+            self.send(Piece::End { number, outcome })?;
         }
-        Ok(check.finish()?)
-    }))
+        Ok(())
+    }
+
+    /// A very large target may run far past the deadline, and those that have ended should not wait for that.
+    fn may_begin(&self, request: &TargetRequest) -> bool {
+        let is_very_large = request.content.length > Some(Staging::BYTES_PER_BATCH as u64);
+        let is_too_late = has_passed(self.deadline) || (is_very_large && self.deadline.is_some());
+        self.outages < MOST_OUTAGES && (self.ended == 0 || !is_too_late)
+    }
+
+    fn send(&mut self, piece: Piece) -> Result<()> {
+        match &piece {
+            Piece::Start => {}
+            Piece::Bytes(bytes) => self.bytes += bytes.len(),
+            Piece::End { outcome, .. } => {
+                self.ended += 1;
+                self.outages += usize::from(is_an_outage(outcome));
+            }
+        }
+        self.batch.push(piece);
+        if self.bytes >= BYTES_PER_BATCH || self.batch.len() >= PIECES_PER_BATCH {
+            self.send_the_batch()?;
+        }
+        Ok(())
+    }
+
+    fn send_the_batch(&mut self) -> Result<()> {
+        self.bytes = 0;
+        self.sender.send(std::mem::take(&mut self.batch)).ok().context("no more targets are wanted")
+    }
+}
+
+fn has_passed(deadline: Option<Instant>) -> bool {
+    deadline.is_some_and(|deadline| deadline <= Instant::now())
 }

@@ -1,62 +1,47 @@
 //! Downloads a kept target again, for its damaged pages.
 
-use std::ops::ControlFlow;
-
 use anyhow::Result;
 use tuf_auditor_core::{
-    fault::Checked,
-    serving::{Blob, PageRef},
+    serving::Blob,
     tuf::{Content, FileName},
 };
 
-use super::download::{Request, Sink, download};
+use super::download::{Downloads, Piece, TargetRequest};
 use crate::{
     mirrors::Mirrors,
     store::{Store, TARGET_PAGE},
 };
 
-struct Mending<'a> {
-    store: &'a Store,
-    pages: &'a Blob,
-    length: usize,
-    /// By their places. They are written only once the whole target is verified.
-    damaged: Vec<(usize, Vec<u8>)>,
-}
-
-pub(in crate::node) fn mend_a_target(
+/// The pages are written only once the whole target is verified.
+pub(in crate::node::follow) fn mend_a_target(
     server: &Mirrors,
     store: &Store,
     file: FileName,
     content: &Content,
     pages: &Blob,
 ) -> Result<()> {
-    let is_damaged = |page: PageRef| store.is_suspect(&Blob(vec![page]));
-    let damaged = pages.parts().iter().enumerate().filter(|(_, page)| is_damaged(**page));
-    let mut mending =
-        Mending { store, pages, length: 0, damaged: damaged.map(|(place, _)| (place, Vec::new())).collect() };
-    download(server, 1, vec![Request { number: 0, file, content }], &mut mending)
-}
-
-impl Sink for Mending<'_> {
-    fn start(&mut self) {
-        self.length = 0;
-        self.damaged.iter_mut().for_each(|(_, bytes)| bytes.clear());
-    }
-
-    fn write(&mut self, chunk: &[u8]) -> Result<()> {
-        let within = |offset: usize| offset.saturating_sub(self.length).min(chunk.len());
-        for (place, bytes) in &mut self.damaged {
-            bytes.extend(&chunk[within(*place * TARGET_PAGE)..within((*place + 1) * TARGET_PAGE)]);
+    let places =
+        (0..pages.parts().len()).filter(|&place| store.is_suspect(&Blob(vec![pages.parts()[place]])));
+    let mut damaged = Vec::from_iter(places.map(|place| (place, Vec::<u8>::new())));
+    let mut received = 0;
+    let request = TargetRequest { number: 0, file, content: content.clone() };
+    let mut downloads = Downloads::start(server, 1, [request].into(), None)?;
+    for piece in &mut downloads {
+        match piece {
+            Piece::Start => {
+                received = 0;
+                damaged.iter_mut().for_each(|(_, bytes)| bytes.clear());
+            }
+            Piece::Bytes(chunk) => {
+                let within = |offset: usize| offset.saturating_sub(received).min(chunk.len());
+                for (place, bytes) in &mut damaged {
+                    bytes.extend(&chunk[within(*place * TARGET_PAGE)..within((*place + 1) * TARGET_PAGE)]);
+                }
+                received += chunk.len();
+            }
+            Piece::End { outcome, .. } => outcome?,
         }
-        self.length += chunk.len();
-        Ok(())
     }
-
-    fn end(&mut self, _: usize, outcome: Checked<()>) -> Result<ControlFlow<()>> {
-        outcome?;
-        for (place, bytes) in &self.damaged {
-            self.store.mend_a_page(self.pages.parts()[*place], bytes)?;
-        }
-        Ok(ControlFlow::Continue(()))
-    }
+    downloads.finish()?;
+    damaged.iter().try_for_each(|(place, bytes)| store.mend_a_page(pages.parts()[*place], bytes))
 }

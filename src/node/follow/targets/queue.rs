@@ -16,7 +16,7 @@ use tuf_auditor_core::{
     tuf::{Content, Delegate, Naming, Root, find_target},
 };
 
-use super::batch::{Job, Results};
+use super::batch::{Results, TargetToCheck};
 use crate::{
     node::{
         Settings,
@@ -28,23 +28,28 @@ use crate::{
 const BATCH: usize = 500;
 /// While this many are bad, only they and the watched ones are tried.
 const MOST_FAILED: usize = 500;
-/// This work holds up the next deep audit.
+/// A sweep has the lock on the target checks, and the next deep audit waits for that.
 const TIME_FOR_A_STEP: Duration = Duration::from_millis(250);
 const DAY: SignedDuration = SignedDuration::from_hours(24);
 const HOUR: SignedDuration = SignedDuration::from_hours(1);
 
 pub(super) struct Queue<'a> {
     pub checks: TargetChecks,
-    pub store: &'a Store,
+    store: &'a Store,
     parsed: ParsedRoles,
-    pub settings: &'a Settings,
+    settings: &'a Settings,
     top: Delegate,
     roles: CachedRoles<'a>,
 }
 
 impl<'a> Queue<'a> {
-    pub fn load(store: &'a Store, settings: &'a Settings, parsed: &ParsedRoles, root: &Root) -> Result<Self> {
-        let checks = store.target_checks()?;
+    pub fn new(
+        checks: TargetChecks,
+        store: &'a Store,
+        settings: &'a Settings,
+        parsed: &ParsedRoles,
+        root: &Root,
+    ) -> Result<Self> {
         let roles = CachedRoles::of_the_last_deep_audit(store, parsed)?;
         Ok(Self { checks, store, parsed: parsed.clone(), settings, top: Delegate::top_level(root), roles })
     }
@@ -131,7 +136,7 @@ impl<'a> Queue<'a> {
     }
 
     /// `is_due` says whether a target that has failed is tried again.
-    pub fn next_batch(&mut self, is_due: impl Fn(&FailedTarget) -> bool) -> Result<Vec<Job>> {
+    pub fn next_batch(&mut self, is_due: impl Fn(&FailedTarget) -> bool) -> Result<Vec<TargetToCheck>> {
         let TargetChecks { queue, failed, .. } = &self.checks;
         let has_room = failed.len() < MOST_FAILED;
         let mut paths = BTreeSet::from_iter(failed.iter().filter(|(_, it)| is_due(it)).map(|(path, _)| path));
@@ -145,11 +150,11 @@ impl<'a> Queue<'a> {
         paths.sort_by_cached_key(|path| {
             (failed.get(path).map(|it| it.tried_at), !self.settings.watches(path))
         });
-        let mut jobs = Vec::new();
+        let mut batch = Vec::new();
         for path in paths {
             match self.find(&path)? {
                 Some(Some(content)) if content.length <= Some(self.settings.max_target_size) => {
-                    jobs.push(Job { path, content });
+                    batch.push(TargetToCheck { path, content });
                 }
                 Some(Some(_)) => {
                     tracing::warn!(
@@ -161,11 +166,11 @@ impl<'a> Queue<'a> {
                 Some(None) => self.forget(&path),
                 None => self.checks.has_skipped_paths |= self.checks.queue.remove(&path),
             }
-            if jobs.len() >= BATCH {
+            if batch.len() >= BATCH {
                 break;
             }
         }
-        Ok(jobs)
+        Ok(batch)
     }
 
     fn forget(&mut self, path: &str) {
@@ -174,7 +179,7 @@ impl<'a> Queue<'a> {
     }
 
     pub fn take_in(&mut self, results: Results, now: Timestamp) -> Result<()> {
-        for (Job { path, content }, outcome) in results {
+        for (TargetToCheck { path, content }, outcome) in results {
             // A release may have come during the download.
             if self.find(&path)? != Some(Some(content)) {
                 continue;

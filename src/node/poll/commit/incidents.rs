@@ -43,7 +43,7 @@ impl<'a> Committer<'a> {
         let latest = (1..=self.head.incident_count()).rev().take(ViolationKind::ALL.len());
         let earlier_evidence =
             latest.filter_map(|number| store.evidence(number).transpose()).collect::<Result<Vec<_>>>()?;
-        let mut new = NewIncidents { draft: store.draft(), incidents: Vec::new() };
+        let mut new = NewIncidents { draft: self.writer.draft(), incidents: Vec::new() };
         for proof in proofs {
             let kind = proof.kind;
             let first = findings.of_kind(kind).next().context("a proof without a finding")?.clone();

@@ -25,18 +25,19 @@ use super::{clock::Clock, gather::Material};
 use crate::{
     node::{Repository, Settings},
     signer::{LogEntry, Signer},
-    store::{FORMAT, Head, Leaves, Store, Transaction, Tree},
+    store::{FORMAT, Head, Leaves, Store, Transaction, Tree, Writer},
 };
 
 pub struct Committer<'a> {
     repository: &'a Repository,
+    pub writer: &'a Writer<'a>,
     store: &'a Store,
     signer: &'a Signer,
     settings: &'a Settings,
     clock: &'a Clock,
     poll_started: jiff::Timestamp,
     root: &'a mut Verified<Root>,
-    /// As of this thread's last commit. Other threads only acknowledge incidents.
+    /// As of this writer's last commit. What others commit meanwhile, such as a message, bears on no ruling.
     head: Arc<Head>,
     /// The sequence number of the first entry that this poll adds to the record.
     first_entry: u64,
@@ -47,6 +48,7 @@ pub struct Committer<'a> {
 impl<'a> Committer<'a> {
     pub fn new(
         repository: &'a Repository,
+        writer: &'a Writer<'a>,
         signer: &'a Signer,
         clock: &'a Clock,
         poll_started: jiff::Timestamp,
@@ -57,6 +59,7 @@ impl<'a> Committer<'a> {
         let head = store.head();
         Self {
             repository,
+            writer,
             store,
             signer,
             settings,
@@ -71,7 +74,7 @@ impl<'a> Committer<'a> {
     }
 
     fn commit(&mut self, change: impl FnOnce(&Self, &mut Transaction) -> Result<()>) -> Result<()> {
-        self.store.commit(|transaction| change(self, transaction))?;
+        self.writer.commit(|transaction| change(self, transaction))?;
         let epoch_before = self.epoch();
         self.head = self.store.head();
         if self.epoch() > epoch_before {
@@ -201,7 +204,7 @@ impl<'a> Memory for Committer<'a> {
     }
 
     fn note(&mut self, timestamp: &Authentic, sighting: &Sighting) -> Result<()> {
-        self.store.note_sighting(timestamp.version(), timestamp.digest(), sighting)
+        self.writer.note_sighting(timestamp.version(), timestamp.digest(), sighting)
     }
 
     fn judge(&self) -> Judge<'_> {

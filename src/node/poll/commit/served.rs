@@ -50,7 +50,7 @@ impl Committer<'_> {
 
     /// `file` has the same signed part as the audited snapshot.
     pub fn replace_the_snapshot(&mut self, signed: SignedSnapshot, file: &Servable) -> Result<()> {
-        let mut draft = self.store.draft();
+        let mut draft = self.writer.draft();
         let file = draft.put_servable(file)?;
         self.keep_another_copy(StoredSnapshot { signed, file }, draft)
     }
@@ -71,7 +71,7 @@ impl Committer<'_> {
             Signature { keyid: signer::keyid(&self.signer.public, Some(self.root)), sig: stored.sig.clone() };
         let shown = Event::Shown { current, own: own.clone() };
         if own == *stored {
-            self.store.tell(vec![shown], &self.setup())?;
+            self.writer.tell(vec![shown], &self.setup())?;
             self.head = self.store.head();
         } else {
             self.commit(|this, transaction| {

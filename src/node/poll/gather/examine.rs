@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 
 use crate::{
     node::upstream::Upstream,
-    store::{Draft, SortedTree, Store, StoredTiles, Tree},
+    store::{Draft, SortedTree, Store, StoredTiles, Tree, Writer},
 };
 
 /// What is kept of one timestamp's files until the ruling on it is committed.
@@ -59,11 +59,11 @@ pub(super) enum FilesRead {
 }
 
 impl<'a> Material<'a> {
-    pub(super) fn new(store: &'a Store) -> Self {
+    pub(super) fn new(writer: &'a Writer) -> Self {
         Self {
-            draft: store.draft(),
+            draft: writer.draft(),
             tiles_read: None,
-            tiles: store.tiles(),
+            tiles: writer.store().tiles(),
             tree: None,
             snapshot: None,
             fallen_file: None,

@@ -41,7 +41,7 @@ use tuf_auditor_core::{
 use crate::{
     mirrors::Mirrors,
     node::{Settings, upstream::Upstream},
-    store::Store,
+    store::{Store, Writer},
 };
 
 /// Lasts for one poll.
@@ -53,7 +53,8 @@ pub struct Gatherer<'a> {
     outage: RefCell<Option<Unverifiable>>,
     /// Each timestamp that other auditors have offered.
     offered_by_others: RefCell<Vec<(Digest, SeenBy)>>,
-    /// For the last passed tree, and for the pages of the next.
+    /// For the pages of the next tree.
+    writer: &'a Writer<'a>,
     store: &'a Store,
     settings: &'a Settings,
     progress: &'a ProgressBar,
@@ -73,7 +74,7 @@ impl<'a> Gatherer<'a> {
     pub fn new(
         mirrors: &'a Mirrors,
         auditors: Option<&'a OtherAuditors>,
-        store: &'a Store,
+        writer: &'a Writer<'a>,
         settings: &'a Settings,
         progress: &'a ProgressBar,
     ) -> Self {
@@ -82,7 +83,8 @@ impl<'a> Gatherer<'a> {
             auditors,
             outage: RefCell::default(),
             offered_by_others: RefCell::default(),
-            store,
+            writer,
+            store: writer.store(),
             settings,
             progress,
             snapshots: RefCell::default(),
@@ -253,7 +255,7 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn new_material(&self) -> Material<'a> {
-        Material::new(self.store)
+        Material::new(self.writer)
     }
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {

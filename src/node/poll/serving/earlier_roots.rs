@@ -12,7 +12,11 @@ use tuf_auditor_core::{
     tuf::FileName,
 };
 
-use crate::{mirrors::Mirrors, node::Settings, store::Store};
+use crate::{
+    mirrors::Mirrors,
+    node::Settings,
+    store::{Store, Writer},
+};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
@@ -35,16 +39,17 @@ impl RootKeeper {
     }
 
     /// Of equally good copies, that of the first of `places` is kept.
-    pub fn run(&mut self, store: &Store, places: Vec<&Mirrors>, settings: &Settings) -> Result<()> {
+    pub fn run(&mut self, writer: &Writer, places: Vec<&Mirrors>, settings: &Settings) -> Result<()> {
         let last_wait = match *self {
             Self::Due => Duration::ZERO,
             Self::Waiting { since, length } if since.elapsed() >= length => length,
             Self::Waiting { .. } | Self::Done => return Ok(()),
         };
+        let store = writer.store();
         let seed = store.root(store.head().first_root)?.context("the first root is not stored")?;
         let length = match complete_the_chain(
             &seed,
-            &Copies { store, places: places.into(), settings },
+            &Copies { writer, places: places.into(), settings },
             &settings.limits,
         )? {
             Chain::Complete => None,
@@ -57,7 +62,7 @@ impl RootKeeper {
 }
 
 struct Copies<'a> {
-    store: &'a Store,
+    writer: &'a Writer<'a>,
     /// Those that have had no outage, which would cost a timeout for each root.
     places: RefCell<Vec<&'a Mirrors>>,
     settings: &'a Settings,
@@ -65,7 +70,7 @@ struct Copies<'a> {
 
 impl EarlierRoots for Copies<'_> {
     fn stored(&self, version: u64) -> Result<Option<String>> {
-        self.store.any_root_text(version)
+        self.writer.store().any_root_text(version)
     }
 
     fn download(&self, version: u64) -> Vec<Vec<u8>> {
@@ -83,6 +88,6 @@ impl EarlierRoots for Copies<'_> {
     }
 
     fn store(&self, version: u64, text: &str) -> Result<()> {
-        self.store.note_an_earlier_root(version, text)
+        self.writer.note_an_earlier_root(version, text)
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use super::{StampState, SharedHistory};
+use super::{SharedHistory, StampState};
 use crate::store::{
     Head,
     backend::Backend,

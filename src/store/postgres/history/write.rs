@@ -7,7 +7,7 @@ use std::{ops::Range, time::Instant};
 
 use anyhow::{Result, bail, ensure};
 
-use super::{StampState, SharedHistory, TIME_BETWEEN_TIDYINGS};
+use super::{SharedHistory, StampState, TIME_BETWEEN_TIDYINGS};
 use crate::store::{
     Head,
     backend::{Backend, HEAD, Part},

@@ -20,17 +20,17 @@ use crate::{
 const LONGEST_PART: usize = 255;
 const LONGEST_PATH: usize = 900;
 
-pub(super) enum Source {
+pub(super) enum FileSource {
     Target(Blob),
     Metadata(Blob),
     Tile(Link),
     Root(Vec<u8>),
 }
 
-pub(super) struct File {
+pub(super) struct ExportedFile {
     /// Stands for its bytes.
     pub digest: Digest,
-    pub source: Source,
+    pub source: FileSource,
 }
 
 /// Which paths stand in each other's way.
@@ -45,7 +45,7 @@ pub(super) enum Medium {
 
 /// By their paths below `metadata/`. Whoever comes first keeps a path, and the repository's own files come first.
 pub(super) struct Files {
-    pub by_path: BTreeMap<String, File>,
+    pub by_path: BTreeMap<String, ExportedFile>,
     /// The names that cannot be files here.
     pub left_out: Vec<String>,
     medium: Medium,
@@ -75,7 +75,7 @@ impl Files {
         let (Some(release), Some(root)) = (release, store.root(last_root)?) else { return Ok(files) };
         if let Some(snapshot) = &release.snapshot {
             let name = root.naming.role(snapshot.signed.version(), "snapshot").name;
-            files.add(name, snapshot.file.sha256, Source::Metadata(snapshot.file.blob.clone()));
+            files.add(name, snapshot.file.sha256, FileSource::Metadata(snapshot.file.blob.clone()));
         }
         files.add_tiles(store, release)?;
         files.add_roles(store, head, release, root.naming)?;
@@ -102,7 +102,7 @@ impl Files {
         }
     }
 
-    fn add(&mut self, path: String, digest: Digest, source: Source) {
+    fn add(&mut self, path: String, digest: Digest, source: FileSource) {
         if self.by_path.get(&path).is_some_and(|same| same.digest == digest) {
             return;
         }
@@ -122,7 +122,7 @@ impl Files {
             }
         }
         self.taken.insert(key);
-        self.by_path.insert(path, File { digest, source });
+        self.by_path.insert(path, ExportedFile { digest, source });
     }
 
     fn add_roots(&mut self, store: &Store, last: u64) -> Result<()> {
@@ -130,9 +130,9 @@ impl Files {
             let Some(text) = store.any_root_text(version)? else { break };
             let text = root_for_clients(text, || store.any_root_text(version - 1).unwrap_or_default());
             if version == last {
-                self.add("root.json".into(), Digest::of(&text), Source::Root(text.clone()));
+                self.add("root.json".into(), Digest::of(&text), FileSource::Root(text.clone()));
             }
-            self.add(FileName::root(version).name, Digest::of(&text), Source::Root(text));
+            self.add(FileName::root(version).name, Digest::of(&text), FileSource::Root(text));
         }
         Ok(())
     }
@@ -144,7 +144,7 @@ impl Files {
             if link.tiles() > 1 {
                 waiting.extend(tiles.open(&link)?.iter().flat_map(|tile| tile.links()).cloned());
             }
-            self.add(FileName::tile(link.hash).url_path(), link.hash, Source::Tile(link));
+            self.add(FileName::tile(link.hash).url_path(), link.hash, FileSource::Tile(link));
         }
         Ok(())
     }
@@ -170,7 +170,7 @@ impl Files {
                 .is_some_and(|(folder, _)| [TARGETS, TILES].contains(&&*folder.to_lowercase()));
             match answer {
                 Some(Answer::Role(_)) if !is_reserved => {
-                    self.add(name.name, file.file.sha256, Source::Metadata(file.file.blob.clone()))
+                    self.add(name.name, file.file.sha256, FileSource::Metadata(file.file.blob.clone()))
                 }
                 _ => self.left_out.push(name.name),
             }
@@ -189,7 +189,7 @@ impl Files {
             let Some(file) = contents.get(&target.key) else { continue };
             for name in naming.names_of_a_target(&target.path, &target.content).unwrap_or_default() {
                 let path = [vec![TARGETS.to_owned()], name.folders, vec![name.name]].concat().join("/");
-                self.add(path, target.key, Source::Target(file.pages.clone()));
+                self.add(path, target.key, FileSource::Target(file.pages.clone()));
             }
         }
         Ok(())
@@ -219,7 +219,9 @@ mod tests {
                 taken: HashSet::new(),
                 folders: HashSet::new(),
             };
-            paths.iter().for_each(|&path| files.add(path.into(), Digest::of(path), Source::Root(Vec::new())));
+            paths
+                .iter()
+                .for_each(|&path| files.add(path.into(), Digest::of(path), FileSource::Root(Vec::new())));
             assert_eq!(files.by_path.len() + files.left_out.len(), paths.len());
             Vec::from_iter(files.by_path.into_keys()).join(" ")
         };

@@ -9,14 +9,14 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tuf_auditor_core::digest::Digest;
 
-use crate::{node::site::Site, store::FullExport};
+use crate::{blobs::Condition, node::site::Site, store::FullExport};
 
 const SERIAL: &str = "serial";
 const SAMPLE: usize = 16;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Entry {
-    /// None while it is being written, or if it may be gone.
+pub(super) struct InventoryEntry {
+    /// None while the file is being written, or if it may be gone.
     pub digest: Option<Digest>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unneeded_since: Option<jiff::Timestamp>,
@@ -24,9 +24,9 @@ pub(super) struct Entry {
 
 pub(super) struct Inventory {
     /// By their paths below `metadata/`.
-    pub entries: BTreeMap<String, Entry>,
+    pub entries: BTreeMap<String, InventoryEntry>,
     pub has_changed: bool,
-    claims: u64,
+
     /// The export's number when it was last read or written.
     seen: Option<Vec<u8>>,
     next_serial: u64,
@@ -34,19 +34,16 @@ pub(super) struct Inventory {
 
 impl Inventory {
     pub async fn read(site: &Site) -> Result<Self> {
-        let claims = site.repository.take_a_turn().claims;
         let store = &site.repository.store;
         let seen = site.read(SERIAL).await?.map(|stored| stored.bytes);
         // Another export starts from a number that no earlier one has had.
         let next_serial = fastrand::u64(..1 << 52);
-        let mut inventory = Self { entries: BTreeMap::new(), has_changed: false, claims, seen, next_serial };
+        let mut inventory = Self { entries: BTreeMap::new(), has_changed: false, seen, next_serial };
         let Some(known) = &store.head().full_export else { return Ok(inventory) };
         inventory.entries = store.lines(&known.files)?.into_iter().collect();
         // The number is written first, so after a crash it may be one ahead.
         let is_seen = |serial: u64| inventory.seen.as_deref() == Some(serial.to_string().as_bytes());
-        if known.destination == site.bucket.destination.to_string()
-            && (is_seen(known.serial) || is_seen(known.serial + 1))
-        {
+        if known.destination == site.destination && (is_seen(known.serial) || is_seen(known.serial + 1)) {
             inventory.next_serial = known.serial + 1;
         } else {
             inventory.forget_the_contents();
@@ -56,20 +53,20 @@ impl Inventory {
 
     pub async fn is_up_to_date(&self, site: &Site) -> Result<bool> {
         let found = site.read(SERIAL).await?.map(|stored| stored.bytes);
-        Ok(found == self.seen && site.repository.take_a_turn().claims == self.claims)
+        Ok(found == self.seen)
     }
 
     /// Someone may have removed files, or a bucket's lifecycle rule. Each question to a bucket costs, so it gets a sample.
     pub async fn forget_what_is_gone(&mut self, site: &Site) -> Result<()> {
         let written = self.entries.iter_mut().filter(|(_, entry)| entry.digest.is_some());
-        if let Some(folder) = site.bucket.folder().map(|folder| folder.join("metadata")) {
+        if let Some(folder) = site.blobs.directory().map(|folder| folder.join("metadata")) {
             written
                 .filter(|(path, _)| !folder.join(path).is_file())
                 .for_each(|(_, entry)| entry.digest = None);
             return Ok(());
         }
         for (path, _) in fastrand::choose_multiple(written, SAMPLE) {
-            if !site.bucket.has(&format!("metadata/{path}")).await? {
+            if !site.has(&format!("metadata/{path}")).await? {
                 self.forget_the_contents();
                 break;
             }
@@ -82,24 +79,24 @@ impl Inventory {
         self.has_changed = true;
     }
 
-    /// Once all that it lists is durable.
+    /// Makes all files that the list has durable, and then stores the list.
     pub async fn save(&mut self, site: &Site) -> Result<()> {
         if !self.has_changed {
             return Ok(());
         }
-        let repository = &site.repository;
+
         let store = &site.repository.store;
-        site.bucket.make_durable()?;
+        site.blobs.make_durable()?;
         let known = store.head().full_export.clone();
         let serial = self.next_serial;
         let found = site.read(SERIAL).await?;
         ensure!(
             found.as_ref().map(|stored| &stored.bytes) == self.seen.as_ref(),
             "{} was emptied or replaced; the next try writes all of it again",
-            site.bucket.destination
+            site.destination
         );
         let text = serial.to_string().into_bytes();
-        site.bucket.put(SERIAL, text.clone(), found.map(|stored| stored.version)).await?;
+        site.put(SERIAL, text.clone(), Condition::as_found(found.as_ref())).await?;
         self.seen = Some(text);
         self.next_serial = serial + 1;
         let lines = store.prepare_lines(
@@ -108,14 +105,10 @@ impl Inventory {
             known.as_ref().map(|it| &it.files),
         )?;
 
-        let _turn = repository.take_a_turn_after(self.claims)?;
-        let mut draft = store.draft();
-        let export = FullExport {
-            destination: site.bucket.destination.to_string(),
-            serial,
-            files: draft.put(&lines)?,
-        };
-        store.commit(|transaction| {
+        let writer = site.claim.writer()?;
+        let mut draft = writer.draft();
+        let export = FullExport { destination: site.destination.clone(), serial, files: draft.put(&lines)? };
+        writer.commit(|transaction| {
             transaction.keep(draft);
             transaction.note_the_full_export(export);
             Ok(())

@@ -2,145 +2,150 @@
 
 mod files;
 mod inventory;
+mod upload;
 
 use std::{
-    sync::Arc,
+    collections::VecDeque,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
-use files::{File, Files, Medium, Source};
-use futures_util::{StreamExt, stream};
+use anyhow::{Context, Result};
+use files::{Files, Medium};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use indicatif::ProgressBar;
-use inventory::{Entry, Inventory};
+use inventory::{Inventory, InventoryEntry};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
-use tokio::runtime::Handle;
 use tuf_auditor_core::{
     audit::{Finding, Findings, WarningKind},
     digest::Digest,
     fault::Quoted,
-    prefix::Tiles,
     serving::Release,
 };
+use upload::Upload;
 
-use super::{bucket::Upload, copier::Copier, without_a_panic};
+use super::statements::Statements;
 use crate::{
-    node::{Repository, site::Site, upstream::start_progress},
-    store::{Head, Store},
+    blobs::{Durability, Folder},
+    node::{site::Site, upstream::start_progress},
+    store::Head,
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
-const TIME_BETWEEN_SURVEYS: Duration = Duration::from_secs(60);
-/// What an interruption can lose.
-const SHORTEST_TIME_BETWEEN_SAVES: Duration = Duration::from_secs(2);
-/// For clients that are halfway, and caches that still have the timestamp before.
+/// No upload begins after this long, so that new signatures get out.
+const TIME_FOR_A_STEP: Duration = Duration::from_secs(2);
+/// Files stay this long for clients that are halfway, and for caches that still have the timestamp before.
 const TIME_FOR_UNNEEDED_FILES: SignedDuration = SignedDuration::from_hours(1);
 
-/// It has a thread of its own in a node, so a long upload holds up no signature in the export.
-pub struct FullExporter {
-    runtime: &'static Handle,
-    export: Export,
+#[derive(Default)]
+pub(super) struct FullCopy {
+    /// None until the first survey.
+    inventory: Option<Inventory>,
+    pass: Option<ExportPass>,
+    /// Stands for the files of the last pass that came to its end.
+    written: Option<Digest>,
+    /// The generation of the head, and the last root, that the last pass began from.
+    followed: Option<(u64, u64)>,
 }
 
-struct Export {
-    /// Only for the timestamp.
-    copier: Copier,
-    /// With when it was last compared with the export. None after a failure.
-    inventory: Option<(Inventory, Instant)>,
-    /// Stands for the files that were exported last.
-    files: Option<Digest>,
-    /// The generation of the head, and the last root, that the export follows.
-    follows: Option<(u64, u64)>,
+/// One release on its way into the export.
+struct ExportPass {
+    /// Stands for the release's files.
+    subject: Digest,
+    last_root: u64,
+    /// It goes after the files. None if clients get no timestamp.
+    timestamp: Option<String>,
+    /// A new root may refuse the timestamp that is there, so the roots are last, just before the new timestamp.
+    uploads: VecDeque<Upload>,
+    /// Saving rewrites the whole inventory, so a large one is saved more rarely.
+    save_at: Instant,
 }
 
-impl FullExporter {
-    /// None without the setting.
-    pub fn of(repository: &Arc<Repository>) -> Result<Option<Self>> {
-        let Some(site) = Site::of(repository)?.filter(|_| repository.settings.full_export) else {
-            return Ok(None);
-        };
-        let export = Export { copier: Copier::new(site), inventory: None, files: None, follows: None };
-        Ok(Some(Self { runtime: crate::runtime::runtime()?, export }))
+impl FullCopy {
+    pub fn is_uploading(&self) -> bool {
+        self.pass.is_some()
     }
 
-    /// Does nothing unless there is news, or a survey is due.
-    pub fn work(&mut self, progress: &ProgressBar) -> Result<()> {
-        let outcome = self.runtime.block_on(without_a_panic(self.export.follow_the_node(progress)));
-        self.export.copier.site.repository.live().full_export_failing = outcome.is_err();
-        outcome
-    }
-}
-
-impl Export {
-    async fn follow_the_node(&mut self, progress: &ProgressBar) -> Result<()> {
-        let repository = self.copier.site.repository.clone();
-        let head = repository.store.head();
-        let now = Timestamp::now();
-        let last_root = head.serving.last_root(now).0.max(head.first_root);
-        let is_fresh = |(_, at): &(Inventory, Instant)| at.elapsed() < TIME_BETWEEN_SURVEYS;
-        if self.follows == Some((head.generation, last_root)) && self.inventory.as_ref().is_some_and(is_fresh)
-        {
+    /// A pass that is under way notices another export in its place when it saves the inventory.
+    pub async fn survey(&mut self, site: &Site) -> Result<()> {
+        if self.is_uploading() {
             return Ok(());
         }
-        head.check_that_it_is_no_old_copy()?;
-        let (mut inventory, surveyed_at) = match self.inventory.take() {
-            Some(known) if is_fresh(&known) => known,
-            known => (self.survey(known.map(|(inventory, _)| inventory)).await?, Instant::now()),
-        };
-        let served = repository.served(&head).filter(|_| !head.serving.strands_clients(now));
-        // For what it is still downloading, the node redirects its clients, which a static server cannot.
-        let keeps_targets = !repository.settings.keep_targets.is_empty();
-        let is_stored = |release: &Release| {
-            release.roles.is_some() && (!keeps_targets || head.serving.has_tried_the_targets_of(release))
-        };
-        if served.is_none_or(is_stored) {
-            let subject = subject_of(&head, served, last_root);
-            if self.files.take() != Some(subject) {
-                let outcome = self.write_the_files(&head, served, last_root, &mut inventory, progress).await;
-                // A release that is gone has lost its pages. What was written of it is not in vain.
-                let later = repository.store.head();
-                if outcome.is_err() && subject_of(&later, repository.served(&later), last_root) != subject {
-                    self.inventory = Some((inventory, surveyed_at));
-                    return Ok(());
-                }
-                outcome?;
-            }
-            self.files = Some(subject);
-            self.copier.put_the_timestamp(served).await?;
-            self.remove_unneeded_files(&mut inventory, now).await?;
-        }
-        self.inventory = Some((inventory, surveyed_at));
-        self.follows = Some((head.generation, last_root));
-        Ok(())
-    }
-
-    /// Nothing is changed before this has passed.
-    async fn survey(&mut self, known: Option<Inventory>) -> Result<Inventory> {
-        self.copier.forget_the_files();
-        self.files = None;
-        let site = &self.copier.site;
-        site.check_whose_it_is().await?;
-        site.bucket.remove_partial_files()?;
-        let mut inventory = match known {
+        site.blobs.directory().map_or(Ok(()), Folder::remove_partial_files)?;
+        let mut inventory = match self.inventory.take() {
             Some(known) if known.is_up_to_date(site).await? => known,
             _ => Inventory::read(site).await?,
         };
         inventory.forget_what_is_gone(site).await?;
-        Ok(inventory)
+        *self = Self { inventory: Some(inventory), ..Self::default() };
+        Ok(())
     }
 
-    async fn write_the_files(
-        &self,
-        head: &Head,
-        release: Option<&Release>,
-        last_root: u64,
-        inventory: &mut Inventory,
+    /// Gives the warnings, if it has looked at the files of a release.
+    pub async fn advance(
+        &mut self,
+        site: &Site,
+        statements: &mut Statements,
         progress: &ProgressBar,
-    ) -> Result<()> {
-        let site = &self.copier.site;
+    ) -> Result<Option<Findings>> {
+        let head = site.store().head();
+        let Some(mut pass) = self.pass.take().or_else(|| self.next_pass(site, &head)) else {
+            return Ok(None);
+        };
+        let inventory = self.inventory.as_mut().context("the export has not been surveyed")?;
+        let mut warnings = None;
+        let upload = async {
+            if pass.uploads.is_empty() && self.written.take() != Some(pass.subject) {
+                warnings = Some(pass.plan(site, &head, inventory).await?);
+                start_progress(progress, "exporting", Some(pass.uploads.len()));
+            }
+            pass.upload_for_a_while(site, inventory, progress).await
+        };
+        if let Err(error) = upload.await {
+            // A release that is gone has lost its pages. What was written of it is not in vain.
+            let later = site.store().head();
+            let is_gone = subject_of(&later, site.repository.served(&later), pass.last_root) != pass.subject;
+            return if is_gone { Ok(warnings) } else { Err(error) };
+        }
+        if !pass.uploads.is_empty() {
+            self.pass = Some(pass);
+            return Ok(warnings);
+        }
+        self.written = Some(pass.subject);
+        statements.put_the_timestamp(site, pass.timestamp).await?;
+        remove_unneeded_files(site, inventory).await?;
+        Ok(warnings)
+    }
+
+    /// None if there is no news, or while the node itself lacks files of its release.
+    fn next_pass(&mut self, site: &Site, head: &Head) -> Option<ExportPass> {
         let now = Timestamp::now();
-        let files = Files::of(&site.repository, head, release, last_root, medium_of(site)?)?;
+        let last_root = head.serving.last_root(now).0.max(head.first_root);
+        if self.followed.replace((head.generation, last_root)) == Some((head.generation, last_root)) {
+            return None;
+        }
+        let served = site.repository.served(head).filter(|_| !head.serving.strands_clients(now));
+        // For what it is still downloading, the node redirects its clients, which a static server cannot.
+        let keeps_targets = !site.repository.settings.keep_targets.is_empty();
+        let is_stored = |release: &Release| {
+            release.roles.is_some() && (!keeps_targets || head.serving.has_tried_the_targets_of(release))
+        };
+        served.is_none_or(is_stored).then(|| ExportPass {
+            subject: subject_of(head, served, last_root),
+            last_root,
+            timestamp: served.map(|release| release.timestamp.clone()),
+            uploads: VecDeque::new(),
+            save_at: Instant::now() + TIME_FOR_A_STEP,
+        })
+    }
+}
+
+impl ExportPass {
+    /// Notes in the inventory what is about to change, and clears the way. Gives the warnings.
+    async fn plan(&mut self, site: &Site, head: &Head, inventory: &mut Inventory) -> Result<Findings> {
+        let now = Timestamp::now();
+        let release = site.repository.served(head).filter(|_| self.timestamp.is_some());
+        let files = Files::of(&site.repository, head, release, self.last_root, medium_of(site))?;
         let mut in_the_way = Vec::new();
         for (path, entry) in &mut inventory.entries {
             let needed = files.by_path.get(path);
@@ -156,109 +161,117 @@ impl Export {
                 in_the_way.push(path.clone());
             }
         }
-        // If the upload is cut off, what it has left is removed in time.
-        for path in files.by_path.keys() {
-            if !inventory.entries.contains_key(path) {
-                inventory.entries.insert(path.clone(), Entry { digest: None, unneeded_since: None });
+        for (path, file) in files.by_path {
+            // A file is listed before its upload, so that it is removed in time even if the pass is cut off.
+            if !inventory.entries.contains_key(&path) {
+                inventory.entries.insert(path.clone(), InventoryEntry { digest: None, unneeded_since: None });
                 inventory.has_changed = true;
             }
+            if inventory.entries[&path].digest.is_none() {
+                self.uploads.push_back(Upload::new(path, file));
+            }
         }
-        warn_of(&files.left_out, release, site)?;
-        self.copier.confirm_the_lead().await?;
-        self.remove(in_the_way, inventory).await?;
+        self.uploads.make_contiguous().sort_by_key(Upload::is_a_root);
+        site.confirm_the_lead()?;
+        remove(site, in_the_way, inventory).await?;
         inventory.save(site).await?;
-
-        let is_new = |(path, _): &(&String, &File)| {
-            inventory.entries.get(*path).is_none_or(|entry| entry.digest.is_none())
-        };
-        let new = Vec::from_iter(files.by_path.iter().filter(is_new));
-        start_progress(progress, "exporting", Some(new.len()));
-        // A new root may refuse the timestamp that is there, so it goes just before the next.
-        let (roots, others): (Vec<_>, Vec<_>) =
-            new.into_iter().partition(|(_, file)| matches!(file.source, Source::Root(_)));
-        let outcome = async {
-            self.upload(others, inventory, progress).await?;
-            self.upload(roots, inventory, progress).await
-        };
-        let outcome = outcome.await;
-        outcome.and(inventory.save(site).await)
+        Ok(warnings_of(&files.left_out, release))
     }
 
-    async fn upload(
-        &self,
-        files: Vec<(&String, &File)>,
+    async fn upload_for_a_while(
+        &mut self,
+        site: &Site,
         inventory: &mut Inventory,
         progress: &ProgressBar,
     ) -> Result<()> {
-        let site = &self.copier.site;
-        let upload = async |(path, file): (&String, &File)| {
-            let outcome = site
-                .bucket
-                .overwrite(&format!("metadata/{path}"), upload_of(&site.repository.store, &file.source))
-                .await;
-            outcome.map(|()| (path.clone(), Entry { digest: Some(file.digest), unneeded_since: None }))
-        };
-        let mut save_at = Instant::now() + SHORTEST_TIME_BETWEEN_SAVES;
-        let mut uploads = stream::iter(files).map(upload).buffer_unordered(UPLOADS_AT_ONCE);
-        while let Some(uploaded) = uploads.next().await {
-            let (path, entry) = uploaded?;
-            inventory.entries.insert(path, entry);
-            inventory.has_changed = true;
-            progress.inc(1);
-            ensure!(!site.repository.is_stopped(), "the settings have changed");
-            if let started = Instant::now()
-                && save_at <= started
-            {
-                inventory.save(site).await?;
-                save_at = Instant::now() + SHORTEST_TIME_BETWEEN_SAVES.max(10 * started.elapsed());
-            }
-        }
-        Ok(())
-    }
-
-    async fn remove_unneeded_files(&self, inventory: &mut Inventory, now: Timestamp) -> Result<()> {
-        let is_old = |entry: &Entry| {
-            entry.unneeded_since.is_some_and(|it| now.duration_since(it) >= TIME_FOR_UNNEEDED_FILES)
-        };
-        let old = Vec::from_iter(
-            inventory.entries.iter().filter(|(_, entry)| is_old(entry)).map(|(path, _)| path.clone()),
-        );
-        self.remove(old, inventory).await?;
-        inventory.save(&self.copier.site).await
-    }
-
-    /// The list forgets their contents first, so that it never has a file that is gone.
-    async fn remove(&self, paths: Vec<String>, inventory: &mut Inventory) -> Result<()> {
-        if paths.is_empty() {
+        let outcome = self.send_parts(site, inventory, progress).await;
+        let started = Instant::now();
+        if outcome.is_ok() && !self.uploads.is_empty() && started < self.save_at {
             return Ok(());
         }
-        for path in &paths {
-            inventory.entries.entry(path.clone()).and_modify(|entry| entry.digest = None);
+        let saved = inventory.save(site).await;
+        self.save_at = Instant::now() + 10 * started.elapsed();
+        outcome.and(saved)
+    }
+
+    async fn send_parts(
+        &mut self,
+        site: &Site,
+        inventory: &mut Inventory,
+        progress: &ProgressBar,
+    ) -> Result<()> {
+        let deadline = Instant::now() + TIME_FOR_A_STEP;
+        let send =
+            async |mut upload: Upload| upload.send_a_part(site).await.map(|is_whole| (upload, is_whole));
+        let mut under_way = FuturesUnordered::new();
+        let mut has_come_to_the_roots = false;
+        loop {
+            has_come_to_the_roots |=
+                under_way.is_empty() && self.uploads.front().is_some_and(Upload::is_a_root);
+            while under_way.len() < UPLOADS_AT_ONCE
+                && Instant::now() < deadline
+                && let Some(upload) =
+                    self.uploads.pop_front_if(|next| has_come_to_the_roots || !next.is_a_root())
+            {
+                under_way.push(send(upload));
+            }
+            let Some(sent) = under_way.next().await else { return Ok(()) };
+            let (upload, is_whole) = sent?;
+            if !is_whole {
+                self.uploads.push_front(upload);
+                continue;
+            }
+            let entry = InventoryEntry { digest: Some(upload.file.digest), unneeded_since: None };
+            inventory.entries.insert(upload.path, entry);
+            inventory.has_changed = true;
+            progress.inc(1);
         }
-        inventory.has_changed = true;
-        inventory.save(&self.copier.site).await?;
-        for path in paths {
-            self.copier.site.bucket.remove_unneeded(&format!("metadata/{path}")).await?;
-            inventory.entries.remove(&path);
-        }
-        inventory.has_changed = true;
-        Ok(())
     }
 }
 
-fn warn_of(left_out: &[String], release: Option<&Release>, site: &Site) -> Result<()> {
+async fn remove_unneeded_files(site: &Site, inventory: &mut Inventory) -> Result<()> {
+    let now = Timestamp::now();
+    let is_old = |entry: &InventoryEntry| {
+        entry.unneeded_since.is_some_and(|it| now.duration_since(it) >= TIME_FOR_UNNEEDED_FILES)
+    };
+    let old = inventory.entries.iter().filter(|(_, entry)| is_old(entry)).map(|(path, _)| path.clone());
+    remove(site, old.collect(), inventory).await?;
+    inventory.save(site).await
+}
+
+/// The inventory forgets the files' contents first, so that it never lists a file that is gone.
+async fn remove(site: &Site, paths: Vec<String>, inventory: &mut Inventory) -> Result<()> {
+    if paths.is_empty() {
+        return Ok(());
+    }
+    for path in &paths {
+        inventory.entries.entry(path.clone()).and_modify(|entry| entry.digest = None);
+    }
+    inventory.has_changed = true;
+    inventory.save(site).await?;
+    for path in paths {
+        let whole_path = format!("metadata/{path}");
+        let removed = site.blobs.remove(&whole_path, Durability::Later).await;
+        removed
+            .with_context(|| format!("cannot remove {} from {}", Quoted(&whole_path), site.destination))?;
+        inventory.entries.remove(&path);
+    }
+    inventory.has_changed = true;
+    Ok(())
+}
+
+fn warnings_of(left_out: &[String], release: Option<&Release>) -> Findings {
     let kind = WarningKind::UnexportedFile;
+    let version = release.map_or(0, |release| release.timestamp_version);
     let mut warnings = Findings::default();
     for path in left_out {
         let message = || format!("the export lacks {}, as no file there can have that name", Quoted(path));
-        let version = release.map_or(0, |release| release.timestamp_version);
         warnings.add_with(kind, || Finding::warning(kind, version, None, message()));
     }
-    let repository = &site.repository;
-    repository.replace_warnings(&repository.take_a_turn(), warnings, |status| &mut status.unexported_files)
+    warnings
 }
 
-/// All that [`Files::of`] goes by.
+/// Stands for all that [`Files::of`] goes by.
 fn subject_of(head: &Head, release: Option<&Release>, last_root: u64) -> Digest {
     let of_the_release = release.map(|release| {
         let has_merkle_files = release.roles.as_ref().is_some_and(|roles| roles.has_merkle_files);
@@ -272,27 +285,11 @@ fn subject_of(head: &Head, release: Option<&Release>, last_root: u64) -> Digest 
     Digest::of(json!([of_the_release, head.kept_contents, last_root]).to_string())
 }
 
-fn medium_of(site: &Site) -> Result<Medium> {
-    let Some(folder) = site.bucket.folder() else { return Ok(Medium::Bucket) };
-    super::directory::create(&folder.join("metadata"))?;
-    Ok(if folder.join("METADATA").exists() { Medium::DirectoryThatIgnoresCase } else { Medium::Directory })
-}
-
-fn upload_of<'a>(store: &'a Store, source: &'a Source) -> Upload<'a> {
-    const JSON: &str = "application/json";
-    let (content_type, chunks): (_, Box<dyn Iterator<Item = Result<Vec<u8>>>>) = match source {
-        Source::Target(pages) => {
-            ("application/octet-stream", Box::new(pages.parts().iter().map(|&page| store.target_page(page))))
-        }
-        Source::Metadata(blob) => (JSON, Box::new(blob.parts().iter().map(|&page| store.page(page)))),
-        Source::Root(text) => (JSON, Box::new(std::iter::once(Ok(text.clone())))),
-        Source::Tile(link) => {
-            let tile = store
-                .tiles()
-                .open(link)
-                .and_then(|tile| anyhow::Context::context(tile, "a passed tree lacks a tile"));
-            (JSON, Box::new(std::iter::once(tile.map(|tile| tile.to_json().into_bytes()))))
-        }
-    };
-    Upload { content_type, chunks }
+/// The statements have gone first, so the export has the file `key`.
+fn medium_of(site: &Site) -> Medium {
+    match site.blobs.directory() {
+        None => Medium::Bucket,
+        Some(folder) if folder.join("KEY").exists() => Medium::DirectoryThatIgnoresCase,
+        Some(_) => Medium::Directory,
+    }
 }

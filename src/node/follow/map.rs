@@ -13,29 +13,30 @@ use tuf_auditor_core::{
     tuf::{Delegate, Map, find_target},
 };
 
-use super::{CachedRoles, ParsedRoles};
-use crate::{node::Repository, store::Store};
+use super::{
+    deep::{CachedRoles, ParsedRoles},
+    step::{Done, Follower, Step},
+};
+use crate::{
+    node::{Repository, repository::Ties},
+    store::Store,
+};
 
 /// One repository's view of its map.
-pub struct MapAudit {
+pub(super) struct MapAudit {
+    repository: Arc<Repository>,
     map: Arc<Map>,
     /// The repositories that share a mapping with this one, itself included.
     stores: BTreeMap<String, Arc<Store>>,
-    /// The claims of this repository, and each one's count of deep audits.
-    compared: (u64, Vec<u64>),
+    /// How many deep audits each of them had had at the last comparison.
+    compared: Vec<u64>,
 }
 
 impl MapAudit {
-    /// None if no mapping ties `name` to another repository.
-    pub fn new(map: &Arc<Map>, name: &str, stores: &[Arc<Store>]) -> Option<Self> {
-        let tied: BTreeSet<_> =
-            map.mappings_that_tie(name).flat_map(|mapping| &mapping.repositories).collect();
-        let stores: BTreeMap<_, _> = stores
-            .iter()
-            .filter(|store| tied.contains(&store.name))
-            .map(|store| (store.name.clone(), store.clone()))
-            .collect();
-        (!stores.is_empty()).then(|| Self { map: map.clone(), stores, compared: Default::default() })
+    pub fn new(repository: Arc<Repository>) -> Result<Self> {
+        let Ties { map, stores } =
+            repository.ties.get().context("no map ties the repository to another")?.clone();
+        Ok(Self { repository, map, stores, compared: Vec::new() })
     }
 
     fn disagreements(&self, name: &str, version: u64) -> Result<Findings> {
@@ -99,20 +100,23 @@ impl MapAudit {
     fn role_indexes(&self) -> Vec<Option<VerifiedRoles>> {
         self.stores.values().map(|store| store.head().roles.clone()).collect()
     }
+}
 
-    /// None until all sides have had a deep audit, and if none has had another since.
-    pub(super) fn compare(&mut self, repository: &Repository, claims: u64) -> Result<Option<Findings>> {
+impl Follower for MapAudit {
+    /// Compares once all sides have had a deep audit, and again when any has had another.
+    fn step(&mut self, _: &Step) -> Result<Done> {
         let runs = self.stores.values().map(|store| store.status().deep.as_ref().map(|deep| deep.run));
-        let state = runs.collect::<Option<Vec<_>>>().map(|runs| (claims, runs));
-        let Some(state) = state.filter(|state| *state != self.compared) else { return Ok(None) };
+        let Some(runs) = runs.collect::<Option<Vec<_>>>().filter(|runs| *runs != self.compared) else {
+            return Ok(Done::default());
+        };
         let before = self.role_indexes();
-        let found = self.disagreements(repository.name(), repository.report().timestamp_version.unwrap_or(0));
-        // Another repository's deep audit may have freed files meanwhile. The next poll compares again.
+        let version = self.repository.report().timestamp_version.unwrap_or(0);
+        let found = self.disagreements(self.repository.name(), version);
+        // Any of the deep audits may have freed files meanwhile. The next poll brings another comparison.
         if self.role_indexes() != before {
-            return Ok(None);
+            return Ok(Done::default());
         }
-        let found = found?;
-        self.compared = state;
-        Ok(Some(found))
+        self.compared = runs;
+        Ok(Done { warnings: Some(found?), ..Done::default() })
     }
 }

@@ -1,4 +1,4 @@
-//! What an export has to write and remove to catch up with the store.
+//! The files that stand for the log in an export, and the timestamps that incidents are about.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,27 +8,32 @@ use std::{
 use anyhow::{Result, ensure};
 use tuf_auditor_core::{audit::Attestation, digest::Digest};
 
-use super::File;
 use crate::store::Store;
+
+/// How many entries `log` gives when no limit is asked for.
+pub const DEFAULT_LOG_PAGE: usize = 100;
+
+/// A path and its bytes.
+pub(super) type LogFile = (String, Vec<u8>);
 
 /// The files of a run of the log.
 #[derive(Default)]
 pub(super) struct Entries {
-    pub attestations: Vec<File>,
-    /// A timestamp that was signed twice has one.
+    pub attestations: Vec<LogFile>,
+    /// By their paths. A timestamp that was signed twice has only one.
     pub signatures: BTreeMap<String, Vec<u8>>,
-    /// The sequence number of the last.
+    /// The sequence number of the last attestation.
     pub last: u64,
 }
 
 pub(super) fn entries(store: &Store, from: u64, most: usize) -> Result<Entries> {
     #[derive(serde::Deserialize)]
-    struct Entry {
+    struct LoggedAttestation {
         signed: Attestation,
     }
     let mut entries = Entries { last: from, ..Entries::default() };
     for entry in store.log(from, most)? {
-        let Entry { signed } = serde_json::from_str(entry.get())?;
+        let LoggedAttestation { signed } = serde_json::from_str(entry.get())?;
         let digest = signed.timestamp_sha256;
         entries.attestations.push((format!("attestations/{}", signed.sequence), entry.get().into()));
         match store.countersignature(digest)? {
