@@ -29,6 +29,8 @@ pub(super) struct RequestRate {
     /// The requests to send each second. None while the server takes all that it gets.
     rate: Option<f64>,
     window: Option<Window>,
+    /// The requests that have had no answer yet.
+    awaited: u32,
     served: u32,
     last_served_at: Option<Instant>,
 }
@@ -49,7 +51,17 @@ pub(super) enum ServersAnswer {
 }
 
 impl RequestRate {
+    pub fn note_a_request(&mut self) {
+        self.awaited = self.awaited.saturating_add(1);
+    }
+
+    /// For a request that has ended in a way that says nothing about the rate.
+    pub fn note_a_failure(&mut self) {
+        self.awaited = self.awaited.saturating_sub(1);
+    }
+
     pub fn note(&mut self, answer: ServersAnswer, now: Instant) {
+        self.awaited = self.awaited.saturating_sub(1);
         let window = self.window.get_or_insert(Window { began: now, served: 0, refused: 0 });
         match answer {
             ServersAnswer::Served => {
@@ -92,6 +104,11 @@ impl RequestRate {
 
     pub fn served(&self) -> u32 {
         self.served
+    }
+
+    /// Answers come in any order, so a refusal may overtake files that the server has sent before it.
+    pub fn served_or_awaited(&self) -> u32 {
+        self.served.saturating_add(self.awaited)
     }
 
     /// Whether the server has served a file recently enough to be taken for busy, and not for dead.

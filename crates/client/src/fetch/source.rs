@@ -154,8 +154,11 @@ impl Source {
                 },
             ),
             Location::Http(base) => {
-                let outcome =
-                    self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await;
+                self.health().pace.note_a_request();
+                let outcome = async {
+                    self.network.accept(self.request(base, file, HeaderMap::new()).await?, limit).await
+                }
+                .await;
                 self.note_the_answer(&outcome);
                 outcome
             }
@@ -221,7 +224,8 @@ impl Source {
 
     /// A longer Retry-After ends the poll, and the schedule honours it.
     fn longest_pause(&self, attempts: &Attempts) -> Duration {
-        let has_much_to_lose = attempts.is_the_last_source && self.health().pace.served() >= FILES_TO_LOSE;
+        let has_much_to_lose =
+            attempts.is_the_last_source && self.health().pace.served_or_awaited() >= FILES_TO_LOSE;
         if has_much_to_lose { LONG_PAUSE } else { SHORT_PAUSE }
     }
 
@@ -262,7 +266,7 @@ impl Source {
             Ok(_) => ServersAnswer::Served,
             Err(failure) if failure.problem.cause == Cause::MissingFile => ServersAnswer::Served,
             Err(Failure { retry: Retry::Busy(_), .. }) => ServersAnswer::Refused,
-            Err(_) => return,
+            Err(_) => return self.health().pace.note_a_failure(),
         };
         self.health().pace.note(answer, Instant::now());
     }
