@@ -19,6 +19,7 @@ mod histories;
 mod kept;
 mod leaves;
 mod loaded;
+mod notes;
 mod outbox;
 mod pages;
 mod pending_signature;

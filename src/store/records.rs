@@ -13,7 +13,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    Blob, Claim, Store, Writer,
+    Blob, Store,
     backend::scan,
     encoding::{decode, encode},
 };
@@ -34,7 +34,7 @@ pub(super) fn root_key(version: u64) -> Vec<u8> {
     numbered("root/", &[version])
 }
 
-fn earlier_root_key(version: u64) -> Vec<u8> {
+pub(super) fn earlier_root_key(version: u64) -> Vec<u8> {
     numbered("earlier-root/", &[version])
 }
 
@@ -298,35 +298,5 @@ impl Store {
             .read::<(String, u64)>(EXPORTED)?
             .filter(|(to, _)| to == destination)
             .map_or(0, |(_, sequence)| sequence))
-    }
-}
-
-impl Writer<'_> {
-    pub fn note_an_earlier_root(&self, version: u64, text: &str) -> Result<()> {
-        self.store().note(earlier_root_key(version), &text)?;
-        self.store().backend.flush()
-    }
-
-    pub fn note_sighting(&self, version: u64, timestamp: Digest, sighting: &Sighting) -> Result<()> {
-        self.store().note(sighting_key(timestamp), sighting)?;
-        if self.store().holder_of(sighting.epoch, version)?.is_none() {
-            self.store().note(version_key(sighting.epoch, version), &timestamp)?;
-        }
-        Ok(())
-    }
-
-    pub fn note_snapshot(&self, snapshot: Digest) -> Result<()> {
-        if self.store().epoch_that_saw_snapshot(snapshot)?.is_none() {
-            self.store().note(seen_snapshot_key(snapshot), &self.store().head().history.epoch.next_name())?;
-        }
-        Ok(())
-    }
-}
-
-impl Claim {
-    pub fn note_exported(&self, destination: &str, sequence: u64) -> Result<()> {
-        self.check()?;
-        self.store.note(EXPORTED, &(destination, sequence))?;
-        self.store.backend.flush()
     }
 }

@@ -10,7 +10,7 @@ use tuf_auditor_core::{
 };
 
 use super::{
-    Blob, Claim, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
+    Blob, Draft, FORMAT, Head, Index, Leaves, LooseOwner, Store, StoredSnapshot, Tree,
     commit::{Commit, Record},
     coordination::{Authority, Overtaken},
     encoding::{decode, encode},
@@ -89,18 +89,6 @@ impl Store {
             *open = open.saturating_sub(was_open.into());
             transaction.put(key, &record)?;
             Ok(Some(was_open))
-        })
-    }
-}
-
-impl Claim {
-    /// `proof` says where something was found that the key has signed, and that this history lacks.
-    pub fn bar_a_key(&self, key: String, proof: String) -> Result<()> {
-        // The proof holds whatever has become of the claim.
-        self.store.commit(|transaction| {
-            transaction.head.barred_keys.insert(key, proof);
-            transaction.await_a_good_poll();
-            Ok(())
         })
     }
 }

@@ -71,6 +71,16 @@ impl Claim {
         Ok(())
     }
 
+    /// `proof` says where something was found that the key has signed, and that this history lacks.
+    pub fn bar_a_key(&self, key: String, proof: String) -> Result<()> {
+        // The proof holds whatever has become of the claim.
+        self.store.commit(|transaction| {
+            transaction.head.barred_keys.insert(key, proof);
+            transaction.await_a_good_poll();
+            Ok(())
+        })
+    }
+
     /// Only for changes that write no page.
     pub(super) fn commit<T>(&self, change: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.store.commit(|transaction| self.check().and_then(|()| change(transaction)))
