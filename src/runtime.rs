@@ -10,8 +10,9 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 /// A step that stalls keeps its thread, and must not keep another step from getting one.
 const MOST_BLOCKING_THREADS: usize = 1 << 16;
-/// An idle thread holds on to the memory that it has used.
-const LIFE_OF_AN_IDLE_THREAD: Duration = Duration::from_secs(1);
+/// A thread holds on to the memory that it has used. tokio gives work to its idle threads in turn, so with a longer life
+/// a little work would keep all threads of a burst alive.
+const LIFE_OF_AN_IDLE_THREAD: Duration = Duration::from_millis(10);
 
 /// It is never dropped, so a name lookup that hangs does not hold up the exit.
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {

@@ -27,7 +27,7 @@ use rig::Rig;
 
 type Row = fn(&Rig) -> Result<()>;
 
-const ROWS: [(&str, Row); 25] = [
+const ROWS: [(&str, Row); 26] = [
     ("prefix", prefix_registry::one_and_ten_million),
     ("prefix-soak", prefix_registry::soak),
     ("prefix-client", prefix_clients::installs),
@@ -42,6 +42,7 @@ const ROWS: [(&str, Row); 25] = [
     ("deep", deep::hash_bins),
     ("mirror", mirror::first_mirror),
     ("mirror-serving", mirror::serving),
+    ("many-mirrors", mirror::many_repositories),
     ("signatures", nodes::signatures),
     ("gate", nodes::gate),
     ("soak", nodes::soak),

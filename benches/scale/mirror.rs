@@ -1,23 +1,28 @@
 //! Downloads many small targets, and serves kept ones beside nginx.
 
-use std::fs;
+use std::{
+    fs,
+    process::Command,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
     input::Site,
     repository::{PLAIN, sha256},
-    rig::{Rig, measure, median, settle, wait_until, wrk},
+    rig::{AUDITOR, Node, Rig, measure, median, settle, wait_until, wrk},
 };
 
 const NAME: &str = "mirror";
 const TARGETS_PER_ROLE: usize = 25_000;
 
 /// Gives the name of each under `targets/`, and the flags to audit them.
-fn publish(rig: &Rig, lengths: &[usize]) -> Result<(Vec<String>, [String; 2])> {
-    _ = fs::remove_dir_all(rig.path(NAME));
-    let mut site = Site::new(rig.path(NAME))?;
+fn publish(rig: &Rig, name: &str, lengths: &[usize]) -> Result<(Vec<String>, [String; 2])> {
+    _ = fs::remove_dir_all(rig.path(name));
+    let mut site = Site::new(rig.path(name))?;
     let mut random = fastrand::Rng::with_seed(23);
     let mut names = Vec::new();
     let repository = &mut site.repository;
@@ -41,14 +46,17 @@ fn publish(rig: &Rig, lengths: &[usize]) -> Result<(Vec<String>, [String; 2])> {
     repository.shape = PLAIN;
     repository.prepare(&[]);
     site.publish()?;
-    settle();
-    Ok((names, ["--deep".into(), format!("--targets-url=http://{}/{NAME}/targets", rig.address)]))
+    Ok((names, ["--deep".into(), format!("--targets-url=http://{}/{name}/targets", rig.address)]))
+}
+
+fn small_lengths(count: usize) -> Vec<usize> {
+    (0..count).map(|number| 500 + number * 7919 % 3000).collect()
 }
 
 pub fn first_mirror(rig: &Rig) -> Result<()> {
     for count in [10_000, 100_000] {
-        let (names, [deep, url]) =
-            publish(rig, &Vec::from_iter((0..count).map(|number| 500 + number * 7919 % 3000)))?;
+        let (names, [deep, url]) = publish(rig, NAME, &small_lengths(count))?;
+        settle();
         let (baseline, _) = wrk(&format!("http://{}/{NAME}/targets/{}", rig.address, names[count / 2]), 3)?;
         println!("  {count} targets of 0.5 to 3.5 kB; wrk gets {baseline:.0}/s on one");
         let export = rig.state()?;
@@ -66,7 +74,8 @@ pub fn first_mirror(rig: &Rig) -> Result<()> {
 
 pub fn serving(rig: &Rig) -> Result<()> {
     let lengths = [4_000, 1_000_000, 16_000_000, 1_000_000_000];
-    let (names, [deep, url]) = publish(rig, &lengths)?;
+    let (names, [deep, url]) = publish(rig, NAME, &lengths)?;
+    settle();
     let state = rig.state()?;
     let flags = [&*deep, &url, "--keep-targets=*"];
     println!(
@@ -84,4 +93,54 @@ pub fn serving(rig: &Rig) -> Result<()> {
     }
     println!("  the node's peak memory: {:.0} MB", node.peak_megabytes()?);
     Ok(fs::remove_dir_all(rig.path(NAME))?)
+}
+
+/// Each repository's targets are kept and exported, by a node that may open 1,024 files.
+pub fn many_repositories(rig: &Rig) -> Result<()> {
+    let names = Vec::from_iter((0..200).map(|number| format!("mirror-{number}")));
+    let state = rig.state()?;
+    let export = rig.state()?;
+    let mut config = format!(
+        "state = {:?}\nexport = \"file://{}\"\nfull_export = true\ndeep = true\nkeep_targets = [\"*\"]\ninterval = \"5s\"\n",
+        state.path(),
+        export.path().display()
+    );
+    for name in &names {
+        publish(rig, name, &small_lengths(100))?;
+        config += &format!(
+            "[[repository]]\nname = \"{name}\"\nurls = [\"http://{0}/{name}\"]\nroot = \"{name}/1.root.json\"\n\
+             targets_url = \"http://{0}/{name}/targets\"\n",
+            rig.address
+        );
+    }
+    fs::write(rig.path("mirrors.toml"), config)?;
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", "ulimit -n 1024; exec \"$@\"", "sh", AUDITOR, "run", "--config"])
+        .arg(rig.path("mirrors.toml"));
+    settle();
+    let started = Instant::now();
+    let mut node = Node::start(command)?;
+    let mut most_descriptors = 0;
+    let mut count_descriptors = || most_descriptors = most_descriptors.max(node.descriptors());
+    for name in &names {
+        let timestamp = export.path().join("v1/repositories").join(name).join("metadata/timestamp.json");
+        wait_until(|| {
+            count_descriptors();
+            timestamp.exists()
+        })?;
+    }
+    let exported = started.elapsed();
+    while started.elapsed() < exported + Duration::from_secs(20) {
+        count_descriptors();
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    println!("  200 repositories of 100 targets: kept and exported in {:.1} s", exported.as_secs_f64());
+    println!(
+        "  with 20 s of polls after that: {most_descriptors} descriptors and {:.0} MB at most",
+        node.peak_megabytes()?
+    );
+    node.signal(Signal::TERM)?;
+    println!("  it ends {:.2} s after SIGTERM", wait_until(|| node.has_ended())?);
+    Ok(())
 }

@@ -241,6 +241,14 @@ impl Node {
         Ok(kill_process(Pid::from_child(&self.process.0), signal)?)
     }
 
+    pub fn has_ended(&mut self) -> bool {
+        self.process.0.try_wait().is_ok_and(|status| status.is_some())
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.process.0.id())).map_or(0, Iterator::count)
+    }
+
     fn proc_field(&self, file: &str, label: &str) -> Result<f64> {
         let text = fs::read_to_string(format!("/proc/{}/{file}", self.process.0.id()))?;
         Ok(text

@@ -1,8 +1,9 @@
 //! The auditor at work. `poll` fetches, judges, signs and commits, and all that comes after a poll is in `follow`.
 //!
 //! Imports point down this list: `once` and `lineup`, `setup`, `cluster`, `poll` and `follow`, `site` and `review`,
-//! `repository`, `job`, `settings`. `poll` and `follow` do not know each other.
+//! `repository`, `job`, `settings`, `admission`. `poll` and `follow` do not know each other.
 
+mod admission;
 mod channel;
 mod cluster;
 mod destination;

@@ -29,7 +29,7 @@ use super::{
     targets::{Keeper, TargetChecker},
 };
 use crate::{
-    node::{Job, Repository, job::Alarm, repository::Lead},
+    node::{Job, Repository, admission::STEPS, job::Alarm, repository::Lead},
     store::Claim,
 };
 
@@ -96,7 +96,11 @@ impl Runner {
             polls.mark_unchanged();
             let mut wake = Some(Wake::OnNews);
             if !self.is_idle_without_the_lead() {
-                let stepped = tokio::task::spawn_blocking(move || (self.step_in_a_node(), self)).await;
+                let admitted = STEPS.wait().await;
+                if repository.has_stopped_following() {
+                    break;
+                }
+                let stepped = admitted.run(move || (self.step_in_a_node(), self)).await;
                 let Ok(stepped) = stepped else { return repository.give_up() };
                 (wake, self) = stepped;
             }

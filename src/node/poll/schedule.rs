@@ -8,7 +8,7 @@ use tuf_auditor_core::{
 };
 
 use super::{Auditor, agenda::Agenda};
-use crate::node::{Job, Repository, repository::Polling, review::review_after_a_poll};
+use crate::node::{Job, Repository, admission::POLLS, repository::Polling, review::review_after_a_poll};
 
 /// How soon a client's question can bring on another poll.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
@@ -29,7 +29,11 @@ pub async fn keep_polling(auditor: Auditor) {
         local_errors: 0,
     };
     while let Some(polling) = repository.begin_a_poll().await {
-        let polled = tokio::task::spawn_blocking(move || (schedule.poll(polling), schedule)).await;
+        let admitted = POLLS.wait().await;
+        if repository.has_stopped_polling() {
+            return;
+        }
+        let polled = admitted.run(move || (schedule.poll(polling), schedule)).await;
         let Ok((waits, same_schedule)) = polled else { return repository.give_up() };
         schedule = same_schedule;
         repository.rest(waits.rest).await;

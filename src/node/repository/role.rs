@@ -97,6 +97,10 @@ impl Repository {
         self.bell.notify_one();
     }
 
+    pub(in crate::node) fn has_stopped_polling(&self) -> bool {
+        self.live().has_stopped_polling
+    }
+
     pub(in crate::node) fn set_role(&self, role: NodeRole) {
         let mut live = self.live();
         let before = std::mem::replace(&mut live.role, role);
