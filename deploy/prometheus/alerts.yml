@@ -82,7 +82,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "A fault on a node or its database stops signing for {{ $labels.repository }}"
+          summary: "A fault on a node or its database stops signing or other work for {{ $labels.repository }}"
           runbook_url: docs/runbook.md#tufauditorlocalerror
       - alert: TufAuditorNoLeader
         expr: max without (instance, pod) (tuf_auditor_leader) == 0

@@ -1,4 +1,4 @@
-//! What a node does for its clients, as events for the real state machine. The order is that of `src/node/polling`.
+//! What a node does for its clients, as events for the real state machine. The order is that of `src/node/poll/auditor.rs`.
 
 use std::collections::BTreeMap;
 
