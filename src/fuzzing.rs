@@ -8,7 +8,7 @@ use tuf_auditor_core::{
     audit::{Evidence, key_fingerprint},
     digest::Digest,
     limits::Limits,
-    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, Piece, Side, Step, snapshot_blocks},
+    merkle::{Block, Delta, Listing, MerkleFile, OwnedLeaf, Packed, PathStep, Piece, Side, snapshot_blocks},
     prefix::{Arrival, Link, Pages, Place, Proof, Reading, Tile, Tiles, prove_a_lookup, prove_a_wrong_shape},
     serving::PageRef,
     tuf::{Canonical, Envelope, Map, PublicKey, Root, Signature, Snapshot, Targets, Timestamp},
@@ -62,7 +62,7 @@ pub fn merkle_file(input: &[u8]) {
         let again = MerkleFile::verify(file.to_json().as_bytes(), &file.leaf.name, file.root(), DEPTH);
         assert_eq!(again.as_ref(), Ok(file));
     }
-    let step = Step { side: Side::Left, sibling: Digest([0; 32]) };
+    let step = PathStep { side: Side::Left, sibling: Digest([0; 32]) };
     let fixed = (0..3).map(|steps| MerkleFile { leaf: OwnedLeaf::new("a", 1), path: vec![step; steps] });
     for expected in fixed.filter(|expected| expected.is_plainly_written_in(input, DEPTH)) {
         assert_eq!(parsed, Ok(expected));

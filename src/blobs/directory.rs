@@ -28,12 +28,12 @@ pub enum Readers {
 }
 
 #[derive(Clone)]
-pub struct Folder {
+pub struct Directory {
     top: PathBuf,
     readers: Readers,
 }
 
-impl Folder {
+impl Directory {
     /// The directory is made with its first file.
     pub fn new(top: PathBuf, readers: Readers) -> Self {
         Self { top, readers }
@@ -139,7 +139,7 @@ fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 #[async_trait(?Send)]
-impl Blobs for Folder {
+impl Blobs for Directory {
     fn directory(&self) -> Option<&Path> {
         Some(&self.top)
     }

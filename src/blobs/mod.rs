@@ -10,7 +10,7 @@ use std::{path::Path, time::SystemTime};
 use anyhow::Result;
 use async_trait::async_trait;
 pub use bucket::Bucket;
-pub use directory::{Folder, Readers};
+pub use directory::{Directory, Readers};
 use tuf_auditor_core::digest::Digest;
 
 pub const JSON: &str = "application/json";

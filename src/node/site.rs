@@ -16,7 +16,7 @@ use tuf_auditor_core::{
 use super::{Repository, Settings};
 use crate::{
     blobs::{
-        Blobs, Bucket, Condition, Durability, FOR_EVER, Folder, JSON, Labels, REVALIDATE, Readers,
+        Blobs, Bucket, Condition, Directory, Durability, FOR_EVER, JSON, Labels, REVALIDATE, Readers,
         StoredBlob, Version, Write,
     },
     store::{Claim, OldCopy, Store},
@@ -51,7 +51,7 @@ pub(super) fn open_the_export(settings: &Settings) -> Result<Option<Box<dyn Blob
     let Some(url) = settings.export.as_ref().map(|destination| &destination.0) else { return Ok(None) };
     let folder = format!("v1/repositories/{}", settings.name);
     Ok(Some(match url.to_file_path() {
-        Ok(path) if url.scheme() == "file" => Box::new(Folder::new(path.join(folder), Readers::Everyone)),
+        Ok(path) if url.scheme() == "file" => Box::new(Directory::new(path.join(folder), Readers::Everyone)),
         _ => Box::new(Bucket::new(url, &folder).with_context(|| format!("cannot export to {url}"))?),
     }))
 }

@@ -24,8 +24,8 @@ use url::Url;
 
 use crate::{
     blobs::{
-        Blobs, Bucket, Changed, Condition, Durability, FOR_EVER, Folder, JSON, Labels, REVALIDATE, Readers,
-        StoredBlob, Version, Write,
+        Blobs, Bucket, Changed, Condition, Directory, Durability, FOR_EVER, JSON, Labels, REVALIDATE,
+        Readers, StoredBlob, Version, Write,
     },
     runtime::runtime,
 };
@@ -51,7 +51,7 @@ impl Storage {
         let runtime = runtime()?;
         let name = place.display().to_string().trim_end_matches('/').to_owned();
         if !is_a_bucket(place) {
-            let blobs = Box::new(Folder::new(place.to_owned(), Readers::ByTheUmask));
+            let blobs = Box::new(Directory::new(place.to_owned(), Readers::ByTheUmask));
             return Ok(Self { blobs, runtime, name, _lock: Some(local::lock_folder(place)?) });
         }
         let is_usable = |url: &Url| url.has_host() && url.username().is_empty() && url.password().is_none();

@@ -10,7 +10,9 @@ use axum::{
 use tuf_auditor_client::fetch::Location;
 use tuf_auditor_core::{
     digest::Digest,
-    serving::{Address, Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, StoredFile, root_for_clients},
+    serving::{
+        Address, Audience, LAST_SIGNED_QUERY, MetadataAnswer, RoleSearch, StoredFile, root_for_clients,
+    },
 };
 
 use super::{
@@ -41,23 +43,23 @@ impl Visit<'_> {
     pub async fn answer(&self, address: &Address) -> HttpReply {
         match self.head.serving.answer(address, self.audience(), self.head.first_root, jiff::Timestamp::now())
         {
-            Answer::Timestamp(release) => {
+            MetadataAnswer::Timestamp(release) => {
                 self.visitors.note(self.visitor(), release.contents());
                 Ok(self.unless_known(Digest::of(&release.timestamp), REVALIDATE, || {
                     release.timestamp.clone().into()
                 }))
             }
-            Answer::Root(version) => self.root(version, LASTING).await,
-            Answer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
-            Answer::Snapshot(file) => self.stored(file),
-            Answer::Role(search) => self.role(&search, address).await,
-            Answer::Target(search) => match self.for_a_target().kept_target(&search).await? {
+            MetadataAnswer::Root(version) => self.root(version, LASTING).await,
+            MetadataAnswer::ChangingRoot(version) => self.root(version, REVALIDATE).await,
+            MetadataAnswer::Snapshot(file) => self.stored(file),
+            MetadataAnswer::Role(search) => self.role(&search, address).await,
+            MetadataAnswer::Target(search) => match self.for_a_target().kept_target(&search).await? {
                 Some(response) => Ok(response),
                 None => self.pass_on(address).await,
             },
-            Answer::Tile(hash) => self.tile(hash, address).await,
-            Answer::Repository => self.pass_on(address).await,
-            Answer::NotFound(why) => Err(HttpRefusal::not_found(why)),
+            MetadataAnswer::Tile(hash) => self.tile(hash, address).await,
+            MetadataAnswer::Repository => self.pass_on(address).await,
+            MetadataAnswer::NotFound(why) => Err(HttpRefusal::not_found(why)),
         }
     }
 

@@ -235,7 +235,7 @@ fn repository(
         targets: (!targets.is_empty()).then(|| Sources::at(targets, &network).with_the_secret_of(&metadata)),
         plain_target_names: options.plain_target_names,
         metadata,
-        options: client::Options {
+        options: client::UpdateOptions {
             check_history: options.check_history,
             tap4_layout: options.map_file.is_some(),
         },

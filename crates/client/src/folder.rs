@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::Mutex;
-use tuf_auditor_core::client::{Folder, GivenRoot, TrustStore};
+use tuf_auditor_core::client::{GivenRoot, MetadataFolder, TrustStore};
 use tuf_auditor_core::{
     limits::Limits,
     tuf::{Root, Verified},
@@ -87,7 +87,7 @@ impl LockedFolder {
     }
 }
 
-impl Folder for LockedFolder {
+impl MetadataFolder for LockedFolder {
     async fn root(&self) -> Result<Verified<Root>> {
         self.with_file("root.json", |path| Ok(read_root(path, &Limits::DEFAULT)?.0)).await
     }

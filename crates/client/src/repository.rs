@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::atomic::Ordering::Relaxed};
 
 use tokio::sync::{Mutex, OnceCell};
-use tuf_auditor_core::client::{Listed, Options, Ports, TrustStore, Updater};
+use tuf_auditor_core::client::{Listed, Ports, TrustStore, UpdateOptions, Updater};
 use tuf_auditor_core::{
     fault::{Checked, Fault, separate},
     tuf::Naming,
@@ -25,7 +25,7 @@ pub(crate) struct ClientRepository {
     /// None if no URL was given.
     pub targets: Option<Sources>,
     pub plain_target_names: bool,
-    pub options: Options,
+    pub options: UpdateOptions,
     /// The outcome of the last refresh, or None before one. A failure is kept until the next refresh, so that each
     /// lookup does not wait out the same outage again.
     pub updater: Mutex<Option<Checked<Refreshed>>>,

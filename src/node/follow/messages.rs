@@ -16,14 +16,14 @@ use crate::{
 
 const TIME_BETWEEN_REVIEWS: Duration = Duration::from_secs(1);
 
-pub(super) struct Sender {
+pub(super) struct MessageSender {
     repository: Arc<Repository>,
     claim: Claim,
     channel: Channel,
     network: Network,
 }
 
-impl Sender {
+impl MessageSender {
     pub fn new(repository: Arc<Repository>, claim: Claim, name: &str) -> Result<Self> {
         let channel = repository.settings.channels.iter().find(|channel| channel.name() == name);
         let channel = channel.with_context(|| format!("{name} is not set"))?.clone();
@@ -31,7 +31,7 @@ impl Sender {
     }
 }
 
-impl Follower for Sender {
+impl Follower for MessageSender {
     fn step(&mut self, _: &Step) -> Result<Done> {
         let Some((number, message)) = self.repository.store.next_message(self.channel.name())? else {
             return Ok(Done::default());

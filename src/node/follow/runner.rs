@@ -24,7 +24,7 @@ use super::{
     export::Exporter,
     map::MapAudit,
     mending::Mender,
-    messages::{Reviewer, Sender},
+    messages::{MessageSender, Reviewer},
     step::{Done, Follower, Step, Wake},
     targets::{Keeper, TargetChecker},
 };
@@ -66,7 +66,7 @@ impl Runner {
             Job::CompareAcrossTheMap => Box::new(MapAudit::new(repository)?),
             Job::Export => Box::new(Exporter::new(repository, claim?)?),
             Job::Review => Box::new(Reviewer { repository, claim: claim? }),
-            Job::Send(channel) => Box::new(Sender::new(repository, claim?, channel)?),
+            Job::Send(channel) => Box::new(MessageSender::new(repository, claim?, channel)?),
             Job::Mend => Box::new(Mender { repository }),
         })
     }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::Result;
 use tuf_auditor_client::local;
 
-use super::{Database, Unavailable, longest_silence, pool::Pool, random, schema};
+use super::{Database, Unavailable, longest_silence, pool::DatabasePool, random, schema};
 
 /// The name of the file that holds the id of the last process that used the state directory.
 const LAST_NODE: &str = "node";
@@ -51,13 +51,13 @@ pub struct Move<'a> {
 /// Renews this node's lease and moves leaderships. It has a connection of its own, so that a busy node keeps its lease.
 pub struct Leases {
     database: Arc<Database>,
-    pool: Pool,
+    pool: DatabasePool,
 }
 
 impl Leases {
     pub fn new(database: &Arc<Database>) -> Result<Self> {
         let patience = longest_silence(database.lease);
-        let pool = Pool::new(database.pool.address.clone(), 1, patience, patience)?;
+        let pool = DatabasePool::new(database.pool.address.clone(), 1, patience, patience)?;
         let leases = Self { database: database.clone(), pool };
         leases.succeed_the_last_process()?;
         Ok(leases)

@@ -30,7 +30,7 @@ pub use errors::{OtherTerms, Refused, Unavailable};
 use history::SharedHistory;
 pub(super) use import::DatabaseImport;
 pub use leases::{Leadership, Leases, Move, NodeId, Offer, Roll};
-use pool::Pool;
+use pool::DatabasePool;
 use tuf_auditor_core::tuf::{Root, Verified};
 pub(super) use witness::Witness;
 
@@ -51,7 +51,7 @@ const CONNECTIONS: usize = 8;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Database {
-    pool: Pool,
+    pool: DatabasePool,
     lease: Duration,
     /// The random id of this process among the nodes.
     node: NodeId,
@@ -85,7 +85,8 @@ fn random() -> Result<i64> {
 
 impl Database {
     fn new(address: DatabaseAddress, lease: Duration) -> Result<Self> {
-        let pool = Pool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), longest_silence(lease))?;
+        let pool =
+            DatabasePool::new(Arc::new(address), CONNECTIONS, PATIENCE.max(lease), longest_silence(lease))?;
         Ok(Self { pool, lease, node: random()?, local: None })
     }
 

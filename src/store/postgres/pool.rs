@@ -19,7 +19,7 @@ use crate::runtime::runtime;
 
 type Parameters<'a> = &'a [&'a dyn Parameter];
 
-pub(super) struct Pool {
+pub(super) struct DatabasePool {
     pub address: Arc<DatabaseAddress>,
     connections: managed::Pool<Connector>,
     /// For each answer.
@@ -29,7 +29,7 @@ pub(super) struct Pool {
     outage: watch::Sender<Option<Unavailable>>,
 }
 
-impl Pool {
+impl DatabasePool {
     pub fn new(
         address: Arc<DatabaseAddress>,
         size: usize,
@@ -108,7 +108,7 @@ impl Pool {
 
 /// One connection. Dropping it ends a transaction without a commit.
 pub(super) struct Session<'a> {
-    pool: &'a Pool,
+    pool: &'a DatabasePool,
     /// None after a failure, when nobody knows what state it is in.
     connection: Option<Object<Connector>>,
     is_in_a_transaction: bool,

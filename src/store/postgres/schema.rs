@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::{
     DatabaseAddress,
-    pool::{Pool, Session},
+    pool::{DatabasePool, Session},
 };
 use crate::store::FORMAT;
 
@@ -39,7 +39,7 @@ pub(super) fn check_the_format(session: &mut Session, address: &DatabaseAddress)
     Ok(())
 }
 
-pub(super) fn create_or_upgrade(pool: &Pool) -> Result<()> {
+pub(super) fn create_or_upgrade(pool: &DatabasePool) -> Result<()> {
     let mut session = pool.session()?;
     session.begin()?;
     session.execute("SELECT pg_advisory_xact_lock($1)", &[&LOCK])?;

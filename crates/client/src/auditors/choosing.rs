@@ -30,7 +30,7 @@ pub(crate) struct Chooser<'a> {
     pub was_hasty: AtomicBool,
 }
 
-impl client::Auditors for Chooser<'_> {
+impl client::ReleaseChooser for Chooser<'_> {
     fn keys(&self) -> KeySet {
         self.auditors.quorum().keys()
     }

@@ -35,7 +35,7 @@ pub struct Pool {
     further_requests: Arc<Semaphore>,
     /// The sum over all servers, also over those that have left `servers` and whose clients are still in use.
     idle_connections: Arc<AtomicUsize>,
-    servers: Mutex<HashMap<String, Arc<Server>>>,
+    servers: Mutex<HashMap<String, Arc<PooledServer>>>,
 }
 
 /// The right of one source of files to have a request under way, however busy the other sources are.
@@ -48,7 +48,7 @@ impl Default for FirstRequest {
     }
 }
 
-struct Server {
+struct PooledServer {
     key: String,
     client: Box<dyn Any + Send + Sync>,
     idle_connections: AtomicUsize,
@@ -58,13 +58,13 @@ struct Server {
 /// The client for one request. The server's idle connections stay open for as long as this value lives.
 pub struct PooledClient<C> {
     pub client: C,
-    _server: Arc<Server>,
+    _server: Arc<PooledServer>,
 }
 
 /// Counts as an open connection until it is dropped, which must be when the whole answer has been read.
 pub struct BusyConnection {
     pool: Arc<Pool>,
-    server: Weak<Server>,
+    server: Weak<PooledServer>,
     _permits: [OwnedSemaphorePermit; 2],
 }
 
@@ -125,12 +125,12 @@ impl Pool {
         &self,
         key: &str,
         new_client: impl FnOnce() -> Result<C>,
-    ) -> Result<Arc<Server>> {
+    ) -> Result<Arc<PooledServer>> {
         if let Some(server) = self.servers.lock().get(key) {
             return Ok(server.clone());
         }
         // Making a client may read files, so the lock is not held meanwhile.
-        let server = Arc::new(Server {
+        let server = Arc::new(PooledServer {
             key: key.to_owned(),
             client: Box::new(new_client()?),
             idle_connections: AtomicUsize::new(0),
@@ -145,7 +145,7 @@ impl Pool {
 
     /// Drops the clients with the most idle connections until `more` connections fit. Says whether they do.
     fn make_room_for(&self, more: usize) -> bool {
-        let idle_connections = |server: &Server| server.idle_connections.load(Relaxed);
+        let idle_connections = |server: &PooledServer| server.idle_connections.load(Relaxed);
         while self.open_connections() + more > self.most_connections {
             let mut servers = self.servers.lock();
             let idlest = servers.values().max_by_key(|server| idle_connections(server));
@@ -158,7 +158,7 @@ impl Pool {
     }
 }
 
-impl Server {
+impl PooledServer {
     fn take_an_idle_connection(&self) -> bool {
         let has_one =
             self.idle_connections.fetch_update(Relaxed, Relaxed, |idle| idle.checked_sub(1)).is_ok();
@@ -167,7 +167,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for PooledServer {
     fn drop(&mut self) {
         self.idle_in_the_pool.fetch_sub(*self.idle_connections.get_mut(), Relaxed);
     }

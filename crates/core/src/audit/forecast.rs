@@ -3,7 +3,7 @@
 
 use super::{
     Authentic, Case, Comparison, EpochEntry, Findings, History, Judge, NamedSnapshot, Policy, Rebuilt,
-    Ruling, SignedSnapshot, Source, Trust, history::AuditedContents,
+    Ruling, SignedSnapshot, TimestampSource, Trust, history::AuditedContents,
 };
 use crate::{
     fault::{Cause, Unverifiable, malformed},
@@ -65,7 +65,7 @@ impl Forecast<'_> {
             })),
             merkle_files: Some(Ok(())),
             has_next_root: Some(false),
-            ..Case::new(&timestamp, Source::Mirror, None)
+            ..Case::new(&timestamp, TimestampSource::Mirror, None)
         };
         let trust = Trust { root, auditors: self.auditors };
         let own_keys = &KeySet::new();

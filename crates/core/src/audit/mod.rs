@@ -26,15 +26,15 @@ pub use awaited::{Awaited, Newer};
 pub use clients::{Document, Objections};
 pub use compare::Comparison;
 pub use epoch::{Epoch, EpochEntry, LastPass};
-pub use evidence::{Disproof, Evidence, Exhibit, Proof};
+pub use evidence::{Disproof, Evidence, Exhibit, ViolationProof};
 pub use finding::{Finding, Findings, Verdict, Violation};
 pub use floor::Floor;
 pub use forecast::{Forecast, Outlook, Precedent};
 pub use history::{History, Judgement, Passed, Sighting};
 pub use judge::{
     Authentic, Case, Cleared, Conviction, FallenLeaf, Judge, LastSigned, NamedSnapshot, Need, PeerOffers,
-    PeersRelease, Rebuilt, Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Source, Standing, Swap,
-    Trust, VersionSearch,
+    PeersRelease, Rebuilt, Revision, Rival, Ruling, SecondSnapshot, Sight, Signable, Standing, Swap,
+    TimestampSource, Trust, VersionSearch,
 };
 pub use keys::{CoAuditors, key_fingerprint, named_keys, parse_key};
 pub use kind::{Kind, ViolationKind, WarningKind};

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::tuf::{Root, Verified};
 
 /// Where trusted metadata is kept. A write is atomic, and durable once it returns.
-pub trait Folder {
+pub trait MetadataFolder {
     /// Reads the trusted root from the file `root.json`, which a person may have put there.
     async fn root(&self) -> Result<Verified<Root>>;
 

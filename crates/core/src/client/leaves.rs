@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::{
-    Folder, TrustStore,
+    MetadataFolder, TrustStore,
     bounds::{LIMITS, rollback},
     ports::side_by_side,
     snapshot::FoundSnapshot,
@@ -42,7 +42,7 @@ pub(super) struct RoleVersions {
 impl RoleVersions {
     /// Starts from the snapshot and the versions that earlier updates have left in `store`.
     pub(super) async fn read(
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         timestamp: Verified<Timestamp>,
         naming: Naming,
     ) -> Result<Self> {
@@ -59,7 +59,7 @@ impl RoleVersions {
     /// Section 5.5.
     pub(super) async fn update_snapshot(
         &mut self,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         found: FoundSnapshot,
     ) -> Result<Verified<Snapshot>, Fault> {
         let FoundSnapshot { snapshot, bytes } = found;
@@ -83,7 +83,7 @@ impl RoleVersions {
     pub(super) async fn leaves(
         &mut self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         roles: &[&str],
     ) -> Result<Vec<RoleLeaf>> {
         let mut leaves = match self.timestamp.merkle_root() {
@@ -133,7 +133,7 @@ impl RoleVersions {
     async fn leaves_in(
         &self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         (tree_version, root): SignedTree,
         roles: &[&str],
     ) -> Result<Vec<RoleLeaf>> {

@@ -13,8 +13,8 @@ mod timestamp;
 mod trust_store;
 mod updater;
 
-pub use folder::Folder;
-pub use ports::{Auditors, Ports, Vouched};
+pub use folder::MetadataFolder;
+pub use ports::{Ports, ReleaseChooser, Vouched};
 pub use roles::Listed;
 pub use trust_store::{GivenRoot, TrustStore};
-pub use updater::{Options, Updater};
+pub use updater::{UpdateOptions, Updater};

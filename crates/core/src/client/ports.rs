@@ -20,7 +20,7 @@ pub struct Ports<'a, R, F, A> {
     pub auditors: Option<&'a A>,
 }
 
-impl<R, F, A: Auditors> Ports<'_, R, F, A> {
+impl<R, F, A: ReleaseChooser> Ports<'_, R, F, A> {
     pub(super) fn auditor_keys(&self) -> KeySet {
         self.auditors.map(|auditors| auditors.keys()).unwrap_or_default()
     }
@@ -33,7 +33,7 @@ pub(super) async fn side_by_side<F: Future>(downloads: Vec<F>) -> Vec<F::Output>
     stream::iter(downloads).buffered(DOWNLOADS_AT_ONCE).collect().await
 }
 
-pub trait Auditors {
+pub trait ReleaseChooser {
     fn keys(&self) -> KeySet;
 
     /// Picks the newest release that the quorum vouches for, among those that the repository and the auditors offer.

@@ -8,7 +8,7 @@ use std::{
 use anyhow::Result;
 
 use super::{
-    Folder, TrustStore,
+    MetadataFolder, TrustStore,
     bounds::LIMITS,
     leaves::{RoleLeaf, RoleVersions},
     ports::side_by_side,
@@ -93,7 +93,7 @@ impl TargetsRoles {
     pub(super) async fn find(
         &mut self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         paths: &[&str],
     ) -> Result<Vec<Checked<Option<Listed>>>> {
         let mut failures = Failures::new();
@@ -129,7 +129,7 @@ impl TargetsRoles {
     pub(super) async fn load(
         &mut self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         delegates: &[Delegate],
     ) -> Result<Failures> {
         let names = Vec::from_iter(delegates.iter().map(|delegate| &*delegate.role));
@@ -156,7 +156,7 @@ impl TargetsRoles {
     async fn role(
         &self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         delegate: &Delegate,
         leaf: &RoleLeaf,
     ) -> Result<LoadedRole, Fault> {

@@ -1,6 +1,6 @@
 //! Sections 5.5.1 to 5.5.4 and 5.5.6: finds the snapshot that a timestamp names.
 
-use super::{Folder, TrustStore, bounds::LIMITS};
+use super::{MetadataFolder, TrustStore, bounds::LIMITS};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Fault},
@@ -20,7 +20,7 @@ pub(super) struct SnapshotSearch<'a, R, F> {
     pub now: jiff::Timestamp,
 }
 
-impl<R: Remote, F: Folder> SnapshotSearch<'_, R, F> {
+impl<R: Remote, F: MetadataFolder> SnapshotSearch<'_, R, F> {
     /// Takes the stored snapshot if it is the one that the timestamp lists, and otherwise downloads it. `attested` is
     /// the digest that the auditors' quorum gave for it, if any.
     pub async fn find(&self, listed: &MetaFile, attested: Option<Digest>) -> Result<FoundSnapshot, Fault> {

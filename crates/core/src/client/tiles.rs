@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
-use super::{Folder, bounds::LIMITS, ports::side_by_side};
+use super::{MetadataFolder, bounds::LIMITS, ports::side_by_side};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, Unverifiable, malformed},
@@ -49,7 +49,7 @@ struct WantedCopy {
 /// Each role's leaf, or None if the tree shows that it has none. All lookups go down together, a tile at a time.
 pub(super) async fn look_up(
     remote: &impl Remote,
-    folder: &impl Folder,
+    folder: &impl MetadataFolder,
     root: Digest,
     roles: &[&str],
 ) -> Result<Vec<Checked<Option<OwnedLeaf>>>> {
@@ -107,7 +107,7 @@ impl<'a> RoleLookup<'a> {
 
 async fn read(
     remote: &impl Remote,
-    folder: &impl Folder,
+    folder: &impl MetadataFolder,
     wanted: BTreeSet<WantedCopy>,
 ) -> Result<BTreeMap<WantedCopy, Checked<Tile>>> {
     let mut tiles = BTreeMap::new();
@@ -146,14 +146,14 @@ fn file_of(hash: Digest) -> String {
     format!("tiles/{:02x}", hash.0[0])
 }
 
-async fn kept(folder: &impl Folder, hash: Digest) -> Result<Option<Tile>> {
+async fn kept(folder: &impl MetadataFolder, hash: Digest) -> Result<Option<Tile>> {
     let lines = folder.read(&file_of(hash)).await?.unwrap_or_default();
     let start = hash.to_string();
     let text = lines.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(start.as_bytes()));
     Ok(text.and_then(|text| Tile::verify(text, hash, &LIMITS).ok()))
 }
 
-async fn keep(folder: &impl Folder, hash: Digest, tile: &Tile) -> Result<()> {
+async fn keep(folder: &impl MetadataFolder, hash: Digest, tile: &Tile) -> Result<()> {
     let mut lines = format!("{hash}{}\n", tile.to_json()).into_bytes();
     if lines.len() > MOST_BYTES_IN_A_FILE {
         return Ok(());

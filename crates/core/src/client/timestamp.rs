@@ -8,7 +8,7 @@
 //! tell an auditor's key from the repository's, so it treats such a root as a rotation.
 
 use super::{
-    Auditors, Folder, Ports, Vouched,
+    MetadataFolder, Ports, ReleaseChooser, Vouched,
     bounds::{LIMITS, rollback},
     snapshot::{FoundSnapshot, SnapshotSearch},
 };
@@ -29,7 +29,7 @@ pub(super) struct TimestampUpdate<'a, R, F, A> {
 /// stays in place of the downloaded one.
 type TimestampOffer = (Timestamp, Option<Vec<u8>>);
 
-impl<R: Remote, F: Folder, A: Auditors> TimestampUpdate<'_, R, F, A> {
+impl<R: Remote, F: MetadataFolder, A: ReleaseChooser> TimestampUpdate<'_, R, F, A> {
     /// Chooses, verifies and stores the new timestamp. If there are auditors, nothing is stored or forgotten until
     /// their quorum vouches for a release. For a plain timestamp, which has no tree, it also returns the snapshot.
     pub async fn run(&self, epoch: &mut Epoch) -> Result<(Authentic, Option<FoundSnapshot>), Fault> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 
-use super::Folder;
+use super::MetadataFolder;
 use crate::{
     audit::{Epoch, EpochEntry, SignedSnapshot},
     limits::Limits,
@@ -32,7 +32,7 @@ fn file_of(role: &str) -> String {
     format!("{}.json", percent_encode(role))
 }
 
-impl<F: Folder> TrustStore<'_, F> {
+impl<F: MetadataFolder> TrustStore<'_, F> {
     /// Section 5.2: stores a root that was obtained out of band, if it is newer than the trusted root or no usable root
     /// is stored.
     pub async fn give_a_root(&self, root: &Root, bytes: &[u8]) -> Result<GivenRoot> {

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::{
-    Auditors, Folder, Listed, Ports, TrustStore, bounds::LIMITS, leaves::RoleVersions, roles::TargetsRoles,
-    timestamp::TimestampUpdate,
+    Listed, MetadataFolder, Ports, ReleaseChooser, TrustStore, bounds::LIMITS, leaves::RoleVersions,
+    roles::TargetsRoles, timestamp::TimestampUpdate,
 };
 use crate::{
     audit::{SignedSnapshot, Trust},
@@ -14,7 +14,7 @@ use crate::{
 };
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct UpdateOptions {
     /// The number of earlier trees in which each role's version is looked up too, to detect a rollback.
     pub check_history: usize,
     /// TAP 4 lets delegated roles sit in `delegations/`.
@@ -28,9 +28,9 @@ pub struct Updater {
 }
 
 impl Updater {
-    pub async fn refresh<R: Remote, F: Folder, A: Auditors>(
+    pub async fn refresh<R: Remote, F: MetadataFolder, A: ReleaseChooser>(
         ports: &Ports<'_, R, F, A>,
-        options: Options,
+        options: UpdateOptions,
         now: jiff::Timestamp,
     ) -> Result<Self, Fault> {
         let store = &ports.store;
@@ -62,7 +62,7 @@ impl Updater {
     pub async fn find(
         &mut self,
         remote: &impl Remote,
-        store: &TrustStore<'_, impl Folder>,
+        store: &TrustStore<'_, impl MetadataFolder>,
         paths: &[&str],
     ) -> Result<Vec<Checked<Option<Listed>>>> {
         self.roles.find(remote, store, paths).await
@@ -70,7 +70,7 @@ impl Updater {
 }
 
 /// Section 5.3.
-async fn update_root<R: Remote, F: Folder, A: Auditors>(
+async fn update_root<R: Remote, F: MetadataFolder, A: ReleaseChooser>(
     ports: &Ports<'_, R, F, A>,
 ) -> Result<Verified<Root>, Fault> {
     let mut root = ports.store.0.root().await?;

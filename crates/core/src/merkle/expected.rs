@@ -2,7 +2,7 @@
 //!
 //! It knows only the usual layout. Whatever it does not recognise goes to [`MerkleFile::verify`].
 
-use super::{MerkleFile, OwnedLeaf, Side, Step};
+use super::{MerkleFile, OwnedLeaf, PathStep, Side};
 use crate::tuf::Canonical;
 
 struct MerkleFileScanner<'a>(&'a [u8]);
@@ -42,7 +42,7 @@ impl MerkleFileScanner<'_> {
 
     /// Matches an object that has each step's index as a key exactly once, in any order. `value` matches that step's
     /// value.
-    fn steps(&mut self, path: &[Step], value: impl Fn(&mut Self, &Step) -> Option<()>) -> Option<()> {
+    fn steps(&mut self, path: &[PathStep], value: impl Fn(&mut Self, &PathStep) -> Option<()>) -> Option<()> {
         self.token(b":")?;
         self.token(b"{")?;
         let mut seen = [false; 100];
@@ -107,7 +107,7 @@ mod tests {
     use crate::digest::Digest;
 
     fn file(name: &str, steps: u8) -> MerkleFile {
-        let step = |index: u8| Step {
+        let step = |index: u8| PathStep {
             side: [Side::Left, Side::Right][usize::from(index % 3 % 2)],
             sibling: Digest::of([index % 5]),
         };

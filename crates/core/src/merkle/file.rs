@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{Block, OwnedLeaf, Side, Step, tree::all_paths};
+use super::{Block, OwnedLeaf, PathStep, Side, tree::all_paths};
 use crate::{
     digest::Digest,
     fault::{Cause, Checked, Quoted, malformed},
@@ -13,12 +13,12 @@ use crate::{
 pub struct MerkleFile {
     pub leaf: OwnedLeaf,
     /// The steps from the leaf up to the root.
-    pub path: Vec<Step>,
+    pub path: Vec<PathStep>,
 }
 
 impl MerkleFile {
     /// The file of each leaf in a block whose root has the path `above`.
-    pub fn all_in(block: &Block, above: &[Step]) -> Vec<Self> {
+    pub fn all_in(block: &Block, above: &[PathStep]) -> Vec<Self> {
         let paths = all_paths(&block.hashes(), above);
         block.leaves().zip(paths).map(|(leaf, path)| Self { leaf: leaf.to_owned(), path }).collect()
     }
@@ -36,7 +36,8 @@ impl MerkleFile {
         if siblings.len() != sides.len() {
             return Err(malformed("merkle_path and path_directions differ in length"));
         }
-        let path = sides.into_iter().zip(siblings).map(|(side, sibling)| Step { side, sibling }).collect();
+        let path =
+            sides.into_iter().zip(siblings).map(|(side, sibling)| PathStep { side, sibling }).collect();
         Ok(Self { leaf: file.required("leaf_contents", OwnedLeaf::parse)?, path })
     }
 
@@ -105,7 +106,7 @@ mod tests {
 
     #[test]
     fn a_long_path_is_read_in_numeric_order_and_checked() {
-        let step = |index: u8| Step {
+        let step = |index: u8| PathStep {
             side: [Side::Left, Side::Right][usize::from(index % 2)],
             sibling: Digest::of([index]),
         };

@@ -23,5 +23,5 @@ pub use merge::{merge, merge_by};
 pub use page::Packed;
 pub(crate) use page::{push_number, take_number};
 pub(crate) use side_by_side::hash_each;
-pub use tree::{Levels, Side, Step, root_of};
+pub use tree::{Levels, PathStep, Side, root_of};
 pub(crate) use usual::Usual;

@@ -19,12 +19,12 @@ impl Side {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Step {
+pub struct PathStep {
     pub side: Side,
     pub sibling: Digest,
 }
 
-impl Step {
+impl PathStep {
     pub(super) fn climb(&self, node: Digest) -> Digest {
         match self.side {
             Side::Left => parent(&node, &self.sibling),
@@ -70,7 +70,7 @@ impl Levels {
     }
 
     /// The steps from the node at `index` up to the root.
-    pub fn path(&self, index: usize) -> Vec<Step> {
+    pub fn path(&self, index: usize) -> Vec<PathStep> {
         let levels = std::iter::successors(Some((index, self.width)), |&(index, width)| {
             (width > 1).then_some((index / 2, width.div_ceil(2)))
         });
@@ -78,7 +78,7 @@ impl Levels {
         let proof = self.tree.proof(&[index]);
         sides
             .zip(proof.proof_hashes())
-            .map(|(side, &sibling)| Step { side, sibling: Digest(sibling) })
+            .map(|(side, &sibling)| PathStep { side, sibling: Digest(sibling) })
             .collect()
     }
 }
@@ -103,7 +103,7 @@ pub fn root_of(bottom: &[Digest]) -> Option<Digest> {
 }
 
 /// The path from each node of `bottom` to their common root, with the steps of `above` appended to each.
-pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
+pub(super) fn all_paths(bottom: &[Digest], above: &[PathStep]) -> Vec<Vec<PathStep>> {
     let mut level = bottom.to_vec();
     let mut levels = Vec::new();
     while level.len() > 1 {
@@ -114,7 +114,7 @@ pub(super) fn all_paths(bottom: &[Digest], above: &[Step]) -> Vec<Vec<Step>> {
         let mut path = Vec::with_capacity(levels.len() + above.len());
         path.extend(levels.iter().enumerate().filter_map(|(height, level)| {
             let node = index >> height;
-            Some(Step { side: Side::of(node), sibling: *level.get(node ^ 1)? })
+            Some(PathStep { side: Side::of(node), sibling: *level.get(node ^ 1)? })
         }));
         path.extend_from_slice(above);
         path

@@ -2,7 +2,7 @@
 
 use super::{Gather, Memory, Round, Stop};
 use crate::{
-    audit::{Authentic, Source, Standing, Verdict},
+    audit::{Authentic, Standing, TimestampSource, Verdict},
     digest::Digest,
 };
 
@@ -22,7 +22,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     }
 
     fn hear_or_skip(&mut self, timestamp: &Authentic) -> Result<(), Stop> {
-        let Err(problem) = self.hear(timestamp, Source::Backlog)? else { return Ok(()) };
+        let Err(problem) = self.hear(timestamp, TimestampSource::Backlog)? else { return Ok(()) };
         if !self.memory.judge().may_skip(&problem) {
             return Err(problem.into());
         }
@@ -43,8 +43,8 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
             && let Some(version) = search.next_version()
         {
             let Some(old) = self.gather.old_timestamp(version, self.memory.judge().trust)? else { continue };
-            self.sight(&old, Source::Backlog)?;
-            match self.standing(&old, Source::Backlog)? {
+            self.sight(&old, TimestampSource::Backlog)?;
+            match self.standing(&old, TimestampSource::Backlog)? {
                 Standing::Unjudged => backlog.push((version, old.digest())),
                 Standing::Stale(_) => continue,
                 Standing::Signed | Standing::Waiting(_) | Standing::Refused(_) => {}

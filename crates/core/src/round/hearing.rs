@@ -6,21 +6,21 @@ use super::{Gather, Memory, Round, Stop, Subject};
 use crate::{
     audit::{
         Authentic, Case, Cleared, Conviction, Judge, Judgement, NamedSnapshot, Need, Rival, Ruling, Sight,
-        Sighting, Source, Standing, Verdict,
+        Sighting, Standing, TimestampSource, Verdict,
     },
     fault::{Cause, Checked},
 };
 
 impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
-    pub(super) fn case<'t>(&self, timestamp: &'t Authentic, source: Source) -> Result<Case<'t>> {
+    pub(super) fn case<'t>(&self, timestamp: &'t Authentic, source: TimestampSource) -> Result<Case<'t>> {
         Ok(Case::new(timestamp, source, self.memory.sighting(timestamp.digest())?))
     }
 
-    pub(super) fn standing(&self, timestamp: &Authentic, source: Source) -> Result<Standing> {
+    pub(super) fn standing(&self, timestamp: &Authentic, source: TimestampSource) -> Result<Standing> {
         Ok(self.memory.judge().standing(&self.case(timestamp, source)?))
     }
 
-    pub(super) fn sight(&mut self, timestamp: &Authentic, source: Source) -> Result<(), Stop> {
+    pub(super) fn sight(&mut self, timestamp: &Authentic, source: TimestampSource) -> Result<(), Stop> {
         match self.ask(&mut self.case(timestamp, source)?, |judge, case| judge.sight(case))? {
             (Sight::Known, _) => {}
             (Sight::New(sighting), _) => self.memory.note(timestamp, &sighting)?,
@@ -31,14 +31,18 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
     }
 
     /// Passes or refuses the timestamp, or gives the reason why it can do neither.
-    pub(super) fn hear(&mut self, timestamp: &Authentic, source: Source) -> Result<Checked<()>, Stop> {
+    pub(super) fn hear(
+        &mut self,
+        timestamp: &Authentic,
+        source: TimestampSource,
+    ) -> Result<Checked<()>, Stop> {
         self.hear_with(timestamp, source, |judge, case| judge.rule(case))
     }
 
     pub(super) fn hear_with(
         &mut self,
         timestamp: &Authentic,
-        source: Source,
+        source: TimestampSource,
         rule: impl Fn(&Judge, &Case) -> Result<Ruling, Need>,
     ) -> Result<Checked<()>, Stop> {
         let mut case = self.case(timestamp, source)?;
@@ -80,7 +84,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
                 let rival = case.rival.as_ref().and_then(Option::as_ref).context("there is no rival")?;
                 // The record does not say where the rival was found. It may have been at a peer, so it is treated as a
                 // peer's.
-                let subject = Subject { timestamp: &rival.timestamp, source: Source::Peer, trust };
+                let subject = Subject { timestamp: &rival.timestamp, source: TimestampSource::Peer, trust };
                 case.rivals_snapshot = Some(self.named_snapshot(subject, &mut gather.new_material())?);
             }
             Need::RefusedVersions(versions) => {

@@ -13,7 +13,7 @@ pub use ports::{Gather, Memory, Subject};
 use roots::RereadReason;
 
 use crate::{
-    audit::{Authentic, Finding, Findings, Newer, Source, Standing, Verdict},
+    audit::{Authentic, Finding, Findings, Newer, Standing, TimestampSource, Verdict},
     digest::Digest,
     fault::{Cause, Unverifiable},
     remote::RootFile,
@@ -125,7 +125,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
             }
         }
         for timestamp in &round.shown {
-            let newer = round.memory.judge().newer(&round.case(timestamp, Source::Mirror)?);
+            let newer = round.memory.judge().newer(&round.case(timestamp, TimestampSource::Mirror)?);
             round.poll.newer.extend(newer);
         }
         Ok(round.poll)
@@ -161,10 +161,10 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         // Every timestamp is put on record before any is judged. Two with one version are then found to equivocate
         // before either can be signed.
         for timestamp in offered.iter().flatten() {
-            self.sight(timestamp, Source::Mirror)?;
+            self.sight(timestamp, TimestampSource::Mirror)?;
         }
         for timestamp in from_peers.all() {
-            self.sight(timestamp, Source::Peer)?;
+            self.sight(timestamp, TimestampSource::Peer)?;
         }
 
         let offered = offered.map(|offered| self.memory.judge().newest_first(offered));
@@ -191,14 +191,14 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         let mut problems = Vec::new();
         for timestamp in &offered {
             let mut problem = obstacle.cloned();
-            if let Standing::Unjudged = self.standing(timestamp, Source::Mirror)? {
+            if let Standing::Unjudged = self.standing(timestamp, TimestampSource::Mirror)? {
                 let heard = match obstacle {
-                    Some(obstacle) => self.hear_with(timestamp, Source::Mirror, |judge, case| {
+                    Some(obstacle) => self.hear_with(timestamp, TimestampSource::Mirror, |judge, case| {
                         judge.ruling_behind(obstacle, case)
                     })?,
                     None => {
                         self.catch_up(timestamp)?;
-                        self.hear(timestamp, Source::Mirror)?
+                        self.hear(timestamp, TimestampSource::Mirror)?
                     }
                 };
                 problem = heard.err();
@@ -208,7 +208,7 @@ impl<'a, G: Gather, M: Memory<Material = G::Material>> Round<'a, G, M> {
         let mut standings = Vec::new();
         for (timestamp, problem) in offered.into_iter().zip(problems) {
             let standing =
-                self.memory.judge().final_standing(&self.case(&timestamp, Source::Mirror)?, problem);
+                self.memory.judge().final_standing(&self.case(&timestamp, TimestampSource::Mirror)?, problem);
             standings.push((timestamp, standing));
         }
         Ok(standings)

@@ -2,7 +2,7 @@
 
 use super::{Gather, Memory, Round, Stop};
 use crate::{
-    audit::{Authentic, Finding, PeerOffers, PeersRelease, Source, Standing, WarningKind},
+    audit::{Authentic, Finding, PeerOffers, PeersRelease, Standing, TimestampSource, WarningKind},
     fault::{Cause, Checked},
 };
 
@@ -20,11 +20,11 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
         };
         for PeersRelease { timestamp, is_a_floor } in releases {
             let mut problem = None;
-            if let Standing::Unjudged = self.standing(&timestamp, Source::Peer)? {
+            if let Standing::Unjudged = self.standing(&timestamp, TimestampSource::Peer)? {
                 if self.memory.judge().catches_up_with_a_peer() {
                     self.catch_up(&timestamp)?;
                 }
-                problem = self.hear(&timestamp, Source::Peer)?.err();
+                problem = self.hear(&timestamp, TimestampSource::Peer)?.err();
             }
             if let Some(problem) = problem.as_ref().filter(|it| !is_a_floor && it.cause != Cause::Stale) {
                 let version = timestamp.version();
@@ -38,7 +38,7 @@ impl<G: Gather, M: Memory<Material = G::Material>> Round<'_, G, M> {
                     message,
                 ));
             }
-            let case = self.case(&timestamp, Source::Peer)?;
+            let case = self.case(&timestamp, TimestampSource::Peer)?;
             if is_a_floor && let Err(obstacle) = self.memory.judge().check_the_floor(&case, problem) {
                 return Ok(Err(obstacle));
             }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::{
     audit::{
         Authentic, Cleared, Conviction, FallenLeaf, Findings, Judge, PeerOffers, Rebuilt, Revision, Sighting,
-        SignedSnapshot, Source, Trust,
+        SignedSnapshot, TimestampSource, Trust,
     },
     digest::Digest,
     fault::Checked,
@@ -19,7 +19,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub timestamp: &'a Authentic,
-    pub source: Source,
+    pub source: TimestampSource,
     pub trust: Trust<'a>,
 }
 

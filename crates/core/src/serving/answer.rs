@@ -28,7 +28,7 @@ pub enum Audience<'a> {
     Peer,
 }
 
-pub enum Answer<'a> {
+pub enum MetadataAnswer<'a> {
     Timestamp(&'a Release),
     /// The node's copy of the root with this version. If the node has no copy yet, it must answer as in an outage,
     /// because "not found" would end a client's chain of roots.
@@ -86,8 +86,8 @@ impl TargetSearch<'_> {
     }
 }
 
-const NOT_KEPT: Answer =
-    Answer::NotFound("no audited copy of this file is kept; begin again with timestamp.json");
+const NOT_KEPT: MetadataAnswer =
+    MetadataAnswer::NotFound("no audited copy of this file is kept; begin again with timestamp.json");
 
 impl Serving {
     /// `first_root` is the version of the root that seeded the history.
@@ -97,7 +97,7 @@ impl Serving {
         audience: Audience,
         first_root: u64,
         now: jiff::Timestamp,
-    ) -> Answer<'_> {
+    ) -> MetadataAnswer<'_> {
         let (last_root, consistent) = match (audience, self.held_root) {
             (Audience::Peer, Some(held)) => (held.version, held.consistent),
             _ => self.last_root(now),
@@ -110,21 +110,23 @@ impl Serving {
             Some(TopLevel::Timestamp)
                 if matches!(audience, Audience::Client { .. }) && self.strands_clients(now) =>
             {
-                Answer::NotFound(
+                MetadataAnswer::NotFound(
                     "the newest root refuses the last snapshot, and no release has followed it yet",
                 )
             }
             Some(TopLevel::Timestamp) => match self.timestamp_for(audience) {
-                Some(release) => Answer::Timestamp(release),
-                None => Answer::NotFound("no timestamp is served yet; the report says why"),
+                Some(release) => MetadataAnswer::Timestamp(release),
+                None => MetadataAnswer::NotFound("no timestamp is served yet; the report says why"),
             },
-            Some(TopLevel::Root(None)) => Answer::ChangingRoot(last_root),
+            Some(TopLevel::Root(None)) => MetadataAnswer::ChangingRoot(last_root),
             Some(TopLevel::Root(Some(version))) if version > last_root => {
-                Answer::NotFound("no such root has been verified")
+                MetadataAnswer::NotFound("no such root has been verified")
             }
 
-            Some(TopLevel::Root(Some(version))) if version < first_root => Answer::ChangingRoot(version),
-            Some(TopLevel::Root(Some(version))) => Answer::Root(version),
+            Some(TopLevel::Root(Some(version))) if version < first_root => {
+                MetadataAnswer::ChangingRoot(version)
+            }
+            Some(TopLevel::Root(Some(version))) => MetadataAnswer::Root(version),
             Some(TopLevel::Snapshot(version)) => self.snapshot(version, audience),
             // The repository's server might take this odd spelling for a top-level file, so it is not redirected as a
             // role would be.
@@ -135,12 +137,12 @@ impl Serving {
                     TopLevel::Timestamp | TopLevel::Root(_) => NOT_KEPT,
                 }
             }
-            None if let Some(hash) = FileName::tile_at(&file) => Answer::Tile(hash),
+            None if let Some(hash) = FileName::tile_at(&file) => MetadataAnswer::Tile(hash),
             None if address.is_a_target() => {
                 let releases =
                     self.releases_for(audience).into_iter().map(Release::targets_to_keep).collect();
                 let parts = file.split('/').skip(1).filter(|part| !part.is_empty());
-                Answer::Target(TargetSearch { releases, name: Vec::from_iter(parts).join("/") })
+                MetadataAnswer::Target(TargetSearch { releases, name: Vec::from_iter(parts).join("/") })
             }
             None => self.role(&file, audience, Naming { consistent }),
         }
@@ -175,27 +177,30 @@ impl Serving {
         releases
     }
 
-    fn snapshot(&self, version: Option<u64>, audience: Audience) -> Answer<'_> {
+    fn snapshot(&self, version: Option<u64>, audience: Audience) -> MetadataAnswer<'_> {
         let mut snapshots = self.releases_for(audience).into_iter().map(|release| release.snapshot.as_ref());
         let kept = match version {
             None => snapshots.next().flatten(),
             Some(version) => snapshots.flatten().find(|it| it.signed.version() == version),
         };
-        kept.map_or_else(|| self.snapshot_of_the_repository(), |snapshot| Answer::Snapshot(&snapshot.file))
+        kept.map_or_else(
+            || self.snapshot_of_the_repository(),
+            |snapshot| MetadataAnswer::Snapshot(&snapshot.file),
+        )
     }
 
     /// The answer for a snapshot of which the node has no copy. The client is redirected only if every signed timestamp
     /// has had hashes of its snapshot. Without them, a thief of the snapshot key could answer with any snapshot.
-    fn snapshot_of_the_repository(&self) -> Answer<'_> {
-        if self.has_named_loosely { NOT_KEPT } else { Answer::Repository }
+    fn snapshot_of_the_repository(&self) -> MetadataAnswer<'_> {
+        if self.has_named_loosely { NOT_KEPT } else { MetadataAnswer::Repository }
     }
 
-    fn role(&self, file: &str, audience: Audience, naming: Naming) -> Answer<'_> {
-        let Some(stem) = file.strip_suffix(".json") else { return Answer::Repository };
+    fn role(&self, file: &str, audience: Audience, naming: Naming) -> MetadataAnswer<'_> {
+        let Some(stem) = file.strip_suffix(".json") else { return MetadataAnswer::Repository };
         let mut releases = self.releases_for(audience);
         // A role's own name may start with a number, so a leading number is a version only with consistent snapshots.
         let (version, role) = match split_version(stem) {
-            (None, _) if naming.consistent => return Answer::Repository,
+            (None, _) if naming.consistent => return MetadataAnswer::Repository,
             versioned if naming.consistent => versioned,
             _ => {
                 releases.truncate(1);
@@ -213,7 +218,7 @@ impl Serving {
                 Some((role.to_owned(), root))
             });
         let indexes = releases.into_iter().filter_map(|release| release.roles.as_ref()).collect();
-        Answer::Role(RoleSearch { indexes, merkle_file, role: role.to_owned(), version })
+        MetadataAnswer::Role(RoleSearch { indexes, merkle_file, role: role.to_owned(), version })
     }
 }
 

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::{KeptSoFar, Release, Serving, Setup, StoredSnapshot, VerifiedRoles};
 use crate::{
-    audit::{Authentic, Cleared, SignedSnapshot, Source},
+    audit::{Authentic, Cleared, SignedSnapshot, TimestampSource},
     digest::Digest,
     prefix::Link,
     quorum::{Tally, Voucher},
@@ -90,7 +90,7 @@ impl Serving {
                 self.add(audited, text, now);
                 // Only a mirror's current timestamp leads to a new choice, so that clients do not follow a catch-up
                 // through the old releases.
-                if source == Source::Mirror {
+                if source == TimestampSource::Mirror {
                     self.choose(setup, Some(current), now);
                 }
             }

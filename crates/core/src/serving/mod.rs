@@ -33,7 +33,7 @@ mod stored;
 use std::collections::BTreeMap;
 
 pub use address::{Address, TARGETS};
-pub use answer::{Answer, Audience, LAST_SIGNED_QUERY, RoleSearch, TargetSearch};
+pub use answer::{Audience, LAST_SIGNED_QUERY, MetadataAnswer, RoleSearch, TargetSearch};
 pub use choice::{Pace, Setup};
 pub use cleaning::{Download, Servable, root_for_clients};
 pub use earlier_roots::{Chain, EarlierRoots, complete_the_chain};

@@ -5,7 +5,7 @@ use std::{
     sync::{LazyLock, RwLock},
 };
 
-use tuf_auditor_core::serving::{self, Address, Answer, Audience, Binding, RoleFiles};
+use tuf_auditor_core::serving::{self, Address, Audience, Binding, MetadataAnswer, RoleFiles};
 
 use super::{
     documents::{Keys, Leaves, Names, RoleFile, Root, Snapshot},
@@ -42,7 +42,7 @@ pub fn updates(node: &Node, repository: &Repository) -> Vec<Update> {
 }
 
 impl<'a> Client<'a> {
-    fn get(&self, file: &str) -> Answer<'a> {
+    fn get(&self, file: &str) -> MetadataAnswer<'a> {
         let audience = Audience::Client { begun: None, quorum: self.node.plan.quorum() };
         self.node.machine.serving.answer(
             &Address::parse(file).unwrap(),
@@ -57,10 +57,13 @@ impl<'a> Client<'a> {
         let mut ends = Vec::new();
         for &root in &self.repository.roots {
             let next = self.get(&format!("{}.root.json", root.version + 1));
-            if !matches!(next, Answer::Root(_) | Answer::ChangingRoot(_)) {
+            if !matches!(next, MetadataAnswer::Root(_) | MetadataAnswer::ChangingRoot(_)) {
                 ends.push(root);
             }
-            if !matches!(next, Answer::Root(_) | Answer::ChangingRoot(_) | Answer::Repository) {
+            if !matches!(
+                next,
+                MetadataAnswer::Root(_) | MetadataAnswer::ChangingRoot(_) | MetadataAnswer::Repository
+            ) {
                 break;
             }
         }
@@ -69,7 +72,7 @@ impl<'a> Client<'a> {
 
     /// Sections 5.4 to 5.6.
     fn updates_under(&self, root: Root) -> Vec<Update> {
-        let Answer::Timestamp(served) = self.get("timestamp.json") else { return Vec::new() };
+        let MetadataAnswer::Timestamp(served) = self.get("timestamp.json") else { return Vec::new() };
         let release = self.node.signed[&served.timestamp_sha256];
         let signers = signers_in(&served.timestamp);
         let keys = Keys(signers.iter().filter(|&&key| key < 16).map(|key| 1 << key).sum());
@@ -100,15 +103,17 @@ impl<'a> Client<'a> {
             }
         };
         match self.get(&format!("{version}.snapshot.json")) {
-            Answer::Snapshot(file) => snapshots.retain(|&snapshot| stored_snapshot(snapshot) == *file),
-            Answer::Repository => snapshots.retain(|snapshot| snapshot.version == version),
+            MetadataAnswer::Snapshot(file) => {
+                snapshots.retain(|&snapshot| stored_snapshot(snapshot) == *file)
+            }
+            MetadataAnswer::Repository => snapshots.retain(|snapshot| snapshot.version == version),
             _ => snapshots.clear(),
         }
         snapshots
     }
 
     fn role_file(&self, version: u8) -> Option<RoleFile> {
-        let Answer::Role(search) = self.get(&format!("{version}.targets.json")) else { return None };
+        let MetadataAnswer::Role(search) = self.get(&format!("{version}.targets.json")) else { return None };
         search.indexes.iter().find_map(|roles| {
             let file = role_file_in(roles)?;
             let index = RoleFiles::new(vec![serving::RoleFile {

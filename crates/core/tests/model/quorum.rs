@@ -8,7 +8,7 @@ use std::{sync::LazyLock, time::Duration};
 use jiff::SignedDuration;
 use rayon::prelude::*;
 use tuf_auditor_core::{
-    audit::{Attestation, Checkpoint, Evidence, Exhibit, Proof, Verdict, ViolationKind},
+    audit::{Attestation, Checkpoint, Evidence, Exhibit, Verdict, ViolationKind, ViolationProof},
     digest::Digest,
     quorum::{Candidate, Progress, Question, Quorum, Recency, Tally, Testimony, Vote},
     tuf::{self, KeySet},
@@ -194,7 +194,7 @@ fn evidence(earlier: u8, offending: u8) -> Vec<u8> {
         snapshot: Some(snapshot_text(snapshot(release))),
         ..Exhibit::of_timestamp(timestamp(release).envelope.to_json())
     };
-    let proof = Proof {
+    let proof = ViolationProof {
         kind: ViolationKind::Rollback,
         role: Some("app".into()),
         earlier: Some(exhibit(earlier)),

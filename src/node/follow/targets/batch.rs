@@ -8,7 +8,7 @@ use tuf_auditor_core::{
     tuf::{Content, Naming},
 };
 
-use super::download::{Downloads, Piece, TargetRequest};
+use super::download::{DownloadPiece, Downloads, TargetRequest};
 use crate::mirrors::Mirrors;
 
 pub(super) struct TargetToCheck {
@@ -49,7 +49,7 @@ pub(super) fn check_all(
     server.sources.forgive();
     let mut downloads = Downloads::start(server, concurrency, requests, None)?;
     for piece in &mut downloads {
-        if let Piece::End { number, outcome } = piece {
+        if let DownloadPiece::End { number, outcome } = piece {
             let tally = &mut tallies[number];
             tally.untried_names -= 1;
             if tally.outcome.is_ok() {

@@ -50,7 +50,7 @@ pub(super) struct TargetRequest {
 }
 
 /// One target comes at a time.
-pub(super) enum Piece {
+pub(super) enum DownloadPiece {
     /// A target begins, or begins again after a broken download.
     Start,
     Bytes(Bytes),
@@ -63,7 +63,7 @@ pub(super) enum Piece {
 
 /// Gives the pieces. If it is dropped before its end, the downloads stop.
 pub(super) struct Downloads {
-    pieces: std::iter::Flatten<IntoIter<Vec<Piece>>>,
+    pieces: std::iter::Flatten<IntoIter<Vec<DownloadPiece>>>,
     downloader: JoinHandle<Result<VecDeque<TargetRequest>>>,
 }
 
@@ -96,9 +96,9 @@ impl Downloads {
 }
 
 impl Iterator for Downloads {
-    type Item = Piece;
+    type Item = DownloadPiece;
 
-    fn next(&mut self) -> Option<Piece> {
+    fn next(&mut self) -> Option<DownloadPiece> {
         self.pieces.next()
     }
 }
@@ -112,8 +112,8 @@ pub(super) fn is_an_outage(outcome: &Checked<()>) -> bool {
 }
 
 struct Downloader {
-    sender: SyncSender<Vec<Piece>>,
-    batch: Vec<Piece>,
+    sender: SyncSender<Vec<DownloadPiece>>,
+    batch: Vec<DownloadPiece>,
     /// The length of all bytes in the batch.
     bytes: usize,
     ended: usize,
@@ -149,12 +149,12 @@ impl Downloader {
     }
 
     fn send_a_whole_target(&mut self, number: usize, fetched: Checked<Vec<u8>>) -> Result<()> {
-        self.send(Piece::Start)?;
+        self.send(DownloadPiece::Start)?;
         let outcome = match fetched {
-            Ok(bytes) => Ok(self.send(Piece::Bytes(bytes.into()))?),
+            Ok(bytes) => Ok(self.send(DownloadPiece::Bytes(bytes.into()))?),
             Err(problem) => Err(problem),
         };
-        self.send(Piece::End { number, outcome })
+        self.send(DownloadPiece::End { number, outcome })
     }
 
     fn download_the_large(&mut self, server: &Mirrors, requests: &mut VecDeque<TargetRequest>) -> Result<()> {
@@ -166,16 +166,16 @@ impl Downloader {
                 Limit::signed_length(content.length.unwrap_or(0)),
                 |chunks| {
                     let mut check = content.start_check();
-                    self.send(Piece::Start)?;
+                    self.send(DownloadPiece::Start)?;
                     for chunk in chunks {
                         let chunk = chunk?;
                         check.update(&chunk);
-                        self.send(Piece::Bytes(chunk))?;
+                        self.send(DownloadPiece::Bytes(chunk))?;
                     }
                     Ok(check.finish()?)
                 },
             ))?;
-            self.send(Piece::End { number, outcome })?;
+            self.send(DownloadPiece::End { number, outcome })?;
         }
         Ok(())
     }
@@ -187,11 +187,11 @@ impl Downloader {
         self.outages < MOST_OUTAGES && (self.ended == 0 || !is_too_late)
     }
 
-    fn send(&mut self, piece: Piece) -> Result<()> {
+    fn send(&mut self, piece: DownloadPiece) -> Result<()> {
         match &piece {
-            Piece::Start => {}
-            Piece::Bytes(bytes) => self.bytes += bytes.len(),
-            Piece::End { outcome, .. } => {
+            DownloadPiece::Start => {}
+            DownloadPiece::Bytes(bytes) => self.bytes += bytes.len(),
+            DownloadPiece::End { outcome, .. } => {
                 self.ended += 1;
                 self.outages += usize::from(is_an_outage(outcome));
             }

@@ -11,7 +11,7 @@ use tuf_auditor_core::{audit::WarningKind, serving::Event};
 
 use super::{
     contents::ContentsChange,
-    download::{Downloads, Piece, targets_server},
+    download::{DownloadPiece, Downloads, targets_server},
     pass::{KeepingPass, KeptReleases},
 };
 use crate::{
@@ -104,9 +104,9 @@ impl Keeper {
             Downloads::start(&self.server, self.repository.settings.concurrency, requests, deadline)?;
         for piece in &mut downloads {
             match piece {
-                Piece::Start => change.start_a_target(),
-                Piece::Bytes(bytes) => change.append(&bytes)?,
-                Piece::End { number, outcome } => {
+                DownloadPiece::Start => change.start_a_target(),
+                DownloadPiece::Bytes(bytes) => change.append(&bytes)?,
+                DownloadPiece::End { number, outcome } => {
                     progress.inc(1);
                     match outcome {
                         Ok(()) => change.end_the_target(pass.key_of(number))?,

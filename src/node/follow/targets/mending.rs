@@ -6,7 +6,7 @@ use tuf_auditor_core::{
     tuf::{Content, FileName},
 };
 
-use super::download::{Downloads, Piece, TargetRequest};
+use super::download::{DownloadPiece, Downloads, TargetRequest};
 use crate::{
     mirrors::Mirrors,
     store::{Store, TARGET_PAGE},
@@ -28,18 +28,18 @@ pub(in crate::node::follow) fn mend_a_target(
     let mut downloads = Downloads::start(server, 1, [request].into(), None)?;
     for piece in &mut downloads {
         match piece {
-            Piece::Start => {
+            DownloadPiece::Start => {
                 received = 0;
                 damaged.iter_mut().for_each(|(_, bytes)| bytes.clear());
             }
-            Piece::Bytes(chunk) => {
+            DownloadPiece::Bytes(chunk) => {
                 let within = |offset: usize| offset.saturating_sub(received).min(chunk.len());
                 for (place, bytes) in &mut damaged {
                     bytes.extend(&chunk[within(*place * TARGET_PAGE)..within((*place + 1) * TARGET_PAGE)]);
                 }
                 received += chunk.len();
             }
-            Piece::End { outcome, .. } => outcome?,
+            DownloadPiece::End { outcome, .. } => outcome?,
         }
     }
     downloads.finish()?;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tuf_auditor_core::{
-    audit::{Cleared, Source},
+    audit::{Cleared, TimestampSource},
     changes::{Change, RoleChanges, RootChanges, TargetChanges},
     digest::Digest,
     messages::Message,
@@ -41,7 +41,7 @@ impl Committer<'_> {
         // A timestamp does not name its root. So a root is known to have come with a release only if it is the one new
         // release of that poll.
         let roots = self.entries_of_new_roots()?;
-        if let (Some(&last), Source::Mirror) = (roots.first(), cleared.source()) {
+        if let (Some(&last), TimestampSource::Mirror) = (roots.first(), cleared.source()) {
             let join = |entry: &mut Change| {
                 let root_changes = std::mem::take(&mut entry.root_changes);
                 *entry = Change { sequence: last, root_changes, ..release };

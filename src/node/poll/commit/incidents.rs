@@ -3,7 +3,8 @@
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
     audit::{
-        Authentic, Evidence, Finding, Findings, Incident, Proof, SignedSnapshot, Violation, ViolationKind,
+        Authentic, Evidence, Finding, Findings, Incident, SignedSnapshot, Violation, ViolationKind,
+        ViolationProof,
     },
     digest::Digest,
     messages::Message,
@@ -36,7 +37,7 @@ impl<'a> Committer<'a> {
         timestamp_version: u64,
         timestamp_sha256: Digest,
         findings: &Findings,
-        proofs: Vec<Proof>,
+        proofs: Vec<ViolationProof>,
     ) -> Result<NewIncidents<'a>> {
         let store = self.store;
         let opened_at = self.clock.signing_time(self.store)?;
@@ -80,7 +81,8 @@ impl<'a> Committer<'a> {
         let mut findings = Findings::default();
         findings.add(Finding::two_snapshots(timestamp.version(), second.version(), fall));
         let [audited_text, second_text] = texts.map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        let proof = Proof::of_two_snapshots(&timestamp.envelope.to_json(), audited_text, second_text);
+        let proof =
+            ViolationProof::of_two_snapshots(&timestamp.envelope.to_json(), audited_text, second_text);
         let incidents =
             self.prepare_incidents(timestamp.version(), timestamp.digest(), &findings, vec![proof])?;
         self.commit(|_, transaction| {
@@ -90,7 +92,7 @@ impl<'a> Committer<'a> {
     }
 
     /// The finished file, with the root chain.
-    fn evidence(&self, proof: Proof) -> Result<Vec<u8>> {
+    fn evidence(&self, proof: ViolationProof) -> Result<Vec<u8>> {
         let versions = self.head.first_root..=self.head.history.root_version;
         let roots = versions.filter_map(|version| self.store.root_text(version).transpose());
         Ok(serde_json::to_vec_pretty(&Evidence::new(

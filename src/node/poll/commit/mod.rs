@@ -10,8 +10,8 @@ use std::{ops::Range, sync::Arc};
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
     audit::{
-        Authentic, Cleared, Conviction, Findings, Judge, Judgement, LastSigned, Proof, Revision, Sighting,
-        Trust,
+        Authentic, Cleared, Conviction, Findings, Judge, Judgement, LastSigned, Revision, Sighting, Trust,
+        ViolationProof,
     },
     digest::Digest,
     limits::DEEPEST_JSON,
@@ -195,8 +195,12 @@ impl<'a> Memory for Committer<'a> {
         let known = self.store.root_text(self.root.version())?.context("the present root is not stored")?;
         let last = self.head.history.last_passed;
         let (version, digest) = last.map_or((0, Digest([0; 32])), |last| (last.version, last.digest));
-        let incidents =
-            self.prepare_incidents(version, digest, findings, vec![Proof::of_two_roots(known, text)])?;
+        let incidents = self.prepare_incidents(
+            version,
+            digest,
+            findings,
+            vec![ViolationProof::of_two_roots(known, text)],
+        )?;
         self.commit(|_, transaction| {
             transaction.put_refused_root(twin.envelope.digest(), twin.version())?;
             incidents.open(transaction)

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
-    audit::{Conviction, Exhibit, Proof, Violation},
+    audit::{Conviction, Exhibit, Violation, ViolationProof},
     prefix::{Found, Place, prove_a_lookup, prove_a_wrong_shape},
     serving::Blob,
 };
@@ -12,7 +12,11 @@ use crate::{
     store::{Leaves, SortedTree, Store, Tree},
 };
 
-pub(super) fn collect(store: &Store, conviction: &Conviction, material: &Material) -> Result<Vec<Proof>> {
+pub(super) fn collect(
+    store: &Store,
+    conviction: &Conviction,
+    material: &Material,
+) -> Result<Vec<ViolationProof>> {
     conviction.to_prove.iter().map(|violation| prove(store, violation, conviction, material)).collect()
 }
 
@@ -21,10 +25,10 @@ fn prove(
     violation: &Violation,
     conviction: &Conviction,
     material: &Material,
-) -> Result<Proof> {
+) -> Result<ViolationProof> {
     let head = store.head();
     let timestamp = &conviction.timestamp;
-    let mut proof = Proof {
+    let mut proof = ViolationProof {
         kind: violation.kind(),
         role: None,
         earlier: None,

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
-    audit::{Authentic, Cleared, SignedSnapshot, Source},
+    audit::{Authentic, Cleared, SignedSnapshot, TimestampSource},
     round::{Gather, Memory, Subject},
     serving::{Event, Servable, StoredSnapshot},
     tuf::Signature,
@@ -37,7 +37,8 @@ impl Committer<'_> {
         {
             return Ok(());
         }
-        let subject = Subject { timestamp: current, source: Source::Mirror, trust: self.judge().trust };
+        let subject =
+            Subject { timestamp: current, source: TimestampSource::Mirror, trust: self.judge().trust };
         let mut material = gatherer.new_material();
         let snapshot = match gatherer.snapshot(subject, &mut material) {
             Ok(signed) if signed.digest() == audited.digest() => {

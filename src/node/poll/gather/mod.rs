@@ -29,7 +29,7 @@ use indicatif::ProgressBar;
 
 use tuf_auditor_client::fetch::SourceStats;
 use tuf_auditor_core::{
-    audit::{Authentic, FallenLeaf, PeerOffers, Rebuilt, SignedSnapshot, Source, Trust},
+    audit::{Authentic, FallenLeaf, PeerOffers, Rebuilt, SignedSnapshot, TimestampSource, Trust},
     digest::Digest,
     fault::{Cause, Checked, Unverifiable},
     limits::Limits,
@@ -121,7 +121,7 @@ impl<'a> Gatherer<'a> {
 
     /// A thief deletes the files of the release that it rolls back, so another auditor's are read from that auditor too.
     fn upstream<'s>(&'s self, subject: Subject<'s>) -> Upstream<'s> {
-        let mirrors = match self.auditors.filter(|_| subject.source == Source::Peer) {
+        let mirrors = match self.auditors.filter(|_| subject.source == TimestampSource::Peer) {
             None => self.mirrors,
             Some(auditors) if self.goes_on_without_the_mirrors() => &auditors.metadata,
             Some(auditors) => &auditors.with_the_mirrors,
@@ -259,7 +259,7 @@ impl<'a> Gather for Gatherer<'a> {
     }
 
     fn snapshot(&self, subject: Subject, material: &mut Material) -> Checked<SignedSnapshot> {
-        let auditors = self.auditors.filter(|_| subject.source == Source::Peer);
+        let auditors = self.auditors.filter(|_| subject.source == TimestampSource::Peer);
         let snapshot = match auditors.filter(|_| subject.timestamp.names_snapshot_loosely()) {
             Some(auditors) => self.unpinned_snapshot_of_a_peer(auditors, subject, material)?,
             None => examine::fetch_snapshot(self.upstream(subject), subject.timestamp, None, material)?,

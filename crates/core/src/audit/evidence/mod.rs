@@ -61,14 +61,14 @@ impl Exhibit {
 }
 
 /// The part of the evidence that depends on the violation.
-pub struct Proof {
+pub struct ViolationProof {
     pub kind: ViolationKind,
     pub role: Option<String>,
     pub earlier: Option<Exhibit>,
     pub offending: Exhibit,
 }
 
-impl Proof {
+impl ViolationProof {
     pub fn of_two_roots(known: String, twin: String) -> Self {
         let exhibit = |root| Exhibit { root: Some(root), ..Exhibit::default() };
         let earlier = Some(exhibit(known));
@@ -86,8 +86,8 @@ impl Proof {
 }
 
 impl Evidence {
-    pub fn new(proof: Proof, roots: Vec<String>, auditor_keys: KeySet) -> Self {
-        let Proof { kind, role, earlier, offending } = proof;
+    pub fn new(proof: ViolationProof, roots: Vec<String>, auditor_keys: KeySet) -> Self {
+        let ViolationProof { kind, role, earlier, offending } = proof;
         Self {
             document_type: TYPE.into(),
             format: FORMAT,

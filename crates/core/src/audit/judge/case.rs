@@ -12,7 +12,7 @@ use crate::{
 
 /// Where a timestamp was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Source {
+pub enum TimestampSource {
     /// It was a mirror's current `timestamp.json`.
     Mirror,
     /// It was an earlier `N.timestamp.json`, found in a catch-up.
@@ -37,7 +37,7 @@ pub enum Need {
 /// The facts about one timestamp. Each field from `rival` on is None until the judge has asked for it with a [`Need`].
 pub struct Case<'a> {
     pub timestamp: &'a Authentic,
-    pub source: Source,
+    pub source: TimestampSource,
     /// What is on record about the timestamp, if it was seen before.
     pub sighting: Option<Sighting>,
     /// Another timestamp that is on record with its version in this epoch.
@@ -59,7 +59,7 @@ pub struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
-    pub fn new(timestamp: &'a Authentic, source: Source, sighting: Option<Sighting>) -> Self {
+    pub fn new(timestamp: &'a Authentic, source: TimestampSource, sighting: Option<Sighting>) -> Self {
         Self {
             timestamp,
             source,

@@ -1,6 +1,6 @@
 //! Whether a timestamp comes after the last passed one, and in which epoch.
 
-use super::{Case, Judge, NamedSnapshot, Source, ruling::Halt};
+use super::{Case, Judge, NamedSnapshot, TimestampSource, ruling::Halt};
 use crate::{
     audit::{EpochEntry, SignedSnapshot, epoch::Barred},
     fault::{Cause, Checked, Unverifiable},
@@ -19,10 +19,10 @@ impl Judge<'_> {
         // While a reset is pending, a mirror's current timestamp is the best guess at the first of the new epoch. A
         // timestamp from any other source needs a new key's signature, to show that it was made after the revocation.
         let needs_a_date = match case.source {
-            Source::Mirror => false,
+            TimestampSource::Mirror => false,
             // A new auditor has nothing better than its peers' word.
-            Source::Peer => history.last_passed.is_some(),
-            Source::Backlog => true,
+            TimestampSource::Peer => history.last_passed.is_some(),
+            TimestampSource::Backlog => true,
         };
         if needs_a_date
             && !epoch.is_after_the_revocations(case.timestamp, snapshot.map(|named| &named.signed))

@@ -17,7 +17,7 @@ mod sight;
 mod standing;
 
 pub use backlog::VersionSearch;
-pub use case::{Case, FallenLeaf, NamedSnapshot, Need, Rebuilt, Rival, Source};
+pub use case::{Case, FallenLeaf, NamedSnapshot, Need, Rebuilt, Rival, TimestampSource};
 pub use peers::{PeerOffers, PeersRelease};
 pub use roots::Revision;
 pub use ruling::{Cleared, Conviction, Ruling, Signable};

@@ -1,6 +1,8 @@
 //! The ruling on one timestamp: the only way to a counter-signature.
 
-use super::{Case, Cleared, Judge, Need, Rebuilt, Ruling, Source, Standing, entry::stale, ruling::Halt};
+use super::{
+    Case, Cleared, Judge, Need, Rebuilt, Ruling, Standing, TimestampSource, entry::stale, ruling::Halt,
+};
 use crate::{
     audit::{
         EpochEntry, Findings, History, Judgement, LeafMode, Passed, Sighting, SignedSnapshot,
@@ -153,7 +155,7 @@ impl Judge<'_> {
         // Without consistent snapshots, a release overwrites the Merkle files of the one before. An audit that is
         // slower than the releases would then never finish, although its leaves are complete and proved. So bad Merkle
         // files are excused if the repository has moved on to another tree.
-        if case.source == Source::Mirror
+        if case.source == TimestampSource::Mirror
             && matches!(case.timestamp.shape, Shape::SortedTree { .. })
             && !self.trust.root.naming.consistent
             && let Ok(newest) = case.newest_timestamp.as_ref().ok_or(Need::NewestTimestamp)?
@@ -168,7 +170,7 @@ impl Judge<'_> {
     fn clear(&self, case: &Case, entry: EpochEntry, contents: AuditedContents) -> Ruling {
         let mut history = self.history.clone();
         let newly_skipped = contents.newly_skipped;
-        history.awaits_other_peers |= case.source == Source::Peer && history.floor().is_none();
+        history.awaits_other_peers |= case.source == TimestampSource::Peer && history.floor().is_none();
         let passed = history.pass(case.timestamp, entry, contents);
         let sighting = history.sighting_of(case.timestamp, Judgement::Passed);
         self.cleared(case, history, passed, sighting, newly_skipped)

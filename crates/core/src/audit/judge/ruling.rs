@@ -1,6 +1,6 @@
 //! The judge's answers. Only the judge can make a [`Cleared`], and only that gives a [`Signable`].
 
-use super::{Authentic, Need, Source};
+use super::{Authentic, Need, TimestampSource};
 use crate::{
     audit::{Findings, History, Passed, Sighting, Violation},
     digest::Digest,
@@ -19,7 +19,7 @@ pub enum Ruling {
 /// A timestamp in which nothing fell, and the history that follows from it.
 pub struct Cleared {
     pub(super) timestamp: Authentic,
-    pub(super) source: Source,
+    pub(super) source: TimestampSource,
     pub(super) history: History,
     pub(super) passed: Passed,
     pub(super) sighting: Sighting,
@@ -32,7 +32,7 @@ impl Cleared {
         &self.timestamp
     }
 
-    pub fn source(&self) -> Source {
+    pub fn source(&self) -> TimestampSource {
         self.source
     }
 

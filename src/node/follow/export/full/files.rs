@@ -7,7 +7,7 @@ use tuf_auditor_core::{
     digest::Digest,
     limits::DEEPEST_JSON,
     prefix::{Link, Tiles},
-    serving::{Address, Answer, Audience, Blob, Release, TARGETS, root_for_clients},
+    serving::{Address, Audience, Blob, MetadataAnswer, Release, TARGETS, root_for_clients},
     tuf::{FileName, Naming, TILES, Timestamp},
 };
 
@@ -169,7 +169,7 @@ impl Files {
                 .split_once('/')
                 .is_some_and(|(folder, _)| [TARGETS, TILES].contains(&&*folder.to_lowercase()));
             match answer {
-                Some(Answer::Role(_)) if !is_reserved => {
+                Some(MetadataAnswer::Role(_)) if !is_reserved => {
                     self.add(name.name, file.file.sha256, FileSource::Metadata(file.file.blob.clone()))
                 }
                 _ => self.left_out.push(name.name),

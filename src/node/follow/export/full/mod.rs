@@ -26,7 +26,7 @@ use upload::Upload;
 
 use super::statements::Statements;
 use crate::{
-    blobs::{Durability, Folder},
+    blobs::{Directory, Durability},
     node::{site::Site, upstream::start_progress},
     store::Head,
 };
@@ -71,7 +71,7 @@ impl FullCopy {
         if self.is_uploading() {
             return Ok(());
         }
-        site.blobs.directory().map_or(Ok(()), Folder::remove_partial_files)?;
+        site.blobs.directory().map_or(Ok(()), Directory::remove_partial_files)?;
         let mut inventory = match self.inventory.take() {
             Some(known) if known.is_up_to_date(site).await? => known,
             _ => Inventory::read(site).await?,
