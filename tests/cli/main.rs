@@ -18,6 +18,7 @@ mod format_1;
 mod formats;
 mod full_export;
 mod gate;
+mod jobs;
 mod kept;
 mod keys;
 mod library;

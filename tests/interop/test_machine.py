@@ -6,6 +6,8 @@ import subprocess
 from pathlib import Path
 
 from rig import AUDITOR, eventually, get, run, wait_for
+from sigstore_layout import SigstoreLayout
+from test_mirror import EXPORTED, exporting
 
 
 def test_signing_through_ssh_agent_pauses_while_the_key_is_away(rig):
@@ -72,3 +74,19 @@ def test_a_running_node_serves_through_a_full_disk_and_resumes(rig):
     assert (get(f"{node}/signatures/{first}")[0], get(f"{node}/signatures/{second}")[0]) == (200, 404)
     (disk / "filler").unlink()
     wait_for(f"{node}/signatures/{second}")
+
+
+def test_a_kept_target_that_does_not_fit_is_a_local_error_and_signing_goes_on(rig):
+    repository, local_error = rig.repository(SigstoreLayout), 'local_error{repository="default"} '
+    repository.more_targets = {"large": os.urandom(12 << 20).hex()}
+    repository.release(1)
+    inside, _ = small_disk(rig)
+    run(*inside, "mount", "-o", "remount,size=20m", rig.state)
+    node = rig.node(*exporting(rig), prefix=inside)
+    eventually(lambda: f"{local_error}1" in wait_for(f"http://{rig.address}/metrics"))
+    assert "targets are not kept" in get(f"http://{rig.address}/")[1].lower()
+    wait_for(f"{node}/signatures/{repository.stamp(1)}")
+
+    run(*inside, "mount", "-o", "remount,size=100m", rig.state)
+    eventually((rig.folder / f"copy/{EXPORTED}/metadata/timestamp.json").exists)
+    eventually(lambda: f"{local_error}0" in get(f"http://{rig.address}/metrics")[1])

@@ -4,9 +4,11 @@ import hashlib
 import json
 import os
 import shutil
+import time
 
 import pytest
 
+from bucket import Bucket
 from cluster import leader_of
 from rig import AUDITOR, eventually, get, run, wait_for
 from seaweed import BUCKET, Seaweed
@@ -100,6 +102,18 @@ def test_a_bucket_gets_only_what_is_new_and_a_large_target_in_parts(rig):
     url = f"http://{seaweed.address}/{BUCKET}/a/{EXPORTED}/metadata"
     assert StockClient(rig, "python-tuf").install(url) == trusted_root(2)
     assert StockClient(rig, "python-tuf").install(url, "large file+1") == large
+
+
+def test_a_long_upload_holds_up_no_signature(rig):
+    repository, bucket = rig.repository(SigstoreLayout), Bucket(rig)
+    repository.more_targets = {f"file-{number}": str(number) for number in range(2000)}
+    repository.release(1)
+    bucket.fault = lambda _, path: time.sleep(1) if path.startswith("metadata/targets/") else None
+    rig.node(*keeping(rig), "--full-export", "--export=s3://audits", env=bucket.env)
+    eventually(lambda: any(path.startswith("metadata/targets/") for path in list(bucket.files)))
+    signature = f"signatures/{repository.stamp(1)}"
+    eventually(lambda: signature in bucket.files)
+    assert "metadata/timestamp.json" not in bucket.files
 
 
 def test_every_node_of_a_cluster_serves_kept_targets_and_one_sends_each_message(rig, cluster):
