@@ -19,11 +19,11 @@ pub enum Channel {
 #[derive(Clone, PartialEq)]
 pub enum Webhook {
     Url(String),
-    /// It is read for each message, so it may be replaced at any time.
+    /// A file that holds the URL. It is read for each message, so it may be replaced at any time.
     File(PathBuf),
 }
 
-/// A URL or a command may be a secret.
+/// Shows only the channel's name, since its URL or command may be a secret.
 impl fmt::Debug for Channel {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(self.name())
@@ -31,7 +31,7 @@ impl fmt::Debug for Channel {
 }
 
 impl Channel {
-    /// The name stands in messages, in metrics and in the store.
+    /// The name of the channel's setting, which identifies the channel in messages, in metrics and in the store.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Webhook(_) => "notify_url",
@@ -49,7 +49,7 @@ impl Channel {
         }
     }
 
-    /// `timeout` is for a command. The network has its own.
+    /// Sends one message. `timeout` applies only to a command, since `network` has its own for a webhook.
     pub fn send(&self, message: &Value, network: &Network, timeout: Duration) -> Result<()> {
         let line = format!("{message}\n").into_bytes();
         let outcome = match self {

@@ -32,7 +32,8 @@ impl Lineup {
         self.repositories.iter().find(|settings| settings.name == name)
     }
 
-    /// A timestamp does not name its repository, so a shared key would let one vouch for another's rollback.
+    /// Fails if two repositories have the same key. A timestamp does not name its repository, so a counter-signature
+    /// made for one repository could vouch for a rollback of the other.
     pub fn refuse_shared_keys(&self) -> Result<()> {
         let mut owners = BTreeMap::new();
         for settings in &self.repositories {
@@ -44,7 +45,7 @@ impl Lineup {
         Ok(())
     }
 
-    /// Fails if every repository is refused.
+    /// Opens each repository, and sets aside those that this node must refuse. Fails if every repository is refused.
     pub fn open(&self, histories: &Histories) -> Result<Opened> {
         self.refuse_shared_keys()?;
         let mut auditors = Vec::new();
@@ -61,7 +62,8 @@ impl Lineup {
         if auditors.is_empty() {
             bail!(Vec::from_iter(refused.iter().map(|(_, error)| format!("{error:#}"))).join("\n"));
         }
-        // Before the port opens, so that a node that is ready can take over at once.
+        // Give other nodes time to report commits that the database has lost. The wait comes before the port opens, so
+        // that a node that shows as ready can take over at once.
         if let Some(database) = histories.database() {
             std::thread::sleep(database.time_for_witnesses().saturating_sub(started.elapsed()));
         }
@@ -73,7 +75,8 @@ impl Lineup {
         self.map.as_ref().is_some_and(|map| map.repositories.contains_key(name))
     }
 
-    /// `auditors` must hold all repositories of the map, or none of them.
+    /// Gives each repository with deep audits the stores of those that the map ties it to. `auditors` must hold all
+    /// repositories of the map, or none of them.
     pub fn tie_together(&self, auditors: &[Auditor]) {
         let Some(map) = &self.map else { return };
         let deep_ones = || auditors.iter().map(|auditor| &auditor.repository).filter(|it| it.settings.deep);

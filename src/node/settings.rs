@@ -19,14 +19,15 @@ use crate::{descriptors::pool, signer::Signer};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub name: String,
-    /// The first is the repository's own, and the rest are mirrors.
+    /// The first URL is the repository's own, and the rest are mirrors.
     pub urls: Vec<Location>,
     pub root: Option<PathBuf>,
     pub key: Option<PathBuf>,
-    /// A command that signs for `key`, which is then a public one.
+    /// A command that signs in place of a private key. `key` then names the file of the public key.
     pub signer: Option<String>,
     pub new_history: bool,
-    /// Among nodes that share a database, a higher one replaces the key and the policy of a lower one.
+    /// The setting `settings_version`. Among nodes that share a database, the key and the policy of a higher version
+    /// replace those of a lower one.
     pub version: u32,
     pub accept_clock: bool,
     pub peers: Vec<Endpoint>,
@@ -52,7 +53,7 @@ pub struct Settings {
     pub export: Option<Destination>,
     pub full_export: bool,
     pub channels: Vec<Channel>,
-    /// How long a failure must last to be told.
+    /// How long a failure must last before a message is sent about it.
     pub notify_after: Duration,
     pub limits: Limits,
 }
@@ -95,7 +96,7 @@ impl Settings {
         }
     }
 
-    /// None if the key is in the state directory.
+    /// Loads the signer that `key` names. None if `key` is not set, and so the key is in the state directory.
     pub fn own_key(&self) -> anyhow::Result<Option<Signer>> {
         let load = |file: &PathBuf| match &self.signer {
             Some(line) => Signer::behind_a_command(line, file, self.timeout),

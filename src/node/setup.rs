@@ -1,4 +1,4 @@
-//! Brings a repository's key and history together, or refuses to.
+//! Opens a repository's key and history, and refuses them if they do not belong together.
 
 use std::{path::Path, sync::Arc};
 
@@ -22,7 +22,8 @@ pub fn check(settings: &Settings) -> Result<()> {
     settings.own_key().map(drop)
 }
 
-/// Also reads the history, and fails where [`open`] would, or if the key cannot sign. It changes nothing.
+/// Like [`check`], but also reads the history. It fails where [`open`] would, or if the key cannot sign, and it changes
+/// nothing.
 pub fn check_beside(histories: &Histories, settings: &Settings) -> Result<()> {
     let checked = || {
         settings.sources()?;
@@ -42,7 +43,7 @@ pub fn open(histories: &Histories, settings: Settings) -> Result<Auditor> {
     open_unnamed(histories, settings).with_context(|| format!("repository {name}"))
 }
 
-/// What is None may be made.
+/// What exists of a repository's state. Opening the repository creates the store and the key if they are None.
 struct FoundState<'a> {
     state: &'a StateDir,
     store: Option<Arc<Store>>,
@@ -53,7 +54,7 @@ struct FoundState<'a> {
 fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<FoundState<'a>> {
     let name = &settings.name;
     let state = histories.state().context("an auditor needs a state directory")?;
-    // A bad `ca_file` in the auditors file stops the start, and not each poll.
+    // Build the quorum's network now, so that a bad `ca_file` in the auditors file stops the start, and not each poll.
     settings.auditors.as_ref().map(Auditors::network).transpose()?;
     let inner_key = state.key_file(name);
     let key_file = settings.key.as_ref().or(Some(&inner_key).filter(|file| file.exists()));
@@ -92,7 +93,8 @@ fn find<'a>(histories: &'a Histories, settings: &Settings) -> Result<FoundState<
     Ok(FoundState { state, store, signer, given_root })
 }
 
-/// Any 32 bytes are a key, so a damaged file looks like a new one. Only the operator may change the key.
+/// Checks that the key in the state directory is the one that the history signs with, or a new one after a restore. Any
+/// 32 bytes are a valid key, so a damaged file would otherwise pass for a new key, which only the operator may choose.
 fn check_the_states_own_key(head: &Head, key: Option<&Signer>, file: &Path) -> Result<()> {
     let Some(last) = head.keys.last() else { return Ok(()) };
     let key = key.map(Signer::public_hex);
@@ -113,7 +115,8 @@ fn given_root(settings: &Settings) -> Result<Option<RootFile>> {
     settings.root.as_deref().map(|file| read_root(file, &settings.limits)).transpose()
 }
 
-/// Refuses one that the history shows to be of another chain. One further ahead is checked when a poll reaches it.
+/// Refuses a given root that the history shows to be of another chain. A root that is more than one version ahead is
+/// checked later, when a poll reaches its version.
 fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
     let present = store.current_root()?;
     let version = given.version();
@@ -123,7 +126,7 @@ fn check_the_given_root(store: &Store, given: &Root) -> Result<()> {
     } else if let Some(known) = store.root(version)? {
         known.envelope.digest() == given.envelope.digest()
     } else {
-        // It is older than the history, so only a key in common can relate it.
+        // The given root is older than the history's first, so only a key that they share can relate the two.
         let first = store.root(first_root)?.context("the first root is not stored")?;
         given.shares_a_key_with(&first)
     };
@@ -147,7 +150,7 @@ fn open_unnamed(histories: &Histories, settings: Settings) -> Result<Auditor> {
     };
     let signer = signer.map_or_else(|| Signer::generate(&state.key_file(&settings.name)), Ok)?;
     store.join(terms(&settings, signer.public_hex()))?;
-    // Before the port opens, since the node may not lead for a while.
+    // Check the database server before the port opens. A poll checks it too, but this node may not lead for a while.
     store.check_the_server()?;
     let root = store.current_root()?;
     let is_shared = store.is_shared();

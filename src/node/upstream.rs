@@ -8,7 +8,8 @@ use tuf_auditor_core::tuf::{Root, Verified};
 use super::Settings;
 use crate::mirrors::Mirrors;
 
-/// It has no key and no history, so whoever holds only this can neither sign nor commit.
+/// The means to download a repository's files. It holds neither key nor history, so code that is given only an
+/// `Upstream` can neither sign nor commit.
 #[derive(Clone, Copy)]
 pub struct Upstream<'a> {
     pub mirrors: &'a Mirrors,

@@ -8,7 +8,7 @@ use std::{
 use super::{Roster, TICK};
 use crate::node::Repository;
 
-/// Each new head waits for the node's own disk.
+/// Several repositories catch up at once, because each new head waits for a write to the node's own disk.
 const CATCH_UPS_AT_ONCE: usize = 4;
 
 pub(super) fn catch_up(behind: &Receiver<Vec<Arc<Repository>>>) {
@@ -21,7 +21,7 @@ pub(super) fn catch_up(behind: &Receiver<Vec<Arc<Repository>>>) {
     }
 }
 
-/// Runs until the process ends.
+/// Copies the pages that each repository's newest head serves to this node. It runs until the process ends.
 pub(super) fn keep_copies(roster: &Roster) {
     let mut generations: HashMap<String, u64> = HashMap::new();
     loop {

@@ -14,9 +14,11 @@ use crate::{
     store::{Leases, Offer, Roll},
 };
 
-/// A failure that came sooner may be one connection's, and a new one is tried before it counts as an outage.
+/// A roll call that fails within this time may only have met a broken connection, so it is tried once more before it
+/// counts as an outage.
 const QUICK_FAILURE: Duration = Duration::from_secs(1);
-/// Anyone can ask, and passing a question on is a write.
+/// Clients' requests for a poll are passed on to the leaders at most this often, since anyone can make one, and passing
+/// it on is a write to the database.
 const QUESTION_GAP: Duration = Duration::from_millis(500);
 
 pub(super) struct Member {
@@ -25,12 +27,12 @@ pub(super) struct Member {
     /// The roster at the last tick.
     repositories: BTreeMap<String, Arc<Repository>>,
     behind: SyncSender<Vec<Arc<Repository>>>,
-    /// None during an outage.
+    /// Since when the database has answered without a break. None during an outage.
     connected_at: Option<Instant>,
     has_had_an_outage: bool,
     /// The last offer that the database took, and when the lease was renewed.
     renewal: Option<(Offer, Instant)>,
-    /// Each leadership's count at the last roll call.
+    /// For each repository, how many requests for a poll had been passed on to its leader at the last roll call.
     questions: HashMap<String, i64>,
     asked_at: Option<Instant>,
 }
@@ -92,7 +94,8 @@ impl Member {
 
     fn attend(&mut self) -> Result<()> {
         self.renew()?;
-        // After an outage every lease has run out, and the others need time to return.
+        // Remove nodes with expired leases only once the database has been back for a whole lease. After an outage
+        // every lease has run out, and the other nodes need time to renew theirs.
         if self.connected_at.is_some_and(|since| since.elapsed() >= self.leases.length()) {
             self.leases.remove_the_silent()?;
         }
@@ -143,10 +146,11 @@ impl Member {
             let leadership = leaderships.get(repository.name());
             leadership.is_none_or(|leadership| !repository.store.is_up_to_date_with(leadership))
                 || repository.live().store_error.is_some()
-                // The poller may have been the first to read it, and a follower shows none of the poller's errors.
+                // The poller may already have read the revision that brought an objection to signing. A standby node
+                // does not show the poller's errors, so a catch-up must report the objection.
                 || repository.store.objection().is_some()
         };
-        // If that thread is still busy, the next roll call tells it again.
+        // If the catch-up thread is still busy, the list is dropped, and the next roll call sends a new one.
         _ = self.behind.try_send(self.repositories.values().filter(is_behind).cloned().collect());
     }
 
@@ -155,7 +159,7 @@ impl Member {
         let node = self.leases.node();
         let mut moves = moves_of(node, roll);
         let mut leaving = BTreeSet::new();
-        // A poll that is under way is finished first.
+        // A repository is given away only between polls. Until its poll has ended, it is just marked as leaving.
         moves.retain(|it| {
             let Some(repository) = self.repositories.get(it.name).filter(|_| it.from == node) else {
                 return true;

@@ -24,15 +24,16 @@ pub use terms::terms;
 use super::Repository;
 use crate::store::{Database, Leases};
 
-/// Between two roll calls.
+/// The time between two roll calls.
 const TICK: Duration = Duration::from_millis(200);
-/// If the database does not answer, the lease runs out instead.
+/// How long a process that stops waits to hand its repositories over. If the database does not answer by then, other
+/// nodes take over when the lease runs out.
 const LONGEST_FAREWELL: Duration = Duration::from_secs(2);
 
 /// The repositories that a process audits now.
 pub type Roster = tokio::sync::watch::Receiver<Vec<Arc<Repository>>>;
 
-/// Lasts until it is dropped, and then hands this process's repositories over.
+/// This process's place in the cluster. Dropping it hands the process's repositories over to the other nodes.
 pub struct Membership {
     stop: mpsc::Sender<()>,
     has_left: mpsc::Receiver<()>,
@@ -77,7 +78,7 @@ trait LeaseHolder: Send + 'static {
     fn leave(&self) -> Result<()>;
 }
 
-/// A few renewals may be late before the lease ends.
+/// The lease is renewed six times within its length, so that a few late renewals do not end it.
 fn time_between_renewals(leases: &Leases) -> Duration {
     leases.length() / 6
 }

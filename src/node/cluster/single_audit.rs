@@ -1,4 +1,5 @@
-//! `audit` beside running nodes: it takes its repositories from them, and they take them back when it has left.
+//! Lets the `audit` command run beside nodes. It takes its repositories from the nodes, which take them back when it
+//! ends.
 
 use std::{sync::Arc, time::Instant};
 
@@ -26,7 +27,7 @@ impl SingleAudit {
         Membership::start(audit, &tokio::sync::watch::channel(repositories.to_vec()).1)
     }
 
-    /// It offers to lead nothing, so no node hands it more.
+    /// Renews the lease with an empty offer, so that no node hands further repositories to the audit.
     fn renew(&self) -> Result<()> {
         self.leases.renew(Some(&Offer::default())).map(drop)
     }
@@ -34,7 +35,7 @@ impl SingleAudit {
 
 impl LeaseHolder for SingleAudit {
     fn tick(&mut self) {
-        // The audit itself reports a database that has failed.
+        // A failed renewal is not logged, since the audit reports a failed database at its own next use of it.
         if self.renewed_at.elapsed() >= time_between_renewals(&self.leases) && self.renew().is_ok() {
             self.renewed_at = Instant::now();
         }

@@ -1,4 +1,5 @@
-//! When a node does the work that would be a waste in every poll.
+//! Decides which polls also do the work that is too costly for every poll: reading the root and the snapshot again, and
+//! asking for missing role files.
 
 use std::time::{Duration, Instant};
 
@@ -10,12 +11,12 @@ pub(super) struct Agenda {
     interval: Duration,
     rereads_are_due: Instant,
     missing_roles_are_due: Instant,
-    /// Doubles for as long as a role's file stays missing.
+    /// The time between requests for missing role files. It doubles, up to an hour, while a file stays missing.
     wait_for_missing_roles: Duration,
 }
 
 impl Agenda {
-    /// Everything is due at the start, or a node that restarts often would never get to it.
+    /// All work is due at the first poll, or a node that restarts often would never do it.
     pub fn new(interval: Duration, now: Instant) -> Self {
         Self { interval, rereads_are_due: now, missing_roles_are_due: now, wait_for_missing_roles: interval }
     }

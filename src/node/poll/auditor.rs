@@ -45,7 +45,8 @@ pub struct Auditor {
     pub(super) mirrors: Mirrors,
     pub(super) other_auditors: Option<OtherAuditors>,
     pub(super) root: Verified<Root>,
-    /// What the followers were last handed. While it is Some, `root` and all below were read under its claim.
+    /// The lead that was last handed to the followers. While it is Some, `root` and the state that `take_the_lead`
+    /// resets belong to its claim.
     lead: Option<Lead>,
     has_looked_at_the_export: bool,
     pub(super) inquiry: Inquiry,
@@ -53,7 +54,7 @@ pub struct Auditor {
     swaps: SwapWatch,
     /// Whether the last poll took a root from another auditor. The repository's timestamp may verify only under it.
     pub(super) has_an_auditors_root: bool,
-    /// Some if the last poll did not wait for the mirrors.
+    /// Why the last poll went on without the mirrors, if it skipped them from its start.
     pub(super) skipped_the_mirrors: Option<Unverifiable>,
 }
 
@@ -83,7 +84,8 @@ impl Auditor {
         })
     }
 
-    /// This is the only place that claims the history, so no ruling that was made before a claim is committed after it.
+    /// Returns the present lead, and first claims the history if no claim is held. Nothing else claims the history, and
+    /// this runs only between polls, so a ruling is never committed under a later claim than the one it was made under.
     pub(in crate::node) fn take_the_lead(&mut self) -> Result<Lead> {
         if let Some(lead) = self.lead.clone().filter(|lead| lead.claim.is_held()) {
             return Ok(lead);
@@ -129,7 +131,8 @@ impl Auditor {
         let writer = claim.writer()?;
         let outcome = self.poll_and_report(&writer, &mut lead, options);
         if outcome.is_err() && writer.store().status().unsigned_since.is_none() {
-            // The same fault may keep this from being written.
+            // An error here is ignored, since the fault that failed the poll may also keep the status from being
+            // written.
             _ = writer.amend_the_status(|status| status.unsigned_since = Some(jiff::Timestamp::now()));
         }
         lead.polls += 1;
@@ -168,7 +171,7 @@ impl Auditor {
         Ok(report)
     }
 
-    /// `lead` is as it was before this poll.
+    /// Describes the poll that has just ended for the followers. `lead` does not count that poll yet.
     fn for_the_followers(&self, poll: &Poll, options: PollOptions, lead: &Lead) -> EndedPoll {
         let number = lead.polls + 1;
         let before = lead.last_poll.as_ref();
@@ -240,14 +243,16 @@ impl Auditor {
         let is_swapped = findings.total() + warnings.total() > 0 || has_an_unreadable_copy;
         status.swapped_since = is_swapped.then(|| status.swapped_since.unwrap_or(started));
         if findings.total() > 0 {
-            // Whoever copied the signature from the report to the repository would vouch for the swap.
+            // Leave the counter-signature out of the report. An operator who copied it into the repository's timestamp
+            // would make it vouch for the swapped snapshot.
             poll.countersignature = None;
             poll.findings.extend(&findings);
         }
         Ok(())
     }
 
-    /// Whether the last poll has left something that the next should soon take up.
+    /// Whether the next poll should come soon, because the last one took a root from another auditor or skipped the
+    /// mirrors.
     pub(super) fn has_left_something(&self) -> bool {
         self.has_an_auditors_root || self.skipped_the_mirrors.is_some()
     }
@@ -259,7 +264,7 @@ impl Auditor {
         }
     }
 
-    /// How long the repository has asked not to be disturbed.
+    /// How long until some mirror may be asked again, according to their Retry-After headers.
     pub(super) fn pause(&self) -> Duration {
         self.mirrors.sources.pause()
     }

@@ -1,4 +1,4 @@
-//! The two times that an auditor goes by.
+//! The two times that an auditor uses: the one at which it judges expiry, and the one that it puts into its statements.
 
 use anyhow::{Result, ensure};
 use jiff::SignedDuration;
@@ -6,7 +6,7 @@ use tuf_auditor_core::time::whole_seconds;
 
 use crate::store::Store;
 
-/// Smaller steps back are ordinary time synchronisation.
+/// How far the clock may step back without an error. Steps this small are ordinary time synchronisation.
 const TOLERANCE: SignedDuration = SignedDuration::from_secs(5);
 
 pub struct Clock {
@@ -21,14 +21,16 @@ impl Clock {
         self.at.unwrap_or_else(jiff::Timestamp::now)
     }
 
-    /// The time for statements, in whole seconds. A clock that was set back would revive expired metadata.
+    /// The time to put into statements, in whole seconds. Fails if the clock has stepped back, since expired metadata
+    /// would then look valid again.
     pub fn signing_time(&self, store: &Store) -> Result<jiff::Timestamp> {
         let now = whole_seconds(jiff::Timestamp::now());
         if self.may_step_back {
             return Ok(now);
         }
         let signed = store.head().latest.as_ref().map(|latest| latest.issued_at);
-        // Once a poll has been ok, its time is the later one, or the one that the operator accepted.
+        // `last_ok` is preferred to the time of the last signature. It is normally the later of the two, and after
+        // `--accept-clock` it is the time that the operator accepted.
         let Some(floor) = store.status().last_ok.or(signed) else { return Ok(now) };
         ensure!(
             floor.duration_since(now) <= TOLERANCE,

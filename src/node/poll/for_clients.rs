@@ -14,8 +14,9 @@ use super::{Auditor, commit::Committer, gather::Gatherer, serving::Inquiry};
 use crate::{node::Repository, store::Writer};
 
 impl Auditor {
-    /// A job that waits for its node's first release must not wait for a repository that is down, since the quorum
-    /// has one too. The poll after that is patient, in case the repository is only slow.
+    /// Some if this poll should go on without the mirrors: the node has a quorum, serves no release yet, and the
+    /// mirrors do not answer within a second. Its first clients can then get the quorum's release without waiting for a
+    /// repository that is down. The next poll waits for the mirrors as usual, in case they are only slow.
     pub(super) fn reason_to_skip_the_mirrors(&self) -> Option<Unverifiable> {
         let Repository { store, settings, quorum, .. } = &*self.repository;
         if quorum.is_none()
@@ -50,7 +51,8 @@ impl Auditor {
         let store = &repository.store;
         let root_before = self.root.version();
         let mut events = self.inquiry.ask(&repository, &self.root)?;
-        // Before anything is committed, so that clients see no gap if the root can be had.
+        // Take another auditor's newer root before the events are committed. Otherwise clients could be left without a
+        // release between learning of that root and taking it.
         if events
             .iter()
             .any(|event| matches!(event, Event::AuditorHasRoot { version, .. } if *version > root_before))
@@ -73,7 +75,8 @@ impl Auditor {
         Ok(())
     }
 
-    /// A repository that is down, lags or was rolled back may lack the files of the quorum's release.
+    /// Finds another auditor to which clients can be redirected for files, if the node has a quorum. A repository that
+    /// is down, lags or was rolled back may lack the files of the quorum's release.
     fn find_a_stand_in(&self) -> Option<Location> {
         let auditors = self.other_auditors.as_ref().filter(|auditors| auditors.include_a_quorum())?;
         auditors

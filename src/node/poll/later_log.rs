@@ -15,7 +15,7 @@ use crate::{
     store::{Claim, OldCopy},
 };
 
-/// How long an export that is down holds up the first poll.
+/// The longest time for which an export that is down can delay the first poll.
 const LONGEST_LOOK: Duration = Duration::from_secs(5);
 
 /// Fails only if the export proves that the history is an old copy. Its other faults are the exporter's to report.
@@ -33,7 +33,8 @@ pub(super) fn look_for_a_later_log(repository: &Arc<Repository>, claim: &Claim) 
     }
 }
 
-/// No timeout ends the read of a directory that hangs, so the look has a thread of its own, which the poll can leave.
+/// Checks whose log the export holds, with retries. A timeout cannot interrupt the read of a directory that hangs, so
+/// the check runs on a thread of its own, and the poll stops waiting for it after `LONGEST_LOOK`.
 fn look_at(site: Site) -> Result<()> {
     let runtime = runtime()?;
     let look = runtime.spawn_blocking(move || {

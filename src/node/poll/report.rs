@@ -16,7 +16,8 @@ use crate::{
     store::{SourceStatus, Status, Writer},
 };
 
-/// `sequence` is the end of the log after the poll, which began at `started`.
+/// Notes the poll's verdicts in the status, and which timestamps still await a signature. `sequence` is the end of the
+/// log after the poll, which began at `started`.
 pub(super) fn record_the_poll(poll: &Poll, status: &mut Status, sequence: u64, started: jiff::Timestamp) {
     let mut refused = Vec::new();
     for &(version, digest, verdict) in &poll.verdicts {
@@ -38,7 +39,8 @@ pub(super) struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
-    /// `status` is the one that the poll began with, and has added to.
+    /// Signs the checkpoint, stores it with the report in the status, and returns the report. `status` is the poll's
+    /// own copy, which it took at its start and has updated since.
     pub fn publish(&self, writer: &Writer, mut status: Status) -> Result<Report> {
         let store = &self.repository.store;
         let head = store.head();
@@ -46,7 +48,8 @@ impl Reporter<'_> {
         head.check_that_it_is_no_old_copy()?;
         let mut report = self.report(now);
         self.update(&mut status, now);
-        // A root that is out of reach may revoke what was signed last, so clients must learn of it too.
+        // The operator may have given a newer root than the mirrors lead to. That root may revoke the keys of the last
+        // signed timestamp, so the checkpoint tells clients its version.
         let given_root = self.repository.given_root.as_ref().map(|(root, _)| root.version());
         let checkpoint = Checkpoint {
             repository: report.repository.clone(),

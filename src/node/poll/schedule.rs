@@ -1,4 +1,4 @@
-//! When a node polls, and what it says about it.
+//! Decides when a node polls, and logs the outcomes of its polls.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use tuf_auditor_core::{
 use super::{Auditor, agenda::Agenda};
 use crate::node::{Job, Repository, admission::POLLS, repository::Polling, review::review_after_a_poll};
 
-/// How soon a client's question can bring on another poll.
+/// A client that asks about an unknown timestamp brings on an early poll, but polls begin at least this far apart.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF_FACTOR: u32 = 8;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
@@ -56,9 +56,9 @@ struct Schedule {
     local_errors: u32,
 }
 
-/// Each runs from the end of a poll.
+/// The waits before the next poll. Each is counted from the end of the last poll.
 struct Waits {
-    /// No question brings on the next poll before this.
+    /// The least wait. Not even a client's question starts the next poll sooner.
     rest: Duration,
     /// The next poll is due after this if clients are still waiting for something, and else after `usual_delay`.
     delay: Duration,
@@ -85,7 +85,8 @@ impl Schedule {
             repository.store.tidy_in_the_background();
         }
         self.local_errors = count_local_errors(&repository, self.local_errors);
-        // A takeover or a cut connection is over by now, and a fault that lasts should soon move the repository.
+        // With a shared database, a failed poll is soon tried again. A takeover or a cut connection is over by then,
+        // and a fault that lasts reaches `MOST_LOCAL_ERRORS` sooner, so that another node takes the repository.
         let tries_again =
             outcome.is_err() && repository.store.is_shared() && self.local_errors < MOST_LOCAL_ERRORS;
         let has_failed = !outcome.is_ok_and(|report| report.verdict != Verdict::Unverifiable);
@@ -99,7 +100,8 @@ impl Schedule {
         let usual_delay = interval.mul_f64(0.9 + 0.2 * fastrand::f64()).max(pause);
         let is_urgent = self.auditor.pace() == Pace::Urgent || tries_again;
         let delay = if is_urgent { usual_delay.min(QUESTION_GAP.max(pause)) } else { usual_delay };
-        // Anyone can ask, so questions must not keep a failing, expensive audit running without a break.
+        // Anyone can bring on a poll with a question. So after a failure the node rests for as long as the poll took,
+        // or strangers could keep an expensive audit running without a break.
         let rest = if self.failures > 0 {
             time_of_the_poll.max(QUESTION_GAP)
         } else {
@@ -109,7 +111,9 @@ impl Schedule {
     }
 }
 
-/// An outage of the database is no node's fault, and no node leads during it. Any node may mend a damaged file.
+/// Returns the new count of polls in a row with a fault of this node, and marks the node as ailing at
+/// `MOST_LOCAL_ERRORS`. An outage of the database does not count, because no node leads during one. A failure to mend a
+/// damaged file does not count either, since that job is not tied to the leader.
 fn count_local_errors(repository: &Repository, before: u32) -> u32 {
     let mut live = repository.live();
     let has_a_fault =
@@ -149,7 +153,7 @@ impl Journal {
                 return;
             }
         };
-        // An outage that keeps changing its symptom is still one outage.
+        // The state leaves out the findings, so that an outage whose error keeps changing still counts as one state.
         let due = self.is_due(format!("{} {}", report.verdict, report.warning_count));
         if report.audited.is_empty() && !(due && (self.repeats == 1 || report.verdict != Verdict::Ok)) {
             return;

@@ -1,4 +1,5 @@
-//! Reads the signed timestamp's snapshot again from each mirror, for as long as another could take its place.
+//! Looks for a swap: a second snapshot that is served behind the signed timestamp. The snapshot is read again from each
+//! mirror for as long as another could take its place.
 //!
 //! - Anyone can replay a snapshot from an earlier epoch, so one that the auditor saw then proves nothing, unless a
 //!   newer key has signed it too. One that it missed then can raise a false alarm (`SwappedSnapshot`).
@@ -24,20 +25,20 @@ use crate::{
     node::{Repository, poll::commit::Committer},
 };
 
-/// A download is followed by a poll interval of rest for each of these that it took.
+/// After a download, a mirror's copy is left alone for one poll interval for each this many bytes of it.
 const BYTES_PER_INTERVAL: usize = 1 << 20;
 /// After a failure, the rest is this many times as long as the attempt.
 const REST_AFTER_A_FAILURE: u32 = 10;
 const LONGEST_REST: Duration = Duration::from_secs(3600);
-/// A mirror that drips must not hold up the polls.
+/// A download may take the timeout plus the time that this speed needs, so that a slow mirror cannot hold up the polls.
 const SLOWEST_BYTES_PER_SECOND: u64 = 64 * 1024;
 
-/// Lasts from poll to poll.
+/// What each mirror served as the snapshot, kept from poll to poll.
 #[derive(Default)]
 pub struct SwapWatch {
     /// The audited snapshot and the root version that `copies` were judged against.
     subject: Option<(Digest, u64)>,
-    /// In the order of the mirrors.
+    /// One entry for each mirror, in the order of the mirrors.
     copies: Vec<MirrorsCopy>,
 }
 
@@ -48,7 +49,8 @@ struct MirrorsCopy {
     conditions: Conditions,
     sha256: Option<Digest>,
     swap: Option<Swap>,
-    /// Clients might be able to read it.
+    /// The copy differs from the audited one and cannot be parsed. Clients might parse it all the same, so it may be a
+    /// swap.
     is_unreadable: bool,
 }
 
@@ -74,7 +76,8 @@ pub struct Swaps {
 struct Undecided;
 
 impl SwapWatch {
-    /// A swap is a finding or a warning for as long as a mirror serves it.
+    /// Reads the snapshot again from each mirror that is due. A swap is reported as a finding or a warning in every
+    /// poll for as long as a mirror serves it.
     pub fn look(&mut self, mut check: SwapCheck) -> Result<Swaps> {
         let head = check.repository.store.head();
         let mut swaps = Swaps::default();
@@ -159,7 +162,8 @@ impl SwapCheck<'_, '_> {
         Ok(())
     }
 
-    /// The first sight of a fall opens an incident.
+    /// Judges one mirror's copy of the snapshot, and returns the swap if it is one. A snapshot in which a version has
+    /// fallen opens an incident when it is first seen.
     fn examine(&mut self, bytes: &[u8], listed: &MetaFile) -> Result<Result<Option<Swap>, Undecided>> {
         // Another mirror's copy may just have replaced the stored one.
         let head = self.repository.store.head();
@@ -170,7 +174,8 @@ impl SwapCheck<'_, '_> {
         let limits = &self.repository.settings.limits;
         let judge = self.committer.judge();
         let root = judge.trust.root;
-        // Clients would refuse it too. Without consistent snapshots it is often just the next release's.
+        // A copy that does not verify is no swap, since clients would refuse it too. Without consistent snapshots it is
+        // often just the snapshot of the next release.
         let Ok(parsed) =
             Snapshot::parse_listed(bytes, listed, limits.json_depth).and_then(|it| root.verify_snapshot(it))
         else {
@@ -189,7 +194,8 @@ impl SwapCheck<'_, '_> {
             let servable = |bytes: &[u8], envelope| {
                 Download { bytes: bytes.to_vec(), envelope, listed: &listed.content }.into_a_snapshot(root)
             };
-            // Earlier releases stored an odd copy as it was.
+            // Earlier versions of the auditor stored a copy that needs cleaning for clients as it was. Such a copy is
+            // replaced, and so is a cleaned one once a mirror has a copy that needs no cleaning.
             let is_odd =
                 servable(&audited_bytes, &first.envelope).ok().is_none_or(|stored| stored.is_cleaned);
             if let Ok(copy) = servable(bytes, &parsed.envelope)

@@ -40,7 +40,7 @@ pub(super) fn make_the_history_fit(
     }
     events.push(Event::Polled { current: None });
     writer.tell(events, &repository.setup(&root))?;
-    // A damaged index stops the start, and not just the first poll.
+    // Load the tree's index now, so that damage to it stops the start, and not just the first poll.
     store.tree()?;
     Ok(root)
 }

@@ -57,7 +57,8 @@ fn complete(store: &Store, head: &mut Head, tree: Option<Digest>) -> Result<()> 
     Ok(())
 }
 
-/// Format 1 did not record who signed, so this verifies the stored copies again, under the last root that can.
+/// Format 1 did not record which keys signed the last passed release. So this verifies its stored timestamp and
+/// snapshot again, each under the newest root that accepts it.
 fn last_pass(
     store: &Store,
     head: &Head,
@@ -66,7 +67,8 @@ fn last_pass(
 ) -> Result<Option<LastPass>> {
     let Some(last) = head.history.last_passed else { return Ok(None) };
     let text = store.seen_timestamp(last.digest)?;
-    // A key that was once listed in `co_auditors` by mistake is the repository's all the same.
+    // A repository's key may once have been listed in `co_auditors` by mistake. So if the timestamp does not verify
+    // without the co-auditors' keys, only this auditor's own keys are left out.
     let own_keys = head.own_keys();
     let authentic = |root| {
         let under = |auditors| Trust { root, auditors }.authenticate(text.as_bytes(), DEEPEST_JSON).ok();
@@ -89,7 +91,7 @@ fn last_pass(
 fn has_named_a_snapshot_loosely(store: &Store) -> Result<bool> {
     let mut has_named_loosely = false;
     store.for_each_sighting(|sighting| {
-        // One that is refused now may have been signed in an earlier epoch.
+        // Only pending timestamps are skipped, since a refused one may have been signed in an earlier epoch.
         if sighting.outcome == Judgement::Pending {
             return Ok(());
         }
@@ -100,7 +102,8 @@ fn has_named_a_snapshot_loosely(store: &Store) -> Result<bool> {
     Ok(has_named_loosely)
 }
 
-/// Format 1 kept only a plain timestamp's. The next poll fetches any other.
+/// The stored snapshot of the last passed release. Format 1 kept one only for a plain timestamp, and the next poll
+/// fetches the snapshot of any other.
 fn stored_snapshot(store: &Store, head: &Head) -> Result<Option<StoredSnapshot>> {
     let signed = head.history.passed.as_ref().and_then(|passed| passed.snapshot.clone());
     let blob = head.leaves.as_ref().and_then(|leaves| leaves.snapshot.as_ref());
@@ -110,7 +113,7 @@ fn stored_snapshot(store: &Store, head: &Head) -> Result<Option<StoredSnapshot>>
 
 fn last_release(store: &Store, head: &Head, tree: Option<Digest>) -> Result<Option<Release>> {
     let Some(latest) = &head.latest else { return Ok(None) };
-    // None if it is withdrawn.
+    // A release whose counter-signature is withdrawn is not served.
     let Some(signature) = store.countersignature(latest.timestamp_sha256)? else { return Ok(None) };
     let attestation = Envelope::parse(signature.attestation.get().as_bytes(), DEEPEST_JSON)?;
     let snapshot_sha256 = attestation.signed().object()?.required("snapshot_sha256", Json::digest).ok();

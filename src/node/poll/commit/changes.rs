@@ -20,13 +20,14 @@ impl Committer<'_> {
         cleared: &Cleared,
         roles: RoleChanges,
     ) -> Result<()> {
-        // It has passed before, and is only signed now.
+        // A timestamp that passed earlier and only gets its signature now was recorded when it passed.
         if self.head.history.last_passed == cleared.history().last_passed {
             return Ok(());
         }
         let passed = cleared.passed();
         let first_of_epoch = passed.history_from == passed.version;
-        // Otherwise the deep audit adds them.
+        // The deep audit adds the target changes to the entry later. If it will have nothing to compare, the entry gets
+        // an empty list now.
         let has_no_targets_to_compare = self.settings.deep
             && (self.head.history.last_passed.is_none() || (roles.role_count == 0 && !first_of_epoch));
         let first_unseen = passed.version.saturating_sub(cleared.newly_skipped());
@@ -38,8 +39,8 @@ impl Committer<'_> {
             targets: has_no_targets_to_compare.then(TargetChanges::default),
             ..self.blank_entry(self.root, passed.version, passed.digest)
         };
-        // A timestamp does not name its root. So a root is known to have come with a release only if it is the one new
-        // release of that poll.
+        // A timestamp does not name its root, so a new root is known to have come with a release only if that is the
+        // poll's one new release. The release then joins the entry of the newest root.
         let roots = self.entries_of_new_roots()?;
         if let (Some(&last), TimestampSource::Mirror) = (roots.first(), cleared.source()) {
             let join = |entry: &mut Change| {
@@ -54,7 +55,8 @@ impl Committer<'_> {
         transaction.append_change(release)
     }
 
-    /// The roots that lead up to the first audit are no news.
+    /// Records what the root `next` changes, and sends a message about it. Roots that are taken before any timestamp
+    /// has passed are the repository's past, and are not recorded.
     pub(super) fn record_the_root(&self, transaction: &mut Transaction, next: &Root) -> Result<()> {
         let Some(last) = self.head.history.last_passed else { return Ok(()) };
         let RootChanges { sentences, has_other_signers } = RootChanges::between(self.root, next);
@@ -66,7 +68,7 @@ impl Committer<'_> {
         transaction.append_change(Change { root_only: true, root_changes: sentences, ..blank })
     }
 
-    /// Those of this poll that no release has followed, newest first.
+    /// The sequence numbers of the root-only entries that this poll has added since its last release, newest first.
     fn entries_of_new_roots(&self) -> Result<Vec<u64>> {
         let mut entries = Vec::new();
         for sequence in (self.first_entry..=self.head.changes.last).rev() {

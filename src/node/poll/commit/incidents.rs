@@ -69,8 +69,9 @@ impl<'a> Committer<'a> {
         Ok(new)
     }
 
-    /// `texts` are those of the audited snapshot and of the `second`. The timestamp keeps its signature, which is
-    /// for the audited one.
+    /// Opens an incident for a `second` snapshot that is served behind a signed timestamp. `texts` are the files of the
+    /// audited snapshot and of the second one. The timestamp keeps its counter-signature, which was given for the
+    /// audited snapshot.
     pub fn refuse_snapshot(
         &mut self,
         timestamp: &Authentic,
@@ -91,7 +92,7 @@ impl<'a> Committer<'a> {
         })
     }
 
-    /// The finished file, with the root chain.
+    /// Builds the evidence file from the proof and the stored chain of roots.
     fn evidence(&self, proof: ViolationProof) -> Result<Vec<u8>> {
         let versions = self.head.first_root..=self.head.history.root_version;
         let roots = versions.filter_map(|version| self.store.root_text(version).transpose());

@@ -37,9 +37,10 @@ pub struct Committer<'a> {
     clock: &'a Clock,
     poll_started: jiff::Timestamp,
     root: &'a mut Verified<Root>,
-    /// As of this writer's last commit. What others commit meanwhile, such as a message, bears on no ruling.
+    /// The head as of this committer's creation or last commit. Others may commit meanwhile, for example to note a
+    /// message as sent, but nothing that a ruling depends on.
     head: Arc<Head>,
-    /// The sequence number of the first entry that this poll adds to the record.
+    /// The sequence number of the first entry that this poll adds to the record of changes.
     first_entry: u64,
     own_keys: KeySet,
     auditors: KeySet,
@@ -101,7 +102,7 @@ impl<'a> Memory for Committer<'a> {
         let Material { mut draft, tree, role_changes, .. } = material;
         let timestamp = cleared.timestamp();
         let mut leaves = None;
-        // Without a tree, the judge has found the stored one unchanged.
+        // No tree was rebuilt if the judge found the contents unchanged. The stored leaves then stay.
         if let Some(tree) = &tree {
             let snapshot = match &snapshot {
                 Some(snapshot) if timestamp.is_plain() => Some(snapshot.file.blob.clone()),
@@ -152,7 +153,7 @@ impl<'a> Memory for Committer<'a> {
 
     fn refuse(&mut self, conviction: &Conviction, material: Material) -> Result<()> {
         let proofs = proof::collect(self.store, conviction, &material)?;
-        // The refused tree's pages make room for those of the evidence.
+        // Only one draft may write at a time, so the refused tree's draft is dropped before the evidence is written.
         drop(material);
         let timestamp = &conviction.timestamp;
         let incidents =

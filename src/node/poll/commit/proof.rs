@@ -1,4 +1,5 @@
-//! Collects the documents that prove a violation, while history still has its side of them.
+//! Collects the documents that prove a violation. This happens at the refusal, while the history still holds the
+//! earlier release that the proof needs.
 
 use anyhow::{Context, Result};
 use tuf_auditor_core::{
@@ -52,7 +53,8 @@ fn prove(
             let floor = head.history.passed.as_ref().and_then(|passed| passed.snapshot_floor);
             let named_by = floor.context("history names no snapshot")?.named_by;
             let mut earlier = Exhibit::of_timestamp(store.seen_timestamp(named_by)?);
-            // Only a plain timestamp's snapshot is kept. A new snapshot key could explain a fall after one.
+            // The leaves keep only a plain timestamp's snapshot. After such a timestamp a new snapshot key could excuse
+            // the fall, so the proof includes both snapshots to show who signed them.
             earlier.snapshot = text_of(store, head.leaves.as_ref().and_then(Leaves::last_plain_snapshot))?;
             if earlier.snapshot.is_some() {
                 proof.offending.snapshot = material.signed_snapshot();
@@ -94,7 +96,8 @@ fn exhibit_from_history(store: &Store, role: &str) -> Result<Exhibit> {
     Ok(exhibit)
 }
 
-/// None if only a snapshot beside the prefix tree shows it, or if there is no such tree.
+/// A lookup proof from the new prefix tree that shows the role's fall or removal. None if the release has no prefix
+/// tree, or if only the snapshot beside the tree shows the violation.
 fn lookup_that_shows(fall: &Violation, role: &str, material: &Material) -> Result<Option<String>> {
     let Some(tiles) = &material.tiles_read else { return Ok(None) };
     let proof = prove_a_lookup(&Place::top(tiles.read.top.clone()), role, &material.tiles)?;

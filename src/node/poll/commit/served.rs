@@ -16,7 +16,8 @@ use crate::{
 };
 
 impl Committer<'_> {
-    /// The judge has no snapshot fetched if hashes show that it is the stored one.
+    /// The stored file of the cleared release's snapshot: the one just fetched, or else the copy that the store has.
+    /// The judge asks for no download if the timestamp's hashes show that the snapshot is the stored one.
     pub(super) fn snapshot_of(
         &self,
         cleared: &Cleared,
@@ -27,8 +28,8 @@ impl Committer<'_> {
         Ok(material.store_snapshot(signed, stored)?.or_else(|| stored.cloned()))
     }
 
-    /// Fetches the signed timestamp's snapshot again if the store has no copy that clients would accept. Format 1
-    /// kept none beside a tree, and new snapshot keys may have signed the same body afresh.
+    /// Fetches the signed timestamp's snapshot again if the store has no copy that clients would accept. Store format 1
+    /// kept no snapshot beside a tree, and new snapshot keys may have signed the same body afresh.
     pub fn keep_the_snapshot(&mut self, gatherer: &Gatherer, current: &Authentic) -> Result<()> {
         let passed = self.head.history.passed.as_ref();
         let Some(audited) = passed.and_then(|passed| passed.snapshot.as_ref()) else { return Ok(()) };
@@ -49,7 +50,7 @@ impl Committer<'_> {
         snapshot.map_or(Ok(()), |snapshot| self.keep_another_copy(snapshot, material.draft))
     }
 
-    /// `file` has the same signed part as the audited snapshot.
+    /// Replaces the stored copy of the audited snapshot with `file`, which must have the same signed part.
     pub fn replace_the_snapshot(&mut self, signed: SignedSnapshot, file: &Servable) -> Result<()> {
         let mut draft = self.writer.draft();
         let file = draft.put_servable(file)?;

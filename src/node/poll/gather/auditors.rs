@@ -24,9 +24,9 @@ use crate::{
 };
 
 pub struct OtherAuditors {
-    /// Their `metadata/`, with the peers first.
+    /// The `metadata/` URLs of the peers, followed by those of the quorum's auditors.
     pub metadata: Mirrors,
-    /// The repository's mirrors, and then the same.
+    /// The repository's mirrors, followed by the sources of `metadata`.
     pub(super) with_the_mirrors: Mirrors,
     /// Each peer's `/v1/repositories/NAME`.
     peers: Vec<Mirrors>,
@@ -34,17 +34,17 @@ pub struct OtherAuditors {
     quorum: Option<Vec<Location>>,
 }
 
-/// How the snapshot that another auditor saw behind a timestamp is known.
+/// Which other auditor offered a timestamp, and so how to learn which snapshot it audited behind that timestamp.
 #[derive(Clone, Copy)]
 pub(super) enum SeenBy {
-    /// The peer at this place can be asked.
+    /// The peer with this index in `peers` offered it, and can be asked for its attestation.
     Peer(usize),
     Quorum {
         snapshot: Option<Digest>,
     },
 }
 
-/// What the other auditors have signed last, and who has for each of those timestamps.
+/// The timestamps that the other auditors have signed last, and for each timestamp's digest, who offered it.
 pub(super) type Offers = (PeerOffers, Vec<(Digest, SeenBy)>);
 
 /// The `signed` part of what a peer says. A peer is taken at its word, as it is for its timestamp.
@@ -54,7 +54,7 @@ struct PeersStatement<T> {
 }
 
 impl OtherAuditors {
-    /// None if the settings name none.
+    /// None if the settings name neither peers nor a quorum.
     pub fn new(repository: &Repository, mirrors: &Mirrors, network: &Network) -> Result<Option<Self>> {
         let settings = &repository.settings;
         if settings.peers.is_empty() && settings.auditors.is_none() {
@@ -111,8 +111,9 @@ impl OtherAuditors {
         Ok((offers, seen_by))
     }
 
-    /// For a peer that has given no timestamp under the present root, because of this `problem`. A wrong URL looks the
-    /// same, and so does a root that is hidden from this auditor.
+    /// Succeeds if a peer that gave no timestamp under the present root really has no release to offer. A wrong URL
+    /// gives the same `problem`, and so does a newer root that is hidden from this auditor, so this reads the peer's
+    /// checkpoint to tell them apart.
     fn check_that_it_has_no_release(
         &self,
         peer: usize,
@@ -125,7 +126,7 @@ impl OtherAuditors {
         }
         let get = |route| self.peers[peer].get(&FileName::changing(route), settings.limits.timestamp, Ok);
         let checkpoint = match get("checkpoint") {
-            // Its first poll has not ended.
+            // A peer has no checkpoint until its first poll has ended. Its `key` route shows that the URL is right.
             Err(missing) if missing.cause == Cause::MissingFile => return get("key").map(drop),
             found => serde_json::from_slice::<PeersStatement<Checkpoint>>(&found?),
         };
@@ -139,7 +140,8 @@ impl OtherAuditors {
         }
     }
 
-    /// The newest of the `answers` that is news and has the quorum, with the snapshot that was attested.
+    /// The newest timestamp among the `answers` that could follow the history and that the quorum has signed, with the
+    /// digest of the snapshot that the quorum attested.
     fn news_of_the_quorum(
         &self,
         auditors: &Auditors,
@@ -190,7 +192,8 @@ impl OtherAuditors {
         self.quorum.iter().flatten().any(|member| member == location)
     }
 
-    /// None if they do not say.
+    /// The digest of the snapshot that the peer or the quorum attested for `timestamp`. None if there is no
+    /// attestation, or if it names no snapshot.
     pub(super) fn snapshot_of(
         &self,
         timestamp: &Authentic,

@@ -30,7 +30,7 @@ pub struct Material<'a> {
     pub snapshot: Option<FetchedSnapshot>,
     /// A path that proves the first rollback without the whole tree.
     pub fallen_file: Option<MerkleFile>,
-    /// From the last passed tree to `tree`.
+    /// The roles that changed between the last passed tree and `tree`.
     pub role_changes: RoleChanges,
     pub(super) files_read: FilesRead,
 }
@@ -41,10 +41,11 @@ pub struct TilesRead {
     pub(super) problem: Option<Unverifiable>,
 }
 
-/// Kept even if it is badly signed: if its entries make the signed Merkle root, they can still convict.
+/// A downloaded snapshot. It is kept even if it is badly signed, since its entries can still prove a violation if they
+/// give the timestamp's Merkle root.
 pub struct FetchedSnapshot {
     parsed: Snapshot,
-    /// None if it is badly signed.
+    /// The file for clients. None if the snapshot is badly signed.
     signed_file: Option<Servable>,
 }
 
@@ -52,7 +53,8 @@ pub struct FetchedSnapshot {
 pub(super) enum FilesRead {
     None,
     All,
-    /// Too few for the whole tree. These leaves of history had lower ones among them.
+    /// The files that were read do not make the whole tree. `fallen` are the leaves of the last passed tree for which
+    /// one of those files has a lower version.
     Some {
         fallen: Vec<OwnedLeaf>,
     },
@@ -81,7 +83,8 @@ impl<'a> Material<'a> {
         Some(String::from_utf8_lossy(&file.bytes).into_owned())
     }
 
-    /// The file of this snapshot, if that is the one that was fetched. It is written unless it is the `stored` one.
+    /// Writes the fetched snapshot into the draft, unless `stored` already has the same bytes. None if no validly
+    /// signed snapshot was fetched, or if the fetched one is not `signed`.
     pub fn store_snapshot(
         &mut self,
         signed: &SignedSnapshot,
@@ -106,7 +109,8 @@ impl<'a> Material<'a> {
     }
 }
 
-/// `attested` is the only one that will do, if another auditor has said which it saw.
+/// Downloads and verifies the snapshot that the timestamp names, and keeps it in `material`. If another auditor has
+/// `attested` a snapshot, a copy with any other digest is refused.
 pub(super) fn fetch_snapshot(
     upstream: Upstream,
     timestamp: &Timestamp,

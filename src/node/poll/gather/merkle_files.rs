@@ -13,11 +13,12 @@ use tuf_auditor_core::{
 use super::examine::{Examination, FilesRead, Material};
 use crate::{mirrors::go_on_if, node::upstream::Upstream, store::Tree};
 
-/// One is enough to convict.
+/// The search for fallen leaves stops at this many. A single fall is enough to prove a violation.
 pub(super) const MOST_FALLS_SOUGHT: usize = 10_000;
 
 impl Examination<'_> {
-    /// Gives `take` the checked file of each item, in any order, until it breaks off.
+    /// Downloads and verifies the Merkle file of each item, and gives the results to `take` in any order, until `take`
+    /// returns `Break`.
     pub fn fetch_files<I>(
         &self,
         root: Digest,
@@ -38,7 +39,8 @@ impl Examination<'_> {
         );
     }
 
-    /// The root was rebuilt from leaves with distinct names, so a valid path for a name is that leaf's.
+    /// Checks that every leaf's Merkle file is served with a valid path. The root was rebuilt from leaves with distinct
+    /// names, so a valid path for a name can only be the path of that name's leaf.
     pub fn check_all_files(&self, material: &Material) -> Result<Checked<()>> {
         if let FilesRead::All = material.files_read {
             return Ok(Ok(()));
@@ -72,7 +74,8 @@ impl Examination<'_> {
         Ok(outcome)
     }
 
-    /// Gives `work` an item per leaf, until the store fails.
+    /// Runs `work` on the items of `blocks`, one for each leaf, with a progress bar. If a block cannot be read from the
+    /// store, the items end there and the error is returned.
     fn with_each<I>(
         &self,
         leaves: usize,
@@ -86,7 +89,8 @@ impl Examination<'_> {
         outcome
     }
 
-    /// Asks for the Merkle files of history's names, and gives the leaves that fell, before and after.
+    /// Downloads the new Merkle files of the roles in the last passed tree, and returns the old and the new leaf of
+    /// each role whose version fell.
     pub fn search_files_for_rollbacks(&self, material: &mut Material) -> Result<Vec<FallenLeaf>> {
         let (Some(old), Some(root)) = (&self.old, self.timestamp.sorted_root()) else {
             return Ok(Vec::new());

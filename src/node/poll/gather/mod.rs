@@ -44,16 +44,17 @@ use crate::{
     store::{Store, Writer},
 };
 
-/// Lasts for one poll.
+/// Downloads what the round asks for. Each poll makes a new one.
 pub struct Gatherer<'a> {
     mirrors: &'a Mirrors,
     auditors: Option<&'a OtherAuditors>,
-    /// Behind a quorum, the poll goes on without mirrors that are down. Its releases need none of them, since an
-    /// auditor that has a newer root than the node does not count.
+    /// Why the mirrors are taken to be down, after which this poll does not ask them again. Only a node with a quorum
+    /// goes on like that. The quorum's releases need no mirror, since a root cannot be hidden that way: an auditor that
+    /// has a newer root than the node does not count towards the quorum.
     outage: RefCell<Option<Unverifiable>>,
     /// Each timestamp that other auditors have offered.
     offered_by_others: RefCell<Vec<(Digest, SeenBy)>>,
-    /// For the pages of the next tree.
+    /// Opens the drafts into which the pages of a new tree are written.
     writer: &'a Writer<'a>,
     store: &'a Store,
     settings: &'a Settings,
@@ -66,7 +67,7 @@ pub struct Gatherer<'a> {
 #[derive(Default)]
 pub struct Snapshots {
     pub from_mirrors: Vec<Digest>,
-    /// For a peer's timestamp, so a mirror may have another.
+    /// The snapshots that were downloaded for another auditor's timestamp. They say nothing of what a mirror serves.
     pub for_peers: Vec<Digest>,
 }
 
@@ -92,7 +93,7 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    /// The mirrors are not asked at all.
+    /// With an `outage`, the mirrors are taken to be down from the start, and are not asked at all.
     pub fn during(self, outage: Option<Unverifiable>) -> Self {
         Self { outage: outage.into(), ..self }
     }
@@ -119,7 +120,8 @@ impl<'a> Gatherer<'a> {
         self.outage.borrow().is_some()
     }
 
-    /// A thief deletes the files of the release that it rolls back, so another auditor's are read from that auditor too.
+    /// Where to download the files of this timestamp. Those of another auditor's release are also asked of the other
+    /// auditors, because an attacker who rolls a repository back deletes the files of the later release.
     fn upstream<'s>(&'s self, subject: Subject<'s>) -> Upstream<'s> {
         let mirrors = match self.auditors.filter(|_| subject.source == TimestampSource::Peer) {
             None => self.mirrors,
@@ -135,7 +137,8 @@ impl<'a> Gatherer<'a> {
         Ok(Examination { upstream, store: self.store, timestamp, old: self.store.tree()? })
     }
 
-    /// The auditors have the one that they audited, and the mirrors may have another by now.
+    /// Fetches the snapshot of another auditor's timestamp that names it without hashes. The auditors are asked first:
+    /// they keep the snapshot that they audited, while the mirrors may serve another by now.
     fn unpinned_snapshot_of_a_peer(
         &self,
         auditors: &OtherAuditors,
@@ -160,7 +163,7 @@ impl<'a> Gatherer<'a> {
     }
 }
 
-/// Also notes its version, which shows how far the source lags.
+/// Authenticates a timestamp, and notes its version in the source's statistics, which show how far the source lags.
 fn timestamp_from(source: &SourceStats, bytes: &[u8], trust: Trust, limits: &Limits) -> Checked<Authentic> {
     let timestamp = trust.authenticate(bytes, limits.json_depth)?;
     source.timestamp_version.store(timestamp.version(), Relaxed);
@@ -201,7 +204,8 @@ impl<'a> Gather for Gatherer<'a> {
             };
             match self.ask_the_mirrors(|mirrors| mirrors.get(&FileName::root(version), limits.root, verify)) {
                 Ok(previous) => roots.push(previous),
-                // The node has just collected what the auditors have of them, for its clients.
+                // Without the mirrors, use the earlier roots that the node has fetched from other auditors for its
+                // clients.
                 Err(_) if self.goes_on_without_the_mirrors() => {
                     let stored = self.store.any_root_text(version).ok().flatten();
                     let Some(previous) = stored.and_then(|text| verify(text.into_bytes()).ok()) else {

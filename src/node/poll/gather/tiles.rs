@@ -24,7 +24,7 @@ use crate::{
     store::{DraftTiles, Tree},
 };
 
-/// Waking another thread costs more than checking one tile.
+/// Tiles go to the checking threads in batches of this size, since waking a thread costs more than checking one tile.
 const BYTES_PER_JOB: usize = 1 << 20;
 
 impl Material<'_> {
@@ -38,7 +38,8 @@ impl Material<'_> {
 }
 
 impl Examination<'_> {
-    /// A signed snapshot that differs from the tree, or that is there while a tile is not, can still convict.
+    /// Reads the prefix tree, and compares it with the last passed tree. If a signed snapshot differs from the tree, or
+    /// a tile is missing, the snapshot's entries are compared instead, since they can still prove a violation.
     pub fn rebuild_from_tiles(&self, root: Digest, material: &mut Material) -> Result<Rebuilt, Fault> {
         let (read, problem) = match separate(self.read_the_best_cut(root, material))? {
             Ok(TilesRead { read, problem }) => (read, problem),
@@ -67,8 +68,9 @@ impl Examination<'_> {
         Ok(self.compare(Tree::Prefix(read.top), None, material)?)
     }
 
-    /// A tile's hash does not say where it is cut, so anyone can make a copy that links to a file which was never
-    /// written. A missing tile therefore discredits the copy of its parent, and the tree is read again if there is another.
+    /// Reads the tiles. A tile's hash does not say where the tile is cut, so anyone can make a valid copy that links to
+    /// a file which was never written. A missing tile therefore casts doubt on the copies of the tiles above it, and
+    /// the tree is read again if some mirror has one of those cut differently.
     fn read_the_best_cut(&self, root: Digest, material: &mut Material) -> Result<TilesRead, Fault> {
         let mut tiles = self.read_tiles(root, material)?;
         for _ in self.upstream.mirrors.sources.locations() {
@@ -86,8 +88,8 @@ impl Examination<'_> {
         Ok(tiles)
     }
 
-    /// Whether some mirror has a copy of a tile on the `way` that does not lead down it. If so, the mirrors that have no
-    /// such copy are asked last from now on.
+    /// `way` lists the tiles from the top down to a missing one. Says whether some mirror has a copy of one of them
+    /// that links to none of the later ones. If so, the mirrors without such a copy are asked last from now on.
     fn finds_another_cut(&self, way: &[Digest]) -> bool {
         let Upstream { mirrors, settings, .. } = self.upstream;
         (1..way.len()).rev().any(|depth| {
@@ -96,7 +98,7 @@ impl Examination<'_> {
             let is_cut_otherwise = |bytes: &[u8]| {
                 Tile::verify(bytes, parent, &settings.limits).is_ok_and(|tile| !tile.links_to_any_of(below))
             };
-            // A cache may hold the very copy that is discredited.
+            // Ask caches to revalidate the tile, since they may hold the very copy that is in doubt.
             let file = FileName { changes: true, ..FileName::tile(parent) };
             mirrors.prefer_those_with(&file, settings.limits.tile, is_cut_otherwise)
         })
@@ -125,7 +127,7 @@ impl Examination<'_> {
         Ok(TilesRead { read: reading.finish()?, problem })
     }
 
-    /// Says whether there was any.
+    /// Downloads and checks the tiles that the reading wants now. Returns false if it wanted none.
     fn fetch_what_is_wanted(&self, download: &RefCell<TileDownload>) -> Result<bool, Fault> {
         let Upstream { mirrors, settings, .. } = self.upstream;
         let bounds = (settings.limits.tile, settings.concurrency);
@@ -146,7 +148,8 @@ impl Examination<'_> {
         outcome?;
         download.borrow_mut().finish_checking()?;
 
-        // Checked on this thread, a bad copy counts against its mirror and sends the request on to the next.
+        // Download the tiles that failed their check again, and this time check them within the request. A bad copy
+        // then counts against its mirror, and the next mirror is asked.
         let doubtful = take(&mut download.borrow_mut().doubtful);
         let mut outcome = Ok(());
         let check = |wanted: &Wanted, bytes: Vec<u8>| Arrival::verify(&bytes, wanted.hash, &settings.limits);
@@ -157,7 +160,7 @@ impl Examination<'_> {
         outcome.map(|()| has_asked)
     }
 
-    /// Looks the names of history up in the tiles that were read.
+    /// Looks up the roles of the last passed tree in the tiles that were read, and returns those that fell or are gone.
     pub fn search_tiles_for_falls(&self, material: &Material) -> Result<Vec<FallenLeaf>> {
         let (Some(old), Some(TilesRead { read, .. })) = (&self.old, &material.tiles_read) else {
             return Ok(Vec::new());
@@ -189,7 +192,7 @@ impl Examination<'_> {
     }
 }
 
-/// This thread downloads and stores, while others check.
+/// The state of one download of a tree. The poll's thread downloads and stores the tiles, and workers verify them.
 struct TileDownload<'d, 'a> {
     upstream: Upstream<'d>,
     reading: Reading,
@@ -197,14 +200,15 @@ struct TileDownload<'d, 'a> {
     unchecked: Vec<(Wanted, Vec<u8>)>,
     unchecked_bytes: usize,
     checking: Workers<Vec<(Wanted, Option<Arrival>)>>,
-    /// Their first copies were bad.
+    /// The tiles whose first copy failed its check, and which must be downloaded again.
     doubtful: Vec<Wanted>,
     problem: Option<Unverifiable>,
     outages: usize,
 }
 
 impl TileDownload<'_, '_> {
-    /// After enough outages, the rest would only wait for the same one.
+    /// The next tile to download. None once more requests have met an outage than run at a time, since the remaining
+    /// ones would only wait for the same dead server.
     fn next_wanted(&mut self) -> Option<Wanted> {
         if self.outages > self.upstream.settings.concurrency { None } else { self.reading.next_wanted() }
     }
@@ -252,7 +256,8 @@ impl TileDownload<'_, '_> {
     fn receive(&mut self, wanted: Wanted, arrival: Checked<Arrival>) -> Result<(), Fault> {
         if let Err(problem) = &arrival {
             self.outages += usize::from(problem.cause == Cause::Unreachable);
-            // A catch-up goes on without a tree that is gone, but not without one that it could not reach.
+            // The first outage replaces any other problem, because a catch-up skips a release whose tiles are gone, but
+            // must wait for one whose tiles could not be reached.
             if self.problem.is_none() || (problem.cause == Cause::Unreachable && self.outages == 1) {
                 self.problem = Some(problem.clone());
             }

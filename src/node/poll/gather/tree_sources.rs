@@ -16,7 +16,8 @@ impl Examination<'_> {
         root: Digest,
         material: &mut Material,
     ) -> Result<SortedTree, Fault> {
-        // The delta is only a short cut, so nothing that is wrong with it counts.
+        // The delta is only a short cut. If it is missing or wrong, the listing or a walk is tried, and nothing is
+        // reported.
         if let Ok(tree) = separate(self.apply_delta(root, &mut material.draft))? {
             return Ok(tree);
         }

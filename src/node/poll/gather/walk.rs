@@ -24,9 +24,10 @@ use crate::{
 
 /// A delegation can name 2^32 bins, so give up once this many more are absent than present.
 const SPARE_MISSES: usize = 4096;
-/// What each role has left after that, so that one publisher cannot keep another's roles from being found.
+/// Once `SPARE_MISSES` is used up, each role's delegations may still miss this many names, so that one publisher cannot
+/// keep another's roles from being found.
 const SPARE_MISSES_PER_ROLE: usize = 64;
-/// Then the walk checks whether the server is down, or only fails on some names.
+/// After this many outages, the walk checks whether the server is down, or only fails on some names.
 const OUTAGES_BEFORE_A_CHECK: usize = 16;
 
 #[derive(Default)]
@@ -36,10 +37,10 @@ struct Walk {
     found: usize,
     /// The first and last name of each set of bins that was tried.
     bins_tried: BTreeSet<(String, String)>,
-    // Neither matters unless the tree stays incomplete.
+    // These two are reported only if the tree stays incomplete.
     first_outage: Option<Unverifiable>,
     first_problem: Option<Unverifiable>,
-    /// Since the server last showed that it answers.
+    /// Counts the outages since the last check that the server is up.
     outages: usize,
 }
 
@@ -132,7 +133,8 @@ impl Examination<'_> {
             .map_err(|mismatch| walk.first_outage.take().or(walk.first_problem.take()).unwrap_or(mismatch))?)
     }
 
-    /// Any number of roles can delegate to the same bins, and only the first costs anything.
+    /// Asks for the Merkle files of hashed bins, and returns the bins that have a leaf. Any number of roles can
+    /// delegate to the same bins, so each set of bins is tried only once.
     fn probe_bins(
         &self,
         walk: &mut Walk,
@@ -163,7 +165,7 @@ impl Examination<'_> {
         let mut names = names.peekable();
         let walk = RefCell::new(walk);
         while names.peek().is_some() && !is_hopeless(&walk.borrow()) {
-            // Pauses for a check on the server, and lets the requests in flight finish.
+            // Stop handing out names when a check on the server is due. The requests in flight still finish.
             let until_a_check =
                 std::iter::from_fn(|| names.next_if(|_| walk.borrow().outages < OUTAGES_BEFORE_A_CHECK));
             let untried = until_a_check.filter(|name| !walk.borrow().tried.contains_key(name));
@@ -180,7 +182,8 @@ impl Examination<'_> {
         Ok(())
     }
 
-    /// A publisher can delegate to names that a server chokes on, but has no say in the top-level role's.
+    /// After many outages, asks for the Merkle file of `targets`, and fails if that fails too. A publisher can delegate
+    /// to names that make a server fail, but cannot choose the name of the top-level role.
     fn give_up_if_the_server_is_down(&self, walk: &mut Walk, root: Digest) -> Checked<()> {
         let mut outcome = Ok(());
         if walk.outages >= OUTAGES_BEFORE_A_CHECK {
@@ -203,7 +206,8 @@ impl Examination<'_> {
         let limits = &self.upstream.settings.limits;
         let listed = leaf.view().meta();
         let unverified = RefCell::new(None);
-        // Verifying sends the request on to the next mirror if this one has left delegations out.
+        // A mirror could leave delegations out of the file, so a copy that does not verify sends the request on to the
+        // next mirror. An unverified copy is used only if no mirror has a better one.
         let verified = self.upstream.mirrors.get(&file.or_in_delegations(), limits.role, |bytes| {
             let role = listed.clone().and_then(|listed| {
                 Targets::verify(&bytes, &leaf.name, &listed, &delegate.signers, limits.json_depth)

@@ -1,4 +1,5 @@
-//! Downloads and stores the roots before the one that seeded the history, ever more rarely until they are proved.
+//! Downloads and stores the roots before the one that seeded the history, for clients that start from an older root. It
+//! tries again at growing intervals until the chain is complete.
 
 use std::{
     cell::RefCell,
@@ -20,7 +21,7 @@ use crate::{
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
-/// Lasts from poll to poll.
+/// When the earlier roots are next looked for. It is kept from poll to poll.
 #[derive(Default)]
 pub enum RootKeeper {
     #[default]
@@ -33,12 +34,14 @@ pub enum RootKeeper {
 }
 
 impl RootKeeper {
-    /// Whether a client could get a timestamp before any root that leads to it.
+    /// Whether the earlier roots should be fetched before the poll signs. They have not been looked for yet and the
+    /// root before the history's first is not stored, so a client with an older root could not verify the timestamp.
     pub fn is_urgent(&self, store: &Store) -> Result<bool> {
         Ok(matches!(self, Self::Due) && store.any_root_text(store.head().first_root - 1)?.is_none())
     }
 
-    /// Of equally good copies, that of the first of `places` is kept.
+    /// Tries to complete the chain of earlier roots, if an attempt is due. Of equally good copies of a root, the one
+    /// from the earliest of `places` is kept.
     pub fn run(&mut self, writer: &Writer, places: Vec<&Mirrors>, settings: &Settings) -> Result<()> {
         let last_wait = match *self {
             Self::Due => Duration::ZERO,
@@ -63,7 +66,7 @@ impl RootKeeper {
 
 struct Copies<'a> {
     writer: &'a Writer<'a>,
-    /// Those that have had no outage, which would cost a timeout for each root.
+    /// The places that are still asked. One that is unreachable is dropped, or it would cost a timeout for each root.
     places: RefCell<Vec<&'a Mirrors>>,
     settings: &'a Settings,
 }

@@ -32,10 +32,10 @@ use crate::{
 /// Every poll reads the checkpoints, and must not wait long for an auditor that hangs.
 const TIME_FOR_CHECKPOINTS: Duration = Duration::from_secs(3);
 
-/// Lasts from poll to poll.
+/// What the node remembers from poll to poll about its questions to other auditors.
 #[derive(Default)]
 pub struct Inquiry {
-    /// When the others were last asked, and the newest release then.
+    /// When the other auditors were last asked, and the digest of the timestamp that was newest then.
     last: Option<(Instant, Digest)>,
     /// What the auditors of the quorum last said about the newest release that they were asked about.
     outcome: Option<Outcome>,
@@ -47,7 +47,8 @@ impl Inquiry {
         let head = &repository.store.head();
         let others = Questions { settings, setup: &repository.setup(root), root, head };
         let newest = head.serving.newest().map(|it| it.timestamp_sha256);
-        // A question brings on a poll, so two nodes that asked in every poll would keep each other polling.
+        // Asking an auditor about a timestamp that it has not signed makes it poll. Two nodes that asked in every poll
+        // would therefore keep each other polling.
         let has_just_asked = self
             .last
             .is_some_and(|(time, about)| Some(about) == newest && time.elapsed() < settings.interval / 2);
@@ -138,7 +139,8 @@ impl Questions<'_> {
         self.is_before_the_quorum(release) || (has_peers && !self.absent_co_auditors(release).is_empty())
     }
 
-    /// Also while it is served, since an auditor may yet come with a proof, or move on to a release that the node lacks.
+    /// Whether the quorum should be asked about this release. That goes on while the release is served, since an
+    /// auditor may yet prove a violation, or move on to a release that this node lacks.
     fn is_before_the_quorum(&self, release: &Release) -> bool {
         self.setup.quorum.is_some() && !release.is_disproved
     }
@@ -150,8 +152,9 @@ impl Questions<'_> {
         keys.filter(|key| absent.contains(&key.fingerprint())).collect()
     }
 
-    /// A root can come without a release. Once `questions` are answered, it waits only for as many checkpoints as the
-    /// quorum needs.
+    /// Runs `questions`, and meanwhile reads the root versions in the checkpoints of the quorum's auditors, since a new
+    /// root can come without a release. Once `questions` has ended, this waits only until it has as many checkpoints as
+    /// the quorum needs.
     async fn read_the_roots_during<T>(
         &self,
         questions: impl Future<Output = T>,
@@ -196,7 +199,7 @@ impl Questions<'_> {
         join_all(releases.iter().map(ask)).await
     }
 
-    /// Also gives what they have said about the newest.
+    /// Asks the quorum about the releases. Returns an event for each, and the auditors' replies about the newest.
     async fn ask_the_quorum(
         &self,
         releases: &[(&Release, Timestamp)],
@@ -210,10 +213,10 @@ impl Questions<'_> {
             recency: auditors.recency(),
             root: Some(self.root),
             auditors: &(&quorum.keys() | &self.head.auditor_keys(&self.settings.co_auditors)),
-            // Signatures come from the peers too, so `Serving` sees to that.
+            // The peers supply signatures too, so root's threshold is checked by `Serving`, which has them all.
             needs_the_threshold: false,
         };
-        // The next poll asks again.
+        // Wait only briefly for an auditor to sign, since the next poll asks again.
         let auditors = Auditors::clone(auditors).with_wait(BRIEF_WAIT);
         let mut hearing = Hearing::new(&auditors, network, question)?;
         let asked = Vec::from_iter(releases.iter().filter(|(release, _)| self.is_before_the_quorum(release)));

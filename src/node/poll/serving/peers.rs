@@ -13,7 +13,8 @@ use tuf_auditor_core::{
 const REPLY_TIME: Duration = Duration::from_secs(3);
 const LARGEST_REPLY: Limit = Limit::new(1 << 20, "the size of a peer's reply");
 
-/// Each of the `wanted` keys that has signed, with its signature.
+/// Asks all peers for their counter-signatures of `timestamp`. Returns each of the `wanted` keys for which a valid
+/// signature came, with that signature.
 pub async fn ask_peers(
     network: &Network,
     peers: &[Endpoint],
