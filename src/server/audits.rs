@@ -1,6 +1,7 @@
 //! The repositories of a running node, which a reload adds, changes and removes.
 //!
-//! A changed one is stopped and opened again as at a start, on the same store. Clients get its release meanwhile.
+//! A repository whose settings have changed is stopped and opened again as at a start, on the same store. Clients keep
+//! getting its release meanwhile.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -35,7 +36,8 @@ pub(super) struct Audits {
     roster: watch::Sender<Vec<Arc<Repository>>>,
     /// The setting `max_connections`.
     wanted_clients: usize,
-    /// As many of those as the histories leave descriptors for.
+    /// How many clients may be connected: `wanted_clients`, or fewer if the open histories leave too few file
+    /// descriptors.
     most_clients: watch::Sender<usize>,
     /// Held during a reload.
     state: Mutex<AuditsState>,
@@ -46,13 +48,15 @@ struct AuditsState {
     lineup: Lineup,
     running: BTreeMap<String, Running>,
     refused: Refusals,
-    /// A history has one set of tasks at a time, so these must end before their repository returns.
+    /// The tasks of removed repositories that may still be running. A history must have only one set of tasks at a
+    /// time, so these must end before their repository is opened again.
     removed: Vec<Tasks>,
 }
 
 struct Running {
     tasks: Tasks,
-    /// Of the files that are read only once.
+    /// The digests of the key, CA and root files. Those are read only when the repository is opened, so a reload must
+    /// notice if they have changed.
     files: Vec<Option<Digest>>,
 }
 
@@ -64,7 +68,7 @@ fn files_of(settings: &Settings) -> Vec<Option<Digest>> {
 impl Running {
     fn has(&self, settings: &Settings) -> bool {
         let own = &self.tasks.repository.settings;
-        // These two matter only at a start.
+        // `new_history` and `accept_clock` matter only at a start, so a change to them is no reason to open it again.
         let same =
             Settings { new_history: own.new_history, accept_clock: own.accept_clock, ..settings.clone() };
         same == *own && self.files == files_of(settings) && !self.tasks.repository.has_stopped_following()
@@ -72,7 +76,8 @@ impl Running {
 }
 
 impl AuditsState {
-    /// Those of `names` whose tasks, if they have any, are `ready`. Those of the map count only all together.
+    /// The repositories among `names` that have no tasks, or whose tasks are `ready`. Repositories of the map are
+    /// returned only once all of them among `names` are ready.
     fn that_are(&self, names: &BTreeSet<String>, ready: fn(&Tasks) -> bool) -> Vec<String> {
         let all = self.running.values().map(|running| &running.tasks).chain(&self.removed);
         let busy =
@@ -126,7 +131,7 @@ impl Audits {
         self.most_clients.send_replace(room_for_clients(self.wanted_clients, self.histories.open_on_disk()));
     }
 
-    /// Says what has changed, also in the log.
+    /// Reads the config again and applies it. Returns a summary of what has changed, and logs the outcome.
     pub fn reload(&self) -> Result<String> {
         let outcome = self.take_the_config(&mut self.state.lock());
         self.share_the_descriptors();
@@ -171,7 +176,7 @@ impl Audits {
         lineup.refuse_shared_keys()?;
         let is_as_it_runs =
             |settings: &Settings| state.running.get(&settings.name).is_some_and(|it| it.has(settings));
-        // Those of a map read each other's histories, and so are opened together.
+        // The repositories of a map read each other's histories, so they are opened together.
         let is_tied =
             |settings: &Settings| lineup.is_mapped(&settings.name) || state.lineup.is_mapped(&settings.name);
         let has_a_new_map = lineup.map != state.lineup.map
@@ -180,7 +185,8 @@ impl Audits {
         for settings in
             lineup.repositories.iter().filter(|it| !is_as_it_runs(it) || (has_a_new_map && is_tied(it)))
         {
-            // One that this node has refused since its start does not keep it from other changes.
+            // A repository that this node already refuses under the same settings does not fail the reload of the
+            // others.
             let was_refused = state.refused.contains_key(&settings.name)
                 && state.lineup.settings_of(&settings.name) == Some(settings);
             match node::check_beside(&self.histories, settings) {
@@ -192,7 +198,8 @@ impl Audits {
         Ok((lineup, to_open))
     }
 
-    /// One that is in a long poll holds up no other, apart from those of its map.
+    /// Opens each `waiting` repository as soon as its old tasks have ended. A repository that is in a long poll holds
+    /// up only the others of its map.
     fn open_each_when_it_is_free(
         &self,
         state: &mut AuditsState,
@@ -256,7 +263,7 @@ impl Audits {
         outcome
     }
 
-    /// To clients, and to the other nodes.
+    /// Makes the running repositories known to the routes, and to the roll call with the other nodes.
     fn show(&self, state: &AuditsState) {
         let repositories =
             Vec::from_iter(state.running.values().map(|running| running.tasks.repository.clone()));

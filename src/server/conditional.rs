@@ -16,7 +16,8 @@ pub fn is_known(request: &HeaderMap, tag: &str) -> bool {
     tag.parse().is_ok_and(|tag: ETag| !known.precondition_passes(&tag))
 }
 
-/// None stands for the whole file, which is also the answer to several ranges. An empty range lies outside the file.
+/// The byte range that the request asks for. None means the whole file, which is also the answer to a request for
+/// several ranges. An empty range means that the request lies outside the file.
 pub fn wanted_range(request: &HeaderMap, tag: &str, length: u64) -> Option<Range<u64>> {
     let ranges = request.typed_get::<headers::Range>()?;
     if request.typed_get::<IfRange>().is_some_and(|known| known.is_modified(tag.parse().ok().as_ref(), None))

@@ -27,15 +27,16 @@ use tokio::{
 
 use super::Port;
 
-/// A connection has this long for its first request, and keeps its place this long when others wait for one.
+/// A connection must send its first request within this time. When the port is full, older connections are closed to
+/// make room.
 const GRACE: Duration = Duration::from_secs(10);
-/// An answer after this long is the connection's last. Once it should have closed, it is dropped when it takes as long
-/// again for less than `PROGRESS`.
+/// Once a connection is this old, its next answer is its last. A connection that is being closed is dropped if it sends
+/// fewer than `PROGRESS` bytes in a further period of this length.
 const LIFETIME: Duration = Duration::from_secs(60);
 const PROGRESS: usize = 1 << 20;
 const LARGEST_REQUEST: usize = 16 * 1024;
 
-/// Comes with every request.
+/// The connection on which a request came. Every request has it as an extension.
 pub struct Connection {
     pub number: u64,
     sent: AtomicUsize,
@@ -47,7 +48,7 @@ impl Connection {
     }
 }
 
-/// Ends once the value is true, and never if its sender is gone.
+/// Waits until the flag is true. If its sender is gone before that, this waits for ever.
 async fn until_set(flag: &mut watch::Receiver<bool>) {
     if flag.wait_for(|&is_set| is_set).await.is_err() {
         std::future::pending::<()>().await;
@@ -167,7 +168,8 @@ async fn converse(stream: TcpStream, number: u64, router: Router, mut endings: E
     finish_while_it_moves(connection, &state, LIFETIME).await;
 }
 
-/// False if it was dropped, for sending less than `PROGRESS` in one `period`.
+/// Runs `exchange` to its end, unless it sends fewer than `PROGRESS` bytes in some `period`. Returns false if it was
+/// dropped for that.
 async fn finish_while_it_moves(exchange: impl Future, state: &Connection, period: Duration) -> bool {
     tokio::pin!(exchange);
     state.sent.store(0, Relaxed);

@@ -10,9 +10,11 @@ use tokio::{sync::Mutex, time::timeout};
 use super::reply::off_thread;
 use crate::node::Repository;
 
-/// If the database is this slow, it may be down, and clients get what was signed last.
+/// How long a request waits for a catch-up. A database that is slower may be down, and the client then gets the release
+/// that this node has.
 const LONGEST_SILENCE: Duration = Duration::from_millis(500);
-/// A new head may come with a large snapshot.
+/// How much longer a request waits if a later head is known to exist, since that may come with a large snapshot to
+/// copy.
 const LONGEST_COPY: Duration = Duration::from_secs(10);
 
 struct CatchUp {
@@ -20,12 +22,12 @@ struct CatchUp {
     was_left_behind: bool,
 }
 
-/// The last catch-up. All requests that come during one share the next.
+/// The last catch-up with the database. All requests that arrive during one catch-up share the next one.
 #[derive(Default)]
 pub struct Freshness(Arc<Mutex<Option<CatchUp>>>);
 
 impl Freshness {
-    /// False if other nodes are known to serve something later.
+    /// Catches up with the database. Returns false if other nodes are known to serve something later than this node.
     pub async fn ensure(&self, repository: &Arc<Repository>) -> bool {
         if !repository.store.is_shared() {
             return true;
@@ -46,7 +48,8 @@ impl Freshness {
         }
         let task = off_thread(move || {
             let began = Instant::now();
-            // After a success, it can be behind only what was committed since.
+            // A catch-up that succeeded has read all that was committed before the request, so only a failed one
+            // counts.
             let was_left_behind = !repository.catch_up() && repository.store.is_behind();
             *last = Some(CatchUp { began, was_left_behind });
             Ok(!was_left_behind)

@@ -35,7 +35,7 @@ pub struct Visit<'a> {
     pub connection: Arc<Connection>,
     pub uri: &'a Uri,
     pub headers: &'a HeaderMap,
-    /// One for the whole answer.
+    /// The head from which the whole answer is made, so that a commit meanwhile cannot mix two releases.
     pub head: &'a Head,
 }
 
@@ -83,7 +83,8 @@ impl Visit<'_> {
     async fn root(&self, version: u64, cache: &'static str) -> HttpReply {
         let for_clients = move |store: &Store| {
             let Some(text) = store.any_root_text(version)? else { return Ok(None) };
-            // It only shows which signatures matter most, so a root is served without it.
+            // The previous root only shows which signatures to keep if the root needs cleaning, so an error in reading
+            // it is ignored.
             let previous = || store.any_root_text(version.saturating_sub(1)).unwrap_or_default();
             Ok(Some(root_for_clients(text, previous)))
         };
@@ -119,12 +120,12 @@ impl Visit<'_> {
         match read(self.repository, move |store| Ok(store.tile(hash)?.map(|tile| tile.to_json()))).await {
             Ok(Some(text)) => Ok(self.unless_known(hash, FOR_EVER, || text.into())),
             Err(error) if !self.repository.store.has_suspect_pages() => Err(error.into()),
-            // Its name is its hash, so the repository's copy is as good.
+            // A tile is named by its hash, so the repository's copy is as good as the node's.
             Ok(None) | Err(_) => self.pass_on(address).await,
         }
     }
 
-    /// A new epoch may use a version again, so caches must ask each time.
+    /// Serves a stored snapshot or role file. A new epoch may use a version again, so caches must revalidate each time.
     fn stored(&self, file: &StoredFile) -> HttpReply {
         if self.repository.store.is_suspect(&file.blob) {
             return Err(HttpRefusal::unavailable("the auditor's copy is damaged; try again later"));
@@ -137,7 +138,7 @@ impl Visit<'_> {
         Ok(response)
     }
 
-    /// Answers a conditional request.
+    /// Answers 304 if the client already has the file with this digest, and otherwise sends `body`.
     fn unless_known(&self, sha256: Digest, cache: &'static str, body: impl FnOnce() -> Body) -> Response {
         let tag = tag_of(sha256);
         let response = if is_known(self.headers, &tag) {
@@ -160,7 +161,8 @@ impl Visit<'_> {
             Some(base) => return redirect(base.address(&address.below_the_targets())),
             None => {}
         }
-        // The query keeps two nodes that stand in for each other from passing a client to and fro.
+        // Redirect to the auditor that stands in for the repository, if there is one. The query marks the request as a
+        // peer's, which is never sent to a stand-in, so two nodes cannot pass a client to and fro.
         let stand_in = self.repository.live().stand_in.clone();
         if let (Some(auditor), Audience::Client { .. }) = (stand_in, self.audience()) {
             return redirect(format!("{}?{LAST_SIGNED_QUERY}", auditor.address(address.file())));

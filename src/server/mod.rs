@@ -40,7 +40,7 @@ use crate::{
     store::Histories,
 };
 
-/// How long a node that has others beside it lets its clients finish.
+/// How long a node of a cluster lets its clients finish when it stops.
 const LONGEST_DRAIN: Duration = Duration::from_secs(5);
 
 pub struct Node {
@@ -50,7 +50,8 @@ pub struct Node {
     port: JoinHandle<()>,
     runtime: &'static Handle,
     membership: Option<Membership>,
-    /// The port and every connection have a receiver.
+    /// Set to true when the node stops. The port and every connection have a receiver, so the channel closes once they
+    /// have all ended.
     closing: watch::Sender<bool>,
 }
 
@@ -95,7 +96,8 @@ impl Node {
         });
     }
 
-    /// A node whose port has failed can report nothing, so it ends, for its supervisor to start it again.
+    /// Waits for SIGTERM or SIGINT. It fails if the public port stops, since a node without its port can report
+    /// nothing, and its supervisor should start it again.
     pub fn run_until_signalled(mut self) -> Result<()> {
         let [terminate, interrupt] = &mut self.stop_signals;
         self.runtime.block_on(async {
@@ -110,7 +112,7 @@ impl Node {
     }
 }
 
-/// While there is one, SIGHUP does not end the process.
+/// Receives SIGHUP, which then no longer ends the process.
 pub struct Hangups(Signal);
 
 impl Hangups {
@@ -120,7 +122,8 @@ impl Hangups {
     }
 }
 
-/// A commit that is under way is finished. A lone node drops its downloads, so that its successor starts sooner.
+/// Stops the node after any commit that is under way. A node of a cluster lets its clients finish first. A lone node
+/// cuts their downloads off, so that its successor can start sooner.
 impl Drop for Node {
     fn drop(&mut self) {
         self.closing.send_replace(true);

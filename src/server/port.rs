@@ -8,7 +8,8 @@ use url::Url;
 #[derive(Clone, Debug)]
 pub struct Port {
     pub max_connections: usize,
-    /// A load balancer must close first, or it may send a request into a connection that is closing. Most wait 60 s.
+    /// How long an idle connection stays open. It should outlast a load balancer's own timeout, which is mostly 60 s,
+    /// or the balancer may send a request into a connection that the node is closing.
     pub idle_timeout: Duration,
     pub public_url: Option<PublicUrl>,
     pub cors_origins: Vec<Origin>,

@@ -22,7 +22,8 @@ use crate::{
 const MOST_READERS: usize = 8;
 
 pub const REVALIDATE: &str = "no-cache";
-/// A new key or keyid replaces the signature of the current timestamp, so it is not immutable.
+/// The cache rule for a counter-signature. It is short, because a new key or keyid replaces the signature of the
+/// current timestamp.
 pub const BRIEFLY: &str = "public, max-age=60";
 pub const LASTING: &str = "public, max-age=86400";
 pub const FOR_EVER: &str = "public, max-age=31536000, immutable";
@@ -46,7 +47,8 @@ impl HttpRefusal {
     }
 }
 
-/// The details name local paths, and a stranger can repeat the request at will, so they go to the debug log.
+/// The client gets only a general message, since the error names local paths. The error is logged only at debug level,
+/// since a stranger can repeat the request at will.
 impl From<anyhow::Error> for HttpRefusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::debug!("cannot answer a request: {error:#}");
@@ -76,7 +78,8 @@ pub fn json(value: &impl Serialize) -> HttpReply {
 /// Runs a read of the store or the disk, which must not hold up the threads that answer requests.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     static READERS: Semaphore = Semaphore::const_new(MOST_READERS);
-    // A task of its own gives the permit back also while a slow client keeps the caller from being polled.
+    // The read is a task of its own, so it returns the permit even while a slow client keeps the caller from being
+    // polled.
     let read = async {
         let _reader = READERS.acquire().await?;
         tokio::task::spawn_blocking(work).await?

@@ -117,7 +117,8 @@ fn readable_by(origins: &[Origin]) -> CorsLayer {
         .max_age(Duration::from_secs(3600))
 }
 
-/// Counts by route pattern, never by path, and lets nothing be cached unless its route says so.
+/// The middleware for every answer. It gives browsers a page for a 404, counts requests by route pattern and never by
+/// path, and lets nothing be cached unless its route says so.
 async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
     let uri = request.uri().clone();
@@ -136,7 +137,8 @@ async fn finish(State(app): Shared, request: Request, next: Next) -> Response {
     response
 }
 
-/// Java's HTTP client asks for HTML too, and below `/v1` it must get JSON.
+/// Whether the request should get an HTML page for a 404. Java's HTTP client accepts `text/html` too, and below `/v1`
+/// it must get JSON, so there only a request that accepts XHTML counts.
 fn is_from_a_browser(request: &Request) -> bool {
     let accepted =
         request.headers().get(header::ACCEPT).and_then(|types| types.to_str().ok()).unwrap_or_default();
@@ -203,20 +205,21 @@ impl ServedRepositories {
 }
 
 impl ServedRepository {
-    /// With all that other nodes have committed so far.
+    /// Returns the repository once this node has read all that other nodes have committed so far.
     async fn up_to_date(&self) -> Result<&Arc<Repository>, HttpRefusal> {
         let Self { repository, freshness, .. } = self;
         if !freshness.ensure(repository).await {
             return Err(HttpRefusal::unavailable("this node is behind the others, and its log says why"));
         }
-        // It may have signed a rollback before it knew.
+        // An old copy of a history may have signed a rollback before it was found out, so nothing of it is served.
         if repository.store.head().check_that_it_is_no_old_copy().is_err() {
             return Err(HttpRefusal::unavailable(OLD_COPY));
         }
         Ok(repository)
     }
 
-    /// For the routes from which a client or a peer learns which release to take.
+    /// Like [`Self::up_to_date`], but also refuses while the history awaits a good poll. It guards the routes from
+    /// which a client or a peer learns which release to take.
     async fn fit_for_clients(&self) -> Result<&Arc<Repository>, HttpRefusal> {
         let repository = self.up_to_date().await?;
         if repository.store.head().serving.awaits_a_good_poll() {
@@ -244,7 +247,8 @@ async fn status_page(State(app): Shared, uri: Uri, request: HeaderMap) -> HttpRe
     Ok(as_a_page(off_thread(move || Ok(page::front::render(app.shown().all(), &origin, reload))).await?))
 }
 
-/// Like the status page, it is shown also when the other routes refuse, since it says what is wrong.
+/// A repository's page. Like the status page, it is shown even when the other routes refuse, since it says what is
+/// wrong.
 async fn repository_page(State(app): Shared, Path(name): Path<String>, request: HeaderMap) -> HttpReply {
     let repository = app.entry(&name)?.repository.clone();
     let origin = app.origin(&request);
@@ -259,8 +263,8 @@ fn as_a_page(html: String) -> Response {
     (headers, axum::response::Html(html)).into_response()
 }
 
-/// A load balancer that does not retry must send nobody to a node that fails where another would not. The port opens only
-/// once the stored state is loaded.
+/// Answers 503 if this node would fail requests that another node could answer, so that a load balancer without retries
+/// sends no client here. Start-up needs no check, since the port opens only once the stored state is loaded.
 async fn readiness(State(app): Shared) -> HttpReply {
     let shown = app.shown();
     if shown.refused.values().any(|&is_audited_elsewhere| is_audited_elsewhere) {
@@ -269,7 +273,8 @@ async fn readiness(State(app): Shared) -> HttpReply {
     for entry in shown.repositories.values().filter(|entry| entry.repository.store.is_behind()) {
         entry.up_to_date().await?;
     }
-    // All nodes share an old copy, so its neighbours would only be lost with it.
+    // A history that is an old copy is one on every node, and taking all nodes out would only lose their other
+    // repositories too. So the node is unready only if all its histories are old copies.
     if shown.all().all(|repository| repository.store.head().check_that_it_is_no_old_copy().is_err()) {
         return Err(HttpRefusal::unavailable(OLD_COPY));
     }
@@ -329,7 +334,8 @@ async fn evidence_against(
 ) -> HttpReply {
     let repository = &app.repository(&name).await?;
     let digest = digest.parse().map_err(|_| HttpRefusal::not_found("a digest is 64 hex digits"))?;
-    // Each client of a repository like Sigstore's asks, and there is hardly ever any.
+    // Every client of a repository like Sigstore's asks for evidence, and there hardly ever is any, so that answer is
+    // given without a read of the store.
     let blob = match repository.store.surely_has_no_evidence_against(digest) {
         true => None,
         false => read(repository, move |store| store.evidence_against(digest)).await?,

@@ -1,4 +1,4 @@
-//! Prepared answers for the route that every client asks.
+//! A cache of the answers of `signatures/DIGEST`, the route that every client asks.
 
 use anyhow::Result;
 use bytes::Bytes;

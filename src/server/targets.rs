@@ -28,7 +28,8 @@ const LONGEST_IN_MEMORY: u64 = 2 << 20;
 const MOST_BYTES_IN_MEMORY: u64 = 32 << 20;
 const BYTES_BESIDE_A_TARGET: u64 = 128;
 
-/// Small targets that were asked for lately, of all repositories. A key stands for the same bytes in each.
+/// A cache of the small targets that were asked for lately. All repositories share it, since a key is a digest of the
+/// target's length and hashes, and so means the same bytes in each.
 pub struct HotTargets(Mutex<SizedCache<Digest, Bytes>>);
 
 impl Default for HotTargets {
@@ -47,7 +48,7 @@ pub struct TargetVisit<'a> {
 }
 
 impl TargetVisit<'_> {
-    /// None if the target is not stored.
+    /// Answers with the kept target. None if the target is not stored, or if its copy may be damaged.
     pub(super) async fn kept_target(
         &self,
         search: &TargetSearch<'_>,
@@ -125,7 +126,7 @@ impl TargetVisit<'_> {
     }
 }
 
-/// The next page is read while one is sent.
+/// Streams a range of a kept target, and reads the next page while the present one is sent.
 fn streamed(store: &Arc<Store>, file: &KeptFile, range: Range<u64>, connection: Arc<Connection>) -> Body {
     let store = store.clone();
     let blob = store.hold(&file.pages);
@@ -142,7 +143,7 @@ fn streamed(store: &Arc<Store>, file: &KeptFile, range: Range<u64>, connection: 
     Body::from_stream(pages.buffered(2).inspect_ok(move |page| connection.note_sent(page.len())))
 }
 
-/// `bytes` begin at `offset` in their file.
+/// The part of `bytes` that lies within `range` of their file. `bytes` begin at `offset` in that file.
 fn part_of(bytes: Bytes, offset: u64, range: &Range<u64>) -> Bytes {
     let within = |place: u64| place.saturating_sub(offset).min(bytes.len() as u64) as usize;
     bytes.slice(within(range.start)..within(range.end))

@@ -1,4 +1,4 @@
-//! Remembers which release each client's timestamp was of.
+//! Remembers the release of the timestamp that each client was last given.
 //!
 //! Without consistent snapshots a file's name does not say which release it is wanted for, and a client that is
 //! halfway through an update must get the rest of the one that it began with.
@@ -13,14 +13,14 @@ use super::connections::Connection;
 use crate::cache::{SizedCache, sized_cache};
 
 const MOST_VISITORS: u64 = 8192;
-/// A later request from the same address is probably another client's.
+/// How long a visitor's release is remembered. A later request from the same address is probably another client's.
 const LONGEST_VISIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Visitor {
     Connection(u64),
-    /// A proxy shares its connections among clients. Anyone can claim an address, but can only move it on to the
-    /// served release.
+    /// A digest of `X-Forwarded-For`, since a proxy shares its connections among clients. Anyone can forge the header,
+    /// but that can only move the real client on to the served release.
     Forwarded(Digest),
 }
 

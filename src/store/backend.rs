@@ -20,31 +20,31 @@ pub(super) enum Part<'a> {
 
 /// Small records that change, pages that never do, and a head that only [`Backend::commit`] replaces.
 pub(super) trait Backend: Send + Sync {
-    /// It may be from a commit that has not returned yet.
+    /// Reads one record. Its value may come from a commit that has not returned yet.
     fn record(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
-    /// The first `limit` in the order of their keys. The head is not among them.
+    /// The first `limit` records in the range, in the order of their keys. The head's record is never among them.
     fn records(&self, keys: Range<&[u8]>, limit: usize) -> Result<Vec<Record>>;
 
     /// Writes a record outside a commit. It may be lost until the next commit or [`Backend::flush`].
     fn note(&self, key: &[u8], value: &[u8]) -> Result<()>;
 
-    /// After this, notes outlast the process, though perhaps not a power cut.
+    /// Makes the records that [`Backend::note`] wrote outlast the process, though perhaps not a power cut.
     fn flush(&self) -> Result<()>;
 
     fn page(&self, id: u64) -> Result<Option<Vec<u8>>>;
 
-    /// The page counts for nothing until a head is committed whose `next_page` is above `id`. Until then, a page
-    /// with the same id replaces it.
+    /// Writes a page, which becomes part of the history only when a head is committed whose `next_page` is above `id`.
+    /// Until then, another page with the same id replaces it.
     fn put_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
 
-    /// Also if it cannot be read.
+    /// Whether the page exists, even if it cannot be read.
     fn has_page(&self, id: u64) -> Result<bool>;
 
-    /// Gives a damaged page its own bytes back.
+    /// Overwrites a damaged page with the bytes that it originally had.
     fn replace_page(&self, id: u64, bytes: &[u8]) -> Result<()>;
 
-    /// For pages that were never committed, or that the last commit has freed.
+    /// Removes pages that were never committed, or that the last commit has freed.
     fn discard_pages(&self, ids: &[Range<u64>]) -> Result<()>;
 
     /// Makes the head, its records and its pages durable, all or none. Fails if another head has come since.
@@ -61,7 +61,7 @@ pub(super) trait Backend: Send + Sync {
 
     fn size_in_bytes(&self) -> u64;
 
-    /// The error for contents that make no sense, with the way back.
+    /// Builds the error for a damaged history, with advice on how to recover.
     fn damage(&self, why: &str) -> anyhow::Error;
 
     /// Waits for a write that is under way, and keeps any other waiting until the process ends.

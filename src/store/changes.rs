@@ -20,13 +20,14 @@ fn size_of(change: &Change) -> Result<u64> {
 }
 
 impl Store {
-    /// An entry that is being amended must not be hidden, so the generation is not looked at. The sequence is.
+    /// The entry with this sequence number, if it is still kept. The record's generation is ignored, or a commit that
+    /// is amending the entry would hide it. The sequence number shows whether the slot holds the right entry.
     pub fn change(&self, sequence: u64) -> Result<Option<Change>> {
         let slot: Option<Option<Change>> = self.read_up_to(u64::MAX, &change_key(sequence % SLOTS))?;
         Ok(slot.flatten().filter(|change| change.sequence == sequence))
     }
 
-    /// Oldest first, from this sequence number or the oldest that is kept.
+    /// Up to `limit` entries, oldest first. They start at the sequence number `from`, or at the oldest that is kept.
     pub fn changes(&self, from: u64, limit: usize) -> Result<Vec<Change>> {
         const SLOTS_PER_READ: u64 = 100;
         let ChangeIndex { dropped, last, .. } = self.head().changes;
@@ -49,7 +50,7 @@ impl Store {
         Ok(changes)
     }
 
-    /// Those that are no refreshes, newest first.
+    /// The latest entries that do more than renew the timestamp or the snapshot, newest first.
     pub fn notable_changes(&self, limit: usize) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
         for &sequence in self.head().changes.notable.iter().rev().take(limit) {
@@ -66,7 +67,7 @@ impl Transaction<'_> {
         index.last_root_key_change = Some(jiff::Timestamp::now());
     }
 
-    /// Gives it the next sequence number.
+    /// Appends an entry under the next sequence number, and drops the oldest entries if the ring is full.
     pub fn append_change(&mut self, mut change: Change) -> Result<()> {
         let index = &mut self.head.changes;
         index.last += 1;
@@ -77,7 +78,7 @@ impl Transaction<'_> {
         self.put_change(&change)
     }
 
-    /// Unless the entry is gone.
+    /// Applies `amend` to an entry. It does nothing if the entry has left the ring.
     pub fn amend_change(&mut self, sequence: u64, amend: impl FnOnce(&mut Change)) -> Result<()> {
         let key = change_key(sequence % SLOTS);
         let amended =
@@ -93,7 +94,8 @@ impl Transaction<'_> {
         self.put_change(&change)
     }
 
-    /// Adds them to this entry, or to the last if it is gone. `covers_from` is as in [`Change`].
+    /// Adds the target changes to the entry `sequence`, or to the newest entry if that one has left the ring.
+    /// `covers_from` is as in [`Change`].
     pub fn add_target_changes(
         &mut self,
         sequence: u64,
@@ -123,7 +125,7 @@ impl Transaction<'_> {
         self.amend_change(sequence, amend)
     }
 
-    /// A deep audit has compared the targets up to this entry.
+    /// Stores the watch's state, and notes that a deep audit has compared the targets up to the entry `compared`.
     pub fn keep_the_watch(&mut self, watch: Option<Watch>, compared: u64) {
         self.head.watch = watch;
         self.head.changes.last_compared = Some(compared);

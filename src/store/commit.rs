@@ -12,7 +12,7 @@ pub(super) struct Commit<'a> {
     pub replaces: u64,
     pub head: &'a Head,
     pub records: Vec<Record>,
-    /// Pages that the new head no longer leads to. If the process ends before it has discarded them, the backend
-    /// must.
+    /// The pages that the new head no longer refers to. The store discards them after the commit. If the process ends
+    /// before that, the backend must discard them itself.
     pub freed: &'a [Range<u64>],
 }

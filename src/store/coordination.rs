@@ -7,13 +7,13 @@ use anyhow::Result;
 use super::{Head, commit::Commit, failover::ReachedServer};
 
 pub(super) trait Coordination {
-    /// Fails if the other nodes audit it on other terms.
+    /// Joins the nodes that audit this repository. Fails if they audit it on other terms.
     fn join(&self, terms: Terms) -> Result<()>;
 
     /// Fails where [`Self::join`] would, and changes nothing.
     fn check_the_terms(&self, terms: &Terms) -> Result<()>;
 
-    /// Why this process must sign nothing.
+    /// Why this process must sign nothing, if there is such a reason.
     fn objection(&self) -> Option<String>;
 
     fn server(&self) -> Result<ReachedServer>;
@@ -21,17 +21,17 @@ pub(super) trait Coordination {
     /// Whether a node has seen a commit under this key that the database lacks.
     fn has_lost_a_commit_of(&self, key: &str) -> Result<bool>;
 
-    /// What others have written. The caller must show a new head.
+    /// Reads what other processes have written. If that includes a new head, the caller must show it to readers.
     fn news(&self) -> Result<News>;
 
     /// Whether a later head is known to exist, which this process is still copying or cannot take in.
     fn is_behind(&self) -> bool;
 
-    /// Of what this process has read. It changes with every write.
+    /// The revision of the history as this process has last read it. Every write changes the revision.
     fn revision(&self) -> Option<(i64, i64)>;
 
-    /// Takes the right to write, if the leases name this node. Gives the head as it is from then on, which the
-    /// caller must show even if the right is lost again already.
+    /// Takes the right to write, if the leases name this node as the leader. Returns the head as it is from then on.
+    /// The caller must show that head to readers, even if the right has already been lost again.
     fn claim(&self) -> Result<Head>;
 
     /// The error says why this process may not write. Only a write can tell for sure that it may.
@@ -43,8 +43,8 @@ pub(super) trait Coordination {
     /// Fails with [`Overtaken`] if another head has come since.
     fn commit_as(&self, authority: Authority, commit: Commit) -> Result<()>;
 
-    /// Of the pages below `next_page`, has a copy of each that is `served`, and keeps only the `useful` ones beside, if
-    /// they are given.
+    /// Makes sure that this node has a copy of each `served` page. If `useful` is given, the copies of pages below
+    /// `next_page` that are in neither set are dropped.
     fn keep_pages(&self, next_page: u64, served: HashSet<u64>, useful: Option<&HashSet<u64>>) -> Result<()>;
 
     fn copies_of_pages(&self) -> usize;
@@ -56,24 +56,26 @@ pub(super) trait Coordination {
 #[derive(Clone)]
 pub struct Terms {
     pub key: String,
-    /// By the names of their settings. A default is left out, so that a release can add a setting.
+    /// The policy's values, by the names of their settings. A default is left out, so that a new version of the auditor
+    /// can add a setting and still agree with older nodes.
     pub policy: BTreeMap<&'static str, String>,
-    /// A higher one replaces the terms of a lower one.
+    /// Terms with a higher version replace those with a lower one.
     pub version: u32,
 }
 
 pub(super) enum News {
     Nothing,
-    /// The status may have changed.
+    /// Only records outside a commit were written, so the status may have changed.
     Notes,
-    /// So may the status.
+    /// There is a new head, and the status may have changed too.
     Head(Box<Head>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Authority {
     Leader,
-    /// For a change that no ruling depends on. It leaves the leader's stamp and draft alone.
+    /// Any process may commit a change that no ruling depends on. Such a commit leaves the leader's stamp and draft
+    /// alone.
     Anyone,
 }
 

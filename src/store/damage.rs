@@ -16,7 +16,8 @@ impl Store {
         self.suspect_pages.lock()
     }
 
-    /// A reader cannot tell damage from a page that a commit has just freed.
+    /// Notes that a page could not be read. The page is only a suspect until [`Self::confirm_the_damage`], since a
+    /// reader cannot tell damage from a page that a commit has just freed.
     pub(super) fn suspect(&self, page: PageRef) {
         if page.id < self.head().next_page && self.suspects().insert(page) {
             self.news_of_damage.send_replace(());
@@ -37,7 +38,8 @@ impl Store {
         !suspects.is_empty() && blob.parts().iter().any(|page| suspects.contains(page))
     }
 
-    /// Reads each suspect again, and gives the error for any that is still damaged. `served` are known to be in use.
+    /// Reads each suspect page again, and fails if one that is in use is still damaged. The others stop being suspects.
+    /// The pages of the `served` blobs count as in use even if the backend has lost them.
     pub fn confirm_the_damage(&self, served: &[&Blob]) -> Result<()> {
         let suspects = self.suspects().clone();
         let mut outcome = Ok(());
@@ -52,13 +54,13 @@ impl Store {
         outcome
     }
 
-    /// `bytes` are verified to be the blob's.
+    /// Rewrites the blob's suspect pages from `bytes`, which the caller has verified to be the blob's contents.
     pub fn mend_a_blob(&self, blob: &Blob, bytes: &[u8]) -> Result<()> {
         let mut parts = blob.parts().iter().zip(bytes.chunks(BLOB_PART));
         parts.try_for_each(|(&page, part)| self.mend_a_page(page, &compress(part)?))
     }
 
-    /// The same for a page as it is stored. It does nothing unless that is suspect.
+    /// Rewrites one page from its bytes as they are stored. It does nothing unless the page is suspect.
     pub fn mend_a_page(&self, page: PageRef, stored: &[u8]) -> Result<()> {
         if self.suspects().contains(&page) {
             ensure!(is_whole(page, stored), "this version cannot write page {} as it was", page.id);

@@ -9,7 +9,7 @@ pub(super) fn encode(generation: u64, value: &impl Serialize) -> Result<Vec<u8>>
     Ok(bytes)
 }
 
-/// None for a record from a generation after `published`. The error says how it is damaged.
+/// Decodes a record's value. None if a generation after `published` wrote it. The error says how the record is damaged.
 pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8], published: u64) -> Result<Option<T>, &'static str> {
     let (generation, json) = bytes.split_first_chunk().ok_or("a record is cut short")?;
     if u64::from_be_bytes(*generation) > published {

@@ -1,7 +1,8 @@
-//! Notices that a history has come to another database server, and whether that can lack commits.
+//! Notices that a history has moved to another database server, and decides whether that server may lack commits.
 //!
-//! A server that went back cannot know that it has, and the nodes that saw the lost commits may be gone too. So the head
-//! says which server took it, and which replicas had to confirm it. A promoted replica finds that in its own copy.
+//! A server cannot know that it has lost commits, and the nodes that saw them may be gone too. So the head records
+//! which server committed it, and which replicas had to confirm that. A promoted replica has this record in its own
+//! copy of the head.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,7 @@ use super::Store;
 pub(super) struct Primary {
     /// PostgreSQL's system identifier, which a physical replica shares.
     pub system: String,
-    /// It rises with each promotion.
+    /// PostgreSQL's timeline, which rises with each promotion.
     pub timeline: String,
     /// The id of one of the auditor's tables. Loading a dump changes it.
     pub table: String,
@@ -25,19 +26,20 @@ pub(super) struct Primary {
 /// The server that a process has reached.
 pub(super) struct ReachedServer {
     pub primary: Primary,
-    /// The name that it had as a replica. Only a privileged user can read that, and some failover tools remove it.
+    /// The name that the server had as a replica. Only a privileged user can read it, and some failover tools remove
+    /// it.
     pub name_as_a_replica: Option<String>,
     /// A replica goes by this name unless it is given another.
     pub cluster_name: String,
     /// Whether its recovery was told to stop at some point.
     pub has_a_recovery_target: bool,
-    /// Whether it can read the log from an archive, as a base backup that is recovered must.
+    /// Whether the server can read the write-ahead log from an archive. If so, it may be a recovered base backup.
     pub has_a_restore_command: bool,
 }
 
 impl Store {
-    /// Stops the history's keys if it may have lost commits on its way to this server. It must come before a signature,
-    /// and before a new key is adopted.
+    /// Puts the history's keys in doubt, so that they sign nothing, if commits may have been lost on the way to this
+    /// server. Call it before signing, and before a new key is adopted.
     pub fn check_the_server(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
         let reached = shared.server()?;
@@ -73,7 +75,7 @@ impl ReachedServer {
     fn had_to_confirm_each_commit_of(&self, before: &Primary) -> bool {
         let standbys = SynchronousStandbys::parse(&before.synchronous_standby_names);
         let connected = before.replicas.iter().filter(|name| standbys.include(name)).count();
-        // Where a commit needs only some of them, any one may have been left out.
+        // If a commit needs only some of the synchronous replicas, any one of them may have missed it.
         let all_had_to_confirm = standbys.names.len().max(connected) <= standbys.needed;
         let was_among_them = match &self.name_as_a_replica {
             Some(name) => standbys.include(name),

@@ -10,10 +10,11 @@ use parking_lot::MutexGuard;
 
 use super::{Blob, Head, Index, Store, VerifiedRoles};
 
-/// Slow readers must not fill the disk. This is room for the largest snapshot.
+/// The most pages that downloads can keep from being freed, so that slow clients cannot fill the disk. It is enough for
+/// the largest snapshot.
 const MOST_LINGERING_PAGES: usize = 8192;
 
-/// While it lasts, no commit frees a page.
+/// While this guard exists, no commit frees a page.
 pub struct HeldPages(#[expect(dead_code, reason = "only its count matters")] Arc<()>);
 
 impl Head {
@@ -44,7 +45,8 @@ impl Head {
 }
 
 impl Store {
-    /// Its pages stay for as long as the result does.
+    /// Keeps the blob's pages from being freed until the result is dropped, up to `MOST_LINGERING_PAGES` for all
+    /// readers.
     pub fn hold(&self, blob: &Blob) -> Arc<Blob> {
         let held = Arc::new(blob.clone());
         let mut downloads = self.downloads();
@@ -55,7 +57,7 @@ impl Store {
         held
     }
 
-    /// For a reader of the tree on another thread than the one that replaces it.
+    /// Keeps every page from being freed, for a thread that reads the tree while another thread may replace it.
     pub fn hold_all_pages(&self) -> HeldPages {
         HeldPages(self.holders.clone())
     }
@@ -64,7 +66,8 @@ impl Store {
         self.downloads.lock()
     }
 
-    /// Gives those that can go now, and leaves those that are held to a later commit.
+    /// Returns the pages that this commit can free. Those that a reader still holds go into `new.lingering`, for a
+    /// later commit to free.
     pub(super) fn free_pages(&self, old: &Head, new: &mut Head, mut garbage: Vec<u64>) -> Result<Vec<u64>> {
         garbage.append(&mut new.lingering);
         garbage.extend(self.pages_left_behind(old, new)?);
@@ -78,7 +81,8 @@ impl Store {
         Ok(garbage)
     }
 
-    /// Apart from those of trees. `Transaction::replace_leaves` frees a sorted one's.
+    /// The pages of blobs and role files that `old` refers to and `new` does not. The pages of trees are left out:
+    /// `free_pages` finds those of a prefix tree, and `Transaction::replace_leaves` those of a sorted tree.
     fn pages_left_behind(&self, old: &Head, new: &Head) -> Result<Vec<u64>> {
         let kept = new.blobs();
         if old.blobs().iter().all(|blob| kept.contains(blob)) {

@@ -16,14 +16,16 @@ use super::{Blob, FORMAT, OLDEST_FORMAT, Serving, StoredSnapshot, VerifiedRoles,
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Head {
-    /// Older than [`FORMAT`] until an auditor has opened the history and upgraded it.
+    /// The store format of the history. It is below [`FORMAT`] until an auditor has opened an old history and upgraded
+    /// it.
     #[serde(default = "oldest_format")]
     pub format: u32,
     /// Counts commits.
     pub generation: u64,
-    /// Pages from here on are not committed.
+    /// The id of the next new page. No page with this id or a higher one is committed.
     pub(super) next_page: u64,
-    /// Pages that only a reader still needed at the last commit.
+    /// Pages that the head no longer refers to, but that a reader still held at the last commit. A later commit frees
+    /// them.
     #[serde(default)]
     pub(super) lingering: Vec<u64>,
     /// Pages that are committed, and that no index names yet.
@@ -36,7 +38,8 @@ pub struct Head {
     /// Keys that have signed something that this history lacks, each with where that was found.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub barred_keys: BTreeMap<String, String>,
-    /// Keys that may have done so, each with the reason. Only `restore --keep-key` lifts that.
+    /// Keys that may have signed something that this history lacks, each with the reason. Only `restore --keep-key`
+    /// lifts the doubt.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub doubted_keys: BTreeMap<String, String>,
     /// The database server that took the last commits.
@@ -47,17 +50,18 @@ pub struct Head {
     pub first_root: u64,
     pub history: History,
     pub leaves: Option<Leaves>,
-    /// Of the last timestamp that passed.
+    /// The snapshot of the last timestamp that passed.
     pub snapshot: Option<StoredSnapshot>,
-    /// Of the last deep audit.
+    /// The role files that the last deep audit verified.
     pub roles: Option<VerifiedRoles>,
-    /// The last good files of the roles that it could not verify. They are only compared with, and never served.
+    /// The last good files of the roles that the last deep audit could not verify. Later files are compared with them,
+    /// but they are never served.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub held_roles: Option<VerifiedRoles>,
-    /// It outlasts epochs, and audits without `deep` or `watch`.
+    /// The state of the watched targets. It is kept across epochs, and through audits without `deep` or `watch`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watch: Option<Watch>,
-    /// Lines of [`KeptContents`](super::KeptContents).
+    /// The index of the kept targets' contents, with a line for each entry of [`KeptContents`](super::KeptContents).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kept_contents: Option<Blob>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -87,7 +91,7 @@ pub enum LooseOwner {
 pub struct Outbox {
     /// Counts the messages.
     pub(super) last: u64,
-    /// By channel, the last message that it has taken. Without any channel, none is kept.
+    /// For each channel, the number of the last message that it has taken. Without a channel, no message is stored.
     pub(super) sent: BTreeMap<String, u64>,
     pub told: Told,
 }
@@ -103,20 +107,20 @@ impl Outbox {
 pub struct FullExport {
     pub destination: String,
     pub serial: u64,
-    /// A line for each.
+    /// The inventory of the export, with a line for each file.
     pub files: Blob,
 }
 
 /// What the watch remembers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Watch {
-    /// Lines of a path and what it resolved to.
+    /// A line for each watched path, with what the path resolved to.
     pub paths: Blob,
-    /// Lines of the roles that they depend on, and whose files no hash binds.
+    /// A line for each role that the watched paths depend on, and whose file no hash binds.
     pub unbound_roles: Blob,
-    /// All that were ever watched. A path that matches one and is not among the `paths` was absent.
+    /// Every pattern that was ever watched. A path that matches one and is not among the `paths` was absent.
     pub patterns: Vec<WatchPattern>,
-    /// Stands for the role files and the patterns with which the paths were last resolved.
+    /// A digest of the role files and the patterns with which the paths were last resolved.
     pub basis: Digest,
     pub doubt: Option<Doubt>,
 }
@@ -127,23 +131,23 @@ impl Watch {
     }
 }
 
-/// What the head knows of the ring.
+/// The bounds and counters of the record of changes, whose entries are kept in a ring of records.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ChangeIndex {
-    /// The entries after the first number, up to the second, are kept.
+    /// The sequence number of the last entry that has left the ring. The entries after it, up to `last`, are kept.
     pub(super) dropped: u64,
     pub last: u64,
     pub(super) bytes: u64,
-    /// The newest entries that are no refreshes.
+    /// The sequence numbers of the newest entries that do more than renew the timestamp or the snapshot.
     pub(super) notable: Vec<u64>,
-    /// Format 2 kept the words for a root here, until the next entry.
+    /// Format 2 kept the description of a new root's changes here until the next entry, which still takes it over.
     pub(super) root_changes: Vec<String>,
     pub root_key_changes_total: u64,
     /// The entry that brought the present leaves or the present root, whichever came later.
     #[serde(rename = "last_with_new_leaves")]
     pub last_with_news: u64,
-    /// The same, as of the last deep audit.
+    /// The value of `last_with_news` up to which a deep audit has compared the targets.
     pub last_compared: Option<u64>,
     pub watched_changes_total: u64,
     pub last_watched_change: Option<jiff::Timestamp>,
@@ -153,13 +157,13 @@ pub struct ChangeIndex {
 
 #[derive(Debug, thiserror::Error)]
 pub enum OldCopy {
-    /// With the file that proves it.
+    /// The key has signed something that the history lacks. The field names the file that proves it.
     #[error(
         "this history is an old copy: it lacks what its key has signed in {0}, so nothing more is signed with that \
          key; put back the newer history, or start with a new key and export to a new place"
     )]
     Proved(String),
-    /// With what happened to the history.
+    /// The history may lack something that the key has signed. The field says what happened to the history.
     #[error(
         "this history may have forgotten what its key has signed, because {0}, so nothing more is signed with that \
          key; start with a new key, or if you know that nothing was lost, restore a backup of it with --keep-key, as \
@@ -175,14 +179,14 @@ fn oldest_format() -> u32 {
 /// Where the last passed tree is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Leaves {
-    /// Of the index and its pages.
+    /// The store format in which the index and its pages are written.
     #[serde(default = "oldest_format")]
     pub format: u32,
     #[serde(flatten)]
     pub index: Index,
     /// A plain repository's signed snapshot, which evidence needs in place of a path.
     pub snapshot: Option<Blob>,
-    /// The last such snapshot, while the timestamps since have named none. Its version is still a floor.
+    /// The last plain snapshot, kept while the timestamps since have named no snapshot. Its version is still a floor.
     pub earlier_snapshot: Option<Blob>,
 }
 
@@ -219,7 +223,7 @@ pub struct Latest {
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
     pub countersignature: Signature,
-    /// With the counter-signature among its signatures.
+    /// The timestamp's text, with the counter-signature among its signatures.
     pub timestamp: String,
 }
 
@@ -284,12 +288,13 @@ impl Head {
         self.keys.iter().filter_map(|key| parse_key(key).ok()).map(|key| key_fingerprint(&key)).collect()
     }
 
-    /// Its own keys, and those that the `configured` co-auditors have stood for.
+    /// This auditor's own keys, and every key that a name among the `configured` co-auditors has meant in some root.
     pub fn auditor_keys(&self, configured: &[String]) -> KeySet {
         &self.own_keys() | &self.co_auditors.configured(configured)
     }
 
-    /// An old copy has forgotten what its key has signed since, and could sign a rollback of that.
+    /// Fails if the present key is barred or in doubt. An old copy of a history has forgotten what its key signed
+    /// later, and could sign a rollback of those releases.
     pub fn check_that_it_is_no_old_copy(&self) -> Result<(), OldCopy> {
         let Some(key) = self.keys.last() else { return Ok(()) };
         if let Some(proof) = self.barred_keys.get(key) {
@@ -298,13 +303,14 @@ impl Head {
         self.doubted_keys.get(key).map_or(Ok(()), |reason| Err(OldCopy::Possible(reason.clone())))
     }
 
-    /// For a history that may lack its last commits. What it would serve may have been superseded too.
+    /// Stops every key of a history that may lack its last commits. Clients get nothing until a good poll, since the
+    /// stored release may have been superseded too.
     pub(super) fn doubt_the_keys(&mut self, reason: &str) {
         self.doubted_keys.extend(self.keys.iter().map(|key| (key.clone(), reason.to_owned())));
         self.serving.await_a_good_poll();
     }
 
-    /// The key of the last attestation, if the present one is another.
+    /// The key that signed the last attestation, if it is not the present key.
     pub fn previous_key(&self) -> Option<String> {
         self.latest.as_ref().map(|latest| latest.key.clone()).filter(|key| Some(key) != self.keys.last())
     }

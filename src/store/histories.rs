@@ -62,7 +62,7 @@ impl Histories {
         self.open.lock()
     }
 
-    /// As it is now. None if the repository has no history.
+    /// Opens the repository's history, or brings it up to date if it is open already. None if it has no history.
     pub fn store(&self, name: &str) -> Result<Option<Arc<Store>>> {
         check_name(name)?;
         let mut opened = self.opened();
@@ -77,7 +77,7 @@ impl Histories {
         Ok(store.map(|store| opened.entry(name.to_owned()).or_insert(Arc::new(store)).clone()))
     }
 
-    /// How many histories have files open. One that a reload has removed stays open.
+    /// How many histories have files open. The history of a repository that a reload has removed stays open.
     pub fn open_on_disk(&self) -> usize {
         if self.database().is_some() { 0 } else { self.opened().len() }
     }
@@ -130,7 +130,7 @@ impl fmt::Display for Histories {
 }
 
 impl StateDir {
-    /// `name` has no history here.
+    /// Creates the history of `name`, which must not have one in this directory yet.
     fn create(&self, name: &str, root: &Verified<Root>, root_text: &str) -> Result<Store> {
         let folder = self.folder(name);
         [local::folder_of(&folder), &folder].into_iter().try_for_each(create_folder)?;

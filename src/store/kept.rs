@@ -1,4 +1,4 @@
-//! Kept targets: an index of their names for each release, and one of their contents for all.
+//! Kept targets. Each release has an index of their names, and all releases share one index of their contents.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -10,10 +10,11 @@ use tuf_auditor_core::{
 
 use super::{Blob, Head, LooseOwner, PageRef, Store, Transaction};
 
-/// Every page of a target but its last has this length, so that a range can be found. They are not compressed.
+/// Every page of a target but its last has this length, so that the pages of a byte range can be computed. These pages
+/// are not compressed.
 pub const TARGET_PAGE: usize = 256 << 10;
 
-/// By the identity of their length and hashes.
+/// The stored targets. Each key is a digest of the length and hashes that a role lists for the target.
 pub type KeptContents = BTreeMap<Digest, KeptFile>;
 
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -23,7 +24,7 @@ pub struct KeptFile {
 }
 
 impl Head {
-    /// Those of the last deep audit first.
+    /// Each distinct set of targets that the head keeps, starting with the set of the last deep audit.
     pub fn targets_to_keep(&self) -> Vec<&TargetsToKeep> {
         let mut all = Vec::new();
         for targets in self.verified_roles().filter_map(|roles| roles.targets_to_keep.as_ref()) {
@@ -34,7 +35,7 @@ impl Head {
         all
     }
 
-    /// Those that only the release before the served one has.
+    /// The set of targets that only the release before the served one still needs, if there is such a set.
     pub fn targets_left_behind(&self) -> Option<&TargetsToKeep> {
         let of_candidates = self.serving.candidates().iter().flat_map(|release| &release.roles);
         let needed = Vec::from_iter(
@@ -49,7 +50,7 @@ impl Store {
         self.kept_names.get_or_read(&targets.names, || self.lines(&targets.names).map(KeptNames::new))
     }
 
-    /// If they are in memory.
+    /// The index of the targets' names, if it is in memory already. This never waits for the disk.
     pub fn loaded_kept_names(&self, targets: &TargetsToKeep) -> Option<Arc<KeptNames>> {
         self.kept_names.get(&targets.names)
     }
@@ -63,7 +64,7 @@ impl Store {
         self.kept_contents.get_or_read(index, || Ok(self.lines(index)?.into_iter().collect()))
     }
 
-    /// If they are in memory.
+    /// The index of the targets' contents, if it is in memory already. This never waits for the disk.
     pub fn loaded_kept_contents(&self, head: &Head) -> Option<Arc<KeptContents>> {
         self.kept_contents.get(head.kept_contents.as_ref()?)
     }
@@ -74,7 +75,8 @@ impl Store {
 }
 
 impl Transaction<'_> {
-    /// `unused` are the pages of the targets that are gone, and of the downloads that failed.
+    /// Switches to a new index of the kept targets, and frees the `unused` pages: those of the targets that are gone,
+    /// and of the downloads that failed.
     pub fn replace_the_kept_contents(&mut self, index: Blob, contents: Arc<KeptContents>, unused: Vec<u64>) {
         self.store.kept_contents.insert(&index, contents);
         self.head.kept_contents = Some(index);

@@ -89,7 +89,8 @@ use tuf_auditor_core::{
 };
 pub use writer::{Claim, Writer};
 
-/// Of the records, the pages, the seal and the tables. A change needs a migration from every released value.
+/// The version of the store format, which covers the records, the pages, the seal and the tables. A change needs a
+/// migration from every released version.
 pub const FORMAT: u32 = 3;
 pub const OLDEST_FORMAT: u32 = 1;
 
@@ -105,13 +106,14 @@ pub struct Store {
     kept_contents: Loaded<KeptContents>,
     tile_index: Mutex<TileIndex>,
     downloads: Mutex<Vec<Weak<Blob>>>,
-    /// The newest, as of when there were this many incidents and open ones.
+    /// A cache of the newest open incidents, with the counts of all incidents and of open ones at which it was filled.
     open_incidents: Mutex<((u64, u64), Vec<Incident>)>,
     evidence_index: Mutex<EvidenceIndex>,
     suspect_pages: Mutex<HashSet<PageRef>>,
-    /// Each [`HeldPages`] has a clone.
+    /// Each [`HeldPages`] has a clone, so the reference count shows whether any exists.
     holders: Arc<()>,
-    /// Held during a commit, and to keep one from happening. A panic poisons it, so that no commit follows half of one.
+    /// Held during a commit, and by code that must keep commits out. A panic poisons it, so that no commit can follow
+    /// one that was left half done.
     committing: std::sync::Mutex<()>,
     /// Held by the [`Writer`].
     writer: Mutex<()>,
@@ -153,7 +155,7 @@ impl Store {
         Ok(store)
     }
 
-    /// `backend` is empty.
+    /// Starts a history from a trusted root. `backend` must be empty.
     fn create(name: &str, backend: Box<dyn Backend>, root: &Verified<Root>, root_text: &str) -> Result<Self> {
         let store = Self::open(name, backend, Head::new(root))?;
         store.commit(|transaction| transaction.put_root(root.version(), root_text))?;

@@ -7,13 +7,14 @@ use tuf_auditor_core::messages::{EventKind, Message, Told};
 
 use super::{Claim, Store, Transaction, Writer, records::message_key};
 
-/// Beyond this, the oldest are lost.
+/// The most messages that can wait for a channel. Beyond that, the oldest are dropped.
 const SLOTS: u64 = 10_000;
 /// The `tracing` target of the line that each message gets.
 pub const LOG_OF_MESSAGES: &str = "tuf_auditor::messages";
 
 impl Writer<'_> {
-    /// A new channel gets the messages from now on. A run without any leaves its messages to the earlier channels.
+    /// Records which channels are configured. The first channels get only the messages from now on. A run without
+    /// channels changes nothing, so that its messages wait for the channels of an earlier run.
     pub fn use_the_channels(&self, channels: &[&str]) -> Result<()> {
         let known = &self.store().head().outbox.sent;
         if channels.is_empty()
@@ -23,7 +24,7 @@ impl Writer<'_> {
         }
         self.commit(|transaction| {
             let outbox = &mut transaction.head.outbox;
-            // One that takes the place of another takes over its backlog.
+            // A new channel starts where the slowest earlier one is, so a replacement takes over the backlog.
             let start = outbox.sent.values().min().copied().unwrap_or(outbox.last);
             if outbox.sent.is_empty() {
                 outbox.told = Told::default();
@@ -48,7 +49,8 @@ impl Claim {
         })
     }
 
-    /// Commits only if there is something to tell or to forget.
+    /// Lets `review` update the record of what has been reported, and queues the messages that it returns. Nothing is
+    /// committed unless the record changes.
     pub fn review(&self, review: impl Fn(&mut Told) -> Vec<Message>) -> Result<()> {
         let head = self.store.head();
         let mut trial = self.store.head().outbox.told.clone();

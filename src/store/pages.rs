@@ -12,7 +12,8 @@ use tuf_auditor_core::{digest::Digest, serving::Servable};
 use super::{Blob, PageRef, Store, StoredFile};
 
 pub(super) const BLOB_PART: usize = 64 * 1024;
-/// Far above a block of the longest leaves. A forged backup could claim any size.
+/// The largest size to which a page is decompressed, since a forged backup could claim any size. It is far above the
+/// size of a block of the longest leaves.
 const LARGEST_PAGE: usize = 1 << 31;
 const SHARED_LINE: usize = 4096;
 
@@ -28,7 +29,7 @@ impl StoredPage {
     }
 }
 
-/// A blob that is compressed and compared already, so that writing it holds a draft only briefly.
+/// A blob that is already compressed and compared with the stored pages, so that writing it needs a draft only briefly.
 #[derive(Default)]
 pub struct Unwritten(Vec<UnwrittenPart>);
 
@@ -43,7 +44,8 @@ impl Unwritten {
     }
 }
 
-/// It finds accidents. A publisher can make two pages with the same one.
+/// A page's checksum detects accidental damage only. A publisher can make two pages with the same checksum, so pages
+/// are shared only after their bytes are compared.
 fn checksum(stored: &[u8]) -> u64 {
     crc_fast::crc64_nvme(stored)
 }
@@ -93,7 +95,8 @@ impl<'a> Draft<'a> {
 impl Store {
     pub(super) fn stored_page(&self, page: PageRef) -> Result<Vec<u8>> {
         let read = || anyhow::Ok(self.backend.page(page.id)?.filter(|stored| is_whole(page, stored)));
-        // A sector that cannot be read is damage too. A database that is down is not.
+        // A read error on disk makes the page suspect, since it may be a bad sector. With a database it is more likely
+        // an outage.
         let mut stored = read().inspect_err(|_| {
             if !self.is_shared() {
                 self.suspect(page);
@@ -113,7 +116,8 @@ impl Store {
         Ok(page.checksum == other.checksum && self.stored_page(page)? == other.bytes)
     }
 
-    /// Only the pages that are not among the `known` ones will be written.
+    /// Cuts `bytes` into compressed pages. A page that equals one of the `known` ones, which are listed by checksum, is
+    /// shared and will not be written.
     pub(super) fn prepare_sharing(&self, bytes: &[u8], known: &HashMap<u64, PageRef>) -> Result<Unwritten> {
         let mut parts = Vec::new();
         for part in bytes.chunks(BLOB_PART) {
@@ -126,7 +130,7 @@ impl Store {
         Ok(Unwritten(parts))
     }
 
-    /// A part of a blob.
+    /// Reads and decompresses one page of a blob.
     pub fn page(&self, page: PageRef) -> Result<Vec<u8>> {
         decompress(&self.stored_page(page)?)
             .ok_or_else(|| self.damage(format!("page {} is unreadable", page.id)))
@@ -182,8 +186,9 @@ impl Draft<'_> {
         Ok(pages)
     }
 
-    /// A fault that lasts opens an incident per timestamp, each with the same snapshots on lines of their own.
-    /// Evidence is never freed, so those lines can share the pages of `earlier`.
+    /// Writes an evidence file. A violation that lasts opens an incident for each timestamp, and their files repeat the
+    /// same snapshots, each on a line of its own. So a long line gets pages of its own, which it can share with the
+    /// `earlier` evidence. That is safe because evidence is never freed.
     pub fn put_evidence(&mut self, bytes: &[u8], earlier: &[Blob]) -> Result<Blob> {
         let known = Blob::by_checksum(earlier);
         let lines: Vec<_> = bytes.split_inclusive(|&byte| byte == b'\n').collect();
@@ -194,14 +199,14 @@ impl Draft<'_> {
         Ok(Blob(pages))
     }
 
-    /// The pages that `work` puts are gone when it has ended.
+    /// Runs `work`, and then discards the pages that it has put into the draft.
     pub(super) fn with_scratch_pages<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let start = self.ids.end;
         let result = work(self)?;
         self.discard_from(start).map(|()| result)
     }
 
-    /// Before another attempt at a tree.
+    /// Discards all pages of the draft, for example before another attempt at reading a tree.
     pub fn clear(&mut self) -> Result<()> {
         self.discard_from(self.ids.start)
     }
@@ -222,7 +227,7 @@ impl Draft<'_> {
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
-        // Whatever stays is replaced by the next draft, or removed at the next start.
+        // If this fails, the next draft overwrites the pages that are left, or the next start removes them.
         _ = self.clear();
         self.open_drafts.update(|count| count - 1);
     }

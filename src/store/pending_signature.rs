@@ -2,8 +2,9 @@
 
 use super::Latest;
 
-/// Nothing outside the store can read one. A commit writes it, and only once that is durable does it show in
-/// [`Store::head`](super::Store::head) and [`Store::countersignature`](super::Store::countersignature).
+/// A counter-signature that is not durable yet, and that nothing outside the store can read. Only after a commit has
+/// written it does it show in [`Store::head`](super::Store::head) and
+/// [`Store::countersignature`](super::Store::countersignature).
 pub struct PendingSignature {
     pub(super) latest: Latest,
     pub(super) attestation: String,

@@ -46,7 +46,7 @@ pub(super) fn log_key(sequence: u64) -> Vec<u8> {
     numbered("log/", &[sequence])
 }
 
-/// Only a commit in a database has one.
+/// The key of a commit's random mark. Only commits in a database have a mark.
 pub(super) fn mark_key(generation: u64) -> Vec<u8> {
     numbered("mark/", &[generation])
 }
@@ -122,7 +122,8 @@ impl Store {
         self.read(root_key(version))
     }
 
-    /// Also from before the one that seeded the history. Those are only for clients, and are not verified.
+    /// Like [`Self::root_text`], but also finds the roots before the one that seeded the history. Those are kept only
+    /// for clients, and are not verified.
     pub fn any_root_text(&self, version: u64) -> Result<Option<String>> {
         match version < self.head().first_root {
             true => self.read(earlier_root_key(version)),
@@ -149,7 +150,7 @@ impl Store {
         self.read(sighting_key(timestamp))
     }
 
-    /// Every timestamp that was ever seen, in no order.
+    /// Gives `visit` the sighting of every timestamp that was ever seen, in no particular order.
     pub fn for_each_sighting(&self, mut visit: impl FnMut(Sighting) -> Result<()>) -> Result<()> {
         scan(&*self.backend, SIGHTINGS..AFTER_THE_SIGHTINGS, |(_, value)| {
             decode(value, u64::MAX).map_err(|why| self.damage(why))?.map_or(Ok(()), &mut visit)
@@ -194,7 +195,7 @@ impl Store {
         }
     }
 
-    /// In this epoch, as a second one behind a signed timestamp.
+    /// Whether this snapshot was refused in the present epoch, as a second snapshot behind a signed timestamp.
     pub fn has_refused_snapshot(&self, snapshot: Digest) -> Result<bool> {
         Ok(self.read(refused_snapshot_key(snapshot))? == Some(self.head().history.epoch.name))
     }
@@ -217,16 +218,17 @@ impl Store {
         })
     }
 
-    /// Whether it was signed in one epoch, and refused in a later one when new keys had signed its body afresh.
+    /// Whether the timestamp's counter-signature is withdrawn. That happens if it was signed in one epoch, and refused
+    /// in a later one after new keys had signed its body afresh.
     pub fn is_withdrawn(&self, timestamp: Digest) -> Result<bool> {
         match self.read::<Signed>(signed_key(timestamp))? {
-            // Format 1 did not mark them.
+            // Format 1 did not set `withdrawn`, so a refusal of the timestamp counts too.
             Some(signed) => Ok(signed.withdrawn || self.refusal(timestamp)?.is_some()),
             None => Ok(false),
         }
     }
 
-    /// None for a signature that is withdrawn.
+    /// The timestamp's counter-signature with its attestation. None if it has none, or if the signature is withdrawn.
     pub fn countersignature(&self, timestamp: Digest) -> Result<Option<Countersignature>> {
         if self.is_withdrawn(timestamp)? {
             return Ok(None);
@@ -239,7 +241,7 @@ impl Store {
         Ok(self.attestation(sequence)?.map(|attestation| Countersignature { keyid, sig, attestation }))
     }
 
-    /// Oldest first.
+    /// Up to `limit` incidents, oldest first, starting at the number `from`.
     pub fn incidents(&self, from: u64, limit: usize) -> Result<Vec<Incident>> {
         let numbers = (from.max(1)..=self.head().incident_count()).take(limit);
         numbers
@@ -249,7 +251,7 @@ impl Store {
     }
 
     fn incident(&self, number: u64) -> Result<Option<IncidentRecord>> {
-        // An acknowledgement that is being committed must not hide its incident.
+        // Read any generation of an incident that the head counts, or a commit that is acknowledging it would hide it.
         let published = if number <= self.head().incident_count() { u64::MAX } else { 0 };
         self.read_up_to(published, &incident_key(number))
     }
@@ -258,7 +260,7 @@ impl Store {
         self.incidents((self.head().incident_count() + 1).saturating_sub(limit as u64), limit)
     }
 
-    /// The newest open ones, and then the newest others as far as there is room.
+    /// Up to `limit` incidents: the newest open ones, and then the newest acknowledged ones.
     pub fn incidents_to_show(&self, limit: usize) -> Result<Vec<Incident>> {
         let mut incidents = self.newest_open_incidents()?;
         incidents
@@ -267,7 +269,8 @@ impl Store {
         Ok(incidents)
     }
 
-    /// Newest first. The search can be long, so its result is kept until one is opened or acknowledged.
+    /// Up to `MOST_OPEN_INCIDENTS` open incidents, newest first. The search can be long, so its result is cached until
+    /// an incident is opened or acknowledged.
     pub fn newest_open_incidents(&self) -> Result<Vec<Incident>> {
         let mut kept = self.open_incidents.lock();
         let head = self.head();
@@ -292,7 +295,7 @@ impl Store {
         Ok(self.incident(number)?.map(|record| record.evidence))
     }
 
-    /// The last attestation that was copied to `destination`.
+    /// The sequence number of the last attestation that was copied to `destination`, or 0.
     pub fn exported(&self, destination: &str) -> Result<u64> {
         Ok(self
             .read::<(String, u64)>(EXPORTED)?

@@ -9,8 +9,8 @@ use tuf_auditor_core::digest::Digest;
 use super::{Blob, RoleFiles, Store, Unwritten, VerifiedRoles};
 
 impl Store {
-    /// A line of JSON for each. Names decide where a page ends, about one in 256, so the pages that a release does
-    /// not touch are shared with the `earlier` blob.
+    /// Prepares a blob with a line of JSON for each item. A page ends after about one name in 256, chosen by its hash,
+    /// so the pages that a release does not touch stay the same and are shared with the `earlier` blob.
     pub fn prepare_lines<T: Serialize, N: AsRef<[u8]> + ?Sized>(
         &self,
         sorted: &[T],
@@ -36,7 +36,7 @@ impl Store {
         items.map_err(|_| self.damage("an index is unreadable"))
     }
 
-    /// Spares the next commit the reading of an index that was just written.
+    /// Caches an index that was just written, so that the next commit need not read it back.
     pub fn remember_role_files(&self, roles: &VerifiedRoles, files: Arc<RoleFiles>) {
         self.role_indexes.insert(&roles.index, files);
     }
@@ -45,7 +45,7 @@ impl Store {
         self.role_indexes.get_or_read(&roles.index, || self.lines(&roles.index).map(RoleFiles::new))
     }
 
-    /// Those of the last deep audit.
+    /// The role files of the last deep audit. The index is empty if there has been none.
     pub fn last_role_files(&self) -> Result<Arc<RoleFiles>> {
         self.head().roles.as_ref().map_or(Ok(Arc::default()), |roles| self.role_files(roles))
     }

@@ -13,7 +13,8 @@ use super::{
 };
 
 impl Writer<'_> {
-    /// Commits only if the events change what clients get, so that an idle poll commits nothing.
+    /// Applies the events to the serving state. It commits only if they change that state, so that an idle poll commits
+    /// nothing.
     pub fn tell(&self, events: Vec<Event>, setup: &Setup) -> Result<()> {
         let head = self.store().head();
         let now = jiff::Timestamp::now();
@@ -32,7 +33,7 @@ impl Writer<'_> {
 impl Transaction<'_> {
     pub fn tell(&mut self, event: Event, setup: &Setup) {
         self.head.serving.step(event, setup, jiff::Timestamp::now());
-        // The end of the log gets the signatures that its release has gained.
+        // The release may have gained co-auditors' signatures, so copy its timestamp's text to the end of the log.
         if let (Some(latest), Some(newest)) = (&mut self.head.latest, self.head.serving.newest())
             && latest.timestamp_sha256 == newest.timestamp_sha256
         {
@@ -55,7 +56,8 @@ impl Transaction<'_> {
         self.put_the_last_countersignature(countersignature)
     }
 
-    /// Also after a new root has given the key another keyid.
+    /// Stores the counter-signature of the last signed timestamp. This is called again when a new root gives the
+    /// auditor's key another keyid.
     pub fn put_the_last_countersignature(&mut self, signature: Signature) -> Result<()> {
         let latest = self.head.latest.as_mut().context("nothing is signed")?;
         latest.countersignature = signature.clone();
@@ -64,13 +66,13 @@ impl Transaction<'_> {
         self.put(key, &Signed { signature, sequence, withdrawn: false })
     }
 
-    /// Another copy of the last passed one.
+    /// Replaces the stored file of the last passed snapshot with another copy that has the same signed part.
     pub fn replace_the_snapshot(&mut self, snapshot: StoredSnapshot, setup: &Setup) {
         self.head.snapshot = Some(snapshot.clone());
         self.tell(Event::SnapshotCopied(snapshot), setup);
     }
 
-    /// `held` are the last good files of the roles that the deep audit could not verify.
+    /// Stores the role files of a deep audit. `held` are the last good files of the roles that it could not verify.
     pub fn keep_roles(&mut self, roles: VerifiedRoles, held: Option<VerifiedRoles>, setup: &Setup) {
         self.head.roles = Some(roles.clone());
         self.head.held_roles = held;
@@ -82,7 +84,7 @@ impl Transaction<'_> {
         self.head.full_export = Some(export);
     }
 
-    /// For a node that makes no deep audits.
+    /// Drops the role files of the last deep audit, for a node that no longer makes deep audits.
     pub fn forget_the_roles(&mut self) {
         self.head.roles = None;
     }

@@ -22,14 +22,14 @@ impl Store {
         self.backend.shared().map_or(Ok(()), |shared| shared.check_the_terms(terms))
     }
 
-    /// Shows all that was committed before this call.
+    /// Makes everything that other nodes committed before this call visible to readers.
     pub fn catch_up(&self) -> Result<()> {
         let Some(shared) = self.backend.shared() else { return Ok(()) };
         let _no_commits = self.lock_out_commits()?;
         self.show_the_news(shared)
     }
 
-    /// The caller has the lock.
+    /// Reads what other nodes have written, and shows it to readers. The caller must hold the lock on commits.
     pub(super) fn show_the_news(&self, shared: &dyn Coordination) -> Result<()> {
         match shared.news()? {
             News::Nothing => return Ok(()),
@@ -85,11 +85,12 @@ impl Store {
         }
         let mut useful = HashSet::from_iter(head.blobs().into_iter().flat_map(Blob::ids));
         let mut in_memory = self.tree.lock();
-        // Only the leader reads leaves.
+        // Only the leader audits leaves, so any other node drops the sorted tree from memory, and its pages with it.
         in_memory.take_if(|_| !self.is_claimed());
         useful.extend(in_memory.iter().flat_map(|(_, tree)| tree.page_ids()));
         drop(in_memory);
-        // Listing the tiles takes as long as the tree is large, so it waits until many copies are of no use.
+        // Listing the tiles' pages takes time in proportion to the tree. So no copies are dropped until there are
+        // clearly more than could be in use.
         let trees = head.prefix_trees();
         let tiles = trees.iter().map(|top| top.tiles() as usize).max().unwrap_or(0);
         if tiles > 0 && shared.copies_of_pages() <= served.len() + useful.len() + tiles + tiles / 4 {

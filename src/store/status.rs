@@ -22,21 +22,21 @@ pub struct Status {
     pub report: Option<Report>,
     pub checkpoint: Option<String>,
     pub last_ok: Option<jiff::Timestamp>,
-    /// When the first of the polls began that have not found the current timestamp signed.
+    /// The start of the present run of polls that have not found the current timestamp signed.
     pub unsigned_since: Option<jiff::Timestamp>,
     /// A role that watched paths depend on, and since when its file is served in a form that cannot be read.
     pub unreadable_copy: Option<(String, jiff::Timestamp)>,
     /// Since when a mirror serves a second snapshot behind the signed timestamp, or one that cannot be read.
     pub swapped_since: Option<jiff::Timestamp>,
     pub observed_version: u64,
-    /// Oldest first.
+    /// The verdicts on the latest timestamps, oldest first.
     pub recent: Vec<Recent>,
     pub expiry: BTreeMap<String, Expiry>,
     pub deep: Option<Deep>,
     /// How far the role files have been read again, as `Rereading` counts it.
     #[serde(default)]
     pub read_again_before: u64,
-    /// By the name of the job that has found them. The report has those of the jobs that are configured.
+    /// The warnings, by the name of the job that found them. The report shows only those of the configured jobs.
     #[serde(default)]
     pub warnings: BTreeMap<String, Findings>,
     #[serde(default)]
@@ -44,16 +44,16 @@ pub struct Status {
     /// Mirrors and peers, by URL.
     #[serde(default)]
     pub sources: BTreeMap<String, SourceStatus>,
-    /// For the nodes that do not export it themselves.
+    /// Whether the leader's export is failing. It is stored so that the other nodes can show it too.
     #[serde(default)]
     pub export_failing: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct SourceStatus {
-    /// Whether all that it served in the poll was good.
+    /// Whether everything that the mirror or peer served in the poll was good.
     pub is_up: bool,
-    /// Of the last authentic timestamp that it served.
+    /// The version of the last authentic timestamp that the mirror or peer served.
     pub timestamp_version: u64,
 }
 
@@ -78,7 +78,8 @@ pub struct Expiry {
 pub struct Deep {
     pub tree: Option<Digest>,
     pub root_version: u64,
-    /// The timestamp at which some file was bad or absent. The next one is a reason to look again.
+    /// The digest of the timestamp at which some role file was bad or absent. A new timestamp is a reason to look
+    /// again.
     pub incomplete_at: Option<Digest>,
     #[serde(rename = "repeat_at")]
     pub repeat: Repeat,
@@ -205,7 +206,7 @@ impl Status {
         }
     }
 
-    /// One that no poll has asked yet has not failed.
+    /// The status of a mirror or peer. One that no poll has asked yet counts as up.
     pub fn source(&self, url: &str) -> SourceStatus {
         self.sources.get(url).copied().unwrap_or(SourceStatus { is_up: true, timestamp_version: 0 })
     }

@@ -10,8 +10,8 @@ use rayon::{ThreadPool, ThreadPoolBuildError, ThreadPoolBuilder};
 
 use super::Store;
 
-/// One thread for every history. A copy needs tens of megabytes, which the allocator keeps for the thread that used
-/// them, and several copies at once would need their disk space at once.
+/// All histories are tidied on one thread. Tidying copies a history, which needs tens of megabytes that the allocator
+/// then keeps for that thread, and several copies at once would need their disk space at once.
 static TIDIER: LazyLock<Result<ThreadPool, ThreadPoolBuildError>> =
     LazyLock::new(|| ThreadPoolBuilder::new().num_threads(1).thread_name(|_| "tidy".into()).build());
 

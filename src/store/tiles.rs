@@ -11,10 +11,12 @@ use tuf_auditor_core::{
 use super::{Draft, Head, Store, pages::StoredPage};
 use crate::cache::{SizedCache, sized_cache};
 
-/// Of pages. That is room for both sides of a release with some hundred changes.
+/// How many bytes of pages a [`StoredTiles`] caches. That is room for the old and the new tiles of a release with some
+/// hundred changes.
 const MOST_BYTES_KEPT: u64 = 6 << 20;
 
-/// Keeps the tiles that it has read. It must not outlive a draft whose pages it reads, since their ids are used again.
+/// Reads tiles from the store, and caches them by page id. It must not outlive a draft whose pages it has read, since
+/// the ids of a dropped draft are used again.
 pub struct StoredTiles<'a> {
     store: &'a Store,
     kept: RefCell<SizedCache<u64, Arc<Tile>>>,
@@ -44,7 +46,7 @@ impl Store {
 }
 
 impl Head {
-    /// Every prefix tree that it leads to, the newest first.
+    /// Every prefix tree that the head refers to, the newest first.
     pub(super) fn prefix_trees(&self) -> Vec<&Link> {
         let of_releases = self.serving.candidates().iter().rev().chain(self.serving.releases());
         let last_passed = self.leaves.as_ref().and_then(|leaves| leaves.tiles());
@@ -59,7 +61,7 @@ impl Head {
 }
 
 impl StoredTiles<'_> {
-    /// After the draft was cleared.
+    /// Empties the cache. Call it after clearing a draft, whose page ids will be used again.
     pub fn forget(&mut self) {
         *self = self.store.tiles();
     }

@@ -18,14 +18,15 @@ use super::{
     records::{self, IncidentRecord, Signed},
 };
 
-/// The leader of a busy repository may commit first.
+/// How often a commit beside the leader is tried, since the leader of a busy repository may keep committing first.
 const MOST_ATTEMPTS_BESIDE_THE_LEADER: usize = 10;
 
 pub struct Transaction<'a> {
-    /// Nothing outside the store can read it, so a new signature stays unknown until the commit is durable.
+    /// The new head. Nothing outside the store can read it, so a new signature stays unknown until the commit is
+    /// durable.
     pub(super) head: Head,
     pub(super) store: &'a Store,
-    /// Of two with one key, the later counts.
+    /// The records to write. If two have the same key, the later one counts.
     records: Vec<Record>,
     pub(super) garbage: Vec<u64>,
     pub(super) messages: Vec<Message>,
@@ -38,7 +39,8 @@ impl Store {
         self.commit_as(Authority::Leader, change)
     }
 
-    /// For a change that no ruling depends on, which any process may make.
+    /// Commits a change that no ruling depends on, which any process may make. If another process commits first,
+    /// `change` runs again on the new head.
     pub(super) fn commit_beside_the_leader<T>(
         &self,
         change: impl Fn(&mut Transaction) -> Result<T>,
@@ -59,7 +61,8 @@ impl Store {
     ) -> Result<T> {
         let _no_commits = self.lock_out_commits()?;
         let shared = self.backend.shared();
-        // Another node may have acknowledged an incident. After any other news, the leader's commit fails.
+        // Start from the newest head, since another node may have acknowledged an incident. If another node has taken
+        // over instead, the leader's commit fails.
         shared.map(|shared| self.show_the_news(shared)).transpose()?;
         let before = self.head();
         let head = Head { generation: before.generation + 1, ..(*before).clone() };
@@ -79,7 +82,7 @@ impl Store {
         Ok(result)
     }
 
-    /// Says whether the incident was open, or None if there is no such incident.
+    /// Acknowledges an incident. Returns whether it was open, or None if there is no such incident.
     pub fn acknowledge(&self, number: u64) -> Result<Option<bool>> {
         self.commit_beside_the_leader(|transaction| {
             let key = records::incident_key(number);
@@ -99,7 +102,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// In this transaction.
+    /// The value that this transaction has last put under `key`, if any.
     pub(super) fn value_put_under<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let Some((_, value)) = self.records.iter().rfind(|(other, _)| other == key) else { return Ok(None) };
         decode(value, u64::MAX).map_err(|why| self.store.damage(why))
@@ -132,7 +135,7 @@ impl Transaction<'_> {
         self.put(records::sighting_key(timestamp), sighting)
     }
 
-    /// The leaves are apart, in [`Self::replace_leaves`].
+    /// Records that a timestamp has passed. Its leaves are stored separately, by [`Self::replace_leaves`].
     pub fn pass(&mut self, cleared: &Cleared, snapshot: Option<StoredSnapshot>) -> Result<()> {
         self.replace_the_history(cleared.history().clone());
         self.head.snapshot = snapshot;
@@ -148,7 +151,8 @@ impl Transaction<'_> {
     }
 
     fn replace_the_history(&mut self, history: History) {
-        // A first poll goes through the repository's old rotations before anything has passed.
+        // A first poll goes through the repository's old key rotations before anything has passed. Those do not count
+        // as resets.
         if history.epoch.name > self.head.history.epoch.name && self.head.history.last_passed.is_some() {
             self.head.changes.last_epoch_reset = Some(jiff::Timestamp::now());
         }
@@ -159,7 +163,7 @@ impl Transaction<'_> {
         self.head.co_auditors.learn(root, configured);
     }
 
-    /// It signs from now on.
+    /// Makes `key` the auditor's present key.
     pub fn adopt_a_key(&mut self, key: String) {
         self.head.keys.retain(|other| *other != key);
         self.head.keys.push(key);
@@ -170,7 +174,8 @@ impl Transaction<'_> {
         self.head.serving.await_a_good_poll();
     }
 
-    /// `completed` is the present head, with what its format did not record.
+    /// Raises the history to the present format. `completed` is the present head, with what its old format did not
+    /// record filled in.
     pub fn finish_an_upgrade(&mut self, completed: Head) {
         let Head { history, snapshot, serving, .. } = completed;
         self.head.history = history;
@@ -194,7 +199,8 @@ impl Transaction<'_> {
 
     /// Keeps every page that the draft wrote.
     pub fn keep(&mut self, draft: Draft) {
-        // A draft without pages may be from before another's commit.
+        // A draft without pages may have been opened before another draft was committed, so `next_page` must not fall
+        // back to its end.
         self.head.next_page = self.head.next_page.max(draft.finish());
     }
 
