@@ -1,6 +1,6 @@
 //! Asks whether a staged release may follow the served one.
 //!
-//! The real auditor audits one and then the other, with a history and a key that are thrown away.
+//! The real auditor audits the served release and then the staged one, with a history and a key that are thrown away.
 
 mod contents;
 mod overwritten;
@@ -29,11 +29,12 @@ use crate::{
     store::{Histories, Repeat, StateDir},
 };
 
-/// The staged release may be the one that mends an expiry.
+/// The served release is judged at this time, so that it passes even if it has expired. The staged release may be the
+/// one that renews it.
 const BEFORE_ANY_EXPIRY: jiff::Timestamp = jiff::Timestamp::UNIX_EPOCH;
 
 pub struct ReleaseCheck<'a> {
-    /// Its URL is the served repository's.
+    /// The settings for the audits, whose URL is that of the served repository.
     pub settings: Settings,
     pub staged: &'a Path,
     pub at: jiff::Timestamp,
@@ -74,7 +75,7 @@ struct Problems {
 }
 
 impl Problems {
-    /// Several audits may find the same.
+    /// Adds a finding unless it is listed already, since several audits may find the same problem.
     fn fail(&mut self, finding: Finding) {
         if self.findings.of_kind(finding.kind).all(|known| known.message != finding.message) {
             self.findings.add(finding);
@@ -122,7 +123,8 @@ impl Rehearsal {
     }
 }
 
-/// For an auditor that knows only the current release, as a client does.
+/// Settings for an auditor with a new history that audits no earlier timestamps, and so sees only the current release,
+/// as a new client does.
 fn without_a_past(name: &str, mut settings: Settings) -> Settings {
     settings.name = name.to_owned();
     settings.policy.max_catch_up = 0;
@@ -145,7 +147,8 @@ impl ReleaseCheck<'_> {
             advice: served.report.advice(),
         };
         let mut problems = Problems::default();
-        // The staged release may be the cure. It must then follow both what auditors have and what new clients have.
+        // If the served release is a violation, the staged one may be its cure. It must then follow both the last good
+        // release, which auditors have, and the served one, which new clients have.
         let mut for_new_clients = None;
         if !served.is_signed() {
             if served.report.verdict != Verdict::Violation {
@@ -206,7 +209,8 @@ impl ReleaseCheck<'_> {
         Ok(conclusion)
     }
 
-    /// With a new history, so that no role is taken from the served release.
+    /// Audits the staged release on its own, and returns its contents if it is signed. The audit has a new history, so
+    /// that no role file is taken over from the served release.
     fn read_what_is_staged(
         &self,
         histories: &Histories,
@@ -271,7 +275,7 @@ impl ReleaseCheck<'_> {
             problems.warnings.extend(staged.objections.warnings_since(&Objections::default(), |_| false));
             return Ok(());
         };
-        // A client reads every root on its way.
+        // A client reads every root between the served and the staged one, so each of them is checked.
         for version in served.root.version() + 1..=staged.root.version() {
             let text = after.repository.store.root_text(version)?.context("a staged root is not stored")?;
             let root = read_a_root(&mut staged.objections, &text)?;
@@ -284,7 +288,8 @@ impl ReleaseCheck<'_> {
     }
 }
 
-/// A role that is missing or wrong there may be what the staged release mends. One that cannot be asked for is no excuse.
+/// Returns the contents of the served release. A role that is missing or bad there is only a warning, since the staged
+/// release may mend it. After an outage such roles fail the check, since they could not be compared.
 fn read_what_is_served(
     Rehearsal { repository, report }: &Rehearsal,
     problems: &mut Problems,
@@ -305,7 +310,8 @@ fn of_the_served_release(finding: &Finding) -> Finding {
     Finding { message: format!("in the served release, {}", finding.message), ..finding.clone() }
 }
 
-/// An auditor must allow for a cache that lags, and so only waits. A staged release has no such excuse.
+/// The staged release's findings, with a stale timestamp turned into a release that strands clients. An auditor only
+/// waits on a stale timestamp, since a cache may lag, but a staged release is read from a folder and cannot lag.
 fn as_clients_see_it(staged: &Report, served: &Report) -> Findings {
     let findings = findings_of(staged);
     let Some(stale) = findings.of_kind(Cause::Stale).next() else { return findings };

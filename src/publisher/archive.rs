@@ -9,15 +9,15 @@ use tuf_auditor_core::{
 use super::leaves::GivenLeaves;
 
 pub(super) trait Archive {
-    /// Whether it is the directory that the release goes into.
+    /// Whether this archive is the directory that the new release goes into.
     fn is_local(&self) -> bool;
     /// The version of the newest root that was published there.
     fn root_version(&self) -> u64;
     fn timestamp(&self, name: &FileName) -> Result<Option<Timestamp>>;
     fn snapshot(&self, name: &FileName) -> Result<Option<Vec<u8>>>;
     fn listing(&self, name: &FileName) -> Result<Option<GivenLeaves>>;
-    /// In the same order. They are not verified.
+    /// Reads the tiles in the order of `hashes`, with None for a missing one. They are not verified.
     fn tiles(&self, hashes: &[Digest]) -> Result<Vec<Option<Vec<u8>>>>;
-    /// Those that may be a floor, newest first.
+    /// The timestamps that may be a floor for the new release, newest first.
     fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>>;
 }

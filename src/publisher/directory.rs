@@ -23,7 +23,7 @@ use super::{
 };
 
 const DEPTH: usize = Limits::DEFAULT.json_depth;
-/// No count gets this far, nor does one that is a Unix time.
+/// A version this high is taken to come from a fast-forward attack. No honest counter reaches it, not even a Unix time.
 const FAST_FORWARDED: u64 = 1 << 32;
 
 pub struct Directory {
@@ -40,14 +40,14 @@ pub struct Directory {
     earlier_roles: Vec<Signers>,
     /// `timestamp.json`. It is read once, since in a bucket another publisher may move it.
     pub(super) shown: Option<Timestamp>,
-    /// That, or the last numbered one that follows it.
+    /// The newest release's timestamp: `shown`, or the last numbered timestamp that follows it.
     pub(super) current: Option<Timestamp>,
     /// The versions that have a numbered file, in ascending order, if the directory was listed.
     pub(super) timestamps: Vec<u64>,
     snapshots: Vec<u64>,
 }
 
-/// The chain of roots, from their files.
+/// Verifies the root files as a chain, in which the first is trusted as it is.
 fn verify_roots(storage: &Storage, files: Vec<(FileName, Option<Vec<u8>>)>) -> Result<Vec<Verified<Root>>> {
     let mut chain = Vec::<Verified<Root>>::new();
     for (file, bytes) in files {
@@ -80,7 +80,8 @@ impl Directory {
         let chain = verify_roots(&storage, roots)?;
         let mut directory = Self::with_roots(storage, chain, co_auditors)?;
         let has_a_prefix_tree = directory.find_the_current_timestamp()?;
-        // A repository's own tool may have written the others, and then they follow no rule.
+        // After a prefix tree, the timestamps can be found by their versions. Otherwise the repository's own tool may
+        // have written them with any versions, so the directory must be listed.
         let numbered = match listed {
             None if has_a_prefix_tree => Numbered::default(),
             None => Numbered::list(&directory.storage)?,
@@ -91,8 +92,8 @@ impl Directory {
         Ok(directory)
     }
 
-    /// Says whether `timestamp.json` has a prefix tree. Its publisher may then have been stopped before it could move
-    /// that forward.
+    /// Sets `shown` and `current`, and says whether `timestamp.json` has a prefix tree. If it has, a publisher may have
+    /// stopped between writing a numbered timestamp and replacing `timestamp.json`, so the numbered ones are followed.
     fn find_the_current_timestamp(&mut self) -> Result<bool> {
         self.shown = self.timestamp(&FileName::timestamp())?;
         self.current = self.shown.clone();
@@ -122,7 +123,8 @@ impl Directory {
         Ok(None)
     }
 
-    /// One that an earlier epoch has left behind does not, whatever its version.
+    /// Whether `next` is a later release than `last`. A timestamp that an earlier epoch has left behind is not,
+    /// whatever its version.
     pub(super) fn follows(&self, last: &Timestamp, next: &Timestamp) -> bool {
         let newest_root_that_accepts = |timestamp: &Timestamp| {
             let accepts = |root: &Verified<Root>| {
@@ -216,9 +218,10 @@ impl Directory {
             .filter(|timestamp| timestamp.as_ref().map_or(true, |timestamp| self.is_present(timestamp)))
     }
 
-    /// Above every version of this epoch, since using one twice is equivocation. Above every one that was valid under
-    /// a root that accepts the present keys too, since whoever has not seen the rotation cannot tell the two apart.
-    /// A timestamp without a snapshot numbers its own tree, so it must be above every tree and snapshot too.
+    /// The version for the new timestamp. It is above every version of this epoch, since using one twice is
+    /// equivocation. It is also above every version that was valid under a root that accepts the present keys, since a
+    /// client that has not seen the rotation cannot tell the two epochs apart. A timestamp without a snapshot gives its
+    /// tree its own version as a number, so it must be above every tree and snapshot too.
     pub(super) fn next_timestamp_version(
         &self,
         served: Option<&Timestamp>,
@@ -239,7 +242,7 @@ impl Directory {
         };
         let counted = self.all_timestamps().filter(|timestamp| timestamp.as_ref().map_or(true, counts));
         let mut newest = counted.take(3).collect::<Result<Vec<_>>>()?;
-        // The count goes on into a new epoch, unless a thief has run it up.
+        // Versions go on rising into a new epoch, unless an attacker has fast-forwarded them.
         let is_worth_continuing =
             |it: &Timestamp| counts(it) || it.version().max(it.tree_version()) < FAST_FORWARDED;
         if newest.is_empty() {
@@ -296,7 +299,8 @@ impl Directory {
         Ok(highest)
     }
 
-    /// A recovery writes a snapshot over one that was published, or below the gap that a fast-forward has left.
+    /// The newest snapshot that looks like an unpublished recovery from a fast-forward: it was written over a published
+    /// snapshot, or no timestamp names it and a gap in the versions follows it.
     fn snapshot_that_no_release_accounts_for(&self) -> Result<Option<u64>> {
         let mut is_as_published = BTreeMap::new();
         for timestamp in self.all_timestamps() {
@@ -332,7 +336,7 @@ impl Directory {
 
     /// The last numbered snapshot other than `version`, if its keys show that it is of this epoch.
     pub(super) fn snapshot_before(&self, version: u64) -> Result<Option<Snapshot>> {
-        // With consistent snapshots, a higher one was passed over on purpose.
+        // With consistent snapshots, a snapshot above `version` was passed over on purpose, so it is no floor.
         let is_earlier = |&&it: &&u64| if self.root.naming.consistent { it < version } else { it != version };
         let Some(&before) = self.snapshots.iter().rfind(is_earlier) else { return Ok(None) };
         let bytes = self.read(&Naming { consistent: true }.role(before, "snapshot"))?;
@@ -378,7 +382,7 @@ impl Archive for Directory {
         self.storage.read_tiles(hashes)
     }
 
-    /// Those of this epoch, or else the last of the one before.
+    /// The timestamps of this epoch, newest first. If it has none, the last timestamp from before it.
     fn timestamps(&self) -> Result<Box<dyn Iterator<Item = Result<Timestamp>> + '_>> {
         let mut unnumbered = Vec::from_iter(self.current.clone());
         for text in self.ledger.last_timestamp.iter().chain(&self.ledger.last_with_a_snapshot) {

@@ -12,20 +12,21 @@ use tuf_auditor_core::{
 
 use super::{Directory, archive::Archive, leaves::GivenLeaves};
 
-/// The repository's own tool may have written several timestamps since the last tree.
+/// How many timestamps of an archive are searched for the last tree. The repository's own tool may have written several
+/// plain ones since.
 const MOST_RECENT_RELEASES: usize = 8;
 
 pub(super) enum EarlierLeaves {
-    /// With their root, if they are a sorted tree's.
+    /// Leaves from a listing or a snapshot, with their Merkle root if they are those of a sorted tree.
     Listed(GivenLeaves, Option<Digest>),
     Tiles(Digest),
 }
 
 pub(super) struct Earlier {
     pub precedent: Precedent,
-    /// Of the root that it was published under.
+    /// How files are named under the root that the release was published under.
     pub naming: Naming,
-    /// A plain release's, if it could be read.
+    /// The snapshot of a plain release, if it could be read.
     snapshot: Option<Snapshot>,
 }
 
@@ -35,14 +36,15 @@ impl Earlier {
     }
 }
 
-/// Reads from all archives, since every file is checked against its timestamp.
+/// The earlier releases. A file may come from any of the archives, since every file is checked against its timestamp.
 pub(super) struct Past<'a> {
     pub directory: &'a Directory,
     pub archives: Vec<&'a dyn Archive>,
 }
 
 impl Past<'_> {
-    /// From the newest back to the last tree, which was checked against all before it.
+    /// The archive's releases from the newest back to the last one with a tree. Older ones are not needed, since that
+    /// tree was checked against them when it was published.
     pub fn recent(&self, archive: &dyn Archive) -> Result<Vec<Earlier>> {
         let mut recent = Vec::new();
         for timestamp in archive.timestamps()?.take(MOST_RECENT_RELEASES) {
@@ -51,7 +53,8 @@ impl Past<'_> {
                 return Ok(recent);
             }
         }
-        // A server may have years of plain timestamps, at a request each.
+        // Only the directory is searched further. A server may have years of plain timestamps, and each costs a
+        // request.
         if archive.is_local() {
             recent.extend(self.last(archive, |timestamp| !timestamp.is_plain())?);
         }
@@ -86,7 +89,8 @@ impl Past<'_> {
         Ok(None)
     }
 
-    /// None if no auditor could have passed it.
+    /// The release of this timestamp, with the root that it was published under. None if no root accepts it, so that no
+    /// auditor could have passed it.
     pub fn release_of(&self, timestamp: Timestamp, archive: &dyn Archive) -> Result<Option<Earlier>> {
         let Directory { chain, auditors, ledger, .. } = self.directory;
         let snapshot = match timestamp.shape {
@@ -106,14 +110,16 @@ impl Past<'_> {
             let precedent = Precedent { root_version: root.version(), timestamp, snapshot: signed };
             releases.push(Earlier { precedent, naming: root.naming, snapshot: snapshot.clone() });
         }
-        // Without a record, the newest root leaves the fewest resets between then and now, and so forgives the least.
+        // Prefer the root that the ledger records for the timestamp. Otherwise take the newest root that accepts it,
+        // which leaves the fewest resets between then and now, and so excuses the fewest falls.
         Ok(releases.into_iter().min_by_key(|Earlier { precedent, .. }| {
             let is_on_record = ledger.has_published(precedent.root_version, &precedent.timestamp);
             Reverse((is_on_record, precedent.root_version))
         }))
     }
 
-    /// Root may have turned consistent snapshots on or off since.
+    /// Both ways to name files, the present one first. A root may have turned consistent snapshots on or off since a
+    /// release.
     fn namings(&self) -> [Naming; 2] {
         let Naming { consistent } = self.directory.root.naming;
         [Naming { consistent }, Naming { consistent: !consistent }]
@@ -133,7 +139,8 @@ impl Past<'_> {
         Ok(None)
     }
 
-    /// None if they are nowhere. A missing tile shows only when it is needed.
+    /// Finds the leaves of an earlier release. None if no archive has them. A prefix tree is not read here, so a
+    /// missing tile shows only when it is needed.
     pub fn leaves_of(&self, release: &Earlier) -> Result<Option<EarlierLeaves>> {
         let timestamp = release.timestamp();
         let root = match timestamp.shape {
@@ -148,7 +155,8 @@ impl Past<'_> {
         };
         for archive in &self.archives {
             for naming in self.namings() {
-                // A release that was cut off may have replaced the listing. Nothing had fallen in that one.
+                // An interrupted release may have replaced the listing. Its listing will do instead, since that release
+                // was checked, and so no version fell in it.
                 if let Some(listing) = archive.listing(&naming.listing(timestamp.tree_version()))?
                     && let Some(found) = listing.root()?
                     && (found == root || self.directory.ledger.unfinished.contains(&found))

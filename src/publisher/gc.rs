@@ -27,7 +27,7 @@ const TILES_AT_ONCE: usize = 1024;
 #[derive(Clone, Copy)]
 pub enum Keep {
     Last(NonZeroUsize),
-    /// Those that were the newest at some moment within this time.
+    /// Keep the releases that were the newest at some moment within this time.
     For(Duration),
 }
 
@@ -42,23 +42,23 @@ impl FromStr for Keep {
 
 #[derive(Default)]
 pub struct Collected {
-    /// Of sorted trees.
+    /// How many files of sorted trees were removed.
     pub files: u64,
-    /// The numbers of those.
+    /// The numbers of the sorted trees that those files belonged to.
     pub trees: BTreeSet<u64>,
     pub tiles: u64,
 }
 
-/// The releases that a numbered timestamp stands for.
+/// The releases that have a numbered timestamp in the directory.
 #[derive(Default)]
 struct Releases {
-    /// Newest first, each with its file.
+    /// The timestamps whose trees are kept, newest first, each with the name of its file.
     kept: Vec<(FileName, Timestamp)>,
-    /// The numbers of their trees.
+    /// The tree numbers of the releases of earlier epochs.
     of_earlier_epochs: BTreeSet<u64>,
 }
 
-/// Shows each file to `removed`.
+/// Removes the trees that are not kept, and calls `removed` with the name of each file. A `dry_run` only names them.
 pub fn collect_garbage(
     directory: &Directory,
     keep: Option<Keep>,
@@ -117,7 +117,8 @@ pub fn collect_garbage(
     Ok(collected)
 }
 
-/// The last tree always stays, because the next `publish` compares with it.
+/// Sorts the numbered timestamps into those to keep and those of earlier epochs. This epoch's last tree is always kept,
+/// because the next `publish` compares with it.
 fn releases_in(directory: &Directory, keep: Option<Keep>) -> Result<Releases> {
     let mut releases = Releases::default();
     let mut has_enough = false;
@@ -150,7 +151,7 @@ fn releases_in(directory: &Directory, keep: Option<Keep>) -> Result<Releases> {
 #[derive(Clone, Copy, PartialEq)]
 enum Wholeness {
     MustBeWhole,
-    /// An earlier `gc` may have kept less.
+    /// Tiles may be missing, since an earlier `gc` may have kept fewer releases.
     MayBeCollected,
 }
 
@@ -214,8 +215,8 @@ fn remove_sorted_trees(
     Ok(())
 }
 
-/// The file and its nested copy, if it is part of a tree. A role may be named `x-snapshot`, so only the
-/// contents tell a Merkle file from a role's own.
+/// The file `name` and its nested copy if it is part of a sorted tree, and otherwise nothing. A role may be named
+/// `x-snapshot`, so only the contents tell a Merkle file from a role's own file.
 fn files_of_a_tree(directory: &Directory, name: &str, version: u64, after_version: &str) -> Vec<String> {
     if matches!(after_version, "leaves.jsonl" | "leaves-delta.jsonl") {
         return vec![name.to_owned()];

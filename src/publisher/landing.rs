@@ -1,4 +1,5 @@
-//! Writes a release that has been judged. The timestamp goes last, so neither a reader nor a crash meets half of it.
+//! Writes a release that has been judged. The timestamp goes last, so neither a reader nor a crash meets half a
+//! release.
 
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
@@ -10,12 +11,13 @@ use tuf_auditor_core::{
 
 use super::{Directory, ledger::Ledger, prefix_tree::PrefixTree, sorted_tree::NewSortedTree};
 
-/// With the address of the timestamp that it has written.
+/// Another publisher has taken this release's version. The field is the address of that publisher's timestamp.
 #[derive(Debug, thiserror::Error)]
 #[error("another publisher has written {0} first, so this release is not published; run the command again")]
 pub struct PublishedByAnother(String);
 
-/// `tree` is None if its files are there.
+/// Writes a sorted tree's files, then the ledger, then the timestamps. `tree` is None if the directory has its files
+/// already.
 pub(super) fn land_a_sorted_tree(
     directory: &Directory,
     timestamp: &Timestamp,
@@ -42,8 +44,8 @@ pub(super) fn land_a_sorted_tree(
     Ok(())
 }
 
-/// The release counts once its numbered timestamp is there, which only one publisher can write. The next one continues
-/// from that, whether or not `timestamp.json` has moved forward.
+/// Writes a prefix tree's tiles, then the timestamps. The release counts once its numbered timestamp exists, which only
+/// one publisher can write. The next release continues from that file, whether or not `timestamp.json` was replaced.
 pub(super) fn land_a_prefix_tree(
     directory: &Directory,
     timestamp: &Timestamp,
@@ -54,7 +56,8 @@ pub(super) fn land_a_prefix_tree(
     let storage = &directory.storage;
     let text = timestamp.envelope.to_json();
     let parse = |bytes: &[u8]| Timestamp::parse(bytes, DEEPEST_JSON).ok();
-    // In a bucket, another publisher may have come meanwhile, with an older key or with one that this does not know.
+    // A bucket has no lock, so another publisher may have written a timestamp meanwhile. It may have signed with an
+    // older key, or with a key of a root that this process has not read.
     let has_come_meanwhile = |other: &Timestamp| {
         let is_by_an_unknown_key = !directory.is_present(other) && !directory.is_from_an_earlier_epoch(other);
         let is_new = directory.shown.as_ref().is_none_or(|shown| shown.digest() != other.digest());
@@ -62,7 +65,7 @@ pub(super) fn land_a_prefix_tree(
     };
     tree.write(directory, progress, wrote)?;
 
-    // Only what an earlier epoch has left behind gives way.
+    // An existing timestamp of this version is overwritten only if an earlier epoch has left it behind.
     let holds_the_version = |other: Timestamp| {
         let follows = directory.current.as_ref().is_some_and(|current| directory.follows(current, &other));
         follows || directory.is_present(&other) || has_come_meanwhile(&other)

@@ -60,10 +60,10 @@ pub enum TreeKind {
 /// Where the leaves of a release come from.
 #[derive(Clone, Copy)]
 pub enum LeafSource<'a> {
-    /// This version, or else the highest.
+    /// The snapshot of this version, or else the highest snapshot.
     Snapshot(Option<u64>),
     AllLeaves(&'a GivenLeaves),
-    /// The new and raised ones, for the last prefix tree.
+    /// Only the leaves that are new or have a higher version, which are applied to the last prefix tree.
     Changes(&'a GivenLeaves),
 }
 
@@ -71,10 +71,10 @@ pub struct Publication<'a> {
     pub keys: &'a [SigningKey],
     pub lifetime: Duration,
     pub source: LeafSource<'a>,
-    /// Without it, the kind of the last tree.
+    /// The kind of tree to build. None means the kind of the last tree.
     pub tree: Option<TreeKind>,
     pub after: Option<&'a Served<'a>>,
-    /// Whether only the files that it writes will be uploaded.
+    /// Whether the caller will upload only the files that this run reports as written, and not the whole directory.
     pub is_uploaded_by_its_list: bool,
     pub dry_run: bool,
     pub progress: &'a ProgressBar,
@@ -84,13 +84,13 @@ pub struct Published {
     pub timestamp_version: u64,
     pub timestamp_sha256: Digest,
     pub merkle_root: MerkleRoot,
-    /// How many the source has.
+    /// How many leaves the source gave. With `Changes`, that is not the size of the tree.
     pub leaves: u64,
     pub snapshot_version: Option<u64>,
     pub new_tree: bool,
 }
 
-/// Whether a release is held against those before it.
+/// Whether a release is checked against the earlier ones before it is written.
 #[derive(Clone, Copy, PartialEq)]
 enum Conduct {
     Honest,
@@ -107,12 +107,13 @@ struct UnfinishedTimestamp<'a> {
 }
 
 impl Publication<'_> {
-    /// Shows `wrote` each file below the directory, in the order to upload them.
+    /// Publishes the release. `wrote` is called with the paths of written files below the directory, in the order in
+    /// which to upload them.
     pub fn publish(&self, directory: &Directory, wrote: &mut dyn FnMut(&str)) -> Result<Published> {
         self.publish_as(Conduct::Honest, directory, wrote)
     }
 
-    /// What a thief would do, for the demo.
+    /// Publishes without checking against earlier releases, as a thief with the keys would. The demo uses it.
     pub fn publish_even_a_rollback(&self, directory: &Directory) -> Result<Published> {
         self.publish_as(Conduct::AsAThief, directory, &mut |_| ())
     }
@@ -159,7 +160,8 @@ impl Publication<'_> {
         }
     }
 
-    /// The new release needs the last one's tiles, and does not write them again.
+    /// Refuses to build on a prefix tree that is in the directory but is not served, if only the written files will be
+    /// uploaded. The new release needs that tree's tiles, and does not write them again.
     fn check_that_its_files_will_do(&self, last_tree: Option<&Timestamp>) -> Result<()> {
         if let (true, Some(served), Some(last)) = (self.is_uploaded_by_its_list, self.after, last_tree)
             && matches!(last.merkle_root(), Some(MerkleRoot::Prefix(_)))

@@ -30,7 +30,7 @@ const MOST_PARSED_TILES: u64 = 2048;
 
 pub(super) struct PrefixTree<'a> {
     pub root: Digest,
-    /// How many were given.
+    /// How many leaves were given. For changes to an earlier tree, that is not the size of the tree.
     pub leaves: u64,
     tiles: AllTiles<'a>,
     folder: &'a Path,
@@ -41,10 +41,10 @@ struct NewTile {
     links: Box<[Digest]>,
 }
 
-/// The new ones over those that are published.
+/// The new tiles together with the published ones. A lookup tries the new tiles first.
 struct AllTiles<'a> {
     published: PublishedTiles<'a>,
-    /// A later batch of leaves may have replaced some.
+    /// The tiles that this run has made. Some are not in the final tree, because a later batch of leaves replaced them.
     new: HashMap<Digest, NewTile>,
     texts: Scratch,
     parsed: RefCell<SizedCache<Digest, Arc<Tile>>>,
@@ -65,7 +65,7 @@ impl AllTiles<'_> {
         Ok(Some(tile))
     }
 
-    /// Gives the new root.
+    /// Inserts the leaves into the tree with this `root`, or into an empty tree, and returns the new root.
     fn insert(&mut self, root: Option<Digest>, leaves: &SortedLeaves) -> Result<Digest> {
         let tree = prefix::insert(root.map(top).as_ref(), leaves, &*self)?;
         for tile in prefix::cut(&tree) {
@@ -75,7 +75,7 @@ impl AllTiles<'_> {
         Ok(tree.hash())
     }
 
-    /// Each comes after those that it links to.
+    /// Adds the new tiles from `hash` down that are not published yet to `list`, each after the tiles that it links to.
     fn list_the_unpublished(&self, hash: Digest, list: &mut Vec<(Digest, Extent)>) {
         if let Some(tile) = self.new.get(&hash).filter(|_| !self.published.has(hash)) {
             tile.links.iter().for_each(|&link| self.list_the_unpublished(link, list));
@@ -98,7 +98,8 @@ fn top(root: Digest) -> Place {
 }
 
 impl<'a> PrefixTree<'a> {
-    /// The tree `base` with these leaves, or without one, the tree of these alone.
+    /// Builds the tree that results from inserting the leaves into the tree `base`, or into an empty tree if that is
+    /// None.
     pub fn build(
         base: Option<Digest>,
         leaves: &GivenLeaves,
@@ -139,7 +140,8 @@ impl<'a> PrefixTree<'a> {
         Ok(Self { root, leaves: count, tiles, folder })
     }
 
-    /// A fall is the judge's matter, but it allows one after a key rotation, and only warns of a rewritten role.
+    /// Refuses changes that lower a role's version, or that change a role without raising it. The judge is not enough
+    /// here: it allows a fall after a key rotation, and only warns of a rewritten role.
     pub fn check_that_it_only_raises(&self, base: Digest) -> Result<()> {
         let mut refusal = None;
         prefix::look_for_each(&top(base), &top(self.root), &self.tiles, &mut |old, new: Option<Leaf>| {
@@ -190,7 +192,8 @@ impl NewTree for PrefixTree<'_> {
     fn compare(&mut self, old: &EarlierLeaves, mut comparison: Comparison, _: &Past) -> Result<Comparison> {
         let compare = |old: Option<Leaf>, new: Option<Leaf>| comparison.compare(old, new);
         match *old {
-            // If its top is not there, all of it is written again.
+            // The tree is unchanged. Reading its top tile marks it as published. If that tile is missing, the whole
+            // tree is written again.
             EarlierLeaves::Tiles(old) if old == self.root => _ = self.tiles.published.read(&[old])?,
             EarlierLeaves::Tiles(old) => prefix::compare(&top(old), &top(self.root), &self.tiles, compare)?,
             EarlierLeaves::Listed(ref old, _) => {

@@ -24,7 +24,7 @@ const MOST_BYTES_KEPT: u64 = 32 << 20;
 pub(super) struct PublishedTiles<'a> {
     past: &'a Past<'a>,
     kept: RefCell<SizedCache<Digest, Arc<Tile>>>,
-    /// Those that were read, and those that they link to.
+    /// The hashes of the tiles that were read, and of the tiles that those link to.
     known: RefCell<HashSet<Digest>>,
 }
 
@@ -33,12 +33,13 @@ impl<'a> PublishedTiles<'a> {
         Self { past, kept: RefCell::new(sized_cache(MOST_BYTES_KEPT)), known: RefCell::default() }
     }
 
-    /// Whether an earlier release was seen to have it, and so all that is below it.
+    /// Whether an earlier release is known to have this tile, and so every tile below it.
     pub fn has(&self, hash: Digest) -> bool {
         self.known.borrow().contains(&hash)
     }
 
-    /// In the same order. The directory is asked before the server.
+    /// Reads and verifies the tiles in the order of `hashes`, with None for one that is missing or damaged. The
+    /// directory is asked before the server.
     pub fn read(&self, hashes: &[Digest]) -> Result<Vec<Option<Arc<Tile>>>> {
         let mut tiles = Vec::from_iter(
             hashes.iter().map(|hash| self.kept.borrow().get(hash).map(|(tile, _)| tile.clone())),
@@ -68,8 +69,8 @@ impl<'a> PublishedTiles<'a> {
         tile
     }
 
-    /// Reads the tiles on the way to these keys, a level at a time and not one after the other. `own` gives those that
-    /// are not published yet.
+    /// Caches the tiles on the way to these keys. It reads a whole level at a time, which is faster than one tile after
+    /// another. `own` gives the tiles that are not published yet.
     pub fn read_ahead(
         &self,
         root: Digest,
@@ -116,7 +117,7 @@ impl Tiles for PublishedTiles<'_> {
     }
 }
 
-/// For reading a whole tree.
+/// Reads ahead for a walk over a whole tree: opening a tile also fetches all the tiles that it links to.
 struct WithTheirLinks<'t, 'a>(&'t PublishedTiles<'a>);
 
 impl Tiles for WithTheirLinks<'_, '_> {

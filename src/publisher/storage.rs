@@ -70,7 +70,8 @@ impl Storage {
         self.blobs.directory()
     }
 
-    /// Only files whose names need no encoding are read or written in a bucket.
+    /// The file's path within the directory or the bucket. A bucket can use the URL's path, since only files whose
+    /// names need no encoding are read or written there.
     pub fn path_of(&self, file: &FileName) -> String {
         match self.folder() {
             Some(_) => PathBuf::from_iter(&file.folders).join(&*file.on_disk()).display().to_string(),
@@ -89,7 +90,8 @@ impl Storage {
         self.blobs.get(path, most_bytes).await.with_context(|| format!("cannot read {}/{path}", self.name))
     }
 
-    /// None if the condition does not hold. In a bucket, the cause may be an attempt of its own whose answer was lost.
+    /// Writes a file, and returns None if the condition does not hold. In a bucket, the cause may be an earlier attempt
+    /// of this same call, whose answer was lost.
     pub async fn put(
         &self,
         path: &str,
@@ -134,13 +136,15 @@ impl Storage {
         modified.with_context(|| format!("cannot read {}", self.address(file)))
     }
 
-    /// Shows `visit` each file at the top. A registry has millions there.
+    /// Calls `visit` with the name of each file at the top level. The names are not collected, since a registry has
+    /// millions.
     pub fn for_each_name(&self, mut visit: impl FnMut(&str)) -> Result<()> {
         let listed = self.runtime.block_on(self.blobs.list("", &mut |name, _| visit(name)));
         listed.with_context(|| format!("cannot list {}", self.name))
     }
 
-    /// Writes the file durably, unless one is there that `stays`. Says whether the file is now this one.
+    /// Writes the file durably, unless `stays` is true for the contents of an existing one. Returns whether the file
+    /// now holds `bytes`.
     pub fn put_unless(&self, file: &FileName, bytes: &[u8], stays: &dyn Fn(&[u8]) -> bool) -> Result<bool> {
         let path = self.path_of(file);
         for _ in 0..MOST_ATTEMPTS_AT_A_FILE {

@@ -18,7 +18,7 @@ pub enum Survey {
     Newest,
 }
 
-/// Each in ascending order.
+/// The versions that have a numbered file, each list in ascending order.
 #[derive(Default)]
 pub(super) struct Numbered {
     pub roots: Vec<u64>,
@@ -44,13 +44,14 @@ impl Numbered {
     }
 }
 
-/// The roots from the first on, for as long as they are there.
+/// Reads the root files from version 1 on, up to the first that is missing.
 pub(super) fn roots_in_a_row(storage: &Storage) -> Result<Vec<Vec<u8>>> {
     let read = |version| storage.read(&FileName::root(version), Limits::DEFAULT.root).transpose();
     (1..).map_while(read).collect()
 }
 
-/// Those that `publish` may give the next release. A timestamp without a snapshot jumps over the last tree's number.
+/// The versions that `publish` may have given the release after `timestamp`. There can be two, since a timestamp
+/// without a snapshot jumps over the last tree's number.
 pub(super) fn versions_after(timestamp: &Timestamp) -> impl Iterator<Item = u64> + use<> {
     let version = timestamp.version();
     BTreeSet::from([version, version.max(timestamp.tree_version())])

@@ -1,12 +1,12 @@
-//! Writes tiles and sweeps them away, so that a sweep never removes one that a release still to come needs.
+//! Writes tiles, and sweeps unused ones away without removing a tile that a release in progress needs.
 //!
-//! In a directory, the lock sees to that. In a bucket, a release lands only if none has since its publisher read the
-//! last. So every tile that a release still to come may need was written after the newest timestamp, by the server's
-//! own clock, and a sweep spares those.
+//! In a directory, the lock keeps the two apart. In a bucket, a release lands only if no other has landed since its
+//! publisher read the last one. So every tile that such a release adds was written after the newest timestamp, by the
+//! server's own clock, and a sweep spares all tiles that are so new.
 //!
-//! That leaves a tile which a sweep has listed as old, and which a publisher writes again before it is removed. So a
-//! sweep announces each folder in `gc.json`. A publisher that meets a tile of its own writes it, waits until the folder
-//! of that moment is done, and writes it once more.
+//! One race remains: a sweep lists a tile as old, and a publisher writes it again just before the sweep removes it. So
+//! a sweep announces each folder in `gc.json` before listing it. A publisher that finds one of its tiles already there
+//! overwrites it, waits until the announcement of that moment has ended, and writes the tile once more.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -20,7 +20,8 @@ use super::storage::{PAUSE, REQUESTS_AT_ONCE, Storage};
 use crate::blobs::{Condition, Durability, StoredBlob};
 
 const ANNOUNCEMENT: &str = "gc.json";
-/// A sweep acts on a listing for a quarter of this. The rest is for slow requests, and for clocks that differ.
+/// How long an announcement is in force. A sweep acts on a folder's listing for only a quarter of this time. The rest
+/// allows for slow requests, and for clocks that differ.
 const LIFE_OF_AN_ANNOUNCEMENT: Duration = Duration::from_secs(120);
 
 #[derive(Serialize, Deserialize)]
@@ -106,10 +107,10 @@ impl Sweep<'_> {
 
     async fn sweep_every_folder(&mut self, spared_from: SystemTime) -> Result<()> {
         let storage = self.storage;
-        // What the next announcement replaces. None if nothing is announced.
+        // The condition for writing the next announcement. None if this sweep announces nothing.
         let mut announced = None;
         if storage.folder().is_none() && !self.dry_run {
-            // An announcement that was left by a gc that was killed runs out.
+            // A `gc` that was killed may have left an announcement, so wait for that to run out.
             let left = wait_for_a_sweep(storage).await?;
             ensure!(!left.as_ref().is_some_and(is_in_force), "another gc is at work in {}", storage.name);
             announced = Some(Condition::as_found(left.as_ref()));
@@ -131,7 +132,7 @@ impl Sweep<'_> {
         }
     }
 
-    /// Gives the condition for the next announcement.
+    /// Writes a new announcement if `condition` holds, and returns the condition for writing the next one.
     async fn announce(&self, condition: Condition) -> Result<Condition> {
         let until = jiff::Timestamp::now().checked_add(LIFE_OF_AN_ANNOUNCEMENT)?;
         let text = serde_json::to_vec(&Announcement { until, nonce: fastrand::u64(..) })?;
@@ -140,7 +141,8 @@ impl Sweep<'_> {
         version.map(Condition::Unchanged).with_context(busy)
     }
 
-    /// False if the deadline came first, so that the folder must be announced and listed again.
+    /// Removes the folder's unneeded tiles. Returns false if the deadline came first, so that the folder must be
+    /// announced and listed again.
     async fn sweep_a_folder(
         &mut self,
         folder: &str,

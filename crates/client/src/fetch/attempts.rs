@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
-/// Seven failures in a row, at one in a hundred, are unlikely even among 100 million files.
+/// How often a failed request is repeated. If one request in a hundred fails, seven failures in a row are unlikely even
+/// among 100 million files.
 const RETRIES: usize = 6;
-/// A file that is refused this often while others are served has a fault of its own.
+/// How often a file's retries may start afresh. If a server refuses one file this often while it serves others, the
+/// cause is that file and not the server's load.
 const MOST_FRESH_STARTS: u32 = 30;
-/// Between attempts at a busy server, once the usual retries are spent.
+/// The delay between attempts at a busy server, once the usual retries are spent.
 const LONG_DELAY: Duration = Duration::from_millis(500);
 
 /// The retries that are left for one file.
@@ -16,7 +18,8 @@ pub(super) struct Attempts {
     delays: ExponentialBackoff,
     pub asked_to_wait: Duration,
     pub forgive_a_stall: bool,
-    /// Otherwise another mirror can serve the file sooner than a busy one.
+    /// Whether no healthy source is left to ask after this one. Only then is a busy server waited for patiently, since
+    /// otherwise another mirror can serve the file sooner.
     pub is_the_last_source: bool,
     fresh_starts: u32,
     /// How many files the server had served when it last refused this one.
@@ -32,7 +35,8 @@ fn delays(retries: usize) -> ExponentialBackoff {
 }
 
 impl Attempts {
-    /// `forgive_a_stall` is for one file among very many, where giving up wastes the rest.
+    /// `forgive_a_stall` allows one retry after a stall. It is for one file among very many, where giving up would
+    /// waste the other downloads.
     pub fn new(forgive_a_stall: bool) -> Self {
         Self {
             delays: delays(RETRIES),
@@ -44,12 +48,14 @@ impl Attempts {
         }
     }
 
-    /// For a source that others stand in for. One more attempt is enough for a connection that was closed meanwhile.
+    /// Allows a single retry, for a source that others can stand in for. That is enough to get past a connection that
+    /// the server has closed meanwhile.
     pub fn few() -> Self {
         Self { delays: delays(1), is_the_last_source: false, ..Self::new(false) }
     }
 
-    /// A refusal does not count if the server has `served` other files since the last one.
+    /// Notes that a busy server has refused the file. `served` counts the files that the server has served. If that has
+    /// risen since the last refusal, the server is making progress, and the retries start afresh.
     pub fn note_a_refusal(&mut self, served: u32) {
         let has_progressed = self.served_before.replace(served).is_some_and(|before| before < served);
         if has_progressed && self.fresh_starts < MOST_FRESH_STARTS {

@@ -39,7 +39,8 @@ pub struct Network {
     pool: Arc<Pool>,
     first_request: FirstRequest,
     tls: Arc<ClientConfig>,
-    /// Stands for the authorities that `tls` trusts. A connection is shared only among networks that trust the same.
+    /// A digest that identifies the certificate authorities that `tls` trusts. A connection is shared only among
+    /// networks that trust the same authorities.
     authorities: Digest,
     pub(super) timeout: Duration,
 }
@@ -64,7 +65,7 @@ impl Network {
         Self { pool: pool.clone(), ..self }
     }
 
-    /// The requests of the result do not queue behind those of this network when the pool is busy.
+    /// A clone for another source, whose requests do not queue behind those of this network when the pool is busy.
     pub(super) fn for_another_source(&self) -> Self {
         Self { first_request: FirstRequest::default(), ..self.clone() }
     }
@@ -140,7 +141,7 @@ impl Network {
         Err(refused("a redirect loop, or too many redirects"))
     }
 
-    /// It follows no redirect, and no error shows the URL.
+    /// Posts `body` as JSON. It follows no redirect, and no error shows the URL, which may be a secret.
     pub async fn post_json(&self, url: Url, body: Vec<u8>) -> Checked<()> {
         let request =
             |client: &Client, url| client.post(url).header(CONTENT_TYPE, "application/json").body(body);
@@ -186,7 +187,7 @@ impl Network {
 struct RedirectTarget(String);
 
 impl RedirectTarget {
-    /// Without its query and credentials, which may be secrets.
+    /// Keeps the URL without its query and credentials, which may be secrets.
     fn of(url: &Url) -> Self {
         Self(format!("{}{}", url.origin().ascii_serialization(), url.path()))
     }
@@ -203,7 +204,8 @@ pub(super) fn revalidating(mut headers: HeaderMap) -> HeaderMap {
     headers
 }
 
-/// Parses only `path`. The leading dot keeps one that starts with a slash below `base`.
+/// Joins `path` to `base` without parsing `base` again. The `./` in front keeps a path that starts with a slash below
+/// `base`.
 pub(super) fn below(base: &Url, path: &str) -> Result<Url, Failure> {
     base.join(&["./", path].concat()).map_err(|_| Failure::unreachable("not a URL", Retry::Never))
 }
@@ -229,7 +231,8 @@ pub(super) struct OpenDownload {
     limit: Limit,
     timeout: Duration,
     pub received: u64,
-    /// Time spent waiting for the server, and the bytes that came of it. Time spent hashing is not its fault.
+    /// The time spent waiting for the server since the last check of its speed, and the bytes received in that time.
+    /// The caller's time between chunks, such as for hashing, does not count against the server.
     window: (Duration, usize),
 }
 

@@ -21,7 +21,7 @@ pub enum Exchanged {
 }
 
 impl Network {
-    /// A failure that may pass is tried again until `wait` is over.
+    /// Requests one route of the auditor. After a failure that may be temporary, it tries again until `wait` is over.
     pub async fn exchange(
         &self,
         auditor: &Endpoint,

@@ -28,17 +28,18 @@ use super::{
     pace::{RequestRate, ServersAnswer},
 };
 
-/// The Retry-After that a poll waits out, until it has `FILES_TO_LOSE` and from then on.
+/// The longest Retry-After that a poll waits out is `SHORT_PAUSE`. At the last source it is `LONG_PAUSE` once
+/// `FILES_TO_LOSE` files are served or awaited, since giving up would waste those.
 const SHORT_PAUSE: Duration = Duration::from_secs(5);
 const LONG_PAUSE: Duration = Duration::from_secs(120);
 const FILES_TO_LOSE: u32 = 10;
-/// Turns that a late timer has missed are made up for.
+/// A paced request may be dated back by this much, to make up for the turns that a late timer has missed.
 const TIMER_RESOLUTION: Duration = Duration::from_millis(2);
 
 #[derive(Debug)]
 pub struct SourceStats {
     pub location: Location,
-    /// Whether all that it served in the last poll was good.
+    /// Whether everything that the source served in the last poll was good.
     pub up: AtomicBool,
     pub timestamp_version: AtomicU64,
     pub errors: AtomicU64,
@@ -63,14 +64,15 @@ pub struct Source {
     pub stats: Arc<SourceStats>,
     pub(super) network: Network,
     pub(super) credentials: Option<Arc<Credentials>>,
-    /// It is another auditor's `metadata/`, which may lack any file that the repository has.
+    /// Whether the source is another auditor's `metadata/`, which may lack any file that the repository has.
     pub(super) is_an_auditor: bool,
     health: Arc<Mutex<Health>>,
-    /// When the last paced request was due. The next ones queue for it.
+    /// When the last paced request was due. Later requests queue on this lock for their turns.
     last_turn: Arc<tokio::sync::Mutex<Instant>>,
 }
 
-/// The attempts at one file, at a source that is asked before the `later_sources`.
+/// The retries for one file at a source that is asked before the `later_sources`. It counts as the last source if none
+/// of those is up.
 pub(super) fn attempts_before(later_sources: &[&Source], forgive_a_stall: bool) -> Attempts {
     let mut attempts = Attempts::new(forgive_a_stall);
     attempts.is_the_last_source = !later_sources.iter().any(|source| source.stats.up.load(Relaxed));
@@ -80,11 +82,11 @@ pub(super) fn attempts_before(later_sources: &[&Source], forgive_a_stall: bool) 
 pub(super) struct Health {
     not_before: Instant,
     pub pace: RequestRate,
-    /// Whether it failed in the poll before this one.
+    /// Whether the source failed in the poll before this one.
     pub was_down: bool,
-    /// Some if it gave no answer at some point of this poll, so that asking again may cost a timeout.
+    /// Some if the source gave no answer at some point of this poll, so that asking again may cost a timeout.
     pub outage: Option<Unverifiable>,
-    /// Whether that was only because nobody waited for it.
+    /// Whether a request was given up in this poll only because a quorum of auditors had already answered.
     pub was_cut_short: bool,
 }
 
@@ -106,7 +108,7 @@ impl Source {
         }
     }
 
-    /// Never held while waiting.
+    /// Locks the source's health. The guard must not be held across a wait.
     pub(super) fn health(&self) -> MutexGuard<'_, Health> {
         self.health.lock()
     }
@@ -118,7 +120,7 @@ impl Source {
         }
     }
 
-    /// The version of the last timestamp that it served.
+    /// The version of the last timestamp that the source served.
     pub(super) fn freshness(&self) -> u64 {
         self.stats.timestamp_version.load(Relaxed)
     }
@@ -222,7 +224,8 @@ impl Source {
         if is_patient { attempts.next_delay_at_a_busy_server() } else { attempts.next_delay() }
     }
 
-    /// A longer Retry-After ends the poll, and the schedule honours it.
+    /// The longest Retry-After to wait out for this file. A longer one fails the download, and a node's schedule then
+    /// honours it before the next poll.
     fn longest_pause(&self, attempts: &Attempts) -> Duration {
         let has_much_to_lose =
             attempts.is_the_last_source && self.health().pace.served_or_awaited() >= FILES_TO_LOSE;
@@ -245,13 +248,15 @@ impl Source {
         Ok(())
     }
 
-    /// A server that seems dead is not paced, so that its last retries are soon over.
+    /// Waits until the server's pace allows another request. A server that seems dead is not paced, so that its last
+    /// retries are soon over.
     async fn wait_for_a_turn(&self, attempts: &Attempts) -> Result<(), Failure> {
         if self.health().pace.gap().is_none() {
             return Ok(());
         }
         let mut last_turn = self.last_turn.lock().await;
-        // With the lock held, or all that waited for the pause would leave together.
+        // Wait out the pause with the lock held, or all requests that waited for it would be sent together when it
+        // ends.
         self.wait_out_a_pause(attempts).await?;
         let gap = self.health().pace.gap();
         if let Some(gap) = gap.filter(|_| self.is_alive()) {
