@@ -10,7 +10,8 @@ use tuf_auditor_core::{
 use super::{Auditor, agenda::Agenda};
 use crate::node::{Job, Repository, admission::POLLS, repository::Polling, review::review_after_a_poll};
 
-/// A client that asks about an unknown timestamp brings on an early poll, but polls begin at least this far apart.
+/// A client that asks about an unknown timestamp brings on an early poll, but no sooner than this after the last one
+/// began.
 const QUESTION_GAP: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF_FACTOR: u32 = 8;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
