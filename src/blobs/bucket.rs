@@ -117,7 +117,7 @@ fn attributes_of(Labels { content_type, caching }: Labels) -> Attributes {
 
 #[async_trait(?Send)]
 impl Blobs for Bucket {
-    fn directory(&self) -> Option<&std::path::Path> {
+    fn directory(&self) -> Option<&super::Directory> {
         None
     }
 

@@ -39,9 +39,19 @@ impl Directory {
         Self { top, readers }
     }
 
-    /// Removes what a process that was killed has left of its files. Nobody else may be writing in `top`.
-    pub fn remove_partial_files(top: &Path) -> Result<()> {
-        let folder = top.join(PARTIAL_FILES);
+    pub fn path(&self) -> &Path {
+        &self.top
+    }
+
+    /// Makes `folder`, whose name must be in lower case, and looks for it in upper case.
+    pub fn ignores_the_case_of(&self, folder: &str) -> io::Result<bool> {
+        self.create_folder(&self.top.join(folder), Durability::Later)?;
+        Ok(self.top.join(folder.to_uppercase()).exists())
+    }
+
+    /// Removes what a process that was killed has left of its files. Nobody else may be writing such files.
+    pub fn remove_partial_files(&self) -> Result<()> {
+        let folder = self.top.join(PARTIAL_FILES);
         local::if_present(fs::remove_dir_all(&folder), &folder).map(drop)
     }
 
@@ -140,8 +150,8 @@ fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
 
 #[async_trait(?Send)]
 impl Blobs for Directory {
-    fn directory(&self) -> Option<&Path> {
-        Some(&self.top)
+    fn directory(&self) -> Option<&Directory> {
+        Some(self)
     }
 
     async fn get(&self, path: &str, most_bytes: u64) -> Result<Option<StoredBlob>> {

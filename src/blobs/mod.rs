@@ -5,7 +5,7 @@
 mod bucket;
 mod directory;
 
-use std::{path::Path, time::SystemTime};
+use std::time::SystemTime;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -25,7 +25,7 @@ pub const SHORTEST_PART: usize = 8 << 20;
 #[async_trait(?Send)]
 pub trait Blobs: Send + Sync {
     /// None for a bucket.
-    fn directory(&self) -> Option<&Path>;
+    fn directory(&self) -> Option<&Directory>;
 
     /// Fails if the file is longer than `most_bytes`. None does not prove that the file is missing, since a bucket
     /// may hide it. Only a write on the condition [`Condition::Missing`] does.

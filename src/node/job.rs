@@ -12,6 +12,7 @@ pub enum Job {
     KeepTargets,
     CompareAcrossTheMap,
     Export,
+    FullExport,
     /// Turns a failure that lasts into a message, also while a poll hangs.
     Review,
     /// Sends the messages through the channel of this name.
@@ -20,9 +21,12 @@ pub enum Job {
 }
 
 /// Where the failure of a job is shown, beside the log. Its cause may hold a secret, so only the log has that.
+///
+/// A single audit also gets the error back, and `once.rs` says which errors end it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Alarm {
-    /// The metric `local_error` is 1, and the pages say so. It is for a job that only this machine can make fail.
+    /// The metric `local_error` is 1, and the pages say so. It is for a job that only this machine can make fail, so a
+    /// node of a cluster hands the repository over if it lasts.
     LocalError,
     /// The report has a warning. It is for a job that depends on a bucket, a webhook or a command.
     Warning(WarningKind),
@@ -38,6 +42,7 @@ impl Job {
             (Self::KeepTargets, has_targets && !settings.keep_targets.is_empty()),
             (Self::CompareAcrossTheMap, is_mapped),
             (Self::Export, settings.export.is_some()),
+            (Self::FullExport, settings.export.is_some() && settings.full_export),
             (Self::Review, !settings.channels.is_empty()),
         ];
         let jobs = wanted.into_iter().filter_map(|(job, is_wanted)| is_wanted.then_some(job));
@@ -54,6 +59,7 @@ impl Job {
             Self::KeepTargets => "keep_targets",
             Self::CompareAcrossTheMap => "map",
             Self::Export => "export",
+            Self::FullExport => "full_export",
             Self::Review => "review",
             Self::Send(channel) => channel,
             Self::Mend => "mend",
@@ -68,7 +74,7 @@ impl Job {
             | Self::CompareAcrossTheMap
             | Self::Review
             | Self::Mend => Alarm::LocalError,
-            Self::Export => Alarm::Warning(WarningKind::FailingExport),
+            Self::Export | Self::FullExport => Alarm::Warning(WarningKind::FailingExport),
             Self::Send(_) => Alarm::Warning(WarningKind::UnsentMessage),
         }
     }
@@ -81,6 +87,7 @@ impl Job {
             Self::KeepTargets => "targets are not kept".into(),
             Self::CompareAcrossTheMap => "the repositories of the map are not compared".into(),
             Self::Export => "the export is not up to date".into(),
+            Self::FullExport => "the export's metadata and targets are not up to date".into(),
             Self::Review => "no message tells of a failure that lasts".into(),
             Self::Send(channel) => format!("messages are not sent through {channel}"),
             Self::Mend => "a stored file is damaged, and clients cannot get it".into(),
@@ -89,6 +96,6 @@ impl Job {
 
     /// Clients wait for these after each release, so a new poll cuts the wait after a failure short.
     pub fn is_awaited_by_clients(self) -> bool {
-        matches!(self, Self::DeepAudit | Self::Export)
+        matches!(self, Self::DeepAudit | Self::Export | Self::FullExport)
     }
 }

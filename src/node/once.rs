@@ -54,14 +54,18 @@ fn poll_and_follow(auditor: &mut Auditor) -> Result<EndedAudit> {
     stored?;
 
     // The export's readers need not wait for the targets to be checked.
-    let full_export = match finish(repository, Job::Export, progress) {
+    match finish(repository, Job::Export, progress) {
         // If the export only now shows that this is an old copy, the signature must not get out.
         Err(error) if error.is::<OldCopy>() => return Err(error),
-        exported if repository.settings.full_export => exported.map(|()| say_if_it_is_behind(repository)),
-        exported => {
-            leave_for_the_next_run(repository, exported);
+        exported => leave_for_the_next_run(repository, exported),
+    }
+    let full_export = match finish(repository, Job::FullExport, progress) {
+        Err(error) if error.is::<OldCopy>() => return Err(error),
+        Ok(()) if repository.settings.full_export => {
+            say_if_it_is_behind(repository);
             Ok(())
         }
+        exported => exported,
     };
     finish(repository, Job::CheckTargets, progress)?;
     Ok(EndedAudit { full_export })

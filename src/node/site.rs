@@ -109,6 +109,13 @@ impl Site {
         self.blobs.put(path, bytes, write).await.with_context(|| self.cannot_export(path))
     }
 
+    /// Removes a file that clients must no longer get.
+    pub async fn withdraw(&self, path: &str) -> Result<()> {
+        self.blobs.remove(path, Durability::Now).await.with_context(|| {
+            format!("the auditor must be allowed to delete the withdrawn {path} from {}", self.destination)
+        })
+    }
+
     /// Call it between a read and its write. A later leader's write then makes this one fail, however long it takes.
     pub fn confirm_the_lead(&self) -> Result<()> {
         self.store().catch_up()?;

@@ -67,7 +67,7 @@ impl Storage {
 
     /// None for a bucket.
     pub fn folder(&self) -> Option<&Path> {
-        self.blobs.directory()
+        self.blobs.directory().map(Directory::path)
     }
 
     /// The file's path within the directory or the bucket. A bucket can use the URL's path, since only files whose

@@ -6,7 +6,7 @@ use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, IntCounterVec, Opts, Registry, TextEncoder};
 use tuf_auditor_core::audit::{Verdict, ViolationKind, WarningKind};
 
-use crate::node::{Job, Repository};
+use crate::node::Repository;
 
 const LOCAL_ERROR: &str = "1 if a fault of this machine or its database stops signing or other work.";
 const LEADER: &str = "1 on the node that polls the repository.";
@@ -168,8 +168,7 @@ impl Scrape {
             .export
             .as_ref()
             .map_or(0, |_| head.sequence().saturating_sub(repository.exported.load(Relaxed)));
-        let export_failing =
-            if live.leads() { live.failing_jobs.contains(&Job::Export) } else { status.export_failing };
+        let export_failing = if live.leads() { live.has_a_failing_export() } else { status.export_failing };
         let single = [
             (
                 "last_poll_timestamp_seconds",

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import threading
 import time
 
 import pytest
@@ -104,16 +105,25 @@ def test_a_bucket_gets_only_what_is_new_and_a_large_target_in_parts(rig):
     assert StockClient(rig, "python-tuf").install(url, "large file+1") == large
 
 
-def test_a_long_upload_holds_up_no_signature(rig):
-    repository, bucket = rig.repository(SigstoreLayout), Bucket(rig)
-    repository.more_targets = {f"file-{number}": str(number) for number in range(2000)}
+@pytest.mark.parametrize("fault", ["upload stalls", "survey fails"])
+def test_a_full_export_that_is_stuck_holds_up_no_signature(rig, fault):
+    repository, bucket, is_stuck = rig.repository(SigstoreLayout), Bucket(rig), threading.Event()
+
+    def get_stuck(_, path):
+        if path.startswith("metadata/targets/" if fault == "upload stalls" else "serial"):
+            is_stuck.set()
+            return time.sleep(600) if fault == "upload stalls" else 400
+        return None
+
     repository.release(1)
-    bucket.fault = lambda _, path: time.sleep(1) if path.startswith("metadata/targets/") else None
+    bucket.fault = get_stuck
     rig.node(*keeping(rig), "--full-export", "--export=s3://audits", env=bucket.env)
-    eventually(lambda: any(path.startswith("metadata/targets/") for path in list(bucket.files)))
+    eventually(is_stuck.is_set)
     signature = f"signatures/{repository.stamp(1)}"
     eventually(lambda: signature in bucket.files)
     assert "metadata/timestamp.json" not in bucket.files
+    if fault == "upload stalls":
+        assert 'export_failing{repository="default"} 0' in get(f"http://{rig.address}/metrics")[1]
 
 
 def test_every_node_of_a_cluster_serves_kept_targets_and_one_sends_each_message(rig, cluster):

@@ -21,7 +21,7 @@ use tuf_auditor_core::{
 
 use super::{
     deep::DeepAuditor,
-    export::Exporter,
+    export::{FullExporter, StatementExporter},
     map::MapAudit,
     mending::Mender,
     messages::{MessageSender, Reviewer},
@@ -64,7 +64,8 @@ impl Runner {
             Job::CheckTargets => Box::new(TargetChecker::new(repository, claim?)?),
             Job::KeepTargets => Box::new(Keeper::new(repository, claim?)?),
             Job::CompareAcrossTheMap => Box::new(MapAudit::new(repository)?),
-            Job::Export => Box::new(Exporter::new(repository, claim?)?),
+            Job::Export => Box::new(StatementExporter::new(repository, claim?)?),
+            Job::FullExport => Box::new(FullExporter::new(repository, claim?)?),
             Job::Review => Box::new(Reviewer { repository, claim: claim? }),
             Job::Send(channel) => Box::new(MessageSender::new(repository, claim?, channel)?),
             Job::Mend => Box::new(Mender { repository }),

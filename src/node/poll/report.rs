@@ -11,7 +11,7 @@ use tuf_auditor_core::{
 
 use super::clock::Clock;
 use crate::{
-    node::{Job, Repository},
+    node::Repository,
     signer::Signer,
     store::{SourceStatus, Status, Writer},
 };
@@ -154,6 +154,6 @@ impl Reporter<'_> {
             (source.location.to_string(), SourceStatus { is_up, timestamp_version })
         });
         status.sources = sources.collect();
-        status.export_failing = self.repository.live().failing_jobs.contains(&Job::Export);
+        status.export_failing = self.repository.live().has_a_failing_export();
     }
 }

@@ -108,6 +108,10 @@ impl Live {
         self.failing_jobs.iter().copied().filter(|job| job.alarm() == Alarm::LocalError)
     }
 
+    pub fn has_a_failing_export(&self) -> bool {
+        self.failing_jobs.contains(&Job::Export) || self.failing_jobs.contains(&Job::FullExport)
+    }
+
     /// The value of the metric `local_error`.
     pub fn has_a_local_error(&self) -> bool {
         self.has_an_error() || self.is_ailing() || self.jobs_with_a_local_error().next().is_some()

@@ -1,36 +1,87 @@
 //! Keeps the auditor's own statements in the export up to date: its key, log, signatures, evidence and checkpoint.
 //!
-//! These writes are conditional, so a deposed leader's late upload does not replace its successor's. It can put back a
-//! signature that was withdrawn meanwhile, which the leader removes again after its next survey.
+//! A deposed leader's late upload can put back a signature that was withdrawn meanwhile. The leader removes it again
+//! after its next survey.
 
-use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tuf_auditor_core::digest::Digest;
 
-use super::log::{self, DEFAULT_LOG_PAGE, Entries, LogFile};
+use super::{
+    TIME_BETWEEN_SURVEYS,
+    changing_files::ChangingFiles,
+    log::{self, DEFAULT_LOG_PAGE, Entries, LogFile},
+};
 use crate::{
-    blobs::{Changed, Condition, Durability, Version},
-    node::{Settings, site::Site},
+    blobs::{Changed, Condition},
+    node::{
+        Repository, Settings,
+        follow::step::{Done, Follower, Step, Wake},
+        site::Site,
+    },
+    runtime::runtime,
+    store::Claim,
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
-const SERVED_TIMESTAMP: &str = "metadata/timestamp.json";
 
-#[derive(Default)]
-pub(super) struct Statements {
-    /// The digest and the version that each of the files that change has in the export.
-    known: HashMap<&'static str, (Digest, Version)>,
+pub(in crate::node::follow) struct StatementExporter {
+    site: Site,
+    survey_is_due: Instant,
+    files: ChangingFiles,
     /// The incidents up to this number have their evidence there, and their withdrawn signatures removed.
     incidents_applied: u64,
     /// The generation of the head, and the checkpoint, that the export is up to date with.
     copied: Option<(u64, Option<String>)>,
 }
 
-impl Statements {
-    pub async fn survey(&mut self, site: &Site) -> Result<()> {
-        self.known.clear();
+impl Follower for StatementExporter {
+    fn step(&mut self, step: &Step) -> Result<Done> {
+        // The stored checkpoint may be older than the export's, so the first copy waits for a poll.
+        if !step.has_polled {
+            return Ok(Done::default());
+        }
+        step.head.check_that_it_is_no_old_copy()?;
+        runtime()?.block_on(self.export()).map(Done::waking)
+    }
+}
+
+impl StatementExporter {
+    pub fn new(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
+        Ok(Self {
+            site: Site::open(repository, claim)?,
+            survey_is_due: Instant::now(),
+            files: ChangingFiles::default(),
+            incidents_applied: 0,
+            copied: None,
+        })
+    }
+
+    async fn export(&mut self) -> Result<Wake> {
+        if self.survey_is_due <= Instant::now() {
+            self.survey().await?;
+        }
+        match self.copy().await {
+            // The export is not as the last survey found it.
+            Err(error) if error.is::<Changed>() => {
+                self.survey().await?;
+                self.copy().await
+            }
+            copied => copied,
+        }
+    }
+
+    /// Finds out what the export holds. Nothing is changed there before this has passed.
+    async fn survey(&mut self) -> Result<()> {
+        let site = &self.site;
+        site.check_whose_it_is().await?;
+        self.files = ChangingFiles::default();
         self.copied = None;
         if site.store().is_shared() {
             self.incidents_applied = 0;
@@ -40,14 +91,15 @@ impl Statements {
             note_exported(site, 0)?;
             self.incidents_applied = 0;
         }
+        self.survey_is_due = Instant::now() + TIME_BETWEEN_SURVEYS;
         Ok(())
     }
 
-    /// Gives None if a page of the log was copied and more are left. The inner error is that of the incidents, whose
-    /// files a bucket may refuse to remove while it takes all the rest.
+    /// Copies a page of the log, and all the rest if that was the last page.
     ///
     /// The checkpoint goes last, so that a reader never sees one whose entries are not there.
-    pub async fn copy(&mut self, site: &Site) -> Result<Option<Result<()>>> {
+    async fn copy(&mut self) -> Result<Wake> {
+        let site = &self.site;
         let repository = &site.repository;
         let store = site.store();
         let checkpoint = store.status().checkpoint.clone();
@@ -55,7 +107,7 @@ impl Statements {
         head.check_that_it_is_no_old_copy()?;
         let present = Some((head.generation, checkpoint.clone()));
         if self.copied == present {
-            return Ok(Some(Ok(())));
+            return Ok(Wake::By(self.survey_is_due));
         }
         let from = repository.exported.load(Relaxed) + 1;
         if from <= head.sequence() {
@@ -64,67 +116,38 @@ impl Statements {
             write_all(site, signatures.into_iter().collect()).await?;
             note_exported(site, last)?;
             if last < head.sequence() {
-                return Ok(None);
+                return Ok(Wake::AtOnce);
             }
         }
-        self.update(site, "key", repository.describe_key().to_string()).await?;
-        // A removal has no condition, so it waits until the export is known to be readable.
-        let incidents = self.apply_the_incidents(site, head.incident_count()).await;
-        self.update(site, "log", serde_json::to_string(&store.log(1, DEFAULT_LOG_PAGE)?)?).await?;
+        self.files.update(site, "key", repository.describe_key().to_string()).await?;
+        // A removal has no condition, so it waits until the export is known to be readable. Its error is held back,
+        // since a bucket may refuse removals and take all the rest.
+        let incidents = apply_the_incidents(site, self.incidents_applied + 1..=head.incident_count()).await;
+        self.files.update(site, "log", serde_json::to_string(&store.log(1, DEFAULT_LOG_PAGE)?)?).await?;
         // In a full export, the timestamp goes after its files.
         if !repository.settings.full_export {
-            self.put_the_timestamp(site, repository.served(&head).map(|served| served.timestamp.clone()))
+            self.files
+                .put_the_timestamp(site, repository.served(&head).map(|served| served.timestamp.clone()))
                 .await?;
         }
         if let Some(checkpoint) = checkpoint {
-            self.update(site, "checkpoint", checkpoint).await?;
+            self.files.update(site, "checkpoint", checkpoint).await?;
         }
-        self.copied = present.filter(|_| incidents.is_ok());
-        Ok(Some(incidents))
+        incidents?;
+        self.incidents_applied = head.incident_count();
+        self.copied = present;
+        Ok(Wake::By(self.survey_is_due))
     }
+}
 
-    /// None removes the timestamp, for when clients get none.
-    pub async fn put_the_timestamp(&mut self, site: &Site, timestamp: Option<String>) -> Result<()> {
-        if let Some(text) = timestamp {
-            return self.update(site, SERVED_TIMESTAMP, text).await;
+async fn apply_the_incidents(site: &Site, numbers: RangeInclusive<u64>) -> Result<()> {
+    for timestamp in log::accused(site.store(), numbers)? {
+        put_the_evidence_against(site, timestamp).await?;
+        if site.store().is_withdrawn(timestamp)? {
+            site.withdraw(&format!("signatures/{timestamp}")).await?;
         }
-        self.known.remove(SERVED_TIMESTAMP);
-        if site.read(SERVED_TIMESTAMP).await?.is_some() {
-            site.confirm_the_lead()?;
-            withdraw(site, SERVED_TIMESTAMP).await?;
-        }
-        Ok(())
     }
-
-    async fn update(&mut self, site: &Site, path: &'static str, text: String) -> Result<()> {
-        let there = match self.known.remove(path) {
-            None => site.read(path).await?.map(|stored| (Digest::of(&stored.bytes), stored.version())),
-            known => known,
-        };
-        let digest = Digest::of(&text);
-        let version = match there {
-            Some((there, version)) if there == digest => version,
-            there => {
-                site.confirm_the_lead()?;
-                let condition =
-                    there.map_or(Condition::Missing, |(_, version)| Condition::Unchanged(version));
-                site.put(path, text.into_bytes(), condition).await?
-            }
-        };
-        self.known.insert(path, (digest, version));
-        Ok(())
-    }
-
-    async fn apply_the_incidents(&mut self, site: &Site, last_incident: u64) -> Result<()> {
-        for timestamp in log::accused(site.store(), self.incidents_applied + 1..=last_incident)? {
-            put_the_evidence_against(site, timestamp).await?;
-            if site.store().is_withdrawn(timestamp)? {
-                withdraw(site, &format!("signatures/{timestamp}")).await?;
-            }
-        }
-        self.incidents_applied = last_incident;
-        Ok(())
-    }
+    Ok(())
 }
 
 async fn has_the_entry(site: &Site, sequence: u64) -> Result<bool> {
@@ -159,12 +182,6 @@ async fn write_all(site: &Site, files: Vec<LogFile>) -> Result<()> {
     site.confirm_the_lead()?;
     write(first).await?;
     stream::iter(writes).map(write).buffer_unordered(UPLOADS_AT_ONCE).try_collect().await
-}
-
-async fn withdraw(site: &Site, path: &str) -> Result<()> {
-    site.blobs.remove(path, Durability::Now).await.with_context(|| {
-        format!("the auditor must be allowed to delete the withdrawn {path} from {}", site.destination)
-    })
 }
 
 async fn put_the_evidence_against(site: &Site, timestamp: Digest) -> Result<()> {

@@ -59,7 +59,7 @@ impl Inventory {
     /// Someone may have removed files, or a bucket's lifecycle rule. Each question to a bucket costs, so it gets a sample.
     pub async fn forget_what_is_gone(&mut self, site: &Site) -> Result<()> {
         let written = self.entries.iter_mut().filter(|(_, entry)| entry.digest.is_some());
-        if let Some(folder) = site.blobs.directory().map(|folder| folder.join("metadata")) {
+        if let Some(folder) = site.blobs.directory().map(|directory| directory.path().join("metadata")) {
             written
                 .filter(|(path, _)| !folder.join(path).is_file())
                 .for_each(|(_, entry)| entry.digest = None);

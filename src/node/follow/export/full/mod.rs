@@ -6,6 +6,7 @@ mod upload;
 
 use std::{
     collections::VecDeque,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -24,21 +25,35 @@ use tuf_auditor_core::{
 };
 use upload::Upload;
 
-use super::statements::Statements;
+use super::{TIME_BETWEEN_SURVEYS, changing_files::ChangingFiles};
 use crate::{
     blobs::{Directory, Durability},
-    node::{site::Site, upstream::start_progress},
-    store::Head,
+    node::{
+        Repository,
+        follow::step::{Done, Follower, Step, Wake},
+        site::Site,
+        upstream::start_progress,
+    },
+    runtime::runtime,
+    store::{Claim, Head},
 };
 
 const UPLOADS_AT_ONCE: usize = 8;
-/// No upload begins after this long, so that new signatures get out.
+/// No upload begins after this long, so that a reload need not wait for the whole pass.
 const TIME_FOR_A_STEP: Duration = Duration::from_secs(2);
 /// Files stay this long for clients that are halfway, and for caches that still have the timestamp before.
 const TIME_FOR_UNNEEDED_FILES: SignedDuration = SignedDuration::from_hours(1);
 
+pub(in crate::node::follow) struct FullExporter {
+    site: Site,
+    survey_is_due: Instant,
+    copy: FullCopy,
+}
+
+/// What is known of the export since the last survey.
 #[derive(Default)]
-pub(super) struct FullCopy {
+struct FullCopy {
+    timestamp: ChangingFiles,
     /// None until the first survey.
     inventory: Option<Inventory>,
     pass: Option<ExportPass>,
@@ -61,16 +76,47 @@ struct ExportPass {
     save_at: Instant,
 }
 
-impl FullCopy {
-    pub fn is_uploading(&self) -> bool {
-        self.pass.is_some()
+impl FullExporter {
+    pub fn new(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
+        Ok(Self {
+            site: Site::open(repository, claim)?,
+            survey_is_due: Instant::now(),
+            copy: FullCopy::default(),
+        })
     }
 
-    /// A pass that is under way notices another export in its place when it saves the inventory.
-    pub async fn survey(&mut self, site: &Site) -> Result<()> {
-        if self.is_uploading() {
-            return Ok(());
+    async fn export(&mut self, progress: &ProgressBar) -> Result<Done> {
+        let was_uploading = self.copy.pass.is_some();
+        // A pass that is under way notices another export in its place when it saves the inventory.
+        if !was_uploading && self.survey_is_due <= Instant::now() {
+            self.copy.survey(&self.site).await?;
+            self.survey_is_due = Instant::now() + TIME_BETWEEN_SURVEYS;
         }
+        let warnings = self.copy.advance(&self.site, progress).await?;
+        // Another release may have come during a pass of several steps.
+        let is_busy = was_uploading || self.copy.pass.is_some();
+        Ok(Done {
+            warnings,
+            ..Done::waking(if is_busy { Wake::AtOnce } else { Wake::By(self.survey_is_due) })
+        })
+    }
+}
+
+impl Follower for FullExporter {
+    fn step(&mut self, step: &Step) -> Result<Done> {
+        // The first poll may find that what is stored is no longer fit for clients.
+        if !step.has_polled {
+            return Ok(Done::default());
+        }
+        step.head.check_that_it_is_no_old_copy()?;
+        runtime()?.block_on(self.export(step.progress))
+    }
+}
+
+impl FullCopy {
+    /// Finds out what the export holds. Nothing is changed there before this has passed.
+    async fn survey(&mut self, site: &Site) -> Result<()> {
+        site.check_whose_it_is().await?;
         site.blobs.directory().map_or(Ok(()), Directory::remove_partial_files)?;
         let mut inventory = match self.inventory.take() {
             Some(known) if known.is_up_to_date(site).await? => known,
@@ -82,12 +128,7 @@ impl FullCopy {
     }
 
     /// Gives the warnings, if it has looked at the files of a release.
-    pub async fn advance(
-        &mut self,
-        site: &Site,
-        statements: &mut Statements,
-        progress: &ProgressBar,
-    ) -> Result<Option<Findings>> {
+    async fn advance(&mut self, site: &Site, progress: &ProgressBar) -> Result<Option<Findings>> {
         let head = site.store().head();
         let Some(mut pass) = self.pass.take().or_else(|| self.next_pass(site, &head)) else {
             return Ok(None);
@@ -112,7 +153,7 @@ impl FullCopy {
             return Ok(warnings);
         }
         self.written = Some(pass.subject);
-        statements.put_the_timestamp(site, pass.timestamp).await?;
+        self.timestamp.put_the_timestamp(site, pass.timestamp).await?;
         remove_unneeded_files(site, inventory).await?;
         Ok(warnings)
     }
@@ -145,7 +186,7 @@ impl ExportPass {
     async fn plan(&mut self, site: &Site, head: &Head, inventory: &mut Inventory) -> Result<Findings> {
         let now = Timestamp::now();
         let release = site.repository.served(head).filter(|_| self.timestamp.is_some());
-        let files = Files::of(&site.repository, head, release, self.last_root, medium_of(site))?;
+        let files = Files::of(&site.repository, head, release, self.last_root, medium_of(site)?)?;
         let mut in_the_way = Vec::new();
         for (path, entry) in &mut inventory.entries {
             let needed = files.by_path.get(path);
@@ -285,11 +326,9 @@ fn subject_of(head: &Head, release: Option<&Release>, last_root: u64) -> Digest 
     Digest::of(json!([of_the_release, head.kept_contents, last_root]).to_string())
 }
 
-/// The statements have gone first, so the export has the file `key`.
-fn medium_of(site: &Site) -> Medium {
-    match site.blobs.directory() {
-        None => Medium::Bucket,
-        Some(folder) if folder.join("KEY").exists() => Medium::DirectoryThatIgnoresCase,
-        Some(_) => Medium::Directory,
-    }
+fn medium_of(site: &Site) -> Result<Medium> {
+    let Some(directory) = site.blobs.directory() else { return Ok(Medium::Bucket) };
+    let ignores_case =
+        directory.ignores_the_case_of("metadata").with_context(|| site.cannot_export("metadata"))?;
+    Ok(if ignores_case { Medium::DirectoryThatIgnoresCase } else { Medium::Directory })
 }
