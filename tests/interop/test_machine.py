@@ -3,6 +3,7 @@
 import os
 import shlex
 import subprocess
+import time
 from pathlib import Path
 
 from rig import AUDITOR, eventually, get, run, wait_for
@@ -78,14 +79,20 @@ def test_a_running_node_serves_through_a_full_disk_and_resumes(rig):
 
 def test_a_kept_target_that_does_not_fit_is_a_local_error_and_signing_goes_on(rig):
     repository, local_error = rig.repository(SigstoreLayout), 'local_error{repository="default"} '
-    repository.more_targets = {"large": os.urandom(12 << 20).hex()}
+    repository.more_targets = {"large": os.urandom(12 << 20).hex(), "gone": "each pass begins with this one"}
     repository.release(1)
+    next((repository.folder / "targets").glob("*.gone")).unlink()
     inside, _ = small_disk(rig)
     run(*inside, "mount", "-o", "remount,size=20m", rig.state)
     node = rig.node(*exporting(rig), prefix=inside)
     eventually(lambda: f"{local_error}1" in wait_for(f"http://{rig.address}/metrics"))
     assert "targets are not kept" in get(f"http://{rig.address}/")[1].lower()
     wait_for(f"{node}/signatures/{repository.stamp(1)}")
+    for _ in range(200):
+        assert f"{local_error}1" in get(f"http://{rig.address}/metrics")[1]
+        time.sleep(0.02)
+
+    
 
     run(*inside, "mount", "-o", "remount,size=100m", rig.state)
     eventually((rig.folder / f"copy/{EXPORTED}/metadata/timestamp.json").exists)

@@ -5,7 +5,7 @@
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -33,22 +33,44 @@ use crate::{
     store::Claim,
 };
 
+const NO_CLAIM: &str = "this process may not write the history now";
 /// The wait after a failure doubles from the first to the longest.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
+/// A job that has failed may get through its first steps again and again, so one good step does not end its alarm. That
+/// ends when the job has nothing left to do, or has worked for this long.
+const TIME_TO_RECOVER: Duration = Duration::from_secs(60);
+
 pub struct Runner {
     repository: Arc<Repository>,
     job: Job,
-    /// With the claim that it was started under. None before the first step, and after a failure.
-    follower: Option<(Box<dyn Follower>, Option<Claim>)>,
-    /// The last error that was logged, for as long as the job fails.
-    logged_error: Option<String>,
+    /// None before the first step, and after a failure.
+    started: Option<StartedFollower>,
+    /// Some from a failure in a node until the job has recovered.
+    failure: Option<JobFailure>,
+}
+
+struct StartedFollower {
+    follower: Box<dyn Follower>,
+    claim: Option<Claim>,
+    at: Instant,
+}
+
+struct JobFailure {
+    logged_message: String,
+    backoff: Duration,
+}
+
+/// What a runner waits for after a step.
+enum Pause {
+    Until(Wake),
+    BackOff(Duration),
 }
 
 impl Runner {
     pub fn new(repository: Arc<Repository>, job: Job) -> Self {
-        Self { repository, job, follower: None, logged_error: None }
+        Self { repository, job, started: None, failure: None }
     }
 
     /// Only mending changes nothing that the history says, so every node of a cluster does it.
@@ -56,9 +78,9 @@ impl Runner {
         self.job != Job::Mend
     }
 
-    fn start_a_follower(&self, claim: Option<Claim>) -> Result<Box<dyn Follower>> {
+    fn new_follower(&self, claim: Option<Claim>) -> Result<Box<dyn Follower>> {
         let repository = self.repository.clone();
-        let claim = claim.context("another process writes the history now");
+        let claim = claim.context(NO_CLAIM);
         Ok(match self.job {
             Job::DeepAudit => Box::new(DeepAuditor::new(repository, claim?)?),
             Job::CheckTargets => Box::new(TargetChecker::new(repository, claim?)?),
@@ -76,7 +98,7 @@ impl Runner {
     pub fn run_until_idle(mut self, progress: &ProgressBar) -> Result<()> {
         loop {
             let lead = self.lead();
-            ensure!(lead.is_some() || !self.needs_the_lead(), "another process writes the history now");
+            ensure!(lead.is_some() || !self.needs_the_lead(), NO_CLAIM);
             let outcome = self.step(lead.as_ref(), progress);
             if outcome.inspect_err(|_| self.raise_the_alarm())? != Wake::AtOnce {
                 return Ok(());
@@ -91,11 +113,11 @@ impl Runner {
         let store = &repository.store;
         let mut news = if job == Job::Mend { store.news_of_damage() } else { store.news() };
         let mut polls = repository.news_of_the_lead();
-        let mut backoff = Duration::ZERO;
+
         while !repository.has_stopped_following() {
             news.mark_unchanged();
             polls.mark_unchanged();
-            let mut wake = Some(Wake::OnNews);
+            let mut pause = Pause::Until(Wake::OnNews);
             if !self.is_idle_without_the_lead() {
                 let admitted = STEPS.wait().await;
                 if repository.has_stopped_following() {
@@ -103,14 +125,16 @@ impl Runner {
                 }
                 let stepped = admitted.run(move || (self.step_in_a_node(), self)).await;
                 let Ok(stepped) = stepped else { return repository.give_up() };
-                (wake, self) = stepped;
+                (pause, self) = stepped;
             }
-            backoff =
-                if wake.is_none() { (2 * backoff).clamp(FIRST_WAIT, LONGEST_WAIT) } else { Duration::ZERO };
             let next_step = async {
-                match wake {
-                    Some(wake) => wait_for(wake, &mut news, (job != Job::Mend).then_some(&mut polls)).await,
-                    None => back_off(backoff, job.is_awaited_by_clients().then_some(&mut polls)).await,
+                match pause {
+                    Pause::Until(wake) => {
+                        wait_for(wake, &mut news, (job != Job::Mend).then_some(&mut polls)).await
+                    }
+                    Pause::BackOff(time) => {
+                        back_off(time, job.is_awaited_by_clients().then_some(&mut polls)).await
+                    }
                 }
             };
             tokio::select! {
@@ -128,37 +152,28 @@ impl Runner {
 
     /// Spares a node that only serves a repository the threads for its jobs.
     fn is_idle_without_the_lead(&self) -> bool {
-        self.needs_the_lead()
-            && self.lead().is_none()
-            && self.follower.is_none()
-            && self.logged_error.is_none()
+        self.needs_the_lead() && self.lead().is_none() && self.started.is_none() && self.failure.is_none()
     }
 
-    /// None after a failure.
-    fn step_in_a_node(&mut self) -> Option<Wake> {
+    fn step_in_a_node(&mut self) -> Pause {
         let _span =
             tracing::error_span!("follow", repository = self.repository.name(), job = self.job.name())
                 .entered();
         let lead = self.lead();
         if lead.is_none() && self.needs_the_lead() {
-            self.follower = None;
+            self.started = None;
             // A write that fails ends the claim too, and that failure is still this node's.
             if !self.repository.live().leads() {
-                self.repository.live().failing_jobs.remove(&self.job);
-                self.logged_error = None;
+                self.end_the_alarm();
             }
-            return Some(Wake::OnNews);
+            return Pause::Until(Wake::OnNews);
         }
         match self.step(lead.as_ref(), &ProgressBar::hidden()) {
-            Ok(wake) => {
-                self.logged_error = None;
-                Some(wake)
-            }
-            Err(_) if self.was_called_off(lead.as_ref()) => Some(Wake::OnNews),
+            Ok(wake) => Pause::Until(wake),
+            Err(_) if self.was_called_off(lead.as_ref()) => Pause::Until(Wake::OnNews),
             Err(error) => {
-                self.log(&error);
                 self.raise_the_alarm();
-                None
+                Pause::BackOff(self.note_a_failure(&error))
             }
         }
     }
@@ -171,7 +186,7 @@ impl Runner {
 
     fn step(&mut self, lead: Option<&Lead>, progress: &ProgressBar) -> Result<Wake> {
         let claim = lead.map(|lead| lead.claim.clone());
-        let follower = self.follower.take().filter(|(_, its_claim)| *its_claim == claim);
+        let started = self.started.take().filter(|started| started.claim == claim);
         let step = Step {
             head: self.repository.store.head(),
             has_polled: lead.is_some_and(|lead| lead.polls > 0),
@@ -179,26 +194,35 @@ impl Runner {
             progress,
         };
         let work = || {
-            let mut follower = match follower {
-                Some((follower, _)) => follower,
-                None => self.start_a_follower(claim.clone())?,
+            let mut started = match started {
+                Some(started) => started,
+                None => {
+                    StartedFollower { follower: self.new_follower(claim.clone())?, claim, at: Instant::now() }
+                }
             };
-            follower.step(&step).map(|done| (follower, done))
+            started.follower.step(&step).map(|done| (started, done))
         };
         let outcome = catch_unwind(AssertUnwindSafe(work));
-        let (follower, done) = outcome.unwrap_or_else(|_| Err(anyhow!("it stopped on an internal error")))?;
+        let (started, done) = outcome.unwrap_or_else(|_| Err(anyhow!("it stopped on an internal error")))?;
         let wake = done.wake;
-        if let Some(claim) = &claim {
-            self.record(claim, done)?;
+        let has_recovered = wake != Wake::AtOnce || started.at.elapsed() >= TIME_TO_RECOVER;
+        if let Some(claim) = &started.claim {
+            self.record(claim, done, has_recovered)?;
         }
-        self.repository.live().failing_jobs.remove(&self.job);
-        self.follower = Some((follower, claim));
+        if has_recovered {
+            self.end_the_alarm();
+        }
+        self.started = Some(started);
         Ok(wake)
     }
 
-    fn record(&self, claim: &Claim, done: Done) -> Result<()> {
+    fn record(&self, claim: &Claim, done: Done, has_recovered: bool) -> Result<()> {
         let repository = &self.repository;
-        repository.save_warnings(claim, self.job, done.warnings.unwrap_or_else(|| self.own_warnings()))?;
+        let mut warnings = done.warnings.unwrap_or_else(|| self.own_warnings());
+        if !has_recovered && self.failure.is_some() {
+            warnings.extend(&self.warning_of_a_failure());
+        }
+        repository.save_warnings(claim, self.job, warnings)?;
         let Some(mut events) = done.news_for_clients else { return Ok(()) };
         let writer = claim.writer()?;
         events.push(Event::Polled { current: repository.last_poll().and_then(|poll| poll.signed) });
@@ -235,16 +259,24 @@ impl Runner {
         self.repository.live().failing_jobs.insert(self.job);
     }
 
-    /// An error that lasts is logged once.
-    fn log(&mut self, error: &anyhow::Error) {
+    fn end_the_alarm(&mut self) {
+        self.repository.live().failing_jobs.remove(&self.job);
+        self.failure = None;
+    }
+
+    /// Logs the error, unless it is the same as the last. Gives the time to wait before the next try.
+    fn note_a_failure(&mut self, error: &anyhow::Error) -> Duration {
         let message = format!("{}: {error:#}; trying again", self.job.loss());
-        if self.logged_error.as_ref() != Some(&message) {
+        let before = self.failure.take();
+        if before.as_ref().is_none_or(|before| before.logged_message != message) {
             match self.job.alarm() {
                 Alarm::LocalError => tracing::error!("{message}"),
                 Alarm::Warning(_) => tracing::warn!("{message}"),
             }
         }
-        self.logged_error = Some(message);
+        let backoff = before.map_or(FIRST_WAIT, |before| (2 * before.backoff).min(LONGEST_WAIT));
+        self.failure = Some(JobFailure { logged_message: message, backoff });
+        backoff
     }
 }
 

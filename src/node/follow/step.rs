@@ -11,10 +11,11 @@ use crate::{node::repository::EndedPoll, store::Head};
 /// The state of one job. It can write the history only if it was given a [`Claim`](crate::store::Claim) at its start,
 /// and it lasts no longer than that claim.
 pub(super) trait Follower: Send {
-    /// Does a bounded piece of work, and may block meanwhile. It never sleeps or tries again by itself.
+    /// Does a bounded piece of work, and may block meanwhile. It never sleeps, and never tries again after an error.
     ///
     /// What is wrong with the repository is a warning. After an error or a panic the runner raises the job's
-    /// [`Alarm`](crate::node::job::Alarm), drops this value, waits, and starts a new one from what is stored.
+    /// [`Alarm`](crate::node::job::Alarm), drops this value, waits, and starts a new one from what is stored. The
+    /// alarm ends with a step whose [`Wake`] is not `AtOnce`, or after a minute of good steps.
     fn step(&mut self, step: &Step) -> Result<Done>;
 }
 
