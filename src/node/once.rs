@@ -47,11 +47,11 @@ fn poll_and_follow(auditor: &mut Auditor) -> Result<EndedAudit> {
     };
     let stored = poll_and_store();
 
-    review_after_a_poll(repository, Some(auditor.clock.expiry_time()));
+    let reviewed = review_after_a_poll(repository, Some(auditor.clock.expiry_time()));
     for channel in &repository.settings.channels {
         leave_for_the_next_run(repository, finish(repository, Job::Send(channel.name()), progress));
     }
-    stored?;
+    stored.and(reviewed)?;
 
     // The export's readers need not wait for the targets to be checked.
     match finish(repository, Job::Export, progress) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use jiff::Timestamp;
 use tuf_auditor_core::messages::{Expiring, Failing, Trouble};
 
@@ -24,13 +24,10 @@ pub(super) fn review(repository: &Repository, claim: &Claim, audit_at: Option<Ti
     })
 }
 
-/// For a review that follows a poll, which reports a history that cannot be written itself.
-pub(super) fn review_after_a_poll(repository: &Repository, audit_at: Option<Timestamp>) {
-    if let Some(lead) = repository.lead()
-        && let Err(error) = review(repository, &lead.claim, audit_at)
-    {
-        tracing::debug!("cannot keep a message: {error:#}");
-    }
+/// Does nothing without a claim, since no message can be kept then.
+pub(super) fn review_after_a_poll(repository: &Repository, audit_at: Option<Timestamp>) -> Result<()> {
+    let Some(lead) = repository.lead() else { return Ok(()) };
+    review(repository, &lead.claim, audit_at).context("cannot keep a message")
 }
 
 fn failures(repository: &Repository) -> Vec<Failing> {

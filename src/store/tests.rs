@@ -1,5 +1,7 @@
 //! What every backend must do. `TUF_AUDITOR_TEST_DATABASE` runs these and the tree's tests on PostgreSQL.
 
+#![expect(clippy::disallowed_methods, reason = "there is no poller here")]
+
 use serde_json::json;
 
 use super::{commit::Commit, *};

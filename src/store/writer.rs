@@ -34,7 +34,8 @@ pub struct Writer<'a> {
 }
 
 impl Store {
-    /// Ends every earlier claim of this process, and reads the history as it is from then on.
+    /// Ends every earlier claim of this process, and reads the history as it is from then on. Only the poller may call
+    /// this, which `clippy.toml` enforces.
     pub fn claim(self: &Arc<Self>) -> Result<Claim> {
         let _no_writer = self.writer.lock();
         let number = self.claims.fetch_add(1, SeqCst) + 1;

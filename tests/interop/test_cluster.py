@@ -285,3 +285,14 @@ def test_the_proxy_tells_the_clients_of_a_tls_proxy_apart(rig):
     for client in ["192.0.2.1", "192.0.2.2"]:
         urllib.request.urlopen(urllib.request.Request(proxy, headers={"X-Forwarded-For": client})).close()
     assert seen[-3:] == ["127.0.0.1", "192.0.2.1", "192.0.2.2"]
+
+
+def test_a_leader_that_cannot_take_the_history_over_says_so(rig, cluster):
+    digest, inbox = rig.repository().release(1), rig.write("inbox", "")
+    node = cluster.node("--notify-command", f"cat >> {inbox}", "--notify-after=1ms").start()
+    node.signs(digest)
+    node.stop()
+    inbox.write_text("")
+    cluster.database.sql("UPDATE tuf_auditor_pages SET bytes = 'x'")
+    node.start()
+    eventually(lambda: "own machine" in inbox.read_text() and "no_signature" in inbox.read_text())

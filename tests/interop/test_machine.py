@@ -92,8 +92,6 @@ def test_a_kept_target_that_does_not_fit_is_a_local_error_and_signing_goes_on(ri
         assert f"{local_error}1" in get(f"http://{rig.address}/metrics")[1]
         time.sleep(0.02)
 
-    
-
     run(*inside, "mount", "-o", "remount,size=100m", rig.state)
     eventually((rig.folder / f"copy/{EXPORTED}/metadata/timestamp.json").exists)
     eventually(lambda: f"{local_error}0" in get(f"http://{rig.address}/metrics")[1])

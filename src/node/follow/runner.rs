@@ -147,7 +147,8 @@ impl Runner {
     }
 
     fn lead(&self) -> Option<Lead> {
-        self.repository.lead().filter(|_| self.needs_the_lead())
+        let may_work = |lead: &Lead| lead.is_history_fit || matches!(self.job, Job::Review | Job::Send(_));
+        self.repository.lead().filter(|lead| self.needs_the_lead() && may_work(lead))
     }
 
     /// Spares a node that only serves a repository the threads for its jobs.

@@ -45,7 +45,7 @@ pub struct Auditor {
     pub(super) mirrors: Mirrors,
     pub(super) other_auditors: Option<OtherAuditors>,
     pub(super) root: Verified<Root>,
-    /// The lead that was last handed to the followers. While it is Some, `root` and the state that `take_the_lead`
+    /// The lead that was last handed to the followers. Once its history is fit, `root` and the state that `take_the_lead`
     /// resets belong to its claim.
     lead: Option<Lead>,
     has_looked_at_the_export: bool,
@@ -87,17 +87,29 @@ impl Auditor {
     /// Returns the present lead, and first claims the history if no claim is held. Nothing else claims the history, and
     /// this runs only between polls, so a ruling is never committed under a later claim than the one it was made under.
     pub(in crate::node) fn take_the_lead(&mut self) -> Result<Lead> {
-        if let Some(lead) = self.lead.clone().filter(|lead| lead.claim.is_held()) {
-            return Ok(lead);
-        }
-        self.hand_over(None);
-        let claim = self.repository.store.claim()?;
-        self.root = make_the_history_fit(&claim.writer()?, &self.repository, &self.signer)?;
+        let mut lead = match self.lead.clone().filter(|lead| lead.claim.is_held()) {
+            Some(lead) if lead.is_history_fit => return Ok(lead),
+            Some(lead) => lead,
+            None => self.claim_the_history()?,
+        };
+        let writer = lead.claim.writer()?;
+        let root = make_the_history_fit(&writer, &self.repository, &self.signer);
+        self.root = root.inspect_err(|_| note_that_nothing_is_signed(&writer))?;
+        drop(writer);
         self.has_looked_at_the_export = false;
         self.inquiry = Inquiry::default();
         self.root_keeper = RootKeeper::default();
         self.swaps = SwapWatch::default();
-        let lead = Lead { claim, polls: 0, last_poll: None };
+        lead.is_history_fit = true;
+        self.hand_over(Some(lead.clone()));
+        Ok(lead)
+    }
+
+    #[expect(clippy::disallowed_methods, reason = "this is the one place that claims a history")]
+    fn claim_the_history(&mut self) -> Result<Lead> {
+        self.hand_over(None);
+        let claim = self.repository.store.claim()?;
+        let lead = Lead { claim, is_history_fit: false, polls: 0, last_poll: None };
         self.hand_over(Some(lead.clone()));
         Ok(lead)
     }
@@ -130,10 +142,8 @@ impl Auditor {
         let claim = lead.claim.clone();
         let writer = claim.writer()?;
         let outcome = self.poll_and_report(&writer, &mut lead, options);
-        if outcome.is_err() && writer.store().status().unsigned_since.is_none() {
-            // An error here is ignored, since the fault that failed the poll may also keep the status from being
-            // written.
-            _ = writer.amend_the_status(|status| status.unsigned_since = Some(jiff::Timestamp::now()));
+        if outcome.is_err() {
+            note_that_nothing_is_signed(&writer);
         }
         lead.polls += 1;
         self.hand_over(Some(lead));
@@ -267,5 +277,13 @@ impl Auditor {
     /// How long until some mirror may be asked again, according to their Retry-After headers.
     pub(super) fn pause(&self) -> Duration {
         self.mirrors.sources.pause()
+    }
+}
+
+/// A message tells of this if it lasts.
+fn note_that_nothing_is_signed(writer: &Writer) {
+    if writer.store().status().unsigned_since.is_none() {
+        // An error here is ignored, since the fault that stops the signing may also keep the status from being written.
+        _ = writer.amend_the_status(|status| status.unsigned_since = Some(jiff::Timestamp::now()));
     }
 }

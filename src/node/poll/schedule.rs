@@ -31,8 +31,8 @@ pub async fn keep_polling(auditor: Auditor) {
     };
     while let Some(polling) = repository.begin_a_poll().await {
         let admitted = POLLS.wait().await;
-        if repository.has_stopped_polling() {
-            return;
+        if !repository.may_poll() {
+            continue;
         }
         let polled = admitted.run(move || (schedule.poll(polling), schedule)).await;
         let Ok((waits, same_schedule)) = polled else { return repository.give_up() };
@@ -75,7 +75,8 @@ impl Schedule {
         let options = self.agenda.options_at(started, repository.store.status().misses_a_role_file());
         let outcome = self.auditor.poll(options);
         drop(polling);
-        review_after_a_poll(&repository, None);
+        // The job that reviews each second meets the same error, and raises its alarm.
+        _ = review_after_a_poll(&repository, None);
         match &outcome {
             Err(error) if repository.store.was_taken_over() => {
                 tracing::info!("the poll is dropped: {error:#}")

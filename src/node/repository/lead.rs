@@ -12,10 +12,12 @@ use tuf_auditor_core::{
 use super::Repository;
 use crate::store::Claim;
 
-/// The poller hands this over once it has made the history fit for this run.
 #[derive(Clone)]
 pub(in crate::node) struct Lead {
     pub claim: Claim,
+    /// Whether the poller has upgraded the history and brought it in line with the settings. Until then only messages
+    /// are sent, since a person must hear of it if that fails.
+    pub is_history_fit: bool,
     /// Counts the polls under this claim, also those that failed on this machine.
     pub polls: u64,
     /// The last of them that did not. It changes only while the poller has the writer.

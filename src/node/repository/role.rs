@@ -97,8 +97,9 @@ impl Repository {
         self.bell.notify_one();
     }
 
-    pub(in crate::node) fn has_stopped_polling(&self) -> bool {
-        self.live().has_stopped_polling
+    pub(in crate::node) fn may_poll(&self) -> bool {
+        let live = self.live();
+        live.role == NodeRole::Leader && !live.has_stopped_polling
     }
 
     pub(in crate::node) fn set_role(&self, role: NodeRole) {

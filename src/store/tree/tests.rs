@@ -1,3 +1,5 @@
+#![expect(clippy::disallowed_methods, reason = "there is no poller here")]
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::*;
