@@ -34,8 +34,9 @@ pub struct StagedFile(Range<usize>);
 pub struct StagedPages(Vec<Option<PageRef>>);
 
 impl Writer<'_> {
-    /// An owner has one staging at a time.
-    pub fn staging(&self, owner: LooseOwner) -> Result<Staging> {
+    /// This gives the writer up, since the staging takes it for each batch. It frees the pages of the owner's staging
+    /// before, so an owner has one at a time.
+    pub fn into_staging(self, owner: LooseOwner) -> Result<Staging> {
         self.free_loose_pages(owner)?;
         Ok(Staging {
             claim: self.claim.clone(),
@@ -49,7 +50,6 @@ impl Writer<'_> {
     }
 }
 
-/// The caller must not have the writer when it calls these.
 impl Staging {
     pub const BYTES_PER_BATCH: usize = 8 << 20;
 

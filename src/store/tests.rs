@@ -120,13 +120,13 @@ fn a_second_draft_overwrites_no_page_of_the_first() {
 fn a_new_claim_ends_the_work_of_the_old_and_frees_its_pages() {
     let (store, _folder) = empty_store();
     let old = store.claim().unwrap();
-    let mut staging = old.writer().unwrap().staging(LooseOwner::Targets).unwrap();
+    let mut staging = old.writer().unwrap().into_staging(LooseOwner::Targets).unwrap();
     staging.append(&vec![1; Staging::BYTES_PER_BATCH]).unwrap();
     assert!(store.backend.has_page(0).unwrap());
 
     let new = store.claim().unwrap();
     assert!(staging.append(&vec![2; Staging::BYTES_PER_BATCH]).is_err());
     assert!(old.note_exported("anywhere", 1).is_err() && !old.is_held());
-    new.writer().unwrap().staging(LooseOwner::Targets).unwrap();
+    new.writer().unwrap().into_staging(LooseOwner::Targets).unwrap();
     assert!(!store.backend.has_page(0).unwrap());
 }

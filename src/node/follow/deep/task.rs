@@ -40,7 +40,7 @@ impl<'a> Task<'a> {
     ) -> Result<Option<(Self, HeldPages, Staging)>> {
         let writer = claim.writer()?;
         let store = writer.store();
-        let staging = writer.staging(LooseOwner::Roles)?;
+
         let head = store.head();
         // This may be a later poll than the one that is being followed, and it is the one that fits the head.
         let Some(poll) = repository.last_poll() else { return Ok(None) };
@@ -60,7 +60,10 @@ impl<'a> Task<'a> {
             timestamp.sorted_root().is_some() && (!root.naming.consistent || repository.settings.full_export);
         let task = Self { repository, claim, poll, head, timestamp, tree, has_merkle_files };
         let is_done = store.status().deep.as_ref().is_some_and(|last| task.was_done_by(last));
-        Ok((!is_done || is_forced).then(|| (task, store.hold_all_pages(), staging)))
+        if is_done && !is_forced {
+            return Ok(None);
+        }
+        Ok(Some((task, store.hold_all_pages(), writer.into_staging(LooseOwner::Roles)?)))
     }
 
     fn was_done_by(&self, last: &Deep) -> bool {

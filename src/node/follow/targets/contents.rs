@@ -20,9 +20,9 @@ pub(super) struct ContentsChange {
 }
 
 impl ContentsChange {
-    pub fn begin(writer: &Writer) -> Result<Self> {
-        let staging = writer.staging(LooseOwner::Targets)?;
+    pub fn begin(writer: Writer) -> Result<Self> {
         let contents = writer.store().kept_contents(&writer.store().head())?;
+        let staging = writer.into_staging(LooseOwner::Targets)?;
         Ok(Self { contents, dropped: None, staging, length: 0, added: Vec::new() })
     }
 

@@ -62,10 +62,10 @@ impl Keeper {
     fn work(&mut self, progress: &ProgressBar) -> Result<Done> {
         let store = self.claim.store();
         let writer = self.claim.writer()?;
-        let mut change = ContentsChange::begin(&writer)?;
+
         let head = store.head();
         let indexes = store.hold_all_pages();
-        drop(writer);
+        let mut change = ContentsChange::begin(writer)?;
         let mut pass = match self.pass.take() {
             Some(pass) if !pass.is_overtaken_by(&head) => pass,
             _ => {
