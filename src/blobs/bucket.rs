@@ -16,7 +16,7 @@ use object_store::{
     path::Path,
 };
 use tuf_auditor_client::{
-    fetch::{BusyConnection, FirstRequest, PooledClient},
+    fetch::{BusyConnection, FirstRequest, PooledClient, Priority},
     local,
 };
 use url::Url;
@@ -66,7 +66,7 @@ impl Bucket {
         let bucket = Self {
             builder,
             key_in_the_pool: format!("s3 {}", url.authority()),
-            first_request: FirstRequest::default(),
+            first_request: FirstRequest::new(Priority::Background),
             prefix: Path::parse(format!("{}/{folder}", Path::from_url_path(url.path())?))?.to_string(),
             has_conditional_writes: conditions.is_none_or(|value| value.trim() != "disabled"),
         };

@@ -50,7 +50,6 @@ impl Follower for Mender {
 
 fn fetch_again(repository: &Repository) -> Result<()> {
     let store = &repository.store;
-    let settings = &repository.settings;
     let _held = store.hold_all_pages();
     let head = store.head();
     let files = damaged_files(repository, &head)?;
@@ -60,7 +59,7 @@ fn fetch_again(repository: &Repository) -> Result<()> {
     }
     // Clients lack the file from now on, however long it takes to fetch.
     repository.live().failing_jobs.insert(Job::Mend);
-    let mirrors = Mirrors::new(settings.sources()?)?;
+    let mirrors = Mirrors::new(repository.background_sources()?)?;
     let mut outcome = Ok(());
     for file in files.iter().filter(|file| store.is_suspect(file.pages())) {
         let (Damaged::Metadata(name, _) | Damaged::Target(name, _, _)) = file;
@@ -81,7 +80,6 @@ fn fetch_again(repository: &Repository) -> Result<()> {
 
 fn fetch_one(repository: &Repository, mirrors: &Mirrors, file: &Damaged) -> Result<()> {
     let store = &repository.store;
-    let settings = &repository.settings;
     match file {
         Damaged::Metadata(name, file) => {
             let is_the_same = |bytes: Vec<u8>| match Digest::of(&bytes) == file.sha256 {
@@ -91,7 +89,7 @@ fn fetch_one(repository: &Repository, mirrors: &Mirrors, file: &Damaged) -> Resu
             store.mend_a_blob(&file.blob, &mirrors.get(name, Limit::signed_length(file.length), is_the_same)?)
         }
         Damaged::Target(name, content, pages) => {
-            mend_a_target(&targets_server(settings)?, store, name.clone(), content, pages)
+            mend_a_target(&targets_server(repository)?, store, name.clone(), content, pages)
         }
     }
 }

@@ -27,7 +27,7 @@ impl MessageSender {
     pub fn new(repository: Arc<Repository>, claim: Claim, name: &str) -> Result<Self> {
         let channel = repository.settings.channels.iter().find(|channel| channel.name() == name);
         let channel = channel.with_context(|| format!("{name} is not set"))?.clone();
-        Ok(Self { network: repository.settings.network()?, repository, claim, channel })
+        Ok(Self { network: repository.background_network(), repository, claim, channel })
     }
 }
 

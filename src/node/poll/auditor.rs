@@ -61,10 +61,10 @@ pub struct Auditor {
 impl Auditor {
     pub fn new(repository: Arc<Repository>, signer: Signer, root: Verified<Root>) -> Result<Self> {
         let settings = &repository.settings;
-        let network = settings.network()?;
+        let network = &repository.network;
         let mirrors =
-            Mirrors::new(Sources::new(&repository.mirrors, &network).with_secret(settings.secret.as_ref())?)?;
-        let other_auditors = OtherAuditors::new(&repository, &mirrors, &network)?;
+            Mirrors::new(Sources::new(&repository.mirrors, network).with_secret(settings.secret.as_ref())?)?;
+        let other_auditors = OtherAuditors::new(&repository, &mirrors, network)?;
         let clock = Clock { at: None, may_step_back: settings.accept_clock };
         Ok(Self {
             repository,

@@ -22,7 +22,7 @@ pub(super) use role::{NodeRole, Polling};
 use tokio::sync::{Notify, watch};
 use tuf_auditor_client::{
     Auditors,
-    fetch::{Location, SourceStats},
+    fetch::{Location, Network, SourceStats, Sources},
 };
 use tuf_auditor_core::{
     audit::{Report, Verdict, WarningKind},
@@ -50,6 +50,8 @@ pub struct Repository {
     pub quorum: Option<Quorum>,
     /// The root in the settings, as it was at the start or the last reload.
     pub(super) given_root: Option<RootFile>,
+    /// It trusts `ca_file` as that was at the start or the last reload.
+    pub(super) network: Network,
     pub mirrors: Vec<Arc<SourceStats>>,
     pub peers: Vec<Arc<SourceStats>>,
     pub audit_duration: Histogram,
@@ -143,6 +145,7 @@ impl Repository {
             peers: settings.peers.iter().map(|peer| SourceStats::new(peer.url.below("metadata"))).collect(),
             quorum: settings.auditors.as_ref().map(Auditors::quorum),
             given_root,
+            network: settings.network()?,
             audit_duration: Histogram::with_opts(duration)?,
             exported: 0.into(),
             ties: OnceLock::new(),
@@ -169,6 +172,17 @@ impl Repository {
 
     pub fn live(&self) -> MutexGuard<'_, Live> {
         self.live.lock()
+    }
+
+    /// For a job, whose requests must leave connections to the polls.
+    pub(super) fn background_network(&self) -> Network {
+        self.network.in_the_background()
+    }
+
+    /// The repository's URLs with its secret, for a job.
+    pub(super) fn background_sources(&self) -> anyhow::Result<Sources> {
+        Sources::at(&self.settings.urls, &self.background_network())
+            .with_secret(self.settings.secret.as_ref())
     }
 
     pub fn jobs(&self) -> Vec<Job> {

@@ -23,7 +23,7 @@ use url::Url;
 
 use super::{
     failure::{Failure, Retry},
-    pool::{BusyConnection, FirstRequest, Pool},
+    pool::{BusyConnection, FirstRequest, Pool, Priority},
 };
 use crate::{
     local,
@@ -54,7 +54,7 @@ impl Network {
         };
         Ok(Self {
             pool: Pool::new(usize::MAX),
-            first_request: FirstRequest::default(),
+            first_request: FirstRequest::new(Priority::Urgent),
             authorities: roots.digest_of_the_given(),
             tls: Arc::new(tls::client(CertificateCheck::IssuerAndName(roots), &["h2", "http/1.1"])?),
             timeout,
@@ -67,7 +67,12 @@ impl Network {
 
     /// A clone for another source, whose requests do not queue behind those of this network when the pool is busy.
     pub(super) fn for_another_source(&self) -> Self {
-        Self { first_request: FirstRequest::default(), ..self.clone() }
+        Self { first_request: FirstRequest::new(self.first_request.priority), ..self.clone() }
+    }
+
+    /// A clone that leaves the pool's last connections to others.
+    pub fn in_the_background(&self) -> Self {
+        Self { first_request: FirstRequest::new(Priority::Background), ..self.clone() }
     }
 
     fn new_client(&self) -> anyhow::Result<Client> {

@@ -23,7 +23,7 @@ pub use exchange::Exchanged;
 pub use failure::Failure;
 pub use given::{read_map, read_root, trust_root};
 pub use location::{Location, checkout_in, paths_on_disk};
-pub use pool::{BusyConnection, FirstRequest, Pool, PooledClient};
+pub use pool::{BusyConnection, FirstRequest, Pool, PooledClient, Priority};
 pub use rereading::{Conditions, Reread};
 use source::Source;
 pub use source::SourceStats;

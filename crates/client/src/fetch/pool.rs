@@ -4,8 +4,9 @@
 //! for it: a request takes a connection, and leaves it idle when it ends. The pool closes a server's idle connections
 //! by dropping its client.
 //!
-//! Each source of files may always have one request under way. Further requests of all sources share half of the
-//! limit, so sources that are slow cannot use up the connections that the others need.
+//! Each source of files has a first request, which does not queue behind the further requests of other sources. All
+//! further requests share half of the limit, so a few slow sources cannot take the connections that the others need. A
+//! quarter of the limit is kept for the first requests of urgent sources, however many others are slow.
 
 use std::{
     any::Any,
@@ -33,19 +34,38 @@ pub struct Pool {
     requests: Arc<Semaphore>,
     /// Has a permit for each request that may be under way beside the first of its source.
     further_requests: Arc<Semaphore>,
+    /// Has a permit for each request that may be under way beside the first requests of urgent sources.
+    unreserved_requests: Arc<Semaphore>,
     /// The sum over all servers, also over those that have left `servers` and whose clients are still in use.
     idle_connections: Arc<AtomicUsize>,
     servers: Mutex<HashMap<String, Arc<PooledServer>>>,
 }
 
-/// The right of one source of files to have a request under way, however busy the other sources are.
-#[derive(Clone)]
-pub struct FirstRequest(Arc<Semaphore>);
+#[derive(Clone, Copy, PartialEq)]
+pub enum Priority {
+    /// For requests that a signature or a client waits for.
+    Urgent,
+    Background,
+}
 
-impl Default for FirstRequest {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(1)))
+/// The right of one source of files to a request that does not count among the further ones.
+#[derive(Clone)]
+pub struct FirstRequest {
+    permit: Arc<Semaphore>,
+    pub(super) priority: Priority,
+}
+
+impl FirstRequest {
+    pub fn new(priority: Priority) -> Self {
+        Self { permit: Arc::new(Semaphore::new(1)), priority }
     }
+}
+
+/// A request's place among those of its source.
+struct Turn {
+    /// Of the source's first request, or of the further requests.
+    _permit: OwnedSemaphorePermit,
+    unreserved: Option<OwnedSemaphorePermit>,
 }
 
 struct PooledServer {
@@ -65,7 +85,8 @@ pub struct PooledClient<C> {
 pub struct BusyConnection {
     pool: Arc<Pool>,
     server: Weak<PooledServer>,
-    _permits: [OwnedSemaphorePermit; 2],
+    _turn: Turn,
+    _request: OwnedSemaphorePermit,
 }
 
 impl Pool {
@@ -75,6 +96,7 @@ impl Pool {
             most_connections,
             requests: Arc::new(Semaphore::new(most_connections)),
             further_requests: Arc::new(Semaphore::new(most_connections / 2)),
+            unreserved_requests: Arc::new(Semaphore::new(most_connections - most_connections / 4)),
             idle_connections: Arc::default(),
             servers: Mutex::default(),
         })
@@ -89,31 +111,42 @@ impl Pool {
         patience: Duration,
         new_client: impl FnOnce() -> Result<C>,
     ) -> Result<(PooledClient<C>, BusyConnection)> {
-        let turn = self.wait_for_a_turn(first_request, key).await?;
-        let request = timeout(patience, self.requests.clone().acquire_owned()).await;
+        let mut turn = self.wait_for_a_turn(first_request, key).await?;
+        let request = async {
+            if first_request.priority == Priority::Background && turn.unreserved.is_none() {
+                turn.unreserved = Some(self.unreserved_requests.clone().acquire_owned().await?);
+            }
+            self.requests.clone().acquire_owned().await
+        };
+        let request = timeout(patience, request).await;
         let request = request.ok().context("all connections are in use; raise the limit on open files")??;
         let server = self.server(key, new_client)?;
         if !server.take_an_idle_connection() {
             self.make_room_for(0);
         }
         let client = server.client.downcast_ref::<C>().context("two kinds of client share a key")?.clone();
-        let connection =
-            BusyConnection { pool: self.clone(), server: Arc::downgrade(&server), _permits: [turn, request] };
+        let connection = BusyConnection {
+            pool: self.clone(),
+            server: Arc::downgrade(&server),
+            _turn: turn,
+            _request: request,
+        };
         Ok((PooledClient { client, _server: server }, connection))
     }
 
-    async fn wait_for_a_turn(&self, first_request: &FirstRequest, key: &str) -> Result<OwnedSemaphorePermit> {
+    async fn wait_for_a_turn(&self, first_request: &FirstRequest, key: &str) -> Result<Turn> {
         let further_request = async {
-            let permit = self.further_requests.clone().acquire_owned().await;
+            let permit = self.further_requests.clone().acquire_owned().await?;
+            let unreserved = self.unreserved_requests.clone().acquire_owned().await?;
             while !self.has_an_idle_connection_to(key) && !self.make_room_for(1) {
                 tokio::time::sleep(TIME_BETWEEN_LOOKS).await;
             }
-            permit
+            Ok(Turn { _permit: permit, unreserved: Some(unreserved) })
         };
         tokio::select! {
             biased;
-            permit = first_request.0.clone().acquire_owned() => Ok(permit?),
-            permit = further_request => Ok(permit?),
+            permit = first_request.permit.clone().acquire_owned() => Ok(Turn { _permit: permit?, unreserved: None }),
+            turn = further_request => turn,
         }
     }
 
@@ -224,7 +257,7 @@ mod tests {
     }
 
     fn all_that_fit(pool: &Arc<Pool>, key: &str, client: &Arc<()>) -> Vec<BusyConnection> {
-        let source = FirstRequest::default();
+        let source = FirstRequest::new(Priority::Urgent);
         std::iter::from_fn(|| request(pool, &source, key, client)).take(100).collect()
     }
 
@@ -239,12 +272,26 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn work_in_the_background_leaves_a_quarter_for_urgent_sources() {
+        let pool = Pool::new(8);
+        let client = Arc::new(());
+        let first_requests_of = |priority| {
+            let first = || request(&pool, &FirstRequest::new(priority), "server", &client);
+            Vec::from_iter(std::iter::from_fn(first).take(100))
+        };
+        let in_the_background = first_requests_of(Priority::Background);
+        assert_eq!(in_the_background.len(), 6);
+        assert_eq!(all_that_fit(&pool, "server", &client).len(), 1);
+        assert_eq!(first_requests_of(Priority::Urgent).len(), 2);
+    }
+
+    #[tokio::test]
     async fn idle_connections_are_closed_only_when_their_room_is_needed() {
         let pool = Pool::new(8);
         let first_client = Arc::new(());
         let second_client = Arc::new(());
         drop(all_that_fit(&pool, "first", &first_client));
-        let source = FirstRequest::default();
+        let source = FirstRequest::new(Priority::Urgent);
         let _beside_the_idle = [(); 3].map(|()| request(&pool, &source, "second", &second_client).unwrap());
         assert_eq!(Arc::strong_count(&first_client), 2);
         let _in_their_place = request(&pool, &source, "second", &second_client).unwrap();

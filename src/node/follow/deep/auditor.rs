@@ -37,10 +37,12 @@ impl DeepAuditor {
     pub fn new(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
         let settings = &repository.settings;
         let stats = Vec::from_iter(settings.urls.iter().cloned().map(SourceStats::new));
-        let mut sources = Sources::new(&stats, &settings.network()?).with_secret(settings.secret.as_ref())?;
+        let mut sources =
+            Sources::new(&stats, &repository.background_network()).with_secret(settings.secret.as_ref())?;
         // The repository may lack the files of a release that the node has from its quorum.
         if let Some(auditors) = &settings.auditors {
-            sources = sources.and_then(&auditors.metadata(&auditors.network()?.in_pool(pool())));
+            sources = sources
+                .and_then(&auditors.metadata(&auditors.network()?.in_pool(pool()).in_the_background()));
         }
         Ok(Self {
             repository,

@@ -49,7 +49,7 @@ pub(in crate::node::follow) struct TargetChecker {
 impl TargetChecker {
     pub fn new(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
         Ok(Self {
-            server: targets_server(&repository.settings)?,
+            server: targets_server(&repository)?,
             roles: repository.store.head().roles.clone(),
             repository,
             claim,

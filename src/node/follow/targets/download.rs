@@ -20,7 +20,7 @@ use tuf_auditor_core::{
 
 use crate::{
     mirrors::{Mirrors, go_on_if},
-    node::Settings,
+    node::Repository,
     runtime::runtime,
     store::Staging,
 };
@@ -35,10 +35,11 @@ const PIECES_PER_BATCH: usize = 256;
 const BATCHES_UNDER_WAY: usize = 64;
 
 /// The repository's secret goes to its targets only if they have the same origin as its metadata.
-pub(in crate::node::follow) fn targets_server(settings: &Settings) -> Result<Mirrors> {
-    let url = settings.targets_url.as_ref().context("targets_url is not set")?;
+pub(in crate::node::follow) fn targets_server(repository: &Repository) -> Result<Mirrors> {
+    let url = repository.settings.targets_url.as_ref().context("targets_url is not set")?;
     Mirrors::new(
-        Sources::at(std::slice::from_ref(url), &settings.network()?).with_the_secret_of(&settings.sources()?),
+        Sources::at(std::slice::from_ref(url), &repository.background_network())
+            .with_the_secret_of(&repository.background_sources()?),
     )
 }
 

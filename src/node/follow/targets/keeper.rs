@@ -45,7 +45,7 @@ pub(in crate::node::follow) struct Keeper {
 impl Keeper {
     pub fn new(repository: Arc<Repository>, claim: Claim) -> Result<Self> {
         Ok(Self {
-            server: targets_server(&repository.settings)?,
+            server: targets_server(&repository)?,
             repository,
             claim,
             pass: None,

@@ -61,7 +61,7 @@ impl Inquiry {
         if releases.is_empty() && settings.auditors.is_none() {
             return Ok(Vec::new());
         }
-        let mut networks = Networks { peers: settings.network()?, quorum: None };
+        let mut networks = Networks { peers: repository.network.clone(), quorum: None };
         if let Some(auditors) = &settings.auditors {
             networks.quorum = Some((auditors, auditors.network()?.in_pool(pool())));
         }
