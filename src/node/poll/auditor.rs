@@ -33,7 +33,7 @@ use crate::{
         repository::{EndedPoll, Lead},
     },
     signer::Signer,
-    store::{Status, Writer},
+    store::{FORMAT, Status, Writer},
 };
 
 /// Polls one repository.
@@ -92,10 +92,15 @@ impl Auditor {
             Some(lead) => lead,
             None => self.claim_the_history()?,
         };
-        let writer = lead.claim.writer()?;
+        let claim = lead.claim.clone();
+        let writer = claim.writer()?;
         let root = make_the_history_fit(&writer, &self.repository, &self.signer);
-        self.root = root.inspect_err(|_| note_that_nothing_is_signed(&writer))?;
-        drop(writer);
+        // A history whose upgrade has failed is left as it is, for the release that wrote it.
+        if root.is_err() && writer.store().head().format == FORMAT {
+            note_that_nothing_is_signed(&writer);
+            self.hand_over(Some(lead.clone()));
+        }
+        self.root = root?;
         self.has_looked_at_the_export = false;
         self.inquiry = Inquiry::default();
         self.root_keeper = RootKeeper::default();
@@ -109,9 +114,7 @@ impl Auditor {
     fn claim_the_history(&mut self) -> Result<Lead> {
         self.hand_over(None);
         let claim = self.repository.store.claim()?;
-        let lead = Lead { claim, is_history_fit: false, polls: 0, last_poll: None };
-        self.hand_over(Some(lead.clone()));
-        Ok(lead)
+        Ok(Lead { claim, is_history_fit: false, polls: 0, last_poll: None })
     }
 
     fn hand_over(&mut self, lead: Option<Lead>) {

@@ -15,8 +15,8 @@ use crate::store::Claim;
 #[derive(Clone)]
 pub(in crate::node) struct Lead {
     pub claim: Claim,
-    /// Whether the poller has upgraded the history and brought it in line with the settings. Until then only messages
-    /// are sent, since a person must hear of it if that fails.
+    /// Whether the poller has upgraded the history and brought it in line with the settings. If that has failed, the
+    /// only jobs that work are those that tell a person of it.
     pub is_history_fit: bool,
     /// Counts the polls under this claim, also those that failed on this machine.
     pub polls: u64,
