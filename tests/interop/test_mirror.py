@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import threading
 import time
 
 import pytest
@@ -107,23 +106,23 @@ def test_a_bucket_gets_only_what_is_new_and_a_large_target_in_parts(rig):
 
 @pytest.mark.parametrize("fault", ["upload stalls", "survey fails"])
 def test_a_full_export_that_is_stuck_holds_up_no_signature(rig, fault):
-    repository, bucket, is_stuck = rig.repository(SigstoreLayout), Bucket(rig), threading.Event()
+    repository, bucket, stuck = rig.repository(SigstoreLayout), Bucket(rig), []
 
     def get_stuck(_, path):
         if path.startswith("metadata/targets/" if fault == "upload stalls" else "serial"):
-            is_stuck.set()
+            stuck.append(path)
             return time.sleep(600) if fault == "upload stalls" else 400
         return None
 
     repository.release(1)
     bucket.fault = get_stuck
     rig.node(*keeping(rig), "--full-export", "--export=s3://audits", env=bucket.env)
-    eventually(is_stuck.is_set)
+    eventually(lambda: stuck)
     signature = f"signatures/{repository.stamp(1)}"
     eventually(lambda: signature in bucket.files)
     assert "metadata/timestamp.json" not in bucket.files
     if fault == "upload stalls":
-        assert 'export_failing{repository="default"} 0' in get(f"http://{rig.address}/metrics")[1]
+        assert len(stuck) == len(set(stuck)), "the signature waited until an upload timed out"
 
 
 def test_every_node_of_a_cluster_serves_kept_targets_and_one_sends_each_message(rig, cluster):
