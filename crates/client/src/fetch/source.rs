@@ -8,8 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::FutureExt;
 use parking_lot::{Mutex, MutexGuard};
 use reqwest::{Response, header::HeaderMap};
+use tokio::task::JoinSet;
 use tuf_auditor_core::{
     fault::{Cause, Checked, Unverifiable},
     limits::Limit,
@@ -179,7 +181,23 @@ impl Source {
         self.network.get_with(self.credentials.as_deref(), url, headers).await
     }
 
-    pub(super) async fn fetch(
+    /// A download over HTTP is a task of its own. A caller outside the runtime is then woken once for the file, and not
+    /// for each exchange with the connection's task. Dropping this future ends the download.
+    pub(super) async fn fetch(&self, file: &FileName, limit: Limit, attempts: Attempts) -> Checked<Vec<u8>> {
+        let source = self.clone();
+        let file = file.clone();
+        let download = async move { source.fetch_with_retries(&file, limit, attempts).await }.boxed();
+        // Reading a file blocks, which a task must not.
+        if matches!(self.stats.location, Location::Directory(_)) {
+            return download.await;
+        }
+        let mut task = JoinSet::new();
+        task.spawn(download);
+        let ended = task.join_next().await.and_then(Result::ok);
+        ended.unwrap_or_else(|| Err(Cause::Unreachable.because("the download stopped on an internal error")))
+    }
+
+    async fn fetch_with_retries(
         &self,
         file: &FileName,
         limit: Limit,
