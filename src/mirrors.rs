@@ -1,6 +1,6 @@
 //! A repository's mirrors, for a thread that waits for each download.
 
-use std::{ops::ControlFlow, time::Duration};
+use std::{cell::Cell, future::poll_fn, ops::ControlFlow, pin::pin, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -15,6 +15,12 @@ use tuf_auditor_core::{
 };
 
 use crate::runtime::runtime;
+
+/// Waking the waiting thread for each small file costs a tenth of a download from a server nearby. So in a long run
+/// with many files in flight, it lets the answers gather for this long, and takes them together.
+const TIME_FOR_A_BATCH: Duration = Duration::from_micros(200);
+const FILES_BEFORE_BATCHING: usize = 500;
+const CONCURRENCY_FOR_BATCHING: usize = 32;
 
 pub type Chunks<'a> = &'a mut dyn Iterator<Item = Result<Bytes, Fault>>;
 
@@ -77,11 +83,23 @@ impl Mirrors {
         &self,
         items: impl Iterator<Item = I>,
         file_of: impl Fn(&I) -> FileName,
-        bounds: (Limit, usize),
+        (limit, concurrency): (Limit, usize),
         check: impl Fn(&I, Vec<u8>) -> Checked<T>,
         take: impl FnMut(I, Checked<T>) -> ControlFlow<()>,
     ) {
-        self.runtime.block_on(self.sources.get_many(items, file_of, bounds, check, take));
+        let begun = Cell::new(0);
+        let items = items.inspect(|_| begun.update(|count| count + 1));
+        let mut downloads = pin!(self.sources.get_many(items, file_of, (limit, concurrency), check, take));
+        self.runtime.block_on(poll_fn(|context| {
+            let progress = downloads.as_mut().poll(context);
+            if progress.is_pending()
+                && begun.get() > FILES_BEFORE_BATCHING
+                && concurrency >= CONCURRENCY_FOR_BATCHING
+            {
+                std::thread::sleep(TIME_FOR_A_BATCH);
+            }
+            progress
+        }));
     }
 
     pub fn reread(

@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     node::{Opened, SingleAudit, audit_once, compare_across_the_map},
+    runtime::expect_only_downloads_from,
     server::{Hangups, Node, Origin, PublicUrl},
 };
 
@@ -39,6 +40,7 @@ pub struct Audit {
 impl Audit {
     pub fn execute(self) -> Result<u8> {
         let config = Config::resolve(self.config.as_deref(), self.options)?;
+        expect_only_downloads_from(config.lineup.repositories.len());
         let histories = config.histories()?;
         let Opened { mut auditors, refused } = config.lineup.open(&histories)?;
         let bars = MultiProgress::new();

@@ -20,6 +20,7 @@ use super::{
 use crate::{
     check::{Conclusion, ReleaseCheck},
     node::Settings,
+    runtime::expect_only_downloads_from,
 };
 
 #[derive(clap::Args)]
@@ -63,6 +64,7 @@ fn parse_validity(text: &str) -> Result<(Option<String>, Duration), String> {
 
 impl Check {
     pub fn execute(self) -> Result<u8> {
+        expect_only_downloads_from(1);
         if let Location::Directory(served) = &self.against {
             std::fs::read_dir(served).with_context(|| {
                 format!("cannot read {}; give --against a URL or a directory", served.display())
